@@ -1,0 +1,33 @@
+# make run    the main experiment under mpirun, then its figures
+# make test   all tests, serial and on several ranks
+# make lint   ruff and mypy
+
+PYTHON ?= python3
+VENV ?= .venv
+PRESET ?= vorticity-ewpf
+RANKS ?= 2
+OUT ?= runs/$(PRESET)-$(shell date +%Y%m%d-%H%M%S)
+OUT := $(OUT)
+
+# Without a system MPI, take the one from the mpich wheel.
+MPI_EXTRA := $(if $(shell command -v mpirun),,mpich,)
+ACTIVATE := . "$(abspath $(VENV))/bin/activate"
+
+.PHONY: run test lint install
+
+run: install
+	$(ACTIVATE) && mpirun -n $(RANKS) hpcpf run $(PRESET) -o "$(OUT)" $(ARGS)
+	$(ACTIVATE) && hpcpf plot "$(OUT)"
+
+test: install
+	$(ACTIVATE) && pytest $(ARGS)
+
+lint: install
+	$(ACTIVATE) && ruff check . && ruff format --check . && mypy
+
+install: $(VENV)/.installed
+
+$(VENV)/.installed: setup.cfg pyproject.toml
+	$(PYTHON) -m venv "$(VENV)"
+	$(ACTIVATE) && python -m pip install --quiet --editable ".[$(MPI_EXTRA)test,lint]"
+	touch "$@"

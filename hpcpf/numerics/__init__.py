@@ -1,0 +1,1 @@
+"""Grids, FFTs, covariances, random streams, weights and resampling."""

@@ -1,0 +1,52 @@
+"""Resampling schemes: from weights to the number of copies of each particle."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from hpcpf.numerics.arrays import Array, Indices
+
+
+def systematic(weights: Array, rng: np.random.Generator) -> Indices:
+    """One uniform draw places a comb of N evenly spaced teeth."""
+    return _count_hits(weights, (np.arange(len(weights)) + rng.random()) / len(weights))
+
+
+def stratified(weights: Array, rng: np.random.Generator) -> Indices:
+    """One uniform draw in each of N equal strata."""
+    return _count_hits(weights, (np.arange(len(weights)) + rng.random(len(weights))) / len(weights))
+
+
+def multinomial(weights: Array, rng: np.random.Generator) -> Indices:
+    """N independent draws."""
+    return _count_hits(weights, rng.random(len(weights)))
+
+
+def residual(weights: Array, rng: np.random.Generator) -> Indices:
+    """⌊N w⌋ copies for certain, and independent draws for what is left."""
+    expected = len(weights) * weights / weights.sum()
+    counts = np.floor(expected + 1e-9).astype(np.int64)  # N · (1/N) may round to just below 1
+    missing = len(weights) - counts.sum()
+    if missing:
+        counts += _count_hits(np.maximum(expected - counts, 0.0), rng.random(missing))
+    return counts
+
+
+SCHEMES: dict[str, Callable[[Array, np.random.Generator], Indices]] = {
+    scheme.__name__: scheme for scheme in (systematic, stratified, residual, multinomial)
+}
+
+
+def ancestors_of(counts: Indices) -> Indices:
+    """Each slot's ancestor: survivors keep their slots, and their spare copies fill the rest."""
+    ancestors = np.arange(len(counts))
+    ancestors[counts == 0] = np.repeat(ancestors, np.maximum(counts - 1, 0))
+    return ancestors
+
+
+def _count_hits(weights: Array, points: Array) -> Indices:
+    """How many of `points` in [0, 1] fall in each particle's share of that interval."""
+    edges = np.cumsum(weights)
+    hits = np.searchsorted(edges, points * edges[-1], side="right")
+    # Rounding can push a point past the last edge; it belongs to the last particle with weight.
+    return np.bincount(np.minimum(hits, np.flatnonzero(weights)[-1]), minlength=len(weights))

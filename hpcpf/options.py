@@ -1,0 +1,99 @@
+"""Options: dataclass fields that describe and check themselves.
+
+A model, a filter or a section of the configuration is a dataclass whose fields are made by
+`option`. `build` turns a TOML table into one, or raises an `InputError` that names the key.
+"""
+
+import dataclasses
+import difflib
+import json
+import math
+import typing
+from collections.abc import Collection, Iterable, Mapping
+from typing import Any, TypeVar
+
+from hpcpf.errors import InputError
+
+T = TypeVar("T")
+
+_KINDS = {int: "a whole number", float: "a number", str: "text in quotes", bool: "true or false"}
+_LARGEST_INTEGER = 2**63 - 1
+
+
+@dataclasses.dataclass(frozen=True)
+class Rule:
+    """What an option means and which values it takes."""
+
+    doc: str
+    minimum: float | None = None
+    above: float | None = None
+    maximum: float | None = None
+    choices: Collection[str] = ()
+    infinite: bool = False
+
+    def violation(self, value: float) -> str | None:
+        """Say what a number must be, if it is not."""
+        if math.isnan(value) or (math.isinf(value) and not self.infinite):
+            return "finite"
+        if self.minimum is not None and value < self.minimum:
+            return f"at least {self.minimum}"
+        if self.above is not None and value <= self.above:
+            return f"greater than {self.above}"
+        if self.maximum is not None and value > self.maximum:
+            return f"at most {self.maximum}"
+        return None
+
+
+def option(default: Any, doc: str, **limits: Any) -> Any:
+    """Declare a dataclass field as an option; `limits` are the other fields of `Rule`."""
+    return dataclasses.field(default=default, metadata={"rule": Rule(doc, **limits)})
+
+
+def build(cls: type[T], table: Mapping[str, Any], section: str, owner: str = "") -> T:
+    """Make `cls` from the TOML table `section`. `owner` names it in messages."""
+    fields = {field.name: field for field in dataclasses.fields(cls)}  # type: ignore[arg-type]
+    kinds = typing.get_type_hints(cls)
+    values = {}
+    for key, value in table.items():
+        if key not in fields:
+            owner = owner or f"[{section}]"
+            cure = suggest(key, fields, f"{owner} takes") if fields else f"{owner} has no options."
+            raise InputError(f"unknown key '{section}.{key}'. {cure}")
+        values[key] = checked(f"{section}.{key}", value, kinds[key], fields[key].metadata["rule"])
+    return cls(**values)
+
+
+def checked(key: str, value: Any, kind: type, rule: Rule) -> Any:
+    """Return `value` as a `kind` that obeys `rule`."""
+    if type(value) is int and abs(value) > _LARGEST_INTEGER:
+        raise InputError(f"{key} must be smaller than 2^63.")
+    if kind is float and type(value) is int:
+        value = float(value)
+    if kind is int and type(value) is float and value.is_integer() and abs(value) < 2**53:
+        value = int(value)
+    if type(value) is not kind:
+        raise InputError(f"{key} must be {_KINDS[kind]}, not {shown(value)}.")
+    if isinstance(value, str) and rule.choices:
+        choice = value.strip().lower()
+        if choice not in rule.choices:
+            cure = suggest(choice, rule.choices, "Choose from")
+            raise InputError(f"{key} cannot be {shown(value)}. {cure}")
+        return choice
+    if isinstance(value, int | float) and (demand := rule.violation(value)):
+        raise InputError(f"{key} must be {demand}, not {shown(value)}.")
+    return value
+
+
+def suggest(word: str, known: Iterable[str], lead: str) -> str:
+    """Offer the known word nearest to `word`, and list them all after `lead`."""
+    words = sorted(known)
+    near = difflib.get_close_matches(word, words, n=1) or [w for w in words if word and word in w]
+    guess = f"Did you mean '{near[0]}'? " if near else ""
+    return f"{guess}{lead}: {', '.join(words)}."
+
+
+def shown(value: Any) -> str:
+    """Write a value much as it would stand in a TOML file."""
+    if isinstance(value, float):
+        return f"{value:g}"
+    return "a table" if isinstance(value, dict) else json.dumps(value, default=str)

@@ -1,0 +1,1 @@
+"""Everything that moves between ranks. No other package imports mpi4py."""

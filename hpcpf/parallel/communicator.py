@@ -1,0 +1,144 @@
+"""The few MPI operations that hpcpf uses, on NumPy buffers, counted and timed."""
+
+import json
+import time
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any, TypeVar, cast
+
+import numpy as np
+
+from hpcpf.errors import HpcpfError, InputError, RunError
+from hpcpf.numerics.arrays import Indices
+
+T = TypeVar("T")
+A = TypeVar("A", bound=np.ndarray)
+
+#: MPI counts in 32-bit integers, so longer messages go in pieces.
+MESSAGE_BYTES = 2**30
+
+
+@dataclass
+class Traffic:
+    """One rank's communication so far. Bytes and messages count point-to-point sends."""
+
+    bytes: int = 0
+    messages: int = 0
+    collectives: int = 0
+    collective_bytes: int = 0
+    seconds: float = 0.0
+
+
+class Communicator:
+    """A group of ranks. With no mpi4py communicator it is this process alone.
+
+    Every method is collective, except that `exchange` involves only the ranks it names.
+    """
+
+    def __init__(self, mpi: Any = None) -> None:
+        self.mpi = mpi
+        self.rank: int = 0 if mpi is None else mpi.Get_rank()
+        self.size: int = 1 if mpi is None else mpi.Get_size()
+        self.is_root = self.rank == 0
+        self.traffic = Traffic()
+
+    def barrier(self) -> None:
+        """Wait for all ranks. The time is idleness, and is not counted as traffic."""
+        if self.size > 1:
+            self.mpi.Barrier()
+
+    def broadcast(self, array: A, root: int = 0) -> A:
+        """Overwrite `array` with that of `root`, and return it."""
+        if self.size > 1:
+            with self._collective(array):
+                for piece in _pieces(array):
+                    self.mpi.Bcast(piece, root)
+        return array
+
+    def allgather(self, rows: A, counts: Indices | None = None) -> A:
+        """Join all ranks' rows in rank order. `counts` are their numbers, where known."""
+        if self.size == 1:
+            return rows
+        if counts is None:
+            counts = self.allgather(np.array([len(rows)]), np.ones(self.size, np.int64))
+        joined = np.empty((counts.sum(), *rows.shape[1:]), rows.dtype)
+        if joined.nbytes > MESSAGE_BYTES:
+            parts = np.split(joined, np.cumsum(counts)[:-1])
+            parts[self.rank][:] = rows
+            for rank, part in enumerate(parts):
+                self.broadcast(part, rank)
+        elif joined.size:
+            with self._collective(joined):
+                sizes = counts * joined[:1].nbytes
+                self.mpi.Allgatherv(_bytes(np.ascontiguousarray(rows)), (_bytes(joined), sizes))
+        return cast(A, joined)
+
+    def sum_counts(self, counts: Indices) -> Indices:
+        """Add up all ranks' `counts`. Integers only, since MPI adds in no fixed order."""
+        total = counts.copy()
+        if self.size > 1:
+            with self._collective(counts):
+                self.mpi.Allreduce(counts, total)
+        return total
+
+    def exchange(self, sends: Mapping[int, np.ndarray], receives: Mapping[int, np.ndarray]) -> None:
+        """Send to some ranks and receive from some. Both sides know the sizes; empty is free."""
+        if self.rank in sends:
+            receives[self.rank][...] = sends[self.rank]
+        start = time.perf_counter()
+        requests = []
+        for source, array in receives.items():
+            if source != self.rank:
+                requests += [self.mpi.Irecv(piece, source, 0) for piece in _pieces(array)]
+        for destination, array in sends.items():
+            if destination != self.rank:
+                pieces = _pieces(np.ascontiguousarray(array))
+                requests += [self.mpi.Isend(piece, destination, 0) for piece in pieces]
+                self.traffic.bytes += array.nbytes
+                self.traffic.messages += len(pieces)
+        if requests:
+            requests[0].Waitall(requests)
+            self.traffic.seconds += time.perf_counter() - start
+
+    def on_root(self, action: Callable[[], T]) -> T:
+        """Run `action` on the root. All ranks get its result, through JSON, or its failure."""
+        if self.size == 1:
+            return action()
+        outcome: dict[str, Any] = {}
+        if self.is_root:
+            try:
+                outcome = {"result": action()}
+            except HpcpfError as error:
+                outcome = {"error": str(error), "input": isinstance(error, InputError)}
+        text = np.frombuffer(bytearray(json.dumps(outcome).encode()), np.uint8)
+        length = self.broadcast(np.array([len(text)]))[0]
+        text = self.broadcast(text if self.is_root else np.empty(length, np.uint8))
+        outcome = json.loads(text.tobytes())
+        if "error" in outcome:
+            raise (InputError if outcome["input"] else RunError)(outcome["error"])
+        return cast(T, outcome["result"])
+
+    def all_texts(self, text: str) -> list[str]:
+        """Every rank's `text`, which must hold no NUL."""
+        joined = self.allgather(np.frombuffer(text.encode() + b"\0", np.uint8))
+        return joined.tobytes().decode().split("\0")[:-1]
+
+    @contextmanager
+    def _collective(self, array: np.ndarray) -> Iterator[None]:
+        start = time.perf_counter()
+        yield
+        self.traffic.seconds += time.perf_counter() - start
+        self.traffic.collectives += 1
+        self.traffic.collective_bytes += array.nbytes
+
+
+def _bytes(array: np.ndarray) -> np.ndarray:
+    if not array.flags.c_contiguous:
+        raise ValueError("a message buffer must be contiguous")
+    return array.reshape(-1).view(np.uint8)
+
+
+def _pieces(array: np.ndarray) -> list[np.ndarray]:
+    data = _bytes(array)
+    return [data[start : start + MESSAGE_BYTES] for start in range(0, data.size, MESSAGE_BYTES)]

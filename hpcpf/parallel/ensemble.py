@@ -1,0 +1,97 @@
+"""An ensemble spread over ranks, and the scalars that tie it together."""
+
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from hpcpf.errors import RunError
+from hpcpf.numerics.arrays import Array, Indices
+from hpcpf.numerics.weights import effective_size, normalise
+from hpcpf.parallel.communicator import Communicator
+from hpcpf.parallel.partition import Partition
+from hpcpf.parallel.redistribution import redistribute
+
+#: The number of values in a batch of particles: few enough to stay in cache.
+BATCH_VALUES = 2**15
+
+
+class Ensemble:
+    """Each rank holds the states of its own particles, and the weights of all."""
+
+    def __init__(self, comm: Communicator, size: int, state_size: int) -> None:
+        self.comm = comm
+        self.size = size
+        self.partition = Partition(size, comm.size)
+        #: the global indices of this rank's particles
+        self.mine = self.partition.of(comm.rank)
+        self.states = np.zeros((len(self.mine), state_size))
+        self.equalise()
+
+    @property
+    def ess(self) -> float:
+        """The effective sample size."""
+        return float(self.size if self.equally_weighted else effective_size(self.weights))
+
+    @property
+    def equally_weighted(self) -> bool:
+        return bool((self.weights == self.weights[0]).all())
+
+    def batches(self) -> Iterator[tuple[range, slice]]:
+        """This rank's particles, a few at a time: their global indices and their rows."""
+        step = max(1, BATCH_VALUES // self.states.shape[1])
+        for start in range(0, len(self.mine), step):
+            rows = slice(start, start + step)
+            yield self.mine[rows], rows
+
+    def evaluate(self, function: Callable[[Array], Array]) -> Array:
+        """Apply `function` to this rank's states, batch by batch, and stack the results."""
+        shape = function(self.states[:0]).shape[1:]
+        results = np.empty((len(self.mine), *shape))
+        for _, rows in self.batches():
+            results[rows] = function(self.states[rows])
+        return results
+
+    def gather(self, values: Array) -> Array:
+        """From a value or row for each of this rank's particles, those of all particles."""
+        return self.comm.allgather(values, self.partition.counts)
+
+    def equalise(self) -> None:
+        """Give all particles the same weight."""
+        self.log_weights = np.full(self.size, -np.log(self.size))
+        self.weights = np.full(self.size, 1 / self.size)
+
+    def reweight(self, log_factors: Array) -> None:
+        """Multiply the weights by exp(`log_factors`), given for all particles, and normalise.
+
+        A factor that is not finite counts as zero. The root's arithmetic holds for every rank, so
+        that all take the same branches even on unlike processors.
+        """
+        log_weights = self.log_weights + np.where(np.isfinite(log_factors), log_factors, -np.inf)
+        if log_weights.max() == -np.inf:
+            raise RunError(
+                "every particle's weight is zero: the distance to the observations overflows. "
+                "Check the observations' values and errors."
+            )
+        both = np.array(normalise(log_weights)) if self.comm.is_root else np.empty((2, self.size))
+        self.log_weights, self.weights = self.comm.broadcast(both)
+
+    def copy_from(self, choose: Callable[[], Indices]) -> Indices:
+        """Make each particle a copy of the ancestor that `choose` names on the root."""
+        ancestors = choose() if self.comm.is_root else np.empty(self.size, np.int64)
+        redistribute(self.comm, self.partition, self.states, self.comm.broadcast(ancestors))
+        return ancestors
+
+    def stream_to_root(self) -> Iterator[tuple[int, Array]]:
+        """On the root, yield all states in order, a batch at a time, each with its first index."""
+        step = max(1, 2**20 // self.states.shape[1])
+        for rank in range(self.comm.size) if self.comm.is_root else [self.comm.rank]:
+            particles = self.partition.of(rank)
+            for start in range(0, len(particles), step):
+                if rank != self.comm.rank:
+                    states = np.empty((len(particles[start : start + step]), self.states.shape[1]))
+                    self.comm.exchange({}, {rank: states})
+                    yield particles[start], states
+                elif self.comm.is_root:
+                    yield start, self.states[start : start + step]
+                else:
+                    self.comm.exchange({0: self.states[start : start + step]}, {})

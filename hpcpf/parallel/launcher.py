@@ -1,0 +1,46 @@
+"""What the environment says about how this process was started. Imports nothing heavy."""
+
+import os
+from dataclasses import dataclass
+
+THREAD_VARIABLES = (
+    "OMP_NUM_THREADS",
+    "OPENBLAS_NUM_THREADS",
+    "MKL_NUM_THREADS",
+    "BLIS_NUM_THREADS",
+    "VECLIB_MAXIMUM_THREADS",
+    "NUMBA_NUM_THREADS",
+)
+
+# The most specific first: mpirun inside a SLURM job starts its daemons with srun. SLURM_NTASKS is
+# no evidence, since the batch shell has it too.
+_LAUNCHERS = (
+    ("Open MPI's mpirun", "OMPI_COMM_WORLD_SIZE", "OMPI_COMM_WORLD_RANK"),
+    ("a PMI launcher (MPICH's mpirun, or srun --mpi=pmi2)", "PMI_SIZE", "PMI_RANK"),
+    ("srun", "SLURM_STEP_NUM_TASKS", "SLURM_PROCID"),
+)
+
+
+@dataclass(frozen=True)
+class Launch:
+    """The launcher's own account of the job."""
+
+    name: str = "none"
+    size: int = 1
+    rank: int = 0
+
+
+def detect() -> Launch:
+    """Read the variables that launchers set."""
+    for name, size, rank in _LAUNCHERS:
+        if os.environ.get(size, "").isdecimal():
+            index = os.environ.get(rank, "")
+            return Launch(name, int(os.environ[size]), int(index) if index.isdecimal() else 0)
+    return Launch()
+
+
+def limit_threads() -> None:
+    """Give each library one thread, or OMP_NUM_THREADS if set. Call before importing NumPy."""
+    asked = os.environ.get("OMP_NUM_THREADS", "").split(",")[0].strip()
+    for variable in THREAD_VARIABLES:
+        os.environ.setdefault(variable, asked if asked.isdecimal() and int(asked) else "1")

@@ -1,0 +1,41 @@
+"""Redistribution: moving copies of particles between ranks after resampling."""
+
+import numpy as np
+
+from hpcpf.numerics.arrays import Array, Indices
+from hpcpf.parallel.communicator import Communicator
+from hpcpf.parallel.partition import Partition
+
+
+def redistribute(comm: Communicator, partition: Partition, rows: Array, ancestors: Indices) -> None:
+    """Make each of this rank's `rows` a copy of its ancestor, in place.
+
+    Every ancestor must be its own ancestor, so that nothing is read after it is overwritten. An
+    ancestor travels at most once to each rank, in one message for each pair of ranks.
+    """
+    first = partition.of(comm.rank).start
+    slots = np.flatnonzero(ancestors != np.arange(len(ancestors)))
+    parents = ancestors[slots]
+    sources, destinations = partition.owners(parents), partition.owners(slots)
+    leaving = (sources == comm.rank) & (destinations != comm.rank)
+    sends = {
+        int(rank): rows[np.unique(parents[leaving & (destinations == rank)]) - first]
+        for rank in np.unique(destinations[leaving])
+    }
+    arriving = (destinations == comm.rank) & (sources != comm.rank)
+    wanted, which = np.unique(parents[arriving], return_inverse=True)
+    arrivals = np.empty((len(wanted), *rows.shape[1:]))
+    ranks, starts = np.unique(partition.owners(wanted), return_index=True)
+    receives = dict(zip(ranks.tolist(), np.split(arrivals, starts[1:]), strict=False))
+    comm.exchange(sends, receives)
+    del sends
+    staying = (sources == comm.rank) & (destinations == comm.rank)
+    _copy_rows(rows, parents[staying] - first, rows, slots[staying] - first)
+    _copy_rows(arrivals, which, rows, slots[arriving] - first)
+
+
+def _copy_rows(source: Array, taken: Indices, target: Array, filled: Indices) -> None:
+    """target[filled] = source[taken], a few megabytes at a time."""
+    step = max(1, 2**19 // max(1, source[:1].size))
+    for start in range(0, len(taken), step):
+        target[filled[start : start + step]] = source[taken[start : start + step]]

@@ -1,0 +1,140 @@
+"""Transposition: from "my particles, every item" to "all particles, my items", and back.
+
+Items are elements of the state, or observations. *Rows* have a particle each. *Columns*, the
+transposed form, have an item on the first axis and all particles, in order, on the second.
+"""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from hpcpf.numerics.arrays import Array, Indices
+from hpcpf.numerics.compiled import kernel
+from hpcpf.numerics.grid import Tiling
+from hpcpf.parallel.communicator import Communicator
+from hpcpf.parallel.partition import Partition
+
+#: A rank's particles travel in rounds of about this size, which bounds the buffers.
+ROUND_BYTES = 2**24
+
+
+class Transposition:
+    """`wanted[r]` lists the items that rank r gets. Lists may overlap, or be empty."""
+
+    def __init__(self, comm: Communicator, particles: int, wanted: Sequence[Indices]) -> None:
+        self.comm = comm
+        self.particles = Partition(particles, comm.size)
+        self.wanted = wanted
+        #: this rank's items
+        self.items = wanted[comm.rank]
+        self._round = max(1, ROUND_BYTES // (8 * max(1, sum(map(len, wanted)))))
+
+    def to_columns(self, rows: Array) -> Array:
+        columns = np.empty((len(self.items), self.particles.count))
+        for part, others in self._rounds(rows):
+            sends = {}
+            for rank, items in self._partners(part):
+                sends[rank] = np.empty((len(items), len(part)))
+                _gather(part, items, sends[rank], 0)
+            receives = {r: np.empty((len(columns), len(run))) for r, run in others.items()}
+            self.comm.exchange(sends, {r: a for r, a in receives.items() if r != self.comm.rank})
+            for rank, run in others.items():
+                if rank == self.comm.rank:
+                    _gather(part, self.items, columns, run.start)
+                else:
+                    columns[:, run.start : run.stop] = receives[rank]
+        return columns
+
+    def to_rows(self, columns: Array, rows: Array) -> None:
+        """The inverse of `to_columns`, written into `rows`. The lists must not overlap."""
+        for part, others in self._rounds(rows):
+            own = others.pop(self.comm.rank, None)
+            sends = {rank: columns[:, run.start : run.stop] for rank, run in others.items()}
+            receives = {r: np.empty((len(items), len(part))) for r, items in self._partners(part)}
+            self.comm.exchange(sends, receives)
+            for rank, block in receives.items():
+                _scatter(block, 0, self.wanted[rank], part)
+            if own:
+                _scatter(columns, own.start, self.items, part)
+
+    def _rounds(self, rows: Array) -> Iterator[tuple[Array, dict[int, range]]]:
+        """For each round, this rank's rows, and the particles of every rank that has some."""
+        for start in range(0, self.particles.counts[0], self._round):
+            now = slice(start, start + self._round)
+            ranks = range(self.comm.size) if len(self.items) else ()
+            runs = {rank: self.particles.of(rank)[now] for rank in ranks}
+            yield rows[now], {rank: run for rank, run in runs.items() if run}
+
+    def _partners(self, part: Array) -> Iterator[tuple[int, Indices]]:
+        """The other ranks that have a share of these rows, and their items."""
+        for rank, items in enumerate(self.wanted if len(part) else ()):
+            if rank != self.comm.rank and len(items):
+                yield rank, items
+
+
+class Decomposition(Transposition):
+    """A transposition in which each rank gets a run of whole tiles."""
+
+    def __init__(self, comm: Communicator, particles: int, tiling: Tiling) -> None:
+        self.tiling = tiling
+        self.tiles = Partition(tiling.count, comm.size)
+        super().__init__(
+            comm, particles, np.split(tiling.items, tiling.bounds[self.tiles.bounds[1:-1]])
+        )
+        mine = self.tiles.of(comm.rank)
+        #: where this rank's tiles start and end within its columns
+        self.bounds = tiling.bounds[mine.start : mine.stop + 1] - tiling.bounds[mine.start]
+
+    def total(self, values: Array) -> Array:
+        """Sum `values`, one row for each of this rank's items, over the items of all ranks."""
+        by_tile = _sum_runs(np.ascontiguousarray(values), self.bounds)
+        return _sum_all(self.comm.allgather(by_tile, self.tiles.counts))
+
+    def collect(self, values: Array) -> Array | None:
+        """On the root, every rank's `values` (a row for each item) in the items' own order."""
+        if not self.comm.is_root:
+            self.comm.exchange({0: values}, {})
+            return None
+        parts = [np.empty((len(items), *values.shape[1:])) for items in self.wanted]
+        self.comm.exchange({0: values}, dict(enumerate(parts)))
+        whole = np.empty((len(self.tiling.items), *values.shape[1:]))
+        whole[self.tiling.items] = np.concatenate(parts)
+        return whole
+
+
+def _sum_all(rows: Array) -> Array:
+    return _sum_runs(rows, np.array([0, len(rows)]))[0]
+
+
+@kernel
+def _sum_runs(rows: Array, bounds: Indices) -> Array:
+    """Add up each run of rows, strictly in order."""
+    sums = np.zeros((len(bounds) - 1, rows.shape[1]))
+    for run in range(len(sums)):
+        for i in range(bounds[run], bounds[run + 1]):
+            for k in range(rows.shape[1]):
+                sums[run, k] += rows[i, k]
+    return sums
+
+
+# Both copies take eight particles at a time, so that each cache line of the columns is used whole.
+
+
+@kernel
+def _gather(rows: Array, items: Indices, columns: Array, first: int) -> None:
+    for start in range(0, len(rows), 8):
+        some = rows[start : start + 8]
+        for i in range(len(items)):
+            item, target = items[i], columns[i, first + start :]
+            for p in range(len(some)):
+                target[p] = some[p, item]
+
+
+@kernel
+def _scatter(columns: Array, first: int, items: Indices, rows: Array) -> None:
+    for start in range(0, len(rows), 8):
+        some = rows[start : start + 8]
+        for i in range(len(items)):
+            item, source = items[i], columns[i, first + start :]
+            for p in range(len(some)):
+                some[p, item] = source[p]
