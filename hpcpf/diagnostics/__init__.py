@@ -1,0 +1,1 @@
+"""Scores, their history, and timers."""

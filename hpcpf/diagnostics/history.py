@@ -1,0 +1,58 @@
+"""The scores of all cycles, and what each means."""
+
+import numpy as np
+
+from hpcpf.numerics.arrays import Array
+
+_STATE_SCORES = {
+    "rmse": "root mean square error of the {} mean",
+    "mse": "mean square error of the {} mean",
+    "spread": "root of the mean variance of the {}",
+    "variance": "mean variance of the {}",
+    "crps": "mean continuous ranked probability score of the {}",
+}
+
+DESCRIPTIONS = {
+    **{name: text.format("analysis") for name, text in _STATE_SCORES.items()},
+    **{f"forecast_{name}": text.format("forecast") for name, text in _STATE_SCORES.items()},
+    "ess": "effective sample size before resampling",
+    "forecast_ess": "effective sample size of the forecast",
+    "innovation_mean": "mean of observation minus forecast",
+    "innovation_rms": "root mean square of observation minus forecast",
+    "innovation_ratio": "mean square innovation over its expected value",
+    "residual_mean": "mean of observation minus analysis",
+    "residual_rms": "root mean square of observation minus analysis",
+    "model_norm": "mean length of f(x) - x in the last stochastic step",
+    "noise_norm": "mean length of the model error in the last stochastic step",
+    "relaxation_norm": "mean length of the relaxation in the last stochastic step",
+    "equal_weights_norm": "mean length of the equivalent-weights move",
+    "failed_particles": "particles that stopped being finite",
+}
+
+
+class History:
+    """One series for each score. A score that a cycle did not record is NaN there."""
+
+    def __init__(self, cycles: int, particles: int) -> None:
+        self._capacity = cycles
+        self._series: dict[str, Array] = {}
+        #: the number of cycles recorded
+        self.cycles = 0
+        #: the analyses' rank histogram after the burn-in
+        self.rank_counts = np.zeros(particles + 1, np.int64)
+
+    def append(self, scores: dict[str, float]) -> None:
+        for name, value in scores.items():
+            if name not in self._series:
+                self._series[name] = np.full(self._capacity, np.nan)
+            self._series[name][self.cycles] = value
+        self.cycles += 1
+
+    @property
+    def series(self) -> dict[str, Array]:
+        return {name: self._series[name][: self.cycles] for name in sorted(self._series)}
+
+    def means(self, burn_in: int) -> dict[str, float | None]:
+        """The time mean of each score after `burn_in` cycles, where it has one."""
+        kept = {name: s[burn_in:][np.isfinite(s[burn_in:])] for name, s in self.series.items()}
+        return {name: float(s.mean()) if len(s) else None for name, s in kept.items()}

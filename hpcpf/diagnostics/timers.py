@@ -1,0 +1,51 @@
+"""Wall time by phase."""
+
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import numpy as np
+
+from hpcpf.parallel.communicator import Communicator
+
+PHASES = ("setup", "truth", "forecast", "analysis", "scores", "output", "communication", "waiting")
+
+
+class Timers:
+    """Charges every second to one phase: the innermost open one, or `communication`."""
+
+    def __init__(self, comm: Communicator, started: float | None = None) -> None:
+        self.comm = comm
+        self.seconds = dict.fromkeys(PHASES, 0.0)
+        self.started = time.perf_counter() if started is None else started
+        self._current = "setup"
+        self._since = self.started
+        self._communication = comm.traffic.seconds
+
+    @property
+    def elapsed(self) -> float:
+        return time.perf_counter() - self.started
+
+    @contextmanager
+    def __call__(self, phase: str) -> Iterator[None]:
+        outer = self._current
+        self._switch(phase)
+        yield
+        self._switch(outer)
+
+    def wait(self) -> None:
+        """Wait for the slowest rank here, so that the next message is not blamed for it."""
+        with self("waiting"):
+            self.comm.barrier()
+
+    def means(self) -> dict[str, float]:
+        """Each phase's seconds, averaged over the ranks."""
+        self._switch(self._current)
+        seconds = self.comm.allgather(np.array([list(self.seconds.values())]))
+        return dict(zip(PHASES, seconds.mean(axis=0).tolist(), strict=True))
+
+    def _switch(self, phase: str) -> None:
+        now, communication = time.perf_counter(), self.comm.traffic.seconds
+        self.seconds["communication"] += communication - self._communication
+        self.seconds[self._current] += now - self._since - (communication - self._communication)
+        self._current, self._since, self._communication = phase, now, communication

@@ -1,0 +1,1 @@
+"""Filters: how particles move between observations, and what happens at one."""

@@ -1,0 +1,124 @@
+"""What a filter is given, and what it must provide."""
+
+from dataclasses import dataclass, field
+from enum import Enum
+from typing import ClassVar
+
+import numpy as np
+
+from hpcpf.diagnostics.timers import Timers
+from hpcpf.errors import RunError
+from hpcpf.models.dynamics import Dynamics, Steering
+from hpcpf.numerics.arrays import Array, Indices
+from hpcpf.numerics.random import Stream
+from hpcpf.observations.batch import Observations
+from hpcpf.parallel.ensemble import Ensemble
+from hpcpf.parallel.transposition import Decomposition
+
+
+class Need(Enum):
+    """What a filter may demand of an experiment. It is refused before the run if it cannot."""
+
+    MODEL_ERROR = "additive Gaussian model error (a [model_error] table)"
+    LINEAR_OPERATOR = 'a linear observation operator (observations.operator = "identity")'
+
+
+@dataclass
+class Cycle:
+    """One forecast and the analysis that ends it."""
+
+    #: counted from 1
+    number: int
+    steps: range
+    observations: Observations
+    dynamics: Dynamics
+    #: the state's tiles
+    domain: Decomposition
+    seed: int
+    timers: Timers
+    #: what the filter has to report; the names are those of `diagnostics.history`
+    scores: dict[str, float] = field(default_factory=dict)
+    warnings: list[str] = field(default_factory=list)
+
+    def generator(self, purpose: str) -> np.random.Generator:
+        """A generator that is the same on every rank, and new in every cycle."""
+        return Stream(self.seed, purpose).generator(self.number)
+
+    def normal(self, purpose: str, rows: range, size: int) -> Array:
+        """Standard normals, a row for each global index in `rows`."""
+        return Stream(self.seed, purpose).normal(self.number, rows, size)
+
+    def uniform(self, purpose: str, rows: range, size: int) -> Array:
+        """Uniforms in (0, 1), a row for each global index in `rows`."""
+        return Stream(self.seed, purpose).uniform(self.number, rows, size)
+
+
+@dataclass(frozen=True)
+class Filter:
+    """No assimilation: a free ensemble forecast.
+
+    Other filters are frozen dataclasses derived from this one, with their options as fields. Both
+    methods are called on all ranks, and only in cycles that have observations.
+    """
+
+    needs: ClassVar[tuple[Need, ...]] = ()
+
+    def forecast(self, ensemble: Ensemble, cycle: Cycle) -> Array | None:
+        """Move the particles to the observations' time.
+
+        A proposal returns every particle's log p/q, by which the caller multiplies the weights.
+        """
+        propagate(ensemble, cycle, cycle.dynamics, cycle.steps)
+        return None
+
+    def analyse(self, ensemble: Ensemble, cycle: Cycle) -> None:
+        """Turn the forecast into the analysis, and record `ess` if weights were evened out."""
+
+
+def propagate(
+    ensemble: Ensemble,
+    cycle: Cycle,
+    dynamics: Dynamics,
+    steps: range,
+    steering: Steering | None = None,
+) -> Array:
+    """Take `steps` with every particle, and return the log p/q of all particles.
+
+    The movement norms are recorded unless the cycle already has them.
+    """
+    if not steps:
+        return np.zeros(ensemble.size)
+    names = dynamics.norm_names(steered=steering is not None)
+    table = np.empty((len(ensemble.mine), 2 + len(names)))
+    for particles, rows in ensemble.batches():
+        passage = dynamics.advance(ensemble.states[rows], particles, steps, steering)
+        table[rows, 0], table[rows, 1] = passage.log_ratio, passage.failed_at
+        table[rows, 2:] = passage.norms
+    cycle.timers.wait()
+    table = ensemble.gather(table)
+    failed_at = table[:, 1].astype(np.int64)
+    if failed_at.any():
+        _retire(ensemble, cycle, failed_at)
+    for name, norm in zip(names, table[failed_at == 0, 2:].mean(axis=0), strict=True):
+        cycle.scores.setdefault(name, float(norm))
+    return table[:, 0]
+
+
+def _retire(ensemble: Ensemble, cycle: Cycle, failed_at: Indices) -> None:
+    """Give failed particles zero weight and a sound particle's state, so that no NaN spreads."""
+    failed, weighty = failed_at > 0, ensemble.log_weights > -np.inf
+    if not (weighty & ~failed).any():
+        raise RunError(
+            f"every particle had turned NaN or overflowed by step {failed_at[weighty].max()} "
+            f"(cycle {cycle.number}). Try a smaller model.dt, ensemble.initial_spread or "
+            "filter.relaxation."
+        )
+    ensemble.reweight(np.where(failed, -np.inf, 0.0))
+    best = ensemble.weights.argmax()
+    ensemble.copy_from(lambda: np.where(failed, best, np.arange(ensemble.size)))
+    lost = np.flatnonzero(failed & weighty)
+    if len(lost):
+        cycle.scores["failed_particles"] = cycle.scores.get("failed_particles", 0) + len(lost)
+        named = [f"particle {i} at step {failed_at[i]}" for i in lost[:3]]
+        more = f" and {len(lost) - 3} more" if len(lost) > 3 else ""
+        cycle.warnings.append(f"{', '.join(named)}{more} turned NaN or overflowed: weight set to 0")

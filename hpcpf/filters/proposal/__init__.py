@@ -1,0 +1,1 @@
+"""Filters that steer the forecast and correct for it with global weights."""

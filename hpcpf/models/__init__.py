@@ -1,0 +1,1 @@
+"""Models, their errors, and the loop that steps particles forward."""

@@ -1,0 +1,79 @@
+"""Stepping states forward with model error, which a proposal may steer."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from hpcpf.models.base import Model
+from hpcpf.numerics.arrays import Array, Indices
+from hpcpf.numerics.covariance import Covariance
+from hpcpf.numerics.random import Stream
+from hpcpf.numerics.rows import dots, norms
+
+#: Given states and the number of the step they are about to take, a shift v of the white noise.
+Steering = Callable[[Array, int], Array]
+
+#: A state longer than this has blown up: sums of its squares are about to overflow.
+LONGEST_STATE = 1e100
+
+
+@dataclass
+class Passage:
+    """What happened to each of a batch of particles."""
+
+    #: log p/q, the model's transition density over the proposal's
+    log_ratio: Array
+    #: the step in which the particle stopped being finite, or 0
+    failed_at: Indices
+    #: the lengths of the parts of the last step's movement, a column for each of `norm_names`
+    norms: Array
+
+
+@dataclass(frozen=True)
+class Dynamics:
+    """x ← f(x) + L (ξ + v), with Q = L Lᵀ, ξ ~ N(0, I) and an optional steering v."""
+
+    model: Model
+    error: Covariance | None
+    stream: Stream
+
+    def norm_names(self, steered: bool) -> tuple[str, ...]:
+        """The parts of a step: f(x) − x, L ξ and L v."""
+        count = 1 if self.error is None else 2 + steered
+        return ("model_norm", "noise_norm", "relaxation_norm")[:count]
+
+    def advance(
+        self, states: Array, particles: range, steps: range, steering: Steering | None = None
+    ) -> Passage:
+        """Take `steps` in place. Step n leads from time (n − 1) dt to n dt.
+
+        Steering costs no transform of its own, and its weight no inverse of Q:
+        log p/q = −½ (|ξ + v|² − |ξ|²) (Ades and van Leeuwen 2015, Eq. A24).
+        """
+        count, parts = len(states), len(self.norm_names(steering is not None))
+        passage = Passage(np.zeros(count), np.zeros(count, np.int64), np.zeros((count, parts)))
+        white = np.empty_like(states)
+        with np.errstate(all="ignore"):
+            for step in steps:
+                shift = steering(states, step) if steering else None
+                before = states.copy() if step == steps[-1] else None
+                self.model.step(states, (step - 1) * self.model.dt)
+                if self.error:
+                    self.stream.normal(step, particles, states.shape[1], white)
+                if before is not None:
+                    passage.norms[:, 0] = norms(states - before)
+                    for k, noise in enumerate((white, shift), start=1):
+                        if self.error and noise is not None:
+                            passage.norms[:, k] = norms(self.error.root(noise))
+                if shift is not None:
+                    passage.log_ratio -= dots(shift, white) + 0.5 * dots(shift, shift)
+                    white += shift
+                if self.error:
+                    self.error.add_root(white, states)
+                sound = norms(states) < LONGEST_STATE
+                if not sound.all():
+                    passage.failed_at[~sound & (passage.failed_at == 0)] = step
+                    if passage.failed_at.all():
+                        break
+        return passage

@@ -1,0 +1,1 @@
+"""Where observations are, what they measure, and how they err."""

@@ -1,0 +1,51 @@
+"""The observations of one analysis."""
+
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, field
+from typing import Any, TypeVar, cast
+
+from hpcpf.numerics.arrays import Array
+from hpcpf.observations.error_models import ErrorModel
+from hpcpf.observations.network import Network
+from hpcpf.observations.operators import Operator
+
+T = TypeVar("T")
+
+
+@dataclass(frozen=True, eq=False)
+class Observer:
+    """All of y = h(x) + ε but the values. Cycles with the same network share one observer."""
+
+    network: Network
+    operator: Operator
+    errors: ErrorModel
+    _derived: dict[Hashable, Any] = field(default_factory=dict, repr=False)
+
+    def predict(self, states: Array) -> Array:
+        """h(x) for each row x."""
+        return self.operator.function(self.network.sample(states))
+
+    def derived(self, key: Hashable, make: Callable[[], T]) -> T:
+        """Make something costly that depends on the network once, and keep it under `key`."""
+        if key not in self._derived:
+            self._derived[key] = make()
+        return cast(T, self._derived[key])
+
+
+@dataclass(frozen=True)
+class Observations:
+    """Observed values, which every rank holds, and their observer. There may be none."""
+
+    observer: Observer
+    values: Array
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    def innovations(self, states: Array) -> Array:
+        """y − h(x) for each row x."""
+        return self.values - self.observer.predict(states)
+
+    def log_likelihood(self, states: Array) -> Array:
+        """log p(y | x), up to a constant, for each row x."""
+        return self.observer.errors.log_likelihood(self.innovations(states))

@@ -1,0 +1,81 @@
+"""The model error as the observations see it: Lᵀ Hᵀ and (H Q Hᵀ + R)⁻¹, with no matrix formed."""
+
+import numpy as np
+
+from hpcpf.errors import RunError
+from hpcpf.numerics.arrays import Array
+from hpcpf.numerics.covariance import Covariance, StationaryCovariance
+from hpcpf.numerics.fft import real_fft
+from hpcpf.observations.batch import Observer
+
+TOLERANCE = 1e-11
+MAX_ITERATIONS = 10_000
+
+
+class InnovationCovariance:
+    """S = H Q Hᵀ + R, where H samples the state and Q = L Lᵀ. Methods take one vector a row.
+
+    On a complete lattice with equal errors S is circulant, and an FFT inverts it. Otherwise
+    conjugate gradients do, preconditioned by that inverse if the lattice is about half full or
+    more; on sparser networks it is further from S⁻¹ than the diagonal is.
+    """
+
+    def __init__(self, error: Covariance, observer: Observer) -> None:
+        self.error = error
+        self.network = observer.network
+        self.noise = observer.errors.std**2
+        self._lattice = self.network.lattice if isinstance(error, StationaryCovariance) else None
+        self._circulant: Array | None = None
+        self._exact = False
+        if (
+            isinstance(error, StationaryCovariance)
+            and self._lattice
+            and self._lattice.coverage > 0.4
+        ):
+            rows, columns = self._lattice.shape
+            eigenvalues = error.eigenvalues_on_lattice((rows, columns))[:, : columns // 2 + 1]
+            self._circulant = 1 / ((eigenvalues + self.noise.mean()) * rows * columns)
+            self._exact = self._lattice.coverage == 1 and bool(np.ptp(self.noise) == 0)
+
+    def to_white(self, vectors: Array) -> Array:
+        """Lᵀ Hᵀ w: the white noise that L turns into Q Hᵀ w."""
+        if self._lattice and isinstance(self.error, StationaryCovariance):
+            fields = self._lattice.fill(vectors)
+            return self.error.root_transpose_of_lattice(fields, self._lattice.shape)
+        return self.error.root_transpose(self.network.spread(vectors))
+
+    def model_part(self, vectors: Array) -> Array:
+        """H Q Hᵀ w."""
+        return self.network.sample(self.error.root(self.to_white(vectors)))
+
+    def solve(self, vectors: Array) -> Array:
+        """S⁻¹ d."""
+        solve_one = self._approximate_inverse if self._exact else self._conjugate_gradients
+        return np.array([solve_one(vector) for vector in vectors]).reshape(vectors.shape)
+
+    def _approximate_inverse(self, vector: Array) -> Array:
+        if self._lattice is None or self._circulant is None:
+            return vector / (self.error.variance + self.noise)
+        fft = real_fft(*self._lattice.shape)
+        fft.field[:] = self._lattice.fill(vector[None]).reshape(fft.field.shape)
+        fft.forward()
+        fft.spectrum *= self._circulant
+        fft.inverse()
+        return fft.field.take(self._lattice.cells)
+
+    def _conjugate_gradients(self, vector: Array) -> Array:
+        from scipy.sparse.linalg import LinearOperator, cg
+
+        shape = (len(vector), len(vector))
+        matrix = LinearOperator(
+            shape, lambda w: self.model_part(w[None])[0] + self.noise * w, dtype=float
+        )
+        inverse = LinearOperator(shape, self._approximate_inverse, dtype=float)
+        solution, failed = cg(matrix, vector, rtol=TOLERANCE, maxiter=MAX_ITERATIONS, M=inverse)
+        if failed:
+            raise RunError(
+                f"solving with HQHᵀ + R did not converge in {MAX_ITERATIONS:,} iterations. The "
+                "observation errors are too small beside the model error: raise "
+                "observations.error_std, or thin the network."
+            )
+        return np.asarray(solution)

@@ -1,0 +1,100 @@
+"""Observation positions, and the linear map from a state to its values there."""
+
+import itertools
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from hpcpf.numerics.arrays import Array, Indices
+from hpcpf.numerics.compiled import kernel
+from hpcpf.numerics.grid import Grid
+
+
+@dataclass(frozen=True)
+class Lattice:
+    """The coarsest regular subgrid through the origin that holds all observations."""
+
+    shape: tuple[int, int]
+    #: each observation's flat index in the lattice
+    cells: Indices
+
+    @property
+    def coverage(self) -> float:
+        return len(self.cells) / math.prod(self.shape)
+
+    def fill(self, values: Array) -> Array:
+        """Put each row of observed `values` on the lattice, with zeros elsewhere."""
+        if self._complete_and_in_order:
+            return values
+        fields = np.zeros((len(values), math.prod(self.shape)))
+        fields[:, self.cells] = values
+        return fields
+
+    @cached_property
+    def _complete_and_in_order(self) -> bool:
+        return np.array_equal(self.cells, np.arange(math.prod(self.shape)))
+
+
+class Network:
+    """Points at which variables are sampled, by multilinear interpolation between grid points."""
+
+    def __init__(self, grid: Grid, positions: Array, variables: Indices | None = None) -> None:
+        self.grid = grid
+        #: one row for each observation, in the order of the grid's dimensions
+        self.positions = np.where(grid.periodic, positions % np.array(grid.shape), positions)
+        self.size = len(positions)
+        lower = np.floor(self.positions).astype(np.int64)
+        fraction = self.positions - lower
+        corners = list(itertools.product(*[(0, 1) if f.any() else (0,) for f in fraction.T]))
+        modes: Any = tuple("wrap" if periodic else "clip" for periodic in grid.periodic)
+        points = [np.ravel_multi_index(tuple((lower + c).T), grid.shape, modes) for c in corners]
+        offset = 0 if variables is None else grid.points * variables[:, None]
+        #: the elements of the state that each observation reads, and their weights
+        self.elements = np.stack(points, axis=1) + offset
+        self.weights = np.stack([np.where(c, fraction, 1 - fraction).prod(1) for c in corners], 1)
+
+    def sample(self, states: Array) -> Array:
+        """Each state's values at the observations."""
+        if self.elements.shape[1] == 1:
+            return states.take(self.elements[:, 0], axis=1)
+        return _sample(states, self.elements, self.weights)
+
+    def spread(self, values: Array) -> Array:
+        """The transpose of `sample`."""
+        return _spread(values, self.elements, self.weights, self.grid.state_size)
+
+    @cached_property
+    def lattice(self) -> Lattice | None:
+        """Exists if the observations are at distinct points of a periodic grid of one variable."""
+        grid, points = self.grid, self.elements[:, 0]
+        simple = all(grid.periodic) and len(grid.variables) == 1 and self.elements.shape[1] == 1
+        if not simple or len(np.unique(points)) < self.size:
+            return None
+        rows, columns = np.divmod(points, grid.plane[1])
+        dy = int(np.gcd.reduce(rows, initial=grid.plane[0]))
+        dx = int(np.gcd.reduce(columns, initial=grid.plane[1]))
+        shape = grid.plane[0] // dy, grid.plane[1] // dx
+        return Lattice(shape, rows // dy * shape[1] + columns // dx)
+
+
+@kernel
+def _sample(states: Array, elements: Indices, weights: Array) -> Array:
+    values = np.zeros((len(states), len(elements)))
+    for row in range(len(states)):
+        for j in range(len(elements)):
+            for corner in range(elements.shape[1]):
+                values[row, j] += weights[j, corner] * states[row, elements[j, corner]]
+    return values
+
+
+@kernel
+def _spread(values: Array, elements: Indices, weights: Array, size: int) -> Array:
+    states = np.zeros((len(values), size))
+    for row in range(len(values)):
+        for j in range(len(elements)):
+            for corner in range(elements.shape[1]):
+                states[row, elements[j, corner]] += weights[j, corner] * values[row, j]
+    return states
