@@ -1,0 +1,69 @@
+"""The commands' arguments."""
+
+import argparse
+from typing import Any, NoReturn
+
+from hpcpf import __version__
+from hpcpf.errors import InputError
+
+
+def parser(silent: bool) -> argparse.ArgumentParser:
+    """The parser. A `silent` one prints no help, which leaves that to the first rank."""
+
+    class Parser(argparse.ArgumentParser):
+        def __init__(self, **settings: Any) -> None:
+            # An abbreviation would stop working when a longer flag arrives.
+            super().__init__(allow_abbrev=False, **settings)
+
+        def error(self, message: str) -> NoReturn:
+            raise InputError(f"{message}. See '{self.prog} --help'.")
+
+        def _print_message(self, message: str, file: Any = None) -> None:
+            if not silent:
+                super()._print_message(message, file)
+
+    main = Parser(
+        prog="hpcpf",
+        description="MPI-parallel particle filters. Try: mpirun -n 2 hpcpf run smoke",
+        epilog="Exit status: 0 done, 1 failure while running, 2 bad input.",
+    )
+    main.add_argument("--version", action="version", version=f"hpcpf {__version__}")
+    commands = main.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(name: str, purpose: str) -> argparse.ArgumentParser:
+        return commands.add_parser(name, help=purpose, description=purpose)
+
+    run = command("run", "run an experiment")
+    _add_experiment(run)
+    run.add_argument("-o", "--output", metavar="DIR", help="the run's folder (default: runs/NAME)")
+    run.add_argument("--overwrite", action="store_true", help="replace a run in that folder")
+    run.add_argument(
+        "--progress",
+        choices=("auto", "bar", "lines", "none"),
+        default="auto",
+        help="by default a bar on a terminal, and lines in a log file",
+    )
+    check = command("check", "validate an experiment, and estimate its memory and disk")
+    _add_experiment(check)
+    check.add_argument("--ranks", type=int, metavar="P", help="the number of ranks planned")
+    command("list", "name the filters, models and presets").add_argument(
+        "--json", action="store_true", help="print names only, as JSON"
+    )
+    command("show", "print a preset, to copy and edit").add_argument("preset", metavar="PRESET")
+    command("plot", "draw the figures of runs into DIR/figures").add_argument(
+        "folders", nargs="+", metavar="DIR"
+    )
+    command("doctor", "report the MPI library, the launcher, ranks and threads")
+    return main
+
+
+def _add_experiment(command: argparse.ArgumentParser) -> None:
+    command.add_argument("experiment", metavar="EXPERIMENT", help="a TOML file or a preset's name")
+    command.add_argument(
+        "--set",
+        action="append",
+        default=[],
+        dest="overrides",
+        metavar="KEY=VALUE",
+        help="change a setting, as in --set ensemble.size=64; may be repeated",
+    )

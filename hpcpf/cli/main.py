@@ -1,0 +1,72 @@
+"""The entry point: from arguments to a command, and from any failure to one message."""
+
+import os
+import sys
+import time
+import traceback
+from collections.abc import Sequence
+from pathlib import Path
+
+from hpcpf.cli import commands
+from hpcpf.cli.arguments import parser
+from hpcpf.errors import HpcpfError
+from hpcpf.parallel import launcher
+
+_INTERRUPTED = 130
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run one command and return its exit status."""
+    started = time.perf_counter()
+    launcher.limit_threads()
+    argv = sys.argv[1:] if argv is None else argv
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="replace")  # a batch job's locale may be ASCII
+    launch, world = launcher.detect(), None
+    try:
+        arguments = parser(silent=launch.rank > 0).parse_args(argv)
+        if arguments.command in commands.PARALLEL:
+            from hpcpf.parallel.world import World
+
+            world = World()
+            commands.PARALLEL[arguments.command](arguments, world, started)
+        elif launch.rank == 0:
+            commands.SERIAL[arguments.command](arguments)
+        sys.stdout.flush()
+        return 0
+    except (Exception, KeyboardInterrupt) as error:
+        status, message = _explain(error)
+        if world is not None:
+            if not isinstance(error, HpcpfError) and world.comm.size > 1:
+                message = f"rank {world.comm.rank}: {message}"
+            return world.fail(lambda: _say(message), status)
+        if launch.rank == 0:
+            _say(message)
+        else:
+            time.sleep(2)  # some launchers kill the first rank as soon as another fails
+        return status
+
+
+def _explain(error: BaseException) -> tuple[int, str]:
+    if os.environ.get("HPCPF_TRACEBACK"):
+        traceback.print_exception(error)
+    if isinstance(error, HpcpfError):
+        return error.status, str(error)
+    if isinstance(error, KeyboardInterrupt):
+        return _INTERRUPTED, "interrupted."
+    if isinstance(error, MemoryError):
+        return 1, "out of memory. Lower ensemble.size or model.size, or use more nodes."
+    if isinstance(error, BrokenPipeError):
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 1, "the output was closed before the command ended."
+    place = traceback.extract_tb(error.__traceback__)[-1]
+    return 1, (
+        f"unexpected {type(error).__name__} in {Path(place.filename).name}, line {place.lineno}: "
+        f"{error}. Set HPCPF_TRACEBACK=1 to see how it arose."
+    )
+
+
+def _say(message: str) -> None:
+    sys.stderr.write(f"hpcpf: error: {message}\n")
+    sys.stderr.flush()

@@ -1,0 +1,112 @@
+"""Scoring each cycle, and writing the run's folder."""
+
+import json
+import math
+from typing import Any
+
+import numpy as np
+
+from hpcpf import __version__
+from hpcpf.diagnostics.history import DESCRIPTIONS, History
+from hpcpf.diagnostics.scores import StateScores, score_departures, score_state
+from hpcpf.diagnostics.timers import Timers
+from hpcpf.errors import RunError
+from hpcpf.experiment.settings import Experiment
+from hpcpf.filters.base import Cycle
+from hpcpf.numerics.arrays import Array
+from hpcpf.parallel.ensemble import Ensemble
+from hpcpf.storage.files import FORMAT_VERSION, write_text
+from hpcpf.storage.folder import RunFolder
+from hpcpf.storage.output import FieldWriter, write_diagnostics, write_ensemble
+
+
+class Recorder:
+    """Every method is called on all ranks; the root writes."""
+
+    def __init__(
+        self, experiment: Experiment, ensemble: Ensemble, folder: RunFolder, timers: Timers
+    ) -> None:
+        self.experiment, self.ensemble, self.folder = experiment, ensemble, folder
+        self.timers, self.comm = timers, ensemble.comm
+        self.history = History(experiment.run.cycles, ensemble.size)
+        self.fields = FieldWriter(folder, experiment.model.grid)
+
+    def score_forecast(self, cycle: Cycle, truth: Array) -> None:
+        state = score_state(self.ensemble, cycle.domain, truth)
+        cycle.scores |= {f"forecast_{name}": value for name, value in state.means.items()}
+        cycle.scores["forecast_ess"] = self.ensemble.ess
+        if len(cycle.observations):
+            names = ("innovation_mean", "innovation_rms", "innovation_ratio")
+            cycle.scores |= zip(
+                names, score_departures(self.ensemble, cycle.observations), strict=True
+            )
+
+    def score_analysis(self, cycle: Cycle, truth: Array) -> None:
+        with np.errstate(all="ignore"):
+            state = score_state(self.ensemble, cycle.domain, truth)
+        if not math.isfinite(state.means["mse"] + state.means["variance"]):
+            raise RunError(
+                f"the analysis at step {cycle.steps[-1]} (cycle {cycle.number}) is not finite. "
+                "Check the filter's options and observations.error_std."
+            )
+        cycle.scores |= state.means
+        cycle.scores.setdefault("ess", self.ensemble.ess)
+        cycle.scores.setdefault("failed_particles", 0)
+        if len(cycle.observations):
+            mean, rms, _ = score_departures(self.ensemble, cycle.observations)
+            cycle.scores |= {"residual_mean": mean, "residual_rms": rms}
+        self.history.append(cycle.scores)
+        if cycle.number > self.experiment.run.burn_in:
+            self.history.rank_counts += state.rank_counts
+        every = self.experiment.output.fields_every
+        if every and cycle.number % every == 0:
+            with self.timers("output"):
+                self._save_fields(cycle, state, truth)
+
+    def finish(self) -> dict[str, Any]:
+        """Write what remains, the summary last, and return that."""
+        history, ensemble, folder = self.history, self.ensemble, self.folder
+        with self.timers("output"):
+            times = self._time(np.arange(1, history.cycles + 1))
+            rank_counts = self.comm.sum_counts(history.rank_counts)
+            batches = ensemble.stream_to_root()
+            if self.comm.is_root:
+                grid = self.experiment.model.grid
+                write_ensemble(folder.ensemble, grid, times[-1], ensemble.log_weights, batches)
+                write_diagnostics(
+                    folder.diagnostics, times, history.series, DESCRIPTIONS, rank_counts
+                )
+                self.fields.flush()
+            else:
+                list(batches)
+        summary = self._summary()
+        text = json.dumps(summary, indent=2) + "\n"
+        self.comm.on_root(lambda: write_text(folder.summary, text))
+        return summary
+
+    def _save_fields(self, cycle: Cycle, state: StateScores, truth: Array) -> None:
+        moments = cycle.domain.collect(state.moments)
+        if moments is not None:
+            fields = {"mean": moments[:, 0], "spread": np.sqrt(moments[:, 1]), "truth": truth}
+            self.fields.add(cycle.number, self._time(cycle.number), fields)
+
+    def _time(self, cycle: Any) -> Any:
+        return cycle * self.experiment.observations.every * self.experiment.model.dt
+
+    def _summary(self) -> dict[str, Any]:
+        experiment, series = self.experiment, self.history.series
+        return {
+            "format_version": FORMAT_VERSION,
+            "hpcpf_version": __version__,
+            "model": experiment.model_name,
+            "filter": experiment.filter_name,
+            "particles": self.ensemble.size,
+            "cycles": self.history.cycles,
+            "burn_in": experiment.run.burn_in,
+            **self.history.means(experiment.run.burn_in),
+            "failed_particles": int(series["failed_particles"].sum()),
+            "collapsed_cycles": int((series["ess"] < min(2, (1 + self.ensemble.size) / 2)).sum()),
+            "ranks": self.comm.size,
+            "timers": self.timers.means(),
+            "wall_seconds": self.timers.elapsed,
+        }

@@ -1,0 +1,98 @@
+"""Writing files whole or not at all, and reading them back with a check of their format."""
+
+import contextlib
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from hpcpf import __version__
+from hpcpf.errors import InputError, RunError
+
+if TYPE_CHECKING:
+    from netCDF4 import Dataset
+
+#: Stands in every file. Raise it only together with a way to read the older files.
+FORMAT_VERSION = 1
+
+# HDF5's locks fail on some cluster file systems, and no file here is read while it is written.
+os.environ.setdefault("HDF5_USE_FILE_LOCKING", "FALSE")
+
+
+@contextmanager
+def replacing(path: Path) -> Iterator[Path]:
+    """Yield a hidden file to write, and rename it to `path` once it is safely on disk."""
+    partial = path.with_name(f".{path.name}.partial")
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        yield partial
+        with partial.open("rb") as written:
+            os.fsync(written.fileno())
+        partial.replace(path)
+    except (OSError, RuntimeError) as error:  # netCDF4 raises both
+        raise write_failure(path, error) from error
+    finally:
+        with contextlib.suppress(OSError):
+            partial.unlink()
+
+
+def write_failure(path: Path, error: Exception) -> RunError:
+    return RunError(
+        f"cannot write {path}: {reason(error)}. Check the disk's free space, your quota and the "
+        "folder's permissions."
+    )
+
+
+def reason(error: Exception) -> str:
+    """An error's own words, without its number and file name."""
+    return getattr(error, "strerror", None) or str(error)
+
+
+def write_text(path: Path, text: str) -> None:
+    with replacing(path) as partial:
+        partial.write_text(text, encoding="utf-8")
+
+
+@contextmanager
+def new_netcdf(path: Path, title: str) -> Iterator["Dataset"]:
+    """A CF file. It holds no date and no rank count, so that equal results are equal bytes."""
+    from netCDF4 import Dataset
+
+    with replacing(path) as partial, Dataset(partial, "w") as dataset:
+        dataset.setncatts(
+            {
+                "Conventions": "CF-1.11",
+                "title": title,
+                "source": f"hpcpf {__version__}",
+                "history": "written by hpcpf run; config.toml repeats the run",
+                "format_version": FORMAT_VERSION,
+            }
+        )
+        yield dataset
+
+
+@contextmanager
+def open_netcdf(path: Path) -> Iterator["Dataset"]:
+    """One of hpcpf's own files, with masking off."""
+    from netCDF4 import Dataset
+
+    try:
+        with Dataset(path) as dataset:
+            check_format(path, getattr(dataset, "format_version", None))
+            dataset.set_auto_mask(False)
+            yield dataset
+    except (OSError, RuntimeError, IndexError, KeyError) as error:
+        raise InputError(
+            f"cannot read {path}: {reason(error)}. Copy the file again, or repeat the run."
+        ) from error
+
+
+def check_format(path: Path, version: Any) -> None:
+    if version is None:
+        raise InputError(f"{path} has no format_version, so hpcpf did not write it.")
+    if version != FORMAT_VERSION:
+        raise InputError(
+            f"{path} has format version {version}, and this hpcpf reads version {FORMAT_VERSION}. "
+            "Upgrade hpcpf."
+        )
