@@ -13,14 +13,24 @@ OUT := $(OUT)
 MPI_EXTRA := $(if $(shell command -v mpirun),,mpich,)
 ACTIVATE := . "$(abspath $(VENV))/bin/activate"
 
-.PHONY: run test lint install
+# Open MPI refuses more ranks than cores unless told; other MPIs ignore these.
+export OMPI_MCA_rmaps_base_oversubscribe := 1
+export PRTE_MCA_rmaps_default_mapping_policy := :oversubscribe
+
+.PHONY: run test test-serial test-mpi lint install
 
 run: install
 	$(ACTIVATE) && mpirun -n $(RANKS) hpcpf run $(PRESET) -o "$(OUT)" $(ARGS)
 	$(ACTIVATE) && hpcpf plot "$(OUT)"
 
-test: install
-	$(ACTIVATE) && pytest $(ARGS)
+test: test-serial test-mpi
+
+test-serial: install
+	$(ACTIVATE) && pytest -m "not mpi" $(ARGS)
+
+test-mpi: install
+	$(ACTIVATE) && MPIEXEC_TIMEOUT=900 mpirun -n 5 \
+		pytest --with-mpi -m mpi --timeout-method=thread -p no:cacheprovider $(ARGS)
 
 lint: install
 	$(ACTIVATE) && ruff check . && ruff format --check . && mypy

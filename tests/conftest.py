@@ -1,0 +1,52 @@
+"""Tests marked `mpi` run inside ``mpirun``; the others run in one process, which may start one."""
+
+import os
+import sys
+import time
+
+import pytest
+
+from hpcpf.parallel import launcher
+
+launcher.limit_threads()
+LAUNCH = launcher.detect()
+
+
+@pytest.hookimpl(trylast=True)
+def pytest_configure(config):
+    if LAUNCH.rank > 0:
+        config.pluginmanager.get_plugin("terminalreporter")._tw._file = open(os.devnull, "w")  # noqa: SIM115
+
+
+def pytest_runtest_logreport(report):
+    """A rank that fails alone would leave the others waiting, so it ends the job."""
+    if report.failed and LAUNCH.size > 1:
+        from mpi4py import MPI
+
+        sys.stderr.write(f"\nFAILED {report.nodeid} on rank {LAUNCH.rank}\n{report.longreprtext}\n")
+        sys.stderr.flush()
+        time.sleep(0.5)
+        MPI.COMM_WORLD.Abort(1)
+
+
+@pytest.fixture
+def groups():
+    """`groups(1, 3)` yields a communicator of each size, on the ranks that belong to it."""
+    from mpi4py import MPI
+
+    from hpcpf.parallel.communicator import Communicator
+
+    world = MPI.COMM_WORLD
+
+    def each(*sizes):
+        assert max(sizes) <= world.size, f"this test needs {max(sizes)} ranks"
+        for size in sizes:
+            group = world.Split(0 if world.rank < size else MPI.UNDEFINED)
+            if world.rank < size:
+                yield Communicator(group)
+                group.Free()
+            done = world.Ibarrier()
+            while not done.Test():
+                time.sleep(0.002)
+
+    return each

@@ -1,0 +1,30 @@
+"""Each driver in its quick mode. Their timings are never tested."""
+
+import numpy as np
+import pytest
+
+from hpcpf.models.vorticity import Vorticity
+from tests.support import ROOT, launch
+
+
+def drive(name, folder, *arguments):
+    result = launch("--quick", *arguments, program=[ROOT / "drivers" / name], cwd=folder)
+    assert result.returncode == 0, result.stderr
+    return result.stdout
+
+
+def test_the_benchmarks_baseline_solves_the_same_equations(monkeypatch):
+    monkeypatch.syspath_prepend(ROOT / "drivers")
+    from benchmark_main_job import PlainStep
+
+    start = Vorticity(128).initial_state(np.random.default_rng(0))
+    states = start[None].copy()
+    Vorticity(128).step(states, 0.0)
+    plain = PlainStep(128, std=0)(start.reshape(128, 128)).ravel()
+    assert np.linalg.norm(plain - states[0]) < 0.03 * np.linalg.norm(plain - start)
+
+
+@pytest.mark.parametrize(("name", "words"), [("benchmark_main_job.py", "as fast as one")])
+def test_benchmarks_report(tmp_path, name, words):
+    assert words in drive(name, tmp_path)
+    assert not list(tmp_path.iterdir())

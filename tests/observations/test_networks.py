@@ -1,0 +1,58 @@
+import numpy as np
+import pytest
+
+from hpcpf.numerics.covariance import soar
+from hpcpf.observations.design import ObservationDesign
+from hpcpf.observations.innovation import InnovationCovariance
+from hpcpf.observations.network import Network
+from tests.numerics.test_covariance import dense_soar
+from tests.support import torus
+
+
+@pytest.mark.parametrize(
+    ("options", "count"),
+    [
+        ({"stride": 1}, 65_536),
+        ({"stride": 2}, 16_384),
+        ({"stride": 4}, 4096),
+        ({"stride": 8}, 1024),
+        ({"stride": 3, "unobserved": "quadrant"}, 86**2 - 43**2),
+        ({"stride": 2, "unobserved": "quadrant"}, 12_288),
+        ({"stride": 2, "unobserved": "half"}, 8192),
+        ({"network": "random", "count": 500, "unobserved": "half"}, 500),
+    ],
+)
+def test_network_sizes(options, count):
+    design, grid = ObservationDesign(**options), torus(256, 256)
+    positions = design.observer(grid, np.random.default_rng(0)).network.positions
+    assert len(np.unique(positions, axis=0)) == design.size(grid) == count
+    assert (positions[:, 1].max() < 128) == (design.unobserved == "half")
+
+
+def test_interpolation_between_grid_points_and_across_the_seam():
+    grid = torus(6, 8)
+    y, x = np.indices(grid.shape)
+    network = Network(grid, np.array([[1.25, 2.5], [2, 7.5], [-1, 3]]))
+    state = (10.0 * y + x + x * y).reshape(1, -1)
+    np.testing.assert_allclose(network.sample(state)[0], [12.5 + 2.5 + 3.125, 30.5, 68])
+    np.testing.assert_allclose(network.spread(np.eye(3)), network.sample(np.eye(48)).T)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        *({"stride": stride} for stride in (1, 2, 3, 4, 5, 12)),
+        {"unobserved": "quadrant"},
+        {"unobserved": "half"},
+        {"network": "random", "count": 20},
+    ],
+)
+def test_the_innovation_covariance_against_dense_matrices(options):
+    grid, rng = torus(12, 12), np.random.default_rng(0)
+    observer = ObservationDesign(error_std=0.3, **options).observer(grid, rng)
+    h, q = observer.network.sample(np.eye(144)).T, dense_soar((12, 12), 2.0, 0.6)
+    covariance = InnovationCovariance(soar(grid, 2.0, 0.6), observer)
+    d = rng.standard_normal((3, len(h)))
+    expected = np.linalg.solve(h @ q @ h.T + 0.09 * np.eye(len(h)), d.T).T
+    np.testing.assert_allclose(covariance.solve(d), expected, atol=1e-8)
+    np.testing.assert_allclose(covariance.error.root(covariance.to_white(d)), d @ h @ q, atol=1e-11)

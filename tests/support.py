@@ -1,0 +1,115 @@
+"""Small experiments, single cycles and launches of the command line."""
+
+import json
+import os
+import shutil
+import signal
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from hpcpf.diagnostics.timers import Timers
+from hpcpf.experiment.loop import Run
+from hpcpf.experiment.settings import load
+from hpcpf.experiment.source import preset_text
+from hpcpf.filters.base import Cycle
+from hpcpf.numerics.grid import Grid, tile_state
+from hpcpf.observations.batch import Observations, Observer
+from hpcpf.observations.error_models import GaussianErrors
+from hpcpf.observations.network import Network
+from hpcpf.observations.operators import OPERATORS
+from hpcpf.parallel.communicator import Communicator
+from hpcpf.parallel.ensemble import Ensemble
+from hpcpf.parallel.transposition import Decomposition
+from hpcpf.storage.folder import RunFolder
+
+ROOT = Path(__file__).parents[1]
+
+
+def torus(*shape):
+    return Grid(shape, ("y", "x")[-len(shape) :], (True,) * len(shape), ("u",))
+
+
+def experiment(*settings, preset="smoke"):
+    return load(preset_text(preset), preset, settings)
+
+
+def run(folder, *settings, preset="smoke", comm=None):
+    """Run a preset in this process, and return its summary."""
+    job = Run(experiment(*settings, preset=preset), comm or Communicator(), RunFolder(folder))
+    return job.complete()
+
+
+def results(folder):
+    """Everything in a run's folder that must not depend on the ranks."""
+    summary = json.loads((folder / "summary.json").read_text())
+    for key in ("ranks", "timers", "wall_seconds"):
+        del summary[key]
+    files = {str(p.relative_to(folder)): p.read_bytes() for p in folder.rglob("*.nc")}
+    assert {"ensemble.nc", "diagnostics.nc"} <= set(files)
+    return {"summary": summary, **files}
+
+
+def observe(grid, positions, values, std, operator="identity", errors=GaussianErrors):
+    values = np.asarray(values, float)
+    network = Network(grid, np.asarray(positions, float).reshape(len(values), len(grid.shape)))
+    return Observations(
+        Observer(network, OPERATORS[operator], errors(std * np.ones(len(values)))), values
+    )
+
+
+def ensemble_of(states, comm=None):
+    ensemble = Ensemble(comm or Communicator(), *states.shape)
+    ensemble.states[:] = states[ensemble.mine.start : ensemble.mine.stop]
+    return ensemble
+
+
+def cycle_for(ensemble, observations, dynamics=None, steps=range(1, 2), seed=1):
+    grid, comm = observations.observer.network.grid, ensemble.comm
+    domain = Decomposition(comm, ensemble.size, tile_state(grid))
+    return Cycle(1, steps, observations, dynamics, domain, seed, Timers(comm))
+
+
+def launch(*arguments, ranks=None, cwd=None, env=None, program=("-m", "hpcpf"), timeout=120):
+    """Run the command line, or another Python `program`, under mpirun if `ranks` is given."""
+    with start(*arguments, ranks=ranks, cwd=cwd, env=env, program=program) as process:
+        return finish(process, timeout)
+
+
+def start(*arguments, ranks=None, cwd=None, env=None, program=("-m", "hpcpf")):
+    path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
+    prefix = [shutil.which("mpirun", path=path) or "mpirun", "-n", str(ranks)] if ranks else []
+    return subprocess.Popen(
+        [*prefix, sys.executable, *map(str, program), *map(str, arguments)],
+        cwd=cwd,
+        env={**os.environ, "PATH": path, "PYTHONPATH": str(ROOT), **(env or {})},
+        stdin=subprocess.DEVNULL,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.PIPE,
+        text=True,
+        start_new_session=True,
+    )
+
+
+def finish(process, timeout=120):
+    try:
+        out, err = process.communicate(timeout=timeout)
+    except subprocess.TimeoutExpired:
+        os.killpg(process.pid, signal.SIGTERM)
+        pytest.fail(f"{process.args} did not end within {timeout} s")
+    return subprocess.CompletedProcess(process.args, process.returncode, out, err)
+
+
+def sets(*settings):
+    return [part for setting in settings for part in ("--set", setting)]
+
+
+def assert_one_message(result, status, *words):
+    assert result.returncode == status, result.stderr
+    assert result.stderr.count("hpcpf: error:") == 1, result.stderr
+    assert "Traceback" not in result.stderr
+    for word in words:
+        assert word in result.stderr
