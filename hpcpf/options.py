@@ -96,4 +96,6 @@ def shown(value: Any) -> str:
     """Write a value much as it would stand in a TOML file."""
     if isinstance(value, float):
         return f"{value:g}"
-    return "a table" if isinstance(value, dict) else json.dumps(value, default=str)
+    return (
+        "a table" if isinstance(value, dict) else json.dumps(value, default=str, ensure_ascii=False)
+    )

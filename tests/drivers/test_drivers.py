@@ -28,3 +28,8 @@ def test_the_benchmarks_baseline_solves_the_same_equations(monkeypatch):
 def test_benchmarks_report(tmp_path, name, words):
     assert words in drive(name, tmp_path)
     assert not list(tmp_path.iterdir())
+
+
+def test_the_main_twin_has_a_row_for_each_case(tmp_path):
+    rows = drive("main_twin.py", tmp_path, "--cases", "none", "bootstrap").splitlines()[2:4]
+    assert [float(row.split("|")[6]) < 8 for row in rows] == [False, True]
