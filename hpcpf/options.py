@@ -49,6 +49,12 @@ def option(default: Any, doc: str, **limits: Any) -> Any:
     return dataclasses.field(default=default, metadata={"rule": Rule(doc, **limits)})
 
 
+def redefault(cls: type, name: str, default: Any) -> Any:
+    """Declare again an option that `cls` has, with another default."""
+    inherited = next(field for field in dataclasses.fields(cls) if field.name == name)
+    return dataclasses.field(default=default, metadata=inherited.metadata)
+
+
 def build(cls: type[T], table: Mapping[str, Any], section: str, owner: str = "") -> T:
     """Make `cls` from the TOML table `section`. `owner` names it in messages."""
     fields = {field.name: field for field in dataclasses.fields(cls)}  # type: ignore[arg-type]

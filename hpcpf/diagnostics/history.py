@@ -16,6 +16,7 @@ DESCRIPTIONS = {
     **{name: text.format("analysis") for name, text in _STATE_SCORES.items()},
     **{f"forecast_{name}": text.format("forecast") for name, text in _STATE_SCORES.items()},
     "ess": "effective sample size before resampling",
+    "likelihood_power": "mean power to which the likelihood was tempered",
     "forecast_ess": "effective sample size of the forecast",
     "innovation_mean": "mean of observation minus forecast",
     "innovation_rms": "root mean square of observation minus forecast",

@@ -5,8 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from hpcpf.numerics import elementary
 from hpcpf.numerics.arrays import Array, Indices
-from hpcpf.numerics.compiled import kernel, reduction
+from hpcpf.numerics.compiled import kernel
 from hpcpf.numerics.grid import tile_sequence
 from hpcpf.numerics.weights import unbiasing_factor
 from hpcpf.observations.batch import Observations
@@ -77,21 +78,11 @@ def _verify(columns: Array, weights: Array, truth: Array) -> Array:
     return results
 
 
-@reduction
-def _mean_and_spread(values: Array, weights: Array) -> tuple[float, float]:
-    mean = squares = 0.0
-    for i in range(len(values)):
-        mean += weights[i] * values[i]
-    for i in range(len(values)):
-        squares += weights[i] * (values[i] - mean) ** 2
-    return mean, squares
-
-
 @kernel
 def _moments(columns: Array, weights: Array, factor: float) -> Array:
     out = np.empty((len(columns), 2))
     for item in range(len(columns)):
-        mean, squares = _mean_and_spread(columns[item], weights)
+        mean, squares = elementary.moments(columns[item], weights)
         out[item, 0], out[item, 1] = mean, factor * squares
     return out
 

@@ -7,7 +7,7 @@ from hpcpf.diagnostics.timers import Timers
 from hpcpf.experiment.recorder import Recorder
 from hpcpf.experiment.resources import require_memory_for_job
 from hpcpf.experiment.settings import Experiment
-from hpcpf.experiment.start import scatter_about
+from hpcpf.experiment.start import draw_ensemble
 from hpcpf.experiment.twin import Twin
 from hpcpf.filters.base import Cycle, Filter
 from hpcpf.models.dynamics import Dynamics
@@ -42,7 +42,8 @@ class Run:
         self.ensemble = Ensemble(comm, experiment.ensemble.size, grid.state_size)
         self.domain = Decomposition(comm, self.ensemble.size, tile_state(grid))
         self.recorder = Recorder(experiment, self.ensemble, folder, self.timers)
-        scatter_about(self.ensemble, experiment, self.twin.state)
+        draw_ensemble(self.ensemble, experiment, self.twin.state)
+        self.carried = experiment.filter.carry(len(self.domain.items))
 
     def complete(self, report: Callable[[Cycle], None] = lambda cycle: None) -> dict[str, Any]:
         """Run all cycles, passing each to `report`, and return the summary."""
@@ -61,7 +62,14 @@ class Run:
                 self.twin.run(self._steps(number + 1))
         steps = self._steps(number)
         cycle = Cycle(
-            number, steps, observations, self.dynamics, self.domain, experiment.seed, timers
+            number,
+            steps,
+            observations,
+            self.dynamics,
+            self.domain,
+            experiment.seed,
+            timers,
+            self.carried,
         )
         method = experiment.filter if len(observations) else Filter()
         with timers("forecast"):

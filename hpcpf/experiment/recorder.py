@@ -85,9 +85,10 @@ class Recorder:
         return summary
 
     def _save_fields(self, cycle: Cycle, state: StateScores, truth: Array) -> None:
-        moments = cycle.domain.collect(state.moments)
-        if moments is not None:
-            fields = {"mean": moments[:, 0], "spread": np.sqrt(moments[:, 1]), "truth": truth}
+        table = cycle.domain.collect(np.column_stack([state.moments, *cycle.maps.values()]))
+        if table is not None:
+            fields = {"mean": table[:, 0], "spread": np.sqrt(table[:, 1]), "truth": truth}
+            fields |= zip(cycle.maps, table.T[2:], strict=True)
             self.fields.add(cycle.number, self._time(cycle.number), fields)
 
     def _time(self, cycle: Any) -> Any:

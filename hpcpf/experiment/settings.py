@@ -25,9 +25,14 @@ T = TypeVar("T")
 @dataclass(frozen=True)
 class EnsembleSettings:
     size: int = option(32, "number of particles", minimum=1)
+    initial: str = option(
+        "perturbed",
+        "the truth plus noise, or independent initial states of the model",
+        choices=("perturbed", "climatology"),
+    )
     initial_spread: float = option(
         0.025,
-        "standard deviation about the initial truth, correlated like the model error",
+        "standard deviation of that noise, correlated like the model error",
         minimum=0,
         maximum=1e150,
     )
@@ -110,6 +115,8 @@ class Experiment:
         met = {
             Need.MODEL_ERROR: self.model_error.kind != "none",
             Need.LINEAR_OPERATOR: OPERATORS[self.observations.operator].linear,
+            Need.GAUSSIAN_ERRORS: self.observations.error_kind == "gaussian",
+            Need.TWO_PARTICLES: self.ensemble.size > 1,
         }
         return [need for need in needs if not met[need]]
 

@@ -1,8 +1,9 @@
 """What a filter is given, and what it must provide."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from enum import Enum
-from typing import ClassVar
+from typing import Any, ClassVar, TypeVar, cast
 
 import numpy as np
 
@@ -10,10 +11,13 @@ from hpcpf.diagnostics.timers import Timers
 from hpcpf.errors import RunError
 from hpcpf.models.dynamics import Dynamics, Steering
 from hpcpf.numerics.arrays import Array, Indices
-from hpcpf.numerics.random import Stream
+from hpcpf.numerics.grid import Grid
+from hpcpf.numerics.random import Rows, Stream
 from hpcpf.observations.batch import Observations
 from hpcpf.parallel.ensemble import Ensemble
 from hpcpf.parallel.transposition import Decomposition
+
+T = TypeVar("T")
 
 
 class Need(Enum):
@@ -21,6 +25,8 @@ class Need(Enum):
 
     MODEL_ERROR = "additive Gaussian model error (a [model_error] table)"
     LINEAR_OPERATOR = 'a linear observation operator (observations.operator = "identity")'
+    GAUSSIAN_ERRORS = 'Gaussian observation errors (observations.error_kind = "gaussian")'
+    TWO_PARTICLES = "at least two particles (ensemble.size)"
 
 
 @dataclass
@@ -36,19 +42,34 @@ class Cycle:
     domain: Decomposition
     seed: int
     timers: Timers
+    #: what the filter keeps between cycles, with a row for each of this rank's items
+    carried: dict[str, Array] = field(default_factory=dict)
     #: what the filter has to report; the names are those of `diagnostics.history`
     scores: dict[str, float] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
+    #: fields to save beside the mean, with a value for each of this rank's items
+    maps: dict[str, Array] = field(default_factory=dict)
+    _made: dict[str, Any] = field(default_factory=dict, repr=False)
+
+    @property
+    def grid(self) -> Grid:
+        return self.observations.observer.network.grid
+
+    def once(self, key: str, make: Callable[[], T]) -> T:
+        """Make something once in this cycle, however many tiles ask for it."""
+        if key not in self._made:
+            self._made[key] = make()
+        return cast(T, self._made[key])
 
     def generator(self, purpose: str) -> np.random.Generator:
         """A generator that is the same on every rank, and new in every cycle."""
         return Stream(self.seed, purpose).generator(self.number)
 
-    def normal(self, purpose: str, rows: range, size: int) -> Array:
+    def normal(self, purpose: str, rows: Rows, size: int) -> Array:
         """Standard normals, a row for each global index in `rows`."""
         return Stream(self.seed, purpose).normal(self.number, rows, size)
 
-    def uniform(self, purpose: str, rows: range, size: int) -> Array:
+    def uniform(self, purpose: str, rows: Rows, size: int) -> Array:
         """Uniforms in (0, 1), a row for each global index in `rows`."""
         return Stream(self.seed, purpose).uniform(self.number, rows, size)
 
@@ -73,6 +94,10 @@ class Filter:
 
     def analyse(self, ensemble: Ensemble, cycle: Cycle) -> None:
         """Turn the forecast into the analysis, and record `ess` if weights were evened out."""
+
+    def carry(self, items: int) -> dict[str, Array]:
+        """The first value of `Cycle.carried`, on a rank with this many items of the state."""
+        return {}
 
 
 def propagate(

@@ -1,7 +1,9 @@
 """Numba's settings, in one place.
 
 Numba's cache does not notice a change in another file, so a kernel calls only kernels of its own
-file. Kernels may fuse multiplications with additions, but assume nothing about NaN and keep the
+file and of `elementary`. After changing that one, delete the `__pycache__` folders.
+
+Kernels may fuse multiplications with additions, but assume nothing about NaN and keep the
 order of sums, except in a `reduction`.
 """
 

@@ -2,10 +2,12 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from hpcpf.numerics.arrays import Array, Indices
+from hpcpf.numerics.space import Space
 
 
 @dataclass(frozen=True)
@@ -36,6 +38,20 @@ class Grid:
     def positions(self, points: Indices) -> Array:
         """The coordinates of flat point indices, one row each, in the order of `dimensions`."""
         return np.stack(np.unravel_index(points, self.shape), axis=1).astype(np.float64)
+
+    @cached_property
+    def space(self) -> Space:
+        """The space in which distances are measured."""
+        return Space(np.where(self.periodic, self.shape, 0).astype(np.float64))
+
+    def places(self, positions: Array) -> Array:
+        """Where `positions`, which count grid points, lie in `space`."""
+        return positions
+
+    @property
+    def spacing(self) -> float:
+        """The largest distance between neighbouring points."""
+        return 1.0
 
 
 @dataclass(frozen=True)

@@ -13,17 +13,18 @@ from functools import cached_property
 
 import numpy as np
 
-from hpcpf.numerics.arrays import Array
+from hpcpf.numerics.arrays import Array, Indices
 from hpcpf.numerics.compiled import inline, kernel
+from hpcpf.numerics.elementary import log, series
+
+#: Global indices, of particles or observations.
+Rows = range | Indices
 
 _u64 = np.uint64
 _LOW = _u64(0xFFFFFFFF)
 _HALF = _u64(32)
-_MANTISSA = _u64((1 << 52) - 1)
 _ONE = np.float64(1).view(_u64)
-_ROOT_HALF = np.float64(math.sqrt(0.5)).view(_u64)
 # Taylor coefficients, highest first, enough for double precision on the reduced ranges.
-_ATANH = tuple(1 / (2 * k + 1) for k in reversed(range(10)))
 _SINE = tuple((-1) ** k / math.factorial(2 * k + 1) for k in reversed(range(11)))
 _COSINE = tuple((-1) ** k / math.factorial(2 * k) for k in reversed(range(11)))
 
@@ -40,21 +41,25 @@ class Stream:
         digest = hashlib.blake2b(f"{self.seed}:{self.purpose}".encode(), digest_size=8).digest()
         return _u64(int.from_bytes(digest, "little"))
 
-    def normal(self, time: int, rows: range, size: int, out: Array | None = None) -> Array:
+    def normal(self, time: int, rows: Rows, size: int, out: Array | None = None) -> Array:
         """Standard normals: `size` of them for each of `rows`, usually global particle indices."""
         out = np.empty((len(rows), size)) if out is None else out
-        _fill_normal(self._key, time, rows.start, out)
+        _fill_normal(self._key, time, _indices(rows), out)
         return out
 
-    def uniform(self, time: int, rows: range, size: int) -> Array:
+    def uniform(self, time: int, rows: Rows, size: int) -> Array:
         """Uniforms in (0, 1). They share their bits with the normals of the same purpose."""
         out = np.empty((len(rows), size))
-        _fill_uniform(self._key, time, rows.start, out)
+        _fill_uniform(self._key, time, _indices(rows), out)
         return out
 
     def generator(self, time: int = 0) -> np.random.Generator:
         """A NumPy generator, for draws that belong to no particle."""
         return np.random.default_rng([int(self._key), time])
+
+
+def _indices(rows: Rows) -> Indices:
+    return np.arange(rows.start, rows.stop) if isinstance(rows, range) else rows
 
 
 @inline
@@ -75,54 +80,36 @@ def _unit(bits: np.uint64) -> float:
     return float(_u64((bits >> _u64(12)) | _ONE).view(np.float64)) - (1 - 2.0**-53)
 
 
-@inline
-def _series(coefficients: tuple[float, ...], x: float) -> float:
-    total = 0.0
-    for k in range(len(coefficients)):
-        total = total * x + coefficients[k]
-    return total
-
-
-@inline
-def _log(x: float) -> float:
-    """log x = e log 2 + 2 atanh((m − 1)/(m + 1)), where x = m 2^e and √½ ≤ m < √2."""
-    bits = np.float64(x).view(_u64) + (_ONE - _ROOT_HALF)
-    exponent = float(np.int32(bits >> _u64(52))) - 1023.0
-    mantissa = float(_u64((bits & _MANTISSA) + _ROOT_HALF).view(np.float64))
-    s = (mantissa - 1.0) / (mantissa + 1.0)
-    return exponent * math.log(2.0) + 2.0 * s * _series(_ATANH, s * s)
-
-
 @kernel
-def _fill_uniform(key: np.uint64, time: int, first_row: int, out: Array) -> None:
+def _fill_uniform(key: np.uint64, time: int, rows: Indices, out: Array) -> None:
     """Counter j of a row fills position j of its first half and of its second half."""
     half = (out.shape[1] + 1) // 2
     for row in range(out.shape[0]):
         first, second = out[row, :half], out[row, half:]
         for j in range(second.size):
-            x, y = _philox(key, j, first_row + row, time)
+            x, y = _philox(key, j, rows[row], time)
             first[j], second[j] = _unit(x), _unit(y)
         if second.size < half:
-            first[half - 1] = _unit(_philox(key, half - 1, first_row + row, time)[0])
+            first[half - 1] = _unit(_philox(key, half - 1, rows[row], time)[0])
 
 
 @inline
 def _box_muller(u: float, v: float) -> tuple[float, float]:
-    radius = math.sqrt(-2.0 * _log(u))
+    radius = math.sqrt(-2.0 * log(u))
     half_angle = math.pi * (v - 0.5)
-    sine = half_angle * _series(_SINE, half_angle * half_angle)
-    cosine = _series(_COSINE, half_angle * half_angle)
+    sine = half_angle * series(_SINE, half_angle * half_angle)
+    cosine = series(_COSINE, half_angle * half_angle)
     return radius * (1.0 - 2.0 * sine * sine), radius * 2.0 * sine * cosine
 
 
 @kernel
-def _fill_normal(key: np.uint64, time: int, first_row: int, out: Array) -> None:
-    _fill_uniform(key, time, first_row, out)
+def _fill_normal(key: np.uint64, time: int, rows: Indices, out: Array) -> None:
+    _fill_uniform(key, time, rows, out)
     half = (out.shape[1] + 1) // 2
     for row in range(out.shape[0]):
         first, second = out[row, :half], out[row, half:]
         for j in range(second.size):
             first[j], second[j] = _box_muller(first[j], second[j])
         if second.size < half:
-            spare = _unit(_philox(key, half - 1, first_row + row, time)[1])
+            spare = _unit(_philox(key, half - 1, rows[row], time)[1])
             first[half - 1] = _box_muller(first[half - 1], spare)[0]

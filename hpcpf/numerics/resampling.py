@@ -5,6 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from hpcpf.numerics.arrays import Array, Indices
+from hpcpf.numerics.compiled import kernel
 
 
 def systematic(weights: Array, rng: np.random.Generator) -> Indices:
@@ -50,3 +51,36 @@ def _count_hits(weights: Array, points: Array) -> Indices:
     hits = np.searchsorted(edges, points * edges[-1], side="right")
     # Rounding can push a point past the last edge; it belongs to the last particle with weight.
     return np.bincount(np.minimum(hits, np.flatnonzero(weights)[-1]), minlength=len(weights))
+
+
+def systematic_ancestors(weights: Array, offsets: Array, by_weight: bool) -> Indices:
+    """`ancestors_of` a systematic resampling of each row of weights, with its offset in [0, 1).
+
+    `by_weight` takes the particles in order of falling weight rather than of index.
+    """
+    if not by_weight:
+        return _comb(weights, offsets, np.arange(weights.shape[1])[None])
+    return _comb(weights, offsets, np.argsort(-weights, axis=1, kind="stable"))
+
+
+@kernel
+def _comb(weights: Array, offsets: Array, orders: Indices) -> Indices:
+    rows, size = weights.shape
+    ancestors, counts = np.empty((rows, size), np.int64), np.empty(size, np.int64)
+    for row in range(rows):
+        w, order = weights[row], orders[row % len(orders)]
+        scale, edge, teeth = size / w.sum(), 0.0, 0
+        for i in order:
+            edge += w[i] * scale
+            counts[i] = min(size, max(0, int(np.ceil(edge - offsets[row])))) - teeth
+            teeth += counts[i]
+        counts[w.argmax()] += size - teeth  # a tooth that rounding pushed past the last edge
+        donor = 0
+        for i in order:
+            ancestors[row, i] = i
+            if counts[i] == 0:
+                while counts[order[donor]] < 2:
+                    donor += 1
+                ancestors[row, i] = order[donor]
+                counts[order[donor]] -= 1
+    return ancestors

@@ -3,22 +3,15 @@
 import numpy as np
 
 from hpcpf.numerics.arrays import Array
-from hpcpf.numerics.compiled import kernel, reduction
-
-
-@reduction
-def _dot(a: Array, b: Array) -> float:
-    total = 0.0
-    for i in range(a.size):
-        total += a[i] * b[i]
-    return total
+from hpcpf.numerics.compiled import kernel
+from hpcpf.numerics.elementary import dot
 
 
 @kernel
 def _row_dots(a: Array, b: Array) -> Array:
     out = np.empty(len(a))
     for row in range(len(a)):
-        out[row] = _dot(a[row], b[row])
+        out[row] = dot(a[row], b[row])
     return out
 
 

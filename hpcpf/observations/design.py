@@ -1,14 +1,15 @@
 """The observing system of a twin experiment: the ``[observations]`` table."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
 
 from hpcpf.errors import InputError
-from hpcpf.numerics.arrays import Array, Mask
+from hpcpf.numerics.arrays import Array
 from hpcpf.numerics.grid import Grid
 from hpcpf.observations.batch import Observer
-from hpcpf.observations.error_models import GaussianErrors
+from hpcpf.observations.error_models import ERROR_MODELS
 from hpcpf.observations.network import Network
 from hpcpf.observations.operators import OPERATORS
 from hpcpf.options import option
@@ -21,11 +22,12 @@ class ObservationDesign:
     every: int = option(50, "model steps between analyses", minimum=1, maximum=10**9)
     network: str = option(
         "regular",
-        "every `stride`-th grid point, or `count` at random",
-        choices=("regular", "random"),
+        "every `stride`-th grid point, `count` random grid points, or `count` random places",
+        choices=("regular", "random", "scattered"),
     )
     stride: int = option(2, "spacing of a regular network along each axis", minimum=1)
-    count: int = option(0, "number of points in a random network", minimum=0)
+    offset: float = option(0.0, "its shift along each axis, in grid points", minimum=0)
+    count: int = option(0, "number of points in a random or scattered network", minimum=0)
     unobserved: str = option(
         "none",
         "a part left out: the south-east quadrant, or the east half",
@@ -35,6 +37,7 @@ class ObservationDesign:
     error_std: float = option(
         0.05, "standard deviation of the errors", minimum=1e-100, maximum=1e100
     )
+    error_kind: str = option("gaussian", "their distribution", choices=ERROR_MODELS)
 
     def check(self, grid: Grid) -> None:
         """Refuse settings that do not suit each other or the grid."""
@@ -42,10 +45,17 @@ class ObservationDesign:
             raise InputError(
                 'observations.unobserved = "quadrant" needs two dimensions. Use "half".'
             )
-        if self.network == "regular" and self.count:
-            raise InputError('observations.count needs observations.network = "random".')
-        available = self._points_observed(grid, 1)
-        if self.network == "random" and not 0 < self.count <= available:
+        if self.network == "regular":
+            if self.count:
+                raise InputError('observations.count needs observations.network = "random".')
+            if self.offset >= self.stride:
+                raise InputError("observations.offset must be less than observations.stride.")
+        elif self.offset:
+            raise InputError('observations.offset needs observations.network = "regular".')
+        elif self.network == "scattered":
+            if not self.count:
+                raise InputError("a scattered network needs observations.count.")
+        elif not 0 < self.count <= (available := self._points_observed(grid, 1)):
             raise InputError(
                 f"observations.count must be between 1 and {available}, the number of grid points "
                 f"in the observed region, not {self.count}."
@@ -57,26 +67,42 @@ class ObservationDesign:
         return points * len(grid.variables)
 
     def observer(self, grid: Grid, rng: np.random.Generator) -> Observer:
-        positions = grid.positions(np.arange(grid.points))
-        positions = positions[~self._hidden(grid, positions)]
-        if self.network == "random":
-            positions = positions[np.sort(rng.choice(len(positions), self.count, replace=False))]
-        else:
-            positions = positions[(positions % self.stride == 0).all(axis=1)]
+        positions = self._positions(grid, rng)
         variables = np.repeat(np.arange(len(grid.variables)), len(positions))
         network = Network(grid, np.tile(positions, (len(grid.variables), 1)), variables)
-        errors = GaussianErrors(np.full(network.size, self.error_std))
+        errors = ERROR_MODELS[self.error_kind](np.full(network.size, self.error_std))
         return Observer(network, OPERATORS[self.operator], errors)
 
-    def _hidden(self, grid: Grid, positions: Array) -> Mask:
-        east = positions[:, -1] >= grid.shape[-1] // 2
-        south = positions[:, 0] < grid.shape[0] // 2
-        return {"none": np.zeros_like(east), "half": east, "quadrant": east & south}[
-            self.unobserved
+    def _positions(self, grid: Grid, rng: np.random.Generator) -> Array:
+        if self.network == "scattered":
+            positions, ends = np.empty((0, len(grid.shape))), np.add(grid.shape, grid.periodic) - 1
+            while len(positions) < self.count:
+                drawn = ends * rng.random((self.count, len(ends)))
+                positions = np.concatenate([positions, self._visible(grid, drawn)])
+            return positions[: self.count]
+        axes = self._axes(grid, self.stride if self.network == "regular" else 1)
+        lattice = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, len(axes))
+        positions = self._visible(grid, lattice + self.offset)
+        if self.network == "random":
+            return positions[np.sort(rng.choice(len(positions), self.count, replace=False))]
+        return positions
+
+    def _axes(self, grid: Grid, stride: int) -> list[range]:
+        """A regular network along each axis, before its offset is added."""
+        return [
+            range(0, math.ceil(n - self.offset) if wraps else n - math.ceil(self.offset), stride)
+            for n, wraps in zip(grid.shape, grid.periodic, strict=True)
         ]
 
+    def _visible(self, grid: Grid, positions: Array) -> Array:
+        east = positions[:, -1] >= grid.shape[-1] // 2
+        south = positions[:, 0] < grid.shape[0] // 2
+        hidden = {"none": np.zeros_like(east), "half": east, "quadrant": east & south}
+        return np.asarray(positions[~hidden[self.unobserved]])
+
     def _points_observed(self, grid: Grid, stride: int) -> int:
-        rows, columns = (len(range(0, length, stride)) for length in grid.plane)
-        south, west = (len(range(0, length // 2, stride)) for length in grid.plane)
-        hidden_rows = {"none": 0, "half": rows, "quadrant": south}[self.unobserved]
-        return rows * columns - hidden_rows * (columns - west)
+        counts = [len(axis) for axis in self._axes(grid, stride)]
+        low = [len(range(0, math.ceil(n // 2 - self.offset), stride)) for n in grid.shape]
+        rows = math.prod(counts[:-1])
+        hidden_rows = {"none": 0, "half": rows, "quadrant": low[0]}[self.unobserved]
+        return rows * counts[-1] - hidden_rows * (counts[-1] - low[-1])

@@ -23,6 +23,10 @@ class ErrorModel(ABC):
     def log_density(scaled: Array) -> Array:
         """The log density, up to a constant, of each error given in standard deviations."""
 
+    def terms(self, scaled: Array) -> Array:
+        """`log_density`, at most 0 and kept finite so that a taper of zero cancels it."""
+        return np.maximum(self.log_density(scaled), -1e200)
+
     def log_likelihood(self, innovations: Array) -> Array:
         """log p(y | x), up to a constant, for each row y − h(x)."""
         with np.errstate(over="ignore"):
@@ -36,3 +40,15 @@ class GaussianErrors(ErrorModel):
     @staticmethod
     def log_density(scaled: Array) -> Array:
         return -0.5 * scaled**2
+
+
+class LaplaceErrors(ErrorModel):
+    def draw(self, rng: np.random.Generator) -> Array:
+        return self.std * rng.laplace(scale=np.sqrt(0.5), size=len(self.std))
+
+    @staticmethod
+    def log_density(scaled: Array) -> Array:
+        return np.asarray(-np.sqrt(2.0) * abs(scaled))
+
+
+ERROR_MODELS: dict[str, type[ErrorModel]] = {"gaussian": GaussianErrors, "laplace": LaplaceErrors}

@@ -45,6 +45,7 @@ class Network:
         self.grid = grid
         #: one row for each observation, in the order of the grid's dimensions
         self.positions = np.where(grid.periodic, positions % np.array(grid.shape), positions)
+        self.places = grid.places(self.positions)
         self.size = len(positions)
         lower = np.floor(self.positions).astype(np.int64)
         fraction = self.positions - lower

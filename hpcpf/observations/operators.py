@@ -3,6 +3,8 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
+import numpy as np
+
 from hpcpf.numerics.arrays import Array
 
 
@@ -18,4 +20,15 @@ class Operator:
         return self.derivative is None
 
 
-OPERATORS = {"identity": Operator(lambda x: x)}
+#: log |x| is cut off here, so that a particle at exactly zero keeps a finite prediction.
+_SMALLEST = 1e-30
+
+OPERATORS = {
+    "identity": Operator(lambda x: x),
+    "abs": Operator(np.abs, np.sign),
+    "log-abs": Operator(
+        lambda x: np.log(np.maximum(abs(x), _SMALLEST)),
+        lambda x: np.sign(x) / np.maximum(abs(x), _SMALLEST),
+    ),
+    "square": Operator(np.square, lambda x: 2 * x),
+}

@@ -10,6 +10,7 @@ from hpcpf.numerics.weights import effective_size, normalise
 from hpcpf.parallel.communicator import Communicator
 from hpcpf.parallel.partition import Partition
 from hpcpf.parallel.redistribution import redistribute
+from hpcpf.parallel.transposition import Decomposition
 
 #: The number of values in a batch of particles: few enough to stay in cache.
 BATCH_VALUES = 2**15
@@ -80,6 +81,16 @@ class Ensemble:
         ancestors = choose() if self.comm.is_root else np.empty(self.size, np.int64)
         redistribute(self.comm, self.partition, self.states, self.comm.broadcast(ancestors))
         return ancestors
+
+    def yield_columns(self, domain: Decomposition) -> Array:
+        """Transpose the states, and free their memory until `take_columns`."""
+        columns = domain.to_columns(self.states)
+        self.states = np.empty((0, self.states.shape[1]))
+        return columns
+
+    def take_columns(self, domain: Decomposition, columns: Array) -> None:
+        self.states = np.empty((len(self.mine), self.states.shape[1]))
+        domain.to_rows(columns, self.states)
 
     def stream_to_root(self) -> Iterator[tuple[int, Array]]:
         """On the root, yield all states in order, a batch at a time, each with its first index."""

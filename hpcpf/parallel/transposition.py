@@ -84,6 +84,7 @@ class Decomposition(Transposition):
         mine = self.tiles.of(comm.rank)
         #: where this rank's tiles start and end within its columns
         self.bounds = tiling.bounds[mine.start : mine.stop + 1] - tiling.bounds[mine.start]
+        self.slices = list(map(slice, self.bounds[:-1], self.bounds[1:]))
 
     def total(self, values: Array) -> Array:
         """Sum `values`, one row for each of this rank's items, over the items of all ranks."""

@@ -21,6 +21,7 @@ _FIELDS = {
     "mean": "analysis mean of {}",
     "spread": "analysis standard deviation of {}",
     "truth": "true {}",
+    "local_ess": "effective sample size of the local weights at {}",
 }
 
 

@@ -31,7 +31,7 @@ from hpcpf.parallel.ensemble import Ensemble
 class EquivalentWeights(Relaxation):
     """Relaxation, then a move that gives most particles the same weight."""
 
-    needs = (Need.MODEL_ERROR, Need.LINEAR_OPERATOR)
+    needs = (Need.MODEL_ERROR, Need.LINEAR_OPERATOR, Need.GAUSSIAN_ERRORS)
 
     keep: float = option(0.8, "fraction of particles that reach the target", above=0, maximum=1)
     root: str = option("plus", "the sign in α = 1 ± √…", choices=("plus", "minus"))

@@ -1,0 +1,168 @@
+"""Filters that work on columns: all particles' values at this rank's part of the grid.
+
+`ColumnFilter` owns what comes before and after the update: inflation, the transpositions, and the
+touches that keep an ensemble healthy. `Rotating` and `Weighting` add options that several share.
+"""
+
+from dataclasses import dataclass, field
+from typing import ClassVar
+
+import numpy as np
+
+from hpcpf.filters.base import Cycle, Filter, Need
+from hpcpf.filters.resampling import resample
+from hpcpf.numerics.arrays import Array
+from hpcpf.numerics.rotation import Rotation
+from hpcpf.numerics.weights import effective_size
+from hpcpf.options import option
+from hpcpf.parallel.ensemble import Ensemble
+
+
+@dataclass
+class Update:
+    """The prior and the analysis, with a row for each of this rank's items."""
+
+    prior: Array
+    analysis: Array
+    #: what the update found at each item, such as its `ess`
+    notes: dict[str, Array] = field(default_factory=dict)
+    #: where these rows stand among all of this rank's
+    rows: slice = field(default_factory=lambda: slice(None))
+
+    def part(self, rows: slice) -> "Update":
+        notes = {name: note[rows] for name, note in self.notes.items()}
+        return Update(self.prior[rows], self.analysis[rows], notes, rows)
+
+    @property
+    def influence(self) -> Array:
+        """The sum of the tapers of the observations that each item sees, but at most 1."""
+        return np.minimum(self.notes.get("influence", np.ones(len(self.prior))), 1.0)
+
+
+def anomalies(values: Array) -> Array:
+    """Departures from the mean over particles, which are on the last axis."""
+    return values - values.sum(axis=-1, keepdims=True) / values.shape[-1]
+
+
+def inflate(values: Array, factor: float) -> Array:
+    """Multiply the anomalies of each row by `factor`, in place."""
+    if factor != 1:
+        mean = values.sum(axis=1, keepdims=True) / values.shape[1]
+        values -= mean
+        values *= factor
+        values += mean
+    return values
+
+
+@dataclass(frozen=True)
+class ColumnFilter(Filter):
+    """Takes equally weighted particles, resampling first if need be, and returns such."""
+
+    needs: ClassVar[tuple[Need, ...]] = (Need.TWO_PARTICLES,)
+
+    inflation: float = option(1.0, "factor on the forecast anomalies", above=0, maximum=1e6)
+    rtps: float = option(
+        0.0,
+        "relaxation to prior spread: the part of the lost spread restored",
+        minimum=0,
+        maximum=2,
+    )
+
+    def analyse(self, ensemble: Ensemble, cycle: Cycle) -> None:
+        if not ensemble.equally_weighted:
+            resample(ensemble, cycle)
+        with np.errstate(all="ignore"):
+            update = self.update(ensemble, cycle)
+            step = max(1, 2**16 // ensemble.size)
+            for start in range(0, len(update.prior), step):
+                self.finish(cycle, update.part(slice(start, start + step)))
+        self.record(cycle, update.notes)
+        analysis = update.analysis
+        del update
+        cycle.timers.wait()
+        ensemble.take_columns(cycle.domain, analysis)
+
+    def update(self, ensemble: Ensemble, cycle: Cycle) -> Update:
+        """Get the prior with `prior_columns`, and analyse it."""
+        raise NotImplementedError
+
+    def prior_columns(self, ensemble: Ensemble, cycle: Cycle) -> Array:
+        """The inflated forecast. The ensemble has no states from here until the analysis ends."""
+        return inflate(ensemble.yield_columns(cycle.domain), self.inflation)
+
+    def finish(self, cycle: Cycle, part: Update) -> None:
+        """Touch up some rows of the analysis, each on its own."""
+        if self.rtps:
+            before, after = part.prior.std(axis=1), part.analysis.std(axis=1)
+            growth = self.rtps * (before - after) / np.where(after > 1e-12 * before, after, np.inf)
+            part.analysis += growth[:, None] * anomalies(part.analysis)
+
+    def record(self, cycle: Cycle, notes: dict[str, Array]) -> None:
+        """Turn the notes into scores and maps."""
+
+
+@dataclass(frozen=True)
+class Rotating(ColumnFilter):
+    rotate: bool = option(False, "rotate the analysis at random, keeping mean and covariance")
+
+    def finish(self, cycle: Cycle, part: Update) -> None:
+        """One rotation serves the whole grid. It fades out where the observations do."""
+        if self.rotate:
+            count = part.prior.shape[1]
+            rotation = cycle.once("rotation", lambda: Rotation(count, cycle.generator("rotation")))
+            rotation.apply(part.analysis, part.influence)
+        super().finish(cycle, part)
+
+
+@dataclass(frozen=True)
+class Weighting(ColumnFilter):
+    """The options of the particle filters among them, whose updates note `ess` and `power`."""
+
+    min_ess: float = option(
+        0.0,
+        "temper the likelihood until the ESS is this fraction of the ensemble; 0 for never",
+        minimum=0,
+        maximum=1,
+    )
+    jitter: float = option(
+        0.0,
+        "noise after the analysis, as a multiple of the forecast spread",
+        minimum=0,
+        maximum=1e6,
+    )
+
+    def finish(self, cycle: Cycle, part: Update) -> None:
+        if self.jitter:
+            lost = np.maximum(1 - part.notes["ess"] / part.prior.shape[1], 0.0)
+            add_shuffled_anomalies(cycle, part, self.jitter * np.sqrt(lost) * (part.influence > 0))
+        super().finish(cycle, part)
+
+    def record(self, cycle: Cycle, notes: dict[str, Array]) -> None:
+        domain = cycle.domain
+        both = np.column_stack([notes.get(name, np.empty(0)) for name in ("ess", "power")])
+        ess, power = domain.total(both) / len(domain.tiling.items)
+        cycle.scores |= {"ess": float(ess), "likelihood_power": float(power)}
+        if hasattr(self, "radius"):
+            cycle.maps["local_ess"] = both[:, 0]
+
+
+def weight_notes(weights: Array, powers: Array) -> dict[str, Array]:
+    return {"ess": effective_size(weights), "power": powers}
+
+
+def add_shuffled_anomalies(cycle: Cycle, part: Update, scale: Array) -> None:
+    """Add noise with zero mean and `scale`² times the prior's covariance.
+
+    Each particle gets a random sum of a few others' anomalies, the same at every point. So the
+    noise is as smooth as the model's own fields, and its cost is linear in N.
+    """
+    count, terms = part.prior.shape[1], 4
+
+    def draw() -> list[tuple[np.ndarray, Array]]:
+        rng = cycle.generator("jitter")
+        return [(rng.permutation(count), rng.normal(size=(count,))) for _ in range(terms)]
+
+    prior, noise = anomalies(part.prior), np.zeros_like(part.prior)
+    for order, factors in cycle.once("jitter", draw):
+        noise += prior.take(order, axis=1) * factors
+    part.analysis += (scale / np.sqrt(terms))[:, None] * anomalies(noise)

@@ -1,0 +1,54 @@
+"""The serial ensemble adjustment Kalman filter.
+
+For each observation in turn, the particles' predictions are shifted and shrunk to the Gaussian
+posterior's mean and variance. A tapered regression carries those increments to the state.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from hpcpf.filters.base import Cycle
+from hpcpf.filters.columns import Rotating, Update
+from hpcpf.filters.local.serial import Serial
+from hpcpf.numerics.arrays import Array, Indices
+from hpcpf.numerics.compiled import kernel
+from hpcpf.numerics.elementary import add_multiple, dot, total
+from hpcpf.options import redefault
+from hpcpf.parallel.ensemble import Ensemble
+
+
+@dataclass(frozen=True)
+class EAKF(Rotating, Serial):
+    """The ensemble adjustment Kalman filter, one observation at a time."""
+
+    inflation: float = redefault(Serial, "inflation", 1.02)
+
+    def update(self, ensemble: Ensemble, cycle: Cycle) -> Update:
+        prior = self.prior_columns(ensemble, cycle)
+        analysis, influence = prior.copy(), np.zeros(len(prior))
+        for group in self.groups(cycle):
+            _adjust(analysis, group.departures(analysis), *group.pairs)
+            np.add.at(influence, group.pairs[0], group.pairs[2])
+        return Update(prior, analysis, {"influence": influence})
+
+
+@kernel
+def _adjust(
+    columns: Array, departures: Array, rows: Indices, slots: Indices, tapers: Array
+) -> None:
+    """In units of the observation error, whose variance is then 1."""
+    count = columns.shape[1]
+    spread, increments = np.empty_like(departures), np.empty_like(departures)
+    for j in range(len(departures)):
+        innovation = total(departures[j]) / count
+        for i in range(count):
+            spread[j, i] = innovation - departures[j, i]
+        variance = dot(spread[j], spread[j]) / (count - 1)
+        root = np.sqrt(1.0 + variance)
+        for i in range(count):  # divided by (N − 1) times the variance, which may be zero
+            change = innovation / (1.0 + variance) - spread[j, i] / (root * (1.0 + root))
+            increments[j, i] = change / (count - 1)
+    for pair in range(len(rows)):
+        x, j = columns[rows[pair]], slots[pair]
+        add_multiple(x, tapers[pair] * dot(x, spread[j]), increments[j])

@@ -1,0 +1,40 @@
+"""The ensemble transform Kalman filter with the symmetric square root, global and local.
+
+With Y the scaled anomalies of h(x), d the scaled innovation and A = I + Yᵀ Y, a row x of the
+ensemble with anomalies x′ becomes
+
+    mean x + x′ A⁻¹ Yᵀ d / √(N − 1) + x′ A^(−½).
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from hpcpf.filters.columns import Rotating, anomalies
+from hpcpf.filters.local.localized import Localized
+from hpcpf.filters.transform.base import Evidence, Transform
+from hpcpf.numerics.arrays import Array
+from hpcpf.options import redefault
+
+
+@dataclass(frozen=True)
+class ETKF(Rotating, Transform):
+    """The ensemble transform Kalman filter."""
+
+    inflation: float = redefault(Transform, "inflation", 1.02)
+
+    def transform(self, evidence: Evidence, values: Array) -> Array:
+        prior, y = anomalies(values), evidence.spread
+        pull = evidence.observed.sum(y * evidence.innovation) / math.sqrt(y.shape[1] - 1)
+        rooted = evidence.observed.solve(np.concatenate([pull[:, None], prior], axis=1), y, -0.5)
+        posterior = rooted[:, 1:]
+        shift = (posterior * rooted[:, :1]).sum(axis=2, keepdims=True)
+        return np.asarray(values - prior + shift + posterior)
+
+
+@dataclass(frozen=True)
+class LETKF(ETKF, Localized):
+    """The local ensemble transform Kalman filter."""
+
+    forms_matrices = True

@@ -1,0 +1,1 @@
+"""Localization, and the particle filters that exist only with it."""

@@ -1,0 +1,1 @@
+"""Ensemble transforms, each written once for global and local use."""

@@ -1,0 +1,105 @@
+"""Ensemble transforms, and their global use. `local.localized` applies them site by site."""
+
+import math
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+
+from hpcpf.filters.base import Cycle
+from hpcpf.filters.columns import ColumnFilter, Update, anomalies, inflate, weight_notes
+from hpcpf.filters.views import SharedView, TaperedView, View
+from hpcpf.numerics.arrays import Array
+from hpcpf.numerics.grid import tile_sequence
+from hpcpf.numerics.tempering import temper
+from hpcpf.parallel.ensemble import Ensemble
+from hpcpf.parallel.transposition import Decomposition, Transposition
+
+
+@dataclass
+class Evidence:
+    """What some sites know. The values of `observed` are the particles' predictions h(x)."""
+
+    cycle: Cycle
+    observed: View
+    #: the state round each site, for transforms that have a `state_radius`
+    state: View | None = None
+    #: a value for each site, under any name; `Update.notes` gets them for each item
+    notes: dict[str, Array] = field(default_factory=dict)
+
+    def at(self, sites: slice) -> "Evidence":
+        """What some of the sites know."""
+        return Evidence(self.cycle, self.observed.at(sites), self.state and self.state.at(sites))
+
+    @cached_property
+    def departures(self) -> Array:
+        """R^(−½) (y − h(x)), with a row for each observation and a column for each particle."""
+        observations, items = self.cycle.observations, self.observed.items
+        std = observations.observer.errors.std[items, None]
+        return np.asarray((observations.values[items, None] - self.observed.values) / std)
+
+    @cached_property
+    def innovation(self) -> Array:
+        """R^(−½) (y − mean h(x)), as a column."""
+        return self.departures.sum(axis=1, keepdims=True) / self.departures.shape[1]
+
+    @cached_property
+    def spread(self) -> Array:
+        """Y = R^(−½) (h(x) − mean h(x)) / √(N − 1)."""
+        return anomalies(self.departures) * (-1 / math.sqrt(self.departures.shape[1] - 1))
+
+    @cached_property
+    def log_likelihood(self) -> Array:
+        """Σ ρ log p(y | x), with a row for each site."""
+        return self.observed.sum(self.cycle.observations.observer.errors.terms(self.departures))
+
+    def weights(self, min_ess: float) -> Array:
+        """Each site's normalised weights, tempered if need be."""
+        weights, powers = temper(self.log_likelihood, min_ess)
+        self.notes |= weight_notes(weights, powers)
+        return weights
+
+
+@dataclass(frozen=True)
+class Transform(ColumnFilter):
+    def transform(self, evidence: Evidence, values: Array) -> Array:
+        """The analysis of `values`, whose axes are sites, rows and particles.
+
+        A row's bits must not depend on the other rows, since their number depends on the ranks.
+        """
+        raise NotImplementedError
+
+    def state_radius(self) -> float | None:
+        """How far round a site the transform looks at the state, if it does."""
+        return None
+
+    def update(self, ensemble: Ensemble, cycle: Cycle) -> Update:
+        sampled = ensemble.evaluate(cycle.observations.observer.network.sample)
+        evidence = Evidence(cycle, _whole(ensemble, cycle, sampled))
+        del sampled
+        evidence.observed.values = self.predictions(cycle, evidence.observed.values)
+        if self.state_radius() is not None:
+            evidence.state = _whole(ensemble, cycle, ensemble.states)
+        prior = self.prior_columns(ensemble, cycle)
+        analysis = self.transform(evidence, prior[None])[0]
+        notes = {name: np.full(len(prior), note[0]) for name, note in evidence.notes.items()}
+        return Update(prior, analysis, notes)
+
+    def predictions(self, cycle: Cycle, sampled: Array) -> Array:
+        """h of the inflated forecast, from columns of the forecast at the observations."""
+        return cycle.observations.observer.operator.function(inflate(sampled, self.inflation))
+
+
+def _whole(ensemble: Ensemble, cycle: Cycle, rows: Array) -> View:
+    """All items of `rows`. Every rank gets them if that is less than the N×N matrix they make."""
+    comm, count, size = ensemble.comm, ensemble.size, rows.shape[1]
+
+    def plan() -> Transposition:
+        if size <= count:
+            return Transposition(comm, count, [np.arange(size)] * comm.size)
+        return Decomposition(comm, count, tile_sequence(size, max(256, count)))
+
+    shares = cycle.observations.observer.derived(("whole", size), plan)
+    if isinstance(shares, Decomposition):
+        return SharedView(shares, shares.to_columns(rows))
+    return TaperedView(shares.items, shares.to_columns(rows), np.ones((1, size)))

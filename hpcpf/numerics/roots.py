@@ -1,0 +1,141 @@
+"""Square roots of the small matrices of ensemble transforms, applied without an eigenvector.
+
+Both roots use λ^(−½) ≈ Σ c/(λ + s), the midpoint rule for (2/π) ∫ dt/(λ + t²) after the
+substitution t = sc(u) with Jacobi's elliptic function. Its 64 terms are good to 1e-13 for every λ
+from 1 to 1e16, so nothing iterates. Each row's bits are independent of the other rows.
+"""
+
+import math
+
+import numpy as np
+
+from hpcpf.numerics.arrays import Array
+from hpcpf.numerics.compiled import inline, kernel
+from hpcpf.numerics.elementary import add_multiple, dot, total
+
+_RANGE = 1e16
+
+
+def _inverse_root_rule(terms: int = 64) -> tuple[Array, Array]:
+    """The shifts s and coefficients c. The nodes are symmetric under t → √range / t."""
+    step = math.log(4 * math.sqrt(_RANGE)) / terms
+    u = step * (np.arange(terms // 2) + 0.5)
+    sinh, cosh, small = np.sinh(u), np.cosh(u), 0.25 / _RANGE
+    t = sinh + small * (sinh * cosh - u) * cosh  # sc(u), whose modulus is very near 1
+    slope = cosh + small * (3 * sinh * cosh - u) * sinh
+    nodes = np.concatenate([t, math.sqrt(_RANGE) / t])
+    return nodes**2, 2 / math.pi * step * np.tile(slope / t, 2) * nodes
+
+
+_RULES = {-0.5: _inverse_root_rule(), -1.0: (np.zeros(1), np.ones(1))}
+
+
+def times_power(grams: Array, rows: Array, power: float) -> Array:
+    """rows[s] · (I + grams[s])^power, for the power −½ or −1. Overwrites `grams`."""
+    out = np.array(rows, order="C")
+    _times_rational(grams, out, *_RULES[power])
+    return out
+
+
+def times_weight_root(weights: Array, rows: Array) -> Array:
+    """rows[s] · (diag w − w wᵀ)^½ with w = weights[s], the symmetric root, in time linear in N."""
+    shifts, coefficients = _RULES[-0.5]
+    rows = np.ascontiguousarray(rows)
+    return _times_weight_root(weights, rows, shifts / _RANGE, coefficients / math.sqrt(_RANGE))
+
+
+@kernel
+def _times_weight_root(weights: Array, rows: Array, shifts: Array, coefficients: Array) -> Array:
+    """For M = diag w − w wᵀ and r = w/(w + s), M (M + s)⁻¹ = diag r − r rᵀ/Σr."""
+    out, r = np.zeros_like(rows), np.empty(weights.shape[1])
+    for site in range(len(weights)):
+        w = weights[site]
+        for q in range(len(shifts)):
+            shift, coefficient = shifts[q], coefficients[q]
+            for i in range(r.size):
+                r[i] = w[i] / (w[i] + shift)
+            scale = 1.0 / total(r)
+            for k in range(rows.shape[1]):
+                x, target = rows[site, k], out[site, k]
+                centre = dot(r, x) * scale
+                for i in range(r.size):
+                    target[i] += coefficient * r[i] * (x[i] - centre)
+    return out
+
+
+@kernel
+def _times_rational(grams: Array, rows: Array, shifts: Array, coefficients: Array) -> None:
+    """Reflect each matrix into a tridiagonal one, and solve with all its shifts side by side."""
+    n = grams.shape[1]
+    diagonal, beside, work = np.empty(n), np.zeros(n), np.empty(n)
+    pivots, partial = np.empty((n, len(shifts))), np.empty((n, len(shifts)))
+    for site in range(len(grams)):
+        mirrors = grams[site]
+        _tridiagonalise(mirrors, diagonal, beside, work)
+        _factorise(diagonal, beside, shifts, pivots)
+        for k in range(rows.shape[1]):
+            x = rows[site, k]
+            if dot(x, x) == 0.0:
+                continue
+            for i in range(n - 2):
+                add_multiple(x, -dot(x, mirrors[i]), mirrors[i])
+            _solve(beside, pivots, coefficients, partial, x)
+            for i in range(n - 3, -1, -1):
+                add_multiple(x, -dot(x, mirrors[i]), mirrors[i])
+
+
+@inline
+def _tridiagonalise(a: Array, diagonal: Array, beside: Array, p: Array) -> None:
+    """Householder's reduction of I + a. Row k of `a` becomes the v of the reflection I − v vᵀ.
+
+    The loops span whole rows: with vector instructions that beats skipping the zeros.
+    """
+    n = len(a)
+    for k in range(n):
+        v = a[k]
+        diagonal[k] = 1.0 + v[k]
+        beside[k] = v[k + 1] if k < n - 1 else 0.0
+        if k >= n - 2:
+            continue
+        for j in range(n):
+            v[j], p[j] = v[j] if j > k else 0.0, 0.0
+        length = math.copysign(math.sqrt(dot(v, v)), v[k + 1])
+        v[k + 1] += length
+        scale = 1.0 / math.sqrt(length * v[k + 1]) if abs(length) > 1e-100 else 0.0
+        beside[k] = -length
+        for j in range(n):
+            v[j] *= scale
+        for i in range(k + 1, n):
+            add_multiple(p, v[i], a[i])
+        add_multiple(p, -0.5 * dot(v, p), v)
+        for i in range(k + 1, n):
+            row, v_i, p_i = a[i], v[i], p[i]
+            for j in range(n):
+                row[j] -= v_i * p[j] + p_i * v[j]
+
+
+@inline
+def _factorise(diagonal: Array, beside: Array, shifts: Array, pivots: Array) -> None:
+    """The reciprocal pivots of each shifted matrix. None is below 1 but for rounding."""
+    for i in range(len(diagonal)):
+        now, before = pivots[i], pivots[i - 1] if i else shifts
+        entry, coupling = diagonal[i], beside[i - 1] ** 2 if i else 0.0
+        for q in range(len(shifts)):
+            pivot = entry + shifts[q] - coupling * before[q]
+            now[q] = 1.0 / (1.0 if pivot < 1.0 else pivot)
+
+
+@inline
+def _solve(beside: Array, pivots: Array, coefficients: Array, partial: Array, x: Array) -> None:
+    n = len(x)
+    for i in range(n):
+        now, before, pivot = partial[i], partial[i - 1] if i else coefficients, pivots[i]
+        entry, coupling = x[i], beside[i - 1] if i else 0.0
+        for q in range(len(coefficients)):
+            now[q] = (entry - coupling * before[q]) * pivot[q]
+    x[n - 1] = dot(partial[n - 1], coefficients)
+    for i in range(n - 2, -1, -1):
+        now, after, pivot, coupling = partial[i], partial[i + 1], pivots[i], beside[i]
+        for q in range(len(coefficients)):
+            now[q] -= coupling * pivot[q] * after[q]
+        x[i] = dot(now, coefficients)
