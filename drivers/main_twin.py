@@ -8,6 +8,8 @@ CASES = {
     "none": ("vorticity-ewpf", {"filter.name": "none"}),
     "bootstrap": ("vorticity-ewpf", {"filter.name": "bootstrap"}),
     "vorticity-ewpf": ("vorticity-ewpf", {}),
+    "vorticity-lpf": ("vorticity-lpf", {}),
+    "vorticity-letkf": ("vorticity-letkf", {}),
 }
 SCORES = ("mse", "variance", "crps", "ess", "noise_norm", "relaxation_norm")
 

@@ -126,14 +126,16 @@ class Weighting(ColumnFilter):
     )
     jitter: float = option(
         0.0,
-        "noise after the analysis, as a multiple of the forecast spread",
+        "noise after the analysis, in units of forecast spread × √((1 − ESS/N)/N)",
         minimum=0,
         maximum=1e6,
     )
 
     def finish(self, cycle: Cycle, part: Update) -> None:
         if self.jitter:
-            lost = np.maximum(1 - part.notes["ess"] / part.prior.shape[1], 0.0)
+            # It makes up for sampling error, so it vanishes with even weights and with large N.
+            count = part.prior.shape[1]
+            lost = np.maximum(1 - part.notes["ess"] / count, 0.0) / count
             add_shuffled_anomalies(cycle, part, self.jitter * np.sqrt(lost) * (part.influence > 0))
         super().finish(cycle, part)
 

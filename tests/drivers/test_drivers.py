@@ -24,8 +24,16 @@ def test_the_benchmarks_baseline_solves_the_same_equations(monkeypatch):
     assert np.linalg.norm(plain - states[0]) < 0.03 * np.linalg.norm(plain - start)
 
 
-@pytest.mark.parametrize(("name", "words"), [("benchmark_main_job.py", "as fast as one")])
-def test_benchmarks_report(tmp_path, name, words):
+@pytest.mark.parametrize(
+    ("name", "words"),
+    [
+        ("benchmark_main_job.py", "as fast as one"),
+        ("benchmark_local.py", "of the forecast"),
+        ("lorenz96_scores.py", "| lnetf "),
+        ("shen_2017.py", "Shen as printed"),
+    ],
+)
+def test_drivers_report(tmp_path, name, words):
     assert words in drive(name, tmp_path)
     assert not list(tmp_path.iterdir())
 

@@ -3,6 +3,7 @@
 import pytest
 
 from hpcpf.filters.registry import FILTERS
+from tests.filters.test_properties import COLUMN
 from tests.support import results, run
 
 pytestmark = pytest.mark.mpi
@@ -21,6 +22,21 @@ def test_every_filter(groups, tmp_path, name):
     assert_same_on(groups(1, 3), tmp_path, f"filter.name={name}", "ensemble.size=7")
 
 
+@pytest.mark.parametrize("name", COLUMN)
+@pytest.mark.parametrize("count", [1, 30])
+def test_column_filters_with_scattered_observations_on_a_ring(groups, tmp_path, name, count):
+    """Five ranks are more than there are tiles, particles or, in one case, observations."""
+    settings = f"filter.name={name}", "ensemble.size=4", "run.burn_in=0", "filter.rtps=0.3"
+    network = "observations.network=scattered", f"observations.count={count}"
+    assert_same_on(groups(1, 2, 5), tmp_path, *settings, *network, preset="lorenz96-letkf")
+
+
+@pytest.mark.parametrize("name", COLUMN)
+def test_column_filters_with_no_observations(groups, tmp_path, name):
+    settings = "observations.unobserved=half", "observations.stride=40", "observations.offset=30"
+    assert_same_on(groups(1, 3), tmp_path, f"filter.name={name}", *settings)
+
+
 @pytest.mark.parametrize(
     "settings",
     [
@@ -28,6 +44,12 @@ def test_every_filter(groups, tmp_path, name):
         ["ensemble.size=7", "observations.unobserved=quadrant"],
         ["ensemble.size=2", "observations.network=random", "observations.count=1"],
         ["ensemble.size=1"],
+        ["filter.name=letkf", "filter.block=3", "filter.rotate=true", "model.size=50"],
+        ["filter.name=lpf-block", "filter.block=4", "observations.unobserved=half"],
+        ["filter.name=lpf-poterjoy", "filter.mapping=true", "filter.min_ess=0.5"],
+        ["filter.name=letpf", "filter.block=8", "filter.sinkhorn=0.1", "filter.cost_fraction=0.3"],
+        ["filter.name=etkf", "ensemble.size=140", "observations.stride=1"],
+        ["filter.name=enkf", "ensemble.size=140", "observations.stride=4"],
         ["filter.name=bootstrap", "filter.jitter=0.5", "observations.error_std=0.5"],
         ["filter.name=bootstrap", "filter.jitter=0.5", "model.size=6", "ensemble.size=600"],
         ["filter.name=relaxation", "filter.resample_below=0", "observations.error_std=0.5"],

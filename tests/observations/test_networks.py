@@ -1,10 +1,13 @@
 import numpy as np
 import pytest
+from scipy import stats
 
 from hpcpf.numerics.covariance import soar
 from hpcpf.observations.design import ObservationDesign
+from hpcpf.observations.error_models import ERROR_MODELS
 from hpcpf.observations.innovation import InnovationCovariance
 from hpcpf.observations.network import Network
+from hpcpf.observations.operators import OPERATORS
 from tests.numerics.test_covariance import dense_soar
 from tests.support import torus
 
@@ -20,6 +23,8 @@ from tests.support import torus
         ({"stride": 2, "unobserved": "quadrant"}, 12_288),
         ({"stride": 2, "unobserved": "half"}, 8192),
         ({"network": "random", "count": 500, "unobserved": "half"}, 500),
+        ({"network": "scattered", "count": 500, "unobserved": "half"}, 500),
+        ({"stride": 3, "offset": 1.5, "unobserved": "quadrant"}, 85**2 - 43 * 42),
     ],
 )
 def test_network_sizes(options, count):
@@ -56,3 +61,19 @@ def test_the_innovation_covariance_against_dense_matrices(options):
     expected = np.linalg.solve(h @ q @ h.T + 0.09 * np.eye(len(h)), d.T).T
     np.testing.assert_allclose(covariance.solve(d), expected, atol=1e-8)
     np.testing.assert_allclose(covariance.error.root(covariance.to_white(d)), d @ h @ q, atol=1e-11)
+
+
+@pytest.mark.parametrize("name", ["abs", "log-abs", "square"])
+def test_the_operators_derivatives(name):
+    operator, x = OPERATORS[name], np.array([-2.0, -0.3, 0.7])
+    slope = (operator.function(x + 1e-6) - operator.function(x - 1e-6)) / 2e-6
+    np.testing.assert_allclose(operator.derivative(x), slope, rtol=1e-7)
+    assert np.isfinite(operator.function(np.zeros(1)))
+
+
+@pytest.mark.parametrize(
+    ("kind", "law"), [("gaussian", stats.norm(0, 2)), ("laplace", stats.laplace(0, 2**0.5))]
+)
+def test_errors_are_drawn_from_their_distribution(kind, law):
+    draws = ERROR_MODELS[kind](np.full(20_000, 2.0)).draw(np.random.default_rng(0))
+    assert stats.kstest(draws, law.cdf).pvalue > 0.01

@@ -12,12 +12,15 @@ from hpcpf.filters.local.localized import Localized
 from hpcpf.filters.transform.base import Evidence
 from hpcpf.numerics.arrays import Array
 from hpcpf.numerics.density_mapping import map_onto
-from hpcpf.options import option
+from hpcpf.options import option, redefault
 
 
 @dataclass(frozen=True)
 class Anamorphosis(Weighting, Localized):
     """Local weights, and a map between kernel densities at each point."""
+
+    min_ess: float = redefault(Weighting, "min_ess", 0.3)
+    jitter: float = redefault(Weighting, "jitter", 4.5)
 
     bandwidth: float = option(1.0, "the kernels' width, in standard deviations", minimum=1e-3)
 

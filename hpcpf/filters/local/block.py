@@ -29,6 +29,8 @@ class LocalResampling(Weighting, Localized):
     #: whether to resample in order of falling weight
     sorts: ClassVar[bool] = False
 
+    min_ess: float = redefault(Weighting, "min_ess", 0.3)
+
     def analyse_tile(self, evidence: Evidence, sites: Sites, values: Array) -> Array:
         weights, cycle = evidence.weights(self.min_ess), evidence.cycle
         offset = cycle.once("comb", lambda: cycle.generator("local resampling").random())
@@ -43,6 +45,9 @@ class BlockResampling(LocalResampling):
     """Farchi and Bocquet's filter: resampling by blocks, with tapered smoothing."""
 
     smoothing_taper: ClassVar[str] = "gaspari-cohn"
+
+    jitter: float = redefault(Weighting, "jitter", 4.5)
+    rtps: float = redefault(Weighting, "rtps", 0.5)
 
     smoothing: float = option(
         1.0, "the part of a point's analysis taken from its neighbours", minimum=0, maximum=1
@@ -67,6 +72,7 @@ class Penny(BlockResampling):
     smoothing_taper = "boxcar"
 
     smoothing: float = redefault(BlockResampling, "smoothing", 0.5)
+    smoothing_radius: float = redefault(BlockResampling, "smoothing_radius", 1.5)
 
 
 @kernel

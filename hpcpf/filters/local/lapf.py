@@ -34,7 +34,7 @@ LARGEST_SURPRISE = 10.0
 class LAPF(LocalResampling):
     """Local resampling, then noise that adapts to the innovations."""
 
-    least_noise: float = option(0.2, "c where the spread is large enough", minimum=0, maximum=10)
+    least_noise: float = option(0.3, "c where the spread is large enough", minimum=0, maximum=10)
     most_noise: float = option(0.5, "c where it is far too small", minimum=0, maximum=10)
     adaptation: float = option(0.05, "weight of the newest cycle in ρ", minimum=0, maximum=1)
 

@@ -49,6 +49,9 @@ class Poterjoy(Weighting, Serial):
 
     logarithmic: ClassVar[bool] = False
 
+    radius: float = redefault(Serial, "radius", 8.0)
+
+    jitter: float = redefault(Weighting, "jitter", 2.5)
     alpha: float = option(0.99, "α: weights have the floor 1 − α", above=0, maximum=1)
     mapping: bool = option(False, "map each point's particles onto the weighted kernel density")
     as_printed: bool = option(False, "follow Shen et al.'s Eqs. 16–20 to the letter")
@@ -89,6 +92,7 @@ class Shen(Poterjoy):
 
     logarithmic = True
 
+    min_ess: float = redefault(Poterjoy, "min_ess", 0.3)
     alpha: float = redefault(Poterjoy, "alpha", 0.999)
 
 

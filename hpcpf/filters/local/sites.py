@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property, lru_cache, reduce
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
@@ -96,11 +96,11 @@ def _product(marks: list[Array]) -> Array:
 
 @lru_cache(maxsize=256)
 def _interpolation(axes: tuple[Axis, ...]) -> Blend:
-    hats: list[Any] = [
-        np.column_stack([np.interp(np.arange(length), marks, hat) for hat in np.eye(len(marks))])
-        for length, marks in axes
-    ]
-    return Blend(reduce(np.kron, hats))
+    shares: Any = np.ones((1, 1))
+    for length, marks in axes:
+        hats = [np.interp(np.arange(length), marks, hat) for hat in np.eye(len(marks))]
+        shares = np.kron(shares, np.column_stack(hats))
+    return Blend(shares)
 
 
 @lru_cache(maxsize=256)

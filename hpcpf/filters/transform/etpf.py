@@ -20,12 +20,14 @@ from hpcpf.filters.views import TaperedView
 from hpcpf.numerics.arrays import Array
 from hpcpf.numerics.rows import times
 from hpcpf.numerics.transport import coupling, transport_on_line
-from hpcpf.options import option
+from hpcpf.options import option, redefault
 
 
 @dataclass(frozen=True)
 class ETPF(Weighting, Transform):
     """Resampling replaced by optimal transport."""
+
+    jitter: float = redefault(Weighting, "jitter", 3.5)
 
     sinkhorn: float = option(
         0.0, "entropic regularisation, relative to the mean cost; 0 for exact transport", minimum=0
@@ -50,6 +52,8 @@ class ETPF(Weighting, Transform):
 @dataclass(frozen=True)
 class LETPF(ETPF, Localized):
     """The local ensemble transform particle filter."""
+
+    min_ess: float = redefault(ETPF, "min_ess", 0.3)
 
     cost_fraction: float = option(
         0.05, "the part of `radius` within which the state enters the transport's cost", minimum=0

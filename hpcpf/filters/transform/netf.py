@@ -36,3 +36,6 @@ class NETF(Rotating, Weighting, Transform):
 @dataclass(frozen=True)
 class LNETF(NETF, Localized):
     """The local nonlinear ensemble transform filter."""
+
+    inflation: float = redefault(NETF, "inflation", 1.05)
+    min_ess: float = redefault(NETF, "min_ess", 0.3)

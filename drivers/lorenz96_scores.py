@@ -1,0 +1,44 @@
+"""Four published Lorenz-96 scores, and every filter at its defaults with 40 particles."""
+
+import argparse
+import statistics
+
+import common
+
+from hpcpf.filters.registry import FILTERS
+
+
+def case(name: str, size: int, **options: object) -> dict[str, object]:
+    settings = {f"filter.{key}": value for key, value in options.items()}
+    return {"filter.name": name, "ensemble.size": size, **settings}
+
+
+#: The RMSE given in DAPPER's set-up files, and the settings.
+PUBLISHED = {
+    "enkf": (0.22, case("enkf", 40, inflation=1.06)),
+    "etkf": (0.18, case("etkf", 24, inflation=1.013, rotate=True)),
+    "letkf": (0.22, case("letkf", 7, inflation=1.04, rotate=True, radius=14.6)),
+    "bootstrap": (0.26, case("bootstrap", 3000, resample_below=0.5, jitter=0.7)),
+}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--quick", action="store_true", help="a few cycles, to try the script")
+    quick = parser.parse_args().quick
+    seeds, length = ([1], {"run.cycles": 3, "run.burn_in": 0}) if quick else (range(1, 6), {})
+
+    def score(settings: dict[str, object]) -> list[float]:
+        runs = common.run_many("lorenz96-letkf", [settings | length | {"seed": s} for s in seeds])
+        errors = [summary["rmse"] for summary in runs]
+        return [statistics.mean(errors), max(errors), statistics.mean(s["spread"] for s in runs)]
+
+    rows = [[name, rmse, *score(settings)] for name, (rmse, settings) in PUBLISHED.items()]
+    common.print_table(["filter", "published", "RMSE", "worst seed", "spread"], rows)
+    names = [name for name in FILTERS if common.suits("lorenz96-letkf", {"filter.name": name})]
+    rows = [[name, *score(case(name, 40))] for name in names]
+    common.print_table(["filter at its defaults", "RMSE", "worst seed", "spread"], rows)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,40 @@
+import numpy as np
+import pytest
+
+from hpcpf.numerics import elementary
+from hpcpf.numerics.roots import times_power
+from hpcpf.numerics.space import Space
+from hpcpf.numerics.tapers import taper
+
+
+def test_the_kernels_exponential_and_logarithm():
+    x = np.random.default_rng(0).uniform(-299, 299, 2000)
+    np.testing.assert_allclose(list(map(elementary.exp, x)), np.exp(x), rtol=1e-15)
+    np.testing.assert_allclose(list(map(elementary.log, np.exp(x))), x, rtol=1e-15, atol=2e-16)
+
+
+@pytest.mark.parametrize("power", [-0.5, -1.0])
+def test_matrix_powers_over_the_whole_range_of_eigenvalues(power):
+    values = np.concatenate([[0], np.logspace(-3, 15.9, 60)])
+    result = times_power(np.diag(values)[None], np.ones((1, 1, 61)), power)
+    np.testing.assert_allclose(result[0, 0], (1 + values) ** power, rtol=1e-12)
+
+
+def test_tapers():
+    distances = np.array([0, 2, 4, 8, 8.01])
+    np.testing.assert_allclose(
+        taper("gaspari-cohn", distances.copy(), 8), [1, 0.684896, 5 / 24, 0, 0], 1e-6
+    )
+    assert list(taper("boxcar", distances.copy(), 8)) == [1, 1, 1, 1, 0]
+    gaussian = np.exp(-0.5 * (distances / (4 * np.sqrt(0.3))) ** 2) * (distances <= 8)
+    np.testing.assert_allclose(taper("gaussian", distances.copy(), 8), gaussian)
+
+
+def test_the_tree_finds_what_all_pairs_would():
+    rng, space = np.random.default_rng(0), Space(np.array([0.0, 10.0]))
+    places, centres = 10 * rng.random((300, 2)), 10 * rng.random((20, 2))
+    gaps = abs(centres[:, None] - places)
+    distances = np.hypot(gaps[..., 0], np.minimum(gaps[..., 1], 10 - gaps[..., 1]))
+    np.testing.assert_allclose(space.distances(centres, places), distances)
+    for found, row in zip(space.near(places, centres, np.full(20, 2.5)), distances, strict=True):
+        assert np.array_equal(found, np.flatnonzero(row <= 2.5))
