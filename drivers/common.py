@@ -16,9 +16,10 @@ from typing import Any
 
 from hpcpf.errors import InputError, RunError
 from hpcpf.experiment.source import preset_text
-from hpcpf.parallel.launcher import limit_threads
+from hpcpf.parallel.launcher import keep_freed_memory, limit_threads
 
 limit_threads()
+keep_freed_memory()
 
 
 def command(ranks: int) -> list[str]:

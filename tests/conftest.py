@@ -9,6 +9,7 @@ import pytest
 from hpcpf.parallel import launcher
 
 launcher.limit_threads()
+launcher.keep_freed_memory()
 LAUNCH = launcher.detect()
 
 

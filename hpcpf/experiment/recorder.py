@@ -38,7 +38,9 @@ class Recorder:
         if len(cycle.observations):
             names = ("innovation_mean", "innovation_rms", "innovation_ratio")
             cycle.scores |= zip(
-                names, score_departures(self.ensemble, cycle.observations), strict=True
+                names,
+                score_departures(self.ensemble, cycle.domain, state, cycle.observations),
+                strict=True,
             )
 
     def score_analysis(self, cycle: Cycle, truth: Array) -> None:
@@ -53,7 +55,7 @@ class Recorder:
         cycle.scores.setdefault("ess", self.ensemble.ess)
         cycle.scores.setdefault("failed_particles", 0)
         if len(cycle.observations):
-            mean, rms, _ = score_departures(self.ensemble, cycle.observations)
+            mean, rms, _ = score_departures(self.ensemble, cycle.domain, state, cycle.observations)
             cycle.scores |= {"residual_mean": mean, "residual_rms": rms}
         self.history.append(cycle.scores)
         if cycle.number > self.experiment.run.burn_in:

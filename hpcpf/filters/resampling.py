@@ -1,17 +1,20 @@
 """Global resampling, with optional jitter of the duplicates."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
 from hpcpf.filters.base import Cycle, Filter
 from hpcpf.numerics.arrays import Array, Indices
+from hpcpf.numerics.compiled import kernel
+from hpcpf.numerics.elementary import add_multiple
 from hpcpf.numerics.resampling import SCHEMES, ancestors_of
 from hpcpf.numerics.rows import times
 from hpcpf.numerics.weights import unbiasing_factor
 from hpcpf.options import option
 from hpcpf.parallel.ensemble import Ensemble
-from hpcpf.parallel.products import scatter_matrix
+from hpcpf.parallel.products import weighted_covariance
 
 
 @dataclass(frozen=True)
@@ -30,13 +33,15 @@ class ResamplingFilter(Filter):
         cycle.scores["ess"] = ensemble.ess
         if ensemble.ess >= self.resample_below * ensemble.size:
             return
-        noise = _draw_from_covariance(ensemble, cycle) if self.jitter else None
+        if not self.jitter:
+            resample(ensemble, cycle, self.resampling)
+            return
+        draw = _weighted_gaussian(ensemble, cycle)
         ancestors = resample(ensemble, cycle, self.resampling)
-        if noise is not None:
-            bandwidth = self.jitter * ensemble.size ** (-1 / (ensemble.states.shape[1] + 4))
-            duplicated = np.bincount(ancestors)[ancestors[ensemble.mine]] > 1
-            noise *= bandwidth * duplicated[:, None]
-            ensemble.states += noise
+        bandwidth = self.jitter * ensemble.size ** (-1 / (ensemble.states.shape[1] + 4))
+        mine = ancestors[ensemble.mine.start : ensemble.mine.stop]
+        duplicates = np.flatnonzero(np.bincount(ancestors)[mine] > 1)
+        _add_to_rows(ensemble.states, duplicates, bandwidth, draw(duplicates))
 
 
 def resample(ensemble: Ensemble, cycle: Cycle, scheme: str = "systematic") -> Indices:
@@ -48,23 +53,30 @@ def resample(ensemble: Ensemble, cycle: Cycle, scheme: str = "systematic") -> In
     return ancestors
 
 
-def _draw_from_covariance(ensemble: Ensemble, cycle: Cycle) -> Array:
-    """For each of this rank's particles, a Gaussian draw with the weighted ensemble's covariance.
+def _weighted_gaussian(ensemble: Ensemble, cycle: Cycle) -> Callable[[Indices], Array]:
+    """Draws with the weighted ensemble's covariance, for some of this rank's rows.
 
     Works with the state's covariance matrix or in the space of particles, whichever is smaller.
     Weights that have collapsed say nothing about spread, and are replaced by equal ones.
     """
-    count, size = ensemble.size, ensemble.states.shape[1]
+    count, size, mine = ensemble.size, ensemble.states.shape[1], ensemble.mine
     weights = ensemble.weights if unbiasing_factor(ensemble.weights) else np.full(count, 1 / count)
-    scale = np.sqrt(weights * unbiasing_factor(weights))
-    columns = cycle.domain.to_columns(ensemble.states)
-    columns -= times(columns, weights[:, None])
-    columns *= scale
-    rows = np.empty_like(ensemble.states)
+    factor = unbiasing_factor(weights)
     if size >= count:
-        cycle.domain.to_rows(times(columns, cycle.normal("jitter", range(count), count)), rows)
-        return rows
-    cycle.domain.to_rows(columns, rows)
-    variances, axes = np.linalg.eigh(scatter_matrix(ensemble.comm, ensemble.partition, rows))
+        columns = cycle.domain.to_columns(ensemble.states)
+        columns -= times(columns, weights[:, None])
+        columns *= np.sqrt(weights * factor)
+        columns = times(columns, cycle.normal("jitter", range(count), count))
+        draws = np.empty_like(ensemble.states)
+        cycle.domain.to_rows(columns, draws)
+        return lambda rows: draws[rows]
+    covariance = factor * weighted_covariance(ensemble, weights)
+    variances, axes = np.linalg.eigh(covariance)
     root = np.sqrt(np.maximum(variances, 0.0))[:, None] * axes.T
-    return times(cycle.normal("jitter", ensemble.mine, size), root)
+    return lambda rows: times(cycle.normal("jitter", mine.start + rows, size), root)
+
+
+@kernel
+def _add_to_rows(states: Array, rows: Indices, factor: float, noise: Array) -> None:
+    for k in range(len(rows)):
+        add_multiple(states[rows[k]], factor, noise[k])

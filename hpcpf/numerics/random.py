@@ -20,6 +20,7 @@ from hpcpf.numerics.elementary import log, series
 #: Global indices, of particles or observations.
 Rows = range | Indices
 
+_SHORT = 256
 _u64 = np.uint64
 _LOW = _u64(0xFFFFFFFF)
 _HALF = _u64(32)
@@ -44,7 +45,7 @@ class Stream:
     def normal(self, time: int, rows: Rows, size: int, out: Array | None = None) -> Array:
         """Standard normals: `size` of them for each of `rows`, usually global particle indices."""
         out = np.empty((len(rows), size)) if out is None else out
-        _fill_normal(self._key, time, _indices(rows), out)
+        (_fill_normal if size > _SHORT else _fill_short_rows)(self._key, time, _indices(rows), out)
         return out
 
     def uniform(self, time: int, rows: Rows, size: int) -> Array:
@@ -113,3 +114,26 @@ def _fill_normal(key: np.uint64, time: int, rows: Indices, out: Array) -> None:
         if second.size < half:
             spare = _unit(_philox(key, half - 1, rows[row], time)[1])
             first[half - 1] = _box_muller(first[half - 1], spare)[0]
+
+
+@kernel
+def _fill_short_rows(key: np.uint64, time: int, rows: Indices, out: Array) -> None:
+    """`_fill_normal` with several rows' counters in one loop, which is then long enough."""
+    half = (out.shape[1] + 1) // 2
+    group = max(1, min(len(out), 4 * _SHORT // max(half, 1)))
+    positions, owners = np.arange(group * half) % max(half, 1), np.empty(group * half, np.int64)
+    first, second = np.empty(group * half), np.empty(group * half)
+    for start in range(0, len(out), group):
+        count = min(group, len(out) - start)
+        for k in range(count):
+            owners[k * half : (k + 1) * half] = rows[start + k]
+        for i in range(count * half):
+            x, y = _philox(key, positions[i], owners[i], time)
+            first[i], second[i] = _unit(x), _unit(y)
+        for i in range(count * half):
+            first[i], second[i] = _box_muller(first[i], second[i])
+        for k in range(count):
+            for j in range(half):
+                out[start + k, j] = first[_u64(k * half + j)]
+            for j in range(out.shape[1] - half):
+                out[start + k, _u64(half + j)] = second[_u64(k * half + j)]

@@ -3,8 +3,8 @@
 import numpy as np
 
 from hpcpf.numerics.arrays import Array
-from hpcpf.numerics.compiled import kernel
-from hpcpf.numerics.elementary import dot
+from hpcpf.numerics.compiled import kernel, reduction
+from hpcpf.numerics.elementary import add_multiple, dot
 
 
 @kernel
@@ -25,15 +25,33 @@ def norms(a: Array) -> Array:
     return np.sqrt(dots(a, a))
 
 
+@reduction
+def _weighted_square(a: Array, weights: Array) -> float:
+    total = 0.0
+    for i in range(a.size):
+        total += weights[i] * a[i] * a[i]
+    return total
+
+
+@kernel
+def weighted_squares(a: Array, weights: Array) -> Array:
+    """Σ weights · a² for each row."""
+    return np.array([_weighted_square(a[row], weights) for row in range(len(a))])
+
+
 @kernel
 def _times(a: Array, matrix: Array) -> Array:
-    out = np.zeros((len(a), matrix.shape[1]))
+    """Four terms at a time, so that the short inner loop is entered less often."""
+    out, whole = np.zeros((len(a), matrix.shape[1])), len(matrix) // 4 * 4
     for row in range(len(a)):
         target = out[row]
-        for k in range(len(matrix)):
-            factor, source = a[row, k], matrix[k]
+        for k in range(0, whole, 4):
+            f0, f1, f2, f3 = a[row, k], a[row, k + 1], a[row, k + 2], a[row, k + 3]
+            m0, m1, m2, m3 = matrix[k], matrix[k + 1], matrix[k + 2], matrix[k + 3]
             for j in range(target.size):
-                target[j] += factor * source[j]
+                target[j] = target[j] + f0 * m0[j] + f1 * m1[j] + f2 * m2[j] + f3 * m3[j]
+        for k in range(whole, len(matrix)):
+            add_multiple(target, a[row, k], matrix[k])
     return out
 
 

@@ -5,6 +5,7 @@ from abc import ABC, abstractmethod
 import numpy as np
 
 from hpcpf.numerics.arrays import Array
+from hpcpf.numerics.rows import weighted_squares
 
 
 class ErrorModel(ABC):
@@ -40,6 +41,9 @@ class GaussianErrors(ErrorModel):
     @staticmethod
     def log_density(scaled: Array) -> Array:
         return -0.5 * scaled**2
+
+    def log_likelihood(self, innovations: Array) -> Array:
+        return -0.5 * weighted_squares(innovations, self.precision)
 
 
 class LaplaceErrors(ErrorModel):

@@ -60,7 +60,7 @@ class Network:
     def sample(self, states: Array) -> Array:
         """Each state's values at the observations."""
         if self.elements.shape[1] == 1:
-            return states.take(self.elements[:, 0], axis=1)
+            return _pick(states, self.elements[:, 0].view(np.uint64))
         return _sample(states, self.elements, self.weights)
 
     def spread(self, values: Array) -> Array:
@@ -79,6 +79,15 @@ class Network:
         dx = int(np.gcd.reduce(columns, initial=grid.plane[1]))
         shape = grid.plane[0] // dy, grid.plane[1] // dx
         return Lattice(shape, rows // dy * shape[1] + columns // dx)
+
+
+@kernel
+def _pick(states: Array, elements: np.ndarray) -> Array:
+    values = np.empty((len(states), len(elements)))
+    for row in range(len(states)):
+        for j in range(len(elements)):
+            values[row, j] = states[row, elements[j]]
+    return values
 
 
 @kernel

@@ -46,6 +46,8 @@ class Ensemble:
 
     def evaluate(self, function: Callable[[Array], Array]) -> Array:
         """Apply `function` to this rank's states, batch by batch, and stack the results."""
+        if self.states.size <= 4 * BATCH_VALUES:
+            return function(self.states)
         shape = function(self.states[:0]).shape[1:]
         results = np.empty((len(self.mine), *shape))
         for _, rows in self.batches():

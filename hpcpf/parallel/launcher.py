@@ -1,5 +1,7 @@
 """What the environment says about how this process was started. Imports nothing heavy."""
 
+import contextlib
+import ctypes
 import os
 from dataclasses import dataclass
 
@@ -44,3 +46,12 @@ def limit_threads() -> None:
     asked = os.environ.get("OMP_NUM_THREADS", "").split(",")[0].strip()
     for variable in THREAD_VARIABLES:
         os.environ.setdefault(variable, asked if asked.isdecimal() and int(asked) else "1")
+
+
+def keep_freed_memory() -> None:
+    """Have glibc reuse arrays of a few megabytes, whose page faults cost more than their sums."""
+    trim_threshold, mmap_threshold = -1, -3
+    with contextlib.suppress(OSError, AttributeError):  # another C library
+        mallopt = ctypes.CDLL(None).mallopt
+        mallopt(mmap_threshold, 2**23)
+        mallopt(trim_threshold, 2**25)

@@ -6,6 +6,7 @@ import numpy as np
 
 from hpcpf.numerics.arrays import Array
 from hpcpf.parallel.communicator import Communicator
+from hpcpf.parallel.ensemble import Ensemble
 from hpcpf.parallel.partition import Partition
 
 
@@ -40,7 +41,18 @@ def scatter_matrix(comm: Communicator, partition: Partition, rows: Array) -> Arr
         dict(enumerate(np.split(rows, np.maximum(bounds[1:-1] - first, 0)))),
         dict(enumerate(np.split(blocks, np.maximum(partition.bounds[1:-1] - start, 0)))),
     )
-    terms = (
-        blocks[i : i + length].T @ blocks[i : i + length] for i in range(0, len(blocks), length)
-    )
+    # The copy makes NumPy call the general product, which for narrow rows beats the symmetric one.
+    parts = (blocks[i : i + length] for i in range(0, len(blocks), length))
+    terms = (part.T @ part.copy() for part in parts)
     return sum_in_order(comm, terms, count, width * width).reshape(width, width)
+
+
+def weighted_covariance(ensemble: Ensemble, weights: Array) -> Array:
+    """Σ w (x − mean)(x − mean)ᵀ. Moments are taken about one particle, against cancellation."""
+    comm, states, mine = ensemble.comm, ensemble.states, ensemble.mine
+    origin = comm.broadcast(states[0].copy() if comm.is_root else np.empty(states.shape[1]))
+    rows = np.ones((len(states), len(origin) + 1))
+    np.subtract(states, origin, out=rows[:, 1:])
+    rows *= np.sqrt(weights[mine.start : mine.stop, None])
+    sums = scatter_matrix(comm, ensemble.partition, rows)
+    return sums[1:, 1:] - np.outer(sums[0, 1:], sums[0, 1:])

@@ -16,6 +16,7 @@ from hpcpf.parallel.partition import Partition
 
 #: A rank's particles travel in rounds of about this size, which bounds the buffers.
 ROUND_BYTES = 2**24
+_index = np.uint64  # spares a kernel the test for a negative index
 
 
 class Transposition:
@@ -86,9 +87,17 @@ class Decomposition(Transposition):
         self.bounds = tiling.bounds[mine.start : mine.stop + 1] - tiling.bounds[mine.start]
         self.slices = list(map(slice, self.bounds[:-1], self.bounds[1:]))
 
-    def total(self, values: Array) -> Array:
-        """Sum `values`, one row for each of this rank's items, over the items of all ranks."""
-        by_tile = _sum_runs(np.ascontiguousarray(values), self.bounds)
+    def locate(self, items: Indices) -> tuple[Indices, Indices]:
+        """Which of `items` this rank has, and their rows in its columns, which ascend."""
+        rows = np.full(len(self.tiling.items), -1)
+        rows[self.items] = np.arange(len(self.items))
+        which = np.flatnonzero(rows[items] >= 0)
+        which = which[np.argsort(rows[items[which]], kind="stable")]
+        return which, rows[items[which]]
+
+    def total(self, values: Array, bounds: Indices | None = None) -> Array:
+        """Sum the rows of all ranks: one for each item, or else within `bounds` for each tile."""
+        by_tile = _sum_runs(np.ascontiguousarray(values), self.bounds if bounds is None else bounds)
         return _sum_all(self.comm.allgather(by_tile, self.tiles.counts))
 
     def collect(self, values: Array) -> Array | None:
@@ -123,19 +132,25 @@ def _sum_runs(rows: Array, bounds: Indices) -> Array:
 
 @kernel
 def _gather(rows: Array, items: Indices, columns: Array, first: int) -> None:
-    for start in range(0, len(rows), 8):
-        some = rows[start : start + 8]
+    whole = len(rows) // 8 * 8
+    for start in range(0, whole, 8):
         for i in range(len(items)):
-            item, target = items[i], columns[i, first + start :]
-            for p in range(len(some)):
-                target[p] = some[p, item]
+            item = _index(items[i])
+            for p in range(8):
+                columns[i, _index(first + start + p)] = rows[start + p, item]
+    for i in range(len(items)):
+        for p in range(whole, len(rows)):
+            columns[i, first + p] = rows[p, items[i]]
 
 
 @kernel
 def _scatter(columns: Array, first: int, items: Indices, rows: Array) -> None:
-    for start in range(0, len(rows), 8):
-        some = rows[start : start + 8]
+    whole = len(rows) // 8 * 8
+    for start in range(0, whole, 8):
         for i in range(len(items)):
-            item, source = items[i], columns[i, first + start :]
-            for p in range(len(some)):
-                some[p, item] = source[p]
+            item = _index(items[i])
+            for p in range(8):
+                rows[start + p, item] = columns[i, _index(first + start + p)]
+    for i in range(len(items)):
+        for p in range(whole, len(rows)):
+            rows[p, items[i]] = columns[i, first + p]

@@ -1,18 +1,21 @@
 import numpy as np
 import pytest
 
-from hpcpf.diagnostics.scores import score_departures, score_state
+from hpcpf.diagnostics import crps
+from hpcpf.diagnostics.scores import score_departures, score_state, weighted_moments
 from tests.support import cycle_for, ensemble_of, observe, torus
 
 
 @pytest.mark.parametrize("unevenness", [0, 1])
-def test_scores_against_their_definitions(unevenness):
+@pytest.mark.parametrize("operator", ["identity", "abs"])
+def test_scores_against_their_definitions(unevenness, operator):
     rng, grid = np.random.default_rng(0), torus(20, 18)
     x, truth = rng.standard_normal((9, 360)), rng.standard_normal(360)
     ensemble = ensemble_of(x)
     ensemble.reweight(unevenness * rng.standard_normal(9))
-    observations = observe(grid, grid.positions(np.arange(300)), truth[:300], 0.5)
-    scores = score_state(ensemble, cycle_for(ensemble, observations).domain, truth)
+    observations = observe(grid, grid.positions(np.arange(300)), truth[:300], 0.5, operator)
+    domain = cycle_for(ensemble, observations).domain
+    scores = score_state(ensemble, domain, truth)
 
     w = ensemble.weights
     variance = np.diag(np.cov(x.T, aweights=w))
@@ -23,8 +26,19 @@ def test_scores_against_their_definitions(unevenness):
     ranks = np.rint(9 * w @ (x < truth)).astype(int)
     assert (scores.rank_counts == np.bincount(ranks, minlength=10)).all()
 
-    d = (truth - w @ x)[:300]
-    ratio = np.mean(d**2) / (variance[:300].mean() + 0.25)
-    assert score_departures(ensemble, observations) == pytest.approx(
+    z = observations.observer.predict(x)
+    d = truth[:300] - w @ z
+    ratio = np.mean(d**2) / (np.diag(np.cov(z.T, aweights=w)).mean() + 0.25)
+    assert score_departures(ensemble, domain, scores, observations) == pytest.approx(
         (d.mean(), np.sqrt(np.mean(d**2)), ratio)
     )
+
+
+def test_binning_a_large_ensemble_barely_changes_its_crps(monkeypatch):
+    rng = np.random.default_rng(0)
+    z, w, truth = rng.standard_normal(3000), rng.dirichlet(np.ones(3000)), rng.standard_normal(4)
+    columns = np.array([z, np.exp(z), np.round(z), 0 * z])
+    moments = weighted_moments(columns, w)
+    binned = crps.verify(columns.copy(), w, moments, truth)
+    monkeypatch.setattr(crps, "LARGEST_SORTED", 3000)
+    np.testing.assert_allclose(binned, crps.verify(columns, w, moments, truth), atol=3e-4)

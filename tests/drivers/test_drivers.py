@@ -31,6 +31,7 @@ def test_the_benchmarks_baseline_solves_the_same_equations(monkeypatch):
         ("benchmark_local.py", "of the forecast"),
         ("lorenz96_scores.py", "| lnetf "),
         ("shen_2017.py", "Shen as printed"),
+        ("benchmark_dapper.py", "| bootstrap "),
     ],
 )
 def test_drivers_report(tmp_path, name, words):

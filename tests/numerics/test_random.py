@@ -22,12 +22,13 @@ def test_philox_known_answers(key, counter, expected):
     assert random._philox(np.uint64(key), *map(np.uint64, counter)) == expected
 
 
-def test_normals_are_the_box_muller_transform_of_the_uniforms():
+@pytest.mark.parametrize("size", [40, 2000])
+def test_normals_are_the_box_muller_transform_of_the_uniforms(size):
     stream = Stream(3, "test")
-    u, v = np.split(stream.uniform(5, range(2), 20_000), 2, axis=1)
+    u, v = np.split(stream.uniform(5, range(70), size), 2, axis=1)
     radius, angle = np.sqrt(-2 * np.log(u)), 2 * np.pi * (v - 0.5)
     expected = np.hstack([radius * np.cos(angle), radius * np.sin(angle)])
-    np.testing.assert_allclose(stream.normal(5, range(2), 20_000), expected, atol=1e-13)
+    np.testing.assert_allclose(stream.normal(5, range(70), size), expected, atol=1e-13)
 
 
 @pytest.mark.parametrize("size", [1, 3, 1000])
