@@ -13,7 +13,7 @@ import numpy as np
 from hpcpf.numerics.arrays import Array, Indices
 from hpcpf.numerics.compiled import kernel
 from hpcpf.numerics.elementary import add_multiple, dot
-from hpcpf.numerics.roots import times_power
+from hpcpf.numerics.roots import inverse_roots, times_power
 from hpcpf.numerics.rows import times
 from hpcpf.parallel.products import sum_in_order
 from hpcpf.parallel.transposition import Decomposition
@@ -75,6 +75,13 @@ class TaperedView(View):
 
     def through(self, rows: Array, a: Array, b: Array, power: float = 1.0) -> Array:
         return _through(np.ascontiguousarray(rows), a, self.taper**power, b)
+
+    def solve(self, rows: Array, a: Array, power: float) -> Array:
+        # Several sites mean one tile's rows, whose number does not depend on the ranks.
+        sites, length, count = rows.shape
+        if power == -0.5 and sites > 1 and length > max(2, count // 4) and count <= SMALL_ENSEMBLE:
+            return np.asarray(rows @ inverse_roots(self.gram(a)))
+        return super().solve(rows, a, power)
 
     def _spectra(self, a: Array) -> list[tuple[Array, Array]]:
         spectra = []

@@ -1,8 +1,8 @@
 """Square roots of the small matrices of ensemble transforms, applied without an eigenvector.
 
-Both roots use λ^(−½) ≈ Σ c/(λ + s), the midpoint rule for (2/π) ∫ dt/(λ + t²) after the
+Both kinds of root use λ^(−½) ≈ Σ c/(λ + s), the midpoint rule for (2/π) ∫ dt/(λ + t²) after the
 substitution t = sc(u) with Jacobi's elliptic function. Its 64 terms are good to 1e-13 for every λ
-from 1 to 1e16, so nothing iterates. Each row's bits are independent of the other rows.
+from 1 to 1e16, so they need no iteration. A row's bits do not depend on the other rows.
 """
 
 import math
@@ -34,6 +34,36 @@ def times_power(grams: Array, rows: Array, power: float) -> Array:
     """rows[s] · (I + grams[s])^power, for the power −½ or −1. Overwrites `grams`."""
     out = np.array(rows, order="C")
     _times_rational(grams, out, *_RULES[power])
+    return out
+
+
+def inverse_roots(grams: Array) -> Array:
+    """The matrices (I + grams[s])^(−½) themselves, which pay when many rows share one."""
+    sizes = 1 + np.sqrt(np.einsum("sij,sij->s", grams, grams))
+    if sizes.max() < 1e6:
+        return _newton_schulz(grams, sizes)
+    return times_power(grams, np.broadcast_to(np.eye(grams.shape[1]), grams.shape), -0.5)
+
+
+@kernel
+def _newton_schulz(grams: Array, sizes: Array) -> Array:
+    """The coupled iteration, each step scaled to suit the least eigenvalue that z y can have."""
+    n = grams.shape[1]
+    out, identity = np.empty_like(grams), np.eye(n)
+    step, spare = np.empty((n, n)), np.empty((n, n))
+    for site in range(len(grams)):
+        y, z = (identity + grams[site]) * (1.0 / sizes[site]), identity.copy()
+        least = 1.0 / math.sqrt(sizes[site])
+        while least < 1.0 - 1e-14:
+            scale = math.sqrt(3.0 / (1.0 + least + least * least))
+            np.dot(z, y, step)
+            flat, ones = step.reshape(-1), identity.reshape(-1)
+            for i in range(flat.size):
+                flat[i] = 1.5 * scale * ones[i] - 0.5 * scale**3 * flat[i]
+            y, spare = np.dot(y, step, spare), y
+            z, spare = np.dot(step, z, spare), z
+            least = 0.5 * scale * least * (3.0 - (scale * least) ** 2)
+        out[site] = z * (1.0 / math.sqrt(sizes[site]))
     return out
 
 

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from hpcpf.numerics import elementary
-from hpcpf.numerics.roots import times_power
+from hpcpf.numerics.roots import inverse_roots, times_power
 from hpcpf.numerics.space import Space
 from hpcpf.numerics.tapers import taper
 
@@ -18,6 +18,15 @@ def test_matrix_powers_over_the_whole_range_of_eigenvalues(power):
     values = np.concatenate([[0], np.logspace(-3, 15.9, 60)])
     result = times_power(np.diag(values)[None], np.ones((1, 1, 61)), power)
     np.testing.assert_allclose(result[0, 0], (1 + values) ** power, rtol=1e-12)
+
+
+@pytest.mark.parametrize("size", [0, 1e-9, 1, 100, 1e4])
+def test_whole_inverse_roots(size):
+    a = np.random.default_rng(0).standard_normal((3, 12, 20))
+    grams = size * a.transpose(0, 2, 1) @ a
+    roots = inverse_roots(grams.copy())
+    np.testing.assert_allclose(roots @ (np.eye(20) + grams) @ roots, [np.eye(20)] * 3, atol=1e-9)
+    np.testing.assert_allclose(roots, roots.transpose(0, 2, 1), atol=1e-10)
 
 
 def test_tapers():

@@ -15,6 +15,8 @@ from hpcpf.filters.columns import Rotating, anomalies
 from hpcpf.filters.local.localized import Localized
 from hpcpf.filters.transform.base import Evidence, Transform
 from hpcpf.numerics.arrays import Array
+from hpcpf.numerics.compiled import kernel
+from hpcpf.numerics.elementary import dot
 from hpcpf.options import redefault
 
 
@@ -28,9 +30,7 @@ class ETKF(Rotating, Transform):
         prior, y = anomalies(values), evidence.spread
         pull = evidence.observed.sum(y * evidence.innovation) / math.sqrt(y.shape[1] - 1)
         rooted = evidence.observed.solve(np.concatenate([pull[:, None], prior], axis=1), y, -0.5)
-        posterior = rooted[:, 1:]
-        shift = (posterior * rooted[:, :1]).sum(axis=2, keepdims=True)
-        return np.asarray(values - prior + shift + posterior)
+        return _assemble(values, prior, rooted)
 
 
 @dataclass(frozen=True)
@@ -38,3 +38,16 @@ class LETKF(ETKF, Localized):
     """The local ensemble transform Kalman filter."""
 
     forms_matrices = True
+
+
+@kernel
+def _assemble(values: Array, prior: Array, rooted: Array) -> Array:
+    """`rooted` holds A^(−½) times the pull Yᵀ d / √(N − 1), then times each row's anomalies."""
+    analysis = np.empty_like(values)
+    for site in range(len(values)):
+        for k in range(values.shape[1]):
+            new = rooted[site, k + 1]
+            mean = values[site, k, 0] - prior[site, k, 0] + dot(new, rooted[site, 0])
+            for i in range(len(new)):
+                analysis[site, k, i] = mean + new[i]
+    return analysis
