@@ -15,7 +15,7 @@ from pathlib import Path
 from typing import Any
 
 from hpcpf.errors import InputError, RunError
-from hpcpf.experiment.source import preset_text
+from hpcpf.experiment.source import read_text
 from hpcpf.parallel.launcher import keep_freed_memory, limit_threads
 
 limit_threads()
@@ -32,6 +32,7 @@ def run(experiment: str, settings: Mapping[str, Any] | None = None, ranks: int =
     """Run an experiment in a scratch folder and return its summary.
 
     `seconds` is added: the whole job as a user waits for it, launcher and imports included.
+    So is `by_rank`, from performance.json.
     """
     with tempfile.TemporaryDirectory(prefix=".hpcpf-", dir=".") as folder:
         arguments = [*command(ranks), "run", experiment, "-o", folder, "--progress", "none"]
@@ -42,13 +43,17 @@ def run(experiment: str, settings: Mapping[str, Any] | None = None, ranks: int =
         seconds = time.perf_counter() - started
         if done.returncode:
             sys.exit(f"{shlex.join(arguments)}\n{done.stderr}")
-        return json.loads(Path(folder, "summary.json").read_text()) | {"seconds": seconds}
+        summary, spent = (
+            json.loads(Path(folder, f"{name}.json").read_text())
+            for name in ("summary", "performance")
+        )
+        return summary | {"seconds": seconds, "by_rank": spent["ranks"]}
 
 
 def suits(preset: str, settings: Mapping[str, Any]) -> bool:
     """Whether these settings are valid."""
     try:
-        _load(preset, settings)
+        load_preset(preset, settings)
     except InputError:
         return False
     return True
@@ -60,10 +65,11 @@ def run_here(preset: str, settings: Mapping[str, Any]) -> Any:
     from hpcpf.parallel.communicator import Communicator
     from hpcpf.storage.folder import RunFolder
 
-    experiment = _load(preset, {"output.fields_every": 0, **settings})
+    experiment = load_preset(preset, {"output.fields_every": 0, **settings})
     with tempfile.TemporaryDirectory() as folder:
         try:
-            return Run(experiment, Communicator(), RunFolder(Path(folder))).complete()
+            with Run(experiment, Communicator(), RunFolder(Path(folder))) as job:
+                return job.complete()
         except RunError:
             return dict.fromkeys(("rmse", "spread"), math.inf)
 
@@ -78,19 +84,23 @@ def _pool() -> ProcessPoolExecutor:
     return ProcessPoolExecutor()
 
 
-def _load(preset: str, settings: Mapping[str, Any]) -> Any:
+def load_preset(preset: str, settings: Mapping[str, Any]) -> Any:
     from hpcpf.experiment.settings import load
 
-    return load(preset_text(preset), preset, [f"{key}={value}" for key, value in settings.items()])
+    return load(read_text(preset), preset, [f"{key}={value}" for key, value in settings.items()])
 
 
 def print_table(header: Sequence[str], rows: Sequence[Sequence[Any]]) -> None:
     """Print a Markdown table."""
-    cells = [
-        [f"{v:.3g}" if isinstance(v, float) else str(v) for v in row] for row in (header, *rows)
-    ]
+    cells = [[_cell(v) for v in row] for row in (header, *rows)]
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
     cells.insert(1, ["-" * width for width in widths])
     for row in cells:
         print("|", " | ".join(map(str.ljust, row, widths)), "|")
     print(flush=True)
+
+
+def _cell(value: Any) -> str:
+    if not isinstance(value, float):
+        return str(value)
+    return f"{value:.0f}" if abs(value) >= 100 else f"{value:.3g}"

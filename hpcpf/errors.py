@@ -15,3 +15,9 @@ class InputError(HpcpfError):
 
 class RunError(HpcpfError):
     """A run that started well cannot go on."""
+
+
+class Stopped(HpcpfError):
+    """A run has ended early, as asked, and left a checkpoint."""
+
+    status = 75

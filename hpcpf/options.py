@@ -8,6 +8,7 @@ import dataclasses
 import difflib
 import json
 import math
+import re
 import typing
 from collections.abc import Collection, Iterable, Mapping
 from typing import Any, TypeVar
@@ -30,6 +31,8 @@ class Rule:
     maximum: float | None = None
     choices: Collection[str] = ()
     infinite: bool = False
+    #: whether H:MM:SS may stand for a number of seconds
+    duration: bool = False
 
     def violation(self, value: float) -> str | None:
         """Say what a number must be, if it is not."""
@@ -73,6 +76,10 @@ def checked(key: str, value: Any, kind: type, rule: Rule) -> Any:
     """Return `value` as a `kind` that obeys `rule`."""
     if type(value) is int and abs(value) > _LARGEST_INTEGER:
         raise InputError(f"{key} must be smaller than 2^63.")
+    if rule.duration and (clock := re.fullmatch(r"(\d{1,9}):([0-5]\d):([0-5]\d)", str(value))):
+        value = 3600 * int(clock[1]) + 60 * int(clock[2]) + int(clock[3])
+    if rule.duration and type(value) not in (int, float):
+        raise InputError(f"{key} must be a number of seconds or H:MM:SS, not {shown(value)}.")
     if kind is float and type(value) is int:
         value = float(value)
     if kind is int and type(value) is float and value.is_integer() and abs(value) < 2**53:
@@ -101,7 +108,7 @@ def suggest(word: str, known: Iterable[str], lead: str) -> str:
 def shown(value: Any) -> str:
     """Write a value much as it would stand in a TOML file."""
     if isinstance(value, float):
-        return f"{value:g}"
+        return f"{value:.15g}"
     return (
         "a table" if isinstance(value, dict) else json.dumps(value, default=str, ensure_ascii=False)
     )

@@ -51,3 +51,11 @@ def groups():
                 time.sleep(0.002)
 
     return each
+
+
+@pytest.fixture
+def folder(tmp_path):
+    """A temporary folder that all ranks share."""
+    from mpi4py import MPI
+
+    return MPI.COMM_WORLD.bcast(tmp_path)

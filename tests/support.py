@@ -37,10 +37,11 @@ def experiment(*settings, preset="smoke"):
     return load(preset_text(preset), preset, settings)
 
 
-def run(folder, *settings, preset="smoke", comm=None):
+def run(folder, *settings, preset="smoke", comm=None, resume=False):
     """Run a preset in this process, and return its summary."""
-    job = Run(experiment(*settings, preset=preset), comm or Communicator(), RunFolder(folder))
-    return job.complete()
+    chosen = experiment(*settings, preset=preset)
+    with Run(chosen, comm or Communicator(), RunFolder(folder), resume=resume) as job:
+        return job.complete()
 
 
 def results(folder):
@@ -51,6 +52,15 @@ def results(folder):
     files = {str(p.relative_to(folder)): p.read_bytes() for p in folder.rglob("*.nc")}
     assert {"ensemble.nc", "diagnostics.nc"} <= set(files)
     return {"summary": summary, **files}
+
+
+def contents(folder):
+    """`results`, but with the fields joined, since a checkpoint ends a file of them."""
+    import xarray as xr
+
+    whole = {name: data for name, data in results(folder).items() if "fields" not in name}
+    fields = xr.concat(map(xr.load_dataset, sorted(folder.glob("fields/*.nc"))), "time")
+    return whole | {name: field.values.tobytes() for name, field in fields.variables.items()}
 
 
 def observe(grid, positions, values, std, operator="identity", errors=GaussianErrors):

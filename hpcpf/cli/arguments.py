@@ -25,7 +25,8 @@ def parser(silent: bool) -> argparse.ArgumentParser:
     main = Parser(
         prog="hpcpf",
         description="MPI-parallel particle filters. Try: mpirun -n 2 hpcpf run smoke",
-        epilog="Exit status: 0 done, 1 failure while running, 2 bad input.",
+        epilog="Exit status: 0 done, 1 failure while running, 2 bad input, 75 stopped early "
+        "with a checkpoint.",
     )
     main.add_argument("--version", action="version", version=f"hpcpf {__version__}")
     commands = main.add_subparsers(dest="command", required=True, metavar="COMMAND")
@@ -36,7 +37,11 @@ def parser(silent: bool) -> argparse.ArgumentParser:
     run = command("run", "run an experiment")
     _add_experiment(run)
     run.add_argument("-o", "--output", metavar="DIR", help="the run's folder (default: runs/NAME)")
-    run.add_argument("--overwrite", action="store_true", help="replace a run in that folder")
+    old = run.add_mutually_exclusive_group()
+    old.add_argument("--overwrite", action="store_true", help="replace a run in that folder")
+    old.add_argument(
+        "--resume", action="store_true", help="go on from its checkpoint, or start if it has none"
+    )
     run.add_argument(
         "--progress",
         choices=("auto", "bar", "lines", "none"),

@@ -28,13 +28,17 @@ def run(arguments: Namespace, world: "World", started: float) -> None:
     text = comm.on_root(lambda: source.read_text(arguments.experiment))
     experiment = load(text, arguments.experiment, arguments.overrides)
     folder = RunFolder(Path(arguments.output or Path("runs", Path(arguments.experiment).stem)))
-    job = Run(experiment, comm, folder, arguments.overwrite, started)
-    if not comm.is_root:
-        job.complete()
-        return
-    print(report.outline(experiment, comm.size), flush=True)
-    with Progress(experiment.run.cycles, arguments.progress) as progress:
-        summary = job.complete(progress.update)
+    with Run(experiment, comm, folder, arguments.overwrite, arguments.resume, started) as job:
+        if not comm.is_root:
+            job.complete()
+            return
+        print(report.outline(experiment, comm.size), flush=True)
+        for warning in job.warnings:
+            report.warn(warning)
+        if done := job.state.history.cycles:
+            print(f"Resuming after cycle {done}", flush=True)
+        with Progress(experiment.run.cycles, arguments.progress) as progress:
+            summary = job.complete(progress.update)
     report.print_summary(summary, folder.path)
 
 

@@ -9,8 +9,8 @@ from pathlib import Path
 
 from hpcpf.cli import commands
 from hpcpf.cli.arguments import parser
-from hpcpf.errors import HpcpfError
-from hpcpf.parallel import launcher
+from hpcpf.errors import HpcpfError, Stopped
+from hpcpf.parallel import launcher, signals
 
 _INTERRUPTED = 130
 
@@ -28,14 +28,21 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         arguments = parser(silent=launch.rank > 0).parse_args(argv)
         if arguments.command in commands.PARALLEL:
+            listen = signals.listen if arguments.command == "run" else lambda: None
+            listen()
             from hpcpf.parallel.world import World
 
             world = World()
+            listen()
             commands.PARALLEL[arguments.command](arguments, world, started)
         elif launch.rank == 0:
             commands.SERIAL[arguments.command](arguments)
         sys.stdout.flush()
         return 0
+    except Stopped as stop:  # all ranks stop together
+        if launch.rank == 0:
+            print(f"hpcpf: {stop}", flush=True)
+        return stop.status
     except (Exception, KeyboardInterrupt) as error:
         status, message = _explain(error)
         if world is not None:

@@ -49,6 +49,11 @@ class History:
             self._series[name][self.cycles] = value
         self.cycles += 1
 
+    def restore(self, cycles: int, series: dict[str, Array]) -> None:
+        self.cycles = cycles
+        for name, values in series.items():
+            self._series[name] = np.append(values, np.full(self._capacity - cycles, np.nan))
+
     @property
     def series(self) -> dict[str, Array]:
         return {name: self._series[name][: self.cycles] for name in sorted(self._series)}

@@ -8,7 +8,17 @@ import numpy as np
 
 from hpcpf.parallel.communicator import Communicator
 
-PHASES = ("setup", "truth", "forecast", "analysis", "scores", "output", "communication", "waiting")
+PHASES = (
+    "setup",
+    "truth",
+    "forecast",
+    "analysis",
+    "scores",
+    "output",
+    "checkpoint",
+    "communication",
+    "waiting",
+)
 
 
 class Timers:
@@ -17,6 +27,8 @@ class Timers:
     def __init__(self, comm: Communicator, started: float | None = None) -> None:
         self.comm = comm
         self.seconds = dict.fromkeys(PHASES, 0.0)
+        #: the means of earlier jobs of the same run
+        self.earlier: dict[str, float] = {}
         self.started = time.perf_counter() if started is None else started
         self._current = "setup"
         self._since = self.started
@@ -39,10 +51,11 @@ class Timers:
             self.comm.barrier()
 
     def means(self) -> dict[str, float]:
-        """Each phase's seconds, averaged over the ranks."""
+        """Each phase's seconds, averaged over the ranks, in this job and the earlier ones."""
         self._switch(self._current)
         seconds = self.comm.allgather(np.array([list(self.seconds.values())]))
-        return dict(zip(PHASES, seconds.mean(axis=0).tolist(), strict=True))
+        means = zip(PHASES, seconds.mean(axis=0).tolist(), strict=True)
+        return {phase: mean + self.earlier.get(phase, 0.0) for phase, mean in means}
 
     def _switch(self, phase: str) -> None:
         now, communication = time.perf_counter(), self.comm.traffic.seconds

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from hpcpf import __version__
+from hpcpf.diagnostics import performance
 from hpcpf.diagnostics.history import DESCRIPTIONS, History
 from hpcpf.diagnostics.scores import StateScores, score_departures, score_state
 from hpcpf.diagnostics.timers import Timers
@@ -24,11 +25,16 @@ class Recorder:
     """Every method is called on all ranks; the root writes."""
 
     def __init__(
-        self, experiment: Experiment, ensemble: Ensemble, folder: RunFolder, timers: Timers
+        self,
+        experiment: Experiment,
+        ensemble: Ensemble,
+        history: History,
+        folder: RunFolder,
+        timers: Timers,
     ) -> None:
         self.experiment, self.ensemble, self.folder = experiment, ensemble, folder
         self.timers, self.comm = timers, ensemble.comm
-        self.history = History(experiment.run.cycles, ensemble.size)
+        self.history = history
         self.fields = FieldWriter(folder, experiment.model.grid)
 
     def score_forecast(self, cycle: Cycle, truth: Array) -> None:
@@ -65,25 +71,34 @@ class Recorder:
             with self.timers("output"):
                 self._save_fields(cycle, state, truth)
 
-    def finish(self) -> dict[str, Any]:
-        """Write what remains, the summary last, and return that."""
-        history, ensemble, folder = self.history, self.ensemble, self.folder
+    def flush_fields(self) -> None:
+        with self.timers("output"):
+            self.comm.on_root(self.fields.flush)
+
+    def write_diagnostics(self) -> None:
+        history, path = self.history, self.folder.diagnostics
         with self.timers("output"):
             times = self._time(np.arange(1, history.cycles + 1))
-            rank_counts = self.comm.sum_counts(history.rank_counts)
+            counts = self.comm.sum_counts(history.rank_counts)
+            self.comm.on_root(
+                lambda: write_diagnostics(path, times, history.series, DESCRIPTIONS, counts)
+            )
+
+    def finish(self) -> dict[str, Any]:
+        """Write what remains, the summary last, and return that."""
+        ensemble, folder = self.ensemble, self.folder
+        self.write_diagnostics()
+        with self.timers("output"):
             batches = ensemble.stream_to_root()
             if self.comm.is_root:
-                grid = self.experiment.model.grid
-                write_ensemble(folder.ensemble, grid, times[-1], ensemble.log_weights, batches)
-                write_diagnostics(
-                    folder.diagnostics, times, history.series, DESCRIPTIONS, rank_counts
-                )
-                self.fields.flush()
+                grid, time = self.experiment.model.grid, self._time(self.history.cycles)
+                write_ensemble(folder.ensemble, grid, time, ensemble.log_weights, batches)
             else:
                 list(batches)
         summary = self._summary()
-        text = json.dumps(summary, indent=2) + "\n"
-        self.comm.on_root(lambda: write_text(folder.summary, text))
+        spent = {"format_version": FORMAT_VERSION, "ranks": performance.by_rank(self.timers)}
+        self.comm.on_root(lambda: write_text(folder.performance, json.dumps(spent) + "\n"))
+        self.comm.on_root(lambda: write_text(folder.summary, json.dumps(summary, indent=2) + "\n"))
         return summary
 
     def _save_fields(self, cycle: Cycle, state: StateScores, truth: Array) -> None:
@@ -111,5 +126,5 @@ class Recorder:
             "collapsed_cycles": int((series["ess"] < min(2, (1 + self.ensemble.size) / 2)).sum()),
             "ranks": self.comm.size,
             "timers": self.timers.means(),
-            "wall_seconds": self.timers.elapsed,
+            "wall_seconds": self.timers.elapsed + sum(self.timers.earlier.values()),
         }

@@ -7,6 +7,7 @@ from pathlib import Path
 from hpcpf.errors import InputError
 from hpcpf.experiment.settings import Experiment
 from hpcpf.parallel.communicator import Communicator
+from hpcpf.storage.checkpoints import KEPT
 
 #: Python with NumPy, Numba, FFTW, MPI and netCDF loaded
 _PROGRAM_BYTES = 230 * 10**6
@@ -19,14 +20,18 @@ def memory_per_rank(experiment: Experiment, ranks: int) -> int:
     """The peak on the busiest rank: its particles, their transpose and their predictions."""
     grid, count = experiment.model.grid, experiment.ensemble.size
     share = -(-count // ranks)
-    values = share * 2 * max(grid.state_size, experiment.observations.size(grid))
+    states, predictions = experiment.filter.copies
+    values = int(
+        share * (states * grid.state_size + predictions * experiment.observations.size(grid))
+    )
     values += _WORK_STATES * grid.state_size + 16 * count + _SCORES * experiment.run.cycles
     return _PROGRAM_BYTES + 8 * values
 
 
 def disk(experiment: Experiment) -> int:
     every, cycles = experiment.output.fields_every, experiment.run.cycles
-    states = experiment.ensemble.size + (3 * (cycles // every) if every else 0)
+    copies = KEPT + 2  # with the checkpoint being written, and ensemble.nc
+    states = copies * experiment.ensemble.size + (3 * (cycles // every) if every else 0)
     return 8 * (states * experiment.model.grid.state_size + _SCORES * cycles)
 
 

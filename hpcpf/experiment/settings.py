@@ -42,6 +42,12 @@ class EnsembleSettings:
 class RunSettings:
     cycles: int = option(23, "number of analyses", minimum=1, maximum=10**9 - 1)
     burn_in: int = option(0, "cycles left out of the summary and the rank histogram", minimum=0)
+    walltime: float = option(
+        0.0,
+        "stop with a checkpoint before this many seconds, or H:MM:SS, have passed; 0 for never",
+        minimum=0,
+        duration=True,
+    )
 
     def __post_init__(self) -> None:
         if self.burn_in >= self.cycles:
@@ -53,6 +59,10 @@ class RunSettings:
 @dataclass(frozen=True)
 class OutputSettings:
     fields_every: int = option(1, "cycles between saved fields; 0 for none", minimum=0)
+    checkpoint_every: int = option(0, "cycles between checkpoints; 0 for none by count", minimum=0)
+    checkpoint_seconds: float = option(
+        1800.0, "also write one after this long without; 0 for never", minimum=0, duration=True
+    )
 
 
 #: The tables whose keys are fixed; those of [model] and [filter] depend on their `name`.

@@ -15,6 +15,7 @@ from hpcpf.numerics.grid import Grid
 from hpcpf.numerics.random import Rows, Stream
 from hpcpf.observations.batch import Observations
 from hpcpf.parallel.ensemble import Ensemble
+from hpcpf.parallel.relay import Relay
 from hpcpf.parallel.transposition import Decomposition
 
 T = TypeVar("T")
@@ -49,6 +50,8 @@ class Cycle:
     warnings: list[str] = field(default_factory=list)
     #: fields to save beside the mean, with a value for each of this rank's items
     maps: dict[str, Array] = field(default_factory=dict)
+    #: a job that ranks do between the forecast's steps
+    background: Relay | None = None
     _made: dict[str, Any] = field(default_factory=dict, repr=False)
 
     @property
@@ -83,6 +86,8 @@ class Filter:
     """
 
     needs: ClassVar[tuple[Need, ...]] = ()
+    #: how many copies of its share of the states, and of their predictions, a rank holds at most
+    copies: ClassVar[tuple[float, float]] = (2, 1)
 
     def forecast(self, ensemble: Ensemble, cycle: Cycle) -> Array | None:
         """Move the particles to the observations' time.
@@ -115,10 +120,13 @@ def propagate(
         return np.zeros(ensemble.size)
     names = dynamics.norm_names(steered=steering is not None)
     table = np.empty((len(ensemble.mine), 2 + len(names)))
+    pause = cycle.background.poll if cycle.background else None
     for particles, rows in ensemble.batches():
-        passage = dynamics.advance(ensemble.states[rows], particles, steps, steering)
+        passage = dynamics.advance(ensemble.states[rows], particles, steps, steering, pause)
         table[rows, 0], table[rows, 1] = passage.log_ratio, passage.failed_at
         table[rows, 2:] = passage.norms
+    if cycle.background:
+        cycle.background.finish()
     cycle.timers.wait()
     table = ensemble.gather(table)
     failed_at = table[:, 1].astype(np.int64)

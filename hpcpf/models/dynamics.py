@@ -44,9 +44,14 @@ class Dynamics:
         return ("model_norm", "noise_norm", "relaxation_norm")[:count]
 
     def advance(
-        self, states: Array, particles: range, steps: range, steering: Steering | None = None
+        self,
+        states: Array,
+        particles: range,
+        steps: range,
+        steering: Steering | None = None,
+        pause: Callable[[], None] | None = None,
     ) -> Passage:
-        """Take `steps` in place. Step n leads from time (n − 1) dt to n dt.
+        """Take `steps` in place. Step n leads from time (n − 1) dt to n dt, after a `pause`.
 
         Steering costs no transform of its own, and its weight no inverse of Q:
         log p/q = −½ (|ξ + v|² − |ξ|²) (Ades and van Leeuwen 2015, Eq. A24).
@@ -56,6 +61,8 @@ class Dynamics:
         white = np.empty_like(states)
         with np.errstate(all="ignore"):
             for step in steps:
+                if pause:
+                    pause()
                 shift = steering(states, step) if steering else None
                 before = states.copy() if step == steps[-1] else None
                 self.model.step(states, (step - 1) * self.model.dt)

@@ -101,6 +101,10 @@ class Communicator:
             requests[0].Waitall(requests)
             self.traffic.seconds += time.perf_counter() - start
 
+    def has_message(self, source: int) -> bool:
+        """Whether `source` has begun to send to this rank. Involves no other rank."""
+        return bool(self.mpi.Iprobe(source, 0))
+
     def on_root(self, action: Callable[[], T]) -> T:
         """Run `action` on the root. All ranks get its result, through JSON, or its failure."""
         if self.size == 1:

@@ -1,6 +1,6 @@
 """The layout of a run's folder."""
 
-import tempfile
+import shutil
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -8,6 +8,7 @@ from hpcpf.errors import InputError
 from hpcpf.storage.files import reason
 
 FIGURES = ("maps", "scores", "rank_histogram", "ess")
+_CYCLE = "cycle_" + "[0-9]" * 9
 
 
 @dataclass(frozen=True)
@@ -30,35 +31,59 @@ class RunFolder:
     def ensemble(self) -> Path:
         return self.path / "ensemble.nc"
 
+    @property
+    def performance(self) -> Path:
+        return self.path / "performance.json"
+
+    @property
+    def lock(self) -> Path:
+        return self.path / ".lock"
+
+    @property
+    def checkpoints(self) -> Path:
+        return self.path / "checkpoints"
+
+    def checkpoint(self, cycle: int) -> Path:
+        return self.checkpoints / f"cycle_{cycle:09d}"
+
+    def all_checkpoints(self) -> list[Path]:
+        return sorted(self.checkpoints.glob(_CYCLE))
+
     def fields(self, first_cycle: int) -> Path:
         return self.path / "fields" / f"cycle_{first_cycle:09d}.nc"
 
     def all_fields(self) -> list[Path]:
-        return sorted(self.path.glob("fields/cycle_" + "[0-9]" * 9 + ".nc"))
+        return sorted(self.path.glob(f"fields/{_CYCLE}.nc"))
 
     def figure(self, name: str) -> Path:
         return self.path / "figures" / f"{name}.png"
 
     def contents(self) -> list[Path]:
         """The files here that a run would write. Any others are the user's."""
-        names = [self.summary, self.config, self.diagnostics, self.ensemble]
-        names += [*self.all_fields(), *map(self.figure, FIGURES)]
+        names = [self.summary, *self.all_checkpoints(), self.diagnostics, self.ensemble]
+        names += [self.performance, *self.all_fields(), *map(self.figure, FIGURES), self.config]
         return [path for path in names if path.exists()]
 
-    def prepare(self, overwrite: bool) -> None:
+    def clear(self, overwrite: bool) -> None:
         """Make the folder ready for a new run."""
         try:
             if (old := self.contents()) and not overwrite:
                 raise InputError(
-                    f"{self.path} already holds a run ({old[0].name}). Choose another folder with "
-                    "-o, or replace that run with --overwrite."
+                    f"{self.path} already holds a run ({old[0].relative_to(self.path)}). Choose "
+                    "another folder with -o, go on with --resume, or replace it with --overwrite."
                 )
-            self.path.mkdir(parents=True, exist_ok=True)
-            tempfile.TemporaryFile(dir=self.path).close()
             for path in old:
-                path.unlink()
+                shutil.rmtree(path) if path.is_dir() else path.unlink()
+            self.remove_leftovers()
         except OSError as error:
             raise InputError(
                 f"cannot use {self.path} as the run's folder: {reason(error)}. Choose another "
                 "with -o."
             ) from error
+
+    def remove_leftovers(self) -> None:
+        """Remove what a killed run was in the middle of writing."""
+        for path in self.checkpoints.glob(".draft-*"):
+            shutil.rmtree(path, ignore_errors=True)
+        for path in self.path.glob(f"fields/.{_CYCLE}.nc.partial"):
+            path.unlink()

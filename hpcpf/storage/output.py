@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from netCDF4 import Dataset
 
 #: Fields are kept until they fill a file of about this size.
-FIELD_FILE_BYTES = 2**24
+FIELD_FILE_BYTES = 2**22
 
 _FIELDS = {
     "mean": "analysis mean of {}",

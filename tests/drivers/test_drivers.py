@@ -1,5 +1,7 @@
 """Each driver in its quick mode. Their timings are never tested."""
 
+import re
+
 import numpy as np
 import pytest
 
@@ -32,6 +34,7 @@ def test_the_benchmarks_baseline_solves_the_same_equations(monkeypatch):
         ("lorenz96_scores.py", "| lnetf "),
         ("shen_2017.py", "Shen as printed"),
         ("benchmark_dapper.py", "| bootstrap "),
+        ("benchmark_memory.py", "| lpf-block "),
     ],
 )
 def test_drivers_report(tmp_path, name, words):
@@ -42,3 +45,13 @@ def test_drivers_report(tmp_path, name, words):
 def test_the_main_twin_has_a_row_for_each_case(tmp_path):
     rows = drive("main_twin.py", tmp_path, "--cases", "none", "bootstrap").splitlines()[2:4]
     assert [float(row.split("|")[6]) < 8 for row in rows] == [False, True]
+
+
+@pytest.mark.parametrize(
+    ("preset", "studies"), [("vorticity-ewpf", ["particles", "grid"]), ("vorticity-lpf", [])]
+)
+def test_projected_bytes_match_those_of_eight_real_ranks(tmp_path, preset, studies):
+    report = drive("scaling.py", tmp_path, "--preset", preset, "--studies", "projection", *studies)
+    assert float(re.search(r"a ratio of (\d\.\d+)", report)[1]) == pytest.approx(1, abs=0.03)
+    assert "PROJECTED, not measured" in report
+    assert {p.stem for p in tmp_path.glob("runs/scaling/*.png")} == {"projection", *studies}

@@ -4,37 +4,49 @@ import pytest
 
 from hpcpf.filters.registry import FILTERS
 from tests.filters.test_properties import COLUMN
-from tests.support import results, run
+from tests.support import contents, results, run
 
 pytestmark = pytest.mark.mpi
 
 
-def assert_same_on(comms, tmp_path, *settings, preset="smoke"):
+def assert_same_on(comms, folder, *settings, preset="smoke"):
     for comm in comms:
-        folder = tmp_path / str(comm.size)
+        folder = folder / str(comm.size)
         run(folder, "run.cycles=2", *settings, preset=preset, comm=comm)
         if comm.is_root:
-            assert results(folder) == results(tmp_path / "1")
+            assert results(folder) == results(folder / "1")
 
 
 @pytest.mark.parametrize("name", FILTERS)
-def test_every_filter(groups, tmp_path, name):
-    assert_same_on(groups(1, 3), tmp_path, f"filter.name={name}", "ensemble.size=7")
+def test_every_filter(groups, folder, name):
+    assert_same_on(groups(1, 3), folder, f"filter.name={name}", "ensemble.size=7")
+
+
+@pytest.mark.parametrize("name", FILTERS)
+def test_every_filter_resumes_on_other_ranks(groups, folder, name):
+    settings = [f"filter.name={name}", "ensemble.size=6", "model.size=16", "run.burn_in=1"]
+    settings += ["filter.resample_below=0"] * (name in ("bootstrap", "relaxation"))
+    for ranks, cycles in [(3, 2), (5, 3), (2, 5)]:
+        for comm in groups(ranks):
+            run(folder / "parts", *settings, f"run.cycles={cycles}", comm=comm, resume=True)
+    for comm in groups(1):
+        run(folder / "whole", *settings, "run.cycles=5", comm=comm)
+        assert contents(folder / "parts") == contents(folder / "whole")
 
 
 @pytest.mark.parametrize("name", COLUMN)
 @pytest.mark.parametrize("count", [1, 30])
-def test_column_filters_with_scattered_observations_on_a_ring(groups, tmp_path, name, count):
+def test_column_filters_with_scattered_observations_on_a_ring(groups, folder, name, count):
     """Five ranks are more than there are tiles, particles or, in one case, observations."""
     settings = f"filter.name={name}", "ensemble.size=4", "run.burn_in=0", "filter.rtps=0.3"
     network = "observations.network=scattered", f"observations.count={count}"
-    assert_same_on(groups(1, 2, 5), tmp_path, *settings, *network, preset="lorenz96-letkf")
+    assert_same_on(groups(1, 2, 5), folder, *settings, *network, preset="lorenz96-letkf")
 
 
 @pytest.mark.parametrize("name", COLUMN)
-def test_column_filters_with_no_observations(groups, tmp_path, name):
+def test_column_filters_with_no_observations(groups, folder, name):
     settings = "observations.unobserved=half", "observations.stride=40", "observations.offset=30"
-    assert_same_on(groups(1, 3), tmp_path, f"filter.name={name}", *settings)
+    assert_same_on(groups(1, 3), folder, f"filter.name={name}", *settings)
 
 
 @pytest.mark.parametrize(
@@ -56,5 +68,5 @@ def test_column_filters_with_no_observations(groups, tmp_path, name):
     ],
     ids=" ".join,
 )
-def test_awkward_sizes(groups, tmp_path, settings):
-    assert_same_on(groups(1, 2, 3, 5), tmp_path, *settings)
+def test_awkward_sizes(groups, folder, settings):
+    assert_same_on(groups(1, 2, 3, 5), folder, *settings)

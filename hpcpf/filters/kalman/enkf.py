@@ -25,6 +25,7 @@ class EnKF(Rotating, Localized):
     """The ensemble Kalman filter with perturbed observations; local if it has a radius."""
 
     forms_matrices = True
+    copies = (4, 4)
 
     inflation: float = redefault(Localized, "inflation", 1.06)
     radius: float = redefault(Localized, "radius", math.inf)

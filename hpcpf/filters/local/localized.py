@@ -36,6 +36,7 @@ class Plan:
 class Localized(Tapered, Transform):
     #: whether the transform forms an N×N matrix for each site, so that few fit in memory at once
     forms_matrices: ClassVar[bool] = False
+    copies = (2, 1)
 
     block: int = option(1, "grid points between analyses, along each axis", minimum=1)
 

@@ -48,6 +48,7 @@ class Poterjoy(Weighting, Serial):
     """Poterjoy's local particle filter, one observation at a time."""
 
     logarithmic: ClassVar[bool] = False
+    copies = (3, 0)
 
     radius: float = redefault(Serial, "radius", 8.0)
 

@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import ClassVar
 
 import numpy as np
 
@@ -62,6 +63,8 @@ class Evidence:
 
 @dataclass(frozen=True)
 class Transform(ColumnFilter):
+    copies: ClassVar[tuple[float, float]] = (4, 4)
+
     def transform(self, evidence: Evidence, values: Array) -> Array:
         """The analysis of `values`, whose axes are sites, rows and particles.
 

@@ -1,0 +1,140 @@
+"""Saving a run between two cycles, and taking it up again on any number of ranks.
+
+Random numbers are keyed by time, so no generator has a state to save.
+"""
+
+import json
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from hpcpf.diagnostics.history import History
+from hpcpf.errors import InputError
+from hpcpf.experiment.settings import Experiment, load
+from hpcpf.experiment.source import Tables, read_text
+from hpcpf.numerics.arrays import Array
+from hpcpf.options import shown
+from hpcpf.parallel.ensemble import Ensemble
+from hpcpf.parallel.transposition import Decomposition
+from hpcpf.storage.checkpoints import Checkpoint, DamageError, Draft
+from hpcpf.storage.folder import RunFolder
+
+#: The keys that change no result of the cycles already run.
+FREE_KEYS = (
+    "run.cycles",
+    "run.walltime",
+    "output.fields_every",
+    "output.checkpoint_every",
+    "output.checkpoint_seconds",
+)
+
+
+@dataclass
+class RunState:
+    """All that one cycle hands to the next. Every method involves all ranks."""
+
+    ensemble: Ensemble
+    domain: Decomposition
+    history: History
+    #: the truth at the last analysis
+    truth: Array
+    #: the filter's own arrays, with a row for each of this rank's items
+    carried: dict[str, Array]
+    #: by phase, the seconds of the jobs before this one
+    earlier_seconds: dict[str, float] = field(default_factory=dict)
+
+    def save(self, folder: RunFolder, experiment: Experiment, seconds: dict[str, float]) -> None:
+        ensemble, comm = self.ensemble, self.ensemble.comm
+        draft = Draft(Path(comm.on_root(lambda: str(Draft.begin(folder).path))))
+        mine = draft.add_particles(ensemble.mine.start, ensemble.states)
+        entries = [entry for text in comm.all_texts(json.dumps(mine)) for entry in json.loads(text)]
+        shared = {
+            "log_weights": ensemble.log_weights,
+            "weights": ensemble.weights,
+            "truth": self.truth,
+            "rank_counts": comm.sum_counts(self.history.rank_counts),
+            **{f"score.{name}": values for name, values in self.history.series.items()},
+            **{f"carried.{name}": self.domain.collect(rows) for name, rows in self.carried.items()},
+        }
+        facts = {"config": experiment.to_toml(), "seconds": seconds}
+        comm.on_root(lambda: draft.commit(self.history.cycles, entries, shared, facts))
+
+    def restore(self, folder: RunFolder, experiment: Experiment) -> list[str]:
+        """Load the newest sound checkpoint, if there is any. Returns warnings."""
+        comm, damage = self.ensemble.comm, []
+        for path in comm.on_root(lambda: _candidates(folder, experiment)):
+            try:
+                checkpoint = Checkpoint.open(Path(path))
+                _require_same(experiment, checkpoint.manifest["config"], folder)
+                _require_not_past(experiment, checkpoint)
+                shared, problem = checkpoint.shared(), ""
+                for rows, states in checkpoint.particles(self.ensemble.mine):
+                    self.ensemble.states[rows] = states
+            except DamageError as error:
+                problem = str(error)
+            if problem := next(filter(None, comm.all_texts(problem)), ""):
+                damage.append(problem)
+                continue
+            self._adopt(checkpoint.manifest, shared)
+            return [f"{problem}: going back to {path}" for problem in damage]
+        if damage:
+            raise InputError(
+                f"no checkpoint is sound: {'; '.join(damage)}. Restore the files from a backup, or "
+                "start again with --overwrite."
+            )
+        return []
+
+    def _adopt(self, manifest: dict[str, Any], shared: dict[str, Any]) -> None:
+        def named(prefix: str) -> dict[str, Array]:
+            return {k.removeprefix(prefix): v for k, v in shared.items() if k.startswith(prefix)}
+
+        self.ensemble.log_weights, self.ensemble.weights = shared["log_weights"], shared["weights"]
+        self.truth, self.earlier_seconds = shared["truth"], manifest["seconds"]
+        self.history.restore(manifest["cycle"], named("score."))
+        if self.ensemble.comm.is_root:
+            self.history.rank_counts += shared["rank_counts"]
+        self.carried |= {
+            name: whole[self.domain.items] for name, whole in named("carried.").items()
+        }
+
+
+def _candidates(folder: RunFolder, experiment: Experiment) -> list[str]:
+    """The checkpoints, newest first. With none, the folder must hold no other run's results."""
+    if paths := folder.all_checkpoints():
+        return [str(path) for path in reversed(paths)]
+    if folder.config.exists():
+        _require_same(experiment, read_text(str(folder.config)), folder)
+    if results := [path for path in (folder.summary, folder.ensemble) if path.exists()]:
+        raise InputError(
+            f"{folder.path} holds results ({results[0].name}) but no checkpoint to resume from. "
+            "Choose another folder with -o, or start again with --overwrite."
+        )
+    return []
+
+
+def _require_same(experiment: Experiment, config: str, folder: RunFolder) -> None:
+    old, new = _flat(load(config, str(folder.config)).tables()), _flat(experiment.tables())
+    for key in old | new:
+        if key not in FREE_KEYS and old.get(key) != new.get(key):
+            was, now = (shown(t[key]) if key in t else "absent" for t in (old, new))
+            raise InputError(
+                f"cannot resume {folder.path}: {key} was {was} and is now {now}. Set it back, or "
+                f"choose another folder with -o. Only {', '.join(FREE_KEYS)} may change."
+            )
+
+
+def _require_not_past(experiment: Experiment, checkpoint: Checkpoint) -> None:
+    if (cycle := checkpoint.manifest["cycle"]) > experiment.run.cycles:
+        raise InputError(
+            f"{checkpoint.path} is at cycle {cycle}, past run.cycles = {experiment.run.cycles}. "
+            "Raise run.cycles, or choose another folder with -o."
+        )
+
+
+def _flat(tables: Tables) -> dict[str, Any]:
+    flat: dict[str, Any] = {}
+    for name, table in tables.items():
+        flat |= (
+            {f"{name}.{k}": v for k, v in table.items()} if type(table) is dict else {name: table}
+        )
+    return flat

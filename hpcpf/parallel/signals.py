@@ -1,0 +1,12 @@
+"""USR1 and TERM ask a run to stop at the end of its cycle. Imports nothing heavy."""
+
+import signal
+
+#: the signals that this process has had
+received: list[int] = []
+
+
+def listen() -> None:
+    """Call again after starting MPI, since some libraries take USR1 for themselves."""
+    for number in (signal.SIGUSR1, signal.SIGTERM):
+        signal.signal(number, lambda caught, frame: received.append(caught))

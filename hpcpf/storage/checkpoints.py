@@ -1,0 +1,167 @@
+"""Checkpoints: folders of NumPy files, each listed with its SHA-256 in a manifest.
+
+The ranks write into a hidden folder, which one rename then makes a checkpoint. Nothing in it
+depends on the number of ranks but where the particles are cut into files.
+"""
+
+import hashlib
+import io
+import json
+import os
+import secrets
+import shutil
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from hpcpf.errors import InputError
+from hpcpf.numerics.arrays import Array
+from hpcpf.storage.files import (
+    FORMAT_VERSION,
+    check_format,
+    reason,
+    replacing,
+    write_failure,
+    write_text,
+)
+from hpcpf.storage.folder import RunFolder
+
+#: A file of particles is about this large at most, so that a rank reads little that is not its own.
+PIECE_BYTES = 2**24
+#: The newest checkpoint, and one to fall back on.
+KEPT = 2
+
+_MANIFEST, _SHARED = "manifest.json", "shared.npz"
+
+#: each file's name and checksum, and for particles the first and the one after the last
+Entry = dict[str, Any]
+
+
+class DamageError(InputError):
+    """A checkpoint's file is missing, or is not what was written."""
+
+
+@dataclass(frozen=True)
+class Draft:
+    """A checkpoint being written."""
+
+    path: Path
+
+    @classmethod
+    def begin(cls, folder: RunFolder) -> "Draft":
+        """The name is new each time, so that a rank left over from a killed run does no harm."""
+        path = folder.checkpoints / f".draft-{secrets.token_hex(8)}"
+        try:
+            path.mkdir(parents=True)
+        except OSError as error:
+            raise write_failure(folder.checkpoints, error) from error
+        return cls(path)
+
+    def add_particles(self, first: int, states: Array) -> list[Entry]:
+        entries, step = [], max(1, PIECE_BYTES // (8 * states.shape[1]))
+        for start in range(0, len(states), step):
+            piece, data = states[start : start + step], io.BytesIO()
+            np.save(data, piece)
+            span = {"particles": [first + start, first + start + len(piece)]}
+            entries.append(self._add(f"particles_{first + start:09d}.npy", data) | span)
+        return entries
+
+    def commit(
+        self, cycle: int, entries: list[Entry], shared: Mapping[str, Any], facts: dict[str, Any]
+    ) -> None:
+        """Add what all ranks share, make this the current checkpoint, and remove the oldest."""
+        data = io.BytesIO()
+        np.savez(data, **shared)
+        files = [*entries, self._add(_SHARED, data)]
+        manifest = {"format_version": FORMAT_VERSION, "cycle": cycle, **facts, "files": files}
+        write_text(self.path / _MANIFEST, json.dumps(manifest | {"sha256": _seal(manifest)}))
+        folder = RunFolder(self.path.parents[1])
+        try:
+            _sync(self.path)
+            self.path.rename(folder.checkpoint(cycle))
+            _sync(folder.checkpoints)
+            for old in folder.all_checkpoints()[:-KEPT]:
+                discard(old)
+        except OSError as error:
+            raise write_failure(folder.checkpoint(cycle), error) from error
+
+    def _add(self, name: str, data: io.BytesIO) -> Entry:
+        with replacing(self.path / name) as partial:
+            partial.write_bytes(data.getbuffer())
+        return {"name": name, "sha256": hashlib.sha256(data.getbuffer()).hexdigest()}
+
+
+@dataclass(frozen=True)
+class Checkpoint:
+    path: Path
+    manifest: dict[str, Any]
+
+    @classmethod
+    def open(cls, path: Path) -> "Checkpoint":
+        try:
+            manifest = dict(json.loads((path / _MANIFEST).read_bytes()))
+        except (OSError, ValueError, TypeError, RecursionError) as error:
+            raise DamageError(f"{path / _MANIFEST} cannot be read ({reason(error)})") from error
+        if manifest.pop("sha256", None) != _seal(manifest):
+            raise DamageError(f"{path / _MANIFEST} does not match its checksum")
+        check_format(path / _MANIFEST, manifest.get("format_version"))
+        return cls(path, manifest)
+
+    def shared(self) -> dict[str, Array]:
+        return dict(np.load(self._read(self.manifest["files"][-1])))
+
+    def particles(self, wanted: range) -> Iterator[tuple[slice, Array]]:
+        """The states of the `wanted` particles, piece by piece, with their rows among those."""
+        for entry in self.manifest["files"][:-1]:
+            first, end = entry["particles"]
+            start, stop = max(first, wanted.start), min(end, wanted.stop)
+            if start < stop:
+                rows = slice(start - wanted.start, stop - wanted.start)
+                yield rows, np.load(self._read(entry))[start - first : stop - first]
+
+    def _read(self, entry: Entry) -> io.BytesIO:
+        path = self.path / entry["name"]
+        try:
+            data = path.read_bytes()
+        except OSError as error:
+            raise DamageError(f"{path} cannot be read ({reason(error)})") from error
+        if hashlib.sha256(data).hexdigest() != entry["sha256"]:
+            raise DamageError(f"{path} does not match its checksum")
+        return io.BytesIO(data)
+
+
+def discard(path: Path) -> None:
+    """Hide a checkpoint before taking it apart, so that no half of one is ever seen."""
+    shutil.rmtree(path.rename(path.with_name(f".draft-{secrets.token_hex(8)}")), ignore_errors=True)
+
+
+def rewind(folder: RunFolder, cycle: int) -> None:
+    """Remove what a run wrote after `cycle`, and the summary that would call it finished."""
+    try:
+        folder.summary.unlink(missing_ok=True)
+        for path in folder.all_checkpoints():
+            if path > folder.checkpoint(cycle):
+                discard(path)
+        for path in folder.all_fields():
+            if path > folder.fields(cycle):
+                path.unlink()
+        folder.remove_leftovers()
+    except OSError as error:
+        raise write_failure(folder.path, error) from error
+
+
+def _seal(manifest: dict[str, Any]) -> str:
+    return hashlib.sha256(json.dumps(manifest, sort_keys=True).encode()).hexdigest()
+
+
+def _sync(folder: Path) -> None:
+    descriptor = os.open(folder, os.O_RDONLY)
+    try:
+        os.fsync(descriptor)
+    except OSError:  # some file systems cannot do this for a folder
+        pass
+    finally:
+        os.close(descriptor)

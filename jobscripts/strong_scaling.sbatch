@@ -1,0 +1,17 @@
+#!/usr/bin/env bash
+# Strong scaling on 1, 2, 4, ... of the job's tasks. Arguments go to drivers/scaling.py:
+#   jobscripts/submit jobscripts/strong_scaling.sbatch --particles 512
+#SBATCH --job-name=hpcpf-strong
+#SBATCH --nodes=2
+#SBATCH --ntasks-per-node=32
+#SBATCH --exclusive
+#SBATCH --time=01:00:00
+
+# SLURM runs a copy of this file, so $0 does not lead to the others.
+: "${HPCPF_JOBSCRIPTS:=$SLURM_SUBMIT_DIR/jobscripts}"
+# shellcheck source=common.sh
+source "$HPCPF_JOBSCRIPTS/common.sh" || exit 2
+
+mapfile -t ranks < <(rank_counts)
+python "$HPCPF_JOBSCRIPTS/../drivers/scaling.py" --studies strong --ranks "${ranks[@]}" \
+    --output "$HPCPF_RUNS/strong-$SLURM_JOB_ID" "$@"

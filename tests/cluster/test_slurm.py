@@ -1,0 +1,141 @@
+"""Every job script, through sbatch on a private one-node SLURM."""
+
+import json
+import os
+import shutil
+import subprocess
+import sys
+import time
+
+import pytest
+
+from tests.cluster.test_survival import latest
+from tests.support import ROOT, assert_one_message, contents, run, sets
+
+SCRIPTS = ROOT / "jobscripts"
+SMALL = ["--nodes=1", "--ntasks-per-node=2"]
+
+
+def installed(*programs):
+    return all(shutil.which(name, path=f"{os.environ['PATH']}:/usr/sbin") for name in programs)
+
+
+@pytest.fixture(scope="module")
+def cluster(tmp_path_factory):
+    if not installed("slurmctld", "slurmd", "sbatch", "munged"):
+        pytest.skip("SLURM's daemons (slurmctld, slurmd, munged) are not installed")
+    home = tmp_path_factory.mktemp("slurm")
+    started = subprocess.run(
+        [SCRIPTS / "local-slurm", "start", home], stderr=subprocess.PIPE, text=True
+    )
+    try:
+        if started.returncode == 3:
+            pytest.skip(started.stderr.strip())
+        assert started.returncode == 0, started.stderr
+        yield home
+    finally:
+        subprocess.run([SCRIPTS / "local-slurm", "stop", home], check=True)
+
+
+class Slurm:
+    def __init__(self, home, folder):
+        self.folder = folder
+        self.env = {k: v for k, v in os.environ.items() if not k.startswith(("SLURM_", "SBATCH_"))}
+        self.env |= {
+            "SLURM_CONF": str(home / "slurm.conf"),
+            "HPCPF_VENV": sys.prefix,
+            "HPCPF_RUNS": str(folder),
+            "NUMBA_CACHE_DIR": str(home / "kernels"),
+        }
+
+    def __call__(self, *command):
+        settings = {"env": self.env, "cwd": self.folder, "text": True, "timeout": 100}
+        return subprocess.run(list(map(str, command)), capture_output=True, **settings)
+
+    def submit(self, script, *arguments, options=()):
+        result = self(SCRIPTS / "submit", "--parsable", *options, SCRIPTS / script, *arguments)
+        assert result.returncode == 0, result.stderr
+        return result.stdout.strip()
+
+    def wait(self, condition):
+        deadline = time.monotonic() + 200
+        while not condition():
+            assert time.monotonic() < deadline, self.log()
+            time.sleep(0.2)
+
+    def outcome(self, job):
+        self.wait(lambda: not self("squeue", "--noheader").stdout)
+        return self("squeue", "--noheader", "--states=all", "-j", job, "--format=%T").stdout.split()
+
+    def log(self):
+        return "".join(path.read_text() for path in self.folder.glob("slurm-*.out"))
+
+
+@pytest.fixture
+def slurm(cluster, tmp_path):
+    slurm = Slurm(cluster, tmp_path)
+    yield slurm
+    slurm("scancel", "--me")
+
+
+@pytest.mark.skipif(not installed("shellcheck"), reason="shellcheck is not installed")
+def test_shellcheck():
+    scripts = [*SCRIPTS.iterdir(), *(ROOT / ".ci").iterdir()]
+    result = subprocess.run(["shellcheck", *scripts], capture_output=True, text=True, cwd=ROOT)
+    assert result.returncode == 0, result.stdout
+
+
+@pytest.mark.parametrize("launcher", ["srun --mpi=pmi2", "mpirun"])
+def test_smoke(slurm, tmp_path, launcher):
+    slurm.env["HPCPF_LAUNCHER"] = launcher
+    job = slurm.submit("smoke.sbatch")
+    assert slurm.outcome(job) == ["COMPLETED"], slurm.log()
+    assert json.loads((tmp_path / f"smoke-{job}/summary.json").read_text())["ranks"] == 2
+
+
+def test_plain_srun_is_refused_with_the_cure(slurm, tmp_path):
+    result = slurm("srun", "-n", 2, sys.executable, "-m", "hpcpf", "run", "smoke")
+    assert_one_message(result, 2, "srun --mpi=pmi2")
+    assert not list(tmp_path.iterdir())
+
+
+def test_production_requeues_on_the_warning_and_ends_with_the_same_bits(slurm, tmp_path):
+    """Its first life has no end in sight; the file then gets an end just past the checkpoint."""
+    settings, config = ["output.checkpoint_every=50", "output.fields_every=50"], tmp_path / "e.toml"
+    text = slurm(sys.executable, "-m", "hpcpf", "show", "smoke").stdout
+    config.write_text(text.replace("cycles = 6", "cycles = 1000000"))
+    job = slurm.submit("production.sbatch", config, *sets(*settings), options=SMALL)
+    folder = tmp_path / f"job-{job}"
+    slurm.wait(lambda: latest(folder))
+    slurm("scancel", "--batch", "--signal=USR1", job)
+    slurm.wait(lambda: "stopped by a signal" in slurm.log())
+    stopped = latest(folder)
+    config.write_text(text.replace("cycles = 6", f"cycles = {stopped + 20}"))
+    slurm.wait(lambda: "Restarts=1" in slurm("scontrol", "show", "job", job).stdout)
+    assert slurm.outcome(job) == ["COMPLETED"], slurm.log()
+    assert f"Resuming after cycle {stopped}" in slurm.log()
+    run(tmp_path / "whole", *settings, f"run.cycles={stopped + 20}")
+    assert contents(folder) == contents(tmp_path / "whole")
+
+
+def test_a_cancelled_job_stays_cancelled(slurm, tmp_path):
+    settings = sets("run.cycles=1000000", "output.checkpoint_every=50", "output.fields_every=0")
+    job = slurm.submit("production.sbatch", "smoke", *settings, options=SMALL)
+    slurm.wait(lambda: latest(tmp_path / f"job-{job}"))
+    slurm("scancel", job)
+    assert slurm.outcome(job) == ["CANCELLED"], slurm.log()
+
+
+@pytest.mark.parametrize(("study", "particles"), [("strong", [16, 16]), ("weak", [16, 32])])
+def test_scaling(slurm, tmp_path, study, particles):
+    job = slurm.submit(f"{study}_scaling.sbatch", "--quick", options=SMALL)
+    assert slurm.outcome(job) == ["COMPLETED"], slurm.log()
+    rows = json.loads((tmp_path / f"{study}-{job}/scaling.json").read_text())[study]
+    assert [(row["ranks"], row["particles"]) for row in rows] == list(enumerate(particles, 1))
+
+
+def test_sweep(slurm, tmp_path):
+    job = slurm.submit("sweep.sbatch", "ensemble.size=5,9", "smoke", options=["--array=0-1"])
+    assert slurm.outcome(job) == ["COMPLETED"] * 2, slurm.log()
+    summaries = sorted(tmp_path.glob(f"sweep-{job}/*/summary.json"))
+    assert [json.loads(path.read_text())["particles"] for path in summaries] == [5, 9]
