@@ -55,7 +55,7 @@ class ObservationDesign:
         elif self.network == "scattered":
             if not self.count:
                 raise InputError("a scattered network needs observations.count.")
-        elif not 0 < self.count <= (available := self._points_observed(grid, 1)):
+        elif (available := self._points_observed(grid, 1)) < self.count or not self.count:
             raise InputError(
                 f"observations.count must be between 1 and {available}, the number of grid points "
                 f"in the observed region, not {self.count}."

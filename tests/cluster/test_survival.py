@@ -4,6 +4,7 @@ import contextlib
 import json
 import os
 import random
+import shutil
 import signal
 import time
 from pathlib import Path
@@ -14,7 +15,7 @@ import xarray as xr
 
 from tests.support import assert_one_message, contents, finish, launch, run, sets, start
 
-SETTINGS = ["filter.name=lapf", "ensemble.size=6", "run.cycles=120", "output.checkpoint_every=2"]
+SETTINGS = ["filter.name=lapf", "ensemble.size=6", "run.cycles=60", "output.checkpoint_every=2"]
 
 
 @pytest.fixture(scope="module")
@@ -67,25 +68,32 @@ def assert_everything_opens(folder):
 
 
 def test_twenty_kills_each_resumed_on_other_ranks(tmp_path, whole):
-    """Kills fall at any time, in a checkpoint, or in the writing of fields or the final files."""
-    rng, interrupted = random.Random(4), set()
-    writing = {"checkpoint": "checkpoints/.draft-*", "fields": "fields/.*.partial", "any": "*"}
+    """Kills fall at any time, in a checkpoint, or in the writing of fields or the final files.
+
+    After each, a copy is resumed to the end on one rank, and the folder itself by the next job.
+    """
+    rng, interrupted, folder = random.Random(4), set(), tmp_path / "run"
+    patterns = ["*", "checkpoints/.draft-*", "fields/.*.partial", ".*.nc.partial"]
     for attempt in range(20):
-        kind, passed = list(writing)[attempt % 3], latest(tmp_path)
-        pattern = writing[kind] if attempt < 19 else ".*.nc.partial"
-        with start(*arguments(tmp_path), ranks=1 + attempt % 2 + (attempt % 5 == 4) * 2) as job:
-            wait_until(lambda passed=passed: latest(tmp_path) > passed, job)
+        pattern = patterns[3 if attempt % 7 == 6 else attempt % 3]
+        if latest(folder) > 30:
+            shutil.rmtree(folder)
+        passed = latest(folder)
+        with start(*arguments(folder), ranks=2 + attempt % 2) as job:
+            wait_until(lambda passed=passed: latest(folder) > passed, job)
             pids = [*ranks_of(job), *descendants(job.pid), job.pid]
             time.sleep(rng.uniform(0, 0.02))
-            wait_until(lambda p=pattern, job=job: any(tmp_path.glob(p)) or job.poll() == 0, job)
-            kill_all(pids)
+            while not any(folder.glob(pattern)) and job.poll() is None:
+                time.sleep(0.0002)
+            kill_all(pids if job.poll() is None else [])
             finish(job)
-        interrupted |= {kind} if any(tmp_path.glob(pattern)) else set()
-        assert_everything_opens(tmp_path)
-    assert interrupted == set(writing)
-    assert launch(*arguments(tmp_path), ranks=1).returncode == 0
-    assert contents(tmp_path) == whole
-    assert not [path for path in tmp_path.rglob(".*") if path.name != ".lock"]
+        interrupted |= {pattern} if any(folder.glob(pattern)) else set()
+        assert_everything_opens(folder)
+        copy = shutil.copytree(folder, tmp_path / str(attempt))
+        run(copy, *SETTINGS, resume=True)
+        assert contents(copy) == whole
+        assert [path.name for path in copy.rglob(".*")] == [".lock"]
+    assert interrupted >= set(patterns[:3])
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,48 @@
+"""Print docs/options.md from the options' own declarations."""
+
+import dataclasses
+from collections.abc import Iterator, Mapping
+
+from hpcpf.experiment.settings import SECTIONS
+from hpcpf.filters.registry import FILTERS
+from hpcpf.models.registry import MODELS
+from hpcpf.options import shown
+
+
+def meaning(field: dataclasses.Field) -> str:
+    rule = field.metadata["rule"]
+    return rule.doc + (f": {', '.join(f'`{c}`' for c in rule.choices)}" if rule.choices else "")
+
+
+def table(title: str, cls: type) -> Iterator[str]:
+    yield f"\n### {title}\n\n| Key | Default | Meaning |\n|---|---|---|"
+    for field in dataclasses.fields(cls):
+        yield f"| `{field.name}` | `{shown(field.default)}` | {meaning(field)} |"
+
+
+def filters(registry: Mapping[str, type]) -> Iterator[str]:
+    """Filters share most options, so each meaning stands once."""
+    meanings = set()
+    yield "\n## Filters\n\n| Filter | Options and their defaults |\n|---|---|"
+    for name, cls in registry.items():
+        fields = sorted(dataclasses.fields(cls), key=lambda field: field.name)
+        meanings |= {(field.name, meaning(field)) for field in fields}
+        yield f"| `{name}` | {', '.join(f'`{f.name}` {shown(f.default)}' for f in fields)} |"
+    yield "\n| Option | Meaning |\n|---|---|"
+    yield from (f"| `{name}` | {text} |" for name, text in sorted(meanings))
+
+
+def page() -> Iterator[str]:
+    yield "# Options\n\nMade by `python docs/generate_options.py > docs/options.md`."
+    yield "[configuration.md](configuration.md) explains how settings combine.\n\n## Tables"
+    for name, section in SECTIONS.items():
+        if name != "truth_model_error":
+            yield from table(f"`[{name}]`", section)
+    yield "\n## Models"
+    for name, model in MODELS.items():
+        yield from table(f"`{name}`", model)
+    yield from filters(FILTERS)
+
+
+if __name__ == "__main__":
+    print("\n".join(page()))
