@@ -151,7 +151,7 @@ def parse() -> argparse.Namespace:
     add("--ranks", nargs="+", type=int, default=[1, 2], help="no more than you have cores")
     add("--particles", type=int, default=32)
     add("--size", type=int, default=256, help="model.size")
-    add("--cycles", type=int, default=3)
+    add("--cycles", type=int, default=2)
     add("--projected-particles", type=int, default=4096)
     add("--check-ranks", type=int, default=8, help="for counting bytes; may exceed the cores")
     add("--latency", type=float, default=10e-6, help="seconds for a message, Python's included")

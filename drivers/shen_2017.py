@@ -11,9 +11,9 @@ from typing import Any
 import common
 
 PRESETS = ("shen-identity", "shen-abs", "shen-log-abs")
-RADII = (4, 6, 8, 12, 16, 24)
+RADII = (4, 6, 8, 12, 16)
 PARTICLES = {"jitter": 0, "min_ess": 0}
-ALPHAS = ("alpha", (0.98, 0.999))
+ALPHAS = ("alpha", (0.98, 0.995, 0.999))
 #: each method's fixed options, and the one that is tuned beside the radius
 METHODS: dict[str, tuple[dict[str, Any], tuple[str, tuple[float, ...]]]] = {
     "EAKF": ({"name": "eakf"}, ("inflation", (1.0, 1.03, 1.1))),
@@ -33,7 +33,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true", help="a few cycles, to try the script")
     quick = parser.parse_args().quick
-    tuning, scoring = (2, 2) if quick else (600, 2500)
+    tuning, scoring = (2, 2) if quick else (1000, 2500)
     rows = []
     for preset, (method, (fixed, (key, values))) in itertools.product(PRESETS, METHODS.items()):
         trials = [{"radius": r, key: v} for r in RADII[: 1 if quick else None] for v in values]

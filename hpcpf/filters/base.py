@@ -143,8 +143,8 @@ def _retire(ensemble: Ensemble, cycle: Cycle, failed_at: Indices) -> None:
     if not (weighty & ~failed).any():
         raise RunError(
             f"every particle had turned NaN or overflowed by step {failed_at[weighty].max()} "
-            f"(cycle {cycle.number}). Try a smaller model.dt, ensemble.initial_spread or "
-            "filter.relaxation."
+            f"(cycle {cycle.number}). Try a smaller model.dt or ensemble.initial_spread, or "
+            "milder options for the filter."
         )
     ensemble.reweight(np.where(failed, -np.inf, 0.0))
     best = ensemble.weights.argmax()

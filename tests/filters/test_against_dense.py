@@ -141,7 +141,8 @@ def test_sampling_and_merging(grid, name, as_printed):
                 w = (w / (1 if as_printed else w.max()) - 1) * alpha + 1
             c = count * (1 - taper) / (taper * (w if shen and as_printed else scalar).sum())
             mean = np.average(case.x[:, k], weights=w)
-            variance = np.cov(case.x[:, k], aweights=w, ddof=0 if as_printed else 1)
+            variance = np.cov(case.x[:, k], aweights=w, ddof=0)
+            variance *= 1 if as_printed else min(2, 1 / (1 - (w @ w) / w.sum() ** 2))
             merged = x[chosen, k] - mean + c * (x[:, k] - mean)
             merged -= 0 if as_printed else merged.mean()
             x[:, k] = mean + merged * np.sqrt(variance * (count - 1) / (merged**2).sum())

@@ -13,8 +13,9 @@ For each observation in turn the current particles are resampled, and each point
 where the mean and r give the moments that ω implies, and c grows with distance (Eqs. 17–19).
 
 Four details depart from the print, unless `as_printed` is set. The merged particles are recentred
-on the mean, which Eq. 16 keeps only on average. The variance is unbiased. Both filters use
-Poterjoy's c. Shen's floor (Eq. 20) is relative to the largest weight, not to 1.
+on the mean, which Eq. 16 keeps only on average. The variance is unbiased, though at most doubled:
+below an ESS of 2 the correction would blow up what the floor leaves. Both filters use Poterjoy's c.
+Shen's floor (Eq. 20) is relative to the largest weight, not to 1.
 """
 
 import math
@@ -166,7 +167,7 @@ def _merge(
         if as_printed:
             centre, squares = 0.0, squares + centre * centre
         else:
-            variance /= max(1.0 - dot(w, w), 1e-12)
+            variance /= max(1.0 - dot(w, w), 0.5)
         if squares < 1e-20 * variance:  # copies of one particle cannot carry a variance
             merged[:] = x
             centre, squares = moments(merged, equal)
