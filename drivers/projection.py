@@ -71,7 +71,7 @@ def traffic(experiment: Experiment, ranks: int) -> Traffic:
     if isinstance(method, Localized):
         flow.transposition(particles.counts, items, times=1, back=1)
         reach = method.radius + method.site_margin() * math.sqrt(len(grid.shape))
-        places = experiment.observations.observer(grid, rng).network.places
+        places = experiment.observations.draw_network(grid, rng).places
         wanted = Vicinity(grid, domain, places, reach).transposition.wanted
         flow.transposition(particles.counts, np.array([len(w) for w in wanted]), times=1)
     elif isinstance(method, EquivalentWeights):

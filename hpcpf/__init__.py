@@ -1,7 +1,69 @@
 """MPI-parallel particle filters for data assimilation.
 
-The command line and the files it reads and writes are the interface. Subpackages are private.
+The Python interface is what `__all__` lists. Subpackages are private.
 """
 
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from hpcpf.errors import HpcpfError, InputError, RunError, Stopped
+
+if TYPE_CHECKING:
+    from hpcpf.api import Analysis, analyse, check_model, run
+    from hpcpf.filters.base import Filter
+    from hpcpf.filters.local.localized import Localized
+    from hpcpf.filters.resampling import ResamplingFilter
+    from hpcpf.filters.transform.base import Transform
+    from hpcpf.models.base import Model
+    from hpcpf.numerics.grid import Grid
+    from hpcpf.observations.adapter import ObservationOperator
+    from hpcpf.options import option
+    from hpcpf.storage.results import Results, open_run
+
 __version__ = "0.1.0"
-__all__ = ["__version__"]
+__all__ = [
+    "Analysis",
+    "Filter",
+    "Grid",
+    "HpcpfError",
+    "InputError",
+    "Localized",
+    "Model",
+    "ObservationOperator",
+    "ResamplingFilter",
+    "Results",
+    "RunError",
+    "Stopped",
+    "Transform",
+    "__version__",
+    "analyse",
+    "check_model",
+    "open_run",
+    "option",
+    "run",
+]
+
+# Imported at first use, which keeps the command line quick to start.
+_HOMES = {
+    "api": ("Analysis", "analyse", "check_model", "run"),
+    "filters.base": ("Filter",),
+    "filters.local.localized": ("Localized",),
+    "filters.resampling": ("ResamplingFilter",),
+    "filters.transform.base": ("Transform",),
+    "models.base": ("Model",),
+    "numerics.grid": ("Grid",),
+    "observations.adapter": ("ObservationOperator",),
+    "options": ("option",),
+    "storage.results": ("Results", "open_run"),
+}
+
+
+def __getattr__(name: str) -> Any:
+    for module, names in _HOMES.items():
+        if name in names:
+            return getattr(importlib.import_module(f"hpcpf.{module}"), name)
+    raise AttributeError(f"module 'hpcpf' has no attribute '{name}'")
+
+
+def __dir__() -> list[str]:
+    return __all__

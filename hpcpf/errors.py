@@ -1,5 +1,8 @@
 """Failures that reach the user as one message and an exit status, with no traceback."""
 
+import traceback
+from types import TracebackType
+
 
 class HpcpfError(Exception):
     """A failure whose message says what happened and what to do about it."""
@@ -21,3 +24,28 @@ class Stopped(HpcpfError):
     """A run has ended early, as asked, and left a checkpoint."""
 
     status = 75
+
+
+class Blame:
+    """A context that turns an exception in someone's own code into one message.
+
+    The message names the deepest line of their `file` that was running.
+    """
+
+    def __init__(self, what: str, file: str, kind: type[HpcpfError] = RunError) -> None:
+        self.what, self.file, self.kind = what, file, kind
+
+    def __enter__(self) -> None:
+        pass
+
+    def __exit__(self, _: object, error: BaseException | None, trace: TracebackType | None) -> None:
+        if not isinstance(error, Exception | SystemExit) or isinstance(error, MemoryError):
+            return
+        frames = [frame for frame in traceback.extract_tb(trace) if frame.filename == self.file]
+        if isinstance(error, HpcpfError) and not (frames and isinstance(error, InputError)):
+            return
+        place = f"{self.file}, line {frames[-1].lineno}" if frames else self.file
+        cause = str(error) if isinstance(error, HpcpfError) else f"{type(error).__name__}: {error}"
+        raise self.kind(
+            f"{self.what} failed in {place}: {cause.rstrip('.')}. HPCPF_TRACEBACK=1 shows more."
+        ) from error

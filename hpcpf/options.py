@@ -6,9 +6,11 @@ A model, a filter or a section of the configuration is a dataclass whose fields 
 
 import dataclasses
 import difflib
+import inspect
 import json
 import math
 import re
+import types
 import typing
 from collections.abc import Collection, Iterable, Mapping
 from typing import Any, TypeVar
@@ -49,7 +51,10 @@ class Rule:
 
 def option(default: Any, doc: str, **limits: Any) -> Any:
     """Declare a dataclass field as an option; `limits` are the other fields of `Rule`."""
-    return dataclasses.field(default=default, metadata={"rule": Rule(doc, **limits)})
+    metadata = {"rule": Rule(doc, **limits)}
+    if isinstance(default, list | dict):
+        return dataclasses.field(default_factory=default.copy, metadata=metadata)
+    return dataclasses.field(default=default, metadata=metadata)
 
 
 def redefault(cls: type, name: str, default: Any) -> Any:
@@ -58,22 +63,80 @@ def redefault(cls: type, name: str, default: Any) -> Any:
     return dataclasses.field(default=default, metadata=inherited.metadata)
 
 
-def build(cls: type[T], table: Mapping[str, Any], section: str, owner: str = "") -> T:
-    """Make `cls` from the TOML table `section`. `owner` names it in messages."""
-    fields = {field.name: field for field in dataclasses.fields(cls)}  # type: ignore[arg-type]
-    kinds = typing.get_type_hints(cls)
-    values = {}
+@dataclasses.dataclass(frozen=True)
+class Declared:
+    kind: Any
+    default: Any
+    rule: Rule
+
+
+def declared(cls: type) -> dict[str, Declared]:
+    """The options of a class: a dataclass's fields, or any other's constructor arguments."""
+    fields = {f.name: f for f in dataclasses.fields(cls)} if dataclasses.is_dataclass(cls) else {}
+    try:
+        kinds = typing.get_type_hints(cls if fields else cls.__init__)  # type: ignore[misc]
+    except (NameError, TypeError):
+        kinds = {}
+    found = {}
+    for name, parameter in inspect.signature(cls).parameters.items():
+        if parameter.kind in (parameter.VAR_POSITIONAL, parameter.VAR_KEYWORD):
+            continue
+        field, default = fields.get(name), parameter.default
+        if field and field.default_factory is not dataclasses.MISSING:
+            default = field.default_factory()
+        rule = field.metadata.get("rule") if field else None
+        found[name] = Declared(kinds.get(name, type(default)), default, rule or Rule(""))
+    return found
+
+
+def filled(cls: type, table: Mapping[str, Any], section: str, owner: str = "") -> dict[str, Any]:
+    """Check the TOML table `section` and add the defaults. `owner` names `cls` in messages."""
+    options, owner = declared(cls), owner or f"[{section}]"
+    spelling = {name.lower(): name for name in options}
+    values = {name: known.default for name, known in options.items()}
     for key, value in table.items():
-        if key not in fields:
-            owner = owner or f"[{section}]"
-            cure = suggest(key, fields, f"{owner} takes") if fields else f"{owner} has no options."
+        if (name := spelling.get(key.lower())) is None:
+            cure = (
+                suggest(key, options, f"{owner} takes") if options else f"{owner} has no options."
+            )
             raise InputError(f"unknown key '{section}.{key}'. {cure}")
-        values[key] = checked(f"{section}.{key}", value, kinds[key], fields[key].metadata["rule"])
-    return cls(**values)
+        values[name] = checked(f"{section}.{key}", value, options[name].kind, options[name].rule)
+    for name, value in values.items():
+        if value is inspect.Parameter.empty:
+            raise InputError(f"{section}.{name} is missing. {owner} has no default for it.")
+    return values
 
 
-def checked(key: str, value: Any, kind: type, rule: Rule) -> Any:
-    """Return `value` as a `kind` that obeys `rule`."""
+def build(cls: type[T], table: Mapping[str, Any], section: str) -> T:
+    return cls(**filled(cls, table, section))
+
+
+def storable(values: Mapping[str, Any]) -> dict[str, Any]:
+    """The options that TOML can hold. Any other can only be a default."""
+
+    def fits(value: Any) -> bool:
+        if isinstance(value, list | tuple | dict):
+            return all(map(fits, value.values() if isinstance(value, dict) else value))
+        return isinstance(value, int | float | str)
+
+    return {name: value for name, value in values.items() if fits(value)}
+
+
+def checked(key: str, value: Any, kind: Any, rule: Rule) -> Any:
+    """Return `value` as a `kind` that obeys `rule`. Kinds that TOML lacks go unchecked."""
+    base, parts = typing.get_origin(kind) or kind, typing.get_args(kind)
+    if base in (typing.Union, types.UnionType):
+        kinds = [part for part in parts if part is not type(None)]
+        return checked(key, value, kinds[0], rule) if len(kinds) == 1 else value
+    if base in (list, tuple):
+        entries, part = value if isinstance(value, list | tuple) else [value], (*parts, Any)[0]
+        return base(checked(f"each of {key}", entry, part, rule) for entry in entries)
+    if base is dict:
+        if not isinstance(value, dict):
+            raise InputError(f"{key} must be a table, not {shown(value)}. Write [{key}].")
+        return {k: checked(f"{key}.{k}", v, (Any, *parts)[-1], rule) for k, v in value.items()}
+    if kind not in _KINDS:
+        return value
     if type(value) is int and abs(value) > _LARGEST_INTEGER:
         raise InputError(f"{key} must be smaller than 2^63.")
     if rule.duration and (clock := re.fullmatch(r"(\d{1,9}):([0-5]\d):([0-5]\d)", str(value))):

@@ -48,8 +48,14 @@ def parser(silent: bool) -> argparse.ArgumentParser:
         default="auto",
         help="by default a bar on a terminal, and lines in a log file",
     )
-    check = command("check", "validate an experiment, and estimate its memory and disk")
-    _add_experiment(check)
+    analyse = command("analyse", "make one analysis of ensemble files")
+    _add_experiment(analyse, "CONFIG", "a TOML file with [prior], [observations] and [filter]")
+    analyse.add_argument(
+        "-o", "--output", metavar="DIR", help="for the results (default: runs/NAME)"
+    )
+    analyse.add_argument("--overwrite", action="store_true", help="replace results in that folder")
+    check = command("check", "validate an experiment or a model, and estimate memory and disk")
+    _add_experiment(check, meaning="a TOML file, a preset's name, or a model as file.py:Class")
     check.add_argument("--ranks", type=int, metavar="P", help="the number of ranks planned")
     command("list", "name the filters, models and presets").add_argument(
         "--json", action="store_true", help="print names only, as JSON"
@@ -62,8 +68,12 @@ def parser(silent: bool) -> argparse.ArgumentParser:
     return main
 
 
-def _add_experiment(command: argparse.ArgumentParser) -> None:
-    command.add_argument("experiment", metavar="EXPERIMENT", help="a TOML file or a preset's name")
+def _add_experiment(
+    command: argparse.ArgumentParser,
+    name: str = "EXPERIMENT",
+    meaning: str = "a TOML file or a preset's name",
+) -> None:
+    command.add_argument("experiment", metavar=name, help=meaning)
     command.add_argument(
         "--set",
         action="append",

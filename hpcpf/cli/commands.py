@@ -9,7 +9,6 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from hpcpf import __version__
-from hpcpf.errors import InputError
 from hpcpf.experiment import source
 from hpcpf.parallel import launcher
 
@@ -26,43 +25,49 @@ def run(arguments: Namespace, world: "World", started: float) -> None:
 
     comm = world.comm
     text = comm.on_root(lambda: source.read_text(arguments.experiment))
-    experiment = load(text, arguments.experiment, arguments.overrides)
-    folder = RunFolder(Path(arguments.output or Path("runs", Path(arguments.experiment).stem)))
+    experiment = comm.together(lambda: load(text, arguments.experiment, arguments.overrides))
+    folder = RunFolder(_output(arguments))
     with Run(experiment, comm, folder, arguments.overwrite, arguments.resume, started) as job:
         if not comm.is_root:
             job.complete()
             return
-        print(report.outline(experiment, comm.size), flush=True)
+        print(report.outline(job.experiment, comm.size), flush=True)
         for warning in job.warnings:
             report.warn(warning)
         if done := job.state.history.cycles:
             print(f"Resuming after cycle {done}", flush=True)
-        with Progress(experiment.run.cycles, arguments.progress) as progress:
+        with Progress(job.experiment.run.cycles, arguments.progress) as progress:
             summary = job.complete(progress.update)
     report.print_summary(summary, folder.path)
 
 
-def check(arguments: Namespace) -> None:
+def analyse(arguments: Namespace, world: "World", started: float) -> None:
     from hpcpf.cli import report
-    from hpcpf.experiment import resources
-    from hpcpf.experiment.settings import load
+    from hpcpf.diagnostics.timers import Timers
+    from hpcpf.experiment.offline import analyse_files, load_analysis
+    from hpcpf.storage.folder import RunFolder
+
+    comm, name, folder = world.comm, arguments.experiment, RunFolder(_output(arguments))
+    text = comm.on_root(lambda: source.read_text(name))
+    settings = comm.together(lambda: load_analysis(text, name, arguments.overrides))
+    outcome = analyse_files(
+        settings, Timers(comm, started), folder, arguments.overwrite, [Path(name)]
+    )
+    if comm.is_root:
+        for warning in outcome.warnings:
+            report.warn(warning)
+        report.print_summary(outcome.summary, folder.path)
+
+
+def check(arguments: Namespace) -> None:
+    from hpcpf.cli.checking import check
 
     ranks = launcher.detect().size if arguments.ranks is None else arguments.ranks
-    if ranks < 1:
-        raise InputError(f"--ranks must be at least 1, not {ranks}.")
-    text = source.read_text(arguments.experiment)
-    experiment = load(text, arguments.experiment, arguments.overrides)
-    resources.require_memory(experiment, ranks, ranks_here=1)
-    memory, available = resources.memory_per_rank(experiment, ranks), resources.machine_memory()
-    print(report.outline(experiment, ranks))
-    print(f"Memory: about {resources.in_units(memory)} per rank")
-    print(f"Disk: about {resources.in_units(resources.disk(experiment))}")
-    if ranks * memory > available:
-        print(f"At most {available // memory} of these ranks fit on a node like this one.")
-    print("The settings are valid.")
+    check(arguments.experiment, arguments.overrides, ranks)
 
 
 def list_names(arguments: Namespace) -> None:
+    from hpcpf.experiment.plugins import installed
     from hpcpf.filters.registry import FILTERS
     from hpcpf.models.registry import MODELS
 
@@ -71,6 +76,10 @@ def list_names(arguments: Namespace) -> None:
         "models": {name: cls.__doc__ or "" for name, cls in MODELS.items()},
         "presets": {name: source.preset_text(name).lstrip("# ") for name in source.presets()},
     }
+    for kind in ("filter", "model"):
+        groups[f"{kind}s"] |= {
+            n: t for n, t in installed(kind).items() if n not in groups[f"{kind}s"]
+        }
     if arguments.json:
         print(json.dumps({group: list(entries) for group, entries in groups.items()}))
         return
@@ -119,5 +128,9 @@ def doctor(arguments: Namespace, world: "World", started: float) -> None:
         print(f"node         {host}: {count} of the ranks, {len(cores[host])} cores{crowded}")
 
 
-PARALLEL = {"run": run, "doctor": doctor}
+def _output(arguments: Namespace) -> Path:
+    return Path(arguments.output or Path("runs", Path(arguments.experiment).stem))
+
+
+PARALLEL = {"run": run, "analyse": analyse, "doctor": doctor}
 SERIAL = {"check": check, "list": list_names, "show": show, "plot": plot}

@@ -49,8 +49,9 @@ class Progress:
         ):
             return
         self._shown, elapsed = now, now - self._started
+        label, score = ("RMSE", "rmse") if "rmse" in cycle.scores else ("spread", "spread")
         status = (
-            f"RMSE {cycle.scores['rmse']:<7.3g} ESS {cycle.scores['ess']:<5.1f} "
+            f"{label} {cycle.scores[score]:<7.3g} ESS {cycle.scores['ess']:<5.1f} "
             f"{_clock(elapsed)}, {_clock(elapsed / self._done * left)} left"
         )
         if self.style == "bar":

@@ -5,37 +5,50 @@ from pathlib import Path
 from typing import Any
 
 from hpcpf.experiment.settings import Experiment
+from hpcpf.observations.status import in_words
+
+_SCORES = {
+    "RMSE": ("forecast_rmse", "rmse"),
+    "spread": ("forecast_spread", "spread"),
+    "MSE": ("forecast_mse", "mse"),
+    "variance": ("forecast_variance", "variance"),
+    "CRPS": ("forecast_crps", "crps"),
+    "RMS departure, used": ("innovation_rms", "residual_rms"),
+    "RMS departure, withheld": ("forecast_withheld_rms", "withheld_rms"),
+    "ESS, of {particles}": ("forecast_ess", "ess"),
+}
 
 
 def outline(experiment: Experiment, ranks: int) -> str:
-    grid, cycles = experiment.model.grid, experiment.run.cycles
+    grid, cycles, design = experiment.model.grid, experiment.run.cycles, experiment.observations
+    steps = "" if design.file else f"{cycles * design.every:,} steps, "
     return (
         f"{experiment.filter_name} on {experiment.model_name}: {grid.state_size:,} variables, "
-        f"{experiment.ensemble.size:,} particles, "
-        f"{cycles * experiment.observations.every:,} steps, "
-        f"{cycles:,} analyses of {experiment.observations.size(grid):,} observations, "
+        f"{experiment.ensemble.size:,} particles, {steps}{cycles:,} analyses of "
+        f"{'up to ' * bool(design.file)}{experiment.observations_per_cycle:,} observations, "
         f"{ranks} rank{'s' * (ranks > 1)}"
     )
 
 
 def print_summary(summary: dict[str, Any], folder: Path) -> None:
     cycles, particles = summary["cycles"], summary["particles"]
-    print(f"\n{f'Means over cycles {summary_span(summary)}':<28}{'forecast':>10}{'analysis':>10}")
-    names = {
-        "rmse": "RMSE",
-        "spread": "spread",
-        "mse": "MSE",
-        "variance": "variance",
-        "crps": "CRPS",
-    }
-    for key, name in {**names, "ess": f"ESS, of {particles}"}.items():
-        print(f"  {name:<26}{summary[f'forecast_{key}']:>10.4g}{summary[key]:>10.4g}")
+    title = f"{summary['filter']}, {particles} members"
+    if "burn_in" in summary:
+        title = f"Means over cycles {summary['burn_in'] + 1}-{cycles}"
+        print()
+    print(f"{title:<28}{'forecast':>10}{'analysis':>10}")
+    for name, keys in _SCORES.items():
+        if summary.get(keys[1]) is not None:
+            cells = ("" if summary.get(key) is None else f"{summary[key]:.4g}" for key in keys)
+            print(f"  {name.format(particles=particles):<26}{''.join(c.rjust(10) for c in cells)}")
+    print(f"Observations: {in_words(summary['observations'])}")
     movements = [
         f"{part.replace('_', ' ')} {summary[f'{part}_norm']:.3g}"
         for part in ("model", "noise", "relaxation", "equal_weights")
         if summary.get(f"{part}_norm") is not None
     ]
-    print(f"Movement norms: {', '.join(movements)}")
+    if movements:
+        print(f"Movement norms: {', '.join(movements)}")
     phases = [f"{name} {t:.1f}" for name, t in summary["timers"].items() if t >= 0.05]
     print(f"Time: {summary['wall_seconds']:.1f} s ({', '.join(phases)})")
     print(f"Results: {folder}", flush=True)
@@ -45,10 +58,6 @@ def print_summary(summary: dict[str, Any], folder: Path) -> None:
             f"effective sample size fell below 2 of {particles}, so the spread there says little. "
             "Use more particles, or a filter meant for many observations."
         )
-
-
-def summary_span(summary: dict[str, Any]) -> str:
-    return f"{summary['burn_in'] + 1}-{summary['cycles']}"
 
 
 def warn(message: str) -> None:

@@ -23,6 +23,8 @@ DESCRIPTIONS = {
     "innovation_ratio": "mean square innovation over its expected value",
     "residual_mean": "mean of observation minus analysis",
     "residual_rms": "root mean square of observation minus analysis",
+    "withheld_rms": "root mean square of withheld observation minus analysis",
+    "forecast_withheld_rms": "root mean square of withheld observation minus forecast",
     "model_norm": "mean length of f(x) - x in the last stochastic step",
     "noise_norm": "mean length of the model error in the last stochastic step",
     "relaxation_norm": "mean length of the relaxation in the last stochastic step",

@@ -11,7 +11,7 @@ from hpcpf.numerics.arrays import Array, Indices
 from hpcpf.numerics.compiled import kernel
 from hpcpf.numerics.grid import tile_sequence
 from hpcpf.numerics.weights import unbiasing_factor
-from hpcpf.observations.batch import Observations
+from hpcpf.observations.batch import Observations, Observer
 from hpcpf.parallel.ensemble import Ensemble
 from hpcpf.parallel.transposition import Decomposition
 
@@ -27,9 +27,14 @@ class StateScores:
     rank_counts: Indices
 
 
-def score_state(ensemble: Ensemble, domain: Decomposition, truth: Array) -> StateScores:
-    columns, truth = domain.to_columns(ensemble.states), truth[domain.items]
+def score_state(ensemble: Ensemble, domain: Decomposition, truth: Array | None) -> StateScores:
+    columns = domain.to_columns(ensemble.states)
     moments = weighted_moments(columns, ensemble.weights)
+    if truth is None:
+        variance = float(domain.total(moments)[1]) / len(domain.tiling.items)
+        means = {"spread": math.sqrt(variance), "variance": variance}
+        return StateScores(means, moments, np.zeros(ensemble.size + 1, np.int64))
+    truth = truth[domain.items]
     crps, below = verify(columns, ensemble.weights, moments, truth)
     terms = np.column_stack([(moments[:, 0] - truth) ** 2, moments[:, 1], crps])
     mse, variance, mean_crps = (domain.total(terms) / len(domain.tiling.items)).tolist()
@@ -57,16 +62,27 @@ def score_departures(
         items, rows = observer.derived("rows", lambda: domain.locate(elements[:, 0]))
         moments, bounds = state.moments[rows], np.searchsorted(rows, domain.bounds)
     else:
-        domain = observer.derived(
-            "shares", lambda: Decomposition(ensemble.comm, ensemble.size, tile_sequence(count))
-        )
-        columns = domain.to_columns(ensemble.evaluate(observer.predict))
+        domain, moments = _shared_moments(ensemble, observer)
         items, bounds = domain.items, domain.bounds
-        moments = weighted_moments(columns, ensemble.weights)
     departure = observations.values[items] - moments[:, 0]
     expected = moments[:, 1] + observer.errors.std[items] ** 2
     sums = domain.total(np.column_stack([departure, departure**2, expected]), bounds).tolist()
     return sums[0] / count, math.sqrt(sums[1] / count), sums[1] / sums[2]
+
+
+def predicted_moments(ensemble: Ensemble, observer: Observer) -> Array:
+    """The mean and the variance of h(x) at every observation, on all ranks."""
+    shares, moments = _shared_moments(ensemble, observer)
+    return ensemble.comm.allgather(moments, np.array([len(items) for items in shares.wanted]))
+
+
+def _shared_moments(ensemble: Ensemble, observer: Observer) -> tuple[Decomposition, Array]:
+    def plan() -> Decomposition:
+        return Decomposition(ensemble.comm, ensemble.size, tile_sequence(observer.network.size))
+
+    shares = observer.derived("shares", plan)
+    columns = shares.to_columns(ensemble.evaluate(observer.predict))
+    return shares, weighted_moments(columns, ensemble.weights)
 
 
 def weighted_moments(columns: Array, weights: Array) -> Array:

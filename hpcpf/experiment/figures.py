@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+from hpcpf.errors import InputError
 from hpcpf.plots import scores
 from hpcpf.plots.maps import maps
 from hpcpf.storage.files import replacing
@@ -11,16 +12,18 @@ from hpcpf.storage.results import read_diagnostics, read_last_fields, read_summa
 
 def draw(folder: RunFolder) -> list[Path]:
     """Write the figures and return their paths. A run without fields gets no maps."""
-    summary, series = read_summary(folder), read_diagnostics(folder)
+    summary = read_summary(folder)
+    if "model" not in summary:
+        raise InputError(f"{folder.path} holds one analysis. Only runs have figures.")
+    series = read_diagnostics(folder)
     title = f"{summary.get('filter')}, {summary.get('particles')} particles"
-    figures = {
-        "scores": scores.scores(title, series),
-        "rank_histogram": scores.rank_histogram(title, series),
-        "ess": scores.ess(title, series),
-    }
+    figures = {"scores": scores.scores(title, series)}
+    if "rank_histogram" in series:
+        figures["rank_histogram"] = scores.rank_histogram(title, series)
+    figures["ess"] = scores.ess(title, series, summary["particles"])
     fields = read_last_fields(folder, most=200)
     for name in [name.removesuffix("_mean") for name in fields if name.endswith("_mean")][:1]:
-        parts = (fields[f"{name}_{part}"] for part in ("truth", "mean", "spread"))
+        parts = fields.get(f"{name}_truth"), fields[f"{name}_mean"], fields[f"{name}_spread"]
         figures["maps"] = maps(title, name, fields["time"], *parts)
     for name, figure in figures.items():
         with replacing(folder.figure(name)) as partial:

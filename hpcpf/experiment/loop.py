@@ -6,12 +6,15 @@ from typing import Any, Self
 from hpcpf.diagnostics.history import History
 from hpcpf.diagnostics.timers import Timers
 from hpcpf.errors import Stopped
+from hpcpf.experiment.feed import FileFeed
+from hpcpf.experiment.inputs import Inputs, read_inputs
 from hpcpf.experiment.recorder import Recorder
 from hpcpf.experiment.resources import require_memory_for_job
 from hpcpf.experiment.resume import RunState
 from hpcpf.experiment.schedule import Schedule
+from hpcpf.experiment.screening import Screening
 from hpcpf.experiment.settings import Experiment
-from hpcpf.experiment.start import draw_ensemble
+from hpcpf.experiment.start import draw_ensemble, read_ensemble
 from hpcpf.experiment.twin import Twin
 from hpcpf.filters.base import Cycle, Filter
 from hpcpf.models.dynamics import Dynamics
@@ -38,14 +41,24 @@ class Run:
         resume: bool = False,
         started: float | None = None,
     ) -> None:
-        self.experiment, self.folder, self.timers = experiment, folder, Timers(comm, started)
-        #: what the user should know before the first cycle
-        self.warnings: list[str] = []
-        self._claim: Claim | None = None
+        self.folder, self.timers = folder, Timers(comm, started)
         require_memory_for_job(experiment, comm)
+        inputs = read_inputs(experiment, comm)
+        if inputs.paths:
+            require_memory_for_job(inputs.experiment, comm)
+            comm.on_root(lambda: folder.protect(inputs.paths))
+        self.experiment = inputs.experiment
+        #: what the user should know before the first cycle
+        self.warnings = inputs.warnings
+        self._claim: Claim | None = None
+        self._set_up(comm, inputs)
+        if not resume:  # before an old run is removed, since the first states may prove bad
+            self._start(inputs)
         try:
             comm.on_root(lambda: self._take_folder(overwrite, resume))
-            self._set_up(comm, resume)
+            if resume:
+                self._resume(comm, inputs)
+            comm.on_root(lambda: write_text(folder.config, self.experiment.to_toml()))
         except BaseException:
             self.__exit__()
             raise
@@ -60,8 +73,8 @@ class Run:
     def complete(self, report: Callable[[Cycle], None] = lambda cycle: None) -> dict[str, Any]:
         """Run the remaining cycles, passing each to `report`, and return the summary."""
         first, last = self.state.history.cycles + 1, self.experiment.run.cycles
-        if first <= last:
-            self.twin.run(self.state.truth, self._steps(first)).finish()
+        if first <= last and (job := self.feed.prepare(first)):
+            job.finish()
             self.timers.wait()
         schedule = Schedule(self.experiment, self.timers)
         for number in range(first, last + 1):
@@ -88,35 +101,45 @@ class Run:
         if not resume:
             self.folder.clear(overwrite)
 
-    def _set_up(self, comm: Communicator, resume: bool) -> None:
+    def _set_up(self, comm: Communicator, inputs: Inputs) -> None:
         experiment, folder = self.experiment, self.folder
         model, grid = experiment.model, experiment.model.grid
         error = experiment.model_error.covariance(grid, model.dt)
-        self.dynamics = Dynamics(model, error, Stream(experiment.seed, "model error"))
-        self.twin = Twin(experiment, self.timers)
+        stream = Stream(experiment.seed, "model error")
+        self.dynamics = Dynamics(model, error, stream, experiment.run.start_time)
+        self.feed = (
+            FileFeed(experiment, inputs.timetable, comm.is_root)
+            if inputs.timetable
+            else Twin(experiment, self.timers, folder)
+        )
         ensemble = Ensemble(comm, experiment.ensemble.size, grid.state_size)
         domain = Decomposition(comm, ensemble.size, tile_state(grid))
         history = History(experiment.run.cycles, ensemble.size)
-        truth = model.initial_state(Stream(experiment.seed, "initial state").generator())
         carried = experiment.filter.carry(len(domain.items))
-        self.state = RunState(ensemble, domain, history, truth, carried)
-        if resume:
-            self.warnings += self.state.restore(folder, experiment)
-            self.timers.earlier = self.state.earlier_seconds
-            comm.on_root(lambda: rewind(folder, history.cycles))
-        if not history.cycles:
-            draw_ensemble(ensemble, experiment, truth)
-        comm.on_root(lambda: write_text(folder.config, experiment.to_toml()))
-        self.recorder = Recorder(experiment, ensemble, history, folder, self.timers)
+        self.state = RunState(ensemble, domain, history, self.feed, carried)
+        self.recorder = Recorder(experiment, self.state, folder, self.timers)
+
+    def _start(self, inputs: Inputs) -> None:
+        if inputs.members:
+            read_ensemble(self.state.ensemble, inputs.members)
+        else:
+            draw_ensemble(self.state.ensemble, self.experiment)
+
+    def _resume(self, comm: Communicator, inputs: Inputs) -> None:
+        self.warnings += self.state.restore(self.folder, self.experiment)
+        self.timers.earlier = self.state.earlier_seconds
+        comm.on_root(lambda: rewind(self.folder, self.state.history.cycles))
+        if not self.state.history.cycles:
+            self._start(inputs)
 
     def _cycle(self, number: int) -> Cycle:
-        experiment, state, timers = self.experiment, self.state, self.timers
-        ensemble, steps = state.ensemble, self._steps(number)
+        experiment, state, timers, feed = self.experiment, self.state, self.timers, self.feed
+        ensemble = state.ensemble
         with timers("truth"):
-            state.truth, observations = self.twin.observe(number)
+            observations, withheld = feed.observe(number)
         cycle = Cycle(
             number,
-            steps,
+            feed.steps(number),
             observations,
             self.dynamics,
             state.domain,
@@ -124,28 +147,30 @@ class Run:
             timers,
             state.carried,
         )
+        screening = Screening(cycle, withheld, experiment.observations)
         if number < experiment.run.cycles:
-            cycle.background = self.twin.run(state.truth, self._steps(number + 1))
-        method = experiment.filter if len(observations) else Filter()
-        with timers("forecast"):
+            cycle.background = feed.prepare(number + 1)
+        method = experiment.filter if len(cycle.observations) else Filter()
+        with timers("forecast"), experiment.choices["filter"].blame:
             log_ratio = method.forecast(ensemble, cycle)
             if cycle.background:
                 cycle.background.finish()
         with timers("scores"):
-            self.recorder.score_forecast(cycle, state.truth)
-        with timers("analysis"):
+            screening.check_forecast(ensemble)
+            self.recorder.score_forecast(cycle)
+        with timers("analysis"), experiment.choices["filter"].blame:
             if log_ratio is not None:
                 ensemble.reweight(log_ratio)
-            method.analyse(ensemble, cycle)
+            (method.analyse if len(cycle.observations) else method.coast)(ensemble, cycle)
         with timers("scores"):
-            self.recorder.score_analysis(cycle, state.truth)
+            self.recorder.score_analysis(cycle)
+            screening.check_analysis(ensemble)
+        with timers("output"):
+            self.recorder.record(cycle)
+            feed.note(number, screening)
         return cycle
 
     def _checkpoint(self) -> None:
         self.recorder.flush_fields()
         with self.timers("checkpoint"):
             self.state.save(self.folder, self.experiment, self.timers.means())
-
-    def _steps(self, number: int) -> range:
-        every = self.experiment.observations.every
-        return range((number - 1) * every + 1, number * every + 1)

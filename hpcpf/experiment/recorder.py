@@ -8,37 +8,35 @@ import numpy as np
 
 from hpcpf import __version__
 from hpcpf.diagnostics import performance
-from hpcpf.diagnostics.history import DESCRIPTIONS, History
+from hpcpf.diagnostics.history import DESCRIPTIONS
 from hpcpf.diagnostics.scores import StateScores, score_departures, score_state
 from hpcpf.diagnostics.timers import Timers
 from hpcpf.errors import RunError
+from hpcpf.experiment.resume import RunState
 from hpcpf.experiment.settings import Experiment
 from hpcpf.filters.base import Cycle
-from hpcpf.numerics.arrays import Array
-from hpcpf.parallel.ensemble import Ensemble
 from hpcpf.storage.files import FORMAT_VERSION, write_text
 from hpcpf.storage.folder import RunFolder
-from hpcpf.storage.output import FieldWriter, write_diagnostics, write_ensemble
+from hpcpf.storage.output import Output
 
 
 class Recorder:
     """Every method is called on all ranks; the root writes."""
 
     def __init__(
-        self,
-        experiment: Experiment,
-        ensemble: Ensemble,
-        history: History,
-        folder: RunFolder,
-        timers: Timers,
+        self, experiment: Experiment, state: RunState, folder: RunFolder, timers: Timers
     ) -> None:
-        self.experiment, self.ensemble, self.folder = experiment, ensemble, folder
-        self.timers, self.comm = timers, ensemble.comm
-        self.history = history
-        self.fields = FieldWriter(folder, experiment.model.grid)
+        self.experiment, self.folder, self.timers, self.comm = (
+            experiment,
+            folder,
+            timers,
+            timers.comm,
+        )
+        self.ensemble, self.history, self.feed = state.ensemble, state.history, state.feed
+        self.output = Output(folder, experiment.model.grid, not experiment.choices["model"].file)
 
-    def score_forecast(self, cycle: Cycle, truth: Array) -> None:
-        state = score_state(self.ensemble, cycle.domain, truth)
+    def score_forecast(self, cycle: Cycle) -> None:
+        state = score_state(self.ensemble, cycle.domain, self.feed.truth)
         cycle.scores |= {f"forecast_{name}": value for name, value in state.means.items()}
         cycle.scores["forecast_ess"] = self.ensemble.ess
         if len(cycle.observations):
@@ -49,12 +47,12 @@ class Recorder:
                 strict=True,
             )
 
-    def score_analysis(self, cycle: Cycle, truth: Array) -> None:
+    def score_analysis(self, cycle: Cycle) -> None:
         with np.errstate(all="ignore"):
-            state = score_state(self.ensemble, cycle.domain, truth)
-        if not math.isfinite(state.means["mse"] + state.means["variance"]):
+            state = self._analysis = score_state(self.ensemble, cycle.domain, self.feed.truth)
+        if not math.isfinite(sum(state.means.values())):
             raise RunError(
-                f"the analysis at step {cycle.steps[-1]} (cycle {cycle.number}) is not finite. "
+                f"the analysis at step {cycle.last_step} (cycle {cycle.number}) is not finite. "
                 "Check the filter's options and observations.error_std."
             )
         cycle.scores |= state.means
@@ -63,25 +61,28 @@ class Recorder:
         if len(cycle.observations):
             mean, rms, _ = score_departures(self.ensemble, cycle.domain, state, cycle.observations)
             cycle.scores |= {"residual_mean": mean, "residual_rms": rms}
+
+    def record(self, cycle: Cycle) -> None:
+        """Keep the scores of a cycle whose analysis has been scored, and its fields if due."""
+        state = self._analysis
         self.history.append(cycle.scores)
         if cycle.number > self.experiment.run.burn_in:
             self.history.rank_counts += state.rank_counts
         every = self.experiment.output.fields_every
         if every and cycle.number % every == 0:
-            with self.timers("output"):
-                self._save_fields(cycle, state, truth)
+            self._save_fields(cycle, state)
 
     def flush_fields(self) -> None:
         with self.timers("output"):
-            self.comm.on_root(self.fields.flush)
+            self.comm.on_root(self.output.flush_fields)
 
     def write_diagnostics(self) -> None:
-        history, path = self.history, self.folder.diagnostics
+        history = self.history
         with self.timers("output"):
-            times = self._time(np.arange(1, history.cycles + 1))
+            times = np.array([self._time(number + 1) for number in range(history.cycles)])
             counts = self.comm.sum_counts(history.rank_counts)
             self.comm.on_root(
-                lambda: write_diagnostics(path, times, history.series, DESCRIPTIONS, counts)
+                lambda: self.output.write_diagnostics(times, history.series, DESCRIPTIONS, counts)
             )
 
     def finish(self) -> dict[str, Any]:
@@ -91,25 +92,28 @@ class Recorder:
         with self.timers("output"):
             batches = ensemble.stream_to_root()
             if self.comm.is_root:
-                grid, time = self.experiment.model.grid, self._time(self.history.cycles)
-                write_ensemble(folder.ensemble, grid, time, ensemble.log_weights, batches)
+                self.output.write_ensemble(
+                    self._time(self.history.cycles), ensemble.log_weights, batches
+                )
             else:
                 list(batches)
+            self.comm.together(lambda: self.feed.finish(folder))
         summary = self._summary()
         spent = {"format_version": FORMAT_VERSION, "ranks": performance.by_rank(self.timers)}
         self.comm.on_root(lambda: write_text(folder.performance, json.dumps(spent) + "\n"))
         self.comm.on_root(lambda: write_text(folder.summary, json.dumps(summary, indent=2) + "\n"))
         return summary
 
-    def _save_fields(self, cycle: Cycle, state: StateScores, truth: Array) -> None:
+    def _save_fields(self, cycle: Cycle, state: StateScores) -> None:
         table = cycle.domain.collect(np.column_stack([state.moments, *cycle.maps.values()]))
         if table is not None:
-            fields = {"mean": table[:, 0], "spread": np.sqrt(table[:, 1]), "truth": truth}
+            fields = {"mean": table[:, 0], "spread": np.sqrt(table[:, 1])}
+            fields |= {} if self.feed.truth is None else {"truth": self.feed.truth}
             fields |= zip(cycle.maps, table.T[2:], strict=True)
-            self.fields.add(cycle.number, self._time(cycle.number), fields)
+            self.output.add_fields(cycle.number, self._time(cycle.number), fields)
 
-    def _time(self, cycle: Any) -> Any:
-        return cycle * self.experiment.observations.every * self.experiment.model.dt
+    def _time(self, cycle: int) -> float:
+        return float(self.experiment.time_at(self.feed.end(cycle)))
 
     def _summary(self) -> dict[str, Any]:
         experiment, series = self.experiment, self.history.series
@@ -121,7 +125,9 @@ class Recorder:
             "particles": self.ensemble.size,
             "cycles": self.history.cycles,
             "burn_in": experiment.run.burn_in,
+            **dict.fromkeys(("rmse", "mse", "crps")),
             **self.history.means(experiment.run.burn_in),
+            "observations": self.feed.counts(),
             "failed_particles": int(series["failed_particles"].sum()),
             "collapsed_cycles": int((series["ess"] < min(2, (1 + self.ensemble.size) / 2)).sum()),
             "ranks": self.comm.size,

@@ -22,7 +22,7 @@ def memory_per_rank(experiment: Experiment, ranks: int) -> int:
     share = -(-count // ranks)
     states, predictions = experiment.filter.copies
     values = int(
-        share * (states * grid.state_size + predictions * experiment.observations.size(grid))
+        share * (states * grid.state_size + predictions * experiment.observations_per_cycle)
     )
     values += _WORK_STATES * grid.state_size + 16 * count + _SCORES * experiment.run.cycles
     return _PROGRAM_BYTES + 8 * values
@@ -63,6 +63,21 @@ def require_memory_for_job(experiment: Experiment, comm: Communicator) -> None:
     """Check the root's node, whose ranks have the most particles."""
     neighbours = comm.all_texts(socket.gethostname()).count(socket.gethostname())
     comm.on_root(lambda: require_memory(experiment, comm.size, neighbours))
+
+
+def require_memory_for_analysis(members: int, size: int, copies: float, comm: Communicator) -> None:
+    neighbours = comm.all_texts(socket.gethostname()).count(socket.gethostname())
+
+    def check() -> None:
+        values = (-(-members // comm.size) * copies + _WORK_STATES / 4) * size
+        if (needed := neighbours * (_PROGRAM_BYTES + 8 * values)) > machine_memory():
+            raise InputError(
+                f"{members:,} members of {size:,} values need about {in_units(needed)} of memory "
+                f"on this node, which has {in_units(machine_memory())}. Analyse fewer variables, "
+                "or spread the ranks over more nodes."
+            )
+
+    comm.on_root(check)
 
 
 def in_units(size: float) -> str:

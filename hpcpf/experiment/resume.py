@@ -10,6 +10,7 @@ from typing import Any
 
 from hpcpf.diagnostics.history import History
 from hpcpf.errors import InputError
+from hpcpf.experiment.feed import Feed
 from hpcpf.experiment.settings import Experiment, load
 from hpcpf.experiment.source import Tables, read_text
 from hpcpf.numerics.arrays import Array
@@ -19,10 +20,11 @@ from hpcpf.parallel.transposition import Decomposition
 from hpcpf.storage.checkpoints import Checkpoint, DamageError, Draft
 from hpcpf.storage.folder import RunFolder
 
-#: The keys that change no result of the cycles already run.
+#: The keys that change no result of the cycles already run. Given observations have a checksum.
 FREE_KEYS = (
     "run.cycles",
     "run.walltime",
+    "observations.file",
     "output.fields_every",
     "output.checkpoint_every",
     "output.checkpoint_seconds",
@@ -36,8 +38,7 @@ class RunState:
     ensemble: Ensemble
     domain: Decomposition
     history: History
-    #: the truth at the last analysis
-    truth: Array
+    feed: Feed
     #: the filter's own arrays, with a row for each of this rank's items
     carried: dict[str, Array]
     #: by phase, the seconds of the jobs before this one
@@ -51,7 +52,7 @@ class RunState:
         shared = {
             "log_weights": ensemble.log_weights,
             "weights": ensemble.weights,
-            "truth": self.truth,
+            **{f"feed.{name}": part for name, part in self.feed.saved(self.history.cycles).items()},
             "rank_counts": comm.sum_counts(self.history.rank_counts),
             **{f"score.{name}": values for name, values in self.history.series.items()},
             **{f"carried.{name}": self.domain.collect(rows) for name, rows in self.carried.items()},
@@ -89,7 +90,8 @@ class RunState:
             return {k.removeprefix(prefix): v for k, v in shared.items() if k.startswith(prefix)}
 
         self.ensemble.log_weights, self.ensemble.weights = shared["log_weights"], shared["weights"]
-        self.truth, self.earlier_seconds = shared["truth"], manifest["seconds"]
+        self.earlier_seconds = manifest["seconds"]
+        self.ensemble.comm.together(lambda: self.feed.restore(manifest["cycle"], named("feed.")))
         self.history.restore(manifest["cycle"], named("score."))
         if self.ensemble.comm.is_root:
             self.history.rank_counts += shared["rank_counts"]
@@ -114,8 +116,10 @@ def _candidates(folder: RunFolder, experiment: Experiment) -> list[str]:
 
 def _require_same(experiment: Experiment, config: str, folder: RunFolder) -> None:
     old, new = _flat(load(config, str(folder.config)).tables()), _flat(experiment.tables())
+    both_given = old["observations.file"] and new["observations.file"]
     for key in old | new:
-        if key not in FREE_KEYS and old.get(key) != new.get(key):
+        free = key in FREE_KEYS and (key != "observations.file" or both_given)
+        if not free and old.get(key) != new.get(key):
             was, now = (shown(t[key]) if key in t else "absent" for t in (old, new))
             raise InputError(
                 f"cannot resume {folder.path}: {key} was {was} and is now {now}. Set it back, or "

@@ -1,25 +1,22 @@
 """An experiment's settings, checked."""
 
 import dataclasses
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, TypeVar
-
-import tomli_w
+from typing import Any
 
 from hpcpf.errors import InputError
-from hpcpf.experiment.source import Tables, apply_overrides, parse
+from hpcpf.experiment import reading
+from hpcpf.experiment.plugins import Choice
+from hpcpf.experiment.source import Overrides, Tables
 from hpcpf.filters.base import Filter, Need
-from hpcpf.filters.registry import FILTERS
+from hpcpf.models.adapter import UserModel
 from hpcpf.models.base import Model
 from hpcpf.models.error import ModelError
 from hpcpf.models.registry import MODELS
 from hpcpf.observations.design import ObservationDesign
-from hpcpf.observations.operators import OPERATORS
-from hpcpf.options import Rule, build, checked, option, shown, suggest
-from hpcpf.storage.files import FORMAT_VERSION
-
-T = TypeVar("T")
+from hpcpf.observations.operators import Operator
+from hpcpf.options import build, option
 
 
 @dataclass(frozen=True)
@@ -36,11 +33,21 @@ class EnsembleSettings:
         minimum=0,
         maximum=1e150,
     )
+    file: str = option(
+        "", "NetCDF file, or pattern of files, that gives the particles and their number"
+    )
+    member_dimension: str = option("realization", "the dimension along which one file has them")
 
 
 @dataclass(frozen=True)
 class RunSettings:
-    cycles: int = option(23, "number of analyses", minimum=1, maximum=10**9 - 1)
+    cycles: int = option(
+        23,
+        "number of analyses; with given observations, 0 by default for as many as they need",
+        minimum=0,
+        maximum=10**9 - 1,
+    )
+    start_time: float = option(0.0, "model time of the initial ensemble")
     burn_in: int = option(0, "cycles left out of the summary and the rank histogram", minimum=0)
     walltime: float = option(
         0.0,
@@ -50,7 +57,7 @@ class RunSettings:
     )
 
     def __post_init__(self) -> None:
-        if self.burn_in >= self.cycles:
+        if 0 < self.cycles <= self.burn_in:
             raise InputError(
                 f"run.burn_in ({self.burn_in}) must be less than run.cycles ({self.cycles})."
             )
@@ -59,6 +66,7 @@ class RunSettings:
 @dataclass(frozen=True)
 class OutputSettings:
     fields_every: int = option(1, "cycles between saved fields; 0 for none", minimum=0)
+    observations: bool = option(False, "write a twin's observations to observations.csv")
     checkpoint_every: int = option(0, "cycles between checkpoints; 0 for none by count", minimum=0)
     checkpoint_seconds: float = option(
         1800.0, "also write one after this long without; 0 for never", minimum=0, duration=True
@@ -78,18 +86,20 @@ SECTIONS: dict[str, type] = {
 
 @dataclass(frozen=True)
 class Experiment:
+    """`ensemble.size` and `run.cycles` are zero while they wait to be read from a file."""
+
     seed: int
-    model_name: str
-    model: Model
+    #: the model, the filter and the operator
+    choices: dict[str, Choice]
     model_error: ModelError
     #: absent if the truth has the ensemble's model error
     truth_model_error: ModelError | None
     observations: ObservationDesign
     ensemble: EnsembleSettings
-    filter_name: str
-    filter: Filter
     run: RunSettings
     output: OutputSettings
+    #: the most observations in one cycle, of those given in a file
+    largest_batch: int = dataclasses.field(default=0, compare=False)
 
     def __post_init__(self) -> None:
         grid = self.model.grid
@@ -97,94 +107,84 @@ class Experiment:
         if self.truth_model_error:
             self.truth_model_error.check(grid, "truth_model_error")
         self.observations.check(grid)
-        if unmet := self._unmet(self.filter.needs):
-            others = [name for name, cls in FILTERS.items() if not self._unmet(cls.needs)]
-            raise InputError(
-                f"filter '{self.filter_name}' needs {' and '.join(need.value for need in unmet)}. "
-                f"Filters that suit this experiment: {', '.join(others)}."
-            )
+        if not (self.run.cycles or self.observations.file):
+            raise InputError("run.cycles must be at least 1, unless observations.file is given.")
+        offered = reading.offers(self.operator, self.observations, self.ensemble.size) | {
+            Need.MODEL
+        }
+        if self.model_error.kind != "none":
+            offered.add(Need.MODEL_ERROR)
+        reading.require_suitable(self.choices["filter"], offered)
+
+    @property
+    def model(self) -> Model:
+        return self.choices["model"].made
+
+    @property
+    def filter(self) -> Filter:
+        return self.choices["filter"].made
+
+    @property
+    def operator(self) -> Operator:
+        return self.choices["operator"].made
+
+    @property
+    def model_name(self) -> str:
+        return self.choices["model"].label
+
+    @property
+    def filter_name(self) -> str:
+        return self.choices["filter"].label
+
+    @property
+    def observations_per_cycle(self) -> int:
+        design = self.observations
+        return self.largest_batch if design.file else design.size(self.model.grid)
+
+    def time_at(self, steps: Any) -> Any:
+        return self.run.start_time + steps * self.model.dt
 
     def tables(self) -> Tables:
-        """Every setting, with defaults filled in."""
-
-        def table(options: Any) -> Tables:
-            return dataclasses.asdict(options)
-
-        sections = {name: getattr(self, name) for name in SECTIONS}
-        return {
-            "seed": self.seed,
-            "model": {"name": self.model_name, **table(self.model)},
-            "filter": {"name": self.filter_name, **table(self.filter)},
-            **{name: table(options) for name, options in sections.items() if options},
-        }
+        return reading.as_tables(self.seed, self.choices, {n: getattr(self, n) for n in SECTIONS})
 
     def to_toml(self) -> str:
-        return tomli_w.dumps({"format_version": FORMAT_VERSION, **self.tables()})
-
-    def _unmet(self, needs: Sequence[Need]) -> list[Need]:
-        met = {
-            Need.MODEL_ERROR: self.model_error.kind != "none",
-            Need.LINEAR_OPERATOR: OPERATORS[self.observations.operator].linear,
-            Need.GAUSSIAN_ERRORS: self.observations.error_kind == "gaussian",
-            Need.TWO_PARTICLES: self.ensemble.size > 1,
-        }
-        return [need for need in needs if not met[need]]
+        return reading.as_toml(self.tables())
 
 
-def load(text: str, origin: str, overrides: Sequence[str] = ()) -> Experiment:
-    """Check the TOML `text`, which came from `origin`, with KEY=VALUE `overrides`."""
-    tables = parse(text, origin)
-    apply_overrides(tables, overrides)
-    try:
-        return _from_tables(tables)
-    except InputError as error:
-        raise InputError(f"{origin}{' with --set' if overrides else ''}: {error}") from error
+def load(source: str | Mapping[str, Any], origin: str, overrides: Overrides = ()) -> Experiment:
+    """Check TOML text or tables, which came from `origin`."""
+    return reading.read(_from_tables, source, origin, overrides)
+
+
+def model_of(tables: Tables) -> Choice:
+    choice = reading.named(tables, "model", MODELS)
+    if not choice.file:
+        return choice
+    return dataclasses.replace(choice, made=UserModel(choice.made, choice.file))
 
 
 def _from_tables(tables: Tables) -> Experiment:
-    _check_outline(tables)
-    model_name, model = _named(MODELS, tables, "model")
-    filter_name, filter_ = _named(FILTERS, tables, "filter")
+    reading.check_outline(tables, SECTIONS, ("model", "filter", "operator"))
+    choices = {"model": model_of(tables), "filter": reading.filter_of(tables)}
+    choices["operator"] = reading.operator_of(tables)
+    given = bool(tables["observations"].get("file"))
+    design = ({"every": 0} if given else {"error_std": 0.05}) | tables["observations"]
+    run = ({"cycles": 0} if given else {}) | tables.get("run", {})
+    ensemble = build(EnsembleSettings, tables.get("ensemble", {}), "ensemble")
+    if ensemble.file and "size" not in tables["ensemble"]:
+        ensemble = dataclasses.replace(ensemble, size=0)
     model_error = build(ModelError, tables.get("model_error", {"kind": "none"}), "model_error")
     truth_error = None
     if "truth_model_error" in tables:
         merged = tables.get("model_error", {}) | tables["truth_model_error"]
         truth_error = build(ModelError, merged, "truth_model_error")
     return Experiment(
-        seed=checked("seed", tables.get("seed", 1), int, Rule("", minimum=0)),
-        model_name=model_name,
-        model=model,
+        seed=reading.seed_of(tables),
+        choices=choices,
         model_error=model_error,
         truth_model_error=truth_error,
-        observations=build(ObservationDesign, tables.get("observations", {}), "observations"),
-        ensemble=build(EnsembleSettings, tables.get("ensemble", {}), "ensemble"),
-        filter_name=filter_name,
-        filter=filter_,
-        run=build(RunSettings, tables.get("run", {}), "run"),
+        observations=build(ObservationDesign, design, "observations"),
+        ensemble=ensemble,
+        run=build(RunSettings, run, "run"),
         output=build(OutputSettings, tables.get("output", {}), "output"),
     )
-
-
-def _check_outline(tables: Tables) -> None:
-    sections = ["model", "filter", *SECTIONS]
-    for key, value in tables.items():
-        if key == "format_version":
-            if value != FORMAT_VERSION:
-                raise InputError(f"format_version {shown(value)} needs a newer hpcpf.")
-        elif key in sections:
-            if not isinstance(value, dict):
-                example = f"{key}.name = {shown(value)}" if key in sections[:2] else f"[{key}]"
-                raise InputError(f"'{key}' must be a table, not {shown(value)}. Write {example}.")
-        elif key != "seed":
-            homes = [s for s, cls in SECTIONS.items() if key in cls.__annotations__]
-            cure = suggest(key, ["seed", *sections], "The top level takes")
-            hint = f"Did you mean '{homes[0]}.{key}'? " if homes else ""
-            raise InputError(f"unknown key '{key}'. {hint or cure}".rstrip())
-
-
-def _named(registry: Mapping[str, type[T]], tables: Tables, section: str) -> tuple[str, T]:
-    table = dict(tables.get(section, {}))
-    if "name" not in table:
-        raise InputError(f"{section}.name is missing. Choose from: {', '.join(registry)}.")
-    name = checked(f"{section}.name", table.pop("name"), str, Rule("", choices=registry))
-    return name, build(registry[name], table, section, f"The {section} '{name}'")

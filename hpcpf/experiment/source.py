@@ -1,24 +1,23 @@
 """From a preset's name or a file, and ``--set``, to nested tables."""
 
-import codecs
+import os
 import tomllib
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 from hpcpf.errors import InputError
 from hpcpf.options import suggest
+from hpcpf.storage.text import encoding_of
 
 Tables = dict[str, Any]
+#: KEY=VALUE texts, or from Python a mapping of dotted keys
+Overrides = Sequence[str] | Mapping[str, Any]
 
 _PRESETS = Path(__file__).with_name("presets")
 _LARGEST_FILE = 2**20
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+_FILES = (("observations", "file"), ("ensemble", "file"), ("prior", "files"))
+_CLASSES = (("model", "name"), ("filter", "name"), ("observations", "operator"))
 
 
 def presets() -> list[str]:
@@ -59,9 +58,25 @@ def parse(text: str, origin: str) -> Tables:
         ) from error
 
 
-def apply_overrides(tables: Tables, overrides: Sequence[str]) -> None:
+def combine(source: str | Mapping[str, Any], origin: str, overrides: Overrides) -> Tables:
+    """TOML text or nested tables, overridden, and with absolute paths."""
+    tables = (
+        parse(source, origin) if isinstance(source, str) else _fold_keys(_plain(source), origin)
+    )
+    _anchor_paths(tables, Path(origin).parent)
+    apply_overrides(tables, overrides)
+    _anchor_paths(tables, Path())
+    return tables
+
+
+def apply_overrides(tables: Tables, overrides: Overrides) -> None:
     """Apply KEY=VALUE settings. Those that start a table afresh come first, wherever they stand."""
-    settings = dict(map(_parse_override, overrides))
+    if isinstance(overrides, Mapping):
+        settings = _fold_keys(_plain(overrides), "the settings")
+    else:
+        settings = dict(map(_parse_override, overrides))
+    if "observations.operator" in settings:
+        tables.pop("operator", None)
     if "filter.name" in settings:
         tables["filter"] = {}
     model = tables.get("model")
@@ -77,6 +92,32 @@ def apply_overrides(tables: Tables, overrides: Sequence[str]) -> None:
                     f"--set {key}: '{section}' is a value, and has no keys of its own."
                 )
         table[name] = value
+
+
+def _anchor_paths(tables: Tables, folder: Path) -> None:
+    def anchored(value: Any, is_class: bool) -> Any:
+        if isinstance(value, list):
+            return [anchored(entry, is_class) for entry in value]
+        if not isinstance(value, str) or not value or (is_class and ".py:" not in value):
+            return value
+        if "\0" in value:
+            raise InputError(f"{value!r} is not a path.")
+        return str(folder.absolute() / os.path.expanduser(value.strip()))
+
+    for section, key in (*_FILES, *_CLASSES):
+        if isinstance(table := tables.get(section), dict) and key in table:
+            table[key] = anchored(table[key], (section, key) in _CLASSES)
+
+
+def _plain(value: Any) -> Any:
+    """Python's values as TOML would give them."""
+    if isinstance(value, Mapping):
+        return {str(key): _plain(entry) for key, entry in value.items()}
+    if isinstance(value, list | tuple):
+        return list(map(_plain, value))
+    if isinstance(value, os.PathLike):
+        return os.fspath(value)
+    return value.tolist() if type(value).__module__ == "numpy" else value
 
 
 def _parse_override(override: str) -> tuple[str, Any]:
@@ -96,11 +137,8 @@ def _parse_override(override: str) -> tuple[str, Any]:
 def _decode(data: bytes, origin: str) -> str:
     if len(data) > _LARGEST_FILE:
         raise InputError(f"{origin} is over 1 MiB, which no experiment is. Give a TOML file.")
-    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8-sig")
-    if encoding == "utf-8-sig" and b"\0" in data[:2]:
-        encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
     try:
-        text = data.decode(encoding)
+        text = data.decode(encoding_of(data))
     except UnicodeDecodeError as error:
         line = data[: error.start].count(b"\n") + 1
         raise InputError(

@@ -1,16 +1,24 @@
 """The truth of a twin experiment, and observations of it."""
 
+from collections.abc import Mapping
+
 import numpy as np
 
 from hpcpf.diagnostics.timers import Timers
 from hpcpf.errors import RunError
+from hpcpf.experiment.feed import Feed
+from hpcpf.experiment.screening import Screening
 from hpcpf.experiment.settings import Experiment
+from hpcpf.experiment.start import first_state
 from hpcpf.models.dynamics import Dynamics
-from hpcpf.numerics.arrays import Array
+from hpcpf.numerics.arrays import Array, Mask
 from hpcpf.numerics.random import Stream
 from hpcpf.observations.batch import Observations
+from hpcpf.observations.status import NAMES
 from hpcpf.parallel.partition import Partition
 from hpcpf.parallel.relay import Relay
+from hpcpf.storage.folder import RunFolder
+from hpcpf.storage.tables import GrowingTable
 
 #: More would lose to the handovers what they gain in balance.
 MOST_RUNNERS = 8
@@ -22,31 +30,45 @@ def runners(particles: Partition, steps: int) -> list[int]:
     return list(range(particles.ranks - count, particles.ranks))
 
 
-class Twin:
+class Twin(Feed):
     """Runs the truth one cycle ahead of the ensemble, during the ensemble's forecast.
 
     It has random streams of its own, so that every filter and ensemble size sees the same twin.
     """
 
-    def __init__(self, experiment: Experiment, timers: Timers) -> None:
-        model, seed = experiment.model, experiment.seed
+    truth: Array
+
+    def __init__(self, experiment: Experiment, timers: Timers, folder: RunFolder) -> None:
+        model, seed, design = experiment.model, experiment.seed, experiment.observations
+        self.experiment, self.truth = experiment, first_state(experiment)
         error = experiment.truth_model_error or experiment.model_error
         self.comm, self.timers = timers.comm, timers
         self.particles = Partition(experiment.ensemble.size, self.comm.size)
         self.dynamics = Dynamics(
-            model, error.covariance(model.grid, model.dt), Stream(seed, "truth")
+            model,
+            error.covariance(model.grid, model.dt),
+            Stream(seed, "truth"),
+            experiment.run.start_time,
         )
-        self.observer = experiment.observations.observer(
-            model.grid, Stream(seed, "network").generator()
+        network = design.draw_network(model.grid, Stream(seed, "network").generator())
+        self.observer = design.observer(
+            network, experiment.operator, np.full(network.size, design.error_std)
         )
+        exported = experiment.output.observations and self.comm.is_root
+        self._export = GrowingTable(folder.observations) if exported else None
+        self._counts = np.zeros(len(NAMES), np.int64)
         self._errors = Stream(seed, "observation errors")
         self._ahead = np.empty(model.grid.state_size)
 
-    def run(self, truth: Array, steps: range) -> Relay:
-        """The job of taking `steps` from `truth`, which the last rank ends."""
+    def end(self, cycle: int) -> int:
+        return cycle * self.experiment.observations.every
+
+    def prepare(self, cycle: int) -> Relay:
+        """The job of taking the truth through `cycle`, which the last rank ends."""
+        steps = self.steps(cycle)
         ranks = runners(self.particles, len(steps))
         legs = Partition(len(steps), len(ranks))
-        self._ahead[:] = truth
+        self._ahead[:] = self.truth
 
         def leg(turn: int) -> None:
             mine = steps[legs.bounds[turn] : legs.bounds[turn + 1]]
@@ -60,8 +82,7 @@ class Twin:
 
         return Relay(self.comm, ranks, self._ahead, leg)
 
-    def observe(self, cycle: int) -> tuple[Array, Observations]:
-        """Give all ranks the truth at the end of the last `run`, and its observations."""
+    def observe(self, cycle: int) -> tuple[Observations, Mask]:
         size, keeper = self._ahead.size, self.comm.size - 1
         message = np.empty(size + self.observer.network.size)
         if self.comm.rank == keeper:
@@ -69,4 +90,40 @@ class Twin:
             message[:size] = self._ahead
             message[size:] = self.observer.predict(self._ahead[None])[0] + errors
         self.comm.broadcast(message, keeper)
-        return message[:size], Observations(self.observer, message[size:])
+        self.truth, values = message[:size], message[size:]
+        return Observations(self.observer, values), np.zeros(len(values), bool)
+
+    def note(self, cycle: int, screening: Screening) -> None:
+        self._counts += np.bincount(screening.status, minlength=len(NAMES))
+        if self._export:
+            network, grid = self.observer.network, self.observer.network.grid
+            coordinates = grid.geometry.coordinates(network.positions).T
+            self._export.append(
+                {
+                    "time": np.full(network.size, self.experiment.time_at(self.end(cycle))),
+                    **dict(zip(grid.geometry.names, coordinates, strict=True)),
+                    "variable": np.array(grid.variables, object)[
+                        network.elements[:, 0] // grid.points
+                    ],
+                    "value": screening.offered.values,
+                    "error_std": self.observer.errors.std,
+                }
+            )
+
+    def saved(self, cycle: int) -> dict[str, np.ndarray]:
+        if self._export:
+            self._export.sync()
+        exported = np.array(self._export.length if self._export else 0)
+        return {"truth": self.truth, "counts": self._counts, "exported": exported}
+
+    def restore(self, cycle: int, saved: Mapping[str, np.ndarray]) -> None:
+        self.truth, self._counts = saved["truth"], saved["counts"]
+        if self._export:
+            self._export.rewind(int(saved["exported"]))
+
+    def finish(self, folder: RunFolder) -> None:
+        if self._export:
+            self._export.finish()
+
+    def counts(self) -> dict[str, int]:
+        return dict(zip(NAMES, self._counts.tolist(), strict=True))

@@ -24,9 +24,11 @@ T = TypeVar("T")
 class Need(Enum):
     """What a filter may demand of an experiment. It is refused before the run if it cannot."""
 
-    MODEL_ERROR = "additive Gaussian model error (a [model_error] table)"
+    MODEL = "a model to forecast with ('hpcpf run')"
+    MODEL_ERROR = "a model with additive Gaussian error (a [model_error] table in 'hpcpf run')"
     LINEAR_OPERATOR = 'a linear observation operator (observations.operator = "identity")'
     GAUSSIAN_ERRORS = 'Gaussian observation errors (observations.error_kind = "gaussian")'
+    POINTWISE_OPERATOR = "an operator of the value at each observation (`apply`, not `predict`)"
     TWO_PARTICLES = "at least two particles (ensemble.size)"
 
 
@@ -38,6 +40,7 @@ class Cycle:
     number: int
     steps: range
     observations: Observations
+    #: a single analysis has none, and refuses the filters that would use it
     dynamics: Dynamics
     #: the state's tiles
     domain: Decomposition
@@ -53,6 +56,11 @@ class Cycle:
     #: a job that ranks do between the forecast's steps
     background: Relay | None = None
     _made: dict[str, Any] = field(default_factory=dict, repr=False)
+
+    @property
+    def last_step(self) -> int:
+        """The step at whose end the analysis stands. A first cycle may have no steps."""
+        return self.steps.stop - 1
 
     @property
     def grid(self) -> Grid:
@@ -99,6 +107,9 @@ class Filter:
 
     def analyse(self, ensemble: Ensemble, cycle: Cycle) -> None:
         """Turn the forecast into the analysis, and record `ess` if weights were evened out."""
+
+    def coast(self, ensemble: Ensemble, cycle: Cycle) -> None:
+        """Called in place of `analyse` if every observation was rejected after the forecast."""
 
     def carry(self, items: int) -> dict[str, Array]:
         """The first value of `Cycle.carried`, on a rank with this many items of the state."""

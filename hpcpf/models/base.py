@@ -1,6 +1,7 @@
 """What hpcpf needs of a model."""
 
-from typing import Protocol
+from abc import abstractmethod
+from typing import TYPE_CHECKING, Protocol
 
 import numpy as np
 
@@ -9,21 +10,28 @@ from hpcpf.numerics.grid import Grid
 
 
 class Model(Protocol):
-    """A deterministic map on a grid. A model is a dataclass whose fields are its options.
+    """A deterministic map on a `grid`, whose steps last `dt`, or 1 if it has none.
 
-    Making one must be cheap, since it comes before the check that the run fits in memory. Model
-    error is added outside the model, where filters can steer it.
+    Its options are its dataclass fields, or its constructor's arguments. Making one should be
+    cheap, since that comes before the check that the run fits in memory. Model error is added
+    outside the model, where filters can steer it.
     """
 
-    @property
-    def dt(self) -> float:
-        """The model time of one step."""
+    if TYPE_CHECKING:  # real properties would keep a subclass from assigning these
 
-    @property
-    def grid(self) -> Grid: ...
+        @property
+        def dt(self) -> float: ...
 
+        @property
+        def grid(self) -> Grid: ...
+
+    @abstractmethod
     def initial_state(self, rng: np.random.Generator) -> Array:
-        """A flat state to start a twin experiment from."""
+        """A flat state to start from, with all its randomness drawn from `rng`."""
 
-    def step(self, states: Array, time: float) -> None:
-        """Advance each row of `states` from `time` by one step, in place and on its own."""
+    @abstractmethod
+    def step(self, states: Array, time: float) -> Array | None:
+        """Advance each row of `states` from `time` by one step, on its own.
+
+        Work in place, as the built-in models do, or return the new states.
+        """

@@ -37,6 +37,13 @@ class Dynamics:
     model: Model
     error: Covariance | None
     stream: Stream
+    #: the model time at step 0
+    start: float = 0.0
+
+    def add_error(self, states: Array, particles: range, step: int) -> None:
+        """Add the model error that `advance` would in this step."""
+        if self.error:
+            self.error.add_root(self.stream.normal(step, particles, states.shape[1]), states)
 
     def norm_names(self, steered: bool) -> tuple[str, ...]:
         """The parts of a step: f(x) − x, L ξ and L v."""
@@ -51,7 +58,7 @@ class Dynamics:
         steering: Steering | None = None,
         pause: Callable[[], None] | None = None,
     ) -> Passage:
-        """Take `steps` in place. Step n leads from time (n − 1) dt to n dt, after a `pause`.
+        """Take `steps` in place. Step n ends n dt after the start, and follows a `pause`.
 
         Steering costs no transform of its own, and its weight no inverse of Q:
         log p/q = −½ (|ξ + v|² − |ξ|²) (Ades and van Leeuwen 2015, Eq. A24).
@@ -65,7 +72,7 @@ class Dynamics:
                     pause()
                 shift = steering(states, step) if steering else None
                 before = states.copy() if step == steps[-1] else None
-                self.model.step(states, (step - 1) * self.model.dt)
+                self.model.step(states, self.start + (step - 1) * self.model.dt)
                 if self.error:
                     self.stream.normal(step, particles, states.shape[1], white)
                 if before is not None:

@@ -19,8 +19,10 @@ class ModelError:
     length: float = option(5.0, "length scale of `soar`, in grid points", minimum=1e-100)
 
     def check(self, grid: Grid, section: str) -> None:
-        if self.kind == "soar" and not all(grid.periodic):
-            raise InputError(f'{section}.kind = "soar" needs a periodic grid. Use "white".')
+        if self.kind == "soar" and (not all(grid.periodic) or len(grid.shape) > 2):
+            raise InputError(
+                f'{section}.kind = "soar" needs a periodic line or plane. Use "white".'
+            )
 
     def covariance(self, grid: Grid, dt: float) -> Covariance | None:
         """Q for one step, or nothing for a deterministic model."""

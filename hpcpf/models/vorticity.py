@@ -34,7 +34,7 @@ class Vorticity:
         if self.size % 2:
             raise InputError(f"model.size must be even, not {self.size}. Try {self.size + 1}.")
 
-    @property
+    @cached_property
     def grid(self) -> Grid:
         return Grid((self.size, self.size), ("y", "x"), (True, True), ("vorticity",))
 

@@ -55,6 +55,37 @@ class Space:
         return np.where(self.periods > 0, places % periods % periods, places)
 
 
+class Sphere(Space):
+    """The Earth. Places are points in three dimensions, and distances great circles in kilometres.
+
+    Searches go by the chord, which is shorter than the arc, and so miss nothing.
+    """
+
+    RADIUS = 6371.0
+
+    def __init__(self) -> None:
+        super().__init__(np.zeros(3))
+
+    def distances(self, places: Array, others: Array) -> Array:
+        return self._arcs(super().distances(places, others))
+
+    def pairs(
+        self, places: Array, runs: Indices, others: Array, reach: float
+    ) -> tuple[Indices, Indices, Array]:
+        first, second, chords = super().pairs(places, runs, others, reach)
+        return first, second, self._arcs(chords)
+
+    @classmethod
+    def at(cls, latitudes: Array, longitudes: Array) -> Array:
+        """The places at these degrees, along a new last axis."""
+        lat, lon = np.radians(latitudes), np.radians(longitudes)
+        parts = np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)
+        return cls.RADIUS * np.stack(parts, axis=-1)
+
+    def _arcs(self, chords: Array) -> Array:
+        return np.asarray(2 * self.RADIUS * np.arcsin(np.minimum(chords / (2 * self.RADIUS), 1.0)))
+
+
 @inline
 def _squared(gap: float, period: float) -> float:
     """Places are less than one and a half periods apart."""

@@ -4,7 +4,7 @@ from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
 from typing import Any, TypeVar, cast
 
-from hpcpf.numerics.arrays import Array
+from hpcpf.numerics.arrays import Array, Mask
 from hpcpf.observations.error_models import ErrorModel
 from hpcpf.observations.network import Network
 from hpcpf.observations.operators import Operator
@@ -21,9 +21,15 @@ class Observer:
     errors: ErrorModel
     _derived: dict[Hashable, Any] = field(default_factory=dict, repr=False)
 
+    def sample(self, states: Array) -> Array:
+        """What the operator's function is applied to, for each row x."""
+        if self.operator.sample:
+            return self.operator.sample(states, self.network)
+        return self.network.sample(states)
+
     def predict(self, states: Array) -> Array:
         """h(x) for each row x."""
-        return self.operator.function(self.network.sample(states))
+        return self.operator.function(self.sample(states))
 
     def derived(self, key: Hashable, make: Callable[[], T]) -> T:
         """Make something costly that depends on the network once, and keep it under `key`."""
@@ -41,6 +47,13 @@ class Observations:
 
     def __len__(self) -> int:
         return len(self.values)
+
+    def subset(self, kept: Mask) -> "Observations":
+        if kept.all():
+            return self
+        old, network = self.observer, self.observer.network.subset(kept)
+        errors = type(old.errors)(old.errors.std[kept])
+        return Observations(Observer(network, old.operator, errors), self.values[kept])
 
     def innovations(self, states: Array) -> Array:
         """y − h(x) for each row x."""

@@ -8,18 +8,21 @@ import numpy as np
 from hpcpf.errors import InputError
 from hpcpf.numerics.arrays import Array
 from hpcpf.numerics.grid import Grid
-from hpcpf.observations.batch import Observer
-from hpcpf.observations.error_models import ERROR_MODELS
 from hpcpf.observations.network import Network
-from hpcpf.observations.operators import OPERATORS
+from hpcpf.observations.options import ObservationOptions
 from hpcpf.options import option
 
 
 @dataclass(frozen=True)
-class ObservationDesign:
+class ObservationDesign(ObservationOptions):
     """The networks of Ades and van Leeuwen (2015), section 4.2, and random ones."""
 
-    every: int = option(50, "model steps between analyses", minimum=1, maximum=10**9)
+    every: int = option(
+        50,
+        "model steps between analyses; with a `file`, 0 by default for its own times alone",
+        minimum=0,
+        maximum=10**9,
+    )
     network: str = option(
         "regular",
         "every `stride`-th grid point, `count` random grid points, or `count` random places",
@@ -33,14 +36,13 @@ class ObservationDesign:
         "a part left out: the south-east quadrant, or the east half",
         choices=("none", "quadrant", "half"),
     )
-    operator: str = option("identity", "the function of the state observed", choices=OPERATORS)
-    error_std: float = option(
-        0.05, "standard deviation of the errors", minimum=1e-100, maximum=1e100
-    )
-    error_kind: str = option("gaussian", "their distribution", choices=ERROR_MODELS)
 
     def check(self, grid: Grid) -> None:
         """Refuse settings that do not suit each other or the grid."""
+        if self.file:
+            return
+        if not self.every:
+            raise InputError("observations.every must be at least 1, unless there is a file.")
         if self.unobserved == "quadrant" and len(grid.shape) < 2:
             raise InputError(
                 'observations.unobserved = "quadrant" needs two dimensions. Use "half".'
@@ -66,12 +68,10 @@ class ObservationDesign:
         points = self.count or self._points_observed(grid, self.stride)
         return points * len(grid.variables)
 
-    def observer(self, grid: Grid, rng: np.random.Generator) -> Observer:
+    def draw_network(self, grid: Grid, rng: np.random.Generator) -> Network:
         positions = self._positions(grid, rng)
         variables = np.repeat(np.arange(len(grid.variables)), len(positions))
-        network = Network(grid, np.tile(positions, (len(grid.variables), 1)), variables)
-        errors = ERROR_MODELS[self.error_kind](np.full(network.size, self.error_std))
-        return Observer(network, OPERATORS[self.operator], errors)
+        return Network(grid, np.tile(positions, (len(grid.variables), 1)), variables)
 
     def _positions(self, grid: Grid, rng: np.random.Generator) -> Array:
         if self.network == "scattered":
@@ -79,7 +79,7 @@ class ObservationDesign:
             while len(positions) < self.count:
                 drawn = ends * rng.random((self.count, len(ends)))
                 positions = np.concatenate([positions, self._visible(grid, drawn)])
-            return positions[: self.count]
+            return positions[np.lexsort(positions[: self.count].T[::-1])]
         axes = self._axes(grid, self.stride if self.network == "regular" else 1)
         lattice = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, len(axes))
         positions = self._visible(grid, lattice + self.offset)

@@ -1,5 +1,6 @@
 """Observation positions, and the linear map from a state to its values there."""
 
+import copy
 import itertools
 import math
 from dataclasses import dataclass
@@ -8,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from hpcpf.numerics.arrays import Array, Indices
+from hpcpf.numerics.arrays import Array, Indices, Mask
 from hpcpf.numerics.compiled import kernel
 from hpcpf.numerics.grid import Grid
 
@@ -39,10 +40,21 @@ class Lattice:
 
 
 class Network:
-    """Points at which variables are sampled, by multilinear interpolation between grid points."""
+    """Points at which variables are sampled, by multilinear interpolation between grid points.
 
-    def __init__(self, grid: Grid, positions: Array, variables: Indices | None = None) -> None:
-        self.grid = grid
+    `variables` has an index for each observation, or a row of them with `shares` that add up to 1.
+    Corners on `land` hand their weight to the others.
+    """
+
+    def __init__(
+        self,
+        grid: Grid,
+        positions: Array,
+        variables: Indices | None = None,
+        shares: Array | None = None,
+        land: Mask | None = None,
+    ) -> None:
+        self.grid, self.land = grid, land
         #: one row for each observation, in the order of the grid's dimensions
         self.positions = np.where(grid.periodic, positions % np.array(grid.shape), positions)
         self.places = grid.places(self.positions)
@@ -52,10 +64,30 @@ class Network:
         corners = list(itertools.product(*[(0, 1) if f.any() else (0,) for f in fraction.T]))
         modes: Any = tuple("wrap" if periodic else "clip" for periodic in grid.periodic)
         points = [np.ravel_multi_index(tuple((lower + c).T), grid.shape, modes) for c in corners]
-        offset = 0 if variables is None else grid.points * variables[:, None]
+        weights = np.stack([np.where(c, fraction, 1 - fraction).prod(1) for c in corners], 1)
+        layers = np.zeros(self.size, np.int64) if variables is None else variables
+        layers = layers if layers.ndim == 2 else layers[:, None]
+        shape = self.size, len(corners) * layers.shape[1]
         #: the elements of the state that each observation reads, and their weights
-        self.elements = np.stack(points, axis=1) + offset
-        self.weights = np.stack([np.where(c, fraction, 1 - fraction).prod(1) for c in corners], 1)
+        self.elements = (np.stack(points, 1)[:, None] + grid.points * layers[..., None]).reshape(
+            shape
+        )
+        self.weights = (
+            weights if shares is None else (weights[:, None] * shares[..., None]).reshape(shape)
+        )
+        #: the part of each observation's weight that is not on land
+        self.wet = np.ones(self.size)
+        if land is not None:
+            self.wet -= (self.weights * land[self.elements]).sum(axis=1)
+            self.weights = self.weights * ~land[self.elements] / np.maximum(self.wet, 1e-9)[:, None]
+
+    def subset(self, kept: Mask) -> "Network":
+        part = copy.copy(self)
+        vars(part).pop("lattice", None)
+        for name in ("positions", "places", "elements", "weights", "wet"):
+            setattr(part, name, getattr(self, name)[kept])
+        part.size = len(part.wet)
+        return part
 
     def sample(self, states: Array) -> Array:
         """Each state's values at the observations."""

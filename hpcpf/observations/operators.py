@@ -6,18 +6,23 @@ from dataclasses import dataclass
 import numpy as np
 
 from hpcpf.numerics.arrays import Array
+from hpcpf.observations.network import Network
 
 
 @dataclass(frozen=True)
 class Operator:
-    """A function applied element by element. Only the identity has no `derivative`."""
+    """h(x) = function(sample(x)), with a `function` that acts element by element.
+
+    Only the identity has no `derivative`. Without a `sample`, the network interpolates.
+    """
 
     function: Callable[[Array], Array]
     derivative: Callable[[Array], Array] | None = None
+    sample: Callable[[Array, Network], Array] | None = None
 
     @property
     def linear(self) -> bool:
-        return self.derivative is None
+        return self.derivative is None and self.sample is None
 
 
 #: log |x| is cut off here, so that a particle at exactly zero keeps a finite prediction.

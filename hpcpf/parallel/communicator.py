@@ -1,6 +1,7 @@
 """The few MPI operations that hpcpf uses, on NumPy buffers, counted and timed."""
 
 import json
+import pickle
 import time
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
@@ -123,9 +124,40 @@ class Communicator:
             raise (InputError if outcome["input"] else RunError)(outcome["error"])
         return cast(T, outcome["result"])
 
+    def together(self, action: Callable[[], T]) -> T:
+        """Run `action` on every rank. If any finds bad input, all raise the lowest's message."""
+        problem = ""
+        try:
+            result = action()
+        except InputError as error:
+            problem = str(error).replace("\0", "")
+            if self.size == 1:
+                raise
+        if problem := next(filter(None, self.all_texts(problem)), ""):
+            raise InputError(problem)
+        return result
+
+    def from_root(self, action: Callable[[], T]) -> T:
+        """`on_root` for a result that holds large arrays, which travel as buffers of their own."""
+        if self.size == 1:
+            return action()
+        parts: list[np.ndarray] = []
+
+        def pack() -> list[int]:
+            def keep(buffer: pickle.PickleBuffer) -> None:
+                parts.append(np.frombuffer(buffer.raw(), np.uint8).copy())
+
+            outline = pickle.dumps(action(), 5, buffer_callback=keep)
+            parts.append(np.frombuffer(outline, np.uint8).copy())
+            return [len(part) for part in parts]
+
+        sizes = self.on_root(pack)
+        parts = [self.broadcast(part) for part in parts or [np.empty(n, np.uint8) for n in sizes]]
+        return cast(T, pickle.loads(parts[-1].tobytes(), buffers=parts[:-1]))
+
     def all_texts(self, text: str) -> list[str]:
         """Every rank's `text`, which must hold no NUL."""
-        joined = self.allgather(np.frombuffer(text.encode() + b"\0", np.uint8))
+        joined = self.allgather(np.frombuffer(text.encode(errors="replace") + b"\0", np.uint8))
         return joined.tobytes().decode().split("\0")[:-1]
 
     @contextmanager

@@ -37,9 +37,9 @@ class Ensemble:
     def equally_weighted(self) -> bool:
         return bool((self.weights == self.weights[0]).all())
 
-    def batches(self) -> Iterator[tuple[range, slice]]:
+    def batches(self, values: int = BATCH_VALUES) -> Iterator[tuple[range, slice]]:
         """This rank's particles, a few at a time: their global indices and their rows."""
-        step = max(1, BATCH_VALUES // self.states.shape[1])
+        step = max(1, values // self.states.shape[1])
         for start in range(0, len(self.mine), step):
             rows = slice(start, start + step)
             yield self.mine[rows], rows

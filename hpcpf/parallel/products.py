@@ -8,6 +8,7 @@ from hpcpf.numerics.arrays import Array
 from hpcpf.parallel.communicator import Communicator
 from hpcpf.parallel.ensemble import Ensemble
 from hpcpf.parallel.partition import Partition
+from hpcpf.parallel.redistribution import regroup
 
 
 def sum_in_order(comm: Communicator, terms: Iterable[Array], count: int, size: int) -> Array:
@@ -34,13 +35,7 @@ def scatter_matrix(comm: Communicator, partition: Partition, rows: Array) -> Arr
     length = max(256, width)
     count = -(-partition.count // length)
     bounds = np.minimum(Partition(count, comm.size).bounds * length, partition.count)
-    start, stop = bounds[comm.rank : comm.rank + 2]
-    blocks = np.empty((stop - start, width))
-    first = partition.bounds[comm.rank]
-    comm.exchange(
-        dict(enumerate(np.split(rows, np.maximum(bounds[1:-1] - first, 0)))),
-        dict(enumerate(np.split(blocks, np.maximum(partition.bounds[1:-1] - start, 0)))),
-    )
+    blocks = regroup(comm, rows, partition.bounds, bounds)
     # The copy makes NumPy call the general product, which for narrow rows beats the symmetric one.
     parts = (blocks[i : i + length] for i in range(0, len(blocks), length))
     terms = (part.T @ part.copy() for part in parts)

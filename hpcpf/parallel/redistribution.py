@@ -39,3 +39,14 @@ def _copy_rows(source: Array, taken: Indices, target: Array, filled: Indices) ->
     step = max(1, 2**19 // max(1, source[:1].size))
     for start in range(0, len(taken), step):
         target[filled[start : start + step]] = source[taken[start : start + step]]
+
+
+def regroup(comm: Communicator, rows: Array, held: Indices, wanted: Indices) -> Array:
+    """Rows that the ranks hold between the bounds `held`, shared anew between those `wanted`."""
+    start, stop = wanted[comm.rank : comm.rank + 2]
+    result = np.empty((stop - start, *rows.shape[1:]))
+    comm.exchange(
+        dict(enumerate(np.split(rows, np.maximum(wanted[1:-1] - held[comm.rank], 0)))),
+        dict(enumerate(np.split(result, np.maximum(held[1:-1] - start, 0)))),
+    )
+    return result

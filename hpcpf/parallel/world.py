@@ -3,7 +3,8 @@
 import os
 import sys
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -42,22 +43,29 @@ class World:
                 f"{self.library}, sees each as a job of its own. Use the mpirun that came with "
                 "this library, or 'srun --mpi=pmi2' for MPICH and 'srun --mpi=pmix' for Open MPI."
             )
-        # Its own communicator keeps news of a failure apart from whatever was in flight.
-        self._emergency = MPI.COMM_WORLD.Dup()
+        self._guard = Guard(MPI.COMM_WORLD)
 
     def fail(self, report: Callable[[], None], status: int) -> int:
-        """Have exactly one of the failing ranks call `report`, and end the job with `status`.
-
-        Returns if all ranks have failed together. Otherwise the others may be waiting for this
-        one, so the lowest failing rank reports and aborts the job.
-        """
+        """Have exactly one of the failing ranks call `report`, and end the job with `status`."""
         if self.comm.size == 1:
             report()
             return status
-        if _completes(self._emergency.Ibarrier(), GRACE_SECONDS):
-            if self.comm.is_root:
-                report()
-            return int(Communicator(self._emergency).broadcast(np.array([status]))[0])
+        self._guard.abort_unless_all_failed(report, status)
+        if self.comm.is_root:
+            report()
+        return int(self._guard.comm.broadcast(np.array([status]))[0])
+
+
+class Guard:
+    """Its own communicator keeps news of a failure apart from whatever was in flight."""
+
+    def __init__(self, mpi: Any) -> None:
+        self.comm = Communicator(mpi.Dup())
+
+    def abort_unless_all_failed(self, report: Callable[[], None], status: int) -> None:
+        """Others may be waiting for this rank, so the lowest failing one reports and aborts."""
+        if _completes(self.comm.mpi.Ibarrier(), GRACE_SECONDS):
+            return
         if self._a_lower_rank_failed():
             time.sleep(10 * GRACE_SECONDS)  # its abort ends this wait
         report()
@@ -65,13 +73,47 @@ class World:
         sys.stderr.flush()
         os.dup2(os.open(os.devnull, os.O_WRONLY), 2)  # MPI would add a message of its own
         self.comm.mpi.Abort(status)
-        return status
 
     def _a_lower_rank_failed(self) -> bool:
-        note = np.zeros(1, np.uint8)
-        higher = range(self.comm.rank + 1, self.comm.size)
-        self._notes = [self._emergency.Isend(note, rank) for rank in higher]
-        return _completes(self._emergency.Irecv(np.empty_like(note)), GRACE_SECONDS)
+        note, mpi = np.zeros(1, np.uint8), self.comm.mpi
+        self._notes = [mpi.Isend(note, rank) for rank in range(self.comm.rank + 1, self.comm.size)]
+        return _completes(mpi.Irecv(np.empty_like(note)), GRACE_SECONDS)
+
+
+@contextmanager
+def borrowed(mpi: Any) -> Iterator[Communicator]:
+    """A copy of a caller's mpi4py communicator, so that no message meets one of theirs.
+
+    An exception reaches the caller if all ranks raise one, and else aborts the job.
+    """
+    if mpi is not None and not hasattr(mpi, "Dup"):
+        raise InputError(f"comm must be an mpi4py communicator, not {type(mpi).__name__}.")
+    if mpi is None or mpi.Get_size() == 1:
+        yield Communicator()
+        return
+    comm, guard = Communicator(mpi.Dup()), Guard(mpi)
+    try:
+        yield comm
+    except Exception as error:
+        message = f"hpcpf: error: rank {comm.rank}: {type(error).__name__}: {error}"
+        guard.abort_unless_all_failed(
+            lambda: print(message, file=sys.stderr), getattr(error, "status", 1)
+        )
+        raise
+    finally:
+        comm.mpi.Free()
+        guard.comm.mpi.Free()
+
+
+def launched_ranks() -> Any:
+    """All ranks if a launcher started several, and else nothing."""
+    if launcher.detect().size == 1:
+        return None
+    from mpi4py import MPI
+
+    if MPI.COMM_WORLD.Get_size() == 1:
+        World()  # says why
+    return MPI.COMM_WORLD
 
 
 def _completes(request: Any, seconds: float) -> bool:

@@ -7,26 +7,25 @@ from hpcpf.numerics.arrays import Array
 
 
 def maps(
-    title: str, variable: str, times: Array, truth: Array, mean: Array, spread: Array
+    title: str, variable: str, times: Array, truth: Array | None, mean: Array, spread: Array
 ) -> Figure:
-    """The last time of two-dimensional fields, or one-dimensional fields against time."""
-    planar = truth.ndim == 3
-    if planar:
-        truth, mean, spread = truth[-1], mean[-1], spread[-1]
-    error = mean - truth
-    extreme = float(np.abs(truth).max()) or 1.0
-    typical = float(np.quantile(np.abs([error, spread]), 0.998)) or 1.0
-    panels = (
-        ("Truth", truth, "RdBu_r", -extreme, extreme),
-        ("Analysis mean", mean, "RdBu_r", -extreme, extreme),
-        ("Mean − truth", error, "PuOr_r", -typical, typical),
-        ("Spread", spread, "viridis", 0, typical),
-    )
-    figure = Figure(figsize=(9.6, 8.2), layout="constrained")
+    """The last time of planes, or of a volume's first level, or lines against time."""
+    planar, at = mean.ndim > 2, (-1, 0)[: mean.ndim - 2]
+    mean, spread = mean[at], spread[at]
+    reference = mean if truth is None else truth[at]
+    low, high = float(reference.min()), float(reference.max())
+    extreme = max(-low, high) or 1.0
+    scale = ("RdBu_r", -extreme, extreme) if low <= 0 <= high else ("cividis", low, high)
+    typical = float(np.quantile(np.abs([mean - reference, spread]), 0.998)) or 1.0
+    panels = [("Analysis mean", mean, *scale), ("Spread", spread, "viridis", 0, typical)]
+    if truth is not None:
+        error = ("Mean − truth", mean - reference, "PuOr_r", -typical, typical)
+        panels = [("Truth", reference, *scale), panels[0], error, panels[1]]
+    figure = Figure(figsize=(9.6, 2.05 * len(panels)), layout="constrained")
     moment = f" at time {times[-1]:g}" if planar else ""
     figure.suptitle(f"{title}: {variable}{moment}")
-    rows = np.arange(len(truth)) if planar else times
-    grid = figure.subplots(2, 2, sharex=True, sharey=True)
+    rows = np.arange(len(mean)) if planar else times
+    grid = figure.subplots(len(panels) // 2, 2, sharex=True, sharey=True)
     for axes, (name, values, colours, low, high) in zip(grid.flat, panels, strict=True):
         columns = np.arange(values.shape[1])
         image = axes.pcolormesh(columns, rows, values, cmap=colours, vmin=low, vmax=high)

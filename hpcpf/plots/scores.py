@@ -15,7 +15,7 @@ def scores(title: str, series: Series) -> Figure:
     figure = Figure(figsize=(8.5, 7.5), layout="constrained")
     figure.suptitle(title)
     panels = {
-        "error and spread": (
+        "error and spread" if "rmse" in series else "spread": (
             ("rmse", "RMSE", "C0", "-"),
             ("forecast_rmse", "forecast RMSE", "C0", ":"),
             ("spread", "spread", "C1", "-"),
@@ -25,9 +25,14 @@ def scores(title: str, series: Series) -> Figure:
         "RMS departure from\nthe observations": (
             ("residual_rms", "analysis", "C3", "-"),
             ("innovation_rms", "forecast", "C3", ":"),
+            ("withheld_rms", "analysis, withheld", "C4", "-"),
+            ("forecast_withheld_rms", "forecast, withheld", "C4", ":"),
         ),
     }
-    for axes, (label, curves) in zip(figure.subplots(3, sharex=True), panels.items(), strict=True):
+    present = {label: [c for c in curves if c[0] in series] for label, curves in panels.items()}
+    present = {label: curves for label, curves in present.items() if curves}
+    grid = figure.subplots(len(present), sharex=True, squeeze=False)
+    for axes, (label, curves) in zip(grid.flat, present.items(), strict=True):
         for name, legend, colour, style in curves:
             _curve(axes, series["time"], series[name], label=legend, color=colour, linestyle=style)
         axes.set(xlabel="model time", ylabel=label, ylim=(0, None))
@@ -36,9 +41,8 @@ def scores(title: str, series: Series) -> Figure:
     return figure
 
 
-def ess(title: str, series: Series) -> Figure:
+def ess(title: str, series: Series, particles: int) -> Figure:
     figure, axes = _single(f"{title}: effective sample size before resampling")
-    particles = len(series["rank"]) - 1
     _curve(axes, series["time"], series["ess"], label="effective")
     axes.axhline(particles, color="0.3", linestyle="--", label="ensemble size")
     axes.set(xlabel="model time", ylabel="particles", ylim=(0, 1.05 * particles))

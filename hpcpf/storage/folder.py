@@ -1,6 +1,7 @@
 """The layout of a run's folder."""
 
 import shutil
+from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -36,6 +37,14 @@ class RunFolder:
         return self.path / "performance.json"
 
     @property
+    def feedback(self) -> Path:
+        return self.path / "feedback.csv"
+
+    @property
+    def observations(self) -> Path:
+        return self.path / "observations.csv"
+
+    @property
     def lock(self) -> Path:
         return self.path / ".lock"
 
@@ -61,16 +70,28 @@ class RunFolder:
     def contents(self) -> list[Path]:
         """The files here that a run would write. Any others are the user's."""
         names = [self.summary, *self.all_checkpoints(), self.diagnostics, self.ensemble]
+        names += [self.feedback, self.observations]
         names += [self.performance, *self.all_fields(), *map(self.figure, FIGURES), self.config]
         return [path for path in names if path.exists()]
 
-    def clear(self, overwrite: bool) -> None:
+    def protect(self, inputs: Iterable[Path], more: Iterable[Path] = ()) -> None:
+        """Refuse to write where an input stands. `more` are files beside a run's usual ones."""
+        written = {_identity(path): path for path in (*self.contents(), *more) if path.exists()}
+        for path in inputs:
+            if path.exists() and _identity(path) in written:
+                raise InputError(
+                    f"the results would replace the input {path}. Choose another folder with -o."
+                )
+
+    def clear(self, overwrite: bool, more: Iterable[Path] = ()) -> None:
         """Make the folder ready for a new run."""
         try:
-            if (old := self.contents()) and not overwrite:
+            old = list(dict.fromkeys([*self.contents(), *filter(Path.exists, more)]))
+            if old and not overwrite:
+                resume = "" if more else "go on with --resume, "
                 raise InputError(
                     f"{self.path} already holds a run ({old[0].relative_to(self.path)}). Choose "
-                    "another folder with -o, go on with --resume, or replace it with --overwrite."
+                    f"another folder with -o, {resume}or replace it with --overwrite."
                 )
             for path in old:
                 shutil.rmtree(path) if path.is_dir() else path.unlink()
@@ -87,3 +108,9 @@ class RunFolder:
             shutil.rmtree(path, ignore_errors=True)
         for path in self.path.glob(f"fields/.{_CYCLE}.nc.partial"):
             path.unlink()
+
+
+def _identity(path: Path) -> tuple[int, int]:
+    """The same for every name of one file."""
+    status = path.stat()
+    return status.st_dev, status.st_ino

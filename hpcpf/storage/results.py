@@ -1,7 +1,11 @@
 """Reading a run's folder back."""
 
 import json
-from typing import Any
+import os
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -9,6 +13,56 @@ from hpcpf.errors import InputError
 from hpcpf.numerics.arrays import Array
 from hpcpf.storage.files import check_format, open_netcdf, reason
 from hpcpf.storage.folder import RunFolder
+
+if TYPE_CHECKING:
+    from xarray import Dataset
+
+
+@dataclass(frozen=True)
+class Results:
+    """The folder of a finished run or analysis. Each part is read into memory at first use."""
+
+    path: Path
+    summary: dict[str, Any]
+
+    @cached_property
+    def diagnostics(self) -> "Dataset":
+        return _load(RunFolder(self.path).diagnostics)
+
+    @cached_property
+    def ensemble(self) -> "Dataset":
+        return _load(RunFolder(self.path).ensemble)
+
+    @cached_property
+    def fields(self) -> "Dataset":
+        import xarray as xr
+
+        paths = RunFolder(self.path).all_fields() or [self.path / "fields"]
+        return xr.concat([_load(path) for path in paths], "time", data_vars="all")
+
+    @cached_property
+    def feedback(self) -> "Dataset":
+        import pandas as pd
+
+        table = pd.read_csv(_existing(RunFolder(self.path).feedback))
+        return table.drop(columns="format_version").rename_axis("observation").to_xarray()
+
+
+def open_run(folder: str | os.PathLike[str]) -> Results:
+    """Open what `run` or `hpcpf analyse` wrote."""
+    return Results(Path(folder).absolute(), read_summary(RunFolder(Path(folder))))
+
+
+def _load(path: Path) -> "Dataset":
+    import xarray as xr
+
+    return xr.load_dataset(_existing(path))
+
+
+def _existing(path: Path) -> Path:
+    if not path.exists():
+        raise InputError(f"{path.parent} has no {path.name}: this run did not write any.")
+    return path
 
 
 def read_summary(folder: RunFolder) -> dict[str, Any]:

@@ -29,7 +29,7 @@ from tests.support import torus
 )
 def test_network_sizes(options, count):
     design, grid = ObservationDesign(**options), torus(256, 256)
-    positions = design.observer(grid, np.random.default_rng(0)).network.positions
+    positions = design.draw_network(grid, np.random.default_rng(0)).positions
     assert len(np.unique(positions, axis=0)) == design.size(grid) == count
     assert (positions[:, 1].max() < 128) == (design.unobserved == "half")
 
@@ -54,7 +54,9 @@ def test_interpolation_between_grid_points_and_across_the_seam():
 )
 def test_the_innovation_covariance_against_dense_matrices(options):
     grid, rng = torus(12, 12), np.random.default_rng(0)
-    observer = ObservationDesign(error_std=0.3, **options).observer(grid, rng)
+    design = ObservationDesign(**options)
+    network = design.draw_network(grid, rng)
+    observer = design.observer(network, OPERATORS["identity"], np.full(network.size, 0.3))
     h, q = observer.network.sample(np.eye(144)).T, dense_soar((12, 12), 2.0, 0.6)
     covariance = InnovationCovariance(soar(grid, 2.0, 0.6), observer)
     d = rng.standard_normal((3, len(h)))

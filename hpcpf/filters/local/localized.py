@@ -50,8 +50,8 @@ class Localized(Tapered, Transform):
 
     def update(self, ensemble: Ensemble, cycle: Cycle) -> Update:
         observer, grid = cycle.observations.observer, cycle.grid
-        plan = observer.derived(self, lambda: self._plan(cycle))
-        sampled = ensemble.evaluate(observer.network.sample)
+        plan = observer.derived(repr(self), lambda: self._plan(cycle))
+        sampled = ensemble.evaluate(observer.sample)
         predicted = self.predictions(cycle, plan.observations.transposition.to_columns(sampled))
         del sampled
         state = plan.state.transposition.to_columns(ensemble.states) if plan.state else np.empty(0)

@@ -11,7 +11,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from hpcpf.filters.base import Cycle
+from hpcpf.filters.base import Cycle, Need
 from hpcpf.filters.columns import ColumnFilter
 from hpcpf.filters.local.vicinity import Tapered, Vicinity
 from hpcpf.numerics.arrays import Array, Indices
@@ -63,10 +63,12 @@ class Group:
 
 @dataclass(frozen=True)
 class Serial(Tapered, ColumnFilter):
+    needs = (Need.TWO_PARTICLES, Need.POINTWISE_OPERATOR)
+
     def groups(self, cycle: Cycle) -> Iterator[Group]:
         """The colours in turn. All ranks must ask each group for `departures` alike."""
         grid, observer, width = cycle.grid, cycle.observations.observer, len(cycle.grid.variables)
-        points, colours = observer.derived(self, lambda: self._plan(cycle))
+        points, colours = observer.derived(repr(self), lambda: self._plan(cycle))
         for colour in colours:
             places = observer.network.places[colour.observations]
             rows, slots, distances = grid.space.pairs(points, colour.runs, places, self.radius)
@@ -81,7 +83,7 @@ class Serial(Tapered, ColumnFilter):
     def _plan(self, cycle: Cycle) -> tuple[Array, list[Colour]]:
         grid, domain, network = cycle.grid, cycle.domain, cycle.observations.observer.network
         tiling, width = domain.tiling, len(grid.variables)
-        cell = grid.spacing * math.sqrt(len(grid.shape)) * (network.elements.shape[1] > 1)
+        cell = grid.spacing * math.sqrt(len(grid.shape)) * bool((network.positions % 1).any())
         near = Vicinity(grid, domain, network.places, self.radius + 2 * cell)
         # Each element that an observation reads: its place in the tiling, and its tile.
         order = np.argsort(tiling.items)[network.elements]

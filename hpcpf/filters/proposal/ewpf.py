@@ -79,6 +79,10 @@ class EquivalentWeights(Relaxation):
         ensemble.reweight(log_factors)
         self.resample(ensemble, cycle)
 
+    def coast(self, ensemble: Ensemble, cycle: Cycle) -> None:
+        for particles, rows in ensemble.batches():
+            cycle.dynamics.add_error(ensemble.states[rows], particles, cycle.last_step)
+
     def step_lengths(self, least_cost: Array, curvature: Array) -> Array:
         """α for every particle: zero for those that cannot reach the target (Eqs. A27, A28)."""
         possible = np.sort(least_cost[np.isfinite(least_cost)])

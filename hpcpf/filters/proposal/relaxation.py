@@ -24,7 +24,7 @@ from hpcpf.parallel.ensemble import Ensemble
 class Relaxation(Bootstrap):
     """Nudging towards the next observations, corrected by the weights."""
 
-    needs: ClassVar[tuple[Need, ...]] = (Need.MODEL_ERROR,)
+    needs: ClassVar[tuple[Need, ...]] = (Need.MODEL_ERROR, Need.POINTWISE_OPERATOR)
 
     relaxation: float = option(0.2, "the strength b, per unit of model time", minimum=0)
 

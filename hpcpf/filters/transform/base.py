@@ -77,7 +77,7 @@ class Transform(ColumnFilter):
         return None
 
     def update(self, ensemble: Ensemble, cycle: Cycle) -> Update:
-        sampled = ensemble.evaluate(cycle.observations.observer.network.sample)
+        sampled = ensemble.evaluate(cycle.observations.observer.sample)
         evidence = Evidence(cycle, _whole(ensemble, cycle, sampled))
         del sampled
         evidence.observed.values = self.predictions(cycle, evidence.observed.values)

@@ -1,0 +1,64 @@
+"""``hpcpf check``: of an experiment, of the settings of one analysis, or of a model alone."""
+
+import os
+from collections.abc import Sequence
+
+from hpcpf.cli import report
+from hpcpf.errors import InputError
+from hpcpf.experiment import offline, resources, source
+from hpcpf.experiment.inputs import read_inputs
+from hpcpf.experiment.settings import load, model_of
+from hpcpf.models.checker import find_faults
+from hpcpf.observations.status import counts, in_words
+from hpcpf.parallel.communicator import Communicator
+
+
+def check(name: str, overrides: Sequence[str], ranks: int) -> None:
+    if ranks < 1:
+        raise InputError(f"--ranks must be at least 1, not {ranks}.")
+    if (":" in name and not os.path.exists(name)) or name.endswith(".py"):
+        _check_model(source.combine({"model": {"name": name}}, "", overrides))
+        return
+    text = source.read_text(name)
+    if "prior" in source.combine(text, name, overrides):
+        _check_analysis(offline.load_analysis(text, name, overrides))
+    else:
+        _check_experiment(text, name, overrides, ranks)
+    print("The settings are valid.")
+
+
+def _check_model(tables: source.Tables) -> None:
+    label = model_of(tables).label
+    if faults := find_faults(lambda: model_of(tables).made):
+        raise InputError(f"the model {label} has faults:" + "".join(f"\n- {f}" for f in faults))
+    print(f"The model {label} passes: right shapes, no hidden state, no unseeded randomness.")
+
+
+def _check_analysis(settings: offline.AnalysisSettings) -> None:
+    members, _, given = offline.read_prior(settings, Communicator())
+    grid = given.region.grid
+    axes = zip(grid.dimensions, grid.shape, grid.periodic, strict=True)
+    shape = " by ".join(f"{n} along {name}{' (wraps)' * wraps}" for name, n, wraps in axes)
+    print(f"Prior: {members.count} members of {grid.state_size:,} values; {shape}")
+    print(f"Positions: {', '.join(grid.geometry.names)}; neighbours up to {grid.spacing:.4g} apart")
+    print(f"Observations: {in_words(counts(given.table.status))}")
+
+
+def _check_experiment(text: str, name: str, overrides: Sequence[str], ranks: int) -> None:
+    experiment = load(text, name, overrides)
+    resources.require_memory(experiment, ranks, ranks_here=1)
+    inputs = read_inputs(experiment, Communicator())
+    experiment = inputs.experiment
+    resources.require_memory(experiment, ranks, ranks_here=1)
+    if experiment.choices["model"].file:
+        _check_model(experiment.tables())
+    memory, available = resources.memory_per_rank(experiment, ranks), resources.machine_memory()
+    print(report.outline(experiment, ranks))
+    if inputs.timetable:
+        print(f"Observations: {in_words(counts(inputs.timetable.given.table.status))}")
+    print(f"Memory: about {resources.in_units(memory)} per rank")
+    print(f"Disk: about {resources.in_units(resources.disk(experiment))}")
+    if ranks * memory > available:
+        print(f"At most {available // memory} of these ranks fit on a node like this one.")
+    for warning in inputs.warnings:
+        report.warn(warning)

@@ -1,0 +1,153 @@
+"""Where a run's observations come from: the protocol, and a file."""
+
+import hashlib
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from hpcpf.errors import InputError
+from hpcpf.experiment.screening import Feedback, Screening
+from hpcpf.experiment.settings import Experiment
+from hpcpf.filters.base import Need
+from hpcpf.numerics.arrays import Array, Indices, Mask
+from hpcpf.numerics.grid import Region
+from hpcpf.observations.batch import Observations, Observer
+from hpcpf.observations.given import Given
+from hpcpf.observations.readers.formats import read_file
+from hpcpf.observations.readers.table import Request
+from hpcpf.observations.status import Status
+from hpcpf.parallel.relay import Relay
+from hpcpf.storage.folder import RunFolder
+
+#: A time so many steps ahead is a mistake of units.
+MOST_STEPS = 10**9
+
+
+class Feed:
+    """All ranks call every method. Cycles are counted from 1."""
+
+    #: the truth at the last analysis, in a twin
+    truth: Array | None = None
+
+    def end(self, cycle: int) -> int:
+        """The step at which a cycle ends; 0 for cycle 0."""
+        raise NotImplementedError
+
+    def steps(self, cycle: int) -> range:
+        return range(self.end(cycle - 1) + 1, self.end(cycle) + 1)
+
+    def prepare(self, cycle: int) -> Relay | None:
+        """A job to finish before `observe`."""
+        return None
+
+    def observe(self, cycle: int) -> tuple[Observations, Mask]:
+        """The observations, and which of them are marked as withheld."""
+        raise NotImplementedError
+
+    def note(self, cycle: int, screening: Screening) -> None:
+        """Learn what became of them."""
+
+    def saved(self, cycle: int) -> dict[str, np.ndarray]:
+        """What a checkpoint after this cycle must hold."""
+        raise NotImplementedError
+
+    def restore(self, cycle: int, saved: Mapping[str, np.ndarray]) -> None:
+        raise NotImplementedError
+
+    def finish(self, folder: RunFolder) -> None:
+        """Write the feed's own files."""
+
+    def counts(self) -> dict[str, int]:
+        """How many observations had each status."""
+        raise NotImplementedError
+
+
+@dataclass(frozen=True)
+class Timetable:
+    given: Given
+    #: the step at which each cycle ends, after a 0
+    ends: Indices
+
+
+def read_timetable(experiment: Experiment, analysed_at_start: bool) -> Timetable:
+    """Each observation goes to the nearest step, or the later of two. Each such step ends a cycle.
+
+    So do the multiples of observations.every.
+    """
+    design, run, region = experiment.observations, experiment.run, Region.of(experiment.model.grid)
+    table = read_file(Path(design.file), Request(region, design, cycling=True))
+    times = table.columns["time"]
+    with np.errstate(over="ignore"):
+        exact = np.nan_to_num((times - run.start_time) / experiment.model.dt, nan=-1.0)
+    problem = "time {} is over 10⁹ steps ahead. Check its units, model.dt and run.start_time."
+    table.refuse(exact > MOST_STEPS, problem, times)
+    steps = np.floor(np.maximum(exact, -1) + 0.5 + 1e-9).astype(np.int64)
+    needs_a_step = bool({Need.MODEL, Need.MODEL_ERROR} & set(experiment.filter.needs))
+    early = steps < (analysed_at_start or needs_a_step)
+    table.leave_out(early, Status.BEFORE_START)
+    ends = np.unique(steps[~early])
+    if design.every:
+        count = run.cycles or ends.max(initial=0) // design.every
+        ends = np.union1d(ends, design.every * np.arange(1, count + 1))
+    ends = ends[: run.cycles or None]
+    table.leave_out(steps > ends.max(initial=0), Status.AFTER_END)
+    given = Given(table, region, steps)
+    if not len(ends):
+        raise InputError(
+            f"{design.file} has no observations. For a forecast without any, set "
+            "observations.every and run.cycles."
+        )
+    return Timetable(given, np.append(0, ends))
+
+
+class FileFeed(Feed):
+    def __init__(self, experiment: Experiment, timetable: Timetable, is_root: bool) -> None:
+        self.experiment, self.given, self.ends = experiment, timetable.given, timetable.ends
+        self.feedback, self.is_root = Feedback(self.given), is_root
+        self._last: tuple[slice, Observer] | None = None
+
+    def end(self, cycle: int) -> int:
+        return int(self.ends[cycle])
+
+    def observe(self, cycle: int) -> tuple[Observations, Mask]:
+        """Cycles share an observer, and the plans made for it, while the network stays."""
+        given, experiment = self.given, self.experiment
+        part = given.at(self.end(cycle))
+        if self._last is None or not given.alike(part, self._last[0]):
+            network = given.network(part)
+            self._last = (
+                part,
+                experiment.observations.observer(network, experiment.operator, given.std[part]),
+            )
+        return Observations(self._last[1], given.values[part]), given.withheld[part]
+
+    def note(self, cycle: int, screening: Screening) -> None:
+        self.feedback.note(self.given.at(self.end(cycle)), screening)
+
+    def saved(self, cycle: int) -> dict[str, np.ndarray]:
+        part = slice(self.given.at(self.end(cycle)).stop)
+        digest = hashlib.sha256(self.given.digest(part) + self.ends[: cycle + 1].tobytes()).digest()
+        return {
+            "digest": np.frombuffer(digest, np.uint8),
+            "status": self.feedback.status[part],
+            "moments": self.feedback.moments[part],
+        }
+
+    def restore(self, cycle: int, saved: Mapping[str, np.ndarray]) -> None:
+        now = self.saved(cycle)
+        if not np.array_equal(now["digest"], saved["digest"]):
+            raise InputError(
+                f"cannot resume: the observations in {self.given.table.origin} up to cycle {cycle} "
+                "have changed, and only later ones may. Put them back, or choose another folder."
+            )
+        now["status"][:], now["moments"][:] = saved["status"], saved["moments"]
+
+    def finish(self, folder: RunFolder) -> None:
+        if self.is_root:
+            self.feedback.write(folder.feedback, self.experiment.time_at(self.given.steps))
+        self.feedback.require_some()
+
+    def counts(self) -> dict[str, int]:
+        return self.feedback.counts()

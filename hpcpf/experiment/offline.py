@@ -1,0 +1,220 @@
+"""One analysis with no model: of an ensemble in memory, or in files."""
+
+import dataclasses
+import json
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, cast
+
+import numpy as np
+
+from hpcpf import __version__
+from hpcpf.diagnostics.scores import score_state
+from hpcpf.diagnostics.timers import Timers
+from hpcpf.errors import InputError, RunError
+from hpcpf.experiment import reading
+from hpcpf.experiment.plugins import Choice
+from hpcpf.experiment.resources import require_memory_for_analysis
+from hpcpf.experiment.screening import Feedback, Screening
+from hpcpf.experiment.source import Overrides, Tables
+from hpcpf.filters.base import Cycle
+from hpcpf.filters.resampling import resample
+from hpcpf.models.dynamics import Dynamics
+from hpcpf.numerics.grid import Region, tile_state
+from hpcpf.observations.batch import Observations
+from hpcpf.observations.given import Given
+from hpcpf.observations.options import ObservationOptions
+from hpcpf.observations.readers.formats import read_columns, read_file
+from hpcpf.observations.readers.table import Request
+from hpcpf.observations.status import Status
+from hpcpf.options import build
+from hpcpf.parallel.communicator import Communicator
+from hpcpf.parallel.ensemble import Ensemble
+from hpcpf.parallel.transposition import Decomposition
+from hpcpf.storage.claim import Claim
+from hpcpf.storage.files import FORMAT_VERSION, write_text
+from hpcpf.storage.folder import RunFolder
+from hpcpf.storage.members import MemberFiles, PriorSettings
+
+SECTIONS: dict[str, type] = {"prior": PriorSettings, "observations": ObservationOptions}
+
+
+@dataclass(frozen=True)
+class AnalysisSettings:
+    seed: int
+    #: the filter and the operator
+    choices: dict[str, Choice]
+    observations: ObservationOptions
+    #: absent if the ensemble is in memory
+    prior: PriorSettings | None
+
+    def require_suitable(self, particles: int) -> None:
+        offered = reading.offers(self.choices["operator"].made, self.observations, particles)
+        reading.require_suitable(self.choices["filter"], offered)
+
+    def to_toml(self) -> str:
+        sections = {name: getattr(self, name) for name in SECTIONS}
+        return reading.as_toml(reading.as_tables(self.seed, self.choices, sections))
+
+
+def load_analysis(
+    source: str | Mapping[str, Any], origin: str, overrides: Overrides, in_files: bool = True
+) -> AnalysisSettings:
+    def make(tables: Tables) -> AnalysisSettings:
+        reading.check_outline(tables, SECTIONS, ("filter", "operator"))
+        prior = build(PriorSettings, tables.get("prior", {}), "prior") if in_files else None
+        choices = {"filter": reading.filter_of(tables), "operator": reading.operator_of(tables)}
+        options = build(ObservationOptions, tables["observations"], "observations")
+        if not options.file:
+            raise InputError(
+                'observations.file is missing. Write file = "obs.csv" under [observations].'
+            )
+        settings = AnalysisSettings(reading.seed_of(tables), choices, options, prior)
+        settings.require_suitable(particles=0)
+        return settings
+
+    return reading.read(make, source, origin, overrides)
+
+
+@dataclass
+class Outcome:
+    summary: dict[str, Any]
+    feedback: Feedback
+    warnings: list[str] = field(default_factory=list)
+
+
+def place(
+    settings: AnalysisSettings, region: Region, comm: Communicator, columns: Any = None
+) -> Given:
+    """The root reads the observations, from `columns` if there are any and else from the file."""
+
+    def read() -> Given:
+        request, path = (
+            Request(region, settings.observations, False),
+            Path(settings.observations.file),
+        )
+        table = read_file(path, request) if columns is None else read_columns(columns, request)
+        return Given(table, region, np.zeros(len(table), np.int64))
+
+    return comm.from_root(read)
+
+
+def analyse(
+    settings: AnalysisSettings, ensemble: Ensemble, given: Given, timers: Timers, weighted: bool
+) -> Outcome:
+    """Update `ensemble`, which ends with equal weights unless it may be `weighted`."""
+    settings.require_suitable(ensemble.size)
+    region, everything, chosen = given.region, slice(None), settings.choices["filter"]
+    observer = settings.observations.observer(
+        given.network(everything), settings.choices["operator"].made, given.std
+    )
+    domain = Decomposition(ensemble.comm, ensemble.size, tile_state(region.grid))
+    # A script that cycles would otherwise get the same random numbers at every analysis.
+    seed = settings.seed + int.from_bytes(given.digest(everything)[:8], "little")
+    observations, carried = (
+        Observations(observer, given.values),
+        chosen.made.carry(len(domain.items)),
+    )
+    cycle = Cycle(1, range(1, 1), observations, cast(Dynamics, None), domain, seed, timers, carried)
+    screening, feedback = Screening(cycle, given.withheld, settings.observations), Feedback(given)
+    water = 1.0 if region.land is None else 1 - region.land.mean()
+
+    def spread() -> float:
+        with np.errstate(all="ignore"):
+            return math.sqrt(score_state(ensemble, domain, None).means["variance"] / water)
+
+    with timers("scores"):
+        screening.check_forecast(ensemble)
+        cycle.scores["forecast_spread"] = spread()
+    with timers("analysis"), chosen.blame:
+        if len(cycle.observations):
+            chosen.made.analyse(ensemble, cycle)
+        cycle.scores.setdefault("ess", ensemble.ess)
+        if not (weighted or ensemble.equally_weighted):
+            resample(ensemble, cycle)
+    with timers("scores"):
+        cycle.scores["spread"] = spread()
+        if not math.isfinite(cycle.scores["spread"]):
+            raise RunError("the analysis is not finite. Check the filter's options and the errors.")
+        screening.check_analysis(ensemble)
+    feedback.note(everything, screening)
+    feedback.require_some()
+    if (used := screening.status == Status.USED).any():
+        for name, column in (("innovation", 0), ("residual", 2)):
+            departures = (given.values - screening.moments[:, column])[used]
+            cycle.scores[f"{name}_mean"] = float(departures.mean())
+            cycle.scores[f"{name}_rms"] = float(np.sqrt(np.mean(departures**2)))
+    summary = {
+        "format_version": FORMAT_VERSION,
+        "hpcpf_version": __version__,
+        "filter": chosen.label,
+        "particles": ensemble.size,
+        "cycles": 1,
+        **dict.fromkeys(("rmse", "mse", "crps")),
+        **cycle.scores,
+        "observations": feedback.counts(),
+        "collapsed_cycles": int(cycle.scores["ess"] < min(2, (1 + ensemble.size) / 2)),
+    }
+    if given.table.several_times:
+        cycle.warnings.append("the observations have several times, and all count as the prior's")
+    if not len(given.table):
+        cycle.warnings.append(f"{given.table.origin} has no observations: the prior stays as it is")
+    return Outcome(summary, feedback, cycle.warnings)
+
+
+def read_prior(
+    settings: AnalysisSettings, comm: Communicator
+) -> tuple[MemberFiles, Ensemble, Given]:
+    prior = settings.prior
+    assert prior is not None
+    members = comm.together(lambda: MemberFiles(prior))
+    region = members.layout.region
+    settings.require_suitable(members.count)
+    copies = settings.choices["filter"].made.copies[0]
+    require_memory_for_analysis(members.count, region.grid.state_size, copies, comm)
+    ensemble = Ensemble(comm, members.count, region.grid.state_size)
+    region = dataclasses.replace(region, land=members.read(ensemble))
+    return members, ensemble, place(settings, region, comm)
+
+
+def analyse_files(
+    settings: AnalysisSettings,
+    timers: Timers,
+    folder: RunFolder,
+    overwrite: bool,
+    more_inputs: Sequence[Path] = (),
+) -> Outcome:
+    """Nothing in `folder` is touched until the analysis has succeeded."""
+    comm, claims = timers.comm, []
+    members, ensemble, given = read_prior(settings, comm)
+    inputs = [*members.paths, Path(settings.observations.file), *more_inputs]
+    targets = members.targets(folder.path)
+
+    def take_folder() -> None:
+        folder.protect(inputs, targets)
+        claims.append(Claim(folder))
+        if not overwrite:
+            folder.clear(False, targets)
+
+    try:
+        comm.on_root(take_folder)
+        outcome = analyse(settings, ensemble, given, timers, members.log_weights is not None)
+        with timers("output"):
+            comm.on_root(lambda: folder.clear(True, targets))
+            comm.on_root(lambda: write_text(folder.config, settings.to_toml()))
+            if clipped := members.write(ensemble, given.region.land, folder.path):
+                outcome.warnings.append(
+                    f"{clipped:,} values were clipped to the range that their variable can store"
+                )
+            comm.on_root(lambda: outcome.feedback.write(folder.feedback))
+        outcome.summary |= {"clipped_values": clipped, "ranks": comm.size, "timers": timers.means()}
+        outcome.summary["wall_seconds"] = timers.elapsed
+        comm.on_root(
+            lambda: write_text(folder.summary, json.dumps(outcome.summary, indent=2) + "\n")
+        )
+    finally:
+        for claim in claims:
+            claim.release()
+    return outcome

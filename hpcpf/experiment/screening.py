@@ -1,0 +1,102 @@
+"""Quality control that needs the forecast, and the account of every observation."""
+
+from pathlib import Path
+
+import numpy as np
+
+from hpcpf.diagnostics.scores import predicted_moments
+from hpcpf.filters.base import Cycle
+from hpcpf.numerics.arrays import Array, Mask
+from hpcpf.observations.given import Given, require_some
+from hpcpf.observations.options import ObservationOptions
+from hpcpf.observations.status import NAMES, Status, counts
+from hpcpf.parallel.ensemble import Ensemble
+from hpcpf.storage.tables import write_table
+
+
+class Screening:
+    """Narrows one cycle's observations: to those not withheld, and then to those that pass."""
+
+    def __init__(self, cycle: Cycle, withheld: Mask, options: ObservationOptions) -> None:
+        self.cycle, self.offered, self.limit = cycle, cycle.observations, options.gross_error
+        if options.withhold:
+            withheld = withheld | (
+                cycle.generator("withhold").random(len(withheld)) < options.withhold
+            )
+        self.status = np.where(withheld, int(Status.WITHHELD), int(Status.USED))
+        #: the mean and the variance of h(x), in the forecast and then in the analysis
+        self.moments = np.empty((len(withheld), 4))
+        self._needed = len(withheld) and bool(options.file or self.limit or withheld.any())
+        cycle.observations = self.offered.subset(~withheld)
+
+    def check_forecast(self, ensemble: Ensemble) -> None:
+        if not self._needed:
+            return
+        self.moments[:, :2] = predicted_moments(ensemble, self.offered.observer)
+        if self.limit:
+            expected = np.sqrt(self.moments[:, 1] + self.offered.observer.errors.std**2)
+            gross = abs(self.offered.values - self.moments[:, 0]) > self.limit * expected
+            self.cycle.observations = self.cycle.observations.subset(
+                ~gross[self.status == Status.USED]
+            )
+            self.status[gross] = Status.GROSS_ERROR
+        self._verify("forecast_withheld_rms", self.moments[:, 0])
+
+    def check_analysis(self, ensemble: Ensemble) -> None:
+        if self._needed:
+            self.moments[:, 2:] = predicted_moments(ensemble, self.offered.observer)
+            self._verify("withheld_rms", self.moments[:, 2])
+
+    def _verify(self, score: str, means: Array) -> None:
+        departures = (self.offered.values - means)[self.status == Status.WITHHELD]
+        if len(departures):
+            self.cycle.scores[score] = float(np.sqrt(np.mean(departures**2)))
+
+
+class Feedback:
+    """What became of given observations. `status` and `moments` are in their sorted order."""
+
+    def __init__(self, given: Given) -> None:
+        self.given = given
+        self.status = np.full(len(given.rows), int(Status.AFTER_END))
+        self.moments = np.full((len(given.rows), 4), np.nan)
+
+    def note(self, part: slice, screening: Screening) -> None:
+        self.status[part], self.moments[part] = screening.status, screening.moments
+
+    def counts(self) -> dict[str, int]:
+        return counts(self._in_file_order(self.status, self.given.table.status))
+
+    def require_some(self) -> None:
+        table = self.given.table
+        require_some(table.origin, self._in_file_order(self.status, table.status))
+
+    def columns(self, times: Array | None = None) -> dict[str, np.ndarray]:
+        """A row for each of the file's. `times` are those of the observations' analyses."""
+        table = self.given.table
+        read = {name: values for name, values in table.columns.items() if name != "withheld"}
+        value, error = read.pop("value"), read.pop("error_std")
+        moments = self._in_file_order(self.moments, np.full((len(table), 4), np.nan)).T
+        columns = {
+            "line": table.rows,
+            **read,
+            "variable": np.array([*table.names, ""], object)[table.kinds],
+            "value": value,
+            "error_std": error,
+            "status": np.array(NAMES, object)[self._in_file_order(self.status, table.status)],
+            "forecast_departure": value - moments[0],
+            "analysis_departure": value - moments[2],
+            "forecast_spread": np.sqrt(moments[1]),
+            "analysis_spread": np.sqrt(moments[3]),
+        }
+        if times is not None:
+            columns["analysis_time"] = self._in_file_order(times, np.full(len(table), np.nan))
+        return columns
+
+    def write(self, path: Path, times: Array | None = None) -> None:
+        write_table(path, self.columns(times), digits=10)
+
+    def _in_file_order(self, values: np.ndarray, others: np.ndarray) -> np.ndarray:
+        whole = others.copy()
+        whole[self.given.rows] = values
+        return whole

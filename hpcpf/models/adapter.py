@@ -1,0 +1,74 @@
+"""Someone's own model, held to the protocol."""
+
+import math
+import numbers
+from typing import Any
+
+import numpy as np
+
+from hpcpf.errors import Blame, InputError, RunError
+from hpcpf.numerics.arrays import Array
+from hpcpf.numerics.grid import Grid
+
+_RESERVED = ("time", "cycle", "realization", "log_weight")
+
+
+class UserModel:
+    """Steps in place, checks what comes back, and blames failures on the model's `file`."""
+
+    def __init__(self, inner: Any, file: str) -> None:
+        self.inner, self.name = inner, type(inner).__name__
+        self._blame = Blame(f"the model {self.name}", file)
+        for part in ("grid", "initial_state", "step"):
+            if part not in dir(inner):
+                raise InputError(
+                    f"the model {self.name} has no `{part}`. It needs grid, initial_state and step."
+                )
+        with Blame(f"the model {self.name}", file, InputError):
+            self.grid: Grid = inner.grid() if callable(inner.grid) else inner.grid
+            dt: Any = getattr(inner, "dt", 1.0)
+        if not isinstance(self.grid, Grid):
+            raise InputError(f"{self.name}.grid must be an hpcpf.Grid, not {self.grid!r:.60}.")
+        if not (isinstance(dt, numbers.Real) and 0 < float(dt) < math.inf):
+            raise InputError(f"{self.name}.dt must be a number greater than 0, not {dt!r:.60}.")
+        self.dt = float(dt)
+        self._check_names()
+
+    def initial_state(self, rng: np.random.Generator) -> Array:
+        with self._blame:
+            state = np.array(self.inner.initial_state(rng), float)
+        grid = self.grid
+        shapes = [(grid.state_size,), (len(grid.variables), *grid.shape)]
+        shapes += [(len(grid.variables), grid.points), grid.shape]
+        if state.shape not in shapes or state.size != grid.state_size:
+            raise InputError(
+                f"{self.name}.initial_state returned the shape {state.shape}. Its grid needs "
+                f"{shapes[0]} or {shapes[1]}."
+            )
+        if not np.isfinite(state).all():
+            raise InputError(f"{self.name}.initial_state returned NaN or infinity. Use 0 on land.")
+        return state.ravel()
+
+    def step(self, states: Array, time: float) -> None:
+        with self._blame:
+            result = self.inner.step(states, time)
+            if result is None:
+                return
+            result = np.asarray(result, float)
+        if result.shape != states.shape:
+            raise RunError(
+                f"{self.name}.step was given the shape {states.shape}, a row for each particle, "
+                f"and returned {result.shape}. Return the same shape, or work in place."
+            )
+        states[:] = result
+
+    def _check_names(self) -> None:
+        """They become the names of variables in NetCDF files."""
+        grid = self.grid
+        axes = {*grid.dimensions, *grid.coordinates}
+        for name in (*grid.variables, *sorted(axes)):
+            if not name.isidentifier() or name in _RESERVED or name in axes & set(grid.variables):
+                raise InputError(
+                    f"{self.name}.grid cannot use the name '{name}'. Use letters, digits and "
+                    f"underscores, each name once, and none of {', '.join(_RESERVED)}."
+                )

@@ -1,0 +1,96 @@
+"""Someone's own observation operator."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from hpcpf.errors import Blame, InputError, RunError
+from hpcpf.numerics.arrays import Array
+from hpcpf.observations.network import Network
+from hpcpf.observations.operators import Operator
+
+
+class Points:
+    """Where a cycle's observations are."""
+
+    def __init__(self, network: Network) -> None:
+        self._network, self.grid = network, network.grid
+
+    def __len__(self) -> int:
+        return self._network.size
+
+    @property
+    def coordinates(self) -> dict[str, Array]:
+        geometry = self.grid.geometry
+        return dict(
+            zip(geometry.names, geometry.coordinates(self._network.positions).T, strict=True)
+        )
+
+    def sample(self, states: Array, variable: str | None = None) -> Array:
+        """Each state's values at the points: of each observation's own variable, or of this one."""
+        network = self._network
+        if variable is not None:
+            layers = np.full(network.size, self.grid.variables.index(variable))
+            network = Network(self.grid, network.positions, layers, land=network.land)
+        return network.sample(states)
+
+
+class ObservationOperator:
+    """What observations measure. Define `apply` or `predict`; options are as for a model."""
+
+    def apply(self, values: Array) -> Array:
+        """The observed quantity, element by element, from the state's values at the observations.
+
+        A method `derivative` of the same form may go with it. Else differences stand in.
+        """
+        raise NotImplementedError
+
+    def predict(self, states: Array, points: Points) -> Array:
+        """From whole states, a row each, to a row of predictions each."""
+        raise NotImplementedError
+
+
+def adapt_operator(inner: Any, file: str) -> Operator:
+    name = type(inner).__name__
+    blame = Blame(f"the operator {name}", file)
+
+    def defines(method: str) -> bool:
+        return getattr(type(inner), method, None) not in (
+            None,
+            getattr(ObservationOperator, method, None),
+        )
+
+    def call(method: str, shape: tuple[int, ...], values: Array, *more: Any) -> Array:
+        if 0 in shape:
+            return np.empty(shape)
+        with blame:
+            result = np.array(getattr(inner, method)(values.copy(), *more), float, order="C")
+        if result.shape != shape:
+            raise RunError(f"{name}.{method} must return the shape {shape}, not {result.shape}.")
+        if not np.isfinite(result).all() and np.isfinite(values).all():
+            raise RunError(f"{name}.{method} gave NaN or infinity. Make it cope with any state.")
+        return result
+
+    def pointwise(method: str) -> Callable[[Array], Array]:
+        return lambda values: call(method, values.shape, values)
+
+    def sample(states: Array, network: Network) -> Array:
+        return call("predict", (len(states), network.size), states, Points(network))
+
+    if defines("apply") == defines("predict"):
+        raise InputError(f"the operator {name} needs one method, either `apply` or `predict`.")
+    if defines("predict"):
+        return Operator(lambda predicted: predicted, sample=sample)
+    function = pointwise("apply")
+    return Operator(
+        function, pointwise("derivative") if defines("derivative") else _slope(function)
+    )
+
+
+def _slope(function: Callable[[Array], Array]) -> Callable[[Array], Array]:
+    def derivative(values: Array) -> Array:
+        step = 1e-6 * (abs(values) + 1e-3)
+        return np.asarray((function(values + step) - function(values - step)) / (2 * step))
+
+    return derivative

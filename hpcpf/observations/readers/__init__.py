@@ -1,0 +1,1 @@
+"""Files of observations, each read into the same `Table`."""

@@ -1,0 +1,90 @@
+"""Writing CSV files. Each has a column `format_version`, and blanks for NaN."""
+
+import os
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+
+import numpy as np
+
+from hpcpf.errors import InputError
+from hpcpf.storage.files import FORMAT_VERSION, replacing, write_failure
+
+Columns = Mapping[str, np.ndarray]
+
+_PIECE = 2**14
+
+
+def write_table(path: Path, columns: Columns, digits: int) -> None:
+    with replacing(path) as partial, partial.open("wb") as file:
+        file.write(_header(columns))
+        file.writelines(_rows(columns, f"%.{digits}g"))
+
+
+class GrowingTable:
+    """Grows in a hidden file, with every digit, until it is finished."""
+
+    def __init__(self, path: Path) -> None:
+        self.path, self._hidden = path, path.with_name(f".{path.name}.growing")
+        #: the bytes written so far
+        self.length = 0
+
+    def append(self, columns: Columns) -> None:
+        with self._failing(), self._hidden.open("ab" if self.length else "wb") as file:
+            file.write(b"" if self.length else _header(columns))
+            file.writelines(_rows(columns, "%r"))
+            self.length = file.tell()
+
+    def sync(self) -> None:
+        with self._failing(), self._hidden.open("rb") as file:
+            os.fsync(file.fileno())
+
+    def rewind(self, length: int) -> None:
+        with self._failing():
+            if self.path.exists():
+                self.path.replace(self._hidden)
+            if not self._hidden.exists() or self._hidden.stat().st_size < length:
+                raise InputError(
+                    f"cannot resume: {self.path} is missing or cut short. Put it back, or start "
+                    "again with --overwrite."
+                )
+            os.truncate(self._hidden, length)
+        self.length = length
+
+    def finish(self) -> None:
+        with self._failing():
+            self._hidden.replace(self.path)
+
+    @contextmanager
+    def _failing(self) -> Iterator[None]:
+        try:
+            yield
+        except OSError as error:
+            raise write_failure(self.path, error) from error
+
+
+def _header(columns: Columns) -> bytes:
+    return f"{','.join(map(_quoted, columns))},format_version\n".encode()
+
+
+def _rows(columns: Columns, number: str) -> Iterator[bytes]:
+    """One template for a whole row is twice as fast as the csv module."""
+    kinds = [number if values.dtype.kind == "f" else "%s" for values in columns.values()]
+    template = f"{','.join(kinds)},{FORMAT_VERSION}\n"
+    for start in range(0, min(map(len, columns.values())), _PIECE):
+        cells = [_cells(values[start : start + _PIECE]) for values in columns.values()]
+        text = "".join(map(template.__mod__, zip(*cells, strict=True)))
+        yield text.replace(",nan,", ",,").replace(",nan,", ",,").encode()
+
+
+def _cells(values: np.ndarray) -> list:
+    cells = values.tolist()
+    if values.dtype.kind != "O":
+        return cells
+    return list(map({text: _quoted(text) for text in set(cells)}.__getitem__, cells))
+
+
+def _quoted(text: str) -> str:
+    return (
+        '"{}"'.format(text.replace('"', '""')) if set(text) & set(',"\n') or text == "nan" else text
+    )
