@@ -7,7 +7,9 @@ import subprocess
 import sys
 import time
 
+import numpy as np
 import pytest
+import xarray as xr
 
 from tests.cluster.test_survival import latest
 from tests.support import ROOT, assert_one_message, contents, run, sets
@@ -80,7 +82,7 @@ def slurm(cluster, tmp_path):
 
 @pytest.mark.skipif(not installed("shellcheck"), reason="shellcheck is not installed")
 def test_shellcheck():
-    scripts = [*SCRIPTS.iterdir(), *(ROOT / ".ci").iterdir()]
+    scripts = [*SCRIPTS.iterdir(), *(ROOT / ".ci").iterdir(), *ROOT.glob("drivers/*/*.sbatch")]
     result = subprocess.run(["shellcheck", *scripts], capture_output=True, text=True, cwd=ROOT)
     assert result.returncode == 0, result.stdout
 
@@ -139,3 +141,13 @@ def test_sweep(slurm, tmp_path):
     assert slurm.outcome(job) == ["COMPLETED"] * 2, slurm.log()
     summaries = sorted(tmp_path.glob(f"sweep-{job}/*/summary.json"))
     assert [json.loads(path.read_text())["particles"] for path in summaries] == [5, 9]
+
+
+@pytest.mark.skipif(not installed("cc", "nc-config"), reason="cc or libnetcdf is not installed")
+def test_an_external_model_is_cycled_through_files(slurm, tmp_path):
+    job = slurm.submit(ROOT / "drivers/external_model/cycle.sbatch", 5)
+    assert slurm.outcome(job) == ["COMPLETED"], slurm.log()
+    folder = tmp_path / f"external-{job}"
+    members = [xr.load_dataset(path).u for path in folder.glob("analysis_5/member_*.nc")]
+    miss = np.mean(members, axis=0) - xr.load_dataset(folder / "truth.nc").u.values
+    assert (len(members), np.sqrt(np.mean(miss**2)) < 0.6) == (16, True)

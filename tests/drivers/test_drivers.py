@@ -34,6 +34,7 @@ def test_the_benchmarks_baseline_solves_the_same_equations(monkeypatch):
         ("lorenz96_scores.py", "| lnetf "),
         ("shen_2017.py", "Shen as printed"),
         ("benchmark_dapper.py", "| bootstrap "),
+        ("benchmark_readers.py", "| obs_seq.out "),
         ("benchmark_memory.py", "| lpf-block "),
     ],
 )
@@ -55,3 +56,12 @@ def test_projected_bytes_match_those_of_eight_real_ranks(tmp_path, preset, studi
     assert float(re.search(r"a ratio of (\d\.\d+)", report)[1]) == pytest.approx(1, abs=0.03)
     assert "PROJECTED, not measured" in report
     assert {p.stem for p in tmp_path.glob("runs/scaling/*.png")} == {"projection", *studies}
+
+
+def test_sea_surface_temperature(tmp_path):
+    rows = [row.split("|") for row in drive("sea_surface_temperature.py", tmp_path).splitlines()]
+    errors = {row[1].strip(): float(row[3]) for row in rows if row[3:] and "." in row[3]}
+    assert errors.pop("the prior's mean") == pytest.approx(0.62, abs=0.01)
+    assert errors["letkf, untuned"] <= 0.31
+    assert max(errors.values()) < 0.5
+    assert (tmp_path / "runs/sst/map.png").exists()
