@@ -1,23 +1,24 @@
 """Print docs/options.md from the options' own declarations."""
 
-import dataclasses
 from collections.abc import Iterator, Mapping
 
 from hpcpf.experiment.settings import SECTIONS
 from hpcpf.filters.registry import FILTERS
 from hpcpf.models.registry import MODELS
-from hpcpf.options import shown
+from hpcpf.options import Declared, declared, shown
+from hpcpf.storage.members import PriorSettings
 
 
-def meaning(field: dataclasses.Field) -> str:
-    rule = field.metadata["rule"]
+def meaning(option: Declared) -> str:
+    rule = option.rule
     return rule.doc + (f": {', '.join(f'`{c}`' for c in rule.choices)}" if rule.choices else "")
 
 
 def table(title: str, cls: type) -> Iterator[str]:
     yield f"\n### {title}\n\n| Key | Default | Meaning |\n|---|---|---|"
-    for field in dataclasses.fields(cls):
-        yield f"| `{field.name}` | `{shown(field.default)}` | {meaning(field)} |"
+    for name, option in declared(cls).items():
+        default = "" if option.default in (None, "", (), {}) else f"`{shown(option.default)}`"
+        yield f"| `{name}` | {default} | {meaning(option)} |"
 
 
 def filters(registry: Mapping[str, type]) -> Iterator[str]:
@@ -25,9 +26,9 @@ def filters(registry: Mapping[str, type]) -> Iterator[str]:
     meanings = set()
     yield "\n## Filters\n\n| Filter | Options and their defaults |\n|---|---|"
     for name, cls in registry.items():
-        fields = sorted(dataclasses.fields(cls), key=lambda field: field.name)
-        meanings |= {(field.name, meaning(field)) for field in fields}
-        yield f"| `{name}` | {', '.join(f'`{f.name}` {shown(f.default)}' for f in fields)} |"
+        options = sorted(declared(cls).items())
+        meanings |= {(key, meaning(option)) for key, option in options}
+        yield f"| `{name}` | {', '.join(f'`{key}` {shown(o.default)}' for key, o in options)} |"
     yield "\n| Option | Meaning |\n|---|---|"
     yield from (f"| `{name}` | {text} |" for name, text in sorted(meanings))
 
@@ -38,6 +39,7 @@ def page() -> Iterator[str]:
     for name, section in SECTIONS.items():
         if name != "truth_model_error":
             yield from table(f"`[{name}]`", section)
+    yield from table("`[prior]`, for `hpcpf analyse`", PriorSettings)
     yield "\n## Models"
     for name, model in MODELS.items():
         yield from table(f"`{name}`", model)

@@ -6,6 +6,7 @@ Run it on an idle machine: python drivers/benchmark_main_job.py
 import argparse
 import statistics
 import time
+from concurrent.futures import ThreadPoolExecutor
 
 import common
 import numpy as np
@@ -66,6 +67,10 @@ def main() -> None:
         )
     common.print_table(["", "seconds", "ms per particle-step per core", "times as fast"], rows)
     print(f"Two ranks are {seconds[1] / seconds[2]:.2f} times as fast as one.")
+    with ThreadPoolExecutor(2) as pool:
+        twins = pool.map(lambda _: common.run("vorticity-ewpf", settings)["seconds"], range(2))
+        bound = 2 * seconds[1] / max(twins)
+    print(f"Two unrelated jobs side by side do {bound:.2f} times the work of one on this machine.")
 
 
 if __name__ == "__main__":

@@ -5,6 +5,7 @@ Each method's radius and one more option are tuned on some seeds, and scored on 
 
 import argparse
 import itertools
+import math
 import statistics
 from typing import Any
 
@@ -40,9 +41,12 @@ def main() -> None:
         scores = [sum(errors(preset, fixed | t, tuning, range(101, 103))) for t in trials]
         best = trials[scores.index(min(scores))]
         final = errors(preset, fixed | best, scoring, range(1, 3 if quick else 5))
-        error = f"{statistics.mean(final):.2f}"
-        if max(final) < float("inf"):
-            error += f" ± {statistics.stdev(final) / len(final) ** 0.5:.2f}"
+        sound = [score for score in final if math.isfinite(score)]
+        error = f"{statistics.mean(sound):.2f}" if sound else "none"
+        if len(sound) > 1:
+            error += f" ± {statistics.stdev(sound) / len(sound) ** 0.5:.2f}"
+        if len(sound) < len(final):
+            error += f"; {len(final) - len(sound)} of {len(final)} diverged"
         rows.append([preset, method, best["radius"], f"{key} {best[key]}", error])
     common.print_table(["preset", "method", "radius", "tuned", "RMSE ± standard error"], rows)
 

@@ -1,6 +1,9 @@
 """Real two-dimensional FFTs that give the same bits in every process."""
 
+import importlib
+from concurrent.futures import ThreadPoolExecutor
 from functools import cache
+from typing import Any
 
 import numpy as np
 
@@ -14,15 +17,14 @@ class RealFFT:
     """
 
     def __init__(self, rows: int, columns: int) -> None:
-        import pyfftw
-
+        pyfftw = _pyfftw()
         self.field = pyfftw.empty_aligned((rows, columns), np.float64, n=64)
         self.spectrum = pyfftw.empty_aligned((rows, columns // 2 + 1), np.complex128, n=64)
         #: `spectrum` as real and imaginary parts side by side
         self.parts = self.spectrum.view(np.float64)
         between = pyfftw.empty_aligned(self.spectrum.shape, np.complex128, n=64)
 
-        def plan(source: np.ndarray, target: np.ndarray, axis: int, way: str) -> pyfftw.FFTW:
+        def plan(source: np.ndarray, target: np.ndarray, axis: int, way: str) -> Any:
             return pyfftw.FFTW(source, target, (axis,), f"FFTW_{way}", ("FFTW_ESTIMATE",), 1)
 
         wisdom = pyfftw.export_wisdom()
@@ -46,6 +48,13 @@ class RealFFT:
         """Transform `spectrum` into `field`, leaving out the division by the size."""
         for plan in self._inverse:
             plan.execute()
+
+
+@cache
+def _pyfftw() -> Any:
+    """pyFFTW keeps the frames that first import it, and the ensemble in them. A thread has none."""
+    with ThreadPoolExecutor(1) as thread:
+        return thread.submit(importlib.import_module, "pyfftw").result()
 
 
 @cache

@@ -282,6 +282,6 @@ def test_a_mangled_prior_is_analysed_or_refused(tmp_path):
         (tmp_path / "prior.nc").write_bytes(data)
         try:
             analyse(tmp_path)
-        except hpcpf.InputError:
+        except hpcpf.HpcpfError:
             refused += 1
     assert 20 < refused < 120

@@ -109,6 +109,8 @@ def test_dates(tmp_path):
     text = CLEAN.replace("\n1,", "\n2020-01-02,").replace("\n2,", "\n2020-01-01T10:00+01:00,")
     table = read_text(tmp_path, text, time_units="6 hours since 2020-01-01")
     assert list(table.columns["time"]) == [4, 1.5]
+    with pytest.raises(InputError, match="times must be dates"):  # such as a spreadsheet's serials
+        read_text(tmp_path, CLEAN, **HOURS)
 
 
 def sample(seed):
@@ -164,6 +166,10 @@ def as_dart(path, data):
     path.write_text(text)
 
 
+def clock_of(write):
+    return {} if write is as_table else HOURS
+
+
 WRITERS = [as_table, as_listed_points, as_cf_points, as_dart]
 
 
@@ -171,7 +177,7 @@ WRITERS = [as_table, as_listed_points, as_cf_points, as_dart]
 def test_round_trips(tmp_path, write):
     for seed in range(12):
         write(tmp_path / "obs", data := sample(seed))
-        found = content(read(tmp_path / "obs", **HOURS))
+        found = content(read(tmp_path / "obs", **clock_of(write)))
         assert set(found) == set(data)
         for name, values in data.items():
             np.testing.assert_allclose(found[name], values, rtol=1e-13)
@@ -189,7 +195,7 @@ def test_mangled_files_are_read_or_refused(tmp_path, write):
             data[at : at + (len(piece) if write is as_listed_points else rng.integers(8))] = piece
         (tmp_path / "bad").write_bytes(data)
         try:
-            table = read(tmp_path / "bad", **HOURS)
+            table = read(tmp_path / "bad", **clock_of(write))
             given = Given(table, GLOBE, np.zeros(len(table), np.int64))
         except InputError:
             refused += 1
@@ -214,7 +220,7 @@ def test_limits(tmp_path, monkeypatch, write):
     for module in (dart, delimited, points):
         monkeypatch.setattr(module, "MOST_OBSERVATIONS", 3)
     with pytest.raises(InputError, match="the limit is"):
-        read(tmp_path / "obs", **HOURS)
+        read(tmp_path / "obs", **clock_of(write))
     (tmp_path / "huge").touch()
     os.truncate(tmp_path / "huge", formats.LARGEST_TEXT + 1)
     with pytest.raises(InputError, match="4 GiB"):

@@ -12,6 +12,7 @@ from hpcpf.observations.readers.clock import Clock, parse_date
 
 _BLANKS = {"", "na", "n/a", "#n/a", "<na>", "nat", "null", "none", "missing", "-", "--"}
 _FLAGS = {"true": 1, "yes": 1, "1": 1, "1.0": 1, "false": 0, "no": 0, "0": 0, "0.0": 0, "": 0}
+_NUMBER = "a number or blank; for separators of thousands, set observations.decimal"
 _OTHER = {".": ",", ",": "."}
 
 
@@ -33,6 +34,11 @@ class Cells:
             clock = Clock.of(self.time_units)
             at = lru_cache(4096)(lambda c: np.nan if _is_blank(c) else clock.at(parse_date(c)))
             return _each(at, name, cells, lines, "a date such as 2020-01-31 18:00")
+        if name == "time" and self.time_units and self._dates is False:
+            raise InputError(
+                f"line {lines[0]}: with observations.time_units, times must be dates such as "
+                "2020-01-31 18:00. Write them so, or remove that key if they are model times."
+            )
         return self._numbers(name, cells, lines)
 
     def finish(self) -> None:
@@ -63,7 +69,8 @@ class Cells:
                 return np.fromiter(map(float, plain), float, len(cells))
             except ValueError:
                 pass
-        return _each(self._number, name, cells, lines, "a number, or blank")
+        kind = "model time, or a date such as 2020-01-31 18:00" if name == "time" else _NUMBER
+        return _each(self._number, name, cells, lines, kind)
 
     def _number(self, cell: str) -> float:
         if _is_blank(cell):

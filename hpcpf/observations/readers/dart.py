@@ -120,8 +120,10 @@ def _ending(lines: _Lines, last: bool) -> tuple[float, float]:
             break
         time, variance = variance, line
     else:
-        if not (last and lines.ended):
+        if not last:
             raise EOFError
+        if not lines.ended:
+            raise ValueError("the last line has no line end; add one if no digit is missing")
     if len(parts := time.split()) != 2:
         raise ValueError("a record does not end with its time and variance")
     return int(parts[0]) + 86400.0 * int(parts[1]), _real(variance)
