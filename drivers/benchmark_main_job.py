@@ -50,14 +50,22 @@ def time_plain_step(size: int, repeats: int) -> list[float]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true", help="a tiny size, to try the script")
-    quick = parser.parse_args().quick
+    parser.add_argument("--rounds", type=int, default=3, help="medians are taken over these")
+    arguments = parser.parse_args()
+    quick = arguments.quick
     size, cycles, repeats = (16, 1, 3) if quick else (256, 23, 200)
     settings = {"model.size": size, "run.cycles": cycles}
     common.run("vorticity-ewpf", {"model.size": 16, "run.cycles": 1}, ranks=2)  # compiles
-    plain, seconds = time_plain_step(size, repeats), {}
-    for ranks in (1, 2):
-        seconds[ranks] = common.run("vorticity-ewpf", settings, ranks)["seconds"]
-        plain += time_plain_step(size, repeats)
+    plain, pairs = time_plain_step(size, repeats), []
+    times: dict[int, list[float]] = {1: [], 2: []}
+    for _ in range(1 if quick else arguments.rounds):
+        for ranks in times:
+            times[ranks].append(common.run("vorticity-ewpf", settings, ranks)["seconds"])
+            plain += time_plain_step(size, repeats)
+        with ThreadPoolExecutor(2) as pool:
+            jobs = pool.map(lambda _: common.run("vorticity-ewpf", settings)["seconds"], range(2))
+            pairs.append(max(jobs))
+    seconds = {ranks: statistics.median(taken) for ranks, taken in times.items()}
     baseline, steps = statistics.median(plain), 32 * 50 * cycles
     rows: list[list[object]] = [["plain NumPy and SciPy step", "", 1e3 * baseline, 1.0]]
     for ranks, total in seconds.items():
@@ -67,9 +75,7 @@ def main() -> None:
         )
     common.print_table(["", "seconds", "ms per particle-step per core", "times as fast"], rows)
     print(f"Two ranks are {seconds[1] / seconds[2]:.2f} times as fast as one.")
-    with ThreadPoolExecutor(2) as pool:
-        twins = pool.map(lambda _: common.run("vorticity-ewpf", settings)["seconds"], range(2))
-        bound = 2 * seconds[1] / max(twins)
+    bound = 2 * seconds[1] / statistics.median(pairs)
     print(f"Two unrelated jobs side by side do {bound:.2f} times the work of one on this machine.")
 
 

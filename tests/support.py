@@ -15,10 +15,11 @@ from hpcpf.diagnostics.timers import Timers
 from hpcpf.experiment.loop import Run
 from hpcpf.experiment.settings import load
 from hpcpf.experiment.source import preset_text
-from hpcpf.filters.base import Cycle
+from hpcpf.filters.base import Cycle, Need
+from hpcpf.filters.registry import FILTERS
 from hpcpf.numerics.grid import Grid, tile_state
 from hpcpf.observations.batch import Observations, Observer
-from hpcpf.observations.error_models import GaussianErrors
+from hpcpf.observations.error_models import ErrorModel
 from hpcpf.observations.network import Network
 from hpcpf.observations.operators import OPERATORS
 from hpcpf.parallel.communicator import Communicator
@@ -35,6 +36,13 @@ def torus(*shape):
 
 def experiment(*settings, preset="smoke"):
     return load(preset_text(preset), preset, settings)
+
+
+def choosing(name):
+    """The settings that make a small preset suit this filter."""
+    needs, settings = FILTERS[name].needs, [f"filter.name={name}"]
+    settings += ["model_error.kind=white"] * (Need.WHITE_ERROR in needs)
+    return settings + ["model.name=linear-spde", "model.size=32"] * (Need.LINEAR_MODEL in needs)
 
 
 def run(folder, *settings, preset="smoke", comm=None, resume=False):
@@ -63,7 +71,7 @@ def contents(folder):
     return whole | {name: field.values.tobytes() for name, field in fields.variables.items()}
 
 
-def observe(grid, positions, values, std, operator="identity", errors=GaussianErrors):
+def observe(grid, positions, values, std, operator="identity", errors=ErrorModel):
     values = np.asarray(values, float)
     network = Network(grid, np.asarray(positions, float).reshape(len(values), len(grid.shape)))
     return Observations(

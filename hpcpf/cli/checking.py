@@ -1,12 +1,15 @@
 """``hpcpf check``: of an experiment, of the settings of one analysis, or of a model alone."""
 
+import math
 import os
 from collections.abc import Sequence
 
 from hpcpf.cli import report
+from hpcpf.diagnostics.collapse import digits_needed
 from hpcpf.errors import InputError
 from hpcpf.experiment import offline, resources, source
 from hpcpf.experiment.inputs import read_inputs
+from hpcpf.experiment.outlook import first_tau_squared
 from hpcpf.experiment.settings import load, model_of
 from hpcpf.models.checker import find_faults
 from hpcpf.observations.status import counts, in_words
@@ -62,3 +65,12 @@ def _check_experiment(text: str, name: str, overrides: Sequence[str], ranks: int
         print(f"At most {available // memory} of these ranks fit on a node like this one.")
     for warning in inputs.warnings:
         report.warn(warning)
+    if experiment.filter.can_collapse and (tau_squared := first_tau_squared(inputs)) is not None:
+        digits, size = digits_needed(tau_squared), experiment.ensemble.size
+        needed = f"{10**digits:,.0f}" if digits < 6 else f"10^{digits:.0f}"
+        print(f"Snyder's τ² of the first forecast: {tau_squared:.3g}, for some {needed} particles")
+        if digits > math.log10(size):
+            report.warn(
+                f"the weights of {size:,} particles are likely to collapse. Use a local filter, "
+                'or observations.error_kind = "grf".'
+            )

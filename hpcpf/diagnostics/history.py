@@ -16,7 +16,7 @@ DESCRIPTIONS = {
     **{name: text.format("analysis") for name, text in _STATE_SCORES.items()},
     **{f"forecast_{name}": text.format("forecast") for name, text in _STATE_SCORES.items()},
     "ess": "effective sample size before resampling",
-    "likelihood_power": "mean power to which the likelihood was tempered",
+    "likelihood_power": "mean power of the likelihood that the weights took",
     "forecast_ess": "effective sample size of the forecast",
     "innovation_mean": "mean of observation minus forecast",
     "innovation_rms": "root mean square of observation minus forecast",
@@ -29,6 +29,8 @@ DESCRIPTIONS = {
     "noise_norm": "mean length of the model error in the last stochastic step",
     "relaxation_norm": "mean length of the relaxation in the last stochastic step",
     "equal_weights_norm": "mean length of the equivalent-weights move",
+    "stages": "stages in which the likelihood was tempered",
+    "tau_squared": "Snyder's tau squared of the forecast",
     "failed_particles": "particles that stopped being finite",
 }
 

@@ -84,7 +84,7 @@ def read_timetable(experiment: Experiment, analysed_at_start: bool) -> Timetable
     problem = "time {} is over 10⁹ steps ahead. Check its units, model.dt and run.start_time."
     table.refuse(exact > MOST_STEPS, problem, times)
     steps = np.floor(np.maximum(exact, -1) + 0.5 + 1e-9).astype(np.int64)
-    needs_a_step = bool({Need.MODEL, Need.MODEL_ERROR} & set(experiment.filter.needs))
+    needs_a_step = bool({Need.MODEL, Need.MODEL_ERROR} & set(experiment.filter.demands))
     early = steps < (analysed_at_start or needs_a_step)
     table.leave_out(early, Status.BEFORE_START)
     ends = np.unique(steps[~early])

@@ -14,9 +14,9 @@ from hpcpf.experiment.resume import RunState
 from hpcpf.experiment.schedule import Schedule
 from hpcpf.experiment.screening import Screening
 from hpcpf.experiment.settings import Experiment
-from hpcpf.experiment.start import draw_ensemble, read_ensemble
+from hpcpf.experiment.start import draw_ensemble, initial_law, read_ensemble
 from hpcpf.experiment.twin import Twin
-from hpcpf.filters.base import Cycle, Filter
+from hpcpf.filters.base import Cycle
 from hpcpf.models.dynamics import Dynamics
 from hpcpf.numerics.grid import tile_state
 from hpcpf.numerics.random import Stream
@@ -104,7 +104,7 @@ class Run:
     def _set_up(self, comm: Communicator, inputs: Inputs) -> None:
         experiment, folder = self.experiment, self.folder
         model, grid = experiment.model, experiment.model.grid
-        error = experiment.model_error.covariance(grid, model.dt)
+        error = experiment.model_error.covariance(model)
         stream = Stream(experiment.seed, "model error")
         self.dynamics = Dynamics(model, error, stream, experiment.run.start_time)
         self.feed = (
@@ -146,13 +146,14 @@ class Run:
             experiment.seed,
             timers,
             state.carried,
+            lambda: initial_law(experiment),
         )
         screening = Screening(cycle, withheld, experiment.observations)
         if number < experiment.run.cycles:
             cycle.background = feed.prepare(number + 1)
-        method = experiment.filter if len(cycle.observations) else Filter()
+        method, observed = experiment.filter, len(cycle.observations) > 0
         with timers("forecast"), experiment.choices["filter"].blame:
-            log_ratio = method.forecast(ensemble, cycle)
+            log_ratio = (method.forecast if observed else method.drift)(ensemble, cycle)
             if cycle.background:
                 cycle.background.finish()
         with timers("scores"):
@@ -161,7 +162,8 @@ class Run:
         with timers("analysis"), experiment.choices["filter"].blame:
             if log_ratio is not None:
                 ensemble.reweight(log_ratio)
-            (method.analyse if len(cycle.observations) else method.coast)(ensemble, cycle)
+            if observed:
+                (method.analyse if len(cycle.observations) else method.coast)(ensemble, cycle)
         with timers("scores"):
             self.recorder.score_analysis(cycle)
             screening.check_analysis(ensemble)

@@ -91,15 +91,16 @@ def offers(operator: Operator, observations: ObservationOptions, particles: int)
     met = {
         Need.LINEAR_OPERATOR: operator.linear,
         Need.POINTWISE_OPERATOR: operator.sample is None,
-        Need.GAUSSIAN_ERRORS: observations.error_kind == "gaussian",
+        Need.GAUSSIAN_ERRORS: observations.error_kind != "laplace",
+        Need.INDEPENDENT_ERRORS: not observations.error_length,
         Need.TWO_PARTICLES: particles != 1,
     }
     return {need for need in met if met[need]}
 
 
 def require_suitable(method: Choice, offered: set[Need]) -> None:
-    if unmet := [need.value for need in method.made.needs if need not in offered]:
-        others = [name for name, cls in FILTERS.items() if offered >= set(cls.needs)]
+    if unmet := [need.value for need in method.made.demands if need not in offered]:
+        others = [name for name, cls in FILTERS.items() if offered >= set(cls().demands)]
         raise InputError(
             f"filter '{method.label}' needs {' and '.join(unmet)}. Filters that suit this "
             f"experiment: {', '.join(others)}."

@@ -9,7 +9,7 @@ from hpcpf.errors import InputError
 from hpcpf.experiment import reading
 from hpcpf.experiment.plugins import Choice
 from hpcpf.experiment.source import Overrides, Tables
-from hpcpf.filters.base import Filter, Need
+from hpcpf.filters.base import LARGEST_LINEAR, Filter, Need
 from hpcpf.models.adapter import UserModel
 from hpcpf.models.base import Model
 from hpcpf.models.error import ModelError
@@ -103,9 +103,9 @@ class Experiment:
 
     def __post_init__(self) -> None:
         grid = self.model.grid
-        self.model_error.check(grid, "model_error")
+        self.model_error.check(self.model, "model_error")
         if self.truth_model_error:
-            self.truth_model_error.check(grid, "truth_model_error")
+            self.truth_model_error.check(self.model, "truth_model_error")
         self.observations.check(grid)
         if not (self.run.cycles or self.observations.file):
             raise InputError("run.cycles must be at least 1, unless observations.file is given.")
@@ -114,6 +114,10 @@ class Experiment:
         }
         if self.model_error.kind != "none":
             offered.add(Need.MODEL_ERROR)
+        if self.model_error.kind == "white":
+            offered.add(Need.WHITE_ERROR)
+        if getattr(self.model, "linear", False) and grid.state_size <= LARGEST_LINEAR:
+            offered.add(Need.LINEAR_MODEL)
         reading.require_suitable(self.choices["filter"], offered)
 
     @property
@@ -173,7 +177,8 @@ def _from_tables(tables: Tables) -> Experiment:
     ensemble = build(EnsembleSettings, tables.get("ensemble", {}), "ensemble")
     if ensemble.file and "size" not in tables["ensemble"]:
         ensemble = dataclasses.replace(ensemble, size=0)
-    model_error = build(ModelError, tables.get("model_error", {"kind": "none"}), "model_error")
+    own = {"kind": "model" if hasattr(type(choices["model"].made), "noise") else "none"}
+    model_error = build(ModelError, tables.get("model_error", own), "model_error")
     truth_error = None
     if "truth_model_error" in tables:
         merged = tables.get("model_error", {}) | tables["truth_model_error"]

@@ -1,8 +1,11 @@
 """The initial ensemble."""
 
+import numpy as np
+
 from hpcpf.errors import InputError
 from hpcpf.experiment.settings import Experiment
 from hpcpf.numerics.arrays import Array
+from hpcpf.numerics.covariance import Covariance
 from hpcpf.numerics.random import Stream
 from hpcpf.parallel.ensemble import Ensemble
 from hpcpf.storage.members import MemberFiles
@@ -11,6 +14,18 @@ from hpcpf.storage.members import MemberFiles
 def first_state(experiment: Experiment) -> Array:
     """Where a twin's truth starts."""
     return experiment.model.initial_state(Stream(experiment.seed, "initial state").generator())
+
+
+def initial_law(experiment: Experiment) -> tuple[Array, Covariance] | None:
+    """The mean and the covariance that the first particles are drawn with, if they are known."""
+    settings, model = experiment.ensemble, experiment.model
+    if settings.file:
+        return None
+    if settings.initial == "climatology":
+        climate = getattr(model, "climate", None)
+        return climate and (np.zeros(model.grid.state_size), climate)
+    covariance = experiment.model_error.with_variance(model.grid, settings.initial_spread**2)
+    return first_state(experiment), covariance
 
 
 def read_ensemble(ensemble: Ensemble, members: MemberFiles) -> None:
@@ -27,8 +42,9 @@ def draw_ensemble(ensemble: Ensemble, experiment: Experiment) -> None:
         for particle, state in zip(ensemble.mine, ensemble.states, strict=True):
             state[:] = experiment.model.initial_state(stream.generator(particle))
         return
-    centre, variance = first_state(experiment), experiment.ensemble.initial_spread**2
-    covariance = experiment.model_error.with_variance(experiment.model.grid, variance)
+    law = initial_law(experiment)
+    assert law is not None
+    centre, covariance = law
     ensemble.states[:] = centre
     for particles, rows in ensemble.batches():
         covariance.add_root(stream.normal(0, particles, centre.size), ensemble.states[rows])

@@ -46,14 +46,12 @@ class Twin(Feed):
         self.particles = Partition(experiment.ensemble.size, self.comm.size)
         self.dynamics = Dynamics(
             model,
-            error.covariance(model.grid, model.dt),
+            error.covariance(model),
             Stream(seed, "truth"),
             experiment.run.start_time,
         )
-        network = design.draw_network(model.grid, Stream(seed, "network").generator())
-        self.observer = design.observer(
-            network, experiment.operator, np.full(network.size, design.error_std)
-        )
+        self.observer = design.twin_observer(model.grid, experiment.operator, seed)
+        self._true_errors = design.true_errors(self.observer)
         exported = experiment.output.observations and self.comm.is_root
         self._export = GrowingTable(folder.observations) if exported else None
         self._counts = np.zeros(len(NAMES), np.int64)
@@ -86,7 +84,7 @@ class Twin(Feed):
         size, keeper = self._ahead.size, self.comm.size - 1
         message = np.empty(size + self.observer.network.size)
         if self.comm.rank == keeper:
-            errors = self.observer.errors.draw(self._errors.generator(cycle))
+            errors = self._true_errors.draw(self._errors.generator(cycle))
             message[:size] = self._ahead
             message[size:] = self.observer.predict(self._ahead[None])[0] + errors
         self.comm.broadcast(message, keeper)
@@ -102,9 +100,7 @@ class Twin(Feed):
                 {
                     "time": np.full(network.size, self.experiment.time_at(self.end(cycle))),
                     **dict(zip(grid.geometry.names, coordinates, strict=True)),
-                    "variable": np.array(grid.variables, object)[
-                        network.elements[:, 0] // grid.points
-                    ],
+                    "variable": np.array(grid.variables, object)[network.layers],
                     "value": screening.offered.values,
                     "error_std": self.observer.errors.std,
                 }

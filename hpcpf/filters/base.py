@@ -1,7 +1,7 @@
 """What a filter is given, and what it must provide."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from enum import Enum
 from typing import Any, ClassVar, TypeVar, cast
 
@@ -11,6 +11,7 @@ from hpcpf.diagnostics.timers import Timers
 from hpcpf.errors import RunError
 from hpcpf.models.dynamics import Dynamics, Steering
 from hpcpf.numerics.arrays import Array, Indices
+from hpcpf.numerics.covariance import Covariance
 from hpcpf.numerics.grid import Grid
 from hpcpf.numerics.random import Rows, Stream
 from hpcpf.observations.batch import Observations
@@ -20,14 +21,20 @@ from hpcpf.parallel.transposition import Decomposition
 
 T = TypeVar("T")
 
+#: The most variables whose covariance matrix the Kalman filter forms.
+LARGEST_LINEAR = 4096
+
 
 class Need(Enum):
     """What a filter may demand of an experiment. It is refused before the run if it cannot."""
 
     MODEL = "a model to forecast with ('hpcpf run')"
     MODEL_ERROR = "a model with additive Gaussian error (a [model_error] table in 'hpcpf run')"
+    WHITE_ERROR = 'a transition density that factorises over the grid (model_error.kind = "white")'
+    LINEAR_MODEL = f"a linear model of at most {LARGEST_LINEAR:,} variables"
+    INDEPENDENT_ERRORS = "independent observation errors (no observations.error_length)"
     LINEAR_OPERATOR = 'a linear observation operator (observations.operator = "identity")'
-    GAUSSIAN_ERRORS = 'Gaussian observation errors (observations.error_kind = "gaussian")'
+    GAUSSIAN_ERRORS = 'Gaussian observation errors (observations.error_kind other than "laplace")'
     POINTWISE_OPERATOR = "an operator of the value at each observation (`apply`, not `predict`)"
     TWO_PARTICLES = "at least two particles (ensemble.size)"
 
@@ -48,6 +55,8 @@ class Cycle:
     timers: Timers
     #: what the filter keeps between cycles, with a row for each of this rank's items
     carried: dict[str, Array] = field(default_factory=dict)
+    #: the mean and the covariance of the run's first ensemble, if they are known
+    initial_law: Callable[[], tuple[Array, Covariance] | None] = lambda: None
     #: what the filter has to report; the names are those of `diagnostics.history`
     scores: dict[str, float] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
@@ -72,6 +81,10 @@ class Cycle:
             self._made[key] = make()
         return cast(T, self._made[key])
 
+    def stage(self, number: int) -> "Cycle":
+        """This cycle with other random numbers, for a step that is repeated within it."""
+        return replace(self, seed=self.seed + ((number + 1) << 64))
+
     def generator(self, purpose: str) -> np.random.Generator:
         """A generator that is the same on every rank, and new in every cycle."""
         return Stream(self.seed, purpose).generator(self.number)
@@ -89,13 +102,25 @@ class Cycle:
 class Filter:
     """No assimilation: a free ensemble forecast.
 
-    Other filters are frozen dataclasses derived from this one, with their options as fields. Both
-    methods are called on all ranks, and only in cycles that have observations.
+    Other filters are frozen dataclasses derived from this one, with their options as fields. All
+    ranks call the methods: `forecast` and `analyse`, or `drift` in a cycle without observations.
     """
 
     needs: ClassVar[tuple[Need, ...]] = ()
     #: how many copies of its share of the states, and of their predictions, a rank holds at most
     copies: ClassVar[tuple[float, float]] = (2, 1)
+    #: how many N×N matrices
+    matrices: ClassVar[int] = 0
+
+    @property
+    def demands(self) -> tuple[Need, ...]:
+        """`needs`, for a filter whose options change them."""
+        return self.needs
+
+    @property
+    def can_collapse(self) -> bool:
+        """Whether it weights whole particles by all the observations, with no remedy."""
+        return False
 
     def forecast(self, ensemble: Ensemble, cycle: Cycle) -> Array | None:
         """Move the particles to the observations' time.
@@ -107,6 +132,9 @@ class Filter:
 
     def analyse(self, ensemble: Ensemble, cycle: Cycle) -> None:
         """Turn the forecast into the analysis, and record `ess` if weights were evened out."""
+
+    def drift(self, ensemble: Ensemble, cycle: Cycle) -> Array | None:
+        return Filter.forecast(self, ensemble, cycle)
 
     def coast(self, ensemble: Ensemble, cycle: Cycle) -> None:
         """Called in place of `analyse` if every observation was rejected after the forecast."""

@@ -4,6 +4,7 @@
 touches that keep an ensemble healthy. `Rotating` and `Weighting` add options that several share.
 """
 
+import math
 from dataclasses import dataclass, field
 from typing import ClassVar
 
@@ -131,6 +132,10 @@ class Weighting(ColumnFilter):
         maximum=1e6,
     )
 
+    @property
+    def can_collapse(self) -> bool:
+        return not self.min_ess and math.isinf(getattr(self, "radius", math.inf))
+
     def finish(self, cycle: Cycle, part: Update) -> None:
         if self.jitter:
             # It makes up for sampling error, so it vanishes with even weights and with large N.
@@ -144,7 +149,7 @@ class Weighting(ColumnFilter):
         both = np.column_stack([notes.get(name, np.empty(0)) for name in ("ess", "power")])
         ess, power = domain.total(both) / len(domain.tiling.items)
         cycle.scores |= {"ess": float(ess), "likelihood_power": float(power)}
-        if hasattr(self, "radius"):
+        if getattr(self, "radius", math.inf) < math.inf:
             cycle.maps["local_ess"] = both[:, 0]
 
 

@@ -29,8 +29,12 @@ class ResamplingFilter(Filter):
         0.0, "noise on duplicates, as a multiple of Scott's bandwidth", minimum=0, maximum=1e6
     )
 
+    @property
+    def can_collapse(self) -> bool:
+        return True
+
     def resample(self, ensemble: Ensemble, cycle: Cycle) -> None:
-        cycle.scores["ess"] = ensemble.ess
+        note_ess(ensemble, cycle)
         if ensemble.ess >= self.resample_below * ensemble.size:
             return
         if not self.jitter:
@@ -42,6 +46,11 @@ class ResamplingFilter(Filter):
         mine = ancestors[ensemble.mine.start : ensemble.mine.stop]
         duplicates = np.flatnonzero(np.bincount(ancestors)[mine] > 1)
         _add_to_rows(ensemble.states, duplicates, bandwidth, draw(duplicates))
+
+
+def note_ess(ensemble: Ensemble, cycle: Cycle) -> None:
+    """A cycle that resamples several times reports its least effective sample size."""
+    cycle.scores["ess"] = min(ensemble.ess, cycle.scores.get("ess", np.inf))
 
 
 def resample(ensemble: Ensemble, cycle: Cycle, scheme: str = "systematic") -> Indices:

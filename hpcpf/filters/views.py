@@ -14,8 +14,8 @@ from hpcpf.numerics.arrays import Array, Indices
 from hpcpf.numerics.compiled import kernel
 from hpcpf.numerics.elementary import add_multiple, dot
 from hpcpf.numerics.roots import inverse_roots, times_power
-from hpcpf.numerics.rows import times
-from hpcpf.parallel.products import sum_in_order
+from hpcpf.numerics.rows import times_each
+from hpcpf.parallel.products import cross_product
 from hpcpf.parallel.transposition import Decomposition
 
 #: Above this many particles LAPACK's factorisations beat the kernel for small matrices.
@@ -37,6 +37,14 @@ class View(ABC):
         """aᵀ ρ a."""
 
     @abstractmethod
+    def cross(self, a: Array, b: Array, power: float = 1.0) -> Array:
+        """aᵀ ρ^power b."""
+
+    @abstractmethod
+    def scaled(self, factors: Array) -> "View":
+        """The view with each site's taper multiplied by its factor."""
+
+    @abstractmethod
     def through(self, rows: Array, a: Array, b: Array, power: float = 1.0) -> Array:
         """rows[s] · aᵀ ρ^power b."""
 
@@ -48,14 +56,14 @@ class View(ABC):
         """rows[s] · (I + aᵀ ρ a)^power, for the power −½ or −1."""
         if a.shape[1] <= SMALL_ENSEMBLE:
             return times_power(self.gram(a), rows, power)
-        out = rows.copy()
-        for site, (values, vectors) in enumerate(self._spectra(a)):
-            parts = times(rows[site], vectors) * ((1 + np.maximum(values, 0)) ** power - 1)
-            out[site] += times(parts, vectors.T)
-        return out
+        values, vectors = self.spectrum(a)
+        parts = times_each(rows, vectors) * ((1 + values[:, None]) ** power - 1)
+        return rows + times_each(parts, vectors.mT)
 
-    def _spectra(self, a: Array) -> list[tuple[Array, Array]]:
-        return [np.linalg.eigh(gram) for gram in self.gram(a)]
+    def spectrum(self, a: Array) -> tuple[Array, Array]:
+        """Eigenvalues of aᵀ ρ a, all that are not zero among them, and a column for each."""
+        values, vectors = np.linalg.eigh(np.nan_to_num(self.gram(a)))
+        return np.maximum(values, 0.0), vectors
 
 
 class TaperedView(View):
@@ -73,6 +81,19 @@ class TaperedView(View):
     def gram(self, a: Array) -> Array:
         return _grams(self.taper, a)
 
+    def cross(self, a: Array, b: Array, power: float = 1.0) -> Array:
+        seen, taper = self.nearby()
+        return np.asarray((a[seen] * taper[..., None] ** power).mT @ b[seen])
+
+    def scaled(self, factors: Array) -> "TaperedView":
+        return TaperedView(self.items, self.values, self.taper * factors[:, None])
+
+    def nearby(self) -> tuple[Indices, Array]:
+        """The items that each site sees and their tapers, padded with tapers of zero."""
+        most = np.count_nonzero(self.taper, axis=1).max()
+        seen = np.argsort(self.taper == 0, axis=1, kind="stable")[:, :most]
+        return seen, np.take_along_axis(self.taper, seen, axis=1)
+
     def through(self, rows: Array, a: Array, b: Array, power: float = 1.0) -> Array:
         return _through(np.ascontiguousarray(rows), a, self.taper**power, b)
 
@@ -83,34 +104,35 @@ class TaperedView(View):
             return np.asarray(rows @ inverse_roots(self.gram(a)))
         return super().solve(rows, a, power)
 
-    def _spectra(self, a: Array) -> list[tuple[Array, Array]]:
-        spectra = []
-        for taper in self.taper:
-            seen = np.sqrt(taper[taper > 0, None]) * a[taper > 0]
-            _, singular, vectors = np.linalg.svd(seen, full_matrices=False)
-            spectra.append((singular**2, vectors.T))
-        return spectra
+    def spectrum(self, a: Array) -> tuple[Array, Array]:
+        seen, taper = self.nearby()
+        if 2 * seen.shape[1] > a.shape[1]:
+            return super().spectrum(a)
+        scaled = np.nan_to_num(np.sqrt(taper[..., None]) * a[seen])
+        _, singular, vectors = np.linalg.svd(scaled, full_matrices=False)
+        return singular**2, vectors.mT
 
 
 class SharedView(View):
     """All items, shared among the ranks, at one site. Every method involves all ranks."""
 
-    def __init__(self, shares: Decomposition, values: Array) -> None:
-        self.shares, self.items, self.values = shares, shares.items, values
+    def __init__(self, shares: Decomposition, values: Array, taper: float = 1.0) -> None:
+        self.shares, self.items, self.values, self.taper = shares, shares.items, values, taper
 
     def sum(self, terms: Array) -> Array:
-        return self.shares.total(terms)[None]
+        return self.taper * self.shares.total(terms)[None]
 
     def gram(self, a: Array) -> Array:
-        return self._product(a, a)[None]
+        return self.cross(a, a)
+
+    def cross(self, a: Array, b: Array, power: float = 1.0) -> Array:
+        return np.asarray(self.taper**power * cross_product(self.shares, a, b)[None])
+
+    def scaled(self, factors: Array) -> "SharedView":
+        return SharedView(self.shares, self.values, self.taper * factors[0])
 
     def through(self, rows: Array, a: Array, b: Array, power: float = 1.0) -> Array:
-        return times(rows[0], self._product(a, b))[None]
-
-    def _product(self, a: Array, b: Array) -> Array:
-        shares, shape = self.shares, (a.shape[1], b.shape[1])
-        terms = (a[tile].T @ b[tile] for tile in shares.slices)
-        return sum_in_order(shares.comm, terms, shares.tiles.count, math.prod(shape)).reshape(shape)
+        return times_each(rows, self.cross(a, b, power))
 
 
 @kernel

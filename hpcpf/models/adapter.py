@@ -32,6 +32,7 @@ class UserModel:
         if not (isinstance(dt, numbers.Real) and 0 < float(dt) < math.inf):
             raise InputError(f"{self.name}.dt must be a number greater than 0, not {dt!r:.60}.")
         self.dt = float(dt)
+        self.linear = getattr(inner, "linear", False) is True
         self._check_names()
 
     def initial_state(self, rng: np.random.Generator) -> Array:

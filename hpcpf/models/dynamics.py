@@ -40,6 +40,9 @@ class Dynamics:
     #: the model time at step 0
     start: float = 0.0
 
+    def time_before(self, step: int) -> float:
+        return self.start + (step - 1) * self.model.dt
+
     def add_error(self, states: Array, particles: range, step: int) -> None:
         """Add the model error that `advance` would in this step."""
         if self.error:
@@ -72,7 +75,7 @@ class Dynamics:
                     pause()
                 shift = steering(states, step) if steering else None
                 before = states.copy() if step == steps[-1] else None
-                self.model.step(states, self.start + (step - 1) * self.model.dt)
+                self.model.step(states, self.time_before(step))
                 if self.error:
                     self.stream.normal(step, particles, states.shape[1], white)
                 if before is not None:

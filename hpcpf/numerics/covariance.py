@@ -12,7 +12,7 @@ from hpcpf.numerics.grid import Grid
 
 
 class Covariance(ABC):
-    """Each method takes a batch, one vector a row. Nothing needs Q⁻¹, so Q may be singular."""
+    """Each method takes a batch, one vector a row. No weight needs Q⁻¹, so Q may be singular."""
 
     #: the diagonal of Q
     variance: float
@@ -24,6 +24,10 @@ class Covariance(ABC):
     @abstractmethod
     def root_transpose(self, states: Array) -> Array:
         """Lᵀ · `states`."""
+
+    def inverse_root(self, states: Array) -> Array:
+        """L⁺ · `states`, leaving out the directions in which Q has next to no variance."""
+        return self.root_transpose(states) / self.variance
 
     def root(self, white: Array) -> Array:
         """L · `white`."""
@@ -75,6 +79,13 @@ class StationaryCovariance(Covariance):
 
     def root_transpose(self, states: Array) -> Array:
         return self.root_transpose_of_lattice(states, self.plane)
+
+    def inverse_root(self, states: Array) -> Array:
+        rows, columns = self.plane
+        along = np.minimum(np.arange(rows), rows - np.arange(rows))
+        variances = (self._amplitude[along] ** 2 * (rows * columns)).ravel()
+        variances[variances < 1e-12 * variances.max()] = np.inf
+        return self.root_transpose(states) / np.tile(variances, states.shape[1] // len(variances))
 
     def root_transpose_of_lattice(self, values: Array, lattice: tuple[int, int]) -> Array:
         """Lᵀ x for fields x that are zero but for `values` on a coarser lattice of this shape.

@@ -58,3 +58,8 @@ def _times(a: Array, matrix: Array) -> Array:
 def times(a: Array, matrix: Array) -> Array:
     """a @ matrix. BLAS would round a row differently according to how many came with it."""
     return _times(np.ascontiguousarray(a), np.ascontiguousarray(matrix))
+
+
+def times_each(rows: Array, matrices: Array) -> Array:
+    """rows[s] @ matrices[s]. Several sites mean one tile, whose shapes no rank count changes."""
+    return times(rows[0], matrices[0])[None] if len(rows) == 1 else np.asarray(rows @ matrices)

@@ -31,6 +31,17 @@ class Space:
         )
         return [np.array(indices, np.int64) for indices in found]
 
+    def nearest(self, places: Array, count: int) -> Indices:
+        """For each place the `count` nearest, itself among them."""
+        from scipy.spatial import cKDTree
+
+        tree = cKDTree(self._wrapped(places), boxsize=self.periods)
+        return np.asarray(tree.query(tree.data, range(1, count + 1))[1])
+
+    def shortest(self, gaps: Array) -> Array:
+        """Differences of places, along the last axis, taken the short way round."""
+        return gaps - self.periods * np.rint(gaps / np.where(self.periods, self.periods, 1.0))
+
     def pairs(
         self, places: Array, runs: Indices, others: Array, reach: float
     ) -> tuple[Indices, Indices, Array]:

@@ -52,7 +52,7 @@ class Observations:
         if kept.all():
             return self
         old, network = self.observer, self.observer.network.subset(kept)
-        errors = type(old.errors)(old.errors.std[kept])
+        errors = old.errors.subset(kept, network)
         return Observations(Observer(network, old.operator, errors), self.values[kept])
 
     def innovations(self, states: Array) -> Array:

@@ -2,13 +2,19 @@
 
 import math
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from hpcpf.errors import InputError
 from hpcpf.numerics.arrays import Array
+from hpcpf.numerics.correlations import exponential
 from hpcpf.numerics.grid import Grid
+from hpcpf.numerics.random import Stream
+from hpcpf.observations.batch import Observer
+from hpcpf.observations.error_models import CorrelatedErrors, ErrorModel
 from hpcpf.observations.network import Network
+from hpcpf.observations.operators import Operator
 from hpcpf.observations.options import ObservationOptions
 from hpcpf.options import option
 
@@ -35,6 +41,11 @@ class ObservationDesign(ObservationOptions):
         "none",
         "a part left out: the south-east quadrant, or the east half",
         choices=("none", "quadrant", "half"),
+    )
+    true_error_length: float = option(
+        0.0,
+        "a twin's errors have the correlation exp(−distance/this), whatever is assumed",
+        minimum=0,
     )
 
     def check(self, grid: Grid) -> None:
@@ -72,6 +83,19 @@ class ObservationDesign(ObservationOptions):
         positions = self._positions(grid, rng)
         variables = np.repeat(np.arange(len(grid.variables)), len(positions))
         return Network(grid, np.tile(positions, (len(grid.variables), 1)), variables)
+
+    def twin_observer(self, grid: Grid, operator: Operator, seed: int) -> Observer:
+        network = self.draw_network(grid, Stream(seed, "network").generator())
+        return self.observer(network, operator, np.full(network.size, self.error_std))
+
+    def true_errors(self, observer: Observer) -> ErrorModel:
+        """What a twin draws from. `grf` is the filter's device, and describes no real error."""
+        network, std = observer.network, observer.errors.std
+        if self.true_error_length:
+            return CorrelatedErrors(
+                std, network, partial(exponential, length=self.true_error_length)
+            )
+        return ErrorModel(std) if self.error_kind == "grf" else observer.errors
 
     def _positions(self, grid: Grid, rng: np.random.Generator) -> Array:
         if self.network == "scattered":

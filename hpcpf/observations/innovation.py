@@ -6,6 +6,7 @@ from hpcpf.errors import RunError
 from hpcpf.numerics.arrays import Array
 from hpcpf.numerics.covariance import Covariance, StationaryCovariance
 from hpcpf.numerics.fft import real_fft
+from hpcpf.numerics.solvers import conjugate_gradients
 from hpcpf.observations.batch import Observer
 
 TOLERANCE = 1e-11
@@ -17,13 +18,14 @@ class InnovationCovariance:
 
     On a complete lattice with equal errors S is circulant, and an FFT inverts it. Otherwise
     conjugate gradients do, preconditioned by that inverse if the lattice is about half full or
-    more; on sparser networks it is further from S⁻¹ than the diagonal is.
+    more; on sparser networks it is further from S⁻¹ than the diagonal is. With correlated errors
+    R⁻¹ preconditions.
     """
 
     def __init__(self, error: Covariance, observer: Observer) -> None:
         self.error = error
         self.network = observer.network
-        self.noise = observer.errors.std**2
+        self.errors, self.noise = observer.errors, observer.errors.std**2
         self._lattice = self.network.lattice if isinstance(error, StationaryCovariance) else None
         self._circulant: Array | None = None
         self._exact = False
@@ -31,6 +33,7 @@ class InnovationCovariance:
             isinstance(error, StationaryCovariance)
             and self._lattice
             and self._lattice.coverage > 0.4
+            and self.errors.independent
         ):
             rows, columns = self._lattice.shape
             eigenvalues = error.eigenvalues_on_lattice((rows, columns))[:, : columns // 2 + 1]
@@ -44,38 +47,43 @@ class InnovationCovariance:
             return self.error.root_transpose_of_lattice(fields, self._lattice.shape)
         return self.error.root_transpose(self.network.spread(vectors))
 
+    def from_white(self, white: Array) -> Array:
+        """H L v."""
+        return self.network.sample(self.error.root(white))
+
     def model_part(self, vectors: Array) -> Array:
         """H Q Hᵀ w."""
-        return self.network.sample(self.error.root(self.to_white(vectors)))
+        return self.from_white(self.to_white(vectors))
 
     def solve(self, vectors: Array) -> Array:
         """S⁻¹ d."""
-        solve_one = self._approximate_inverse if self._exact else self._conjugate_gradients
-        return np.array([solve_one(vector) for vector in vectors]).reshape(vectors.shape)
-
-    def _approximate_inverse(self, vector: Array) -> Array:
-        if self._lattice is None or self._circulant is None:
-            return vector / (self.error.variance + self.noise)
-        fft = real_fft(*self._lattice.shape)
-        fft.field[:] = self._lattice.fill(vector[None]).reshape(fft.field.shape)
-        fft.forward()
-        fft.spectrum *= self._circulant
-        fft.inverse()
-        return fft.field.take(self._lattice.cells)
-
-    def _conjugate_gradients(self, vector: Array) -> Array:
-        from scipy.sparse.linalg import LinearOperator, cg
-
-        shape = (len(vector), len(vector))
-        matrix = LinearOperator(
-            shape, lambda w: self.model_part(w[None])[0] + self.noise * w, dtype=float
+        if self._exact:
+            return self._approximate_inverse(vectors)
+        solution, converged = conjugate_gradients(
+            lambda w: self.model_part(w) + self.errors.times(w),
+            vectors,
+            TOLERANCE,
+            MAX_ITERATIONS,
+            self._approximate_inverse,
         )
-        inverse = LinearOperator(shape, self._approximate_inverse, dtype=float)
-        solution, failed = cg(matrix, vector, rtol=TOLERANCE, maxiter=MAX_ITERATIONS, M=inverse)
-        if failed:
+        if not converged.all():
             raise RunError(
                 f"solving with HQHᵀ + R did not converge in {MAX_ITERATIONS:,} iterations. The "
                 "observation errors are too small beside the model error: raise "
                 "observations.error_std, or thin the network."
             )
-        return np.asarray(solution)
+        return solution
+
+    def _approximate_inverse(self, vectors: Array) -> Array:
+        if not self.errors.independent:
+            return self.errors.solve(vectors)
+        if self._lattice is None or self._circulant is None:
+            return vectors / (self.error.variance + self.noise)
+        fft, out = real_fft(*self._lattice.shape), np.empty_like(vectors)
+        for field, target in zip(self._lattice.fill(vectors), out, strict=True):
+            fft.field[:] = field.reshape(fft.field.shape)
+            fft.forward()
+            fft.spectrum *= self._circulant
+            fft.inverse()
+            target[:] = fft.field.take(self._lattice.cells)
+        return out

@@ -81,6 +81,11 @@ class Network:
             self.wet -= (self.weights * land[self.elements]).sum(axis=1)
             self.weights = self.weights * ~land[self.elements] / np.maximum(self.wet, 1e-9)[:, None]
 
+    @property
+    def layers(self) -> Indices:
+        """The first of the grid's variables that each observation reads."""
+        return self.elements[:, 0] // self.grid.points
+
     def subset(self, kept: Mask) -> "Network":
         part = copy.copy(self)
         vars(part).pop("lattice", None)

@@ -1,10 +1,13 @@
 """The keys of ``[observations]`` that do not describe a twin's network."""
 
 from dataclasses import dataclass
+from functools import partial
 
+from hpcpf.errors import InputError
 from hpcpf.numerics.arrays import Array
+from hpcpf.numerics.correlations import exponential, random_field
 from hpcpf.observations.batch import Observer
-from hpcpf.observations.error_models import ERROR_MODELS
+from hpcpf.observations.error_models import CorrelatedErrors, ErrorModel, LaplaceErrors
 from hpcpf.observations.network import Network
 from hpcpf.observations.operators import Operator
 from hpcpf.options import option
@@ -22,7 +25,18 @@ class ObservationOptions:
         minimum=1e-100,
         maximum=1e100,
     )
-    error_kind: str = option("gaussian", "the errors' distribution", choices=ERROR_MODELS)
+    error_kind: str = option(
+        "gaussian",
+        "the errors that the filter assumes",
+        choices=("gaussian", "laplace", "grf", "exponential"),
+    )
+    error_length: float = option(
+        0.0,
+        "the length ℓ of `grf` or `exponential`, in the grid's coordinates",
+        minimum=0,
+        maximum=1e30,
+    )
+    error_order: float = option(1.0, "the power κ of `grf`", above=0, maximum=8)
     gross_error: float = option(
         0.0, "reject innovations beyond this many standard deviations; 0 for never", minimum=0
     )
@@ -46,5 +60,17 @@ class ObservationOptions:
         choices=("none", "level", "pressure", "height"),
     )
 
+    def __post_init__(self) -> None:
+        if self.error_length and self.error_kind not in ("grf", "exponential"):
+            raise InputError('observations.error_length needs error_kind = "grf" or "exponential".')
+
     def observer(self, network: Network, operator: Operator, std: Array) -> Observer:
-        return Observer(network, operator, ERROR_MODELS[self.error_kind](std))
+        return Observer(network, operator, self._errors(network, std))
+
+    def _errors(self, network: Network, std: Array) -> ErrorModel:
+        if not self.error_length:
+            return (LaplaceErrors if self.error_kind == "laplace" else ErrorModel)(std)
+        if self.error_kind == "exponential":
+            return CorrelatedErrors(std, network, partial(exponential, length=self.error_length))
+        make = partial(random_field, length=self.error_length, order=self.error_order)
+        return CorrelatedErrors(std, network, make)

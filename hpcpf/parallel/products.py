@@ -9,6 +9,7 @@ from hpcpf.parallel.communicator import Communicator
 from hpcpf.parallel.ensemble import Ensemble
 from hpcpf.parallel.partition import Partition
 from hpcpf.parallel.redistribution import regroup
+from hpcpf.parallel.transposition import Decomposition
 
 
 def sum_in_order(comm: Communicator, terms: Iterable[Array], count: int, size: int) -> Array:
@@ -27,6 +28,13 @@ def sum_in_order(comm: Communicator, terms: Iterable[Array], count: int, size: i
     for part in parts:
         total += part
     return comm.allgather(total, entries.counts)
+
+
+def cross_product(shares: Decomposition, a: Array, b: Array) -> Array:
+    """aᵀ b over all items, of which `a` and `b` have this rank's."""
+    a, b, shape = np.ascontiguousarray(a), np.ascontiguousarray(b), (a.shape[1], b.shape[1])
+    terms = (a[tile].T @ b[tile] for tile in shares.slices)
+    return sum_in_order(shares.comm, terms, shares.tiles.count, shape[0] * shape[1]).reshape(shape)
 
 
 def scatter_matrix(comm: Communicator, partition: Partition, rows: Array) -> Array:

@@ -17,9 +17,10 @@ from typing import Any
 import numpy as np
 
 from hpcpf.errors import InputError
-from hpcpf.numerics.arrays import Mask
+from hpcpf.numerics.arrays import Array, Mask
 from hpcpf.numerics.grid import Grid, Region
 from hpcpf.options import option
+from hpcpf.parallel.communicator import Communicator
 from hpcpf.parallel.ensemble import Ensemble
 from hpcpf.storage.files import replacing
 from hpcpf.storage.foreign import attribute, is_numeric, open_foreign, unpacked
@@ -87,6 +88,12 @@ class MemberFiles:
         if self.log_weights is not None:
             ensemble.reweight(self.log_weights)
         return land
+
+    def first(self, count: int) -> Array:
+        """The first members, for this rank alone."""
+        ensemble = Ensemble(Communicator(), count, self.layout.region.grid.state_size)
+        self._read_mine(ensemble)
+        return ensemble.states
 
     def targets(self, folder: Path) -> list[Path]:
         if len(self.paths) == 1:

@@ -4,9 +4,10 @@ import pytest
 
 from hpcpf.filters.registry import FILTERS
 from tests.filters.test_properties import COLUMN
-from tests.support import contents, results, run
+from tests.support import choosing, contents, results, run
 
 pytestmark = pytest.mark.mpi
+GRF = "observations.error_kind=grf", "observations.error_length=3"
 
 
 def assert_same_on(comms, folder, *settings, preset="smoke"):
@@ -19,12 +20,12 @@ def assert_same_on(comms, folder, *settings, preset="smoke"):
 
 @pytest.mark.parametrize("name", FILTERS)
 def test_every_filter(groups, folder, name):
-    assert_same_on(groups(1, 3), folder, f"filter.name={name}", "ensemble.size=7")
+    assert_same_on(groups(1, 3), folder, *choosing(name), "ensemble.size=7")
 
 
 @pytest.mark.parametrize("name", FILTERS)
 def test_every_filter_resumes_on_other_ranks(groups, folder, name):
-    settings = [f"filter.name={name}", "ensemble.size=6", "model.size=16", "run.burn_in=1"]
+    settings = [*choosing(name), "ensemble.size=6", "model.size=16", "run.burn_in=1"]
     settings += ["filter.resample_below=0"] * (name in ("bootstrap", "relaxation"))
     for ranks, cycles in [(3, 2), (5, 3), (2, 5)]:
         for comm in groups(ranks):
@@ -64,6 +65,21 @@ def test_column_filters_with_no_observations(groups, folder, name):
         ["filter.name=enkf", "ensemble.size=140", "observations.stride=4"],
         ["filter.name=bootstrap", "filter.jitter=0.5", "observations.error_std=0.5"],
         ["filter.name=bootstrap", "filter.jitter=0.5", "model.size=6", "ensemble.size=600"],
+        ["filter.name=optimal", "filter.relaxation=1", "observations.unobserved=quadrant", *GRF],
+        ["filter.name=implicit", "observations.operator=square", "ensemble.size=4", *GRF],
+        ["filter.name=auxiliary", "filter.probe=true", "observations.error_std=0.5"],
+        ["filter.name=iewpf", "filter.beta=0.5", "ensemble.size=3"],
+        ["filter.name=lenkpf", "filter.block=4", "observations.true_error_length=2", *GRF],
+        [
+            "filter.name=letpf-letkf",
+            "filter.first=kalman",
+            "filter.particle_filter=etpf2",
+            "filter.block=4",
+        ],
+        *(
+            [f"filter.name={name}", "filter.radius=6", "filter.block=4"]
+            for name in ("agmf", "merging", "neaf")
+        ),
         ["filter.name=relaxation", "filter.resample_below=0", "observations.error_std=0.5"],
     ],
     ids=" ".join,

@@ -110,6 +110,11 @@ def test_a_file_with_nothing_usable_is_an_error(tmp_path):
 def test_every_filter_meets_empty_and_rejected_cycles(groups, folder, name):
     rows = "0.1,1.5,2,3", "0.1,7,2,2", "0.15,3,1e6,1", "0.3,11.5,1,3"
     tables = RING | {"filter": {"name": name}, "model_error": {"kind": "white", "std": 0.3}}
+    if name == "kalman":
+        tables["model"], rows = (
+            {"name": "linear-spde", "size": 12, "dt": 0.05},
+            (*rows[:3], "0.3,5,1,3"),
+        )
     for comm in groups(1):
         comm.on_root(lambda: bool(table(folder, *rows)))
     settings = {"observations.file": folder / "obs.csv", "observations.every": 4}

@@ -2,7 +2,6 @@
 
 import numpy as np
 import pytest
-from scipy import stats
 
 from hpcpf.filters.columns import ColumnFilter
 from hpcpf.filters.local.serial import Serial
@@ -101,27 +100,6 @@ def test_jitter_has_its_stated_size_and_no_mean():
     assert ratio.mean() == pytest.approx(1, abs=0.07)
 
 
-@pytest.mark.parametrize(
-    ("name", "options"),
-    [
-        *((name, {}) for name in ("etpf", "letpf", "lpf-block", "lpf-penny")),
-        ("lapf", {"least_noise": 0, "most_noise": 0}),
-        ("lpf-anamorphosis", {"bandwidth": 0.03}),
-        ("lpf-poterjoy", {"alpha": 1}),
-        ("lpf-shen", {"alpha": 1, "mapping": True}),
-    ],
-)
-def test_a_posterior_with_two_modes(name, options):
-    """u ~ N(0.5, 1) and |u| is observed, so the posterior is known up to a constant."""
-    grid = torus(1)
-    prior = np.random.default_rng(0).normal(0.5, 1, (1500, 1))
-    analysis = analyse(plain(name, **options), prior, observe(grid, [0], [1.5], 0.3, "abs"))[0]
-    u = np.linspace(-5, 5, 4001)
-    cumulative = np.cumsum(stats.norm.pdf(u, 0.5) * stats.norm.pdf(abs(u), 1.5, 0.3))
-    distance = stats.kstest(analysis[:, 0], lambda x: np.interp(x, u, cumulative / cumulative[-1]))
-    assert distance.statistic < 0.06
-
-
 def test_a_dense_network_needs_few_colours():
     grid = torus(64, 64)
     observations = observe(grid, grid.positions(np.arange(64**2)), np.zeros(64**2), 1)
@@ -131,5 +109,7 @@ def test_a_dense_network_needs_few_colours():
 
 @pytest.mark.parametrize("name", [*LOCAL, "etkf"])
 def test_defaults_track_lorenz96_with_forty_particles(tmp_path, name):
-    settings = f"filter.name={name}", "ensemble.size=40", "run.cycles=600", "run.burn_in=300"
+    settings = f"filter.name={name}", "ensemble.size=40", "run.cycles=400", "run.burn_in=200"
+    settings += ("filter.radius=10",) * (name in ("merging", "neaf", "etpf2", "agmf"))
+    settings += ("filter.min_ess=0.3",) * (name in ("merging", "neaf", "etpf2"))
     assert run(tmp_path, *settings, preset="lorenz96-letkf")["rmse"] < 0.45

@@ -11,27 +11,20 @@ Localization divides each error variance by its taper, and the perturbations gro
 import math
 from dataclasses import dataclass
 
-from hpcpf.filters.base import Cycle
-from hpcpf.filters.columns import Rotating, Update, anomalies
-from hpcpf.filters.local.localized import Localized
-from hpcpf.filters.transform.base import Evidence, Transform
+from hpcpf.filters.columns import Rotating, anomalies
+from hpcpf.filters.local.localized import OptionallyLocal
+from hpcpf.filters.transform.base import Evidence
 from hpcpf.numerics.arrays import Array
 from hpcpf.options import redefault
-from hpcpf.parallel.ensemble import Ensemble
 
 
 @dataclass(frozen=True)
-class EnKF(Rotating, Localized):
+class EnKF(Rotating, OptionallyLocal):
     """The ensemble Kalman filter with perturbed observations; local if it has a radius."""
 
     forms_matrices = True
-    copies = (4, 4)
 
-    inflation: float = redefault(Localized, "inflation", 1.06)
-    radius: float = redefault(Localized, "radius", math.inf)
-
-    def update(self, ensemble: Ensemble, cycle: Cycle) -> Update:
-        return (Transform if math.isinf(self.radius) else Localized).update(self, ensemble, cycle)
+    inflation: float = redefault(Rotating, "inflation", 1.06)
 
     def transform(self, evidence: Evidence, values: Array) -> Array:
         view, y, count = evidence.observed, evidence.spread, values.shape[2]

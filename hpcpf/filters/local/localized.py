@@ -1,6 +1,7 @@
 """Localization of any ensemble transform: an analysis for each point or block, tile by tile."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import ClassVar
 
@@ -16,7 +17,7 @@ from hpcpf.numerics.arrays import Array, Indices
 from hpcpf.numerics.compiled import kernel
 from hpcpf.numerics.grid import Grid
 from hpcpf.numerics.tapers import taper
-from hpcpf.options import option
+from hpcpf.options import option, redefault
 from hpcpf.parallel.ensemble import Ensemble
 
 
@@ -36,7 +37,7 @@ class Plan:
 class Localized(Tapered, Transform):
     #: whether the transform forms an N×N matrix for each site, so that few fit in memory at once
     forms_matrices: ClassVar[bool] = False
-    copies = (2, 1)
+    copies: ClassVar[tuple[float, float]] = (2, 1)
 
     block: int = option(1, "grid points between analyses, along each axis", minimum=1)
 
@@ -49,21 +50,26 @@ class Localized(Tapered, Transform):
         return self.block - 1
 
     def update(self, ensemble: Ensemble, cycle: Cycle) -> Update:
+        return self.sweep(ensemble, cycle, lambda tile, evidence: evidence)
+
+    def sweep(
+        self, ensemble: Ensemble, cycle: Cycle, revise: Callable[[int, Evidence], Evidence]
+    ) -> Update:
+        """Analyse this rank's tiles in turn, each with its evidence as `revise` returns it."""
         observer, grid = cycle.observations.observer, cycle.grid
         plan = observer.derived(repr(self), lambda: self._plan(cycle))
-        sampled = ensemble.evaluate(observer.sample)
-        predicted = self.predictions(cycle, plan.observations.transposition.to_columns(sampled))
-        del sampled
+        observed = self.observed_columns(ensemble, cycle, plan.observations.transposition)
         state = plan.state.transposition.to_columns(ensemble.states) if plan.state else np.empty(0)
         prior = self.prior_columns(ensemble, cycle)
         update = Update(prior, np.empty_like(prior), {"influence": plan.influence})
         for tile, (rows, sites) in enumerate(zip(cycle.domain.slices, plan.sites, strict=True)):
             places = grid.places(sites.positions)
-            view = self._view(grid, plan.observations, tile, predicted, places, self.radius)
+            view = self._view(grid, plan.observations, tile, observed, places, self.radius)
             evidence = Evidence(cycle, view)
             if plan.state:
                 radius = self.state_radius() or 0.0
                 evidence.state = self._view(grid, plan.state, tile, state, places, radius)
+            evidence = revise(tile, evidence)
             values = prior[rows].reshape(-1, len(grid.variables), ensemble.size)
             update.analysis[rows] = self.analyse_tile(evidence, sites, values).reshape(
                 -1, ensemble.size
@@ -91,7 +97,7 @@ class Localized(Tapered, Transform):
         batches = [slice(start, start + step) for start in range(0, len(values), step)]
         parts = [evidence.at(batch) for batch in batches]
         analysis = np.concatenate(list(map(self.transform, parts, (values[b] for b in batches))))
-        evidence.notes = {n: np.concatenate([p.notes[n] for p in parts]) for n in parts[0].notes}
+        evidence.notes |= {n: np.concatenate([p.notes[n] for p in parts]) for n in parts[0].notes}
         return analysis
 
     def _view(
@@ -118,6 +124,18 @@ class Localized(Tapered, Transform):
             weights = taper(self.taper, distances, self.radius)
             influence[rows] = weights.sum(axis=1).repeat(len(grid.variables))
         return Plan(observations, state, [self.sites(grid, tile) for tile in tiles], influence)
+
+
+@dataclass(frozen=True)
+class OptionallyLocal(Localized):
+    """One global analysis, unless it has a radius."""
+
+    copies = (4, 4)
+
+    radius: float = redefault(Localized, "radius", math.inf)
+
+    def update(self, ensemble: Ensemble, cycle: Cycle) -> Update:
+        return (Transform if math.isinf(self.radius) else Localized).update(self, ensemble, cycle)
 
 
 @kernel

@@ -63,7 +63,7 @@ class Group:
 
 @dataclass(frozen=True)
 class Serial(Tapered, ColumnFilter):
-    needs = (Need.TWO_PARTICLES, Need.POINTWISE_OPERATOR)
+    needs = (Need.TWO_PARTICLES, Need.POINTWISE_OPERATOR, Need.INDEPENDENT_ERRORS)
 
     def groups(self, cycle: Cycle) -> Iterator[Group]:
         """The colours in turn. All ranks must ask each group for `departures` alike."""

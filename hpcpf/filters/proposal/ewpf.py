@@ -13,26 +13,26 @@ So α = 1 ± √((C − c)/a) meets any target cost C ≥ c. This is Eq. A17 wit
 log w_target corrected, in a form free of cancellation.
 """
 
-import dataclasses
 import math
 from dataclasses import dataclass
 
 import numpy as np
 
-from hpcpf.filters.base import Cycle, Need, propagate
-from hpcpf.filters.proposal.relaxation import Relaxation, innovation_covariance
+from hpcpf.filters.base import Cycle
+from hpcpf.filters.proposal.relaxation import LINEAR_GAUSSIAN, LastStep, innovation_covariance
 from hpcpf.numerics.arrays import Array
 from hpcpf.numerics.rows import dots, norms
-from hpcpf.options import option
+from hpcpf.options import option, redefault
 from hpcpf.parallel.ensemble import Ensemble
 
 
 @dataclass(frozen=True)
-class EquivalentWeights(Relaxation):
+class EquivalentWeights(LastStep):
     """Relaxation, then a move that gives most particles the same weight."""
 
-    needs = (Need.MODEL_ERROR, Need.LINEAR_OPERATOR, Need.GAUSSIAN_ERRORS)
+    needs = LINEAR_GAUSSIAN
 
+    relaxation: float = redefault(LastStep, "relaxation", 0.2)
     keep: float = option(0.8, "fraction of particles that reach the target", above=0, maximum=1)
     root: str = option("plus", "the sign in α = 1 ± √…", choices=("plus", "minus"))
     uniform_width: float = option(1e-5, "γ_U, half-width of the last noise", minimum=1e-100)
@@ -41,15 +41,12 @@ class EquivalentWeights(Relaxation):
         0.001, "N ε, the expected number of draws from the tail in a cycle", minimum=0, maximum=0.5
     )
 
-    def forecast(self, ensemble: Ensemble, cycle: Cycle) -> Array:
-        """Step 2, and the deterministic part f(x) of the last step."""
-        relaxed, last = cycle.steps[:-1], cycle.steps[-1:]
-        log_ratio = propagate(ensemble, cycle, cycle.dynamics, relaxed, self.steering(cycle))
-        propagate(ensemble, cycle, dataclasses.replace(cycle.dynamics, error=None), last)
-        return log_ratio
+    @property
+    def can_collapse(self) -> bool:
+        return False
 
     def analyse(self, ensemble: Ensemble, cycle: Cycle) -> None:
-        """Steps 3 to 5."""
+        """Steps 3 to 5; the forecast was step 2."""
         covariance, observations = innovation_covariance(cycle), cycle.observations
         solved = np.empty((len(ensemble.mine), len(observations)))
         costs = np.empty((len(ensemble.mine), 2))
@@ -57,7 +54,9 @@ class EquivalentWeights(Relaxation):
             d = observations.innovations(ensemble.states[rows])
             solved[rows] = covariance.solve(d)
             costs[rows, 0] = 0.5 * dots(d, solved[rows])
-            costs[rows, 1] = 0.5 * dots(d / covariance.noise, covariance.model_part(solved[rows]))
+            costs[rows, 1] = 0.5 * dots(
+                covariance.errors.solve(d), covariance.model_part(solved[rows])
+            )
         misfit, curvature = ensemble.gather(costs).T
         alpha = self.step_lengths(misfit - ensemble.log_weights, curvature)
 
@@ -78,10 +77,6 @@ class EquivalentWeights(Relaxation):
         cycle.scores["equal_weights_norm"] = float(lengths.mean())
         ensemble.reweight(log_factors)
         self.resample(ensemble, cycle)
-
-    def coast(self, ensemble: Ensemble, cycle: Cycle) -> None:
-        for particles, rows in ensemble.batches():
-            cycle.dynamics.add_error(ensemble.states[rows], particles, cycle.last_step)
 
     def step_lengths(self, least_cost: Array, curvature: Array) -> Array:
         """α for every particle: zero for those that cannot reach the target (Eqs. A27, A28)."""

@@ -8,7 +8,7 @@ where τ rises from 0 to 1 between observations. Equation 22 is printed without 
 Table 2 is reproduced only with it.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import ClassVar
 
 from hpcpf.filters.base import Cycle, Need, propagate
@@ -16,7 +16,7 @@ from hpcpf.filters.proposal.bootstrap import Bootstrap
 from hpcpf.models.dynamics import Steering
 from hpcpf.numerics.arrays import Array
 from hpcpf.observations.innovation import InnovationCovariance
-from hpcpf.options import option
+from hpcpf.options import option, redefault
 from hpcpf.parallel.ensemble import Ensemble
 
 
@@ -24,28 +24,58 @@ from hpcpf.parallel.ensemble import Ensemble
 class Relaxation(Bootstrap):
     """Nudging towards the next observations, corrected by the weights."""
 
-    needs: ClassVar[tuple[Need, ...]] = (Need.MODEL_ERROR, Need.POINTWISE_OPERATOR)
+    needs: ClassVar[tuple[Need, ...]] = (Need.MODEL_ERROR,)
 
     relaxation: float = option(0.2, "the strength b, per unit of model time", minimum=0)
+
+    @property
+    def demands(self) -> tuple[Need, ...]:
+        nudging = (Need.MODEL_ERROR, Need.POINTWISE_OPERATOR) if self.relaxation else ()
+        return tuple(dict.fromkeys(self.needs + nudging))
 
     def forecast(self, ensemble: Ensemble, cycle: Cycle) -> Array:
         return propagate(ensemble, cycle, cycle.dynamics, cycle.steps, self.steering(cycle))
 
-    def steering(self, cycle: Cycle) -> Steering:
+    def steering(self, cycle: Cycle) -> Steering | None:
         """The nudge as a shift of the white noise: b τ Δt Lᵀ Hᵀ R⁻¹ (y − h(x)) (Eq. A11)."""
-        observer = cycle.observations.observer
+        if not self.relaxation:
+            return None
+        observer, rate = cycle.observations.observer, self.relaxation * cycle.dynamics.model.dt
         covariance = innovation_covariance(cycle)
-        rate = self.relaxation * cycle.dynamics.model.dt * observer.errors.precision
 
         def steer(states: Array, step: int) -> Array:
             tau = (step - cycle.steps.start + 1) / len(cycle.steps)
             sampled = observer.network.sample(states)
-            pull = tau * rate * (cycle.observations.values - observer.operator.function(sampled))
+            pull = observer.errors.solve(
+                cycle.observations.values - observer.operator.function(sampled)
+            )
+            pull *= tau * rate
             if observer.operator.derivative:
                 pull *= observer.operator.derivative(sampled)
             return covariance.to_white(pull)
 
         return steer
+
+
+@dataclass(frozen=True)
+class LastStep(Relaxation):
+    """Relaxes until the last step, whose model error `analyse` chooses: it starts from f(x)."""
+
+    relaxation: float = redefault(Relaxation, "relaxation", 0.0)
+
+    def forecast(self, ensemble: Ensemble, cycle: Cycle) -> Array:
+        relaxed, last = cycle.steps[:-1], cycle.steps[-1:]
+        log_ratio = propagate(ensemble, cycle, cycle.dynamics, relaxed, self.steering(cycle))
+        propagate(ensemble, cycle, replace(cycle.dynamics, error=None), last)
+        return log_ratio
+
+    def coast(self, ensemble: Ensemble, cycle: Cycle) -> None:
+        for particles, rows in ensemble.batches():
+            cycle.dynamics.add_error(ensemble.states[rows], particles, cycle.last_step)
+
+
+#: What the proposals need that treat the last step in closed form.
+LINEAR_GAUSSIAN = (Need.MODEL_ERROR, Need.LINEAR_OPERATOR, Need.GAUSSIAN_ERRORS)
 
 
 def innovation_covariance(cycle: Cycle) -> InnovationCovariance:

@@ -19,7 +19,7 @@ from hpcpf.parallel.transposition import Decomposition, Transposition
 
 @dataclass
 class Evidence:
-    """What some sites know. The values of `observed` are the particles' predictions h(x)."""
+    """What some sites know. The values of `observed` are the `departures`."""
 
     cycle: Cycle
     observed: View
@@ -28,16 +28,18 @@ class Evidence:
     #: a value for each site, under any name; `Update.notes` gets them for each item
     notes: dict[str, Array] = field(default_factory=dict)
 
+    def tempered(self, powers: Array) -> "Evidence":
+        """With each site's likelihood raised to its power."""
+        return Evidence(self.cycle, self.observed.scaled(powers), self.state, self.notes)
+
     def at(self, sites: slice) -> "Evidence":
         """What some of the sites know."""
         return Evidence(self.cycle, self.observed.at(sites), self.state and self.state.at(sites))
 
-    @cached_property
+    @property
     def departures(self) -> Array:
         """R^(−½) (y − h(x)), with a row for each observation and a column for each particle."""
-        observations, items = self.cycle.observations, self.observed.items
-        std = observations.observer.errors.std[items, None]
-        return np.asarray((observations.values[items, None] - self.observed.values) / std)
+        return self.observed.values
 
     @cached_property
     def innovation(self) -> Array:
@@ -76,33 +78,51 @@ class Transform(ColumnFilter):
         """How far round a site the transform looks at the state, if it does."""
         return None
 
+    def observed_columns(self, ensemble: Ensemble, cycle: Cycle, shares: Transposition) -> Array:
+        """The departures of the inflated forecast, at the observations that this rank gets.
+
+        Correlated errors are whitened particle by particle, and so before the inflation.
+        """
+        observations, observer, items = (
+            cycle.observations,
+            cycle.observations.observer,
+            shares.items,
+        )
+        if not observer.errors.independent:
+            rows = ensemble.evaluate(lambda x: observer.errors.whiten(observations.innovations(x)))
+            return inflate(shares.to_columns(rows), self.inflation)
+        sampled = inflate(shares.to_columns(ensemble.evaluate(observer.sample)), self.inflation)
+        np.subtract(
+            observations.values[items, None], observer.operator.function(sampled), out=sampled
+        )
+        sampled /= observer.errors.std[items, None]
+        return sampled
+
     def update(self, ensemble: Ensemble, cycle: Cycle) -> Update:
-        sampled = ensemble.evaluate(cycle.observations.observer.sample)
-        evidence = Evidence(cycle, _whole(ensemble, cycle, sampled))
-        del sampled
-        evidence.observed.values = self.predictions(cycle, evidence.observed.values)
+        shares = _whole(ensemble, cycle, len(cycle.observations))
+        evidence = Evidence(cycle, _view(shares, self.observed_columns(ensemble, cycle, shares)))
         if self.state_radius() is not None:
-            evidence.state = _whole(ensemble, cycle, ensemble.states)
+            shares = _whole(ensemble, cycle, cycle.grid.state_size)
+            evidence.state = _view(shares, shares.to_columns(ensemble.states))
         prior = self.prior_columns(ensemble, cycle)
         analysis = self.transform(evidence, prior[None])[0]
         notes = {name: np.full(len(prior), note[0]) for name, note in evidence.notes.items()}
         return Update(prior, analysis, notes)
 
-    def predictions(self, cycle: Cycle, sampled: Array) -> Array:
-        """h of the inflated forecast, from columns of the forecast at the observations."""
-        return cycle.observations.observer.operator.function(inflate(sampled, self.inflation))
 
-
-def _whole(ensemble: Ensemble, cycle: Cycle, rows: Array) -> View:
-    """All items of `rows`. Every rank gets them if that is less than the N×N matrix they make."""
-    comm, count, size = ensemble.comm, ensemble.size, rows.shape[1]
+def _whole(ensemble: Ensemble, cycle: Cycle, size: int) -> Transposition:
+    """Shares out `size` items. Every rank gets all if that is less than an N×N matrix."""
+    comm, count = ensemble.comm, ensemble.size
 
     def plan() -> Transposition:
         if size <= count:
             return Transposition(comm, count, [np.arange(size)] * comm.size)
         return Decomposition(comm, count, tile_sequence(size, max(256, count)))
 
-    shares = cycle.observations.observer.derived(("whole", size), plan)
+    return cycle.observations.observer.derived(("whole", size), plan)
+
+
+def _view(shares: Transposition, columns: Array) -> View:
     if isinstance(shares, Decomposition):
-        return SharedView(shares, shares.to_columns(rows))
-    return TaperedView(shares.items, shares.to_columns(rows), np.ones((1, size)))
+        return SharedView(shares, columns)
+    return TaperedView(shares.items, columns, np.ones((1, len(columns))))

@@ -27,6 +27,8 @@ from hpcpf.options import option, redefault
 class ETPF(Weighting, Transform):
     """Resampling replaced by optimal transport."""
 
+    matrices = 6
+
     jitter: float = redefault(Weighting, "jitter", 3.5)
 
     sinkhorn: float = option(

@@ -16,7 +16,7 @@ from hpcpf.observations.options import ObservationOptions
 from hpcpf.observations.status import Status
 from hpcpf.options import suggest
 
-#: Every rank holds all observations, at some 200 bytes each.
+#: Every rank holds all observations, at up to 400 bytes each.
 MOST_OBSERVATIONS = 50_000_000
 
 _SYNONYMS = {

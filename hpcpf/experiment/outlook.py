@@ -1,0 +1,47 @@
+"""A small forecast to the first observations, to see whether global weights would collapse."""
+
+from hpcpf.diagnostics.collapse import estimate_tau_squared
+from hpcpf.experiment.inputs import Inputs
+from hpcpf.experiment.start import draw_ensemble
+from hpcpf.models.dynamics import Dynamics
+from hpcpf.numerics.random import Stream
+from hpcpf.observations.batch import Observer
+from hpcpf.parallel.communicator import Communicator
+from hpcpf.parallel.ensemble import Ensemble
+
+#: The forecast may update this many values: a few seconds' work for a built-in model.
+BUDGET = 10**8
+
+
+def first_tau_squared(inputs: Inputs) -> float | None:
+    """Nothing if the forecast would take too long, fails, or meets no observation."""
+    experiment, model = inputs.experiment, inputs.experiment.model
+    step, observer = _first_observer(inputs)
+    count = min(64, BUDGET // (model.grid.state_size * max(step, 10)))
+    count = min(count, inputs.members.count) if inputs.members else count
+    if count < 4 or not observer.network.size:
+        return None
+    ensemble = Ensemble(Communicator(), count, model.grid.state_size)
+    if inputs.members:
+        ensemble.states[:] = inputs.members.first(count)
+    else:
+        draw_ensemble(ensemble, experiment)
+    error, stream = experiment.model_error.covariance(model), Stream(experiment.seed, "model error")
+    dynamics = Dynamics(model, error, stream, experiment.run.start_time)
+    for particles, rows in ensemble.batches():
+        if dynamics.advance(ensemble.states[rows], particles, range(1, step + 1)).failed_at.any():
+            return None
+    return estimate_tau_squared(observer.errors.whiten(observer.predict(ensemble.states)))
+
+
+def _first_observer(inputs: Inputs) -> tuple[int, Observer]:
+    experiment, design = inputs.experiment, inputs.experiment.observations
+    if not inputs.timetable:
+        return design.every, design.twin_observer(
+            experiment.model.grid, experiment.operator, experiment.seed
+        )
+    given = inputs.timetable.given
+    step = int(given.steps[0]) if len(given.steps) else 0
+    return step, design.observer(
+        given.network(given.at(step)), experiment.operator, given.std[given.at(step)]
+    )

@@ -1,0 +1,1 @@
+"""Between particle filters and Kalman filters: van Leeuwen et al. (2019), section 5."""

@@ -1,0 +1,73 @@
+"""The adaptive Gaussian mixture filter: van Leeuwen et al. (2019), section 5.1.
+
+Each particle is the centre of a Gaussian with covariance h² P (Eqs. 102 and 103). The Kalman update
+moves the centres and shrinks that covariance (Eqs. 104–106). The weights (Eq. 107) are blended with
+equal ones,
+
+    w ← α w + (1 − α)/N,    (108)
+
+and the new particles are drawn from the mixture. With `shrink` the centres first move towards their
+mean, so that the prior keeps its covariance: h = 1 is then a Kalman filter, and h = 0 a particle
+one.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from hpcpf.filters.base import Need
+from hpcpf.filters.columns import Weighting, anomalies, weight_notes
+from hpcpf.filters.hybrid.subspace import Subspace, copies_of, shared_ancestors
+from hpcpf.filters.local.localized import OptionallyLocal
+from hpcpf.filters.transform.base import Evidence
+from hpcpf.numerics.arrays import Array
+from hpcpf.numerics.rotation import Rotation
+from hpcpf.numerics.tempering import temper
+from hpcpf.options import option, redefault
+
+
+@dataclass(frozen=True)
+class AGMF(Weighting, OptionallyLocal):
+    """A Gaussian round each particle, and blended weights; local if it has a radius."""
+
+    needs = (Need.TWO_PARTICLES, Need.GAUSSIAN_ERRORS)
+    forms_matrices = True
+    matrices = 5
+
+    inflation: float = redefault(Weighting, "inflation", 1.08)
+    bandwidth: float = option(
+        0.9, "the kernels' width, in standard deviations", minimum=0, maximum=1
+    )
+    shrink: bool = option(
+        True, "draw the centres in, so that the mixture has the prior's covariance"
+    )
+    blend: float = option(
+        1.0, "the largest α, the part that the weights keep", minimum=0, maximum=1
+    )
+    adaptive: bool = option(True, "lower α to ESS/N")
+
+    @property
+    def can_collapse(self) -> bool:
+        return super().can_collapse and not self.adaptive and self.blend == 1
+
+    def transform(self, evidence: Evidence, values: Array) -> Array:
+        h, count, cycle = self.bandwidth, values.shape[2], evidence.cycle
+        pulled = 1 - math.sqrt(1 - h * h) if self.shrink else 0.0
+        space = Subspace(evidence, evidence.departures - pulled * anomalies(evidence.departures))
+        variances = h * h / (1 + h * h * space.values)
+        log_weights = -0.5 * (space.misfits - (variances * space.pulls**2).sum(axis=1))
+        weights, powers = temper(np.nan_to_num(log_weights), self.min_ess)
+        evidence.notes |= weight_notes(weights, powers)
+        alpha = np.minimum(
+            self.blend, evidence.notes["ess"][:, None] / count if self.adaptive else 1
+        )
+        ancestors = shared_ancestors(evidence, alpha * weights + (1 - alpha) / count)
+
+        prior = anomalies(values)
+        centres = values - pulled * prior + space.combine(values, variances * space.pulls)
+        narrowing = (np.sqrt(variances) - h) * math.sqrt(count - 1) * space.vectors.mT
+        noise = (h * prior + space.combine(values, narrowing)).reshape(-1, count)
+        rotation = cycle.once("rotation", lambda: Rotation(count, cycle.generator("rotation")))
+        rotation.apply(noise, np.ones(len(noise)))
+        return copies_of(centres, ancestors) + noise.reshape(values.shape)

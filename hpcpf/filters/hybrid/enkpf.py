@@ -1,0 +1,85 @@
+"""The ensemble Kalman particle filter: van Leeuwen et al. (2019), section 5.2, Algorithm 14.
+
+A stochastic EnKF takes the likelihood to the power γ, which leaves a mixture of Gaussians with
+centres ν and covariance K R Kᵀ/γ (Eqs. 112–114). The rest of the likelihood updates that mixture
+exactly (Eqs. 115–119), and the particles are drawn from it (Eq. 120).
+
+Along a direction of `Subspace` the first gain is γ/(1 + γλ), the mixture's variance is
+q = γλ/(1 + γλ)², and its variance after the second update is p = q/(1 + (1 − γ) q λ).
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from hpcpf.filters.base import Need
+from hpcpf.filters.columns import Rotating, anomalies, weight_notes
+from hpcpf.filters.hybrid.subspace import Bridging, Subspace, copies_of, shared_ancestors
+from hpcpf.filters.local.localized import Localized
+from hpcpf.filters.transform.base import Evidence, Transform
+from hpcpf.numerics.arrays import Array
+from hpcpf.numerics.weights import effective_size, normalise
+from hpcpf.options import redefault
+
+_HALVINGS = 14
+
+
+@dataclass(frozen=True)
+class EnKPF(Rotating, Bridging, Transform):
+    """A Kalman step with part of the likelihood, and a particle step with the rest."""
+
+    needs = (Need.TWO_PARTICLES, Need.GAUSSIAN_ERRORS)
+    matrices = 5
+
+    inflation: float = redefault(Transform, "inflation", 1.05)
+    min_ess: float = redefault(Bridging, "min_ess", 0.8)
+
+    def transform(self, evidence: Evidence, values: Array) -> Array:
+        space, cycle, count = (
+            Subspace(evidence, evidence.departures),
+            evidence.cycle,
+            values.shape[2],
+        )
+        share = self.share(space, count)
+        weights, shifts, variances = mixture(space, share)
+        evidence.notes |= weight_notes(weights, share)
+        ancestors = shared_ancestors(evidence, weights)
+        draws = cycle.once("draws", lambda: anomalies(cycle.normal("enkpf", range(count), count)))
+        noise = np.sqrt(variances) * (space.vectors.mT @ draws)
+        return copies_of(values, ancestors) + space.combine(
+            values, copies_of(shifts, ancestors) + noise
+        )
+
+    def share(self, space: Subspace, count: int) -> Array:
+        """Each site's 1 − γ: the largest that keeps the ESS, by bisection."""
+
+        def keeps(share: Array) -> Array:
+            return np.asarray(effective_size(mixture(space, share)[0]) >= self.min_ess * count)
+
+        high = np.full(len(space.misfits), self.particle_share)
+        low = np.where(keeps(high), high, 0.0)
+        for _ in range(_HALVINGS if (low < high).any() else 0):
+            middle = (low + high) / 2
+            enough = keeps(middle)
+            low, high = np.where(enough, middle, low), np.where(enough, high, middle)
+        return low
+
+
+@dataclass(frozen=True)
+class LocalEnKPF(EnKPF, Localized):
+    """The local ensemble Kalman particle filter."""
+
+    forms_matrices = True
+
+
+def mixture(space: Subspace, share: Array) -> tuple[Array, Array, Array]:
+    """The components' weights, the coefficients of μ − x, and p."""
+    rest, lam = share[:, None, None], space.values
+    damping = 1 / (1 + (1 - rest) * lam)
+    gain = (1 - rest) * damping
+    q = gain * lam * damping
+    p = q / (1 + rest * q * lam)
+    explained = gain * (1 + damping) + rest * p * damping**2
+    misfits = space.misfits - (explained.mT @ space.pulls**2)[:, 0]
+    weights = normalise(np.nan_to_num(-0.5 * share[:, None] * misfits))[1]
+    return weights, (gain + rest * p * damping) * space.pulls, p

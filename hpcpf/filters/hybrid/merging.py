@@ -1,0 +1,39 @@
+"""The merging particle filter: van Leeuwen et al. (2019), section 5.3.1, Algorithm 15.
+
+Three resamplings are added up with coefficients whose sum and sum of squares are both 1 (Eqs.
+127–129). The result has the weighted mean and covariance on average, and hardly any copies.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from hpcpf.filters.columns import Weighting
+from hpcpf.filters.hybrid.subspace import copies_of, shared_ancestors
+from hpcpf.filters.local.localized import OptionallyLocal
+from hpcpf.filters.transform.base import Evidence
+from hpcpf.numerics.arrays import Array
+from hpcpf.options import redefault
+
+COEFFICIENTS = (3 / 4, (math.sqrt(13) + 1) / 8, -(math.sqrt(13) - 1) / 8)
+
+
+@dataclass(frozen=True)
+class Merging(Weighting, OptionallyLocal):
+    """Sums of three resampled ensembles; local if it has a radius."""
+
+    inflation: float = redefault(Weighting, "inflation", 1.1)
+
+    def transform(self, evidence: Evidence, values: Array) -> Array:
+        weights, cycle, count = evidence.weights(self.min_ess), evidence.cycle, values.shape[2]
+        rng = cycle.generator("merging")
+        orders = cycle.once(
+            "orders", lambda: [np.arange(count), *map(rng.permutation, [count] * 2)]
+        )
+        merged = np.zeros_like(values)
+        for k, (coefficient, order) in enumerate(zip(COEFFICIENTS, orders, strict=True)):
+            merged += coefficient * copies_of(
+                values, shared_ancestors(evidence, weights, f"comb {k}")[:, order]
+            )
+        return merged

@@ -1,0 +1,73 @@
+"""The hybrid of LETPF and LETKF: van Leeuwen et al. (2019), section 5.4.
+
+At each site the likelihood is split into the powers α and 1 − α (Eq. 141). The particle filter
+takes the first and the Kalman filter the second, in either order, and the operator is applied anew
+between them. α is the largest, up to `particle_share`, at which the forecast keeps `min_ess`.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+from hpcpf.filters.base import Cycle
+from hpcpf.filters.columns import Rotating, Update
+from hpcpf.filters.hybrid.etpf2 import SecondOrderETPF
+from hpcpf.filters.hybrid.subspace import Bridging
+from hpcpf.filters.kalman.etkf import LETKF
+from hpcpf.filters.local.localized import Localized
+from hpcpf.filters.transform.base import Evidence
+from hpcpf.filters.transform.etpf import LETPF
+from hpcpf.filters.transform.netf import LNETF
+from hpcpf.numerics.arrays import Array
+from hpcpf.numerics.tempering import temper
+from hpcpf.options import option, redefault
+from hpcpf.parallel.ensemble import Ensemble
+
+PARTICLE_FILTERS = {"letpf": LETPF, "etpf2": SecondOrderETPF, "lnetf": LNETF}
+
+
+@dataclass(frozen=True)
+class LETPFLETKF(Rotating, Bridging, Localized):
+    """Local transport with part of the likelihood, and the LETKF with the rest."""
+
+    copies = (3, 1)
+
+    inflation: float = redefault(Localized, "inflation", 1.04)
+    min_ess: float = redefault(Bridging, "min_ess", 0.8)
+    rotate: bool = redefault(Rotating, "rotate", True)
+    first: str = option("particle", "the filter that goes first", choices=("particle", "kalman"))
+    particle_filter: str = option("letpf", "the particle filter", choices=PARTICLE_FILTERS)
+
+    def update(self, ensemble: Ensemble, cycle: Cycle) -> Update:
+        shares: dict[int, Array] = {}
+
+        def share(tile: int, evidence: Evidence) -> Array:
+            if tile not in shares:
+                most = self.particle_share
+                shares[tile] = most * temper(most * evidence.log_likelihood, self.min_ess)[1]
+            evidence.notes["share"] = shares[tile]
+            return shares[tile]
+
+        def particle_step(inflation: float) -> Update:
+            method = PARTICLE_FILTERS[self.particle_filter](min_ess=0, **self._common(inflation))
+            return method.sweep(ensemble, cycle, lambda t, seen: seen.tempered(share(t, seen)))
+
+        def kalman_step(inflation: float) -> Update:
+            method = LETKF(**self._common(inflation))
+            return method.sweep(ensemble, cycle, lambda t, seen: seen.tempered(1 - share(t, seen)))
+
+        steps = [particle_step, kalman_step][:: 1 if self.first == "particle" else -1]
+        update = steps[0](self.inflation)
+        ensemble.take_columns(cycle.domain, update.analysis)
+        prior, notes = update.prior, update.notes
+        del update
+        update = steps[1](1.0)
+        notes |= update.notes
+        return Update(prior, update.analysis, notes | {"power": notes.get("share", prior[:, 0])})
+
+    def _common(self, inflation: float) -> dict[str, Any]:
+        return {
+            "radius": self.radius,
+            "taper": self.taper,
+            "block": self.block,
+            "inflation": inflation,
+        }

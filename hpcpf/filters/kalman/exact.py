@@ -1,0 +1,100 @@
+"""The Kalman filter itself, for linear models: the posterior that the others should approach.
+
+Every rank steps the whole mean and covariance. The particles exist for the scores and the output.
+They take the exact gain with perturbed observations, and then the exact mean and variances.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from hpcpf.diagnostics.collapse import tau_squared
+from hpcpf.diagnostics.scores import weighted_moments
+from hpcpf.errors import InputError
+from hpcpf.filters.base import LARGEST_LINEAR, Cycle, Filter, Need
+from hpcpf.filters.columns import anomalies
+from hpcpf.filters.resampling import resample
+from hpcpf.numerics.arrays import Array
+from hpcpf.numerics.covariance import Covariance
+from hpcpf.numerics.rows import times
+from hpcpf.parallel.ensemble import Ensemble
+from hpcpf.parallel.products import weighted_covariance
+
+
+@dataclass(frozen=True)
+class Kalman(Filter):
+    """The exact Kalman filter, for linear models."""
+
+    needs = (
+        Need.MODEL,
+        Need.LINEAR_MODEL,
+        Need.LINEAR_OPERATOR,
+        Need.GAUSSIAN_ERRORS,
+        Need.TWO_PARTICLES,
+    )
+
+    def forecast(self, ensemble: Ensemble, cycle: Cycle) -> None:
+        dynamics, (mean, covariance) = cycle.dynamics, _recall(ensemble, cycle)
+        noise = _dense(dynamics.error, len(mean)) if dynamics.error else 0.0
+        for step in cycle.steps:
+            time, offset = dynamics.time_before(step), np.zeros((1, len(mean)))
+            for rows in (mean[None], offset, covariance):
+                dynamics.model.step(rows, time)
+            covariance = np.ascontiguousarray((covariance - offset).T)
+            dynamics.model.step(covariance, time)
+            covariance += noise - offset
+        super().forecast(ensemble, cycle)
+        _keep(ensemble, cycle, mean, covariance)
+
+    def drift(self, ensemble: Ensemble, cycle: Cycle) -> None:
+        self.forecast(ensemble, cycle)
+
+    def analyse(self, ensemble: Ensemble, cycle: Cycle) -> None:
+        observations, (mean, covariance) = cycle.observations, _recall(ensemble, cycle)
+        errors, count = observations.observer.errors, len(observations)
+        if count > LARGEST_LINEAR:
+            raise InputError(
+                f"'kalman' takes {LARGEST_LINEAR:,} observations at a time. Thin them."
+            )
+        cross = np.ascontiguousarray(errors.whiten(observations.observer.sample(covariance)).T)
+        seen = errors.whiten(observations.observer.sample(cross))
+        cycle.scores["tau_squared"] = tau_squared(np.trace(seen), (seen**2).sum())
+        gain = np.asarray(np.linalg.solve(seen + np.eye(count), cross), float)
+        mean += (errors.whiten(observations.innovations(mean[None])) @ gain)[0]
+        covariance -= cross.T @ gain
+        departures = errors.whiten(observations.innovations(ensemble.states))
+        ensemble.states += times(departures + cycle.normal("kalman", ensemble.mine, count), gain)
+        _keep(ensemble, cycle, mean, (covariance + covariance.T) / 2)
+
+
+def _dense(covariance: Covariance, size: int) -> Array:
+    return covariance.root(covariance.root_transpose(np.eye(size)))
+
+
+def _recall(ensemble: Ensemble, cycle: Cycle) -> tuple[Array, Array]:
+    """The moments carried over, those of the first particles' law, or else the particles' own."""
+    domain = cycle.domain
+
+    def everywhere(rows: Array) -> Array:
+        return domain.comm.allgather(rows)[np.argsort(domain.tiling.items)]
+
+    if "mean" in cycle.carried:
+        return everywhere(cycle.carried["mean"]), everywhere(cycle.carried["covariance"])
+    if law := cycle.initial_law():
+        return law[0].copy(), _dense(law[1], len(law[0]))
+    mean = weighted_moments(domain.to_columns(ensemble.states), ensemble.weights)[:, 0]
+    factor = ensemble.size / (ensemble.size - 1)
+    return everywhere(np.ascontiguousarray(mean)), factor * weighted_covariance(
+        ensemble, ensemble.weights
+    )
+
+
+def _keep(ensemble: Ensemble, cycle: Cycle, mean: Array, covariance: Array) -> None:
+    items = cycle.domain.items
+    cycle.carried |= {"mean": mean[items], "covariance": covariance[items]}
+    if not ensemble.equally_weighted:
+        resample(ensemble, cycle)
+    spread = anomalies(ensemble.yield_columns(cycle.domain))
+    variances = np.maximum((spread**2).sum(axis=1) / (ensemble.size - 1), 1e-300)
+    scale = np.sqrt(np.maximum(covariance[items, items], 0.0)) / np.sqrt(variances)
+    ensemble.take_columns(cycle.domain, mean[items, None] + scale[:, None] * spread)

@@ -1,0 +1,104 @@
+"""The mapping particle filter: van Leeuwen et al. (2019), section 3.3, Algorithm 9.
+
+Particles follow Stein's flow towards the posterior, with no weights:
+
+    aⱼ ← aⱼ + ε Σₗ (K(aₗ, aⱼ) ∇log p(aₗ | y) + ∇ₗ K(aₗ, aⱼ)).    (82)
+
+The flow needs a density for the prior, which here is the ensemble's Gaussian. Each site moves the
+coefficients a of the leading patterns that its observations see, and regression carries that to the
+state. The kernel is a diagonal matrix, with a Gaussian for each coefficient, since a scalar kernel
+stops repelling in many dimensions. The step ε is scaled by the curvature near each particle.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from hpcpf.filters.base import Cycle, Need
+from hpcpf.filters.columns import anomalies, inflate
+from hpcpf.filters.local.localized import Localized
+from hpcpf.filters.transform.base import Evidence
+from hpcpf.filters.views import TaperedView
+from hpcpf.numerics.arrays import Array
+from hpcpf.numerics.compiled import kernel
+from hpcpf.numerics.elementary import dot, exp, moments, total
+from hpcpf.numerics.rows import times_each
+from hpcpf.options import option, redefault
+from hpcpf.parallel.ensemble import Ensemble
+from hpcpf.parallel.transposition import Transposition
+
+
+@dataclass(frozen=True)
+class Mapping(Localized):
+    """Stein's particle flow, localized, with a matrix-valued kernel."""
+
+    needs = (
+        Need.TWO_PARTICLES,
+        Need.POINTWISE_OPERATOR,
+        Need.GAUSSIAN_ERRORS,
+        Need.INDEPENDENT_ERRORS,
+    )
+    forms_matrices = True
+
+    inflation: float = redefault(Localized, "inflation", 1.05)
+    modes: int = option(8, "the most patterns that a site moves", minimum=1)
+    iterations: int = option(30, "steps of the flow", minimum=1)
+    bandwidth: float = option(1.0, "the kernels' width, in standard deviations", minimum=1e-3)
+
+    def observed_columns(self, ensemble: Ensemble, cycle: Cycle, shares: Transposition) -> Array:
+        """The state's own values, since the operator is applied anew at every step."""
+        sampled = ensemble.evaluate(cycle.observations.observer.sample)
+        return inflate(shares.to_columns(sampled), self.inflation)
+
+    def transform(self, evidence: Evidence, values: Array) -> Array:
+        view, observations = evidence.observed, evidence.cycle.observations
+        assert isinstance(view, TaperedView)
+        operator, root = observations.observer.operator, math.sqrt(values.shape[2] - 1)
+        std = observations.observer.errors.std[view.items, None]
+        sizes, vectors = view.spectrum(anomalies(view.values) / std)
+        leading = np.argsort(-sizes, axis=1, kind="stable")[:, None, : self.modes]
+        real = sizes > 1e-12 * sizes.max(axis=1, keepdims=True, initial=0.0)
+        vectors = np.take_along_axis(vectors * real[:, None], leading, axis=2)
+
+        seen, taper = view.nearby()
+        sampled, y = view.values[seen], observations.values[view.items][seen, None]
+        patterns = anomalies(sampled) @ vectors / root
+        weighted = (patterns * taper[..., None] / std[seen] ** 2).mT
+        squared = weighted * patterns.mT
+        start = np.ascontiguousarray(root * vectors.mT)
+        a, curvature = (
+            start.copy(),
+            np.broadcast_to(squared.sum(axis=2, keepdims=True), start.shape).copy(),
+        )
+        for _ in range(self.iterations):
+            now = sampled + patterns @ (a - start)
+            pull = y - operator.function(now)
+            if operator.derivative:
+                slopes = operator.derivative(now)
+                pull, curvature = pull * slopes, squared @ slopes**2
+            _flow(a, weighted @ pull - a, 1 + curvature, self.bandwidth)
+        return values + times_each(times_each(anomalies(values), vectors), a - start) / root
+
+
+@kernel
+def _flow(a: Array, gradient: Array, curvature: Array, bandwidth: float) -> None:
+    """One step for each site and coefficient. The last axis runs over particles."""
+    count = a.shape[2]
+    near, moves, equal = np.empty(count), np.empty(count), np.full(count, 1.0 / count)
+    for site in range(len(a)):
+        for mode in range(a.shape[1]):
+            x = a[site, mode]
+            variance = moments(x, equal)[1]
+            if not variance > 1e-200:
+                continue
+            sharpness = 1.0 / (bandwidth * bandwidth * variance)
+            for j in range(count):
+                centre = x[j]
+                for i in range(count):
+                    near[i] = exp(-0.5 * sharpness * (x[i] - centre) ** 2)
+                mass = total(near)
+                force = dot(near, gradient[site, mode]) + sharpness * (mass * centre - dot(near, x))
+                moves[j] = force / (dot(near, curvature[site, mode]) + sharpness * mass)
+            for j in range(count):
+                x[j] += max(-1.0, min(1.0, moves[j]))

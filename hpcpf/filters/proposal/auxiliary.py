@@ -1,0 +1,54 @@
+"""The auxiliary particle filter: van Leeuwen et al. (2019), section 2.5.
+
+Resampling comes before the move, with weights that look ahead, so that copies end up different.
+
+Fully adapted, those weights are p(y | x) one step before the observations and the move is the
+optimal proposal (Eqs. 52 and 53), which leaves equal weights. With `probe`, they are p(y | μ) for a
+run μ without model error through the whole cycle, and the final weights are p(y | x)/p(y | μ).
+"""
+
+from dataclasses import dataclass, replace
+
+from hpcpf.filters.base import Cycle, Need, propagate
+from hpcpf.filters.proposal.bootstrap import Bootstrap
+from hpcpf.filters.proposal.optimal import Optimal, log_evidence, move_optimally
+from hpcpf.filters.proposal.relaxation import Relaxation
+from hpcpf.filters.resampling import resample
+from hpcpf.numerics.arrays import Array
+from hpcpf.options import option
+from hpcpf.parallel.ensemble import Ensemble
+
+
+@dataclass(frozen=True)
+class Auxiliary(Optimal):
+    """Resampling before the move, by a look at the coming observations."""
+
+    probe: bool = option(False, "look ahead by a run without model error; suits any operator")
+
+    @property
+    def demands(self) -> tuple[Need, ...]:
+        return Relaxation(relaxation=self.relaxation).demands if self.probe else self.needs
+
+    def forecast(self, ensemble: Ensemble, cycle: Cycle) -> Array:
+        if not self.probe:
+            return super().forecast(ensemble, cycle)
+        start = ensemble.states.copy()
+        propagate(ensemble, cycle, replace(cycle.dynamics, error=None), cycle.steps)
+        promise = ensemble.gather(ensemble.evaluate(cycle.observations.log_likelihood))
+        ensemble.states = start
+        ensemble.reweight(promise)
+        cycle.scores["ess"] = ensemble.ess
+        ancestors = resample(ensemble, cycle.stage(0), self.resampling)
+        return Relaxation.forecast(self, ensemble, cycle) - promise[ancestors]
+
+    def analyse(self, ensemble: Ensemble, cycle: Cycle) -> None:
+        if self.probe:
+            Bootstrap.analyse(self, ensemble, cycle)
+        else:
+            ensemble.reweight(log_evidence(ensemble, cycle))
+            self.resample(ensemble, cycle)
+            move_optimally(ensemble, cycle)
+
+    def coast(self, ensemble: Ensemble, cycle: Cycle) -> None:
+        if not self.probe:
+            super().coast(ensemble, cycle)

@@ -1,0 +1,40 @@
+"""The guided particle filter: van Leeuwen et al. (2019), section 3.2.
+
+On the way to the observations, the particles are weighted by p(y | x)^γ as if y were due already,
+and resampled. γ grows with the time gone. Each such guide is divided out at the next, and the last
+at the observations, so the posterior is unchanged. Model error separates the copies.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from hpcpf.filters.base import Cycle, propagate
+from hpcpf.filters.proposal.relaxation import Relaxation
+from hpcpf.filters.resampling import note_ess, resample
+from hpcpf.numerics.arrays import Array
+from hpcpf.options import option, redefault
+from hpcpf.parallel.ensemble import Ensemble
+
+
+@dataclass(frozen=True)
+class Guided(Relaxation):
+    """Resampling ahead of time, by a flattened likelihood."""
+
+    relaxation: float = redefault(Relaxation, "relaxation", 0.0)
+    stages: int = option(4, "the parts of a forecast, between which it is guided", minimum=1)
+    guidance: float = option(0.3, "γ over the part of the forecast gone", minimum=0, maximum=1)
+
+    def forecast(self, ensemble: Ensemble, cycle: Cycle) -> Array:
+        steps, steering = cycle.steps, self.steering(cycle)
+        count = min(self.stages, len(steps))
+        guide, done = np.zeros(ensemble.size), 0
+        for number in range(1, count):
+            end = number * len(steps) // count
+            log_ratio = propagate(ensemble, cycle, cycle.dynamics, steps[done:end], steering)
+            fits = ensemble.gather(ensemble.evaluate(cycle.observations.log_likelihood))
+            new = self.guidance * end / len(steps) * fits
+            ensemble.reweight(log_ratio + new - guide)
+            note_ess(ensemble, cycle)
+            guide, done = new[resample(ensemble, cycle.stage(number), self.resampling)], end
+        return propagate(ensemble, cycle, cycle.dynamics, steps[done:], steering) - guide

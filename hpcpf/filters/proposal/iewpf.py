@@ -1,0 +1,94 @@
+"""The implicit equal-weights particle filter: van Leeuwen et al. (2019), section 2.7, Algorithm 7.
+
+With the mode xᵃ and the covariance P of the optimal proposal, the last step is
+
+    x = xᵃ + √α P^½ ξ + √β P^½ η,    (58)
+
+where η, orthogonal to ξ, is the second stage of Skauvold et al. (2019). A particle's cost is
+c = −2 log w + dᵀ (H Q Hᵀ + R)⁻¹ d − (1 − β) |η|². All reach the largest, C, if
+
+    (α − 1) γ − n log α = C − c,    γ = |ξ|²,
+
+which Lambert's W solves, with a root on either side of n/γ. The equation holds for large n.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from hpcpf.filters.base import Cycle
+from hpcpf.filters.proposal.optimal import log_evidence, posterior_noise
+from hpcpf.filters.proposal.relaxation import LINEAR_GAUSSIAN, LastStep, innovation_covariance
+from hpcpf.numerics.arrays import Array, Mask
+from hpcpf.numerics.rows import dots
+from hpcpf.options import option
+from hpcpf.parallel.ensemble import Ensemble
+
+
+@dataclass(frozen=True)
+class ImplicitEqualWeights(LastStep):
+    """The optimal proposal, with its noise scaled so that all weights are equal."""
+
+    needs = LINEAR_GAUSSIAN
+    copies = (3, 1)
+
+    branch: str = option(
+        "both", "the root α, or either at random", choices=("small", "large", "both")
+    )
+    beta: float = option(0.0, "β of the two-stage form; 0 for one stage", minimum=0, maximum=1e6)
+
+    @property
+    def can_collapse(self) -> bool:
+        return False
+
+    def analyse(self, ensemble: Ensemble, cycle: Cycle) -> None:
+        covariance = innovation_covariance(cycle)
+        costs = -2 * (ensemble.log_weights + log_evidence(ensemble, cycle))
+        first, squares = np.empty_like(ensemble.states), np.empty((len(ensemble.mine), 2))
+        for particles, rows in ensemble.batches():
+            states = ensemble.states[rows]
+            first[rows], second, squares[rows] = self.draw(cycle, particles)
+            mode = covariance.to_white(covariance.solve(cycle.observations.innovations(states)))
+            covariance.error.add_root(mode + np.sqrt(self.beta) * second, states)
+        gamma, zeta = ensemble.gather(squares).T
+        costs -= (1 - self.beta) * zeta
+        alive = np.isfinite(costs)
+        gaps = np.where(alive, costs[alive].max(initial=-np.inf) - costs, 0.0)
+        chance = {"small": 0.0, "large": 1.0, "both": 0.5}[self.branch]
+        large = cycle.generator("branch").random(ensemble.size) < chance
+        alpha = scale_factors(gamma, gaps, cycle.grid.state_size, large)
+        for particles, rows in ensemble.batches():
+            covariance.error.add_root(
+                np.sqrt(alpha[particles, None]) * first[rows], ensemble.states[rows]
+            )
+        ensemble.reweight(np.where(alive, -ensemble.log_weights, -np.inf))
+        self.resample(ensemble, cycle)
+
+    def draw(self, cycle: Cycle, particles: range) -> tuple[Array, Array, Array]:
+        """P^½ ξ and P^½ η as white noise, and |ξ|² beside |η|²."""
+        covariance = innovation_covariance(cycle)
+
+        def inner(a: Array, b: Array) -> Array:
+            seen = covariance.from_white(a), covariance.errors.solve(covariance.from_white(b))
+            return dots(a, b) + dots(*seen)
+
+        first = posterior_noise(cycle, particles, "iewpf")
+        gamma, second = inner(first, first), np.zeros_like(first)
+        if not self.beta or first.shape[1] == 1:
+            return first, second, np.column_stack([gamma, 0 * gamma])
+        second = posterior_noise(cycle, particles, "second stage")
+        zeta, overlap = inner(second, second), inner(first, second)
+        second -= (overlap / gamma)[:, None] * first
+        second *= np.sqrt(zeta / (zeta - overlap**2 / gamma))[:, None]
+        return first, second, np.column_stack([gamma, zeta])
+
+
+def scale_factors(gamma: Array, gaps: Array, size: int, large: Mask) -> Array:
+    """α from (α − 1) γ − n log α = gap. With u = α γ/n that is u − log u = t."""
+    from scipy.special import lambertw
+
+    t = np.maximum((gamma + gaps) / size - np.log(gamma / size), 1 + 1e-15)
+    u = -lambertw(-np.exp(-np.minimum(t, 700)), np.where(large, -1, 0), tol=1e-14).real
+    far = t + np.log(t + np.log(t + np.log(t)))  # where exp(−t) underflows
+    near = 1 + np.where(large, 1, -1) * np.sqrt(2 * (t - 1)) + 2 / 3 * (t - 1)  # the branch point
+    return np.asarray(np.select([t < 1 + 1e-7, large & (t > 700)], [near, far], u) * size / gamma)

@@ -1,0 +1,144 @@
+"""The implicit particle filter: van Leeuwen et al. (2019), section 2.4, Algorithm 5.
+
+For the white noise v of the last step x = f + L v, each particle minimises
+
+    F(v) = ½ |v|² − log p(y | x)    (48)
+
+by Gauss–Newton steps, which gives μ and φ = F(μ). It draws η ~ N(0, P), and solves
+
+    F(μ + λ η) = φ + ρ/2,    ρ = ηᵀ P⁻¹ η,    (49, 51)
+
+for the number λ. Its weight is exp(−φ) λⁿ⁻¹ ρ/(η · ∇F) (Eq. 50). P is the inverse Hessian with the
+operator's slopes averaged over the modes, so that its determinant is the same for all and drops
+out. The map covers everything only if F rises along each ray, as it does when F has one mode.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from hpcpf.diagnostics.scores import predicted_moments
+from hpcpf.filters.base import Cycle, Need
+from hpcpf.filters.proposal.relaxation import LastStep, innovation_covariance
+from hpcpf.numerics.arrays import Array, Mask
+from hpcpf.numerics.rows import dots
+from hpcpf.numerics.solvers import conjugate_gradients, rising_root
+from hpcpf.observations.operators import Operator
+from hpcpf.options import option
+from hpcpf.parallel.ensemble import Ensemble
+
+_TOLERANCE, _MOST_ITERATIONS = 1e-9, 1000
+
+
+@dataclass(frozen=True)
+class Implicit(LastStep):
+    """A minimisation for each particle, and a random map round its minimum."""
+
+    needs = (Need.MODEL_ERROR, Need.POINTWISE_OPERATOR, Need.GAUSSIAN_ERRORS)
+    copies = (3, 2)
+
+    iterations: int = option(20, "the most Gauss–Newton steps", minimum=1)
+
+    def analyse(self, ensemble: Ensemble, cycle: Cycle) -> None:
+        cost, modes = Cost(cycle), np.empty_like(ensemble.states)
+        outcome = np.empty((len(modes), 2))
+        for _, rows in ensemble.batches():
+            modes[rows], outcome[rows, 1] = self.minimise(cost, cost.sample(ensemble.states[rows]))
+            cost.covariance.error.add_root(modes[rows], ensemble.states[rows])
+        steepness = Operator(lambda sampled: abs(cost.slopes(sampled)))
+        slopes = predicted_moments(
+            ensemble, replace(cycle.observations.observer, operator=steepness)
+        )[:, 0]
+        for particles, rows in ensemble.batches():
+            outcome[rows, 0] = random_map(
+                cost, particles, modes[rows], ensemble.states[rows], slopes
+            )
+        log_factors, converged = ensemble.gather(outcome).T
+        if not converged.all():
+            cycle.warnings.append(
+                f"{int((converged == 0).sum())} minimisations of cycle {cycle.number} did not "
+                "converge: raise filter.iterations"
+            )
+        ensemble.reweight(log_factors)
+        self.resample(ensemble, cycle)
+
+    def minimise(self, cost: "Cost", start: Array) -> tuple[Array, Mask]:
+        """μ for particles whose f has the values `start` at the observations."""
+        v, sampled = np.zeros((len(start), cost.cycle.grid.state_size)), start.copy()
+        value, active = cost(v, sampled), np.ones(len(v), bool)
+        for _ in range(self.iterations):
+            slopes = cost.slopes(sampled)
+            linearised = cost.departures(sampled) + cost.errors.whiten(slopes * (sampled - start))
+            step = cost.gain(slopes, linearised) - v
+            seen, length = cost.covariance.from_white(step), 1.0 * active
+            for _ in range(30):  # halve the steps that do not descend
+                trial = cost(v + length[:, None] * step, sampled + length[:, None] * seen)
+                if (descends := trial <= value).all():
+                    break
+                length = np.where(descends, length, length / 2)
+            length *= descends
+            v, sampled = v + length[:, None] * step, sampled + length[:, None] * seen
+            active &= value - trial > 1e-6 + 1e-12 * value
+            value = np.where(descends, trial, value)
+            if not active.any():
+                break
+        return v, ~active
+
+
+class Cost:
+    """F, and its linearisation A = R^(−½) diag(slopes) H L. `sampled` stands for H x."""
+
+    def __init__(self, cycle: Cycle) -> None:
+        self.cycle, self.covariance = cycle, innovation_covariance(cycle)
+        observer = cycle.observations.observer
+        self.errors, self.operator, self.sample = (
+            observer.errors,
+            observer.operator,
+            observer.sample,
+        )
+
+    def __call__(self, v: Array, sampled: Array) -> Array:
+        departures = self.departures(sampled)
+        return 0.5 * (dots(v, v) + dots(departures, departures))
+
+    def departures(self, sampled: Array) -> Array:
+        return self.errors.whiten(self.cycle.observations.values - self.operator.function(sampled))
+
+    def slopes(self, sampled: Array) -> Array:
+        return (self.operator.derivative or np.ones_like)(sampled)
+
+    def forward(self, slopes: Array, v: Array) -> Array:
+        return self.errors.whiten(slopes * self.covariance.from_white(v))
+
+    def gain(self, slopes: Array, departures: Array) -> Array:
+        """Aᵀ (I + A Aᵀ)⁻¹ d."""
+
+        def back(w: Array) -> Array:
+            return self.covariance.to_white(slopes * self.errors.whiten_transpose(w))
+
+        def apply(w: Array) -> Array:
+            return w + self.forward(slopes, back(w))
+
+        return back(conjugate_gradients(apply, departures, _TOLERANCE, _MOST_ITERATIONS)[0])
+
+
+def random_map(cost: Cost, particles: range, modes: Array, states: Array, slopes: Array) -> Array:
+    """Move `states` from their modes, and return the logarithms of their weights."""
+    cycle, size = cost.cycle, modes.shape[1]
+    xi = cycle.normal("implicit state", particles, size)
+    eta = xi - cost.gain(
+        slopes, cost.forward(slopes, xi) + cycle.normal("implicit", particles, len(slopes))
+    )
+    sampled, seen = cost.sample(states), cost.covariance.from_white(eta)
+    scaled = cost.errors.whiten(slopes * seen)
+    rho, least = dots(eta, eta) + dots(scaled, scaled), cost(modes, sampled)
+
+    def excess(length: Array) -> tuple[Array, Array]:
+        v, there = modes + length[:, None] * eta, sampled + length[:, None] * seen
+        pull = dots(cost.departures(there), cost.errors.whiten(cost.slopes(there) * seen))
+        return (cost(v, there) - least) / rho - 0.5, (dots(v, eta) - pull) / rho
+
+    length = rising_root(excess, len(modes))
+    cost.covariance.error.add_root(length[:, None] * eta, states)
+    with np.errstate(all="ignore"):
+        return np.asarray(-least + (size - 1) * np.log(length) - np.log(excess(length)[1]))

@@ -1,0 +1,54 @@
+"""The optimal proposal: van Leeuwen et al. (2019), section 2.3.
+
+With d = y − H f(x), S = H Q Hᵀ + R and T = Q Hᵀ S⁻¹, the last step is drawn from
+
+    N(f(x) + T d, (I − T H) Q),    (45)
+
+and the weight is N(d; 0, S) wherever it lands (Eq. 46). A draw needs no root of that covariance:
+it is L ξ + T (d − H L ξ − ε), with ε ~ N(0, R).
+"""
+
+from dataclasses import dataclass
+
+from hpcpf.filters.base import Cycle
+from hpcpf.filters.proposal.relaxation import LINEAR_GAUSSIAN, LastStep, innovation_covariance
+from hpcpf.numerics.arrays import Array
+from hpcpf.numerics.rows import dots
+from hpcpf.parallel.ensemble import Ensemble
+
+
+@dataclass(frozen=True)
+class Optimal(LastStep):
+    """The last step is drawn given the observations."""
+
+    needs = LINEAR_GAUSSIAN
+
+    def analyse(self, ensemble: Ensemble, cycle: Cycle) -> None:
+        ensemble.reweight(log_evidence(ensemble, cycle))
+        move_optimally(ensemble, cycle)
+        self.resample(ensemble, cycle)
+
+
+def log_evidence(ensemble: Ensemble, cycle: Cycle) -> Array:
+    """log p(y | the state one step earlier), for all particles."""
+
+    def of(states: Array) -> Array:
+        d = cycle.observations.innovations(states)
+        return -0.5 * dots(d, innovation_covariance(cycle).solve(d))
+
+    return ensemble.gather(ensemble.evaluate(of))
+
+
+def move_optimally(ensemble: Ensemble, cycle: Cycle) -> None:
+    for particles, rows in ensemble.batches():
+        states = ensemble.states[rows]
+        white = posterior_noise(cycle, particles, "optimal", cycle.observations.innovations(states))
+        innovation_covariance(cycle).error.add_root(white, states)
+
+
+def posterior_noise(cycle: Cycle, particles: range, purpose: str, d: Array | float = 0.0) -> Array:
+    """White noise v for which L v ~ N(T d, (I − T H) Q)."""
+    covariance = innovation_covariance(cycle)
+    xi = cycle.normal(f"{purpose} state", particles, cycle.grid.state_size)
+    epsilon = covariance.errors.colour(cycle.normal(purpose, particles, len(cycle.observations)))
+    return xi + covariance.to_white(covariance.solve(d - covariance.from_white(xi) - epsilon))

@@ -1,0 +1,83 @@
+"""Tempering of the likelihood: van Leeuwen et al. (2019), section 3.2.
+
+The likelihood enters in powers that add up to 1, each the largest that keeps the effective sample
+size. After each, the particles are resampled and moved. The moves act on the last step's model
+error, whose density is known (Eq. 63): with x = f + b, the proposal
+
+    x′ = f + √(1 − s²) b + s L ξ
+
+leaves the prior as it is, so accepting with the ratio of tempered likelihoods keeps the posterior.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from hpcpf.filters.base import Cycle
+from hpcpf.filters.proposal.relaxation import LastStep
+from hpcpf.filters.resampling import note_ess, resample
+from hpcpf.numerics.arrays import Array
+from hpcpf.numerics.tempering import temper
+from hpcpf.options import option
+from hpcpf.parallel.ensemble import Ensemble
+from hpcpf.parallel.redistribution import redistribute
+
+#: The step s adapts towards this rate of acceptance.
+ACCEPTANCE = 0.3
+
+
+@dataclass(frozen=True)
+class Tempering(LastStep):
+    """The likelihood in small powers, with Metropolis moves between."""
+
+    copies = (3, 1)
+
+    min_ess: float = option(
+        0.5, "the ESS that each stage keeps, as a fraction of the ensemble", minimum=0, maximum=1
+    )
+    stages: int = option(20, "the most stages; the last takes what is left", minimum=1)
+    moves: int = option(3, "Metropolis moves after each stage", minimum=0)
+
+    def analyse(self, ensemble: Ensemble, cycle: Cycle) -> None:
+        if not ensemble.equally_weighted:
+            note_ess(ensemble, cycle)
+            resample(ensemble, cycle, self.resampling)
+        centres, left, step = ensemble.states.copy(), 1.0, 0.5
+        self.coast(ensemble, cycle)
+        fits = ensemble.gather(ensemble.evaluate(cycle.observations.log_likelihood))
+        for number in range(self.stages):
+            stage, fraction = cycle.stage(number), self.min_ess * (number + 1 < self.stages)
+            power = left * ensemble.comm.broadcast(temper(left * fits[None], fraction)[1])[0]
+            ensemble.reweight(power * fits)
+            note_ess(ensemble, cycle)
+            ancestors = resample(ensemble, stage, self.resampling)
+            redistribute(ensemble.comm, ensemble.partition, centres, ancestors)
+            fits, left = fits[ancestors], left - power
+            for move in range(self.moves):
+                moved = metropolis(
+                    ensemble, stage.stage((move + 1) << 32), centres, fits, 1 - left, step
+                )
+                step = min(1.0, step * math.exp(np.mean(moved != fits) - ACCEPTANCE))
+                fits = moved
+            if not left:
+                break
+        cycle.scores["stages"] = number + 1
+
+
+def metropolis(
+    ensemble: Ensemble, cycle: Cycle, centres: Array, fits: Array, power: float, step: float
+) -> Array:
+    """One move of every particle. `fits` are all the log-likelihoods, and so is the result."""
+    error, new = cycle.dynamics.error, np.empty(len(centres))
+    assert error is not None
+    for particles, rows in ensemble.batches():
+        states = ensemble.states[rows]
+        trial = centres[rows] + math.sqrt(1 - step**2) * (states - centres[rows])
+        error.add_root(step * cycle.normal("move", particles, states.shape[1]), trial)
+        fit = cycle.observations.log_likelihood(trial)
+        accepted = np.log(cycle.uniform("accept", particles, 1)[:, 0]) < power * (
+            fit - fits[particles]
+        )
+        states[accepted], new[rows] = trial[accepted], np.where(accepted, fit, fits[particles])
+    return ensemble.gather(new)

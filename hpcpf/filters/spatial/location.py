@@ -1,0 +1,49 @@
+"""The location particle filter: van Leeuwen et al. (2019), section 4.3, Algorithm 12.
+
+The observations enter one by one, in the order of the grid. Whenever the effective sample size has
+fallen below `resample_below`, whole particles are resampled and their copies jittered.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from hpcpf.filters.base import Cycle, Need
+from hpcpf.filters.resampling import ResamplingFilter
+from hpcpf.numerics.arrays import Array
+from hpcpf.numerics.weights import effective_size, normalise
+from hpcpf.options import redefault
+from hpcpf.parallel.ensemble import Ensemble
+
+#: So many observations are looked at in one exchange.
+WINDOW = 64
+
+
+@dataclass(frozen=True)
+class Location(ResamplingFilter):
+    """Weighting, resampling and jitter from one place to the next."""
+
+    needs = (Need.INDEPENDENT_ERRORS,)
+    copies = (4, 1)
+
+    resample_below: float = redefault(ResamplingFilter, "resample_below", 0.5)
+    jitter: float = redefault(ResamplingFilter, "jitter", 0.5)
+
+    def analyse(self, ensemble: Ensemble, cycle: Cycle) -> None:
+        done = 0
+        while done < len(cycle.observations):
+            totals = self.log_likelihoods(ensemble, cycle, done).cumsum(axis=1).T
+            sizes = effective_size(normalise(ensemble.log_weights + totals)[1])
+            enough = np.append(sizes[:-1] < self.resample_below * ensemble.size, True)
+            last = int(ensemble.comm.broadcast(np.array([enough.argmax()]))[0])
+            ensemble.reweight(totals[last])
+            self.resample(ensemble, cycle.stage(done))
+            done += last + 1
+
+    def log_likelihoods(self, ensemble: Ensemble, cycle: Cycle, first: int) -> Array:
+        """A row for every particle, and a column for each of the next few observations."""
+        kept = np.zeros(len(cycle.observations), bool)
+        kept[first : first + WINDOW] = True
+        some = cycle.observations.subset(kept)
+        errors = some.observer.errors
+        return ensemble.gather(errors.terms(errors.whiten(some.innovations(ensemble.states))))

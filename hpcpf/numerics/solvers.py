@@ -1,0 +1,51 @@
+"""Iterations on many rows at once. Each stops by itself, so the others change none of its bits."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from hpcpf.numerics.arrays import Array, Mask
+from hpcpf.numerics.rows import dots
+
+RowMap = Callable[[Array], Array]
+
+
+def conjugate_gradients(
+    apply: RowMap, right: Array, tolerance: float, limit: int, precondition: RowMap | None = None
+) -> tuple[Array, Mask]:
+    """Solve apply(x) = right for a positive definite map. Also says which rows converged."""
+    solution, residual = np.zeros_like(right), right.copy()
+    direction, before = np.zeros_like(right), np.ones(len(right))
+    goal = tolerance**2 * dots(right, right)
+    for _ in range(limit):
+        active = dots(residual, residual) > goal
+        if not active.any():
+            break
+        scaled = precondition(residual) if precondition else residual
+        now = np.where(active, dots(residual, scaled), 1.0)
+        direction = scaled + (active * now / before)[:, None] * direction
+        image = apply(direction)
+        step = (active * now / np.where(active, dots(direction, image), 1.0))[:, None]
+        solution += step * direction
+        residual -= step * image
+        before = now
+    return solution, ~(dots(residual, residual) > goal)
+
+
+def rising_root(function: Callable[[Array], tuple[Array, Array]], count: int) -> Array:
+    """Where each of `count` functions, negative at 0, crosses upwards: Newton's method from 1.
+
+    `function` returns values, scaled to be of order 1, and slopes. Bisection is the safeguard.
+    """
+    x, low, high = np.ones(count), np.zeros(count), np.full(count, np.inf)
+    for _ in range(100):
+        value, slope = function(x)
+        active = (abs(value) > 1e-12) & (high - low > 1e-14 * x)
+        if not active.any():
+            break
+        low, high = np.where(value < 0, x, low), np.where(value < 0, high, x)
+        with np.errstate(all="ignore"):
+            newton = x - value / slope
+        inside = (low < newton) & (newton < np.minimum(high, 4 * x))
+        x = np.where(active, np.where(inside, newton, np.minimum((low + high) / 2, 2 * x)), x)
+    return x
