@@ -102,7 +102,7 @@ def test_the_local_etpf2_has_each_points_weighted_moments():
 
 
 def test_neaf():
-    found, cycle = analyse(plain("neaf"), PRIOR, observe(GRID, POINTS, Y, 1.0))
+    found, cycle = analyse(plain("neaf", rescale=True), PRIOR, observe(GRID, POINTS, Y, 1.0))
     own = PRIOR @ H.T + cycle.normal("perturbed observations", range(5), 10).T
     mean = weights() @ PRIOR
     for k, x in enumerate(PRIOR):

@@ -41,7 +41,7 @@ GAUSSIAN_VARIANTS = [
     *(("enkpf", {"particle_share": share}) for share in (0, 0.5)),
     ("enkpf", {"min_ess": 0.9}),
     ("agmf", {"bandwidth": 0.7, "adaptive": False}),
-    ("neaf", {"rescale": False}),
+    ("neaf", {"rescale": True}),
     *(("letpf-letkf", {"particle_share": 0.4, "first": first}) for first in ("particle", "kalman")),
 ]
 

@@ -31,8 +31,8 @@ class EnKPF(Rotating, Bridging, Transform):
     needs = (Need.TWO_PARTICLES, Need.GAUSSIAN_ERRORS)
     matrices = 5
 
-    inflation: float = redefault(Transform, "inflation", 1.05)
-    min_ess: float = redefault(Bridging, "min_ess", 0.8)
+    inflation: float = redefault(Transform, "inflation", 1.1)
+    min_ess: float = redefault(Bridging, "min_ess", 0.95)
 
     def transform(self, evidence: Evidence, values: Array) -> Array:
         space, cycle, count = (
@@ -70,6 +70,8 @@ class LocalEnKPF(EnKPF, Localized):
     """The local ensemble Kalman particle filter."""
 
     forms_matrices = True
+
+    inflation: float = redefault(EnKPF, "inflation", 1.04)
 
 
 def mixture(space: Subspace, share: Array) -> tuple[Array, Array, Array]:

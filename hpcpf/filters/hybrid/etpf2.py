@@ -32,7 +32,7 @@ class SecondOrderETPF(LETPF, OptionallyLocal):
     radius: float = redefault(OptionallyLocal, "radius", math.inf)
     min_ess: float = redefault(LETPF, "min_ess", 0.0)
     inflation: float = redefault(LETPF, "inflation", 1.03)
-    jitter: float = redefault(LETPF, "jitter", 2.0)
+    jitter: float = redefault(LETPF, "jitter", 1.0)
 
     def transform(self, evidence: Evidence, values: Array) -> Array:
         count = values.shape[2]

@@ -5,7 +5,8 @@ The particle keeps its departure from that mean m(yₖ) (Eq. 134), and takes it 
 
     xₖ ← m(y) + √(v(y)/v(yₖ)) (xₖ − m(yₖ)).    (136)
 
-The variances v are taken element by element, where the paper has whole matrices. A particle has no
+The root is left out unless `rescale` is set: with small ensembles it makes outliers grow. The
+variances v are taken element by element, where the paper has whole matrices. A particle has no
 weight in its own m(yₖ), since with many observations it would have all of it.
 """
 
@@ -20,7 +21,7 @@ from hpcpf.filters.transform.base import Evidence
 from hpcpf.numerics.arrays import Array
 from hpcpf.numerics.rows import times_each
 from hpcpf.numerics.weights import normalise
-from hpcpf.options import option, redefault
+from hpcpf.options import option
 
 #: The ratio of variances is noisy, and is kept within this factor of 1.
 LARGEST_RATIO = 9.0
@@ -34,8 +35,7 @@ class NEAF(Weighting, OptionallyLocal):
     forms_matrices = True
     matrices = 6
 
-    inflation: float = redefault(Weighting, "inflation", 1.05)
-    rescale: bool = option(True, "match the variances too, and not the means alone")
+    rescale: bool = option(False, "match the variances too, and not the means alone")
 
     def transform(self, evidence: Evidence, values: Array) -> Array:
         weights, count = evidence.weights(self.min_ess), values.shape[2]

@@ -31,7 +31,7 @@ class LETPFLETKF(Rotating, Bridging, Localized):
 
     copies = (3, 1)
 
-    inflation: float = redefault(Localized, "inflation", 1.04)
+    inflation: float = redefault(Localized, "inflation", 1.03)
     min_ess: float = redefault(Bridging, "min_ess", 0.8)
     rotate: bool = redefault(Rotating, "rotate", True)
     first: str = option("particle", "the filter that goes first", choices=("particle", "kalman"))

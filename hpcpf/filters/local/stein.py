@@ -41,7 +41,7 @@ class Mapping(Localized):
     )
     forms_matrices = True
 
-    inflation: float = redefault(Localized, "inflation", 1.05)
+    inflation: float = redefault(Localized, "inflation", 1.01)
     modes: int = option(8, "the most patterns that a site moves", minimum=1)
     iterations: int = option(30, "steps of the flow", minimum=1)
     bandwidth: float = option(1.0, "the kernels' width, in standard deviations", minimum=1e-3)
