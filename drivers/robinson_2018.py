@@ -28,11 +28,9 @@ KALMAN = {"filter.name": "kalman"}
 
 
 def medians(settings: dict[str, Any]) -> list[float]:
-    """ESS, CRPS and RMSE, and the last τ² if the filter knows it."""
-    experiment, crps = (
-        common.load_preset("linear-spde-grf", {"output.fields_every": 0, **settings}),
-        [],
-    )
+    """ESS, CRPS, its mean too, and RMSE, and the last τ² if the filter knows it."""
+    experiment = common.load_preset("linear-spde-grf", {"output.fields_every": 0, **settings})
+    crps: list[np.ndarray] = []
 
     def score(cycle: Any) -> None:
         columns, weights = job.state.ensemble.states.T.copy(), job.state.ensemble.weights
@@ -45,7 +43,7 @@ def medians(settings: dict[str, Any]) -> list[float]:
     ):
         job.complete(score)
     series = job.state.history.series
-    parts = series["ess"], crps, series["rmse"][experiment.run.burn_in :]
+    parts = series["ess"], crps, np.mean(crps), series["rmse"][experiment.run.burn_in :]
     return [*(float(np.median(part)) for part in parts), series.get("tau_squared", [math.nan])[-1]]
 
 
@@ -62,17 +60,19 @@ def linear(quick: bool) -> None:
         scores = [mean(settings, seeds) for settings in smoothing]
         # τ² depends neither on the seed nor, beyond the observed scales, on the grid.
         coarse = KALMAN | ({} if quick else {"model.size": 256, "observations.stride": 4})
-        for square, settings, (ess, crps, rmse, _) in zip(PAPER, smoothing, scores, strict=True):
-            needed = f"10^{digits_needed(mean(settings | coarse, range(1))[3]):.1f}"
-            rows.append([square, ess, ess / scores[0][0], crps, rmse, needed, PAPER[square]])
+        for square, settings, (ess, *errors, _) in zip(PAPER, smoothing, scores, strict=True):
+            needed = f"10^{digits_needed(mean(settings | coarse, range(1))[4]):.1f}"
+            rows.append([square, ess, ess / scores[0][0], *errors, needed, PAPER[square]])
         rows.append(
-            ["Kalman", "", "", *mean(KALMAN | TRUE_ERRORS, seeds[:2])[1:3], "", "RMSE 0.32"]
+            ["Kalman", "", "", *mean(KALMAN | TRUE_ERRORS, seeds[:2])[1:4], "", "RMSE 0.32"]
         )
-    common.print_table(["ℓ²", "ESS", "gain", "CRPS", "RMSE", "Snyder's size", "paper"], rows)
+    common.print_table(
+        ["ℓ²", "ESS", "gain", "CRPS", "its mean", "RMSE", "Snyder's size", "paper"], rows
+    )
 
 
 def vorticity(quick: bool) -> None:
-    cases = [
+    cases: list[tuple[str, dict[str, Any], int]] = [
         ("vorticity-ewpf", {"filter.name": "bootstrap"}, length) for length in (0, 100, 1000, 10000)
     ]
     cases += [("vorticity-lpf", {}, length) for length in (0, 2, 5)]

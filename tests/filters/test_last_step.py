@@ -68,7 +68,7 @@ def test_iewpf_reaches_one_weight(branch, beta):
     assert ((root**2 > 64 / inner(first, first)) == (branch == "large")).all()
 
 
-@pytest.mark.parametrize("gap", [0, 1e-7, 3, 1e4, 1e7])
+@pytest.mark.parametrize("gap", [0, 1e-7, 1e-3, 3, 1e4, 1e7])
 def test_both_roots_against_bisection(gap):
     def excess(log_alpha):
         return np.expm1(log_alpha) * 1000 - 1000 * log_alpha - gap

@@ -9,7 +9,7 @@ c = −2 log w + dᵀ (H Q Hᵀ + R)⁻¹ d − (1 − β) |η|². All reach the
 
     (α − 1) γ − n log α = C − c,    γ = |ξ|²,
 
-which Lambert's W solves, with a root on either side of n/γ. The equation holds for large n.
+whose two roots, on either side of n/γ, are the branches of Lambert's W. It holds for large n.
 """
 
 from dataclasses import dataclass
@@ -84,11 +84,13 @@ class ImplicitEqualWeights(LastStep):
 
 
 def scale_factors(gamma: Array, gaps: Array, size: int, large: Mask) -> Array:
-    """α from (α − 1) γ − n log α = gap. With u = α γ/n that is u − log u = t."""
-    from scipy.special import lambertw
+    """α from (α − 1) γ − n log α = gap, which with exp s = α γ/n is exp s − 1 − s = t.
 
-    t = np.maximum((gamma + gaps) / size - np.log(gamma / size), 1 + 1e-15)
-    u = -lambertw(-np.exp(-np.minimum(t, 700)), np.where(large, -1, 0), tol=1e-14).real
-    far = t + np.log(t + np.log(t + np.log(t)))  # where exp(−t) underflows
-    near = 1 + np.where(large, 1, -1) * np.sqrt(2 * (t - 1)) + 2 / 3 * (t - 1)  # the branch point
-    return np.asarray(np.select([t < 1 + 1e-7, large & (t > 700)], [near, far], u) * size / gamma)
+    That is convex, so Newton's method from outside either root cannot fail. A library's W does, at
+    its branch point and where exp(−t) underflows, and large states reach both.
+    """
+    t = np.maximum((gamma + gaps) / size - 1 - np.log(gamma / size), 1e-24)
+    s = np.where(large, np.log(2 * t + 2), -t - 1)
+    for _ in range(60):
+        s -= (np.expm1(s) - s - t) / np.expm1(s)
+    return np.asarray(np.exp(s) * size / gamma)
