@@ -42,6 +42,8 @@ def choosing(name):
     """The settings that make a small preset suit this filter."""
     needs, settings = FILTERS[name].needs, [f"filter.name={name}"]
     settings += ["model_error.kind=white"] * (Need.WHITE_ERROR in needs)
+    if Need.ADJOINT in needs:
+        settings += ["model.name=lorenz96", "model_error.kind=none", "observations.every=2"]
     return settings + ["model.name=linear-spde", "model.size=32"] * (Need.LINEAR_MODEL in needs)
 
 

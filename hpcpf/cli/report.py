@@ -52,6 +52,8 @@ def print_summary(summary: dict[str, Any], folder: Path) -> None:
     phases = [f"{name} {t:.1f}" for name, t in summary["timers"].items() if t >= 0.05]
     print(f"Time: {summary['wall_seconds']:.1f} s ({', '.join(phases)})")
     print(f"Results: {folder}", flush=True)
+    if summary.get("unconverged"):
+        warn(f"{summary['unconverged']:,} minimisations did not converge.")
     if summary["collapsed_cycles"]:
         warn(
             f"the weights collapsed in {summary['collapsed_cycles']} of {cycles} cycles: the "

@@ -30,6 +30,7 @@ DESCRIPTIONS = {
     "relaxation_norm": "mean length of the relaxation in the last stochastic step",
     "equal_weights_norm": "mean length of the equivalent-weights move",
     "stages": "stages in which the likelihood was tempered",
+    "unconverged": "minimisations that did not converge",
     "tau_squared": "Snyder's tau squared of the forecast",
     "failed_particles": "particles that stopped being finite",
 }

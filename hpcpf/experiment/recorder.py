@@ -129,6 +129,7 @@ class Recorder:
             **self.history.means(experiment.run.burn_in),
             "observations": self.feed.counts(),
             "failed_particles": int(series["failed_particles"].sum()),
+            "unconverged": int(np.nansum(series.get("unconverged", 0))),
             "collapsed_cycles": int((series["ess"] < min(2, (1 + self.ensemble.size) / 2)).sum()),
             "ranks": self.comm.size,
             "timers": self.timers.means(),

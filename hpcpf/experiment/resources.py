@@ -25,7 +25,7 @@ def memory_per_rank(experiment: Experiment, ranks: int) -> int:
         share * (states * grid.state_size + predictions * experiment.observations_per_cycle)
     )
     values += _WORK_STATES * grid.state_size + 16 * count + _SCORES * experiment.run.cycles
-    return _PROGRAM_BYTES + 8 * (values + experiment.filter.matrices * count**2)
+    return _PROGRAM_BYTES + 8 * int(values + experiment.filter.workspace(grid, count, ranks))
 
 
 def disk(experiment: Experiment) -> int:

@@ -11,7 +11,7 @@ from hpcpf.experiment.plugins import Choice
 from hpcpf.experiment.source import Overrides, Tables
 from hpcpf.filters.base import LARGEST_LINEAR, Filter, Need
 from hpcpf.models.adapter import UserModel
-from hpcpf.models.base import Model
+from hpcpf.models.base import Differentiable, Model
 from hpcpf.models.error import ModelError
 from hpcpf.models.registry import MODELS
 from hpcpf.observations.design import ObservationDesign
@@ -112,8 +112,9 @@ class Experiment:
         offered = reading.offers(self.operator, self.observations, self.ensemble.size) | {
             Need.MODEL
         }
-        if self.model_error.kind != "none":
-            offered.add(Need.MODEL_ERROR)
+        offered.add(Need.NO_MODEL_ERROR if self.model_error.kind == "none" else Need.MODEL_ERROR)
+        if isinstance(self.model, Differentiable):
+            offered.add(Need.ADJOINT)
         if self.model_error.kind == "white":
             offered.add(Need.WHITE_ERROR)
         if getattr(self.model, "linear", False) and grid.state_size <= LARGEST_LINEAR:

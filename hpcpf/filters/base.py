@@ -10,7 +10,7 @@ import numpy as np
 from hpcpf.diagnostics.timers import Timers
 from hpcpf.errors import RunError
 from hpcpf.models.dynamics import Dynamics, Steering
-from hpcpf.numerics.arrays import Array, Indices
+from hpcpf.numerics.arrays import Array, Indices, Mask
 from hpcpf.numerics.covariance import Covariance
 from hpcpf.numerics.grid import Grid
 from hpcpf.numerics.random import Rows, Stream
@@ -32,6 +32,8 @@ class Need(Enum):
     MODEL_ERROR = "a model with additive Gaussian error (a [model_error] table in 'hpcpf run')"
     WHITE_ERROR = 'a transition density that factorises over the grid (model_error.kind = "white")'
     LINEAR_MODEL = f"a linear model of at most {LARGEST_LINEAR:,} variables"
+    ADJOINT = "a model with `tangent` and `adjoint` steps"
+    NO_MODEL_ERROR = 'a deterministic model (model_error.kind = "none")'
     INDEPENDENT_ERRORS = "independent observation errors (no observations.error_length)"
     LINEAR_OPERATOR = 'a linear observation operator (observations.operator = "identity")'
     GAUSSIAN_ERRORS = 'Gaussian observation errors (observations.error_kind other than "laplace")'
@@ -81,6 +83,15 @@ class Cycle:
             self._made[key] = make()
         return cast(T, self._made[key])
 
+    def report_minimisations(self, converged: Mask) -> None:
+        """Count and warn of those that failed, among all ranks'."""
+        failures = self.scores["unconverged"] = int((~converged).sum())
+        if failures:
+            self.warnings.append(
+                f"{failures} of {len(converged)} minimisations in cycle {self.number} did not "
+                "converge: raise filter.iterations"
+            )
+
     def stage(self, number: int) -> "Cycle":
         """This cycle with other random numbers, for a step that is repeated within it."""
         return replace(self, seed=self.seed + ((number + 1) << 64))
@@ -111,6 +122,10 @@ class Filter:
     copies: ClassVar[tuple[float, float]] = (2, 1)
     #: how many N×N matrices
     matrices: ClassVar[int] = 0
+
+    def workspace(self, grid: Grid, particles: int, ranks: int) -> float:
+        """How many values a rank holds beside its `copies`."""
+        return self.matrices * particles**2
 
     @property
     def demands(self) -> tuple[Need, ...]:

@@ -30,6 +30,10 @@ from hpcpf.filters.spatial.location import Location
 from hpcpf.filters.spatial.space_time import SpaceTime
 from hpcpf.filters.transform.etpf import ETPF, LETPF
 from hpcpf.filters.transform.netf import LNETF, NETF
+from hpcpf.filters.variational.baselines import EDA, E4DVar
+from hpcpf.filters.variational.ienks import IEnKS
+from hpcpf.filters.variational.pfvar import PfVar
+from hpcpf.filters.variational.varps import VarPS
 
 FILTERS: dict[str, type[Filter]] = {
     "none": Filter,
@@ -68,4 +72,9 @@ FILTERS: dict[str, type[Filter]] = {
     "neaf": NEAF,
     "etpf2": SecondOrderETPF,
     "letpf-letkf": LETPFLETKF,
+    "pfvar": PfVar,
+    "varps": VarPS,
+    "ienks": IEnKS,
+    "e4dvar": E4DVar,
+    "eda": EDA,
 }

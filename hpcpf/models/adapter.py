@@ -2,6 +2,7 @@
 
 import math
 import numbers
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -34,6 +35,13 @@ class UserModel:
         self.dt = float(dt)
         self.linear = getattr(inner, "linear", False) is True
         self._check_names()
+        if hasattr(inner, "tangent") != hasattr(inner, "adjoint"):
+            raise InputError(
+                f"the model {self.name} needs both `tangent` and `adjoint`, or neither."
+            )
+        if hasattr(inner, "tangent"):
+            self.tangent = partial(self._derivative, "tangent")
+            self.adjoint = partial(self._derivative, "adjoint")
 
     def initial_state(self, rng: np.random.Generator) -> Array:
         with self._blame:
@@ -62,6 +70,17 @@ class UserModel:
                 f"and returned {result.shape}. Return the same shape, or work in place."
             )
         states[:] = result
+
+    def _derivative(self, method: str, states: Array, vectors: Array, time: float) -> Array:
+        states, vectors = np.broadcast_to(states, vectors.shape).copy(), vectors.copy()
+        with self._blame:
+            result = getattr(self.inner, method)(states, vectors, time)
+            result = vectors if result is None else np.ascontiguousarray(result, float)
+        if result.shape != vectors.shape:
+            raise RunError(
+                f"{self.name}.{method} must return the shape {vectors.shape}, not {result.shape}."
+            )
+        return result
 
     def _check_names(self) -> None:
         """They become the names of variables in NetCDF files."""

@@ -1,7 +1,7 @@
 """What hpcpf needs of a model."""
 
 from abc import abstractmethod
-from typing import TYPE_CHECKING, Protocol
+from typing import TYPE_CHECKING, Protocol, runtime_checkable
 
 import numpy as np
 
@@ -35,3 +35,17 @@ class Model(Protocol):
 
         Work in place, as the built-in models do, or return the new states.
         """
+
+
+@runtime_checkable
+class Differentiable(Protocol):
+    """A model that the variational methods can use. Neither method changes its arguments.
+
+    `states` are those before the step: a row for each vector or, in built-in models, one for all.
+    """
+
+    def tangent(self, states: Array, vectors: Array, time: float) -> Array:
+        """The step's Jacobian times each row of `vectors`."""
+
+    def adjoint(self, states: Array, vectors: Array, time: float) -> Array:
+        """Its transpose times each row."""

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from hpcpf.errors import HpcpfError
-from hpcpf.models.base import Model
+from hpcpf.models.base import Differentiable, Model
 from hpcpf.numerics.arrays import Array
 
 _PARTICLES, _STEPS = 3, 3
@@ -50,6 +50,31 @@ def _faults(make: Callable[[], Model]) -> Iterator[str]:
         )
     else:
         yield from _mixing(model, start, together)
+        yield from _derivatives(model, start)
+
+
+def _derivatives(model: Model, states: Array) -> Iterator[str]:
+    if not isinstance(model, Differentiable):
+        return
+    v, w = np.random.default_rng(2).standard_normal((2, *states.shape))
+    image, scale = model.tangent(states, v, 0.0), abs(states).max() or 1.0
+    misses = []
+    for size in scale * np.logspace(-2, -7, 6):
+        ahead, behind = states + size * v, states - size * v
+        model.step(ahead, 0.0)
+        model.step(behind, 0.0)
+        misses.append(np.linalg.norm((ahead - behind) / (2 * size) - image))
+    if not min(misses) <= 1e-6 * np.linalg.norm(image):
+        yield (
+            f"tangent fails the Taylor test: it differs from small differences of step by "
+            f"{min(misses) / np.linalg.norm(image):.1g} of its size. Differentiate step itself."
+        )
+    forward, backward = (image * w).sum(axis=1), (v * model.adjoint(states, w, 0.0)).sum(axis=1)
+    if not abs(forward - backward).max() <= 1e-11 * np.linalg.norm(image) * np.linalg.norm(w):
+        yield (
+            f"adjoint fails the dot-product test: (M v)·w is {forward[0]:.12g} and v·(Mᵀ w) is "
+            f"{backward[0]:.12g}. Make it the transpose of tangent."
+        )
 
 
 def _mixing(model: Model, start: Array, together: Array) -> Iterator[str]:

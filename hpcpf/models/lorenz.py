@@ -7,11 +7,14 @@ import numpy as np
 
 from hpcpf.numerics.arrays import Array
 from hpcpf.numerics.compiled import inline, kernel
+from hpcpf.numerics.elementary import add_multiple
 from hpcpf.numerics.grid import Grid
 from hpcpf.options import option
 
 #: Steps from a random state to the attractor.
 SPIN_UP = 1000
+#: For each Runge–Kutta stage, the weight of its slope, and where the next stage is evaluated.
+STAGES = ((1 / 6, 0.5), (1 / 3, 0.5), (1 / 3, 1.0), (1 / 6, 0.0))
 
 
 @dataclass(frozen=True)
@@ -33,6 +36,12 @@ class Lorenz96:
 
     def step(self, states: Array, time: float) -> None:
         _step_96(states, self.forcing, self.dt, 1)
+
+    def tangent(self, states: Array, vectors: Array, time: float) -> Array:
+        return _linear_96(states, vectors, self.forcing, self.dt, False)
+
+    def adjoint(self, states: Array, vectors: Array, time: float) -> Array:
+        return _linear_96(states, vectors, self.forcing, self.dt, True)
 
 
 @dataclass(frozen=True)
@@ -56,9 +65,17 @@ class Lorenz63:
     def step(self, states: Array, time: float) -> None:
         _step_63(states, (self.sigma, self.rho, self.beta), self.dt, 1)
 
+    def tangent(self, states: Array, vectors: Array, time: float) -> Array:
+        return np.asarray((self._jacobians(states) * vectors[:, None]).sum(axis=2))
 
-#: For each Runge–Kutta stage, the weight of its slope, and where the next stage is evaluated.
-_STAGES = ((1 / 6, 0.5), (1 / 3, 0.5), (1 / 3, 1.0), (1 / 6, 0.0))
+    def adjoint(self, states: Array, vectors: Array, time: float) -> Array:
+        return np.asarray((self._jacobians(states) * vectors[..., None]).sum(axis=1))
+
+    def _jacobians(self, states: Array) -> Array:
+        """The step is a polynomial, so an imaginary displacement gives its derivative exactly."""
+        probes = (states[:, None] + 1e-30j * np.eye(3)).reshape(-1, 3)
+        _step_63(probes, (self.sigma, self.rho, self.beta), self.dt, 1)
+        return np.asarray(1e30 * probes.imag.reshape(-1, 3, 3).mT)
 
 
 @kernel
@@ -78,7 +95,7 @@ def _step_96(states: Array, forcing: float, dt: float, steps: int) -> None:
         for _ in range(steps):
             for j in range(end.size):
                 start[j] = stage[j] = end[j]
-            for weight, ahead in _STAGES:
+            for weight, ahead in STAGES:
                 for at in range(0, stage.size, width):
                     stage[at], stage[at + 1] = stage[at + n], stage[at + n + 1]
                     stage[at + n + 2] = stage[at + 2]
@@ -100,13 +117,62 @@ def _stage_96(
         out[j + 2] = start[j + 2] + ahead * slope
 
 
+@inline
+def _wrap(padded: Array) -> None:
+    padded[0], padded[1], padded[-2], padded[-1] = padded[-4], padded[-3], padded[2], padded[3]
+
+
+@inline
+def _stage_states(x: Array, forcing: float, dt: float, stages: Array) -> None:
+    """Where the four slopes are taken, with a halo of two."""
+    for k in range(4):
+        new, u, ahead = stages[k], stages[k - 1], STAGES[k - 1][1] * dt
+        for j in range(x.size):
+            new[j + 2] = (
+                x[j] + ahead * ((u[j + 3] - u[j]) * u[j + 1] - u[j + 2] + forcing) if k else x[j]
+            )
+        _wrap(new)
+
+
+@kernel
+def _linear_96(states: Array, vectors: Array, forcing: float, dt: float, transposed: bool) -> Array:
+    """The tangent runs through the stages, and the adjoint back."""
+    n = vectors.shape[1]
+    out, stages, v, slope = vectors.copy(), np.zeros((4, n + 4)), np.empty(n + 4), np.empty(n)
+    for row in range(len(vectors)):
+        if row < len(states):
+            _stage_states(states[row], forcing, dt, stages)
+        start, end = vectors[row], out[row]
+        slope[:] = 0.0
+        for turn in range(4):
+            k = 3 - turn if transposed else turn
+            u, weight = stages[k], STAGES[k][0] * dt
+            own, ahead = (weight, STAGES[k][1] * dt) if transposed else (1.0, STAGES[k - 1][1] * dt)
+            for j in range(n):
+                v[j + 2] = own * start[j] + ahead * slope[j]
+            _wrap(v)
+            if transposed:
+                for j in range(n):
+                    advection = (
+                        v[j + 1] * u[j] - v[j + 4] * u[j + 3] + v[j + 3] * (u[j + 4] - u[j + 1])
+                    )
+                    slope[j] = advection - v[j + 2]
+            else:
+                for j in range(n):
+                    slope[j] = (
+                        (v[j + 3] - v[j]) * u[j + 1] + (u[j + 3] - u[j]) * v[j + 1] - v[j + 2]
+                    )
+            add_multiple(end, 1.0 if transposed else weight, slope)
+    return out
+
+
 @kernel
 def _step_63(states: Array, constants: tuple[float, float, float], dt: float, steps: int) -> None:
     sigma, rho, beta = constants
     for state in states:
         for _ in range(steps):
             x, y, z = x0, y0, z0 = state[0], state[1], state[2]
-            for weight, ahead in _STAGES:
+            for weight, ahead in STAGES:
                 dx, dy, dz = sigma * (y - x), x * (rho - z) - y, x * y - beta * z
                 state[0] += weight * dt * dx
                 state[1] += weight * dt * dy

@@ -30,6 +30,11 @@ def sum_in_order(comm: Communicator, terms: Iterable[Array], count: int, size: i
     return comm.allgather(total, entries.counts)
 
 
+def mean_state(states: Array, domain: Decomposition) -> Array:
+    """The mean of all ranks' rows, on every rank."""
+    return domain.share(domain.to_columns(states).mean(axis=1))
+
+
 def cross_product(shares: Decomposition, a: Array, b: Array) -> Array:
     """aᵀ b over all items, of which `a` and `b` have this rank's."""
     a, b, shape = np.ascontiguousarray(a), np.ascontiguousarray(b), (a.shape[1], b.shape[1])

@@ -100,6 +100,13 @@ class Decomposition(Transposition):
         by_tile = _sum_runs(np.ascontiguousarray(values), self.bounds if bounds is None else bounds)
         return _sum_all(self.comm.allgather(by_tile, self.tiles.counts))
 
+    def share(self, values: Array) -> Array:
+        """`collect`, for all ranks."""
+        counts = np.array([len(items) for items in self.wanted])
+        whole = np.empty((len(self.tiling.items), *values.shape[1:]))
+        whole[self.tiling.items] = self.comm.allgather(values, counts)
+        return whole
+
     def collect(self, values: Array) -> Array | None:
         """On the root, every rank's `values` (a row for each item) in the items' own order."""
         if not self.comm.is_root:

@@ -80,6 +80,10 @@ def test_column_filters_with_no_observations(groups, folder, name):
             [f"filter.name={name}", "filter.radius=6", "filter.block=4"]
             for name in ("agmf", "merging", "neaf")
         ),
+        [*choosing("varps"), "filter.widening=0.1", "ensemble.size=4", "model.size=70", *GRF],
+        [*choosing("varps"), "filter.weights=global"],
+        ["filter.name=ienks", "filter.window=3", "filter.block=4", "ensemble.size=4"],
+        ["filter.name=pfvar", "model.size=40", "observations.operator=square", "ensemble.size=4"],
         ["filter.name=relaxation", "filter.resample_below=0", "observations.error_std=0.5"],
     ],
     ids=" ".join,

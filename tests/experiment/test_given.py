@@ -5,6 +5,7 @@ import pytest
 import xarray as xr
 
 import hpcpf
+from hpcpf.filters.base import Need
 from hpcpf.filters.registry import FILTERS
 from hpcpf.models.lorenz import Lorenz96
 from tests.support import assert_one_message, contents, launch, results, run, sets
@@ -110,6 +111,8 @@ def test_a_file_with_nothing_usable_is_an_error(tmp_path):
 def test_every_filter_meets_empty_and_rejected_cycles(groups, folder, name):
     rows = "0.1,1.5,2,3", "0.1,7,2,2", "0.15,3,1e6,1", "0.3,11.5,1,3"
     tables = RING | {"filter": {"name": name}, "model_error": {"kind": "white", "std": 0.3}}
+    if Need.NO_MODEL_ERROR in FILTERS[name].needs:
+        del tables["model_error"]
     if name == "kalman":
         tables["model"], rows = (
             {"name": "linear-spde", "size": 12, "dt": 0.05},

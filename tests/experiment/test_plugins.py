@@ -134,7 +134,24 @@ def test_the_checker(method, fault, words):
     assert words in found
 
 
+@pytest.mark.parametrize(
+    ("tangent", "adjoint", "words"),
+    [(1.0, 1.0, []), (1.001, 1.001, ["Taylor"]), (1.0, 1 + 1e-8, ["dot-product"])],
+)
+def test_the_checker_tries_derivatives(tangent, adjoint, words):
+    methods = {"tangent": lambda s, x, v, t: tangent * v, "adjoint": lambda s, x, v, t: adjoint * v}
+    found = hpcpf.check_model(type("Linearised", (Drift,), methods))
+    assert [word for word in ("Taylor", "dot-product") if word in str(found)] == words
+
+
 def test_sound_models_pass():
+    for name, options in [
+        ("lorenz96", {}),
+        ("lorenz96", {"size": 4}),
+        ("lorenz63", {}),
+        ("diagonal", {"beta": 0.05}),
+    ]:
+        assert hpcpf.check_model(name, **options) == []
     assert hpcpf.check_model(Drift, speed=3) == hpcpf.check_model("vorticity", size=16) == []
 
 

@@ -46,12 +46,18 @@ GAUSSIAN_VARIANTS = [
 ]
 
 
+#: With these options, these approach a Gaussian posterior.
+GAUSSIAN = {"pfvar": {"least_noise": 0, "most_noise": 0, "static_share": 0}}
+
+
 def cycle_of(name, options, prior, observations, variance, seed):
     """Three steps of x ← 0.9 x + noise, then the analysis."""
-    unbounded = {"radius": 1e6} if name.startswith("l") or name in ("eakf", "mapping") else {}
+    unbounded = {"radius": 1e6} if getattr(FILTERS[name], "radius", 0) < np.inf else {}
     options = {key: value for key, value in unbounded.items() if key in options_of(name)} | options
     ensemble = ensemble_of(prior)
-    dynamics = Dynamics(Damped(), WhiteCovariance(variance), Stream(seed, "model error"))
+    dynamics = Dynamics(
+        Damped(), variance and WhiteCovariance(variance), Stream(seed, "model error")
+    )
     cycle, method = (
         cycle_for(ensemble, observations, dynamics, range(1, 4), seed),
         plain(name, **options),
@@ -70,7 +76,7 @@ def most_particles(name):
 @pytest.mark.parametrize(
     ("name", "options"),
     [
-        *((n, BAYESIAN.get(n, {})) for n in FILTERS if n not in BIASED),
+        *((n, (BAYESIAN | GAUSSIAN).get(n, {})) for n in FILTERS if n not in BIASED),
         *VARIANTS,
         *GAUSSIAN_VARIANTS,
     ],
@@ -82,7 +88,8 @@ def test_the_kalman_posterior_is_approached(name, options):
         np.array([[1, 0], [0.25, 0.75]]),
         np.array([1.2, 0.4]),
     )
-    covariance = 0.9**6 * start + 0.1 * (1 + 0.9**2 + 0.9**4) * np.eye(2)
+    noise = 0 if Need.NO_MODEL_ERROR in FILTERS[name].needs else 0.1
+    covariance = 0.9**6 * start + noise * (1 + 0.9**2 + 0.9**4) * np.eye(2)
     gain = covariance @ h.T @ np.linalg.inv(h @ covariance @ h.T + 0.49 * np.eye(2))
     expected = np.concatenate([gain @ y, np.diag(covariance - gain @ h @ covariance)])
 
@@ -91,7 +98,7 @@ def test_the_kalman_posterior_is_approached(name, options):
         for seed in range(seeds):
             prior = np.random.default_rng(seed).multivariate_normal([0, 0], start, count)
             states, weights = cycle_of(
-                name, options, prior, observe(torus(2), [0, 0.75], y, 0.7), 0.1, seed
+                name, options, prior, observe(torus(2), [0, 0.75], y, 0.7), noise, seed
             )
             mean = weights @ states
             misses.append(np.concatenate([mean, weights @ (states - mean) ** 2]) - expected)
@@ -128,6 +135,8 @@ SPOILERS = {
     Need.LINEAR_OPERATOR: ["observations.operator=abs"],
     Need.GAUSSIAN_ERRORS: ["observations.error_kind=laplace"],
     Need.INDEPENDENT_ERRORS: ["observations.error_kind=grf", "observations.error_length=1"],
+    Need.NO_MODEL_ERROR: ["model_error.kind=white"],
+    Need.ADJOINT: ["model.name=vorticity", "model.size=16"],
     Need.TWO_PARTICLES: ["ensemble.size=1"],
 }
 
@@ -139,5 +148,5 @@ def test_what_does_not_suit_is_refused_with_the_filters_that_do(name):
             with pytest.raises(InputError, match=r"Filters that suit.*bootstrap") as refusal:
                 experiment(*choosing(name), *settings)
             assert need.value in str(refusal.value)
-        else:
+        elif not settings[0].startswith("model"):
             assert experiment(*choosing(name), *settings).filter_name == name

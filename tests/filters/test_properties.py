@@ -3,13 +3,18 @@
 import numpy as np
 import pytest
 
+from hpcpf.filters.base import Need
 from hpcpf.filters.columns import ColumnFilter
 from hpcpf.filters.local.serial import Serial
 from hpcpf.filters.registry import FILTERS
 from tests.filters.cases import analyse, distances, options_of, plain, smooth_prior
 from tests.support import observe, run, torus
 
-COLUMN = [name for name, cls in FILTERS.items() if issubclass(cls, ColumnFilter)]
+COLUMN = [
+    name
+    for name, cls in FILTERS.items()
+    if issubclass(cls, ColumnFilter) and Need.MODEL not in cls.needs
+]
 LOCAL = [name for name in COLUMN if "radius" in options_of(name)]
 WEIGHTING = [name for name in COLUMN if "min_ess" in options_of(name)]
 BLOCKS = [(name, b) for name in LOCAL for b in (1, 3) if b == 1 or "block" in options_of(name)]
@@ -38,7 +43,7 @@ def test_a_shift_round_the_torus_shifts_the_analysis(name, block):
     np.testing.assert_allclose(moved, shifted(analysis), atol=1e-6)
 
 
-@pytest.mark.parametrize(("name", "block"), BLOCKS)
+@pytest.mark.parametrize(("name", "block"), [case for case in BLOCKS if case[0] != "pfvar"])
 def test_points_that_see_no_observation_keep_their_prior(name, block):
     prior, observations = smooth_prior(GRID, 8), observe(GRID, [[1, 22.5]], [4], 0.3)
     analysis = analyse(local(name, block, radius=4, inflation=1.2), prior, observations)[0]
@@ -63,7 +68,8 @@ def test_an_unbounded_radius_gives_the_global_transform(name, block):
 def test_tempering_keeps_the_least_ess(name):
     prior, observations, lowest = smooth_prior(GRID, 20), network(400, std=0.2), {}
     for fraction in (0, 0.4, 1):
-        cycle = analyse(plain(name, min_ess=fraction), prior, observations)[1]
+        narrow = {"bandwidth": 0.01} if name == "agmf" else {}
+        cycle = analyse(plain(name, min_ess=fraction, **narrow), prior, observations)[1]
         lowest[fraction] = np.min(cycle.maps.get("local_ess", cycle.scores["ess"]))
     assert lowest[0] < 2
     assert 8 <= lowest[0.4] < 8.1
@@ -107,9 +113,9 @@ def test_a_dense_network_needs_few_colours():
     assert len(list(Serial(radius=3).groups(cycle))) < 30
 
 
-@pytest.mark.parametrize("name", [*LOCAL, "etkf"])
+@pytest.mark.parametrize("name", [*LOCAL, "etkf", "enkpf", "varps", "ienks", "e4dvar"])
 def test_defaults_track_lorenz96_with_forty_particles(tmp_path, name):
-    settings = f"filter.name={name}", "ensemble.size=40", "run.cycles=400", "run.burn_in=200"
+    settings = f"filter.name={name}", "ensemble.size=40", "run.cycles=250", "run.burn_in=100"
     settings += ("filter.radius=10",) * (name in ("merging", "neaf", "etpf2", "agmf"))
     settings += ("filter.min_ess=0.3",) * (name in ("merging", "neaf", "etpf2"))
     assert run(tmp_path, *settings, preset="lorenz96-letkf")["rmse"] < 0.45

@@ -41,6 +41,11 @@ class Damped:
         states *= 0.9
         states[states[:, 0] > self.limit - time] = np.nan
 
+    def tangent(self, states, vectors, time):
+        return 0.9 * vectors
+
+    adjoint = tangent
+
 
 def assimilate(method, ensemble, cycle):
     log_ratio = method.forecast(ensemble, cycle)

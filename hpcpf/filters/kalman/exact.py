@@ -9,16 +9,16 @@ from dataclasses import dataclass
 import numpy as np
 
 from hpcpf.diagnostics.collapse import tau_squared
-from hpcpf.diagnostics.scores import weighted_moments
 from hpcpf.errors import InputError
 from hpcpf.filters.base import LARGEST_LINEAR, Cycle, Filter, Need
 from hpcpf.filters.columns import anomalies
 from hpcpf.filters.resampling import resample
 from hpcpf.numerics.arrays import Array
 from hpcpf.numerics.covariance import Covariance
+from hpcpf.numerics.grid import Grid
 from hpcpf.numerics.rows import times
 from hpcpf.parallel.ensemble import Ensemble
-from hpcpf.parallel.products import weighted_covariance
+from hpcpf.parallel.products import mean_state, weighted_covariance
 
 
 @dataclass(frozen=True)
@@ -32,6 +32,9 @@ class Kalman(Filter):
         Need.GAUSSIAN_ERRORS,
         Need.TWO_PARTICLES,
     )
+
+    def workspace(self, grid: Grid, particles: int, ranks: int) -> float:
+        return 6 * grid.state_size**2
 
     def forecast(self, ensemble: Ensemble, cycle: Cycle) -> None:
         dynamics, (mean, covariance) = cycle.dynamics, _recall(ensemble, cycle)
@@ -73,18 +76,14 @@ def _dense(covariance: Covariance, size: int) -> Array:
 
 def _recall(ensemble: Ensemble, cycle: Cycle) -> tuple[Array, Array]:
     """The moments carried over, those of the first particles' law, or else the particles' own."""
-    domain = cycle.domain
-
-    def everywhere(rows: Array) -> Array:
-        return domain.comm.allgather(rows)[np.argsort(domain.tiling.items)]
-
     if "mean" in cycle.carried:
-        return everywhere(cycle.carried["mean"]), everywhere(cycle.carried["covariance"])
+        return cycle.domain.share(cycle.carried["mean"]), cycle.domain.share(
+            cycle.carried["covariance"]
+        )
     if law := cycle.initial_law():
         return law[0].copy(), _dense(law[1], len(law[0]))
-    mean = weighted_moments(domain.to_columns(ensemble.states), ensemble.weights)[:, 0]
     factor = ensemble.size / (ensemble.size - 1)
-    return everywhere(np.ascontiguousarray(mean)), factor * weighted_covariance(
+    return mean_state(ensemble.states, cycle.domain), factor * weighted_covariance(
         ensemble, ensemble.weights
     )
 

@@ -53,14 +53,21 @@ class Localized(Tapered, Transform):
         return self.sweep(ensemble, cycle, lambda tile, evidence: evidence)
 
     def sweep(
-        self, ensemble: Ensemble, cycle: Cycle, revise: Callable[[int, Evidence], Evidence]
+        self,
+        ensemble: Ensemble,
+        cycle: Cycle,
+        revise: Callable[[int, Evidence], Evidence],
+        columns: Array | None = None,
     ) -> Update:
-        """Analyse this rank's tiles in turn, each with its evidence as `revise` returns it."""
+        """Analyse this rank's tiles in turn, each with its evidence as `revise` returns it.
+
+        `columns` are transformed in place of the ensemble's, and may have a middle axis.
+        """
         observer, grid = cycle.observations.observer, cycle.grid
         plan = observer.derived(repr(self), lambda: self._plan(cycle))
         observed = self.observed_columns(ensemble, cycle, plan.observations.transposition)
         state = plan.state.transposition.to_columns(ensemble.states) if plan.state else np.empty(0)
-        prior = self.prior_columns(ensemble, cycle)
+        prior = self.prior_columns(ensemble, cycle) if columns is None else columns
         update = Update(prior, np.empty_like(prior), {"influence": plan.influence})
         for tile, (rows, sites) in enumerate(zip(cycle.domain.slices, plan.sites, strict=True)):
             places = grid.places(sites.positions)
@@ -70,15 +77,16 @@ class Localized(Tapered, Transform):
                 radius = self.state_radius() or 0.0
                 evidence.state = self._view(grid, plan.state, tile, state, places, radius)
             evidence = revise(tile, evidence)
-            values = prior[rows].reshape(-1, len(grid.variables), ensemble.size)
-            update.analysis[rows] = self.analyse_tile(evidence, sites, values).reshape(
-                -1, ensemble.size
+            values = prior[rows].reshape(
+                (rows.stop - rows.start) // len(grid.variables), -1, ensemble.size
             )
+            analysis = self.analyse_tile(evidence, sites, values)
+            update.analysis[rows] = analysis.reshape(prior[rows].shape)
             for name, note in evidence.notes.items():
                 at_points = sites.blend.shares @ note if sites.blend else note
                 whole = update.notes.setdefault(name, np.empty(len(prior)))
                 whole[rows] = at_points.repeat(len(grid.variables))
-        np.copyto(update.analysis, prior, where=plan.influence[:, None] == 0)
+        np.copyto(update.analysis.T, prior.T, where=plan.influence == 0)
         return update
 
     def analyse_tile(self, evidence: Evidence, sites: Sites, values: Array) -> Array:

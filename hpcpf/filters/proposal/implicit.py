@@ -54,11 +54,7 @@ class Implicit(LastStep):
                 cost, particles, modes[rows], ensemble.states[rows], slopes
             )
         log_factors, converged = ensemble.gather(outcome).T
-        if not converged.all():
-            cycle.warnings.append(
-                f"{int((converged == 0).sum())} minimisations of cycle {cycle.number} did not "
-                "converge: raise filter.iterations"
-            )
+        cycle.report_minimisations(converged > 0)
         ensemble.reweight(log_factors)
         self.resample(ensemble, cycle)
 

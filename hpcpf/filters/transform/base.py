@@ -27,6 +27,8 @@ class Evidence:
     state: View | None = None
     #: a value for each site, under any name; `Update.notes` gets them for each item
     notes: dict[str, Array] = field(default_factory=dict)
+    #: arrays with a first axis of sites, which a transform updates in place from sweep to sweep
+    kept: dict[str, Array] = field(default_factory=dict)
 
     def tempered(self, powers: Array) -> "Evidence":
         """With each site's likelihood raised to its power."""
@@ -34,7 +36,9 @@ class Evidence:
 
     def at(self, sites: slice) -> "Evidence":
         """What some of the sites know."""
-        return Evidence(self.cycle, self.observed.at(sites), self.state and self.state.at(sites))
+        kept = {name: values[sites] for name, values in self.kept.items()}
+        state = self.state and self.state.at(sites)
+        return Evidence(self.cycle, self.observed.at(sites), state, kept=kept)
 
     @property
     def departures(self) -> Array:

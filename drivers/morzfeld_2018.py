@@ -1,0 +1,242 @@
+"""Morzfeld, Hodyss and Poterjoy (2018): the diagonal benchmarks, and Lorenz-96.
+
+linear   section 3.4: one analysis of 100 independent variables
+noisy    Appendix A: the same with model error
+collapse Eq. 18, and the cubic of section 4.2
+tune     the options of each method, at 400 variables on seed 101
+lorenz   Table 1, and the same at 40 and 400 variables
+cost     a varps cycle at 2,000 variables over one at 400; needs an idle machine
+"""
+
+import argparse
+import itertools
+import math
+import statistics
+from typing import Any
+
+import common
+
+Settings = dict[str, Any]
+
+#: Table 1's MSE, each method's options, and the values that `tune` tries for them
+LORENZ: dict[str, tuple[float | str, Settings, dict[str, tuple[float, ...]]]] = {
+    "stochastic EnKF": (
+        0.54,
+        {"name": "enkf", "radius": 16, "inflation": 1.1},
+        {"radius": (8, 12, 16), "inflation": (1.05, 1.1, 1.15)},
+    ),
+    "Poterjoy": (
+        0.81,
+        {"name": "lpf-poterjoy", "radius": 8, "jitter": 0.5, "alpha": 0.99},
+        {"radius": (6, 8, 11), "jitter": (0, 0.7, 1.4)},
+    ),
+    "E4D-Var": (
+        0.27,
+        {"name": "e4dvar", "radius": 22, "inflation": 1.05},
+        {"radius": (16, 24), "inflation": (1.02, 1.06)},
+    ),
+    "varPS localized": (
+        0.27,
+        {"name": "varps", "radius": 30, "inflation": 1.05},
+        {"radius": (22, 32, 44), "inflation": (1.02, 1.06)},
+    ),
+    "varPS equal": (
+        0.28,
+        {"name": "varps", "weights": "equal", "radius": 30, "inflation": 1.05},
+        {},
+    ),
+    "varPS global": (
+        13.5,
+        {"name": "varps", "weights": "global", "radius": 30, "inflation": 1.05},
+        {},
+    ),
+    "EDA": ("", {"name": "eda", "radius": 30, "inflation": 1.05}, {}),
+    "IEnKS": (
+        "",
+        {"name": "ienks", "radius": 24, "inflation": 1.02, "block": 2, "rotate": True},
+        {"radius": (20, 30), "inflation": (1.01, 1.04)},
+    ),
+}
+#: A radius below 1 makes every variable its own problem.
+APART = {"radius": 0.5, "inflation": 1}
+PARTICLE = APART | {"jitter": 0, "min_ess": 0}
+DECOUPLED = {"name": "lpf-block", "smoothing": 0, "rtps": 0, **PARTICLE}
+DIAGONAL = {
+    "EnKF": {"name": "enkf", **APART},
+    "decoupled PF": DECOUPLED,
+    "Poterjoy": {"name": "lpf-poterjoy", **PARTICLE},
+}
+
+
+def filtered(options: Settings) -> Settings:
+    return {f"filter.{key}": value for key, value in options.items()}
+
+
+def diagonal(options: Settings, seeds: int, **more: Any) -> dict[str, float]:
+    """Mean scores of one analysis. Double underscores in `more` stand for dots."""
+    base = {
+        "model.name": "diagonal",
+        "ensemble.initial": "climatology",
+        "run.cycles": 1,
+        "run.burn_in": 0,
+    }
+    base |= filtered(options) | {key.replace("__", "."): value for key, value in more.items()}
+    runs = common.run_many("lorenz96-letkf", [base | {"seed": seed} for seed in range(seeds)])
+    return {
+        key: statistics.mean(run.get(key, math.inf) for run in runs)
+        for key in ("mse", "variance", "ess")
+    }
+
+
+def compare(methods: dict[str, Settings], prior: float, quick: bool, **more: Any) -> None:
+    rows = []
+    for r, (name, options) in itertools.product((1, 0.1), methods.items()):
+        cells = []
+        for count in (10, 40, 160):
+            scores = diagonal(
+                options,
+                2 if quick else 100,
+                ensemble__size=count,
+                observations__error_std=r**0.5,
+                **more,
+            )
+            cells.append(f"{scores['mse']:.3f} ({scores['variance']:.3f})")
+        rows.append([r, prior * r / (prior + r), name, *cells])
+    common.print_table(["R", "exact", "MSE (variance)", "N = 10", "N = 40", "N = 160"], rows)
+
+
+def linear(quick: bool) -> None:
+    compare(DIAGONAL | {"varPS": {"name": "varps", "weights": "equal", **APART}}, 1, quick)
+
+
+def noisy(quick: bool) -> None:
+    """The optimal filter is decoupled by giving it one variable at a time, in 100 times the runs."""
+    noise = {"model_error__kind": "white", "model_error__std": 1}
+    compare(DIAGONAL, 2, quick, **noise)
+    rows = []
+    for r, count in itertools.product((1, 0.1), (10, 40)):
+        sizes = {"ensemble__size": count, "observations__error_std": r**0.5, "model__size": 1}
+        scores = diagonal(
+            {"name": "optimal", "resample_below": 0}, 2 if quick else 1500, **noise, **sizes
+        )
+        rows.append([r, count, scores["mse"], scores["variance"]])
+    common.print_table(["decoupled optimal PF, R", "N", "MSE", "variance"], rows)
+
+
+def collapse(quick: bool) -> None:
+    count, rows = 300 if quick else 10_000, []
+    for size in (10, 30) if quick else (100, 400, 1000):
+        row = [size, (1.05 / math.sqrt(1.1)) ** size]
+        for weights, beta, widening in (
+            ("global", 0, 0.05),
+            ("localized", 0, 0.05),
+            ("global", 0.02, 0),
+        ):
+            options = {
+                "name": "varps",
+                "weights": weights,
+                "weight_radius": 0.5,
+                "widening": widening,
+                **APART,
+            }
+            row.append(
+                count
+                / diagonal(options, 2, ensemble__size=count, model__size=size, model__beta=beta)[
+                    "ess"
+                ]
+            )
+        rows.append(row)
+    common.print_table(
+        ["variables", "Eq. 18", "G, global", "G, localized", "G, cubic with β = 0.02"], rows
+    )
+    rows = []
+    for beta in (0.1, 0.4, 1.0):
+        row = [beta]
+        for weights in ("localized", "equal"):
+            options = {"name": "varps", "weights": weights, "weight_radius": 0.5, **APART}
+            row.append(
+                diagonal(
+                    options,
+                    2 if quick else 400,
+                    ensemble__size=100,
+                    model__size=10,
+                    model__beta=beta,
+                )["mse"]
+            )
+        rows.append(row)
+    common.print_table(["cubic, β", "MSE, localized", "MSE, equal"], rows)
+
+
+def length(quick: bool, cycles: int) -> Settings:
+    return {"run.cycles": 2, "run.burn_in": 0} if quick else {"run.cycles": cycles}
+
+
+def tune(quick: bool) -> None:
+    rows = []
+    for name, (_, options, choices) in LORENZ.items():
+        trials = [
+            dict(zip(choices, values, strict=True))
+            for values in itertools.product(*choices.values())
+        ]
+        base = length(quick, 130) | {"model.size": 100 if quick else 400, "seed": 101}
+        if choices:
+            runs = common.run_many(
+                "lorenz96-varps", [base | filtered(options | trial) for trial in trials]
+            )
+            rows += [
+                [name, trial, run.get("mse", math.inf)]
+                for trial, run in zip(trials, runs, strict=True)
+            ]
+    common.print_table(["method", "options", "MSE"], rows)
+
+
+def lorenz(quick: bool) -> None:
+    sizes, cases = (40, 70) if quick else (40, 400, 2000), []
+    for (_, options, _), size in itertools.product(LORENZ.values(), sizes):
+        fits = {"radius": min(options["radius"], size / 2)}
+        cases.append(
+            length(quick, 250 if size > 40 else 550)
+            | filtered(options | fits)
+            | {"model.size": size}
+        )
+    runs = iter(common.run_many("lorenz96-varps", cases))
+    rows = []
+    for name, (paper, _, _) in LORENZ.items():
+        cells = [
+            f"{run['mse']:.3f} ({run['variance']:.2f})" if "mse" in run else "diverged"
+            for run in itertools.islice(runs, len(sizes))
+        ]
+        rows.append([name, *cells, paper])
+    common.print_table(["MSE (variance)", *map(str, sizes), "paper, 2000"], rows)
+
+
+def cost(quick: bool) -> None:
+    seconds = [
+        common.run_here(
+            "lorenz96-varps",
+            {"model.size": size, "run.cycles": 1 if quick else 20, "run.burn_in": 0},
+        )["timers"]
+        for size in (100, 400, 2000)
+    ]
+    small, large = ((t["forecast"] + t["analysis"]) / (1 if quick else 20) for t in seconds[1:])
+    print(
+        f"A cycle takes {small:.3f} s at 400 and {large:.3f} s at 2,000: {large / small:.1f} times."
+    )
+
+
+STUDIES = {study.__name__: study for study in (linear, noisy, collapse, tune, lorenz, cost)}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    parser.add_argument("studies", nargs="+", choices=STUDIES)
+    parser.add_argument("--quick", action="store_true", help="a tiny size, to try the script")
+    arguments = parser.parse_args()
+    for name in arguments.studies:
+        STUDIES[name](arguments.quick)
+
+
+if __name__ == "__main__":
+    main()

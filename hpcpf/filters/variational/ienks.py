@@ -1,0 +1,105 @@
+"""The iterative ensemble Kalman smoother, local, with a window of one cycle or less.
+
+This is `varps` with equal weights, in the space of particles (Morzfeld, Hodyss and Poterjoy 2018,
+section 3.3). The ensemble stands in for the tangent model. At each site the ensemble at the start
+of the window is mean + X (w/√(N − 1) + A^(−½)). It is run to the observations, where its scaled
+anomalies times A^½ give the sensitivities Y, and a Gauss–Newton step follows:
+
+    A ← I + Yᵀ ρ Y,    w ← w + A⁻¹ (Yᵀ ρ d − w).
+
+The last step is applied at the observations' time, so a single one is the LETKF. What model error
+adds to a particle over the window is transformed with it, and added again after each run.
+"""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from hpcpf.filters.base import Cycle, Need, propagate
+from hpcpf.filters.columns import Rotating, Update, anomalies, inflate
+from hpcpf.filters.local.localized import Localized
+from hpcpf.filters.transform.base import Evidence
+from hpcpf.filters.variational.smoother import Smoother
+from hpcpf.numerics.arrays import Array
+from hpcpf.numerics.grid import Grid
+from hpcpf.numerics.roots import inverse_roots
+from hpcpf.numerics.rows import times_each
+from hpcpf.options import option, redefault
+from hpcpf.parallel.ensemble import Ensemble
+
+
+@dataclass(frozen=True)
+class IEnKS(Smoother, Rotating, Localized):
+    """Gauss–Newton steps in the ensemble's span, with no adjoint."""
+
+    needs = (Need.MODEL, Need.TWO_PARTICLES)
+    forms_matrices = True
+    copies = (8, 1)
+
+    inflation: float = redefault(Localized, "inflation", 1.02)
+    iterations: int = option(3, "Gauss–Newton steps, each with a run through the window", minimum=1)
+    window: int = option(0, "the last steps of a cycle that are run again; 0 for all", minimum=0)
+
+    def workspace(self, grid: Grid, particles: int, ranks: int) -> float:
+        return (1.5 * grid.points / self.block ** len(grid.shape) / ranks + 8) * particles**2
+
+    def window_steps(self, cycle: Cycle) -> range:
+        return cycle.steps[-self.window :]
+
+    def analyse(self, ensemble: Ensemble, cycle: Cycle) -> None:
+        self.window_start(ensemble, cycle)
+        super().analyse(ensemble, cycle)
+
+    def update(self, ensemble: Ensemble, cycle: Cycle) -> Update:
+        kept: dict[int, dict[str, Array]] = {}
+
+        def remembering(tile: int, evidence: Evidence) -> Evidence:
+            if tile not in kept:
+                kept[tile] = self.first_guess(evidence)
+            return replace(evidence, kept=kept[tile])
+
+        method, domain, start = self, cycle.domain, self.window_start(ensemble, cycle)
+        prior = inflate(domain.to_columns(ensemble.states), self.inflation)
+        if self.iterations > 1:
+            controls = self.controls(ensemble, cycle, start)
+            for _ in range(self.iterations - 1):
+                controls = method.sweep(ensemble, cycle, remembering, controls).analysis
+                self.rerun(ensemble, cycle, controls)
+                method = replace(self, inflation=1.0)
+            del controls
+        return replace(method.sweep(ensemble, cycle, remembering), prior=prior)
+
+    def controls(self, ensemble: Ensemble, cycle: Cycle, start: Array) -> Array:
+        """The inflated columns of the window's start, beside those of what model error added."""
+        parts, forecast = [cycle.domain.to_columns(start)], ensemble.states
+        if cycle.dynamics.error:
+            self.rerun(ensemble, cycle, parts[0][:, None])
+            parts.append(cycle.domain.to_columns(forecast - ensemble.states))
+            ensemble.states = forecast
+        return np.stack([inflate(part, self.inflation) for part in parts], axis=1)
+
+    def rerun(self, ensemble: Ensemble, cycle: Cycle, controls: Array) -> None:
+        ensemble.take_columns(cycle.domain, np.ascontiguousarray(controls[:, 0]))
+        propagate(ensemble, cycle, replace(cycle.dynamics, error=None), self.window_steps(cycle))
+        if controls.shape[1] > 1:
+            added = np.empty_like(ensemble.states)
+            cycle.domain.to_rows(np.ascontiguousarray(controls[:, 1]), added)
+            ensemble.states += added
+
+    def first_guess(self, evidence: Evidence) -> dict[str, Array]:
+        sites, count = evidence.log_likelihood.shape
+        return {"w": np.zeros((sites, 1, count)), "root": np.tile(np.eye(count), (sites, 1, 1))}
+
+    def transform(self, evidence: Evidence, values: Array) -> Array:
+        view, y, count = evidence.observed, evidence.spread, values.shape[2]
+        w, root = evidence.kept["w"], evidence.kept["root"]
+        gram = root @ view.gram(y) @ root
+        pull = view.sum(y * evidence.innovation)[:, None] @ root - w
+        hessian, inverse_root = np.eye(count) + gram, inverse_roots(gram)
+        step = pull @ inverse_root @ inverse_root
+        matrices = root @ (inverse_root + step.mT / math.sqrt(count - 1))
+        w += step
+        root[:] = hessian @ inverse_root
+        spread = anomalies(values)
+        return values - spread + times_each(spread, matrices)

@@ -1,0 +1,99 @@
+"""What the smoothers share: the ensemble at the start of the window, and its covariance."""
+
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+
+from hpcpf.filters.base import Cycle, Filter, Need, propagate
+from hpcpf.filters.columns import anomalies
+from hpcpf.filters.local.vicinity import Tapered
+from hpcpf.filters.resampling import resample
+from hpcpf.numerics.arrays import Array, Indices
+from hpcpf.numerics.banded import BandedCovariance, narrow_order, taper_matrix
+from hpcpf.numerics.compiled import kernel
+from hpcpf.numerics.elementary import dot
+from hpcpf.options import option, redefault
+from hpcpf.parallel.ensemble import Ensemble
+from hpcpf.parallel.redistribution import redistribute
+from hpcpf.parallel.transposition import Transposition
+
+
+@dataclass(frozen=True)
+class Smoother(Filter):
+    """Makes the usual forecast, and remembers where its window began."""
+
+    def window_steps(self, cycle: Cycle) -> range:
+        return cycle.steps
+
+    def forecast(self, ensemble: Ensemble, cycle: Cycle) -> None:
+        steps = self.window_steps(cycle)
+        propagate(ensemble, cycle, cycle.dynamics, range(cycle.steps.start, steps.start))
+        cycle.once("window start", ensemble.states.copy)
+        propagate(ensemble, cycle, cycle.dynamics, steps)
+
+    def window_start(self, ensemble: Ensemble, cycle: Cycle) -> Array:
+        """This rank's particles as they were then. Unequal weights are resampled away first."""
+        start = cycle.once("window start", ensemble.states.copy)
+        if not ensemble.equally_weighted:
+            redistribute(ensemble.comm, ensemble.partition, start, resample(ensemble, cycle))
+        return start
+
+
+@dataclass(frozen=True)
+class Variational(Smoother, Tapered):
+    """4D-Var whose B is the localized and inflated covariance of the last analysis."""
+
+    needs: ClassVar[tuple[Need, ...]] = (
+        Need.MODEL,
+        Need.ADJOINT,
+        Need.NO_MODEL_ERROR,
+        Need.POINTWISE_OPERATOR,
+        Need.GAUSSIAN_ERRORS,
+        Need.TWO_PARTICLES,
+    )
+    copies = (5, 2)
+
+    radius: float = redefault(Tapered, "radius", 16.0)
+    inflation: float = option(1.03, "factor on the forecast anomalies", above=0, maximum=1e6)
+    iterations: int = option(40, "the most Gauss–Newton steps", minimum=1)
+
+    def covariance(self, start: Array, cycle: Cycle) -> BandedCovariance:
+        """Each rank finds the rows of its own tiles, and then all get the whole band."""
+        pattern, order, near = cycle.observations.observer.derived(
+            repr(self), lambda: self._plan(cycle)
+        )
+        domain, columns = cycle.domain, anomalies(near.to_columns(start))
+        mine = pattern[domain.items].tocoo()
+        left, right = (
+            np.searchsorted(near.items, ends) for ends in (domain.items[mine.row], mine.col)
+        )
+        entries = (
+            mine.data
+            * _pair_products(columns, left, right)
+            * (self.inflation**2 / (columns.shape[1] - 1))
+        )
+        matrix = pattern[domain.tiling.items]
+        matrix.data = domain.comm.allgather(entries)
+        return BandedCovariance(matrix[np.argsort(domain.tiling.items)], order)
+
+    def _plan(self, cycle: Cycle) -> tuple[Any, Indices, Transposition]:
+        from scipy import sparse
+
+        grid, domain = cycle.grid, cycle.domain
+        variables = np.ones((len(grid.variables),) * 2)
+        pattern = sparse.kron(variables, taper_matrix(grid, self.taper, self.radius), "csr")
+        wanted = [np.unique(pattern[items].indices).astype(np.int64) for items in domain.wanted]
+        return (
+            pattern,
+            narrow_order(pattern),
+            Transposition(domain.comm, domain.particles.count, wanted),
+        )
+
+
+@kernel
+def _pair_products(columns: Array, left: Indices, right: Indices) -> Array:
+    out = np.empty(len(left))
+    for k in range(len(left)):
+        out[k] = dot(columns[left[k]], columns[right[k]])
+    return out

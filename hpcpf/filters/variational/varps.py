@@ -1,0 +1,112 @@
+"""The variational particle smoother: Morzfeld, Hodyss and Poterjoy (2018), Algorithm 1.
+
+4D-Var gives the mode x* at the start of the cycle, and the Hessian J = B⁻¹ + Gᵀ G. Particles x* + δ
+are drawn from N(x*, (1 + β) J⁻¹) (Eq. 12) and run to the observations. Because the gradient
+vanishes at x*, the weight of Eq. 13 is
+
+    −2 log w = |d(x* + δ)|² − |d(x*) − G δ|² + β/(1 + β) (|B^(−½) δ|² + |G δ|²).
+
+Every term belongs to an observation or to a grid point, and localized weights taper them by
+distance (section 4.3). The paper tapers the two quadratic forms of Eq. 13 instead, which needs
+dense roots and leaves a linear problem unequal weights. The particles then take each point's
+weighted mean and variance by the transform of Tödter and Ahrens, and so carry the next background.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from hpcpf.filters.base import Cycle, propagate
+from hpcpf.filters.local.vicinity import Vicinity
+from hpcpf.filters.variational.smoother import Variational
+from hpcpf.filters.variational.window import Trajectory, minimise
+from hpcpf.numerics.arrays import Array
+from hpcpf.numerics.banded import BandedCovariance
+from hpcpf.numerics.roots import times_weight_root
+from hpcpf.numerics.tapers import taper
+from hpcpf.numerics.weights import effective_size, normalise
+from hpcpf.options import option
+from hpcpf.parallel.ensemble import Ensemble
+from hpcpf.parallel.products import mean_state
+
+
+@dataclass(frozen=True)
+class VarPS(Variational):
+    """Particles drawn round the 4D-Var solution, and weighted."""
+
+    weights: str = option(
+        "localized", "how particles are weighted", choices=("localized", "global", "equal")
+    )
+    weight_radius: float = option(4.0, "the radius of localized weights", above=0)
+    widening: float = option(0.0, "β, by which the proposal's covariance is too large", minimum=0)
+
+    def analyse(self, ensemble: Ensemble, cycle: Cycle) -> None:
+        start = self.window_start(ensemble, cycle)
+        covariance, background = self.covariance(start, cycle), mean_state(start, cycle.domain)
+        mode = minimise(cycle, cycle.steps, covariance.times, background[None], self.iterations)
+        cycle.report_minimisations(mode.converged)
+        offsets = self.draw(ensemble, cycle, covariance, mode.trajectory)
+        ensemble.states = mode.start + offsets
+        propagate(ensemble, cycle, cycle.dynamics, cycle.steps)
+        if self.weights != "equal" and ensemble.equally_weighted:  # else a particle has failed
+            terms = self.log_weight_terms(ensemble, cycle, covariance, mode.trajectory, offsets)
+            self.weigh(ensemble, cycle, terms)
+
+    def draw(
+        self, ensemble: Ensemble, cycle: Cycle, covariance: BandedCovariance, mode: Trajectory
+    ) -> Array:
+        """δ = b − B Gᵀ (I + G B Gᵀ)⁻¹ (G b + e) for b ~ N(0, B), centred and widened."""
+        offsets = np.empty_like(ensemble.states)
+        for particles, rows in ensemble.batches():
+            b = covariance.root(cycle.normal("varps state", particles, offsets.shape[1]))
+            departures = mode.forward(b) + cycle.normal("varps", particles, len(cycle.observations))
+            offsets[rows] = b - covariance.times(mode.solve(covariance.times, departures)[0])
+        return math.sqrt(1 + self.widening) * (offsets - mean_state(offsets, cycle.domain))
+
+    def log_weight_terms(
+        self,
+        ensemble: Ensemble,
+        cycle: Cycle,
+        covariance: BandedCovariance,
+        mode: Trajectory,
+        offsets: Array,
+    ) -> Array:
+        """A row for each particle: a term for each observation, then any for the state."""
+        observations, seen = cycle.observations, mode.forward(offsets)
+        departures = observations.observer.errors.whiten(observations.innovations(ensemble.states))
+        excess = self.widening / (1 + self.widening)
+        terms = departures**2 - (mode.departures - seen) ** 2 + excess * seen**2
+        if excess:
+            terms = np.hstack([terms, excess * covariance.inverse_root(offsets) ** 2])
+        return -0.5 * terms
+
+    def weigh(self, ensemble: Ensemble, cycle: Cycle, terms: Array) -> None:
+        domain = cycle.domain
+        if self.weights == "global":
+            log_weights = np.tile(ensemble.gather(terms.sum(axis=1)), (len(domain.items), 1))
+        else:
+            log_weights = self.localize(cycle, terms)
+        weights, columns = normalise(log_weights)[1], ensemble.yield_columns(domain)
+        mean = (weights * columns).sum(axis=1, keepdims=True)
+        spread = times_weight_root(weights, (columns - mean)[:, None])[:, 0]
+        ensemble.take_columns(domain, mean + math.sqrt(ensemble.size) * spread)
+        cycle.maps["local_ess"] = sizes = effective_size(weights)
+        cycle.scores["ess"] = float(domain.total(sizes[:, None])[0]) / len(domain.tiling.items)
+
+    def localize(self, cycle: Cycle, terms: Array) -> Array:
+        """Tapered sums of the terms, with a row for each of this rank's items."""
+        grid, domain, observer = cycle.grid, cycle.domain, cycle.observations.observer
+        own = grid.places(grid.positions(np.arange(grid.state_size) % grid.points))
+        places = np.vstack([observer.network.places, own])[: terms.shape[1]]
+        near = observer.derived(
+            (repr(self), "weights"), lambda: Vicinity(grid, domain, places, self.weight_radius)
+        )
+        columns, sums = (
+            near.transposition.to_columns(terms),
+            np.empty((len(domain.items), domain.particles.count)),
+        )
+        for rows, slots in zip(domain.slices, near.slots, strict=True):
+            distances = grid.space.distances(own[domain.items[rows]], places[near.items[slots]])
+            sums[rows] = taper(self.taper, distances, self.weight_radius) @ columns[slots]
+        return sums

@@ -1,0 +1,112 @@
+"""Strong-constraint 4D-Var over one cycle: Morzfeld, Hodyss and Poterjoy (2018), section 2.2.
+
+    F(x) = ½ (x − μ)ᵀ B⁻¹ (x − μ) + ½ |d(x)|²,    d(x) = R^(−½) (y − h(f(x))).    (7)
+
+With G = −∂d/∂x, a Gauss–Newton step goes to x = μ + B w, where
+
+    w = Gᵀ (I + G B Gᵀ)⁻¹ (d + G (x − μ)).
+
+So nothing needs B⁻¹, and conjugate gradients need only the tangent and adjoint models. Each row of
+an array is a problem of its own.
+"""
+
+from dataclasses import dataclass
+from typing import cast
+
+import numpy as np
+
+from hpcpf.filters.base import Cycle
+from hpcpf.models.base import Differentiable
+from hpcpf.numerics.arrays import Array, Mask
+from hpcpf.numerics.rows import dots
+from hpcpf.numerics.solvers import RowMap, conjugate_gradients
+
+_TOLERANCE, _MOST_ITERATIONS, _HALVINGS = 1e-4, 500, 12
+
+
+class Trajectory:
+    """The model's run from `start` to the observations, and G along it."""
+
+    def __init__(self, cycle: Cycle, start: Array, steps: range) -> None:
+        self.observer, self.path, self.end = cycle.observations.observer, [], start.copy()
+        for step in steps:
+            model, time = cycle.dynamics.model, cycle.dynamics.time_before(step)
+            self.path.append((cast(Differentiable, model), self.end.copy(), time))
+            model.step(self.end, time)
+        operator, sampled = self.observer.operator, self.observer.sample(self.end)
+        self.departures = self.observer.errors.whiten(
+            cycle.observations.values - operator.function(sampled)
+        )
+        self.slopes = (operator.derivative or np.ones_like)(sampled)
+
+    def forward(self, vectors: Array) -> Array:
+        """G v."""
+        for model, states, time in self.path:
+            vectors = model.tangent(states, vectors, time)
+        return self.observer.errors.whiten(self.slopes * self.observer.sample(vectors))
+
+    def backward(self, departures: Array) -> Array:
+        """Gᵀ d."""
+        vectors = self.observer.network.spread(
+            self.slopes * self.observer.errors.whiten_transpose(departures)
+        )
+        for model, states, time in reversed(self.path):
+            vectors = model.adjoint(states, vectors, time)
+        return vectors
+
+    def solve(self, covariance: RowMap, departures: Array) -> tuple[Array, Mask]:
+        """Gᵀ (I + G B Gᵀ)⁻¹ d, and whether that converged."""
+
+        def apply(w: Array) -> Array:
+            return w + self.forward(covariance(self.backward(w)))
+
+        solution, converged = conjugate_gradients(apply, departures, _TOLERANCE, _MOST_ITERATIONS)
+        return self.backward(solution), converged
+
+
+@dataclass(frozen=True)
+class Minimum:
+    start: Array
+    trajectory: Trajectory
+    converged: Mask
+
+
+def minimise(
+    cycle: Cycle,
+    steps: range,
+    covariance: RowMap,
+    background: Array,
+    iterations: int,
+    perturbations: Array | float = 0.0,
+) -> Minimum:
+    """Gauss–Newton steps, each halved until it descends. `perturbations` are added to d."""
+
+    def cost(w: Array, shift: Array) -> tuple[Array, Trajectory]:
+        trajectory = Trajectory(cycle, background + shift, steps)
+        d = trajectory.departures + perturbations
+        return 0.5 * (dots(w, shift) + dots(d, d)), trajectory
+
+    w, shift = np.zeros_like(background), np.zeros_like(background)
+    active, sound = np.ones(len(w), bool), np.ones(len(w), bool)
+    with np.errstate(all="ignore"):
+        value, now = cost(w, shift)
+        for _ in range(iterations):
+            target, solved = now.solve(
+                covariance, now.departures + perturbations + now.forward(shift)
+            )
+            step, length = np.nan_to_num(target - w), 1.0 * active[:, None]
+            move = covariance(step)
+            seen = now.forward(move)
+            promise = 0.5 * (dots(step, move) + dots(seen, seen))
+            for halving in range(_HALVINGS + 1):
+                trial, now = cost(w + length * step, shift + length * move)
+                if (descends := (trial <= value) | (length[:, 0] == 0)).all():
+                    break
+                length[~descends] *= 0.5 * (halving + 1 < _HALVINGS)
+            w, shift, value = w + length * step, shift + length * move, trial
+            close = promise <= 1e-3 + 1e-4 * value
+            sound &= ~active | (solved & (close | (length[:, 0] > 0)))
+            active &= ~close & (length[:, 0] > 0)
+            if not active.any():
+                break
+    return Minimum(background + shift, now, sound & ~active & np.isfinite(value))

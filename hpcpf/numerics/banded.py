@@ -1,0 +1,145 @@
+"""Tapers and localized covariances over a whole grid, as sparse or banded matrices or by FFT."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from hpcpf.errors import InputError, RunError
+from hpcpf.numerics.arrays import Array, Indices
+from hpcpf.numerics.compiled import kernel
+from hpcpf.numerics.grid import Grid
+from hpcpf.numerics.solvers import RowMap
+from hpcpf.numerics.tapers import taper
+
+#: Every rank holds these matrices whole.
+MOST_ENTRIES = 50_000_000
+
+
+def taper_matrix(grid: Grid, kind: str, radius: float) -> Any:
+    """The taper between every two points, in compressed rows."""
+    from scipy import sparse
+
+    places = grid.places(grid.positions(np.arange(grid.points)))
+    some = places[:: max(1, len(places) // 64)]
+    _require_small(
+        len(places)
+        * np.mean([len(near) for near in grid.space.near(places, some, np.full(len(some), radius))])
+    )
+    lists = grid.space.near(places, places, np.full(len(places), radius))
+    distances = [
+        grid.space.distances(place[None], places[near])[0]
+        for place, near in zip(places, lists, strict=True)
+    ]
+    bounds = np.cumsum([0, *map(len, lists)])
+    matrix = sparse.csr_matrix(
+        (taper(kind, np.concatenate(distances), radius), np.concatenate(lists), bounds)
+    )
+    matrix.eliminate_zeros()
+    return matrix
+
+
+def taper_map(grid: Grid, kind: str, radius: float) -> RowMap:
+    """Applies that matrix to rows. A large plain grid takes FFTs, padded where it does not wrap."""
+    if grid.coordinates or grid.points <= 1024:
+        matrix = taper_matrix(grid, kind, radius)
+        return lambda rows: sparse_times(matrix, rows)
+    from scipy import fft
+
+    shape = [
+        n if wraps else fft.next_fast_len(n + int(min(radius, n)) + 1, real=True)
+        for n, wraps in zip(grid.shape, grid.periodic, strict=True)
+    ]
+    squares = np.ix_(*(np.minimum(np.arange(n), n - np.arange(n)) ** 2.0 for n in shape))
+    spectrum = fft.rfftn(taper(kind, np.sqrt(np.asarray(sum(squares))), radius)).real
+    inside = tuple(map(slice, grid.shape))
+
+    def convolve(row: Array) -> Array:
+        return np.asarray(
+            fft.irfftn(fft.rfftn(row.reshape(grid.shape), shape) * spectrum, shape)[inside]
+        )
+
+    return lambda rows: np.array([convolve(row) for row in rows]).reshape(rows.shape)
+
+
+def sparse_times(matrix: Any, rows: Array) -> Array:
+    """matrix · row, for each row."""
+    return _sparse_times(
+        matrix.indptr, matrix.indices, matrix.data, np.ascontiguousarray(rows.T)
+    ).T.copy()
+
+
+class BandedCovariance:
+    """A sparse covariance B = C Cᵀ, whose factor C is banded in the order `order`."""
+
+    def __init__(self, matrix: Any, order: Indices) -> None:
+        self.matrix, self.order = matrix, order
+
+    def times(self, rows: Array) -> Array:
+        return sparse_times(self.matrix, rows)
+
+    def root(self, white: Array) -> Array:
+        from scipy.linalg.blas import dtbmv
+
+        return self._each(dtbmv, white)
+
+    def inverse_root(self, rows: Array) -> Array:
+        from scipy.linalg.blas import dtbsv
+
+        return self._each(dtbsv, rows)
+
+    def _each(self, routine: Any, rows: Array) -> Array:
+        out = np.empty_like(rows)
+        for row, target in zip(rows, out, strict=True):
+            target[self.order] = routine(
+                len(self._factor) - 1, self._factor, row[self.order], lower=1
+            )
+        return out
+
+    @cached_property
+    def _factor(self) -> Array:
+        """A taper that wraps onto itself is not quite positive, so the diagonal may be raised."""
+        from scipy import linalg, sparse
+
+        lower = sparse.tril(self.matrix[self.order][:, self.order]).tocoo()
+        width = int((lower.row - lower.col).max(initial=0)) + 1
+        _require_small(width * len(self.order))
+        band = np.zeros((width, len(self.order)), order="F")
+        band[lower.row - lower.col, lower.col] = lower.data
+        diagonal = band[0].copy()
+        for lift in (1e-10, 1e-6, 1e-3, 1e-2, 1e-1):
+            band[0] = diagonal * (1 + lift) + 1e-200
+            try:
+                return np.asfortranarray(linalg.cholesky_banded(band, lower=True))
+            except (linalg.LinAlgError, ValueError):
+                continue
+        raise RunError(
+            'the localized covariance is not positive. Use filter.taper = "gaspari-cohn", with a '
+            "radius below half the domain."
+        )
+
+
+def narrow_order(matrix: Any) -> Indices:
+    """An order of the rows that keeps the entries near the diagonal, on a ring too."""
+    from scipy.sparse.csgraph import reverse_cuthill_mckee
+
+    return np.asarray(reverse_cuthill_mckee(matrix, symmetric_mode=True), np.int64)
+
+
+def _require_small(entries: float) -> None:
+    if entries > MOST_ENTRIES:
+        raise InputError(
+            f"the localized covariance would have {entries:,.0f} entries, and the limit is "
+            f"{MOST_ENTRIES:,}. Lower filter.radius, or use 'ienks'."
+        )
+
+
+@kernel
+def _sparse_times(bounds: np.ndarray, indices: np.ndarray, data: Array, columns: Array) -> Array:
+    out = np.zeros((len(bounds) - 1, columns.shape[1]))
+    for i in range(len(out)):
+        for k in range(bounds[i], bounds[i + 1]):
+            value, j = data[k], np.uint64(indices[k])
+            for c in range(columns.shape[1]):
+                out[i, c] += value * columns[j, c]
+    return out
