@@ -9,7 +9,7 @@ CASES = {
     "bootstrap": ("vorticity-ewpf", {"filter.name": "bootstrap"}),
     "vorticity-ewpf": ("vorticity-ewpf", {}),
     "vorticity-lpf": ("vorticity-lpf", {}),
-    "vorticity-letkf": ("vorticity-letkf", {}),
+    **{f"vorticity-{n}": (f"vorticity-{n}", {}) for n in ("letkf", "iewpf", "hybrid", "ienks")},
 }
 SCORES = ("mse", "variance", "crps", "ess", "noise_norm", "relaxation_norm")
 

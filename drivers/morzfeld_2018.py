@@ -18,6 +18,7 @@ import common
 
 Settings = dict[str, Any]
 
+VARPS = {"name": "varps", "radius": 30, "inflation": 1.03}
 #: Table 1's MSE, each method's options, and the values that `tune` tries for them
 LORENZ: dict[str, tuple[float | str, Settings, dict[str, tuple[float, ...]]]] = {
     "stochastic EnKF": (
@@ -27,41 +28,39 @@ LORENZ: dict[str, tuple[float | str, Settings, dict[str, tuple[float, ...]]]] = 
     ),
     "Poterjoy": (
         0.81,
-        {"name": "lpf-poterjoy", "radius": 8, "jitter": 0.5, "alpha": 0.99},
-        {"radius": (6, 8, 11), "jitter": (0, 0.7, 1.4)},
+        {"name": "lpf-poterjoy", "radius": 9, "jitter": 1},
+        {"radius": (7, 9, 11), "jitter": (0, 1, 1.4)},
     ),
     "E4D-Var": (
         0.27,
-        {"name": "e4dvar", "radius": 22, "inflation": 1.05},
-        {"radius": (16, 24), "inflation": (1.02, 1.06)},
+        {"name": "e4dvar", "radius": 26, "inflation": 1.04},
+        {"radius": (24, 32), "inflation": (1.01, 1.03, 1.06)},
     ),
-    "varPS localized": (
+    "E4D-Var as printed": (
         0.27,
-        {"name": "varps", "radius": 30, "inflation": 1.05},
-        {"radius": (22, 32, 44), "inflation": (1.02, 1.06)},
+        {"name": "e4dvar", "as_printed": True, "radius": 24, "inflation": 1.07},
+        {"radius": (16, 24), "inflation": (1.02, 1.07, 1.14)},
     ),
-    "varPS equal": (
+    "varPS localized": (0.27, VARPS, {"radius": (18, 24, 30), "inflation": (1.02, 1.05, 1.08)}),
+    "varPS equal": (0.28, VARPS | {"weights": "equal"}, {}),
+    "varPS equal, independent draws": (
         0.28,
-        {"name": "varps", "weights": "equal", "radius": 30, "inflation": 1.05},
-        {},
+        VARPS | {"weights": "equal", "draws": "independent", "radius": 22, "inflation": 1.07},
+        {"radius": (16, 22, 30), "inflation": (1.05, 1.09, 1.14)},
     ),
-    "varPS global": (
-        13.5,
-        {"name": "varps", "weights": "global", "radius": 30, "inflation": 1.05},
-        {},
-    ),
-    "EDA": ("", {"name": "eda", "radius": 30, "inflation": 1.05}, {}),
+    "varPS global": (13.5, VARPS | {"weights": "global"}, {}),
+    "EDA": ("", {"name": "eda", "radius": 22, "inflation": 1.06}, {}),
     "IEnKS": (
         "",
-        {"name": "ienks", "radius": 24, "inflation": 1.02, "block": 2, "rotate": True},
-        {"radius": (20, 30), "inflation": (1.01, 1.04)},
+        {"name": "ienks", "radius": 30, "inflation": 1.06, "block": 2, "rotate": True},
+        {"radius": (20, 30), "inflation": (1.03, 1.06)},
     ),
 }
 #: A radius below 1 makes every variable its own problem.
 APART = {"radius": 0.5, "inflation": 1}
 PARTICLE = APART | {"jitter": 0, "min_ess": 0}
 DECOUPLED = {"name": "lpf-block", "smoothing": 0, "rtps": 0, **PARTICLE}
-DIAGONAL = {
+DIAGONAL: dict[str, Settings] = {
     "EnKF": {"name": "enkf", **APART},
     "decoupled PF": DECOUPLED,
     "Poterjoy": {"name": "lpf-poterjoy", **PARTICLE},
@@ -110,7 +109,7 @@ def linear(quick: bool) -> None:
 
 
 def noisy(quick: bool) -> None:
-    """The optimal filter is decoupled by giving it one variable at a time, in 100 times the runs."""
+    """The optimal filter is decoupled by giving it one variable, in many more runs."""
     noise = {"model_error__kind": "white", "model_error__std": 1}
     compare(DIAGONAL, 2, quick, **noise)
     rows = []

@@ -12,7 +12,7 @@ from hpcpf.numerics.random import Stream
 from hpcpf.numerics.rows import dots, norms
 
 #: Given states and the number of the step they are about to take, a shift v of the white noise.
-Steering = Callable[[Array, int], Array]
+Steering = Callable[[Array, int], Array | None]
 
 #: A state longer than this has blown up: sums of its squares are about to overflow.
 LONGEST_STATE = 1e100

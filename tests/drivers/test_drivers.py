@@ -43,6 +43,25 @@ def test_drivers_report(tmp_path, name, words):
     assert not list(tmp_path.iterdir())
 
 
+@pytest.mark.parametrize(
+    ("arguments", "words"),
+    [
+        (["morzfeld_2018.py", "linear", "noisy", "collapse", "lorenz", "cost"], "| EDA "),
+        (["robinson_2018.py", "--vorticity"], "| lnetf 10 "),
+        (["benchmark_filters.py", "--filters", "kalman", "lenkpf"], "refused"),
+    ],
+)
+def test_studies_report(tmp_path, arguments, words):
+    assert words in drive(arguments[0], tmp_path, *arguments[1:])
+
+
+def test_smoothing_raises_the_ess_and_lowers_the_crps(tmp_path):
+    rows = [row.split("|") for row in drive("robinson_2018.py", tmp_path).splitlines()[2:6]]
+    gains, crps = ([float(row[k]) for row in rows] for k in (3, 4))
+    assert gains == sorted(gains)
+    assert (gains[-1] > 8, crps[2] < 0.9 * crps[0]) == (True, True)
+
+
 def test_the_main_twin_has_a_row_for_each_case(tmp_path):
     rows = drive("main_twin.py", tmp_path, "--cases", "none", "bootstrap").splitlines()[2:4]
     assert [float(row.split("|")[6]) < 8 for row in rows] == [False, True]

@@ -62,7 +62,7 @@ def dense_mode(background, b, observations, end, noise=0):
 def test_e4dvar_ends_on_the_trajectory_of_least_cost(operator):
     model, prior, observations, end = chaotic(operator)
     ensemble, cycle = cycle_with(model, prior, observations)
-    assimilate(FILTERS["e4dvar"](radius=6, inflation=1.1), ensemble, cycle)
+    assimilate(FILTERS["e4dvar"](radius=6, inflation=1.1, as_printed=True), ensemble, cycle)
     mode, _ = dense_mode(prior.mean(axis=0), 1.21 * TAPER * np.cov(prior.T), observations, end)
     np.testing.assert_allclose(ensemble.states.mean(axis=0), end(mode)[0], atol=0.02)
     assert (cycle.scores["unconverged"], cycle.warnings) == (0, [])
@@ -205,3 +205,14 @@ def test_too_wide_a_band_is_refused():
     grid = Grid((400, 400), coordinates={"y": np.arange(400), "x": np.arange(400)})
     with pytest.raises(hpcpf.InputError, match="limit is 50,000,000"):
         taper_map(grid, "gaspari-cohn", 50)
+
+
+def test_orthogonal_draws_have_the_posterior_covariance_with_few_particles():
+    prior, misses = smooth_prior(RING, 30), {}
+    p = TAPER * np.cov(prior.T)
+    p -= p @ H.T @ np.linalg.solve(H @ p @ H.T + 0.25 * np.eye(8), H @ p)
+    for draws in ("orthogonal", "independent"):
+        ensemble, cycle = cycle_with(Damped(), prior, observe(RING, POINTS, np.ones(8), 0.5), 0)
+        assimilate(plain("varps", radius=6, draws=draws), ensemble, cycle)
+        misses[draws] = abs(np.cov(ensemble.states.T) - p).max()
+    assert misses["orthogonal"] < 1e-3 < 0.05 < misses["independent"]

@@ -56,7 +56,7 @@ class Poterjoy(Weighting, Serial):
     jitter: float = redefault(Weighting, "jitter", 2.5)
     alpha: float = option(0.99, "α: weights have the floor 1 − α", above=0, maximum=1)
     mapping: bool = option(False, "map each point's particles onto the weighted kernel density")
-    as_printed: bool = option(False, "follow Shen et al.'s Eqs. 16–20 to the letter")
+    as_printed: bool = option(False, "follow the paper to the letter")
 
     def update(self, ensemble: Ensemble, cycle: Cycle) -> Update:
         prior, errors = self.prior_columns(ensemble, cycle), cycle.observations.observer.errors

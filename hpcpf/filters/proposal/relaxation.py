@@ -4,8 +4,8 @@ Each step nudges a particle towards the coming observations,
 
     x ← f(x) + B(τ) (y − h(x)) + dβ,    B(τ) = b τ Δt Q Hᵀ R⁻¹,    (8, 22)
 
-where τ rises from 0 to 1 between observations. Equation 22 is printed without Δt; the paper's
-Table 2 is reproduced only with it.
+where τ rises from 0 to 1 between observations, or over their last part. Equation 22 is printed
+without Δt; the paper's Table 2 is reproduced only with it.
 """
 
 from dataclasses import dataclass, replace
@@ -27,6 +27,9 @@ class Relaxation(Bootstrap):
     needs: ClassVar[tuple[Need, ...]] = (Need.MODEL_ERROR,)
 
     relaxation: float = option(0.2, "the strength b, per unit of model time", minimum=0)
+    relaxation_start: float = option(
+        0.0, "the part of a forecast that passes before τ starts to rise", minimum=0, maximum=0.999
+    )
 
     @property
     def demands(self) -> tuple[Need, ...]:
@@ -43,8 +46,11 @@ class Relaxation(Bootstrap):
         observer, rate = cycle.observations.observer, self.relaxation * cycle.dynamics.model.dt
         covariance = innovation_covariance(cycle)
 
-        def steer(states: Array, step: int) -> Array:
-            tau = (step - cycle.steps.start + 1) / len(cycle.steps)
+        def steer(states: Array, step: int) -> Array | None:
+            gone = (step - cycle.steps.start + 1) / len(cycle.steps)
+            tau = (gone - self.relaxation_start) / (1 - self.relaxation_start)
+            if tau <= 0:
+                return None
             sampled = observer.network.sample(states)
             pull = observer.errors.solve(
                 cycle.observations.values - observer.operator.function(sampled)

@@ -1,30 +1,48 @@
 """Two ensemble forms of 4D-Var: Morzfeld, Hodyss and Poterjoy (2018), section 5.1."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from hpcpf.filters.base import Cycle
+from hpcpf.filters.base import Cycle, propagate
+from hpcpf.filters.columns import anomalies, inflate
 from hpcpf.filters.kalman.enkf import EnKF
+from hpcpf.filters.kalman.etkf import LETKF
 from hpcpf.filters.variational.smoother import Variational
 from hpcpf.filters.variational.window import minimise
+from hpcpf.options import option
 from hpcpf.parallel.ensemble import Ensemble
 from hpcpf.parallel.products import mean_state
 
 
 @dataclass(frozen=True)
 class E4DVar(Variational):
-    """4D-Var for the mean, and a stochastic EnKF for the spread."""
+    """4D-Var for the mean, and an ensemble Kalman filter for the spread.
+
+    The paper's stochastic EnKF updates the anomalies at the observations' time. Updating them at
+    the start of the window and running them again gives covariances that fit the analysed
+    trajectory.
+    """
+
+    as_printed: bool = option(False, "follow the paper to the letter")
 
     def analyse(self, ensemble: Ensemble, cycle: Cycle) -> None:
-        start = self.window_start(ensemble, cycle)
-        covariance, background = self.covariance(start, cycle), mean_state(start, cycle.domain)
+        start, domain = self.window_start(ensemble, cycle), cycle.domain
+        covariance, background = self.covariance(start, cycle), mean_state(start, domain)
         mode = minimise(cycle, cycle.steps, covariance.times, background[None], self.iterations)
         cycle.report_minimisations(mode.converged)
-        EnKF(radius=self.radius, taper=self.taper, inflation=self.inflation).analyse(
-            ensemble, cycle
+        options: Any = {"radius": self.radius, "taper": self.taper, "inflation": self.inflation}
+        if self.as_printed:
+            EnKF(**options).analyse(ensemble, cycle)
+            ensemble.states += mode.trajectory.end - mean_state(ensemble.states, domain)
+            return
+        columns = inflate(domain.to_columns(start), self.inflation)
+        update = LETKF(**options).sweep(ensemble, cycle, lambda tile, evidence: evidence, columns)
+        ensemble.take_columns(
+            domain, anomalies(update.analysis) + mode.start[0, domain.items, None]
         )
-        ensemble.states += mode.trajectory.end - mean_state(ensemble.states, cycle.domain)
+        propagate(ensemble, cycle, cycle.dynamics, cycle.steps)
 
 
 @dataclass(frozen=True)

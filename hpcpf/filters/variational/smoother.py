@@ -54,8 +54,8 @@ class Variational(Smoother, Tapered):
     )
     copies = (5, 2)
 
-    radius: float = redefault(Tapered, "radius", 16.0)
-    inflation: float = option(1.03, "factor on the forecast anomalies", above=0, maximum=1e6)
+    radius: float = redefault(Tapered, "radius", 20.0)
+    inflation: float = option(1.02, "factor on the forecast anomalies", above=0, maximum=1e6)
     iterations: int = option(40, "the most Gauss–Newton steps", minimum=1)
 
     def covariance(self, start: Array, cycle: Cycle) -> BandedCovariance:

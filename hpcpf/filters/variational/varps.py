@@ -30,6 +30,9 @@ from hpcpf.options import option
 from hpcpf.parallel.ensemble import Ensemble
 from hpcpf.parallel.products import mean_state
 
+#: More particles than this have little sampling error, and take independent draws.
+LARGEST_BASIS = 500
+
 
 @dataclass(frozen=True)
 class VarPS(Variational):
@@ -39,6 +42,11 @@ class VarPS(Variational):
         "localized", "how particles are weighted", choices=("localized", "global", "equal")
     )
     weight_radius: float = option(4.0, "the radius of localized weights", above=0)
+    draws: str = option(
+        "orthogonal",
+        "whether nearby random numbers are made orthogonal over the particles",
+        choices=("orthogonal", "independent"),
+    )
     widening: float = option(0.0, "β, by which the proposal's covariance is too large", minimum=0)
 
     def analyse(self, ensemble: Ensemble, cycle: Cycle) -> None:
@@ -59,10 +67,35 @@ class VarPS(Variational):
         """δ = b − B Gᵀ (I + G B Gᵀ)⁻¹ (G b + e) for b ~ N(0, B), centred and widened."""
         offsets = np.empty_like(ensemble.states)
         for particles, rows in ensemble.batches():
-            b = covariance.root(cycle.normal("varps state", particles, offsets.shape[1]))
-            departures = mode.forward(b) + cycle.normal("varps", particles, len(cycle.observations))
+            white, e = np.hsplit(self.noise(cycle, particles, ensemble.size), [offsets.shape[1]])
+            b = covariance.root(white)
+            departures = mode.forward(b) + e
             offsets[rows] = b - covariance.times(mode.solve(covariance.times, departures)[0])
         return math.sqrt(1 + self.widening) * (offsets - mean_state(offsets, cycle.domain))
+
+    def noise(self, cycle: Cycle, particles: range, count: int) -> Array:
+        """Numbers of unit variance, for the state's elements and then for the observations.
+
+        Orthogonal ones repeat a random basis along the grid, with random signs. Any N − 1
+        neighbours then have exactly unit covariance over the particles, which spares the next
+        background most of its sampling error. They are normal only locally, so global weights
+        cannot use them.
+        """
+        grid, network = cycle.grid, cycle.observations.observer.network
+        if (
+            self.draws == "independent"
+            or self.weights == "global"
+            or not 3 < count <= LARGEST_BASIS
+        ):
+            return cycle.normal("varps", particles, grid.state_size + network.size)
+        rng = cycle.generator("varps")
+        basis = rng.standard_normal((count, count - 1))
+        basis = np.linalg.qr(basis - basis.mean(axis=0))[0]
+        points = np.append(np.arange(grid.state_size), network.elements[:, 0]) % grid.points
+        slots = np.argsort(np.argsort(points, kind="stable")) % (count - 1)
+        return (
+            math.sqrt(count - 1) * basis[particles][:, slots] * rng.choice([-1.0, 1.0], len(slots))
+        )
 
     def log_weight_terms(
         self,
