@@ -14,7 +14,7 @@ from hpcpf.numerics.grid import Grid, Region
 from hpcpf.observations.given import Given
 from hpcpf.observations.options import ObservationOptions
 from hpcpf.observations.readers.formats import read_file
-from hpcpf.observations.readers.table import Request
+from hpcpf.observations.readers.request import Request
 
 GRID = Grid((180, 360), coordinates={"lat": np.arange(-89.5, 90), "lon": np.arange(360)})
 HEADER = """obs_sequence

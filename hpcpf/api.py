@@ -126,7 +126,12 @@ def check_model(model: type | str, **options: Any) -> list[str]:
 def _rows(states: ArrayLike, grid: Grid, log_weights: ArrayLike | None) -> tuple[Array, Array]:
     if not isinstance(grid, Grid):
         raise InputError(f"grid must be an hpcpf.Grid, not {type(grid).__name__}.")
-    values: Array = np.ma.filled(np.ma.asarray(states, float), np.nan)
+    try:
+        values: Array = np.ma.filled(np.ma.asarray(states, float), np.nan)
+    except (ValueError, TypeError) as error:
+        raise InputError(
+            "states must be an array of numbers, with members of one shape."
+        ) from error
     shapes = [(grid.state_size,), (len(grid.variables), *grid.shape)]
     shapes += [grid.shape] * (len(grid.variables) == 1)
     if values.shape[1:] not in shapes and values.shape != (0,):
@@ -135,7 +140,7 @@ def _rows(states: ArrayLike, grid: Grid, log_weights: ArrayLike | None) -> tuple
             f"{' or '.join(map(str, dict.fromkeys(shapes)))}."
         )
     logs = np.zeros(len(values)) if log_weights is None else np.array(log_weights, float)
-    if logs.shape != (len(values),):
+    if logs.shape != (len(values),) or not (logs < np.inf).all():
         raise InputError(
             f"log_weights needs a number for each of this rank's {len(values)} members."
         )

@@ -24,4 +24,6 @@ def test_the_python_examples_run(tmp_path):
     page = (ROOT / "docs/python.md").read_text(encoding="utf-8")
     (tmp_path / "page.py").write_text("".join(re.findall(r"```python\n(.*?)```", page, re.DOTALL)))
     result = launch(program=["page.py"], ranks=2, cwd=tmp_path)
-    assert result.stdout.count("(6, 32, 32)") == result.stdout.count("(5, 30, 40)") == 2, result.stderr
+    assert result.stdout.count("(6, 32, 32)") == result.stdout.count("(5, 30, 40)") == 2, (
+        result.stderr
+    )

@@ -16,7 +16,7 @@ from hpcpf.numerics.grid import Region
 from hpcpf.observations.batch import Observations, Observer
 from hpcpf.observations.given import Given
 from hpcpf.observations.readers.formats import read_file
-from hpcpf.observations.readers.table import Request
+from hpcpf.observations.readers.request import Request
 from hpcpf.observations.status import Status
 from hpcpf.parallel.relay import Relay
 from hpcpf.storage.folder import RunFolder

@@ -7,7 +7,7 @@ from hpcpf.plots import scores
 from hpcpf.plots.maps import maps
 from hpcpf.storage.files import replacing
 from hpcpf.storage.folder import RunFolder
-from hpcpf.storage.results import read_diagnostics, read_last_fields, read_summary
+from hpcpf.storage.results import read_axes, read_diagnostics, read_last_fields, read_summary
 
 
 def draw(folder: RunFolder) -> list[Path]:
@@ -24,7 +24,7 @@ def draw(folder: RunFolder) -> list[Path]:
     fields = read_last_fields(folder, most=200)
     for name in [name.removesuffix("_mean") for name in fields if name.endswith("_mean")][:1]:
         parts = fields.get(f"{name}_truth"), fields[f"{name}_mean"], fields[f"{name}_spread"]
-        figures["maps"] = maps(title, name, fields["time"], *parts)
+        figures["maps"] = maps(title, name, read_axes(folder, f"{name}_mean", most=200), *parts)
     for name, figure in figures.items():
         with replacing(folder.figure(name)) as partial:
             figure.savefig(partial, format="png", dpi=110)

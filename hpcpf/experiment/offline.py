@@ -27,7 +27,7 @@ from hpcpf.observations.batch import Observations
 from hpcpf.observations.given import Given
 from hpcpf.observations.options import ObservationOptions
 from hpcpf.observations.readers.formats import read_columns, read_file
-from hpcpf.observations.readers.table import Request
+from hpcpf.observations.readers.request import Request
 from hpcpf.observations.status import Status
 from hpcpf.options import build
 from hpcpf.parallel.communicator import Communicator

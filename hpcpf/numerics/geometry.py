@@ -225,7 +225,7 @@ def geometry_of(coordinates: Mapping[str, Array], periodic: Sequence[bool]) -> G
 def closed_dimensions(coordinates: Mapping[str, Array]) -> list[bool]:
     """Which dimensions go right round the Earth, so that their ends are neighbours."""
     named = {standard_name(name): values for name, values in coordinates.items()}
-    if set(named) != {"lat", "lon"}:
+    if "lon" not in named or (named["lon"].ndim > 1 and "lat" not in named):
         return [False] * len(named)
     if named["lon"].ndim == 1:
         return [name == "lon" and _closes(values) for name, values in named.items()]

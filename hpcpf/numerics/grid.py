@@ -10,7 +10,13 @@ from numpy.typing import ArrayLike
 
 from hpcpf.errors import InputError
 from hpcpf.numerics.arrays import Array, Indices, Mask
-from hpcpf.numerics.geometry import Counting, Geometry, closed_dimensions, geometry_of
+from hpcpf.numerics.geometry import (
+    Counting,
+    Geometry,
+    closed_dimensions,
+    geometry_of,
+    standard_name,
+)
 from hpcpf.numerics.space import Space
 
 
@@ -46,6 +52,12 @@ class Grid:
                 "True or False in `periodic`."
             )
         self.coordinates = {k: np.array(v, float) for k, v in (coordinates or {}).items()}
+        if set(self.coordinates) == set(self.dimensions):
+            self.coordinates = {name: self.coordinates[name] for name in self.dimensions}
+        if rank == 3 and {"lat", "lon"} <= set(map(standard_name, self.coordinates)):
+            raise InputError(
+                "a grid of latitude and longitude has two dimensions. Make each level a variable."
+            )
         if self.coordinates:
             shapes = [values.shape for values in self.coordinates.values()]
             if shapes not in ([(n,) for n in self.shape], [self.shape] * 2 if rank == 2 else None):
@@ -130,6 +142,8 @@ class Region:
     land: Mask | None = None
     #: other names by which a file may call the grid's coordinates
     aliases: Mapping[str, str] = field(default_factory=dict)
+    #: of the quantities and the coordinates, where a file states them
+    units: Mapping[str, str] = field(default_factory=dict)
 
     @classmethod
     def of(cls, grid: Grid, land: Mask | None = None) -> "Region":

@@ -35,7 +35,9 @@ def scores(title: str, series: Series) -> Figure:
     for axes, (label, curves) in zip(grid.flat, present.items(), strict=True):
         for name, legend, colour, style in curves:
             _curve(axes, series["time"], series[name], label=legend, color=colour, linestyle=style)
-        axes.set(xlabel="model time", ylabel=label, ylim=(0, None))
+        axes.set(
+            xlabel="model time", ylabel=label, ylim=(0, 1.05 * max(axes.get_ylim()[1], 1e-300))
+        )
         axes.label_outer()
         axes.legend(loc="center left", bbox_to_anchor=(1, 0.5), frameon=False)
     return figure

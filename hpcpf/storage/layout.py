@@ -8,6 +8,7 @@ import numpy as np
 
 from hpcpf.errors import InputError
 from hpcpf.numerics.arrays import Array
+from hpcpf.numerics.geometry import standard_name
 from hpcpf.numerics.grid import Grid, Region, Stack
 from hpcpf.options import suggest
 from hpcpf.storage.foreign import attribute, decimals, is_numeric, role, store, unpacked
@@ -114,7 +115,8 @@ def find_layout(
     values = {name: array for name, (_, array, _) in found.items()}
     grid = Grid(shape, dimensions, [d in periodic for d in dimensions], layers, values)
     aliases = dict(zip((name for name, _, _ in found.values()), grid.geometry.names, strict=True))
-    return Layout(Region(grid, stacks, aliases=aliases), member_dimension)
+    units = {aliases.get(n, n): attribute(v, "units") for n, v in dataset.variables.items()}
+    return Layout(Region(grid, stacks, aliases=aliases, units=units), member_dimension)
 
 
 def layout_on(dataset: Any, grid: Grid, member_dimension: str) -> Layout:
@@ -124,7 +126,10 @@ def layout_on(dataset: Any, grid: Grid, member_dimension: str) -> Layout:
     own = [
         d for d, n in lengths.items() if d in grid.dimensions or (n > 1 and d != member_dimension)
     ]
-    dimensions = grid.dimensions if set(own) == set(grid.dimensions) else tuple(own)
+    theirs = {role(v) or name.lower(): v for name, v in dataset.variables.items() if is_numeric(v)}
+    matches = {name: theirs.get(standard_name(name).lower()) for name in grid.coordinates}
+    along = [v.dimensions[0] for v in matches.values() if v is not None and v.ndim == 1]
+    dimensions = next(tuple(d) for d in (along, grid.dimensions, own) if sorted(d) == sorted(own))
     for variable in variables:
         if tuple(lengths[d] for d in dimensions) != grid.shape or set(variable.dimensions) != set(
             lengths
@@ -135,9 +140,9 @@ def layout_on(dataset: Any, grid: Grid, member_dimension: str) -> Layout:
                 f"put members along '{member_dimension}' or in a file each."
             )
     for name, values in grid.coordinates.items():
-        theirs = unpacked(dataset[name]) if name in dataset.variables else values
-        if theirs.shape == values.shape and not np.allclose(
-            theirs, values, atol=1e-5 * np.ptp(values)
+        found = values if matches[name] is None else unpacked(matches[name])
+        if found.shape == values.shape and not np.allclose(
+            found, values, atol=1e-5 * np.ptp(values)
         ):
             raise InputError(f"its coordinate '{name}' is not the model's. Make them agree.")
     names = [variable.name for variable in variables]
@@ -195,7 +200,7 @@ def _plain(dataset: Any, own: list[str]) -> Found:
 
     long = [d for d in own if len(dataset.dimensions[d]) > 1] or own
     named = [d for d in long if d.lower() in ("x", "y")]
-    level = named or [d for d in long if not upright(d)] or long
+    level = named * (len(named) == 2) or [d for d in long if not upright(d)] or long
     return {d: (d, _axis(dataset, d), (d,)) for d in level[-2:]}
 
 

@@ -89,3 +89,12 @@ def read_last_fields(folder: RunFolder, most: int) -> dict[str, Array]:
     with open_netcdf(files[-1]) as dataset:
         along_time = (v for v in dataset.variables.values() if v.dimensions[:1] == ("time",))
         return {variable.name: np.asarray(variable[-most:]) for variable in along_time}
+
+
+def read_axes(folder: RunFolder, field: str, most: int) -> dict[str, Array]:
+    """A label and the values for each axis of one of `read_last_fields`."""
+    with open_netcdf(folder.all_fields()[-1]) as dataset:
+        named = [*dataset[field].dimensions, *getattr(dataset[field], "coordinates", "").split()]
+        by_dimension = {dataset[name].dimensions: dataset[name] for name in named}
+        axes = [by_dimension[(dimension,)] for dimension in dataset[field].dimensions]
+        return {axis.long_name: axis[-most if axis.name == "time" else 0 :] for axis in axes}

@@ -127,3 +127,26 @@ def test_every_filter_meets_empty_and_rejected_cycles(groups, folder, name):
         assert results(done.path) == results(folder / "1")
         assert list(done.feedback.status) == ["used", "used", "gross_error", "used"]
         assert len(done.diagnostics.time) == 4
+
+
+def test_an_ensemble_file_is_matched_by_its_coordinates(tmp_path):
+    class Still:
+        grid = hpcpf.Grid((3, 3), ("lat", "lon"), coordinates={"lon": [5, 6, 7], "lat": [2, 1, 0]})
+
+        def initial_state(self, rng):
+            return np.zeros(9)
+
+        def step(self, states, time):
+            pass
+
+    axes = {"realization": [0, 1], "longitude": [5, 6, 7], "latitude": [2, 1, 0]}
+    prior = (
+        xr.DataArray(np.ones((2, 3, 3)), axes) * xr.DataArray([2, 1, 0], dims="latitude")
+    ).rename("u")
+    experiment = {"model": {"name": Still}, "filter": {"name": "none"}, "run": {"cycles": 1}}
+    prior.to_netcdf(tmp_path / "turned.nc")
+    done = hpcpf.run(experiment, tmp_path / "a", {"ensemble": {"file": tmp_path / "turned.nc"}})
+    assert (done.ensemble.u == done.ensemble.lat).all()
+    prior.sortby("latitude").to_netcdf(tmp_path / "flipped.nc")
+    with pytest.raises(hpcpf.InputError, match="'lat' is not the model's"):
+        hpcpf.run(experiment, tmp_path / "b", {"ensemble.file": tmp_path / "flipped.nc"})

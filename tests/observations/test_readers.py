@@ -14,7 +14,7 @@ from hpcpf.observations.given import Given
 from hpcpf.observations.options import ObservationOptions
 from hpcpf.observations.readers import dart, delimited, formats, points
 from hpcpf.observations.readers.formats import read_file
-from hpcpf.observations.readers.table import Request
+from hpcpf.observations.readers.request import Request
 from hpcpf.observations.status import Status
 
 AXES = {"lat": np.arange(-85, 90, 10), "lon": np.arange(0, 360, 10)}
@@ -49,6 +49,9 @@ def content(table):
         CLEAN.replace("error_std", "Error Std"),
         CLEAN.replace("error_std", "error_variance").replace("0.5\n", "0.25\n")[:-2] + "4",
         "Buoys: time, lat and value of each\n\nsep=,\n" + CLEAN + "# the end\n",
+        CLEAN.replace("\n1,", "\nUTC,degrees_north,degrees_east,,K,K\n1,"),
+        CLEAN.replace("lat,lon", "lat (deg),lon (degrees)").replace(",", " "),
+        "".join(f"{row},{9 if k else 'std'}\n" for k, row in enumerate(CLEAN.split())),
         "# " + CLEAN.replace("-7", "−7"),
         "".join(f'#{k},{row},"a, b"\n' for k, row in enumerate(CLEAN.split())),
         CLEAN.replace("\n2", "\n" + CLEAN.split()[0] + "\n2"),
@@ -82,6 +85,9 @@ def test_tables_as_people_save_them(tmp_path, saved):
         (CLEAN.replace("\n1,", "\n2020-01-01,"), "time_units"),
         (CLEAN.replace(",", ";").replace("1.25", "1,25"), "mix points and commas"),
         ("time;lat;lon;t;std\n1;2;3;1,250;1\n", "line 2: '1,250' could have decimals or thou"),
+        (CLEAN.replace("lon,", "lon (W),"), "north or east"),
+        ("obs,time,lat,lon,t,std\n0,1,2,3,4,1\n", "both 't' and 'obs' could hold"),
+        ("date,time,lat,lon,t,std\n2020-01-02,6,2,3,4,1\n", "seem to give the time"),
         ("1,2,3\n", "no header"),
         ("", "no header"),
         (b"PK\x03\x04", "workbook"),
@@ -91,6 +97,28 @@ def test_tables_as_people_save_them(tmp_path, saved):
 def test_refusals_name_the_file_and_the_cause(tmp_path, saved, words):
     with pytest.raises(InputError, match=rf"obs\.csv.*{words}"):
         read_text(tmp_path, saved)
+
+
+def test_names_and_units_of_the_state_count(tmp_path):
+    snow = Region(
+        GLOBE.grid, {"sd": Stack(0, {"p": np.array([1e5, 5e4])})}, units={"p": "Pa", "sd": "m"}
+    )
+    options = {"region": snow, "cycling": False, "error_std": 0.1, "types": {"snow depth": "sd"}}
+    for heading in ("sd", "Snow Depth (metres)"):
+        table = read_text(tmp_path, f"lat,lon,p (Pa),{heading}\n1,2,9e4,3\n", **options)
+        assert (table.columns["value"], table.columns["error_std"]) == ([3], [0.1])
+    for headings in ("p (hPa),sd", "p,sd [cm]"):
+        with pytest.raises(InputError, match="converts no units"):
+            read_text(tmp_path, f"lat,lon,{headings}\n1,2,900,3\n", **options)
+
+
+def test_the_errors_of_netcdf_points(tmp_path):
+    points = xr.Dataset({name: ("n", [5.0]) for name in ("lat", "lon", "t", "t_std")})
+    points.assign(error_variance=("n", [4.0])).to_netcdf(tmp_path / "a.nc")
+    assert read(tmp_path / "a.nc", cycling=False).columns["error_std"] == [2]
+    points.rename(t_std="t_error").to_netcdf(tmp_path / "b.nc")
+    with pytest.raises(InputError, match="looks like the errors"):
+        read(tmp_path / "b.nc", cycling=False, error_std=1)
 
 
 def test_the_decimal_mark_settles_doubt(tmp_path):

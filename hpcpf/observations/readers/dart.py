@@ -16,7 +16,8 @@ from hpcpf.errors import InputError
 from hpcpf.numerics.arrays import Array
 from hpcpf.numerics.geometry import Cartesian
 from hpcpf.observations.readers.clock import Clock
-from hpcpf.observations.readers.table import MOST_OBSERVATIONS, Request, Table, too_many
+from hpcpf.observations.readers.request import Request
+from hpcpf.observations.readers.table import MOST_OBSERVATIONS, Table, too_many
 from hpcpf.observations.status import Status
 
 MISSING = -888888.0

@@ -2,6 +2,7 @@
 
 import csv
 import itertools
+import re
 from collections.abc import Iterator
 from typing import TextIO
 
@@ -9,14 +10,8 @@ import numpy as np
 
 from hpcpf.errors import InputError
 from hpcpf.observations.readers.cells import Cells
-from hpcpf.observations.readers.table import (
-    MOST_OBSERVATIONS,
-    Names,
-    Request,
-    Table,
-    too_many,
-    value_name,
-)
+from hpcpf.observations.readers.request import Request
+from hpcpf.observations.readers.table import MOST_OBSERVATIONS, Names, Table, too_many
 
 #: The header is looked for in this many lines.
 PREAMBLE = 200
@@ -35,7 +30,7 @@ def read_delimited(file: TextIO, origin: str, request: Request) -> Table:
         raise InputError(f"line {line}: {error}") from error
     ignored = None if request.cycling or "time" in request.further else places.pop("time", None)
     variable = places.pop("variable", None)
-    default = value_name(request, header[places["value"]])
+    default = request.named_for(header[places["value"]])
     cells = Cells(request.options.decimal, delimiter, request.options.time_units)
     names, count = Names(), 0
     times: set[str] = set()
@@ -43,6 +38,12 @@ def read_delimited(file: TextIO, origin: str, request: Request) -> Table:
     numbers, kinds = [np.empty(0, np.int64)], [np.empty(0, np.int64)]
     rows = _split(itertools.chain(start[line:], file), delimiter, line)
     rows = _data(rows, header, 0 in (*places.values(), ignored, variable))
+    first = list(itertools.islice(rows, 1))
+    if first and _are_units(first[0][1]):
+        request.choose(
+            [f"{name} ({units})" for name, units in zip(header, first.pop()[1], strict=False)]
+        )
+    rows = itertools.chain(first, rows)
     while piece := list(itertools.islice(rows, _PIECE)):
         if (count := count + len(piece)) > MOST_OBSERVATIONS:
             too_many(count)
@@ -67,8 +68,10 @@ def _find_header(lines: list[str], request: Request) -> tuple[int, str, list[str
     """The line and the delimiter that give the most known headings. A comment wins no tie."""
     best, found = (0, False), None
     for (number, line), delimiter in itertools.product(enumerate(lines, 1), _DELIMITERS):
+        # With spaces between the headings, units in brackets stay with theirs.
+        text = re.sub(r" (?=[(\[])", "", line[: 2**16]) if delimiter == " " else line[: 2**16]
         try:
-            cells = next(_split(iter([line[: 2**16]]), delimiter, 0), (0, []))[1]
+            cells = next(_split(iter([text]), delimiter, 0), (0, []))[1]
         except InputError:
             continue
         known = {request.column(cell) for cell in cells} - {""}
@@ -83,6 +86,13 @@ def _find_header(lines: list[str], request: Request) -> tuple[int, str, list[str
     while not cells[-1].strip():
         cells.pop()
     return number, delimiter, cells[delimiter == " " and cells[0] == "#" :]
+
+
+def _are_units(row: list[str]) -> bool:
+    """Some servers put them in a row of their own."""
+    return "degree" in "".join(row).lower() and not any(
+        re.match(r"\s*[-+.]?\d\d|\s*\d[.,]", c) for c in row
+    )
 
 
 def _split(lines: Iterator[str], delimiter: str, before: int) -> Rows:

@@ -12,7 +12,8 @@ from hpcpf.errors import InputError
 from hpcpf.observations.readers.dart import read_dart
 from hpcpf.observations.readers.delimited import read_delimited
 from hpcpf.observations.readers.points import read_points
-from hpcpf.observations.readers.table import Names, Request, Table, value_name
+from hpcpf.observations.readers.request import Request
+from hpcpf.observations.readers.table import Names, Table
 from hpcpf.storage.files import reason
 from hpcpf.storage.text import encoding_of
 
@@ -29,7 +30,7 @@ def read_file(path: Path, request: Request) -> Table:
 
 
 def read_columns(columns: Mapping[str, Any], request: Request) -> Table:
-    """A mapping such as a dict or a data frame. One number or text stands for a whole column."""
+    """A mapping such as a dict, a data frame or a dataset. One number or text stands for a whole column."""
     return _checked("the observations", lambda: _take(columns, request), request)
 
 
@@ -75,6 +76,7 @@ def _read(path: Path, request: Request) -> Table:
 
 
 def _take(columns: Mapping[str, Any], request: Request) -> Table:
+    columns = getattr(columns, "variables", columns)  # a dataset's coordinates too
     keys = list(columns)
     places = request.choose(list(map(str, keys)))
     if "time" not in request.further:
@@ -87,6 +89,6 @@ def _take(columns: Mapping[str, Any], request: Request) -> Table:
             arrays[name] = np.broadcast_to(np.ma.filled(values, np.nan).ravel(), count).copy()
         except (ValueError, TypeError) as error:
             raise InputError(f"'{keys[k]}' must hold one entry or {count}, of numbers.") from error
-    names, default = Names(), value_name(request, str(keys[places["value"]]))
+    names, default = Names(), request.named_for(str(keys[places["value"]]))
     kinds = names.of(arrays.pop("variable").tolist() if "variable" in arrays else [default] * count)
     return Table("the observations", "index", np.arange(count), arrays, list(names.numbers), kinds)

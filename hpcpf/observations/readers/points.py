@@ -11,14 +11,15 @@ import numpy as np
 from hpcpf.errors import InputError
 from hpcpf.numerics.arrays import Array
 from hpcpf.observations.readers.clock import Clock
-from hpcpf.observations.readers.table import MOST_OBSERVATIONS, Names, Request, Table, too_many
+from hpcpf.observations.readers.request import ERRORS, Request, refuse_if_like_errors
+from hpcpf.observations.readers.table import MOST_OBSERVATIONS, Names, Table, too_many
 from hpcpf.storage.foreign import attribute, decimals, is_numeric, open_foreign, role, unpacked
 
 
 def read_points(path: Path, request: Request) -> Table:
     with open_foreign(path) as dataset:
         numeric = {name: v for name, v in dataset.variables.items() if is_numeric(v)}
-        fields = [v for n, v in numeric.items() if request.variable(n) and not request.column(n)]
+        fields = [v for n, v in numeric.items() if request.named_for(n)]
         fields = fields or [v for name, v in numeric.items() if request.column(name) == "value"][:1]
         if not fields:
             raise InputError(
@@ -49,10 +50,10 @@ def _columns(numeric: dict[str, Any], field: Any, request: Request) -> dict[str,
                 f"'{field.name}' has no coordinate '{name}' on its dimensions {field.dimensions}. "
                 "Add one; ragged arrays must be flattened into points."
             )
+    request.check_units(field.name, request.variable(field.name) or "", attribute(field, "units"))
     columns = {"value": unpacked(field).ravel()}
     for name, source in sources.items():
-        if attribute(source, "units").lower().startswith("rad") and name in ("lat", "lon"):
-            raise InputError(f"'{source.name}' is in radians. Convert it to degrees.")
+        request.check_units(source.name, name, attribute(source, "units"))
         columns[name] = _spread_over(field, source.dimensions, decimals(source))
     if "error_variance" in columns:  # the fields may differ in this; the sign keeps it wrong
         variance = columns.pop("error_variance")
@@ -66,26 +67,30 @@ def _columns(numeric: dict[str, Any], field: Any, request: Request) -> dict[str,
 
 
 def _sources(numeric: dict[str, Any], field: Any, request: Request) -> dict[str, Any]:
-    """The variable behind each column. Those that `field` names come first."""
+    """The variable behind each column. Those that `field` names come first, and synonyms last."""
     own = f"{attribute(field, 'coordinates')} {attribute(field, 'ancillary_variables')}".split()
+    names = [*own, *(name for name in numeric if name.startswith(f"{field.name}_")), *numeric]
+    names = [n for n in names if n in numeric and _dimensions(numeric[n]) <= set(field.dimensions)]
     sources: dict[str, Any] = {}
-    for name in (*own, *(n for n in numeric if n.startswith(f"{field.name}_")), *numeric):
-        source = numeric.get(name)
-        if source is None or not _dimensions(source) <= set(field.dimensions):
-            continue
+    errors = []
+    for name in names:
+        source, short = numeric[name], name.removeprefix(f"{field.name}_")
         standard = attribute(source, "standard_name")
-        column = request.column(role(source) or name.removeprefix(f"{field.name}_"))
+        column = request.column(role(source) or short) or request.column(standard)
         if standard.endswith(" standard_error") and name in own:
-            column = "error_std"
-        column = column or request.column(standard)
-        if column not in ("", "value", "variable"):
+            column = short = "error_std"
+        if column in ERRORS:
+            errors.append((short not in ERRORS, column, source))
+        elif column not in ("", "value", "variable"):
             sources.setdefault(column, source)
-    return sources
+    for name in () if errors else names:
+        refuse_if_like_errors(name)
+    return sources | dict(error[1:] for error in sorted(errors, key=lambda error: error[0])[:1])
 
 
 def _labels(dataset: Any, field: Any, request: Request) -> list[str]:
     if request.column(field.name) != "value":
-        return [field.name] * field.size
+        return [request.named_for(field.name)] * field.size
     source = next(
         (v for n, v in dataset.variables.items() if request.column(n) == "variable"), None
     )
