@@ -6,6 +6,9 @@ where the λ² are the eigenvalues of the forecast's covariance C of R^(−½) h
 """
 
 import math
+from collections.abc import Callable
+
+import numpy as np
 
 from hpcpf.numerics.arrays import Array
 
@@ -14,10 +17,10 @@ def tau_squared(trace: float, trace_of_square: float) -> float:
     return float(trace + 1.5 * trace_of_square)
 
 
-def estimate_tau_squared(departures: Array) -> float:
-    """From at least four whitened rows. The sample's tr C² is corrected for its bias."""
+def estimate_tau_squared(departures: Array, solve: Callable[[Array], Array] = np.array) -> float:
+    """From four rows or more, and R⁻¹ for them. The sample's tr C² is corrected for its bias."""
     n, centred = len(departures) - 1, departures - departures.mean(axis=0)
-    gram = centred @ centred.T / n
+    gram = centred @ solve(centred).T / n
     square = n * n / ((n - 1) * (n + 2)) * ((gram**2).sum() - gram.trace() ** 2 / n)
     return tau_squared(gram.trace(), max(square, 0.0))
 

@@ -1,6 +1,7 @@
 """The one loop over cycles, which owns time, output and checkpoints."""
 
 from collections.abc import Callable
+from contextlib import nullcontext
 from typing import Any, Self
 
 from hpcpf.diagnostics.history import History
@@ -156,7 +157,7 @@ class Run:
             log_ratio = (method.forecast if observed else method.drift)(ensemble, cycle)
             if cycle.background:
                 cycle.background.finish()
-        with timers("scores"):
+        with timers("scores"), method.as_forecast(ensemble, cycle) if observed else nullcontext():
             screening.check_forecast(ensemble)
             self.recorder.score_forecast(cycle)
         with timers("analysis"), experiment.choices["filter"].blame:

@@ -6,6 +6,7 @@ from hpcpf.experiment.start import draw_ensemble
 from hpcpf.models.dynamics import Dynamics
 from hpcpf.numerics.random import Stream
 from hpcpf.observations.batch import Observer
+from hpcpf.observations.innovation import InnovationCovariance
 from hpcpf.parallel.communicator import Communicator
 from hpcpf.parallel.ensemble import Ensemble
 
@@ -14,7 +15,11 @@ BUDGET = 10**8
 
 
 def first_tau_squared(inputs: Inputs) -> float | None:
-    """Nothing if the forecast would take too long, fails, or meets no observation."""
+    """Nothing if the forecast would take too long, fails, or meets no observation.
+
+    For the filters that weigh ahead it is that of the optimal proposal, which needs a linear
+    operator.
+    """
     experiment, model = inputs.experiment, inputs.experiment.model
     step, observer = _first_observer(inputs)
     count = min(64, BUDGET // (model.grid.state_size * max(step, 10)))
@@ -28,10 +33,19 @@ def first_tau_squared(inputs: Inputs) -> float | None:
         draw_ensemble(ensemble, experiment)
     error, stream = experiment.model_error.covariance(model), Stream(experiment.seed, "model error")
     dynamics = Dynamics(model, error, stream, experiment.run.start_time)
+    ahead = experiment.filter.weighs_ahead
+    if ahead and not observer.operator.linear:
+        return None
     for particles, rows in ensemble.batches():
-        if dynamics.advance(ensemble.states[rows], particles, range(1, step + 1)).failed_at.any():
+        states = ensemble.states[rows]
+        if dynamics.advance(states, particles, range(1, step + 1)).failed_at.any():
             return None
-    return estimate_tau_squared(observer.errors.whiten(observer.predict(ensemble.states)))
+        if ahead:
+            dynamics.add_error(states, particles, step, -1.0)
+    solve = (
+        InnovationCovariance(error, observer).solve if ahead and error else observer.errors.solve
+    )
+    return estimate_tau_squared(observer.predict(ensemble.states), solve)
 
 
 def _first_observer(inputs: Inputs) -> tuple[int, Observer]:

@@ -72,7 +72,7 @@ def combine(source: str | Mapping[str, Any], origin: str, overrides: Overrides) 
 def apply_overrides(tables: Tables, overrides: Overrides) -> None:
     """Apply KEY=VALUE settings. Those that start a table afresh come first, wherever they stand."""
     if isinstance(overrides, Mapping):
-        settings = {}
+        settings: Tables = {}
         for key, value in _fold_keys(_plain(overrides), "the settings").items():
             is_table = isinstance(value, dict) and "." not in key
             settings |= {f"{key}.{k}": v for k, v in value.items()} if is_table else {key: value}

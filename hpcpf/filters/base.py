@@ -1,6 +1,7 @@
 """What a filter is given, and what it must provide."""
 
 from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field, replace
 from enum import Enum
 from typing import Any, ClassVar, TypeVar, cast
@@ -133,6 +134,11 @@ class Filter:
         return self.needs
 
     @property
+    def weighs_ahead(self) -> bool:
+        """Whether its weights allow for the last step's model error, as the optimal ones do."""
+        return False
+
+    @property
     def can_collapse(self) -> bool:
         """Whether it weights whole particles by all the observations, with no remedy."""
         return False
@@ -147,6 +153,10 @@ class Filter:
 
     def analyse(self, ensemble: Ensemble, cycle: Cycle) -> None:
         """Turn the forecast into the analysis, and record `ess` if weights were evened out."""
+
+    def as_forecast(self, ensemble: Ensemble, cycle: Cycle) -> AbstractContextManager[None]:
+        """A context within which the particles are a whole forecast, to be scored and screened."""
+        return nullcontext()
 
     def drift(self, ensemble: Ensemble, cycle: Cycle) -> Array | None:
         return Filter.forecast(self, ensemble, cycle)

@@ -43,10 +43,10 @@ class Dynamics:
     def time_before(self, step: int) -> float:
         return self.start + (step - 1) * self.model.dt
 
-    def add_error(self, states: Array, particles: range, step: int) -> None:
+    def add_error(self, states: Array, particles: range, step: int, sign: float = 1.0) -> None:
         """Add the model error that `advance` would in this step."""
         if self.error:
-            self.error.add_root(self.stream.normal(step, particles, states.shape[1]), states)
+            self.error.add_root(sign * self.stream.normal(step, particles, states.shape[1]), states)
 
     def norm_names(self, steered: bool) -> tuple[str, ...]:
         """The parts of a step: f(x) − x, L ξ and L v."""

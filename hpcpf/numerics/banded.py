@@ -22,7 +22,7 @@ def taper_matrix(grid: Grid, kind: str, radius: float) -> Any:
 
     places = grid.places(grid.positions(np.arange(grid.points)))
     some = places[:: max(1, len(places) // 64)]
-    _require_small(
+    require_small(
         len(places)
         * np.mean([len(near) for near in grid.space.near(places, some, np.full(len(some), radius))])
     )
@@ -103,7 +103,7 @@ class BandedCovariance:
 
         lower = sparse.tril(self.matrix[self.order][:, self.order]).tocoo()
         width = int((lower.row - lower.col).max(initial=0)) + 1
-        _require_small(width * len(self.order))
+        require_small(width * len(self.order))
         band = np.zeros((width, len(self.order)), order="F")
         band[lower.row - lower.col, lower.col] = lower.data
         diagonal = band[0].copy()
@@ -126,7 +126,7 @@ def narrow_order(matrix: Any) -> Indices:
     return np.asarray(reverse_cuthill_mckee(matrix, symmetric_mode=True), np.int64)
 
 
-def _require_small(entries: float) -> None:
+def require_small(entries: float) -> None:
     if entries > MOST_ENTRIES:
         raise InputError(
             f"the localized covariance would have {entries:,.0f} entries, and the limit is "

@@ -29,7 +29,7 @@ def conjugate_gradients(
         solution += step * direction
         residual -= step * image
         before = now
-    return solution, ~(dots(residual, residual) > goal)
+    return solution, dots(residual, residual) <= goal
 
 
 def rising_root(function: Callable[[Array], tuple[Array, Array]], count: int) -> Array:

@@ -63,6 +63,11 @@ class ObservationOptions:
     def __post_init__(self) -> None:
         if self.error_length and self.error_kind not in ("grf", "exponential"):
             raise InputError('observations.error_length needs error_kind = "grf" or "exponential".')
+        if self.error_order % 1 and (self.file or self.withhold or self.gross_error):
+            raise InputError(
+                "observations.error_order must be a whole number with a file, withhold or "
+                "gross_error, since those leave irregular networks."
+            )
 
     def observer(self, network: Network, operator: Operator, std: Array) -> Observer:
         return Observer(network, operator, self._errors(network, std))

@@ -51,9 +51,7 @@ def dense_agmf(h, alpha):
 
 def test_the_enkpfs_mixture():
     departures = (Y - PRIOR @ H.T).T.copy()
-    space = Subspace(
-        Evidence(None, TaperedView(np.arange(5), departures, np.ones((1, 5)))), departures
-    )
+    space = Subspace(Evidence(None, TaperedView(np.arange(5), departures, np.ones((1, 5)))))
     w, shifts, variances = mixture(space, np.array([0.7]))
     root = space.combine(PRIOR.T[None], np.sqrt(variances) * np.eye(variances.shape[1]))[0]
     found = w[0], PRIOR + space.combine(PRIOR.T[None], shifts)[0].T, root @ root.T
@@ -110,7 +108,7 @@ def test_neaf():
         w = normalise(-0.5 * ((own[k] - others @ H.T) ** 2).sum(axis=1))[1]
         ratio = (weights() @ (PRIOR - mean) ** 2) / (w @ (others - w @ others) ** 2)
         np.testing.assert_allclose(
-            found[k], mean + np.clip(ratio**0.5, 1 / 3, 3) * (x - w @ others)
+            found[k], mean + np.clip(ratio**0.5, 1 / 3, 3) * 0.9 * (x - w @ others)
         )
 
 
@@ -155,3 +153,12 @@ def test_the_flow_finds_both_modes():
     assert (abs(found).mean(), abs(found).std()) == pytest.approx(
         (1.5 / 1.09, 0.3 / 1.09**0.5), abs=0.04
     )
+
+
+def test_the_flow_reaches_a_distant_observation():
+    prior, observations = (
+        np.random.default_rng(0).normal(0, 1, (40, 1)),
+        observe(torus(1), [0], [1e3], 0.1),
+    )
+    found, known = (analyse(plain(name), prior, observations)[0] for name in ("mapping", "letkf"))
+    assert (found.mean(), found.std()) == pytest.approx((known.mean(), known.std()), abs=0.02)

@@ -9,6 +9,7 @@ from hpcpf.filters.proposal.iewpf import scale_factors
 from hpcpf.filters.registry import FILTERS
 from hpcpf.numerics.weights import normalise
 from tests.filters.test_proposals import NETWORKS, Q, assimilate, small_case
+from tests.support import run
 
 
 def last_step(name, points, **options):
@@ -83,3 +84,20 @@ def test_the_fully_adapted_filter_leaves_no_copies():
     assimilate(FILTERS["auxiliary"](), ensemble, cycle)
     assert cycle.scores["ess"] < 5
     assert (ensemble.equally_weighted, len(np.unique(ensemble.states[:, 0]))) == (True, 10)
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [
+        ["filter.name=optimal"],
+        ["filter.name=guided"],
+        ["filter.name=auxiliary", "filter.probe=true"],
+    ],
+)
+def test_the_forecast_that_is_scored_and_screened_is_the_models(tmp_path, settings):
+    model = ["model.name=diagonal", "model.size=1", "model_error.kind=white", "model_error.std=1"]
+    twin = ["observations.every=2", "ensemble.size=4000", "run.cycles=1", "run.burn_in=0"]
+    summary = run(
+        tmp_path, *settings, *model, *twin, "ensemble.initial_spread=0.5", preset="lorenz96-letkf"
+    )
+    assert summary["forecast_variance"] == pytest.approx(2.25, rel=0.1)

@@ -53,6 +53,13 @@ def test_points_that_see_no_observation_keep_their_prior(name, block):
     assert (abs(analysis - inflated)[:, distance < 2].max(axis=0) > 1e-3).all()
 
 
+@pytest.mark.parametrize("name", [name for name in LOCAL if name != "pfvar"])
+def test_increments_fade_out_with_the_taper(name):
+    prior, grid = smooth_prior(torus(60), 12), torus(60)
+    change = analyse(plain(name, radius=20), prior, observe(grid, [10], [3], 0.5))[0] - prior
+    assert change[:, 29].std() < 0.03 < change[:, 10].std()
+
+
 @pytest.mark.parametrize("block", [1, 4])
 @pytest.mark.parametrize("name", ["etkf", "netf", "etpf", "enkf"])
 def test_an_unbounded_radius_gives_the_global_transform(name, block):

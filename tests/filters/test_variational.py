@@ -216,3 +216,13 @@ def test_orthogonal_draws_have_the_posterior_covariance_with_few_particles():
         assimilate(plain("varps", radius=6, draws=draws), ensemble, cycle)
         misses[draws] = abs(np.cov(ensemble.states.T) - p).max()
     assert misses["orthogonal"] < 1e-3 < 0.05 < misses["independent"]
+
+
+def test_an_adjoint_that_gives_nan_is_reported():
+    class Broken(Damped):
+        def adjoint(self, states, vectors, time):
+            return vectors * np.nan
+
+    ensemble, cycle = cycle_with(Broken(), smooth_prior(RING, 4), observe(RING, [0], [5], 1))
+    assimilate(plain("eda", radius=6), ensemble, cycle)
+    assert cycle.scores["unconverged"] == 4

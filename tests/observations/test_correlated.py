@@ -16,7 +16,7 @@ from hpcpf.observations.batch import Observations
 from hpcpf.observations.design import ObservationDesign
 from hpcpf.observations.operators import OPERATORS
 from tests.filters.cases import analyse, distances, gaspari_cohn, plain, smooth_prior
-from tests.support import cycle_for, ensemble_of, launch, torus
+from tests.support import cycle_for, ensemble_of, launch, sets, torus
 
 
 def observer_on(grid, **options):
@@ -128,5 +128,12 @@ def test_tau_squared_is_estimated_from_few_rows():
 def test_check_warns_of_collapse():
     bootstrap = "check", "smoke", "--set", "filter.name=bootstrap"
     assert "likely to collapse" in launch(*bootstrap).stderr
+    noisy = (
+        "model_error.kind=white",
+        "model_error.std=5",
+        "observations.every=1",
+        "ensemble.initial_spread=0",
+    )
+    assert launch(*bootstrap, *sets("filter.name=optimal", *noisy)).stderr == ""
     mild = launch(*bootstrap, "--set", "observations.error_std=2")
     assert ("Snyder" in mild.stdout, mild.stderr) == (True, "")

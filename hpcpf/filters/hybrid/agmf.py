@@ -8,7 +8,7 @@ equal ones,
 
 and the new particles are drawn from the mixture. With `shrink` the centres first move towards their
 mean, so that the prior keeps its covariance: h = 1 is then a Kalman filter, and h = 0 a particle
-one.
+one. h fades out where the observations do, so that particles stay whole there.
 """
 
 import math
@@ -52,11 +52,15 @@ class AGMF(Weighting, OptionallyLocal):
         return super().can_collapse and not self.adaptive and self.blend == 1
 
     def transform(self, evidence: Evidence, values: Array) -> Array:
-        h, count, cycle = self.bandwidth, values.shape[2], evidence.cycle
-        pulled = 1 - math.sqrt(1 - h * h) if self.shrink else 0.0
-        space = Subspace(evidence, evidence.departures - pulled * anomalies(evidence.departures))
+        h, count, cycle = self.bandwidth * evidence.influence, values.shape[2], evidence.cycle
+        pulled, space = (1 - np.sqrt(1 - h * h)) * self.shrink, Subspace(evidence)
+        d, view, pull = evidence.departures, evidence.observed, pulled[:, 0]
+        pulls = space.pulls - pulled * anomalies(space.pulls)
+        misfits = space.misfits - pull * (
+            2 * view.sum(d * anomalies(d)) - pull * view.sum(anomalies(d) ** 2)
+        )
         variances = h * h / (1 + h * h * space.values)
-        log_weights = -0.5 * (space.misfits - (variances * space.pulls**2).sum(axis=1))
+        log_weights = -0.5 * (misfits - (variances * pulls**2).sum(axis=1))
         weights, powers = temper(np.nan_to_num(log_weights), self.min_ess)
         evidence.notes |= weight_notes(weights, powers)
         alpha = np.minimum(
@@ -65,7 +69,7 @@ class AGMF(Weighting, OptionallyLocal):
         ancestors = shared_ancestors(evidence, alpha * weights + (1 - alpha) / count)
 
         prior = anomalies(values)
-        centres = values - pulled * prior + space.combine(values, variances * space.pulls)
+        centres = values - pulled * prior + space.combine(values, variances * pulls)
         narrowing = (np.sqrt(variances) - h) * math.sqrt(count - 1) * space.vectors.mT
         noise = (h * prior + space.combine(values, narrowing)).reshape(-1, count)
         rotation = cycle.once("rotation", lambda: Rotation(count, cycle.generator("rotation")))

@@ -36,7 +36,7 @@ class EnKPF(Rotating, Bridging, Transform):
 
     def transform(self, evidence: Evidence, values: Array) -> Array:
         space, cycle, count = (
-            Subspace(evidence, evidence.departures),
+            Subspace(evidence),
             evidence.cycle,
             values.shape[2],
         )

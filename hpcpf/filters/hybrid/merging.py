@@ -2,6 +2,7 @@
 
 Three resamplings are added up with coefficients whose sum and sum of squares are both 1 (Eqs.
 127–129). The result has the weighted mean and covariance on average, and hardly any copies.
+The merging fades out where the observations do.
 """
 
 import math
@@ -16,7 +17,8 @@ from hpcpf.filters.transform.base import Evidence
 from hpcpf.numerics.arrays import Array
 from hpcpf.options import redefault
 
-COEFFICIENTS = (3 / 4, (math.sqrt(13) + 1) / 8, -(math.sqrt(13) - 1) / 8)
+#: Eq. 128's solutions form a circle, on which Eq. 129 lies this far from (1, 0, 0).
+ANGLE = math.acos(5 / 8)
 
 
 @dataclass(frozen=True)
@@ -32,7 +34,8 @@ class Merging(Weighting, OptionallyLocal):
             "orders", lambda: [np.arange(count), *map(rng.permutation, [count] * 2)]
         )
         merged = np.zeros_like(values)
-        for k, (coefficient, order) in enumerate(zip(COEFFICIENTS, orders, strict=True)):
+        for k, order in enumerate(orders):
+            coefficient = (1 + 2 * np.cos(ANGLE * evidence.influence - 2 * np.pi * k / 3)) / 3
             merged += coefficient * copies_of(
                 values, shared_ancestors(evidence, weights, f"comb {k}")[:, order]
             )

@@ -7,7 +7,8 @@ The particle keeps its departure from that mean m(yₖ) (Eq. 134), and takes it 
 
 The root is left out unless `rescale` is set: with small ensembles it makes outliers grow. The
 variances v are taken element by element, where the paper has whole matrices. A particle has no
-weight in its own m(yₖ), since with many observations it would have all of it.
+weight in its own m(yₖ), since with many observations it would have all of it. That widens the
+departures by N/(N − 1), which is undone.
 """
 
 from dataclasses import dataclass
@@ -47,7 +48,7 @@ class NEAF(Weighting, OptionallyLocal):
         every = np.concatenate([normalise(fits)[1], weights[:, None]], axis=1).mT
         prior = anomalies(values)
         means = times_each(prior, every)
-        departures = prior - means[..., :-1]
+        departures = (prior - means[..., :-1]) * ((count - 1) / count)
         if self.rescale:
             floor = 1e-6 * (prior**2).mean(axis=2, keepdims=True) + 1e-300
             variances = np.maximum(times_each(prior**2, every) - means**2, floor)

@@ -31,8 +31,8 @@ class Bridging(Weighting):
 class Subspace:
     """With Yᵀ ρ Y = V diag(λ) Vᵀ, every gain and covariance of the ensemble is diagonal in V."""
 
-    def __init__(self, evidence: Evidence, departures: Array) -> None:
-        view, y = evidence.observed, evidence.spread
+    def __init__(self, evidence: Evidence) -> None:
+        view, y, departures = evidence.observed, evidence.spread, evidence.departures
         values, self.vectors = view.spectrum(y)
         #: λ, with axes for sites, directions and particles
         self.values = values[..., None]

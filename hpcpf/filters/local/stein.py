@@ -100,5 +100,8 @@ def _flow(a: Array, gradient: Array, curvature: Array, bandwidth: float) -> None
                 mass = total(near)
                 force = dot(near, gradient[site, mode]) + sharpness * (mass * centre - dot(near, x))
                 moves[j] = force / (dot(near, curvature[site, mode]) + sharpness * mass)
+            # Limits against overshooting. The mean's grows with the way gone, so that it gets far.
+            common, reach = total(moves) / count, 1.0 + abs(total(x)) / count
+            shift = max(-reach, min(reach, common))
             for j in range(count):
-                x[j] += max(-1.0, min(1.0, moves[j]))
+                x[j] += shift + max(-1.0, min(1.0, moves[j] - common))

@@ -7,7 +7,9 @@ optimal proposal (Eqs. 52 and 53), which leaves equal weights. With `probe`, the
 run μ without model error through the whole cycle, and the final weights are p(y | x)/p(y | μ).
 """
 
+from contextlib import nullcontext
 from dataclasses import dataclass, replace
+from typing import Any
 
 from hpcpf.filters.base import Cycle, Need, propagate
 from hpcpf.filters.proposal.bootstrap import Bootstrap
@@ -29,6 +31,13 @@ class Auxiliary(Optimal):
     def demands(self) -> tuple[Need, ...]:
         return Relaxation(relaxation=self.relaxation).demands if self.probe else self.needs
 
+    @property
+    def weighs_ahead(self) -> bool:
+        return not self.probe
+
+    def as_forecast(self, ensemble: Ensemble, cycle: Cycle) -> Any:
+        return nullcontext() if self.probe else super().as_forecast(ensemble, cycle)
+
     def forecast(self, ensemble: Ensemble, cycle: Cycle) -> Array:
         if not self.probe:
             return super().forecast(ensemble, cycle)
@@ -39,7 +48,8 @@ class Auxiliary(Optimal):
         ensemble.reweight(promise)
         cycle.scores["ess"] = ensemble.ess
         ancestors = resample(ensemble, cycle.stage(0), self.resampling)
-        return Relaxation.forecast(self, ensemble, cycle) - promise[ancestors]
+        ensemble.reweight(-promise[ancestors])
+        return Relaxation.forecast(self, ensemble, cycle)
 
     def analyse(self, ensemble: Ensemble, cycle: Cycle) -> None:
         if self.probe:

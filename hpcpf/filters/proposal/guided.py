@@ -37,4 +37,5 @@ class Guided(Relaxation):
             ensemble.reweight(log_ratio + new - guide)
             note_ess(ensemble, cycle)
             guide, done = new[resample(ensemble, cycle.stage(number), self.resampling)], end
-        return propagate(ensemble, cycle, cycle.dynamics, steps[done:], steering) - guide
+        ensemble.reweight(-guide)
+        return propagate(ensemble, cycle, cycle.dynamics, steps[done:], steering)

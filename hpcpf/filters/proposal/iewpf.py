@@ -37,6 +37,9 @@ class ImplicitEqualWeights(LastStep):
     )
     beta: float = option(0.0, "β of the two-stage form; 0 for one stage", minimum=0, maximum=1e6)
 
+    def __post_init__(self) -> None:
+        self.refuse_unused_options()
+
     @property
     def can_collapse(self) -> bool:
         return False

@@ -18,6 +18,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from hpcpf.diagnostics.scores import predicted_moments
+from hpcpf.errors import RunError
 from hpcpf.filters.base import Cycle, Need
 from hpcpf.filters.proposal.relaxation import LastStep, innovation_covariance
 from hpcpf.numerics.arrays import Array, Mask
@@ -27,7 +28,7 @@ from hpcpf.observations.operators import Operator
 from hpcpf.options import option
 from hpcpf.parallel.ensemble import Ensemble
 
-_TOLERANCE, _MOST_ITERATIONS = 1e-9, 1000
+_TOLERANCE, _MOST_ITERATIONS = 1e-9, 10_000
 
 
 @dataclass(frozen=True)
@@ -115,7 +116,13 @@ class Cost:
         def apply(w: Array) -> Array:
             return w + self.forward(slopes, back(w))
 
-        return back(conjugate_gradients(apply, departures, _TOLERANCE, _MOST_ITERATIONS)[0])
+        solution, converged = conjugate_gradients(apply, departures, _TOLERANCE, _MOST_ITERATIONS)
+        if not converged.all():
+            raise RunError(
+                f"a linear solve did not converge in {_MOST_ITERATIONS:,} iterations: the errors "
+                "are too small beside Q. Raise observations.error_std, or use 'tempering'."
+            )
+        return back(solution)
 
 
 def random_map(cost: Cost, particles: range, modes: Array, states: Array, slopes: Array) -> Array:

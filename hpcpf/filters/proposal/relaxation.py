@@ -8,6 +8,8 @@ where τ rises from 0 to 1 between observations, or over their last part. Equati
 without Δt; the paper's Table 2 is reproduced only with it.
 """
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import ClassVar
 
@@ -74,6 +76,18 @@ class LastStep(Relaxation):
         log_ratio = propagate(ensemble, cycle, cycle.dynamics, relaxed, self.steering(cycle))
         propagate(ensemble, cycle, replace(cycle.dynamics, error=None), last)
         return log_ratio
+
+    @contextmanager
+    def as_forecast(self, ensemble: Ensemble, cycle: Cycle) -> Iterator[None]:
+        """The model error is drawn twice, to add it and to take it away, which spares a copy."""
+        self.coast(ensemble, cycle)
+        yield
+        for particles, rows in ensemble.batches():
+            cycle.dynamics.add_error(ensemble.states[rows], particles, cycle.last_step, -1.0)
+
+    @property
+    def weighs_ahead(self) -> bool:
+        return True
 
     def coast(self, ensemble: Ensemble, cycle: Cycle) -> None:
         for particles, rows in ensemble.batches():

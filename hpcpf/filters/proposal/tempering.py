@@ -39,6 +39,13 @@ class Tempering(LastStep):
     stages: int = option(20, "the most stages; the last takes what is left", minimum=1)
     moves: int = option(3, "Metropolis moves after each stage", minimum=0)
 
+    def __post_init__(self) -> None:
+        self.refuse_unused_options()
+
+    @property
+    def can_collapse(self) -> bool:
+        return False
+
     def analyse(self, ensemble: Ensemble, cycle: Cycle) -> None:
         if not ensemble.equally_weighted:
             note_ess(ensemble, cycle)

@@ -60,6 +60,11 @@ class Evidence:
         """Σ ρ log p(y | x), with a row for each site."""
         return self.observed.sum(self.cycle.observations.observer.errors.terms(self.departures))
 
+    @property
+    def influence(self) -> Array:
+        """The sum of each site's tapers, but at most 1, with axes for rows and particles."""
+        return np.minimum(self.observed.sum(np.ones((len(self.departures), 1))), 1.0)[..., None]
+
     def weights(self, min_ess: float) -> Array:
         """Each site's normalised weights, tempered if need be."""
         weights, powers = temper(self.log_likelihood, min_ess)

@@ -1,5 +1,6 @@
 """What the smoothers share: the ensemble at the start of the window, and its covariance."""
 
+import math
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
@@ -10,9 +11,10 @@ from hpcpf.filters.columns import anomalies
 from hpcpf.filters.local.vicinity import Tapered
 from hpcpf.filters.resampling import resample
 from hpcpf.numerics.arrays import Array, Indices
-from hpcpf.numerics.banded import BandedCovariance, narrow_order, taper_matrix
+from hpcpf.numerics.banded import BandedCovariance, narrow_order, require_small, taper_matrix
 from hpcpf.numerics.compiled import kernel
 from hpcpf.numerics.elementary import dot
+from hpcpf.numerics.grid import Grid
 from hpcpf.options import option, redefault
 from hpcpf.parallel.ensemble import Ensemble
 from hpcpf.parallel.redistribution import redistribute
@@ -57,6 +59,15 @@ class Variational(Smoother, Tapered):
     radius: float = redefault(Tapered, "radius", 20.0)
     inflation: float = option(1.02, "factor on the forecast anomalies", above=0, maximum=1e6)
     iterations: int = option(40, "the most Gauss–Newton steps", minimum=1)
+
+    def workspace(self, grid: Grid, particles: int, ranks: int) -> float:
+        """Also refuses too wide a band, before anything is allocated."""
+        across = 2 * self.radius / (grid.spacing if grid.coordinates else 1) + 1
+        entries = (
+            grid.state_size * len(grid.variables) * math.prod(min(n, across) for n in grid.shape)
+        )
+        require_small(entries)
+        return 10 * entries
 
     def covariance(self, start: Array, cycle: Cycle) -> BandedCovariance:
         """Each rank finds the rows of its own tiles, and then all get the whole band."""

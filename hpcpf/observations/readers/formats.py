@@ -30,7 +30,7 @@ def read_file(path: Path, request: Request) -> Table:
 
 
 def read_columns(columns: Mapping[str, Any], request: Request) -> Table:
-    """A mapping such as a dict, a data frame or a dataset. One number or text stands for a whole column."""
+    """A dict, a data frame or a dataset. One number or text stands for a whole column."""
     return _checked("the observations", lambda: _take(columns, request), request)
 
 

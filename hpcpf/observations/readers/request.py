@@ -88,8 +88,8 @@ class Request:
         if "variable" not in found and "value" not in plain and named:
             if len(rival := named + [k for name, k in found.items() if name == "value"]) > 1:
                 raise InputError(
-                    f"both '{headings[rival[0]]}' and '{headings[rival[1]]}' could hold the values. "
-                    "Remove one, or use the columns 'value' and 'variable'."
+                    f"both '{headings[rival[0]]}' and '{headings[rival[1]]}' could hold the "
+                    "values. Remove one, or use the columns 'value' and 'variable'."
                 )
             found["value"] = named[0]
         self._require(found, headings)
