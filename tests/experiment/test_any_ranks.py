@@ -12,10 +12,9 @@ GRF = "observations.error_kind=grf", "observations.error_length=3"
 
 def assert_same_on(comms, folder, *settings, preset="smoke"):
     for comm in comms:
-        folder = folder / str(comm.size)
-        run(folder, "run.cycles=2", *settings, preset=preset, comm=comm)
+        run(folder / str(comm.size), "run.cycles=2", *settings, preset=preset, comm=comm)
         if comm.is_root:
-            assert results(folder) == results(folder / "1")
+            assert results(folder / str(comm.size)) == results(folder / "1")
 
 
 @pytest.mark.parametrize("name", FILTERS)
