@@ -15,6 +15,23 @@ import statistics
 from typing import Any
 
 import common
+import numpy as np
+
+from hpcpf.diagnostics.scores import weighted_moments
+from hpcpf.diagnostics.timers import Timers
+from hpcpf.filters.base import Cycle
+from hpcpf.filters.proposal.optimal import Optimal
+from hpcpf.models.diagonal import Diagonal
+from hpcpf.models.dynamics import Dynamics
+from hpcpf.numerics.grid import tile_state
+from hpcpf.numerics.random import Stream
+from hpcpf.observations.batch import Observations, Observer
+from hpcpf.observations.error_models import ErrorModel
+from hpcpf.observations.network import Network
+from hpcpf.observations.operators import OPERATORS
+from hpcpf.parallel.communicator import Communicator
+from hpcpf.parallel.ensemble import Ensemble
+from hpcpf.parallel.transposition import Decomposition
 
 Settings = dict[str, Any]
 
@@ -109,17 +126,36 @@ def linear(quick: bool) -> None:
 
 
 def noisy(quick: bool) -> None:
-    """The optimal filter is decoupled by giving it one variable, in many more runs."""
-    noise = {"model_error__kind": "white", "model_error__std": 1}
-    compare(DIAGONAL, 2, quick, **noise)
-    rows = []
-    for r, count in itertools.product((1, 0.1), (10, 40)):
-        sizes = {"ensemble__size": count, "observations__error_std": r**0.5, "model__size": 1}
-        scores = diagonal(
-            {"name": "optimal", "resample_below": 0}, 2 if quick else 1500, **noise, **sizes
+    compare(DIAGONAL, 2, quick, model_error__kind="white", model_error__std=1)
+    rows = [
+        [r, *(decoupled_optimal(r, count, 20 if quick else 5000) for count in (10, 40, 160))]
+        for r in (1, 0.1)
+    ]
+    common.print_table(["decoupled optimal PF, R", "N = 10", "N = 40", "N = 160"], rows)
+
+
+def decoupled_optimal(r: float, count: int, variables: int) -> str:
+    """The filter `optimal`, given one variable at a time."""
+    model, comm, rng, scores = Diagonal(1), Communicator(), np.random.default_rng(0), []
+    observer = Observer(
+        Network(model.grid, np.zeros((1, 1))), OPERATORS["identity"], ErrorModel(np.sqrt([r]))
+    )
+    dynamics, domain = (
+        Dynamics(model, model.climate, Stream(0, "")),
+        Decomposition(comm, count, tile_state(model.grid)),
+    )
+    for seed, truth in enumerate(rng.normal(0, math.sqrt(2), variables)):
+        ensemble, observations = (
+            Ensemble(comm, count, 1),
+            Observations(observer, rng.normal(truth, r**0.5, 1)),
         )
-        rows.append([r, count, scores["mse"], scores["variance"]])
-    common.print_table(["decoupled optimal PF, R", "N", "MSE", "variance"], rows)
+        ensemble.states[:] = rng.standard_normal((count, 1))
+        Optimal(resample_below=0).analyse(
+            ensemble, Cycle(1, range(1, 2), observations, dynamics, domain, seed, Timers(comm))
+        )
+        mean, variance = weighted_moments(ensemble.states.T.copy(), ensemble.weights)[0]
+        scores.append([(mean - truth) ** 2, variance])
+    return "{:.3f} ({:.3f})".format(*np.mean(scores, axis=0))
 
 
 def collapse(quick: bool) -> None:
@@ -156,9 +192,9 @@ def collapse(quick: bool) -> None:
             row.append(
                 diagonal(
                     options,
-                    2 if quick else 400,
+                    2 if quick else 20,
                     ensemble__size=100,
-                    model__size=10,
+                    model__size=200,
                     model__beta=beta,
                 )["mse"]
             )
