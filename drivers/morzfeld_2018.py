@@ -50,8 +50,8 @@ LORENZ: dict[str, tuple[float | str, Settings, dict[str, tuple[float, ...]]]] = 
     ),
     "E4D-Var": (
         0.27,
-        {"name": "e4dvar", "radius": 26, "inflation": 1.04},
-        {"radius": (24, 32), "inflation": (1.01, 1.03, 1.06)},
+        {"name": "e4dvar", "radius": 28, "inflation": 1.04},
+        {"radius": (22, 28, 32), "inflation": (1.01, 1.04, 1.06)},
     ),
     "E4D-Var as printed": (
         0.27,
