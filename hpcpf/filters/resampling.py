@@ -5,7 +5,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hpcpf.errors import InputError
 from hpcpf.filters.base import Cycle, Filter
 from hpcpf.numerics.arrays import Array, Indices
 from hpcpf.numerics.compiled import kernel
@@ -33,13 +32,6 @@ class ResamplingFilter(Filter):
     @property
     def can_collapse(self) -> bool:
         return True
-
-    def refuse_unused_options(self) -> None:
-        """For the filters that always end with equal weights and different particles."""
-        if self.jitter or self.resample_below != 1:
-            raise InputError(
-                "this filter has no use for filter.jitter or filter.resample_below. Remove them."
-            )
 
     def resample(self, ensemble: Ensemble, cycle: Cycle) -> None:
         note_ess(ensemble, cycle)

@@ -18,7 +18,7 @@ import numpy as np
 
 from hpcpf.filters.base import Cycle
 from hpcpf.filters.proposal.optimal import log_evidence, posterior_noise
-from hpcpf.filters.proposal.relaxation import LINEAR_GAUSSIAN, LastStep, innovation_covariance
+from hpcpf.filters.proposal.relaxation import LINEAR_GAUSSIAN, Equalising, innovation_covariance
 from hpcpf.numerics.arrays import Array, Mask
 from hpcpf.numerics.rows import dots
 from hpcpf.options import option
@@ -26,7 +26,7 @@ from hpcpf.parallel.ensemble import Ensemble
 
 
 @dataclass(frozen=True)
-class ImplicitEqualWeights(LastStep):
+class ImplicitEqualWeights(Equalising):
     """The optimal proposal, with its noise scaled so that all weights are equal."""
 
     needs = LINEAR_GAUSSIAN
@@ -36,13 +36,6 @@ class ImplicitEqualWeights(LastStep):
         "both", "the root α, or either at random", choices=("small", "large", "both")
     )
     beta: float = option(0.0, "β of the two-stage form; 0 for one stage", minimum=0, maximum=1e6)
-
-    def __post_init__(self) -> None:
-        self.refuse_unused_options()
-
-    @property
-    def can_collapse(self) -> bool:
-        return False
 
     def analyse(self, ensemble: Ensemble, cycle: Cycle) -> None:
         covariance = innovation_covariance(cycle)

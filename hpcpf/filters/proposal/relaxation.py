@@ -13,6 +13,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import ClassVar
 
+from hpcpf.errors import InputError
 from hpcpf.filters.base import Cycle, Need, propagate
 from hpcpf.filters.proposal.bootstrap import Bootstrap
 from hpcpf.models.dynamics import Steering
@@ -92,6 +93,21 @@ class LastStep(Relaxation):
     def coast(self, ensemble: Ensemble, cycle: Cycle) -> None:
         for particles, rows in ensemble.batches():
             cycle.dynamics.add_error(ensemble.states[rows], particles, cycle.last_step)
+
+
+@dataclass(frozen=True)
+class Equalising(LastStep):
+    """Always ends with equal weights, and with particles that differ."""
+
+    def __post_init__(self) -> None:
+        if self.jitter or self.resample_below != 1:
+            raise InputError(
+                "this filter has no use for filter.jitter or filter.resample_below. Remove them."
+            )
+
+    @property
+    def can_collapse(self) -> bool:
+        return False
 
 
 #: What the proposals need that treat the last step in closed form.

@@ -15,7 +15,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from hpcpf.filters.base import Cycle
-from hpcpf.filters.proposal.relaxation import LastStep
+from hpcpf.filters.proposal.relaxation import Equalising
 from hpcpf.filters.resampling import note_ess, resample
 from hpcpf.numerics.arrays import Array
 from hpcpf.numerics.tempering import temper
@@ -28,7 +28,7 @@ ACCEPTANCE = 0.3
 
 
 @dataclass(frozen=True)
-class Tempering(LastStep):
+class Tempering(Equalising):
     """The likelihood in small powers, with Metropolis moves between."""
 
     copies = (3, 1)
@@ -38,13 +38,6 @@ class Tempering(LastStep):
     )
     stages: int = option(20, "the most stages; the last takes what is left", minimum=1)
     moves: int = option(3, "Metropolis moves after each stage", minimum=0)
-
-    def __post_init__(self) -> None:
-        self.refuse_unused_options()
-
-    @property
-    def can_collapse(self) -> bool:
-        return False
 
     def analyse(self, ensemble: Ensemble, cycle: Cycle) -> None:
         if not ensemble.equally_weighted:
