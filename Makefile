@@ -26,7 +26,7 @@ run: install
 test: test-serial test-mpi
 
 test-serial: install
-	$(ACTIVATE) && pytest -m "not mpi" $(ARGS)
+	$(ACTIVATE) && pytest -m "not mpi" -n 2 --dist loadfile $(ARGS)
 
 test-mpi: install
 	$(ACTIVATE) && MPIEXEC_TIMEOUT=900 mpirun -n 5 \

@@ -57,7 +57,7 @@ def _quantile(level: float, x: float, centres: Array, weights: Array, width: flo
     for _ in range(200):
         value, slope = _distribution(x, centres, weights, 1.0 / width)
         step = (level - value) / slope
-        if abs(step) < 1e-6 * width:
+        if abs(step) < 1e-6 * width + 1e-15 * abs(x):  # or too small to change x
             return x + step
         low, high = (x, high) if step > 0 else (low, x)
         x += max(-limit, min(limit, step))

@@ -21,9 +21,10 @@ def test_the_benchmarks_baseline_solves_the_same_equations(monkeypatch):
 
     start = Vorticity(128).initial_state(np.random.default_rng(0))
     states = start[None].copy()
-    Vorticity(128).step(states, 0.0)
-    plain = PlainStep(128, std=0)(start.reshape(128, 128)).ravel()
-    assert np.linalg.norm(plain - states[0]) < 0.03 * np.linalg.norm(plain - start)
+    dt = 0.002  # the baseline's departure points are of first order
+    Vorticity(128, dt).step(states, 0.0)
+    plain = PlainStep(128, dt, std=0)(start.reshape(128, 128)).ravel()
+    assert np.linalg.norm(plain - states[0]) < 0.01 * np.linalg.norm(plain - start)
 
 
 @pytest.mark.parametrize(

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 from hpcpf.numerics import elementary
+from hpcpf.numerics.density_mapping import map_onto
 from hpcpf.numerics.roots import inverse_roots, times_power
 from hpcpf.numerics.space import Space
 from hpcpf.numerics.tapers import taper
@@ -47,3 +48,9 @@ def test_the_tree_finds_what_all_pairs_would():
     np.testing.assert_allclose(space.distances(centres, places), distances)
     for found, row in zip(space.near(places, centres, np.full(20, 2.5)), distances, strict=True):
         assert np.array_equal(found, np.flatnonzero(row <= 2.5))
+
+
+def test_mapping_onto_weights_that_have_all_but_collapsed():
+    samples = np.random.default_rng(0).normal(2, 1, (200, 20))
+    weights = np.tile([1.0] + [1e-22] * 19, (200, 1))
+    assert abs(map_onto(samples, samples, weights, 1.0) - samples[:, :1]).max() < 1e-6
