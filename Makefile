@@ -1,6 +1,7 @@
-# make run    the main experiment under mpirun, then its figures
-# make test   all tests, serial and on several ranks
-# make lint   ruff and mypy
+# make run        the main experiment under mpirun, then its figures
+# make test       the tests, serial and on several ranks
+# make test-slow  the benchmark and scaling scripts, and twenty kills of a run
+# make lint       ruff and mypy
 
 PYTHON ?= python3
 VENV ?= .venv
@@ -17,7 +18,7 @@ ACTIVATE := . "$(abspath $(VENV))/bin/activate"
 export OMPI_MCA_rmaps_base_oversubscribe := 1
 export PRTE_MCA_rmaps_default_mapping_policy := :oversubscribe
 
-.PHONY: run test test-serial test-mpi lint install
+.PHONY: run test test-serial test-mpi test-slow lint install
 
 run: install
 	$(ACTIVATE) && mpirun -n $(RANKS) hpcpf run $(PRESET) -o "$(OUT)" $(ARGS)
@@ -26,7 +27,10 @@ run: install
 test: test-serial test-mpi
 
 test-serial: install
-	$(ACTIVATE) && pytest -m "not mpi" -n 2 --dist loadfile $(ARGS)
+	$(ACTIVATE) && pytest -m "not mpi and not slow" $(ARGS)
+
+test-slow: install
+	$(ACTIVATE) && pytest -m slow $(ARGS)
 
 test-mpi: install
 	$(ACTIVATE) && MPIEXEC_TIMEOUT=900 mpirun -n 5 \

@@ -128,6 +128,7 @@ def test_a_cancelled_job_stays_cancelled(slurm, tmp_path):
     assert slurm.outcome(job) == ["CANCELLED"], slurm.log()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("study", "particles"), [("strong", [16, 16]), ("weak", [16, 32])])
 def test_scaling(slurm, tmp_path, study, particles):
     job = slurm.submit(f"{study}_scaling.sbatch", "--quick", options=SMALL)

@@ -27,6 +27,7 @@ def test_the_benchmarks_baseline_solves_the_same_equations(monkeypatch):
     assert np.linalg.norm(plain - states[0]) < 0.01 * np.linalg.norm(plain - start)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "words"),
     [
@@ -68,6 +69,7 @@ def test_the_main_twin_has_a_row_for_each_case(tmp_path):
     assert [float(row.split("|")[6]) < 8 for row in rows] == [False, True]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("preset", "studies"), [("vorticity-ewpf", ["particles", "grid"]), ("vorticity-lpf", [])]
 )
