@@ -105,6 +105,8 @@ def plot(arguments: Namespace) -> None:
 def doctor(arguments: Namespace, world: "World", started: float) -> None:
     import shutil
 
+    from hpcpf.numerics import threads
+
     usable = (
         os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else range(os.cpu_count() or 1)
     )
@@ -116,13 +118,12 @@ def doctor(arguments: Namespace, world: "World", started: float) -> None:
     for host, allowed in map(json.loads, reports):
         ranks[host] += 1
         cores.setdefault(host, set()).update(allowed)
-    threads = os.environ["OMP_NUM_THREADS"]
     print(f"hpcpf        {__version__}")
     print(f"MPI library  {world.library}")
     print(f"launcher     {launcher.detect().name}")
     print(f"mpirun       {shutil.which('mpirun') or 'not on the PATH'}")
     print(f"ranks        {world.comm.size}")
-    print(f"threads      {threads} per rank")
+    print(f"threads      {threads.count()} per rank")
     for host, count in ranks.items():
         crowded = " (too many for timing)" if count > len(cores[host]) else ""
         print(f"node         {host}: {count} of the ranks, {len(cores[host])} cores{crowded}")

@@ -1,134 +1,111 @@
-"""Semi-Lagrangian advection on a doubly periodic square, in units of grid points and steps."""
+"""Semi-Lagrangian advection on a doubly periodic square, in units of grid points and steps.
 
-from typing import Any
+Neighbours in a row come from nearly the same offset. So a vector of them shares one window of 5×5
+consecutive loads, in which each has its own 4×4 stencil, and nothing is gathered point by point.
+"""
 
 import numpy as np
-from llvmlite import ir
-from numba import types
-from numba.extending import intrinsic
+from numpy.typing import DTypeLike
 
+from hpcpf.numerics import lanes
 from hpcpf.numerics.arrays import Array
 from hpcpf.numerics.compiled import inline, kernel
+from hpcpf.numerics.lanes import Lanes, load
 
 HALO = 2
+Weights = tuple[Lanes, Lanes, Lanes, Lanes, Lanes]
+
+
+def with_halo(size: int, precision: DTypeLike) -> Array:
+    """Room for a field and its periodic halo, which to the east is a vector wider."""
+    return np.zeros((size + 2 * HALO, size + 2 * HALO + lanes.WIDEST), precision)
 
 
 @kernel
-def wrap(field: Array, padded: Array) -> None:
-    """Copy `field` into the middle of `padded` and fill the periodic halo round it."""
-    n = field.shape[0]
-    for j in range(n + 2 * HALO):
-        source, target = field[(j - HALO) % n], padded[j]
-        middle = target[HALO:]
-        for i in range(n):
-            middle[i] = source[i]
-        for i in range(HALO):
-            target[i] = source[n - HALO + i]
-            middle[n + i] = source[i]
+def wrap(field: Array, padded: Array, first: int, end: int) -> None:
+    """Copy some rows of `field` to wherever they stand in `padded`."""
+    n = len(field)
+    for j in range(first, end):
+        for row in range((j + HALO) % n, len(padded), n):
+            source, middle = field[j], padded[row, HALO:]
+            for i in range(n):
+                middle[i] = source[i]
+            for i in range(n, middle.size):
+                middle[i] = middle[i - n]
+            for i in range(HALO):
+                padded[row, i] = source[n - HALO + i]
 
 
 @kernel
-def advect(tracer: Array, stream: Array, out: Array) -> None:
+def advect(tracer: Array, stream: Array, out: Array, first: int, end: int) -> None:
     """Carry `tracer` for one step along the flow u = −∂ψ/∂y, v = ∂ψ/∂x of ψ = `stream`.
 
-    Both inputs have halos (see `wrap`). Each row goes through several short loops, which the
-    compiler can vectorise where it could not vectorise one long one.
+    Both have halos. The result goes to some rows of `out`.
     """
-    n = out.shape[0]
-    values = tracer.ravel()
-    corners = np.empty(n, np.uint32)
-    x, y = np.empty(n), np.empty(n)
-    weights, columns = np.empty((4, n)), np.empty(4 * n)
-    for j in range(n):
-        _departure_points(stream, j, x, y)
-        _split_into_cells(x, y, corners)
-        _interpolate_in_y(values, corners, y, weights, columns)
-        _interpolate_in_x(columns, x, out[j])
-
-
-@kernel
-def _departure_points(psi: Array, j: int, x: Array, y: Array) -> None:
-    """x − u + ½ (u·∇)u: the backward trajectory to second order, from differences of ψ."""
-    south, here, north = psi[j + 1], psi[j + 2], psi[j + 3]
-    far_south, far_north = psi[j], psi[j + 4]
-    for i in range(x.size):
-        c = i + HALO
-        u = (south[c] - north[c]) * (2 / 3) + (far_north[c] - far_south[c]) * (1 / 12)
-        v = (here[i + 3] - here[i + 1]) * (2 / 3) + (here[i] - here[i + 4]) * (1 / 12)
-        psi_xx = here[i + 3] + here[i + 1] - 2.0 * here[c]
-        psi_yy = north[c] + south[c] - 2.0 * here[c]
-        psi_xy = 0.25 * (north[i + 3] - north[i + 1] - south[i + 3] + south[i + 1])
-        x[i] = np.int32(i) - u - 0.5 * (u * psi_xy + v * psi_yy)
-        y[i] = j - v + 0.5 * (u * psi_xx + v * psi_xy)
-
-
-@kernel
-def _split_into_cells(x: Array, y: Array, corners: np.ndarray) -> None:
-    """Leave in `x` and `y` the place within the cell, and in `corners` its stencil's start."""
-    n = float(x.size)
-    for i in range(x.size):
-        column, row = np.floor(x[i]), np.floor(y[i])
-        x[i] -= column
-        y[i] -= row
-        column -= n * np.floor((column + 0.5) * (1 / n))
-        row -= n * np.floor((row + 0.5) * (1 / n))
-        # A flow that has blown up must still read inside the array.
-        inside = (column >= 0.0) & (column < n) & (row >= 0.0) & (row < n)
-        corner = (row + HALO - 1) * (n + 2 * HALO) + column + HALO - 1
-        corners[i] = np.int32(corner if inside else 0.0)
+    n, stride, width = len(out), stream.shape[1], lanes.width(out)
+    for j in range(first, end):
+        for i in range(0, n, width):
+            dx, dy = _departure(stream, (j + HALO) * stride + i + HALO, stride)
+            values, done = _interpolate(tracer, n, j, i, dx, dy, width // 2)
+            for k in range(width if done != (1 << width) - 1 else 0):  # strong shear
+                if not done >> k & 1:
+                    more, served = _interpolate(tracer, n, j, i, dx, dy, k)
+                    values, done = lanes.choose(done, values, more), done | served
+            lanes.store(out, j * n + i, values, n - i)
 
 
 @inline
-def _cubic_weights(t: float) -> tuple[float, float, float, float]:
-    """Lagrange weights of the points −1, 0, 1 and 2 at `t`."""
+def _departure(psi: Array, at: int, stride: int) -> tuple[Lanes, Lanes]:
+    """−u + ½ (u·∇)u: the backward trajectory to second order, from differences of ψ."""
+    up, down = at + stride, at - stride
+    here, north, south = load(psi, at), load(psi, up), load(psi, down)
+    east, west = load(psi, at + 1), load(psi, at - 1)
+    u = (south - north) * (2 / 3) + (load(psi, up + stride) - load(psi, down - stride)) * (1 / 12)
+    v = (east - west) * (2 / 3) + (load(psi, at - 2) - load(psi, at + 2)) * (1 / 12)
+    psi_xx, psi_yy = east + west - 2.0 * here, north + south - 2.0 * here
+    diagonals = load(psi, up + 1) - load(psi, up - 1) - load(psi, down + 1) + load(psi, down - 1)
+    psi_xy = 0.25 * diagonals
+    return -0.5 * (u * psi_xy + v * psi_yy) - u, 0.5 * (u * psi_xx + v * psi_xy) - v
+
+
+@inline
+def _interpolate(
+    tracer: Array, n: int, j: int, i: int, dx: Lanes, dy: Lanes, k: int
+) -> tuple[Lanes, int]:
+    """The values from the window round lane k's departure point, and the lanes that it serves."""
+    column, wx, served_x = _weights(dx, k, i, n)
+    row, wy, served_y = _weights(dy, k, j, n)
+    stride = tracer.shape[1]
+    at = row * stride + column
+    value = wy[0] * _along_row(tracer, at, wx) + wy[1] * _along_row(tracer, at + stride, wx)
+    value = value + wy[2] * _along_row(tracer, at + 2 * stride, wx)
+    value = value + wy[3] * _along_row(tracer, at + 3 * stride, wx)
+    return value + wy[4] * _along_row(tracer, at + 4 * stride, wx), served_x & served_y
+
+
+@inline
+def _weights(offsets: Lanes, k: int, index: int, n: int) -> tuple[int, Weights, int]:
+    """Along one axis: the window's start, its cubic Lagrange weights, and the lanes within it."""
+    nearest = np.rint(lanes.lane(offsets, k))
+    # A flow that has blown up must still read inside the array.
+    start = index + (int(nearest) if abs(nearest) < 1e9 else 0)
+    start = start if 0 <= start < n else start % n
+    s = offsets - nearest
+    behind = lanes.below(s, 0.0)
+    t = lanes.choose(behind, s + 1.0, s)
     inner, outer = t * (t - 1.0) * (1 / 6), (t + 1.0) * (t - 2.0) * 0.5
-    return inner * (2.0 - t), outer * (t - 1.0), -outer * t, inner * (t + 1.0)
+    a, b, c, d = inner * (2.0 - t), outer * (t - 1.0), outer * t * -1.0, inner * (t + 1.0)
+    weights = (
+        lanes.choose(behind, a, 0.0),
+        lanes.choose(behind, b, a),
+        lanes.choose(behind, c, b),
+        lanes.choose(behind, d, c),
+        lanes.choose(behind, 0.0, d),
+    )
+    return start, weights, lanes.below(s * s, 1.0)
 
 
-@kernel
-def _interpolate_in_y(
-    values: Array, corners: np.ndarray, y: Array, weights: Array, columns: Array
-) -> None:
-    """Reduce each point's 4×4 stencil to its four `columns`."""
-    w0, w1, w2, w3 = weights[0], weights[1], weights[2], weights[3]
-    width = y.size + 2 * HALO
-    for i in range(y.size):
-        w0[i], w1[i], w2[i], w3[i] = _cubic_weights(y[i])
-    for i in range(y.size):
-        blend = _blend_rows(values, np.int64(corners[i]), width, (w0[i], w1[i], w2[i], w3[i]))
-        columns[4 * i], columns[4 * i + 1], columns[4 * i + 2], columns[4 * i + 3] = blend
-
-
-@kernel
-def _interpolate_in_x(columns: Array, x: Array, out: Array) -> None:
-    for i in range(out.size):
-        w0, w1, w2, w3 = _cubic_weights(x[i])
-        left = w0 * columns[4 * i] + w1 * columns[4 * i + 1]
-        out[i] = left + w2 * columns[4 * i + 2] + w3 * columns[4 * i + 3]
-
-
-@intrinsic
-def _blend_rows(typing_context: Any, values: Any, start: Any, width: Any, weights: Any) -> Any:
-    """Σₖ weights[k] · values[start + k·width :][:4], as four vector loads.
-
-    Written as plain Python this becomes sixteen scalar loads or gathers, at twice the time.
-    """
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        array, offset, stride, factors = arguments
-        data = context.make_array(signature.args[0])(context, builder, array).data
-        vector = ir.VectorType(ir.DoubleType(), 4)
-        lanes = [ir.IntType(32)(lane) for lane in range(4)]
-        total = ir.Constant(vector, [-0.0] * 4)
-        for k in range(4):
-            address = builder.bitcast(builder.gep(data, [offset]), vector.as_pointer())
-            factor = ir.Constant(vector, None)
-            for lane in lanes:
-                factor = builder.insert_element(factor, builder.extract_value(factors, k), lane)
-            term = builder.fmul(builder.load(address, align=8), factor, flags=("contract",))
-            total = builder.fadd(total, term, flags=("contract",))
-            offset = builder.add(offset, stride)
-        items = [builder.extract_element(total, lane) for lane in lanes]
-        return context.make_tuple(builder, signature.return_type, items)
-
-    return types.UniTuple(types.float64, 4)(values, start, width, weights), generate
+@inline
+def _along_row(tracer: Array, at: int, w: Weights) -> Lanes:
+    left = w[0] * load(tracer, at) + w[1] * load(tracer, at + 1) + w[2] * load(tracer, at + 2)
+    return left + w[3] * load(tracer, at + 3) + w[4] * load(tracer, at + 4)

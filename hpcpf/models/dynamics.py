@@ -9,10 +9,11 @@ from hpcpf.models.base import Model
 from hpcpf.numerics.arrays import Array, Indices
 from hpcpf.numerics.covariance import Covariance
 from hpcpf.numerics.random import Stream
-from hpcpf.numerics.rows import dots, norms
+from hpcpf.numerics.rows import norms, shift_noise
 
-#: Given states and the number of the step they are about to take, a shift v of the white noise.
-Steering = Callable[[Array, int], Array | None]
+#: From states and the number of the step they are about to take, a shift v of the white noise.
+#: The last argument is room for it.
+Steering = Callable[[Array, int, Array], Array | None]
 
 #: A state longer than this has blown up: sums of its squares are about to overflow.
 LONGEST_STATE = 1e100
@@ -68,29 +69,31 @@ class Dynamics:
         """
         count, parts = len(states), len(self.norm_names(steering is not None))
         passage = Passage(np.zeros(count), np.zeros(count, np.int64), np.zeros((count, parts)))
-        white = np.empty_like(states)
+        work = states.astype(getattr(self.model, "precision", states.dtype), copy=False)
+        white, room = np.empty_like(work), np.empty_like(work)
         with np.errstate(all="ignore"):
             for step in steps:
                 if pause:
                     pause()
-                shift = steering(states, step) if steering else None
-                before = states.copy() if step == steps[-1] else None
-                self.model.step(states, self.time_before(step))
+                shift = steering(work, step, room) if steering else None
+                before = work.copy() if step == steps[-1] else None
+                self.model.step(work, self.time_before(step))
                 if self.error:
-                    self.stream.normal(step, particles, states.shape[1], white)
+                    self.stream.normal(step, particles, work.shape[1], white)
                 if before is not None:
-                    passage.norms[:, 0] = norms(states - before)
+                    passage.norms[:, 0] = norms(work - before)
                     for k, noise in enumerate((white, shift), start=1):
                         if self.error and noise is not None:
                             passage.norms[:, k] = norms(self.error.root(noise))
                 if shift is not None:
-                    passage.log_ratio -= dots(shift, white) + 0.5 * dots(shift, shift)
-                    white += shift
+                    passage.log_ratio -= shift_noise(white, shift)
                 if self.error:
-                    self.error.add_root(white, states)
-                sound = norms(states) < LONGEST_STATE
+                    self.error.add_root(white, work)
+                sound = norms(work) < LONGEST_STATE
                 if not sound.all():
                     passage.failed_at[~sound & (passage.failed_at == 0)] = step
                     if passage.failed_at.all():
                         break
+        if work is not states:
+            states[:] = work
         return passage

@@ -11,15 +11,17 @@ steady flow and of first order in the flow's own change.
 """
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 
 from hpcpf.errors import InputError
-from hpcpf.models.advection import HALO, advect, wrap
+from hpcpf.models.advection import advect, with_halo, wrap
 from hpcpf.numerics.arrays import Array
+from hpcpf.numerics.compiled import kernel
 from hpcpf.numerics.fft import real_fft
 from hpcpf.numerics.grid import Grid
+from hpcpf.numerics.threads import bands, spread
 from hpcpf.options import option
 
 
@@ -29,6 +31,11 @@ class Vorticity:
 
     size: int = option(256, "grid points along each edge; even", minimum=6)
     dt: float = option(0.04, "time step", above=0)
+    precision: str = option(
+        "float64",
+        "of the forecast; analyses, weights, sums and files are always float64",
+        choices=("float64", "float32"),
+    )
 
     def __post_init__(self) -> None:
         if self.size % 2:
@@ -54,29 +61,46 @@ class Vorticity:
         return field / np.sqrt(np.mean(field**2))
 
     def step(self, states: Array, time: float) -> None:
-        fft = real_fft(self.size, self.size)
-        vorticity, stream = self._padded
+        """Works in the precision of `states`."""
+        stepper = _stepper(self.size, self.dt, states.dtype)
         for field in states.reshape(-1, self.size, self.size):
-            wrap(field, vorticity)
-            fft.field[:] = field
-            fft.forward()
-            fft.parts *= self._inversion
-            fft.inverse()
-            wrap(fft.field, stream)
-            advect(vorticity, stream, field)
+            stepper.step(field)
 
-    @cached_property
-    def _padded(self) -> Array:
-        return np.empty((2, self.size + 2 * HALO, self.size + 2 * HALO))
 
-    @cached_property
-    def _inversion(self) -> Array:
-        """From q's spectrum to that of ψ in grid points² per step.
+class _Stepper:
+    """The work arrays of a step, which goes through them band by band."""
 
-        The change of units, size² dt, cancels the 1/size² that the inverse FFT leaves out.
-        """
-        ky = np.fft.fftfreq(self.size, 1 / self.size)[:, None]
-        kx = np.fft.rfftfreq(self.size, 1 / self.size)
+    def __init__(self, size: int, dt: float, precision: np.dtype) -> None:
+        self.fft, self.bands = real_fft(size, size, precision), bands(size, size)
+        self.vorticity, self.stream = with_halo(size, precision), with_halo(size, precision)
+        # From q's spectrum to that of ψ in grid points² per step. The change of units, size² dt,
+        # cancels the 1/size² that the inverse FFT leaves out.
+        ky, kx = np.fft.fftfreq(size, 1 / size)[:, None], np.arange(self.fft.parts.shape[1]) // 2
         squared = (2 * np.pi) ** 2 * (kx**2 + ky**2)
-        squared[0, 0] = np.inf
-        return np.repeat(-self.dt / squared, 2, axis=1)
+        squared[0, :2] = np.inf
+        self.inversion = (-dt / squared).astype(precision)
+
+    def step(self, field: Array) -> None:
+        fft, vorticity, stream = self.fft, self.vorticity, self.stream
+
+        def take(band: slice) -> None:
+            wrap(field, vorticity, band.start, band.stop)
+            fft.field[band] = field[band]
+
+        spread(take, self.bands)
+        fft.forward()
+        spread(lambda b: _multiply(fft.parts[b], self.inversion[b]), self.bands)
+        fft.inverse()
+        spread(lambda b: wrap(fft.field, stream, b.start, b.stop), self.bands)
+        spread(lambda b: advect(vorticity, stream, field, b.start, b.stop), self.bands)
+
+
+_stepper = lru_cache(maxsize=2)(_Stepper)
+
+
+@kernel
+def _multiply(parts: Array, factors: Array) -> None:
+    for j in range(len(parts)):
+        row, factor = parts[j], factors[j]
+        for i in range(row.size):
+            row[i] *= factor[i]

@@ -9,6 +9,7 @@ from hpcpf.numerics.arrays import Array
 from hpcpf.numerics.compiled import kernel
 from hpcpf.numerics.fft import real_fft
 from hpcpf.numerics.grid import Grid
+from hpcpf.numerics.threads import bands, spread
 
 
 class Covariance(ABC):
@@ -65,17 +66,20 @@ class StationaryCovariance(Covariance):
         self.eigenvalues = eigenvalues * (self.variance / eigenvalues.mean())
         rows, columns = self.plane
         wavenumber = (np.arange(columns) + 1) // 2
-        self._amplitude = np.sqrt(self.eigenvalues[: rows // 2 + 1] / grid.points).take(
-            wavenumber, 1
-        )
+        amplitude = np.sqrt(self.eigenvalues[: rows // 2 + 1] / grid.points).take(wavenumber, 1)
+        self._amplitudes = {np.dtype(kind): amplitude.astype(kind) for kind in ("f8", "f4")}
+        self._bands = bands(rows, columns)
 
     def add_root(self, white: Array, states: Array) -> None:
-        fft = real_fft(*self.plane)
         fields = states.reshape(-1, *self.plane)
         for coefficients, field in zip(white.reshape(fields.shape), fields, strict=True):
-            _to_spectrum(coefficients, self._amplitude, fft.parts)
-            fft.inverse()
-            field += fft.field
+            self._add_root(coefficients, field)
+
+    def _add_root(self, white: Array, field: Array) -> None:
+        fft, amplitude = real_fft(*self.plane, field.dtype), self._amplitudes[field.dtype]
+        spread(lambda b: _to_spectrum(white, amplitude, fft.parts, b.start, b.stop), self._bands)
+        fft.inverse()
+        spread(lambda b: np.add(field[b], fft.field[b], out=field[b]), self._bands)
 
     def root_transpose(self, states: Array) -> Array:
         return self.root_transpose_of_lattice(states, self.plane)
@@ -83,23 +87,34 @@ class StationaryCovariance(Covariance):
     def inverse_root(self, states: Array) -> Array:
         rows, columns = self.plane
         along = np.minimum(np.arange(rows), rows - np.arange(rows))
-        variances = (self._amplitude[along] ** 2 * (rows * columns)).ravel()
+        variances = (self._amplitudes[states.dtype][along] ** 2 * (rows * columns)).ravel()
         variances[variances < 1e-12 * variances.max()] = np.inf
         return self.root_transpose(states) / np.tile(variances, states.shape[1] // len(variances))
 
-    def root_transpose_of_lattice(self, values: Array, lattice: tuple[int, int]) -> Array:
+    def root_transpose_of_lattice(
+        self, values: Array, lattice: tuple[int, int], out: Array | None = None
+    ) -> Array:
         """Lᵀ x for fields x that are zero but for `values` on a coarser lattice of this shape.
 
         The spectrum of x repeats that of the values, so a small transform is enough.
         """
-        fft = real_fft(*lattice)
-        fields = values.reshape(-1, *lattice)
-        white = np.empty((len(fields), *self.plane))
-        for field, coefficients in zip(fields, white, strict=True):
-            fft.field[:] = field
-            fft.forward()
-            _from_spectrum(fft.parts, lattice[1], self._amplitude, coefficients)
-        return white.reshape(len(values), values.shape[1] // fft.field.size * math.prod(self.plane))
+        size = values.shape[1] // math.prod(lattice) * math.prod(self.plane)
+        out = np.empty((len(values), size)) if out is None else out
+        for field, white in zip(
+            values.reshape(-1, *lattice), out.reshape(-1, *self.plane), strict=True
+        ):
+            self._root_transpose(field, white)
+        return out
+
+    def _root_transpose(self, field: Array, white: Array) -> None:
+        (rows, period), amplitude = field.shape, self._amplitudes[white.dtype]
+        fft = real_fft(rows, period, white.dtype)
+        fft.field[:] = field
+        fft.forward()
+        spread(
+            lambda b: _from_spectrum(fft.parts, period, amplitude, white, b.start, b.stop),
+            bands(rows, white.size // rows),
+        )
 
     def eigenvalues_on_lattice(self, lattice: tuple[int, int]) -> Array:
         """The eigenvalues of Q restricted to a coarser lattice: the means over aliases."""
@@ -123,35 +138,38 @@ def soar(grid: Grid, variance: float, length: float) -> StationaryCovariance:
 
 
 @kernel
-def _to_spectrum(white: Array, amplitudes: Array, parts: Array) -> None:
+def _to_spectrum(white: Array, amplitudes: Array, parts: Array, first: int, end: int) -> None:
     rows, columns = white.shape
     inner = 2 * ((columns - 1) // 2)
-    for j in range(rows):
+    root_half = white.dtype.type(math.sqrt(0.5))
+    for j in range(first, end):
         row, mirror, out = white[j], white[-j], parts[j]
         amplitude = amplitudes[min(j, rows - j)]
         source, factor, target = row[1:], amplitude[1:], out[2:]
         for i in range(inner):
-            target[i] = math.sqrt(0.5) * factor[i] * source[i]
+            target[i] = root_half * factor[i] * source[i]
         out[0] = 0.5 * amplitude[0] * (row[0] + mirror[0])
         out[1] = 0.5 * amplitude[0] * (row[0] - mirror[0])
         if columns % 2 == 0:
-            out[-2] = 0.5 * amplitude[-1] * (row[-1] + mirror[-1])
-            out[-1] = 0.5 * amplitude[-1] * (row[-1] - mirror[-1])
+            out[columns] = 0.5 * amplitude[-1] * (row[-1] + mirror[-1])
+            out[columns + 1] = 0.5 * amplitude[-1] * (row[-1] - mirror[-1])
 
 
 @kernel
-def _from_spectrum(parts: Array, period: int, amplitudes: Array, white: Array) -> None:
+def _from_spectrum(
+    parts: Array, period: int, amplitudes: Array, white: Array, first: int, end: int
+) -> None:
     """The transpose of `_to_spectrum`, for a spectrum that repeats every `period` columns."""
     rows, columns = white.shape
     inner = 2 * ((columns - 1) // 2)
-    full = np.empty(2 * (columns // 2 + 1))
-    for coarse in range(len(parts)):
+    full, root_two = np.empty(2 * (columns // 2 + 1), white.dtype), white.dtype.type(math.sqrt(2.0))
+    for coarse in range(first, end):
         _repeat_row(parts[coarse], parts[-coarse], period, full)
         for j in range(coarse, rows, len(parts)):
             out, amplitude = white[j], amplitudes[min(j, rows - j)]
             source, factor, target = full[2:], amplitude[1:], out[1:]
             for i in range(inner):
-                target[i] = math.sqrt(2.0) * factor[i] * source[i]
+                target[i] = root_two * factor[i] * source[i]
             out[0] = amplitude[0] * (full[0] + full[1])
             if columns % 2 == 0:
                 out[-1] = amplitude[-1] * (full[-2] + full[-1])
@@ -160,10 +178,11 @@ def _from_spectrum(parts: Array, period: int, amplitudes: Array, white: Array) -
 @kernel
 def _repeat_row(row: Array, mirror: Array, period: int, full: Array) -> None:
     """Continue half a spectrum's row, first by Hermitian symmetry and then periodically."""
-    for i in range(row.size):
+    stored = period // 2 + 1
+    for i in range(2 * stored):
         full[i] = row[i]
-    for k in range(row.size // 2, min(period, full.size // 2)):
-        full[2 * k] = mirror[2 * (period - k)]
-        full[2 * k + 1] = -mirror[2 * (period - k) + 1]
+    target, source = full[2 * stored :], mirror[: 2 * (period - stored) + 2][::-1]
+    for k in range(min(period, full.size // 2) - stored):
+        target[2 * k], target[2 * k + 1] = source[2 * k + 1], -source[2 * k]
     for i in range(2 * period, full.size):
         full[i] = full[i - 2 * period]

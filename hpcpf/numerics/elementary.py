@@ -52,7 +52,7 @@ def exp(x: float) -> float:
 def dot(a: Array, b: Array) -> float:
     total = 0.0
     for i in range(a.size):
-        total += a[i] * b[i]
+        total += np.float64(a[i]) * b[i]
     return total
 
 

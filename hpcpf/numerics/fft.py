@@ -6,48 +6,136 @@ from functools import cache
 from typing import Any
 
 import numpy as np
+from numpy.typing import DTypeLike
+
+from hpcpf.numerics import lanes
+from hpcpf.numerics.arrays import Array
+from hpcpf.numerics.compiled import kernel
+from hpcpf.numerics.threads import bands, spread
 
 
 class RealFFT:
     """An unnormalised FFTW transform between the work arrays `field` and `spectrum`.
 
     Plans are estimated rather than measured, and made with no wisdom in sight, because measured
-    plans differ from one process to the next. Rows and columns get a plan each, out of place,
-    which is faster than the estimated two-dimensional plan.
+    plans differ from one process to the next. Each axis has its own, out of place, and a transposed
+    array between them has rows whose length is no power of two, which would crowd the cache.
     """
 
-    def __init__(self, rows: int, columns: int) -> None:
-        pyfftw = _pyfftw()
-        self.field = pyfftw.empty_aligned((rows, columns), np.float64, n=64)
-        self.spectrum = pyfftw.empty_aligned((rows, columns // 2 + 1), np.complex128, n=64)
-        #: `spectrum` as real and imaginary parts side by side
-        self.parts = self.spectrum.view(np.float64)
-        between = pyfftw.empty_aligned(self.spectrum.shape, np.complex128, n=64)
-
-        def plan(source: np.ndarray, target: np.ndarray, axis: int, way: str) -> Any:
-            return pyfftw.FFTW(source, target, (axis,), f"FFTW_{way}", ("FFTW_ESTIMATE",), 1)
-
-        wisdom = pyfftw.export_wisdom()
-        pyfftw.forget_wisdom()
-        self._forward = (
-            plan(self.field, between, 1, "FORWARD"),
-            plan(between, self.spectrum, 0, "FORWARD"),
-        )
-        self._inverse = (
-            plan(self.spectrum, between, 0, "BACKWARD"),
-            plan(between, self.field, 1, "BACKWARD"),
-        )
-        pyfftw.import_wisdom(wisdom)
+    def __init__(self, rows: int, columns: int, precision: np.dtype) -> None:
+        self._complex = np.result_type(precision, np.complex64)
+        self.field = _pyfftw().zeros_aligned((rows, columns), precision, n=64)
+        whole = self._padded(rows, columns // 2 + 1)
+        self.spectrum = whole[:, : columns // 2 + 1]
+        #: `spectrum` as real and imaginary parts side by side; each row ends in some padding
+        self.parts = whole.view(precision)
+        self._bands = bands(rows, columns)
+        wisdom = _pyfftw().export_wisdom()
+        _pyfftw().forget_wisdom()
+        try:
+            self._prepare()
+        finally:
+            _pyfftw().import_wisdom(wisdom)
 
     def forward(self) -> None:
         """Transform `field` into `spectrum`."""
-        for plan in self._forward:
-            plan.execute()
+        for plans in self._forward:
+            spread(_execute, plans)
 
     def inverse(self) -> None:
         """Transform `spectrum` into `field`, leaving out the division by the size."""
-        for plan in self._inverse:
-            plan.execute()
+        for plans in self._inverse:
+            spread(_execute, plans)
+
+    def _prepare(self) -> None:
+        self._plan(self.field, self.spectrum)
+
+    def _plan(self, field: np.ndarray, spectrum: np.ndarray) -> None:
+        rows, columns = spectrum.shape
+        between, across = self._padded(columns, rows)[:, :rows].T, bands(columns, 2 * rows)
+
+        def plan(source: np.ndarray, target: np.ndarray, axis: int, way: str) -> Any:
+            return _pyfftw().FFTW(source, target, (axis,), f"FFTW_{way}", ("FFTW_ESTIMATE",), 1)
+
+        self._forward = (
+            [plan(field[band], between[band], 1, "FORWARD") for band in self._bands],
+            [plan(between[:, band], spectrum[:, band], 0, "FORWARD") for band in across],
+        )
+        self._inverse = (
+            [plan(spectrum[:, band], between[:, band], 0, "BACKWARD") for band in across],
+            [plan(between[band], field[band], 1, "BACKWARD") for band in self._bands],
+        )
+
+    def _padded(self, rows: int, columns: int) -> np.ndarray:
+        """Complex rows of an odd number of cache lines, with at least one to spare."""
+        line = 64 // self._complex.itemsize
+        length = line * ((-(-columns // line) + 1) | 1)
+        return np.asarray(_pyfftw().zeros_aligned((rows, length), self._complex, n=64))
+
+
+class PairedFFT(RealFFT):
+    """Reads each pair of neighbours as one complex number, at half the time of FFTW's real plans.
+
+    With h pairs in a row and w = exp(−iπk/h), the spectrum X and that of the pairs, Z, obey
+
+        X[j, k] = ½ (1 − i w) Z[j, k] + ½ (1 + i w) conj Z[−j, h − k].
+    """
+
+    def forward(self) -> None:
+        super().forward()
+        half = self.field.shape[1] // 2
+        self._pairs[:, 2 * half : 2 * half + 2] = self._pairs[:, :2]
+        self._convert(self._pairs, self._to_spectrum, self.parts)
+
+    def inverse(self) -> None:
+        self._convert(self.parts, self._to_pairs, self._pairs)
+        super().inverse()
+
+    def _prepare(self) -> None:
+        rows, half = len(self.field), self.field.shape[1] // 2
+        pairs = self._padded(rows, half + 1)
+        self._pairs = pairs.view(self.field.dtype)
+        self._plan(self.field.view(self._complex), pairs[:, :half])
+        turn = 1j * np.exp(-1j * np.pi * np.arange(pairs.shape[1]) / half)
+        self._to_spectrum = self._factors((1 - turn) / 2, (1 + turn) / 2)
+        self._to_pairs = self._factors(1 - turn.conj(), 1 + turn.conj())
+
+    def _factors(self, own: np.ndarray, mirrored: np.ndarray) -> np.ndarray:
+        """own · a + mirrored · conj b, as factors on a, a swapped, b swapped and b."""
+        parts = [own.real * (1 + 1j), own.imag * (-1 + 1j)]
+        parts += [mirrored.imag * (1 + 1j), mirrored.real * (1 - 1j)]
+        return np.array(parts, self._complex).view(self.field.dtype)
+
+    def _convert(self, source: Array, factors: Array, target: Array) -> None:
+        length = self.field.shape[1]
+        spread(lambda b: _combine(source, factors, target, length, b.start, b.stop), self._bands)
+
+
+@kernel
+def _combine(source: Array, factors: Array, target: Array, n: int, first: int, end: int) -> None:
+    """Rows of n + 2 parts. Reversing a row's parts both mirrors it and swaps each pair."""
+    rows, stride = source.shape
+    width = lanes.width(source)
+    for j in range(first, end):
+        here, mirror = j * stride, (rows - j if j else 0) * stride
+        for i in range(0, n, width):
+            i = min(i, n - width)
+            a = lanes.load(source, here + i)
+            b = lanes.reverse(lanes.load(source, mirror + n + 2 - width - i))
+            own = lanes.load(factors, i) * a + lanes.load(factors, stride + i) * lanes.swap_pairs(a)
+            value = own + lanes.load(factors, 2 * stride + i) * b
+            value = value + lanes.load(factors, 3 * stride + i) * lanes.swap_pairs(b)
+            lanes.store(target, here + i, value, width)
+        for part in range(2):  # wavenumber h
+            i, other = n + part, 1 - part
+            own = factors[0, i] * source[j, i] + factors[1, i] * source[j, n + other]
+            target[j, i] = (
+                own + factors[2, i] * source[-j, other] + factors[3, i] * source[-j, part]
+            )
+
+
+def _execute(plan: Any) -> None:
+    plan.execute()
 
 
 @cache
@@ -57,7 +145,12 @@ def _pyfftw() -> Any:
         return thread.submit(importlib.import_module, "pyfftw").result()
 
 
-@cache
-def real_fft(rows: int, columns: int) -> RealFFT:
+def real_fft(rows: int, columns: int, precision: DTypeLike = np.float64) -> RealFFT:
     """The process's transform of this shape. Sharing its work arrays keeps them in cache."""
-    return RealFFT(rows, columns)
+    return _shared(rows, columns, np.dtype(precision))
+
+
+@cache
+def _shared(rows: int, columns: int, precision: np.dtype) -> RealFFT:
+    paired = rows > 1 and columns % 2 == 0 and columns >= lanes.WIDEST
+    return (PairedFFT if paired else RealFFT)(rows, columns, precision)

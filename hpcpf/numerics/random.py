@@ -16,6 +16,7 @@ import numpy as np
 from hpcpf.numerics.arrays import Array, Indices
 from hpcpf.numerics.compiled import inline, kernel
 from hpcpf.numerics.elementary import log, series
+from hpcpf.numerics.threads import bands, spread
 
 #: Global indices, of particles or observations.
 Rows = range | Indices
@@ -45,7 +46,12 @@ class Stream:
     def normal(self, time: int, rows: Rows, size: int, out: Array | None = None) -> Array:
         """Standard normals: `size` of them for each of `rows`, usually global particle indices."""
         out = np.empty((len(rows), size)) if out is None else out
-        (_fill_normal if size > _SHORT else _fill_short_rows)(self._key, time, _indices(rows), out)
+        key, indices = self._key, _indices(rows)
+        if size <= _SHORT:
+            _fill_short_rows(key, time, indices, out)
+        else:
+            counters = bands((size + 1) // 2, 2)
+            spread(lambda b: _fill_normal(key, time, indices, out, b.start, b.stop), counters)
         return out
 
     def uniform(self, time: int, rows: Rows, size: int) -> Array:
@@ -104,16 +110,22 @@ def _box_muller(u: float, v: float) -> tuple[float, float]:
 
 
 @kernel
-def _fill_normal(key: np.uint64, time: int, rows: Indices, out: Array) -> None:
-    _fill_uniform(key, time, rows, out)
-    half = (out.shape[1] + 1) // 2
+def _fill_normal(
+    key: np.uint64, time: int, rows: Indices, out: Array, start: int, end: int
+) -> None:
+    """The transform of `_fill_uniform`'s pairs, for some counters, rounded to suit `out`."""
+    half, u, v = (out.shape[1] + 1) // 2, np.empty(_SHORT), np.empty(_SHORT)
     for row in range(out.shape[0]):
-        first, second = out[row, :half], out[row, half:]
-        for j in range(second.size):
-            first[j], second[j] = _box_muller(first[j], second[j])
-        if second.size < half:
-            spare = _unit(_philox(key, half - 1, rows[row], time)[1])
-            first[half - 1] = _box_muller(first[half - 1], spare)[0]
+        for at in range(start, end, _SHORT):
+            count = min(_SHORT, end - at)
+            first, second = out[row, at : at + count], out[row, half + at : half + at + count]
+            for j in range(count):
+                x, y = _philox(key, at + j, rows[row], time)
+                u[j], v[j] = _unit(x), _unit(y)
+            for j in range(count):
+                first[j], v[j] = _box_muller(u[j], v[j])
+            for j in range(second.size):
+                second[j] = v[j]
 
 
 @kernel

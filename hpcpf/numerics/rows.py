@@ -26,6 +26,27 @@ def norms(a: Array) -> Array:
 
 
 @reduction
+def _growth(white: Array, shift: Array) -> float:
+    total = 0.0
+    for i in range(white.size):
+        total += shift[i] * (white[i] + 0.5 * shift[i])
+    return total
+
+
+@kernel
+def shift_noise(white: Array, shift: Array) -> Array:
+    """Add `shift` to `white`, and return by how much each row's ½ |white|² grows."""
+    growth = np.zeros(len(white))
+    for row in range(len(white)):
+        for start in range(0, white.shape[1], 1024):  # both loops then work in the nearest cache
+            target, source = white[row, start : start + 1024], shift[row, start : start + 1024]
+            growth[row] += _growth(target, source)
+            for i in range(target.size):
+                target[i] += source[i]
+    return growth
+
+
+@reduction
 def _weighted_square(a: Array, weights: Array) -> float:
     total = 0.0
     for i in range(a.size):

@@ -40,11 +40,11 @@ class InnovationCovariance:
             self._circulant = 1 / ((eigenvalues + self.noise.mean()) * rows * columns)
             self._exact = self._lattice.coverage == 1 and bool(np.ptp(self.noise) == 0)
 
-    def to_white(self, vectors: Array) -> Array:
-        """Lᵀ Hᵀ w: the white noise that L turns into Q Hᵀ w."""
+    def to_white(self, vectors: Array, out: Array | None = None) -> Array:
+        """Lᵀ Hᵀ w: the white noise that L turns into Q Hᵀ w. It may use the room in `out`."""
         if self._lattice and isinstance(self.error, StationaryCovariance):
             fields = self._lattice.fill(vectors)
-            return self.error.root_transpose_of_lattice(fields, self._lattice.shape)
+            return self.error.root_transpose_of_lattice(fields, self._lattice.shape, out)
         return self.error.root_transpose(self.network.spread(vectors))
 
     def from_white(self, white: Array) -> Array:

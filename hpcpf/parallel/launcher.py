@@ -6,7 +6,6 @@ import os
 from dataclasses import dataclass
 
 THREAD_VARIABLES = (
-    "OMP_NUM_THREADS",
     "OPENBLAS_NUM_THREADS",
     "MKL_NUM_THREADS",
     "BLIS_NUM_THREADS",
@@ -42,10 +41,12 @@ def detect() -> Launch:
 
 
 def limit_threads() -> None:
-    """Give each library one thread, or OMP_NUM_THREADS if set. Call before importing NumPy."""
-    asked = os.environ.get("OMP_NUM_THREADS", "").split(",")[0].strip()
-    for variable in THREAD_VARIABLES:
-        os.environ.setdefault(variable, asked if asked.isdecimal() and int(asked) else "1")
+    """Give each library one thread, since BLAS rounds by their number. Call before importing NumPy.
+
+    OMP_NUM_THREADS is left to `numerics.threads`.
+    """
+    for variable in ("OMP_NUM_THREADS", *THREAD_VARIABLES):
+        os.environ.setdefault(variable, "1")
 
 
 def keep_freed_memory() -> None:

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
 
-from hpcpf.models.advection import advect, wrap
+from hpcpf.models.advection import advect, with_halo, wrap
 from hpcpf.models.vorticity import Vorticity
 
 
@@ -27,11 +27,11 @@ def orders(errors):
 
 
 def carried(tracer, stream):
-    padded = np.empty((2, len(tracer) + 4, len(tracer) + 4))
-    wrap(tracer, padded[0])
-    wrap(stream, padded[1])
-    out = np.empty_like(tracer)
-    advect(*padded, out)
+    size, out = len(tracer), np.empty_like(tracer)
+    padded = [with_halo(size, tracer.dtype) for _ in range(2)]
+    wrap(tracer, padded[0], 0, size)
+    wrap(stream, padded[1], 0, size)
+    advect(*padded, out, 0, size)
     return out
 
 
@@ -96,3 +96,31 @@ def test_a_broken_particle_harms_no_other(value):
         model.step(states, 0.0)
     assert np.isfinite(states[0]).all()
     assert (states[0] == states[2]).all()
+
+
+def stencil_by_stencil(tracer, psi):
+    def at(field, dy, dx):
+        return np.roll(field, (-dy, -dx), (0, 1))
+
+    u = (8 * (at(psi, -1, 0) - at(psi, 1, 0)) + at(psi, 2, 0) - at(psi, -2, 0)) / 12
+    v = (8 * (at(psi, 0, 1) - at(psi, 0, -1)) + at(psi, 0, -2) - at(psi, 0, 2)) / 12
+    xx, yy = at(psi, 0, 1) + at(psi, 0, -1) - 2 * psi, at(psi, 1, 0) + at(psi, -1, 0) - 2 * psi
+    xy = (at(psi, 1, 1) - at(psi, 1, -1) - at(psi, -1, 1) + at(psi, -1, -1)) / 4
+    offsets = [(u * xx + v * xy) / 2 - v, -(u * xy + v * yy) / 2 - u]
+    cells, places = np.divmod(np.indices(psi.shape) + offsets, 1)
+    nodes, out = range(-1, 3), 0
+    weights = {a: np.prod([(places - b) / (a - b) for b in nodes if b != a], 0) for a in nodes}
+    for a in nodes:
+        for b in nodes:
+            index = (cells.astype(int) + np.reshape([a, b], (2, 1, 1))) % len(psi)
+            out = out + weights[a][0] * weights[b][1] * tracer[tuple(index)]
+    return out
+
+
+@pytest.mark.parametrize("size", [6, 18, 40])
+@pytest.mark.parametrize("roughness", [0.05, 1, 6])
+@pytest.mark.parametrize(("precision", "tolerance"), [("f8", 1e-11), ("f4", 1e-3)])
+def test_shared_windows_give_each_point_its_own_stencil(size, roughness, precision, tolerance):
+    tracer, psi = np.random.default_rng(size).normal(size=(2, size, size))
+    result = carried(tracer.astype(precision), (roughness * psi).astype(precision))
+    np.testing.assert_allclose(result, stencil_by_stencil(tracer, roughness * psi), atol=tolerance)

@@ -13,7 +13,7 @@ def dense_soar(shape, variance, length):
     return variance * (1 + r) * np.exp(-r)
 
 
-@pytest.mark.parametrize("shape", [(12, 12), (10, 14), (9, 11), (20,), (21,)])
+@pytest.mark.parametrize("shape", [(12, 12), (10, 14), (9, 11), (5, 18), (20,), (21,)])
 def test_the_root_squares_to_the_soar_matrix(shape):
     grid = torus(*shape)
     covariance, identity = soar(grid, 2.0, 0.6), np.eye(grid.points)

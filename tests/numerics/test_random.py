@@ -22,13 +22,13 @@ def test_philox_known_answers(key, counter, expected):
     assert random._philox(np.uint64(key), *map(np.uint64, counter)) == expected
 
 
-@pytest.mark.parametrize("size", [40, 2000])
+@pytest.mark.parametrize("size", [40, 2000, 140_000])
 def test_normals_are_the_box_muller_transform_of_the_uniforms(size):
     stream = Stream(3, "test")
-    u, v = np.split(stream.uniform(5, range(70), size), 2, axis=1)
+    u, v = np.split(stream.uniform(5, range(70 if size < 1e4 else 2), size), 2, axis=1)
     radius, angle = np.sqrt(-2 * np.log(u)), 2 * np.pi * (v - 0.5)
     expected = np.hstack([radius * np.cos(angle), radius * np.sin(angle)])
-    np.testing.assert_allclose(stream.normal(5, range(70), size), expected, atol=1e-13)
+    np.testing.assert_allclose(stream.normal(5, range(len(u)), size), expected, atol=1e-13)
 
 
 @pytest.mark.parametrize("size", [1, 3, 1000])
@@ -51,3 +51,20 @@ def test_seeds_purposes_times_particles_and_positions_are_independent():
 def test_a_row_does_not_depend_on_its_batch():
     stream = Stream(1, "test")
     assert (stream.normal(7, range(9), 37)[4:6] == stream.normal(7, range(4, 6), 37)).all()
+
+
+def test_no_lag_is_correlated_and_the_tails_are_normal():
+    draws = Stream(2, "test").normal(1, range(1), 2**22)[0]
+    for values in (draws, (draws**2 - 1) / np.sqrt(2)):
+        lags = np.fft.irfft(abs(np.fft.rfft(values)) ** 2)[1:] / len(values)
+        assert abs(lags).max() < 6 / 2**11
+    for limit in (2, 3, 4):
+        chance = 2 * stats.norm.sf(limit)
+        assert stats.binomtest(int((abs(draws) > limit).sum()), len(draws), chance).pvalue > 1e-3
+
+
+@pytest.mark.parametrize("size", [37, 1001])
+def test_single_precision_rounds_the_same_draws(size):
+    stream, single = Stream(1, "test"), np.empty((3, size), np.float32)
+    stream.normal(7, range(3), size, single)
+    assert (single == stream.normal(7, range(3), size).astype(np.float32)).all()

@@ -49,7 +49,7 @@ class Relaxation(Bootstrap):
         observer, rate = cycle.observations.observer, self.relaxation * cycle.dynamics.model.dt
         covariance = innovation_covariance(cycle)
 
-        def steer(states: Array, step: int) -> Array | None:
+        def steer(states: Array, step: int, room: Array) -> Array | None:
             gone = (step - cycle.steps.start + 1) / len(cycle.steps)
             tau = (gone - self.relaxation_start) / (1 - self.relaxation_start)
             if tau <= 0:
@@ -61,7 +61,7 @@ class Relaxation(Bootstrap):
             pull *= tau * rate
             if observer.operator.derivative:
                 pull *= observer.operator.derivative(sampled)
-            return covariance.to_white(pull)
+            return covariance.to_white(pull, room)
 
         return steer
 

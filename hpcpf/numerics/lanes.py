@@ -1,0 +1,162 @@
+"""Vectors of 64 bytes for use inside kernels: eight float64 or sixteen float32.
+
+They serve loops that the compiler does not vectorise by itself, and let one kernel have both
+precisions, since a number beside a vector takes the vector's. A processor with narrower registers
+takes several instructions for each operation. A set of lanes is an integer with a bit for each.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, models, overload, register_model
+
+#: A vector, in signatures.
+Lanes = Any
+#: The most lanes that a vector has.
+WIDEST = 16
+_I32, _I64 = ir.IntType(32), ir.IntType(64)
+
+
+class _Type(types.Type):
+    def __init__(self, dtype: Any) -> None:
+        self.dtype, self.count = dtype, 512 // dtype.bitwidth
+        super().__init__(f"Lanes({dtype})")
+
+
+@register_model(_Type)
+class _Model(models.PrimitiveModel):
+    def __init__(self, manager: Any, kind: _Type) -> None:
+        element = manager.lookup(kind.dtype).get_value_type()
+        super().__init__(manager, kind, ir.VectorType(element, kind.count))
+
+
+def _define(result: Any, kinds: tuple[Any, ...], emit: Callable[..., Any]) -> Any:
+    """What an intrinsic returns: its signature, and `emit(context, builder, *arguments)`."""
+    return result(*kinds), lambda context, builder, _, values: emit(context, builder, *values)
+
+
+def _shuffle(builder: Any, vector: Any, order: list[int]) -> Any:
+    return builder.shuffle_vector(vector, vector, ir.VectorType(_I32, len(order))(order))
+
+
+def _widen(context: Any, builder: Any, value: Any, kind: Any, wanted: _Type) -> Any:
+    """A vector as it is, or a number in every lane."""
+    if isinstance(kind, _Type):
+        return value
+    number = context.cast(builder, value, kind, wanted.dtype)
+    vector = builder.insert_element(context.get_value_type(wanted)(None), number, _I32(0))
+    return _shuffle(builder, vector, [0] * wanted.count)
+
+
+def _address(context: Any, builder: Any, array: Any, kind: Any, start: Any) -> Any:
+    data = context.make_array(kind)(context, builder, array).data
+    vector = context.get_value_type(_Type(kind.dtype))
+    return builder.bitcast(builder.gep(data, [start]), vector.as_pointer())
+
+
+@intrinsic
+def width(_: Any, array: Any) -> Any:
+    """The number of lanes for this array's precision."""
+    return _define(types.int64, (array,), lambda *_: _I64(_Type(array.dtype).count))
+
+
+@intrinsic
+def load(_: Any, array: Any, start: Any) -> Any:
+    """Consecutive values from a flat index on. All must lie within the array."""
+
+    def emit(context: Any, builder: Any, values: Any, index: Any) -> Any:
+        return builder.load(_address(context, builder, values, array, index), align=1)
+
+    return _define(_Type(array.dtype), (array, types.int64), emit) if array.layout == "C" else None
+
+
+@intrinsic
+def store(_: Any, array: Any, start: Any, vector: Any, count: Any) -> Any:
+    """Write the first `count` lanes, or all if there are fewer, from a flat index on."""
+
+    def emit(context: Any, builder: Any, values: Any, index: Any, lanes: Any, length: Any) -> Any:
+        address = _address(context, builder, values, array, index)
+        with builder.if_else(builder.icmp_signed(">=", length, _I64(vector.count)), True) as cases:
+            with cases[0]:
+                builder.store(lanes, address, align=1)
+            with cases[1], cgutils.for_range(builder, length) as loop:
+                first = builder.bitcast(address, lanes.type.element.as_pointer())
+                value = builder.extract_element(lanes, loop.index)
+                builder.store(value, builder.gep(first, [loop.index]))
+        return context.get_dummy_value()
+
+    suits = array.layout == "C" and array.dtype == vector.dtype
+    return _define(types.none, (array, types.int64, vector, types.int64), emit) if suits else None
+
+
+@intrinsic
+def lane(_: Any, vector: Any, index: Any) -> Any:
+    return _define(vector.dtype, (vector, types.int64), lambda _, b, v, i: b.extract_element(v, i))
+
+
+@intrinsic
+def reverse(_: Any, vector: Any) -> Any:
+    order = list(reversed(range(vector.count)))
+    return _define(vector, (vector,), lambda _, builder, v: _shuffle(builder, v, order))
+
+
+@intrinsic
+def swap_pairs(_: Any, vector: Any) -> Any:
+    """Exchange lanes 0 and 1, 2 and 3, and so on: real and imaginary parts."""
+    order = [k ^ 1 for k in range(vector.count)]
+    return _define(vector, (vector,), lambda _, builder, v: _shuffle(builder, v, order))
+
+
+@intrinsic
+def below(_: Any, vector: Any, limit: Any) -> Any:
+    """The set of lanes that are less than `limit`."""
+
+    def emit(context: Any, builder: Any, lanes: Any, value: Any) -> Any:
+        flags = builder.fcmp_ordered("<", lanes, _widen(context, builder, value, limit, vector))
+        return builder.zext(builder.bitcast(flags, ir.IntType(vector.count)), _I64)
+
+    return _define(types.int64, (vector, limit), emit)
+
+
+@intrinsic
+def choose(_: Any, chosen: Any, first: Any, second: Any) -> Any:
+    """`first` in the set of lanes `chosen`, and `second` in the others. One may be a number."""
+    kind = first if isinstance(first, _Type) else second
+
+    def emit(context: Any, builder: Any, bits: Any, a: Any, b: Any) -> Any:
+        flags = builder.trunc(bits, ir.IntType(kind.count))
+        return builder.select(
+            builder.bitcast(flags, ir.VectorType(ir.IntType(1), kind.count)),
+            _widen(context, builder, a, first, kind),
+            _widen(context, builder, b, second, kind),
+        )
+
+    return _define(kind, (types.int64, first, second), emit)
+
+
+def _add_operator(symbol: Callable[..., Any], instruction: str) -> None:
+    @intrinsic
+    def apply(_: Any, first: Any, second: Any) -> Any:
+        kind = first if isinstance(first, _Type) else second
+
+        def emit(context: Any, builder: Any, a: Any, b: Any) -> Any:
+            a, b = (
+                _widen(context, builder, a, first, kind),
+                _widen(context, builder, b, second, kind),
+            )
+            return getattr(builder, instruction)(a, b, flags=("contract",))
+
+        return _define(kind, (first, second), emit)
+
+    @overload(symbol, jit_options={"forceinline": True})
+    def offer(a, b):  # type: ignore[no-untyped-def]  # Numba wants the lambda's very signature
+        return (lambda a, b: apply(a, b)) if _Type in (type(a), type(b)) else None
+
+
+_add_operator(operator.add, "fadd")
+_add_operator(operator.sub, "fsub")
+_add_operator(operator.mul, "fmul")
