@@ -12,7 +12,7 @@ import numpy as np
 
 from hpcpf.numerics.arrays import Array, Indices
 from hpcpf.numerics.compiled import kernel
-from hpcpf.numerics.elementary import add_multiple, dot
+from hpcpf.numerics.elementary import add_multiple, dot, multiply, padded_width
 from hpcpf.numerics.roots import inverse_roots, times_power
 from hpcpf.numerics.rows import times_each
 from hpcpf.parallel.products import cross_product
@@ -138,7 +138,7 @@ class SharedView(View):
 @kernel
 def _grams(taper: Array, a: Array) -> Array:
     count = a.shape[1]
-    out, seen = np.zeros((len(taper), count, count)), np.empty_like(a)
+    out, seen = np.empty((len(taper), count, count)), np.zeros((len(a), padded_width(count)))
     for site in range(len(taper)):
         found = 0
         for j in range(len(a)):
@@ -147,8 +147,7 @@ def _grams(taper: Array, a: Array) -> Array:
                 for i in range(count):
                     target[i] = root * source[i]
                 found += 1
-        if found:
-            np.dot(seen[:found].T, seen[:found], out[site])
+        multiply(seen[:found, :count].T, seen, out[site])
     return out
 
 

@@ -8,6 +8,7 @@ import numpy as np
 from hpcpf.errors import InputError, RunError
 from hpcpf.numerics.arrays import Array, Indices
 from hpcpf.numerics.compiled import kernel
+from hpcpf.numerics.fft import real_fft
 from hpcpf.numerics.grid import Grid
 from hpcpf.numerics.solvers import RowMap
 from hpcpf.numerics.tapers import taper
@@ -55,9 +56,16 @@ def taper_map(grid: Grid, kind: str, radius: float) -> RowMap:
     inside = tuple(map(slice, grid.shape))
 
     def convolve(row: Array) -> Array:
-        return np.asarray(
-            fft.irfftn(fft.rfftn(row.reshape(grid.shape), shape) * spectrum, shape)[inside]
-        )
+        if len(shape) != 2:
+            product = fft.rfftn(row.reshape(grid.shape), shape) * spectrum
+            return np.asarray(fft.irfftn(product, shape)[inside])
+        plane = real_fft(shape[0], shape[1])
+        plane.field[grid.shape[0] :], plane.field[:, grid.shape[1] :] = 0.0, 0.0
+        plane.field[inside] = row.reshape(grid.shape)
+        plane.forward()
+        plane.spectrum *= spectrum
+        plane.inverse()
+        return np.asarray(plane.field[inside] / plane.field.size)
 
     return lambda rows: np.array([convolve(row) for row in rows]).reshape(rows.shape)
 

@@ -1,4 +1,4 @@
-"""Logarithm, exponential and sums for use inside kernels, where the C library's stay scalar.
+"""Logarithm, exponential, sums and products for kernels, where the C library's stay scalar.
 
 The functions are good to a few units in the last place.
 """
@@ -7,8 +7,9 @@ import math
 
 import numpy as np
 
+from hpcpf.numerics import lanes
 from hpcpf.numerics.arrays import Array
-from hpcpf.numerics.compiled import inline, reduction
+from hpcpf.numerics.compiled import inline, kernel, reduction
 
 _u64 = np.uint64
 _MANTISSA = _u64((1 << 52) - 1)
@@ -87,3 +88,38 @@ def moments(values: Array, weights: Array) -> tuple[float, float]:
     for i in range(len(values)):
         squares += weights[i] * (values[i] - mean) ** 2
     return mean, squares
+
+
+@inline
+def padded_width(columns: int) -> int:
+    """How long the rows of `multiply`'s right factor must be."""
+    return (columns + 15) // 16 * 16
+
+
+@kernel
+def multiply(a: Array, b: Array, out: Array) -> None:
+    """out = a b, for the leading rows of a `b` whose rows have `padded_width`.
+
+    Every entry is summed in order, so a row's bits do not depend on the others. Four rows by
+    sixteen columns stay in registers, which for small matrices beats the packing that BLAS does.
+    """
+    (rows, columns), stride, last = out.shape, b.shape[1], len(out) - 1
+    zero = lanes.zeros(b)
+    for chunk in range(0, rows, 64):
+        for j in range(0, columns, 16):
+            for i in range(chunk, min(chunk + 64, rows), 4):
+                i1, i2, i3 = min(i + 1, last), min(i + 2, last), min(i + 3, last)
+                p0 = p1 = p2 = p3 = q0 = q1 = q2 = q3 = zero
+                for k in range(a.shape[1]):
+                    left, right = lanes.load(b, k * stride + j), lanes.load(b, k * stride + j + 8)
+                    f0, f1, f2, f3 = a[i, k], a[i1, k], a[i2, k], a[i3, k]
+                    p0, p1, p2, p3 = p0 + f0 * left, p1 + f1 * left, p2 + f2 * left, p3 + f3 * left
+                    q0, q1, q2, q3 = (
+                        q0 + f0 * right,
+                        q1 + f1 * right,
+                        q2 + f2 * right,
+                        q3 + f3 * right,
+                    )
+                for row, p, q in ((i, p0, q0), (i1, p1, q1), (i2, p2, q2), (i3, p3, q3)):
+                    lanes.store(out, row * columns + j, p, columns - j)
+                    lanes.store(out, row * columns + j + 8, q, columns - j - 8)

@@ -65,6 +65,13 @@ def width(_: Any, array: Any) -> Any:
 
 
 @intrinsic
+def zeros(_: Any, array: Any) -> Any:
+    """In this array's precision."""
+    kind = _Type(array.dtype)
+    return _define(kind, (array,), lambda context, *_: context.get_value_type(kind)(None))
+
+
+@intrinsic
 def load(_: Any, array: Any, start: Any) -> Any:
     """Consecutive values from a flat index on. All must lie within the array."""
 

@@ -9,9 +9,10 @@ import math
 
 import numpy as np
 
+from hpcpf.numerics import lanes
 from hpcpf.numerics.arrays import Array
 from hpcpf.numerics.compiled import inline, kernel
-from hpcpf.numerics.elementary import add_multiple, dot, total
+from hpcpf.numerics.elementary import add_multiple, dot, multiply, padded_width, total
 
 _RANGE = 1e16
 
@@ -31,7 +32,7 @@ _RULES = {-0.5: _inverse_root_rule(), -1.0: (np.zeros(1), np.ones(1))}
 
 
 def times_power(grams: Array, rows: Array, power: float) -> Array:
-    """rows[s] · (I + grams[s])^power, for the power −½ or −1. Overwrites `grams`."""
+    """rows[s] · (I + grams[s])^power, for the power −½ or −1."""
     out = np.array(rows, order="C")
     _times_rational(grams, out, *_RULES[power])
     return out
@@ -48,22 +49,33 @@ def inverse_roots(grams: Array) -> Array:
 @kernel
 def _newton_schulz(grams: Array, sizes: Array) -> Array:
     """The coupled iteration, each step scaled to suit the least eigenvalue that z y can have."""
-    n = grams.shape[1]
-    out, identity = np.empty_like(grams), np.eye(n)
-    step, spare = np.empty((n, n)), np.empty((n, n))
+    n, out = grams.shape[1], np.empty_like(grams)
+    work = np.zeros((5, n, padded_width(n)))
+    y, z, step, spare, identity = work[0], work[1], work[2], work[3], work[4]
+    for i in range(n):
+        identity[i, i] = 1.0
     for site in range(len(grams)):
-        y, z = (identity + grams[site]) * (1.0 / sizes[site]), identity.copy()
-        least = 1.0 / math.sqrt(sizes[site])
-        while least < 1.0 - 1e-14:
+        inverse, least = 1.0 / sizes[site], 1.0 / math.sqrt(sizes[site])
+        for i in range(n):
+            for j in range(n):
+                y[i, j] = step[i, j] = (identity[i, j] + grams[site, i, j]) * inverse
+                z[i, j] = identity[i, j]
+        while True:
             scale = math.sqrt(3.0 / (1.0 + least + least * least))
-            np.dot(z, y, step)
             flat, ones = step.reshape(-1), identity.reshape(-1)
             for i in range(flat.size):
                 flat[i] = 1.5 * scale * ones[i] - 0.5 * scale**3 * flat[i]
-            y, spare = np.dot(y, step, spare), y
-            z, spare = np.dot(step, z, spare), z
+            multiply(step[:, :n], z, spare)
+            z, spare = spare, z
             least = 0.5 * scale * least * (3.0 - (scale * least) ** 2)
-        out[site] = z * (1.0 / math.sqrt(sizes[site]))
+            if not least < 1.0 - 1e-14:
+                break
+            multiply(y[:, :n], step, spare)
+            y, spare = spare, y
+            multiply(z[:, :n], y, step)
+        for i in range(n):
+            for j in range(n):
+                out[site, i, j] = z[i, j] * math.sqrt(inverse)
     return out
 
 
@@ -97,10 +109,13 @@ def _times_weight_root(weights: Array, rows: Array, shifts: Array, coefficients:
 def _times_rational(grams: Array, rows: Array, shifts: Array, coefficients: Array) -> None:
     """Reflect each matrix into a tridiagonal one, and solve with all its shifts side by side."""
     n = grams.shape[1]
-    diagonal, beside, work = np.empty(n), np.zeros(n), np.empty(n)
+    diagonal, beside, work = np.empty(n), np.zeros(n), np.zeros(padded_width(n))
+    mirrors = np.zeros((n, padded_width(n)))
     pivots, partial = np.empty((n, len(shifts))), np.empty((n, len(shifts)))
     for site in range(len(grams)):
-        mirrors = grams[site]
+        for i in range(n):
+            for j in range(n):
+                mirrors[i, j] = grams[site, i, j]
         _tridiagonalise(mirrors, diagonal, beside, work)
         _factorise(diagonal, beside, shifts, pivots)
         for k in range(rows.shape[1]):
@@ -118,9 +133,9 @@ def _times_rational(grams: Array, rows: Array, shifts: Array, coefficients: Arra
 def _tridiagonalise(a: Array, diagonal: Array, beside: Array, p: Array) -> None:
     """Householder's reduction of I + a. Row k of `a` becomes the v of the reflection I − v vᵀ.
 
-    The loops span whole rows: with vector instructions that beats skipping the zeros.
+    Rows have `padded_width`. Their entries before column k are left as they fall.
     """
-    n = len(a)
+    n, width = a.shape
     for k in range(n):
         v = a[k]
         diagonal[k] = 1.0 + v[k]
@@ -135,13 +150,19 @@ def _tridiagonalise(a: Array, diagonal: Array, beside: Array, p: Array) -> None:
         beside[k] = -length
         for j in range(n):
             v[j] *= scale
-        for i in range(k + 1, n):
-            add_multiple(p, v[i], a[i])
+        for j in range(k // 16 * 16, width, 16):
+            left = right = lanes.zeros(a)
+            for i in range(k + 1, n):
+                left = left + v[i] * lanes.load(a, i * width + j)
+                right = right + v[i] * lanes.load(a, i * width + j + 8)
+            lanes.store(p, j, left, 8)
+            lanes.store(p, j + 8, right, 8)
         add_multiple(p, -0.5 * dot(v, p), v)
-        for i in range(k + 1, n):
-            row, v_i, p_i = a[i], v[i], p[i]
-            for j in range(n):
-                row[j] -= v_i * p[j] + p_i * v[j]
+        for j in range(k // 8 * 8, width, 8):
+            v_j, p_j = lanes.load(v, j), lanes.load(p, j)
+            for i in range(k + 1, n):
+                at = i * width + j
+                lanes.store(a, at, lanes.load(a, at) - v[i] * p_j - p[i] * v_j, 8)
 
 
 @inline

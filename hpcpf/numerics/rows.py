@@ -4,7 +4,7 @@ import numpy as np
 
 from hpcpf.numerics.arrays import Array
 from hpcpf.numerics.compiled import kernel, reduction
-from hpcpf.numerics.elementary import add_multiple, dot
+from hpcpf.numerics.elementary import dot, multiply, padded_width
 
 
 @kernel
@@ -61,24 +61,22 @@ def weighted_squares(a: Array, weights: Array) -> Array:
 
 
 @kernel
-def _times(a: Array, matrix: Array) -> Array:
-    """Four terms at a time, so that the short inner loop is entered less often."""
-    out, whole = np.zeros((len(a), matrix.shape[1])), len(matrix) // 4 * 4
+def _times_vector(a: Array, vector: Array) -> Array:
+    out = np.empty((len(a), 1))
     for row in range(len(a)):
-        target = out[row]
-        for k in range(0, whole, 4):
-            f0, f1, f2, f3 = a[row, k], a[row, k + 1], a[row, k + 2], a[row, k + 3]
-            m0, m1, m2, m3 = matrix[k], matrix[k + 1], matrix[k + 2], matrix[k + 3]
-            for j in range(target.size):
-                target[j] = target[j] + f0 * m0[j] + f1 * m1[j] + f2 * m2[j] + f3 * m3[j]
-        for k in range(whole, len(matrix)):
-            add_multiple(target, a[row, k], matrix[k])
+        out[row, 0] = dot(a[row], vector)
     return out
 
 
 def times(a: Array, matrix: Array) -> Array:
     """a @ matrix. BLAS would round a row differently according to how many came with it."""
-    return _times(np.ascontiguousarray(a), np.ascontiguousarray(matrix))
+    out, columns = np.empty((len(a), matrix.shape[1])), matrix.shape[1]
+    if columns == 1:
+        return _times_vector(np.ascontiguousarray(a), matrix[:, 0].copy())
+    padded = np.zeros((len(matrix), padded_width(columns)))
+    padded[:, :columns] = matrix
+    multiply(np.ascontiguousarray(a), padded, out)
+    return out
 
 
 def times_each(rows: Array, matrices: Array) -> Array:

@@ -17,6 +17,8 @@ def sum_in_order(comm: Communicator, terms: Iterable[Array], count: int, size: i
 
     The vectors are transposed, so that each rank adds up all terms for a part of the entries.
     """
+    if comm.size == 1:
+        return _added(terms, size)
     owners, entries = Partition(count, comm.size), Partition(size, comm.size)
     mine = np.array([term.ravel() for term in terms]).reshape(-1, size)
     parts = np.empty((count, entries.counts[comm.rank]))
@@ -24,10 +26,14 @@ def sum_in_order(comm: Communicator, terms: Iterable[Array], count: int, size: i
         dict(enumerate(np.split(mine, entries.bounds[1:-1], axis=1))),
         dict(enumerate(np.split(parts, owners.bounds[1:-1]))),
     )
-    total = np.zeros(parts.shape[1])
-    for part in parts:
-        total += part
-    return comm.allgather(total, entries.counts)
+    return comm.allgather(_added(parts, parts.shape[1]), entries.counts)
+
+
+def _added(terms: Iterable[Array], size: int) -> Array:
+    total = np.zeros(size)
+    for term in terms:
+        total += term.ravel()
+    return total
 
 
 def mean_state(states: Array, domain: Decomposition) -> Array:

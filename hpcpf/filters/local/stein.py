@@ -22,7 +22,7 @@ from hpcpf.filters.transform.base import Evidence
 from hpcpf.filters.views import TaperedView
 from hpcpf.numerics.arrays import Array
 from hpcpf.numerics.compiled import kernel
-from hpcpf.numerics.elementary import dot, exp, moments, total
+from hpcpf.numerics.elementary import exp, moments, multiply, padded_width, total
 from hpcpf.numerics.rows import times_each
 from hpcpf.options import option, redefault
 from hpcpf.parallel.ensemble import Ensemble
@@ -71,13 +71,16 @@ class Mapping(Localized):
             start.copy(),
             np.broadcast_to(squared.sum(axis=2, keepdims=True), start.shape).copy(),
         )
-        for _ in range(self.iterations):
-            now = sampled + patterns @ (a - start)
-            pull = y - operator.function(now)
-            if operator.derivative:
+        if not operator.derivative:  # the pull is linear in a, and needs the observations once
+            pull, hessian = weighted @ (y - sampled), weighted @ patterns
+            for _ in range(self.iterations):
+                _flow(a, pull - hessian @ (a - start) - a, 1 + curvature, self.bandwidth)
+        else:
+            for _ in range(self.iterations):
+                now = sampled + patterns @ (a - start)
                 slopes = operator.derivative(now)
-                pull, curvature = pull * slopes, squared @ slopes**2
-            _flow(a, weighted @ pull - a, 1 + curvature, self.bandwidth)
+                pull = weighted @ ((y - operator.function(now)) * slopes)
+                _flow(a, pull - a, 1 + squared @ slopes**2, self.bandwidth)
         return values + times_each(times_each(anomalies(values), vectors), a - start) / root
 
 
@@ -85,7 +88,10 @@ class Mapping(Localized):
 def _flow(a: Array, gradient: Array, curvature: Array, bandwidth: float) -> None:
     """One step for each site and coefficient. The last axis runs over particles."""
     count = a.shape[2]
-    near, moves, equal = np.empty(count), np.empty(count), np.full(count, 1.0 / count)
+    moves, equal = np.empty(count), np.full(count, 1.0 / count)
+    terms, sums = np.ones((4, count)), np.empty((4, count))
+    near = np.zeros((count, padded_width(count)))
+    flat = near.reshape(-1)
     for site in range(len(a)):
         for mode in range(a.shape[1]):
             x = a[site, mode]
@@ -94,12 +100,18 @@ def _flow(a: Array, gradient: Array, curvature: Array, bandwidth: float) -> None
                 continue
             sharpness = 1.0 / (bandwidth * bandwidth * variance)
             for j in range(count):
-                centre = x[j]
                 for i in range(count):
-                    near[i] = exp(-0.5 * sharpness * (x[i] - centre) ** 2)
-                mass = total(near)
-                force = dot(near, gradient[site, mode]) + sharpness * (mass * centre - dot(near, x))
-                moves[j] = force / (dot(near, curvature[site, mode]) + sharpness * mass)
+                    near[j, i] = -0.5 * sharpness * (x[i] - x[j]) ** 2
+            for i in range(flat.size):  # one long loop keeps many series in flight
+                flat[i] = exp(min(flat[i], 0.0))
+            for i in range(count):
+                terms[1, i], terms[2, i] = x[i], gradient[site, mode, i]
+                terms[3, i] = curvature[site, mode, i]
+            multiply(terms, near, sums)
+            for j in range(count):
+                mass = sums[0, j]
+                force = sums[2, j] + sharpness * (mass * x[j] - sums[1, j])
+                moves[j] = force / (sums[3, j] + sharpness * mass)
             # Limits against overshooting. The mean's grows with the way gone, so that it gets far.
             common, reach = total(moves) / count, 1.0 + abs(total(x)) / count
             shift = max(-reach, min(reach, common))

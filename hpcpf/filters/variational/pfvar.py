@@ -67,7 +67,7 @@ class PfVar(LAPF):
 
         def apply(row: Array) -> Array:
             fields = row.reshape(variances.shape)
-            terms = spread * localize((spread * fields).sum(axis=1))[:, None]
+            terms = (x * localize(np.einsum("vp,vp->p", x, fields)[None]) for x in spread)
             flow = sum_in_order(comm, terms, count, grid.state_size)
             fixed = (static * correlate(fields)).ravel()
             return np.asarray((1 - self.static_share) * flow + self.static_share * fixed)[None]
