@@ -20,6 +20,10 @@ class RunError(HpcpfError):
     """A run that started well cannot go on."""
 
 
+class DivergenceError(RunError):
+    """The numbers have gone wrong, and would again with the same settings."""
+
+
 class Stopped(HpcpfError):
     """A run has ended early, as asked, and left a checkpoint."""
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from hpcpf.numerics.arrays import Array
+from hpcpf.numerics.arrays import Array, Indices
 
 _STATE_SCORES = {
     "rmse": "root mean square error of the {} mean",
@@ -34,6 +34,16 @@ DESCRIPTIONS = {
     "tau_squared": "Snyder's tau squared of the forecast",
     "failed_particles": "particles that stopped being finite",
 }
+
+
+def flatness(rank_counts: Indices) -> float:
+    """The part of a rank histogram that overlaps the flat one: 1 if it is flat."""
+    return float(np.minimum(rank_counts / max(rank_counts.sum(), 1), 1 / len(rank_counts)).sum())
+
+
+def collapsed(ess: Array | float, particles: int) -> int:
+    """In how many cycles the effective sample size fell below 2, or half way to 1 of 2."""
+    return int(np.sum(ess < min(2, (1 + particles) / 2)))
 
 
 class History:

@@ -11,6 +11,7 @@ from typing import Any, cast
 import numpy as np
 
 from hpcpf import __version__
+from hpcpf.diagnostics.history import collapsed
 from hpcpf.diagnostics.scores import score_state
 from hpcpf.diagnostics.timers import Timers
 from hpcpf.errors import InputError, RunError
@@ -155,7 +156,7 @@ def analyse(
         **dict.fromkeys(("rmse", "mse", "crps")),
         **cycle.scores,
         "observations": feedback.counts(),
-        "collapsed_cycles": int(cycle.scores["ess"] < min(2, (1 + ensemble.size) / 2)),
+        "collapsed_cycles": collapsed(cycle.scores["ess"], ensemble.size),
     }
     if given.table.several_times:
         cycle.warnings.append("the observations have several times, and all count as the prior's")

@@ -8,16 +8,17 @@ import numpy as np
 
 from hpcpf import __version__
 from hpcpf.diagnostics import performance
-from hpcpf.diagnostics.history import DESCRIPTIONS
+from hpcpf.diagnostics.history import DESCRIPTIONS, collapsed, flatness
 from hpcpf.diagnostics.scores import StateScores, score_departures, score_state
 from hpcpf.diagnostics.timers import Timers
-from hpcpf.errors import RunError
+from hpcpf.errors import DivergenceError
 from hpcpf.experiment.resume import RunState
 from hpcpf.experiment.settings import Experiment
 from hpcpf.filters.base import Cycle
+from hpcpf.numerics.arrays import Array
 from hpcpf.storage.files import FORMAT_VERSION, write_text
 from hpcpf.storage.folder import RunFolder
-from hpcpf.storage.output import Output
+from hpcpf.storage.output import Output, Particles
 
 
 class Recorder:
@@ -33,11 +34,15 @@ class Recorder:
             timers.comm,
         )
         self.ensemble, self.history, self.feed = state.ensemble, state.history, state.feed
-        self.output = Output(folder, experiment.model.grid, not experiment.choices["model"].file)
+        grid, points = experiment.model.grid, experiment.output.flat_points(experiment.model.grid)
+        self.output = Output(folder, grid, not experiment.choices["model"].file, points)
+        #: the elements of the state at which every particle is recorded
+        self._watched = (grid.points * np.arange(len(grid.variables))[:, None] + points).ravel()
 
     def score_forecast(self, cycle: Cycle) -> None:
         state = score_state(self.ensemble, cycle.domain, self.feed.truth)
         cycle.scores |= {f"forecast_{name}": value for name, value in state.means.items()}
+        self._forecast = self._particles()
         cycle.scores["forecast_ess"] = self.ensemble.ess
         if len(cycle.observations):
             names = ("innovation_mean", "innovation_rms", "innovation_ratio")
@@ -51,7 +56,7 @@ class Recorder:
         with np.errstate(all="ignore"):
             state = self._analysis = score_state(self.ensemble, cycle.domain, self.feed.truth)
         if not math.isfinite(sum(state.means.values())):
-            raise RunError(
+            raise DivergenceError(
                 f"the analysis at step {cycle.last_step} (cycle {cycle.number}) is not finite. "
                 "Check the filter's options and observations.error_std."
             )
@@ -106,17 +111,22 @@ class Recorder:
 
     def _save_fields(self, cycle: Cycle, state: StateScores) -> None:
         table = cycle.domain.collect(np.column_stack([state.moments, *cycle.maps.values()]))
+        particles = Particles(self._forecast, self._particles(), self.ensemble.weights)
         if table is not None:
             fields = {"mean": table[:, 0], "spread": np.sqrt(table[:, 1])}
             fields |= {} if self.feed.truth is None else {"truth": self.feed.truth}
             fields |= zip(cycle.maps, table.T[2:], strict=True)
-            self.output.add_fields(cycle.number, self._time(cycle.number), fields)
+            self.output.add_fields(cycle.number, self._time(cycle.number), fields, particles)
+
+    def _particles(self) -> Array:
+        return self.ensemble.gather(self.ensemble.states[:, self._watched])
 
     def _time(self, cycle: int) -> float:
         return float(self.experiment.time_at(self.feed.end(cycle)))
 
     def _summary(self) -> dict[str, Any]:
         experiment, series = self.experiment, self.history.series
+        ranks = self.comm.sum_counts(self.history.rank_counts)
         return {
             "format_version": FORMAT_VERSION,
             "hpcpf_version": __version__,
@@ -127,10 +137,11 @@ class Recorder:
             "burn_in": experiment.run.burn_in,
             **dict.fromkeys(("rmse", "mse", "crps")),
             **self.history.means(experiment.run.burn_in),
+            "rank_flatness": flatness(ranks) if "rmse" in series else None,
             "observations": self.feed.counts(),
             "failed_particles": int(series["failed_particles"].sum()),
             "unconverged": int(np.nansum(series.get("unconverged", 0))),
-            "collapsed_cycles": int((series["ess"] < min(2, (1 + self.ensemble.size) / 2)).sum()),
+            "collapsed_cycles": collapsed(series["ess"], self.ensemble.size),
             "ranks": self.comm.size,
             "timers": self.timers.means(),
             "wall_seconds": self.timers.elapsed + sum(self.timers.earlier.values()),

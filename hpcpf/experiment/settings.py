@@ -5,6 +5,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from hpcpf.errors import InputError
 from hpcpf.experiment import reading
 from hpcpf.experiment.plugins import Choice
@@ -14,6 +16,8 @@ from hpcpf.models.adapter import UserModel
 from hpcpf.models.base import Differentiable, Model
 from hpcpf.models.error import ModelError
 from hpcpf.models.registry import MODELS
+from hpcpf.numerics.arrays import Indices
+from hpcpf.numerics.grid import Grid
 from hpcpf.observations.design import ObservationDesign
 from hpcpf.observations.operators import Operator
 from hpcpf.options import build, option
@@ -66,11 +70,29 @@ class RunSettings:
 @dataclass(frozen=True)
 class OutputSettings:
     fields_every: int = option(1, "cycles between saved fields; 0 for none", minimum=0)
+    points: tuple[tuple[int, ...], ...] = option(
+        (), "grid points, as [[y, x], …], at which the fields also hold every particle", minimum=0
+    )
     observations: bool = option(False, "write a twin's observations to observations.csv")
     checkpoint_every: int = option(0, "cycles between checkpoints; 0 for none by count", minimum=0)
     checkpoint_seconds: float = option(
         1800.0, "also write one after this long without; 0 for never", minimum=0, duration=True
     )
+
+    def flat_points(self, grid: Grid) -> Indices:
+        if self.points and not self.fields_every:
+            raise InputError("output.points are saved with the fields. Set output.fields_every.")
+        if self.points and {"point", "weight"} & {*grid.dimensions, *grid.coordinates}:
+            raise InputError("output.points needs a grid with no axis named point or weight.")
+        for point in self.points:
+            if len(point) != len(grid.shape) or np.greater_equal(point, grid.shape).any():
+                raise InputError(
+                    f"output.points cannot hold {list(point)}. Write "
+                    f"[[{', '.join(grid.dimensions)}], …] with indices below {list(grid.shape)}."
+                )
+        return np.unique([np.ravel_multi_index(p, grid.shape) for p in self.points]).astype(
+            np.int64
+        )
 
 
 #: The tables whose keys are fixed; those of [model] and [filter] depend on their `name`.
@@ -107,6 +129,7 @@ class Experiment:
         if self.truth_model_error:
             self.truth_model_error.check(self.model, "truth_model_error")
         self.observations.check(grid)
+        self.output.flat_points(grid)
         if not (self.run.cycles or self.observations.file):
             raise InputError("run.cycles must be at least 1, unless observations.file is given.")
         offered = reading.offers(self.operator, self.observations, self.ensemble.size) | {

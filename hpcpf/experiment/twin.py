@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from hpcpf.diagnostics.timers import Timers
-from hpcpf.errors import RunError
+from hpcpf.errors import DivergenceError
 from hpcpf.experiment.feed import Feed
 from hpcpf.experiment.screening import Screening
 from hpcpf.experiment.settings import Experiment
@@ -56,7 +56,8 @@ class Twin(Feed):
         self._export = GrowingTable(folder.observations) if exported else None
         self._counts = np.zeros(len(NAMES), np.int64)
         self._errors = Stream(seed, "observation errors")
-        self._ahead = np.empty(model.grid.state_size)
+        #: the truth on its way, and then the step in which it failed or 0
+        self._ahead = np.empty(model.grid.state_size + 1)
 
     def end(self, cycle: int) -> int:
         return cycle * self.experiment.observations.every
@@ -66,17 +67,13 @@ class Twin(Feed):
         steps = self.steps(cycle)
         ranks = runners(self.particles, len(steps))
         legs = Partition(len(steps), len(ranks))
-        self._ahead[:] = self.truth
+        self._ahead[:-1], self._ahead[-1] = self.truth, 0
 
         def leg(turn: int) -> None:
             mine = steps[legs.bounds[turn] : legs.bounds[turn + 1]]
             with self.timers("truth"):
-                failed_at = self.dynamics.advance(self._ahead[None], range(1), mine).failed_at[0]
-            if failed_at:
-                raise RunError(
-                    f"the truth turned NaN or overflowed at step {failed_at}. "
-                    "Try a smaller model.dt."
-                )
+                passage = self.dynamics.advance(self._ahead[None, :-1], range(1), mine)
+            self._ahead[-1] = self._ahead[-1] or passage.failed_at[0]
 
         return Relay(self.comm, ranks, self._ahead, leg)
 
@@ -84,11 +81,16 @@ class Twin(Feed):
         size, keeper = self._ahead.size, self.comm.size - 1
         message = np.empty(size + self.observer.network.size)
         if self.comm.rank == keeper:
-            errors = self._true_errors.draw(self._errors.generator(cycle))
             message[:size] = self._ahead
-            message[size:] = self.observer.predict(self._ahead[None])[0] + errors
+            if not self._ahead[-1]:
+                errors = self._true_errors.draw(self._errors.generator(cycle))
+                message[size:] = self.observer.predict(self._ahead[None, :-1])[0] + errors
         self.comm.broadcast(message, keeper)
-        self.truth, values = message[:size], message[size:]
+        if failed_at := int(message[size - 1]):
+            raise DivergenceError(
+                f"the truth turned NaN or overflowed at step {failed_at}. Try a smaller model.dt."
+            )
+        self.truth, values = message[: size - 1], message[size:]
         return Observations(self.observer, values), np.zeros(len(values), bool)
 
     def note(self, cycle: int, screening: Screening) -> None:

@@ -9,7 +9,7 @@ from typing import Any, ClassVar, TypeVar, cast
 import numpy as np
 
 from hpcpf.diagnostics.timers import Timers
-from hpcpf.errors import RunError
+from hpcpf.errors import DivergenceError
 from hpcpf.models.dynamics import Dynamics, Steering
 from hpcpf.numerics.arrays import Array, Indices, Mask
 from hpcpf.numerics.covariance import Covariance
@@ -205,7 +205,7 @@ def _retire(ensemble: Ensemble, cycle: Cycle, failed_at: Indices) -> None:
     """Give failed particles zero weight and a sound particle's state, so that no NaN spreads."""
     failed, weighty = failed_at > 0, ensemble.log_weights > -np.inf
     if not (weighty & ~failed).any():
-        raise RunError(
+        raise DivergenceError(
             f"every particle had turned NaN or overflowed by step {failed_at[weighty].max()} "
             f"(cycle {cycle.number}). Try a smaller model.dt or ensemble.initial_spread, or "
             "milder options for the filter."

@@ -1,6 +1,7 @@
 """Filters by name."""
 
 from hpcpf.filters.base import Filter
+from hpcpf.filters.hybrid.adaptive import Adaptive
 from hpcpf.filters.hybrid.agmf import AGMF
 from hpcpf.filters.hybrid.enkpf import EnKPF, LocalEnKPF
 from hpcpf.filters.hybrid.etpf2 import SecondOrderETPF
@@ -72,6 +73,7 @@ FILTERS: dict[str, type[Filter]] = {
     "neaf": NEAF,
     "etpf2": SecondOrderETPF,
     "letpf-letkf": LETPFLETKF,
+    "adaptive": Adaptive,
     "pfvar": PfVar,
     "varps": VarPS,
     "ienks": IEnKS,

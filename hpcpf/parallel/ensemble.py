@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from hpcpf.errors import RunError
+from hpcpf.errors import DivergenceError
 from hpcpf.numerics.arrays import Array, Indices
 from hpcpf.numerics.weights import effective_size, normalise
 from hpcpf.parallel.communicator import Communicator
@@ -71,7 +71,7 @@ class Ensemble:
         """
         log_weights = self.log_weights + np.where(np.isfinite(log_factors), log_factors, -np.inf)
         if log_weights.max() == -np.inf:
-            raise RunError(
+            raise DivergenceError(
                 "every particle's weight is zero: the distance to the observations overflows. "
                 "Check the observations' values and errors."
             )

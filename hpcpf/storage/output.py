@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
+from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -28,18 +29,33 @@ _FIELDS = {
 }
 
 
+@dataclass(frozen=True)
+class Particles:
+    """Every particle at a few points: a row each, with the points for each variable in turn."""
+
+    forecast: Array
+    analysis: Array
+    weights: Array
+
+
 class Output:
     """Fields go along `time`, a run of cycles to a file. Only built-in models have known units."""
 
-    def __init__(self, folder: RunFolder, grid: Grid, dimensionless: bool) -> None:
+    def __init__(self, folder: RunFolder, grid: Grid, dimensionless: bool, points: Indices) -> None:
+        self.points = points
+        self._particles: list[Particles] = []
         self.folder, self.grid, self.dimensionless = folder, grid, dimensionless
         self._times: dict[int, float] = {}
         self._fields: list[Mapping[str, Array]] = []
 
-    def add_fields(self, cycle: int, time: float, fields: Mapping[str, Array]) -> None:
+    def add_fields(
+        self, cycle: int, time: float, fields: Mapping[str, Array], particles: Particles
+    ) -> None:
         """Keep one cycle's `fields`: flat states, named as in `_FIELDS`."""
         self._times[cycle] = time
         self._fields.append(fields)
+        if len(self.points):
+            self._particles.append(particles)
         size = sum(field.nbytes for field in fields.values())
         if len(self._fields) * max(size, 2**14) >= FIELD_FILE_BYTES:
             self.flush_fields()
@@ -60,7 +76,22 @@ class Output:
                     added = _add(dataset, f"{variable}_{name}", dimensions, description, field)
                     if coordinates:
                         added.coordinates = " ".join(coordinates)
-        self._times, self._fields = {}, []
+            if self._particles:
+                self._add_particles(dataset)
+        self._times, self._fields, self._particles = {}, [], []
+
+    def _add_particles(self, dataset: "Dataset") -> None:
+        grid, weights = self.grid, np.array([each.weights for each in self._particles])
+        _add_axis(dataset, "realization", "particle", np.arange(weights.shape[1]))
+        _add_axis(dataset, "point", "index of a grid point, in C order", self.points)
+        _add(dataset, "weight", ("time", "realization"), "weight in the analysis", weights)
+        for stage in ("forecast", "analysis"):
+            values = np.array([getattr(each, stage) for each in self._particles])
+            for name, part in zip(
+                grid.variables, np.split(values, len(grid.variables), 2), strict=True
+            ):
+                along = ("time", "realization", "point")
+                _add(dataset, f"{name}_{stage}", along, f"each particle's {stage} of {name}", part)
 
     def write_diagnostics(
         self,

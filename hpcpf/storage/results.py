@@ -38,7 +38,7 @@ class Results:
         import xarray as xr
 
         paths = RunFolder(self.path).all_fields() or [self.path / "fields"]
-        return xr.concat([_load(path) for path in paths], "time", data_vars="all")
+        return xr.concat([_load(path) for path in paths], "time", data_vars="all", join="outer")
 
     @cached_property
     def feedback(self) -> "Dataset":

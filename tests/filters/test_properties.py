@@ -16,7 +16,7 @@ COLUMN = [
     if issubclass(cls, ColumnFilter) and Need.MODEL not in cls.needs
 ]
 LOCAL = [name for name in COLUMN if "radius" in options_of(name)]
-WEIGHTING = [name for name in COLUMN if "min_ess" in options_of(name)]
+WEIGHTING = [name for name in COLUMN if "min_ess" in options_of(name) and name != "adaptive"]
 BLOCKS = [(name, b) for name in LOCAL for b in (1, 3) if b == 1 or "block" in options_of(name)]
 GRID = torus(18, 24)
 

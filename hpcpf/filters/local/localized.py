@@ -19,6 +19,7 @@ from hpcpf.numerics.grid import Grid
 from hpcpf.numerics.tapers import taper
 from hpcpf.options import option, redefault
 from hpcpf.parallel.ensemble import Ensemble
+from hpcpf.parallel.transposition import Transposition
 
 
 @dataclass(frozen=True)
@@ -50,22 +51,26 @@ class Localized(Tapered, Transform):
         return self.block - 1
 
     def update(self, ensemble: Ensemble, cycle: Cycle) -> Update:
-        return self.sweep(ensemble, cycle, lambda tile, evidence: evidence)
+        return self.sweep(ensemble, cycle)
 
     def sweep(
         self,
         ensemble: Ensemble,
         cycle: Cycle,
-        revise: Callable[[int, Evidence], Evidence],
+        revise: Callable[[int, Evidence], Evidence] = lambda tile, evidence: evidence,
         columns: Array | None = None,
+        observe: Callable[[Ensemble, Cycle, Transposition], Array] | None = None,
     ) -> Update:
         """Analyse this rank's tiles in turn, each with its evidence as `revise` returns it.
 
         `columns` are transformed in place of the ensemble's, and may have a middle axis.
+        `observe` stands in for `observed_columns`.
         """
         observer, grid = cycle.observations.observer, cycle.grid
         plan = observer.derived(repr(self), lambda: self._plan(cycle))
-        observed = self.observed_columns(ensemble, cycle, plan.observations.transposition)
+        observed = (observe or self.observed_columns)(
+            ensemble, cycle, plan.observations.transposition
+        )
         state = plan.state.transposition.to_columns(ensemble.states) if plan.state else np.empty(0)
         prior = self.prior_columns(ensemble, cycle) if columns is None else columns
         update = Update(prior, np.empty_like(prior), {"influence": plan.influence})

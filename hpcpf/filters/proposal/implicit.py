@@ -18,7 +18,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from hpcpf.diagnostics.scores import predicted_moments
-from hpcpf.errors import RunError
+from hpcpf.errors import DivergenceError
 from hpcpf.filters.base import Cycle, Need
 from hpcpf.filters.proposal.relaxation import LastStep, innovation_covariance
 from hpcpf.numerics.arrays import Array, Mask
@@ -118,7 +118,7 @@ class Cost:
 
         solution, converged = conjugate_gradients(apply, departures, _TOLERANCE, _MOST_ITERATIONS)
         if not converged.all():
-            raise RunError(
+            raise DivergenceError(
                 f"a linear solve did not converge in {_MOST_ITERATIONS:,} iterations: the errors "
                 "are too small beside Q. Raise observations.error_std, or use 'tempering'."
             )
