@@ -1,5 +1,6 @@
 """What the drivers share: launching hpcpf, and printing tables."""
 
+import hashlib
 import json
 import math
 import os
@@ -14,9 +15,10 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
-from hpcpf.errors import InputError, RunError
+from hpcpf.errors import DivergenceError, InputError
 from hpcpf.experiment.source import read_text
 from hpcpf.parallel.launcher import keep_freed_memory, limit_threads
+from hpcpf.storage.files import write_text
 
 limit_threads()
 keep_freed_memory()
@@ -70,8 +72,17 @@ def run_here(preset: str, settings: Mapping[str, Any]) -> Any:
         try:
             with Run(experiment, Communicator(), RunFolder(Path(folder))) as job:
                 return job.complete()
-        except RunError:
-            return dict.fromkeys(("rmse", "spread"), math.inf)
+        except DivergenceError:
+            return dict.fromkeys(("rmse", "spread", "crps"), math.inf)
+
+
+def run_kept(preset: str, settings: Mapping[str, Any], folder: Path) -> Any:
+    """`run_here`, with the summary kept in `folder` so that a study can be stopped and resumed."""
+    name = hashlib.sha256(load_preset(preset, settings).to_toml().encode()).hexdigest()[:20]
+    path = folder / f"{name}.json"
+    if not path.exists():
+        write_text(path, json.dumps({"settings": settings, **run_here(preset, settings)}))
+    return json.loads(path.read_text())
 
 
 def run_many(preset: str, settings: Sequence[Mapping[str, Any]]) -> list[Any]:
