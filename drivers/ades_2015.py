@@ -12,6 +12,8 @@ from typing import Any
 import common
 
 import hpcpf
+from hpcpf.experiment.figures.comparison import compare
+from hpcpf.experiment.figures.view import RunView
 
 Settings = dict[str, Any]
 _HALF = {"observations.unobserved": "half"}
@@ -93,6 +95,7 @@ def main() -> None:
     parser.add_argument("--seed", type=int, default=1)
     parser.add_argument("-o", "--output", type=Path, default=Path("runs/ades"))
     parser.add_argument("--jobs", type=int, help="runs side by side; by default one a core")
+    parser.add_argument("--no-figures", action="store_true")
     parser.add_argument("--quick", action="store_true", help="a tiny size, to try the script")
     arguments = parser.parse_args()
     shared = {"seed": arguments.seed, "output.checkpoint_every": 0}
@@ -109,7 +112,9 @@ def main() -> None:
             print_times(summaries)
             continue
         print_scores(STUDIES[study], summaries)
-        # PLOT
+        if not arguments.no_figures:
+            views = [RunView(arguments.output / name) for name in STUDIES[study]]
+            print(compare(views, arguments.output / "figures" / study)[-1], end="\n\n")
 
 
 if __name__ == "__main__":

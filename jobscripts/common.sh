@@ -11,11 +11,14 @@ export SRUN_CPUS_PER_TASK="$OMP_NUM_THREADS" # some SLURM versions do not pass i
 read -ra launcher <<<"$HPCPF_LAUNCHER -n ${SLURM_NTASKS:-1}"
 
 # Run or resume an experiment. On SLURM's warning, stop with a checkpoint and go back in the queue.
-run_or_requeue() {
+run_or_requeue() { finish_or_requeue run "$@"; }
+
+# The same for the command 'run' or 'sweep'.
+finish_or_requeue() {
     local warned="" cancelled="" status=0 job=""
     trap 'warned=yes' USR1
     trap 'cancelled=yes' TERM
-    "${launcher[@]}" hpcpf run "$@" --resume </dev/null &
+    "${launcher[@]}" hpcpf "$@" --resume </dev/null &
     job=$!
     # A signal that comes while the ranks are still starting would kill them.
     SECONDS=0

@@ -6,6 +6,15 @@ from typing import Any, NoReturn
 from hpcpf import __version__
 from hpcpf.errors import InputError
 
+_RANKING_SCORES = (
+    *(
+        stage + name
+        for name in ("crps", "rmse", "mse", "withheld_rms")
+        for stage in ("", "forecast_")
+    ),
+    "innovation_rms",
+)
+
 
 def parser(silent: bool) -> argparse.ArgumentParser:
     """The parser. A `silent` one prints no help, which leaves that to the first rank."""
@@ -48,6 +57,7 @@ def parser(silent: bool) -> argparse.ArgumentParser:
         default="auto",
         help="by default a bar on a terminal, and lines in a log file",
     )
+    _add_sweep(command("sweep", "run an experiment over a grid of settings and seeds"))
     analyse = command("analyse", "make one analysis of ensemble files")
     _add_experiment(analyse, "CONFIG", "a TOML file with [prior], [observations] and [filter]")
     analyse.add_argument(
@@ -61,11 +71,50 @@ def parser(silent: bool) -> argparse.ArgumentParser:
         "--json", action="store_true", help="print names only, as JSON"
     )
     command("show", "print a preset, to copy and edit").add_argument("preset", metavar="PRESET")
-    command("plot", "draw the figures of runs into DIR/figures").add_argument(
-        "folders", nargs="+", metavar="DIR"
+    plot = command("plot", "draw runs or sweeps into DIR/figures, and compare several runs")
+    plot.add_argument("folders", nargs="+", metavar="DIR")
+    plot.add_argument(
+        "-o",
+        "--output",
+        metavar="DIR",
+        help="for the comparison (default: the first run's figures)",
+    )
+    plot.add_argument("--variable", default="", metavar="NAME", help="by default the first")
+    plot.add_argument(
+        "--point",
+        default="",
+        metavar="Y,X",
+        help="grid indices for the trajectory and the densities (default: the first of "
+        "output.points, or the middle)",
     )
     command("doctor", "report the MPI library, the launcher, ranks and threads")
     return main
+
+
+def _add_sweep(sweep: argparse.ArgumentParser) -> None:
+    _add_experiment(sweep)
+    sweep.add_argument(
+        "--vary",
+        action="append",
+        required=True,
+        metavar="KEY=A,B,C",
+        help="a key and its values; repeat it for a grid, and vary seed for confidence intervals",
+    )
+    sweep.add_argument("-o", "--output", metavar="DIR", help="(default: runs/NAME-sweep)")
+    sweep.add_argument(
+        "--score",
+        type=str.lower,
+        choices=_RANKING_SCORES,
+        metavar="NAME",
+        help=f"the least wins: {', '.join(_RANKING_SCORES)} (default in a twin: crps)",
+    )
+    sweep.add_argument(
+        "--group-size", type=int, metavar="P", help="ranks for each run (default: as few as can be)"
+    )
+    sweep.add_argument("--part", metavar="I/N", help="do every Nth run from run I, counted from 0")
+    old = sweep.add_mutually_exclusive_group()
+    old.add_argument("--overwrite", action="store_true", help="remove that folder's runs first")
+    old.add_argument("--resume", action="store_true", help="keep them and go on (the default)")
 
 
 def _add_experiment(

@@ -59,6 +59,12 @@ def analyse(arguments: Namespace, world: "World", started: float) -> None:
         report.print_summary(outcome.summary, folder.path)
 
 
+def sweep(arguments: Namespace, world: "World", started: float) -> None:
+    from hpcpf.cli.sweeping import sweep
+
+    sweep(arguments, world.comm, started)
+
+
 def check(arguments: Namespace) -> None:
     from hpcpf.cli.checking import check
 
@@ -94,12 +100,9 @@ def show(arguments: Namespace) -> None:
 
 
 def plot(arguments: Namespace) -> None:
-    from hpcpf.experiment.figures import draw
-    from hpcpf.storage.folder import RunFolder
+    from hpcpf.cli.plotting import plot
 
-    for folder in arguments.folders:
-        for path in draw(RunFolder(Path(folder))):
-            print(path)
+    plot(list(map(Path, arguments.folders)), arguments.output, arguments.variable, arguments.point)
 
 
 def doctor(arguments: Namespace, world: "World", started: float) -> None:
@@ -133,5 +136,5 @@ def _output(arguments: Namespace) -> Path:
     return Path(arguments.output or Path("runs", Path(arguments.experiment).stem))
 
 
-PARALLEL = {"run": run, "analyse": analyse, "doctor": doctor}
+PARALLEL = {"run": run, "sweep": sweep, "analyse": analyse, "doctor": doctor}
 SERIAL = {"check": check, "list": list_names, "show": show, "plot": plot}

@@ -28,7 +28,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         arguments = parser(silent=launch.rank > 0).parse_args(argv)
         if arguments.command in commands.PARALLEL:
-            listen = signals.listen if arguments.command == "run" else lambda: None
+            listen = signals.listen if arguments.command in ("run", "sweep") else lambda: None
             listen()
             from hpcpf.parallel.world import World
 

@@ -62,5 +62,11 @@ def print_summary(summary: dict[str, Any], folder: Path) -> None:
         )
 
 
+def print_columns(rows: list[list[str]]) -> None:
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    for row in rows:
+        print("  ".join(map(str.ljust, row, widths)).rstrip())
+
+
 def warn(message: str) -> None:
-    print(f"hpcpf: warning: {message}", file=sys.stderr, flush=True)
+    print(f"hpcpf: warning: {message}\n", end="", file=sys.stderr, flush=True)

@@ -15,6 +15,7 @@ _STATE_SCORES = {
 DESCRIPTIONS = {
     **{name: text.format("analysis") for name, text in _STATE_SCORES.items()},
     **{f"forecast_{name}": text.format("forecast") for name, text in _STATE_SCORES.items()},
+    "rank_flatness": "part of the rank histogram that overlaps a flat one",
     "ess": "effective sample size before resampling",
     "likelihood_power": "mean power of the likelihood that the weights took",
     "forecast_ess": "effective sample size of the forecast",

@@ -59,14 +59,18 @@ def require_memory(experiment: Experiment, ranks: int, ranks_here: int) -> None:
         )
 
 
+def ranks_on_this_node(comm: Communicator) -> int:
+    return comm.all_texts(socket.gethostname()).count(socket.gethostname())
+
+
 def require_memory_for_job(experiment: Experiment, comm: Communicator) -> None:
     """Check the root's node, whose ranks have the most particles."""
-    neighbours = comm.all_texts(socket.gethostname()).count(socket.gethostname())
+    neighbours = ranks_on_this_node(comm)
     comm.on_root(lambda: require_memory(experiment, comm.size, neighbours))
 
 
 def require_memory_for_analysis(members: int, size: int, copies: float, comm: Communicator) -> None:
-    neighbours = comm.all_texts(socket.gethostname()).count(socket.gethostname())
+    neighbours = ranks_on_this_node(comm)
 
     def check() -> None:
         values = (-(-members // comm.size) * copies + _WORK_STATES / 4) * size

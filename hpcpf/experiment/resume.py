@@ -66,7 +66,7 @@ class RunState:
         for path in comm.on_root(lambda: _candidates(folder, experiment)):
             try:
                 checkpoint = Checkpoint.open(Path(path))
-                _require_same(experiment, checkpoint.manifest["config"], folder)
+                require_same(experiment, checkpoint.manifest["config"], folder)
                 _require_not_past(experiment, checkpoint)
                 shared, problem = checkpoint.shared(), ""
                 for rows, states in checkpoint.particles(self.ensemble.mine):
@@ -105,7 +105,7 @@ def _candidates(folder: RunFolder, experiment: Experiment) -> list[str]:
     if paths := folder.all_checkpoints():
         return [str(path) for path in reversed(paths)]
     if folder.config.exists():
-        _require_same(experiment, read_text(str(folder.config)), folder)
+        require_same(experiment, read_text(str(folder.config)), folder)
     if results := [path for path in (folder.summary, folder.ensemble) if path.exists()]:
         raise InputError(
             f"{folder.path} holds results ({results[0].name}) but no checkpoint to resume from. "
@@ -114,7 +114,7 @@ def _candidates(folder: RunFolder, experiment: Experiment) -> list[str]:
     return []
 
 
-def _require_same(experiment: Experiment, config: str, folder: RunFolder) -> None:
+def require_same(experiment: Experiment, config: str, folder: RunFolder) -> None:
     old, new = _flat(load(config, str(folder.config)).tables()), _flat(experiment.tables())
     both_given = old["observations.file"] and new["observations.file"]
     for key in old | new:

@@ -77,7 +77,7 @@ def apply_overrides(tables: Tables, overrides: Overrides) -> None:
             is_table = isinstance(value, dict) and "." not in key
             settings |= {f"{key}.{k}": v for k, v in value.items()} if is_table else {key: value}
     else:
-        settings = dict(map(_parse_override, overrides))
+        settings = dict(map(parse_override, overrides))
     if "observations.operator" in settings:
         tables.pop("operator", None)
     if "filter.name" in settings:
@@ -123,7 +123,7 @@ def _plain(value: Any) -> Any:
     return value.tolist() if type(value).__module__ == "numpy" else value
 
 
-def _parse_override(override: str) -> tuple[str, Any]:
+def parse_override(override: str) -> tuple[str, Any]:
     key, equals, text = (part.strip() for part in override.partition("="))
     if not equals or not key:
         raise InputError(f"--set {override}: write KEY=VALUE, as in --set ensemble.size=64.")

@@ -49,6 +49,21 @@ class Communicator:
         if self.size > 1:
             self.mpi.Barrier()
 
+    def rest_until_all_arrive(self) -> None:
+        """A barrier for long waits, which sleeps where MPI's own would spin."""
+        if self.size > 1:
+            arrived = self.mpi.Ibarrier()
+            while not arrived.Test():
+                time.sleep(0.01)
+
+    @contextmanager
+    def split(self, colour: int) -> Iterator["Communicator"]:
+        """The ranks of this colour. After a failure it is not freed, for which all must come."""
+        group = Communicator(self.mpi.Split(colour, self.rank) if self.size > 1 else None)
+        yield group
+        if group.mpi is not None:
+            group.mpi.Free()
+
     def broadcast(self, array: A, root: int = 0) -> A:
         """Overwrite `array` with that of `root`, and return it."""
         if self.size > 1:

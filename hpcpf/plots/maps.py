@@ -1,46 +1,71 @@
-"""Maps of the truth, the mean, its error and the spread."""
+"""Maps of planes at the last time, or of lines against time."""
 
-from collections.abc import Mapping
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.collections import QuadMesh
 from matplotlib.figure import Figure
 
 from hpcpf.numerics.arrays import Array
 
 
-def maps(
-    title: str,
-    variable: str,
-    grid_axes: Mapping[str, Array],
-    truth: Array | None,
-    mean: Array,
-    spread: Array,
-) -> Figure:
-    """The last time of planes, or of a volume's first level, or lines against time.
+@dataclass(frozen=True)
+class Plane:
+    """The label and the values of the upward axis, and of the one across."""
 
-    `grid_axes` has a label and values for each axis of the fields, time first.
-    """
-    times, *_ = grid_axes.values()
-    (up, rows), (across, columns) = list(grid_axes.items())[-2:]
-    planar, at = mean.ndim > 2, (-1, 0)[: mean.ndim - 2]
-    mean, spread = mean[at], spread[at]
-    reference = mean if truth is None else truth[at]
+    up: tuple[str, Array]
+    across: tuple[str, Array]
+    spatial: bool = True
+
+
+class Panel(NamedTuple):
+    name: str
+    values: Array
+    colours: str
+    low: float
+    high: float
+
+
+def state_scale(reference: Array) -> tuple[str, float, float]:
     low, high = float(reference.min()), float(reference.max())
     extreme = max(-low, high) or 1.0
-    scale = ("RdBu_r", -extreme, extreme) if low <= 0 <= high else ("cividis", low, high)
+    return ("RdBu_r", -extreme, extreme) if low <= 0 <= high else ("cividis", low, high)
+
+
+def maps(title: str, plane: Plane, truth: Array | None, mean: Array, spread: Array) -> Figure:
+    reference = mean if truth is None else truth
+    scale = state_scale(reference)
     typical = float(np.quantile(np.abs([mean - reference, spread]), 0.998)) or 1.0
-    panels = [("Analysis mean", mean, *scale), ("Spread", spread, "viridis", 0, typical)]
+    panels = [Panel("Analysis mean", mean, *scale), Panel("Spread", spread, "viridis", 0, typical)]
     if truth is not None:
-        error = ("Mean − truth", mean - reference, "PuOr_r", -typical, typical)
-        panels = [("Truth", reference, *scale), panels[0], error, panels[1]]
-    figure = Figure(figsize=(9.6, 2.05 * len(panels)), layout="constrained")
-    similar = planar and np.ptp(rows) / 4 < np.ptp(columns) < 4 * np.ptp(rows)
-    moment = f" at time {times[-1]:g}" if planar else ""
-    figure.suptitle(f"{title}: {variable}{moment}")
-    grid = figure.subplots(len(panels) // 2, 2, sharex=True, sharey=True)
-    for axes, (name, values, colours, low, high) in zip(grid.flat, panels, strict=True):
-        image = axes.pcolormesh(columns, rows, values, cmap=colours, vmin=low, vmax=high)
-        axes.set(title=name, aspect="equal" if similar else "auto", xlabel=across, ylabel=up)
-        axes.label_outer()
-        figure.colorbar(image, ax=axes, shrink=0.85)
-    return figure
+        error = Panel("Mean − truth", mean - truth, "PuOr_r", -typical, typical)
+        panels = [Panel("Truth", truth, *scale), panels[0], error, panels[1]]
+    return in_pairs(title, plane, panels)[0]
+
+
+def local_ess(title: str, plane: Plane, named: dict[str, Array], particles: int) -> Figure:
+    panels = [Panel(name, values, "magma", 1, particles) for name, values in named.items()]
+    return in_pairs(title, plane, panels)[0]
+
+
+def in_pairs(title: str, plane: Plane, panels: Sequence[Panel]) -> tuple[Figure, list[QuadMesh]]:
+    rows = -(-len(panels) // 2)
+    figure = Figure(figsize=(9.6, 4.1 * rows), layout="constrained")
+    figure.suptitle(title, wrap=True)
+    grid = figure.subplots(rows, min(2, len(panels)), sharex=True, sharey=True, squeeze=False)
+    return figure, [_paint(axes, plane, p) for axes, p in zip(grid.flat, panels, strict=True)]
+
+
+def _paint(axes: Axes, plane: Plane, panel: Panel) -> QuadMesh:
+    (up, rows), (across, columns) = plane.up, plane.across
+    similar = plane.spatial and np.ptp(rows) / 4 < np.ptp(columns) < 4 * np.ptp(rows)
+    image = axes.pcolormesh(
+        columns, rows, panel.values, cmap=panel.colours, vmin=panel.low, vmax=panel.high
+    )
+    axes.set(title=panel.name, aspect="equal" if similar else "auto", xlabel=across, ylabel=up)
+    axes.label_outer()
+    axes.figure.colorbar(image, ax=axes, shrink=0.85)
+    return image

@@ -5,6 +5,7 @@ import fcntl
 import os
 import socket
 import time
+from typing import Self
 
 from hpcpf.errors import InputError
 from hpcpf.storage.files import reason
@@ -17,7 +18,7 @@ PATIENCE_SECONDS = 3.0
 class Claim:
     """A lock that the system drops when its process ends, however that happens."""
 
-    def __init__(self, folder: RunFolder) -> None:
+    def __init__(self, folder: RunFolder, patience: float = 0.0) -> None:
         try:
             folder.path.mkdir(parents=True, exist_ok=True)
             self._file = open(folder.lock, "a+b", buffering=0)  # noqa: SIM115
@@ -27,14 +28,20 @@ class Claim:
                 "with -o."
             ) from error
         #: false on a file system that has no locks
-        self.held = self._lock(folder)
+        self.held = self._lock(folder, patience or PATIENCE_SECONDS)
         self._sign()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *failure: object) -> None:
+        self.release()
 
     def release(self) -> None:
         self._file.close()
 
-    def _lock(self, folder: RunFolder) -> bool:
-        deadline = time.monotonic() + PATIENCE_SECONDS
+    def _lock(self, folder: RunFolder, patience: float) -> bool:
+        deadline = time.monotonic() + patience
         while True:
             try:
                 fcntl.flock(self._file, fcntl.LOCK_EX | fcntl.LOCK_NB)

@@ -8,7 +8,20 @@ from pathlib import Path
 from hpcpf.errors import InputError
 from hpcpf.storage.files import reason
 
-FIGURES = ("maps", "scores", "rank_histogram", "ess")
+FIGURES = (
+    "maps.png",
+    "scores.png",
+    "rank_histogram.png",
+    "ess.png",
+    "local_ess.png",
+    "spectrum.png",
+    "trajectory.png",
+    "density.png",
+    "animation.gif",
+    "report.html",
+    *(f"compared_{name}.png" for name in ("scores", "rank_histogram", "spectrum", "density")),
+    "comparison.html",
+)
 _CYCLE = "cycle_" + "[0-9]" * 9
 
 
@@ -64,14 +77,16 @@ class RunFolder:
     def all_fields(self) -> list[Path]:
         return sorted(self.path.glob(f"fields/{_CYCLE}.nc"))
 
-    def figure(self, name: str) -> Path:
-        return self.path / "figures" / f"{name}.png"
+    @property
+    def figures(self) -> Path:
+        return self.path / "figures"
 
     def contents(self) -> list[Path]:
         """The files here that a run would write. Any others are the user's."""
         names = [self.summary, *self.all_checkpoints(), self.diagnostics, self.ensemble]
         names += [self.feedback, self.observations]
-        names += [self.performance, *self.all_fields(), *map(self.figure, FIGURES), self.config]
+        names += [self.performance, *self.all_fields(), *(self.figures / n for n in FIGURES)]
+        names += [self.config]
         return [path for path in names if path.exists()]
 
     def protect(self, inputs: Iterable[Path], more: Iterable[Path] = ()) -> None:

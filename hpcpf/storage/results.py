@@ -7,8 +7,6 @@ from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
-
 from hpcpf.errors import InputError
 from hpcpf.numerics.arrays import Array
 from hpcpf.storage.files import check_format, open_netcdf, reason
@@ -79,22 +77,3 @@ def read_summary(folder: RunFolder) -> dict[str, Any]:
 def read_diagnostics(folder: RunFolder) -> dict[str, Array]:
     with open_netcdf(folder.diagnostics) as dataset:
         return {name: variable[...] for name, variable in dataset.variables.items()}
-
-
-def read_last_fields(folder: RunFolder, most: int) -> dict[str, Array]:
-    """`time` and the fields along it, at no more than the `most` last times of the last file."""
-    files = folder.all_fields()
-    if not files:
-        return {}
-    with open_netcdf(files[-1]) as dataset:
-        along_time = (v for v in dataset.variables.values() if v.dimensions[:1] == ("time",))
-        return {variable.name: np.asarray(variable[-most:]) for variable in along_time}
-
-
-def read_axes(folder: RunFolder, field: str, most: int) -> dict[str, Array]:
-    """A label and the values for each axis of one of `read_last_fields`."""
-    with open_netcdf(folder.all_fields()[-1]) as dataset:
-        named = [*dataset[field].dimensions, *getattr(dataset[field], "coordinates", "").split()]
-        by_dimension = {dataset[name].dimensions: dataset[name] for name in named}
-        axes = [by_dimension[(dimension,)] for dimension in dataset[field].dimensions]
-        return {axis.long_name: axis[-most if axis.name == "time" else 0 :] for axis in axes}

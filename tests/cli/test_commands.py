@@ -15,7 +15,15 @@ def test_a_first_run_from_start_to_figures(tmp_path):
     folder = tmp_path / "runs/mine"
     assert launch("plot", folder).returncode == 0
     figures = {path.stem for path in folder.glob("figures/*.png")}
-    assert figures == {"maps", "scores", "rank_histogram", "ess"}
+    assert figures == {
+        "maps",
+        "scores",
+        "rank_histogram",
+        "ess",
+        "spectrum",
+        "trajectory",
+        "density",
+    }
 
     assert launch("run", folder / "config.toml", "-o", tmp_path / "again").returncode == 0
     assert results(tmp_path / "again") == results(folder)

@@ -144,6 +144,14 @@ def test_sweep(slurm, tmp_path):
     assert [json.loads(path.read_text())["particles"] for path in summaries] == [5, 9]
 
 
+def test_an_array_shares_a_sweep_and_ends_with_one_table(slurm, tmp_path):
+    grid = ["--vary", "ensemble.size=5,9", "--vary", "seed=1,2"]
+    job = slurm.submit("sweep.sbatch", "smoke", *grid, options=["--array=1-2"])
+    assert slurm.outcome(job) == ["COMPLETED"] * 2, slurm.log()
+    assert slurm.log().count("4, 2 in this part") == 2
+    assert xr.load_dataset(tmp_path / f"sweep-{job}/sweep.nc").finished.values.tolist() == [2, 2]
+
+
 @pytest.mark.skipif(not installed("cc", "nc-config"), reason="cc or libnetcdf is not installed")
 def test_an_external_model_is_cycled_through_files(slurm, tmp_path):
     job = slurm.submit(ROOT / "drivers/external_model/cycle.sbatch", 5)

@@ -1,6 +1,8 @@
 """Each driver in its quick mode. Their timings are never tested."""
 
+import json
 import re
+import tomllib
 
 import numpy as np
 import pytest
@@ -87,3 +89,40 @@ def test_sea_surface_temperature(tmp_path):
     assert errors["letkf, untuned"] <= 0.31
     assert max(errors.values()) < 0.5
     assert (tmp_path / "runs/sst/map.png").exists()
+
+
+def cells(report):
+    rows = [[cell.strip(" `") for cell in row.split("|")[1:-1]] for row in report.splitlines()]
+    return {row[0]: row[1:] for row in rows if row}
+
+
+def test_ades_and_van_leeuwen(tmp_path):
+    report = drive("ades_2015.py", tmp_path, "--no-figures")
+    rows = cells(report)
+
+    def column(number, *names):
+        return [float(rows[name][number].split()[0]) for name in names]
+
+    large, usual = column(4, "std-0.1", "main")
+    assert large / usual == pytest.approx(5.12 / 1.28, rel=0.1)
+    assert (np.diff(column(5, "b-0.05", "b-0.1", "b-0.4")) > 0).all()
+    assert (np.diff(column(6, "keep-70", "keep-90", "keep-100")) > 0).all()
+    assert all(f"Table {number} in brackets" in report for number in (1, 2, 3, 4))
+    drive("ades_2015.py", tmp_path, "--studies", "size")
+    assert (tmp_path / "runs/ades/figures/size/compared_density.png").exists()
+
+
+def test_the_league_scores_what_the_search_found(tmp_path):
+    chosen = ["--cases", "nonlinear", "--filters", "letkf", "adaptive"]
+    drive("league_tuning.py", tmp_path, *chosen)
+    tried = [json.loads(path.read_text()) for path in tmp_path.glob("runs/league/summaries/*")]
+    tuned = tomllib.loads((tmp_path / "runs/league/tuned.toml").read_text())["nonlinear"]["letkf"]
+    least = min(run["crps"] for run in tried if run["filter"] == "letkf")
+    found = [r for r in tried if r["settings"]["filter.radius"] == tuned["radius"]]
+    assert min(run["crps"] for run in found if run["filter"] == "letkf") < 1.003 * least
+    assert {run["settings"]["seed"] for run in tried} == {101}
+    rows = cells(
+        drive("league.py", tmp_path, *chosen, "none", "--options", "runs/league/tuned.toml")
+    )
+    assert [rows[name][0] for name in ("letkf", "adaptive", "none")] == ["3", "3", "1"]
+    assert float(rows["adaptive"][2]) < float(rows["letkf"][2]) < float(rows["none"][2])

@@ -1,0 +1,35 @@
+"""``hpcpf plot``."""
+
+from pathlib import Path
+
+from hpcpf.errors import InputError
+from hpcpf.experiment.figures.comparison import compare
+from hpcpf.experiment.figures.run import draw_run
+from hpcpf.experiment.figures.sweep import draw_sweep
+from hpcpf.experiment.figures.view import RunView
+from hpcpf.experiment.sweep.table import Table
+from hpcpf.storage.folder import RunFolder
+from hpcpf.storage.sweeps import SweepFolder
+
+
+def plot(folders: list[Path], output: str | None, variable: str, point: str) -> None:
+    indices = [part.strip() for part in point.strip("[]() ").split(",")] if point else []
+    if not all(index.isdecimal() and len(index) < 10 for index in indices):
+        raise InputError(f"--point {point}: give a grid point's indices, as in --point 10,20.")
+    distinct = list({path.resolve(): path for path in folders}.values())
+    sweeps = [path for path in distinct if _is_sweep(path)]
+    runs = [RunView(p, variable, tuple(map(int, indices))) for p in distinct if p not in sweeps]
+    if output and len(runs) < 2:
+        raise InputError("-o is for the comparison of several runs. Name two or more, or drop it.")
+    for folder in map(SweepFolder, sweeps):
+        print(*draw_sweep(folder, Table(folder.read_grid())), sep="\n")
+    for run in runs:
+        print(*draw_run(run), sep="\n", flush=True)
+    if len(runs) > 1:
+        print(*compare(runs, Path(output or runs[0].folder.figures)), sep="\n")
+
+
+def _is_sweep(path: Path) -> bool:
+    folder = SweepFolder(path)
+    marked = folder.netcdf.exists() or folder.outcomes.is_dir()
+    return marked and not RunFolder(path).summary.exists()

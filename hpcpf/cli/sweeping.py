@@ -1,0 +1,76 @@
+"""``hpcpf sweep``."""
+
+import re
+from argparse import Namespace
+from pathlib import Path
+
+from hpcpf.cli import report
+from hpcpf.errors import InputError, RunError
+from hpcpf.experiment import source
+from hpcpf.experiment.sweep.plan import Member, Plan, make_plan
+from hpcpf.experiment.sweep.running import Sweep
+from hpcpf.experiment.sweep.table import collect
+from hpcpf.parallel.communicator import Communicator
+from hpcpf.storage.claim import Claim
+from hpcpf.storage.folder import RunFolder
+from hpcpf.storage.sweeps import Outcome, SweepFolder
+
+_MOST_ROWS = 20
+#: Jobs of an array that end together take turns at the table.
+_PATIENCE_SECONDS = 600.0
+
+
+def sweep(arguments: Namespace, comm: Communicator, started: float) -> None:
+    name, size, share = arguments.experiment, arguments.group_size, _share(arguments)
+    if size is not None and not 1 <= size <= comm.size:
+        raise InputError(f"--group-size must be from 1 to the job's {comm.size} ranks, not {size}.")
+    text = comm.on_root(lambda: source.read_text(name))
+    plan = comm.together(lambda: make_plan(text, name, arguments.vary, arguments.overrides))
+    folder = SweepFolder(Path(arguments.output or Path("runs", f"{Path(name).stem}-sweep")))
+    job = Sweep(plan, folder, comm, started)
+    job.check(size, arguments.score)
+    comm.on_root(lambda: folder.prepare(arguments.overwrite))
+    mine = plan.members[share]
+    pending = job.pending(mine)
+    if comm.is_root:
+        part = f", {len(mine)} in this part" * bool(arguments.part)
+        print(f"Runs: {len(plan.members)}{part}, {len(pending)} to do", flush=True)
+
+    def announce(member: Member, outcome: Outcome) -> None:
+        count = f"{pending.index(member) + 1}/{len(pending)}"
+        print(f"run {count} {outcome.status}: {member.label}\n", end="", flush=True)
+        if outcome.message:
+            report.warn(f"{member.label}: {outcome.message}")
+
+    job.complete(pending, size, announce)
+    comm.on_root(lambda: _conclude(plan, folder, arguments.score))
+
+
+def _share(arguments: Namespace) -> slice:
+    if arguments.part is None:
+        return slice(None)
+    found = re.fullmatch(r"(\d{1,9})/(\d{1,9})", arguments.part)
+    if not found or not int(found[1]) < int(found[2]):
+        raise InputError(f"--part {arguments.part}: write I/N with I from 0 to N − 1, as in 0/4.")
+    if arguments.overwrite:
+        raise InputError("--overwrite would remove the other parts' runs. Choose a new folder.")
+    return slice(int(found[1]), None, int(found[2]))
+
+
+def _conclude(plan: Plan, folder: SweepFolder, score: str | None) -> None:
+    with Claim(RunFolder(folder.path), _PATIENCE_SECONDS):
+        if (table := collect(plan, folder, score)) is None:
+            print("The part that ends last will write the table.", flush=True)
+            return
+        table.write(folder)
+        from hpcpf.experiment.figures.sweep import draw_sweep
+
+        page = draw_sweep(folder, table)[-1]
+    rows, failures = table.rows(), table.failures()
+    print()
+    report.print_columns(rows[: 1 + _MOST_ROWS])
+    print(f"and {len(rows) - 1 - _MOST_ROWS} more\n" if rows[1 + _MOST_ROWS :] else "")
+    print(*table.findings(), sep="\n")
+    print(f"Results: {folder.csv}, {folder.netcdf}, {page}", flush=True)
+    if len(failures) == len(plan.members):
+        raise RunError(f"no run finished. The first, {failures[0]}")

@@ -1,0 +1,1 @@
+"""From the folders of runs and sweeps to figures and reports."""

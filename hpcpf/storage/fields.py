@@ -1,0 +1,106 @@
+"""Reading one variable of a run's saved fields, a few times or one point at a time."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from hpcpf.errors import InputError
+from hpcpf.numerics.arrays import Array, Indices
+from hpcpf.options import suggest
+from hpcpf.storage.files import open_netcdf
+from hpcpf.storage.folder import RunFolder
+
+Point = tuple[int, ...]
+
+
+@dataclass(frozen=True)
+class Samples:
+    """Every particle's value at one point, with a row for each of `times`."""
+
+    times: Array
+    analysis: Array
+    weights: Array
+    forecast: Array | None = None
+
+
+class SavedFields:
+    """The folder must have some. A *part* is `mean`, `spread`, `truth` or `local_ess`."""
+
+    def __init__(self, folder: RunFolder, variable: str = "") -> None:
+        self.folder, self._files = folder, folder.all_fields()
+        names: dict[str, None] = {}
+        times, cycles = [], []
+        for path in self._files:
+            with open_netcdf(path) as dataset:
+                names |= dict.fromkeys(dataset.variables)
+                times.append(dataset["time"][:])
+                cycles.append(dataset["cycle"][:])
+        self.times, self.cycles = np.concatenate(times), np.concatenate(cycles)
+        self._starts = np.cumsum([0, *map(len, times)])
+        means = [name.removesuffix("_mean") for name in names if name.endswith("_mean")]
+        variables = [name for name in means if f"{name}_spread" in names]
+        if variable not in ("", *variables):
+            cure = suggest(variable, variables, "It has")
+            raise InputError(f"{folder.path} has no variable '{variable}'. {cure}")
+        self.variable, self._names = variable or variables[0], names
+        with open_netcdf(self._files[-1]) as dataset:
+            mean = dataset[f"{self.variable}_mean"]
+            self.dimensions, self.shape = mean.dimensions[1:], mean.shape[1:]
+            named = [*mean.dimensions, *getattr(mean, "coordinates", "").split()]
+            along = {dataset[name].dimensions: dataset[name] for name in named}
+            #: a label and the values for each axis of the grid
+            self.axes = {along[d,].long_name: along[d,][:] for d in self.dimensions}
+            self._watched = dataset["point"][:].tolist() if self.has("analysis") else []
+
+    def has(self, part: str) -> bool:
+        return f"{self.variable}_{part}" in self._names
+
+    def read(self, part: str, times: Indices | None = None, point: Point = ()) -> Array:
+        """A part at some saved times, by their ascending numbers; NaN where a cycle had none.
+
+        Without a `point`, a volume gives its first level.
+        """
+        times = np.arange(len(self.times)) if times is None else times
+        point = point or (0,) * (len(self.shape) - 2)
+        values = np.full((len(times), *self.shape[len(point) :]), np.nan)
+        files = np.searchsorted(self._starts, times, side="right") - 1
+        for file in np.unique(files):
+            with open_netcdf(self._files[file]) as dataset:
+                if (name := f"{self.variable}_{part}") in dataset.variables:
+                    whole = dataset[name][(slice(None), *point)]
+                    values[files == file] = whole[times[files == file] - self._starts[file]]
+        return values
+
+    def choose(self, point: Point) -> Point:
+        """`point`, checked; without one, the first of output.points, or the middle."""
+        if not point and self._watched:
+            return tuple(map(int, np.unravel_index(self._watched[0], self.shape)))
+        point = point or tuple(length // 2 for length in self.shape)
+        if len(point) != len(self.shape) or np.greater_equal(point, self.shape).any():
+            raise InputError(
+                f"--point {','.join(map(str, point))} is not on the grid of {self.folder.path}. "
+                f"Give {','.join(self.dimensions)} below {','.join(map(str, self.shape))}."
+            )
+        return point
+
+    def samples(self, point: Point) -> Samples | None:
+        """At every saved time for one of output.points, and else at the end of the run."""
+        if (flat := np.ravel_multi_index(point, self.shape)) not in self._watched:
+            return self._last_samples(point)
+        column, parts = self._watched.index(flat), []
+        for path in self._files:
+            with open_netcdf(path) as dataset:
+                analysis, forecast = (
+                    dataset[f"{self.variable}_{stage}"][:, :, column]
+                    for stage in ("analysis", "forecast")
+                )
+                parts.append((analysis, dataset["weight"][:], forecast))
+        return Samples(self.times, *map(np.concatenate, zip(*parts, strict=True)))
+
+    def _last_samples(self, point: Point) -> Samples | None:
+        if not self.folder.ensemble.exists():
+            return None
+        with open_netcdf(self.folder.ensemble) as dataset:
+            values = dataset[self.variable][(slice(None), *point)]
+            weights = np.exp(dataset["log_weight"][:])
+            return Samples(np.ravel(dataset["time"][...]), values[None], weights[None])

@@ -1,0 +1,177 @@
+"""The folder of a sweep: its runs, what became of each, and the table of all."""
+
+import contextlib
+import json
+import re
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from hpcpf.errors import InputError
+from hpcpf.numerics.arrays import Array
+from hpcpf.storage.claim import Claim
+from hpcpf.storage.files import (
+    FORMAT_VERSION,
+    check_format,
+    new_netcdf,
+    open_netcdf,
+    reason,
+    write_text,
+)
+from hpcpf.storage.folder import RunFolder
+
+
+@dataclass(frozen=True)
+class Outcome:
+    #: `finished`, `diverged`, or `failed` for a cause that may pass
+    status: str
+    message: str
+    #: the settings as they were given, in TOML
+    config: str
+
+
+@dataclass(frozen=True)
+class SweepGrid:
+    """Arrays have an axis for each of `keys`, and a last one for the seeds."""
+
+    keys: dict[str, list[str]]
+    seeds: list[int]
+    #: the one by which settings are ranked
+    score: str
+    #: NaN where a run has none
+    scores: dict[str, Array]
+    #: each run's folder within the sweep's, its status, and why it failed
+    runs: np.ndarray
+    status: np.ndarray
+    messages: np.ndarray
+
+
+@dataclass(frozen=True)
+class SweepFolder:
+    path: Path
+
+    @property
+    def netcdf(self) -> Path:
+        return self.path / "sweep.nc"
+
+    @property
+    def csv(self) -> Path:
+        return self.path / "sweep.csv"
+
+    @property
+    def figures(self) -> Path:
+        return self.path / "figures"
+
+    @property
+    def outcomes(self) -> Path:
+        return self.path / "outcomes"
+
+    def run(self, label: str) -> RunFolder:
+        return RunFolder(self.path / "runs" / label)
+
+    def prepare(self, overwrite: bool) -> None:
+        """The folder `outcomes` marks a sweep. With `overwrite`, only its runs' own files go."""
+        try:
+            foreign = [
+                *RunFolder(self.path).contents(),
+                *filter(Path.exists, (self.netcdf, self.csv)),
+            ]
+            if foreign and not self.outcomes.is_dir():
+                raise InputError(
+                    f"{self.path} holds {foreign[0].name}, which is of no sweep. Choose another "
+                    "folder with -o."
+                )
+            if overwrite and self.outcomes.is_dir():
+                self._clear()
+            self.outcomes.mkdir(parents=True, exist_ok=True)
+        except OSError as error:
+            raise InputError(
+                f"cannot use {self.path} as the sweep's folder: {reason(error)}. Choose another "
+                "with -o."
+            ) from error
+
+    def _clear(self) -> None:
+        for run in (RunFolder(p.parent) for p in self.path.glob("runs/*seed=*/config.toml")):
+            with Claim(run):
+                run.clear(True)
+            run.lock.unlink()
+            for empty in (run.checkpoints, run.path / "fields", run.figures, run.path):
+                with contextlib.suppress(OSError):  # it holds something of the user's
+                    empty.rmdir()
+        for path in (*self.outcomes.glob("*.json"), self.netcdf, self.csv):
+            path.unlink(missing_ok=True)
+
+    def write_outcome(self, label: str, outcome: Outcome) -> None:
+        text = json.dumps({"format_version": FORMAT_VERSION, **asdict(outcome)}, indent=2)
+        write_text(self.outcomes / f"{label}.json", text + "\n")
+
+    def forget_outcome(self, label: str) -> None:
+        (self.outcomes / f"{label}.json").unlink(missing_ok=True)
+
+    def read_outcome(self, label: str) -> Outcome | None:
+        """Nothing for a run that has not ended, or whose results have been removed."""
+        path, run = self.outcomes / f"{label}.json", self.run(label)
+        if not path.exists():
+            return None
+        try:
+            record = dict(json.loads(path.read_bytes()))
+            check_format(path, record.pop("format_version", None))
+            outcome = Outcome(**record)
+        except (OSError, ValueError, TypeError) as error:
+            raise InputError(f"cannot read {path}: {reason(error)}. Remove it.") from error
+        kept = run.summary if outcome.status == "finished" else run.path
+        return outcome if kept.exists() else None
+
+    def write_grid(
+        self, grid: SweepGrid, by_setting: Mapping[str, np.ndarray], meanings: Mapping[str, str]
+    ) -> None:
+        """`by_setting` lacks the axis of the seeds."""
+        with new_netcdf(self.netcdf, "Scores of a sweep") as dataset:
+            dataset.setncatts({"history": "written by hpcpf sweep", "score": grid.score})
+            axes = {key: typed(values) for key, values in grid.keys.items()}
+            axes["seed"] = np.array(grid.seeds)
+            along = tuple(re.sub(r"\W", "_", key) for key in axes)
+            for name, (key, values) in zip(along, axes.items(), strict=True):
+                dataset.createDimension(name, len(values))
+                _add(dataset, name, (name,), key, values)
+            texts = {"run": grid.runs, "status": grid.status, "message": grid.messages}
+            for name, values in (texts | grid.scores | dict(by_setting)).items():
+                _add(dataset, name, along[: values.ndim], meanings[name], values)
+
+    def read_grid(self) -> SweepGrid:
+        if not self.netcdf.exists():
+            raise InputError(f"{self.path} is an unfinished sweep. Run 'hpcpf sweep' again.")
+        with open_netcdf(self.netcdf) as dataset:
+            along = dataset["run"].dimensions
+            keys = {dataset[d].long_name: list(map(as_text, dataset[d][:])) for d in along[:-1]}
+            scores = {
+                name: variable[...]
+                for name, variable in dataset.variables.items()
+                if variable.dimensions == along and variable.dtype == np.float64
+            }
+            texts = (dataset[name][...] for name in ("run", "status", "message"))
+            return SweepGrid(keys, dataset["seed"][:].tolist(), dataset.score, scores, *texts)
+
+
+def as_text(value: Any) -> str:
+    """The one spelling of a setting's value."""
+    if isinstance(value, float):
+        return repr(float(value)).removesuffix(".0")
+    return json.dumps(value, default=str) if isinstance(value, bool | list | dict) else str(value)
+
+
+def typed(texts: list[str]) -> np.ndarray:
+    """As numbers if all are."""
+    for kind in (int, float):
+        with contextlib.suppress(ValueError, OverflowError):
+            return np.array(list(map(kind, texts)), kind)
+    return np.array(texts, object)
+
+
+def _add(dataset: Any, name: str, along: tuple[str, ...], meaning: str, values: np.ndarray) -> None:
+    variable = dataset.createVariable(name, str if values.dtype == object else values.dtype, along)
+    variable.long_name = meaning
+    variable[...] = values
