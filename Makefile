@@ -1,7 +1,7 @@
 # make run        the main experiment under mpirun, then its figures
 # make test       the tests, serial and on several ranks
 # make test-slow  the benchmark and scaling scripts, and twenty kills of a run
-# make lint       ruff and mypy
+# make lint       ruff, mypy and import-linter
 
 PYTHON ?= python3
 VENV ?= .venv
@@ -37,7 +37,7 @@ test-mpi: install
 		pytest --with-mpi -m mpi --timeout-method=thread -p no:cacheprovider $(ARGS)
 
 lint: install
-	$(ACTIVATE) && ruff check . && ruff format --check . && mypy
+	$(ACTIVATE) && ruff check . && ruff format --check . && mypy && lint-imports --no-cache
 
 install: $(VENV)/.installed
 

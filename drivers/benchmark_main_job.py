@@ -53,29 +53,33 @@ def main() -> None:
     parser.add_argument("--rounds", type=int, default=3, help="medians are taken over these")
     arguments = parser.parse_args()
     quick = arguments.quick
-    size, cycles, repeats = (16, 1, 3) if quick else (256, 23, 200)
-    settings = {"model.size": size, "run.cycles": cycles}
-    common.run("vorticity-ewpf", {"model.size": 16, "run.cycles": 1}, ranks=2)  # compiles
+    size, cycles, repeats = (16, 1, 3) if quick else (256, 23, 100)
+    settings: dict[str, object] = {"model.size": size, "run.cycles": cycles}
+    cases = [(precision, ranks) for precision in ("float64", "float32") for ranks in (1, 2)]
+    for precision, ranks in () if quick else cases[1::2]:  # compiles
+        tiny = {"model.size": 64, "run.cycles": 1, "model.precision": precision}
+        common.run("vorticity-ewpf", tiny, ranks)
     plain, pairs = time_plain_step(size, repeats), []
-    times: dict[int, list[float]] = {1: [], 2: []}
+    times: dict[tuple[str, int], list[float]] = {case: [] for case in cases}
     for _ in range(1 if quick else arguments.rounds):
-        for ranks in times:
-            times[ranks].append(common.run("vorticity-ewpf", settings, ranks)["seconds"])
+        for (precision, ranks), taken in times.items():
+            chosen = settings | {"model.precision": precision}
+            taken.append(common.run("vorticity-ewpf", chosen, ranks)["seconds"])
             plain += time_plain_step(size, repeats)
         with ThreadPoolExecutor(2) as pool:
             jobs = pool.map(lambda _: common.run("vorticity-ewpf", settings)["seconds"], range(2))
             pairs.append(max(jobs))
-    seconds = {ranks: statistics.median(taken) for ranks, taken in times.items()}
+    seconds = {case: statistics.median(taken) for case, taken in times.items()}
     baseline, steps = statistics.median(plain), 32 * 50 * cycles
     rows: list[list[object]] = [["plain NumPy and SciPy step", "", 1e3 * baseline, 1.0]]
-    for ranks, total in seconds.items():
-        cost = total * ranks / steps
-        rows.append(
-            [f"whole job, {ranks} rank{'s' * (ranks > 1)}", total, 1e3 * cost, baseline / cost]
-        )
+    for (precision, ranks), total in seconds.items():
+        cost, name = total * ranks / steps, f"{precision}, {ranks} rank{'s' * (ranks > 1)}"
+        rows.append([f"whole job, {name}", total, 1e3 * cost, baseline / cost])
     common.print_table(["", "seconds", "ms per particle-step per core", "times as fast"], rows)
-    print(f"Two ranks are {seconds[1] / seconds[2]:.2f} times as fast as one.")
-    bound = 2 * seconds[1] / statistics.median(pairs)
+    for precision, _ in cases[::2]:
+        gain = seconds[precision, 1] / seconds[precision, 2]
+        print(f"In {precision}, two ranks are {gain:.2f} times as fast as one.")
+    bound = 2 * seconds["float64", 1] / statistics.median(pairs)
     print(f"Two unrelated jobs side by side do {bound:.2f} times the work of one on this machine.")
 
 

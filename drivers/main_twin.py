@@ -1,4 +1,4 @@
-"""Filters on the 256×256 vorticity twin, seed by seed. A run takes about a minute on 2 cores."""
+"""Filters on the 256×256 vorticity twin, seed by seed. A run takes about half a minute."""
 
 import argparse
 
@@ -8,6 +8,7 @@ CASES = {
     "none": ("vorticity-ewpf", {"filter.name": "none"}),
     "bootstrap": ("vorticity-ewpf", {"filter.name": "bootstrap"}),
     "vorticity-ewpf": ("vorticity-ewpf", {}),
+    "float32": ("vorticity-ewpf", {"model.precision": "float32"}),
     "vorticity-lpf": ("vorticity-lpf", {}),
     **{f"vorticity-{n}": (f"vorticity-{n}", {}) for n in ("letkf", "iewpf", "hybrid", "ienks")},
 }

@@ -18,7 +18,7 @@ from hpcpf.experiment.settings import load, model_of
 from hpcpf.experiment.source import combine, read_text
 from hpcpf.models.checker import find_faults
 from hpcpf.numerics.arrays import Array, Indices
-from hpcpf.numerics.grid import Grid, Region
+from hpcpf.numerics.grid import Grid, Region, state_shapes
 from hpcpf.parallel.communicator import Communicator
 from hpcpf.parallel.ensemble import Ensemble
 from hpcpf.parallel.redistribution import regroup
@@ -132,12 +132,11 @@ def _rows(states: ArrayLike, grid: Grid, log_weights: ArrayLike | None) -> tuple
         raise InputError(
             "states must be an array of numbers, with members of one shape."
         ) from error
-    shapes = [(grid.state_size,), (len(grid.variables), *grid.shape)]
-    shapes += [grid.shape] * (len(grid.variables) == 1)
+    shapes = state_shapes(grid)
     if values.shape[1:] not in shapes and values.shape != (0,):
         raise InputError(
             f"states has the shape {values.shape}. After the members, this grid needs "
-            f"{' or '.join(map(str, dict.fromkeys(shapes)))}."
+            f"{' or '.join(map(str, shapes))}."
         )
     logs = np.zeros(len(values)) if log_weights is None else np.array(log_weights, float)
     if logs.shape != (len(values),) or not (logs < np.inf).all():

@@ -21,7 +21,11 @@ class RunError(HpcpfError):
 
 
 class DivergenceError(RunError):
-    """The numbers have gone wrong, and would again with the same settings."""
+    """The numbers have gone wrong, and would again with the same settings. All ranks raise it."""
+
+
+class SolverError(DivergenceError):
+    """The same, in one particle or site, of which the other ranks know nothing."""
 
 
 class Stopped(HpcpfError):

@@ -1,7 +1,10 @@
 import re
 
+import numpy as np
+
+import hpcpf
 from hpcpf.filters.registry import FILTERS
-from tests.support import ROOT, launch
+from tests.support import ROOT, launch, results, run
 
 
 def test_the_page_of_options_is_current():
@@ -27,3 +30,22 @@ def test_the_python_examples_run(tmp_path):
     assert result.stdout.count("(6, 32, 32)") == result.stdout.count("(5, 30, 40)") == 2, (
         result.stderr
     )
+
+
+def test_the_example_of_a_filter(tmp_path):
+    page = (ROOT / "docs/adding-a-filter.md").read_text(encoding="utf-8")
+    code, command = re.findall(r"```\w+\n(.*?)```", page, re.DOTALL)
+    assert (len(code.splitlines()) < 40, "mpi" in code.lower()) == (True, False)
+    (tmp_path / "my_filter.py").write_text(code)
+    arguments = command.partition("hpcpf")[2].split()
+    assert launch(*arguments, ranks=3, cwd=tmp_path).returncode == 0
+    name = f"{tmp_path}/my_filter.py:MomentFilter"
+    run(tmp_path / "one", f"filter.name={name}", "filter.radius=4")
+    assert results(tmp_path / "one") == results(tmp_path / "runs/moments")
+
+    # N(0, 1) and an observation of 1 ± 1 make N(½, ½).
+    prior = np.random.default_rng(0).standard_normal((20_000, 4))
+    observed = {"x": [1], "value": [1.0], "error_std": 1.0}
+    method = {"name": name, "radius": 0.5, "min_ess": 0}
+    posterior = hpcpf.analyse(prior, hpcpf.Grid(4), observed, method).states[:, 1]
+    np.testing.assert_allclose([posterior.mean(), posterior.var()], 0.5, atol=0.02)

@@ -31,5 +31,5 @@ def plot(folders: list[Path], output: str | None, variable: str, point: str) -> 
 
 def _is_sweep(path: Path) -> bool:
     folder = SweepFolder(path)
-    marked = folder.netcdf.exists() or folder.outcomes.is_dir()
+    marked = folder.netcdf.exists() or folder.exists
     return marked and not RunFolder(path).summary.exists()

@@ -27,11 +27,11 @@ def sweep(arguments: Namespace, comm: Communicator, started: float) -> None:
     text = comm.on_root(lambda: source.read_text(name))
     plan = comm.together(lambda: make_plan(text, name, arguments.vary, arguments.overrides))
     folder = SweepFolder(Path(arguments.output or Path("runs", f"{Path(name).stem}-sweep")))
-    job = Sweep(plan, folder, comm, started)
-    job.check(size, arguments.score)
-    comm.on_root(lambda: folder.prepare(arguments.overwrite))
+    job = Sweep(plan, folder, comm, size, started)
+    job.prepare(arguments.score, arguments.overwrite)
     mine = plan.members[share]
-    pending = job.pending(mine)
+    fresh, failed = job.pending(mine)
+    pending = fresh + failed
     if comm.is_root:
         part = f", {len(mine)} in this part" * bool(arguments.part)
         print(f"Runs: {len(plan.members)}{part}, {len(pending)} to do", flush=True)
@@ -42,7 +42,8 @@ def sweep(arguments: Namespace, comm: Communicator, started: float) -> None:
         if outcome.message:
             report.warn(f"{member.label}: {outcome.message}")
 
-    job.complete(pending, size, announce)
+    job.complete(fresh, announce)
+    job.complete(failed, announce, alone=True)
     comm.on_root(lambda: _conclude(plan, folder, arguments.score))
 
 

@@ -92,10 +92,8 @@ def place(
     """The root reads the observations, from `columns` if there are any and else from the file."""
 
     def read() -> Given:
-        request, path = (
-            Request(region, settings.observations, False),
-            Path(settings.observations.file),
-        )
+        request = Request(region, settings.observations, cycling=False)
+        path = Path(settings.observations.file)
         table = read_file(path, request) if columns is None else read_columns(columns, request)
         return Given(table, region, np.zeros(len(table), np.int64))
 
@@ -114,10 +112,8 @@ def analyse(
     domain = Decomposition(ensemble.comm, ensemble.size, tile_state(region.grid))
     # A script that cycles would otherwise get the same random numbers at every analysis.
     seed = settings.seed + int.from_bytes(given.digest(everything)[:8], "little")
-    observations, carried = (
-        Observations(observer, given.values),
-        chosen.made.carry(len(domain.items)),
-    )
+    observations = Observations(observer, given.values)
+    carried = chosen.made.carry(len(domain.items))
     cycle = Cycle(1, range(1, 1), observations, cast(Dynamics, None), domain, seed, timers, carried)
     screening, feedback = Screening(cycle, given.withheld, settings.observations), Feedback(given)
     water = 1.0 if region.land is None else 1 - region.land.mean()

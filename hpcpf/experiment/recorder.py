@@ -27,12 +27,8 @@ class Recorder:
     def __init__(
         self, experiment: Experiment, state: RunState, folder: RunFolder, timers: Timers
     ) -> None:
-        self.experiment, self.folder, self.timers, self.comm = (
-            experiment,
-            folder,
-            timers,
-            timers.comm,
-        )
+        self.experiment, self.folder = experiment, folder
+        self.timers, self.comm = timers, timers.comm
         self.ensemble, self.history, self.feed = state.ensemble, state.history, state.feed
         grid, points = experiment.model.grid, experiment.output.flat_points(experiment.model.grid)
         self.output = Output(folder, grid, not experiment.choices["model"].file, points)

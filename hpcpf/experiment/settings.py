@@ -90,9 +90,8 @@ class OutputSettings:
                     f"output.points cannot hold {list(point)}. Write "
                     f"[[{', '.join(grid.dimensions)}], …] with indices below {list(grid.shape)}."
                 )
-        return np.unique([np.ravel_multi_index(p, grid.shape) for p in self.points]).astype(
-            np.int64
-        )
+        flat = [np.ravel_multi_index(point, grid.shape) for point in self.points]
+        return np.unique(np.array(flat, np.int64))
 
 
 #: The tables whose keys are fixed; those of [model] and [filter] depend on their `name`.
@@ -132,9 +131,8 @@ class Experiment:
         self.output.flat_points(grid)
         if not (self.run.cycles or self.observations.file):
             raise InputError("run.cycles must be at least 1, unless observations.file is given.")
-        offered = reading.offers(self.operator, self.observations, self.ensemble.size) | {
-            Need.MODEL
-        }
+        offered = reading.offers(self.operator, self.observations, self.ensemble.size)
+        offered.add(Need.MODEL)
         offered.add(Need.NO_MODEL_ERROR if self.model_error.kind == "none" else Need.MODEL_ERROR)
         if isinstance(self.model, Differentiable):
             offered.add(Need.ADJOINT)

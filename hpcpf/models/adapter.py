@@ -9,7 +9,7 @@ import numpy as np
 
 from hpcpf.errors import Blame, InputError, RunError
 from hpcpf.numerics.arrays import Array
-from hpcpf.numerics.grid import Grid
+from hpcpf.numerics.grid import Grid, state_shapes
 
 _RESERVED = ("time", "cycle", "realization", "log_weight")
 
@@ -46,10 +46,7 @@ class UserModel:
     def initial_state(self, rng: np.random.Generator) -> Array:
         with self._blame:
             state = np.array(self.inner.initial_state(rng), float)
-        grid = self.grid
-        shapes = [(grid.state_size,), (len(grid.variables), *grid.shape)]
-        shapes += [(len(grid.variables), grid.points), grid.shape]
-        if state.shape not in shapes or state.size != grid.state_size:
+        if state.shape not in (shapes := state_shapes(self.grid)):
             raise InputError(
                 f"{self.name}.initial_state returned the shape {state.shape}. Its grid needs "
                 f"{shapes[0]} or {shapes[1]}."

@@ -180,3 +180,10 @@ def tile_state(grid: Grid) -> Tiling:
 def tile_sequence(length: int, tile: int = 256) -> Tiling:
     """Cut a list, such as that of the observations, into runs of `tile` items."""
     return Tiling(np.arange(length), np.append(np.arange(0, length, tile), length))
+
+
+def state_shapes(grid: Grid) -> list[tuple[int, ...]]:
+    """The shapes in which users may hand over one state."""
+    count = len(grid.variables)
+    shapes = [(grid.state_size,), (count, *grid.shape), *[grid.shape] * (count == 1)]
+    return list(dict.fromkeys([*shapes, (count, grid.points)]))

@@ -2,6 +2,7 @@
 
 A likelihood may be far narrower than its prior, and have several peaks. So the cells of a midpoint
 rule are moved, round by round, to where tempered weights are large, until no tempering is needed.
+They are spread wider while the density is greatest at their edge.
 """
 
 from collections.abc import Callable
@@ -16,7 +17,8 @@ from hpcpf.numerics.tempering import temper
 #: 64 cells that reach 30 standard deviations, and are finest in the middle
 _EDGES = np.sinh(np.linspace(-4.1, 4.1, 65))
 _LEAST_ESS = 0.25
-#: The part of the cells that stays as it was, which keeps the tails and lesser peaks.
+#: The part of the cells that stays as it was, for the tails. A lesser peak that is far
+#: narrower than the first cells may still be missed.
 _KEPT = 0.3
 _MOST_ROUNDS = 12
 _BATCH = 512
@@ -33,9 +35,12 @@ def posterior_moments(log_likelihood: Callable[[Indices, Array], Array], count: 
             log_density = np.fmax(log_likelihood(rows, z), -1e200) - 0.5 * z * z
             out[rows] = _midpoint_rule(edges, z, log_density)
             weights, powers = temper(log_density, _LEAST_ESS)
-            if not (coarse := powers < 1).any():
+            beyond = (log_density[:, [0, -1]] > log_density[:, 1:-1].max(1, keepdims=True)).any(1)
+            if not (again := beyond | (powers < 1)).any():
                 break
-            rows, edges = rows[coarse], _refine(edges[coarse], weights[coarse])
+            wider = _EDGES * (8 * edges[again, -1:] / _EDGES[-1])
+            edges = np.where(beyond[again, None], wider, _refine(edges[again], weights[again]))
+            rows = rows[again]
     return out
 
 

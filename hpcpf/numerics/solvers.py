@@ -1,12 +1,14 @@
 """Iterations on many rows at once. Each stops by itself, so the others change none of its bits."""
 
 from collections.abc import Callable
+from typing import TypeVar
 
 import numpy as np
 
 from hpcpf.numerics.arrays import Array, Mask
 from hpcpf.numerics.rows import dots
 
+T = TypeVar("T")
 RowMap = Callable[[Array], Array]
 
 
@@ -30,6 +32,22 @@ def conjugate_gradients(
         residual -= step * image
         before = now
     return solution, dots(residual, residual) <= goal
+
+
+def backtrack(
+    cost: Callable[[Array], tuple[Array, T]], value: Array, active: Mask, halvings: int
+) -> tuple[Array, Array, T]:
+    """Halve each active row's step from 1 until its cost is at most `value`, or else take none.
+
+    `cost` gets the lengths as a column. Returns those, and the two things `cost` made of them.
+    """
+    length = active[:, None].astype(np.float64)
+    for halving in range(halvings + 1):
+        trial, made = cost(length)
+        if (descends := (trial <= value) | (length[:, 0] == 0)).all():
+            break
+        length[~descends] *= 0.5 * (halving + 1 < halvings)
+    return length, trial, made
 
 
 def rising_root(function: Callable[[Array], tuple[Array, Array]], count: int) -> Array:

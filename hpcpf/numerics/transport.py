@@ -5,7 +5,7 @@ import warnings
 
 import numpy as np
 
-from hpcpf.errors import DivergenceError
+from hpcpf.errors import SolverError
 from hpcpf.numerics.arrays import Array, Indices
 from hpcpf.numerics.compiled import kernel
 
@@ -29,9 +29,7 @@ def coupling(weights: Array, gram: Array, regularisation: float) -> Array:
     if not regularisation:
         plan, log = ot.emd(weights, equal, cost, numItermax=10**9, log=True, center_dual=False)
         if log["warning"]:
-            raise DivergenceError(
-                f"optimal transport failed: {log['warning']}. Set filter.sinkhorn."
-            )
+            raise SolverError(f"optimal transport failed: {log['warning']}. Set filter.sinkhorn.")
         return np.asarray(count * plan)
     method = "sinkhorn" if cost.max() < 200 * regularisation else "sinkhorn_log"
     with warnings.catch_warnings(action="ignore"):

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from hpcpf.errors import DivergenceError
+from hpcpf.errors import SolverError
 from hpcpf.numerics.arrays import Array
 from hpcpf.numerics.covariance import Covariance, StationaryCovariance
 from hpcpf.numerics.fft import real_fft
@@ -67,7 +67,7 @@ class InnovationCovariance:
             self._approximate_inverse,
         )
         if not converged.all():
-            raise DivergenceError(
+            raise SolverError(
                 f"solving with HQHᵀ + R did not converge in {MAX_ITERATIONS:,} iterations. The "
                 "observation errors are too small beside the model error: raise "
                 "observations.error_std, or thin the network."

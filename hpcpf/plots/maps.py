@@ -10,6 +10,7 @@ from matplotlib.collections import QuadMesh
 from matplotlib.figure import Figure
 
 from hpcpf.numerics.arrays import Array
+from hpcpf.plots.style import add_title
 
 
 @dataclass(frozen=True)
@@ -54,7 +55,7 @@ def local_ess(title: str, plane: Plane, named: dict[str, Array], particles: int)
 def in_pairs(title: str, plane: Plane, panels: Sequence[Panel]) -> tuple[Figure, list[QuadMesh]]:
     rows = -(-len(panels) // 2)
     figure = Figure(figsize=(9.6, 4.1 * rows), layout="constrained")
-    figure.suptitle(title, wrap=True)
+    add_title(figure, title)
     grid = figure.subplots(rows, min(2, len(panels)), sharex=True, sharey=True, squeeze=False)
     return figure, [_paint(axes, plane, p) for axes, p in zip(grid.flat, panels, strict=True)]
 
@@ -63,9 +64,21 @@ def _paint(axes: Axes, plane: Plane, panel: Panel) -> QuadMesh:
     (up, rows), (across, columns) = plane.up, plane.across
     similar = plane.spatial and np.ptp(rows) / 4 < np.ptp(columns) < 4 * np.ptp(rows)
     image = axes.pcolormesh(
-        columns, rows, panel.values, cmap=panel.colours, vmin=panel.low, vmax=panel.high
+        _edges(columns),
+        _edges(rows),
+        panel.values,
+        cmap=panel.colours,
+        vmin=panel.low,
+        vmax=panel.high,
     )
     axes.set(title=panel.name, aspect="equal" if similar else "auto", xlabel=across, ylabel=up)
     axes.label_outer()
     axes.figure.colorbar(image, ax=axes, shrink=0.85)
     return image
+
+
+def _edges(centres: Array) -> Array:
+    halves = np.diff(centres) / 2 if len(centres) > 1 else np.array([0.5])
+    return np.append(
+        centres - np.append(halves[0], halves[: len(centres) - 1]), centres[-1] + halves[-1]
+    )

@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 
 from hpcpf.numerics.arrays import Array
 from hpcpf.numerics.weights import effective_size
-from hpcpf.plots.style import curve, legend_below, look, single
+from hpcpf.plots.style import add_title, curve, legend_below, look, single
 
 _MOST_PATHS, _MOST_MARKS = 64, 200
 
@@ -47,7 +47,7 @@ def trajectory(
 def densities(title: str, moments: list[Moment]) -> Figure:
     """A kernel estimate of each ensemble, above marks for its particles."""
     figure = Figure(figsize=(9.6, 4.2), layout="constrained")
-    figure.suptitle(title, wrap=True)
+    add_title(figure, title)
     grid = figure.subplots(1, len(moments), squeeze=False)[0]
     for axes, moment in zip(grid, moments, strict=True):
         for number, (name, (values, weights)) in enumerate(moment.ensembles.items()):

@@ -1,6 +1,7 @@
 """What the figures share."""
 
 import io
+import textwrap
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -31,9 +32,14 @@ def png(figure: Figure) -> bytes:
     return buffer.getvalue()
 
 
+def add_title(figure: Figure, title: str) -> None:
+    """Matplotlib's own wrapping would read a $ as mathematics."""
+    figure.suptitle(textwrap.fill(title, 80))
+
+
 def single(title: str) -> tuple[Figure, Axes]:
     figure = Figure(figsize=(8.5, 4.2), layout="constrained")
-    figure.suptitle(title, wrap=True)
+    add_title(figure, title)
     return figure, figure.add_subplot()
 
 

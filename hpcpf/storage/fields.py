@@ -1,6 +1,7 @@
 """Reading one variable of a run's saved fields, a few times or one point at a time."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -49,7 +50,7 @@ class SavedFields:
             named = [*mean.dimensions, *getattr(mean, "coordinates", "").split()]
             along = {dataset[name].dimensions: dataset[name] for name in named}
             #: a label and the values for each axis of the grid
-            self.axes = {along[d,].long_name: along[d,][:] for d in self.dimensions}
+            self.axes = dict(_axis(dataset, d, along.get((d,))) for d in self.dimensions)
             self._watched = dataset["point"][:].tolist() if self.has("analysis") else []
 
     def has(self, part: str) -> bool:
@@ -104,3 +105,10 @@ class SavedFields:
             values = dataset[self.variable][(slice(None), *point)]
             weights = np.exp(dataset["log_weight"][:])
             return Samples(np.ravel(dataset["time"][...]), values[None], weights[None])
+
+
+def _axis(dataset: Any, dimension: str, variable: Any) -> tuple[str, Array]:
+    if variable is None:
+        return f"{dimension} in grid points", np.arange(float(len(dataset.dimensions[dimension])))
+    is_longitude = getattr(variable, "units", "") == "degrees_east"
+    return variable.long_name, np.unwrap(variable[:], period=360) if is_longitude else variable[:]

@@ -3,7 +3,7 @@
 import contextlib
 import json
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
@@ -22,6 +22,10 @@ from hpcpf.storage.files import (
     write_text,
 )
 from hpcpf.storage.folder import RunFolder
+
+FIGURES = ("curves.png", "heat_maps.png", "report.html")
+#: an empty file that tells a sweep's folder from any other
+_MARK = ".sweep"
 
 
 @dataclass(frozen=True)
@@ -72,36 +76,42 @@ class SweepFolder:
     def run(self, label: str) -> RunFolder:
         return RunFolder(self.path / "runs" / label)
 
-    def prepare(self, overwrite: bool) -> None:
-        """The folder `outcomes` marks a sweep. With `overwrite`, only its runs' own files go."""
+    @property
+    def exists(self) -> bool:
+        return (self.path / _MARK).exists()
+
+    def prepare(self, overwrite: bool, inputs: Sequence[Path]) -> None:
+        """With `overwrite`, the files of the old sweep go, and no others."""
         try:
-            foreign = [
-                *RunFolder(self.path).contents(),
-                *filter(Path.exists, (self.netcdf, self.csv)),
-            ]
-            if foreign and not self.outcomes.is_dir():
+            own = [self.netcdf, self.csv, *(self.figures / name for name in FIGURES)]
+            foreign = [*RunFolder(self.path).contents(), *filter(Path.exists, own)]
+            if foreign and not self.exists:
                 raise InputError(
                     f"{self.path} holds {foreign[0].name}, which is of no sweep. Choose another "
                     "folder with -o."
                 )
-            if overwrite and self.outcomes.is_dir():
-                self._clear()
-            self.outcomes.mkdir(parents=True, exist_ok=True)
+            if overwrite and self.exists:
+                self._clear(own, inputs)
+            self.path.mkdir(parents=True, exist_ok=True)
+            (self.path / _MARK).touch()
         except OSError as error:
             raise InputError(
                 f"cannot use {self.path} as the sweep's folder: {reason(error)}. Choose another "
                 "with -o."
             ) from error
 
-    def _clear(self) -> None:
-        for run in (RunFolder(p.parent) for p in self.path.glob("runs/*seed=*/config.toml")):
+    def _clear(self, own: Sequence[Path], inputs: Sequence[Path]) -> None:
+        runs = [RunFolder(path.parent) for path in self.path.glob("runs/*seed=*/config.toml")]
+        for run in runs:
+            run.protect(inputs)
+        for run in runs:
             with Claim(run):
                 run.clear(True)
             run.lock.unlink()
             for empty in (run.checkpoints, run.path / "fields", run.figures, run.path):
                 with contextlib.suppress(OSError):  # it holds something of the user's
                     empty.rmdir()
-        for path in (*self.outcomes.glob("*.json"), self.netcdf, self.csv):
+        for path in (*self.outcomes.glob("*seed=*.json"), *own):
             path.unlink(missing_ok=True)
 
     def write_outcome(self, label: str, outcome: Outcome) -> None:

@@ -10,7 +10,9 @@ from hpcpf.cli.plotting import plot
 from hpcpf.diagnostics.spectra import seem_to_wrap, spectrum
 from hpcpf.errors import InputError
 from hpcpf.experiment.figures.view import RunView
+from hpcpf.plots.maps import Panel, Plane, in_pairs
 from hpcpf.plots.point import _estimate
+from hpcpf.plots.style import literal_text, png
 from hpcpf.plots.sweeps import Landscape
 from hpcpf.storage import output
 from tests.support import run
@@ -71,6 +73,15 @@ def test_what_is_drawn_agrees_with_the_files(tmp_path, monkeypatch):
     ):
         with pytest.raises(InputError, match=words):
             plot([tmp_path], None, variable, point)
+
+
+def test_a_lone_time_and_a_title_with_dollars_are_drawn():
+    plane = Plane(("time", np.array([2.0])), ("x", np.array([0.0, 1.0, 3.0])))
+    with literal_text():
+        figure, (image,) = in_pairs("f$_$", plane, [Panel("a", np.ones((1, 3)), "gray", 0, 1)])
+        assert png(figure).startswith(b"\x89PNG")
+    corners = image.get_coordinates()
+    assert (corners[0, :, 0].tolist(), corners[:, 0, 1].tolist()) == ([-0.5, 0.5, 2, 4], [1.5, 2.5])
 
 
 def test_a_wave_has_its_variance_at_its_wavenumber():

@@ -106,12 +106,23 @@ def test_parts_stops_and_a_wider_grid_repeat_no_run(tmp_path, capsys):
 
 @pytest.mark.usefixtures("undrawn")
 def test_other_settings_are_refused_until_overwrite(tmp_path):
-    here(tmp_path, *varying("seed=1,2"))
+    (tmp_path / "sweep.csv").write_text("mine")
+    with pytest.raises(InputError, match="of no sweep"):
+        here(tmp_path, *varying("seed=1,2"), "--overwrite")
+    (tmp_path / "sweep.csv").unlink()
+    here(tmp_path, *varying("seed=1,2"), *sets("output.observations=true"))
     before, notes = tables(tmp_path), tmp_path / "runs/seed=2/notes.txt"
     notes.write_text("mine")
     with pytest.raises(InputError, match=r"ensemble.size was 12 and is now 5"):
-        here(tmp_path, *varying("seed=3,1"), *sets("ensemble.size=5"))
+        here(tmp_path, *varying("seed=3,1"), *sets("output.observations=true", "ensemble.size=5"))
     assert (tables(tmp_path), (tmp_path / "runs/seed=3").exists()) == (before, False)
+    for name, words in (
+        ("runs/seed=1/observations.csv", "replace the input"),
+        ("no.csv", "no.csv"),
+    ):
+        with pytest.raises(InputError, match=words):
+            here(tmp_path, *varying(f"observations.file={tmp_path / name}"), "--overwrite")
+    assert tables(tmp_path) == before
     here(tmp_path, *varying("seed=3,1"), *sets("ensemble.size=5"), "--overwrite")
     assert SweepFolder(tmp_path).read_grid().seeds == [3, 1]
     assert list(notes.parent.iterdir()) == [notes]
@@ -129,6 +140,29 @@ def test_a_model_that_raises_is_survived_and_tried_again(tmp_path, capsys):
     assert (said.out.count(" finished: "), said.err.count("too stiff")) == (1, 2)
     with pytest.raises(RunError, match="no run finished"):
         here(tmp_path / "s", *model, *varying("model.b=4"), preset="lorenz96-letkf")
+
+
+ONE_RANK_FAILS = """
+import sys
+from hpcpf.cli.main import main
+from hpcpf.errors import SolverError
+from hpcpf.models.vorticity import Vorticity
+from hpcpf.parallel.launcher import detect
+
+def step(self, states, time):
+    if detect().rank == 1 and self.size == 16:
+        raise SolverError("it did not converge.")
+
+Vorticity.step = step
+sys.exit(main(sys.argv[1:]))
+"""
+
+
+def test_a_failure_within_a_group_ends_the_job_and_is_passed_next_time(tmp_path):
+    line = ["sweep", "smoke", "-o", tmp_path, *varying("model.size=16,20"), "--group-size", 2]
+    first, second = (launch(*line, program=["-c", ONE_RANK_FAILS], ranks=2) for _ in range(2))
+    assert_one_message(first, 1, "model.size=16,seed=1", "did not converge")
+    assert (second.returncode, "Best: model.size=20" in second.stdout) == (0, True)
 
 
 def test_a_signal_stops_all_groups(tmp_path):

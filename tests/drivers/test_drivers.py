@@ -34,6 +34,8 @@ def test_the_benchmarks_baseline_solves_the_same_equations(monkeypatch):
     ("name", "words"),
     [
         ("benchmark_main_job.py", "as fast as one"),
+        ("benchmark_step.py", "over the floor"),
+        ("benchmark_start.py", "hpcpf --help"),
         ("benchmark_local.py", "of the forecast"),
         ("lorenz96_scores.py", "| lnetf "),
         ("shen_2017.py", "Shen as printed"),

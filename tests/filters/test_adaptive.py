@@ -70,3 +70,10 @@ def test_all_its_steps_have_the_same_bits_on_any_ranks(groups, folder):
     for comm in groups(1, 2, 5):
         run(folder / str(comm.size), *settings, "run.cycles=2", comm=comm)
     assert results(folder / "1") == results(folder / "2") == results(folder / "5")
+
+
+def test_a_posterior_far_outside_the_prior():
+    targets = np.array([[100.0], [-3000.0], [1.0]])
+    found = posterior_moments(lambda rows, z: -0.5 * (targets[rows] - z) ** 2, 3)
+    np.testing.assert_allclose(found[:, 0], targets[:, 0] / 2, atol=0.02)
+    np.testing.assert_allclose(found[:, 1], 0.5, rtol=0.05)

@@ -9,7 +9,7 @@ from hpcpf.experiment.sweep.table import Table
 from hpcpf.plots import sweeps
 from hpcpf.plots.style import literal_text, png
 from hpcpf.storage.folder import RunFolder
-from hpcpf.storage.sweeps import SweepFolder
+from hpcpf.storage.sweeps import FIGURES, SweepFolder
 
 
 @literal_text()
@@ -21,7 +21,7 @@ def draw_sweep(folder: SweepFolder, table: Table) -> list[Path]:
         images["curves.png"] = png(sweeps.curves(land))
         if len(grid.keys) > 1:
             images["heat_maps.png"] = png(sweeps.heat_maps(land))
-    for name in {"curves.png", "heat_maps.png"} - set(images):
+    for name in set(FIGURES) - set(images):
         (folder.figures / name).unlink(missing_ok=True)
     if best is not None and (path := RunFolder(folder.path / grid.runs[best][0]).config).exists():
         listings["The best setting's config.toml"] = path.read_text("utf-8", "replace")

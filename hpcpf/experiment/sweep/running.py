@@ -1,12 +1,16 @@
 """Sharing a sweep's runs among groups of ranks, and among the jobs of an array."""
 
+import contextlib
+import json
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from pathlib import Path
 
 import numpy as np
 
 from hpcpf.errors import DivergenceError, InputError, RunError, Stopped
+from hpcpf.experiment.inputs import read_inputs
 from hpcpf.experiment.loop import Run
 from hpcpf.experiment.resources import ranks_on_this_node, require_memory
 from hpcpf.experiment.resume import require_same
@@ -27,34 +31,44 @@ class Sweep:
     plan: Plan
     folder: SweepFolder
     comm: Communicator
+    #: the fewest ranks for a run, if the user has said
+    group_size: int | None
     #: when the job started, from which run.walltime counts
     started: float
 
-    def check(self, group_size: int | None, score: str | None) -> None:
-        """Refuse the sweep if any of its runs would be refused. Each rank checks a share."""
-        comm, members = self.comm, self.plan.members
-        neighbours, ranks = (
-            ranks_on_this_node(comm),
-            group_size or max(1, comm.size // len(members)),
-        )
+    def prepare(self, score: str | None, overwrite: bool) -> None:
+        """Refuse the sweep if any of its runs would be refused, and only then touch the folder."""
+        comm, members, inputs = self.comm, self.plan.members, set[str]()
+        neighbours = ranks_on_this_node(comm)
+        ranks = self.group_size or max(1, comm.size // len(members))
 
         def check_mine() -> None:
+            seen = set()
             for member in members[comm.rank :: comm.size]:
                 experiment = self.plan.experiment(member)
                 require_memory(experiment, ranks, neighbours)
                 _require_score(experiment, score or "")
+                if (files := (experiment.observations.file, experiment.ensemble.file)) not in seen:
+                    seen.add(files)
+                    inputs.update(map(str, read_inputs(experiment, Communicator()).paths))
 
         comm.together(check_mine)
+        texts = comm.all_texts(json.dumps(sorted(inputs)))
+        paths = [Path(name) for text in texts for name in json.loads(text)]
+        comm.on_root(lambda: self.folder.prepare(overwrite, [*paths, Path(self.plan.origin)]))
 
-    def pending(self, members: Sequence[Member]) -> list[Member]:
-        """Those that have not ended, or ended for a cause that may have passed."""
-        flags = self.comm.on_root(lambda: [not self._is_settled(member) for member in members])
-        return [member for member, flag in zip(members, flags, strict=True) if flag]
+    def pending(self, members: Sequence[Member]) -> tuple[list[Member], list[Member]]:
+        """Those that have not ended, and those that failed and can be tried again on one rank."""
+        states = self.comm.on_root(lambda: list(map(self._status, members)))
+        pairs = list(zip(members, states, strict=True))
+        failed = [m for m, status in pairs if status == "failed" and self.group_size in (None, 1)]
+        return [member for member, status in pairs if not status], failed
 
-    def complete(self, members: Sequence[Member], group_size: int | None, report: Report) -> None:
-        """Deal `members` out to the groups in turn. Ranks that are left over join the groups."""
+    def complete(self, members: Sequence[Member], report: Report, alone: bool = False) -> None:
+        """Deal `members` out to the groups in turn. Spare ranks join in, unless runs go `alone`."""
         comm, stopped = self.comm, False
-        groups = max(1, min(len(members), comm.size // (group_size or 1)))
+        groups = max(1, min(len(members), comm.size // (self.group_size or 1)))
+        groups = comm.size if alone else groups
         mine = comm.rank * groups // comm.size
         with comm.split(mine) as group:
             try:
@@ -66,36 +80,37 @@ class Sweep:
         if comm.sum_counts(np.array([int(stopped)]))[0]:
             raise Stopped("the sweep has stopped early. Run the same command again to go on.")
 
-    def _is_settled(self, member: Member) -> bool:
+    def _status(self, member: Member) -> str:
+        """That of its outcome, or none if it has cycles to go."""
         if (outcome := self.folder.read_outcome(member.label)) is None:
-            return False
+            return ""
         now, run = self.plan.experiment(member), self.folder.run(member.label)
         if outcome.config != now.to_toml():
             require_same(now, outcome.config, run)
             then = load(outcome.config, str(run.config))
             if (then.run.cycles, then.observations) != (now.run.cycles, now.observations):
-                return False
-        return outcome.status != "failed"
+                return ""
+        return outcome.status
 
     def _run(self, member: Member, group: Communicator, report: Report, is_first: bool) -> None:
-        given, folder = self.plan.experiment(member), self.folder
+        given, folder, label = self.plan.experiment(member), self.folder, member.label
         experiment = self._in_the_time_left(given, group, is_first)
-        group.on_root(lambda: folder.forget_outcome(member.label))
-        status, message = "finished", ""
         try:
-            with Run(experiment, group, folder.run(member.label), resume=True) as job:
+            with Run(experiment, group, folder.run(label), resume=True) as job:
+                group.on_root(lambda: folder.forget_outcome(label))
                 job.complete()
-                message = "; ".join(job.warnings)
-        except DivergenceError as error:  # which all ranks of a run raise together
-            status, message = "diverged", str(error)
+            outcome = Outcome("finished", "; ".join(job.warnings), given.to_toml())
         except (RunError, np.linalg.LinAlgError) as error:
-            if group.size > 1:  # the others may be waiting for this rank
-                raise RunError(f"{member.label}: {error}") from error
-            status, message = "failed", str(error)
+            status = "diverged" if isinstance(error, DivergenceError) else "failed"
+            outcome = Outcome(status, str(error), given.to_toml())
+            if group.size > 1 and type(error) is not DivergenceError:  # the others may be waiting
+                with contextlib.suppress(RunError):  # another failing rank is writing it
+                    folder.write_outcome(label, outcome)
+                raise RunError(f"{label}: {error} Run the sweep again to go on past it.") from error
         except InputError as error:
-            raise InputError(f"{member.label}: {error}") from error
+            raise InputError(f"{label}: {error}") from error
         if group.is_root:
-            folder.write_outcome(member.label, outcome := Outcome(status, message, given.to_toml()))
+            folder.write_outcome(label, outcome)
             report(member, outcome)
 
     def _in_the_time_left(

@@ -48,7 +48,9 @@ class Adaptive(Rotating, Weighting, Localized):
 
     inflation: float = redefault(Localized, "inflation", 1.02)
     min_ess: float = redefault(Weighting, "min_ess", 0.5)
-    iterations: int = option(2, "passes that fit the Gaussian parts", minimum=1)
+    iterations: int = option(
+        2, "passes that fit the Gaussian parts; a single one can overshoot", minimum=1
+    )
     weight_fraction: float = option(
         0.2, "the part of `radius` within which the remainders give weights", above=0, maximum=1
     )

@@ -14,21 +14,22 @@ out. The map covers everything only if F rises along each ray, as it does when F
 """
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from hpcpf.diagnostics.scores import predicted_moments
-from hpcpf.errors import DivergenceError
+from hpcpf.errors import SolverError
 from hpcpf.filters.base import Cycle, Need
 from hpcpf.filters.proposal.relaxation import LastStep, innovation_covariance
 from hpcpf.numerics.arrays import Array, Mask
 from hpcpf.numerics.rows import dots
-from hpcpf.numerics.solvers import conjugate_gradients, rising_root
+from hpcpf.numerics.solvers import backtrack, conjugate_gradients, rising_root
 from hpcpf.observations.operators import Operator
 from hpcpf.options import option
 from hpcpf.parallel.ensemble import Ensemble
 
-_TOLERANCE, _MOST_ITERATIONS = 1e-9, 10_000
+_TOLERANCE, _MOST_ITERATIONS, _HALVINGS = 1e-9, 10_000, 30
 
 
 @dataclass(frozen=True)
@@ -61,22 +62,25 @@ class Implicit(LastStep):
 
     def minimise(self, cost: "Cost", start: Array) -> tuple[Array, Mask]:
         """μ for particles whose f has the values `start` at the observations."""
+
+        def along(
+            v: Array, step: Array, sampled: Array, seen: Array, length: Array
+        ) -> tuple[Array, tuple[Array, Array]]:
+            there = v + length * step, sampled + length * seen
+            return cost(*there), there
+
         v, sampled = np.zeros((len(start), cost.cycle.grid.state_size)), start.copy()
         value, active = cost(v, sampled), np.ones(len(v), bool)
         for _ in range(self.iterations):
             slopes = cost.slopes(sampled)
             linearised = cost.departures(sampled) + cost.errors.whiten(slopes * (sampled - start))
             step = cost.gain(slopes, linearised) - v
-            seen, length = cost.covariance.from_white(step), 1.0 * active
-            for _ in range(30):  # halve the steps that do not descend
-                trial = cost(v + length[:, None] * step, sampled + length[:, None] * seen)
-                if (descends := trial <= value).all():
-                    break
-                length = np.where(descends, length, length / 2)
-            length *= descends
-            v, sampled = v + length[:, None] * step, sampled + length[:, None] * seen
+            seen = cost.covariance.from_white(step)
+            _, trial, (v, sampled) = backtrack(
+                partial(along, v, step, sampled, seen), value, active, _HALVINGS
+            )
             active &= value - trial > 1e-6 + 1e-12 * value
-            value = np.where(descends, trial, value)
+            value = trial
             if not active.any():
                 break
         return v, ~active
@@ -88,11 +92,8 @@ class Cost:
     def __init__(self, cycle: Cycle) -> None:
         self.cycle, self.covariance = cycle, innovation_covariance(cycle)
         observer = cycle.observations.observer
-        self.errors, self.operator, self.sample = (
-            observer.errors,
-            observer.operator,
-            observer.sample,
-        )
+        self.errors, self.operator = observer.errors, observer.operator
+        self.sample = observer.sample
 
     def __call__(self, v: Array, sampled: Array) -> Array:
         departures = self.departures(sampled)
@@ -118,7 +119,7 @@ class Cost:
 
         solution, converged = conjugate_gradients(apply, departures, _TOLERANCE, _MOST_ITERATIONS)
         if not converged.all():
-            raise DivergenceError(
+            raise SolverError(
                 f"a linear solve did not converge in {_MOST_ITERATIONS:,} iterations: the errors "
                 "are too small beside Q. Raise observations.error_std, or use 'tempering'."
             )

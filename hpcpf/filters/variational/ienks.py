@@ -88,7 +88,7 @@ class IEnKS(Smoother, Rotating, Localized):
             ensemble.states += added
 
     def first_guess(self, evidence: Evidence) -> dict[str, Array]:
-        sites, count = evidence.log_likelihood.shape
+        sites, count = len(evidence.influence), evidence.departures.shape[1]
         return {"w": np.zeros((sites, 1, count)), "root": np.tile(np.eye(count), (sites, 1, 1))}
 
     def transform(self, evidence: Evidence, values: Array) -> Array:

@@ -11,6 +11,7 @@ an array is a problem of its own.
 """
 
 from dataclasses import dataclass
+from functools import partial
 from typing import cast
 
 import numpy as np
@@ -19,7 +20,7 @@ from hpcpf.filters.base import Cycle
 from hpcpf.models.base import Differentiable
 from hpcpf.numerics.arrays import Array, Mask
 from hpcpf.numerics.rows import dots
-from hpcpf.numerics.solvers import RowMap, conjugate_gradients
+from hpcpf.numerics.solvers import RowMap, backtrack, conjugate_gradients
 
 _TOLERANCE, _MOST_ITERATIONS, _HALVINGS = 1e-4, 500, 12
 
@@ -86,6 +87,11 @@ def minimise(
         d = trajectory.departures + perturbations
         return 0.5 * (dots(w, shift) + dots(d, d)), trajectory
 
+    def along(
+        w: Array, step: Array, shift: Array, move: Array, length: Array
+    ) -> tuple[Array, Trajectory]:
+        return cost(w + length * step, shift + length * move)
+
     w, shift = np.zeros_like(background), np.zeros_like(background)
     active, sound = np.ones(len(w), bool), np.ones(len(w), bool)
     with np.errstate(all="ignore"):
@@ -94,15 +100,13 @@ def minimise(
             target, solved = now.solve(
                 covariance, now.departures + perturbations + now.forward(shift)
             )
-            step, length = np.nan_to_num(target - w), 1.0 * active[:, None]
+            step = np.nan_to_num(target - w)
             move = covariance(step)
             seen = now.forward(move)
             promise = 0.5 * (dots(step, move) + dots(seen, seen))
-            for halving in range(_HALVINGS + 1):
-                trial, now = cost(w + length * step, shift + length * move)
-                if (descends := (trial <= value) | (length[:, 0] == 0)).all():
-                    break
-                length[~descends] *= 0.5 * (halving + 1 < _HALVINGS)
+            length, trial, now = backtrack(
+                partial(along, w, step, shift, move), value, active, _HALVINGS
+            )
             w, shift, value = w + length * step, shift + length * move, trial
             close = promise <= 1e-3 + 1e-4 * value
             sound &= ~active | (solved & (close | (length[:, 0] > 0)))

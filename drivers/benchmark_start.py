@@ -1,0 +1,49 @@
+"""How long the command takes to start, with kernels cached and without."""
+
+import argparse
+import os
+import resource
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+
+import common
+
+
+def seconds(*arguments: str) -> float:
+    started = time.perf_counter()
+    subprocess.run([sys.executable, *arguments], check=True, stdout=subprocess.DEVNULL)
+    return time.perf_counter() - started
+
+
+def cold(ranks: int) -> tuple[float, float]:
+    """The seconds that the job takes, and those of all its processors."""
+    with tempfile.TemporaryDirectory() as cache:
+        os.environ["NUMBA_CACHE_DIR"] = cache
+        before = resource.getrusage(resource.RUSAGE_CHILDREN).ru_utime
+        taken = common.run("smoke", ranks=ranks)["seconds"]
+        return taken, resource.getrusage(resource.RUSAGE_CHILDREN).ru_utime - before
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--quick", action="store_true", help="one round, and no cold cache")
+    quick = parser.parse_args().quick
+    jobs = {
+        "python -c 'import numpy'": lambda: seconds("-c", "import numpy"),
+        "hpcpf --help": lambda: seconds("-m", "hpcpf", "--help"),
+        "smoke, 1 rank": lambda: common.run("smoke")["seconds"],
+        "smoke, 2 ranks": lambda: common.run("smoke", ranks=2)["seconds"],
+    }
+    rows = [
+        [name, statistics.median(job() for _ in range(1 if quick else 5)), ""]
+        for name, job in jobs.items()
+    ]
+    rows += [[f"smoke, cold cache, {n} rank{'s' * (n > 1)}", *cold(n)] for n in (1, 2) if not quick]
+    common.print_table(["", "seconds", "processor seconds"], rows)
+
+
+if __name__ == "__main__":
+    main()
