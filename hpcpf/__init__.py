@@ -4,6 +4,7 @@ The Python interface is what `__all__` lists. Subpackages are private.
 """
 
 import importlib
+import os
 from typing import TYPE_CHECKING, Any
 
 from hpcpf.errors import HpcpfError, InputError, RunError, Stopped
@@ -19,6 +20,10 @@ if TYPE_CHECKING:
     from hpcpf.observations.adapter import ObservationOperator
     from hpcpf.options import option
     from hpcpf.storage.results import Results, open_run
+
+# HDF5's locks fail on some cluster file systems, and no file here is read while it is written.
+# It reads this variable once, when netCDF4 is imported.
+os.environ.setdefault("HDF5_USE_FILE_LOCKING", "FALSE")
 
 __version__ = "0.1.0"
 __all__ = [

@@ -18,4 +18,7 @@
 : "${HPCPF_RUNS:=$PWD/runs}"
 
 # Compiled kernels go on each node's own disk, since Numba's cache races on network file systems.
-export NUMBA_CACHE_DIR="${NUMBA_CACHE_DIR:-${TMPDIR:-/tmp}/hpcpf-kernels-$(id -u)}"
+# Only within a job, which would else inherit the login node's TMPDIR.
+if [[ -n ${SLURM_JOB_ID:-} ]]; then
+    export NUMBA_CACHE_DIR="${NUMBA_CACHE_DIR:-${TMPDIR:-/tmp}/hpcpf-kernels-$(id -u)}"
+fi

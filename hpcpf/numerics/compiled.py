@@ -51,9 +51,19 @@ def _compile(function: F, **settings: Any) -> F:
 
 
 class _CacheOfAllRanks(FunctionCache):
-    """The first process to miss a kernel compiles it under a lock. The others wait and load it."""
+    """The first process to miss a kernel compiles it under a lock. The others wait and load it.
+
+    This builds on Numba's private classes, so `tests/experiment/test_hardware.py` tries it.
+    """
 
     _held: IO[bytes] | None = None
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        """Numba writes its index before the code, and would reuse an older source's file names."""
+        super().__init__(function)
+        file = self._cache_file
+        edition = zlib.crc32(repr((file._source_stamp, numba.__version__)).encode())
+        file._data_name_pattern = f"{self._impl.filename_base}.{edition:08x}.{{number:d}}.nbc"
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         if (found := super().load_overload(signature, context)) is None:

@@ -34,9 +34,12 @@ def coupling(weights: Array, gram: Array, regularisation: float) -> Array:
     method = "sinkhorn" if cost.max() < 200 * regularisation else "sinkhorn_log"
     with warnings.catch_warnings(action="ignore"):
         plan = count * ot.sinkhorn(weights, equal, cost, regularisation, method, stopThr=1e-7)
-    # Meet both sums exactly, however far the iteration got.
-    plan /= plan.sum(axis=0)
-    return np.asarray(plan + (weights - plan.mean(axis=1))[:, None])
+    # POT may stop short. Meet both sums exactly, with no entry below zero: shrink the rows and
+    # columns that are too large, and share out what is then missing.
+    plan *= np.minimum(count * weights / np.maximum(plan.sum(axis=1), 1e-300), 1)[:, None]
+    plan /= np.maximum(plan.sum(axis=0), 1)
+    rows, columns = (np.maximum(m, 0) for m in (count * weights - plan.sum(1), 1 - plan.sum(0)))
+    return np.asarray(plan + np.outer(rows, columns) / max(rows.sum(), 1e-300))
 
 
 def transport_on_line(positions: Array, weights: Array, rows: Array) -> Array:

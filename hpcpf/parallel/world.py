@@ -94,7 +94,7 @@ def borrowed(mpi: Any) -> Iterator[Communicator]:
     comm, guard = Communicator(mpi.Dup()), Guard(mpi)
     try:
         yield comm
-    except Exception as error:
+    except (Exception, KeyboardInterrupt, SystemExit) as error:
         message = f"hpcpf: error: rank {comm.rank}: {type(error).__name__}: {error}"
         guard.abort_unless_all_failed(
             lambda: print(message, file=sys.stderr), getattr(error, "status", 1)

@@ -16,9 +16,6 @@ if TYPE_CHECKING:
 #: Stands in every file. Raise it only together with a way to read the older files.
 FORMAT_VERSION = 1
 
-# HDF5's locks fail on some cluster file systems, and no file here is read while it is written.
-os.environ.setdefault("HDF5_USE_FILE_LOCKING", "FALSE")
-
 
 @contextmanager
 def replacing(path: Path) -> Iterator[Path]:

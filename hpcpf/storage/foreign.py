@@ -70,15 +70,20 @@ def is_numeric(variable: Any) -> bool:
 def unpacked(variable: Any, index: Any = ...) -> Array:
     """Values in double precision, with NaN for those that are missing."""
     variable.set_auto_scale(False)
-    raw = variable[index]
-    stored = np.asarray(np.ma.getdata(raw))
-    values = (stored.astype(_stored_type(variable)) if stored.dtype.kind == "i" else stored).astype(
-        float
-    )
+    raw, kind = variable[index], _stored_type(variable)
+    values = np.asarray(np.ma.getdata(raw)).astype(kind).astype(float)
+    missing = np.ma.getmaskarray(raw)
+    if kind.kind != variable.dtype.kind:  # unscaled, netCDF4 compares unsigned data as signed
+        low, high, _ = _limits(variable, kind)
+        missing = (
+            (values < low) | (values > high) | np.isin(values, _numbers(variable, "_FillValue"))
+        )
+    # netCDF4 ignores a code that the variable's type has to round, such as −999.9 in float32.
+    missing = missing | np.isin(values, _numbers(variable, "missing_value"))
     scale, offset = _packing(variable)
     if (scale, offset) != (1, 0):
         values = values * scale + offset
-    return np.where(np.ma.getmaskarray(raw), np.nan, values)
+    return np.where(missing, np.nan, values)
 
 
 def decimals(variable: Any) -> Array:
@@ -112,19 +117,26 @@ def _limits(variable: Any, kind: np.dtype) -> tuple[float, float, list[float]]:
     """The least and greatest stored value that reads back as data, and the codes for missing."""
     from netCDF4 import default_fillvals
 
-    def numbers(name: str, default: Any = ()) -> list[float]:
-        given = np.ravel(getattr(variable, name, default))
-        return (given.astype(kind) if given.dtype.kind == "i" else given).astype(float).tolist()
-
     info: Any = np.finfo(kind) if kind.kind == "f" else np.iinfo(kind)
-    valid = numbers("valid_range")
-    low = max([float(info.min), *valid[:1], *numbers("valid_min")])
-    high = min([float(info.max), *valid[1:], *numbers("valid_max")])
+    valid = _numbers(variable, "valid_range")
+    low = max([float(info.min), *valid[:1], *_numbers(variable, "valid_min")])
+    high = min([float(info.max), *valid[1:], *_numbers(variable, "valid_max")])
     fill = default_fillvals[variable.dtype.str[1:]]
-    reserved = sorted(numbers("_FillValue", fill) + numbers("missing_value"))
+    reserved = sorted(_numbers(variable, "_FillValue", fill) + _numbers(variable, "missing_value"))
     while kind.kind != "f" and high in reserved and high - 1 < high:
         high -= 1
     return low, high, reserved
+
+
+def _numbers(variable: Any, name: str, default: Any = ()) -> list[float]:
+    """An attribute's values in the stored type. Like netCDF4, integers ignore fractional ones."""
+    given, kind = np.ravel(getattr(variable, name, default)), _stored_type(variable)
+    if given.dtype.kind not in "iuf":
+        return []
+    with np.errstate(all="ignore"):
+        stored, signed = given.astype(kind), given.astype(variable.dtype)
+    fits = kind.kind == "f" or ((stored == given) | (signed == given)).all()
+    return stored.astype(float).tolist() if fits else []
 
 
 def _packing(variable: Any) -> tuple[float, float]:

@@ -152,6 +152,19 @@ def test_an_array_shares_a_sweep_and_ends_with_one_table(slurm, tmp_path):
     assert xr.load_dataset(tmp_path / f"sweep-{job}/sweep.nc").finished.values.tolist() == [2, 2]
 
 
+@pytest.mark.slow
+def test_a_task_of_an_array_requeues_itself_alone(slurm, tmp_path):
+    """The last task is the one whose job ID is also the array's."""
+    endless = sets("run.cycles=1000000", "output.checkpoint_every=50", "output.fields_every=0")
+    options = ["--array=0-1", "--ntasks=1"]
+    job = slurm.submit("sweep.sbatch", "smoke", *endless, "--vary", "seed=1,2", options=options)
+    slurm.wait(lambda: latest(tmp_path / f"sweep-{job}/runs/seed=2"))
+    slurm("scancel", "--batch", "--signal=USR1", f"{job}_1")
+    slurm.wait(lambda: "Restarts=1" in slurm("scontrol", "show", "job", f"{job}_1").stdout)
+    other = slurm("scontrol", "show", "job", f"{job}_0").stdout
+    assert ("Restarts=0" in other, "JobState=RUNNING" in other) == (True, True), other
+
+
 @pytest.mark.skipif(not installed("cc", "nc-config"), reason="cc or libnetcdf is not installed")
 def test_an_external_model_is_cycled_through_files(slurm, tmp_path):
     job = slurm.submit(ROOT / "drivers/external_model/cycle.sbatch", 5)

@@ -43,3 +43,24 @@ if counts: print(json.dumps(counts))
 """
     done = launch(program=["-c", program], ranks=3, env={"NUMBA_CACHE_DIR": str(tmp_path)})
     assert sorted(json.loads(done.stdout)) == [0, 0, 1], done.stderr
+
+
+def test_a_write_that_fails_leaves_no_stale_kernel(tmp_path):
+    program = """
+import sys
+from numba.core.caching import IndexDataCacheFile
+import own
+
+def full(*arguments):
+    raise OSError("no space")
+
+if sys.argv[1] == "full":
+    IndexDataCacheFile._save_data = full
+print(own.f())
+"""
+    source, said = "from hpcpf.numerics.compiled import kernel\n@kernel\ndef f(): return {}", []
+    for value, disk in ((1, "free"), (200, "full"), (None, "free")):
+        if value:
+            (tmp_path / "own.py").write_text(source.format(value))
+        said.append(launch(disk, program=["-c", program], cwd=tmp_path).stdout)
+    assert said == ["1\n", "200\n", "200\n"]

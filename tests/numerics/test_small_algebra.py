@@ -6,6 +6,7 @@ from hpcpf.numerics.density_mapping import map_onto
 from hpcpf.numerics.roots import inverse_roots, times_power
 from hpcpf.numerics.space import Space
 from hpcpf.numerics.tapers import taper
+from hpcpf.numerics.transport import coupling
 
 
 def test_the_kernels_exponential_and_logarithm():
@@ -54,3 +55,12 @@ def test_mapping_onto_weights_that_have_all_but_collapsed():
     samples = np.random.default_rng(0).normal(2, 1, (200, 20))
     weights = np.tile([1.0] + [1e-22] * 19, (200, 1))
     assert abs(map_onto(samples, samples, weights, 1.0) - samples[:, :1]).max() < 1e-6
+
+
+@pytest.mark.parametrize("regularisation", [0.05, 0.001])
+def test_sinkhorn_gives_a_coupling_even_if_it_stops_short(regularisation):
+    rng = np.random.default_rng(0)
+    points, weights = rng.standard_normal((20, 3)), rng.dirichlet(np.full(20, 0.2))
+    plan = coupling(weights, points @ points.T, regularisation)
+    assert plan.min() >= 0
+    np.testing.assert_allclose([plan.sum(0), plan.sum(1)], [np.ones(20), 20 * weights], atol=1e-13)
