@@ -100,7 +100,7 @@ def cells(report):
 
 def test_ades_and_van_leeuwen(tmp_path):
     report = drive("ades_2015.py", tmp_path, "--no-figures")
-    rows = cells(report)
+    rows = cells(report.partition("Table 1")[0])
 
     def column(number, *names):
         return [float(rows[name][number].split()[0]) for name in names]

@@ -163,7 +163,7 @@ def test_jitter_moves_duplicates_by_scotts_bandwidth():
         assimilate(Bootstrap(jitter=jitter), ensemble, cycle)
         outcomes.append(ensemble.states)
     _, which, copies = np.unique(outcomes[0], axis=0, return_inverse=True, return_counts=True)
-    noise, duplicated = outcomes[1] - outcomes[0], copies[which] > 1
+    noise, duplicated = outcomes[1] - outcomes[0], copies[which.ravel()] > 1
     assert not noise[~duplicated].any()
     scaled = noise[duplicated] / (0.7 * 20_000 ** (-1 / 8))
     np.testing.assert_allclose(np.cov(scaled.T), np.cov(outcomes[0].T), atol=0.05)
