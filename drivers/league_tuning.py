@@ -1,8 +1,8 @@
 """Tune the league's filters for the least CRPS, and write their options to a file.
 
 Every filter gets the same search: it moves one option at a time along a ladder of values while that
-helps, first at 128² on seed 101. The leading filters go on at 256² on seed 102, in finer steps of
-the radius. The whole search takes about two hours of one core, and resumes where it was stopped.
+helps, at 96² on seed 101. The leading filters do so at 128², and go on at 256² on seed 102 in finer
+steps of the radius. The whole search takes some hours of one core, and resumes where it stopped.
 """
 
 import argparse
@@ -107,7 +107,8 @@ def tune(entry: tuple[str, str], folder: Path, quick: bool) -> Options:
 
         return score
 
-    small = {} if quick else {"model.size": 128, "run.cycles": 12}
+    size = 128 if name in league.LEADING else 96
+    small = {} if quick else {"model.size": size, "run.cycles": 12}
     options = descend(scorer(small | {"seed": 101}), start(case, name), 2)
     if name in league.LEADING and not quick:
         options = descend(scorer({"seed": 102, "run.cycles": 12}), options, 1)
