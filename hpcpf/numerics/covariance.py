@@ -67,7 +67,8 @@ class StationaryCovariance(Covariance):
         rows, columns = self.plane
         wavenumber = (np.arange(columns) + 1) // 2
         amplitude = np.sqrt(self.eigenvalues[: rows // 2 + 1] / grid.points).take(wavenumber, 1)
-        self._amplitudes = {np.dtype(kind): amplitude.astype(kind) for kind in ("f8", "f4")}
+        with np.errstate(over="ignore"):  # in a run that may never use float32
+            self._amplitudes = {np.dtype(kind): amplitude.astype(kind) for kind in ("f8", "f4")}
         self._bands = bands(rows, columns)
 
     def add_root(self, white: Array, states: Array) -> None:
