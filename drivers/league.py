@@ -1,6 +1,6 @@
 """A league table of filters on the 256² vorticity model with 32 particles, in four cases.
 
-The options come from league_tuning.py. The whole table takes about an hour of one core, and
+The options come from league_tuning.py. The whole table takes about two hours of one core, and
 resumes where it was stopped.
 """
 

@@ -2,7 +2,8 @@
 
 Every filter gets the same search: it moves one option at a time along a ladder of values while that
 helps, at 96² on seed 101. The leading filters do so at 128², and go on at 256² on seed 102 in finer
-steps of the radius. The whole search takes some hours of one core, and resumes where it stopped.
+steps of the radius. So does `ewpf`, whose best options depend on the size. The whole search takes
+some hours of one core, and resumes where it stopped.
 """
 
 import argparse
@@ -62,6 +63,10 @@ STARTS: dict[str, Options] = {
 }
 
 
+#: Ten times as slow as the rest there, and at 96² four times the LETKF's CRPS at its best.
+LEFT_OUT = (("nonlinear", "mapping"),)
+
+
 def start(case: str, name: str) -> Options:
     options = dict(STARTS[name])
     if "radius" in options and case == "sparse":
@@ -110,7 +115,7 @@ def tune(entry: tuple[str, str], folder: Path, quick: bool) -> Options:
     size = 128 if name in league.LEADING else 96
     small = {} if quick else {"model.size": size, "run.cycles": 12}
     options = descend(scorer(small | {"seed": 101}), start(case, name), 2)
-    if name in league.LEADING and not quick:
+    if name in (*league.LEADING, "ewpf") and not quick:
         options = descend(scorer({"seed": 102, "run.cycles": 12}), options, 1)
     return with_block(name, options)
 
@@ -121,6 +126,7 @@ def main() -> None:
     arguments = parser.parse_args()
     entries = [(c, name) for name in arguments.filters for c in arguments.cases if name in STARTS]
     entries = [e for e in entries if common.suits(league.PRESET, league.settings(*e, {}, False))]
+    entries = [entry for entry in entries if entry not in LEFT_OUT]
     tuned, path = league.read_options(arguments.options), arguments.output / "tuned.toml"
     search = partial(tune, folder=arguments.output / "summaries", quick=arguments.quick)
     # Where `adaptive` is the LETKF, it comes last and finds that search's runs done.
