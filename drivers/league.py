@@ -25,7 +25,7 @@ CASES: dict[str, dict[str, Any]] = {
     "half": {"observations.unobserved": "half"},
     "nonlinear": {"observations.operator": "log-abs"},
 }
-#: These get three seeds, and the others one.
+#: These get three seeds, and so does the best on the first seed. The others get one.
 LEADING = ("letkf", "eakf", "adaptive", "letpf-letkf", "lnetf")
 HEADER = ("Filter", "Seeds", "RMSE", "CRPS", "Over the LETKF's", "Spread/error", "Flatness", "Cost")
 
@@ -82,22 +82,20 @@ def main() -> None:
     arguments = parser.parse_args()
     tuned = read_options(arguments.options)
     run = partial(common.run_kept, PRESET, folder=arguments.output / "summaries")
+    first, *further = arguments.seeds
     with ProcessPoolExecutor(arguments.jobs) as pool:
-        tables = {}
         for case in arguments.cases:
             options = tuned.get(case, {})
             names = ["letkf", *(arguments.filters or [*options, "bootstrap", "none"])]
             chosen = {n: settings(case, n, options.get(n, {}), arguments.quick) for n in names}
-            tables[case] = {
-                name: [
-                    pool.submit(run, each | {"seed": seed})
-                    for seed in arguments.seeds[: None if name in LEADING else 1]
-                ]
-                for name, each in chosen.items()
-                if common.suits(PRESET, each)
-            }
-        for case, table in tables.items():
-            runs = {name: [job.result() for job in jobs] for name, jobs in table.items()}
+            chosen = {name: each for name, each in chosen.items() if common.suits(PRESET, each)}
+            jobs = {n: [pool.submit(run, each | {"seed": first})] for n, each in chosen.items()}
+            for name in chosen.keys() & LEADING:
+                jobs[name] += [pool.submit(run, chosen[name] | {"seed": s}) for s in further]
+            _, best = min((each[0].result()["crps"], name) for name, each in jobs.items())
+            if best not in LEADING:
+                jobs[best] += [pool.submit(run, chosen[best] | {"seed": s}) for s in further]
+            runs = {name: [job.result() for job in each] for name, each in jobs.items()}
             rows = [row(name, each, runs["letkf"]) for name, each in runs.items()]
             print(f"{case}\n")
             common.print_table(
