@@ -40,12 +40,18 @@ def wrap(field: Array, padded: Array, first: int, end: int) -> None:
 def advect(tracer: Array, stream: Array, out: Array, first: int, end: int) -> None:
     """Carry `tracer` for one step along the flow u = −∂ψ/∂y, v = ∂ψ/∂x of ψ = `stream`.
 
-    Both have halos. The result goes to some rows of `out`.
+    Both have halos. The result goes to some rows of `out`. A row's departure points are all found
+    first, so that the loads which depend on them need not wait.
     """
     n, stride, width = len(out), stream.shape[1], lanes.width(out)
+    offsets = np.empty(2 * stride, out.dtype)
     for j in range(first, end):
         for i in range(0, n, width):
             dx, dy = _departure(stream, (j + HALO) * stride + i + HALO, stride)
+            lanes.store(offsets, 2 * i, dx, width)
+            lanes.store(offsets, 2 * i + width, dy, width)
+        for i in range(0, n, width):
+            dx, dy = load(offsets, 2 * i), load(offsets, 2 * i + width)
             values, done = _interpolate(tracer, n, j, i, dx, dy, width // 2)
             for k in range(width if done != (1 << width) - 1 else 0):  # strong shear
                 if not done >> k & 1:

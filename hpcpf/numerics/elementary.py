@@ -24,20 +24,35 @@ _LOG2_HIGH, _LOG2_LOW = 0.693145751953125, 1.4286068203094173e-06
 
 @inline
 def series(coefficients: tuple[float, ...], x: float) -> float:
-    total = 0.0
-    for k in range(len(coefficients)):
-        total = total * x + coefficients[k]
+    """In the precision of x. A float32 needs only the lowest three fifths of the terms."""
+    kind, first = type(x), 2 * len(coefficients) // 5 if isinstance(x, np.float32) else 0
+    total = kind(coefficients[first])
+    for k in range(first + 1, len(coefficients)):
+        total = total * x + kind(coefficients[k])
     return total
 
 
 @inline
 def log(x: float) -> float:
-    """For positive x = m 2^e with √½ ≤ m < √2: e log 2 + 2 atanh((m − 1)/(m + 1))."""
+    """For positive x."""
+    exponent, f = binary_parts(x)
+    return log_of_parts(exponent, f)
+
+
+@inline
+def binary_parts(x: float) -> tuple[float, float]:
+    """e and f, for positive x = 2^e (1 + f) with √½ ≤ 1 + f < √2."""
     bits = np.float64(x).view(_u64) + (_ONE - _ROOT_HALF)
     exponent = float(np.int32(bits >> _u64(52))) - 1023.0
-    mantissa = float(_u64((bits & _MANTISSA) + _ROOT_HALF).view(np.float64))
-    s = (mantissa - 1.0) / (mantissa + 1.0)
-    return exponent * math.log(2.0) + 2.0 * s * series(_ATANH, s * s)
+    return exponent, float(_u64((bits & _MANTISSA) + _ROOT_HALF).view(np.float64)) - 1.0
+
+
+@inline
+def log_of_parts(exponent: float, f: float) -> float:
+    """e log 2 + 2 atanh(f/(f + 2)), in the precision of its arguments."""
+    kind = type(f)
+    s = f / (f + kind(2))
+    return exponent * kind(math.log(2.0)) + kind(2) * s * series(_ATANH, s * s)
 
 
 @inline

@@ -15,11 +15,13 @@ import numpy as np
 
 from hpcpf.numerics.arrays import Array, Indices
 from hpcpf.numerics.compiled import inline, kernel
-from hpcpf.numerics.elementary import log, series
+from hpcpf.numerics.elementary import binary_parts, log, log_of_parts, series
 from hpcpf.numerics.threads import bands, spread
 
 #: Global indices, of particles or observations.
 Rows = range | Indices
+#: Philox's four words. Bits above the lowest 32 of each are ignored.
+_Words = tuple[np.uint64, np.uint64, np.uint64, np.uint64]
 
 _SHORT = 256
 _u64 = np.uint64
@@ -70,20 +72,36 @@ def _indices(rows: Rows) -> Indices:
 
 
 @inline
-def _philox(key: np.uint64, position: int, row: int, time: int) -> tuple[np.uint64, np.uint64]:
-    a, b = _u64(position) & _LOW, _u64(row) & _LOW
-    c, d = _u64(time) & _LOW, _u64(time) >> _HALF
-    k0, k1 = key & _LOW, key >> _HALF
-    for _ in range(10):
-        p, q = _u64(0xD2511F53) * (a & _LOW), _u64(0xCD9E8D57) * (c & _LOW)
-        a, b, c, d = (q >> _HALF) ^ b ^ k0, q, (p >> _HALF) ^ d ^ k1, p
-        k0, k1 = k0 + _u64(0x9E3779B9), k1 + _u64(0xBB67AE85)
-    return (a << _HALF) | (b & _LOW), (c << _HALF) | (d & _LOW)
+def _philox(key: np.uint64, position: int, row: int, time: int) -> tuple[float, float]:
+    """A counter's two uniforms."""
+    return _philox_twice(key, position, position, row, time)[0]  # the compiler drops the other
 
 
 @inline
-def _unit(bits: np.uint64) -> float:
-    """The top 52 bits as a number strictly between 0 and 1."""
+def _philox_twice(
+    key: np.uint64, position: int, other: int, row: int, time: int
+) -> tuple[tuple[float, float], tuple[float, float]]:
+    """Those of two counters, whose rounds take turns so that neither waits for its products."""
+    b, c, d = _u64(row) & _LOW, _u64(time) & _LOW, _u64(time) >> _HALF
+    x, y = (_u64(position), b, c, d), (_u64(other), b, c, d)
+    k0, k1 = key & _LOW, key >> _HALF
+    for _ in range(10):
+        x, y = _round(x, k0, k1), _round(y, k0, k1)
+        k0, k1 = k0 + _u64(0x9E3779B9), k1 + _u64(0xBB67AE85)
+    return (_unit(x[0], x[1]), _unit(x[2], x[3])), (_unit(y[0], y[1]), _unit(y[2], y[3]))
+
+
+@inline
+def _round(words: _Words, k0: np.uint64, k1: np.uint64) -> _Words:
+    a, b, c, d = words
+    p, q = _u64(0xD2511F53) * (a & _LOW), _u64(0xCD9E8D57) * (c & _LOW)
+    return (q >> _HALF) ^ (b ^ k0), q, (p >> _HALF) ^ (d ^ k1), p
+
+
+@inline
+def _unit(high: np.uint64, low: np.uint64) -> float:
+    """The top 52 bits of two words as a number strictly between 0 and 1."""
+    bits = (high << _HALF) | (low & _LOW)
     return float(_u64((bits >> _u64(12)) | _ONE).view(np.float64)) - (1 - 2.0**-53)
 
 
@@ -94,38 +112,47 @@ def _fill_uniform(key: np.uint64, time: int, rows: Indices, out: Array) -> None:
     for row in range(out.shape[0]):
         first, second = out[row, :half], out[row, half:]
         for j in range(second.size):
-            x, y = _philox(key, j, rows[row], time)
-            first[j], second[j] = _unit(x), _unit(y)
+            first[j], second[j] = _philox(key, j, rows[row], time)
         if second.size < half:
-            first[half - 1] = _unit(_philox(key, half - 1, rows[row], time)[0])
+            first[half - 1] = _philox(key, half - 1, rows[row], time)[0]
 
 
 @inline
-def _box_muller(u: float, v: float) -> tuple[float, float]:
-    radius = math.sqrt(-2.0 * log(u))
-    half_angle = math.pi * (v - 0.5)
+def _box_muller(logarithm: float, turn: float) -> tuple[float, float]:
+    """From log u and v − ½, in their precision."""
+    kind = type(turn)
+    radius, half_angle = math.sqrt(kind(-2) * logarithm), kind(math.pi) * turn
     sine = half_angle * series(_SINE, half_angle * half_angle)
     cosine = series(_COSINE, half_angle * half_angle)
-    return radius * (1.0 - 2.0 * sine * sine), radius * 2.0 * sine * cosine
+    return radius * (kind(1) - kind(2) * sine * sine), radius * kind(2) * sine * cosine
 
 
 @kernel
 def _fill_normal(
     key: np.uint64, time: int, rows: Indices, out: Array, start: int, end: int
 ) -> None:
-    """The transform of `_fill_uniform`'s pairs, for some counters, rounded to suit `out`."""
-    half, u, v = (out.shape[1] + 1) // 2, np.empty(_SHORT), np.empty(_SHORT)
+    """The transform of `_fill_uniform`'s pairs, for some counters, in the precision of `out`.
+
+    Each stage has a loop of its own, short enough for the processor to overlap its passes.
+    """
+    half, apart, u, v = (out.shape[1] + 1) // 2, _SHORT // 2, np.empty(_SHORT), np.empty(_SHORT)
+    work = np.empty((3, _SHORT), out.dtype)
+    x, y, turn = work[0], work[1], work[2]
     for row in range(out.shape[0]):
         for at in range(start, end, _SHORT):
-            count = min(_SHORT, end - at)
+            count, owner = min(_SHORT, end - at), rows[row]
             first, second = out[row, at : at + count], out[row, half + at : half + at + count]
+            for j in range(min(apart, count)):
+                pairs = _philox_twice(key, at + j, at + j + apart, owner, time)
+                (u[j], v[j]), (u[j + apart], v[j + apart]) = pairs
             for j in range(count):
-                x, y = _philox(key, at + j, rows[row], time)
-                u[j], v[j] = _unit(x), _unit(y)
+                (x[j], y[j]), turn[j] = binary_parts(u[j]), v[j] - 0.5
             for j in range(count):
-                first[j], v[j] = _box_muller(u[j], v[j])
+                x[j] = log_of_parts(x[j], y[j])
+            for j in range(count):
+                first[j], y[j] = _box_muller(x[j], turn[j])
             for j in range(second.size):
-                second[j] = v[j]
+                second[j] = y[j]
 
 
 @kernel
@@ -140,10 +167,9 @@ def _fill_short_rows(key: np.uint64, time: int, rows: Indices, out: Array) -> No
         for k in range(count):
             owners[k * half : (k + 1) * half] = rows[start + k]
         for i in range(count * half):
-            x, y = _philox(key, positions[i], owners[i], time)
-            first[i], second[i] = _unit(x), _unit(y)
+            first[i], second[i] = _philox(key, positions[i], owners[i], time)
         for i in range(count * half):
-            first[i], second[i] = _box_muller(first[i], second[i])
+            first[i], second[i] = _box_muller(log(first[i]), second[i] - 0.5)
         for k in range(count):
             for j in range(half):
                 out[start + k, j] = first[_u64(k * half + j)]

@@ -19,7 +19,8 @@ from hpcpf.numerics.random import Stream
     ],
 )
 def test_philox_known_answers(key, counter, expected):
-    assert random._philox(np.uint64(key), *map(np.uint64, counter)) == expected
+    uniforms = tuple(((bits >> 12) + 0.5) / 2**52 for bits in expected)
+    assert random._philox(np.uint64(key), *map(np.uint64, counter)) == uniforms
 
 
 @pytest.mark.parametrize("size", [40, 2000, 140_000])
@@ -63,8 +64,8 @@ def test_no_lag_is_correlated_and_the_tails_are_normal():
         assert stats.binomtest(int((abs(draws) > limit).sum()), len(draws), chance).pvalue > 1e-3
 
 
-@pytest.mark.parametrize("size", [37, 1001])
-def test_single_precision_rounds_the_same_draws(size):
+@pytest.mark.parametrize("size", [37, 1001, 300_001])
+def test_single_precision_gives_the_same_draws(size):
     stream, single = Stream(1, "test"), np.empty((3, size), np.float32)
     stream.normal(7, range(3), size, single)
-    assert (single == stream.normal(7, range(3), size).astype(np.float32)).all()
+    np.testing.assert_allclose(single, stream.normal(7, range(3), size), rtol=0, atol=3e-6)
