@@ -128,3 +128,21 @@ def test_the_league_scores_what_the_search_found(tmp_path):
     )
     assert [rows[name][0] for name in ("letkf", "adaptive", "none")] == ["3", "3", "1"]
     assert float(rows["adaptive"][2]) < float(rows["letkf"][2]) < float(rows["none"][2])
+
+
+@pytest.mark.parametrize(
+    ("preset", "case"),
+    [(case, case) for case in ("dense", "sparse", "half", "nonlinear")]
+    + [("nonlinear-letkf", "nonlinear")],
+)
+def test_the_winners_presets_are_what_the_league_ran(monkeypatch, preset, case):
+    monkeypatch.syspath_prepend(ROOT / "drivers")
+    import common
+    import league
+
+    economy = {"model.precision": "float32", "output.checkpoint_every": 0}
+    shipped = common.load_preset(f"vorticity-{preset}", economy).to_toml()
+    name = tomllib.loads(shipped)["filter"]["name"]
+    options = league.read_options(ROOT / "drivers/league.toml")[case][name]
+    ran = common.load_preset(league.PRESET, league.settings(case, name, options, False))
+    assert shipped == ran.to_toml()
