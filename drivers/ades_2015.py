@@ -1,6 +1,6 @@
 """The study of Ades and van Leeuwen (2015, doi:10.1002/qj.2370), beside the paper's values.
 
-It takes about 35 minutes of one core and 3 GB of disk, and resumes where it was stopped. Each run
+It takes about 35 minutes of one core and 2 GB of disk, and resumes where it was stopped. Each run
 stays in a folder of its own for 'hpcpf plot', and each study's runs are compared in figures.
 """
 
