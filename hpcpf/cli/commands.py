@@ -89,10 +89,11 @@ def list_names(arguments: Namespace) -> None:
     if arguments.json:
         print(json.dumps({group: list(entries) for group, entries in groups.items()}))
         return
+    width = max(len(name) for entries in groups.values() for name in entries)
     for group, entries in groups.items():
         print(f"{group.capitalize()}:")
         for name, description in entries.items():
-            print(f"  {name:<22}{description.splitlines()[0]}")
+            print(f"  {name:<{width}}  {description.splitlines()[0]}")
 
 
 def show(arguments: Namespace) -> None:

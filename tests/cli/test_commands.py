@@ -41,6 +41,7 @@ def test_list_and_doctor_speak_once():
     assert "ewpf" in names["filters"]
     assert "vorticity" in names["models"]
     assert "smoke" in names["presets"]
+    assert set(names["presets"]) <= set(launch("list").stdout.split())
     report = launch("doctor", ranks=2).stdout
     assert report.count("ranks        2") == report.count("threads      1") == 1
 
