@@ -2,11 +2,11 @@
 
 from collections.abc import Iterator, Mapping
 
-from hpcpf.experiment.settings import SECTIONS
 from hpcpf.filters.registry import FILTERS
+from hpcpf.formats.states.members import PriorSettings
 from hpcpf.models.registry import MODELS
 from hpcpf.options import Declared, declared, shown
-from hpcpf.storage.members import PriorSettings
+from hpcpf.settings.experiment import SECTIONS
 
 
 def meaning(option: Declared) -> str:

@@ -12,8 +12,8 @@ from typing import Any
 import common
 
 import hpcpf
-from hpcpf.experiment.figures.comparison import compare
-from hpcpf.experiment.figures.view import RunView
+from hpcpf.figures.comparison import compare
+from hpcpf.figures.view import RunView
 
 Settings = dict[str, Any]
 _HALF = {"observations.unobserved": "half"}

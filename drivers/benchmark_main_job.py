@@ -12,8 +12,8 @@ import common
 import numpy as np
 from scipy.ndimage import map_coordinates
 
+from hpcpf.kernels.arrays import Array
 from hpcpf.models.vorticity import Vorticity
-from hpcpf.numerics.arrays import Array
 
 
 class PlainStep:

@@ -8,7 +8,7 @@ import argparse
 
 import common
 
-from hpcpf.experiment.resources import memory_per_rank
+from hpcpf.settings.resources import memory_per_rank
 
 
 def main() -> None:

@@ -10,11 +10,11 @@ import common
 import numpy as np
 import xarray as xr
 
-from hpcpf.numerics.grid import Grid, Region
-from hpcpf.observations.given import Given
+from hpcpf.experiment.given import Given
+from hpcpf.formats.observations.formats import read_file
+from hpcpf.formats.observations.request import Request
+from hpcpf.geometry.grid import Grid, Region
 from hpcpf.observations.options import ObservationOptions
-from hpcpf.observations.readers.formats import read_file
-from hpcpf.observations.readers.request import Request
 
 GRID = Grid((180, 360), coordinates={"lat": np.arange(-89.5, 90), "lon": np.arange(360)})
 HEADER = """obs_sequence

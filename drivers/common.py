@@ -16,8 +16,8 @@ from pathlib import Path
 from typing import Any
 
 from hpcpf.errors import DivergenceError, InputError
-from hpcpf.experiment.source import read_text
 from hpcpf.parallel.launcher import keep_freed_memory, limit_threads
+from hpcpf.settings.loading import read_text
 from hpcpf.storage.files import write_text
 
 limit_threads()
@@ -96,7 +96,7 @@ def _pool() -> ProcessPoolExecutor:
 
 
 def load_preset(preset: str, settings: Mapping[str, Any]) -> Any:
-    from hpcpf.experiment.settings import load
+    from hpcpf.settings.experiment import load
 
     return load(read_text(preset), preset, [f"{key}={value}" for key, value in settings.items()])
 

@@ -21,9 +21,9 @@ from hpcpf.diagnostics.scores import weighted_moments
 from hpcpf.diagnostics.timers import Timers
 from hpcpf.filters.base import Cycle
 from hpcpf.filters.proposal.optimal import Optimal
+from hpcpf.geometry.grid import tile_state
 from hpcpf.models.diagonal import Diagonal
 from hpcpf.models.dynamics import Dynamics
-from hpcpf.numerics.grid import tile_state
 from hpcpf.numerics.random import Stream
 from hpcpf.observations.batch import Observations, Observer
 from hpcpf.observations.error_models import ErrorModel

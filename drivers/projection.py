@@ -6,17 +6,17 @@ from typing import Any
 
 import numpy as np
 
-from hpcpf.experiment.settings import Experiment
 from hpcpf.experiment.twin import runners
 from hpcpf.filters.local.localized import Localized
-from hpcpf.filters.local.vicinity import Vicinity
+from hpcpf.filters.local.neighbours import Neighbours
 from hpcpf.filters.proposal.ewpf import EquivalentWeights
-from hpcpf.numerics.arrays import Indices
-from hpcpf.numerics.grid import tile_state
+from hpcpf.geometry.grid import tile_state
+from hpcpf.kernels.arrays import Indices
 from hpcpf.numerics.resampling import ancestors_of, systematic
 from hpcpf.parallel.communicator import Communicator
 from hpcpf.parallel.partition import Partition
 from hpcpf.parallel.transposition import ROUND_BYTES, Decomposition
+from hpcpf.settings.experiment import Experiment
 
 
 def can_project(experiment: Experiment) -> bool:
@@ -72,7 +72,7 @@ def traffic(experiment: Experiment, ranks: int) -> Traffic:
         flow.transposition(particles.counts, items, times=1, back=1)
         reach = method.radius + method.site_margin() * math.sqrt(len(grid.shape))
         places = experiment.observations.draw_network(grid, rng).places
-        wanted = Vicinity(grid, domain, places, reach).transposition.wanted
+        wanted = Neighbours(grid, domain, places, reach).transposition.wanted
         flow.transposition(particles.counts, np.array([len(w) for w in wanted]), times=1)
     elif isinstance(method, EquivalentWeights):
         for _ in range(20):  # which particles are kept is a matter of chance

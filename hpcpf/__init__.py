@@ -15,8 +15,8 @@ if TYPE_CHECKING:
     from hpcpf.filters.local.localized import Localized
     from hpcpf.filters.resampling import ResamplingFilter
     from hpcpf.filters.transform.base import Transform
+    from hpcpf.geometry.grid import Grid
     from hpcpf.models.base import Model
-    from hpcpf.numerics.grid import Grid
     from hpcpf.observations.adapter import ObservationOperator
     from hpcpf.options import option
     from hpcpf.storage.results import Results, open_run
@@ -56,7 +56,7 @@ _HOMES = {
     "filters.resampling": ("ResamplingFilter",),
     "filters.transform.base": ("Transform",),
     "models.base": ("Model",),
-    "numerics.grid": ("Grid",),
+    "geometry.grid": ("Grid",),
     "observations.adapter": ("ObservationOperator",),
     "options": ("option",),
     "storage.results": ("Results", "open_run"),

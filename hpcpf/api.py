@@ -14,17 +14,17 @@ from hpcpf.diagnostics.timers import Timers
 from hpcpf.errors import InputError
 from hpcpf.experiment import offline
 from hpcpf.experiment.loop import Run
-from hpcpf.experiment.settings import load, model_of
-from hpcpf.experiment.source import combine, read_text
+from hpcpf.formats.states.members import take_land
+from hpcpf.geometry.grid import Grid, Region, state_shapes
+from hpcpf.kernels.arrays import Array, Indices
 from hpcpf.models.checker import find_faults
-from hpcpf.numerics.arrays import Array, Indices
-from hpcpf.numerics.grid import Grid, Region, state_shapes
 from hpcpf.parallel.communicator import Communicator
 from hpcpf.parallel.ensemble import Ensemble
 from hpcpf.parallel.redistribution import regroup
 from hpcpf.parallel.world import borrowed, launched_ranks
+from hpcpf.settings.experiment import load, model_of
+from hpcpf.settings.loading import combine, read_text
 from hpcpf.storage.folder import RunFolder
-from hpcpf.storage.members import take_land
 from hpcpf.storage.results import Results
 
 PathLike = str | os.PathLike[str]

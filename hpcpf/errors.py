@@ -34,7 +34,7 @@ class Stopped(HpcpfError):
     status = 75
 
 
-class Blame:
+class PluginErrors:
     """A context that turns an exception in someone's own code into one message.
 
     The message names the deepest line of their `file` that was running.

@@ -13,11 +13,9 @@ import pytest
 
 from hpcpf.diagnostics.timers import Timers
 from hpcpf.experiment.loop import Run
-from hpcpf.experiment.settings import load
-from hpcpf.experiment.source import preset_text
 from hpcpf.filters.base import Cycle, Need
 from hpcpf.filters.registry import FILTERS
-from hpcpf.numerics.grid import Grid, tile_state
+from hpcpf.geometry.grid import Grid, tile_state
 from hpcpf.observations.batch import Observations, Observer
 from hpcpf.observations.error_models import ErrorModel
 from hpcpf.observations.network import Network
@@ -25,6 +23,8 @@ from hpcpf.observations.operators import OPERATORS
 from hpcpf.parallel.communicator import Communicator
 from hpcpf.parallel.ensemble import Ensemble
 from hpcpf.parallel.transposition import Decomposition
+from hpcpf.settings.experiment import load
+from hpcpf.settings.loading import preset_text
 from hpcpf.storage.folder import RunFolder
 
 ROOT = Path(__file__).parents[1]

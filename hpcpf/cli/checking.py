@@ -7,30 +7,31 @@ from collections.abc import Sequence
 from hpcpf.cli import report
 from hpcpf.diagnostics.collapse import digits_needed
 from hpcpf.errors import InputError
-from hpcpf.experiment import offline, resources, source
+from hpcpf.experiment import offline
+from hpcpf.experiment.collapse_estimate import first_tau_squared
 from hpcpf.experiment.inputs import read_inputs
-from hpcpf.experiment.outlook import first_tau_squared
-from hpcpf.experiment.settings import load, model_of
 from hpcpf.models.checker import find_faults
 from hpcpf.observations.status import counts, in_words
 from hpcpf.parallel.communicator import Communicator
+from hpcpf.settings import loading, resources
+from hpcpf.settings.experiment import load, model_of
 
 
 def check(name: str, overrides: Sequence[str], ranks: int) -> None:
     if ranks < 1:
         raise InputError(f"--ranks must be at least 1, not {ranks}.")
     if (":" in name and not os.path.exists(name)) or name.endswith(".py"):
-        _check_model(source.combine({"model": {"name": name}}, "", overrides))
+        _check_model(loading.combine({"model": {"name": name}}, "", overrides))
         return
-    text = source.read_text(name)
-    if "prior" in source.combine(text, name, overrides):
+    text = loading.read_text(name)
+    if "prior" in loading.combine(text, name, overrides):
         _check_analysis(offline.load_analysis(text, name, overrides))
     else:
         _check_experiment(text, name, overrides, ranks)
     print("The settings are valid.")
 
 
-def _check_model(tables: source.Tables) -> None:
+def _check_model(tables: loading.Tables) -> None:
     label = model_of(tables).label
     if faults := find_faults(lambda: model_of(tables).made):
         raise InputError(f"the model {label} has faults:" + "".join(f"\n- {f}" for f in faults))

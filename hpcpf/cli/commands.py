@@ -9,8 +9,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from hpcpf import __version__
-from hpcpf.experiment import source
 from hpcpf.parallel import launcher
+from hpcpf.settings import loading
 
 if TYPE_CHECKING:
     from hpcpf.parallel.world import World
@@ -20,11 +20,11 @@ def run(arguments: Namespace, world: "World", started: float) -> None:
     from hpcpf.cli import report
     from hpcpf.cli.progress import Progress
     from hpcpf.experiment.loop import Run
-    from hpcpf.experiment.settings import load
+    from hpcpf.settings.experiment import load
     from hpcpf.storage.folder import RunFolder
 
     comm = world.comm
-    text = comm.on_root(lambda: source.read_text(arguments.experiment))
+    text = comm.on_root(lambda: loading.read_text(arguments.experiment))
     experiment = comm.together(lambda: load(text, arguments.experiment, arguments.overrides))
     folder = RunFolder(_output(arguments))
     with Run(experiment, comm, folder, arguments.overwrite, arguments.resume, started) as job:
@@ -48,7 +48,7 @@ def analyse(arguments: Namespace, world: "World", started: float) -> None:
     from hpcpf.storage.folder import RunFolder
 
     comm, name, folder = world.comm, arguments.experiment, RunFolder(_output(arguments))
-    text = comm.on_root(lambda: source.read_text(name))
+    text = comm.on_root(lambda: loading.read_text(name))
     settings = comm.together(lambda: load_analysis(text, name, arguments.overrides))
     outcome = analyse_files(
         settings, Timers(comm, started), folder, arguments.overwrite, [Path(name)]
@@ -73,14 +73,14 @@ def check(arguments: Namespace) -> None:
 
 
 def list_names(arguments: Namespace) -> None:
-    from hpcpf.experiment.plugins import installed
     from hpcpf.filters.registry import FILTERS
     from hpcpf.models.registry import MODELS
+    from hpcpf.settings.plugins import installed
 
     groups = {
         "filters": {name: cls.__doc__ or "" for name, cls in FILTERS.items()},
         "models": {name: cls.__doc__ or "" for name, cls in MODELS.items()},
-        "presets": {name: source.preset_text(name).lstrip("# ") for name in source.presets()},
+        "presets": {name: loading.preset_text(name).lstrip("# ") for name in loading.presets()},
     }
     for kind in ("filter", "model"):
         groups[f"{kind}s"] |= {
@@ -97,7 +97,7 @@ def list_names(arguments: Namespace) -> None:
 
 
 def show(arguments: Namespace) -> None:
-    print(source.preset_text(arguments.preset), end="")
+    print(loading.preset_text(arguments.preset), end="")
 
 
 def plot(arguments: Namespace) -> None:
@@ -109,7 +109,7 @@ def plot(arguments: Namespace) -> None:
 def doctor(arguments: Namespace, world: "World", started: float) -> None:
     import shutil
 
-    from hpcpf.numerics import threads
+    from hpcpf.kernels import threads
 
     usable = (
         os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else range(os.cpu_count() or 1)

@@ -3,13 +3,13 @@
 from pathlib import Path
 
 from hpcpf.errors import InputError
-from hpcpf.experiment.figures.comparison import compare
-from hpcpf.experiment.figures.run import draw_run
-from hpcpf.experiment.figures.sweep import draw_sweep
-from hpcpf.experiment.figures.view import RunView
-from hpcpf.experiment.sweep.table import Table
+from hpcpf.figures.comparison import compare
+from hpcpf.figures.run import draw_run
+from hpcpf.figures.sweep import draw_sweep
+from hpcpf.figures.view import RunView
 from hpcpf.storage.folder import RunFolder
 from hpcpf.storage.sweeps import SweepFolder
+from hpcpf.sweep.table import Table
 
 
 def plot(folders: list[Path], output: str | None, variable: str, point: str) -> None:

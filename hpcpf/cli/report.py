@@ -4,8 +4,8 @@ import sys
 from pathlib import Path
 from typing import Any
 
-from hpcpf.experiment.settings import Experiment
 from hpcpf.observations.status import in_words
+from hpcpf.settings.experiment import Experiment
 
 _SCORES = {
     "RMSE": ("forecast_rmse", "rmse"),

@@ -6,14 +6,14 @@ from pathlib import Path
 
 from hpcpf.cli import report
 from hpcpf.errors import InputError, RunError
-from hpcpf.experiment import source
-from hpcpf.experiment.sweep.plan import Member, Plan, make_plan
-from hpcpf.experiment.sweep.running import Sweep
-from hpcpf.experiment.sweep.table import collect
 from hpcpf.parallel.communicator import Communicator
-from hpcpf.storage.claim import Claim
+from hpcpf.settings import loading
 from hpcpf.storage.folder import RunFolder
+from hpcpf.storage.lock import FolderLock
 from hpcpf.storage.sweeps import Outcome, SweepFolder
+from hpcpf.sweep.plan import Member, Plan, make_plan
+from hpcpf.sweep.running import Sweep
+from hpcpf.sweep.table import collect
 
 _MOST_ROWS = 20
 #: Jobs of an array that end together take turns at the table.
@@ -24,7 +24,7 @@ def sweep(arguments: Namespace, comm: Communicator, started: float) -> None:
     name, size, share = arguments.experiment, arguments.group_size, _share(arguments)
     if size is not None and not 1 <= size <= comm.size:
         raise InputError(f"--group-size must be from 1 to the job's {comm.size} ranks, not {size}.")
-    text = comm.on_root(lambda: source.read_text(name))
+    text = comm.on_root(lambda: loading.read_text(name))
     plan = comm.together(lambda: make_plan(text, name, arguments.vary, arguments.overrides))
     folder = SweepFolder(Path(arguments.output or Path("runs", f"{Path(name).stem}-sweep")))
     job = Sweep(plan, folder, comm, size, started)
@@ -59,12 +59,12 @@ def _share(arguments: Namespace) -> slice:
 
 
 def _conclude(plan: Plan, folder: SweepFolder, score: str | None) -> None:
-    with Claim(RunFolder(folder.path), _PATIENCE_SECONDS):
+    with FolderLock(RunFolder(folder.path), _PATIENCE_SECONDS):
         if (table := collect(plan, folder, score)) is None:
             print("The part that ends last will write the table.", flush=True)
             return
         table.write(folder)
-        from hpcpf.experiment.figures.sweep import draw_sweep
+        from hpcpf.figures.sweep import draw_sweep
 
         page = draw_sweep(folder, table)[-1]
     rows, failures = table.rows(), table.failures()

@@ -10,7 +10,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from hpcpf.numerics.arrays import Array
+from hpcpf.kernels.arrays import Array
 
 
 def tau_squared(trace: float, trace_of_square: float) -> float:

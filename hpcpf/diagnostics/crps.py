@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from hpcpf.numerics.arrays import Array
-from hpcpf.numerics.compiled import kernel, reduction
+from hpcpf.kernels.arrays import Array
+from hpcpf.kernels.compiled import kernel, reduction
 
 #: Larger ensembles are binned rather than sorted, which would cost more than a small model's step.
 LARGEST_SORTED = 1024

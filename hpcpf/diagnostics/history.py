@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from hpcpf.numerics.arrays import Array, Indices
+from hpcpf.kernels.arrays import Array, Indices
 
 _STATE_SCORES = {
     "rmse": "root mean square error of the {} mean",

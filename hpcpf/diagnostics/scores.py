@@ -6,10 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from hpcpf.diagnostics.crps import verify
-from hpcpf.numerics import elementary
-from hpcpf.numerics.arrays import Array, Indices
-from hpcpf.numerics.compiled import kernel
-from hpcpf.numerics.grid import tile_sequence
+from hpcpf.geometry.grid import tile_sequence
+from hpcpf.kernels import elementary
+from hpcpf.kernels.arrays import Array, Indices
+from hpcpf.kernels.compiled import kernel
 from hpcpf.numerics.weights import unbiasing_factor
 from hpcpf.observations.batch import Observations, Observer
 from hpcpf.parallel.ensemble import Ensemble

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from hpcpf.numerics.arrays import Array
+from hpcpf.kernels.arrays import Array
 
 
 def spectrum(fields: Array, wraps: tuple[bool, ...]) -> Array:

@@ -1,1 +1,1 @@
-"""Configuration, presets and the cycle loop."""
+"""The cycle loop, the analysis step, twins, recording and resuming."""

@@ -8,17 +8,17 @@ from pathlib import Path
 import numpy as np
 
 from hpcpf.errors import InputError
+from hpcpf.experiment.given import Given
 from hpcpf.experiment.screening import Feedback, Screening
-from hpcpf.experiment.settings import Experiment
 from hpcpf.filters.base import Need
-from hpcpf.numerics.arrays import Array, Indices, Mask
-from hpcpf.numerics.grid import Region
+from hpcpf.formats.observations.formats import read_file
+from hpcpf.formats.observations.request import Request
+from hpcpf.geometry.grid import Region
+from hpcpf.kernels.arrays import Array, Indices, Mask
 from hpcpf.observations.batch import Observations, Observer
-from hpcpf.observations.given import Given
-from hpcpf.observations.readers.formats import read_file
-from hpcpf.observations.readers.request import Request
 from hpcpf.observations.status import Status
 from hpcpf.parallel.relay import Relay
+from hpcpf.settings.experiment import Experiment
 from hpcpf.storage.folder import RunFolder
 
 #: A time so many steps ahead is a mistake of units.

@@ -6,10 +6,10 @@ from pathlib import Path
 import numpy as np
 
 from hpcpf.experiment.feed import Timetable, read_timetable
-from hpcpf.experiment.settings import Experiment
+from hpcpf.formats.states.members import MemberFiles, PriorSettings
 from hpcpf.observations.status import Status
 from hpcpf.parallel.communicator import Communicator
-from hpcpf.storage.members import MemberFiles, PriorSettings
+from hpcpf.settings.experiment import Experiment
 
 
 @dataclass

@@ -10,24 +10,24 @@ from hpcpf.errors import Stopped
 from hpcpf.experiment.feed import FileFeed
 from hpcpf.experiment.inputs import Inputs, read_inputs
 from hpcpf.experiment.recorder import Recorder
-from hpcpf.experiment.resources import require_memory_for_job
 from hpcpf.experiment.resume import RunState
 from hpcpf.experiment.schedule import Schedule
 from hpcpf.experiment.screening import Screening
-from hpcpf.experiment.settings import Experiment
 from hpcpf.experiment.start import draw_ensemble, initial_law, read_ensemble
 from hpcpf.experiment.twin import Twin
 from hpcpf.filters.base import Cycle
+from hpcpf.geometry.grid import tile_state
 from hpcpf.models.dynamics import Dynamics
-from hpcpf.numerics.grid import tile_state
 from hpcpf.numerics.random import Stream
 from hpcpf.parallel.communicator import Communicator
 from hpcpf.parallel.ensemble import Ensemble
 from hpcpf.parallel.transposition import Decomposition
+from hpcpf.settings.experiment import Experiment
+from hpcpf.settings.resources import require_memory_for_job
 from hpcpf.storage.checkpoints import rewind
-from hpcpf.storage.claim import Claim
 from hpcpf.storage.files import write_text
 from hpcpf.storage.folder import RunFolder
+from hpcpf.storage.lock import FolderLock
 
 
 class Run:
@@ -51,7 +51,7 @@ class Run:
         self.experiment = inputs.experiment
         #: what the user should know before the first cycle
         self.warnings = inputs.warnings
-        self._claim: Claim | None = None
+        self._lock: FolderLock | None = None
         self._set_up(comm, inputs)
         if not resume:  # before an old run is removed, since the first states may prove bad
             self._start(inputs)
@@ -68,8 +68,8 @@ class Run:
         return self
 
     def __exit__(self, *failure: object) -> None:
-        if self._claim:
-            self._claim.release()
+        if self._lock:
+            self._lock.release()
 
     def complete(self, report: Callable[[Cycle], None] = lambda cycle: None) -> dict[str, Any]:
         """Run the remaining cycles, passing each to `report`, and return the summary."""
@@ -93,8 +93,8 @@ class Run:
         return self.recorder.finish()
 
     def _take_folder(self, overwrite: bool, resume: bool) -> None:
-        self._claim = Claim(self.folder)
-        if not self._claim.held:
+        self._lock = FolderLock(self.folder)
+        if not self._lock.held:
             self.warnings.append(
                 f"{self.folder.path} is on a file system without locks: make sure that no other "
                 "run writes there"
@@ -153,14 +153,14 @@ class Run:
         if number < experiment.run.cycles:
             cycle.background = feed.prepare(number + 1)
         method, observed = experiment.filter, len(cycle.observations) > 0
-        with timers("forecast"), experiment.choices["filter"].blame:
+        with timers("forecast"), experiment.choices["filter"].labelled_errors:
             log_ratio = (method.forecast if observed else method.drift)(ensemble, cycle)
             if cycle.background:
                 cycle.background.finish()
         with timers("scores"), method.as_forecast(ensemble, cycle) if observed else nullcontext():
             screening.check_forecast(ensemble)
             self.recorder.score_forecast(cycle)
-        with timers("analysis"), experiment.choices["filter"].blame:
+        with timers("analysis"), experiment.choices["filter"].labelled_errors:
             if log_ratio is not None:
                 ensemble.reweight(log_ratio)
             if observed:

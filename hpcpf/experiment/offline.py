@@ -15,29 +15,29 @@ from hpcpf.diagnostics.history import collapsed
 from hpcpf.diagnostics.scores import score_state
 from hpcpf.diagnostics.timers import Timers
 from hpcpf.errors import InputError, RunError
-from hpcpf.experiment import reading
-from hpcpf.experiment.plugins import Choice
-from hpcpf.experiment.resources import require_memory_for_analysis
+from hpcpf.experiment.given import Given
 from hpcpf.experiment.screening import Feedback, Screening
-from hpcpf.experiment.source import Overrides, Tables
 from hpcpf.filters.base import Cycle
 from hpcpf.filters.resampling import resample
+from hpcpf.formats.observations.formats import read_columns, read_file
+from hpcpf.formats.observations.request import Request
+from hpcpf.formats.states.members import MemberFiles, PriorSettings
+from hpcpf.geometry.grid import Region, tile_state
 from hpcpf.models.dynamics import Dynamics
-from hpcpf.numerics.grid import Region, tile_state
 from hpcpf.observations.batch import Observations
-from hpcpf.observations.given import Given
 from hpcpf.observations.options import ObservationOptions
-from hpcpf.observations.readers.formats import read_columns, read_file
-from hpcpf.observations.readers.request import Request
 from hpcpf.observations.status import Status
 from hpcpf.options import build
 from hpcpf.parallel.communicator import Communicator
 from hpcpf.parallel.ensemble import Ensemble
 from hpcpf.parallel.transposition import Decomposition
-from hpcpf.storage.claim import Claim
+from hpcpf.settings import validation
+from hpcpf.settings.loading import Overrides, Tables
+from hpcpf.settings.plugins import Choice
+from hpcpf.settings.resources import require_memory_for_analysis
 from hpcpf.storage.files import FORMAT_VERSION, write_text
 from hpcpf.storage.folder import RunFolder
-from hpcpf.storage.members import MemberFiles, PriorSettings
+from hpcpf.storage.lock import FolderLock
 
 SECTIONS: dict[str, type] = {"prior": PriorSettings, "observations": ObservationOptions}
 
@@ -52,31 +52,34 @@ class AnalysisSettings:
     prior: PriorSettings | None
 
     def require_suitable(self, particles: int) -> None:
-        offered = reading.offers(self.choices["operator"].made, self.observations, particles)
-        reading.require_suitable(self.choices["filter"], offered)
+        offered = validation.offers(self.choices["operator"].made, self.observations, particles)
+        validation.require_suitable(self.choices["filter"], offered)
 
     def to_toml(self) -> str:
         sections = {name: getattr(self, name) for name in SECTIONS}
-        return reading.as_toml(reading.as_tables(self.seed, self.choices, sections))
+        return validation.as_toml(validation.as_tables(self.seed, self.choices, sections))
 
 
 def load_analysis(
     source: str | Mapping[str, Any], origin: str, overrides: Overrides, in_files: bool = True
 ) -> AnalysisSettings:
     def make(tables: Tables) -> AnalysisSettings:
-        reading.check_outline(tables, SECTIONS, ("filter", "operator"))
+        validation.check_outline(tables, SECTIONS, ("filter", "operator"))
         prior = build(PriorSettings, tables.get("prior", {}), "prior") if in_files else None
-        choices = {"filter": reading.filter_of(tables), "operator": reading.operator_of(tables)}
+        choices = {
+            "filter": validation.filter_of(tables),
+            "operator": validation.operator_of(tables),
+        }
         options = build(ObservationOptions, tables["observations"], "observations")
         if not options.file:
             raise InputError(
                 'observations.file is missing. Write file = "obs.csv" under [observations].'
             )
-        settings = AnalysisSettings(reading.seed_of(tables), choices, options, prior)
+        settings = AnalysisSettings(validation.seed_of(tables), choices, options, prior)
         settings.require_suitable(particles=0)
         return settings
 
-    return reading.read(make, source, origin, overrides)
+    return validation.read(make, source, origin, overrides)
 
 
 @dataclass
@@ -125,7 +128,7 @@ def analyse(
     with timers("scores"):
         screening.check_forecast(ensemble)
         cycle.scores["forecast_spread"] = spread()
-    with timers("analysis"), chosen.blame:
+    with timers("analysis"), chosen.labelled_errors:
         if len(cycle.observations):
             chosen.made.analyse(ensemble, cycle)
         cycle.scores.setdefault("ess", ensemble.ess)
@@ -184,14 +187,14 @@ def analyse_files(
     more_inputs: Sequence[Path] = (),
 ) -> Outcome:
     """Nothing in `folder` is touched until the analysis has succeeded."""
-    comm, claims = timers.comm, []
+    comm, locks = timers.comm, []
     members, ensemble, given = read_prior(settings, comm)
     inputs = [*members.paths, Path(settings.observations.file), *more_inputs]
     targets = members.targets(folder.path)
 
     def take_folder() -> None:
         folder.protect(inputs, targets)
-        claims.append(Claim(folder))
+        locks.append(FolderLock(folder))
         if not overwrite:
             folder.clear(False, targets)
 
@@ -212,6 +215,6 @@ def analyse_files(
             lambda: write_text(folder.summary, json.dumps(outcome.summary, indent=2) + "\n")
         )
     finally:
-        for claim in claims:
-            claim.release()
+        for lock in locks:
+            lock.release()
     return outcome

@@ -13,9 +13,9 @@ from hpcpf.diagnostics.scores import StateScores, score_departures, score_state
 from hpcpf.diagnostics.timers import Timers
 from hpcpf.errors import DivergenceError
 from hpcpf.experiment.resume import RunState
-from hpcpf.experiment.settings import Experiment
 from hpcpf.filters.base import Cycle
-from hpcpf.numerics.arrays import Array
+from hpcpf.kernels.arrays import Array
+from hpcpf.settings.experiment import Experiment
 from hpcpf.storage.files import FORMAT_VERSION, write_text
 from hpcpf.storage.folder import RunFolder
 from hpcpf.storage.output import Output, Particles

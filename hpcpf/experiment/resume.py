@@ -11,12 +11,12 @@ from typing import Any
 from hpcpf.diagnostics.history import History
 from hpcpf.errors import InputError
 from hpcpf.experiment.feed import Feed
-from hpcpf.experiment.settings import Experiment, load
-from hpcpf.experiment.source import Tables, read_text
-from hpcpf.numerics.arrays import Array
+from hpcpf.kernels.arrays import Array
 from hpcpf.options import shown
 from hpcpf.parallel.ensemble import Ensemble
 from hpcpf.parallel.transposition import Decomposition
+from hpcpf.settings.experiment import Experiment, load
+from hpcpf.settings.loading import Tables, read_text
 from hpcpf.storage.checkpoints import Checkpoint, DamageError, Draft
 from hpcpf.storage.folder import RunFolder
 

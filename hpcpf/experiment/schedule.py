@@ -3,8 +3,8 @@
 import numpy as np
 
 from hpcpf.diagnostics.timers import Timers
-from hpcpf.experiment.settings import Experiment
 from hpcpf.parallel import signals
+from hpcpf.settings.experiment import Experiment
 
 
 class Schedule:

@@ -5,9 +5,9 @@ from pathlib import Path
 import numpy as np
 
 from hpcpf.diagnostics.scores import predicted_moments
+from hpcpf.experiment.given import Given, require_some
 from hpcpf.filters.base import Cycle
-from hpcpf.numerics.arrays import Array, Mask
-from hpcpf.observations.given import Given, require_some
+from hpcpf.kernels.arrays import Array, Mask
 from hpcpf.observations.options import ObservationOptions
 from hpcpf.observations.status import NAMES, Status, counts
 from hpcpf.parallel.ensemble import Ensemble

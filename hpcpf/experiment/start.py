@@ -3,12 +3,12 @@
 import numpy as np
 
 from hpcpf.errors import InputError
-from hpcpf.experiment.settings import Experiment
-from hpcpf.numerics.arrays import Array
+from hpcpf.formats.states.members import MemberFiles
+from hpcpf.kernels.arrays import Array
 from hpcpf.numerics.covariance import Covariance
 from hpcpf.numerics.random import Stream
 from hpcpf.parallel.ensemble import Ensemble
-from hpcpf.storage.members import MemberFiles
+from hpcpf.settings.experiment import Experiment
 
 
 def first_state(experiment: Experiment) -> Array:

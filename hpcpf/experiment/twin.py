@@ -8,15 +8,15 @@ from hpcpf.diagnostics.timers import Timers
 from hpcpf.errors import DivergenceError
 from hpcpf.experiment.feed import Feed
 from hpcpf.experiment.screening import Screening
-from hpcpf.experiment.settings import Experiment
 from hpcpf.experiment.start import first_state
+from hpcpf.kernels.arrays import Array, Mask
 from hpcpf.models.dynamics import Dynamics
-from hpcpf.numerics.arrays import Array, Mask
 from hpcpf.numerics.random import Stream
 from hpcpf.observations.batch import Observations
 from hpcpf.observations.status import NAMES
 from hpcpf.parallel.partition import Partition
 from hpcpf.parallel.relay import Relay
+from hpcpf.settings.experiment import Experiment
 from hpcpf.storage.folder import RunFolder
 from hpcpf.storage.tables import GrowingTable
 

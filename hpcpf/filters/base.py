@@ -10,10 +10,10 @@ import numpy as np
 
 from hpcpf.diagnostics.timers import Timers
 from hpcpf.errors import DivergenceError
+from hpcpf.geometry.grid import Grid
+from hpcpf.kernels.arrays import Array, Indices, Mask
 from hpcpf.models.dynamics import Dynamics, Steering
-from hpcpf.numerics.arrays import Array, Indices, Mask
 from hpcpf.numerics.covariance import Covariance
-from hpcpf.numerics.grid import Grid
 from hpcpf.numerics.random import Rows, Stream
 from hpcpf.observations.batch import Observations
 from hpcpf.parallel.ensemble import Ensemble

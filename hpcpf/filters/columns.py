@@ -12,7 +12,7 @@ import numpy as np
 
 from hpcpf.filters.base import Cycle, Filter, Need
 from hpcpf.filters.resampling import resample
-from hpcpf.numerics.arrays import Array
+from hpcpf.kernels.arrays import Array
 from hpcpf.numerics.rotation import Rotation
 from hpcpf.numerics.weights import effective_size
 from hpcpf.options import option

@@ -6,11 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from hpcpf.filters.base import Cycle, Filter
-from hpcpf.numerics.arrays import Array, Indices
-from hpcpf.numerics.compiled import kernel
-from hpcpf.numerics.elementary import add_multiple
+from hpcpf.kernels.arrays import Array, Indices
+from hpcpf.kernels.compiled import kernel
+from hpcpf.kernels.elementary import add_multiple
+from hpcpf.kernels.rows import times
 from hpcpf.numerics.resampling import SCHEMES, ancestors_of
-from hpcpf.numerics.rows import times
 from hpcpf.numerics.weights import unbiasing_factor
 from hpcpf.options import option
 from hpcpf.parallel.ensemble import Ensemble

@@ -10,11 +10,11 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
-from hpcpf.numerics.arrays import Array, Indices
-from hpcpf.numerics.compiled import kernel
-from hpcpf.numerics.elementary import add_multiple, dot, multiply, padded_width
+from hpcpf.kernels.arrays import Array, Indices
+from hpcpf.kernels.compiled import kernel
+from hpcpf.kernels.elementary import add_multiple, dot, multiply, padded_width
+from hpcpf.kernels.rows import times_each
 from hpcpf.numerics.roots import inverse_roots, times_power
-from hpcpf.numerics.rows import times_each
 from hpcpf.parallel.products import cross_product
 from hpcpf.parallel.transposition import Decomposition
 

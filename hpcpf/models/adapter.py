@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from hpcpf.errors import Blame, InputError, RunError
-from hpcpf.numerics.arrays import Array
-from hpcpf.numerics.grid import Grid, state_shapes
+from hpcpf.errors import InputError, PluginErrors, RunError
+from hpcpf.geometry.grid import Grid, state_shapes
+from hpcpf.kernels.arrays import Array
 
 _RESERVED = ("time", "cycle", "realization", "log_weight")
 
@@ -19,13 +19,13 @@ class UserModel:
 
     def __init__(self, inner: Any, file: str) -> None:
         self.inner, self.name = inner, type(inner).__name__
-        self._blame = Blame(f"the model {self.name}", file)
+        self._labelled = PluginErrors(f"the model {self.name}", file)
         for part in ("grid", "initial_state", "step"):
             if part not in dir(inner):
                 raise InputError(
                     f"the model {self.name} has no `{part}`. It needs grid, initial_state and step."
                 )
-        with Blame(f"the model {self.name}", file, InputError):
+        with PluginErrors(f"the model {self.name}", file, InputError):
             self.grid: Grid = inner.grid() if callable(inner.grid) else inner.grid
             dt: Any = getattr(inner, "dt", 1.0)
         if not isinstance(self.grid, Grid):
@@ -44,7 +44,7 @@ class UserModel:
             self.adjoint = partial(self._derivative, "adjoint")
 
     def initial_state(self, rng: np.random.Generator) -> Array:
-        with self._blame:
+        with self._labelled:
             state = np.array(self.inner.initial_state(rng), float)
         if state.shape not in (shapes := state_shapes(self.grid)):
             raise InputError(
@@ -56,7 +56,7 @@ class UserModel:
         return state.ravel()
 
     def step(self, states: Array, time: float) -> None:
-        with self._blame:
+        with self._labelled:
             result = self.inner.step(states, time)
             if result is None:
                 return
@@ -70,7 +70,7 @@ class UserModel:
 
     def _derivative(self, method: str, states: Array, vectors: Array, time: float) -> Array:
         states, vectors = np.broadcast_to(states, vectors.shape).copy(), vectors.copy()
-        with self._blame:
+        with self._labelled:
             result = getattr(self.inner, method)(states, vectors, time)
             result = vectors if result is None else np.ascontiguousarray(result, float)
         if result.shape != vectors.shape:

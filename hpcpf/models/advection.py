@@ -7,10 +7,10 @@ consecutive loads, in which each has its own 4×4 stencil, and nothing is gather
 import numpy as np
 from numpy.typing import DTypeLike
 
-from hpcpf.numerics import lanes
-from hpcpf.numerics.arrays import Array
-from hpcpf.numerics.compiled import inline, kernel
-from hpcpf.numerics.lanes import Lanes, load
+from hpcpf.kernels import lanes
+from hpcpf.kernels.arrays import Array
+from hpcpf.kernels.compiled import inline, kernel
+from hpcpf.kernels.lanes import Lanes, load
 
 HALO = 2
 Weights = tuple[Lanes, Lanes, Lanes, Lanes, Lanes]

@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING, Protocol, runtime_checkable
 
 import numpy as np
 
-from hpcpf.numerics.arrays import Array
-from hpcpf.numerics.grid import Grid
+from hpcpf.geometry.grid import Grid
+from hpcpf.kernels.arrays import Array
 
 
 class Model(Protocol):

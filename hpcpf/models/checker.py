@@ -5,8 +5,8 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from hpcpf.errors import HpcpfError
+from hpcpf.kernels.arrays import Array
 from hpcpf.models.base import Differentiable, Model
-from hpcpf.numerics.arrays import Array
 
 _PARTICLES, _STEPS = 3, 3
 

@@ -11,9 +11,9 @@ from functools import cached_property
 
 import numpy as np
 
-from hpcpf.numerics.arrays import Array
+from hpcpf.geometry.grid import Grid
+from hpcpf.kernels.arrays import Array
 from hpcpf.numerics.covariance import WhiteCovariance
-from hpcpf.numerics.grid import Grid
 from hpcpf.options import option
 
 

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from hpcpf.kernels.arrays import Array, Indices
+from hpcpf.kernels.rows import norms, shift_noise
 from hpcpf.models.base import Model
-from hpcpf.numerics.arrays import Array, Indices
 from hpcpf.numerics.covariance import Covariance
 from hpcpf.numerics.random import Stream
-from hpcpf.numerics.rows import norms, shift_noise
 
 #: From states and the number of the step they are about to take, a shift v of the white noise.
 #: The last argument is room for it.

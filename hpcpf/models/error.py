@@ -3,9 +3,9 @@
 from dataclasses import dataclass
 
 from hpcpf.errors import InputError
+from hpcpf.geometry.grid import Grid
 from hpcpf.models.base import Model
 from hpcpf.numerics.covariance import Covariance, WhiteCovariance, soar
-from hpcpf.numerics.grid import Grid
 from hpcpf.options import option
 
 

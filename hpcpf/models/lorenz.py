@@ -5,10 +5,10 @@ from functools import cached_property
 
 import numpy as np
 
-from hpcpf.numerics.arrays import Array
-from hpcpf.numerics.compiled import inline, kernel
-from hpcpf.numerics.elementary import add_multiple
-from hpcpf.numerics.grid import Grid
+from hpcpf.geometry.grid import Grid
+from hpcpf.kernels.arrays import Array
+from hpcpf.kernels.compiled import inline, kernel
+from hpcpf.kernels.elementary import add_multiple
 from hpcpf.options import option
 
 #: Steps from a random state to the attractor.

@@ -12,10 +12,10 @@ from typing import ClassVar
 
 import numpy as np
 
-from hpcpf.numerics.arrays import Array
+from hpcpf.geometry.grid import Grid
+from hpcpf.kernels.arrays import Array
 from hpcpf.numerics.covariance import StationaryCovariance
 from hpcpf.numerics.fft import real_fft
-from hpcpf.numerics.grid import Grid
 from hpcpf.options import option
 
 

@@ -16,12 +16,12 @@ from functools import cached_property, lru_cache
 import numpy as np
 
 from hpcpf.errors import InputError
+from hpcpf.geometry.grid import Grid
+from hpcpf.kernels.arrays import Array
+from hpcpf.kernels.compiled import kernel
+from hpcpf.kernels.threads import bands, spread
 from hpcpf.models.advection import advect, with_halo, wrap
-from hpcpf.numerics.arrays import Array
-from hpcpf.numerics.compiled import kernel
 from hpcpf.numerics.fft import real_fft
-from hpcpf.numerics.grid import Grid
-from hpcpf.numerics.threads import bands, spread
 from hpcpf.options import option
 
 

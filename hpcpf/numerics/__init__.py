@@ -1,1 +1,1 @@
-"""Grids, FFTs, covariances, random streams, weights and resampling."""
+"""FFTs, covariances, random streams, weights, resampling and transport."""

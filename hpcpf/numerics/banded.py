@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 
 from hpcpf.errors import InputError, RunError
-from hpcpf.numerics.arrays import Array, Indices
-from hpcpf.numerics.compiled import kernel
+from hpcpf.geometry.grid import Grid
+from hpcpf.geometry.tapers import taper
+from hpcpf.kernels.arrays import Array, Indices
+from hpcpf.kernels.compiled import kernel
 from hpcpf.numerics.fft import real_fft
-from hpcpf.numerics.grid import Grid
 from hpcpf.numerics.solvers import RowMap
-from hpcpf.numerics.tapers import taper
 
 #: Every rank holds these matrices whole.
 MOST_ENTRIES = 50_000_000

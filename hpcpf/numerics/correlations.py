@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from hpcpf.errors import InputError
-from hpcpf.numerics.arrays import Array, Indices
-from hpcpf.numerics.space import Space
+from hpcpf.geometry.space import Space
+from hpcpf.kernels.arrays import Array, Indices
 
 #: The most places between which a correlation matrix is formed.
 LARGEST_DENSE = 4096

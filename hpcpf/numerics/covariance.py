@@ -5,11 +5,11 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
-from hpcpf.numerics.arrays import Array
-from hpcpf.numerics.compiled import kernel
+from hpcpf.geometry.grid import Grid
+from hpcpf.kernels.arrays import Array
+from hpcpf.kernels.compiled import kernel
+from hpcpf.kernels.threads import bands, spread
 from hpcpf.numerics.fft import real_fft
-from hpcpf.numerics.grid import Grid
-from hpcpf.numerics.threads import bands, spread
 
 
 class Covariance(ABC):

@@ -8,9 +8,9 @@ import math
 
 import numpy as np
 
-from hpcpf.numerics.arrays import Array
-from hpcpf.numerics.compiled import inline, kernel, reduction
-from hpcpf.numerics.elementary import moments
+from hpcpf.kernels.arrays import Array
+from hpcpf.kernels.compiled import inline, kernel, reduction
+from hpcpf.kernels.elementary import moments
 
 
 @kernel

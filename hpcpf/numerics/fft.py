@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike
 
-from hpcpf.numerics import lanes
-from hpcpf.numerics.arrays import Array
-from hpcpf.numerics.compiled import kernel
-from hpcpf.numerics.threads import bands, spread
+from hpcpf.kernels import lanes
+from hpcpf.kernels.arrays import Array
+from hpcpf.kernels.compiled import kernel
+from hpcpf.kernels.threads import bands, spread
 
 
 class RealFFT:

@@ -9,9 +9,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from hpcpf.numerics.arrays import Array, Indices
-from hpcpf.numerics.compiled import kernel
-from hpcpf.numerics.elementary import exp, largest, moments, total
+from hpcpf.kernels.arrays import Array, Indices
+from hpcpf.kernels.compiled import kernel
+from hpcpf.kernels.elementary import exp, largest, moments, total
 from hpcpf.numerics.tempering import temper
 
 #: 64 cells that reach 30 standard deviations, and are finest in the middle

@@ -13,10 +13,10 @@ from functools import cached_property
 
 import numpy as np
 
-from hpcpf.numerics.arrays import Array, Indices
-from hpcpf.numerics.compiled import inline, kernel
-from hpcpf.numerics.elementary import binary_parts, log, log_of_parts, series
-from hpcpf.numerics.threads import bands, spread
+from hpcpf.kernels.arrays import Array, Indices
+from hpcpf.kernels.compiled import inline, kernel
+from hpcpf.kernels.elementary import binary_parts, log, log_of_parts, series
+from hpcpf.kernels.threads import bands, spread
 
 #: Global indices, of particles or observations.
 Rows = range | Indices

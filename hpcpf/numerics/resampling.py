@@ -4,8 +4,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from hpcpf.numerics.arrays import Array, Indices
-from hpcpf.numerics.compiled import kernel
+from hpcpf.kernels.arrays import Array, Indices
+from hpcpf.kernels.compiled import kernel
 
 
 def systematic(weights: Array, rng: np.random.Generator) -> Indices:

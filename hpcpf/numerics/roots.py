@@ -9,10 +9,10 @@ import math
 
 import numpy as np
 
-from hpcpf.numerics import lanes
-from hpcpf.numerics.arrays import Array
-from hpcpf.numerics.compiled import inline, kernel
-from hpcpf.numerics.elementary import add_multiple, dot, multiply, padded_width, total
+from hpcpf.kernels import lanes
+from hpcpf.kernels.arrays import Array
+from hpcpf.kernels.compiled import inline, kernel
+from hpcpf.kernels.elementary import add_multiple, dot, multiply, padded_width, total
 
 _RANGE = 1e16
 

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from hpcpf.numerics.arrays import Array
-from hpcpf.numerics.rows import times
+from hpcpf.kernels.arrays import Array
+from hpcpf.kernels.rows import times
 
 
 class Rotation:

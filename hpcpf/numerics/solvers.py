@@ -5,8 +5,8 @@ from typing import TypeVar
 
 import numpy as np
 
-from hpcpf.numerics.arrays import Array, Mask
-from hpcpf.numerics.rows import dots
+from hpcpf.kernels.arrays import Array, Mask
+from hpcpf.kernels.rows import dots
 
 T = TypeVar("T")
 RowMap = Callable[[Array], Array]

@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
-from hpcpf.numerics.arrays import Array
-from hpcpf.numerics.compiled import inline, kernel
-from hpcpf.numerics.elementary import dot, exp, largest, total
+from hpcpf.kernels.arrays import Array
+from hpcpf.kernels.compiled import inline, kernel
+from hpcpf.kernels.elementary import dot, exp, largest, total
 
 
 @kernel

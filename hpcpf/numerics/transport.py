@@ -6,8 +6,8 @@ import warnings
 import numpy as np
 
 from hpcpf.errors import SolverError
-from hpcpf.numerics.arrays import Array, Indices
-from hpcpf.numerics.compiled import kernel
+from hpcpf.kernels.arrays import Array, Indices
+from hpcpf.kernels.compiled import kernel
 
 # POT would import every one of these that is installed, at several seconds each.
 for _backend in ("PYTORCH", "JAX", "CUPY", "TENSORFLOW"):

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from hpcpf.numerics.arrays import Array
+from hpcpf.kernels.arrays import Array
 
 
 def normalise(log_weights: Array) -> tuple[Array, Array]:

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from hpcpf.errors import Blame, InputError, RunError
-from hpcpf.numerics.arrays import Array
+from hpcpf.errors import InputError, PluginErrors, RunError
+from hpcpf.kernels.arrays import Array
 from hpcpf.observations.network import Network
 from hpcpf.observations.operators import Operator
 
@@ -53,7 +53,7 @@ class ObservationOperator:
 
 def adapt_operator(inner: Any, file: str) -> Operator:
     name = type(inner).__name__
-    blame = Blame(f"the operator {name}", file)
+    labelled_errors = PluginErrors(f"the operator {name}", file)
 
     def defines(method: str) -> bool:
         return getattr(type(inner), method, None) not in (
@@ -64,7 +64,7 @@ def adapt_operator(inner: Any, file: str) -> Operator:
     def call(method: str, shape: tuple[int, ...], values: Array, *more: Any) -> Array:
         if 0 in shape:
             return np.empty(shape)
-        with blame:
+        with labelled_errors:
             result = np.array(getattr(inner, method)(values.copy(), *more), float, order="C")
         if result.shape != shape:
             raise RunError(f"{name}.{method} must return the shape {shape}, not {result.shape}.")

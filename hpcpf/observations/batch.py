@@ -4,7 +4,7 @@ from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
 from typing import Any, TypeVar, cast
 
-from hpcpf.numerics.arrays import Array, Mask
+from hpcpf.kernels.arrays import Array, Mask
 from hpcpf.observations.error_models import ErrorModel
 from hpcpf.observations.network import Network
 from hpcpf.observations.operators import Operator

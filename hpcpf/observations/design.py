@@ -7,9 +7,9 @@ from functools import partial
 import numpy as np
 
 from hpcpf.errors import InputError
-from hpcpf.numerics.arrays import Array
+from hpcpf.geometry.grid import Grid
+from hpcpf.kernels.arrays import Array
 from hpcpf.numerics.correlations import exponential
-from hpcpf.numerics.grid import Grid
 from hpcpf.numerics.random import Stream
 from hpcpf.observations.batch import Observer
 from hpcpf.observations.error_models import CorrelatedErrors, ErrorModel

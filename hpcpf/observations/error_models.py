@@ -5,10 +5,10 @@ from typing import ClassVar
 
 import numpy as np
 
-from hpcpf.numerics.arrays import Array, Mask
+from hpcpf.geometry.space import Space
+from hpcpf.kernels.arrays import Array, Mask
+from hpcpf.kernels.rows import dots, weighted_squares
 from hpcpf.numerics.correlations import Correlation
-from hpcpf.numerics.rows import dots, weighted_squares
-from hpcpf.numerics.space import Space
 from hpcpf.observations.network import Network
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from hpcpf.errors import SolverError
-from hpcpf.numerics.arrays import Array
+from hpcpf.kernels.arrays import Array
 from hpcpf.numerics.covariance import Covariance, StationaryCovariance
 from hpcpf.numerics.fft import real_fft
 from hpcpf.numerics.solvers import conjugate_gradients

@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from hpcpf.numerics.arrays import Array, Indices, Mask
-from hpcpf.numerics.compiled import kernel
-from hpcpf.numerics.grid import Grid
+from hpcpf.geometry.grid import Grid
+from hpcpf.kernels.arrays import Array, Indices, Mask
+from hpcpf.kernels.compiled import kernel
 
 
 @dataclass(frozen=True)

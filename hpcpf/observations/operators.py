@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hpcpf.numerics.arrays import Array
+from hpcpf.kernels.arrays import Array
 from hpcpf.observations.network import Network
 
 

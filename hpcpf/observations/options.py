@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from functools import partial
 
 from hpcpf.errors import InputError
-from hpcpf.numerics.arrays import Array
+from hpcpf.kernels.arrays import Array
 from hpcpf.numerics.correlations import exponential, random_field
 from hpcpf.observations.batch import Observer
 from hpcpf.observations.error_models import CorrelatedErrors, ErrorModel, LaplaceErrors

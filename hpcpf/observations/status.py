@@ -4,7 +4,7 @@ from enum import IntEnum
 
 import numpy as np
 
-from hpcpf.numerics.arrays import Indices
+from hpcpf.kernels.arrays import Indices
 
 
 class Status(IntEnum):

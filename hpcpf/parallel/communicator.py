@@ -11,7 +11,7 @@ from typing import Any, TypeVar, cast
 import numpy as np
 
 from hpcpf.errors import HpcpfError, InputError, RunError
-from hpcpf.numerics.arrays import Indices
+from hpcpf.kernels.arrays import Indices
 
 T = TypeVar("T")
 A = TypeVar("A", bound=np.ndarray)

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from hpcpf.errors import DivergenceError
-from hpcpf.numerics.arrays import Array, Indices
+from hpcpf.kernels.arrays import Array, Indices
 from hpcpf.numerics.weights import effective_size, normalise
 from hpcpf.parallel.communicator import Communicator
 from hpcpf.parallel.partition import Partition

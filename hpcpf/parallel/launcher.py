@@ -43,7 +43,7 @@ def detect() -> Launch:
 def limit_threads() -> None:
     """Give each library one thread, since BLAS rounds by their number. Call before importing NumPy.
 
-    OMP_NUM_THREADS is left to `numerics.threads`.
+    OMP_NUM_THREADS is left to `kernels.threads`.
     """
     for variable in ("OMP_NUM_THREADS", *THREAD_VARIABLES):
         os.environ.setdefault(variable, "1")

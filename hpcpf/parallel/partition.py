@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from hpcpf.numerics.arrays import Indices
+from hpcpf.kernels.arrays import Indices
 
 
 @dataclass(frozen=True)

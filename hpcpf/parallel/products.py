@@ -4,7 +4,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from hpcpf.numerics.arrays import Array
+from hpcpf.kernels.arrays import Array
 from hpcpf.parallel.communicator import Communicator
 from hpcpf.parallel.ensemble import Ensemble
 from hpcpf.parallel.partition import Partition

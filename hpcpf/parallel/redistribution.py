@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from hpcpf.numerics.arrays import Array, Indices
+from hpcpf.kernels.arrays import Array, Indices
 from hpcpf.parallel.communicator import Communicator
 from hpcpf.parallel.partition import Partition
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 
-from hpcpf.numerics.arrays import Array
+from hpcpf.kernels.arrays import Array
 from hpcpf.parallel.communicator import Communicator
 
 

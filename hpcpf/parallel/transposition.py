@@ -8,9 +8,9 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from hpcpf.numerics.arrays import Array, Indices
-from hpcpf.numerics.compiled import kernel
-from hpcpf.numerics.grid import Tiling
+from hpcpf.geometry.grid import Tiling
+from hpcpf.kernels.arrays import Array, Indices
+from hpcpf.kernels.compiled import kernel
 from hpcpf.parallel.communicator import Communicator
 from hpcpf.parallel.partition import Partition
 

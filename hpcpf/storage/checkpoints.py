@@ -18,7 +18,7 @@ from typing import Any
 import numpy as np
 
 from hpcpf.errors import InputError
-from hpcpf.numerics.arrays import Array
+from hpcpf.kernels.arrays import Array
 from hpcpf.storage.files import (
     FORMAT_VERSION,
     check_format,

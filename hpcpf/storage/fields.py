@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from hpcpf.errors import InputError
-from hpcpf.numerics.arrays import Array, Indices
+from hpcpf.kernels.arrays import Array, Indices
 from hpcpf.options import suggest
 from hpcpf.storage.files import open_netcdf
 from hpcpf.storage.folder import RunFolder

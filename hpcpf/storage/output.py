@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from hpcpf.numerics.arrays import Array, Indices
-from hpcpf.numerics.geometry import standard_name
-from hpcpf.numerics.grid import Grid
+from hpcpf.geometry.coordinates import standard_name
+from hpcpf.geometry.grid import Grid
+from hpcpf.kernels.arrays import Array, Indices
 from hpcpf.storage.files import new_netcdf
 from hpcpf.storage.folder import RunFolder
 

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from hpcpf.errors import InputError
-from hpcpf.numerics.arrays import Array
+from hpcpf.kernels.arrays import Array
 from hpcpf.storage.files import check_format, open_netcdf, reason
 from hpcpf.storage.folder import RunFolder
 

@@ -11,8 +11,7 @@ from typing import Any
 import numpy as np
 
 from hpcpf.errors import InputError
-from hpcpf.numerics.arrays import Array
-from hpcpf.storage.claim import Claim
+from hpcpf.kernels.arrays import Array
 from hpcpf.storage.files import (
     FORMAT_VERSION,
     check_format,
@@ -22,6 +21,7 @@ from hpcpf.storage.files import (
     write_text,
 )
 from hpcpf.storage.folder import RunFolder
+from hpcpf.storage.lock import FolderLock
 
 FIGURES = ("curves.png", "heat_maps.png", "report.html")
 #: an empty file that tells a sweep's folder from any other
@@ -105,7 +105,7 @@ class SweepFolder:
         for run in runs:
             run.protect(inputs)
         for run in runs:
-            with Claim(run):
+            with FolderLock(run):
                 run.clear(True)
             run.lock.unlink()
             for empty in (run.checkpoints, run.path / "fields", run.figures, run.path):

@@ -8,7 +8,7 @@ import pytest
 from hpcpf.errors import InputError, Stopped
 from hpcpf.experiment.loop import Run
 from hpcpf.parallel.communicator import Communicator
-from hpcpf.storage import checkpoints, claim
+from hpcpf.storage import checkpoints, lock
 from hpcpf.storage.folder import RunFolder
 from tests.support import contents, experiment, run
 
@@ -111,7 +111,7 @@ def test_checkpoints_by_the_clock(tmp_path):
 
 
 def test_two_runs_cannot_share_a_folder(tmp_path, monkeypatch):
-    monkeypatch.setattr(claim, "PATIENCE_SECONDS", 0.1)
+    monkeypatch.setattr(lock, "PATIENCE_SECONDS", 0.1)
     with Run(experiment(), Communicator(), RunFolder(tmp_path)) as first:
         for flag in ("resume", "overwrite"):
             with pytest.raises(InputError, match=r"another run \(process \d+"):

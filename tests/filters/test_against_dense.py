@@ -5,7 +5,7 @@ import pytest
 from scipy import linalg, optimize, stats
 
 from hpcpf.filters.local import serial
-from hpcpf.numerics.grid import Grid
+from hpcpf.geometry.grid import Grid
 from hpcpf.numerics.random import Stream
 from hpcpf.numerics.resampling import ancestors_of
 from hpcpf.numerics.weights import effective_size, normalise

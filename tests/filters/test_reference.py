@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from hpcpf.numerics.grid import Grid
+from hpcpf.geometry.grid import Grid
 from tests.filters.cases import analyse, plain
 from tests.support import ROOT, observe, run
 

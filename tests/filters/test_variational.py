@@ -7,12 +7,12 @@ from scipy import optimize
 import hpcpf
 from hpcpf.filters.registry import FILTERS
 from hpcpf.filters.variational.window import minimise
+from hpcpf.geometry.grid import Grid
 from hpcpf.models.diagonal import Diagonal
 from hpcpf.models.dynamics import Dynamics
 from hpcpf.models.lorenz import Lorenz96
 from hpcpf.numerics.banded import taper_map
 from hpcpf.numerics.covariance import WhiteCovariance
-from hpcpf.numerics.grid import Grid
 from hpcpf.numerics.random import Stream
 from hpcpf.numerics.weights import normalise
 from tests.filters.cases import analyse, distances, gaspari_cohn, plain, smooth_prior

@@ -1,11 +1,11 @@
 import numpy as np
 import pytest
 
-from hpcpf.numerics import elementary
+from hpcpf.geometry.space import Space
+from hpcpf.geometry.tapers import taper
+from hpcpf.kernels import elementary
 from hpcpf.numerics.density_mapping import map_onto
 from hpcpf.numerics.roots import inverse_roots, times_power
-from hpcpf.numerics.space import Space
-from hpcpf.numerics.tapers import taper
 from hpcpf.numerics.transport import coupling
 
 

@@ -6,10 +6,10 @@ from scipy import linalg
 
 from hpcpf.diagnostics.collapse import estimate_tau_squared
 from hpcpf.filters.registry import FILTERS
+from hpcpf.geometry.grid import Grid
 from hpcpf.models.dynamics import Dynamics
 from hpcpf.numerics.correlations import Circulant, Elliptic, graph_laplacian, random_field
 from hpcpf.numerics.covariance import WhiteCovariance
-from hpcpf.numerics.grid import Grid
 from hpcpf.numerics.random import Stream
 from hpcpf.numerics.weights import normalise
 from hpcpf.observations.batch import Observations

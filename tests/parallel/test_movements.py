@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from hpcpf.numerics.grid import tile_state
+from hpcpf.geometry.grid import tile_state
 from hpcpf.numerics.resampling import ancestors_of
 from hpcpf.parallel import communicator, transposition
 from hpcpf.parallel.partition import Partition

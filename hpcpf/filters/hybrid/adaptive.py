@@ -27,7 +27,7 @@ from hpcpf.filters.kalman.etkf import LETKF
 from hpcpf.filters.local.localized import Localized
 from hpcpf.filters.transform.base import Evidence
 from hpcpf.filters.transform.netf import LNETF
-from hpcpf.numerics.arrays import Array, Indices
+from hpcpf.kernels.arrays import Array, Indices
 from hpcpf.numerics.marginals import posterior_moments
 from hpcpf.observations.batch import Observations
 from hpcpf.observations.error_models import LaplaceErrors

@@ -21,7 +21,7 @@ from hpcpf.filters.columns import Weighting, anomalies, weight_notes
 from hpcpf.filters.hybrid.subspace import Subspace, copies_of, shared_ancestors
 from hpcpf.filters.local.localized import OptionallyLocal
 from hpcpf.filters.transform.base import Evidence
-from hpcpf.numerics.arrays import Array
+from hpcpf.kernels.arrays import Array
 from hpcpf.numerics.rotation import Rotation
 from hpcpf.numerics.tempering import temper
 from hpcpf.options import option, redefault

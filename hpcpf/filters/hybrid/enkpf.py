@@ -17,7 +17,7 @@ from hpcpf.filters.columns import Rotating, anomalies, weight_notes
 from hpcpf.filters.hybrid.subspace import Bridging, Subspace, copies_of, shared_ancestors
 from hpcpf.filters.local.localized import Localized
 from hpcpf.filters.transform.base import Evidence, Transform
-from hpcpf.numerics.arrays import Array
+from hpcpf.kernels.arrays import Array
 from hpcpf.numerics.weights import effective_size, normalise
 from hpcpf.options import redefault
 

@@ -16,9 +16,9 @@ import numpy as np
 from hpcpf.filters.local.localized import OptionallyLocal
 from hpcpf.filters.transform.base import Evidence
 from hpcpf.filters.transform.etpf import ETPF, LETPF
-from hpcpf.numerics.arrays import Array
+from hpcpf.kernels.arrays import Array
+from hpcpf.kernels.rows import times_each
 from hpcpf.numerics.roots import times_weight_root
-from hpcpf.numerics.rows import times_each
 from hpcpf.options import redefault
 
 

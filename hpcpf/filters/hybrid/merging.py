@@ -14,7 +14,7 @@ from hpcpf.filters.columns import Weighting
 from hpcpf.filters.hybrid.subspace import copies_of, shared_ancestors
 from hpcpf.filters.local.localized import OptionallyLocal
 from hpcpf.filters.transform.base import Evidence
-from hpcpf.numerics.arrays import Array
+from hpcpf.kernels.arrays import Array
 from hpcpf.options import redefault
 
 #: Eq. 128's solutions form a circle, on which Eq. 129 lies this far from (1, 0, 0).

@@ -19,8 +19,8 @@ from hpcpf.filters.base import Need
 from hpcpf.filters.columns import Weighting, anomalies
 from hpcpf.filters.local.localized import OptionallyLocal
 from hpcpf.filters.transform.base import Evidence
-from hpcpf.numerics.arrays import Array
-from hpcpf.numerics.rows import times_each
+from hpcpf.kernels.arrays import Array
+from hpcpf.kernels.rows import times_each
 from hpcpf.numerics.weights import normalise
 from hpcpf.options import option
 

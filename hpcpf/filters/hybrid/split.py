@@ -17,7 +17,7 @@ from hpcpf.filters.local.localized import Localized
 from hpcpf.filters.transform.base import Evidence
 from hpcpf.filters.transform.etpf import LETPF
 from hpcpf.filters.transform.netf import LNETF
-from hpcpf.numerics.arrays import Array
+from hpcpf.kernels.arrays import Array
 from hpcpf.numerics.tempering import temper
 from hpcpf.options import option, redefault
 from hpcpf.parallel.ensemble import Ensemble

@@ -7,9 +7,9 @@ import numpy as np
 
 from hpcpf.filters.columns import Weighting, anomalies
 from hpcpf.filters.transform.base import Evidence
-from hpcpf.numerics.arrays import Array, Indices
+from hpcpf.kernels.arrays import Array, Indices
+from hpcpf.kernels.rows import times_each
 from hpcpf.numerics.resampling import systematic_ancestors
-from hpcpf.numerics.rows import times_each
 from hpcpf.options import option
 
 

@@ -11,9 +11,9 @@ import numpy as np
 from hpcpf.filters.base import Cycle
 from hpcpf.filters.columns import Rotating, Update
 from hpcpf.filters.local.serial import Serial
-from hpcpf.numerics.arrays import Array, Indices
-from hpcpf.numerics.compiled import kernel
-from hpcpf.numerics.elementary import add_multiple, dot, total
+from hpcpf.kernels.arrays import Array, Indices
+from hpcpf.kernels.compiled import kernel
+from hpcpf.kernels.elementary import add_multiple, dot, total
 from hpcpf.options import redefault
 from hpcpf.parallel.ensemble import Ensemble
 

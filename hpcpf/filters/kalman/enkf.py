@@ -14,7 +14,7 @@ from dataclasses import dataclass
 from hpcpf.filters.columns import Rotating, anomalies
 from hpcpf.filters.local.localized import OptionallyLocal
 from hpcpf.filters.transform.base import Evidence
-from hpcpf.numerics.arrays import Array
+from hpcpf.kernels.arrays import Array
 from hpcpf.options import redefault
 
 

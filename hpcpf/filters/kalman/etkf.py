@@ -14,9 +14,9 @@ import numpy as np
 from hpcpf.filters.columns import Rotating, anomalies
 from hpcpf.filters.local.localized import Localized
 from hpcpf.filters.transform.base import Evidence, Transform
-from hpcpf.numerics.arrays import Array
-from hpcpf.numerics.compiled import kernel
-from hpcpf.numerics.elementary import dot
+from hpcpf.kernels.arrays import Array
+from hpcpf.kernels.compiled import kernel
+from hpcpf.kernels.elementary import dot
 from hpcpf.options import redefault
 
 

@@ -13,10 +13,10 @@ from hpcpf.errors import InputError
 from hpcpf.filters.base import LARGEST_LINEAR, Cycle, Filter, Need
 from hpcpf.filters.columns import anomalies
 from hpcpf.filters.resampling import resample
-from hpcpf.numerics.arrays import Array
+from hpcpf.geometry.grid import Grid
+from hpcpf.kernels.arrays import Array
+from hpcpf.kernels.rows import times
 from hpcpf.numerics.covariance import Covariance
-from hpcpf.numerics.grid import Grid
-from hpcpf.numerics.rows import times
 from hpcpf.parallel.ensemble import Ensemble
 from hpcpf.parallel.products import mean_state, weighted_covariance
 

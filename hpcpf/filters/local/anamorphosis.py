@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from hpcpf.filters.columns import Weighting
 from hpcpf.filters.local.localized import Localized
 from hpcpf.filters.transform.base import Evidence
-from hpcpf.numerics.arrays import Array
+from hpcpf.kernels.arrays import Array
 from hpcpf.numerics.density_mapping import map_onto
 from hpcpf.options import option, redefault
 

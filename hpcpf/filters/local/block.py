@@ -17,9 +17,9 @@ from hpcpf.filters.columns import Weighting
 from hpcpf.filters.local.localized import Localized
 from hpcpf.filters.local.sites import Sites, blocks
 from hpcpf.filters.transform.base import Evidence
-from hpcpf.numerics.arrays import Array, Indices
-from hpcpf.numerics.compiled import kernel
-from hpcpf.numerics.grid import Grid
+from hpcpf.geometry.grid import Grid
+from hpcpf.kernels.arrays import Array, Indices
+from hpcpf.kernels.compiled import kernel
 from hpcpf.numerics.resampling import systematic_ancestors
 from hpcpf.options import option, redefault
 

@@ -22,8 +22,8 @@ from hpcpf.filters.columns import Update, anomalies
 from hpcpf.filters.local.block import LocalResampling
 from hpcpf.filters.local.sites import Sites
 from hpcpf.filters.transform.base import Evidence
-from hpcpf.numerics.arrays import Array
-from hpcpf.numerics.rows import times
+from hpcpf.kernels.arrays import Array
+from hpcpf.kernels.rows import times
 from hpcpf.options import option
 
 #: One cycle's ρ is very noisy, and is kept within this distance of 1.

@@ -9,14 +9,14 @@ import numpy as np
 
 from hpcpf.filters.base import Cycle
 from hpcpf.filters.columns import Update
+from hpcpf.filters.local.neighbours import Neighbours, Tapered
 from hpcpf.filters.local.sites import Sites, nodes
-from hpcpf.filters.local.vicinity import Tapered, Vicinity
 from hpcpf.filters.transform.base import Evidence, Transform
 from hpcpf.filters.views import TaperedView
-from hpcpf.numerics.arrays import Array, Indices
-from hpcpf.numerics.compiled import kernel
-from hpcpf.numerics.grid import Grid
-from hpcpf.numerics.tapers import taper
+from hpcpf.geometry.grid import Grid
+from hpcpf.geometry.tapers import taper
+from hpcpf.kernels.arrays import Array, Indices
+from hpcpf.kernels.compiled import kernel
 from hpcpf.options import option, redefault
 from hpcpf.parallel.ensemble import Ensemble
 from hpcpf.parallel.transposition import Transposition
@@ -26,8 +26,8 @@ from hpcpf.parallel.transposition import Transposition
 class Plan:
     """What stays the same while the network does."""
 
-    observations: Vicinity
-    state: Vicinity | None
+    observations: Neighbours
+    state: Neighbours | None
     #: for each of this rank's tiles
     sites: list[Sites]
     #: for each of this rank's items, the sum of the tapers of the observations it sees
@@ -114,7 +114,7 @@ class Localized(Tapered, Transform):
         return analysis
 
     def _view(
-        self, grid: Grid, near: Vicinity, tile: int, columns: Array, places: Array, radius: float
+        self, grid: Grid, near: Neighbours, tile: int, columns: Array, places: Array, radius: float
     ) -> TaperedView:
         items = near.items[near.slots[tile]]
         weights = taper(self.taper, grid.space.distances(places, near.places[items]), radius)
@@ -124,10 +124,10 @@ class Localized(Tapered, Transform):
         grid, domain = cycle.grid, cycle.domain
         margin = self.site_margin() * grid.spacing * math.sqrt(len(grid.shape))
         places = cycle.observations.observer.network.places
-        observations, state = Vicinity(grid, domain, places, self.radius + margin), None
+        observations, state = Neighbours(grid, domain, places, self.radius + margin), None
         if (radius := self.state_radius()) is not None:
             everywhere = grid.places(grid.positions(np.arange(grid.state_size) % grid.points))
-            state = Vicinity(grid, domain, everywhere, radius + margin)
+            state = Neighbours(grid, domain, everywhere, radius + margin)
         tiles = [
             grid.positions(domain.items[rows][:: len(grid.variables)]) for rows in domain.slices
         ]

@@ -27,10 +27,10 @@ import numpy as np
 from hpcpf.filters.base import Cycle
 from hpcpf.filters.columns import Update, Weighting, weight_notes
 from hpcpf.filters.local.serial import Group, Pairs, Serial
-from hpcpf.numerics.arrays import Array, Indices
-from hpcpf.numerics.compiled import inline, kernel
+from hpcpf.kernels.arrays import Array, Indices
+from hpcpf.kernels.compiled import inline, kernel
+from hpcpf.kernels.elementary import add_multiple, dot, exp, largest, log, moments, total
 from hpcpf.numerics.density_mapping import map_onto
-from hpcpf.numerics.elementary import add_multiple, dot, exp, largest, log, moments, total
 from hpcpf.numerics.resampling import systematic_ancestors
 from hpcpf.numerics.tempering import temper
 from hpcpf.options import option, redefault

@@ -13,9 +13,9 @@ import numpy as np
 
 from hpcpf.filters.base import Cycle, Need
 from hpcpf.filters.columns import ColumnFilter
-from hpcpf.filters.local.vicinity import Tapered, Vicinity
-from hpcpf.numerics.arrays import Array, Indices
-from hpcpf.numerics.tapers import taper
+from hpcpf.filters.local.neighbours import Neighbours, Tapered
+from hpcpf.geometry.tapers import taper
+from hpcpf.kernels.arrays import Array, Indices
 
 #: Rows of the columns, the slots in their colour of the observations that reach them, and tapers.
 Pairs = tuple[Indices, Indices, Array]
@@ -84,7 +84,7 @@ class Serial(Tapered, ColumnFilter):
         grid, domain, network = cycle.grid, cycle.domain, cycle.observations.observer.network
         tiling, width = domain.tiling, len(grid.variables)
         cell = grid.spacing * math.sqrt(len(grid.shape)) * bool((network.positions % 1).any())
-        near = Vicinity(grid, domain, network.places, self.radius + 2 * cell)
+        near = Neighbours(grid, domain, network.places, self.radius + 2 * cell)
         # Each element that an observation reads: its place in the tiling, and its tile.
         order = np.argsort(tiling.items)[network.elements]
         tiles = np.searchsorted(tiling.bounds, order, side="right") - 1

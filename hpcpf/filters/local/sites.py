@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from hpcpf.numerics.arrays import Array, Indices
-from hpcpf.numerics.grid import Grid
-from hpcpf.numerics.tapers import taper
+from hpcpf.geometry.grid import Grid
+from hpcpf.geometry.tapers import taper
+from hpcpf.kernels.arrays import Array, Indices
 
 #: A tile's length along an axis, and the positions of sites along it, counted from its start.
 Axis = tuple[int, tuple[float, ...]]

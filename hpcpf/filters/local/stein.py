@@ -20,10 +20,10 @@ from hpcpf.filters.columns import anomalies, inflate
 from hpcpf.filters.local.localized import Localized
 from hpcpf.filters.transform.base import Evidence
 from hpcpf.filters.views import TaperedView
-from hpcpf.numerics.arrays import Array
-from hpcpf.numerics.compiled import kernel
-from hpcpf.numerics.elementary import exp, moments, multiply, padded_width, total
-from hpcpf.numerics.rows import times_each
+from hpcpf.kernels.arrays import Array
+from hpcpf.kernels.compiled import kernel
+from hpcpf.kernels.elementary import exp, moments, multiply, padded_width, total
+from hpcpf.kernels.rows import times_each
 from hpcpf.options import option, redefault
 from hpcpf.parallel.ensemble import Ensemble
 from hpcpf.parallel.transposition import Transposition

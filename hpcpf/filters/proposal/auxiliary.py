@@ -16,7 +16,7 @@ from hpcpf.filters.proposal.bootstrap import Bootstrap
 from hpcpf.filters.proposal.optimal import Optimal, log_evidence, move_optimally
 from hpcpf.filters.proposal.relaxation import Relaxation
 from hpcpf.filters.resampling import resample
-from hpcpf.numerics.arrays import Array
+from hpcpf.kernels.arrays import Array
 from hpcpf.options import option
 from hpcpf.parallel.ensemble import Ensemble
 

@@ -20,8 +20,8 @@ import numpy as np
 
 from hpcpf.filters.base import Cycle
 from hpcpf.filters.proposal.relaxation import LINEAR_GAUSSIAN, LastStep, innovation_covariance
-from hpcpf.numerics.arrays import Array
-from hpcpf.numerics.rows import dots, norms
+from hpcpf.kernels.arrays import Array
+from hpcpf.kernels.rows import dots, norms
 from hpcpf.options import option, redefault
 from hpcpf.parallel.ensemble import Ensemble
 

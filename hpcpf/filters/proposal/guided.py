@@ -12,7 +12,7 @@ import numpy as np
 from hpcpf.filters.base import Cycle, propagate
 from hpcpf.filters.proposal.relaxation import Relaxation
 from hpcpf.filters.resampling import note_ess, resample
-from hpcpf.numerics.arrays import Array
+from hpcpf.kernels.arrays import Array
 from hpcpf.options import option, redefault
 from hpcpf.parallel.ensemble import Ensemble
 

@@ -19,8 +19,8 @@ import numpy as np
 from hpcpf.filters.base import Cycle
 from hpcpf.filters.proposal.optimal import log_evidence, posterior_noise
 from hpcpf.filters.proposal.relaxation import LINEAR_GAUSSIAN, Equalising, innovation_covariance
-from hpcpf.numerics.arrays import Array, Mask
-from hpcpf.numerics.rows import dots
+from hpcpf.kernels.arrays import Array, Mask
+from hpcpf.kernels.rows import dots
 from hpcpf.options import option
 from hpcpf.parallel.ensemble import Ensemble
 

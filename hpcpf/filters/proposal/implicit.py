@@ -22,8 +22,8 @@ from hpcpf.diagnostics.scores import predicted_moments
 from hpcpf.errors import SolverError
 from hpcpf.filters.base import Cycle, Need
 from hpcpf.filters.proposal.relaxation import LastStep, innovation_covariance
-from hpcpf.numerics.arrays import Array, Mask
-from hpcpf.numerics.rows import dots
+from hpcpf.kernels.arrays import Array, Mask
+from hpcpf.kernels.rows import dots
 from hpcpf.numerics.solvers import backtrack, conjugate_gradients, rising_root
 from hpcpf.observations.operators import Operator
 from hpcpf.options import option

@@ -12,8 +12,8 @@ from dataclasses import dataclass
 
 from hpcpf.filters.base import Cycle
 from hpcpf.filters.proposal.relaxation import LINEAR_GAUSSIAN, LastStep, innovation_covariance
-from hpcpf.numerics.arrays import Array
-from hpcpf.numerics.rows import dots
+from hpcpf.kernels.arrays import Array
+from hpcpf.kernels.rows import dots
 from hpcpf.parallel.ensemble import Ensemble
 
 

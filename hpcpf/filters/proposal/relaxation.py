@@ -16,8 +16,8 @@ from typing import ClassVar
 from hpcpf.errors import InputError
 from hpcpf.filters.base import Cycle, Need, propagate
 from hpcpf.filters.proposal.bootstrap import Bootstrap
+from hpcpf.kernels.arrays import Array
 from hpcpf.models.dynamics import Steering
-from hpcpf.numerics.arrays import Array
 from hpcpf.observations.innovation import InnovationCovariance
 from hpcpf.options import option, redefault
 from hpcpf.parallel.ensemble import Ensemble

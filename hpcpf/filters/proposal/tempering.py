@@ -17,7 +17,7 @@ import numpy as np
 from hpcpf.filters.base import Cycle
 from hpcpf.filters.proposal.relaxation import Equalising
 from hpcpf.filters.resampling import note_ess, resample
-from hpcpf.numerics.arrays import Array
+from hpcpf.kernels.arrays import Array
 from hpcpf.numerics.tempering import temper
 from hpcpf.options import option
 from hpcpf.parallel.ensemble import Ensemble

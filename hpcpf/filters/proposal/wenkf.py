@@ -18,9 +18,9 @@ import numpy as np
 from hpcpf.filters.base import Cycle
 from hpcpf.filters.columns import anomalies
 from hpcpf.filters.proposal.relaxation import LINEAR_GAUSSIAN, LastStep, innovation_covariance
-from hpcpf.numerics.arrays import Array
-from hpcpf.numerics.grid import tile_sequence
-from hpcpf.numerics.rows import times
+from hpcpf.geometry.grid import tile_sequence
+from hpcpf.kernels.arrays import Array
+from hpcpf.kernels.rows import times
 from hpcpf.options import option
 from hpcpf.parallel.ensemble import Ensemble
 from hpcpf.parallel.products import cross_product

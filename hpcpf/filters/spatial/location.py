@@ -10,7 +10,7 @@ import numpy as np
 
 from hpcpf.filters.base import Cycle, Need
 from hpcpf.filters.resampling import ResamplingFilter
-from hpcpf.numerics.arrays import Array
+from hpcpf.kernels.arrays import Array
 from hpcpf.numerics.weights import effective_size, normalise
 from hpcpf.options import redefault
 from hpcpf.parallel.ensemble import Ensemble

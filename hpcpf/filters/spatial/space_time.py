@@ -14,7 +14,7 @@ import numpy as np
 
 from hpcpf.filters.base import Cycle, Need
 from hpcpf.filters.proposal.relaxation import LastStep
-from hpcpf.numerics.arrays import Indices
+from hpcpf.kernels.arrays import Indices
 from hpcpf.observations.network import Network
 from hpcpf.options import option
 from hpcpf.parallel.ensemble import Ensemble

@@ -10,8 +10,8 @@ import numpy as np
 from hpcpf.filters.base import Cycle
 from hpcpf.filters.columns import ColumnFilter, Update, anomalies, inflate, weight_notes
 from hpcpf.filters.views import SharedView, TaperedView, View
-from hpcpf.numerics.arrays import Array
-from hpcpf.numerics.grid import tile_sequence
+from hpcpf.geometry.grid import tile_sequence
+from hpcpf.kernels.arrays import Array
 from hpcpf.numerics.tempering import temper
 from hpcpf.parallel.ensemble import Ensemble
 from hpcpf.parallel.transposition import Decomposition, Transposition

@@ -17,8 +17,8 @@ from hpcpf.filters.columns import Weighting, anomalies
 from hpcpf.filters.local.localized import Localized
 from hpcpf.filters.transform.base import Evidence, Transform
 from hpcpf.filters.views import TaperedView
-from hpcpf.numerics.arrays import Array
-from hpcpf.numerics.rows import times
+from hpcpf.kernels.arrays import Array
+from hpcpf.kernels.rows import times
 from hpcpf.numerics.transport import coupling, transport_on_line
 from hpcpf.options import option, redefault
 

@@ -15,7 +15,7 @@ import numpy as np
 from hpcpf.filters.columns import Rotating, Weighting
 from hpcpf.filters.local.localized import Localized
 from hpcpf.filters.transform.base import Evidence, Transform
-from hpcpf.numerics.arrays import Array
+from hpcpf.kernels.arrays import Array
 from hpcpf.numerics.roots import times_weight_root
 from hpcpf.options import redefault
 

@@ -21,10 +21,10 @@ from hpcpf.filters.columns import Rotating, Update, anomalies, inflate
 from hpcpf.filters.local.localized import Localized
 from hpcpf.filters.transform.base import Evidence
 from hpcpf.filters.variational.smoother import Smoother
-from hpcpf.numerics.arrays import Array
-from hpcpf.numerics.grid import Grid
+from hpcpf.geometry.grid import Grid
+from hpcpf.kernels.arrays import Array
+from hpcpf.kernels.rows import times_each
 from hpcpf.numerics.roots import inverse_roots
-from hpcpf.numerics.rows import times_each
 from hpcpf.options import option, redefault
 from hpcpf.parallel.ensemble import Ensemble
 

@@ -18,7 +18,7 @@ from hpcpf.filters.base import Cycle, Need
 from hpcpf.filters.local.lapf import LAPF
 from hpcpf.filters.resampling import resample
 from hpcpf.filters.variational.window import minimise
-from hpcpf.numerics.arrays import Array
+from hpcpf.kernels.arrays import Array
 from hpcpf.numerics.banded import taper_map
 from hpcpf.numerics.solvers import RowMap
 from hpcpf.options import option

@@ -8,13 +8,13 @@ import numpy as np
 
 from hpcpf.filters.base import Cycle, Filter, Need, propagate
 from hpcpf.filters.columns import anomalies
-from hpcpf.filters.local.vicinity import Tapered
+from hpcpf.filters.local.neighbours import Tapered
 from hpcpf.filters.resampling import resample
-from hpcpf.numerics.arrays import Array, Indices
+from hpcpf.geometry.grid import Grid
+from hpcpf.kernels.arrays import Array, Indices
+from hpcpf.kernels.compiled import kernel
+from hpcpf.kernels.elementary import dot
 from hpcpf.numerics.banded import BandedCovariance, narrow_order, require_small, taper_matrix
-from hpcpf.numerics.compiled import kernel
-from hpcpf.numerics.elementary import dot
-from hpcpf.numerics.grid import Grid
 from hpcpf.options import option, redefault
 from hpcpf.parallel.ensemble import Ensemble
 from hpcpf.parallel.redistribution import redistribute

@@ -18,13 +18,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from hpcpf.filters.base import Cycle, propagate
-from hpcpf.filters.local.vicinity import Vicinity
+from hpcpf.filters.local.neighbours import Neighbours
 from hpcpf.filters.variational.smoother import Variational
 from hpcpf.filters.variational.window import Trajectory, minimise
-from hpcpf.numerics.arrays import Array
+from hpcpf.geometry.tapers import taper
+from hpcpf.kernels.arrays import Array
 from hpcpf.numerics.banded import BandedCovariance
 from hpcpf.numerics.roots import times_weight_root
-from hpcpf.numerics.tapers import taper
 from hpcpf.numerics.weights import effective_size, normalise
 from hpcpf.options import option
 from hpcpf.parallel.ensemble import Ensemble
@@ -133,7 +133,7 @@ class VarPS(Variational):
         own = grid.places(grid.positions(np.arange(grid.state_size) % grid.points))
         places = np.vstack([observer.network.places, own])[: terms.shape[1]]
         near = observer.derived(
-            (repr(self), "weights"), lambda: Vicinity(grid, domain, places, self.weight_radius)
+            (repr(self), "weights"), lambda: Neighbours(grid, domain, places, self.weight_radius)
         )
         columns, sums = (
             near.transposition.to_columns(terms),

@@ -17,9 +17,9 @@ from typing import cast
 import numpy as np
 
 from hpcpf.filters.base import Cycle
+from hpcpf.kernels.arrays import Array, Mask
+from hpcpf.kernels.rows import dots
 from hpcpf.models.base import Differentiable
-from hpcpf.numerics.arrays import Array, Mask
-from hpcpf.numerics.rows import dots
 from hpcpf.numerics.solvers import RowMap, backtrack, conjugate_gradients
 
 _TOLERANCE, _MOST_ITERATIONS, _HALVINGS = 1e-4, 500, 12

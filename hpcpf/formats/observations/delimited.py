@@ -1,0 +1,135 @@
+"""Tables with a header: CSV, TSV and their relatives, as spreadsheets save them."""
+
+import csv
+import itertools
+import re
+from collections.abc import Iterator
+from typing import TextIO
+
+import numpy as np
+
+from hpcpf.errors import InputError
+from hpcpf.formats.observations.cells import Cells
+from hpcpf.formats.observations.request import Request
+from hpcpf.formats.observations.table import MOST_OBSERVATIONS, Names, Table, too_many
+
+#: The header is looked for in this many lines.
+PREAMBLE = 200
+_DELIMITERS = (",", ";", "\t", "|", " ")
+_PIECE = 4096
+
+Rows = Iterator[tuple[int, list[str]]]
+
+
+def read_delimited(file: TextIO, origin: str, request: Request) -> Table:
+    start = [file.readline(2**20) for _ in range(PREAMBLE)]
+    line, delimiter, header = _find_header(start, request)
+    try:
+        places = request.choose(header)
+    except InputError as error:
+        raise InputError(f"line {line}: {error}") from error
+    ignored = None if request.cycling or "time" in request.further else places.pop("time", None)
+    variable = places.pop("variable", None)
+    default = request.named_for(header[places["value"]])
+    cells = Cells(request.options.decimal, delimiter, request.options.time_units)
+    names, count = Names(), 0
+    times: set[str] = set()
+    parts = {name: [np.empty(0)] for name in places}
+    numbers, kinds = [np.empty(0, np.int64)], [np.empty(0, np.int64)]
+    rows = _split(itertools.chain(start[line:], file), delimiter, line)
+    rows = _data(rows, header, 0 in (*places.values(), ignored, variable))
+    first = list(itertools.islice(rows, 1))
+    if first and _are_units(first[0][1]):
+        request.choose(
+            [f"{name} ({units})" for name, units in zip(header, first.pop()[1], strict=False)]
+        )
+    rows = itertools.chain(first, rows)
+    while piece := list(itertools.islice(rows, _PIECE)):
+        if (count := count + len(piece)) > MOST_OBSERVATIONS:
+            too_many(count)
+        lines, body = zip(*piece, strict=True)
+        columns = list(zip(*body, strict=False))
+        for name, k in places.items():
+            parts[name].append(cells.read(name, columns[k], lines))
+        numbers.append(np.array(lines))
+        kinds.append(names.of([default] * len(piece) if variable is None else columns[variable]))
+        if ignored is not None and len(times) < 2:
+            times |= {cell.strip() for cell in columns[ignored]} - {""}
+    cells.finish()
+    whole = {name: np.concatenate(parts.pop(name)) for name in places}
+    table = Table(
+        origin, "line", np.concatenate(numbers), whole, [*names.numbers], np.concatenate(kinds)
+    )
+    table.several_times = len(times) > 1
+    return table
+
+
+def _find_header(lines: list[str], request: Request) -> tuple[int, str, list[str]]:
+    """The line and the delimiter that give the most known headings. A comment wins no tie."""
+    best, found = (0, False), None
+    for (number, line), delimiter in itertools.product(enumerate(lines, 1), _DELIMITERS):
+        # With spaces between the headings, units in brackets stay with theirs.
+        text = re.sub(r" (?=[(\[])", "", line[: 2**16]) if delimiter == " " else line[: 2**16]
+        try:
+            cells = next(_split(iter([text]), delimiter, 0), (0, []))[1]
+        except InputError:
+            continue
+        known = {request.column(cell) for cell in cells} - {""}
+        if delimiter == " " and (len(known) < len(cells) / 2 or set(line) & set(",;|")):
+            continue  # a title that happens to name some columns
+        if known and (score := (len(known), not line.startswith("#"))) > best:
+            best, found = score, (number, delimiter, cells)
+    if found is None:
+        wanted = ",".join([*["time"] * request.cycling, *request.coordinates, "value", "error_std"])
+        raise InputError(f"there is no header. Begin the table with a line such as {wanted}.")
+    number, delimiter, cells = found
+    while not cells[-1].strip():
+        cells.pop()
+    return number, delimiter, cells[delimiter == " " and cells[0] == "#" :]
+
+
+def _are_units(row: list[str]) -> bool:
+    """Some servers put them in a row of their own."""
+    return "degree" in "".join(row).lower() and not any(
+        re.match(r"\s*[-+.]?\d\d|\s*\d[.,]", c) for c in row
+    )
+
+
+def _split(lines: Iterator[str], delimiter: str, before: int) -> Rows:
+    if delimiter == " ":
+        yield from enumerate(map(str.split, lines), before + 1)
+        return
+    reader, last = (
+        csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=True),
+        before,
+    )
+    try:
+        for row in reader:
+            yield last + 1, row
+            last = before + reader.line_num
+    except csv.Error as error:
+        raise InputError(
+            f"line {last + 1}: {error}. Check its quotes, and that the file is whole."
+        ) from error
+
+
+def _data(rows: Rows, header: list[str], first_is_read: bool) -> Rows:
+    """Leave out blank rows, comments and repeated headers, and refuse rows of the wrong length."""
+    width = len(header)
+    for line, row in rows:
+        if len(row) == width and row[0][:1] not in "# \t\xa0" and row != header:
+            yield line, row
+            continue
+        whole = len(row) >= width and not "".join(row[width:]).strip()
+        if not "".join(row).strip(" \t\xa0\x1a") or row[:width] == header:
+            continue
+        first = row[0].strip().upper()
+        if first.startswith("#") and first != "#N/A" and (first_is_read or not whole):
+            continue
+        if not whole:
+            cause = "truncated" if len(row) < width else "using its delimiter in unquoted cells"
+            raise InputError(
+                f"line {line}: there are {len(row)} cells where the header has {width}. Check "
+                f"that the file is not {cause}."
+            )
+        yield line, row

@@ -1,0 +1,1 @@
+"""Models' states in NetCDF files."""

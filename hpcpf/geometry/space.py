@@ -1,0 +1,161 @@
+"""Distances and neighbours in a space whose axes may wrap."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from hpcpf.kernels.arrays import Array, Indices
+from hpcpf.kernels.compiled import inline, kernel
+
+
+@dataclass(frozen=True, eq=False)
+class Space:
+    """Euclidean space. A *place* is a row of coordinates in it."""
+
+    #: the length after which each axis wraps, or zero if it does not
+    periods: Array
+
+    def distances(self, places: Array, others: Array) -> Array:
+        """A row for each of `places`, and a column for each of `others`."""
+        return _distances(places, np.ascontiguousarray(others.T), self.periods)
+
+    def near(self, places: Array, centres: Array, reaches: Array) -> list[Indices]:
+        """For each centre, the ascending indices of the `places` within its reach."""
+        from scipy.spatial import cKDTree
+
+        tree = cKDTree(self._wrapped(places), boxsize=self.periods)
+        found = (
+            tree.query_ball_point(centre, reach * (1 + 1e-9), return_sorted=True)
+            for centre, reach in zip(self._wrapped(centres), reaches, strict=True)
+        )
+        return [np.array(indices, np.int64) for indices in found]
+
+    def nearest(self, places: Array, count: int) -> Indices:
+        """For each place the `count` nearest, itself among them."""
+        from scipy.spatial import cKDTree
+
+        tree = cKDTree(self._wrapped(places), boxsize=self.periods)
+        return np.asarray(tree.query(tree.data, range(1, count + 1))[1])
+
+    def shortest(self, gaps: Array) -> Array:
+        """Differences of places, along the last axis, taken the short way round."""
+        return gaps - self.periods * np.rint(gaps / np.where(self.periods, self.periods, 1.0))
+
+    def pairs(
+        self, places: Array, runs: Indices, others: Array, reach: float
+    ) -> tuple[Indices, Indices, Array]:
+        """Search each run (other, start, stop) of `places` for those within reach of that other.
+
+        Returns the pairs' indices into `places` and `others`, and their distances.
+        """
+        return _pairs(places, runs, others, self.periods, reach * (1 + 1e-9))
+
+    def colours(self, places: Array, lists: list[Indices], which: Indices, reach: float) -> Indices:
+        """Give each place in turn the lowest colour that no place within reach has.
+
+        `lists[which[i]]` must hold all those within reach of place i, in ascending order.
+        """
+        bounds = np.cumsum([0, *map(len, lists)])
+        runs = np.column_stack([bounds[which], bounds[which + 1]])
+        return _colours(places, np.concatenate(lists), runs, self.periods, reach * (1 + 1e-9))
+
+    def _wrapped(self, places: Array) -> Array:
+        periods = np.where(self.periods > 0, self.periods, 1.0)
+        # Twice, because a tiny negative number wraps to the period itself.
+        return np.where(self.periods > 0, places % periods % periods, places)
+
+
+class Sphere(Space):
+    """The Earth. Places are points in three dimensions, and distances great circles in kilometres.
+
+    Searches go by the chord, which is shorter than the arc, and so miss nothing.
+    """
+
+    RADIUS = 6371.0
+
+    def __init__(self) -> None:
+        super().__init__(np.zeros(3))
+
+    def distances(self, places: Array, others: Array) -> Array:
+        return self._arcs(super().distances(places, others))
+
+    def pairs(
+        self, places: Array, runs: Indices, others: Array, reach: float
+    ) -> tuple[Indices, Indices, Array]:
+        first, second, chords = super().pairs(places, runs, others, reach)
+        return first, second, self._arcs(chords)
+
+    @classmethod
+    def at(cls, latitudes: Array, longitudes: Array) -> Array:
+        """The places at these degrees, along a new last axis."""
+        lat, lon = np.radians(latitudes), np.radians(longitudes)
+        parts = np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)
+        return cls.RADIUS * np.stack(parts, axis=-1)
+
+    def _arcs(self, chords: Array) -> Array:
+        return np.asarray(2 * self.RADIUS * np.arcsin(np.minimum(chords / (2 * self.RADIUS), 1.0)))
+
+
+@inline
+def _squared(gap: float, period: float) -> float:
+    """Places are less than one and a half periods apart."""
+    direct = abs(gap)
+    around = abs(period - direct)
+    return (around if around < direct else direct) ** 2
+
+
+@inline
+def _squared_distance(a: Array, i: int, b: Array, j: int, periods: Array) -> float:
+    result = 0.0
+    for axis in range(len(periods)):
+        result += _squared(a[i, axis] - b[j, axis], periods[axis])
+    return result
+
+
+@kernel
+def _distances(places: Array, others: Array, periods: Array) -> Array:
+    out = np.zeros((len(places), others.shape[1]))
+    for i in range(len(places)):
+        row = out[i]
+        for axis in range(len(periods)):
+            here, there, period = places[i, axis], others[axis], periods[axis]
+            for j in range(row.size):
+                row[j] += _squared(here - there[j], period)
+        for j in range(row.size):
+            row[j] = math.sqrt(row[j])
+    return out
+
+
+@kernel
+def _pairs(
+    places: Array, runs: Indices, others: Array, periods: Array, reach: float
+) -> tuple[Indices, Indices, Array]:
+    most = count = 0
+    for run in range(len(runs)):
+        most += runs[run, 2] - runs[run, 1]
+    first, second, squares = np.empty(most, np.int64), np.empty(most, np.int64), np.empty(most)
+    for run in range(len(runs)):
+        j = runs[run, 0]
+        for i in range(runs[run, 1], runs[run, 2]):
+            square = _squared_distance(places, i, others, j, periods)
+            first[count], second[count], squares[count] = i, j, square
+            count += square <= reach * reach
+    return first[:count], second[:count], np.sqrt(squares[:count])
+
+
+@kernel
+def _colours(
+    places: Array, listed: Indices, runs: Indices, periods: Array, reach: float
+) -> Indices:
+    colours = np.zeros(len(places), np.int64)
+    barred_for = np.full(len(places), -1)
+    for i in range(len(places)):
+        for j in listed[runs[i, 0] : runs[i, 1]]:
+            if j >= i:
+                break
+            if _squared_distance(places, i, places, j, periods) <= reach * reach:
+                barred_for[colours[j]] = i
+        while barred_for[colours[i]] == i:
+            colours[i] += 1
+    return colours

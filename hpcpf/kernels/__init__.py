@@ -1,0 +1,1 @@
+"""Numba's settings, vector instructions and threads."""

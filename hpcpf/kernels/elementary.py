@@ -1,0 +1,140 @@
+"""Logarithm, exponential, sums and products for kernels, where the C library's stay scalar.
+
+The functions are good to a few units in the last place.
+"""
+
+import math
+
+import numpy as np
+
+from hpcpf.kernels import lanes
+from hpcpf.kernels.arrays import Array
+from hpcpf.kernels.compiled import inline, kernel, reduction
+
+_u64 = np.uint64
+_MANTISSA = _u64((1 << 52) - 1)
+_ONE = np.float64(1).view(_u64)
+_ROOT_HALF = np.float64(math.sqrt(0.5)).view(_u64)
+# Taylor coefficients, highest first, enough for double precision on the reduced ranges.
+_ATANH = tuple(1 / (2 * k + 1) for k in reversed(range(10)))
+_EXP = tuple(1 / math.factorial(k) for k in reversed(range(14)))
+# log 2 in two parts, the first so short that its multiples are exact.
+_LOG2_HIGH, _LOG2_LOW = 0.693145751953125, 1.4286068203094173e-06
+
+
+@inline
+def series(coefficients: tuple[float, ...], x: float) -> float:
+    """In the precision of x. A float32 needs only the lowest three fifths of the terms."""
+    kind, first = type(x), 2 * len(coefficients) // 5 if isinstance(x, np.float32) else 0
+    total = kind(coefficients[first])
+    for k in range(first + 1, len(coefficients)):
+        total = total * x + kind(coefficients[k])
+    return total
+
+
+@inline
+def log(x: float) -> float:
+    """For positive x."""
+    exponent, f = binary_parts(x)
+    return log_of_parts(exponent, f)
+
+
+@inline
+def binary_parts(x: float) -> tuple[float, float]:
+    """e and f, for positive x = 2^e (1 + f) with √½ ≤ 1 + f < √2."""
+    bits = np.float64(x).view(_u64) + (_ONE - _ROOT_HALF)
+    exponent = float(np.int32(bits >> _u64(52))) - 1023.0
+    return exponent, float(_u64((bits & _MANTISSA) + _ROOT_HALF).view(np.float64)) - 1.0
+
+
+@inline
+def log_of_parts(exponent: float, f: float) -> float:
+    """e log 2 + 2 atanh(f/(f + 2)), in the precision of its arguments."""
+    kind = type(f)
+    s = f / (f + kind(2))
+    return exponent * kind(math.log(2.0)) + kind(2) * s * series(_ATANH, s * s)
+
+
+@inline
+def exp(x: float) -> float:
+    """For x below 700. Below −300 it stays at e⁻³⁰⁰, whose square is still a normal number."""
+    x = x if x > -300.0 else -300.0
+    k = np.floor(x * (1 / math.log(2.0)) + 0.5)
+    power = _u64(_u64(np.int32(k) + 1023) << _u64(52)).view(np.float64)
+    return float(power) * series(_EXP, x - k * _LOG2_HIGH - k * _LOG2_LOW)
+
+
+@reduction
+def dot(a: Array, b: Array) -> float:
+    total = 0.0
+    for i in range(a.size):
+        total += np.float64(a[i]) * b[i]
+    return total
+
+
+@reduction
+def total(a: Array) -> float:
+    result = 0.0
+    for i in range(a.size):
+        result += a[i]
+    return result
+
+
+@inline
+def largest(a: Array) -> float:
+    result = a[0]
+    for i in range(1, a.size):
+        result = a[i] if a[i] > result else result
+    return float(result)
+
+
+@inline
+def add_multiple(target: Array, factor: float, source: Array) -> None:
+    for i in range(target.size):
+        target[i] += factor * source[i]
+
+
+@reduction
+def moments(values: Array, weights: Array) -> tuple[float, float]:
+    """The mean, and the mean square about it, for normalised weights."""
+    mean = squares = 0.0
+    for i in range(len(values)):
+        mean += weights[i] * values[i]
+    for i in range(len(values)):
+        squares += weights[i] * (values[i] - mean) ** 2
+    return mean, squares
+
+
+@inline
+def padded_width(columns: int) -> int:
+    """How long the rows of `multiply`'s right factor must be."""
+    return (columns + 15) // 16 * 16
+
+
+@kernel
+def multiply(a: Array, b: Array, out: Array) -> None:
+    """out = a b, for the leading rows of a `b` whose rows have `padded_width`.
+
+    Every entry is summed in order, so a row's bits do not depend on the others. Four rows by
+    sixteen columns stay in registers, which for small matrices beats the packing that BLAS does.
+    """
+    (rows, columns), stride, last = out.shape, b.shape[1], len(out) - 1
+    zero = lanes.zeros(b)
+    for chunk in range(0, rows, 64):
+        for j in range(0, columns, 16):
+            for i in range(chunk, min(chunk + 64, rows), 4):
+                i1, i2, i3 = min(i + 1, last), min(i + 2, last), min(i + 3, last)
+                p0 = p1 = p2 = p3 = q0 = q1 = q2 = q3 = zero
+                for k in range(a.shape[1]):
+                    left, right = lanes.load(b, k * stride + j), lanes.load(b, k * stride + j + 8)
+                    f0, f1, f2, f3 = a[i, k], a[i1, k], a[i2, k], a[i3, k]
+                    p0, p1, p2, p3 = p0 + f0 * left, p1 + f1 * left, p2 + f2 * left, p3 + f3 * left
+                    q0, q1, q2, q3 = (
+                        q0 + f0 * right,
+                        q1 + f1 * right,
+                        q2 + f2 * right,
+                        q3 + f3 * right,
+                    )
+                for row, p, q in ((i, p0, q0), (i1, p1, q1), (i2, p2, q2), (i3, p3, q3)):
+                    lanes.store(out, row * columns + j, p, columns - j)
+                    lanes.store(out, row * columns + j + 8, q, columns - j - 8)

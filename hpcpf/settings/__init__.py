@@ -1,0 +1,1 @@
+"""Experiment files, presets and plug-ins, checked, and the resources that they need."""

@@ -1,0 +1,219 @@
+"""An experiment's settings, checked."""
+
+import dataclasses
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from hpcpf.errors import InputError
+from hpcpf.filters.base import LARGEST_LINEAR, Filter, Need
+from hpcpf.geometry.grid import Grid
+from hpcpf.kernels.arrays import Indices
+from hpcpf.models.adapter import UserModel
+from hpcpf.models.base import Differentiable, Model
+from hpcpf.models.error import ModelError
+from hpcpf.models.registry import MODELS
+from hpcpf.observations.design import ObservationDesign
+from hpcpf.observations.operators import Operator
+from hpcpf.options import build, option
+from hpcpf.settings import validation
+from hpcpf.settings.loading import Overrides, Tables
+from hpcpf.settings.plugins import Choice
+
+
+@dataclass(frozen=True)
+class EnsembleSettings:
+    size: int = option(32, "number of particles", minimum=1)
+    initial: str = option(
+        "perturbed",
+        "the truth plus noise, or independent initial states of the model",
+        choices=("perturbed", "climatology"),
+    )
+    initial_spread: float = option(
+        0.025,
+        "standard deviation of that noise, correlated like the model error",
+        minimum=0,
+        maximum=1e150,
+    )
+    file: str = option(
+        "", "NetCDF file, or pattern of files, that gives the particles and their number"
+    )
+    member_dimension: str = option("realization", "the dimension along which one file has them")
+
+
+@dataclass(frozen=True)
+class RunSettings:
+    cycles: int = option(
+        23,
+        "number of analyses; with given observations, 0 by default for as many as they need",
+        minimum=0,
+        maximum=10**9 - 1,
+    )
+    start_time: float = option(0.0, "model time of the initial ensemble")
+    burn_in: int = option(0, "cycles left out of the summary and the rank histogram", minimum=0)
+    walltime: float = option(
+        0.0,
+        "stop with a checkpoint before this many seconds, or H:MM:SS, have passed; 0 for never",
+        minimum=0,
+        duration=True,
+    )
+
+    def __post_init__(self) -> None:
+        if 0 < self.cycles <= self.burn_in:
+            raise InputError(
+                f"run.burn_in ({self.burn_in}) must be less than run.cycles ({self.cycles})."
+            )
+
+
+@dataclass(frozen=True)
+class OutputSettings:
+    fields_every: int = option(1, "cycles between saved fields; 0 for none", minimum=0)
+    points: tuple[tuple[int, ...], ...] = option(
+        (), "grid points, as [[y, x], …], at which the fields also hold every particle", minimum=0
+    )
+    observations: bool = option(False, "write a twin's observations to observations.csv")
+    checkpoint_every: int = option(0, "cycles between checkpoints; 0 for none by count", minimum=0)
+    checkpoint_seconds: float = option(
+        1800.0, "also write one after this long without; 0 for never", minimum=0, duration=True
+    )
+
+    def flat_points(self, grid: Grid) -> Indices:
+        if self.points and not self.fields_every:
+            raise InputError("output.points are saved with the fields. Set output.fields_every.")
+        if self.points and {"point", "weight"} & {*grid.dimensions, *grid.coordinates}:
+            raise InputError("output.points needs a grid with no axis named point or weight.")
+        for point in self.points:
+            if len(point) != len(grid.shape) or np.greater_equal(point, grid.shape).any():
+                raise InputError(
+                    f"output.points cannot hold {list(point)}. Write "
+                    f"[[{', '.join(grid.dimensions)}], …] with indices below {list(grid.shape)}."
+                )
+        flat = [np.ravel_multi_index(point, grid.shape) for point in self.points]
+        return np.unique(np.array(flat, np.int64))
+
+
+#: The tables whose keys are fixed; those of [model] and [filter] depend on their `name`.
+SECTIONS: dict[str, type] = {
+    "model_error": ModelError,
+    "truth_model_error": ModelError,
+    "observations": ObservationDesign,
+    "ensemble": EnsembleSettings,
+    "run": RunSettings,
+    "output": OutputSettings,
+}
+
+
+@dataclass(frozen=True)
+class Experiment:
+    """`ensemble.size` and `run.cycles` are zero while they wait to be read from a file."""
+
+    seed: int
+    #: the model, the filter and the operator
+    choices: dict[str, Choice]
+    model_error: ModelError
+    #: absent if the truth has the ensemble's model error
+    truth_model_error: ModelError | None
+    observations: ObservationDesign
+    ensemble: EnsembleSettings
+    run: RunSettings
+    output: OutputSettings
+    #: the most observations in one cycle, of those given in a file
+    largest_batch: int = dataclasses.field(default=0, compare=False)
+
+    def __post_init__(self) -> None:
+        grid = self.model.grid
+        self.model_error.check(self.model, "model_error")
+        if self.truth_model_error:
+            self.truth_model_error.check(self.model, "truth_model_error")
+        self.observations.check(grid)
+        self.output.flat_points(grid)
+        if not (self.run.cycles or self.observations.file):
+            raise InputError("run.cycles must be at least 1, unless observations.file is given.")
+        offered = validation.offers(self.operator, self.observations, self.ensemble.size)
+        offered.add(Need.MODEL)
+        offered.add(Need.NO_MODEL_ERROR if self.model_error.kind == "none" else Need.MODEL_ERROR)
+        if isinstance(self.model, Differentiable):
+            offered.add(Need.ADJOINT)
+        if self.model_error.kind == "white":
+            offered.add(Need.WHITE_ERROR)
+        if getattr(self.model, "linear", False) and grid.state_size <= LARGEST_LINEAR:
+            offered.add(Need.LINEAR_MODEL)
+        validation.require_suitable(self.choices["filter"], offered)
+
+    @property
+    def model(self) -> Model:
+        return self.choices["model"].made
+
+    @property
+    def filter(self) -> Filter:
+        return self.choices["filter"].made
+
+    @property
+    def operator(self) -> Operator:
+        return self.choices["operator"].made
+
+    @property
+    def model_name(self) -> str:
+        return self.choices["model"].label
+
+    @property
+    def filter_name(self) -> str:
+        return self.choices["filter"].label
+
+    @property
+    def observations_per_cycle(self) -> int:
+        design = self.observations
+        return self.largest_batch if design.file else design.size(self.model.grid)
+
+    def time_at(self, steps: Any) -> Any:
+        return self.run.start_time + steps * self.model.dt
+
+    def tables(self) -> Tables:
+        return validation.as_tables(
+            self.seed, self.choices, {n: getattr(self, n) for n in SECTIONS}
+        )
+
+    def to_toml(self) -> str:
+        return validation.as_toml(self.tables())
+
+
+def load(source: str | Mapping[str, Any], origin: str, overrides: Overrides = ()) -> Experiment:
+    """Check TOML text or tables, which came from `origin`."""
+    return validation.read(_from_tables, source, origin, overrides)
+
+
+def model_of(tables: Tables) -> Choice:
+    choice = validation.named(tables, "model", MODELS)
+    if not choice.file:
+        return choice
+    return dataclasses.replace(choice, made=UserModel(choice.made, choice.file))
+
+
+def _from_tables(tables: Tables) -> Experiment:
+    validation.check_outline(tables, SECTIONS, ("model", "filter", "operator"))
+    choices = {"model": model_of(tables), "filter": validation.filter_of(tables)}
+    choices["operator"] = validation.operator_of(tables)
+    given = bool(tables["observations"].get("file"))
+    design = ({"every": 0} if given else {"error_std": 0.05}) | tables["observations"]
+    run = ({"cycles": 0} if given else {}) | tables.get("run", {})
+    ensemble = build(EnsembleSettings, tables.get("ensemble", {}), "ensemble")
+    if ensemble.file and "size" not in tables["ensemble"]:
+        ensemble = dataclasses.replace(ensemble, size=0)
+    own = {"kind": "model" if hasattr(type(choices["model"].made), "noise") else "none"}
+    model_error = build(ModelError, tables.get("model_error", own), "model_error")
+    truth_error = None
+    if "truth_model_error" in tables:
+        merged = tables.get("model_error", {}) | tables["truth_model_error"]
+        truth_error = build(ModelError, merged, "truth_model_error")
+    return Experiment(
+        seed=validation.seed_of(tables),
+        choices=choices,
+        model_error=model_error,
+        truth_model_error=truth_error,
+        observations=build(ObservationDesign, design, "observations"),
+        ensemble=ensemble,
+        run=build(RunSettings, run, "run"),
+        output=build(OutputSettings, tables.get("output", {}), "output"),
+    )

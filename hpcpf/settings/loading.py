@@ -1,0 +1,159 @@
+"""From a preset's name or a file, and ``--set``, to nested tables."""
+
+import os
+import tomllib
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from hpcpf.errors import InputError
+from hpcpf.formats.text import encoding_of
+from hpcpf.options import suggest
+
+Tables = dict[str, Any]
+#: KEY=VALUE texts, or from Python a mapping of dotted keys
+Overrides = Sequence[str] | Mapping[str, Any]
+
+_PRESETS = Path(__file__).with_name("presets")
+_LARGEST_FILE = 2**20
+_FILES = (("observations", "file"), ("ensemble", "file"), ("prior", "files"))
+_CLASSES = (("model", "name"), ("filter", "name"), ("observations", "operator"))
+
+
+def presets() -> list[str]:
+    return sorted(path.stem for path in _PRESETS.glob("*.toml"))
+
+
+def preset_text(name: str) -> str:
+    if name.lower() not in presets():
+        raise InputError(f"there is no preset '{name}'. {suggest(name, presets(), 'Presets')}")
+    return (_PRESETS / f"{name.lower()}.toml").read_text(encoding="utf-8")
+
+
+def read_text(experiment: str) -> str:
+    """The text of the file `experiment` or, if there is none, of the preset."""
+    path = Path(experiment)
+    try:
+        if path.exists() and not path.is_dir():
+            with path.open("rb") as file:
+                return _decode(file.read(_LARGEST_FILE + 1), experiment)
+    except OSError as error:
+        raise InputError(f"cannot read {experiment}: {error.strerror}.") from error
+    if experiment.lower() in presets():
+        return preset_text(experiment)
+    if path.is_dir():
+        raise InputError(f"{path} is a folder. Give a TOML file, such as {path / 'config.toml'}.")
+    cure = suggest(experiment, presets(), "Presets")
+    raise InputError(f"there is no file or preset '{experiment}'. {cure}")
+
+
+def parse(text: str, origin: str) -> Tables:
+    """Read TOML. Keys may be in any case."""
+    try:
+        return _fold_keys(tomllib.loads(text), origin)
+    except (ValueError, RecursionError) as error:
+        raise InputError(
+            f"{origin} is not valid TOML: {error}. Write key = value, with text in straight quotes "
+            "and a point in decimals; 'hpcpf show smoke' prints an example."
+        ) from error
+
+
+def combine(source: str | Mapping[str, Any], origin: str, overrides: Overrides) -> Tables:
+    """TOML text or nested tables, overridden, and with absolute paths."""
+    tables = (
+        parse(source, origin) if isinstance(source, str) else _fold_keys(_plain(source), origin)
+    )
+    _anchor_paths(tables, Path(origin).parent)
+    apply_overrides(tables, overrides)
+    _anchor_paths(tables, Path())
+    return tables
+
+
+def apply_overrides(tables: Tables, overrides: Overrides) -> None:
+    """Apply KEY=VALUE settings. Those that start a table afresh come first, wherever they stand."""
+    if isinstance(overrides, Mapping):
+        settings: Tables = {}
+        for key, value in _fold_keys(_plain(overrides), "the settings").items():
+            is_table = isinstance(value, dict) and "." not in key
+            settings |= {f"{key}.{k}": v for k, v in value.items()} if is_table else {key: value}
+    else:
+        settings = dict(map(parse_override, overrides))
+    if "observations.operator" in settings:
+        tables.pop("operator", None)
+    if "filter.name" in settings:
+        tables["filter"] = {}
+    model = tables.get("model")
+    if isinstance(model, dict) and settings.get("model.name") not in (None, model.get("name")):
+        tables["model"] = {}
+    for key, value in settings.items():
+        *sections, name = key.split(".")
+        table = tables
+        for section in sections:
+            table = table.setdefault(section, {})
+            if not isinstance(table, dict):
+                raise InputError(
+                    f"--set {key}: '{section}' is a value, and has no keys of its own."
+                )
+        table[name] = value
+
+
+def _anchor_paths(tables: Tables, folder: Path) -> None:
+    def anchored(value: Any, is_class: bool) -> Any:
+        if isinstance(value, list):
+            return [anchored(entry, is_class) for entry in value]
+        if not isinstance(value, str) or not value or (is_class and ".py:" not in value):
+            return value
+        if "\0" in value:
+            raise InputError(f"{value!r} is not a path.")
+        return str(folder.absolute() / os.path.expanduser(value.strip()))
+
+    for section, key in (*_FILES, *_CLASSES):
+        if isinstance(table := tables.get(section), dict) and key in table:
+            table[key] = anchored(table[key], (section, key) in _CLASSES)
+
+
+def _plain(value: Any) -> Any:
+    """Python's values as TOML would give them."""
+    if isinstance(value, Mapping):
+        return {str(key): _plain(entry) for key, entry in value.items()}
+    if isinstance(value, list | tuple):
+        return list(map(_plain, value))
+    if isinstance(value, os.PathLike):
+        return os.fspath(value)
+    return value.tolist() if type(value).__module__ == "numpy" else value
+
+
+def parse_override(override: str) -> tuple[str, Any]:
+    key, equals, text = (part.strip() for part in override.partition("="))
+    if not equals or not key:
+        raise InputError(f"--set {override}: write KEY=VALUE, as in --set ensemble.size=64.")
+    try:
+        return key.lower(), tomllib.loads(f"value = {text}")["value"]
+    except (ValueError, RecursionError):
+        pass
+    try:
+        return key.lower(), float(text)  # TOML has no .5 or 5.
+    except ValueError:
+        return key.lower(), {"true": True, "false": False}.get(text.lower(), text)
+
+
+def _decode(data: bytes, origin: str) -> str:
+    if len(data) > _LARGEST_FILE:
+        raise InputError(f"{origin} is over 1 MiB, which no experiment is. Give a TOML file.")
+    try:
+        text = data.decode(encoding_of(data))
+    except UnicodeDecodeError as error:
+        line = data[: error.start].count(b"\n") + 1
+        raise InputError(
+            f"{origin}, line {line}: this is not UTF-8 or UTF-16 text. Save the file as UTF-8."
+        ) from error
+    return text.replace("\r\n", "\n").replace("\r", "\n").replace("\xa0", " ").rstrip("\x1a")
+
+
+def _fold_keys(table: Tables, origin: str) -> Tables:
+    folded = {}
+    for key, value in table.items():
+        if key.lower() in folded:
+            raise InputError(f"{origin}: '{key}' stands twice, in different case. Remove one.")
+        folded[key.lower()] = _fold_keys(value, origin) if isinstance(value, dict) else value
+    return folded

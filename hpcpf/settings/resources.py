@@ -1,0 +1,99 @@
+"""How much memory and disk an experiment needs, found before anything is allocated."""
+
+import os
+import socket
+from pathlib import Path
+
+from hpcpf.errors import InputError
+from hpcpf.parallel.communicator import Communicator
+from hpcpf.settings.experiment import Experiment
+from hpcpf.storage.checkpoints import KEPT
+
+#: Python with NumPy, Numba, FFTW, MPI and netCDF loaded
+_PROGRAM_BYTES = 230 * 10**6
+#: whole states that a rank needs beside its particles: transforms, spectra, the truth, tile lists
+_WORK_STATES = 40
+_SCORES = 32
+
+
+def memory_per_rank(experiment: Experiment, ranks: int) -> int:
+    """The peak on the busiest rank: its particles, their transpose and their predictions."""
+    grid, count = experiment.model.grid, experiment.ensemble.size
+    share = -(-count // ranks)
+    states, predictions = experiment.filter.copies
+    values = int(
+        share * (states * grid.state_size + predictions * experiment.observations_per_cycle)
+    )
+    values += _WORK_STATES * grid.state_size + 16 * count + _SCORES * experiment.run.cycles
+    return _PROGRAM_BYTES + 8 * int(values + experiment.filter.workspace(grid, count, ranks))
+
+
+def disk(experiment: Experiment) -> int:
+    every, cycles = experiment.output.fields_every, experiment.run.cycles
+    copies = KEPT + 2  # with the checkpoint being written, and ensemble.nc
+    states = copies * experiment.ensemble.size + (3 * (cycles // every) if every else 0)
+    return 8 * (states * experiment.model.grid.state_size + _SCORES * cycles)
+
+
+def machine_memory() -> int:
+    """This node's memory, or the limit of this process's control group if that is lower."""
+    limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
+    for line in _read(Path("/proc/self/cgroup")).splitlines():
+        group = Path(line.split(":", 2)[-1].lstrip("/"))
+        for level in (group, *group.parents):
+            for name in (level / "memory.max", "memory" / level / "memory.limit_in_bytes"):
+                if (text := _read("/sys/fs/cgroup" / name).strip()).isdecimal():
+                    limits.append(int(text))
+    return min(limits)
+
+
+def require_memory(experiment: Experiment, ranks: int, ranks_here: int) -> None:
+    """Refuse a run of which `ranks_here` ranks do not fit on this node."""
+    needed, available = ranks_here * memory_per_rank(experiment, ranks), machine_memory()
+    if needed > available:
+        raise InputError(
+            f"{experiment.ensemble.size:,} particles of {experiment.model.grid.state_size:,} "
+            f"variables over {experiment.run.cycles:,} cycles need about {in_units(needed)} of "
+            f"memory on this node, which has {in_units(available)}. Lower ensemble.size, "
+            "model.size or run.cycles, or spread the ranks over more nodes."
+        )
+
+
+def ranks_on_this_node(comm: Communicator) -> int:
+    return comm.all_texts(socket.gethostname()).count(socket.gethostname())
+
+
+def require_memory_for_job(experiment: Experiment, comm: Communicator) -> None:
+    """Check the root's node, whose ranks have the most particles."""
+    neighbours = ranks_on_this_node(comm)
+    comm.on_root(lambda: require_memory(experiment, comm.size, neighbours))
+
+
+def require_memory_for_analysis(members: int, size: int, copies: float, comm: Communicator) -> None:
+    neighbours = ranks_on_this_node(comm)
+
+    def check() -> None:
+        values = (-(-members // comm.size) * copies + _WORK_STATES / 4) * size
+        if (needed := neighbours * (_PROGRAM_BYTES + 8 * values)) > machine_memory():
+            raise InputError(
+                f"{members:,} members of {size:,} values need about {in_units(needed)} of memory "
+                f"on this node, which has {in_units(machine_memory())}. Analyse fewer variables, "
+                "or spread the ranks over more nodes."
+            )
+
+    comm.on_root(check)
+
+
+def in_units(size: float) -> str:
+    for unit in ("B", "kB", "MB", "GB", "TB", "PB"):
+        if size < 999.5:
+            return f"{size:.3g} {unit}"
+        size /= 1000
+    return f"{size:.3g} EB"
+
+
+def _read(path: Path) -> str:
+    try:
+        return path.read_text()
+    except OSError:
+        return ""

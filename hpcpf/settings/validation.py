@@ -1,0 +1,122 @@
+"""What the settings of a run and of one analysis have in common."""
+
+import dataclasses
+from collections.abc import Callable, Mapping
+from typing import Any, TypeVar
+
+import tomli_w
+
+from hpcpf.errors import InputError
+from hpcpf.filters.base import Filter, Need
+from hpcpf.filters.registry import FILTERS
+from hpcpf.observations.adapter import adapt_operator
+from hpcpf.observations.operators import OPERATORS, Operator
+from hpcpf.observations.options import ObservationOptions
+from hpcpf.options import Rule, checked, declared, shown, storable, suggest
+from hpcpf.settings.loading import Overrides, Tables, combine
+from hpcpf.settings.plugins import Choice, choose
+from hpcpf.storage.files import FORMAT_VERSION
+
+T = TypeVar("T")
+
+
+def read(
+    make: Callable[[Tables], T], source: str | Mapping[str, Any], origin: str, overrides: Overrides
+) -> T:
+    """Make settings from TOML text or tables, which came from `origin`."""
+    tables = combine(source, origin, overrides)
+    try:
+        return make(tables)
+    except InputError as error:
+        changed = " with --set" if overrides and not isinstance(overrides, Mapping) else ""
+        raise InputError(f"{origin}{changed}: {error}") from error
+
+
+def check_outline(tables: Tables, sections: Mapping[str, type], named: tuple[str, ...]) -> None:
+    """`sections` have fixed keys. Those of the `named` tables depend on what is chosen."""
+    known = [*named, *sections]
+    for key, value in tables.items():
+        if key == "format_version":
+            if value != FORMAT_VERSION:
+                raise InputError(f"format_version {shown(value)} needs a newer hpcpf.")
+        elif key in known:
+            if not isinstance(value, dict):
+                example = (
+                    f"{key}.name = {shown(value)}" if key in ("model", "filter") else f"[{key}]"
+                )
+                raise InputError(f"'{key}' must be a table, not {shown(value)}. Write {example}.")
+        elif key in ("model", "prior"):
+            command = "run" if key == "model" else "analyse"
+            raise InputError(
+                f"a [{key}] table belongs to 'hpcpf {command}'. Use that, or remove it."
+            )
+        elif key != "seed":
+            homes = [name for name, cls in sections.items() if key in declared(cls)]
+            cure = suggest(key, ["seed", *known], "The top level takes")
+            hint = f"Did you mean '{homes[0]}.{key}'? " if homes else ""
+            raise InputError(f"unknown key '{key}'. {hint or cure}".rstrip())
+
+
+def seed_of(tables: Tables) -> int:
+    return int(checked("seed", tables.get("seed", 1), int, Rule("", minimum=0)))
+
+
+def named(tables: Tables, kind: str, built_in: Mapping[str, Any]) -> Choice:
+    table = dict(tables.get(kind, {}))
+    if "name" not in table:
+        raise InputError(f"{kind}.name is missing. Choose from: {', '.join(built_in)}.")
+    return choose(kind, f"{kind}.name", table.pop("name"), table, built_in)
+
+
+def filter_of(tables: Tables) -> Choice:
+    choice = named(tables, "filter", FILTERS)
+    if not isinstance(choice.made, Filter):
+        raise InputError(f"the filter {choice.label} must be a subclass of hpcpf.Filter.")
+    return choice
+
+
+def operator_of(tables: Tables) -> Choice:
+    """Also leaves the operator's full name in `tables`."""
+    table = tables.setdefault("observations", {})
+    name, options = table.get("operator", "identity"), tables.get("operator", {})
+    choice = choose("operator", "observations.operator", name, options, OPERATORS)
+    table["operator"] = choice.name
+    if not choice.file:
+        return choice
+    return dataclasses.replace(choice, made=adapt_operator(choice.made, choice.file))
+
+
+def offers(operator: Operator, observations: ObservationOptions, particles: int) -> set[Need]:
+    """The needs that are met with no model. Zero `particles` stands for a number not yet known."""
+    met = {
+        Need.LINEAR_OPERATOR: operator.linear,
+        Need.POINTWISE_OPERATOR: operator.sample is None,
+        Need.GAUSSIAN_ERRORS: observations.error_kind != "laplace",
+        Need.INDEPENDENT_ERRORS: not observations.error_length,
+        Need.TWO_PARTICLES: particles != 1,
+    }
+    return {need for need in met if met[need]}
+
+
+def require_suitable(method: Choice, offered: set[Need]) -> None:
+    if unmet := [need.value for need in method.made.demands if need not in offered]:
+        others = [name for name, cls in FILTERS.items() if offered >= set(cls().demands)]
+        raise InputError(
+            f"filter '{method.label}' needs {' and '.join(unmet)}. Filters that suit this "
+            f"experiment: {', '.join(others)}."
+        )
+
+
+def as_tables(seed: int, choices: Mapping[str, Choice], sections: Mapping[str, Any]) -> Tables:
+    """Every setting, with defaults filled in."""
+    tables: Tables = {"seed": seed}
+    for kind, choice in choices.items():
+        tables[kind] = (
+            choice.options if kind == "operator" else {"name": choice.name, **choice.options}
+        )
+    tables |= {name: storable(dataclasses.asdict(s)) for name, s in sections.items() if s}
+    return {name: table for name, table in tables.items() if table != {}}
+
+
+def as_toml(tables: Tables) -> str:
+    return tomli_w.dumps({"format_version": FORMAT_VERSION, **tables})

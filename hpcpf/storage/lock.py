@@ -1,0 +1,67 @@
+"""One run at a time in a folder."""
+
+import errno
+import fcntl
+import os
+import socket
+import time
+from typing import Self
+
+from hpcpf.errors import InputError
+from hpcpf.storage.files import reason
+from hpcpf.storage.folder import RunFolder
+
+#: The ranks of a killed job may take this long to go.
+PATIENCE_SECONDS = 3.0
+
+
+class FolderLock:
+    """A lock that the system drops when its process ends, however that happens."""
+
+    def __init__(self, folder: RunFolder, patience: float = 0.0) -> None:
+        try:
+            folder.path.mkdir(parents=True, exist_ok=True)
+            self._file = open(folder.lock, "a+b", buffering=0)  # noqa: SIM115
+        except OSError as error:
+            raise InputError(
+                f"cannot use {folder.path} as the run's folder: {reason(error)}. Choose another "
+                "with -o."
+            ) from error
+        #: false on a file system that has no locks
+        self.held = self._lock(folder, patience or PATIENCE_SECONDS)
+        self._sign()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *failure: object) -> None:
+        self.release()
+
+    def release(self) -> None:
+        self._file.close()
+
+    def _lock(self, folder: RunFolder, patience: float) -> bool:
+        deadline = time.monotonic() + patience
+        while True:
+            try:
+                fcntl.flock(self._file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+                return True
+            except OSError as error:
+                if error.errno not in (errno.EAGAIN, errno.EACCES):
+                    return False
+            if time.monotonic() > deadline:
+                self._file.seek(0)
+                owner = self._file.read(200).decode(errors="replace").strip()
+                self.release()
+                raise InputError(
+                    f"another run ({owner}) is writing {folder.path}. Wait for it, stop it, or "
+                    "choose another folder with -o."
+                )
+            time.sleep(0.05)
+
+    def _sign(self) -> None:
+        try:
+            self._file.truncate(0)
+            self._file.write(f"process {os.getpid()} on {socket.gethostname()}\n".encode())
+        except OSError:  # a full disk is reported by the first write that matters
+            pass

@@ -1,0 +1,107 @@
+"""From ``--vary`` to the runs of a sweep, all checked before any starts."""
+
+import hashlib
+import itertools
+import math
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from urllib.parse import quote
+
+from hpcpf.errors import InputError
+from hpcpf.settings.experiment import Experiment, load
+from hpcpf.settings.loading import parse_override
+from hpcpf.storage.sweeps import as_text
+
+MOST_RUNS = 100_000
+_LONGEST_LABEL = 160
+
+
+@dataclass(frozen=True)
+class Member:
+    #: the name of its folder, whatever the order of the keys
+    label: str
+    #: as for --set
+    overrides: tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class Plan:
+    text: str
+    origin: str
+    keys: dict[str, list[str]]
+    seeds: list[int]
+    #: in the order of an array with an axis for each key and a last one for the seeds
+    members: list[Member]
+
+    def experiment(self, member: Member) -> Experiment:
+        """Made when needed, since a user's model may be large."""
+        try:
+            return load(self.text, self.origin, member.overrides)
+        except InputError as error:
+            cause = str(error).removeprefix(f"{self.origin} with --set: ")
+            raise InputError(f"{self.origin} with {member.label}: {cause}") from error
+
+
+def make_plan(text: str, origin: str, varied: Sequence[str], overrides: Sequence[str]) -> Plan:
+    fixed, axes = {parse_override(override)[0] for override in overrides}, {}
+    for key, values in map(_axis, varied):
+        if key in axes or key in fixed:
+            raise InputError(f"{key} stands twice in --vary and --set. List its values once.")
+        axes[key] = values
+    if (count := math.prod(map(len, axes.values()))) > MOST_RUNS:
+        raise InputError(f"that makes {count:,} runs, and a sweep takes {MOST_RUNS:,}. Vary less.")
+    if "seed" not in axes:
+        first = Member(
+            "its first values", (*overrides, *(f"{k}={v[0][1]}" for k, v in axes.items()))
+        )
+        seed = str(Plan(text, origin, {}, [], []).experiment(first).seed)
+        axes["seed"] = [(seed, seed)]
+    axes["seed"] = axes.pop("seed")
+    members = []
+    for setting in itertools.product(*axes.values()):
+        chosen = dict(zip(axes, setting, strict=True))
+        settings = (f"{key}={written}" for key, (_, written) in chosen.items())
+        members.append(
+            Member(_label({k: v[0] for k, v in chosen.items()}), (*overrides, *settings))
+        )
+    keys = {key: [name for name, _ in values] for key, values in axes.items()}
+    if not all(seed.isdecimal() for seed in keys["seed"]):
+        raise InputError("--vary seed takes whole numbers, as in seed=1,2,3.")
+    return Plan(text, origin, keys, list(map(int, keys.pop("seed"))), members)
+
+
+def _axis(argument: str) -> tuple[str, list[tuple[str, str]]]:
+    """The key, and each value in its one spelling beside the way it was written."""
+    key, _, listed = (part.strip() for part in argument.partition("="))
+    written = [value.strip() for value in _split(listed)]
+    if not key or not all(written):
+        raise InputError(f"--vary {argument}: write KEY=A,B,C, as in --vary ensemble.size=16,32.")
+    names = [as_text(parse_override(f"{key}={value}")[1]) for value in written]
+    if twice := [name for k, name in enumerate(names) if name in names[:k]]:
+        raise InputError(f"--vary {key} has the value {twice[0]} twice. Remove one.")
+    return key.lower(), list(zip(names, written, strict=True))
+
+
+def _split(listed: str) -> list[str]:
+    """At the commas outside quotes and brackets."""
+    values, depth = [""], 0
+    for token in re.findall(r"""'[^']*'|"[^"]*"|.""", listed, re.DOTALL):
+        depth += (token in "[{") - (token in "]}")
+        if token == "," and depth <= 0:
+            values.append("")
+        else:
+            values[-1] += token
+    return values
+
+
+def _label(values: dict[str, str]) -> str:
+    seed = f"seed={values.pop('seed')}"
+    pairs = (f"{_safe(key)}={_safe(values[key])}," for key in sorted(values))
+    if len(label := "".join(pairs)) > _LONGEST_LABEL:
+        label = f"{label[:_LONGEST_LABEL]}~{hashlib.sha256(label.encode()).hexdigest()[:12]},"
+    return label + seed
+
+
+def _safe(text: str) -> str:
+    return quote(text, safe="+", errors="surrogateescape")

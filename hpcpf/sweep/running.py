@@ -1,0 +1,133 @@
+"""Sharing a sweep's runs among groups of ranks, and among the jobs of an array."""
+
+import contextlib
+import json
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+from hpcpf.errors import DivergenceError, InputError, RunError, Stopped
+from hpcpf.experiment.inputs import read_inputs
+from hpcpf.experiment.loop import Run
+from hpcpf.experiment.resume import require_same
+from hpcpf.parallel import signals
+from hpcpf.parallel.communicator import Communicator
+from hpcpf.settings.experiment import Experiment, load
+from hpcpf.settings.resources import ranks_on_this_node, require_memory
+from hpcpf.storage.sweeps import Outcome, SweepFolder
+from hpcpf.sweep.plan import Member, Plan
+
+#: gets a run that has ended, on the root of its group
+Report = Callable[[Member, Outcome], None]
+
+
+@dataclass(frozen=True)
+class Sweep:
+    """All ranks of `comm` call every public method."""
+
+    plan: Plan
+    folder: SweepFolder
+    comm: Communicator
+    #: the fewest ranks for a run, if the user has said
+    group_size: int | None
+    #: when the job started, from which run.walltime counts
+    started: float
+
+    def prepare(self, score: str | None, overwrite: bool) -> None:
+        """Refuse the sweep if any of its runs would be refused, and only then touch the folder."""
+        comm, members, inputs = self.comm, self.plan.members, set[str]()
+        neighbours = ranks_on_this_node(comm)
+        ranks = self.group_size or max(1, comm.size // len(members))
+
+        def check_mine() -> None:
+            seen = set()
+            for member in members[comm.rank :: comm.size]:
+                experiment = self.plan.experiment(member)
+                require_memory(experiment, ranks, neighbours)
+                _require_score(experiment, score or "")
+                if (files := (experiment.observations.file, experiment.ensemble.file)) not in seen:
+                    seen.add(files)
+                    inputs.update(map(str, read_inputs(experiment, Communicator()).paths))
+
+        comm.together(check_mine)
+        texts = comm.all_texts(json.dumps(sorted(inputs)))
+        paths = [Path(name) for text in texts for name in json.loads(text)]
+        comm.on_root(lambda: self.folder.prepare(overwrite, [*paths, Path(self.plan.origin)]))
+
+    def pending(self, members: Sequence[Member]) -> tuple[list[Member], list[Member]]:
+        """Those that have not ended, and those that failed and can be tried again on one rank."""
+        states = self.comm.on_root(lambda: list(map(self._status, members)))
+        pairs = list(zip(members, states, strict=True))
+        failed = [m for m, status in pairs if status == "failed" and self.group_size in (None, 1)]
+        return [member for member, status in pairs if not status], failed
+
+    def complete(self, members: Sequence[Member], report: Report, alone: bool = False) -> None:
+        """Deal `members` out to the groups in turn. Spare ranks join in, unless runs go `alone`."""
+        comm, stopped = self.comm, False
+        groups = max(1, min(len(members), comm.size // (self.group_size or 1)))
+        groups = comm.size if alone else groups
+        mine = comm.rank * groups // comm.size
+        with comm.split(mine) as group:
+            try:
+                for turn, member in enumerate(members[mine::groups]):
+                    self._run(member, group, report, is_first=not turn)
+            except Stopped:
+                stopped = True
+        comm.rest_until_all_arrive()
+        if comm.sum_counts(np.array([int(stopped)]))[0]:
+            raise Stopped("the sweep has stopped early. Run the same command again to go on.")
+
+    def _status(self, member: Member) -> str:
+        """That of its outcome, or none if it has cycles to go."""
+        if (outcome := self.folder.read_outcome(member.label)) is None:
+            return ""
+        now, run = self.plan.experiment(member), self.folder.run(member.label)
+        if outcome.config != now.to_toml():
+            require_same(now, outcome.config, run)
+            then = load(outcome.config, str(run.config))
+            if (then.run.cycles, then.observations) != (now.run.cycles, now.observations):
+                return ""
+        return outcome.status
+
+    def _run(self, member: Member, group: Communicator, report: Report, is_first: bool) -> None:
+        given, folder, label = self.plan.experiment(member), self.folder, member.label
+        experiment = self._in_the_time_left(given, group, is_first)
+        try:
+            with Run(experiment, group, folder.run(label), resume=True) as job:
+                group.on_root(lambda: folder.forget_outcome(label))
+                job.complete()
+            outcome = Outcome("finished", "; ".join(job.warnings), given.to_toml())
+        except (RunError, np.linalg.LinAlgError) as error:
+            status = "diverged" if isinstance(error, DivergenceError) else "failed"
+            outcome = Outcome(status, str(error), given.to_toml())
+            if group.size > 1 and type(error) is not DivergenceError:  # the others may be waiting
+                with contextlib.suppress(RunError):  # another failing rank is writing it
+                    folder.write_outcome(label, outcome)
+                raise RunError(f"{label}: {error} Run the sweep again to go on past it.") from error
+        except InputError as error:
+            raise InputError(f"{label}: {error}") from error
+        if group.is_root:
+            folder.write_outcome(label, outcome)
+            report(member, outcome)
+
+    def _in_the_time_left(
+        self, given: Experiment, group: Communicator, is_first: bool
+    ) -> Experiment:
+        """A group's first run always starts, so that every job gets somewhere."""
+        limit = given.run.walltime
+        left = group.on_root(lambda: limit - (time.perf_counter() - self.started))
+        signalled = group.sum_counts(np.array([len(signals.received)]))[0]
+        if not is_first and (signalled or (limit and left <= 0)):
+            raise Stopped
+        return replace(given, run=replace(given.run, walltime=max(left, 1e-3))) if limit else given
+
+
+def _require_score(experiment: Experiment, score: str) -> None:
+    design = experiment.observations
+    if design.file and score.endswith(("crps", "mse")):
+        raise InputError(f"--score {score} needs a twin's truth. Try --score innovation_rms.")
+    if "withheld" in score and not (design.file or design.withhold):
+        raise InputError(f"--score {score} needs --set observations.withhold=0.1, or the like.")
