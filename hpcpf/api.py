@@ -22,6 +22,7 @@ from hpcpf.parallel.communicator import Communicator
 from hpcpf.parallel.ensemble import Ensemble
 from hpcpf.parallel.redistribution import regroup
 from hpcpf.parallel.world import borrowed, launched_ranks
+from hpcpf.settings.analysis import load_analysis
 from hpcpf.settings.experiment import load, model_of
 from hpcpf.settings.loading import combine, read_text
 from hpcpf.storage.folder import RunFolder
@@ -94,9 +95,7 @@ def analyse(
                 "file": observations if isinstance(observations, str | os.PathLike) else "-"
             },
         }
-        chosen = ranks.together(
-            lambda: offline.load_analysis(tables, "analyse", settings or {}, False)
-        )
+        chosen = ranks.together(lambda: load_analysis(tables, "analyse", settings or {}, False))
         rows, logs = ranks.together(lambda: _rows(states, grid, log_weights))
         held: Indices = np.append(0, ranks.allgather(np.array([len(rows)])).cumsum())
         if not held[-1]:

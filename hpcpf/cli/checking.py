@@ -14,6 +14,7 @@ from hpcpf.models.checker import find_faults
 from hpcpf.observations.status import counts, in_words
 from hpcpf.parallel.communicator import Communicator
 from hpcpf.settings import loading, resources
+from hpcpf.settings.analysis import AnalysisSettings, load_analysis
 from hpcpf.settings.experiment import load, model_of
 
 
@@ -25,7 +26,7 @@ def check(name: str, overrides: Sequence[str], ranks: int) -> None:
         return
     text = loading.read_text(name)
     if "prior" in loading.combine(text, name, overrides):
-        _check_analysis(offline.load_analysis(text, name, overrides))
+        _check_analysis(load_analysis(text, name, overrides))
     else:
         _check_experiment(text, name, overrides, ranks)
     print("The settings are valid.")
@@ -38,7 +39,7 @@ def _check_model(tables: loading.Tables) -> None:
     print(f"The model {label} passes: right shapes, no hidden state, no unseeded randomness.")
 
 
-def _check_analysis(settings: offline.AnalysisSettings) -> None:
+def _check_analysis(settings: AnalysisSettings) -> None:
     members, _, given = offline.read_prior(settings, Communicator())
     grid = given.region.grid
     axes = zip(grid.dimensions, grid.shape, grid.periodic, strict=True)

@@ -44,7 +44,8 @@ def run(arguments: Namespace, world: "World", started: float) -> None:
 def analyse(arguments: Namespace, world: "World", started: float) -> None:
     from hpcpf.cli import report
     from hpcpf.diagnostics.timers import Timers
-    from hpcpf.experiment.offline import analyse_files, load_analysis
+    from hpcpf.experiment.offline import analyse_files
+    from hpcpf.settings.analysis import load_analysis
     from hpcpf.storage.folder import RunFolder
 
     comm, name, folder = world.comm, arguments.experiment, RunFolder(_output(arguments))

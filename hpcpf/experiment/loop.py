@@ -1,7 +1,6 @@
 """The one loop over cycles, which owns time, output and checkpoints."""
 
 from collections.abc import Callable
-from contextlib import nullcontext
 from typing import Any, Self
 
 from hpcpf.diagnostics.history import History
@@ -14,6 +13,7 @@ from hpcpf.experiment.resume import RunState
 from hpcpf.experiment.schedule import Schedule
 from hpcpf.experiment.screening import Screening
 from hpcpf.experiment.start import draw_ensemble, initial_law, read_ensemble
+from hpcpf.experiment.step import AnalysisStep
 from hpcpf.experiment.twin import Twin
 from hpcpf.filters.base import Cycle
 from hpcpf.geometry.grid import tile_state
@@ -119,6 +119,7 @@ class Run:
         carried = experiment.filter.carry(len(domain.items))
         self.state = RunState(ensemble, domain, history, self.feed, carried)
         self.recorder = Recorder(experiment, self.state, folder, self.timers)
+        self.analyse = AnalysisStep(experiment.choices["filter"], self.recorder)
 
     def _start(self, inputs: Inputs) -> None:
         if inputs.members:
@@ -157,17 +158,7 @@ class Run:
             log_ratio = (method.forecast if observed else method.drift)(ensemble, cycle)
             if cycle.background:
                 cycle.background.finish()
-        with timers("scores"), method.as_forecast(ensemble, cycle) if observed else nullcontext():
-            screening.check_forecast(ensemble)
-            self.recorder.score_forecast(cycle)
-        with timers("analysis"), experiment.choices["filter"].labelled_errors:
-            if log_ratio is not None:
-                ensemble.reweight(log_ratio)
-            if observed:
-                (method.analyse if len(cycle.observations) else method.coast)(ensemble, cycle)
-        with timers("scores"):
-            self.recorder.score_analysis(cycle)
-            screening.check_analysis(ensemble)
+        self.analyse(ensemble, cycle, screening, log_ratio)
         with timers("output"):
             self.recorder.record(cycle)
             feed.note(number, screening)

@@ -3,10 +3,10 @@
 import dataclasses
 import json
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 
@@ -14,72 +14,25 @@ from hpcpf import __version__
 from hpcpf.diagnostics.history import collapsed
 from hpcpf.diagnostics.scores import score_state
 from hpcpf.diagnostics.timers import Timers
-from hpcpf.errors import InputError, RunError
+from hpcpf.errors import RunError
 from hpcpf.experiment.given import Given
 from hpcpf.experiment.screening import Feedback, Screening
+from hpcpf.experiment.step import AnalysisStep
 from hpcpf.filters.base import Cycle
-from hpcpf.filters.resampling import resample
 from hpcpf.formats.observations.formats import read_columns, read_file
 from hpcpf.formats.observations.request import Request
-from hpcpf.formats.states.members import MemberFiles, PriorSettings
+from hpcpf.formats.states.members import MemberFiles
 from hpcpf.geometry.grid import Region, tile_state
-from hpcpf.models.dynamics import Dynamics
 from hpcpf.observations.batch import Observations
-from hpcpf.observations.options import ObservationOptions
 from hpcpf.observations.status import Status
-from hpcpf.options import build
 from hpcpf.parallel.communicator import Communicator
 from hpcpf.parallel.ensemble import Ensemble
 from hpcpf.parallel.transposition import Decomposition
-from hpcpf.settings import validation
-from hpcpf.settings.loading import Overrides, Tables
-from hpcpf.settings.plugins import Choice
+from hpcpf.settings.analysis import AnalysisSettings
 from hpcpf.settings.resources import require_memory_for_analysis
 from hpcpf.storage.files import FORMAT_VERSION, write_text
 from hpcpf.storage.folder import RunFolder
 from hpcpf.storage.lock import FolderLock
-
-SECTIONS: dict[str, type] = {"prior": PriorSettings, "observations": ObservationOptions}
-
-
-@dataclass(frozen=True)
-class AnalysisSettings:
-    seed: int
-    #: the filter and the operator
-    choices: dict[str, Choice]
-    observations: ObservationOptions
-    #: absent if the ensemble is in memory
-    prior: PriorSettings | None
-
-    def require_suitable(self, particles: int) -> None:
-        offered = validation.offers(self.choices["operator"].made, self.observations, particles)
-        validation.require_suitable(self.choices["filter"], offered)
-
-    def to_toml(self) -> str:
-        sections = {name: getattr(self, name) for name in SECTIONS}
-        return validation.as_toml(validation.as_tables(self.seed, self.choices, sections))
-
-
-def load_analysis(
-    source: str | Mapping[str, Any], origin: str, overrides: Overrides, in_files: bool = True
-) -> AnalysisSettings:
-    def make(tables: Tables) -> AnalysisSettings:
-        validation.check_outline(tables, SECTIONS, ("filter", "operator"))
-        prior = build(PriorSettings, tables.get("prior", {}), "prior") if in_files else None
-        choices = {
-            "filter": validation.filter_of(tables),
-            "operator": validation.operator_of(tables),
-        }
-        options = build(ObservationOptions, tables["observations"], "observations")
-        if not options.file:
-            raise InputError(
-                'observations.file is missing. Write file = "obs.csv" under [observations].'
-            )
-        settings = AnalysisSettings(validation.seed_of(tables), choices, options, prior)
-        settings.require_suitable(particles=0)
-        return settings
-
-    return validation.read(make, source, origin, overrides)
 
 
 @dataclass
@@ -87,6 +40,29 @@ class Outcome:
     summary: dict[str, Any]
     feedback: Feedback
     warnings: list[str] = field(default_factory=list)
+
+
+@dataclass(frozen=True)
+class _Spread:
+    """The scores of a state with no truth."""
+
+    ensemble: Ensemble
+    water: float
+
+    def score_forecast(self, cycle: Cycle) -> None:
+        cycle.scores["forecast_spread"] = self._of(cycle)
+
+    def score_analysis(self, cycle: Cycle) -> None:
+        cycle.scores.setdefault("ess", self.ensemble.ess)
+        cycle.scores["spread"] = self._of(cycle)
+        if not math.isfinite(cycle.scores["spread"]):
+            raise RunError("the analysis is not finite. Check the filter's options and the errors.")
+
+    def _of(self, cycle: Cycle) -> float:
+        with np.errstate(all="ignore"):
+            return math.sqrt(
+                score_state(self.ensemble, cycle.domain, None).means["variance"] / self.water
+            )
 
 
 def place(
@@ -117,28 +93,10 @@ def analyse(
     seed = settings.seed + int.from_bytes(given.digest(everything)[:8], "little")
     observations = Observations(observer, given.values)
     carried = chosen.made.carry(len(domain.items))
-    cycle = Cycle(1, range(1, 1), observations, cast(Dynamics, None), domain, seed, timers, carried)
+    cycle = Cycle(1, range(1, 1), observations, None, domain, seed, timers, carried)
     screening, feedback = Screening(cycle, given.withheld, settings.observations), Feedback(given)
     water = 1.0 if region.land is None else 1 - region.land.mean()
-
-    def spread() -> float:
-        with np.errstate(all="ignore"):
-            return math.sqrt(score_state(ensemble, domain, None).means["variance"] / water)
-
-    with timers("scores"):
-        screening.check_forecast(ensemble)
-        cycle.scores["forecast_spread"] = spread()
-    with timers("analysis"), chosen.labelled_errors:
-        if len(cycle.observations):
-            chosen.made.analyse(ensemble, cycle)
-        cycle.scores.setdefault("ess", ensemble.ess)
-        if not (weighted or ensemble.equally_weighted):
-            resample(ensemble, cycle)
-    with timers("scores"):
-        cycle.scores["spread"] = spread()
-        if not math.isfinite(cycle.scores["spread"]):
-            raise RunError("the analysis is not finite. Check the filter's options and the errors.")
-        screening.check_analysis(ensemble)
+    AnalysisStep(chosen, _Spread(ensemble, water), not weighted)(ensemble, cycle, screening)
     feedback.note(everything, screening)
     feedback.require_some()
     if (used := screening.status == Status.USED).any():

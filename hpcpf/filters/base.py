@@ -9,7 +9,7 @@ from typing import Any, ClassVar, TypeVar, cast
 import numpy as np
 
 from hpcpf.diagnostics.timers import Timers
-from hpcpf.errors import DivergenceError
+from hpcpf.errors import DivergenceError, InputError
 from hpcpf.geometry.grid import Grid
 from hpcpf.kernels.arrays import Array, Indices, Mask
 from hpcpf.models.dynamics import Dynamics, Steering
@@ -50,8 +50,8 @@ class Cycle:
     number: int
     steps: range
     observations: Observations
-    #: a single analysis has none, and refuses the filters that would use it
-    dynamics: Dynamics
+    #: absent in a single analysis; filters use `dynamics`
+    forecast_model: Dynamics | None
     #: the state's tiles
     domain: Decomposition
     seed: int
@@ -68,6 +68,14 @@ class Cycle:
     #: a job that ranks do between the forecast's steps
     background: Relay | None = None
     _made: dict[str, Any] = field(default_factory=dict, repr=False)
+
+    @property
+    def dynamics(self) -> Dynamics:
+        if self.forecast_model is None:
+            raise InputError(
+                f"the filter needs {Need.MODEL.value}, and a single analysis has none."
+            )
+        return self.forecast_model
 
     @property
     def last_step(self) -> int:

@@ -1,7 +1,12 @@
 """Filters that work on columns: all particles' values at this rank's part of the grid.
 
-`ColumnFilter` owns what comes before and after the update: inflation, the transpositions, and the
-touches that keep an ensemble healthy. `Rotating` and `Weighting` add options that several share.
+Every such filter takes the same steps, in this order:
+
+1. resample, if the weights are unequal;
+2. inflate the forecast, and `update` it;
+3. `finish`: redraw, rotate, add jitter, and relax to the prior spread.
+
+`Rotating` and `Weighting` add the options of two of those steps, and have no say in the order.
 """
 
 import math
@@ -92,7 +97,22 @@ class ColumnFilter(Filter):
         return inflate(ensemble.yield_columns(cycle.domain), self.inflation)
 
     def finish(self, cycle: Cycle, part: Update) -> None:
-        """Touch up some rows of the analysis, each on its own."""
+        """Touch up some rows of the analysis, each on its own. All filters keep this order."""
+        self._redraw(cycle, part)
+        self._rotate(cycle, part)
+        self._add_jitter(cycle, part)
+        self._relax_spread(part)
+
+    def _redraw(self, cycle: Cycle, part: Update) -> None:
+        """Noise that is part of the method itself, as in the LAPF."""
+
+    def _rotate(self, cycle: Cycle, part: Update) -> None:
+        """See `Rotating`."""
+
+    def _add_jitter(self, cycle: Cycle, part: Update) -> None:
+        """See `Weighting`."""
+
+    def _relax_spread(self, part: Update) -> None:
         if self.rtps:
             before, after = part.prior.std(axis=1), part.analysis.std(axis=1)
             growth = self.rtps * (before - after) / np.where(after > 1e-12 * before, after, np.inf)
@@ -106,13 +126,12 @@ class ColumnFilter(Filter):
 class Rotating(ColumnFilter):
     rotate: bool = option(False, "rotate the analysis at random, keeping mean and covariance")
 
-    def finish(self, cycle: Cycle, part: Update) -> None:
+    def _rotate(self, cycle: Cycle, part: Update) -> None:
         """One rotation serves the whole grid. It fades out where the observations do."""
         if self.rotate:
             count = part.prior.shape[1]
             rotation = cycle.once("rotation", lambda: Rotation(count, cycle.generator("rotation")))
             rotation.apply(part.analysis, part.influence)
-        super().finish(cycle, part)
 
 
 @dataclass(frozen=True)
@@ -136,13 +155,12 @@ class Weighting(ColumnFilter):
     def can_collapse(self) -> bool:
         return not self.min_ess and math.isinf(getattr(self, "radius", math.inf))
 
-    def finish(self, cycle: Cycle, part: Update) -> None:
+    def _add_jitter(self, cycle: Cycle, part: Update) -> None:
         if self.jitter:
             # It makes up for sampling error, so it vanishes with even weights and with large N.
             count = part.prior.shape[1]
             lost = np.maximum(1 - part.notes["ess"] / count, 0.0) / count
             add_shuffled_anomalies(cycle, part, self.jitter * np.sqrt(lost) * (part.influence > 0))
-        super().finish(cycle, part)
 
     def record(self, cycle: Cycle, notes: dict[str, Array]) -> None:
         domain = cycle.domain

@@ -45,14 +45,13 @@ class LAPF(LocalResampling):
         evidence.notes["rho"] = 1 + np.clip(surprise, -LARGEST_SURPRISE, LARGEST_SURPRISE)
         return super().analyse_tile(evidence, sites, values)
 
-    def finish(self, cycle: Cycle, part: Update) -> None:
+    def _redraw(self, cycle: Cycle, part: Update) -> None:
         count = part.prior.shape[1]
         rho = cycle.carried["rho"][part.rows]
         rho += self.adaptation * (part.notes["rho"] - rho)
         c = np.interp(rho, [1, 2], [self.least_noise, self.most_noise]) * part.influence
         draws = cycle.once("draws", lambda: anomalies(cycle.normal("lapf", range(count), count)))
         part.analysis += c[:, None] / math.sqrt(count - 1) * times(anomalies(part.prior), draws)
-        super().finish(cycle, part)
 
     def carry(self, items: int) -> dict[str, Array]:
         return {"rho": np.ones(items)}

@@ -1,0 +1,57 @@
+"""The analysis step that `hpcpf run` and `hpcpf analyse` share."""
+
+from contextlib import nullcontext
+from dataclasses import dataclass
+from typing import Protocol
+
+from hpcpf.experiment.screening import Screening
+from hpcpf.filters.base import Cycle
+from hpcpf.filters.resampling import resample
+from hpcpf.kernels.arrays import Array
+from hpcpf.parallel.ensemble import Ensemble
+from hpcpf.settings.plugins import Choice
+
+
+class Scorer(Protocol):
+    """Adds to `Cycle.scores`, and refuses an analysis that is not finite."""
+
+    def score_forecast(self, cycle: Cycle) -> None: ...
+
+    def score_analysis(self, cycle: Cycle) -> None: ...
+
+
+@dataclass(frozen=True)
+class AnalysisStep:
+    """Screen the observations, score the forecast, analyse, and score the analysis."""
+
+    method: Choice
+    scorer: Scorer
+    #: whether an analysis that ends with unequal weights is resampled
+    equal_weights: bool = False
+
+    def __call__(
+        self,
+        ensemble: Ensemble,
+        cycle: Cycle,
+        screening: Screening,
+        log_ratio: Array | None = None,
+    ) -> None:
+        """`log_ratio` is what the filter's forecast returned. All ranks call this together."""
+        method, timers = self.method.made, cycle.timers
+        forecast = cycle.forecast_model is not None and len(cycle.observations) > 0
+        with timers("scores"), method.as_forecast(ensemble, cycle) if forecast else nullcontext():
+            screening.check_forecast(ensemble)
+            self.scorer.score_forecast(cycle)
+        with timers("analysis"), self.method.labelled_errors:
+            if log_ratio is not None:
+                ensemble.reweight(log_ratio)
+            if len(cycle.observations):
+                method.analyse(ensemble, cycle)
+            elif forecast:
+                method.coast(ensemble, cycle)
+            if self.equal_weights and not ensemble.equally_weighted:
+                cycle.scores.setdefault("ess", ensemble.ess)
+                resample(ensemble, cycle)
+        with timers("scores"):
+            self.scorer.score_analysis(cycle)
+            screening.check_analysis(ensemble)
