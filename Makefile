@@ -1,6 +1,6 @@
 # make run        the main experiment under mpirun, then its figures
 # make test       the tests, serial and on several ranks
-# make test-slow  the benchmark and scaling scripts, and twenty kills of a run
+# make test-slow  the drivers, the job scripts, the comparison with the release, and other long tests
 # make lint       ruff, mypy and import-linter
 
 PYTHON ?= python3
@@ -27,10 +27,10 @@ run: install
 test: test-serial test-mpi
 
 test-serial: install
-	$(ACTIVATE) && pytest -m "not mpi and not slow" $(ARGS)
+	$(ACTIVATE) && pytest -n 2 -m "not mpi and not slow" $(ARGS)
 
 test-slow: install
-	$(ACTIVATE) && pytest -m slow $(ARGS)
+	$(ACTIVATE) && pytest -n 2 --dist loadfile -m slow $(ARGS)
 
 test-mpi: install
 	$(ACTIVATE) && MPIEXEC_TIMEOUT=900 mpirun -n 5 \

@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Mapping
 
 from hpcpf.filters.registry import FILTERS
-from hpcpf.formats.states.members import PriorSettings
+from hpcpf.formats.states.settings import PriorSettings, VariableSettings
 from hpcpf.models.registry import MODELS
 from hpcpf.options import Declared, declared, shown
 from hpcpf.settings.experiment import SECTIONS
@@ -40,6 +40,7 @@ def page() -> Iterator[str]:
         if name != "truth_model_error":
             yield from table(f"`[{name}]`", section)
     yield from table("`[prior]`, for `hpcpf analyse`", PriorSettings)
+    yield from table("`[variables.NAME]`", VariableSettings)
     yield "\n## Models"
     for name, model in MODELS.items():
         yield from table(f"`{name}`", model)

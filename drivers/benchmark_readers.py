@@ -13,7 +13,8 @@ import xarray as xr
 from hpcpf.experiment.given import Given
 from hpcpf.formats.observations.formats import read_file
 from hpcpf.formats.observations.request import Request
-from hpcpf.geometry.grid import Grid, Region
+from hpcpf.geometry.grid import Grid
+from hpcpf.geometry.layout import Layout
 from hpcpf.observations.options import ObservationOptions
 
 GRID = Grid((180, 360), coordinates={"lat": np.arange(-89.5, 90), "lon": np.arange(360)})
@@ -42,9 +43,9 @@ def write(path: Path, count: int) -> None:
 
 
 def load(path: Path) -> None:
-    region = Region.of(GRID)
-    table = read_file(path, Request(region, ObservationOptions(), cycling=False))
-    Given(table, region, np.zeros(len(table), np.int64)).network(slice(None))
+    layout = Layout.of(GRID)
+    table = read_file(path, Request(layout, ObservationOptions(), cycling=False))
+    Given(table, layout, np.zeros(len(table), np.int64)).network(layout, slice(None))
 
 
 def measure(path: Path, count: int) -> list[float]:

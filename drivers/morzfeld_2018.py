@@ -21,7 +21,7 @@ from hpcpf.diagnostics.scores import weighted_moments
 from hpcpf.diagnostics.timers import Timers
 from hpcpf.filters.base import Cycle
 from hpcpf.filters.proposal.optimal import Optimal
-from hpcpf.geometry.grid import tile_state
+from hpcpf.geometry.tiles import tile_state
 from hpcpf.models.diagonal import Diagonal
 from hpcpf.models.dynamics import Dynamics
 from hpcpf.numerics.random import Stream
@@ -138,11 +138,11 @@ def decoupled_optimal(r: float, count: int, variables: int) -> str:
     """The filter `optimal`, given one variable at a time."""
     model, comm, rng, scores = Diagonal(1), Communicator(), np.random.default_rng(0), []
     observer = Observer(
-        Network(model.grid, np.zeros((1, 1))), OPERATORS["identity"], ErrorModel(np.sqrt([r]))
+        Network.at(model.grid, np.zeros((1, 1))), OPERATORS["identity"], ErrorModel(np.sqrt([r]))
     )
     dynamics, domain = (
         Dynamics(model, model.climate, Stream(0, "")),
-        Decomposition(comm, count, tile_state(model.grid)),
+        Decomposition(comm, count, tile_state(observer.network.layout)),
     )
     for seed, truth in enumerate(rng.normal(0, math.sqrt(2), variables)):
         ensemble, observations = (

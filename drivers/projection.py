@@ -10,7 +10,7 @@ from hpcpf.experiment.twin import runners
 from hpcpf.filters.local.localized import Localized
 from hpcpf.filters.local.neighbours import Neighbours
 from hpcpf.filters.proposal.ewpf import EquivalentWeights
-from hpcpf.geometry.grid import tile_state
+from hpcpf.geometry.tiles import tile_state
 from hpcpf.kernels.arrays import Indices
 from hpcpf.numerics.resampling import ancestors_of, systematic
 from hpcpf.parallel.communicator import Communicator
@@ -56,12 +56,12 @@ class Traffic:
 
 def traffic(experiment: Experiment, ranks: int) -> Traffic:
     """A cycle's messages, from the decomposition that a job of this size would make."""
-    grid, method, count = experiment.model.grid, experiment.filter, experiment.ensemble.size
+    layout, method, count = experiment.layout, experiment.filter, experiment.ensemble.size
     comm = Communicator()
     comm.size = ranks  # plans are made without communicating
-    domain, rng = Decomposition(comm, count, tile_state(grid)), np.random.default_rng(0)
+    domain, rng = Decomposition(comm, count, tile_state(layout)), np.random.default_rng(0)
     particles, items = domain.particles, np.array([len(w) for w in domain.wanted])
-    flow, state = Traffic(*np.zeros((3, ranks))), 8 * grid.state_size
+    flow, state = Traffic(*np.zeros((3, ranks))), 8 * layout.state_size
     flow.transposition(particles.counts, items, times=2)  # the scores
     chain = np.array(runners(particles, experiment.observations.every))
     flow.sends(chain[:-1], chain[1:], state)
@@ -70,9 +70,9 @@ def traffic(experiment: Experiment, ranks: int) -> Traffic:
         flow.sends(others, 0 * others, 8 * maps * items[1:] / every)
     if isinstance(method, Localized):
         flow.transposition(particles.counts, items, times=1, back=1)
-        reach = method.radius + method.site_margin() * math.sqrt(len(grid.shape))
-        places = experiment.observations.draw_network(grid, rng).places
-        wanted = Neighbours(grid, domain, places, reach).transposition.wanted
+        reach = method.radius + method.site_margin() * math.sqrt(len(layout.names))
+        places = experiment.observations.draw_network(layout, rng).places
+        wanted = Neighbours(layout.space, domain, places, reach).transposition.wanted
         flow.transposition(particles.counts, np.array([len(w) for w in wanted]), times=1)
     elif isinstance(method, EquivalentWeights):
         for _ in range(20):  # which particles are kept is a matter of chance
@@ -106,7 +106,7 @@ def seconds_per_cycle(
     """
     count, cycles, timers = experiment.ensemble.size, measured["cycles"], measured["timers"]
     unit = {k: t * measured["ranks"] / (cycles * measured["particles"]) for k, t in timers.items()}
-    tiles, share = tile_state(experiment.model.grid).count, math.ceil(count / ranks)
+    tiles, share = tile_state(experiment.layout).count, math.ceil(count / ranks)
     by_tile = count * math.ceil(tiles / ranks) / tiles
     chain = runners(Partition(count, ranks), experiment.observations.every)
     flow = traffic(experiment, ranks)

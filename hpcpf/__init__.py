@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 from hpcpf.errors import HpcpfError, InputError, RunError, Stopped
 
 if TYPE_CHECKING:
-    from hpcpf.api import Analysis, analyse, check_model, run
+    from hpcpf.api import Analysis, analyse, check_model, describe, run
     from hpcpf.filters.base import Filter
     from hpcpf.filters.local.localized import Localized
     from hpcpf.filters.resampling import ResamplingFilter
@@ -43,6 +43,7 @@ __all__ = [
     "__version__",
     "analyse",
     "check_model",
+    "describe",
     "open_run",
     "option",
     "run",
@@ -50,7 +51,7 @@ __all__ = [
 
 # Imported at first use, which keeps the command line quick to start.
 _HOMES = {
-    "api": ("Analysis", "analyse", "check_model", "run"),
+    "api": ("Analysis", "analyse", "check_model", "describe", "run"),
     "filters.base": ("Filter",),
     "filters.local.localized": ("Localized",),
     "filters.resampling": ("ResamplingFilter",),

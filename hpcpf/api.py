@@ -2,7 +2,7 @@
 
 import os
 import warnings
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -13,11 +13,15 @@ from numpy.typing import ArrayLike
 from hpcpf.diagnostics.timers import Timers
 from hpcpf.errors import InputError
 from hpcpf.experiment import offline
+from hpcpf.experiment.in_memory import ArrayMembers, DatasetMembers
 from hpcpf.experiment.loop import Run
-from hpcpf.formats.states.members import take_land
-from hpcpf.geometry.grid import Grid, Region, state_shapes
+from hpcpf.formats.states.datasets import is_dataset, layout_of
+from hpcpf.formats.states.settings import Reading, variable_settings
+from hpcpf.geometry.grid import Grid
+from hpcpf.geometry.layout import Layout
 from hpcpf.kernels.arrays import Array, Indices
 from hpcpf.models.checker import find_faults
+from hpcpf.options import build
 from hpcpf.parallel.communicator import Communicator
 from hpcpf.parallel.ensemble import Ensemble
 from hpcpf.parallel.redistribution import regroup
@@ -61,8 +65,8 @@ def run(
 
 @dataclass(frozen=True)
 class Analysis:
-    #: this rank's members, in the shape in which they came
-    states: Array
+    #: this rank's members, as they came: an array of the same shape, or a Dataset
+    states: Any
     #: theirs, normalised over all ranks
     log_weights: Array
     #: the columns of feedback.csv
@@ -71,10 +75,10 @@ class Analysis:
 
 
 def analyse(
-    states: ArrayLike,
-    grid: Grid,
-    observations: PathLike | Mapping[str, Any],
-    filter: str | type | Mapping[str, Any],
+    states: Any,
+    grid: Grid | Layout | Sequence[str] | None = None,
+    observations: PathLike | Mapping[str, Any] | None = None,
+    filter: str | type | Mapping[str, Any] | None = None,
     settings: Mapping[str, Any] | None = None,
     *,
     comm: Any = None,
@@ -82,12 +86,18 @@ def analyse(
 ) -> Analysis:
     """One analysis of `states`, which has a member along its first axis and NaN on land.
 
+    `states` may also be an xarray Dataset with members along `realization`. In place of a `grid`
+    it takes the names of the variables to analyse, or None for all that have members.
+
     Each rank of `comm` passes its own members, any number of them; without `comm` this process
     works alone. The first rank's `observations` count: a file, or columns named as in a table.
-    `filter` is a name, or a [filter] table. `settings` may hold `seed` and `observations.` keys.
+    `filter` is a name, or a [filter] table. `settings` may hold `seed`, and keys of
+    `observations.`, `variables.` and, for a Dataset, `prior.`.
     The analysis has equal weights unless `log_weights` are passed.
     """
     with borrowed(comm) as ranks:
+        if observations is None or filter is None:
+            raise InputError('analyse needs observations and a filter, such as filter="letkf".')
         columns = None if isinstance(observations, str | os.PathLike) else observations
         tables = {
             "filter": filter if isinstance(filter, Mapping) else {"name": filter},
@@ -96,24 +106,53 @@ def analyse(
             },
         }
         chosen = ranks.together(lambda: load_analysis(tables, "analyse", settings or {}, False))
-        rows, logs = ranks.together(lambda: _rows(states, grid, log_weights))
-        held: Indices = np.append(0, ranks.allgather(np.array([len(rows)])).cumsum())
+        kind: Any = DatasetMembers if is_dataset(states) else ArrayMembers
+        source = ranks.together(lambda: kind(states, grid, chosen))
+        logs = ranks.together(lambda: _logs(log_weights, len(source.rows)))
+        held: Indices = np.append(0, ranks.allgather(np.array([len(logs)])).cumsum())
         if not held[-1]:
             raise InputError("states has no members. Put them along its first axis.")
-        ensemble = Ensemble(ranks, int(held[-1]), grid.state_size)
-        ensemble.states = regroup(ranks, rows, held, ensemble.partition.bounds)
+        ensemble = Ensemble(ranks, int(held[-1]), source.rows.shape[1])
+
+        def dealt(rows: Array) -> Array:
+            return regroup(ranks, rows, held, ensemble.partition.bounds)
+
+        ensemble.states = dealt(source.rows)
         ensemble.reweight(ranks.allgather(logs))
-        land = take_land(ensemble, Region.of(grid), lambda member: "states")
-        given = offline.place(chosen, Region.of(grid, land), ranks, columns)
+        layout = source.settle(ensemble, dealt)
+        given = offline.place(chosen, layout, ranks, columns)
         weighted = bool(ranks.sum_counts(np.array([int(log_weights is not None)]))[0])
-        outcome = offline.analyse(chosen, ensemble, given, Timers(ranks), weighted)
+        land = _land(layout)
+        ensemble.states[:, land] = 0.0
+        outcome = offline.analyse(chosen, ensemble, layout, given, Timers(ranks), weighted)
         _warn(outcome.warnings, ranks)
         ensemble.states[:, land] = np.nan
         mine = regroup(ranks, ensemble.states, ensemble.partition.bounds, held)
         weights = ensemble.log_weights[held[ranks.rank] : held[ranks.rank + 1]]
-        return Analysis(
-            mine.reshape(np.shape(states)), weights, outcome.feedback.columns(), outcome.summary
+        return Analysis(source.like(mine), weights, outcome.feedback.columns(), outcome.summary)
+
+
+def describe(
+    dataset: Any,
+    variables: Sequence[str],
+    auxiliary: Sequence[str] = (),
+    settings: Mapping[str, Any] | None = None,
+) -> Layout:
+    """The state made of these `variables` of an xarray Dataset, to serve as a model's `grid`.
+
+    Their points, levels, masks and bounds are found as in a prior's files. The `auxiliary` ones
+    follow their particle, but are not analysed. `settings` may hold `prior.` and `variables.` keys.
+    """
+    if not is_dataset(dataset):
+        raise InputError(f"describe needs an xarray Dataset, not {type(dataset).__name__}.")
+    tables = combine({}, "describe", settings or {})
+    if unknown := set(tables) - {"prior", "variables"}:
+        raise InputError(
+            f"describe takes `prior.` and `variables.` settings, not '{min(unknown)}'."
         )
+    reading = build(Reading, tables.get("prior", {}), "prior")
+    keys = variable_settings(tables.get("variables", {}))
+    return layout_of(dataset, variables, auxiliary, reading, keys)
 
 
 def check_model(model: type | str, **options: Any) -> list[str]:
@@ -122,27 +161,20 @@ def check_model(model: type | str, **options: Any) -> list[str]:
     return find_faults(lambda: model_of(tables).made)
 
 
-def _rows(states: ArrayLike, grid: Grid, log_weights: ArrayLike | None) -> tuple[Array, Array]:
-    if not isinstance(grid, Grid):
-        raise InputError(f"grid must be an hpcpf.Grid, not {type(grid).__name__}.")
-    try:
-        values: Array = np.ma.filled(np.ma.asarray(states, float), np.nan)
-    except (ValueError, TypeError) as error:
-        raise InputError(
-            "states must be an array of numbers, with members of one shape."
-        ) from error
-    shapes = state_shapes(grid)
-    if values.shape[1:] not in shapes and values.shape != (0,):
-        raise InputError(
-            f"states has the shape {values.shape}. After the members, this grid needs "
-            f"{' or '.join(map(str, shapes))}."
-        )
-    logs = np.zeros(len(values)) if log_weights is None else np.array(log_weights, float)
-    if logs.shape != (len(values),) or not (logs < np.inf).all():
-        raise InputError(
-            f"log_weights needs a number for each of this rank's {len(values)} members."
-        )
-    return values.reshape(len(values), grid.state_size), logs
+def _land(layout: Layout) -> Indices:
+    parts = [
+        layout.slices[f.name].start + np.flatnonzero(~f.wet)
+        for f in layout.analysed
+        if f.wet is not None
+    ]
+    return np.concatenate([np.empty(0, np.int64), *parts])
+
+
+def _logs(log_weights: ArrayLike | None, count: int) -> Array:
+    logs = np.zeros(count) if log_weights is None else np.array(log_weights, float)
+    if logs.shape != (count,) or not (logs < np.inf).all():
+        raise InputError(f"log_weights needs a number for each of this rank's {count} members.")
+    return logs
 
 
 def _warn(messages: Iterable[str], ranks: Communicator) -> None:

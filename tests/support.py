@@ -15,7 +15,8 @@ from hpcpf.diagnostics.timers import Timers
 from hpcpf.experiment.loop import Run
 from hpcpf.filters.base import Cycle, Need
 from hpcpf.filters.registry import FILTERS
-from hpcpf.geometry.grid import Grid, tile_state
+from hpcpf.geometry.grid import Grid
+from hpcpf.geometry.tiles import tile_state
 from hpcpf.observations.batch import Observations, Observer
 from hpcpf.observations.error_models import ErrorModel
 from hpcpf.observations.network import Network
@@ -75,7 +76,7 @@ def contents(folder):
 
 def observe(grid, positions, values, std, operator="identity", errors=ErrorModel):
     values = np.asarray(values, float)
-    network = Network(grid, np.asarray(positions, float).reshape(len(values), len(grid.shape)))
+    network = Network.at(grid, np.asarray(positions, float).reshape(len(values), len(grid.shape)))
     return Observations(
         Observer(network, OPERATORS[operator], errors(std * np.ones(len(values)))), values
     )
@@ -88,8 +89,8 @@ def ensemble_of(states, comm=None):
 
 
 def cycle_for(ensemble, observations, dynamics=None, steps=range(1, 2), seed=1):
-    grid, comm = observations.observer.network.grid, ensemble.comm
-    domain = Decomposition(comm, ensemble.size, tile_state(grid))
+    layout, comm = observations.observer.network.layout, ensemble.comm
+    domain = Decomposition(comm, ensemble.size, tile_state(layout))
     return Cycle(1, steps, observations, dynamics, domain, seed, Timers(comm))
 
 

@@ -5,17 +5,20 @@ import os
 from collections.abc import Sequence
 
 from hpcpf.cli import report
+from hpcpf.cli.fields import describe_field
 from hpcpf.diagnostics.collapse import digits_needed
 from hpcpf.errors import InputError
 from hpcpf.experiment import offline
 from hpcpf.experiment.collapse_estimate import first_tau_squared
 from hpcpf.experiment.inputs import read_inputs
+from hpcpf.geometry.layout import Layout
 from hpcpf.models.checker import find_faults
 from hpcpf.observations.status import counts, in_words
 from hpcpf.parallel.communicator import Communicator
 from hpcpf.settings import loading, resources
 from hpcpf.settings.analysis import AnalysisSettings, load_analysis
 from hpcpf.settings.experiment import load, model_of
+from hpcpf.settings.validation import state_warnings
 
 
 def check(name: str, overrides: Sequence[str], ranks: int) -> None:
@@ -41,11 +44,10 @@ def _check_model(tables: loading.Tables) -> None:
 
 def _check_analysis(settings: AnalysisSettings) -> None:
     members, _, given = offline.read_prior(settings, Communicator())
-    grid = given.region.grid
-    axes = zip(grid.dimensions, grid.shape, grid.periodic, strict=True)
-    shape = " by ".join(f"{n} along {name}{' (wraps)' * wraps}" for name, n, wraps in axes)
-    print(f"Prior: {members.count} members of {grid.state_size:,} values; {shape}")
-    print(f"Positions: {', '.join(grid.geometry.names)}; neighbours up to {grid.spacing:.4g} apart")
+    print(f"Prior: {members.count} members of {members.layout.state_size:,} values")
+    _print_fields(members.layout)
+    for warning in state_warnings(settings.choices["filter"], members.layout):
+        report.warn(warning)
     print(f"Observations: {in_words(counts(given.table.status))}")
 
 
@@ -59,6 +61,8 @@ def _check_experiment(text: str, name: str, overrides: Sequence[str], ranks: int
         _check_model(experiment.tables())
     memory, available = resources.memory_per_rank(experiment, ranks), resources.machine_memory()
     print(report.outline(experiment, ranks))
+    if experiment.variables or isinstance(experiment.model.grid, Layout):
+        _print_fields(experiment.layout)
     if inputs.timetable:
         print(f"Observations: {in_words(counts(inputs.timetable.given.table.status))}")
     print(f"Memory: about {resources.in_units(memory)} per rank")
@@ -76,3 +80,8 @@ def _check_experiment(text: str, name: str, overrides: Sequence[str], ranks: int
                 f"the weights of {size:,} particles are likely to collapse. Use a local filter, "
                 'or observations.error_kind = "grf".'
             )
+
+
+def _print_fields(layout: Layout) -> None:
+    for field in layout:
+        print(describe_field(field))

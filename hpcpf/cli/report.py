@@ -42,6 +42,8 @@ def print_summary(summary: dict[str, Any], folder: Path) -> None:
             cells = ("" if summary.get(key) is None else f"{summary[key]:.4g}" for key in keys)
             print(f"  {name.format(particles=particles):<26}{''.join(c.rjust(10) for c in cells)}")
     print(f"Observations: {in_words(summary['observations'])}")
+    if summary.get("clipped_values"):
+        print(f"Clipped to their bounds: {summary['clipped_values']:,} values")
     movements = [
         f"{part.replace('_', ' ')} {summary[f'{part}_norm']:.3g}"
         for part in ("model", "noise", "relaxation", "equal_weights")

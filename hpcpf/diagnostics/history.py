@@ -33,6 +33,7 @@ DESCRIPTIONS = {
     "stages": "stages in which the likelihood was tempered",
     "unconverged": "minimisations that did not converge",
     "tau_squared": "Snyder's tau squared of the forecast",
+    "clipped_values": "values that were put back on their variable's bounds",
     "failed_particles": "particles that stopped being finite",
 }
 

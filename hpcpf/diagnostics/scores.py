@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from hpcpf.diagnostics.crps import verify
-from hpcpf.geometry.grid import tile_sequence
+from hpcpf.geometry.tiles import tile_sequence
 from hpcpf.kernels import elementary
 from hpcpf.kernels.arrays import Array, Indices
 from hpcpf.kernels.compiled import kernel

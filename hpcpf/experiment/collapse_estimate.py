@@ -31,7 +31,10 @@ def first_tau_squared(inputs: Inputs) -> float | None:
         ensemble.states[:] = inputs.members.first(count)
     else:
         draw_ensemble(ensemble, experiment)
-    error, stream = experiment.model_error.covariance(model), Stream(experiment.seed, "model error")
+    error, stream = (
+        experiment.model_error.covariance(model, experiment.layout),
+        Stream(experiment.seed, "model error"),
+    )
     dynamics = Dynamics(model, error, stream, experiment.run.start_time)
     ahead = experiment.filter.weighs_ahead
     if ahead and not observer.operator.linear:
@@ -52,10 +55,12 @@ def _first_observer(inputs: Inputs) -> tuple[int, Observer]:
     experiment, design = inputs.experiment, inputs.experiment.observations
     if not inputs.timetable:
         return design.every, design.twin_observer(
-            experiment.model.grid, experiment.operator, experiment.seed
+            experiment.layout, experiment.operator, experiment.seed
         )
     given = inputs.timetable.given
     step = int(given.steps[0]) if len(given.steps) else 0
     return step, design.observer(
-        given.network(given.at(step)), experiment.operator, given.std[given.at(step)]
+        given.network(experiment.layout, given.at(step)),
+        experiment.operator,
+        given.std[given.at(step)],
     )

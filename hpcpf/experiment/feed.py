@@ -13,7 +13,6 @@ from hpcpf.experiment.screening import Feedback, Screening
 from hpcpf.filters.base import Need
 from hpcpf.formats.observations.formats import read_file
 from hpcpf.formats.observations.request import Request
-from hpcpf.geometry.grid import Region
 from hpcpf.kernels.arrays import Array, Indices, Mask
 from hpcpf.observations.batch import Observations, Observer
 from hpcpf.observations.status import Status
@@ -76,8 +75,8 @@ def read_timetable(experiment: Experiment, analysed_at_start: bool) -> Timetable
 
     So do the multiples of observations.every.
     """
-    design, run, region = experiment.observations, experiment.run, Region.of(experiment.model.grid)
-    table = read_file(Path(design.file), Request(region, design, cycling=True))
+    design, run, layout = experiment.observations, experiment.run, experiment.layout
+    table = read_file(Path(design.file), Request(layout, design, cycling=True))
     times = table.columns["time"]
     with np.errstate(over="ignore"):
         exact = np.nan_to_num((times - run.start_time) / experiment.model.dt, nan=-1.0)
@@ -93,7 +92,7 @@ def read_timetable(experiment: Experiment, analysed_at_start: bool) -> Timetable
         ends = np.union1d(ends, design.every * np.arange(1, count + 1))
     ends = ends[: run.cycles or None]
     table.leave_out(steps > ends.max(initial=0), Status.AFTER_END)
-    given = Given(table, region, steps)
+    given = Given(table, layout, steps)
     if not len(ends):
         raise InputError(
             f"{design.file} has no observations. For a forecast without any, set "
@@ -116,7 +115,7 @@ class FileFeed(Feed):
         given, experiment = self.given, self.experiment
         part = given.at(self.end(cycle))
         if self._last is None or not given.alike(part, self._last[0]):
-            network = given.network(part)
+            network = given.network(experiment.layout, part)
             self._last = (
                 part,
                 experiment.observations.observer(network, experiment.operator, given.std[part]),

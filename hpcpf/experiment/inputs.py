@@ -6,10 +6,12 @@ from pathlib import Path
 import numpy as np
 
 from hpcpf.experiment.feed import Timetable, read_timetable
-from hpcpf.formats.states.members import MemberFiles, PriorSettings
+from hpcpf.formats.states.members import MemberFiles
+from hpcpf.formats.states.settings import PriorSettings
 from hpcpf.observations.status import Status
 from hpcpf.parallel.communicator import Communicator
 from hpcpf.settings.experiment import Experiment
+from hpcpf.settings.validation import state_warnings
 
 
 @dataclass
@@ -26,7 +28,9 @@ class Inputs:
 
 
 def read_inputs(experiment: Experiment, comm: Communicator) -> Inputs:
-    inputs = Inputs(experiment)
+    inputs = Inputs(
+        experiment, warnings=state_warnings(experiment.choices["filter"], experiment.layout)
+    )
     if experiment.ensemble.file:
         _open_members(inputs, comm)
     if experiment.observations.file:
@@ -36,9 +40,11 @@ def read_inputs(experiment: Experiment, comm: Communicator) -> Inputs:
 
 def _open_members(inputs: Inputs, comm: Communicator) -> None:
     experiment, settings = inputs.experiment, inputs.experiment.ensemble
-    grid, start = experiment.model.grid, experiment.run.start_time
-    prior = PriorSettings((settings.file,), grid.variables, settings.member_dimension)
-    members = inputs.members = comm.together(lambda: MemberFiles(prior, grid))
+    layout, start = experiment.layout, experiment.run.start_time
+    prior = PriorSettings(
+        settings.member_dimension, files=(settings.file,), variables=layout.variables
+    )
+    members = inputs.members = comm.together(lambda: MemberFiles(prior, {}, layout))
     if settings.size not in (0, members.count):
         inputs.warnings.append(
             f"ensemble.file has {members.count} members, which overrides ensemble.size"

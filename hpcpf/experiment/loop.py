@@ -12,11 +12,11 @@ from hpcpf.experiment.recorder import Recorder
 from hpcpf.experiment.resume import RunState
 from hpcpf.experiment.schedule import Schedule
 from hpcpf.experiment.screening import Screening
-from hpcpf.experiment.start import draw_ensemble, initial_law, read_ensemble
+from hpcpf.experiment.start import draw_ensemble, initial_law
 from hpcpf.experiment.step import AnalysisStep
 from hpcpf.experiment.twin import Twin
 from hpcpf.filters.base import Cycle
-from hpcpf.geometry.grid import tile_state
+from hpcpf.geometry.tiles import tile_state
 from hpcpf.models.dynamics import Dynamics
 from hpcpf.numerics.random import Stream
 from hpcpf.parallel.communicator import Communicator
@@ -104,8 +104,8 @@ class Run:
 
     def _set_up(self, comm: Communicator, inputs: Inputs) -> None:
         experiment, folder = self.experiment, self.folder
-        model, grid = experiment.model, experiment.model.grid
-        error = experiment.model_error.covariance(model)
+        model, layout = experiment.model, experiment.layout
+        error = experiment.model_error.covariance(model, layout)
         stream = Stream(experiment.seed, "model error")
         self.dynamics = Dynamics(model, error, stream, experiment.run.start_time)
         self.feed = (
@@ -113,8 +113,8 @@ class Run:
             if inputs.timetable
             else Twin(experiment, self.timers, folder)
         )
-        ensemble = Ensemble(comm, experiment.ensemble.size, grid.state_size)
-        domain = Decomposition(comm, ensemble.size, tile_state(grid))
+        ensemble = Ensemble(comm, experiment.ensemble.size, layout.state_size)
+        domain = Decomposition(comm, ensemble.size, tile_state(layout))
         history = History(experiment.run.cycles, ensemble.size)
         carried = experiment.filter.carry(len(domain.items))
         self.state = RunState(ensemble, domain, history, self.feed, carried)
@@ -123,7 +123,7 @@ class Run:
 
     def _start(self, inputs: Inputs) -> None:
         if inputs.members:
-            read_ensemble(self.state.ensemble, inputs.members)
+            inputs.members.read(self.state.ensemble)
         else:
             draw_ensemble(self.state.ensemble, self.experiment)
 

@@ -1,10 +1,10 @@
 """One analysis with no model: of an ensemble in memory, or in files."""
 
-import dataclasses
 import json
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +14,7 @@ from hpcpf import __version__
 from hpcpf.diagnostics.history import collapsed
 from hpcpf.diagnostics.scores import score_state
 from hpcpf.diagnostics.timers import Timers
-from hpcpf.errors import RunError
+from hpcpf.errors import InputError, RunError
 from hpcpf.experiment.given import Given
 from hpcpf.experiment.screening import Feedback, Screening
 from hpcpf.experiment.step import AnalysisStep
@@ -22,7 +22,9 @@ from hpcpf.filters.base import Cycle
 from hpcpf.formats.observations.formats import read_columns, read_file
 from hpcpf.formats.observations.request import Request
 from hpcpf.formats.states.members import MemberFiles
-from hpcpf.geometry.grid import Region, tile_state
+from hpcpf.formats.states.settings import PriorSettings
+from hpcpf.geometry.layout import Layout
+from hpcpf.geometry.tiles import tile_state
 from hpcpf.observations.batch import Observations
 from hpcpf.observations.status import Status
 from hpcpf.parallel.communicator import Communicator
@@ -30,6 +32,7 @@ from hpcpf.parallel.ensemble import Ensemble
 from hpcpf.parallel.transposition import Decomposition
 from hpcpf.settings.analysis import AnalysisSettings
 from hpcpf.settings.resources import require_memory_for_analysis
+from hpcpf.settings.validation import state_warnings
 from hpcpf.storage.files import FORMAT_VERSION, write_text
 from hpcpf.storage.folder import RunFolder
 from hpcpf.storage.lock import FolderLock
@@ -47,7 +50,6 @@ class _Spread:
     """The scores of a state with no truth."""
 
     ensemble: Ensemble
-    water: float
 
     def score_forecast(self, cycle: Cycle) -> None:
         cycle.scores["forecast_spread"] = self._of(cycle)
@@ -60,43 +62,45 @@ class _Spread:
 
     def _of(self, cycle: Cycle) -> float:
         with np.errstate(all="ignore"):
-            return math.sqrt(
-                score_state(self.ensemble, cycle.domain, None).means["variance"] / self.water
-            )
+            return score_state(self.ensemble, cycle.domain, None).means["spread"]
 
 
 def place(
-    settings: AnalysisSettings, region: Region, comm: Communicator, columns: Any = None
+    settings: AnalysisSettings, layout: Layout, comm: Communicator, columns: Any = None
 ) -> Given:
     """The root reads the observations, from `columns` if there are any and else from the file."""
 
     def read() -> Given:
-        request = Request(region, settings.observations, cycling=False)
+        request = Request(layout, settings.observations, cycling=False)
         path = Path(settings.observations.file)
         table = read_file(path, request) if columns is None else read_columns(columns, request)
-        return Given(table, region, np.zeros(len(table), np.int64))
+        return Given(table, layout, np.zeros(len(table), np.int64))
 
     return comm.from_root(read)
 
 
 def analyse(
-    settings: AnalysisSettings, ensemble: Ensemble, given: Given, timers: Timers, weighted: bool
+    settings: AnalysisSettings,
+    ensemble: Ensemble,
+    layout: Layout,
+    given: Given,
+    timers: Timers,
+    weighted: bool,
 ) -> Outcome:
     """Update `ensemble`, which ends with equal weights unless it may be `weighted`."""
-    settings.require_suitable(ensemble.size)
-    region, everything, chosen = given.region, slice(None), settings.choices["filter"]
+    settings.require_suitable(ensemble.size, layout)
+    everything, chosen = slice(None), settings.choices["filter"]
     observer = settings.observations.observer(
-        given.network(everything), settings.choices["operator"].made, given.std
+        given.network(layout, everything), settings.choices["operator"].made, given.std
     )
-    domain = Decomposition(ensemble.comm, ensemble.size, tile_state(region.grid))
+    domain = Decomposition(ensemble.comm, ensemble.size, tile_state(layout))
     # A script that cycles would otherwise get the same random numbers at every analysis.
     seed = settings.seed + int.from_bytes(given.digest(everything)[:8], "little")
     observations = Observations(observer, given.values)
     carried = chosen.made.carry(len(domain.items))
     cycle = Cycle(1, range(1, 1), observations, None, domain, seed, timers, carried)
     screening, feedback = Screening(cycle, given.withheld, settings.observations), Feedback(given)
-    water = 1.0 if region.land is None else 1 - region.land.mean()
-    AnalysisStep(chosen, _Spread(ensemble, water), not weighted)(ensemble, cycle, screening)
+    AnalysisStep(chosen, _Spread(ensemble), not weighted)(ensemble, cycle, screening)
     feedback.note(everything, screening)
     feedback.require_some()
     if (used := screening.status == Status.USED).any():
@@ -111,6 +115,7 @@ def analyse(
         "particles": ensemble.size,
         "cycles": 1,
         **dict.fromkeys(("rmse", "mse", "crps")),
+        "clipped_values": 0,
         **cycle.scores,
         "observations": feedback.counts(),
         "collapsed_cycles": collapsed(cycle.scores["ess"], ensemble.size),
@@ -119,22 +124,29 @@ def analyse(
         cycle.warnings.append("the observations have several times, and all count as the prior's")
     if not len(given.table):
         cycle.warnings.append(f"{given.table.origin} has no observations: the prior stays as it is")
-    return Outcome(summary, feedback, cycle.warnings)
+    return Outcome(summary, feedback, state_warnings(chosen, layout) + cycle.warnings)
 
 
 def read_prior(
     settings: AnalysisSettings, comm: Communicator
 ) -> tuple[MemberFiles, Ensemble, Given]:
     prior = settings.prior
-    assert prior is not None
-    members = comm.together(lambda: MemberFiles(prior))
-    region = members.layout.region
+    assert isinstance(prior, PriorSettings)
+    members = comm.together(lambda: MemberFiles(prior, settings.variables))
+    size, copies = members.layout.state_size, settings.choices["filter"].made.copies[0]
     settings.require_suitable(members.count)
-    copies = settings.choices["filter"].made.copies[0]
-    require_memory_for_analysis(members.count, region.grid.state_size, copies, comm)
-    ensemble = Ensemble(comm, members.count, region.grid.state_size)
-    region = dataclasses.replace(region, land=members.read(ensemble))
-    return members, ensemble, place(settings, region, comm)
+    require_memory_for_analysis(members.count, size, copies, comm)
+    ensemble = Ensemble(comm, members.count, size)
+    layout = members.read(ensemble)
+    settings.require_suitable(members.count, layout)
+    try:
+        return members, ensemble, place(settings, layout, comm)
+    except InputError:
+        # The observations may come in a rotated grid's own coordinates.
+        if members.description and (axes := members.description.rotated_axes):
+            with suppress(InputError):
+                return read_prior(replace(settings, prior=replace(prior, coordinates=axes)), comm)
+        raise
 
 
 def analyse_files(
@@ -148,7 +160,7 @@ def analyse_files(
     comm, locks = timers.comm, []
     members, ensemble, given = read_prior(settings, comm)
     inputs = [*members.paths, Path(settings.observations.file), *more_inputs]
-    targets = members.targets(folder.path)
+    targets = [path for member in members.targets(folder.path) for path in member]
 
     def take_folder() -> None:
         folder.protect(inputs, targets)
@@ -158,16 +170,19 @@ def analyse_files(
 
     try:
         comm.on_root(take_folder)
-        outcome = analyse(settings, ensemble, given, timers, members.log_weights is not None)
+        outcome = analyse(
+            settings, ensemble, members.layout, given, timers, members.log_weights is not None
+        )
         with timers("output"):
             comm.on_root(lambda: folder.clear(True, targets))
             comm.on_root(lambda: write_text(folder.config, settings.to_toml()))
-            if clipped := members.write(ensemble, given.region.land, folder.path):
+            if clipped := members.write(ensemble, folder.path):
                 outcome.warnings.append(
                     f"{clipped:,} values were clipped to the range that their variable can store"
                 )
             comm.on_root(lambda: outcome.feedback.write(folder.feedback))
-        outcome.summary |= {"clipped_values": clipped, "ranks": comm.size, "timers": timers.means()}
+        outcome.summary |= {"ranks": comm.size, "timers": timers.means()}
+        outcome.summary["clipped_values"] += clipped
         outcome.summary["wall_seconds"] = timers.elapsed
         comm.on_root(
             lambda: write_text(folder.summary, json.dumps(outcome.summary, indent=2) + "\n")

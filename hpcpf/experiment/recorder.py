@@ -30,10 +30,10 @@ class Recorder:
         self.experiment, self.folder = experiment, folder
         self.timers, self.comm = timers, timers.comm
         self.ensemble, self.history, self.feed = state.ensemble, state.history, state.feed
-        grid, points = experiment.model.grid, experiment.output.flat_points(experiment.model.grid)
-        self.output = Output(folder, grid, not experiment.choices["model"].file, points)
+        layout, points = experiment.layout, experiment.output.flat_points(experiment.layout)
+        self.output = Output(folder, layout, not experiment.choices["model"].file, points)
         #: the elements of the state at which every particle is recorded
-        self._watched = (grid.points * np.arange(len(grid.variables))[:, None] + points).ravel()
+        self._watched = np.concatenate([own.start + points for own in layout.slices.values()])
 
     def score_forecast(self, cycle: Cycle) -> None:
         state = score_state(self.ensemble, cycle.domain, self.feed.truth)
@@ -136,6 +136,7 @@ class Recorder:
             "rank_flatness": flatness(ranks) if "rmse" in series else None,
             "observations": self.feed.counts(),
             "failed_particles": int(series["failed_particles"].sum()),
+            "clipped_values": int(np.nansum(series.get("clipped_values", 0))),
             "unconverged": int(np.nansum(series.get("unconverged", 0))),
             "collapsed_cycles": collapsed(series["ess"], self.ensemble.size),
             "ranks": self.comm.size,

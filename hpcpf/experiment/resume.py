@@ -138,7 +138,8 @@ def _require_not_past(experiment: Experiment, checkpoint: Checkpoint) -> None:
 def _flat(tables: Tables) -> dict[str, Any]:
     flat: dict[str, Any] = {}
     for name, table in tables.items():
+        inner = _flat(table) if name == "variables" else table
         flat |= (
-            {f"{name}.{k}": v for k, v in table.items()} if type(table) is dict else {name: table}
+            {f"{name}.{k}": v for k, v in inner.items()} if type(table) is dict else {name: table}
         )
     return flat

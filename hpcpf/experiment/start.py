@@ -2,8 +2,6 @@
 
 import numpy as np
 
-from hpcpf.errors import InputError
-from hpcpf.formats.states.members import MemberFiles
 from hpcpf.kernels.arrays import Array
 from hpcpf.numerics.covariance import Covariance
 from hpcpf.numerics.random import Stream
@@ -24,15 +22,8 @@ def initial_law(experiment: Experiment) -> tuple[Array, Covariance] | None:
     if settings.initial == "climatology":
         climate = getattr(model, "climate", None)
         return climate and (np.zeros(model.grid.state_size), climate)
-    covariance = experiment.model_error.with_variance(model.grid, settings.initial_spread**2)
+    covariance = experiment.model_error.with_variance(experiment.layout, settings.initial_spread**2)
     return first_state(experiment), covariance
-
-
-def read_ensemble(ensemble: Ensemble, members: MemberFiles) -> None:
-    if members.read(ensemble).any():
-        raise InputError(
-            f"{members.paths[0]} has missing values, and a model needs a whole state. Fill them."
-        )
 
 
 def draw_ensemble(ensemble: Ensemble, experiment: Experiment) -> None:

@@ -4,6 +4,7 @@ from contextlib import nullcontext
 from dataclasses import dataclass
 from typing import Protocol
 
+from hpcpf.experiment.limits import clip, transformed
 from hpcpf.experiment.screening import Screening
 from hpcpf.filters.base import Cycle
 from hpcpf.filters.resampling import resample
@@ -22,7 +23,7 @@ class Scorer(Protocol):
 
 @dataclass(frozen=True)
 class AnalysisStep:
-    """Screen the observations, score the forecast, analyse, and score the analysis."""
+    """Screen the observations, score the forecast, analyse, keep the bounds, and score again."""
 
     method: Choice
     scorer: Scorer
@@ -46,12 +47,16 @@ class AnalysisStep:
             if log_ratio is not None:
                 ensemble.reweight(log_ratio)
             if len(cycle.observations):
-                method.analyse(ensemble, cycle)
+                wanted = method.takes_transforms and cycle.layout.has_transforms
+                with transformed(ensemble, cycle) if wanted else nullcontext():
+                    method.analyse(ensemble, cycle)
             elif forecast:
                 method.coast(ensemble, cycle)
             if self.equal_weights and not ensemble.equally_weighted:
                 cycle.scores.setdefault("ess", ensemble.ess)
                 resample(ensemble, cycle)
+            if (clipped := clip(ensemble, cycle.layout)) is not None:
+                cycle.scores["clipped_values"] = clipped
         with timers("scores"):
             self.scorer.score_analysis(cycle)
             screening.check_analysis(ensemble)

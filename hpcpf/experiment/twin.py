@@ -13,6 +13,7 @@ from hpcpf.kernels.arrays import Array, Mask
 from hpcpf.models.dynamics import Dynamics
 from hpcpf.numerics.random import Stream
 from hpcpf.observations.batch import Observations
+from hpcpf.observations.network import Network
 from hpcpf.observations.status import NAMES
 from hpcpf.parallel.partition import Partition
 from hpcpf.parallel.relay import Relay
@@ -46,11 +47,11 @@ class Twin(Feed):
         self.particles = Partition(experiment.ensemble.size, self.comm.size)
         self.dynamics = Dynamics(
             model,
-            error.covariance(model),
+            error.covariance(model, experiment.layout),
             Stream(seed, "truth"),
             experiment.run.start_time,
         )
-        self.observer = design.twin_observer(model.grid, experiment.operator, seed)
+        self.observer = design.twin_observer(experiment.layout, experiment.operator, seed)
         self._true_errors = design.true_errors(self.observer)
         exported = experiment.output.observations and self.comm.is_root
         self._export = GrowingTable(folder.observations) if exported else None
@@ -96,13 +97,12 @@ class Twin(Feed):
     def note(self, cycle: int, screening: Screening) -> None:
         self._counts += np.bincount(screening.status, minlength=len(NAMES))
         if self._export:
-            network, grid = self.observer.network, self.observer.network.grid
-            coordinates = grid.geometry.coordinates(network.positions).T
+            network = self.observer.network
             self._export.append(
                 {
                     "time": np.full(network.size, self.experiment.time_at(self.end(cycle))),
-                    **dict(zip(grid.geometry.names, coordinates, strict=True)),
-                    "variable": np.array(grid.variables, object)[network.layers],
+                    **network.coordinates,
+                    **_levels(network),
                     "value": screening.offered.values,
                     "error_std": self.observer.errors.std,
                 }
@@ -125,3 +125,15 @@ class Twin(Feed):
 
     def counts(self) -> dict[str, int]:
         return dict(zip(NAMES, self._counts.tolist(), strict=True))
+
+
+def _levels(network: Network) -> dict[str, np.ndarray]:
+    """The columns that say which layer each observation is of."""
+    layout, layers = network.layout, network.stencils.layers
+    columns = {d: np.full(network.size, np.nan) for field in layout.analysed for d in field.axes}
+    for field, rows in network.by_field():
+        shape = [len(axis) for axis in field.axes.values()]
+        indices = np.unravel_index(layers[rows] - layout.first_layer(field.name), shape or [1])
+        for (name, axis), index in zip(field.axes.items(), indices, strict=False):
+            columns[name][rows] = axis[index]
+    return {**columns, "variable": np.array(layout.variables, object)[layout.layer_fields[layers]]}

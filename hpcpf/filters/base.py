@@ -11,6 +11,7 @@ import numpy as np
 from hpcpf.diagnostics.timers import Timers
 from hpcpf.errors import DivergenceError, InputError
 from hpcpf.geometry.grid import Grid
+from hpcpf.geometry.layout import Layout
 from hpcpf.kernels.arrays import Array, Indices, Mask
 from hpcpf.models.dynamics import Dynamics, Steering
 from hpcpf.numerics.covariance import Covariance
@@ -40,6 +41,9 @@ class Need(Enum):
     GAUSSIAN_ERRORS = 'Gaussian observation errors (observations.error_kind other than "laplace")'
     POINTWISE_OPERATOR = "an operator of the value at each observation (`apply`, not `predict`)"
     TWO_PARTICLES = "at least two particles (ensemble.size)"
+    RECTANGLE = "all variables on one rectangular or curvilinear grid"
+    WHOLE_STATE = "a state with neither land nor auxiliary variables"
+    LEVELS = "a variable with levels, since it has a filter.vertical_radius"
 
 
 @dataclass
@@ -83,8 +87,15 @@ class Cycle:
         return self.steps.stop - 1
 
     @property
+    def layout(self) -> Layout:
+        return self.observations.observer.network.layout
+
+    @property
     def grid(self) -> Grid:
-        return self.observations.observer.network.grid
+        """For filters that have the need `RECTANGLE`."""
+        if self.layout.grid is None:
+            raise InputError(f"the filter needs {Need.RECTANGLE.value}.")
+        return self.layout.grid
 
     def once(self, key: str, make: Callable[[], T]) -> T:
         """Make something once in this cycle, however many tiles ask for it."""
@@ -132,7 +143,7 @@ class Filter:
     #: how many N×N matrices
     matrices: ClassVar[int] = 0
 
-    def workspace(self, grid: Grid, particles: int, ranks: int) -> float:
+    def workspace(self, grid: Grid | Layout, particles: int, ranks: int) -> float:
         """How many values a rank holds beside its `copies`."""
         return self.matrices * particles**2
 
@@ -140,6 +151,11 @@ class Filter:
     def demands(self) -> tuple[Need, ...]:
         """`needs`, for a filter whose options change them."""
         return self.needs
+
+    @property
+    def takes_transforms(self) -> bool:
+        """Whether its analysis can work on transformed values, which no model can take."""
+        return not {Need.MODEL, Need.MODEL_ERROR, Need.RECTANGLE} & set(self.demands)
 
     @property
     def weighs_ahead(self) -> bool:

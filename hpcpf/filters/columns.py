@@ -153,7 +153,11 @@ class Weighting(ColumnFilter):
 
     @property
     def can_collapse(self) -> bool:
-        return not self.min_ess and math.isinf(getattr(self, "radius", math.inf))
+        return not self.min_ess and not self._is_local
+
+    @property
+    def _is_local(self) -> bool:
+        return any(getattr(self, key, math.inf) < math.inf for key in ("radius", "vertical_radius"))
 
     def _add_jitter(self, cycle: Cycle, part: Update) -> None:
         if self.jitter:
@@ -167,7 +171,7 @@ class Weighting(ColumnFilter):
         both = np.column_stack([notes.get(name, np.empty(0)) for name in ("ess", "power")])
         ess, power = domain.total(both) / len(domain.tiling.items)
         cycle.scores |= {"ess": float(ess), "likelihood_power": float(power)}
-        if getattr(self, "radius", math.inf) < math.inf:
+        if self._is_local:
             cycle.maps["local_ess"] = both[:, 0]
 
 

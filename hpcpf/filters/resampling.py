@@ -42,7 +42,7 @@ class ResamplingFilter(Filter):
             return
         draw = _weighted_gaussian(ensemble, cycle)
         ancestors = resample(ensemble, cycle, self.resampling)
-        bandwidth = self.jitter * ensemble.size ** (-1 / (ensemble.states.shape[1] + 4))
+        bandwidth = self.jitter * ensemble.size ** (-1 / (len(cycle.domain.tiling.items) + 4))
         mine = ancestors[ensemble.mine.start : ensemble.mine.stop]
         duplicates = np.flatnonzero(np.bincount(ancestors)[mine] > 1)
         _add_to_rows(ensemble.states, duplicates, bandwidth, draw(duplicates))
@@ -76,12 +76,13 @@ def _weighted_gaussian(ensemble: Ensemble, cycle: Cycle) -> Callable[[Indices], 
         columns -= times(columns, weights[:, None])
         columns *= np.sqrt(weights * factor)
         columns = times(columns, cycle.normal("jitter", range(count), count))
-        draws = np.empty_like(ensemble.states)
+        draws = np.zeros_like(ensemble.states)
         cycle.domain.to_rows(columns, draws)
         return lambda rows: draws[rows]
     covariance = factor * weighted_covariance(ensemble, weights)
     variances, axes = np.linalg.eigh(covariance)
     root = np.sqrt(np.maximum(variances, 0.0))[:, None] * axes.T
+    root[:, cycle.domain.others] = 0.0
     return lambda rows: times(cycle.normal("jitter", mine.start + rows, size), root)
 
 

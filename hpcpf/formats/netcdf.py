@@ -1,7 +1,8 @@
-"""NetCDF files that other programs wrote: opening them, and CF's packing and coordinates."""
+"""NetCDF files that other programs wrote: opening them, and reading and changing their values."""
 
+import re
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -10,6 +11,7 @@ import numpy as np
 
 from hpcpf.errors import InputError
 from hpcpf.formats.netcdf_header import declared_length
+from hpcpf.formats.packing import Packing
 from hpcpf.geometry.coordinates import standard_name
 from hpcpf.kernels.arrays import Array
 from hpcpf.storage.files import reason
@@ -19,6 +21,14 @@ if TYPE_CHECKING:
 
 _ROLES = {"degreen": "lat", "degreenorth": "lat", "degreee": "lon", "degreeeast": "lon"}
 _MODEL_NAMES = {"nav_lat": "lat", "nav_lon": "lon", "xlat": "lat", "xlong": "lon"}
+_EXTREMES: dict[str, Any] = {
+    "actual_range": slice(None),
+    "actual_min": 0,
+    "actual_max": 1,
+    "data_min": 0,
+    "data_max": 1,
+}
+_CHECKSUM = re.compile(r"checksum|chksum|^(md5|sha\d+|crc32)(sum)?$")
 _DAMAGE = (OSError, RuntimeError, LookupError, ValueError, OverflowError, AttributeError, TypeError)
 
 
@@ -57,9 +67,15 @@ def attribute(variable: Any, name: str) -> str:
 
 def role(variable: Any) -> str:
     """`lat` or `lon` if CF's attributes or the name say so, else nothing."""
-    units = attribute(variable, "units").lower().replace("degrees", "degree").replace("_", "")
-    name = _MODEL_NAMES.get(variable.name.lower(), variable.name)
-    clues = _ROLES.get(units, ""), *map(standard_name, (attribute(variable, "standard_name"), name))
+    return role_by(
+        variable.name, attribute(variable, "units"), attribute(variable, "standard_name")
+    )
+
+
+def role_by(name: str, units: str, standard: str) -> str:
+    units = units.lower().replace("degrees", "degree").replace("_", "")
+    names = standard, _MODEL_NAMES.get(name.lower(), name)
+    clues = _ROLES.get(units, ""), *map(standard_name, names)
     return next((clue for clue in clues if clue in ("lat", "lon")), "")
 
 
@@ -67,83 +83,75 @@ def is_numeric(variable: Any) -> bool:
     return isinstance(variable.datatype, np.dtype) and variable.datatype.kind in "iuf"
 
 
-def unpacked(variable: Any, index: Any = ...) -> Array:
-    """Values in double precision, with NaN for those that are missing."""
-    variable.set_auto_scale(False)
-    raw, kind = variable[index], _stored_type(variable)
-    values = np.asarray(np.ma.getdata(raw)).astype(kind).astype(float)
-    missing = np.ma.getmaskarray(raw)
-    if kind.kind != variable.dtype.kind:  # unscaled, netCDF4 compares unsigned data as signed
-        low, high, _ = _limits(variable, kind)
-        missing = (
-            (values < low) | (values > high) | np.isin(values, _numbers(variable, "_FillValue"))
-        )
-    # netCDF4 ignores a code that the variable's type has to round, such as −999.9 in float32.
-    missing = missing | np.isin(values, _numbers(variable, "missing_value"))
-    scale, offset = _packing(variable)
-    if (scale, offset) != (1, 0):
-        values = values * scale + offset
-    return np.where(missing, np.nan, values)
+def unpacked(variable: Any, index: Any = ..., lenient: bool = False) -> Array:
+    """Values in double precision, with NaN for those that are missing.
+
+    So are those outside the valid range, unless `lenient`.
+    """
+    variable.set_auto_maskandscale(False)
+    packing = Packing.of(variable)
+    values = np.asarray(variable[index]).astype(packing.kind, copy=False).astype(float)
+    for code in packing.codes:
+        values[values == code] = np.nan
+    if not lenient:
+        low, high = packing.valid
+        values[(values < low) | (values > high)] = np.nan
+    return packing.unpack(values)
+
+
+def is_single(variable: Any) -> bool:
+    return bool(variable.dtype == np.float32) and not Packing.of(variable).scaled
+
+
+def as_meant(values: Array) -> Array:
+    """A short array that was stored in float32, with the decimals that were meant, such as 0.1."""
+    return values.astype(np.float32).astype(str).astype(float) if values.size < 10**5 else values
 
 
 def decimals(variable: Any) -> Array:
-    """`unpacked`, but a short float32 axis gets the decimals meant, such as 0.1."""
-    values = unpacked(variable)
-    if variable.dtype == np.float32 and values.size < 10**5 and _packing(variable) == (1, 0):
-        return values.astype(np.float32).astype(str).astype(float)
-    return values
+    return as_meant(unpacked(variable)) if is_single(variable) else unpacked(variable)
 
 
-def store(variable: Any, index: Any, values: Array) -> int:
+def store(
+    variable: Any, index: Any, values: Array, bounds: tuple[float, float] = (-np.inf, np.inf)
+) -> int:
     """Write `values` as the variable packs them, leaving alone what is NaN in `values`.
 
-    Returns how many had to be clipped to what the type and the valid range allow.
+    Rounding takes none out of `bounds`. Returns how many had to be clipped to what the type and
+    the valid range allow.
     """
     variable.set_auto_maskandscale(False)
-    kind, (scale, offset), old = _stored_type(variable), _packing(variable), variable[index]
-    new = (values - offset) / scale if (scale, offset) != (1, 0) else values
-    new = new if kind.kind == "f" else np.rint(new)
-    low, high, reserved = _limits(variable, kind)
-    clipped = int(((new < low) | (new > high)).sum())
-    new = np.clip(new, low, high)
-    for code in reserved if kind.kind != "f" else ():
-        new[new == code] += 1
-    packed = np.nan_to_num(new).astype(kind).astype(old.dtype)
-    variable[index] = np.where(np.isnan(values), old, packed)
+    packing, old = Packing.of(variable), variable[index]
+    new, clipped = packing.pack(values, bounds)
+    variable[index] = np.where(np.isnan(values), old, new.astype(old.dtype))
     return clipped
 
 
-def _limits(variable: Any, kind: np.dtype) -> tuple[float, float, list[float]]:
-    """The least and greatest stored value that reads back as data, and the codes for missing."""
-    from netCDF4 import default_fillvals
+def renew_attributes(variable: Any) -> None:
+    """After its values have changed."""
 
-    info: Any = np.finfo(kind) if kind.kind == "f" else np.iinfo(kind)
-    valid = _numbers(variable, "valid_range")
-    low = max([float(info.min), *valid[:1], *_numbers(variable, "valid_min")])
-    high = min([float(info.max), *valid[1:], *_numbers(variable, "valid_max")])
-    fill = default_fillvals[variable.dtype.str[1:]]
-    reserved = sorted(_numbers(variable, "_FillValue", fill) + _numbers(variable, "missing_value"))
-    while kind.kind != "f" and high in reserved and high - 1 < high:
-        high -= 1
-    return low, high, reserved
+    def parts() -> Iterator[Array]:
+        yield from (
+            unpacked(variable, k) for k in (range(len(variable)) if variable.ndim > 2 else [...])
+        )
+
+    attributes = {name: variable.getncattr(name) for name in variable.ncattrs()}
+    for name, value in stale_attributes(attributes, parts).items():
+        variable.delncattr(name) if value is None else variable.setncattr(name, value)
 
 
-def _numbers(variable: Any, name: str, default: Any = ()) -> list[float]:
-    """An attribute's values in the stored type. Like netCDF4, integers ignore fractional ones."""
-    given, kind = np.ravel(getattr(variable, name, default)), _stored_type(variable)
-    if given.dtype.kind not in "iuf":
-        return []
-    with np.errstate(all="ignore"):
-        stored, signed = given.astype(kind), given.astype(variable.dtype)
-    fits = kind.kind == "f" or ((stored == given) | (signed == given)).all()
-    return stored.astype(float).tolist() if fits else []
-
-
-def _packing(variable: Any) -> tuple[float, float]:
-    scale, offset = getattr(variable, "scale_factor", 1), getattr(variable, "add_offset", 0)
-    return float(np.ravel(scale)[0]), float(np.ravel(offset)[0])
-
-
-def _stored_type(variable: Any) -> np.dtype:
-    unsigned = attribute(variable, "_Unsigned").lower() == "true" and variable.dtype.kind == "i"
-    return np.dtype(f"u{variable.dtype.itemsize}" if unsigned else variable.dtype)
+def stale_attributes(
+    attributes: Mapping[str, Any], parts: Callable[[], Iterable[Array]]
+) -> dict[str, Any]:
+    """Those that new values, which come in `parts`, make false: with their new value, or None."""
+    stale: dict[str, Any] = {name: None for name in attributes if _CHECKSUM.search(name.lower())}
+    if extremes := [name for name in attributes if name.lower() in _EXTREMES]:
+        ends = np.array(
+            [(np.fmin.reduce(part, None), np.fmax.reduce(part, None)) for part in parts()]
+        )
+        both = np.array([np.fmin.reduce(ends, None), np.fmax.reduce(ends, None)])
+    for name in extremes:
+        kind = np.asarray(attributes[name]).dtype
+        fits = kind.kind == "f" or (kind.kind in "iu" and not (both % 1).any())
+        stale[name] = both[_EXTREMES[name.lower()]].astype(kind if fits else float)
+    return stale

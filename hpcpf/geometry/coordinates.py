@@ -4,11 +4,8 @@
 degrees. *Places* lie in a `Space`, which measures distances. Each has a row for every point.
 """
 
-import itertools
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
-from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -18,15 +15,13 @@ from hpcpf.kernels.arrays import Array
 
 LATITUDES, LONGITUDES = ("lat", "latitude"), ("lon", "longitude")
 #: A point this far outside the grid, in grid points, is on its edge but for rounding.
-_EDGE = 1e-4
+EDGE = 1e-4
 
 
 class Axis:
     """Rising or falling coordinates along one dimension. A `period` of zero means no wrapping."""
 
-    def __init__(
-        self, name: str, values: Array, period: float = 0.0, margin: float = _EDGE
-    ) -> None:
+    def __init__(self, name: str, values: Array, period: float = 0.0, margin: float = EDGE) -> None:
         steps = np.diff(values)
         if not (np.isfinite(values).all() and ((steps > 0).all() or (steps < 0).all())):
             raise InputError(f"the coordinate '{name}' must rise or fall throughout. Sort it.")
@@ -77,12 +72,14 @@ class Geometry(ABC):
         """Positions, with NaN in the rows that are off the grid."""
 
     def places(self, positions: Array) -> Array:
-        return self._embed(self.coordinates(positions))
+        return embed(self.space, self.names, self.coordinates(positions))
 
-    def _embed(self, coordinates: Array) -> Array:
-        if not isinstance(self.space, Sphere):
-            return coordinates
-        return Sphere.at(*(coordinates[..., self.names.index(name)] for name in ("lat", "lon")))
+
+def embed(space: Space, names: Sequence[str], coordinates: Array) -> Array:
+    """The places of `coordinates`, whose last axis is in the order of `names`."""
+    if not isinstance(space, Sphere):
+        return coordinates
+    return Sphere.at(*(coordinates[..., names.index(name)] for name in ("lat", "lon")))
 
 
 class Cartesian(Geometry):
@@ -101,7 +98,7 @@ class Cartesian(Geometry):
         return np.column_stack(list(map(Axis.coordinates, self.axes, positions.T)))
 
     def locate(self, coordinates: Array) -> Array:
-        return _snapped(np.column_stack(list(map(Axis.locate, self.axes, coordinates.T))))
+        return snapped(np.column_stack(list(map(Axis.locate, self.axes, coordinates.T))))
 
 
 class Counting(Cartesian):
@@ -130,96 +127,7 @@ class LatitudeLongitude(Cartesian):
 
     def locate(self, coordinates: Array) -> Array:
         turns = [360.0 * (name == "lon") for name in self.names]
-        return _snapped(np.column_stack(list(map(Axis.locate, self.axes, coordinates.T, turns))))
-
-
-class Curvilinear(Geometry):
-    """Two coordinates at every point of a plane, and bilinear cells between them."""
-
-    def __init__(self, fields: Mapping[str, Array], periodic: Sequence[bool]) -> None:
-        self.names, self.periodic = tuple(fields), np.array(periodic)
-        self.space = Sphere() if set(fields) == {"lat", "lon"} else Space(np.zeros(2))
-        nodes = self._embed(np.stack(list(fields.values()), axis=-1))
-        if not np.isfinite(nodes).all() or min(nodes.shape[:2]) < 2:
-            raise InputError(
-                f"the coordinates {' and '.join(fields)} need a value at every point, on land too, "
-                "and two points along each dimension."
-            )
-        self.nodes = np.pad(nodes, [*((0, int(wraps)) for wraps in periodic), (0, 0)], "wrap")
-        self._last = np.array(self.nodes.shape[:2]) - 1
-        chord = max(np.linalg.norm(np.diff(self.nodes, axis=a), axis=2).max() for a in (0, 1))
-        self.spacing = float(chord) * np.pi / 2  # no arc is longer
-
-    def places(self, positions: Array) -> Array:
-        points = self._patch(positions)[0]
-        if isinstance(self.space, Sphere):
-            points *= Sphere.RADIUS / np.linalg.norm(points, axis=1, keepdims=True)
-        return points
-
-    def coordinates(self, positions: Array) -> Array:
-        if not isinstance(self.space, Sphere):
-            return self.places(positions)
-        x, y, z = self.places(positions).T
-        angles = {"lat": np.arctan2(z, np.hypot(x, y)), "lon": np.arctan2(y, x)}
-        return np.degrees(np.column_stack([angles[name] for name in self.names]))
-
-    def locate(self, coordinates: Array) -> Array:
-        """Newton's method, started in the cell whose centre is nearest and then in others."""
-        targets, found = self._embed(coordinates), np.full((len(coordinates), 2), np.nan)
-        left, cells = np.flatnonzero(np.isfinite(targets).all(axis=1)), self._centres
-        for rank in range(1, min(4, cells.n) + 1):
-            nearest = cells.query(targets[left], [rank])[1][:, 0]
-            starts = np.column_stack(np.unravel_index(nearest, tuple(self._last))) + 0.5
-            found[left] = self._newton(starts, targets[left])
-            left = left[np.isnan(found[left, 0])]
-        return _snapped(found)
-
-    @cached_property
-    def _centres(self) -> Any:
-        from scipy.spatial import cKDTree
-
-        return cKDTree(self.places(np.indices(tuple(self._last), float).reshape(2, -1).T + 0.5))
-
-    def _newton(self, positions: Array, targets: Array) -> Array:
-        moving, settled = np.arange(len(targets)), np.zeros(len(targets), bool)
-        for _ in range(20):
-            points, a, b = self._patch(positions[moving])
-            miss = targets[moving] - points
-            if isinstance(self.space, Sphere):  # only the direction from the centre matters
-                up = targets[moving] / Sphere.RADIUS
-                miss, a, b = (v - up * _dots(v, up)[:, None] for v in (miss, a, b))
-                miss[_dots(points, up) <= 0] = np.nan
-            aa, ab, bb, am, bm = map(_dots, (a, a, b, a, b), (a, b, b, miss, miss))
-            with np.errstate(all="ignore"):
-                step = np.column_stack([bb * am - ab * bm, aa * bm - ab * am])
-                step /= ((aa * bb - ab**2) + 1e-14 * (aa + bb) ** 2)[:, None]
-            wanted = positions[moving] + np.clip(np.nan_to_num(step), -1, 1)
-            new = np.where(self.periodic, wanted % self._last, np.clip(wanted, 0, self._last))
-            settled[moving] = np.sqrt(_dots(miss, miss)) <= _EDGE * np.sqrt(np.maximum(aa, bb))
-            moved = abs(new - positions[moving]).max(axis=1) > 1e-11
-            positions[moving] = new
-            moving = moving[moved]
-        return np.where(settled[:, None], positions, np.nan)
-
-    def _patch(self, positions: Array) -> tuple[Array, Array, Array]:
-        """The bilinear surface, and its derivatives along both dimensions."""
-        cell = np.clip(np.floor(positions).astype(np.int64), 0, self._last - 1)
-        s, t = (positions - cell).T[..., None]
-        corners = itertools.product((0, 1), repeat=2)
-        p, q, r, u = (self.nodes[cell[:, 0] + i, cell[:, 1] + j] for i, j in corners)
-        low, high = p + t * (q - p), r + t * (u - r)
-        return low + s * (high - low), high - low, (q - p) + s * (u - r - q + p)
-
-
-def geometry_of(coordinates: Mapping[str, Array], periodic: Sequence[bool]) -> Geometry:
-    """Coordinates named for latitude and longitude are degrees on the Earth."""
-    named = {standard_name(name): values for name, values in coordinates.items()}
-    spherical = set(named) == {"lat", "lon"}
-    if spherical and (abs(named["lat"]) > 90.001).any():
-        raise InputError("the grid's latitudes go beyond ±90. They must be in degrees.")
-    if next(iter(named.values())).ndim == 2:
-        return Curvilinear(named if spherical else coordinates, periodic)
-    return LatitudeLongitude(named, periodic) if spherical else Cartesian(coordinates, periodic)
+        return snapped(np.column_stack(list(map(Axis.locate, self.axes, coordinates.T, turns))))
 
 
 def closed_dimensions(coordinates: Mapping[str, Array]) -> list[bool]:
@@ -243,11 +151,7 @@ def _closes(longitudes: Array) -> bool:
     )
 
 
-def _dots(a: Array, b: Array) -> Array:
-    return np.asarray((a * b).sum(axis=1))
-
-
-def _snapped(positions: Array) -> Array:
+def snapped(positions: Array) -> Array:
     """Put on a grid point what is there but for rounding, and blank whole rows."""
     whole = np.rint(positions)
     positions = np.where(abs(positions - whole) < 1e-9, whole, positions)

@@ -1,8 +1,7 @@
-"""The grid that a state lives on, and its division into tiles."""
+"""The simple case: every variable on one rectangular grid."""
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -10,14 +9,16 @@ from numpy.typing import ArrayLike
 
 from hpcpf.errors import InputError
 from hpcpf.geometry.coordinates import (
+    Cartesian,
     Counting,
     Geometry,
+    LatitudeLongitude,
     closed_dimensions,
-    geometry_of,
     standard_name,
 )
+from hpcpf.geometry.curvilinear import Curvilinear
 from hpcpf.geometry.space import Space
-from hpcpf.kernels.arrays import Array, Indices, Mask
+from hpcpf.kernels.arrays import Array, Indices
 
 
 class Grid:
@@ -29,6 +30,7 @@ class Grid:
     `coordinates` maps a name to an axis for each dimension in turn, or two names to arrays of the
     grid's shape. Without it, coordinates count grid points from zero. Those named `lat` and `lon`
     are degrees: distances are then kilometres, and a full circle of longitude wraps.
+    `auxiliary` names those of the variables that follow their particle, but are not analysed.
     """
 
     def __init__(
@@ -38,11 +40,18 @@ class Grid:
         periodic: bool | Sequence[bool] = False,
         variables: Sequence[str] = ("u",),
         coordinates: Mapping[str, ArrayLike] | None = None,
+        auxiliary: Sequence[str] = (),
     ) -> None:
         self.shape = tuple(int(n) for n in ([shape] if isinstance(shape, int) else shape))
         rank = len(self.shape)
         self.dimensions = _names(dimensions or ("z", "y", "x")[-rank:])
         self.variables = _names(variables)
+        self.auxiliary = _names(auxiliary)
+        if self.auxiliary and not set(self.auxiliary) < set(self.variables):
+            raise InputError(
+                f"a grid's `auxiliary` must name some of its variables {self.variables}, and leave "
+                "one to analyse."
+            )
         flags = [periodic] * rank if isinstance(periodic, bool) else list(periodic)
         if not (1 <= rank <= 3 and min(self.shape) > 0 and self.variables):
             raise InputError(f"a grid needs 1 to 3 positive lengths and a variable, not {shape}.")
@@ -94,7 +103,7 @@ class Grid:
     @cached_property
     def geometry(self) -> Geometry:
         if self.coordinates:
-            return geometry_of(self.coordinates, self.periodic)
+            return _geometry_of(self.coordinates, self.periodic)
         axes = zip(self.dimensions, self.shape, strict=True)
         return Counting({name: np.arange(float(n)) for name, n in axes}, self.periodic)
 
@@ -113,73 +122,22 @@ class Grid:
         return self.geometry.spacing
 
 
+def _geometry_of(coordinates: Mapping[str, Array], periodic: Sequence[bool]) -> Geometry:
+    """Coordinates named for latitude and longitude are degrees on the Earth."""
+    named = {standard_name(name): values for name, values in coordinates.items()}
+    spherical = set(named) == {"lat", "lon"}
+    if spherical and (abs(named["lat"]) > 90.001).any():
+        raise InputError("the grid's latitudes go beyond ±90. They must be in degrees.")
+    if next(iter(named.values())).ndim == 2:
+        return Curvilinear(named if spherical else coordinates, periodic)
+    return LatitudeLongitude(named, periodic) if spherical else Cartesian(coordinates, periodic)
+
+
 def _names(names: Sequence[str]) -> tuple[str, ...]:
     listed = (names,) if isinstance(names, str) else tuple(names)
     if len(set(listed)) < len(listed) or not all(isinstance(name, str) for name in listed):
         raise InputError(f"a grid's names must be different texts, not {listed}.")
     return listed
-
-
-@dataclass(frozen=True)
-class Stack:
-    """A quantity with further dimensions, such as depth. Each layer is a variable of the grid."""
-
-    first: int
-    #: the coordinates along each further dimension; layers are in C order
-    axes: Mapping[str, Array] = field(default_factory=dict)
-
-    @property
-    def layers(self) -> slice:
-        return slice(self.first, self.first + math.prod(map(len, self.axes.values())))
-
-
-@dataclass(frozen=True)
-class Region:
-    """A grid as observations meet it: its quantities by name, and the elements that are land."""
-
-    grid: Grid
-    stacks: Mapping[str, Stack]
-    land: Mask | None = None
-    #: other names by which a file may call the grid's coordinates
-    aliases: Mapping[str, str] = field(default_factory=dict)
-    #: of the quantities and the coordinates, where a file states them
-    units: Mapping[str, str] = field(default_factory=dict)
-
-    @classmethod
-    def of(cls, grid: Grid, land: Mask | None = None) -> "Region":
-        return cls(grid, {name: Stack(k) for k, name in enumerate(grid.variables)}, land)
-
-
-@dataclass(frozen=True)
-class Tiling:
-    """Items in groups that do not depend on the number of ranks.
-
-    Tile t holds `items[bounds[t] : bounds[t + 1]]`.
-    """
-
-    items: Indices
-    bounds: Indices
-
-    @property
-    def count(self) -> int:
-        return len(self.bounds) - 1
-
-
-def tile_state(grid: Grid) -> Tiling:
-    """Cut the state into boxes of the grid, each listing point by point all its variables."""
-    edges = [min(max(length // 4, 8), 256 if len(grid.shape) == 1 else 16) for length in grid.shape]
-    counts = [-(-length // edge) for length, edge in zip(grid.shape, edges, strict=True)]
-    indices = np.unravel_index(np.arange(grid.points), grid.shape)
-    tile = np.ravel_multi_index([i // edge for i, edge in zip(indices, edges, strict=True)], counts)
-    points = np.argsort(tile, kind="stable")
-    items = points[:, None] + grid.points * np.arange(len(grid.variables))
-    sizes = np.bincount(tile) * len(grid.variables)
-    return Tiling(items.ravel(), np.concatenate([[0], np.cumsum(sizes)]))
-
-
-def tile_sequence(length: int, tile: int = 256) -> Tiling:
-    """Cut a list, such as that of the observations, into runs of `tile` items."""
-    return Tiling(np.arange(length), np.append(np.arange(0, length, tile), length))
 
 
 def state_shapes(grid: Grid) -> list[tuple[int, ...]]:

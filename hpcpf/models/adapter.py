@@ -2,6 +2,7 @@
 
 import math
 import numbers
+from collections.abc import Mapping
 from functools import partial
 from typing import Any
 
@@ -9,6 +10,7 @@ import numpy as np
 
 from hpcpf.errors import InputError, PluginErrors, RunError
 from hpcpf.geometry.grid import Grid, state_shapes
+from hpcpf.geometry.layout import Field, Layout
 from hpcpf.kernels.arrays import Array
 
 _RESERVED = ("time", "cycle", "realization", "log_weight")
@@ -26,10 +28,13 @@ class UserModel:
                     f"the model {self.name} has no `{part}`. It needs grid, initial_state and step."
                 )
         with PluginErrors(f"the model {self.name}", file, InputError):
-            self.grid: Grid = inner.grid() if callable(inner.grid) else inner.grid
+            self.grid: Grid | Layout = inner.grid() if callable(inner.grid) else inner.grid
             dt: Any = getattr(inner, "dt", 1.0)
-        if not isinstance(self.grid, Grid):
-            raise InputError(f"{self.name}.grid must be an hpcpf.Grid, not {self.grid!r:.60}.")
+        if not isinstance(self.grid, Grid | Layout):
+            raise InputError(
+                f"{self.name}.grid must be an hpcpf.Grid or come from hpcpf.describe, not "
+                f"{self.grid!r:.60}."
+            )
         if not (isinstance(dt, numbers.Real) and 0 < float(dt) < math.inf):
             raise InputError(f"{self.name}.dt must be a number greater than 0, not {dt!r:.60}.")
         self.dt = float(dt)
@@ -45,15 +50,36 @@ class UserModel:
 
     def initial_state(self, rng: np.random.Generator) -> Array:
         with self._labelled:
-            state = np.array(self.inner.initial_state(rng), float)
-        if state.shape not in (shapes := state_shapes(self.grid)):
+            state = self.inner.initial_state(rng)
+            by_name = isinstance(state, Mapping)
+            state = (
+                {n: np.array(state[n], float) for n in self.grid.variables}
+                if by_name
+                else np.array(state, float)
+            )
+        layout = Layout.of(self.grid)
+        if by_name:
+            state = np.concatenate([self._flat(field, state[field.name]) for field in layout])
+        shapes = state_shapes(self.grid) if isinstance(self.grid, Grid) else [(layout.state_size,)]
+        if state.shape not in shapes:
             raise InputError(
                 f"{self.name}.initial_state returned the shape {state.shape}. Its grid needs "
-                f"{shapes[0]} or {shapes[1]}."
+                f"{' or '.join(map(str, shapes[:2]))}, or a mapping of each variable to its values."
             )
+        state = state.ravel()
+        if layout.active is not None:
+            state[np.isnan(state) & ~layout.active] = 0.0
         if not np.isfinite(state).all():
             raise InputError(f"{self.name}.initial_state returned NaN or infinity. Use 0 on land.")
-        return state.ravel()
+        return np.asarray(state)
+
+    def _flat(self, field: Field, values: Array) -> Array:
+        if values.shape != (shape := tuple(field.sizes.values())):
+            raise InputError(
+                f"{self.name}.initial_state gave '{field.name}' the shape {values.shape}, not "
+                f"{shape}."
+            )
+        return field.flat(values)
 
     def step(self, states: Array, time: float) -> None:
         with self._labelled:
@@ -82,7 +108,11 @@ class UserModel:
     def _check_names(self) -> None:
         """They become the names of variables in NetCDF files."""
         grid = self.grid
-        axes = {*grid.dimensions, *grid.coordinates}
+        axes = {
+            n
+            for f in Layout.of(grid)
+            for n in (*f.sizes, *(() if f.auxiliary else f.points.coordinates))
+        }
         for name in (*grid.variables, *sorted(axes)):
             if not name.isidentifier() or name in _RESERVED or name in axes & set(grid.variables):
                 raise InputError(

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Protocol, runtime_checkable
 import numpy as np
 
 from hpcpf.geometry.grid import Grid
+from hpcpf.geometry.layout import Layout
 from hpcpf.kernels.arrays import Array
 
 
@@ -23,7 +24,7 @@ class Model(Protocol):
         def dt(self) -> float: ...
 
         @property
-        def grid(self) -> Grid: ...
+        def grid(self) -> Grid | Layout: ...
 
     @abstractmethod
     def initial_state(self, rng: np.random.Generator) -> Array:

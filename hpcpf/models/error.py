@@ -3,9 +3,9 @@
 from dataclasses import dataclass
 
 from hpcpf.errors import InputError
-from hpcpf.geometry.grid import Grid
+from hpcpf.geometry.layout import Layout
 from hpcpf.models.base import Model
-from hpcpf.numerics.covariance import Covariance, WhiteCovariance, soar
+from hpcpf.numerics.covariance import Covariance, MaskedCovariance, WhiteCovariance, soar
 from hpcpf.options import option
 
 
@@ -21,25 +21,26 @@ class ModelError:
     )
     length: float = option(5.0, "length scale of `soar`, in grid points", minimum=1e-100)
 
-    def check(self, model: Model, section: str) -> None:
-        grid = model.grid
+    def check(self, model: Model, layout: Layout, section: str) -> None:
+        grid = layout.grid
         if self.kind == "model" and not hasattr(type(model), "noise"):
             raise InputError(
                 f'{section}.kind = "model" needs a model with noise of its own, as linear-spde has.'
             )
-        if self.kind == "soar" and (not all(grid.periodic) or len(grid.shape) > 2):
+        if self.kind == "soar" and (not grid or not all(grid.periodic) or len(grid.shape) > 2):
             raise InputError(
                 f'{section}.kind = "soar" needs a periodic line or plane. Use "white".'
             )
 
-    def covariance(self, model: Model) -> Covariance | None:
+    def covariance(self, model: Model, layout: Layout) -> Covariance | None:
         """Q for one step, or nothing for a deterministic model."""
         if self.kind in ("none", "model"):
             return getattr(model, "noise", None) if self.kind == "model" else None
-        return self.with_variance(model.grid, self.std**2 * model.dt)
+        return self.with_variance(layout, self.std**2 * model.dt)
 
-    def with_variance(self, grid: Grid, variance: float) -> Covariance:
+    def with_variance(self, layout: Layout, variance: float) -> Covariance:
         """The same correlation, or none unless it is `soar`, with another variance."""
-        if self.kind == "soar" and variance > 0:
-            return soar(grid, variance, self.length)
-        return WhiteCovariance(variance)
+        whole: Covariance = WhiteCovariance(variance)
+        if self.kind == "soar" and variance > 0 and layout.grid:
+            whole = soar(layout.grid, variance, self.length)
+        return whole if layout.active is None else MaskedCovariance(whole, layout.active)

@@ -6,7 +6,7 @@ from abc import ABC, abstractmethod
 import numpy as np
 
 from hpcpf.geometry.grid import Grid
-from hpcpf.kernels.arrays import Array
+from hpcpf.kernels.arrays import Array, Mask
 from hpcpf.kernels.compiled import kernel
 from hpcpf.kernels.threads import bands, spread
 from hpcpf.numerics.fft import real_fft
@@ -48,6 +48,22 @@ class WhiteCovariance(Covariance):
 
     def root_transpose(self, states: Array) -> Array:
         return math.sqrt(self.variance) * states
+
+
+class MaskedCovariance(Covariance):
+    """Another covariance at the `active` elements, and none elsewhere."""
+
+    def __init__(self, whole: Covariance, active: Mask) -> None:
+        self.whole, self.active, self.variance = whole, active, whole.variance
+
+    def add_root(self, white: Array, states: Array) -> None:
+        np.add(states, self.whole.root(white), out=states, where=self.active)
+
+    def root_transpose(self, states: Array) -> Array:
+        return self.whole.root_transpose(states * self.active)
+
+    def inverse_root(self, states: Array) -> Array:
+        return self.whole.inverse_root(states * self.active)
 
 
 class StationaryCovariance(Covariance):

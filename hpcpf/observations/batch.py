@@ -4,6 +4,8 @@ from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
 from typing import Any, TypeVar, cast
 
+import numpy as np
+
 from hpcpf.kernels.arrays import Array, Mask
 from hpcpf.observations.error_models import ErrorModel
 from hpcpf.observations.network import Network
@@ -24,7 +26,10 @@ class Observer:
     def sample(self, states: Array) -> Array:
         """What the operator's function is applied to, for each row x."""
         if self.operator.sample:
-            return self.operator.sample(states, self.network)
+            network = self.network
+            if network.inverse:
+                states = network.inverse(np.arange(states.shape[1]), states.T).T
+            return self.operator.sample(states, network)
         return self.network.sample(states)
 
     def predict(self, states: Array) -> Array:

@@ -8,12 +8,14 @@ import numpy as np
 
 from hpcpf.errors import InputError
 from hpcpf.geometry.grid import Grid
+from hpcpf.geometry.layout import Layout
+from hpcpf.geometry.points import Rectangle
 from hpcpf.kernels.arrays import Array
 from hpcpf.numerics.correlations import exponential
 from hpcpf.numerics.random import Stream
 from hpcpf.observations.batch import Observer
 from hpcpf.observations.error_models import CorrelatedErrors, ErrorModel
-from hpcpf.observations.network import Network
+from hpcpf.observations.network import Network, Stencils
 from hpcpf.observations.operators import Operator
 from hpcpf.observations.options import ObservationOptions
 from hpcpf.options import option
@@ -48,10 +50,19 @@ class ObservationDesign(ObservationOptions):
         minimum=0,
     )
 
-    def check(self, grid: Grid) -> None:
+    def check(self, layout: Layout) -> None:
         """Refuse settings that do not suit each other or the grid."""
-        if self.file:
-            return
+        for points in () if self.file else layout.point_sets:
+            between = self.offset or self.network == "scattered" or self.unobserved != "none"
+            if between and not isinstance(points, Rectangle):
+                raise InputError(
+                    f'a twin on a {points.kind} needs observations.network = "regular" or '
+                    '"random", '
+                    "with no offset and nothing unobserved."
+                )
+            self._check(points.grid)
+
+    def _check(self, grid: Grid) -> None:
         if not self.every:
             raise InputError("observations.every must be at least 1, unless there is a file.")
         if self.unobserved == "quadrant" and len(grid.shape) < 2:
@@ -74,18 +85,29 @@ class ObservationDesign(ObservationOptions):
                 f"in the observed region, not {self.count}."
             )
 
-    def size(self, grid: Grid) -> int:
-        """The number of observations in a cycle, found without building the network."""
-        points = self.count or self._points_observed(grid, self.stride)
-        return points * len(grid.variables)
+    def size(self, layout: Layout) -> int:
+        """The number of observations in a cycle, found without building the network.
 
-    def draw_network(self, grid: Grid, rng: np.random.Generator) -> Network:
-        positions = self._positions(grid, rng)
-        variables = np.repeat(np.arange(len(grid.variables)), len(positions))
-        return Network(grid, np.tile(positions, (len(grid.variables), 1)), variables)
+        Those that would fall on land are counted too.
+        """
+        return sum(
+            field.layers * (self.count or self._points_observed(field.points.grid, self.stride))
+            for field in layout.analysed
+        )
 
-    def twin_observer(self, grid: Grid, operator: Operator, seed: int) -> Observer:
-        network = self.draw_network(grid, Stream(seed, "network").generator())
+    def draw_network(self, layout: Layout, rng: np.random.Generator) -> Network:
+        """Every layer is observed at the same positions of its points, except on land."""
+        at = {points: points.at(self._positions(points.grid, rng)) for points in layout.point_sets}
+        parts = [
+            Stencils.of(layout, at[field.points], np.full((len(at[field.points].places), 1), layer))
+            for field in layout.analysed
+            for layer in layout.first_layer(field.name) + np.arange(field.layers)
+        ]
+        stencils = Stencils.joined(parts)
+        return Network(layout, stencils if layout.active is None else stencils[stencils.wet >= 0.5])
+
+    def twin_observer(self, layout: Layout, operator: Operator, seed: int) -> Observer:
+        network = self.draw_network(layout, Stream(seed, "network").generator())
         return self.observer(network, operator, np.full(network.size, self.error_std))
 
     def true_errors(self, observer: Observer) -> ErrorModel:

@@ -93,9 +93,11 @@ class CorrelatedErrors(ErrorModel):
         self, std: Array, network: Network, make: Callable[[Space, Array], Correlation]
     ) -> None:
         super().__init__(std)
-        self._make, layers = make, network.layers
+        self._make, layers = make, network.stencils.layers
         groups = [np.flatnonzero(layers == layer) for layer in np.unique(layers)]
-        self._parts = [(items, make(network.grid.space, network.places[items])) for items in groups]
+        self._parts = [
+            (items, make(network.layout.space, network.places[items])) for items in groups
+        ]
 
     def subset(self, kept: Mask, network: Network) -> "CorrelatedErrors":
         return CorrelatedErrors(self.std[kept], network, self._make)

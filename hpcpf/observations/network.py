@@ -1,15 +1,15 @@
 """Observation positions, and the linear map from a state to its values there."""
 
-import copy
-import itertools
 import math
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
 from hpcpf.geometry.grid import Grid
+from hpcpf.geometry.layout import Field, Layout
+from hpcpf.geometry.points import Located
 from hpcpf.kernels.arrays import Array, Indices, Mask
 from hpcpf.kernels.compiled import kernel
 
@@ -39,77 +39,175 @@ class Lattice:
         return np.array_equal(self.cells, np.arange(math.prod(self.shape)))
 
 
+@dataclass(frozen=True)
+class Stencils:
+    """The rows of H, with a row in each array for each observation."""
+
+    #: as `Located` has them
+    positions: Array
+    places: Array
+    reach: Array
+    #: the first layer that it reads
+    layers: Indices
+    #: the elements of the state that it reads, and their weights
+    elements: Indices
+    weights: Array
+    #: the part of its weight that was not on land
+    wet: Array
+    #: its level, where it was given in the measure of vertical distances; else NaN
+    heights: Array
+
+    @classmethod
+    def of(
+        cls, layout: Layout, at: Located, layers: Indices, shares: Array | None = None
+    ) -> "Stencils":
+        """`layers` has a row for each target, whose `shares` add up to 1.
+
+        Corners on land hand their weight to the others.
+        """
+        shape = len(layers), layers.shape[1] * at.corners.shape[1]
+        elements = (at.corners[:, None] + layout.layer_starts[layers][..., None]).reshape(shape)
+        weights = (
+            at.weights
+            if shares is None
+            else (at.weights[:, None] * shares[..., None]).reshape(shape)
+        )
+        wet = np.ones(len(layers))
+        if layout.active is not None:
+            land = ~layout.active[elements]
+            wet -= (weights * land).sum(axis=1)
+            weights = weights * ~land / np.maximum(wet, 1e-9)[:, None]
+            heaviest = np.take_along_axis(elements, weights.argmax(axis=1)[:, None], axis=1)
+            elements = np.where(land, heaviest, elements)
+        heights = np.full(len(layers), np.nan)
+        return cls(at.positions, at.places, at.reach, layers[:, 0], elements, weights, wet, heights)
+
+    @classmethod
+    def joined(cls, parts: Sequence["Stencils"]) -> "Stencils":
+        """Short rows are padded with weights of zero."""
+
+        def join(name: str) -> np.ndarray:
+            arrays = [getattr(part, name) for part in parts]
+            if arrays[0].ndim == 2:
+                width = max(array.shape[1] for array in arrays)
+                arrays = [_widened(array, width, name == "elements") for array in arrays]
+            return np.concatenate(arrays)
+
+        return parts[0] if len(parts) == 1 else cls(*(join(field.name) for field in fields(cls)))
+
+    def __getitem__(self, rows: Mask | Indices | slice) -> "Stencils":
+        return Stencils(*(getattr(self, field.name)[rows] for field in fields(self)))
+
+    def pruned(self) -> "Stencils":
+        """Without the corners that none of them uses."""
+        used = np.flatnonzero(self.weights.any(axis=0)) if self.weights.any() else [0]
+        return replace(
+            self, elements=self.elements.take(used, 1), weights=self.weights.take(used, 1)
+        )
+
+
+def _widened(array: np.ndarray, width: int, repeat: bool) -> np.ndarray:
+    """With further columns: zeros, or copies of the first."""
+    padding = array[:, :1] if repeat else np.zeros((len(array), 1), array.dtype)
+    return np.hstack([array, padding.repeat(width - array.shape[1], axis=1)])
+
+
+#: Turns the transformed values of some elements, with a row for each, into physical ones.
+Inverse = Callable[[Indices, Array], Array]
+
+
+@dataclass(frozen=True, eq=False)
 class Network:
-    """Points at which variables are sampled, by multilinear interpolation between grid points.
+    """Points at which the fields of a `layout` are sampled, by interpolation."""
 
-    `variables` has an index for each observation, or a row of them with `shares` that add up to 1.
-    Corners on `land` hand their weight to the others.
-    """
+    layout: Layout
+    stencils: Stencils
+    #: whether vertical distances are to be measured in pressure, if the layout has that
+    by_pressure: bool = False
+    #: present while the states are transformed
+    inverse: Inverse | None = None
 
-    def __init__(
-        self,
-        grid: Grid,
-        positions: Array,
-        variables: Indices | None = None,
-        shares: Array | None = None,
-        land: Mask | None = None,
-    ) -> None:
-        self.grid, self.land = grid, land
-        #: one row for each observation, in the order of the grid's dimensions
-        self.positions = np.where(grid.periodic, positions % np.array(grid.shape), positions)
-        self.places = grid.places(self.positions)
-        self.size = len(positions)
-        lower = np.floor(self.positions).astype(np.int64)
-        fraction = self.positions - lower
-        corners = list(itertools.product(*[(0, 1) if f.any() else (0,) for f in fraction.T]))
-        modes: Any = tuple("wrap" if periodic else "clip" for periodic in grid.periodic)
-        points = [np.ravel_multi_index(tuple((lower + c).T), grid.shape, modes) for c in corners]
-        weights = np.stack([np.where(c, fraction, 1 - fraction).prod(1) for c in corners], 1)
-        layers = np.zeros(self.size, np.int64) if variables is None else variables
-        layers = layers if layers.ndim == 2 else layers[:, None]
-        shape = self.size, len(corners) * layers.shape[1]
-        #: the elements of the state that each observation reads, and their weights
-        self.elements = (np.stack(points, 1)[:, None] + grid.points * layers[..., None]).reshape(
-            shape
-        )
-        self.weights = (
-            weights if shares is None else (weights[:, None] * shares[..., None]).reshape(shape)
-        )
-        #: the part of each observation's weight that is not on land
-        self.wet = np.ones(self.size)
-        if land is not None:
-            self.wet -= (self.weights * land[self.elements]).sum(axis=1)
-            self.weights = self.weights * ~land[self.elements] / np.maximum(self.wet, 1e-9)[:, None]
+    @classmethod
+    def at(cls, grid: Grid | Layout, positions: Array, layers: Indices | None = None) -> "Network":
+        """At positions that count grid points, in a state that has one set of points."""
+        layout = Layout.of(grid)
+        layers = np.zeros(len(positions), np.int64) if layers is None else layers
+        return cls(layout, Stencils.of(layout, layout.point_sets[0].at(positions), layers[:, None]))
 
     @property
-    def layers(self) -> Indices:
-        """The first of the grid's variables that each observation reads."""
-        return self.elements[:, 0] // self.grid.points
+    def size(self) -> int:
+        return len(self.stencils.wet)
+
+    @property
+    def places(self) -> Array:
+        return self.stencils.places
+
+    @property
+    def elements(self) -> Indices:
+        return self.stencils.elements
+
+    @property
+    def weights(self) -> Array:
+        return self.stencils.weights
+
+    @property
+    def coordinates(self) -> dict[str, Array]:
+        found = {name: np.empty(self.size) for name in self.layout.names}
+        for field, rows in self.by_field():
+            positions = self.stencils.positions[rows, : len(field.points.names)]
+            for name, values in zip(
+                field.points.names, field.points.coordinates_at(positions).T, strict=True
+            ):
+                found[name][rows] = values
+        return found
+
+    def by_field(self) -> list[tuple[Field, Indices]]:
+        """Each field that is observed, and its observations."""
+        numbers = self.layout.layer_fields[self.stencils.layers]
+        pairs = ((field, np.flatnonzero(numbers == k)) for k, field in enumerate(self.layout))
+        return [(field, rows) for field, rows in pairs if len(rows)]
+
+    def heights(self, of_elements: Array) -> Array:
+        """The observations' levels, given those of the state's elements."""
+        read = np.where(self.weights > 0, self.weights * of_elements[self.elements], 0.0).sum(
+            axis=1
+        )
+        return np.where(np.isnan(self.stencils.heights), read, self.stencils.heights)
 
     def subset(self, kept: Mask) -> "Network":
-        part = copy.copy(self)
-        vars(part).pop("lattice", None)
-        for name in ("positions", "places", "elements", "weights", "wet"):
-            setattr(part, name, getattr(self, name)[kept])
-        part.size = len(part.wet)
-        return part
+        return replace(self, stencils=self.stencils[kept])
 
     def sample(self, states: Array) -> Array:
         """Each state's values at the observations."""
+        if self.inverse:
+            read = self.inverse(self.elements.ravel(), states.T[self.elements.ravel()])
+            order = np.arange(self.elements.size).reshape(self.elements.shape)
+            return _sample(np.ascontiguousarray(read.T), order, self.weights)
         if self.elements.shape[1] == 1:
             return _pick(states, self.elements[:, 0].view(np.uint64))
         return _sample(states, self.elements, self.weights)
 
+    def interpolate(self, items: Indices, read: Array) -> Array:
+        """The same for some observations, from a row of values for each element that they read."""
+        weights = self.weights[items]
+        read = self.inverse(self.elements[items].ravel(), read) if self.inverse else read
+        if weights.shape[1] == 1:
+            return read
+        return np.asarray(
+            (weights[..., None] * read.reshape(*weights.shape, read.shape[1])).sum(axis=1)
+        )
+
     def spread(self, values: Array) -> Array:
         """The transpose of `sample`."""
-        return _spread(values, self.elements, self.weights, self.grid.state_size)
+        return _spread(values, self.elements, self.weights, self.layout.state_size)
 
     @cached_property
     def lattice(self) -> Lattice | None:
         """Exists if the observations are at distinct points of a periodic grid of one variable."""
-        grid, points = self.grid, self.elements[:, 0]
-        simple = all(grid.periodic) and len(grid.variables) == 1 and self.elements.shape[1] == 1
-        if not simple or len(np.unique(points)) < self.size:
+        grid, points = self.layout.grid, self.elements[:, 0]
+        if not grid or not all(grid.periodic) or len(grid.variables) > 1:
+            return None
+        if self.elements.shape[1] > 1 or len(np.unique(points)) < self.size:
             return None
         rows, columns = np.divmod(points, grid.plane[1])
         dy = int(np.gcd.reduce(rows, initial=grid.plane[0]))

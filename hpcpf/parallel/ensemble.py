@@ -26,6 +26,7 @@ class Ensemble:
         #: the global indices of this rank's particles
         self.mine = self.partition.of(comm.rank)
         self.states = np.zeros((len(self.mine), state_size))
+        self._others: Array | None = None
         self.equalise()
 
     @property
@@ -87,11 +88,15 @@ class Ensemble:
     def yield_columns(self, domain: Decomposition) -> Array:
         """Transpose the states, and free their memory until `take_columns`."""
         columns = domain.to_columns(self.states)
+        self._others = self.states[:, domain.others]
         self.states = np.empty((0, self.states.shape[1]))
         return columns
 
     def take_columns(self, domain: Decomposition, columns: Array) -> None:
-        self.states = np.empty((len(self.mine), self.states.shape[1]))
+        """Make new states from `columns`. What is in no tile stays as it was."""
+        others = self.states[:, domain.others] if self._others is None else self._others
+        self.states, self._others = np.empty((len(self.mine), self.states.shape[1])), None
+        self.states[:, domain.others] = others
         domain.to_rows(columns, self.states)
 
     def stream_to_root(self) -> Iterator[tuple[int, Array]]:

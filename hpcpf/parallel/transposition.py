@@ -8,7 +8,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from hpcpf.geometry.grid import Tiling
+from hpcpf.geometry.tiles import Tiling
 from hpcpf.kernels.arrays import Array, Indices
 from hpcpf.kernels.compiled import kernel
 from hpcpf.parallel.communicator import Communicator
@@ -86,10 +86,14 @@ class Decomposition(Transposition):
         #: where this rank's tiles start and end within its columns
         self.bounds = tiling.bounds[mine.start : mine.stop + 1] - tiling.bounds[mine.start]
         self.slices = list(map(slice, self.bounds[:-1], self.bounds[1:]))
+        #: the items that are in no tile, such as land
+        self.others = np.empty(0, np.int64)
+        if len(tiling.items) < tiling.size:
+            self.others = np.flatnonzero(np.bincount(tiling.items, minlength=tiling.size) == 0)
 
     def locate(self, items: Indices) -> tuple[Indices, Indices]:
         """Which of `items` this rank has, and their rows in its columns, which ascend."""
-        rows = np.full(len(self.tiling.items), -1)
+        rows = np.full(self.tiling.size, -1)
         rows[self.items] = np.arange(len(self.items))
         which = np.flatnonzero(rows[items] >= 0)
         which = which[np.argsort(rows[items[which]], kind="stable")]
@@ -101,9 +105,9 @@ class Decomposition(Transposition):
         return _sum_all(self.comm.allgather(by_tile, self.tiles.counts))
 
     def share(self, values: Array) -> Array:
-        """`collect`, for all ranks."""
+        """`collect`, for all ranks, and with zeros at the `others`."""
         counts = np.array([len(items) for items in self.wanted])
-        whole = np.empty((len(self.tiling.items), *values.shape[1:]))
+        whole = np.zeros((self.tiling.size, *values.shape[1:]))
         whole[self.tiling.items] = self.comm.allgather(values, counts)
         return whole
 
@@ -114,7 +118,7 @@ class Decomposition(Transposition):
             return None
         parts = [np.empty((len(items), *values.shape[1:])) for items in self.wanted]
         self.comm.exchange({0: values}, dict(enumerate(parts)))
-        whole = np.empty((len(self.tiling.items), *values.shape[1:]))
+        whole = np.full((self.tiling.size, *values.shape[1:]), np.nan)
         whole[self.tiling.items] = np.concatenate(parts)
         return whole
 

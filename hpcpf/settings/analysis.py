@@ -5,7 +5,8 @@ from dataclasses import dataclass
 from typing import Any
 
 from hpcpf.errors import InputError
-from hpcpf.formats.states.members import PriorSettings
+from hpcpf.formats.states.settings import PriorSettings, Reading, Variables, variable_settings
+from hpcpf.geometry.layout import Layout
 from hpcpf.observations.options import ObservationOptions
 from hpcpf.options import build
 from hpcpf.settings import validation
@@ -21,16 +22,21 @@ class AnalysisSettings:
     #: the filter and the operator
     choices: dict[str, Choice]
     observations: ObservationOptions
-    #: absent if the ensemble is in memory
-    prior: PriorSettings | None
+    #: `PriorSettings`, unless the ensemble is in memory
+    prior: Reading
+    variables: Variables
 
-    def require_suitable(self, particles: int) -> None:
-        offered = validation.offers(self.choices["operator"].made, self.observations, particles)
+    def require_suitable(self, particles: int, layout: Layout | None = None) -> None:
+        operator = self.choices["operator"].made
+        offered = validation.offers(operator, self.observations, particles)
+        offered |= validation.state_offers(layout, operator) if layout else validation.ANY_STATE
         validation.require_suitable(self.choices["filter"], offered)
 
     def to_toml(self) -> str:
         sections = {name: getattr(self, name) for name in SECTIONS}
-        return validation.as_toml(validation.as_tables(self.seed, self.choices, sections))
+        return validation.as_toml(
+            validation.as_tables(self.seed, self.choices, sections, self.variables)
+        )
 
 
 def load_analysis(
@@ -38,7 +44,7 @@ def load_analysis(
 ) -> AnalysisSettings:
     def make(tables: Tables) -> AnalysisSettings:
         validation.check_outline(tables, SECTIONS, ("filter", "operator"))
-        prior = build(PriorSettings, tables.get("prior", {}), "prior") if in_files else None
+        prior = build(PriorSettings if in_files else Reading, tables.get("prior", {}), "prior")
         choices = {
             "filter": validation.filter_of(tables),
             "operator": validation.operator_of(tables),
@@ -48,7 +54,13 @@ def load_analysis(
             raise InputError(
                 'observations.file is missing. Write file = "obs.csv" under [observations].'
             )
-        settings = AnalysisSettings(validation.seed_of(tables), choices, options, prior)
+        settings = AnalysisSettings(
+            validation.seed_of(tables),
+            choices,
+            options,
+            prior,
+            variable_settings(tables.get("variables", {})),
+        )
         settings.require_suitable(particles=0)
         return settings
 

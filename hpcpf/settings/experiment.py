@@ -9,7 +9,9 @@ import numpy as np
 
 from hpcpf.errors import InputError
 from hpcpf.filters.base import LARGEST_LINEAR, Filter, Need
-from hpcpf.geometry.grid import Grid
+from hpcpf.formats.states.bounds import with_variable_keys
+from hpcpf.formats.states.settings import Variables, variable_settings
+from hpcpf.geometry.layout import Layout
 from hpcpf.kernels.arrays import Indices
 from hpcpf.models.adapter import UserModel
 from hpcpf.models.base import Differentiable, Model
@@ -79,10 +81,15 @@ class OutputSettings:
         1800.0, "also write one after this long without; 0 for never", minimum=0, duration=True
     )
 
-    def flat_points(self, grid: Grid) -> Indices:
-        if self.points and not self.fields_every:
+    def flat_points(self, layout: Layout) -> Indices:
+        grid = layout.grid
+        if not self.points:
+            return np.empty(0, np.int64)
+        if grid is None or grid.variables != layout.variables:
+            raise InputError("output.points needs all variables on one grid, with no levels.")
+        if not self.fields_every:
             raise InputError("output.points are saved with the fields. Set output.fields_every.")
-        if self.points and {"point", "weight"} & {*grid.dimensions, *grid.coordinates}:
+        if {"point", "weight"} & {*grid.dimensions, *grid.coordinates}:
             raise InputError("output.points needs a grid with no axis named point or weight.")
         for point in self.points:
             if len(point) != len(grid.shape) or np.greater_equal(point, grid.shape).any():
@@ -119,26 +126,29 @@ class Experiment:
     ensemble: EnsembleSettings
     run: RunSettings
     output: OutputSettings
+    variables: Variables
+    #: the model's state, with the keys of `variables`
+    layout: Layout = dataclasses.field(compare=False)
     #: the most observations in one cycle, of those given in a file
     largest_batch: int = dataclasses.field(default=0, compare=False)
 
     def __post_init__(self) -> None:
-        grid = self.model.grid
-        self.model_error.check(self.model, "model_error")
+        layout = self.layout
+        self.model_error.check(self.model, layout, "model_error")
         if self.truth_model_error:
-            self.truth_model_error.check(self.model, "truth_model_error")
-        self.observations.check(grid)
-        self.output.flat_points(grid)
+            self.truth_model_error.check(self.model, layout, "truth_model_error")
+        self.observations.check(layout)
+        self.output.flat_points(layout)
         if not (self.run.cycles or self.observations.file):
             raise InputError("run.cycles must be at least 1, unless observations.file is given.")
         offered = validation.offers(self.operator, self.observations, self.ensemble.size)
-        offered.add(Need.MODEL)
+        offered |= {Need.MODEL, *validation.state_offers(layout, self.operator)}
         offered.add(Need.NO_MODEL_ERROR if self.model_error.kind == "none" else Need.MODEL_ERROR)
         if isinstance(self.model, Differentiable):
             offered.add(Need.ADJOINT)
         if self.model_error.kind == "white":
             offered.add(Need.WHITE_ERROR)
-        if getattr(self.model, "linear", False) and grid.state_size <= LARGEST_LINEAR:
+        if getattr(self.model, "linear", False) and layout.state_size <= LARGEST_LINEAR:
             offered.add(Need.LINEAR_MODEL)
         validation.require_suitable(self.choices["filter"], offered)
 
@@ -165,14 +175,14 @@ class Experiment:
     @property
     def observations_per_cycle(self) -> int:
         design = self.observations
-        return self.largest_batch if design.file else design.size(self.model.grid)
+        return self.largest_batch if design.file else design.size(self.layout)
 
     def time_at(self, steps: Any) -> Any:
         return self.run.start_time + steps * self.model.dt
 
     def tables(self) -> Tables:
         return validation.as_tables(
-            self.seed, self.choices, {n: getattr(self, n) for n in SECTIONS}
+            self.seed, self.choices, {n: getattr(self, n) for n in SECTIONS}, self.variables
         )
 
     def to_toml(self) -> str:
@@ -207,6 +217,7 @@ def _from_tables(tables: Tables) -> Experiment:
     if "truth_model_error" in tables:
         merged = tables.get("model_error", {}) | tables["truth_model_error"]
         truth_error = build(ModelError, merged, "truth_model_error")
+    variables = variable_settings(tables.get("variables", {}))
     return Experiment(
         seed=validation.seed_of(tables),
         choices=choices,
@@ -216,4 +227,6 @@ def _from_tables(tables: Tables) -> Experiment:
         ensemble=ensemble,
         run=build(RunSettings, run, "run"),
         output=build(OutputSettings, tables.get("output", {}), "output"),
+        variables=variables,
+        layout=with_variable_keys(Layout.of(choices["model"].made.grid), variables),
     )

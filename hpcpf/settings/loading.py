@@ -1,5 +1,6 @@
 """From a preset's name or a file, and ``--set``, to nested tables."""
 
+import copy
 import os
 import tomllib
 from collections.abc import Mapping, Sequence
@@ -16,7 +17,13 @@ Overrides = Sequence[str] | Mapping[str, Any]
 
 _PRESETS = Path(__file__).with_name("presets")
 _LARGEST_FILE = 2**20
-_FILES = (("observations", "file"), ("ensemble", "file"), ("prior", "files"))
+_FILES = (
+    ("observations", "file"),
+    ("ensemble", "file"),
+    ("prior", "files"),
+    ("prior", "members"),
+    ("prior", "grid_files"),
+)
 _CLASSES = (("model", "name"), ("filter", "name"), ("observations", "operator"))
 
 
@@ -63,9 +70,12 @@ def combine(source: str | Mapping[str, Any], origin: str, overrides: Overrides) 
     tables = (
         parse(source, origin) if isinstance(source, str) else _fold_keys(_plain(source), origin)
     )
-    _anchor_paths(tables, Path(origin).parent)
+    final = copy.deepcopy({"prior": tables.get("prior", {})})
+    apply_overrides(final, overrides)
+    in_folders = isinstance(final["prior"], dict) and bool(final["prior"].get("members"))
+    _anchor_paths(tables, Path(origin).parent, in_folders)
     apply_overrides(tables, overrides)
-    _anchor_paths(tables, Path())
+    _anchor_paths(tables, Path(), in_folders)
     return tables
 
 
@@ -97,7 +107,9 @@ def apply_overrides(tables: Tables, overrides: Overrides) -> None:
         table[name] = value
 
 
-def _anchor_paths(tables: Tables, folder: Path) -> None:
+def _anchor_paths(tables: Tables, folder: Path, in_folders: bool) -> None:
+    """If the members are `in_folders`, prior.files counts from each of those."""
+
     def anchored(value: Any, is_class: bool) -> Any:
         if isinstance(value, list):
             return [anchored(entry, is_class) for entry in value]
@@ -108,6 +120,8 @@ def _anchor_paths(tables: Tables, folder: Path) -> None:
         return str(folder.absolute() / os.path.expanduser(value.strip()))
 
     for section, key in (*_FILES, *_CLASSES):
+        if in_folders and (section, key) == ("prior", "files"):
+            continue
         if isinstance(table := tables.get(section), dict) and key in table:
             table[key] = anchored(table[key], (section, key) in _CLASSES)
 

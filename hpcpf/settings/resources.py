@@ -25,7 +25,10 @@ def memory_per_rank(experiment: Experiment, ranks: int) -> int:
         share * (states * grid.state_size + predictions * experiment.observations_per_cycle)
     )
     values += _WORK_STATES * grid.state_size + 16 * count + _SCORES * experiment.run.cycles
-    return _PROGRAM_BYTES + 8 * int(values + experiment.filter.workspace(grid, count, ranks))
+    return _PROGRAM_BYTES + 8 * int(
+        values
+        + experiment.filter.workspace(experiment.layout.grid or experiment.layout, count, ranks)
+    )
 
 
 def disk(experiment: Experiment) -> int:

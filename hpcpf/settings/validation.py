@@ -9,6 +9,8 @@ import tomli_w
 from hpcpf.errors import InputError
 from hpcpf.filters.base import Filter, Need
 from hpcpf.filters.registry import FILTERS
+from hpcpf.formats.states.settings import Variables
+from hpcpf.geometry.layout import Layout
 from hpcpf.observations.adapter import adapt_operator
 from hpcpf.observations.operators import OPERATORS, Operator
 from hpcpf.observations.options import ObservationOptions
@@ -34,7 +36,7 @@ def read(
 
 def check_outline(tables: Tables, sections: Mapping[str, type], named: tuple[str, ...]) -> None:
     """`sections` have fixed keys. Those of the `named` tables depend on what is chosen."""
-    known = [*named, *sections]
+    known = [*named, *sections, "variables"]
     for key, value in tables.items():
         if key == "format_version":
             if value != FORMAT_VERSION:
@@ -98,6 +100,35 @@ def offers(operator: Operator, observations: ObservationOptions, particles: int)
     return {need for need in met if met[need]}
 
 
+#: What a state may offer, and is taken to until it has been read.
+ANY_STATE = {Need.RECTANGLE, Need.WHOLE_STATE, Need.LEVELS}
+
+
+def state_offers(layout: Layout, operator: Operator) -> set[Need]:
+    """Also refuses a transform that the operator cannot undo."""
+    for field in layout.analysed:
+        if field.bounds.transform == "quantile" and operator.sample:
+            raise InputError(
+                f"variables.{field.name}.transform cannot be quantile with an operator that has "
+                "`predict`. Use log or logit."
+            )
+    met = {
+        Need.RECTANGLE: layout.grid is not None,
+        Need.WHOLE_STATE: all(field.wet is None and not field.auxiliary for field in layout),
+        Need.LEVELS: layout.has_levels,
+    }
+    return {need for need in met if met[need]}
+
+
+def state_warnings(method: Choice, layout: Layout) -> list[str]:
+    return layout.warnings + [
+        f"filter '{method.label}' works on the model's own values, so variables.{field.name}."
+        "transform has no effect but to bound them"
+        for field in layout.analysed
+        if field.bounds.transform and not method.made.takes_transforms
+    ]
+
+
 def require_suitable(method: Choice, offered: set[Need]) -> None:
     if unmet := [need.value for need in method.made.demands if need not in offered]:
         others = [name for name, cls in FILTERS.items() if offered >= set(cls().demands)]
@@ -107,7 +138,9 @@ def require_suitable(method: Choice, offered: set[Need]) -> None:
         )
 
 
-def as_tables(seed: int, choices: Mapping[str, Choice], sections: Mapping[str, Any]) -> Tables:
+def as_tables(
+    seed: int, choices: Mapping[str, Choice], sections: Mapping[str, Any], variables: Variables
+) -> Tables:
     """Every setting, with defaults filled in."""
     tables: Tables = {"seed": seed}
     for kind, choice in choices.items():
@@ -115,6 +148,7 @@ def as_tables(seed: int, choices: Mapping[str, Choice], sections: Mapping[str, A
             choice.options if kind == "operator" else {"name": choice.name, **choice.options}
         )
     tables |= {name: storable(dataclasses.asdict(s)) for name, s in sections.items() if s}
+    tables["variables"] = {n: storable(dataclasses.asdict(keys)) for n, keys in variables.items()}
     return {name: table for name, table in tables.items() if table != {}}
 
 

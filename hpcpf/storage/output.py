@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from hpcpf.geometry.coordinates import standard_name
-from hpcpf.geometry.grid import Grid
+from hpcpf.geometry.layout import Layout
 from hpcpf.kernels.arrays import Array, Indices
 from hpcpf.storage.files import new_netcdf
 from hpcpf.storage.folder import RunFolder
@@ -41,10 +41,12 @@ class Particles:
 class Output:
     """Fields go along `time`, a run of cycles to a file. Only built-in models have known units."""
 
-    def __init__(self, folder: RunFolder, grid: Grid, dimensionless: bool, points: Indices) -> None:
+    def __init__(
+        self, folder: RunFolder, layout: Layout, dimensionless: bool, points: Indices
+    ) -> None:
         self.points = points
         self._particles: list[Particles] = []
-        self.folder, self.grid, self.dimensionless = folder, grid, dimensionless
+        self.folder, self.layout, self.dimensionless = folder, layout, dimensionless
         self._times: dict[int, float] = {}
         self._fields: list[Mapping[str, Array]] = []
 
@@ -64,24 +66,26 @@ class Output:
         """A field that a cycle lacks, as an empty one does its local ESS, is NaN there."""
         if not self._fields:
             return
-        grid, blank = self.grid, np.full(self.grid.state_size, np.nan)
+        layout, blank = self.layout, np.full(self.layout.state_size, np.nan)
         with self._new(self.folder.fields(min(self._times)), "Analysis fields") as dataset:
             _add_times(dataset, list(self._times), list(self._times.values()))
-            coordinates = _add_grid(dataset, grid)
+            coordinates = _add_layout(dataset, layout)
             for name in dict.fromkeys(name for fields in self._fields for name in fields):
                 values = np.array([fields.get(name, blank) for fields in self._fields])
-                for variable, field in grid.fields(values).items():
+                for variable, field in layout.fields(values).items():
+                    if layout[variable].auxiliary:
+                        continue
                     description = _FIELDS.get(name, f"{name} at {{}}").format(variable)
-                    dimensions = ("time", *grid.dimensions)
+                    dimensions = ("time", *layout[variable].sizes)
                     added = _add(dataset, f"{variable}_{name}", dimensions, description, field)
-                    if coordinates:
-                        added.coordinates = " ".join(coordinates)
+                    if coordinates[variable]:
+                        added.coordinates = " ".join(coordinates[variable])
             if self._particles:
                 self._add_particles(dataset)
         self._times, self._fields, self._particles = {}, [], []
 
     def _add_particles(self, dataset: "Dataset") -> None:
-        grid, weights = self.grid, np.array([each.weights for each in self._particles])
+        grid, weights = self.layout, np.array([each.weights for each in self._particles])
         _add_axis(dataset, "realization", "particle", np.arange(weights.shape[1]))
         _add_axis(dataset, "point", "index of a grid point, in C order", self.points)
         _add(dataset, "weight", ("time", "realization"), "weight in the analysis", weights)
@@ -113,19 +117,20 @@ class Output:
         self, time: float, log_weights: Array, batches: Iterable[tuple[int, Array]]
     ) -> None:
         """Write states as they arrive in `batches`, each with the index of its first particle."""
-        grid = self.grid
+        layout = self.layout
         with self._new(self.folder.ensemble, "The last analysis ensemble") as dataset:
             members = _add_axis(dataset, "realization", "particle", np.arange(len(log_weights)))
             members.standard_name = "realization"
-            coordinates = " ".join(["time", *_add_grid(dataset, grid)])
+            coordinates = _add_layout(dataset, layout)
             _add(dataset, "time", (), "model time", np.array(time))
             _add(dataset, "log_weight", ("realization",), "logarithm of the weight", log_weights)
-            for name in grid.variables:
-                _add(
-                    dataset, name, ("realization", *grid.dimensions), name
-                ).coordinates = coordinates
+            for field in layout:
+                added = _add(dataset, field.name, ("realization", *field.sizes), field.name)
+                added.coordinates = " ".join(["time", *coordinates[field.name]])
+                if field.units:
+                    added.units = field.units
             for first, states in batches:
-                for name, fields in grid.fields(states).items():
+                for name, fields in layout.fields(states).items():
                     dataset[name][first : first + len(states)] = fields
 
     @contextmanager
@@ -157,16 +162,35 @@ def _add_times(dataset: "Dataset", cycles: Any, times: Any) -> None:
     _add(dataset, "cycle", ("time",), "analysis cycle, counted from 1", cycles)
 
 
-def _add_grid(dataset: "Dataset", grid: Grid) -> list[str]:
-    """Returns the coordinates that a variable has to name."""
-    for name, length in zip(grid.dimensions, grid.shape, strict=True):
-        if name in grid.coordinates:
-            dataset.createDimension(name, length)
-        else:
-            _add_axis(dataset, name, f"{name} in grid points", np.arange(float(length)))
-    for axis, (name, values) in enumerate(grid.coordinates.items()):
-        along = grid.dimensions if values.ndim > 1 else grid.dimensions[axis : axis + 1]
-        variable = _add(dataset, name, along, name, values)
-        if standard_name(name) in _DEGREES:
-            variable.units = _DEGREES[standard_name(name)]
-    return [name for name in grid.coordinates if name not in grid.dimensions]
+def _add_layout(dataset: "Dataset", layout: Layout) -> dict[str, list[str]]:
+    """Returns the coordinates that each variable has to name."""
+    named = {}
+    for number, points in enumerate(layout.point_sets):
+        for name, length in zip(points.dimensions, points.shape, strict=True):
+            if name in dataset.dimensions:
+                continue
+            if name in points.coordinates:
+                dataset.createDimension(name, length)
+            else:
+                _add_axis(dataset, name, f"{name} in grid points", np.arange(float(length)))
+        labels = {
+            name: f"{name}_{number}"
+            if name in dataset.variables or (number and name not in points.dimensions)
+            else name
+            for name in points.coordinates
+        }
+        for axis, (name, values) in enumerate(points.coordinates.items()):
+            along = (
+                points.dimensions
+                if values.shape == points.shape
+                else points.dimensions[axis : axis + 1]
+            )
+            variable = _add(dataset, labels[name], along, name, values)
+            if standard_name(name) in _DEGREES:
+                variable.units = _DEGREES[standard_name(name)]
+        named[points] = [label for label in labels.values() if label not in points.dimensions]
+    for field in layout:
+        for name, length in field.sizes.items():
+            if name not in dataset.dimensions:
+                _add_axis(dataset, name, name, field.axes.get(name, np.arange(float(length))))
+    return {field.name: named.get(field.points, []) for field in layout}

@@ -14,6 +14,8 @@ import xarray as xr
 from tests.cluster.test_survival import latest
 from tests.support import ROOT, assert_one_message, contents, run, sets
 
+pytestmark = pytest.mark.slow
+
 SCRIPTS = ROOT / "jobscripts"
 SMALL = ["--nodes=1", "--ntasks-per-node=2"]
 
@@ -128,7 +130,6 @@ def test_a_cancelled_job_stays_cancelled(slurm, tmp_path):
     assert slurm.outcome(job) == ["CANCELLED"], slurm.log()
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(("study", "particles"), [("strong", [16, 16]), ("weak", [16, 32])])
 def test_scaling(slurm, tmp_path, study, particles):
     job = slurm.submit(f"{study}_scaling.sbatch", "--quick", options=SMALL)
@@ -152,7 +153,6 @@ def test_an_array_shares_a_sweep_and_ends_with_one_table(slurm, tmp_path):
     assert xr.load_dataset(tmp_path / f"sweep-{job}/sweep.nc").finished.values.tolist() == [2, 2]
 
 
-@pytest.mark.slow
 def test_a_task_of_an_array_requeues_itself_alone(slurm, tmp_path):
     """The last task is the one whose job ID is also the array's."""
     endless = sets("run.cycles=1000000", "output.checkpoint_every=50", "output.fields_every=0")

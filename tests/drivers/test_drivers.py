@@ -10,6 +10,8 @@ import pytest
 from hpcpf.models.vorticity import Vorticity
 from tests.support import ROOT, launch
 
+pytestmark = pytest.mark.slow
+
 
 def drive(name, folder, *arguments):
     result = launch("--quick", *arguments, program=[ROOT / "drivers" / name], cwd=folder)
@@ -29,12 +31,12 @@ def test_the_benchmarks_baseline_solves_the_same_equations(monkeypatch):
     assert np.linalg.norm(plain - states[0]) < 0.01 * np.linalg.norm(plain - start)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "words"),
     [
         ("benchmark_main_job.py", "as fast as one"),
         ("benchmark_step.py", "over the floor"),
+        ("benchmark_release.py", "this tree"),
         ("benchmark_start.py", "hpcpf --help"),
         ("benchmark_local.py", "of the forecast"),
         ("lorenz96_scores.py", "| lnetf "),
@@ -73,7 +75,6 @@ def test_the_main_twin_has_a_row_for_each_case(tmp_path):
     assert [float(row.split("|")[6]) < 8 for row in rows] == [False, True]
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("preset", "studies"), [("vorticity-ewpf", ["particles", "grid"]), ("vorticity-lpf", [])]
 )

@@ -11,10 +11,11 @@ import xarray as xr
 
 import hpcpf
 from hpcpf.diagnostics.timers import Timers
-from hpcpf.experiment.offline import analyse_files, load_analysis
+from hpcpf.experiment.offline import analyse_files
 from hpcpf.filters.base import Need
 from hpcpf.filters.registry import FILTERS
 from hpcpf.parallel.communicator import Communicator
+from hpcpf.settings.analysis import load_analysis
 from hpcpf.storage.folder import RunFolder
 from tests.filters.cases import gaspari_cohn
 from tests.support import assert_one_message, launch, sets

@@ -38,7 +38,7 @@ def test_a_linear_gaussian_problem_gets_the_letkf():
     expected = analyse(FILTERS["letkf"](radius=5), prior, seen)[0]
     assert (analyse(FILTERS["adaptive"](radius=5), prior, seen)[0] == expected).all()
     # Far from zero |u| is linear too, which the filter has to find out.
-    seen = observe(grid, seen.observer.network.positions, seen.values + 100, 0.4, "abs")
+    seen = observe(grid, seen.observer.network.stencils.positions, seen.values + 100, 0.4, "abs")
     found = analyse(FILTERS["adaptive"](radius=5), prior + 100, seen)[0]
     np.testing.assert_allclose(found - 100, expected, atol=0.03)
 

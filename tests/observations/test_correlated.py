@@ -7,6 +7,7 @@ from scipy import linalg
 from hpcpf.diagnostics.collapse import estimate_tau_squared
 from hpcpf.filters.registry import FILTERS
 from hpcpf.geometry.grid import Grid
+from hpcpf.geometry.layout import Layout
 from hpcpf.models.dynamics import Dynamics
 from hpcpf.numerics.correlations import Circulant, Elliptic, graph_laplacian, random_field
 from hpcpf.numerics.covariance import WhiteCovariance
@@ -20,7 +21,9 @@ from tests.support import cycle_for, ensemble_of, launch, sets, torus
 
 
 def observer_on(grid, **options):
-    return ObservationDesign(error_std=0.6, **options).twin_observer(grid, OPERATORS["identity"], 1)
+    return ObservationDesign(error_std=0.6, **options).twin_observer(
+        Layout.of(grid), OPERATORS["identity"], 1
+    )
 
 
 def second_difference(count, spacing, periodic):
@@ -80,7 +83,7 @@ def test_true_errors_are_correlated_whatever_is_assumed(network):
         error_std=0.6, true_error_length=3, error_kind="grf", error_length=9, **network
     )
     observer, rng = (
-        design.twin_observer(torus(20), OPERATORS["identity"], 1),
+        design.twin_observer(Layout.of(torus(20)), OPERATORS["identity"], 1),
         np.random.default_rng(0),
     )
     errors, gaps = (

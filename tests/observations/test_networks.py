@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
+from hpcpf.geometry.layout import Layout
 from hpcpf.numerics.covariance import soar
 from hpcpf.observations.design import ObservationDesign
 from hpcpf.observations.error_models import ErrorModel, LaplaceErrors
@@ -28,8 +29,8 @@ from tests.support import torus
     ],
 )
 def test_network_sizes(options, count):
-    design, grid = ObservationDesign(**options), torus(256, 256)
-    positions = design.draw_network(grid, np.random.default_rng(0)).positions
+    design, grid = ObservationDesign(**options), Layout.of(torus(256, 256))
+    positions = design.draw_network(grid, np.random.default_rng(0)).stencils.positions
     assert len(np.unique(positions, axis=0)) == design.size(grid) == count
     assert (positions[:, 1].max() < 128) == (design.unobserved == "half")
 
@@ -37,7 +38,7 @@ def test_network_sizes(options, count):
 def test_interpolation_between_grid_points_and_across_the_seam():
     grid = torus(6, 8)
     y, x = np.indices(grid.shape)
-    network = Network(grid, np.array([[1.25, 2.5], [2, 7.5], [-1, 3]]))
+    network = Network.at(grid, np.array([[1.25, 2.5], [2, 7.5], [-1, 3]]))
     state = (10.0 * y + x + x * y).reshape(1, -1)
     np.testing.assert_allclose(network.sample(state)[0], [12.5 + 2.5 + 3.125, 30.5, 68])
     np.testing.assert_allclose(network.spread(np.eye(3)), network.sample(np.eye(48)).T)
@@ -55,7 +56,7 @@ def test_interpolation_between_grid_points_and_across_the_seam():
 def test_the_innovation_covariance_against_dense_matrices(options):
     grid, rng = torus(12, 12), np.random.default_rng(0)
     design = ObservationDesign(**options)
-    network = design.draw_network(grid, rng)
+    network = design.draw_network(Layout.of(grid), rng)
     observer = design.observer(network, OPERATORS["identity"], np.full(network.size, 0.3))
     h, q = observer.network.sample(np.eye(144)).T, dense_soar((12, 12), 2.0, 0.6)
     covariance = InnovationCovariance(soar(grid, 2.0, 0.6), observer)

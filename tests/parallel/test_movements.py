@@ -1,7 +1,8 @@
 import numpy as np
 import pytest
 
-from hpcpf.geometry.grid import tile_state
+from hpcpf.geometry.layout import Layout
+from hpcpf.geometry.tiles import tile_state
 from hpcpf.numerics.resampling import ancestors_of
 from hpcpf.parallel import communicator, transposition
 from hpcpf.parallel.partition import Partition
@@ -49,7 +50,10 @@ def test_transposition_there_and_back(groups, count, shape):
     states = np.random.default_rng(0).random((count, grid.points))
     totals = set()
     for comm in groups(1, 2, 5):
-        ensemble, domain = ensemble_of(states, comm), Decomposition(comm, count, tile_state(grid))
+        ensemble, domain = (
+            ensemble_of(states, comm),
+            Decomposition(comm, count, tile_state(Layout.of(grid))),
+        )
         columns = domain.to_columns(ensemble.states)
         assert (columns == states.T[domain.items]).all()
         domain.to_rows(2 * columns, ensemble.states)

@@ -110,7 +110,8 @@ def same_numbers(old, new):
     for key, value in old.summary.items():
         now = new.summary[key]
         now = {name: now[name] for name in value} if key == "observations" else now
-        if key not in CIRCUMSTANCES and now != pytest.approx(value, rel=1e-7, abs=1e-12):
+        wanted = pytest.approx(value, rel=1e-7, abs=1e-12) if isinstance(value, float) else value
+        if key not in CIRCUMSTANCES and now != wanted:
             return False
     files = {"ensemble": "ensemble.nc", "diagnostics": "diagnostics.nc", "fields": "fields"}
     for part, file in (files | {"feedback": "feedback.csv"}).items():

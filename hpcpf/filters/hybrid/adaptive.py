@@ -61,7 +61,11 @@ class Adaptive(Rotating, Weighting, Localized):
 
     def update(self, ensemble: Ensemble, cycle: Cycle) -> Update:
         kalman = LETKF(
-            radius=self.radius, taper=self.taper, block=self.block, inflation=self.inflation
+            radius=self.radius,
+            taper=self.taper,
+            block=self.block,
+            inflation=self.inflation,
+            vertical_radius=self.vertical_radius,
         )
         observer, parts = cycle.observations.observer, GaussianParts(self.inflation)
         if observer.operator.linear and not isinstance(observer.errors, LaplaceErrors):
@@ -78,7 +82,13 @@ class Adaptive(Rotating, Weighting, Localized):
         ensemble.take_columns(cycle.domain, update.analysis)
         del update
         radius = self.weight_fraction * self.radius
-        weights = LNETF(radius=radius, taper=self.taper, min_ess=self.min_ess, inflation=1.0)
+        weights = LNETF(
+            radius=radius,
+            taper=self.taper,
+            min_ess=self.min_ess,
+            inflation=1.0,
+            vertical_radius=self.vertical_radius,
+        )
         update = weights.sweep(ensemble, cycle, _of_logarithms, observe=parts.remainders)
         return Update(prior, update.analysis, update.notes | {"influence": influence})
 

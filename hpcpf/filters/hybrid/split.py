@@ -67,6 +67,7 @@ class LETPFLETKF(Rotating, Bridging, Localized):
     def _common(self, inflation: float) -> dict[str, Any]:
         return {
             "radius": self.radius,
+            "vertical_radius": self.vertical_radius,
             "taper": self.taper,
             "block": self.block,
             "inflation": inflation,

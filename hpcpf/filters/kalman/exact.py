@@ -14,6 +14,7 @@ from hpcpf.filters.base import LARGEST_LINEAR, Cycle, Filter, Need
 from hpcpf.filters.columns import anomalies
 from hpcpf.filters.resampling import resample
 from hpcpf.geometry.grid import Grid
+from hpcpf.geometry.layout import Layout
 from hpcpf.kernels.arrays import Array
 from hpcpf.kernels.rows import times
 from hpcpf.numerics.covariance import Covariance
@@ -26,6 +27,7 @@ class Kalman(Filter):
     """The exact Kalman filter, for linear models."""
 
     needs = (
+        Need.WHOLE_STATE,
         Need.MODEL,
         Need.LINEAR_MODEL,
         Need.LINEAR_OPERATOR,
@@ -33,7 +35,7 @@ class Kalman(Filter):
         Need.TWO_PARTICLES,
     )
 
-    def workspace(self, grid: Grid, particles: int, ranks: int) -> float:
+    def workspace(self, grid: Grid | Layout, particles: int, ranks: int) -> float:
         return 6 * grid.state_size**2
 
     def forecast(self, ensemble: Ensemble, cycle: Cycle) -> None:

@@ -15,9 +15,11 @@ import numpy as np
 
 from hpcpf.filters.columns import Weighting
 from hpcpf.filters.local.localized import Localized
+from hpcpf.filters.local.scattered_sites import scattered_blocks
 from hpcpf.filters.local.sites import Sites, blocks
 from hpcpf.filters.transform.base import Evidence
 from hpcpf.geometry.grid import Grid
+from hpcpf.geometry.points import PointSet
 from hpcpf.kernels.arrays import Array, Indices
 from hpcpf.kernels.compiled import kernel
 from hpcpf.numerics.resampling import systematic_ancestors
@@ -59,6 +61,10 @@ class BlockResampling(LocalResampling):
     def sites(self, grid: Grid, tile: Array) -> Sites:
         reach, kind = self.smoothing_radius, self.smoothing_taper
         return blocks(grid, tile, self.block, self.smoothing, reach, kind)
+
+    def _scattered_sites(self, points: PointSet, own: Indices) -> Sites:
+        reach, kind = self.smoothing_radius, self.smoothing_taper
+        return scattered_blocks(points, own, self.block, self.smoothing, reach, kind)
 
     def site_margin(self) -> float:
         return max(self.block / 2, self.smoothing_radius)

@@ -10,11 +10,16 @@ import numpy as np
 from hpcpf.filters.base import Cycle
 from hpcpf.filters.columns import Update
 from hpcpf.filters.local.neighbours import Neighbours, Tapered
+from hpcpf.filters.local.patches import Patch, level_groups, patches_of
+from hpcpf.filters.local.scattered_sites import scattered_nodes
 from hpcpf.filters.local.sites import Sites, nodes
 from hpcpf.filters.transform.base import Evidence, Transform
 from hpcpf.filters.views import TaperedView
 from hpcpf.geometry.grid import Grid
+from hpcpf.geometry.points import PointSet
+from hpcpf.geometry.space import Space
 from hpcpf.geometry.tapers import taper
+from hpcpf.geometry.tiles import Tile
 from hpcpf.kernels.arrays import Array, Indices
 from hpcpf.kernels.compiled import kernel
 from hpcpf.options import option, redefault
@@ -23,13 +28,33 @@ from hpcpf.parallel.transposition import Transposition
 
 
 @dataclass(frozen=True)
+class Task:
+    """A patch of one of this rank's tiles, and the sites of its analyses."""
+
+    tile: int
+    patch: Patch
+    sites: Sites
+    places: Array
+    #: the sites' levels, if there is a vertical taper
+    heights: Array | None
+
+
+@dataclass(frozen=True)
+class Sight:
+    """Items that the sites look at: observations, or elements of the state."""
+
+    near: Neighbours
+    radius: float
+    heights: Array | None
+
+
+@dataclass(frozen=True)
 class Plan:
     """What stays the same while the network does."""
 
-    observations: Neighbours
-    state: Neighbours | None
-    #: for each of this rank's tiles
-    sites: list[Sites]
+    observations: Sight
+    state: Sight | None
+    tasks: list[Task]
     #: for each of this rank's items, the sum of the tapers of the observations it sees
     influence: Array
 
@@ -61,36 +86,29 @@ class Localized(Tapered, Transform):
         columns: Array | None = None,
         observe: Callable[[Ensemble, Cycle, Transposition], Array] | None = None,
     ) -> Update:
-        """Analyse this rank's tiles in turn, each with its evidence as `revise` returns it.
+        """Analyse this rank's patches in turn, each with its evidence as `revise` returns it.
 
         `columns` are transformed in place of the ensemble's, and may have a middle axis.
         `observe` stands in for `observed_columns`.
         """
-        observer, grid = cycle.observations.observer, cycle.grid
-        plan = observer.derived(repr(self), lambda: self._plan(cycle))
-        observed = (observe or self.observed_columns)(
-            ensemble, cycle, plan.observations.transposition
+        plan = cycle.observations.observer.derived(repr(self), lambda: self._plan(cycle))
+        shares, space = plan.observations.near.transposition, cycle.layout.space
+        observed = (observe or self.observed_columns)(ensemble, cycle, shares)
+        state = (
+            plan.state.near.transposition.to_columns(ensemble.states) if plan.state else np.empty(0)
         )
-        state = plan.state.transposition.to_columns(ensemble.states) if plan.state else np.empty(0)
         prior = self.prior_columns(ensemble, cycle) if columns is None else columns
         update = Update(prior, np.empty_like(prior), {"influence": plan.influence})
-        for tile, (rows, sites) in enumerate(zip(cycle.domain.slices, plan.sites, strict=True)):
-            places = grid.places(sites.positions)
-            view = self._view(grid, plan.observations, tile, observed, places, self.radius)
-            evidence = Evidence(cycle, view)
+        for number, task in enumerate(plan.tasks):
+            evidence = Evidence(cycle, self._view(space, plan.observations, task, observed))
             if plan.state:
-                radius = self.state_radius() or 0.0
-                evidence.state = self._view(grid, plan.state, tile, state, places, radius)
-            evidence = revise(tile, evidence)
-            values = prior[rows].reshape(
-                (rows.stop - rows.start) // len(grid.variables), -1, ensemble.size
-            )
-            analysis = self.analyse_tile(evidence, sites, values)
-            update.analysis[rows] = analysis.reshape(prior[rows].shape)
+                evidence.state = self._view(space, plan.state, task, state)
+            evidence, patch, blend = revise(number, evidence), task.patch, task.sites.blend
+            patch.put(update.analysis, self.analyse_tile(evidence, task.sites, patch.take(prior)))
             for name, note in evidence.notes.items():
-                at_points = sites.blend.shares @ note if sites.blend else note
-                whole = update.notes.setdefault(name, np.empty(len(prior)))
-                whole[rows] = at_points.repeat(len(grid.variables))
+                if name not in update.notes:
+                    update.notes[name] = np.empty(len(prior))
+                patch.fill(update.notes[name], blend.shares @ note if blend else note)
         np.copyto(update.analysis.T, prior.T, where=plan.influence == 0)
         return update
 
@@ -113,30 +131,75 @@ class Localized(Tapered, Transform):
         evidence.notes |= {n: np.concatenate([p.notes[n] for p in parts]) for n in parts[0].notes}
         return analysis
 
-    def _view(
-        self, grid: Grid, near: Neighbours, tile: int, columns: Array, places: Array, radius: float
-    ) -> TaperedView:
-        items = near.items[near.slots[tile]]
-        weights = taper(self.taper, grid.space.distances(places, near.places[items]), radius)
-        return TaperedView(items, columns[near.slots[tile]], weights)
+    def _view(self, space: Space, sight: Sight, task: Task, columns: Array) -> TaperedView:
+        slots, weights = self._tapers(space, sight, task.tile, task.places, task.heights)
+        return TaperedView(sight.near.items[slots], columns[slots], weights)
+
+    def _tapers(
+        self, space: Space, sight: Sight, tile: int, places: Array, heights: Array | None
+    ) -> tuple[Indices, Array]:
+        """The slots of the items that these places may see, and a row of tapers for each place."""
+        near, slots = sight.near, sight.near.slots[tile]
+        if heights is not None and sight.heights is not None:
+            theirs, reach = sight.heights[near.items[slots]], self.vertical_radius * (1 + 1e-9)
+            slots = slots[~((theirs < heights.min() - reach) | (theirs > heights.max() + reach))]
+        items = near.items[slots]
+        weights = taper(self.taper, space.distances(places, near.places[items]), sight.radius)
+        if heights is not None and sight.heights is not None:
+            weights *= self._vertical_taper(heights[:, None] - sight.heights[items])
+        return slots, weights
 
     def _plan(self, cycle: Cycle) -> Plan:
-        grid, domain = cycle.grid, cycle.domain
-        margin = self.site_margin() * grid.spacing * math.sqrt(len(grid.shape))
-        places = cycle.observations.observer.network.places
-        observations, state = Neighbours(grid, domain, places, self.radius + margin), None
+        layout, domain, network = cycle.layout, cycle.domain, cycle.observations.observer.network
+        space, tiles = layout.space, domain.tiling.tiles
+        of_elements, of_observations = self._heights(cycle) or (None, None)
+        margins = np.array([self._margin(tile, space) for tile in tiles])
+        near = Neighbours(space, domain, network.places, self.radius + margins)
+        observations, state = Sight(near, self.radius, of_observations), None
         if (radius := self.state_radius()) is not None:
-            everywhere = grid.places(grid.positions(np.arange(grid.state_size) % grid.points))
-            state = Neighbours(grid, domain, everywhere, radius + margin)
-        tiles = [
-            grid.positions(domain.items[rows][:: len(grid.variables)]) for rows in domain.slices
-        ]
-        influence = np.empty(len(domain.items))
-        for tile, rows, slots in zip(tiles, domain.slices, observations.slots, strict=True):
-            distances = grid.space.distances(grid.places(tile), places[observations.items[slots]])
-            weights = taper(self.taper, distances, self.radius)
-            influence[rows] = weights.sum(axis=1).repeat(len(grid.variables))
-        return Plan(observations, state, [self.sites(grid, tile) for tile in tiles], influence)
+            places, among = (
+                layout.places(np.arange(layout.state_size)),
+                np.sort(domain.tiling.items),
+            )
+            state = Sight(
+                Neighbours(space, domain, places, radius + margins, among), radius, of_elements
+            )
+        groups = None if of_elements is None else level_groups(layout)
+        tasks, influence = [], np.empty(len(domain.items))
+        for k, rows in enumerate(domain.slices):
+            tile = tiles[domain.tiles.of(domain.comm.rank)[k]]
+            points, whole = tile.points, self._sites_of(tile)
+            for patch in patches_of(layout, tile, domain.items[rows], rows, groups):
+                sites, own, heights = whole, None, None
+                if len(patch.points) < len(tile.box):
+                    sites = whole.serving(np.searchsorted(tile.box, patch.points))
+                if of_elements is not None:
+                    level = of_elements[layout.layer_starts[patch.layer] :][: points.size]
+                    own, heights = level[patch.points], level[sites.nearest(points)]
+                    heights = np.where(np.isnan(heights), own.mean(), heights)
+                tasks.append(Task(k, patch, sites, sites.places(points), heights))
+                weights = self._tapers(space, observations, k, points.places[patch.points], own)[1]
+                patch.fill(influence, weights.sum(axis=1))
+        return Plan(observations, state, tasks, influence)
+
+    def _sites_of(self, tile: Tile) -> Sites:
+        points = tile.points
+        if points.regular:
+            return self.sites(points.grid, points.grid.positions(tile.box))
+        return self._scattered_sites(points, tile.box)
+
+    def _scattered_sites(self, points: PointSet, own: Indices) -> Sites:
+        return scattered_nodes(points, own, self.block)
+
+    def _margin(self, tile: Tile, space: Space) -> float:
+        """How far its sites may lie outside the ball round a tile."""
+        points = tile.points
+        if points.regular or not self.site_margin():
+            return self.site_margin() * points.grid.spacing * math.sqrt(len(points.shape))
+        centre, extent = tile.ball(space)
+        return max(
+            0.0, space.distances(centre[None], self._sites_of(tile).places(points)).max() - extent
+        )
 
 
 @dataclass(frozen=True)
@@ -148,7 +211,8 @@ class OptionallyLocal(Localized):
     radius: float = redefault(Localized, "radius", math.inf)
 
     def update(self, ensemble: Ensemble, cycle: Cycle) -> Update:
-        return (Transform if math.isinf(self.radius) else Localized).update(self, ensemble, cycle)
+        is_global = min(self.radius, self.vertical_radius) == math.inf
+        return (Transform if is_global else Localized).update(self, ensemble, cycle)
 
 
 @kernel

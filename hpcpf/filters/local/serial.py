@@ -5,7 +5,6 @@ result is that of a serial pass by colour and then by index, but ranks exchange 
 each colour, and only with the neighbours whose points their observations read.
 """
 
-import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 
@@ -35,6 +34,17 @@ class Colour:
 
 
 @dataclass(frozen=True)
+class Plan:
+    colours: list[Colour]
+    #: for each of this rank's points: its place, its first row of the columns, and how many it has
+    places: Array
+    starts: Indices
+    counts: Indices
+    #: the levels of this rank's rows and of the observations, if there is a vertical taper
+    heights: tuple[Array, Array] | None
+
+
+@dataclass(frozen=True)
 class Group:
     """A colour's observations, paired with the rows they update. A row's pairs are in order."""
 
@@ -49,13 +59,10 @@ class Group:
         sends = {rank: columns[rows] for rank, rows in colour.sends.items()}
         receives = {rank: np.empty((len(at), count)) for rank, at in colour.receives.items()}
         self.cycle.domain.comm.exchange(sends, receives)
-        weights = observer.network.weights[items]
-        read = np.empty((weights.size, count))
+        read = np.empty((len(items) * observer.network.elements.shape[1], count))
         for rank, at in colour.receives.items():
             read[at] = receives[rank]
-        if weights.shape[1] > 1:
-            read = (weights[..., None] * read.reshape(*weights.shape, count)).sum(axis=1)
-        predicted = observer.operator.function(read)
+        predicted = observer.operator.function(observer.network.interpolate(items, read))
         return np.asarray(
             (observations.values[items, None] - predicted) / observer.errors.std[items, None]
         )
@@ -67,28 +74,40 @@ class Serial(Tapered, ColumnFilter):
 
     def groups(self, cycle: Cycle) -> Iterator[Group]:
         """The colours in turn. All ranks must ask each group for `departures` alike."""
-        grid, observer, width = cycle.grid, cycle.observations.observer, len(cycle.grid.variables)
-        points, colours = observer.derived(repr(self), lambda: self._plan(cycle))
-        for colour in colours:
+        observer, space = cycle.observations.observer, cycle.layout.space
+        plan = observer.derived(repr(self), lambda: self._plan(cycle))
+        for colour in plan.colours:
             places = observer.network.places[colour.observations]
-            rows, slots, distances = grid.space.pairs(points, colour.runs, places, self.radius)
-            tapers = taper(self.taper, distances, self.radius)
-            if not tapers.all():
-                rows, slots, tapers = rows[tapers > 0], slots[tapers > 0], tapers[tapers > 0]
-            if width > 1:
-                rows = (width * rows[:, None] + np.arange(width)).ravel()
-                slots, tapers = slots.repeat(width), tapers.repeat(width)
+            rows, slots, distances = space.pairs(plan.places, colour.runs, places, self.radius)
+            rows, slots, tapers = _nonzero(rows, slots, taper(self.taper, distances, self.radius))
+            if len(plan.places) < len(cycle.domain.items):
+                counts = plan.counts[rows]
+                rows = (plan.starts[rows] - (counts.cumsum() - counts)).repeat(counts)
+                rows, slots, tapers = (
+                    rows + np.arange(len(rows)),
+                    slots.repeat(counts),
+                    tapers.repeat(counts),
+                )
+            if plan.heights:
+                gaps = plan.heights[0][rows] - plan.heights[1][colour.observations[slots]]
+                rows, slots, tapers = _nonzero(rows, slots, tapers * self._vertical_taper(gaps))
             yield Group(cycle, colour, (rows, slots, tapers))
 
-    def _plan(self, cycle: Cycle) -> tuple[Array, list[Colour]]:
-        grid, domain, network = cycle.grid, cycle.domain, cycle.observations.observer.network
-        tiling, width = domain.tiling, len(grid.variables)
-        cell = grid.spacing * math.sqrt(len(grid.shape)) * bool((network.positions % 1).any())
-        near = Neighbours(grid, domain, network.places, self.radius + 2 * cell)
+    def _plan(self, cycle: Cycle) -> Plan:
+        space, domain, network = (
+            cycle.layout.space,
+            cycle.domain,
+            cycle.observations.observer.network,
+        )
+        tiling, cell = domain.tiling, float(network.stencils.reach.max())
+        near = Neighbours(space, domain, network.places, self.radius + 2 * cell)
+        mine = [tiling.tiles[t] for t in domain.tiles.of(domain.comm.rank)]
         # Each element that an observation reads: its place in the tiling, and its tile.
-        order = np.argsort(tiling.items)[network.elements]
+        order = np.zeros(tiling.size, np.int64)
+        order[tiling.items] = np.arange(len(tiling.items))
+        order = order[network.elements]
         tiles = np.searchsorted(tiling.bounds, order, side="right") - 1
-        hue = grid.space.colours(network.places, near.lists, tiles[:, 0], self.radius + cell)
+        hue = space.colours(network.places, near.lists, tiles[:, 0], self.radius + cell)
         count, owners = hue.max() + 1, domain.tiles.owners(tiles)
 
         def by_colour(items: Indices, of: Indices) -> list[Indices]:
@@ -96,7 +115,8 @@ class Serial(Tapered, ColumnFilter):
             return np.split(items[np.argsort(of, kind="stable")], ends[:-1])
 
         seen = near.items[np.concatenate([np.empty(0, np.int64), *near.slots])]
-        spans = np.column_stack([domain.bounds[:-1], domain.bounds[1:]]) // width
+        bounds = np.cumsum([0, *(len(tile.wet) for tile in mine)])
+        spans = np.column_stack([bounds[:-1], bounds[1:]])
         runs = np.column_stack([seen, spans.repeat([len(slots) for slots in near.slots], axis=0)])
         colours = list(
             map(Colour, by_colour(near.items, hue[near.items]), by_colour(runs, hue[seen]))
@@ -112,4 +132,13 @@ class Serial(Tapered, ColumnFilter):
                 rows = by_colour(order[items[which], corner] - first, hue[items[which]])
                 for colour, some in zip(colours, rows, strict=True):
                     colour.sends |= {rank: some} if len(some) else {}
-        return grid.places(grid.positions(domain.items[::width])), colours
+        counts = np.concatenate([np.empty(0, np.int64), *(tile.counts for tile in mine)])
+        starts, heights = counts.cumsum() - counts, self._heights(cycle)
+        heights = heights and (heights[0][domain.items], heights[1])
+        return Plan(colours, cycle.layout.places(domain.items[starts]), starts, counts, heights)
+
+
+def _nonzero(rows: Indices, slots: Indices, tapers: Array) -> Pairs:
+    if tapers.all():
+        return rows, slots, tapers
+    return rows[tapers > 0], slots[tapers > 0], tapers[tapers > 0]

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from hpcpf.geometry.grid import Grid
+from hpcpf.geometry.points import PointSet
 from hpcpf.geometry.tapers import taper
 from hpcpf.kernels.arrays import Array, Indices
 
@@ -34,6 +35,29 @@ class Sites:
     positions: Array
     #: absent if the sites are the tile's own points
     blend: Blend | None = None
+
+    @classmethod
+    def at(cls, points: PointSet, which: Indices, blend: Blend | None = None) -> "Sites":
+        return cls(points.grid.positions(which), blend)
+
+    def nearest(self, points: PointSet) -> Indices:
+        """The point nearest to each."""
+        indices = tuple(np.rint(self.positions).astype(np.int64).T)
+        return np.asarray(np.ravel_multi_index(indices, points.grid.shape, "wrap"))
+
+    def places(self, points: PointSet) -> Array:
+        return (
+            points.grid.places(self.positions)
+            if points.regular
+            else points.places[self.nearest(points)]
+        )
+
+    def serving(self, rows: Indices) -> "Sites":
+        """Those that some of the tile's points need."""
+        if self.blend is None:
+            return Sites(self.positions[rows])
+        used = self.blend.shares[rows].any(axis=0)
+        return Sites(self.positions[used], Blend(self.blend.shares[rows][:, used]))
 
 
 def nodes(grid: Grid, tile: Array, block: int) -> Sites:

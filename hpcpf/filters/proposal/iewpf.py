@@ -52,7 +52,7 @@ class ImplicitEqualWeights(Equalising):
         gaps = np.where(alive, costs[alive].max(initial=-np.inf) - costs, 0.0)
         chance = {"small": 0.0, "large": 1.0, "both": 0.5}[self.branch]
         large = cycle.generator("branch").random(ensemble.size) < chance
-        alpha = scale_factors(gamma, gaps, cycle.grid.state_size, large)
+        alpha = scale_factors(gamma, gaps, cycle.layout.state_size, large)
         for particles, rows in ensemble.batches():
             covariance.error.add_root(
                 np.sqrt(alpha[particles, None]) * first[rows], ensemble.states[rows]

@@ -69,7 +69,7 @@ class Implicit(LastStep):
             there = v + length * step, sampled + length * seen
             return cost(*there), there
 
-        v, sampled = np.zeros((len(start), cost.cycle.grid.state_size)), start.copy()
+        v, sampled = np.zeros((len(start), cost.cycle.layout.state_size)), start.copy()
         value, active = cost(v, sampled), np.ones(len(v), bool)
         for _ in range(self.iterations):
             slopes = cost.slopes(sampled)

@@ -49,6 +49,6 @@ def move_optimally(ensemble: Ensemble, cycle: Cycle) -> None:
 def posterior_noise(cycle: Cycle, particles: range, purpose: str, d: Array | float = 0.0) -> Array:
     """White noise v for which L v ~ N(T d, (I − T H) Q)."""
     covariance = innovation_covariance(cycle)
-    xi = cycle.normal(f"{purpose} state", particles, cycle.grid.state_size)
+    xi = cycle.normal(f"{purpose} state", particles, cycle.layout.state_size)
     epsilon = covariance.errors.colour(cycle.normal(purpose, particles, len(cycle.observations)))
     return xi + covariance.to_white(covariance.solve(d - covariance.from_white(xi) - epsilon))

@@ -18,7 +18,7 @@ import numpy as np
 from hpcpf.filters.base import Cycle
 from hpcpf.filters.columns import anomalies
 from hpcpf.filters.proposal.relaxation import LINEAR_GAUSSIAN, LastStep, innovation_covariance
-from hpcpf.geometry.grid import tile_sequence
+from hpcpf.geometry.tiles import tile_sequence
 from hpcpf.kernels.arrays import Array
 from hpcpf.kernels.rows import times
 from hpcpf.options import option
@@ -44,7 +44,7 @@ class WeightedEnKF(LastStep):
         )
         errors, count = covariance.errors, len(observations)
         shares = Decomposition(ensemble.comm, ensemble.size, tile_sequence(count))
-        xi = cycle.normal("wenkf state", ensemble.mine, cycle.grid.state_size)
+        xi = cycle.normal("wenkf state", ensemble.mine, cycle.layout.state_size)
         noise = errors.whiten(covariance.from_white(xi)) + cycle.normal(
             "wenkf", ensemble.mine, count
         )

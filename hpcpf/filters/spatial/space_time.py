@@ -60,7 +60,7 @@ def places_of(network: Network) -> tuple[Indices, Indices]:
     """The place of each element of the state, −1 if unobserved, and of each observation."""
     from scipy import sparse
 
-    size, elements = network.grid.state_size, network.elements
+    size, elements = network.layout.state_size, network.elements
     main = np.take_along_axis(elements, network.weights.argmax(axis=1)[:, None], axis=1)[:, 0]
     which, corner = np.nonzero(network.weights)
     ties = sparse.coo_matrix(

@@ -10,7 +10,7 @@ import numpy as np
 from hpcpf.filters.base import Cycle
 from hpcpf.filters.columns import ColumnFilter, Update, anomalies, inflate, weight_notes
 from hpcpf.filters.views import SharedView, TaperedView, View
-from hpcpf.geometry.grid import tile_sequence
+from hpcpf.geometry.tiles import tile_sequence
 from hpcpf.kernels.arrays import Array
 from hpcpf.numerics.tempering import temper
 from hpcpf.parallel.ensemble import Ensemble
@@ -111,8 +111,10 @@ class Transform(ColumnFilter):
         shares = _whole(ensemble, cycle, len(cycle.observations))
         evidence = Evidence(cycle, _view(shares, self.observed_columns(ensemble, cycle, shares)))
         if self.state_radius() is not None:
-            shares = _whole(ensemble, cycle, cycle.grid.state_size)
-            evidence.state = _view(shares, shares.to_columns(ensemble.states))
+            shares = _whole(ensemble, cycle, cycle.layout.state_size)
+            columns = shares.to_columns(ensemble.states)
+            columns[np.isin(shares.items, cycle.domain.others)] = 0.0
+            evidence.state = _view(shares, columns)
         prior = self.prior_columns(ensemble, cycle)
         analysis = self.transform(evidence, prior[None])[0]
         notes = {name: np.full(len(prior), note[0]) for name, note in evidence.notes.items()}

@@ -22,6 +22,7 @@ from hpcpf.filters.local.localized import Localized
 from hpcpf.filters.transform.base import Evidence
 from hpcpf.filters.variational.smoother import Smoother
 from hpcpf.geometry.grid import Grid
+from hpcpf.geometry.layout import Layout
 from hpcpf.kernels.arrays import Array
 from hpcpf.kernels.rows import times_each
 from hpcpf.numerics.roots import inverse_roots
@@ -41,8 +42,11 @@ class IEnKS(Smoother, Rotating, Localized):
     iterations: int = option(3, "Gauss–Newton steps, each with a run through the window", minimum=1)
     window: int = option(0, "the last steps of a cycle that are run again; 0 for all", minimum=0)
 
-    def workspace(self, grid: Grid, particles: int, ranks: int) -> float:
-        return (1.5 * grid.points / self.block ** len(grid.shape) / ranks + 8) * particles**2
+    def workspace(self, grid: Grid | Layout, particles: int, ranks: int) -> float:
+        layout = Layout.of(grid)
+        sites = sum(points.size / self.block ** len(points.names) for points in layout.point_sets)
+        sites *= max(field.layers for field in layout) if self.vertical_radius < math.inf else 1
+        return (1.5 * sites / ranks + 8) * particles**2
 
     def window_steps(self, cycle: Cycle) -> range:
         return cycle.steps[-self.window :]
@@ -81,9 +85,11 @@ class IEnKS(Smoother, Rotating, Localized):
 
     def rerun(self, ensemble: Ensemble, cycle: Cycle, controls: Array) -> None:
         ensemble.take_columns(cycle.domain, np.ascontiguousarray(controls[:, 0]))
+        others = cycle.domain.others
+        ensemble.states[:, others] = self.window_start(ensemble, cycle)[:, others]
         propagate(ensemble, cycle, replace(cycle.dynamics, error=None), self.window_steps(cycle))
         if controls.shape[1] > 1:
-            added = np.empty_like(ensemble.states)
+            added = np.zeros_like(ensemble.states)
             cycle.domain.to_rows(np.ascontiguousarray(controls[:, 1]), added)
             ensemble.states += added
 

@@ -16,6 +16,7 @@ import numpy as np
 
 from hpcpf.filters.base import Cycle, Need
 from hpcpf.filters.local.lapf import LAPF
+from hpcpf.filters.local.neighbours import refuse_vertical_radius
 from hpcpf.filters.resampling import resample
 from hpcpf.filters.variational.window import minimise
 from hpcpf.kernels.arrays import Array
@@ -30,7 +31,7 @@ from hpcpf.parallel.products import mean_state, sum_in_order
 class PfVar(LAPF):
     """A variational analysis from the LAPF's ensemble and a static covariance."""
 
-    needs = (Need.TWO_PARTICLES, Need.POINTWISE_OPERATOR, Need.GAUSSIAN_ERRORS)
+    needs = (Need.TWO_PARTICLES, Need.POINTWISE_OPERATOR, Need.GAUSSIAN_ERRORS, Need.RECTANGLE)
     copies = (5, 1)
 
     static_share: float = option(0.3, "s, the static covariance's part", minimum=0, maximum=1)
@@ -39,6 +40,9 @@ class PfVar(LAPF):
         0.3, "the radius of C, which is a taper too, over `radius`", above=0
     )
     iterations: int = option(20, "the most Gauss–Newton steps", minimum=1)
+
+    def __post_init__(self) -> None:
+        refuse_vertical_radius(self)
 
     def analyse(self, ensemble: Ensemble, cycle: Cycle) -> None:
         if not ensemble.equally_weighted:
@@ -49,7 +53,9 @@ class PfVar(LAPF):
         del covariance
         cycle.report_minimisations(mode.converged)
         super().analyse(ensemble, cycle)
-        ensemble.states += mode.start - mean_state(ensemble.states, cycle.domain)
+        shift = mode.start - mean_state(ensemble.states, cycle.domain)
+        shift[:, cycle.domain.others] = 0.0
+        ensemble.states += shift
 
     def covariance(self, ensemble: Ensemble, cycle: Cycle, mean: Array) -> RowMap:
         """B for one row. All ranks must call it together."""
@@ -59,6 +65,7 @@ class PfVar(LAPF):
             (self.taper, radii), lambda: [taper_map(grid, self.taper, radius) for radius in radii]
         )
         spread = (ensemble.states - mean) * (self.inflation / math.sqrt(count - 1))
+        spread[:, cycle.domain.others] = 0.0
         variances = sum_in_order(comm, spread**2, count, grid.state_size).reshape(-1, grid.points)
         static = self.static_std**2 or variances.sum(axis=1, keepdims=True) / np.maximum(
             (variances > 0).sum(axis=1, keepdims=True), 1

@@ -8,9 +8,10 @@ import numpy as np
 
 from hpcpf.filters.base import Cycle, Filter, Need, propagate
 from hpcpf.filters.columns import anomalies
-from hpcpf.filters.local.neighbours import Tapered
+from hpcpf.filters.local.neighbours import Tapered, refuse_vertical_radius
 from hpcpf.filters.resampling import resample
 from hpcpf.geometry.grid import Grid
+from hpcpf.geometry.layout import Layout
 from hpcpf.kernels.arrays import Array, Indices
 from hpcpf.kernels.compiled import kernel
 from hpcpf.kernels.elementary import dot
@@ -53,6 +54,8 @@ class Variational(Smoother, Tapered):
         Need.POINTWISE_OPERATOR,
         Need.GAUSSIAN_ERRORS,
         Need.TWO_PARTICLES,
+        Need.RECTANGLE,
+        Need.WHOLE_STATE,
     )
     copies = (5, 2)
 
@@ -60,8 +63,12 @@ class Variational(Smoother, Tapered):
     inflation: float = option(1.02, "factor on the forecast anomalies", above=0, maximum=1e6)
     iterations: int = option(40, "the most Gauss–Newton steps", minimum=1)
 
-    def workspace(self, grid: Grid, particles: int, ranks: int) -> float:
+    def __post_init__(self) -> None:
+        refuse_vertical_radius(self)
+
+    def workspace(self, grid: Grid | Layout, particles: int, ranks: int) -> float:
         """Also refuses too wide a band, before anything is allocated."""
+        assert isinstance(grid, Grid)
         across = 2 * self.radius / (grid.spacing if grid.coordinates else 1) + 1
         entries = (
             grid.state_size * len(grid.variables) * math.prod(min(n, across) for n in grid.shape)

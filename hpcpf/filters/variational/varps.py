@@ -133,7 +133,8 @@ class VarPS(Variational):
         own = grid.places(grid.positions(np.arange(grid.state_size) % grid.points))
         places = np.vstack([observer.network.places, own])[: terms.shape[1]]
         near = observer.derived(
-            (repr(self), "weights"), lambda: Neighbours(grid, domain, places, self.weight_radius)
+            (repr(self), "weights"),
+            lambda: Neighbours(grid.space, domain, places, self.weight_radius),
         )
         columns, sums = (
             near.transposition.to_columns(terms),

@@ -135,7 +135,7 @@ def _real(text: str) -> float:
 
 
 def _coordinates(records: dict[str, Array], location: str, request: Request) -> dict[str, Array]:
-    geometry = request.region.grid.geometry
+    geometry = request.layout.grid.geometry if request.layout.grid else None
     if not location:
         return {name: np.empty(0) for name in request.coordinates}
     if location == "loc1d" and isinstance(geometry, Cartesian) and len(geometry.axes) == 1:

@@ -24,7 +24,7 @@ def read_points(path: Path, request: Request) -> Table:
         if not fields:
             raise InputError(
                 f"none of its variables ({', '.join(numeric)}) is called value, or named for one "
-                f"of the state's ({', '.join(request.region.stacks)}). Map one to those in "
+                f"of the state's ({', '.join(request.variables)}). Map one to those in "
                 "[observations.types]."
             )
         if (count := sum(field.size for field in fields)) > MOST_OBSERVATIONS:

@@ -7,7 +7,8 @@ from dataclasses import dataclass
 from functools import cached_property
 
 from hpcpf.errors import InputError
-from hpcpf.geometry.grid import Region
+from hpcpf.geometry.layout import Layout
+from hpcpf.geometry.levels import COLUMNS
 from hpcpf.observations.options import ObservationOptions
 
 ERRORS = ("error_std", "error_variance")
@@ -23,6 +24,7 @@ _SYNONYMS = {
     "lat": "latitude",
     "lon": "longitude long lng",
 }
+_LEVEL_UNITS = {"depth": "m", "height": "m", "pressure": "Pa"}
 #: Units that are easily mixed up. Those of one line are the same.
 _UNITS = (
     "m meter metre",
@@ -39,19 +41,31 @@ _UNITS = (
 
 @dataclass(frozen=True)
 class Request:
-    region: Region
+    layout: Layout
     options: ObservationOptions
     #: whether the observations need times
     cycling: bool
 
     @property
     def coordinates(self) -> tuple[str, ...]:
-        return self.region.grid.geometry.names
+        return self.layout.names
 
     @cached_property
     def further(self) -> tuple[str, ...]:
         """The dimensions, such as depth, that some variables have beside the grid's."""
-        return tuple(dict.fromkeys(d for stack in self.region.stacks.values() for d in stack.axes))
+        return tuple(dict.fromkeys(d for field in self.layout.analysed for d in field.axes))
+
+    @cached_property
+    def variables(self) -> list[str]:
+        return [field.name for field in self.layout.analysed]
+
+    @cached_property
+    def levels(self) -> tuple[str, ...]:
+        """The columns that may give a level, beside the `further` dimensions' own."""
+        known = any(field.levels for field in self.layout.analysed)
+        wanted = COLUMNS if self.layout.has_levels else ("depth", "pressure") * known
+        taken = {name.lower() for name in (*self.further, *self.coordinates)}
+        return tuple(name for name in wanted if name not in taken and not self.variable(name))
 
     def column(self, heading: str) -> str:
         """The column that `heading` stands for, if any."""
@@ -59,10 +73,10 @@ class Request:
 
     def variable(self, name: str) -> str | None:
         """The variable that `name` stands for: empty if it is to be left out, None if unknown."""
-        name, stacks = name.strip(), self.region.stacks
+        name, variables = name.strip(), self.variables
         name = self.options.types.get(name.lower(), name)
-        alike = [known for known in stacks if known.lower() == name.lower()]
-        return name if not name or name in stacks else alike[0] if len(alike) == 1 else None
+        alike = [known for known in variables if known.lower() == name.lower()]
+        return name if not name or name in variables else alike[0] if len(alike) == 1 else None
 
     def named_for(self, heading: str) -> str:
         """The name of a variable in `heading`, which then heads its values, or nothing."""
@@ -93,9 +107,7 @@ class Request:
                 )
             found["value"] = named[0]
         self._require(found, headings)
-        only = self.variable(self.named_for(headings[found["value"]])) or next(
-            iter(self.region.stacks)
-        )
+        only = self.variable(self.named_for(headings[found["value"]])) or next(iter(self.variables))
         for name, k in found.items():
             if (units := re.search(r"[(\[](.*)[)\]]", headings[k][:200])) and not (
                 name == "value" and "variable" in found
@@ -112,9 +124,11 @@ class Request:
             raise InputError(f"'{label}' must be in degrees north or east. Convert it.")
         if name in ERRORS and "%" in units:
             raise InputError(f"'{label}' must be in the variable's own units. Convert it.")
-        if name in self.region.stacks and self.options.operator != "identity":
+        if name in self.variables and self.options.operator != "identity":
             return
-        theirs = self.region.units.get(name, "")
+        theirs = (
+            _LEVEL_UNITS.get(name, "") if name in self.levels else self.layout.units.get(name, "")
+        )
         kinds = [[line for line in _UNITS if w in line.split()] for w in (word, _unit_word(theirs))]
         if all(kinds) and kinds[0] != kinds[1]:
             raise InputError(
@@ -146,9 +160,10 @@ class Request:
         meanings = {
             w: name for name in kinds for w in _SYNONYMS[name].split() if not self.variable(w)
         }
-        meanings |= {simplified(alias): name for alias, name in self.region.aliases.items()}
+        meanings |= {simplified(alias): name for alias, name in self.layout.aliases.items()}
         return meanings | {
-            simplified(name): name for name in (*kinds, *self.coordinates, *self.further)
+            simplified(name): name
+            for name in (*kinds, *self.levels, *self.coordinates, *self.further)
         }
 
 

@@ -54,7 +54,7 @@ class Table:
         columns, codes = self.columns, np.array(request.options.missing_values)
         for name, values in columns.items():
             self.refuse(np.isinf(values), f"{name} is infinite. Correct it, or leave it blank.")
-            if name in ("value", "error_std", "error_variance", "lat", "lon"):
+            if name in ("value", "error_std", "error_variance", "lat", "lon", *request.levels):
                 values[np.isin(values, codes) | (abs(values) >= 1e30)] = np.nan
         for name in ("value", *request.coordinates, *["time"] * request.cycling):
             self.leave_out(np.isnan(columns[name]), Status.MISSING)
@@ -66,7 +66,7 @@ class Table:
         return self
 
     def _name_variables(self, request: Request) -> None:
-        known, numbers = list(request.region.stacks), []
+        known, numbers = request.variables, []
         for k, name in enumerate(self.names):
             variable = request.variable(name) if name else known[0] if len(known) == 1 else None
             if variable is None:

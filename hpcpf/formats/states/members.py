@@ -1,214 +1,260 @@
-"""An ensemble in someone's NetCDF files: one with a member dimension, or one for each member.
+"""An ensemble in someone's NetCDF files: one file with a member dimension, or some for each member.
 
 Each rank reads its own members alone. What is written are copies with the values changed, so that
 everything else in the files survives.
 """
 
-import glob
 import os
-import re
 import shutil
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from hpcpf.errors import InputError
-from hpcpf.formats.netcdf import attribute, is_numeric, open_input, unpacked
-from hpcpf.formats.states.layout import Layout, find_layout, find_variable, layout_on
-from hpcpf.geometry.grid import Grid, Region
-from hpcpf.kernels.arrays import Array, Mask
-from hpcpf.options import option
+from hpcpf.formats.netcdf import open_input, renew_attributes
+from hpcpf.formats.states.catalogue import Catalogue, Entry, File
+from hpcpf.formats.states.description import Description
+from hpcpf.formats.states.land import missing_in_all
+from hpcpf.formats.states.model_grid import on_model_grid
+from hpcpf.formats.states.paths import expand, member_paths
+from hpcpf.formats.states.settings import PriorSettings, Variables
+from hpcpf.geometry.layout import Layout
+from hpcpf.kernels.arrays import Array
 from hpcpf.parallel.communicator import Communicator
 from hpcpf.parallel.ensemble import Ensemble
 from hpcpf.storage.files import replacing
 
 
-@dataclass(frozen=True)
-class PriorSettings:
-    files: tuple[str, ...] = option((), "one file, a pattern such as `member_*.nc`, or a list")
-    variables: tuple[str, ...] = option((), "those to analyse; the others are copied")
-    member_dimension: str = option("realization", "the dimension along which one file has members")
-    periodic: tuple[str, ...] = option(
-        (), "dimensions that wrap; a circle of longitude is detected"
-    )
-    coordinates: tuple[str, ...] = option(
-        (), "the variables or dimensions that give horizontal positions, if the guess is wrong"
-    )
-
-    def __post_init__(self) -> None:
-        for key, example in (("files", '"prior.nc"'), ("variables", '["sst"]')):
-            if not getattr(self, key):
-                raise InputError(f"prior.{key} is missing. Write {key} = {example} under [prior].")
-        if len(set(self.variables)) < len(self.variables):
-            raise InputError("prior.variables names a variable twice. Remove one.")
-
-
 class MemberFiles:
-    """Making one reads the first file's description. The methods involve all ranks.
+    """Making one reads the first member's description. The methods involve all ranks.
 
-    The grid is that of the files, unless a model's is given.
+    The layout is that of the files, unless a `model`'s is given.
     """
 
-    def __init__(self, settings: PriorSettings, grid: Grid | None = None) -> None:
-        self.settings, self.grid, self.paths = settings, grid, _expand(settings.files)
-        first, dimension = self.paths[0], settings.member_dimension
-        with self._open(first) as (dataset, self.layout):
-            fields = [find_variable(dataset, name) for name in settings.variables]
-            self.count, self.log_weights, self.time = len(self.paths), None, None
-            if self.count == 1:
-                if lacking := [field for field in fields if dimension not in field.dimensions]:
-                    raise InputError(
-                        f"'{lacking[0].name}' has no dimension '{dimension}', but "
-                        f"{lacking[0].dimensions}. Set member_dimension, or give a file for each "
-                        "member."
-                    )
-                self.count = len(dataset.dimensions[dimension])
-                if getattr(dataset.variables.get("log_weight"), "dimensions", ()) == (dimension,):
-                    self.log_weights = np.nan_to_num(
-                        unpacked(dataset["log_weight"]), nan=-np.inf, neginf=-np.inf
-                    )
-            clock = dataset.variables.get("time")
-            if (
-                attribute(dataset, "source").startswith("hpcpf")
-                and clock is not None
-                and is_numeric(clock)
-            ):
-                self.time = float(unpacked(clock).flat[0])
+    def __init__(
+        self, settings: PriorSettings, variables: Variables, model: Layout | None = None
+    ) -> None:
+        self.settings, self.members = settings, member_paths(settings)
+        self.grid_files = expand(settings.grid_files, "prior.grid_files")
+        self.count = len(self.members)
+        self.log_weights: Array | None = None
+        #: the model time, if hpcpf wrote the file
+        self.time: float | None = None
+        with self._open(0, self.grid_files) as catalogue:
+            self.description = (
+                None if model else Description(catalogue, settings.variables, variables)
+            )
+            if self.description:
+                self.layout, self._shared = self.description.layout, self.description.shared
+                self._stored = list(self.layout)
+            elif model:
+                self.layout, self._shared = model, []
+                self._stored = on_model_grid(catalogue, model)
+            entries = [catalogue.variable(field.name) for field in self._stored]
+            self._read_scalars(catalogue, entries)
 
-    def read(self, ensemble: Ensemble) -> Mask:
-        """Fill `ensemble`, with zeros on land, and return where the land is."""
-        ensemble.comm.together(lambda: self._read_mine(ensemble))
-        land = take_land(
-            ensemble, self.layout.region, lambda k: str(self.paths[k % len(self.paths)])
-        )
+    @property
+    def paths(self) -> list[Path]:
+        return [*(path for member in self.members for path in member), *self.grid_files]
+
+    def read(self, ensemble: Ensemble) -> Layout:
+        """Fill `ensemble`, and complete the layout with the land that its values reveal.
+
+        The land becomes zero, except that a model keeps the numbers that it has there.
+        """
+        comm, description = ensemble.comm, self.description
+        if description:
+            description.average_levels(
+                ensemble, lambda e: comm.together(lambda: self._terms(ensemble, e))
+            )
+        comm.together(lambda: self._read_mine(ensemble))
+        if description:
+            self.layout = description.settle(ensemble, self._origin)
+        elif missing_in_all(ensemble, self.layout, self._origin).any():
+            raise InputError(
+                f"{self.members[0][0]} has missing values, and a model needs a whole state. Fill "
+                "them."
+            )
+        if (active := self.layout.active) is not None:
+            ensemble.states[:, ~active] = (
+                0.0 if description else np.nan_to_num(ensemble.states[:, ~active])
+            )
         if self.log_weights is not None:
             ensemble.reweight(self.log_weights)
-        return land
+        return self.layout
 
     def first(self, count: int) -> Array:
         """The first members, for this rank alone."""
-        ensemble = Ensemble(Communicator(), count, self.layout.region.grid.state_size)
+        ensemble = Ensemble(Communicator(), count, self.layout.state_size)
         self._read_mine(ensemble)
-        return ensemble.states
+        return np.nan_to_num(ensemble.states)
 
-    def targets(self, folder: Path) -> list[Path]:
-        if len(self.paths) == 1:
-            return [folder / "ensemble.nc"]
-        shared = os.path.commonpath([path.parent for path in self.paths])
-        return [folder / path.relative_to(shared) for path in self.paths]
+    def targets(self, folder: Path) -> list[list[Path]]:
+        """Where each of `members` is written."""
+        if self._in_one_file:
+            return [[folder / "ensemble.nc"]]
+        shared = os.path.commonpath([path.parent for member in self.members for path in member])
+        return [[folder / path.relative_to(shared) for path in member] for member in self.members]
 
-    def write(self, ensemble: Ensemble, land: Mask | None, folder: Path) -> int:
-        """Write copies with the ensemble's values. Returns how many values were clipped."""
+    def write(self, ensemble: Ensemble, folder: Path) -> int:
+        """Write copies with the ensemble's values. Returns how many values had to be clipped."""
         comm, targets, clipped = ensemble.comm, self.targets(folder), 0
-        if land is not None:
-            ensemble.states[:, land] = np.nan
-        if len(targets) > 1:
+        if self.layout.active is not None:
+            ensemble.states[:, ~self.layout.active] = np.nan
+        if not self._in_one_file:
             for member, state in zip(ensemble.mine, ensemble.states, strict=True):
-                with _copy(self.paths[member], targets[member]) as dataset:
-                    clipped += self.layout.write(dataset, 0, state[None])
+                with self._copy(member, targets[member]) as catalogue:
+                    clipped += self._write(catalogue, 0, state[None])
         elif comm.is_root:
-            with _copy(self.paths[0], targets[0]) as dataset:
+            with self._copy(0, targets[0]) as catalogue:
                 for first, states in ensemble.stream_to_root():
-                    clipped += self.layout.write(dataset, first, states)
+                    clipped += self._write(catalogue, first, states)
                 if self.log_weights is not None:
-                    dataset["log_weight"][:] = ensemble.log_weights
+                    catalogue.member[0].variables["log_weight"][:] = ensemble.log_weights
         else:
             list(ensemble.stream_to_root())
         return int(comm.sum_counts(np.array([clipped]))[0])
 
-    @contextmanager
-    def _open(self, path: Path) -> Iterator[tuple[Any, Layout]]:
-        settings = self.settings
-        with open_input(path) as dataset:
-            try:
-                if self.grid:
-                    yield dataset, layout_on(dataset, self.grid, settings.member_dimension)
-                    return
-                yield (
-                    dataset,
-                    find_layout(
-                        dataset,
-                        settings.variables,
-                        settings.member_dimension,
-                        settings.coordinates,
-                        settings.periodic,
-                    ),
+    @property
+    def _in_one_file(self) -> bool:
+        return len(self.members) == 1 and not self.settings.members
+
+    def _origin(self, member: int) -> str:
+        paths = self.members[member % len(self.members)]
+        return str(paths[0] if len(paths) == 1 else os.path.commonpath(paths))
+
+    def _read_scalars(self, catalogue: Catalogue, entries: Sequence[Entry]) -> None:
+        file, dimension = catalogue.member[0], self.settings.member_dimension
+        if self._in_one_file:
+            if lacking := [entry for entry in entries if dimension not in entry.stored]:
+                raise InputError(
+                    f"'{lacking[0].name}' has no dimension '{dimension}', but "
+                    f"{tuple(lacking[0].stored)}. Set member_dimension, or give a file for each "
+                    "member."
                 )
+            self.count = entries[0].stored[dimension]
+            if not self.count:
+                raise InputError(f"it has no members along '{dimension}'.")
+            if "log_weight" in file.variables and list(file.dimensions("log_weight")) == [
+                dimension
+            ]:
+                logs = file.read("log_weight", (...,), False)
+                self.log_weights = np.nan_to_num(logs, nan=-np.inf, neginf=-np.inf)
+        if str(file.attributes[""].get("source")).startswith("hpcpf") and "time" in file.variables:
+            self.time = float(file.read("time", (...,), False).flat[0])
+
+    @contextmanager
+    def _open(self, member: int, grid_files: Sequence[Path] = ()) -> Iterator[Catalogue]:
+        with ExitStack() as stack:
+            grids, own = (
+                [File(stack.enter_context(open_input(path))) for path in paths]
+                for paths in (grid_files, self.members[member])
+            )
+            try:
+                yield Catalogue(own, grids, self.settings)
             except InputError as error:
-                raise InputError(f"{path}: {error}") from error
+                raise InputError(f"{self._origin(member)}: {error}") from error
+
+    @contextmanager
+    def _copy(self, member: int, targets: Sequence[Path]) -> Iterator[Catalogue]:
+        from netCDF4 import Dataset
+
+        with ExitStack() as stack:
+            files = []
+            for source, target in zip(self.members[member], targets, strict=True):
+                partial = stack.enter_context(replacing(target))
+                shutil.copyfile(source, partial)
+                files.append(File(stack.enter_context(Dataset(partial, "a"))))
+            catalogue = Catalogue(files, [], self.settings)
+            yield catalogue
+            for entry in map(catalogue.variable, self.layout.variables):
+                for file in entry.files:
+                    renew_attributes(file.variables[entry.name])
+
+    def _each(self, ensemble: Ensemble, read: Callable[[Catalogue, slice, slice], None]) -> None:
+        """Pass `read` this rank's members: their files, their indices in those, and their rows."""
+        if self._in_one_file:
+            with self._open(0) as catalogue:
+                for members, rows in ensemble.batches(2**22):
+                    read(catalogue, slice(members.start, members.stop), rows)
+            return
+        for row, member in enumerate(ensemble.mine):
+            with self._open(member) as catalogue:
+                read(catalogue, slice(0, 1), slice(row, row + 1))
 
     def _read_mine(self, ensemble: Ensemble) -> None:
-        if len(self.paths) == 1:
-            with open_input(self.paths[0]) as dataset:
-                for members, rows in ensemble.batches(2**22):
-                    some = slice(members.start, members.stop)
-                    ensemble.states[rows] = self.layout.read(dataset, some)
-            return
-        for member, state in zip(ensemble.mine, ensemble.states, strict=True):
-            with self._open(self.paths[member]) as (dataset, layout):
-                if difference := self.layout.difference(layout):
-                    raise InputError(
-                        f"its grid is not that of {self.paths[0].name}: {difference}. Put all "
-                        "members on one grid."
-                    )
-                if len(dataset.dimensions.get(self.settings.member_dimension, [0])) > 1:
+        def read(catalogue: Catalogue, members: slice, rows: slice) -> None:
+            for field, own in zip(self._stored, self.layout.slices.values(), strict=True):
+                entry = catalogue.variable(field.name)
+                if not self._in_one_file and entry.stored.get(entry.member_dimension, 1) > 1:
                     raise InputError("it holds several members. Give one file, or one for each.")
-                state[:] = self.layout.read(dataset, slice(0, 1))
+                values = self._arranged(entry, entry.read(members), field.sizes)
+                ensemble.states[rows, own] = field.flat(values)
+            if not self._in_one_file:
+                self._require_same_grid(catalogue)
 
+        self._each(ensemble, read)
 
-def take_land(ensemble: Ensemble, region: Region, origin: Callable[[int], str]) -> Mask:
-    """Where all members are NaN. Those elements become zero; `origin` names a member's source."""
-    comm, states = ensemble.comm, ensemble.states
-    land = comm.broadcast(np.isnan(states[0]) if comm.is_root else np.empty(states.shape[1], bool))
+    def _terms(self, ensemble: Ensemble, term: Entry) -> Array:
+        values = np.empty((len(ensemble.mine), term.values.size))
 
-    def check() -> None:
-        for member, state in zip(ensemble.mine, states, strict=True):
-            wrong = (np.isnan(state) != land) | (abs(state) > 1e30)
-            if wrong.any() or land.all():
-                layer, stacks = wrong.argmax() // region.grid.points, region.stacks
-                name = next(name for name in stacks if layer < stacks[name].layers.stop)
-                raise InputError(
-                    f"{origin(member)}: '{name}' of member {member} is huge, or differs from "
-                    "member 0 in what is missing. All need the same land, marked by _FillValue, "
-                    "missing_value or NaN, and some points that are not land."
-                )
+        def read(catalogue: Catalogue, members: slice, rows: slice) -> None:
+            entry = self._counterpart(catalogue, term)
+            found = self._arranged(entry, entry.read(members, lenient=False), term.sizes)
+            values[rows] = found.reshape(len(found), -1)
 
-    comm.together(check)
-    states[:, land] = 0.0
-    return land
+        self._each(ensemble, read)
+        return values
 
+    def _counterpart(self, catalogue: Catalogue, entry: Entry) -> Entry:
+        """The first member's `entry` in another member's files."""
+        assert self.description is not None
+        file = catalogue.member[self.description.catalogue.member.index(entry.files[0])]
+        near = Entry(entry.name, (file,), entry.member_dimension)
+        if not (found := catalogue.find(entry.name, near)):
+            raise InputError(self._unlike(f"it lacks '{entry.name}'"))
+        return found if entry.records else Entry(found.name, found.files, found.member_dimension)
 
-@contextmanager
-def _copy(source: Path, target: Path) -> Iterator[Any]:
-    from netCDF4 import Dataset
+    def _require_same_grid(self, catalogue: Catalogue) -> None:
+        if not self.description:
+            on_model_grid(catalogue, self.layout)
+        for entry in dict.fromkeys(self._shared):
+            other = self._counterpart(catalogue, entry)
+            values = self._arranged(other, other.values[None], entry.sizes)[0]
+            span = np.nanmax(entry.values) - np.nanmin(entry.values)
+            if not np.allclose(values, entry.values, 2e-7, 1e-6 * span, equal_nan=True):
+                raise InputError(self._unlike(f"'{entry.name}' has other values"))
 
-    with replacing(target) as partial:
-        shutil.copyfile(source, partial)
-        with Dataset(partial, "a") as dataset:
-            yield dataset
-
-
-def _expand(patterns: Sequence[str]) -> list[Path]:
-    """Matches come in natural order, with member_2 before member_10."""
-
-    def natural(name: str) -> list[str]:
-        return [part.zfill(30) for part in re.split(r"(\d+)", name)]
-
-    paths = []
-    for pattern in patterns:
-        whole = Path(pattern).absolute()
-        base = next(folder for folder in whole.parents if os.path.isdir(folder))
-        below = glob.glob(str(whole.relative_to(base)), root_dir=base)
-        found = [whole] if os.path.isfile(whole) else [base / n for n in sorted(below, key=natural)]
-        if not found:
+    def _arranged(self, entry: Entry, values: Array, sizes: Mapping[str, int]) -> Array:
+        """Members' `values` with the first member's order of dimensions, which are `sizes`."""
+        if entry.long != {d: n for d, n in sizes.items() if n != 1}:
             raise InputError(
-                f"no file matches {pattern}. Paths count from the file that names them."
+                self._unlike(f"'{entry.name}' has the shape {entry.sizes}, not {dict(sizes)}")
             )
-        paths += found
-    if len(set(paths)) < len(paths):
-        raise InputError("prior.files names a file twice. Remove one.")
-    return [Path(os.path.normpath(path)) for path in paths]
+        order = [1 + list(entry.long).index(d) for d in sizes if d in entry.long]
+        values = values.reshape(len(values), *entry.long.values()).transpose(0, *order)
+        return values.reshape(len(values), *sizes.values())
+
+    def _unlike(self, difference: str) -> str:
+        return (
+            f"its grid is not that of {Path(self._origin(0)).name}: {difference}. Put all members "
+            "on one grid."
+        )
+
+    def _write(self, catalogue: Catalogue, first: int, states: Array) -> int:
+        clipped = 0
+        for field in self.layout:
+            entry, long = (
+                catalogue.variable(field.name),
+                [d for d, n in field.sizes.items() if n != 1],
+            )
+            values = field.shaped(states[:, self.layout.slices[field.name]])
+            values = values.reshape(len(states), *(field.sizes[d] for d in long))
+            values = values.transpose(0, *(1 + long.index(d) for d in entry.long))
+            bounds = field.bounds.minimum, field.bounds.maximum
+            clipped += entry.write(
+                first, values.reshape(len(states), *entry.sizes.values()), bounds
+            )
+        return clipped

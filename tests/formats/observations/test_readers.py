@@ -13,18 +13,24 @@ from hpcpf.experiment.given import Given
 from hpcpf.formats.observations import dart, delimited, formats, points
 from hpcpf.formats.observations.formats import read_file
 from hpcpf.formats.observations.request import Request
-from hpcpf.geometry.grid import Grid, Region, Stack
+from hpcpf.geometry.grid import Grid
+from hpcpf.geometry.layout import Field, Layout
 from hpcpf.observations.options import ObservationOptions
 from hpcpf.observations.status import Status
 
 AXES = {"lat": np.arange(-85, 90, 10), "lon": np.arange(0, 360, 10)}
-GLOBE = Region.of(Grid((18, 36), variables=["t", "u"], coordinates=AXES))
+GLOBE = Layout.of(Grid((18, 36), variables=["t", "u"], coordinates=AXES))
 CLEAN = "time,lat,lon,variable,value,error_std\n1,10.5,200,t,1.25,0.5\n2,-3,-20.25,u,-7,2\n"
 HOURS = {"time_units": "hours since 1601-01-01"}
 
 
-def read(path, region=GLOBE, cycling=True, **options):
-    return read_file(Path(path), Request(region, ObservationOptions(**options), cycling))
+def layered(name, axes, **more):
+    sizes = {d: len(axis) for d, axis in axes.items()} | GLOBE["t"].sizes
+    return Field(name, GLOBE["t"].points, sizes, axes, **more)
+
+
+def read(path, layout=GLOBE, cycling=True, **options):
+    return read_file(Path(path), Request(layout, ObservationOptions(**options), cycling))
 
 
 def read_text(tmp_path, text, **options):
@@ -100,10 +106,8 @@ def test_refusals_name_the_file_and_the_cause(tmp_path, saved, words):
 
 
 def test_names_and_units_of_the_state_count(tmp_path):
-    snow = Region(
-        GLOBE.grid, {"sd": Stack(0, {"p": np.array([1e5, 5e4])})}, units={"p": "Pa", "sd": "m"}
-    )
-    options = {"region": snow, "cycling": False, "error_std": 0.1, "types": {"snow depth": "sd"}}
+    snow = Layout([layered("sd", {"p": np.array([1e5, 5e4])}, units="m")], units={"p": "Pa"})
+    options = {"layout": snow, "cycling": False, "error_std": 0.1, "types": {"snow depth": "sd"}}
     for heading in ("sd", "Snow Depth (metres)"):
         table = read_text(tmp_path, f"lat,lon,p (Pa),{heading}\n1,2,9e4,3\n", **options)
         assert (table.columns["value"], table.columns["error_std"]) == ([3], [0.1])
@@ -228,7 +232,7 @@ def test_mangled_files_are_read_or_refused(tmp_path, write):
         except InputError:
             refused += 1
         else:
-            assert np.isfinite([given.values, np.log(given.std), *given.positions.T]).all()
+            assert np.isfinite([given.values, np.log(given.std), *given.stencils.positions.T]).all()
     assert 40 < refused < 400
 
 
@@ -261,7 +265,7 @@ def test_limits(tmp_path, monkeypatch, write):
 def test_darts_own_files():
     folder, ring = Path(os.environ["HPCPF_REFERENCE_DATA"], "dart"), Grid(40, periodic=True)
     table = read(
-        folder / "obs_seq.1d.final", Region.of(ring), time_units="20 hours since 1601-01-01"
+        folder / "obs_seq.1d.final", Layout.of(ring), time_units="20 hours since 1601-01-01"
     )
     first = {name: values[0] for name, values in table.columns.items()}
     assert (len(table), first["x"], first["time"]) == (40, pytest.approx(15.6017004), 0.05)
@@ -271,7 +275,7 @@ def test_darts_own_files():
     parts = {"temperature": "t", "u_wind_component": "u", "v_wind_component": ""}
     types = {f"{a}_{b}": name for a in ("acars", "aircraft") for b, name in parts.items()}
     levels = {"p": np.array([1e5, 2e4])}
-    air = Region(GLOBE.grid, {"t": Stack(0, levels), "u": Stack(2, levels)})
+    air = Layout([layered("t", levels), layered("u", levels)])
     table = read(folder / "obs_seq.final.ascii.small", air, False, types=types, vertical="pressure")
     second = {name: values[1] for name, values in table.columns.items()}
     assert (second["lon"], second["lat"]) == pytest.approx((274.46, 40.01))

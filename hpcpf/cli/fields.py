@@ -1,0 +1,57 @@
+"""What `hpcpf check` prints of each variable."""
+
+import numpy as np
+
+from hpcpf.formats.states.bounds import in_words
+from hpcpf.geometry.layout import Field
+from hpcpf.geometry.levels import PRESSURE
+from hpcpf.geometry.space import Sphere
+
+
+def describe_field(field: Field) -> str:
+    shape = " by ".join(f"{n} along {name}" for name, n in field.sizes.items() if n > 1)
+    if field.auxiliary:
+        return f"{field.name}: auxiliary; {shape or 'one value'}"
+    masked = 0.0 if field.wet is None else 1 - field.wet.mean()
+    bounds = f"{in_words(field.bounds)}, by {field.bounds.source}" if field.bounds else "none"
+    facts = {
+        "coordinates": _points(field),
+        "levels": _levels(field),
+        "units": field.units or "not stated",
+        "masked": f"{masked:.1%}" + (f", by {by}" if (by := field.sources.get("mask")) else ""),
+        "bounds": bounds
+        + (f"; {field.bounds.transform} transform" if field.bounds.transform else ""),
+    }
+    return "\n".join([f"{field.name}: {shape}", *(f"  {k:<13}{v}" for k, v in facts.items())])
+
+
+def _points(field: Field) -> str:
+    points = field.points
+    source = field.sources.get("coordinates") or " and ".join(points.names)
+    unit = " km" if isinstance(points.space, Sphere) else ""
+    return f"{source}; a {points.kind}, with points about {points.usual_spacing:.3g}{unit} apart"
+
+
+def _levels(field: Field) -> str:
+    levels = field.levels
+    if not levels or not (levels.dimension or levels.values):
+        return "none"
+    count = (
+        f"{field.sizes[levels.dimension]} along {levels.dimension}" if levels.dimension else "one"
+    )
+    spans = []
+    for measure, values in levels.values.items():
+        if field.wet is not None and values.shape[1] > 1:
+            values = values[:, field.wet.any(axis=0)]
+        ends = np.array([np.nanmin(values), np.nanmax(values)])
+        if measure == PRESSURE:
+            spans.append("pressure {:.0f} to {:.0f} Pa".format(*np.exp(ends)))
+        elif ends.sum() < 0:
+            spans.append("depth {:.5g} to {:.5g} m".format(*0.0 - ends[::-1]))
+        else:
+            spans.append("height {:.5g} to {:.5g} m".format(*ends))
+    return (
+        f"{count}; {' and '.join(spans)}, from {levels.source}"
+        if spans
+        else f"{count}; {levels.source}"
+    )

@@ -1,0 +1,78 @@
+"""Patches: the parts of a tile whose elements share their points' analyses.
+
+A tile is one patch of whole columns. With a vertical taper, each of its levels is a patch.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from hpcpf.geometry.layout import Layout
+from hpcpf.geometry.tiles import Tile
+from hpcpf.kernels.arrays import Array, Indices
+
+
+@dataclass(frozen=True)
+class Patch:
+    points: Indices
+    #: its rows among this rank's columns: a run, or a row of them for each point, padded with −1
+    rows: slice | Indices
+    #: one of its layers, if they all lie at one level
+    layer: int | None = None
+
+    def take(self, columns: Array) -> Array:
+        """Its values, with axes for points, rows and particles. The padding is zero."""
+        values = columns[self.rows]
+        if not isinstance(self.rows, slice):
+            values[self.rows < 0] = 0.0
+        return values.reshape(len(self.points), -1, columns.shape[-1])
+
+    def put(self, columns: Array, values: Array) -> None:
+        """The inverse of `take`."""
+        if isinstance(self.rows, slice):
+            columns[self.rows] = values.reshape(columns[self.rows].shape)
+        else:
+            used = self.rows >= 0
+            columns[self.rows[used]] = values.reshape(*self.rows.shape, *columns.shape[1:])[used]
+
+    def fill(self, notes: Array, at_points: Array) -> None:
+        """Give each of its rows its point's value."""
+        if isinstance(self.rows, slice):
+            notes[self.rows] = at_points.repeat(
+                (self.rows.stop - self.rows.start) // len(at_points)
+            )
+        else:
+            notes[self.rows[self.rows >= 0]] = at_points.repeat((self.rows >= 0).sum(axis=1))
+
+
+def level_groups(layout: Layout) -> Indices:
+    """For each layer, the first that lies at the same level."""
+    first: dict[tuple[int, int, int], int] = {}
+    keys = ((id(f.points), id(f.levels), int(k)) for f in layout for k in f.level_numbers)
+    return np.array([first.setdefault(key, layer) for layer, key in enumerate(keys)])
+
+
+def patches_of(
+    layout: Layout, tile: Tile, elements: Indices, rows: slice, groups: Indices | None
+) -> Iterator[Patch]:
+    """`elements` are the tile's, at `rows` of this rank's columns. `groups` are those of layers."""
+    if groups is None and not np.ptp(tile.counts):
+        yield Patch(tile.wet, rows)
+        return
+    layers, points = layout.split(elements)
+    numbers = np.arange(rows.start, rows.stop)
+    if groups is None:
+        yield Patch(*_padded(points, numbers))
+        return
+    for layer in np.unique(groups[layers]):
+        own = groups[layers] == layer
+        yield Patch(*_padded(points[own], numbers[own]), int(layer))
+
+
+def _padded(points: Indices, rows: Indices) -> tuple[Indices, Indices]:
+    """`points` ascend."""
+    distinct, counts = np.unique(points, return_counts=True)
+    table = np.full((len(distinct), counts.max()), -1)
+    table[np.arange(counts.max()) < counts[:, None]] = rows
+    return distinct, table

@@ -1,0 +1,111 @@
+"""How a NetCDF variable stores values: its scale and offset, missing values and valid range."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from hpcpf.kernels.arrays import Array
+
+
+class Packing:
+    """*Stored* values are those in the file, read as unsigned if the variable says so."""
+
+    def __init__(self, attributes: Mapping[str, Any], dtype: np.dtype) -> None:
+        self._attributes, self._dtype = attributes, dtype
+        unsigned = str(attributes.get("_Unsigned")).strip().lower() == "true" and dtype.kind == "i"
+        self.kind = np.dtype(f"u{dtype.itemsize}" if unsigned else dtype)
+        self.scale = float(np.ravel(attributes.get("scale_factor", 1))[0])
+        self.offset = float(np.ravel(attributes.get("add_offset", 0))[0])
+        self.scaled = (self.scale, self.offset) != (1, 0)
+
+    @classmethod
+    def of(cls, variable: Any) -> "Packing":
+        return cls({name: variable.getncattr(name) for name in variable.ncattrs()}, variable.dtype)
+
+    @property
+    def codes(self) -> list[float]:
+        """The stored values that stand for none. Bytes have no default one."""
+        from netCDF4 import default_fillvals
+
+        default = default_fillvals[self._dtype.str[1:]] if self._dtype.itemsize > 1 else ()
+        fill = self._stored(self._attributes.get("_FillValue", ())) or self._stored(default)
+        return sorted(fill + self._stored(self._attributes.get("missing_value", ())))
+
+    @property
+    def valid(self) -> tuple[float, float]:
+        """The valid range in stored values.
+
+        CF wants it stated in those, but some packed files state it in floats, and mean unpacked.
+        """
+        low, high = -np.inf, np.inf
+        stated = np.ravel(self._attributes.get("valid_range", ()))
+        ends = [(stated[:1], -1), (stated[1:2], 1)] if len(stated) == 2 else []
+        ends += [
+            (np.ravel(self._attributes.get(f"valid_{n}", ())), s)
+            for n, s in (("min", -1), ("max", 1))
+        ]
+        physical = self.scaled and self.kind.kind != "f" and not self._reads_as_stored(ends)
+        for given, side in ends:
+            if given.size and given.dtype.kind == "f" and physical:
+                side *= int(np.sign(self.scale))
+                values = [np.rint((float(given[0]) - self.offset) / self.scale)]
+            else:
+                values = self._stored(given)
+            for value in values[:1]:
+                low, high = (max(low, value), high) if side < 0 else (low, min(high, value))
+        return (low, high) if low < high else (-np.inf, np.inf)
+
+    @property
+    def valid_range(self) -> tuple[float, float]:
+        """The same, unpacked."""
+        low, high = sorted(self.unpack(np.array(self.valid)).tolist())
+        return low, high
+
+    def unpack(self, stored: Array) -> Array:
+        return np.asarray(stored * self.scale + self.offset) if self.scaled else stored
+
+    def pack(self, values: Array, bounds: tuple[float, float]) -> tuple[np.ndarray, int]:
+        """Stored values, with zero for NaN, and how many were clipped to the storable range."""
+        whole, codes = self.kind.kind != "f", self.codes
+        info: Any = np.iinfo(self.kind) if whole else np.finfo(self.kind)
+        low, high = max(float(info.min), self.valid[0]), min(float(info.max), self.valid[1])
+        while whole and high in codes and high - 1 < high:
+            high -= 1
+        new = (values - self.offset) / self.scale if self.scaled else values
+        new = np.rint(new) if whole else new
+        clipped = int(((new < low) | (new > high)).sum())
+        new = np.clip(np.clip(new, *self._inside(bounds)), low, high)
+        for code in codes if whole else ():
+            new[new == code] += 1
+        return np.nan_to_num(new).astype(self.kind), clipped
+
+    def _inside(self, bounds: tuple[float, float]) -> tuple[float, float]:
+        """The outermost stored values that are within `bounds`."""
+        low, high = sorted((bound - self.offset) / self.scale for bound in bounds)
+        if self.kind.kind != "f":
+            return np.ceil(low - 1e-9), np.floor(high + 1e-9)
+        with np.errstate(over="ignore"):
+            first, last = np.array([low, high]).astype(self.kind)
+        first = first if float(first) >= low else np.nextafter(first, np.inf)
+        return float(first), float(last if float(last) <= high else np.nextafter(last, -np.inf))
+
+    def _reads_as_stored(self, ends: list[tuple[np.ndarray, int]]) -> bool:
+        """Whether limits in floats are whole numbers that no unpacked value could reach."""
+        floats = [float(given[0]) for given, _ in ends if given.size and given.dtype.kind == "f"]
+        info = np.iinfo(self.kind)
+        low, high = sorted(self.unpack(np.array([info.min, info.max], float)))
+        beyond = any(
+            not low - 3 * (high - low) <= value <= high + 3 * (high - low) for value in floats
+        )
+        return beyond and all(value % 1 == 0 and info.min <= value <= info.max for value in floats)
+
+    def _stored(self, given: Any) -> list[float]:
+        """An attribute's values in the stored type. Integers ignore those that they cannot hold."""
+        given = np.ravel(given)
+        if given.dtype.kind not in "iuf":
+            return []
+        with np.errstate(all="ignore"):
+            stored, signed = given.astype(self.kind), given.astype(self._dtype)
+        fits = self.kind.kind == "f" or ((stored == given) | (signed == given)).all()
+        return stored.astype(float).tolist() if fits else []

@@ -1,0 +1,126 @@
+"""A variable's bounds: from the user's keys, its valid range, and what its names say it is."""
+
+import math
+import re
+from dataclasses import replace
+
+import numpy as np
+
+from hpcpf.errors import InputError
+from hpcpf.formats.states.catalogue import Entry
+from hpcpf.formats.states.settings import Variables, VariableSettings, by_variable
+from hpcpf.geometry.layout import Bounds, Field, Layout
+from hpcpf.kernels.arrays import Array
+
+_SIGNED = re.compile(r"tend|anomal|change|flux|differ|error|minus|perturb|increm|transport|log")
+_FRACTIONS = re.compile(r".*area_fraction(_in_\w+)?|volume_fraction_of_\w+")
+_AMOUNTS = re.compile(
+    r".*(humidity|mixing_ratio|salinity|(mass|mole)_(fraction|concentration|content)_of_\w+"
+    r"|number_concentration_of_\w+|moisture_content\w*|(ice|snow)_(thickness|amount|volume)"
+    r"|leaf_area_index)"
+)
+#: The same by the names in WRF, MPAS, FV3, ROMS, CICE, NEMO, MITgcm and JULES.
+_FRACTION_NAMES = re.compile(r"aicen?|siconca?|siarea|a_i|at_i|seaice|icefrac|cldfra")
+_AMOUNT_NAMES = re.compile(
+    r"qn?(vapor|cloud|rain|ice|snow|graup|hail)|sphum|huss?|hice|vicen?|vsnon?|sithick|siheff"
+    r"|sihsnow|snowh|smois|smcl|soil_wet"
+)
+_RATIOS = re.compile(r"k?g[ /]kg(\**\^?-1)?")
+
+
+def guessed_bounds(
+    variable: Entry, units: str, sample: Array, valid: tuple[float, float]
+) -> tuple[Bounds, list[str]]:
+    """And warnings. `sample` holds one member's values: a guess that they belie is dropped."""
+    name, standard = variable.name.lower(), variable.text("standard_name").lower()
+    bounds, warnings = Bounds(), []
+    if not _SIGNED.search(
+        f"{standard} {name} {variable.text('long_name').lower()}".replace("ology", "")
+    ):
+        source = "its standard_name" if standard else "its name"
+        if _FRACTIONS.fullmatch(standard) or _FRACTION_NAMES.fullmatch(name):
+            percent = units.lower() in ("%", "percent") or (not units and sample.max(initial=0) > 2)
+            bounds = Bounds(0.0, 100.0 if percent else 1.0, source=source)
+        elif _AMOUNTS.fullmatch(standard) or _AMOUNT_NAMES.fullmatch(name):
+            bounds = Bounds(0.0, source=source)
+        elif _RATIOS.fullmatch(units) and not standard:
+            bounds = Bounds(0.0, source="its units")
+    if far_outside(sample, bounds.minimum, bounds.maximum).any():
+        warnings.append(
+            f"'{variable.name}' should be {in_words(bounds)} by {bounds.source}, but runs from "
+            f"{sample.min():.4g} to {sample.max():.4g}, so it gets no such bounds. Set "
+            f"variables.{variable.name}.minimum to say what holds"
+        )
+        bounds = Bounds()
+    low, high = valid
+    if low > bounds.minimum or high < bounds.maximum:
+        source = " and ".join(filter(None, [bounds.source, "its valid range"]))
+        bounds = Bounds(max(low, bounds.minimum), min(high, bounds.maximum), source=source)
+    return bounds, warnings
+
+
+def with_keys(name: str, bounds: Bounds, keys: VariableSettings) -> Bounds:
+    """The user's keys override what was guessed."""
+    if keys.minimum is not None:
+        bounds = replace(bounds, minimum=keys.minimum, source="the settings")
+    if keys.maximum is not None:
+        bounds = replace(bounds, maximum=keys.maximum, source="the settings")
+    if keys.transform == "log" and (keys.minimum is None or bounds.minimum == -math.inf):
+        bounds = replace(
+            bounds, minimum=max(bounds.minimum, 0.0), source=bounds.source or "the transform"
+        )
+    if keys.transform == "logit" and not bounds:
+        bounds = Bounds(0.0, 1.0, source="the transform")
+    if keys.transform == "logit" and bounds.maximum - bounds.minimum == math.inf:
+        raise InputError(
+            f"variables.{name}.transform is logit, which needs a minimum and a maximum. Set both."
+        )
+    if bounds.minimum >= bounds.maximum:
+        raise InputError(
+            f"'{name}' would have to lie between {bounds.minimum:g} and {bounds.maximum:g}. Set "
+            f"variables.{name}.minimum and maximum."
+        )
+    return replace(bounds, transform=keys.transform) if keys.transform != "none" else bounds
+
+
+def with_variable_keys(layout: Layout, settings: Variables) -> Layout:
+    """A layout that comes with a model, or from a `Grid`, under the user's keys."""
+    if not settings:
+        return layout
+    if layout.redescribe:
+        return layout.redescribe(settings)
+    keys = by_variable(settings, [field.name for field in layout.analysed])
+
+    def changed(field: Field) -> Field:
+        if not (own := keys.get(field.name)):
+            return field
+        if own.coordinates or own.vertical or own.mask:
+            raise InputError(
+                f"[variables.{field.name}] names coordinates or a mask, and a Grid has no dataset "
+                "in which to look them up. Describe the state with hpcpf.describe."
+            )
+        return replace(
+            field, units=own.units or field.units, bounds=with_keys(field.name, field.bounds, own)
+        )
+
+    return layout.changed(changed)
+
+
+def far_outside(values: Array, low: float, high: float) -> np.ndarray:
+    """Beyond the bounds by half their distance, or with one bound by half the values' own span."""
+    if low == -math.inf and high == math.inf:
+        return np.zeros(values.shape, bool)
+    span = high - low
+    if span == math.inf:
+        span = float(
+            np.nan_to_num(values - low if low > -math.inf else high - values).max(initial=0)
+        )
+    return np.asarray((values < low - span / 2) | (values > high + span / 2))
+
+
+def in_words(bounds: Bounds) -> str:
+    if bounds.maximum == math.inf:
+        return f"at least {bounds.minimum:g}"
+    if bounds.minimum == -math.inf:
+        return f"at most {bounds.maximum:g}"
+    return f"between {bounds.minimum:g} and {bounds.maximum:g}"

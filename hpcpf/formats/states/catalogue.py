@@ -1,0 +1,271 @@
+"""The variables of a member's files and of the grid files, as one list to search."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from hpcpf.errors import InputError
+from hpcpf.formats import netcdf
+from hpcpf.formats.packing import Packing
+from hpcpf.formats.states.settings import Reading
+from hpcpf.kernels.arrays import Array
+from hpcpf.options import suggest
+
+#: The dimension along which files with the same variables are stacked, as a cubed sphere's are.
+TILE = "tile file"
+
+
+class File:
+    """An open NetCDF file."""
+
+    def __init__(self, dataset: Any) -> None:
+        self.dataset = dataset
+
+    @cached_property
+    def variables(self) -> dict[str, Any]:
+        return {n: v for n, v in self.dataset.variables.items() if netcdf.is_numeric(v)}
+
+    @cached_property
+    def attributes(self) -> dict[str, dict[str, Any]]:
+        """Those of every variable, and the file's own under the empty name."""
+        owners = {"": self.dataset, **self.dataset.variables}
+        return {n: {key: v.getncattr(key) for key in v.ncattrs()} for n, v in owners.items()}
+
+    def dimensions(self, name: str) -> dict[str, int]:
+        return self._dimensions[name]
+
+    @cached_property
+    def _dimensions(self) -> dict[str, dict[str, int]]:
+        """Kept for when the file is closed."""
+        return {n: dict(zip(v.dimensions, v.shape, strict=True)) for n, v in self.variables.items()}
+
+    def read(self, name: str, index: tuple[Any, ...], lenient: bool) -> Array:
+        return netcdf.unpacked(self.variables[name], index, lenient)
+
+    def valid_range(self, name: str) -> tuple[float, float]:
+        return Packing.of(self.variables[name]).valid_range
+
+    def is_single(self, name: str) -> bool:
+        return netcdf.is_single(self.variables[name])
+
+
+class MemoryFile(File):
+    """An xarray Dataset, which is unpacked here if it has not been."""
+
+    def __init__(self, dataset: Any) -> None:
+        import xarray as xr
+
+        coded = {"_FillValue", "missing_value", "scale_factor", "add_offset"}
+        if any(coded & set(variable.attrs) for variable in dataset.variables.values()):
+            dataset = xr.decode_cf(dataset, decode_times=False, decode_timedelta=False)
+        self.dataset = dataset
+
+    @cached_property
+    def variables(self) -> dict[str, Any]:
+        return {str(n): v for n, v in self.dataset.variables.items() if v.dtype.kind in "iufb"}
+
+    @cached_property
+    def attributes(self) -> dict[str, dict[str, Any]]:
+        found = {str(n): {**v.encoding, **v.attrs} for n, v in self.dataset.variables.items()}
+        for name, variable in self.dataset.variables.items():
+            if variable.dtype.kind == "M":
+                found[str(name)]["axis"] = "T"
+        return {"": self.dataset.attrs, **found}
+
+    def dimensions(self, name: str) -> dict[str, int]:
+        return {str(d): n for d, n in self.variables[name].sizes.items()}
+
+    def read(self, name: str, index: tuple[Any, ...], lenient: bool) -> Array:
+        return np.array(self.variables[name][index].values, float)
+
+    def valid_range(self, name: str) -> tuple[float, float]:
+        variable = self.variables[name]
+        kind = np.dtype(variable.encoding.get("dtype", variable.dtype))
+        return Packing(self.attributes[name], kind).valid_range
+
+    def is_single(self, name: str) -> bool:
+        return bool(self.variables[name].dtype == np.float32)
+
+
+@dataclass(frozen=True, eq=False)
+class Entry:
+    """A variable as one member has it at one time."""
+
+    name: str
+    #: several if it is stacked along `TILE`
+    files: tuple[File, ...]
+    member_dimension: str
+    #: its dimensions of time, and the one record of each that counts
+    records: Mapping[str, int] = field(default_factory=dict)
+
+    @cached_property
+    def attributes(self) -> dict[str, Any]:
+        return self.files[0].attributes[self.name]
+
+    def text(self, attribute: str) -> str:
+        return str(self.attributes.get(attribute, "")).strip()
+
+    @cached_property
+    def stored(self) -> dict[str, int]:
+        """Its dimensions in the file."""
+        return self.files[0].dimensions(self.name)
+
+    @cached_property
+    def sizes(self) -> dict[str, int]:
+        dropped = (self.member_dimension, *self.records)
+        own = {d: n for d, n in self.stored.items() if d not in dropped}
+        return {TILE: len(self.files), **own} if len(self.files) > 1 else own
+
+    @property
+    def long(self) -> dict[str, int]:
+        return {d: n for d, n in self.sizes.items() if n != 1}
+
+    @cached_property
+    def values(self) -> Array:
+        """The first member's."""
+        values = self.read(slice(0, 1), lenient=False)
+        return values[0] if len(values) else np.zeros(values.shape[1:])
+
+    @cached_property
+    def decimals(self) -> Array:
+        return netcdf.as_meant(self.values) if self.files[0].is_single(self.name) else self.values
+
+    def read(self, members: slice, lenient: bool = True) -> Array:
+        """With a first axis of members. `lenient` keeps what is outside the valid range."""
+        parts = [file.read(self.name, self.index(members), lenient) for file in self.files]
+        axis = self._member_axis
+        parts = [part[None] if axis is None else np.moveaxis(part, axis, 0) for part in parts]
+        return np.stack(parts, axis=1) if len(parts) > 1 else parts[0]
+
+    def write(self, first: int, values: Array, bounds: tuple[float, float]) -> int:
+        """The inverse of `read`, which leaves alone what is NaN. Returns how many were clipped."""
+        index, clipped = self.index(slice(first, first + len(values))), 0
+        for k, file in enumerate(self.files):
+            part = values[:, k] if len(self.files) > 1 else values
+            clipped += netcdf.store(file.variables[self.name], index, self.as_stored(part), bounds)
+        return clipped
+
+    def as_stored(self, values: Array) -> Array:
+        """With the first axis, of members, where the file has it."""
+        return values[0] if self._member_axis is None else np.moveaxis(values, 0, self._member_axis)
+
+    def index(self, members: slice) -> tuple[Any, ...]:
+        chosen = {**self.records, self.member_dimension: members}
+        return tuple(chosen.get(d, slice(None)) for d in self.stored)
+
+    @property
+    def _member_axis(self) -> int | None:
+        kept = [d for d in self.stored if d not in self.records]
+        return kept.index(self.member_dimension) if self.member_dimension in kept else None
+
+
+class Catalogue:
+    """The member's files come before the grid files, and a variable's own file before all."""
+
+    def __init__(self, member: Sequence[File], grids: Sequence[File], reading: Reading) -> None:
+        self.member, self.reading = list(member), reading
+        self._groups = [*_alike(member), *_alike(grids)]
+        self._entries: dict[tuple[int, str], Entry] = {}
+
+    def variable(self, name: str) -> Entry:
+        """One of the member's to analyse. Without `record`, it keeps all its times."""
+        groups = [group for group in self._groups if group[0] in self.member]
+        names = list(dict.fromkeys(n for group in groups for n in group[0].variables))
+        alike = [name] if name in names else [n for n in names if n.lower() == name.lower()]
+        if len(alike) != 1:
+            raise InputError(
+                f"there is no variable '{name}'. {suggest(name, names, 'The file has')}"
+            )
+        homes = [group for group in groups if alike[0] in group[0].variables]
+        if len(homes) > 1:
+            raise InputError(
+                f"'{name}' is in {len(homes)} of a member's files, which differ in their variables "
+                "or sizes. Name only one of those in prior.files, or join them first."
+            )
+        entry = self._entry(homes[0], alike[0])
+        return entry if self.reading.record is not None else replace(entry, records={})
+
+    def find(self, name: str, near: Entry) -> Entry | None:
+        """By its name, in any case."""
+        return next(self.all(name, near), None)
+
+    def all(self, name: str, near: Entry) -> Iterator[Entry]:
+        for exact in (True, False):
+            for group in self._round(near):
+                for known in group[0].variables:
+                    if known.lower() == name.lower() and (known == name) == exact:
+                        yield self._entry(group, known)
+
+    def named(self, name: str, near: Entry, key: str) -> Entry:
+        """One that the user has named in `key`."""
+        if found := self.find(name, near):
+            return found
+        names = {entry.name for entry in self.entries(near)}
+        raise InputError(
+            f"{key}: there is no variable '{name}'. Another file that has it goes in "
+            f"prior.grid_files. {suggest(name, names, 'The files have')}"
+        )
+
+    def entries(self, near: Entry) -> Iterator[Entry]:
+        for group in self._round(near):
+            yield from (self._entry(group, name) for name in group[0].variables)
+
+    def axis(self, dimension: str, near: Entry) -> Entry | None:
+        """A dimension's coordinate variable."""
+        for entry in self.all(dimension, near):
+            if entry.name == dimension and entry.stored == {dimension: near.sizes[dimension]}:
+                return replace(entry, records={}) if entry.records else entry
+        return None
+
+    def attributes_of(self, name: str, near: Entry) -> Mapping[str, Any]:
+        """Those of a variable of any type, such as a mesh or a grid mapping."""
+        homes = (group[0].attributes for group in self._round(near))
+        return next((home[name] for home in homes if name and name in home), {})
+
+    def with_role(self, role: str, near: Entry) -> list[Mapping[str, Any]]:
+        """The attributes of the variables that have this `cf_role`."""
+        every = (each for group in self._round(near) for each in group[0].attributes.values())
+        return [attributes for attributes in every if str(attributes.get("cf_role")) == role]
+
+    def is_time(self, dimension: str, file: File) -> bool:
+        attributes = {key: str(value) for key, value in file.attributes.get(dimension, {}).items()}
+        return dimension != self.reading.member_dimension and (
+            "time" in dimension.lower()
+            or dimension in ("t", "T", "MT", "record")
+            or attributes.get("axis") == "T"
+            or attributes.get("standard_name") == "time"
+            or " since " in attributes.get("units", "")
+        )
+
+    def _round(self, near: Entry) -> list[tuple[File, ...]]:
+        return sorted(self._groups, key=lambda group: group[0] is not near.files[0])
+
+    def _entry(self, group: tuple[File, ...], name: str) -> Entry:
+        if (key := (id(group), name)) not in self._entries:
+            file, records = group[0], {}
+            sizes = file.dimensions(name)
+            for dimension in (d for d in sizes if self.is_time(d, file)):
+                record = (self.reading.record or 0) if file in self.member else 0
+                records[dimension] = record if sizes[dimension] > 1 else 0
+            spatial = [d for d in sizes if d not in (*records, self.reading.member_dimension)]
+            stacked = len(group) > 1 and (len(spatial) > 1 or (spatial and _differ(group, name)))
+            files = group if stacked else group[:1]
+            self._entries[key] = Entry(name, files, self.reading.member_dimension, records)
+        return self._entries[key]
+
+
+def _alike(files: Sequence[File]) -> list[tuple[File, ...]]:
+    """Files grouped by their variables and sizes."""
+    groups: dict[Any, tuple[File, ...]] = {}
+    for file in files:
+        key = tuple((n, *file.dimensions(n).items()) for n in file.variables if len(files) > 1)
+        groups[key] = (*groups.get(key, ()), file)
+    return list(groups.values())
+
+
+def _differ(files: Sequence[File], name: str) -> bool:
+    first, *others = (file.read(name, (...,), True) for file in files)
+    return not all(np.array_equal(first, other, equal_nan=True) for other in others)

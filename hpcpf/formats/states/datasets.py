@@ -1,0 +1,111 @@
+"""States in xarray Datasets: one that describes a model's, or an ensemble to analyse."""
+
+from collections.abc import Sequence
+from contextlib import ExitStack
+from typing import Any
+
+import numpy as np
+
+from hpcpf.errors import InputError
+from hpcpf.formats.netcdf import open_input, stale_attributes
+from hpcpf.formats.states.catalogue import Catalogue, Entry, File, MemoryFile
+from hpcpf.formats.states.description import Description
+from hpcpf.formats.states.paths import expand
+from hpcpf.formats.states.settings import Reading, Variables
+from hpcpf.geometry.layout import Layout
+from hpcpf.kernels.arrays import Array
+from hpcpf.parallel.communicator import Communicator
+from hpcpf.parallel.ensemble import Ensemble
+
+
+def is_dataset(states: Any) -> bool:
+    return hasattr(states, "data_vars")
+
+
+class MemberDataset:
+    """This rank's members of an ensemble. Without `names`, all variables that have members."""
+
+    def __init__(
+        self,
+        dataset: Any,
+        names: Sequence[str] | None,
+        reading: Reading,
+        settings: Variables,
+        auxiliary: Sequence[str] = (),
+    ) -> None:
+        self.file, self.dimension = MemoryFile(dataset), reading.member_dimension
+        if names is None:
+            fields = (
+                str(n)
+                for n, v in self.file.dataset.data_vars.items()
+                if v.dtype.kind == "f" and v.ndim > 1
+            )
+            names = [name for name in fields if self.dimension in self.file.dimensions(name)]
+        if not names:
+            raise InputError(
+                f"the Dataset has no variable with the dimension '{self.dimension}' to analyse. "
+                "Put the members along it, or set prior.member_dimension."
+            )
+        with ExitStack() as stack:
+            paths = expand(reading.grid_files, "prior.grid_files")
+            grids = [File(stack.enter_context(open_input(path))) for path in paths]
+            catalogue = Catalogue([self.file], grids, reading)
+            self.description = Description(catalogue, _listed(names), settings, _listed(auxiliary))
+        self.count = int(dataset.sizes.get(self.dimension, 1))
+
+    def require_members(self) -> None:
+        for entry in self.description.entries.values():
+            if self.dimension not in entry.stored:
+                raise InputError(
+                    f"'{entry.name}' has no dimension '{self.dimension}', but "
+                    f"{tuple(entry.stored)}. Put the members along it, or set "
+                    "prior.member_dimension."
+                )
+
+    def rows(self, entry: Entry) -> Array:
+        values = np.broadcast_to(entry.read(slice(None)), (self.count, *entry.sizes.values()))
+        return values.reshape(self.count, entry.values.size)
+
+    def states(self, members: slice) -> Array:
+        entries = self.description.entries
+        return np.hstack([f.flat(entries[f.name].read(members)) for f in self.description.layout])
+
+    def with_states(self, states: Array) -> Any:
+        """A copy of the Dataset with these values, except where they are NaN."""
+        dataset, layout = self.file.dataset.copy(), self.description.layout
+        for name, values in layout.fields(states).items():
+            entry, old = self.description.entries[name], dataset[name]
+            data, index = (
+                np.array(old.values, old.dtype if old.dtype.kind == "f" else float),
+                entry.index(slice(None)),
+            )
+            values = entry.as_stored(values)
+            data[index] = np.where(np.isnan(values), data[index], values)
+            dataset[name] = old.copy(data=data)
+            attributes = dataset[name].attrs = dict(old.attrs)
+            for key, value in stale_attributes(attributes, lambda: [data]).items():  # noqa: B023
+                attributes.pop(key) if value is None else attributes.update({key: value})
+        return dataset
+
+
+def layout_of(
+    dataset: Any,
+    names: Sequence[str],
+    auxiliary: Sequence[str],
+    reading: Reading,
+    settings: Variables,
+) -> Layout:
+    """Of the one state in `dataset`, or of its first member."""
+    members = MemberDataset(dataset, names, reading, settings, auxiliary)
+    description = members.description
+    ensemble = Ensemble(Communicator(), 1, description.layout.state_size)
+    ensemble.states = members.states(slice(0, 1))
+    layout = description.settle(ensemble, lambda member: "the Dataset")
+    layout.redescribe = lambda more: layout_of(
+        dataset, names, auxiliary, reading, {**settings, **more}
+    )
+    return layout
+
+
+def _listed(names: Sequence[str]) -> list[str]:
+    return [names] if isinstance(names, str) else list(map(str, names))

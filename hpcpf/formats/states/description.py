@@ -1,0 +1,231 @@
+"""How the variables of someone's dataset make a state."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from hpcpf.errors import InputError
+from hpcpf.formats.states.bounds import far_outside, guessed_bounds, in_words, with_keys
+from hpcpf.formats.states.catalogue import Catalogue, Entry
+from hpcpf.formats.states.land import first_member, missing_in_all, same_in_all, undeclared_land
+from hpcpf.formats.states.masks import Masks
+from hpcpf.formats.states.places import Places
+from hpcpf.formats.states.settings import Variables, by_variable
+from hpcpf.formats.states.verticals import Values, Vertical
+from hpcpf.geometry.grid import Grid
+from hpcpf.geometry.layout import Field, Layout
+from hpcpf.geometry.levels import Levels
+from hpcpf.geometry.points import Rectangle
+from hpcpf.kernels.arrays import Array, Mask
+from hpcpf.options import suggest
+from hpcpf.parallel.ensemble import Ensemble
+from hpcpf.parallel.products import sum_in_order
+
+
+class Description:
+    """Made from the first member, while its files are open. Messages leave their names out.
+
+    `average_levels` and `settle` then complete the `layout` from the whole ensemble.
+    """
+
+    def __init__(
+        self,
+        catalogue: Catalogue,
+        names: Sequence[str],
+        settings: Variables,
+        auxiliary: Sequence[str] = (),
+    ) -> None:
+        self.catalogue = catalogue
+        self.entries = {e.name: e for e in map(catalogue.variable, (*names, *auxiliary))}
+        if len(self.entries) < len(names) + len(auxiliary):
+            raise InputError("a variable is named twice. Remove one.")
+        analysed = list(self.entries.values())[: len(names)]
+        self.keys = by_variable(settings, [entry.name for entry in analysed])
+        self.warnings: list[str] = []
+        #: the coordinates, in which all members must agree
+        self.shared: list[Entry] = []
+        #: what the levels are made from, where that may differ between members
+        self.level_terms: list[Entry] = []
+        #: the dimensions of a grid whose latitudes and longitudes come from a rotated pole
+        self.rotated_axes: tuple[str, ...] = ()
+        self._verticals: dict[str, Vertical] = {}
+        self._possible: dict[str, list[tuple[str, Mask]]] = {}
+        self._aliases: dict[str, str] = {}
+        self._units: dict[str, str] = {}
+        self._check_record(analysed)
+        places = Places(catalogue)
+        fields = [self._field(entry, places) for entry in analysed]
+        fields += map(_auxiliary, list(self.entries.values())[len(names) :])
+        self.layout = _sharing_levels(Layout(fields, self._aliases, self._units))
+        self._valid = {e.name: e.files[0].valid_range(e.name) for e in analysed}
+        dimensions = {d for points in self.layout.point_sets for d in points.dimensions}
+        for name in set(catalogue.reading.periodic) - dimensions:
+            cure = suggest(name, dimensions, "The grid has")
+            raise InputError(f"prior.periodic has '{name}'. {cure}")
+
+    def average_levels(self, ensemble: Ensemble, read: Callable[[Entry], Array]) -> None:
+        """Levels that differ between members become those of their mean.
+
+        `read` gives an entry's values with a flat row for each of this rank's members.
+        """
+        means = {}
+        for entry in self.level_terms:
+            rows = read(entry)
+            first = ensemble.comm.broadcast(
+                rows[0].copy() if ensemble.comm.is_root else np.empty(rows.shape[1])
+            )
+            total = sum_in_order(ensemble.comm, rows - first, ensemble.size, len(first))
+            means[entry] = (first + total / ensemble.size).reshape(entry.values.shape)
+
+        def averaged(field: Field) -> Field:
+            if field.auxiliary:
+                return field
+            return replace(
+                field, levels=self._verticals[field.name].levels(lambda e: means.get(e, e.values))
+            )
+
+        if means:
+            self.layout = _sharing_levels(self.layout.changed(averaged))
+
+    def settle(self, ensemble: Ensemble, origin: Callable[[int], str]) -> Layout:
+        """Find the land and the bounds that the values reveal. `origin` names a member's source."""
+        for name, (low, high) in self._valid.items():
+            for part in ensemble.states[:, self.layout.slices[name]]:
+                part[far_outside(part, low, high)] = np.nan
+        missing = missing_in_all(ensemble, self.layout, origin)
+        first = first_member(ensemble)
+        same = same_in_all(ensemble, first)
+
+        def settled(field: Field) -> Field:
+            if field.auxiliary:
+                return field
+            own, shape = self.layout.slices[field.name], (field.layers, -1)
+            gaps, fixed = missing[own].reshape(shape), same[own].reshape(shape)
+            return self._settled(field, first[own].reshape(shape), gaps, fixed)
+
+        self.layout = ensemble.comm.together(lambda: self.layout.changed(settled))
+        self.layout.warnings = self.warnings
+        return self.layout
+
+    def _settled(self, field: Field, values: Array, missing: Mask, same: Mask) -> Field:
+        name, (low, high) = field.name, self._valid[field.name]
+        wet = np.ones(values.shape, bool) if field.wet is None else field.wet
+        sources = [field.sources["mask"]]
+        if (missing := wet & (missing | (same & ((values < low) | (values > high))))).any():
+            wet, sources = wet & ~missing, [*sources, "missing values"]
+        bounds, doubts = guessed_bounds(self.entries[name], field.units, values[wet], (low, high))
+        keys = self.keys[name]
+        field = replace(field, bounds=with_keys(name, bounds, keys))
+        self.warnings += doubts if keys.minimum is None and keys.maximum is None else []
+        if not keys.mask and not field.sources["mask"]:
+            known = np.where(wet, values, np.nan)
+            found = undeclared_land(field, known, same, self._possible[name])
+            wet = wet if found.land is None else wet & ~found.land
+            sources.append(found.source)
+            self.warnings += filter(None, [found.warning])
+        if not wet.any():
+            raise InputError(f"'{name}' is missing or masked at every point. Leave it out.")
+        if (unplaced := wet.any(axis=0) & ~field.points.placed).any():
+            raise InputError(
+                f"'{name}' has values at {unplaced.sum():,} points whose coordinates are missing. "
+                f"Mask them with variables.{name}.mask, or give whole coordinates."
+            )
+        if far_outside(values[wet], field.bounds.minimum, field.bounds.maximum).any():
+            raise InputError(
+                f"'{name}' runs from {values[wet].min():.4g} to {values[wet].max():.4g}, and is to "
+                f"be {in_words(field.bounds)}. Correct the bounds in [variables.{name}], or its "
+                "mask."
+            )
+        named = {**field.sources, "mask": " and ".join(filter(None, sources))}
+        return replace(field, wet=None if wet.all() else wet, sources=named)
+
+    def _field(self, entry: Entry, places: Places) -> Field:
+        name, keys, catalogue = entry.name, self.keys[entry.name], self.catalogue
+        if 0 in entry.sizes.values():
+            raise InputError(f"'{name}' is empty.")
+        placement = places.of(entry, keys.coordinates)
+        points = placement.points
+        further = [d for d in entry.long if d not in points.dimensions]
+        axes = {d: catalogue.axis(d, entry) for d in further}
+        coordinates = {**placement.entries, **{d: axis for d, axis in axes.items() if axis}}
+        self.shared += [e for e in coordinates.values() if e.files[0] in catalogue.member]
+        self.warnings += placement.warnings
+        if (
+            set(points.names) == {"lat", "lon"}
+            and tuple(placement.entries) == points.dimensions != points.names
+        ):
+            self.rotated_axes = points.dimensions
+        self._aliases |= {e.name: n for n, e in placement.entries.items() if n in points.names}
+        self._units |= {
+            n: e.text("units") for n, e in coordinates.items() if n not in ("lat", "lon")
+        }
+        vertical = self._verticals[name] = Vertical(catalogue, entry, points, keys.vertical)
+        field = Field(
+            name,
+            points,
+            entry.sizes,
+            {d: a.decimals if a else np.arange(float(entry.sizes[d])) for d, a in axes.items()},
+            vertical.levels(self._noting(points.size)),
+            units=keys.units or entry.text("units"),
+            sources={"coordinates": placement.source},
+        )
+        masks = Masks(catalogue, entry, field)
+        wet, source = masks.declared(keys.mask)
+        self._possible[name] = list(masks.possible()) if wet is None else []
+        return replace(field, wet=wet, sources={**field.sources, "mask": source})
+
+    def _noting(self, points: int) -> Values:
+        def values(entry: Entry) -> Array:
+            varies = entry.values.size >= points / 2 and entry.files[0] in self.catalogue.member
+            alone = len(self.catalogue.member) == 1 and self._has_members
+            if (
+                varies
+                and entry not in self.level_terms
+                and (not alone or entry.member_dimension in entry.stored)
+            ):
+                self.level_terms.append(entry)
+            return entry.values
+
+        return values
+
+    @property
+    def _has_members(self) -> bool:
+        first = next(iter(self.entries.values()))
+        return first.stored.get(first.member_dimension, 1) > 1
+
+    def _check_record(self, entries: Sequence[Entry]) -> None:
+        record = self.catalogue.reading.record
+        lengths = [(e.name, e.stored[d]) for e in entries for d in e.records]
+        several = [pair for pair in lengths if pair[1] != 1]
+        for name, length in several or lengths or [(entries[0].name, 1)]:
+            if record is not None and not -length <= record < length:
+                raise InputError(
+                    f"prior.record is {record}, and '{name}' has {length} times. The first is 0, "
+                    "and the last -1."
+                )
+
+
+def _auxiliary(entry: Entry) -> Field:
+    size = int(np.prod(list(entry.sizes.values())))
+    points = Rectangle(Grid(max(size, 1), dimensions=["auxiliary element"]))
+    return Field(entry.name, points, entry.sizes, units=entry.text("units"), auxiliary=True)
+
+
+def _sharing_levels(layout: Layout) -> Layout:
+    """Fields with equal levels get one `Levels`, and so one analysis at each."""
+    known: list[Levels] = []
+
+    def equal(a: Levels, b: Levels) -> bool:
+        facts = [(each.dimension, each.source, each.extents, list(each.values)) for each in (a, b)]
+        return facts[0] == facts[1] and all(
+            np.array_equal(a.values[m], b.values[m], equal_nan=True) for m in a.values
+        )
+
+    def shared(field: Field) -> Field:
+        if not (levels := field.levels):
+            return field
+        known.append(next((other for other in known if equal(other, levels)), levels))
+        return replace(field, levels=known[-1])
+
+    return layout.changed(shared)

@@ -1,0 +1,129 @@
+"""The masks that files declare for a variable, by the habits of the common models."""
+
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from hpcpf.errors import InputError
+from hpcpf.formats.states.catalogue import Catalogue, Entry
+from hpcpf.formats.states.places import nemo_point
+from hpcpf.formats.states.staggering import overlay
+from hpcpf.geometry.layout import Field
+from hpcpf.geometry.space import Sphere
+from hpcpf.kernels.arrays import Array, Mask
+
+#: Not zero in water: ROMS, MITgcm and MOM. Each fits only the variables on its own dimensions.
+_WATER = re.compile(r"mask_(rho|u|v|psi)|hfac[cws]|mask[cws]|wet(_[uvc])?")
+#: How many levels are water: POP, MOM, MPAS, NEMO and FESOM, which counts interfaces.
+_COUNTS = re.compile(r"km[tu]|maxlevelcell|bottom_level|mbathy|nlevels(_nod2d)?")
+#: These may be a variable's mask or not, and which side is land differs. Its values decide.
+_POSSIBLE = re.compile(
+    r"(land|sea|ocean|ls|land_?sea)?_?mask|lsm|.*_binary_mask|landfrac|sftlf|sftof"
+)
+
+
+@dataclass(frozen=True)
+class Masks:
+    """Results have a row for each of the field's layers, and are true where it lives."""
+
+    catalogue: Catalogue
+    variable: Entry
+    field: Field
+
+    def declared(self, chosen: str) -> tuple[Mask | None, str]:
+        """The mask and its source."""
+        if chosen.lower() == "none":
+            return None, ""
+        if not chosen:
+            return next(((m, e.name) for e, m in self._by_habit() if m is not None), (None, ""))
+        key = f"variables.{self.variable.name}.mask"
+        first = self.catalogue.named(chosen, self.variable, key)
+        for staggered in (False, True):
+            for entry in self.catalogue.all(chosen, self.variable):
+                if (mask := self._mask(entry, staggered)) is not None:
+                    return mask, entry.name
+        raise InputError(
+            f"{key}: '{chosen}' has the sizes {first.sizes}, and '{self.variable.name}' "
+            f"{self.variable.sizes}. Name a mask on the same points."
+        )
+
+    def possible(self) -> Iterator[tuple[str, Mask]]:
+        for entry in self.catalogue.entries(self.variable):
+            names = entry.name.lower(), entry.text("standard_name")
+            if any(map(_POSSIBLE.fullmatch, names)) and (mask := self._mask(entry)) is not None:
+                yield entry.name, mask
+
+    def _by_habit(self) -> Iterator[tuple[Entry, Mask | None]]:
+        entries = list(self.catalogue.entries(self.variable))
+        letter = self._letter()
+        for entry in entries:
+            if entry.name.lower() == f"{letter}mask" or _WATER.fullmatch(entry.name.lower()):
+                yield entry, self._mask(entry)
+        for entry in entries:
+            name = entry.name.lower()
+            own = name.endswith(letter) if name.startswith("km") else letter == "t"
+            if name == "mask_rho" or (own and _COUNTS.fullmatch(name)):
+                yield entry, self._mask(entry, staggered=name == "mask_rho")
+
+    def _letter(self) -> str:
+        """Which point of a cell it lies on, in models whose points all share their dimensions."""
+        variable, points = self.variable, self.field.points
+        if letter := nemo_point(variable):
+            return letter
+        for dimension in variable.sizes:
+            if found := re.fullmatch("depth([tuv])", dimension):
+                return found[1]
+        if "ULAT" in self.field.sources["coordinates"]:
+            return "u"
+        misses = {}
+        for letter in "tuvf" if isinstance(points.space, Sphere) else "":
+            lat, lon = (
+                self.catalogue.find(f"{name}{letter}", variable) for name in ("gphi", "glam")
+            )
+            if (
+                lat
+                and lon
+                and (a := self._laid(lat)) is not None
+                and (b := self._laid(lon)) is not None
+            ):
+                misses[letter] = np.nanmedian(
+                    abs(Sphere.at(a[0], b[0]) - points.places).sum(axis=1)
+                )
+        if not misses and re.fullmatch("(uo|vo)(ce|s)?|s?s[uv]|vo(zocrtx|mecrty)", variable.name):
+            return "v" if re.search("^vo(ce|s)?$|v$|crty", variable.name) else "u"
+        return min(misses, key=misses.__getitem__, default="t")
+
+    def _mask(self, entry: Entry, staggered: bool = False) -> Mask | None:
+        field, name = self.field, entry.name.lower()
+        values = np.nan_to_num(entry.values)
+        if not _COUNTS.fullmatch(name):
+            wet = abs(values) > 1e-3 * (abs(values).max(initial=0.0) or 1.0)  # packing blurs zero
+            laid = self._laid(entry, wet.astype(float), staggered)
+            return None if laid is None else abs(laid - 1) < 1e-9
+        if (counts := self._laid(entry, values)) is None:
+            return None
+        if name.startswith("nlevels") and "nz" not in field.sizes:
+            counts = counts - 1
+        return np.asarray(field.level_numbers[:, None] < counts)
+
+    def _laid(
+        self, entry: Entry, values: Array | None = None, staggered: bool = False
+    ) -> Array | None:
+        """A field without levels takes the first level of a mask that has them."""
+        field, values = self.field, entry.values if values is None else values
+        level = (field.levels.dimension if field.levels else None) or ""
+        fit = overlay(self.catalogue, entry, self.variable, staggered, level)
+        if not fit and not level and len(entry.long) == len(field.points.dimensions) + 1:
+            top = next(iter(entry.long))
+            values = np.moveaxis(values, list(entry.sizes).index(top), 0)[0]
+            entry = Entry(
+                entry.name, entry.files, entry.member_dimension, {**entry.records, top: 0}
+            )
+            fit = overlay(self.catalogue, entry, self.variable, staggered)
+        long = {d for d in field.points.dimensions if field.sizes[d] > 1}
+        if not fit or not long <= set(fit.dimensions):
+            return None
+        laid = np.broadcast_to(fit.on(field.sizes, values), tuple(field.sizes.values()))
+        return field.flat(laid).reshape(field.layers, -1)

@@ -1,0 +1,448 @@
+"""Finding where a variable's points lie, by the CF, UGRID and SGRID conventions and by habit."""
+
+import re
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from hpcpf.errors import InputError
+from hpcpf.formats.netcdf import role_by
+from hpcpf.formats.states.catalogue import TILE, Catalogue, Entry
+from hpcpf.formats.states.meshes import corners_of, topology_of, triangles_of
+from hpcpf.formats.states.staggering import Overlay, overlay, shifted
+from hpcpf.geometry.grid import Grid
+from hpcpf.geometry.points import PointSet, Rectangle, Scattered
+from hpcpf.geometry.space import Sphere
+from hpcpf.kernels.arrays import Array, Indices
+
+#: Names of latitude and longitude in WRF, ROMS, NEMO, MOM, POP, MPAS, ICON, FV3 and FVCOM.
+_HABITS = {
+    role: re.compile(
+        rf"x{wrf}(_[uvm])?|{role}_(rho|u|v|psi|d)|nav_{role}.*|{nemo}[tuvf]|geo{role}.*"
+        rf"|[tu]{role}g?|{role}(cell|edge|vertex|c)|[cev]{role}|grid_{role}t?|{role}[hq]|s{role}"
+    )
+    for role, wrf, nemo in (("lat", "lat", "gphi"), ("lon", "long", "glam"))
+}
+#: Dimensions with these names are not horizontal, and those with these lie on the Earth.
+_UPRIGHT = {"z", "depth", "height", "altitude", "pressure", "plev", "lev", "level", "layer", "time"}
+_EARTHLY = re.compile(
+    r"(west_east|south_north).*|(xi|eta)_\w+|n?(lat|lon)\w*|n(cells|edges|vertices|col|od2|ele)"
+    r"|[xy]axis_\d|grid_[xy]t|[xy]p1|time_counter|nav_lev|tile file|land|landpoint|gridcell"
+)
+
+
+@dataclass
+class Placement:
+    points: PointSet
+    #: for `hpcpf check`
+    source: str
+    #: the entries behind the coordinates, by the coordinates' names
+    entries: Mapping[str, Entry] = field(default_factory=dict)
+    warnings: list[str] = field(default_factory=list)
+
+
+def role(entry: Entry) -> str:
+    """`lat` or `lon` if it is a true latitude or longitude, else nothing."""
+    name, units = entry.name.lower(), entry.text("units").lower()
+    if _rotated_role(entry):
+        return ""
+    if found := role_by(entry.name, units, entry.text("standard_name")):
+        return found
+    if units and not units.startswith(("deg", "rad", "-", "1")):
+        return ""
+    if re.fullmatch("[XY][CGUV]", entry.name) and not (abs(entry.values) > 360).any():  # MITgcm
+        return "lon" if entry.name[0] == "X" else "lat"
+    return next((role for role, habit in _HABITS.items() if habit.fullmatch(name)), "")
+
+
+def nemo_point(variable: Entry) -> str:
+    """`u` or `v` for the velocities of NEMO's restart files, which place tracers alone."""
+    found = re.fullmatch(r"([uv])(?:[nbuv]|_ice|b2_b|b2_i_b|n_bf|tau_b)|ss([uv])_m", variable.name)
+    return (found[1] or found[2]) if found and not variable.text("coordinates") else ""
+
+
+class Places:
+    """Finds the points of one variable after another. Those that share points get one set."""
+
+    def __init__(self, catalogue: Catalogue) -> None:
+        self.catalogue = catalogue
+        self._found: list[Placement] = []
+
+    def of(self, variable: Entry, chosen: Sequence[str]) -> Placement:
+        key = f"variables.{variable.name}.coordinates" if chosen else "prior.coordinates"
+        chosen = chosen or self.catalogue.reading.coordinates
+        found = self._chosen(variable, chosen, key) if chosen else self._on_the_earth(variable)
+        found = found or self._plain(variable)
+        first = self._found[0].points if self._found else found.points
+        if set(first.names) != set(found.points.names):
+            raise InputError(
+                f"'{variable.name}' lies along {', '.join(found.points.names)}, and the first "
+                f"variable along {', '.join(first.names)}. Name its own in {_key(variable)}."
+            )
+        if TILE in variable.sizes and not _tiles_differ(found.points):
+            raise InputError(
+                f"'{variable.name}' is in several of a member's files, whose coordinates do not "
+                "tell them apart. Name only one of them in prior.files, or give each tile's "
+                "latitudes and longitudes in prior.grid_files."
+            )
+        known = (other.points for other in self._found if _same(other.points, found.points))
+        found.points = next(known, found.points)
+        self._found.append(found)
+        return found
+
+    def _chosen(self, variable: Entry, names: Sequence[str], key: str) -> Placement:
+        laid: dict[str, Overlay | str] = {}
+        for name in names:
+            if name in variable.sizes and not self.catalogue.axis(name, variable):
+                laid[name] = name
+                continue
+            self.catalogue.named(name, variable, key)
+            fits = (
+                overlay(self.catalogue, entry, variable, staggered)
+                for staggered in (False, True)
+                for entry in self.catalogue.all(name, variable)
+            )
+            if not (fit := next((fit for fit in fits if fit and fit.pairs), None)):
+                raise InputError(
+                    f"{key}: '{name}' does not lie along the dimensions of '{variable.name}', "
+                    f"{tuple(variable.sizes)}. Name that variable's own in {_key(variable)}."
+                )
+            laid[role(fit.entry) or name] = fit
+        found = self._placement(variable, laid)
+        if any(isinstance(fit, str) for fit in laid.values()) and self._seems_earthly(variable):
+            found.warnings.append(
+                f"{key} makes the distances of '{variable.name}' count grid points, though it "
+                "seems to lie on the Earth"
+            )
+        return found
+
+    def _on_the_earth(self, variable: Entry) -> Placement | None:
+        if found := self._on_a_mesh(variable):
+            return found
+        pairs, letter = list(self._pairs(variable, False)), nemo_point(variable)
+        named = self._named(variable)
+        if letter and any(re.match("nav_lat|gphi", lat.entry.name) for lat, _ in pairs):
+            own = [pair for pair in pairs if pair[0].entry.name == f"gphi{letter}"]
+            lat, lon = (own or pairs)[0]
+            return self._placement(variable, {"lat": lat, "lon": lon}, "" if own else letter)
+        fields = [(lat, lon) for lat, lon in pairs if lat.dimensions == lon.dimensions]
+        axes = [pair for pair in pairs if pair not in fields]
+        if not fields and (found := self._rotated(variable)):
+            return found
+        if (
+            axes
+            and fields
+            and fields[0][0].entry.name not in named
+            and _agree(axes[0], fields[0], variable)
+        ):
+            fields = []
+        fields.sort(
+            key=lambda pair: (pair[0].entry.name not in named, _rank(pair[0].entry, variable))
+        )
+        if not (pairs := fields or axes or list(self._pairs(variable, True))):
+            return None
+        found = self._placement(variable, dict(zip(("lat", "lon"), pairs[0], strict=True)))
+        absent = [
+            n
+            for n in named
+            if re.search("lat|lon", n.lower()) and not self.catalogue.find(n, variable)
+        ]
+        if absent and not fields:
+            found.warnings.append(
+                f"'{variable.name}' names the coordinates {' and '.join(absent)}, which no file "
+                f"has, so {found.source} stand in. Add their file to prior.grid_files"
+            )
+        return found
+
+    def _named(self, variable: Entry) -> list[str]:
+        """The coordinates that its attributes name: CF's, UGRID's and SGRID's."""
+        grid = self.catalogue.attributes_of(variable.text("grid"), variable)
+        grid = grid or topology_of(self.catalogue, variable)
+        own = grid.get(f"{variable.text('location')}_coordinates", "")
+        return f"{own} {variable.text('coordinates')}".split()
+
+    def _pairs(self, variable: Entry, staggered: bool) -> Iterator[tuple[Overlay, Overlay]]:
+        """Latitudes and longitudes that fit it, those that it names first."""
+        named, fits = self._named(variable), dict[str, list[Overlay]](lat=[], lon=[])
+        for entry in sorted(self.catalogue.entries(variable), key=lambda e: e.name not in named):
+            if (kind := role(entry)) and (
+                fit := overlay(self.catalogue, entry, variable, staggered)
+            ):
+                fits[kind] += [fit] if fit.pairs and np.isfinite(entry.values).any() else []
+        for lat in fits["lat"]:
+            partner = re.sub("lat(itude)?|gphi|^y", "", lat.entry.name.lower(), count=1)
+            lons = sorted(
+                (lon for lon in fits["lon"] if len(lon.pairs) == len(lat.pairs)),
+                key=lambda lon: (
+                    re.sub("lon(gitude|g)?|glam|^x", "", lon.entry.name.lower(), count=1)
+                    != partner,
+                    lon.entry.files[0] is not lat.entry.files[0],
+                ),
+            )
+            if lons and not (_constant(lat.entry) and _constant(lons[0].entry)):
+                yield lat, lons[0]
+
+    def _on_a_mesh(self, variable: Entry) -> Placement | None:
+        """UGRID: at the nodes, or at faces or edges, whose centres are worked out if need be."""
+        mesh, location = topology_of(self.catalogue, variable), variable.text("location")
+        if not (mesh and location and variable.text("mesh")):
+            return None
+        own = str(mesh.get(f"{location}_coordinates", "")).split()
+        if len(own) >= 2 and all(self.catalogue.find(name, variable) for name in own[:2]):
+            return self._chosen(variable, own[:2], f"the mesh of '{variable.name}'")
+        names = str(mesh.get("node_coordinates", "")).split()[:2]
+        nodes = [entry for name in names if (entry := self.catalogue.find(name, variable))]
+        table = str(mesh.get(f"{location}_node_connectivity"))
+        corners = (
+            None
+            if len(nodes) < 2
+            else corners_of(self.catalogue, variable, table, nodes[0].values.size)
+        )
+        along = [d for d, n in variable.sizes.items() if corners is not None and n == len(corners)]
+        if corners is None or not along:
+            return None
+
+        def centres(values: Array) -> Array:
+            shares = (corners >= 0) / (corners >= 0).sum(axis=1, keepdims=True)
+            return np.asarray(np.einsum("fc,fc...->f...", shares, values[corners]))
+
+        entries = {role(entry) or name: entry for entry, name in zip(nodes, "xy", strict=True)}
+        values = {name: _degrees(entry) for name, entry in entries.items()}
+        if set(values) == {"lat", "lon"}:
+            values = _angles(centres(Sphere.at(values["lat"], values["lon"])))
+        else:
+            values = {name: centres(array) for name, array in values.items()}
+        return Placement(Scattered(along[-1:], values), f"the centres of {table}", entries)
+
+    def _rotated(self, variable: Entry) -> Placement | None:
+        axes = (self.catalogue.axis(dimension, variable) for dimension in variable.sizes)
+        mapping = self.catalogue.attributes_of(
+            variable.text("grid_mapping").split(":")[0], variable
+        )
+        turned = "grid_north_pole_latitude" in mapping
+        found = {_rotated_role(a) or (role(a) if turned else ""): a for a in axes if a}
+        if not {"lat", "lon"} <= set(found):
+            return None
+        if not turned:
+            mapping = self.catalogue.attributes_of("rotated_pole", variable)
+        if not {"grid_north_pole_latitude", "grid_north_pole_longitude"} <= set(mapping):
+            return None
+        pole = [
+            float(np.ravel(mapping[f"grid_north_pole_{n}"])[0]) for n in ("latitude", "longitude")
+        ]
+        spin = float(np.ravel(mapping.get("north_pole_grid_longitude", 0.0))[0])
+        lat, lon = np.meshgrid(found["lat"].values, found["lon"].values - spin, indexing="ij")
+        up = Sphere.at(*np.array(pole)) / Sphere.RADIUS
+        ahead = Sphere.at(np.array(90 - pole[0]), np.array(pole[1] + 180)) / Sphere.RADIUS
+        values = _angles(Sphere.at(lat, lon) @ np.array([ahead, np.cross(up, ahead), up]))
+        dimensions = found["lat"].name, found["lon"].name
+        source = f"{' and '.join(dimensions)} about the pole at {pole[0]:g}°N {pole[1]:g}°E"
+        entries = {name: found[role] for name, role in zip(dimensions, ("lat", "lon"), strict=True)}
+        return Placement(self._points(dimensions, values), source, entries)
+
+    def _plain(self, variable: Entry) -> Placement:
+        """Along its last two dimensions that are not vertical, or those of the first variable."""
+        sizes = variable.sizes
+        first = self._found[0] if self._found else None
+        if first and all(
+            sizes.get(d) == n
+            for d, n in zip(first.points.dimensions, first.points.shape, strict=True)
+        ):
+            return Placement(first.points, first.source)
+        axes = {d: self.catalogue.axis(d, variable) for d in sizes}
+
+        def upright(name: str) -> bool:
+            axis = axes[name]
+            marked = axis and (axis.text("axis") in ("Z", "T") or axis.text("positive"))
+            return bool(marked) or name.lower() in _UPRIGHT
+
+        long = list(variable.long) or list(sizes)
+        named = [d for d in long if d.lower() in ("x", "y")]
+        level = (named * (len(named) == 2) or [d for d in long if not upright(d)] or long)[-2:]
+        counted = [d for d in level if not (axis := axes[d]) or _counts(axis)]
+        if not level or (counted and (first or self._seems_earthly(variable))):
+            raise InputError(
+                f"cannot find where '{variable.name}' lies along {tuple(sizes)}. Add the file that "
+                "has its latitudes and longitudes to prior.grid_files, or name its coordinates in "
+                f"{_key(variable)}."
+            )
+        laid = {d: Overlay(a, {d: (d, 0.0)}) if (a := axes[d]) else d for d in level}
+        return self._placement(variable, laid)
+
+    def _seems_earthly(self, variable: Entry) -> bool:
+        dimensions = (*variable.stored, *variable.sizes)
+        return bool(
+            any(
+                _EARTHLY.fullmatch(d.lower())
+                for d in dimensions
+                if d not in ("land", "landpoint") or not self.catalogue.axis(d, variable)
+            )
+            or any(map(variable.text, ("mesh", "grid_mapping", "CDI_grid_type")))
+            or any(
+                re.search("lat|lon", n.lower()) and not self.catalogue.find(n, variable)
+                for n in self._named(variable)
+            )
+            or sum(bool(role(e) and e.long) for e in self.catalogue.entries(variable)) > 1
+        )
+
+    def _placement(
+        self, variable: Entry, laid: Mapping[str, Overlay | str], half_step: str = ""
+    ) -> Placement:
+        """From each coordinate's entry, or the dimension that it counts along."""
+        along = {n: (fit,) if isinstance(fit, str) else fit.dimensions for n, fit in laid.items()}
+        order = list(variable.sizes)
+        names = sorted(laid, key=lambda name: [order.index(d) for d in along[name]])
+        fits = {n: fit for n in names if isinstance(fit := laid[n], Overlay)}
+        entries = {name: fit.entry for name, fit in fits.items()}
+        source = " and ".join(entries[n].name if n in entries else f"the index {n}" for n in names)
+        dimensions = tuple(dict.fromkeys(d for name in names for d in along[name]))
+        sizes, triangles = {d: variable.sizes[d] for d in dimensions}, None
+        derived = half_step or any(s for fit in fits.values() for _, s in fit.pairs.values())
+        if len(dimensions) == len(names) == sum(map(len, along.values())):
+            values = {
+                n: fits[n].on(sizes, _degrees(entries[n])).ravel()
+                if n in fits
+                else np.arange(float(variable.sizes[n]))
+                for n in names
+            }
+        elif len(fits) != 2 or len(names) != 2:
+            raise InputError(
+                f"the coordinates of '{variable.name}' must be an axis for each horizontal "
+                "dimension, or two variables with a value at every point. Correct "
+                f"{_key(variable)}."
+            )
+        elif derived and set(names) == {"lat", "lon"}:  # by way of vectors, for the date line
+            nodes = Sphere.at(*(_degrees(entries[name]) for name in ("lat", "lon")))
+            nodes = np.stack(
+                [fits["lat"].on(sizes, part) for part in np.moveaxis(nodes, -1, 0)], -1
+            )
+            if half_step:
+                axis = len(sizes) - 1 - "uv".index(half_step)
+                nodes = shifted(nodes, axis, 0.5, nodes.shape[axis])
+            values = _angles(nodes)
+        else:
+            shape = tuple(sizes.values())
+            values = {
+                n: np.broadcast_to(fits[n].on(sizes, _degrees(entries[n])), shape) for n in names
+            }
+            triangles = (
+                triangles_of(self.catalogue, variable, entries[names[0]])
+                if len(shape) == 1
+                else None
+            )
+        if set(names) != {"lat", "lon"}:
+            dimensions, values = self._like_the_first(dimensions, values, entries)
+        points = self._points(dimensions, values, triangles)
+        return Placement(points, f"midway between {source}" if derived else source, entries)
+
+    def _like_the_first(
+        self, dimensions: tuple[str, ...], values: dict[str, Array], entries: Mapping[str, Entry]
+    ) -> tuple[tuple[str, ...], dict[str, Array]]:
+        """Plain coordinates under the first variable's names and in its order: x for x_u."""
+        if not self._found or len(first := self._found[0].points.names) != len(values):
+            return dimensions, values
+
+        def direction(name: str, entry: Entry | None) -> str:
+            letters = re.findall(r"(?:^|_)([xyz])", name.lower())
+            return (entry.text("axis").lower() if entry else "") or "".join(letters[-1:]) or name
+
+        theirs = [direction(name, self._found[0].entries.get(name)) for name in first]
+        mine = [direction(name, entries.get(name)) for name in values]
+        if sorted(mine) != sorted(theirs) or len(set(mine)) < len(mine):
+            return dimensions, values
+        order, arrays = [mine.index(each) for each in theirs], list(values.values())
+        if arrays[0].ndim == 1 and len(dimensions) == len(values):
+            dimensions = tuple(dimensions[k] for k in order)
+        return dimensions, {name: arrays[k] for name, k in zip(first, order, strict=True)}
+
+    def _points(
+        self,
+        dimensions: Sequence[str],
+        values: Mapping[str, Array],
+        triangles: Indices | None = None,
+    ) -> PointSet:
+        arrays = list(values.values())
+        if set(values) == {"lat", "lon"} and (abs(values["lat"]) > 90.001).any():
+            if arrays[0].ndim == 1 or (abs(values["lat"]) < 990).all():
+                raise InputError("the grid's latitudes go beyond ±90. They must be in degrees.")
+            values = {
+                n: np.where(abs(values["lat"]) > 90.001, np.nan, v) for n, v in values.items()
+            }
+        if len(dimensions) != len(values):
+            return Scattered(dimensions, values, triangles)
+        shape = arrays[0].shape if arrays[0].ndim > 1 else tuple(map(len, arrays))
+        periodic = [d in self.catalogue.reading.periodic for d in dimensions]
+        first = self._found[0].points if self._found else None
+        if first and first.names == tuple(values) and not isinstance(first.space, Sphere):
+            periodic = list(map(bool, np.logical_or(periodic, first.space.periods)))
+        points = Rectangle(Grid(shape, dimensions, periodic, coordinates=values))
+        points.grid.geometry  # noqa: B018 - refuses bad coordinates while the file can be named
+        return points
+
+
+def _key(variable: Entry) -> str:
+    return f"variables.{variable.name}.coordinates"
+
+
+def _rotated_role(entry: Entry) -> str:
+    found = re.fullmatch(
+        r"grid_(lat|lon)g?itude|s?r(lat|lon)", entry.text("standard_name") or entry.name.lower()
+    )
+    return (found[1] or found[2]) if found else ""
+
+
+def _rank(latitude: Entry, variable: Entry) -> int:
+    """Of several latitudes on the same dimensions, POP's velocities take ULAT, and the rest T's."""
+    name = latitude.name.lower()
+    if name == "ulat":
+        return -1 if re.match(r"[uv](vel|btrop)", variable.name.lower()) else 1
+    return int(bool(re.fullmatch("gphi[uvf]|clat", name)))
+
+
+def _degrees(entry: Entry) -> Array:
+    units = entry.text("units").lower()
+    by_habit = not units.startswith("deg") and re.fullmatch(
+        "l(at|on)(Cell|Edge|Vertex)", entry.name
+    )
+    return np.degrees(entry.values) if units.startswith("rad") or by_habit else entry.decimals
+
+
+def _angles(places: Array) -> dict[str, Array]:
+    x, y, z = np.moveaxis(places, -1, 0)
+    return {"lat": np.degrees(np.arctan2(z, np.hypot(x, y))), "lon": np.degrees(np.arctan2(y, x))}
+
+
+def _constant(entry: Entry) -> bool:
+    return entry.values.size > 1 and bool(np.nanmax(entry.values) == np.nanmin(entry.values))
+
+
+def _counts(axis: Entry) -> bool:
+    """Whether a coordinate variable only numbers its points."""
+    values, units = axis.values, axis.text("units").lower()
+    numbered = values[0] in (0, 1) and (np.diff(values) == 1).all()
+    return bool(numbered) and units in ("", "1", "none", "-") and not role(axis)
+
+
+def _agree(axes: tuple[Overlay, ...], fields: tuple[Overlay, ...], variable: Entry) -> bool:
+    """Whether fields of latitude and longitude only repeat the axes, which may else be nominal."""
+    if set(fields[0].dimensions) != {d for axis in axes for d in axis.dimensions}:
+        return len(fields[0].dimensions) < 2
+    lat, lon = (
+        a.on(variable.sizes, _degrees(a.entry)) - f.on(variable.sizes, _degrees(f.entry))
+        for a, f in zip(axes, fields, strict=True)
+    )
+    return not ((abs(lat) > 1e-3) | (abs((lon + 180) % 360 - 180) > 1e-3)).any()
+
+
+def _tiles_differ(points: PointSet) -> bool:
+    if TILE not in points.dimensions:
+        return False
+    tiles = np.moveaxis(points.places.reshape(*points.shape, -1), points.dimensions.index(TILE), 0)
+    return not any(np.array_equal(tiles[0], other) for other in tiles[1:])
+
+
+def _same(a: PointSet, b: PointSet) -> bool:
+    return (a.dimensions, a.names, a.shape) == (b.dimensions, b.names, b.shape) and all(
+        np.array_equal(a.coordinates[name], b.coordinates[name], equal_nan=True) for name in a.names
+    )

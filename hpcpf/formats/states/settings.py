@@ -1,0 +1,92 @@
+"""The keys of ``[prior]`` and of ``[variables.NAME]``."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from hpcpf.errors import InputError
+from hpcpf.options import build, option, shown, suggest
+
+
+@dataclass(frozen=True)
+class Reading:
+    """How a dataset's variables are read, whether it lies in files or in memory."""
+
+    member_dimension: str = option("realization", "the dimension along which one file has members")
+    record: int | None = option(
+        None, "which time to analyse in files that hold several: 0 is the first, -1 the last"
+    )
+    grid_files: tuple[str, ...] = option((), "further files with coordinates, meshes and masks")
+    periodic: tuple[str, ...] = option(
+        (), "dimensions that wrap; a circle of longitude is detected"
+    )
+    coordinates: tuple[str, ...] = option(
+        (), "the variables or dimensions that give horizontal positions, if the guess is wrong"
+    )
+
+
+@dataclass(frozen=True)
+class PriorSettings(Reading):
+    members: tuple[str, ...] = option(
+        (), "a folder for each member, as a pattern such as `mem*` or a list"
+    )
+    files: tuple[str, ...] = option(
+        (), "one file, a pattern such as `member_*.nc`, or a list; with `members`, those in each"
+    )
+    variables: tuple[str, ...] = option((), "those to analyse; the others are copied")
+
+    def __post_init__(self) -> None:
+        for key, example in (("files", '"prior.nc"'), ("variables", '["sst"]')):
+            if not getattr(self, key):
+                raise InputError(f"prior.{key} is missing. Write {key} = {example} under [prior].")
+        if len(set(self.variables)) < len(self.variables):
+            raise InputError("prior.variables names a variable twice. Remove one.")
+
+
+@dataclass(frozen=True)
+class VariableSettings:
+    coordinates: tuple[str, ...] = option((), "the variables that give its horizontal positions")
+    vertical: tuple[str, ...] = option(
+        (), "the variable that gives its levels, or a list of variables to add up"
+    )
+    mask: str = option("", "a variable that is not zero where this one lives; `none` for no mask")
+    units: str = option("", "its units, where the file has none or wrong ones")
+    minimum: float | None = option(None, "its lower bound; `-inf` for none", infinite=True)
+    maximum: float | None = option(None, "its upper bound; `inf` for none", infinite=True)
+    transform: str = option(
+        "none",
+        "the analysis works on values transformed in this way",
+        choices=("none", "log", "logit", "quantile"),
+    )
+
+
+Variables = Mapping[str, VariableSettings]
+
+
+def variable_settings(tables: Mapping[str, Any]) -> dict[str, VariableSettings]:
+    """From the table ``[variables]``, whose keys are in lower case."""
+    made = {}
+    for name, table in tables.items():
+        if not isinstance(table, dict):
+            raise InputError(
+                f"variables.{name} must be a table, not {shown(table)}. Write [variables.NAME], "
+                "with that variable's keys below it."
+            )
+        keys = made[name] = build(VariableSettings, table, f"variables.{name}")
+        low = -math.inf if keys.minimum is None else keys.minimum
+        if low >= (math.inf if keys.maximum is None else keys.maximum):
+            raise InputError(f"variables.{name}.minimum must be less than its maximum.")
+    return made
+
+
+def by_variable(settings: Variables, names: Sequence[str]) -> dict[str, VariableSettings]:
+    """The keys for each of `names`, whatever the letter case."""
+    for key in settings:
+        alike = [name for name in names if name.lower() == key]
+        if not alike:
+            cure = suggest(key, names, "The analysed variables are")
+            raise InputError(f"[variables.{key}] names no analysed variable. {cure}")
+        if len(alike) > 1:
+            raise InputError(f"[variables.{key}] fits both {' and '.join(alike)}. Rename one.")
+    return {name: settings.get(name.lower(), VariableSettings()) for name in names}

@@ -1,0 +1,264 @@
+"""A state as a list of fields, each with its own points, levels, mask, units and bounds.
+
+A state is flat: field after field, and within a field layer after layer, each with all its points.
+A *layer* is one level, or one entry of any other dimension that is not horizontal.
+"""
+
+import dataclasses
+import math
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from hpcpf.geometry.grid import Grid
+from hpcpf.geometry.levels import HEIGHT, PRESSURE, Levels
+from hpcpf.geometry.points import PointSet, Rectangle
+from hpcpf.geometry.space import Space
+from hpcpf.kernels.arrays import Array, Indices, Mask
+
+#: The measure of a vertical distance where there are neither heights nor pressures.
+LEVEL = "level"
+
+
+@dataclass(frozen=True)
+class Bounds:
+    minimum: float = -math.inf
+    maximum: float = math.inf
+    #: `log`, `logit` or `quantile`
+    transform: str = ""
+    #: what gave them
+    source: str = ""
+
+    def __bool__(self) -> bool:
+        return self.minimum > -math.inf or self.maximum < math.inf
+
+
+@dataclass(frozen=True, eq=False)
+class Field:
+    name: str
+    points: PointSet
+    #: the user's dimensions in the user's order, with their lengths
+    sizes: Mapping[str, int]
+    #: the coordinates along each long dimension that is not horizontal; layers are in C order
+    axes: Mapping[str, Array] = dataclasses.field(default_factory=dict)
+    #: absent if nothing is known of them
+    levels: Levels | None = None
+    #: where the state lives, with a row for each layer; absent for everywhere
+    wet: Mask | None = None
+    units: str = ""
+    bounds: Bounds = Bounds()
+    #: whether it only follows its particle
+    auxiliary: bool = False
+    #: where its `coordinates` and its `mask` came from
+    sources: Mapping[str, str] = dataclasses.field(default_factory=dict)
+
+    @property
+    def layers(self) -> int:
+        return math.prod(map(len, self.axes.values()))
+
+    @property
+    def size(self) -> int:
+        return self.layers * self.points.size
+
+    @property
+    def layer_names(self) -> list[str]:
+        return [self.name + f" {k}" * bool(self.axes) for k in range(self.layers)]
+
+    @cached_property
+    def level_numbers(self) -> Indices:
+        """Each layer's level."""
+        dimension = self.levels.dimension if self.levels else None
+        if dimension is None:
+            return np.zeros(self.layers, np.int64)
+        indices = np.unravel_index(np.arange(self.layers), list(map(len, self.axes.values())))
+        return np.asarray(indices[list(self.axes).index(dimension)])
+
+    def shaped(self, values: Array) -> Array:
+        """A view of this field's part of a state, or of rows of states, as the user has it."""
+        lead, lengths = values.ndim - 1, list(self.sizes.values())
+        arranged = values.reshape(*values.shape[:-1], *(lengths[axis] for axis in self._order))
+        return arranged.transpose(*range(lead), *(lead + np.argsort(self._order)))
+
+    def flat(self, values: np.ndarray) -> np.ndarray:
+        """The inverse of `shaped`."""
+        lead = values.ndim - len(self.sizes)
+        arranged = values.transpose(*range(lead), *(lead + axis for axis in self._order))
+        return arranged.reshape(*values.shape[:lead], self.size)
+
+    @cached_property
+    def _order(self) -> list[int]:
+        """The user's axes as they lie in the state."""
+        rank, names = {d: k + 1 for k, d in enumerate(self.points.dimensions)}, list(self.sizes)
+        return sorted(range(len(names)), key=lambda axis: rank.get(names[axis], 0))
+
+
+class Layout:
+    """What `hpcpf.describe` returns. A model may have one as its `grid`.
+
+    `variables`, `state_size` and `fields` are as those of a `Grid`. The rest is private.
+    """
+
+    def __init__(
+        self,
+        fields: Sequence[Field],
+        aliases: Mapping[str, str] | None = None,
+        units: Mapping[str, str] | None = None,
+        warnings: Sequence[str] = (),
+    ) -> None:
+        #: doubts about what was guessed
+        self.warnings = list(warnings)
+        self._fields = {field.name: field for field in fields}
+        #: other names by which a file of observations may call the coordinates
+        self.aliases = aliases or {}
+        #: of the fields, the coordinates and the axes, where they are known
+        self.units = {**(units or {}), **{field.name: field.units for field in fields}}
+        #: makes it again, with the keys of some [variables] tables
+        self.redescribe: Callable[[Mapping[str, Any]], Layout] | None = None
+        self.variables = tuple(self._fields)
+        ends = np.cumsum([0, *(field.size for field in fields)], dtype=object).tolist()
+        #: each field's elements
+        self.slices = dict(zip(self.variables, map(slice, ends[:-1], ends[1:]), strict=True))
+        self.state_size: int = ends[-1]
+        self.analysed = [field for field in fields if not field.auxiliary]
+
+    @classmethod
+    def of(cls, grid: "Grid | Layout") -> "Layout":
+        if isinstance(grid, Layout):
+            return grid
+        points, sizes = Rectangle(grid), dict(zip(grid.dimensions, grid.shape, strict=True))
+        return cls([Field(n, points, sizes, auxiliary=n in grid.auxiliary) for n in grid.variables])
+
+    def __iter__(self) -> Iterator[Field]:
+        return iter(self._fields.values())
+
+    def __getitem__(self, name: str) -> Field:
+        return self._fields[name]
+
+    def fields(self, states: Array) -> dict[str, Array]:
+        """Each variable of a state, or of rows of states, as a view with its own shape."""
+        return {f.name: f.shaped(states[..., self.slices[f.name]]) for f in self}
+
+    def changed(self, change: Callable[[Field], Field]) -> "Layout":
+        return Layout(list(map(change, self)), self.aliases, self.units, self.warnings)
+
+    def without(self, land: Mask) -> "Layout":
+        """With these elements masked as well."""
+
+        def masked(field: Field) -> Field:
+            dry = land[self.slices[field.name]].reshape(field.layers, -1)
+            if not dry.any():
+                return field
+            return replace(field, wet=~dry if field.wet is None else field.wet & ~dry)
+
+        return self.changed(masked)
+
+    @property
+    def space(self) -> Space:
+        return self.analysed[0].points.space
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """Those of the horizontal coordinates."""
+        return self.analysed[0].points.names
+
+    @cached_property
+    def point_sets(self) -> list[PointSet]:
+        return list(dict.fromkeys(field.points for field in self.analysed))
+
+    @cached_property
+    def grid(self) -> Grid | None:
+        """The same as a `Grid` whose variables are the layers, if all lie on one rectangle."""
+        points = self.analysed[0].points
+        if not isinstance(points, Rectangle) or any(f.points is not points for f in self):
+            return None
+        grid, names = points.grid, tuple(name for f in self for name in f.layer_names)
+        if grid.variables == names:
+            return grid
+        return Grid(grid.shape, grid.dimensions, grid.periodic, names, grid.coordinates)
+
+    @cached_property
+    def active(self) -> Mask | None:
+        """The elements that are analysed, unless all are: neither land nor auxiliary."""
+        if all(field.wet is None and not field.auxiliary for field in self):
+            return None
+        active = np.zeros(self.state_size, bool)
+        for field in self.analysed:
+            active[self.slices[field.name]] = True if field.wet is None else field.wet.ravel()
+        return active
+
+    @property
+    def has_levels(self) -> bool:
+        return any(field.levels and field.levels.dimension for field in self.analysed)
+
+    @property
+    def has_transforms(self) -> bool:
+        return any(field.bounds.transform for field in self.analysed)
+
+    @cached_property
+    def layer_starts(self) -> Indices:
+        """The first element of each layer, counting the layers of all fields."""
+        sizes = np.repeat([f.points.size for f in self], [f.layers for f in self])
+        return np.asarray(np.cumsum(sizes) - sizes)
+
+    def first_layer(self, name: str) -> int:
+        return int(np.searchsorted(self.layer_starts, self.slices[name].start))
+
+    @cached_property
+    def layer_fields(self) -> Indices:
+        """The number of each layer's field."""
+        return np.repeat(np.arange(len(self.variables)), [field.layers for field in self])
+
+    def split(self, elements: Indices) -> tuple[Indices, Indices]:
+        """The layer and the point of each element."""
+        layers = np.searchsorted(self.layer_starts, elements, side="right") - 1
+        return layers, elements - self.layer_starts[layers]
+
+    def places(self, elements: Indices) -> Array:
+        layers, points = self.split(elements)
+        places = np.zeros((len(elements), len(self.space.periods)))
+        for number, field in enumerate(self):
+            if not field.auxiliary:
+                own = self.layer_fields[layers] == number
+                places[own] = field.points.places[points[own]]
+        return places
+
+    def measure(self, by_pressure: bool) -> str:
+        """What vertical distances are measured in, if observations come `by_pressure` or not."""
+        known = {
+            m for f in self.analysed if f.levels and f.levels.dimension for m in f.levels.values
+        }
+        wanted = (PRESSURE, HEIGHT) if by_pressure else (HEIGHT, PRESSURE)
+        return next((measure for measure in wanted if measure in known), LEVEL)
+
+    def heights(self, measure: str) -> Array:
+        """Each element's level in this measure. NaN stands for one that is at every level."""
+        heights = np.full(self.state_size, np.nan)
+        for field in self.analysed:
+            levels, own = field.levels, heights[self.slices[field.name]].reshape(field.layers, -1)
+            if levels and measure in levels.values:
+                own[:] = levels.values[measure][field.level_numbers]
+            elif measure != LEVEL:
+                own[:] = self._surface(measure, field.points)
+            elif levels and levels.dimension:
+                own[:] = field.level_numbers[:, None]
+        return heights
+
+    def _surface(self, measure: str, points: PointSet) -> Array | float:
+        """Sea level above an ocean or a soil, and the lowest level below an atmosphere."""
+        deep = [
+            f
+            for f in self.analysed
+            if f.levels and f.levels.dimension and measure in f.levels.values
+        ]
+        other = next((field for field in deep if field.points is points), deep[0])
+        assert other.levels is not None
+        values = other.levels.values[measure]
+        if measure == HEIGHT and np.nanmedian(values) < 0:
+            return 0.0
+        lowest = np.asarray((np.fmax if measure == PRESSURE else np.fmin).reduce(values))
+        if len(lowest) == 1 or other.points is points:
+            return lowest
+        return np.asarray(lowest[other.points.placed][other.points.tree.query(points.places)[1]])

@@ -1,0 +1,88 @@
+"""A field's levels, and where an observation lies among them."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from hpcpf.kernels.arrays import Array, Indices, Mask
+
+#: The two measures: metres upwards, which for the ocean are negative, and ln(p / Pa).
+HEIGHT, PRESSURE = "height", "pressure"
+#: The columns of a table that give an observation's level.
+COLUMNS = ("depth", "height", "pressure", "level")
+#: A field without levels stands for the water down to this depth, in metres.
+SURFACE_DEPTH = 10.0
+
+
+@dataclass(frozen=True, eq=False)
+class Levels:
+    """A field that has a single level has no `dimension`."""
+
+    dimension: str | None
+    #: by measure, a row for each level: one value, or one for each point
+    values: Mapping[str, Array] = field(default_factory=dict)
+    #: where they came from, or why there are none
+    source: str = ""
+    #: by measure, the interval that a single level stands for
+    extents: Mapping[str, tuple[float, float]] = field(default_factory=dict)
+    #: whether the top level stands for all the water above it
+    reaches_surface: bool = False
+    #: whether the file does not say if its metres count up or down, so that a depth is as a height
+    unsigned: bool = False
+
+    def measure(self, column: str, values: Array) -> tuple[str, Array]:
+        """The measure of a table's `depth`, `height` or `pressure`, and its values in that."""
+        if column == "pressure":
+            return PRESSURE, np.log(np.maximum(values, 1e-300))
+        return HEIGHT, -values if column == "depth" and not self.unsigned else values
+
+    def covers(self, measure: str, values: Array) -> Mask:
+        """Whether a single level stands for each of `values`."""
+        low, high = self.extents.get(measure, (-np.inf, np.inf))
+        return ~((values < low) | (values > high))
+
+    def locate(self, measure: str, values: Array, corners: Indices, weights: Array) -> Array:
+        """Fractional level numbers in the columns that `corners` and `weights` interpolate.
+
+        The first and the last level stand for half a spacing beyond them. Further out is NaN.
+        """
+        levels, found = self.values[measure], np.empty(len(values))
+        step = max(1, 2**20 // len(levels))
+        for start in range(0, len(values), step):
+            rows = slice(start, start + step)
+            columns = _columns(levels, corners[rows], weights[rows])
+            surface = self.reaches_surface and measure == HEIGHT
+            found[rows] = _among(columns, values[rows], surface)
+        return found
+
+
+def _columns(levels: Array, corners: Indices, weights: Array) -> Array:
+    """A row of levels for each target. A corner that lacks a level has no say in it."""
+    if levels.shape[1] == 1:
+        return np.broadcast_to(levels.T, (len(corners), len(levels)))
+    total, shares = np.zeros((2, len(corners), len(levels)))
+    for corner, weight in zip(corners.T, weights.T, strict=True):
+        column = levels[:, corner].T
+        total += weight[:, None] * np.nan_to_num(column)
+        shares += weight[:, None] * np.isfinite(column)
+    return np.asarray(total / np.where(shares > 0, shares, np.nan))
+
+
+def _among(columns: Array, values: Array, surface: bool) -> Array:
+    known, rows = np.isfinite(columns), np.arange(len(columns))
+    first, last = known.argmax(axis=1), columns.shape[1] - 1 - known[:, ::-1].argmax(axis=1)
+    sign = np.where(columns[rows, last] < columns[rows, first], -1.0, 1.0)
+    passed = (sign[:, None] * (values[:, None] - columns) >= 0).sum(axis=1)
+    lower = np.clip(first + passed - 1, first, np.maximum(last - 1, first))
+    a, b = columns[rows, lower], columns[rows, np.minimum(lower + 1, last)]
+    with np.errstate(all="ignore"):
+        position = lower + np.where(values == a, 0.0, (values - a) / (b - a))
+    inside = (position >= first - 0.5 - 1e-6) & (position <= last + 0.5 + 1e-6)
+    if surface:
+        top = np.where(sign < 0, first, last)
+        above = (values >= columns[rows, top]) & (values <= 0)
+        position, inside = np.where(above, top, position), inside | above
+    position = np.clip(position, first, last)
+    whole = np.rint(position)
+    return np.where(inside, np.where(abs(position - whole) < 1e-9, whole, position), np.nan)

@@ -1,0 +1,69 @@
+"""Tiles: compact groups of a state's elements, which do not depend on the number of ranks."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from hpcpf.geometry.layout import Layout
+from hpcpf.geometry.points import PointSet
+from hpcpf.geometry.space import Space
+from hpcpf.kernels.arrays import Array, Indices
+
+
+@dataclass(frozen=True)
+class Tile:
+    points: PointSet
+    #: its points, with those of its box that are land if it is a box of a rectangle
+    box: Indices
+    #: those that have elements, and how many each has
+    wet: Indices
+    counts: Indices
+
+    def ball(self, space: Space) -> tuple[Array, float]:
+        """The centre and the radius of a ball that holds its points."""
+        points, places = self.points, self.points.places[self.box]
+        if points.regular:
+            centre = points.grid.places(points.grid.positions(self.box).mean(axis=0, keepdims=True))
+        else:
+            centre = places[[((places - places.mean(axis=0)) ** 2).sum(axis=1).argmin()]]
+        return centre[0], float(space.distances(centre, places).max())
+
+
+@dataclass(frozen=True)
+class Tiling:
+    """Tile t holds `items[bounds[t] : bounds[t + 1]]`. Land is in none."""
+
+    items: Indices
+    bounds: Indices
+    #: how many items there are, in a tile or not
+    size: int
+    #: where each lies, if the items are a state's elements
+    tiles: tuple[Tile, ...] = ()
+
+    @property
+    def count(self) -> int:
+        return len(self.bounds) - 1
+
+
+def tile_state(layout: Layout) -> Tiling:
+    """Each tile has some points of one set, and lists point by point all that is analysed there."""
+    items, tiles = [], []
+    for points in layout.point_sets:
+        fields = [field for field in layout.analysed if field.points is points]
+        starts = [layout.slices[f.name].start + points.size * np.arange(f.layers) for f in fields]
+        elements = np.arange(points.size)[:, None] + np.concatenate(starts)
+        active = np.ones(elements.shape, bool) if layout.active is None else layout.active[elements]
+        counts = active.sum(axis=1)
+        numbers = points.tile_numbers(counts > 0)
+        order = np.argsort(numbers, kind="stable")
+        items.append(elements[order][active[order]])
+        for box in np.split(order, np.cumsum(np.bincount(numbers))[:-1]):
+            if len(wet := box[counts[box] > 0]):
+                tiles.append(Tile(points, box if points.regular else wet, wet, counts[wet]))
+    bounds = np.cumsum([0, *(tile.counts.sum() for tile in tiles)])
+    return Tiling(np.concatenate(items), bounds, layout.state_size, tuple(tiles))
+
+
+def tile_sequence(length: int, tile: int = 256) -> Tiling:
+    """Cut a list, such as that of the observations, into runs of `tile` items."""
+    return Tiling(np.arange(length), np.append(np.arange(0, length, tile), length), length)
