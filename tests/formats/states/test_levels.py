@@ -68,6 +68,11 @@ def test_cfs_formulas_agree_with_cf_xarray(kind):
             theirs[name].attrs["standard_name"] = standard
     theirs.cf.decode_vertical_coords(outnames={"k": "z"})
     z = theirs.z.broadcast_like(theirs.t[0]).sel(lat=1, lon=12).values
+    if kind in ("ocean_s_coordinate", "ocean_s_coordinate_g1"):
+        # cf_xarray misprints these two. This is ROMS's Vtransform 1, with its Vstretching 1.
+        c = 0.6 * np.sinh(4 * S) / np.sinh(4) + 0.2 * (np.tanh(4 * S + 2) / np.tanh(2) - 1)
+        z = 20 * S + 260 * (S**3 if "g1" in kind else c)
+        z += 0.6 * (1 + (z / 280 if "g1" in kind else S))
     if "ocean" in kind:
         level = {"depth": [*-z, -(z[1] + z[2]) / 2]}
     elif "height" in kind:
