@@ -24,6 +24,7 @@ from hpcpf.models.checker import find_faults
 from hpcpf.options import build
 from hpcpf.parallel.communicator import Communicator
 from hpcpf.parallel.ensemble import Ensemble
+from hpcpf.parallel.exits import no_early_exit
 from hpcpf.parallel.redistribution import regroup
 from hpcpf.parallel.world import borrowed, launched_ranks
 from hpcpf.settings.analysis import load_analysis
@@ -49,7 +50,7 @@ def run(
     `settings` has dotted keys, like --set. A class may stand wherever a name of one may. All ranks
     of the mpi4py communicator `comm` call this together; by default, all that were launched.
     """
-    with borrowed(launched_ranks() if comm is None else comm) as ranks:
+    with borrowed(launched_ranks() if comm is None else comm) as ranks, no_early_exit(ranks.rank):
         origin = "the experiment" if isinstance(experiment, Mapping) else os.fspath(experiment)
         source = (
             experiment
@@ -58,7 +59,7 @@ def run(
         )
         chosen = ranks.together(lambda: load(source, origin, settings or {}))
         with Run(chosen, ranks, RunFolder(Path(output)), overwrite, resume) as job:
-            _warn(job.warnings, ranks)
+            _warn(job.warnings + job.state.warnings, ranks)
             summary = job.complete(lambda cycle: _warn(cycle.warnings, ranks))
         return Results(Path(output).absolute(), summary)
 
@@ -120,7 +121,7 @@ def analyse(
         ensemble.states = dealt(source.rows)
         ensemble.reweight(ranks.allgather(logs))
         layout = source.settle(ensemble, dealt)
-        given = offline.place(chosen, layout, ranks, columns)
+        given = offline.place(chosen, layout, source.clock, ranks, columns)
         weighted = bool(ranks.sum_counts(np.array([int(log_weights is not None)]))[0])
         land = _land(layout)
         ensemble.states[:, land] = 0.0

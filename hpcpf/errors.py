@@ -1,7 +1,10 @@
 """Failures that reach the user as one message and an exit status, with no traceback."""
 
+import os
 import traceback
+from contextlib import suppress
 from types import TracebackType
+from typing import ClassVar
 
 
 class HpcpfError(Exception):
@@ -37,16 +40,28 @@ class Stopped(HpcpfError):
 class PluginErrors:
     """A context that turns an exception in someone's own code into one message.
 
-    The message names the deepest line of their `file` that was running.
+    The message names the deepest line of their `file` that was running. If their code changes the
+    current folder, that holds for their code alone.
     """
+
+    #: by file, the folder that its code has moved to
+    _folders: ClassVar[dict[str, str]] = {}
 
     def __init__(self, what: str, file: str, kind: type[HpcpfError] = RunError) -> None:
         self.what, self.file, self.kind = what, file, kind
 
     def __enter__(self) -> None:
-        pass
+        self._ours = _current_folder()
+        if self.file in self._folders:
+            with suppress(OSError):
+                os.chdir(self._folders[self.file])
 
     def __exit__(self, _: object, error: BaseException | None, trace: TracebackType | None) -> None:
+        if self._ours and (now := _current_folder()) != self._ours:
+            self._folders[self.file] = now
+            os.chdir(self._ours)
+        else:
+            self._folders.pop(self.file, None)
         if not isinstance(error, Exception | SystemExit) or isinstance(error, MemoryError):
             return
         frames = [frame for frame in traceback.extract_tb(trace) if frame.filename == self.file]
@@ -57,3 +72,11 @@ class PluginErrors:
         raise self.kind(
             f"{self.what} failed in {place}: {cause.rstrip('.')}. HPCPF_TRACEBACK=1 shows more."
         ) from error
+
+
+def _current_folder() -> str:
+    """Nothing if it has been removed."""
+    try:
+        return os.getcwd()
+    except OSError:
+        return ""

@@ -5,12 +5,23 @@ import sys
 import time
 
 import pytest
+from hypothesis import HealthCheck, settings
 
 from hpcpf.parallel import launcher
 
 launcher.limit_threads()
 launcher.keep_freed_memory()
 LAUNCH = launcher.detect()
+
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    database=None,
+    deadline=None,
+    max_examples=60,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("seeded")
 
 
 @pytest.hookimpl(trylast=True)

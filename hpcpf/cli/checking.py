@@ -2,6 +2,7 @@
 
 import math
 import os
+import sys
 from collections.abc import Sequence
 
 from hpcpf.cli import report
@@ -10,11 +11,14 @@ from hpcpf.diagnostics.collapse import digits_needed
 from hpcpf.errors import InputError
 from hpcpf.experiment import offline
 from hpcpf.experiment.collapse_estimate import first_tau_squared
+from hpcpf.experiment.doubts import out_of_reach
 from hpcpf.experiment.inputs import read_inputs
+from hpcpf.formats.states.members import MemberFiles
 from hpcpf.geometry.layout import Layout
 from hpcpf.models.checker import find_faults
 from hpcpf.observations.status import counts, in_words
 from hpcpf.parallel.communicator import Communicator
+from hpcpf.parallel.memory import available_memory
 from hpcpf.settings import loading, resources
 from hpcpf.settings.analysis import AnalysisSettings, load_analysis
 from hpcpf.settings.experiment import load, model_of
@@ -22,8 +26,8 @@ from hpcpf.settings.validation import state_warnings
 
 
 def check(name: str, overrides: Sequence[str], ranks: int) -> None:
-    if ranks < 1:
-        raise InputError(f"--ranks must be at least 1, not {ranks}.")
+    if not 1 <= ranks <= 10**7:
+        raise InputError(f"--ranks must be between 1 and 10,000,000, not {ranks}.")
     if (":" in name and not os.path.exists(name)) or name.endswith(".py"):
         _check_model(loading.combine({"model": {"name": name}}, "", overrides))
         return
@@ -43,10 +47,21 @@ def _check_model(tables: loading.Tables) -> None:
 
 
 def _check_analysis(settings: AnalysisSettings) -> None:
-    members, _, given = offline.read_prior(settings, Communicator())
-    print(f"Prior: {members.count} members of {members.layout.state_size:,} values")
-    _print_fields(members.layout)
-    for warning in state_warnings(settings.choices["filter"], members.layout):
+    members, _, given = offline.read_prior(settings, Communicator(), _print_prior)
+    network, operator = (
+        given.network(members.layout, slice(None)),
+        settings.choices["operator"].made,
+    )
+    reach = out_of_reach(
+        settings.choices["filter"].made,
+        settings.observations.observer(network, operator, given.std),
+    )
+    for warning in (
+        state_warnings(settings.choices["filter"], members.layout)
+        + members.warnings
+        + given.table.warnings
+        + reach
+    ):
         report.warn(warning)
     print(f"Observations: {in_words(counts(given.table.status))}")
 
@@ -59,7 +74,7 @@ def _check_experiment(text: str, name: str, overrides: Sequence[str], ranks: int
     resources.require_memory(experiment, ranks, ranks_here=1)
     if experiment.choices["model"].file:
         _check_model(experiment.tables())
-    memory, available = resources.memory_per_rank(experiment, ranks), resources.machine_memory()
+    memory, available = resources.memory_per_rank(experiment, ranks), available_memory(ranks)
     print(report.outline(experiment, ranks))
     if experiment.variables or isinstance(experiment.model.grid, Layout):
         _print_fields(experiment.layout)
@@ -80,6 +95,12 @@ def _check_experiment(text: str, name: str, overrides: Sequence[str], ranks: int
                 f"the weights of {size:,} particles are likely to collapse. Use a local filter, "
                 'or observations.error_kind = "grf".'
             )
+
+
+def _print_prior(members: MemberFiles) -> None:
+    print(f"Prior: {members.count} members of {members.layout.state_size:,} values")
+    _print_fields(members.layout)
+    sys.stdout.flush()
 
 
 def _print_fields(layout: Layout) -> None:

@@ -26,13 +26,15 @@ def run(arguments: Namespace, world: "World", started: float) -> None:
     comm = world.comm
     text = comm.on_root(lambda: loading.read_text(arguments.experiment))
     experiment = comm.together(lambda: load(text, arguments.experiment, arguments.overrides))
+    if any(choice.file for choice in experiment.choices.values()):
+        launcher.hide_from_children()
     folder = RunFolder(_output(arguments))
     with Run(experiment, comm, folder, arguments.overwrite, arguments.resume, started) as job:
         if not comm.is_root:
             job.complete()
             return
         print(report.outline(job.experiment, comm.size), flush=True)
-        for warning in job.warnings:
+        for warning in job.warnings + job.state.warnings:
             report.warn(warning)
         if done := job.state.history.cycles:
             print(f"Resuming after cycle {done}", flush=True)

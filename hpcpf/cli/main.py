@@ -1,16 +1,19 @@
 """The entry point: from arguments to a command, and from any failure to one message."""
 
 import os
+import re
 import sys
 import time
 import traceback
+from argparse import Namespace
 from collections.abc import Sequence
+from contextlib import ExitStack, suppress
 from pathlib import Path
 
 from hpcpf.cli import commands
 from hpcpf.cli.arguments import parser
 from hpcpf.errors import HpcpfError, Stopped
-from hpcpf.parallel import launcher, signals
+from hpcpf.parallel import exits, launcher, signals
 
 _INTERRUPTED = 130
 
@@ -24,9 +27,17 @@ def main(argv: Sequence[str] | None = None) -> int:
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="replace")  # a batch job's locale may be ASCII
+    with ExitStack() as guards:
+        return _command(argv, started, guards)
+
+
+def _command(argv: Sequence[str], started: float, guards: ExitStack) -> int:
     launch, world = launcher.detect(), None
     try:
         arguments = parser(silent=launch.rank > 0).parse_args(argv)
+        own_code = _may_name_own_code(arguments)
+        if own_code and launch.size == 1:
+            guards.enter_context(exits.supervised())
         if arguments.command in commands.PARALLEL:
             listen = signals.listen if arguments.command in ("run", "sweep") else lambda: None
             listen()
@@ -34,6 +45,9 @@ def main(argv: Sequence[str] | None = None) -> int:
 
             world = World()
             listen()
+            if own_code:
+                launcher.hide_from_children()
+            guards.enter_context(exits.no_early_exit(launch.rank))
             commands.PARALLEL[arguments.command](arguments, world, started)
         elif launch.rank == 0:
             commands.SERIAL[arguments.command](arguments)
@@ -54,6 +68,17 @@ def main(argv: Sequence[str] | None = None) -> int:
         else:
             time.sleep(2)  # some launchers kill the first rank as soon as another fails
         return status
+
+
+def _may_name_own_code(arguments: Namespace) -> bool:
+    """By a look at the settings, before they are read: a class's name has a colon."""
+    name = getattr(arguments, "experiment", "")
+    texts = [name, *getattr(arguments, "overrides", ()), *getattr(arguments, "vary", ())]
+    with suppress(OSError, ValueError):
+        if os.path.isfile(name):
+            with open(name, errors="replace") as file:
+                texts.append(file.read(2**20).replace("\0", ""))
+    return any(re.search(r"\w:[A-Za-z_]", text) for text in texts)
 
 
 def _explain(error: BaseException) -> tuple[int, str]:

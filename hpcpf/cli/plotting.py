@@ -3,11 +3,14 @@
 from pathlib import Path
 
 from hpcpf.errors import InputError
+from hpcpf.figures.analysed import AnalysisView
+from hpcpf.figures.analysis import draw_analysis
 from hpcpf.figures.comparison import compare
 from hpcpf.figures.run import draw_run
 from hpcpf.figures.sweep import draw_sweep
 from hpcpf.figures.view import RunView
 from hpcpf.storage.folder import RunFolder
+from hpcpf.storage.results import read_summary
 from hpcpf.storage.sweeps import SweepFolder
 from hpcpf.sweep.table import Table
 
@@ -18,11 +21,15 @@ def plot(folders: list[Path], output: str | None, variable: str, point: str) -> 
         raise InputError(f"--point {point}: give a grid point's indices, as in --point 10,20.")
     distinct = list({path.resolve(): path for path in folders}.values())
     sweeps = [path for path in distinct if _is_sweep(path)]
-    runs = [RunView(p, variable, tuple(map(int, indices))) for p in distinct if p not in sweeps]
+    others = [path for path in distinct if path not in sweeps]
+    analyses = [path for path in others if "model" not in read_summary(RunFolder(path))]
+    runs = [RunView(p, variable, tuple(map(int, indices))) for p in others if p not in analyses]
     if output and len(runs) < 2:
         raise InputError("-o is for the comparison of several runs. Name two or more, or drop it.")
     for folder in map(SweepFolder, sweeps):
         print(*draw_sweep(folder, Table(folder.read_grid())), sep="\n")
+    for path in analyses:
+        print(*draw_analysis(AnalysisView(path), variable), sep="\n", flush=True)
     for run in runs:
         print(*draw_run(run), sep="\n", flush=True)
     if len(runs) > 1:

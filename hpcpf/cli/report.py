@@ -4,6 +4,7 @@ import sys
 from pathlib import Path
 from typing import Any
 
+from hpcpf.diagnostics.history import closing_warnings
 from hpcpf.observations.status import in_words
 from hpcpf.settings.experiment import Experiment
 
@@ -21,11 +22,11 @@ _SCORES = {
 
 def outline(experiment: Experiment, ranks: int) -> str:
     grid, cycles, design = experiment.model.grid, experiment.run.cycles, experiment.observations
-    steps = "" if design.file else f"{cycles * design.every:,} steps, "
+    steps = "" if design.given else f"{cycles * design.every:,} steps, "
     return (
         f"{experiment.filter_name} on {experiment.model_name}: {grid.state_size:,} variables, "
         f"{experiment.ensemble.size:,} particles, {steps}{cycles:,} analyses of "
-        f"{'up to ' * bool(design.file)}{experiment.observations_per_cycle:,} observations, "
+        f"{'up to ' * bool(design.given)}{experiment.observations_per_cycle:,} observations, "
         f"{ranks} rank{'s' * (ranks > 1)}"
     )
 
@@ -54,14 +55,8 @@ def print_summary(summary: dict[str, Any], folder: Path) -> None:
     phases = [f"{name} {t:.1f}" for name, t in summary["timers"].items() if t >= 0.05]
     print(f"Time: {summary['wall_seconds']:.1f} s ({', '.join(phases)})")
     print(f"Results: {folder}", flush=True)
-    if summary.get("unconverged"):
-        warn(f"{summary['unconverged']:,} minimisations did not converge.")
-    if summary["collapsed_cycles"]:
-        warn(
-            f"the weights collapsed in {summary['collapsed_cycles']} of {cycles} cycles: the "
-            f"effective sample size fell below 2 of {particles}, so the spread there says little. "
-            "Use more particles, or a filter meant for many observations."
-        )
+    for warning in closing_warnings(summary):
+        warn(warning)
 
 
 def print_columns(rows: list[list[str]]) -> None:

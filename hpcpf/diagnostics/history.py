@@ -1,5 +1,8 @@
 """The scores of all cycles, and what each means."""
 
+from collections.abc import Mapping
+from typing import Any
+
 import numpy as np
 
 from hpcpf.kernels.arrays import Array, Indices
@@ -46,6 +49,19 @@ def flatness(rank_counts: Indices) -> float:
 def collapsed(ess: Array | float, particles: int) -> int:
     """In how many cycles the effective sample size fell below 2, or half way to 1 of 2."""
     return int(np.sum(ess < min(2, (1 + particles) / 2)))
+
+
+def closing_warnings(summary: Mapping[str, Any]) -> list[str]:
+    warnings = []
+    if summary.get("unconverged"):
+        warnings.append(f"{summary['unconverged']:,} minimisations did not converge.")
+    if summary["collapsed_cycles"]:
+        warnings.append(
+            f"the weights collapsed in {summary['collapsed_cycles']} of {summary['cycles']} "
+            f"cycles: the effective sample size fell below 2 of {summary['particles']}, so the "
+            "spread there says little. Use more particles, or a filter meant for many observations."
+        )
+    return warnings
 
 
 class History:

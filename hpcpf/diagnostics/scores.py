@@ -58,7 +58,8 @@ def score_departures(
     """
     observer, count = observations.observer, len(observations)
     elements = observer.network.elements
-    if observer.operator.linear and elements.shape[1] == 1:  # the state's moments serve
+    within = observer.network.layout.state_size == domain.tiling.size
+    if observer.operator.linear and elements.shape[1] == 1 and within:  # the state's moments serve
         items, rows = observer.derived("rows", lambda: domain.locate(elements[:, 0]))
         moments, bounds = state.moments[rows], np.searchsorted(rows, domain.bounds)
     else:

@@ -3,16 +3,17 @@
 import hashlib
 from collections.abc import Mapping
 from dataclasses import dataclass
-from pathlib import Path
 
 import numpy as np
 
 from hpcpf.errors import InputError
+from hpcpf.experiment.augmentation import Augmentation
 from hpcpf.experiment.given import Given
 from hpcpf.experiment.screening import Feedback, Screening
 from hpcpf.filters.base import Need
-from hpcpf.formats.observations.formats import read_file
+from hpcpf.formats.observations.formats import read_sets
 from hpcpf.formats.observations.request import Request
+from hpcpf.formats.observations.table import Table
 from hpcpf.kernels.arrays import Array, Indices, Mask
 from hpcpf.observations.batch import Observations, Observer
 from hpcpf.observations.status import Status
@@ -20,8 +21,8 @@ from hpcpf.parallel.relay import Relay
 from hpcpf.settings.experiment import Experiment
 from hpcpf.storage.folder import RunFolder
 
-#: A time so many steps ahead is a mistake of units.
-MOST_STEPS = 10**9
+#: A time so many steps or cycles ahead is a mistake of units.
+MOST_STEPS, MOST_CYCLES = 10**9, 10**7
 
 
 class Feed:
@@ -44,6 +45,14 @@ class Feed:
     def observe(self, cycle: int) -> tuple[Observations, Mask]:
         """The observations, and which of them are marked as withheld."""
         raise NotImplementedError
+
+    def origin(self, cycle: int) -> tuple[Table, Indices] | None:
+        """The table that the observations come from, and their rows."""
+        return None
+
+    def window(self, cycle: int, observations: Observations) -> tuple[Augmentation, Indices] | None:
+        """If some of the observations are of earlier steps than the last: those steps."""
+        return None
 
     def note(self, cycle: int, screening: Screening) -> None:
         """Learn what became of them."""
@@ -69,14 +78,22 @@ class Timetable:
     #: the step at which each cycle ends, after a 0
     ends: Indices
 
+    def part(self, cycle: int) -> slice:
+        """The observations that a cycle assimilates."""
+        return self.given.between(self.ends[cycle - 1] if cycle > 1 else -1, self.ends[cycle])
+
+    @property
+    def analysis_steps(self) -> Indices:
+        return self.ends[1:][np.searchsorted(self.ends[1:], self.given.steps)]
+
 
 def read_timetable(experiment: Experiment, analysed_at_start: bool) -> Timetable:
     """Each observation goes to the nearest step, or the later of two. Each such step ends a cycle.
 
-    So do the multiples of observations.every.
+    So do the multiples of observations.every, and they alone if it is asynchronous.
     """
     design, run, layout = experiment.observations, experiment.run, experiment.layout
-    table = read_file(Path(design.file), Request(layout, design, cycling=True))
+    table = read_sets([Request(layout, each, cycling=True) for each in design.each])
     times = table.columns["time"]
     with np.errstate(over="ignore"):
         exact = np.nan_to_num((times - run.start_time) / experiment.model.dt, nan=-1.0)
@@ -88,14 +105,21 @@ def read_timetable(experiment: Experiment, analysed_at_start: bool) -> Timetable
     table.leave_out(early, Status.BEFORE_START)
     ends = np.unique(steps[~early])
     if design.every:
-        count = run.cycles or ends.max(initial=0) // design.every
+        ends = np.unique(-(-ends // design.every) * design.every) if design.asynchronous else ends
+        count = run.cycles or int(ends.max(initial=0)) // design.every
+        if count > MOST_CYCLES and not run.cycles:
+            problem = (
+                f"time {{}} is {count:,} cycles ahead. Check its units, model.dt and "
+                "run.start_time, or set run.cycles."
+            )
+            table.refuse(steps == steps.max(), problem, times)
         ends = np.union1d(ends, design.every * np.arange(1, count + 1))
     ends = ends[: run.cycles or None]
     table.leave_out(steps > ends.max(initial=0), Status.AFTER_END)
-    given = Given(table, layout, steps)
+    given = Given(table, layout, steps, design.each)
     if not len(ends):
         raise InputError(
-            f"{design.file} has no observations. For a forecast without any, set "
+            f"{table.origin} has no observations. For a forecast without any, set "
             "observations.every and run.cycles."
         )
     return Timetable(given, np.append(0, ends))
@@ -104,7 +128,8 @@ def read_timetable(experiment: Experiment, analysed_at_start: bool) -> Timetable
 class FileFeed(Feed):
     def __init__(self, experiment: Experiment, timetable: Timetable, is_root: bool) -> None:
         self.experiment, self.given, self.ends = experiment, timetable.given, timetable.ends
-        self.feedback, self.is_root = Feedback(self.given), is_root
+        self.feedback, self.is_root = Feedback(self.given, experiment.observations), is_root
+        self.timetable = timetable
         self._last: tuple[slice, Observer] | None = None
 
     def end(self, cycle: int) -> int:
@@ -113,7 +138,7 @@ class FileFeed(Feed):
     def observe(self, cycle: int) -> tuple[Observations, Mask]:
         """Cycles share an observer, and the plans made for it, while the network stays."""
         given, experiment = self.given, self.experiment
-        part = given.at(self.end(cycle))
+        part = self.timetable.part(cycle)
         if self._last is None or not given.alike(part, self._last[0]):
             network = given.network(experiment.layout, part)
             self._last = (
@@ -123,7 +148,17 @@ class FileFeed(Feed):
         return Observations(self._last[1], given.values[part]), given.withheld[part]
 
     def note(self, cycle: int, screening: Screening) -> None:
-        self.feedback.note(self.given.at(self.end(cycle)), screening)
+        self.feedback.note(self.timetable.part(cycle), screening)
+
+    def origin(self, cycle: int) -> tuple[Table, Indices]:
+        return self.given.table, self.given.rows[self.timetable.part(cycle)]
+
+    def window(self, cycle: int, observations: Observations) -> tuple[Augmentation, Indices] | None:
+        part = self.timetable.part(cycle)
+        steps = self.given.steps[part]
+        if not (earlier := steps < self.end(cycle)).any():
+            return None
+        return Augmentation.of(observations, earlier, self.given.variables(part)), steps
 
     def saved(self, cycle: int) -> dict[str, np.ndarray]:
         part = slice(self.given.at(self.end(cycle)).stop)
@@ -145,7 +180,9 @@ class FileFeed(Feed):
 
     def finish(self, folder: RunFolder) -> None:
         if self.is_root:
-            self.feedback.write(folder.feedback, self.experiment.time_at(self.given.steps))
+            self.feedback.write(
+                folder.feedback, self.experiment.time_at(self.timetable.analysis_steps)
+            )
         self.feedback.require_some()
 
     def counts(self) -> dict[str, int]:

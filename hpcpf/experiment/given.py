@@ -1,15 +1,19 @@
 """Given observations, placed on the grid and in time."""
 
 import hashlib
+from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from hpcpf.errors import InputError
-from hpcpf.experiment.placing import Placing
+from hpcpf.experiment.placing import Placing, Unplaced
+from hpcpf.experiment.thinning import leaders_of, reduce
 from hpcpf.formats.observations.table import Table
 from hpcpf.geometry.layout import Layout
 from hpcpf.kernels.arrays import Indices
 from hpcpf.observations.network import Network, Stencils
+from hpcpf.observations.options import SetOptions
 from hpcpf.observations.status import Status, counts, in_words
 
 
@@ -19,23 +23,36 @@ class Given:
     The others get their reason in the table. `steps` has a model step for each row.
     """
 
-    def __init__(self, table: Table, layout: Layout, steps: Indices) -> None:
-        self.table, columns = table, table.columns
+    def __init__(
+        self, table: Table, layout: Layout, steps: Indices, sets: Sequence[SetOptions] = ()
+    ) -> None:
+        self.table = table
+        self._place(layout, steps)
+        if any(each.thin or each.average for each in sets):
+            self._reduce(layout, steps, sets)
+        require_some(table, table.status)
+
+    def _place(self, layout: Layout, steps: Indices) -> None:
+        table, columns = self.table, self.table.columns
+        rows_of = [
+            np.flatnonzero((table.kinds == k) & (table.status == Status.USED))
+            for k in range(len(table.names))
+        ]
+        fields = layout.analysed
         placings = [
-            Placing(
-                table,
-                layout,
-                field,
-                np.flatnonzero((table.kinds == k) & (table.status == Status.USED)),
-            )
-            for k, field in enumerate(layout.analysed)
-            if k == 0 or ((table.kinds == k) & (table.status == Status.USED)).any()
+            Placing(table, layout, fields[k], rows)
+            if k < len(fields)
+            else Unplaced(table, layout, rows)
+            for k, rows in enumerate(rows_of)
+            if k == 0 or len(rows)
         ]
         self.by_pressure = any(placing.by_pressure for placing in placings)
         measure = layout.measure(self.by_pressure)
-        stencils = Stencils.joined([placing.stencils(measure) for placing in placings])
         rows = np.concatenate([placing.rows for placing in placings])
-        depth = max(len(field.axes) for field in layout.analysed)
+        stencils = replace(
+            Stencils.joined([p.stencils(measure) for p in placings]), sets=table.sets[rows]
+        )
+        depth = max(len(field.axes) for field in fields)
         layers, shares = map(np.concatenate, zip(*(p.padded(depth) for p in placings), strict=True))
         withheld = np.nan_to_num(columns.get("withheld", np.zeros(len(table))))[rows] != 0
         values, std = columns["value"][rows], columns["error_std"][rows]
@@ -48,11 +65,10 @@ class Given:
             std,
             withheld,
         ]
-        keys += (
-            [*stencils.places.T, stencils.heights]
-            if layout.grid is None or depth or not layout.point_sets[0].regular
-            else []
-        )
+        if layout.grid is None or depth or not layout.point_sets[0].regular:
+            keys += [*stencils.places.T, stencils.heights]
+        if len(table.sources) > 1 or table.predicted is not None:
+            keys += [stencils.sets, table.kinds[rows]]
         used = np.flatnonzero(table.status[rows] == Status.USED)
         order = used[np.lexsort([key[used] for key in reversed(keys)])]
         #: the table's row for each observation
@@ -60,17 +76,58 @@ class Given:
         self.steps, self.stencils = steps[self.rows], stencils[order]
         self.layers, self.shares = layers[order], shares[order]
         self.values, self.std, self.withheld = values[order], std[order], withheld[order]
-        require_some(table.origin, table.status)
+
+    def _reduce(self, layout: Layout, steps: Indices, sets: Sequence[SetOptions]) -> None:
+        """A super-observation whose mean place is on land takes that of its leader."""
+        table, stencils = self.table, self.stencils
+        nearest = np.take_along_axis(self.layers, self.shares.argmax(axis=1)[:, None], axis=1)
+        groups = np.column_stack(
+            [nearest, table.kinds[self.rows], self.steps, self.withheld, stencils.sets]
+        )
+        free = table.kinds[self.rows] >= len(layout.analysed)
+        groups = np.column_stack([groups, np.nan_to_num(stencils.heights) * free])
+        reaches = np.array([each.thin or each.average for each in sets])[stencils.sets]
+        leaders = leaders_of(layout.space, stencils.places, groups, self.std, reaches)
+        places = {
+            n: column.copy()
+            for n, column in table.columns.items()
+            if n not in ("value", "error_std")
+        }
+        periods = dict(zip(layout.names, layout.space.periods.tolist(), strict=False)) | {
+            "lon": 360.0
+        }
+        reduce(table, sets, self.rows, leaders, periods)
+        kept = table.status == Status.USED
+        self._place(layout, steps)
+        if (lost := kept & (table.status != Status.USED)).any():
+            table.status[lost] = Status.USED
+            for name, column in places.items():
+                table.columns[name][lost] = column[lost]
+            self._place(layout, steps)
+
+    def variables(self, part: slice) -> list[str]:
+        return [self.table.names[k] for k in self.table.kinds[self.rows[part]]]
+
+    def between(self, first: int, last: int) -> slice:
+        """Those after the step `first`, up to `last`."""
+        return slice(*np.searchsorted(self.steps, [first + 1, last + 1]).tolist())
 
     def at(self, step: int) -> slice:
-        return slice(*np.searchsorted(self.steps, [step, step + 1]).tolist())
+        return self.between(step - 1, step)
 
     def network(self, layout: Layout, part: slice) -> Network:
         return Network(layout, self.stencils[part].pruned(), self.by_pressure)
 
     def alike(self, a: slice, b: slice) -> bool:
         """Whether two parts differ in nothing but their values."""
-        fields = self.stencils.places, self.stencils.heights, self.layers, self.shares, self.std
+        fields = (
+            self.stencils.places,
+            self.stencils.heights,
+            self.stencils.sets,
+            self.layers,
+            self.shares,
+            self.std,
+        )
         return all(np.array_equal(field[a], field[b], equal_nan=True) for field in fields)
 
     def digest(self, part: slice) -> bytes:
@@ -88,9 +145,14 @@ class Given:
         return digest.digest()
 
 
-def require_some(origin: str, statuses: Indices) -> None:
+def require_some(table: Table, statuses: Indices) -> None:
     if len(statuses) and statuses.min() > Status.WITHHELD:
-        raise InputError(
-            f"{origin}: no observation is usable ({in_words(counts(statuses))}). Check that their "
-            "coordinates, times and units are those of the state."
-        )
+        counted = counts(statuses)
+        cure = "Check that their coordinates, times and units are those of the state."
+        if counted["quality_flag"] + counted["missing"] + counted["unused_type"] == len(statuses):
+            cure = (
+                "Their own quality flags say that they are bad."
+                if counted["quality_flag"]
+                else "Check its columns, and observations.types."
+            )
+        raise InputError(f"{table.origin}: no observation is usable ({in_words(counted)}). {cure}")

@@ -25,9 +25,14 @@ from hpcpf.settings.analysis import AnalysisSettings
 class ArrayMembers:
     """Members as rows, with a description of their own."""
 
+    clock = None
+
     def __init__(self, states: ArrayLike, grid: Any, settings: AnalysisSettings) -> None:
         if not isinstance(grid, Grid | Layout):
-            raise InputError(f"grid must be an hpcpf.Grid, not {type(grid).__name__}.")
+            raise InputError(
+                f"grid must be an hpcpf.Grid, not {type(grid).__name__}. Names of variables go "
+                "with an xarray Dataset."
+            )
         if settings.prior != Reading():
             raise InputError("`prior.` settings say how to read a Dataset, and states is none.")
         try:
@@ -63,6 +68,7 @@ class DatasetMembers:
             raise InputError("a Dataset describes itself. In place of a grid, name its variables.")
         self._members = MemberDataset(states, names, settings.prior, settings.variables)
         self._members.require_members()
+        self.clock = self._members.clock
         self.rows, self.like = self._members.states(slice(None)), self._members.with_states
 
     def settle(self, ensemble: Ensemble, dealt: Callable[[Array], Array]) -> Layout:

@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from hpcpf.experiment.feed import Timetable, read_timetable
+from hpcpf.formats.observations.formats import input_files
 from hpcpf.formats.states.members import MemberFiles
 from hpcpf.formats.states.settings import PriorSettings
 from hpcpf.observations.status import Status
@@ -23,8 +24,11 @@ class Inputs:
 
     @property
     def paths(self) -> list[Path]:
-        file = self.experiment.observations.file
-        return [*(self.members.paths if self.members else ()), *([Path(file)] if file else ())]
+        design = self.experiment.observations
+        return [
+            *(self.members.paths if self.members else ()),
+            *input_files(design.each * design.given),
+        ]
 
 
 def read_inputs(experiment: Experiment, comm: Communicator) -> Inputs:
@@ -33,7 +37,7 @@ def read_inputs(experiment: Experiment, comm: Communicator) -> Inputs:
     )
     if experiment.ensemble.file:
         _open_members(inputs, comm)
-    if experiment.observations.file:
+    if experiment.observations.given:
         _read_observations(inputs, comm)
     return inputs
 
@@ -61,6 +65,7 @@ def _read_observations(inputs: Inputs, comm: Communicator) -> None:
     analysed = inputs.members is not None and _is_at(inputs.members, experiment)
     timetable = inputs.timetable = comm.from_root(lambda: read_timetable(experiment, analysed))
     cycles, given = len(timetable.ends) - 1, timetable.given
+    inputs.warnings += given.table.warnings
     if cycles < experiment.run.cycles:
         inputs.warnings.append(
             f"the observations end after {cycles} cycles; observations.every would add more"
@@ -74,7 +79,9 @@ def _read_observations(inputs: Inputs, comm: Communicator) -> None:
     inputs.experiment = replace(
         experiment,
         run=replace(experiment.run, cycles=cycles),
-        largest_batch=int(np.unique(given.steps, return_counts=True)[1].max(initial=0)),
+        largest_batch=int(
+            np.unique(timetable.analysis_steps, return_counts=True)[1].max(initial=0)
+        ),
     )
 
 

@@ -29,6 +29,9 @@ from hpcpf.storage.files import write_text
 from hpcpf.storage.folder import RunFolder
 from hpcpf.storage.lock import FolderLock
 
+#: The summary keeps no more of the cycles' warnings than these.
+MOST_WARNINGS = 100
+
 
 class Run:
     """An experiment under way, as a context that holds its folder. All ranks call every method."""
@@ -90,7 +93,7 @@ class Run:
                     f"stopped by {reason} after cycle {number} of {last}, with a checkpoint. "
                     "Run the same command with --resume to go on."
                 )
-        return self.recorder.finish()
+        return self.recorder.finish(self.warnings + self.state.warnings)
 
     def _take_folder(self, overwrite: bool, resume: bool) -> None:
         self._lock = FolderLock(self.folder)
@@ -124,6 +127,7 @@ class Run:
     def _start(self, inputs: Inputs) -> None:
         if inputs.members:
             inputs.members.read(self.state.ensemble)
+            self.state.warnings = list(inputs.members.warnings)
         else:
             draw_ensemble(self.state.ensemble, self.experiment)
 
@@ -139,10 +143,11 @@ class Run:
         ensemble = state.ensemble
         with timers("truth"):
             observations, withheld = feed.observe(number)
+            window = feed.window(number, observations)
         cycle = Cycle(
             number,
             feed.steps(number),
-            observations,
+            window[0].observations if window else observations,
             self.dynamics,
             state.domain,
             experiment.seed,
@@ -150,18 +155,24 @@ class Run:
             state.carried,
             lambda: initial_law(experiment),
         )
-        screening = Screening(cycle, withheld, experiment.observations)
+        screening = Screening(cycle, withheld, experiment.observations, feed.origin(number))
         if number < experiment.run.cycles:
             cycle.background = feed.prepare(number + 1)
         method, observed = experiment.filter, len(cycle.observations) > 0
         with timers("forecast"), experiment.choices["filter"].labelled_errors:
-            log_ratio = (method.forecast if observed else method.drift)(ensemble, cycle)
+            log_ratio = None
+            if window:
+                window[0].forecast(ensemble, cycle, window[1])
+            else:
+                log_ratio = (method.forecast if observed else method.drift)(ensemble, cycle)
             if cycle.background:
                 cycle.background.finish()
         self.analyse(ensemble, cycle, screening, log_ratio)
         with timers("output"):
             self.recorder.record(cycle)
             feed.note(number, screening)
+        cycle.warnings = [warning for warning in cycle.warnings if warning not in state.warnings]
+        state.warnings += cycle.warnings[: max(0, MOST_WARNINGS - len(state.warnings))]
         return cycle
 
     def _checkpoint(self) -> None:

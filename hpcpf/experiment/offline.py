@@ -2,7 +2,7 @@
 
 import json
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -11,15 +11,18 @@ from typing import Any
 import numpy as np
 
 from hpcpf import __version__
-from hpcpf.diagnostics.history import collapsed
+from hpcpf.diagnostics.history import closing_warnings, collapsed
 from hpcpf.diagnostics.scores import score_state
 from hpcpf.diagnostics.timers import Timers
 from hpcpf.errors import InputError, RunError
+from hpcpf.experiment.augmentation import Augmentation
+from hpcpf.experiment.doubts import other_times
 from hpcpf.experiment.given import Given
 from hpcpf.experiment.screening import Feedback, Screening
 from hpcpf.experiment.step import AnalysisStep
 from hpcpf.filters.base import Cycle
-from hpcpf.formats.observations.formats import read_columns, read_file
+from hpcpf.formats.clock import Clock
+from hpcpf.formats.observations.formats import input_files, read_sets
 from hpcpf.formats.observations.request import Request
 from hpcpf.formats.states.members import MemberFiles
 from hpcpf.formats.states.settings import PriorSettings
@@ -42,7 +45,12 @@ from hpcpf.storage.lock import FolderLock
 class Outcome:
     summary: dict[str, Any]
     feedback: Feedback
+    #: all of the summary's but those that close it
     warnings: list[str] = field(default_factory=list)
+
+    def warn(self, more: Sequence[str]) -> None:
+        self.summary["warnings"][len(self.warnings) : len(self.warnings)] = more
+        self.warnings += more
 
 
 @dataclass(frozen=True)
@@ -66,17 +74,54 @@ class _Spread:
 
 
 def place(
-    settings: AnalysisSettings, layout: Layout, comm: Communicator, columns: Any = None
+    settings: AnalysisSettings,
+    layout: Layout,
+    clock: Clock | None,
+    comm: Communicator,
+    columns: Any = None,
 ) -> Given:
-    """The root reads the observations, from `columns` if there are any and else from the file."""
+    """The root reads the observations, from `columns` if there are any and else from the files.
+
+    `clock` is the state's, if it has one.
+    """
+    sets = settings.observations.each
 
     def read() -> Given:
-        request = Request(layout, settings.observations, cycling=False)
-        path = Path(settings.observations.file)
-        table = read_file(path, request) if columns is None else read_columns(columns, request)
-        return Given(table, layout, np.zeros(len(table), np.int64))
+        requests = [Request(layout, each, False, clock) for each in sets]
+        table = read_sets(requests, columns)
+        windows = np.array([each.window for each in sets])[table.sets]
+        if not requests[0].places_in_time:
+            if windows.any() and not (clock and table.clock):
+                lacking = (
+                    "the observations have no dates"
+                    if clock
+                    else "the prior's files do not give its date"
+                )
+                raise InputError(
+                    f"observations.window cannot be applied, since {lacking}. Remove it."
+                )
+            if "time" in table.columns:
+                table.warnings += other_times(table, table.columns.pop("time"), clock, windows)
+        return Given(table, layout, np.zeros(len(table), np.int64), sets)
 
     return comm.from_root(read)
+
+
+def _with_predictions(ensemble: Ensemble, observations: Observations, given: Given) -> Observations:
+    """Lengthen the states by the predictions that the user has supplied, if there are any."""
+    table = given.table
+    if table.predicted is None or np.isnan(supplied := table.predicted[given.rows]).all():
+        return observations
+    if supplied.shape[1] != ensemble.size:
+        raise InputError(
+            f"{table.origin} has predictions of {supplied.shape[1]} members, and the prior has "
+            f"{ensemble.size}. Check observations.predicted, or the columns predicted_1 and on."
+        )
+    longer = Augmentation.of(observations, ~np.isnan(supplied[:, 0]), given.variables(slice(None)))
+    columns = supplied[longer.items, ensemble.mine.start : ensemble.mine.stop].T.copy()
+    longer.sample(ensemble, np.isnan(supplied[longer.items, 0]), columns)
+    ensemble.states = np.hstack([ensemble.states, columns])
+    return longer.observations
 
 
 def analyse(
@@ -96,10 +141,12 @@ def analyse(
     domain = Decomposition(ensemble.comm, ensemble.size, tile_state(layout))
     # A script that cycles would otherwise get the same random numbers at every analysis.
     seed = settings.seed + int.from_bytes(given.digest(everything)[:8], "little")
-    observations = Observations(observer, given.values)
+    observations = _with_predictions(ensemble, Observations(observer, given.values), given)
+    settings.require_suitable(ensemble.size, observations.observer.network.layout)
     carried = chosen.made.carry(len(domain.items))
     cycle = Cycle(1, range(1, 1), observations, None, domain, seed, timers, carried)
-    screening, feedback = Screening(cycle, given.withheld, settings.observations), Feedback(given)
+    screening = Screening(cycle, given.withheld, settings.observations, (given.table, given.rows))
+    feedback = Feedback(given, settings.observations)
     AnalysisStep(chosen, _Spread(ensemble), not weighted)(ensemble, cycle, screening)
     feedback.note(everything, screening)
     feedback.require_some()
@@ -120,16 +167,19 @@ def analyse(
         "observations": feedback.counts(),
         "collapsed_cycles": collapsed(cycle.scores["ess"], ensemble.size),
     }
-    if given.table.several_times:
-        cycle.warnings.append("the observations have several times, and all count as the prior's")
     if not len(given.table):
         cycle.warnings.append(f"{given.table.origin} has no observations: the prior stays as it is")
-    return Outcome(summary, feedback, state_warnings(chosen, layout) + cycle.warnings)
+    outcome = Outcome(summary | {"warnings": closing_warnings(summary)}, feedback)
+    outcome.warn(state_warnings(chosen, layout) + given.table.warnings + cycle.warnings)
+    return outcome
 
 
 def read_prior(
-    settings: AnalysisSettings, comm: Communicator
+    settings: AnalysisSettings,
+    comm: Communicator,
+    show: Callable[[MemberFiles], None] = lambda members: None,
 ) -> tuple[MemberFiles, Ensemble, Given]:
+    """`show` gets the members before the observations are read."""
     prior = settings.prior
     assert isinstance(prior, PriorSettings)
     members = comm.together(lambda: MemberFiles(prior, settings.variables))
@@ -138,14 +188,17 @@ def read_prior(
     require_memory_for_analysis(members.count, size, copies, comm)
     ensemble = Ensemble(comm, members.count, size)
     layout = members.read(ensemble)
+    show(members)
     settings.require_suitable(members.count, layout)
     try:
-        return members, ensemble, place(settings, layout, comm)
+        return members, ensemble, place(settings, layout, members.clock, comm)
     except InputError:
         # The observations may come in a rotated grid's own coordinates.
         if members.description and (axes := members.description.rotated_axes):
             with suppress(InputError):
-                return read_prior(replace(settings, prior=replace(prior, coordinates=axes)), comm)
+                return read_prior(
+                    replace(settings, prior=replace(prior, coordinates=axes)), comm, show
+                )
         raise
 
 
@@ -159,8 +212,13 @@ def analyse_files(
     """Nothing in `folder` is touched until the analysis has succeeded."""
     comm, locks = timers.comm, []
     members, ensemble, given = read_prior(settings, comm)
-    inputs = [*members.paths, Path(settings.observations.file), *more_inputs]
-    targets = [path for member in members.targets(folder.path) for path in member]
+    inputs = [
+        *members.paths,
+        *comm.together(lambda: input_files(settings.observations.each)),
+        *more_inputs,
+    ]
+    written = members.targets(folder.path)
+    targets = [path for member in written for path in member]
 
     def take_folder() -> None:
         folder.protect(inputs, targets)
@@ -170,17 +228,19 @@ def analyse_files(
 
     try:
         comm.on_root(take_folder)
-        outcome = analyse(
-            settings, ensemble, members.layout, given, timers, members.log_weights is not None
-        )
+        weighted = members.log_weights is not None
+        outcome = analyse(settings, ensemble, members.layout, given, timers, weighted)
+        outcome.warn(members.warnings)
         with timers("output"):
             comm.on_root(lambda: folder.clear(True, targets))
+            outcome.warn(comm.on_root(lambda: folder.leftovers_like(targets)))
             comm.on_root(lambda: write_text(folder.config, settings.to_toml()))
             if clipped := members.write(ensemble, folder.path):
-                outcome.warnings.append(
-                    f"{clipped:,} values were clipped to the range that their variable can store"
+                outcome.warn(
+                    [f"{clipped:,} values were clipped to the range that their variable can store"]
                 )
             comm.on_root(lambda: outcome.feedback.write(folder.feedback))
+        outcome.summary["members"] = [[str(p.relative_to(folder.path)) for p in m] for m in written]
         outcome.summary |= {"ranks": comm.size, "timers": timers.means()}
         outcome.summary["clipped_values"] += clipped
         outcome.summary["wall_seconds"] = timers.elapsed

@@ -5,12 +5,16 @@ from dataclasses import replace
 import numpy as np
 
 from hpcpf.formats.observations.table import Table
-from hpcpf.geometry.coordinates import Axis
+from hpcpf.geometry.coordinates import Axis, embed
 from hpcpf.geometry.layout import Field, Layout
-from hpcpf.geometry.levels import HEIGHT, PRESSURE, Levels
+from hpcpf.geometry.levels import COLUMNS, HEIGHT, PRESSURE, Levels
+from hpcpf.geometry.points import Located
 from hpcpf.kernels.arrays import Array, Indices, Mask
 from hpcpf.observations.network import Stencils
 from hpcpf.observations.status import Status
+
+#: The dimensions along which ROMS's restart files hold a variable at successive steps.
+_TIME_LEVELS = ("two", "three")
 
 
 class Placing:
@@ -63,6 +67,8 @@ class Placing:
 
     def _along(self, name: str, axis: Array) -> Array:
         """The first and the last entry stand for half a spacing beyond them."""
+        if name not in self.table.columns and name in _TIME_LEVELS:
+            return np.zeros(len(self.rows))
         if name not in self.table.columns:
             cure = ", or choose one time with prior.record" if "time" in name.lower() else ""
             self._refuse(True, f"'{self.field.name}' varies along {name}. Add that column{cure}.")
@@ -74,9 +80,17 @@ class Placing:
         levels, left = self.field.levels, np.ones(len(self.rows), bool)
         assert levels is not None
         position, usable, refused = np.full(len(left), np.nan), [], []
-        for column in dict.fromkeys([name, "depth", "height", "pressure", "level"]):
+        for column in dict.fromkeys([name, "depth", "pressure", "height", "level"]):
             values, measure = self._column(column), ""
-            if column not in (name, "level"):
+            # ICON numbers its levels along `height`, and has their heights in a field.
+            elsewhere = (
+                column in COLUMNS[:3]
+                and name not in levels.source.split("; ")
+                and levels.measure(column, values)[0] in levels.values
+            )
+            if column == name == "depth" and axis.max() <= 0 and not elsewhere:  # counts upwards
+                values = -abs(values)
+            if column not in (name, "level") or elsewhere:
                 measure, values = levels.measure(column, values)
             if measure and measure not in levels.values:
                 refused.append(column)
@@ -145,6 +159,36 @@ class Placing:
 
     def _refuse(self, rows: Mask | bool, problem: str) -> None:
         self.table.refuse(self._in_table(rows), problem)
+
+
+class Unplaced(Placing):
+    """Rows whose predictions are supplied, and which read nothing. They need a place alone."""
+
+    def __init__(self, table: Table, layout: Layout, rows: Indices) -> None:
+        self.table, self.layout, self.rows = table, layout, rows
+        coordinates, periods = (
+            np.column_stack([self._column(n) for n in layout.names]),
+            layout.space.periods,
+        )
+        places = embed(layout.space, layout.names, coordinates)
+        origin = layout.point_sets[0].places.min(axis=0)
+        places = np.where(
+            periods > 0, origin + (places - origin) % np.where(periods, periods, 1), places
+        )
+        self.at = Located(
+            coordinates,
+            places,
+            np.zeros((len(rows), 1), np.int64),
+            np.zeros((len(rows), 1)),
+            np.zeros(len(rows)),
+        )
+        self.layers, self.shares = np.zeros((len(rows), 1), np.int64), np.ones((len(rows), 1))
+        heights = np.fmax(self._column("height"), -self._column("depth"))
+        self.given = {
+            HEIGHT: heights,
+            PRESSURE: np.log(np.maximum(self._column("pressure"), 1e-300)),
+        }
+        self.by_pressure = bool((~np.isnan(self.given[PRESSURE])).any())
 
 
 def _numbers_levels(levels: Levels, axis: Array) -> bool:

@@ -8,7 +8,7 @@ import numpy as np
 
 from hpcpf import __version__
 from hpcpf.diagnostics import performance
-from hpcpf.diagnostics.history import DESCRIPTIONS, collapsed, flatness
+from hpcpf.diagnostics.history import DESCRIPTIONS, closing_warnings, collapsed, flatness
 from hpcpf.diagnostics.scores import StateScores, score_departures, score_state
 from hpcpf.diagnostics.timers import Timers
 from hpcpf.errors import DivergenceError
@@ -86,7 +86,7 @@ class Recorder:
                 lambda: self.output.write_diagnostics(times, history.series, DESCRIPTIONS, counts)
             )
 
-    def finish(self) -> dict[str, Any]:
+    def finish(self, warnings: list[str]) -> dict[str, Any]:
         """Write what remains, the summary last, and return that."""
         ensemble, folder = self.ensemble, self.folder
         self.write_diagnostics()
@@ -100,6 +100,7 @@ class Recorder:
                 list(batches)
             self.comm.together(lambda: self.feed.finish(folder))
         summary = self._summary()
+        summary["warnings"] = warnings + closing_warnings(summary)
         spent = {"format_version": FORMAT_VERSION, "ranks": performance.by_rank(self.timers)}
         self.comm.on_root(lambda: write_text(folder.performance, json.dumps(spent) + "\n"))
         self.comm.on_root(lambda: write_text(folder.summary, json.dumps(summary, indent=2) + "\n"))

@@ -43,6 +43,8 @@ class RunState:
     carried: dict[str, Array]
     #: by phase, the seconds of the jobs before this one
     earlier_seconds: dict[str, float] = field(default_factory=dict)
+    #: those of the first ensemble and of the cycles so far
+    warnings: list[str] = field(default_factory=list)
 
     def save(self, folder: RunFolder, experiment: Experiment, seconds: dict[str, float]) -> None:
         ensemble, comm = self.ensemble, self.ensemble.comm
@@ -57,7 +59,7 @@ class RunState:
             **{f"score.{name}": values for name, values in self.history.series.items()},
             **{f"carried.{name}": self.domain.collect(rows) for name, rows in self.carried.items()},
         }
-        facts = {"config": experiment.to_toml(), "seconds": seconds}
+        facts = {"config": experiment.to_toml(), "seconds": seconds, "warnings": self.warnings}
         comm.on_root(lambda: draft.commit(self.history.cycles, entries, shared, facts))
 
     def restore(self, folder: RunFolder, experiment: Experiment) -> list[str]:
@@ -90,7 +92,7 @@ class RunState:
             return {k.removeprefix(prefix): v for k, v in shared.items() if k.startswith(prefix)}
 
         self.ensemble.log_weights, self.ensemble.weights = shared["log_weights"], shared["weights"]
-        self.earlier_seconds = manifest["seconds"]
+        self.earlier_seconds, self.warnings = manifest["seconds"], manifest.get("warnings", [])
         self.ensemble.comm.together(lambda: self.feed.restore(manifest["cycle"], named("feed.")))
         self.history.restore(manifest["cycle"], named("score."))
         if self.ensemble.comm.is_root:
@@ -136,10 +138,13 @@ def _require_not_past(experiment: Experiment, checkpoint: Checkpoint) -> None:
 
 
 def _flat(tables: Tables) -> dict[str, Any]:
+    """The files of observation sets are left out, since their observations have a checksum."""
     flat: dict[str, Any] = {}
     for name, table in tables.items():
         inner = _flat(table) if name == "variables" else table
         flat |= (
             {f"{name}.{k}": v for k, v in inner.items()} if type(table) is dict else {name: table}
         )
-    return flat
+    sets = flat.pop("observations.sets", ())
+    own = ((k, key, value) for k, table in enumerate(sets, 1) for key, value in table.items())
+    return flat | {f"observations.sets.{k}.{key}": value for k, key, value in own if key != "file"}

@@ -5,9 +5,12 @@ from pathlib import Path
 import numpy as np
 
 from hpcpf.diagnostics.scores import predicted_moments
+from hpcpf.experiment.doubts import ABSURD, absurd_departures
 from hpcpf.experiment.given import Given, require_some
 from hpcpf.filters.base import Cycle
-from hpcpf.kernels.arrays import Array, Mask
+from hpcpf.formats.observations.table import Table
+from hpcpf.kernels.arrays import Array, Indices, Mask
+from hpcpf.observations.missing import looks_like_a_code
 from hpcpf.observations.options import ObservationOptions
 from hpcpf.observations.status import NAMES, Status, counts
 from hpcpf.parallel.ensemble import Ensemble
@@ -17,35 +20,65 @@ from hpcpf.storage.tables import write_table
 class Screening:
     """Narrows one cycle's observations: to those not withheld, and then to those that pass."""
 
-    def __init__(self, cycle: Cycle, withheld: Mask, options: ObservationOptions) -> None:
-        self.cycle, self.offered, self.limit = cycle, cycle.observations, options.gross_error
-        if options.withhold:
+    def __init__(
+        self,
+        cycle: Cycle,
+        withheld: Mask,
+        options: ObservationOptions,
+        origin: tuple[Table, Indices] | None = None,
+    ) -> None:
+        """`origin` is the table of given observations, and the rows of this cycle's."""
+        self.cycle, self.offered, self.origin = cycle, cycle.observations, origin
+        sets = self.offered.observer.network.stencils.sets
+        self.limits = np.array([each.gross_error or np.inf for each in options.each])[sets]
+        if any(chances := [each.withhold for each in options.each]):
             withheld = withheld | (
-                cycle.generator("withhold").random(len(withheld)) < options.withhold
+                cycle.generator("withhold").random(len(withheld)) < np.array(chances)[sets]
             )
         self.status = np.where(withheld, int(Status.WITHHELD), int(Status.USED))
         #: the mean and the variance of h(x), in the forecast and then in the analysis
         self.moments = np.empty((len(withheld), 4))
-        self._needed = len(withheld) and bool(options.file or self.limit or withheld.any())
+        self._needed = len(withheld) and bool(
+            options.given or options.gross_error or withheld.any()
+        )
         cycle.observations = self.offered.subset(~withheld)
 
     def check_forecast(self, ensemble: Ensemble) -> None:
         if not self._needed:
             return
         self.moments[:, :2] = predicted_moments(ensemble, self.offered.observer)
-        if self.limit:
-            expected = np.sqrt(self.moments[:, 1] + self.offered.observer.errors.std**2)
-            gross = abs(self.offered.values - self.moments[:, 0]) > self.limit * expected
-            self.cycle.observations = self.cycle.observations.subset(
-                ~gross[self.status == Status.USED]
-            )
-            self.status[gross] = Status.GROSS_ERROR
+        expected = np.sqrt(self.moments[:, 1] + self.offered.observer.errors.std**2)
+        departures, offered = (
+            abs(self.offered.values - self.moments[:, 0]),
+            self.status == Status.USED,
+        )
+        self.status[departures > self.limits * expected] = Status.GROSS_ERROR
+        if self.origin:
+            self._doubt(*self.origin, departures > ABSURD * expected)
+        self.cycle.observations = self.cycle.observations.subset(
+            self.status[offered] == Status.USED
+        )
         self._verify("forecast_withheld_rms", self.moments[:, 0])
 
     def check_analysis(self, ensemble: Ensemble) -> None:
         if self._needed:
             self.moments[:, 2:] = predicted_moments(ensemble, self.offered.observer)
             self._verify("withheld_rms", self.moments[:, 2])
+
+    def _doubt(self, table: Table, rows: Indices, absurd: Mask) -> None:
+        """An absurd value that looks like a code for no value is taken for one."""
+        values = self.offered.values
+        if (codes := absurd & (self.status <= Status.WITHHELD) & looks_like_a_code(values)).any():
+            self.status[codes], first = Status.MISSING, int(codes.argmax())
+            self.cycle.warnings.append(
+                f"{table.where(rows[first])}: {values[first]:.8g} is over {ABSURD:.0f} standard "
+                "deviations from the forecast and looks like a code for no value, so "
+                f"{codes.sum():,} such are left out. List it in observations.missing_values; "
+                "observations.gross_error rejects other outliers"
+            )
+        used = self.status == Status.USED
+        means, variances = self.moments[used, :2].T
+        self.cycle.warnings += absurd_departures(table, rows[used], means, np.sqrt(variances))
 
     def _verify(self, score: str, means: Array) -> None:
         departures = (self.offered.values - means)[self.status == Status.WITHHELD]
@@ -56,8 +89,8 @@ class Screening:
 class Feedback:
     """What became of given observations. `status` and `moments` are in their sorted order."""
 
-    def __init__(self, given: Given) -> None:
-        self.given = given
+    def __init__(self, given: Given, options: ObservationOptions) -> None:
+        self.given, self.names = given, [each.name for each in options.each]
         self.status = np.full(len(given.rows), int(Status.AFTER_END))
         self.moments = np.full((len(given.rows), 4), np.nan)
 
@@ -69,7 +102,7 @@ class Feedback:
 
     def require_some(self) -> None:
         table = self.given.table
-        require_some(table.origin, self._in_file_order(self.status, table.status))
+        require_some(table, self._in_file_order(self.status, table.status))
 
     def columns(self, times: Array | None = None) -> dict[str, np.ndarray]:
         """A row for each of the file's. `times` are those of the observations' analyses."""
@@ -89,6 +122,12 @@ class Feedback:
             "forecast_spread": np.sqrt(moments[1]),
             "analysis_spread": np.sqrt(moments[3]),
         }
+        if len(table.sources) > 1:
+            columns["file"] = np.array([source.origin for source in table.sources], object)[
+                table.files
+            ]
+        if any(self.names):
+            columns["set"] = np.array(self.names, object)[table.sets]
         if times is not None:
             columns["analysis_time"] = self._in_file_order(times, np.full(len(table), np.nan))
         return columns

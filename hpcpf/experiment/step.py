@@ -4,6 +4,8 @@ from contextlib import nullcontext
 from dataclasses import dataclass
 from typing import Protocol
 
+from hpcpf.experiment.augmentation import over_all_elements
+from hpcpf.experiment.doubts import out_of_reach
 from hpcpf.experiment.limits import clip, transformed
 from hpcpf.experiment.screening import Screening
 from hpcpf.filters.base import Cycle
@@ -47,8 +49,13 @@ class AnalysisStep:
             if log_ratio is not None:
                 ensemble.reweight(log_ratio)
             if len(cycle.observations):
+                observer = screening.offered.observer
+                cycle.warnings += observer.derived("reach", lambda: out_of_reach(method, observer))
                 wanted = method.takes_transforms and cycle.layout.has_transforms
-                with transformed(ensemble, cycle) if wanted else nullcontext():
+                with (
+                    over_all_elements(cycle),
+                    transformed(ensemble, cycle) if wanted else nullcontext(),
+                ):
                     method.analyse(ensemble, cycle)
             elif forecast:
                 method.coast(ensemble, cycle)
@@ -60,3 +67,5 @@ class AnalysisStep:
         with timers("scores"):
             self.scorer.score_analysis(cycle)
             screening.check_analysis(ensemble)
+        if ensemble.states.shape[1] > (size := cycle.domain.tiling.size):
+            ensemble.states = ensemble.states[:, :size].copy()

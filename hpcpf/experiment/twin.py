@@ -14,7 +14,7 @@ from hpcpf.models.dynamics import Dynamics
 from hpcpf.numerics.random import Stream
 from hpcpf.observations.batch import Observations
 from hpcpf.observations.network import Network
-from hpcpf.observations.status import NAMES
+from hpcpf.observations.status import NAMES, named
 from hpcpf.parallel.partition import Partition
 from hpcpf.parallel.relay import Relay
 from hpcpf.settings.experiment import Experiment
@@ -115,7 +115,8 @@ class Twin(Feed):
         return {"truth": self.truth, "counts": self._counts, "exported": exported}
 
     def restore(self, cycle: int, saved: Mapping[str, np.ndarray]) -> None:
-        self.truth, self._counts = saved["truth"], saved["counts"]
+        self.truth = saved["truth"]
+        self._counts[: len(saved["counts"])] = saved["counts"]
         if self._export:
             self._export.rewind(int(saved["exported"]))
 
@@ -124,7 +125,7 @@ class Twin(Feed):
             self._export.finish()
 
     def counts(self) -> dict[str, int]:
-        return dict(zip(NAMES, self._counts.tolist(), strict=True))
+        return named(self._counts)
 
 
 def _levels(network: Network) -> dict[str, np.ndarray]:

@@ -6,7 +6,6 @@ from pathlib import Path
 import numpy as np
 
 from hpcpf.diagnostics.spectra import seem_to_wrap, spectrum
-from hpcpf.errors import InputError
 from hpcpf.figures.charts.point import Moment
 from hpcpf.kernels.arrays import Array, Indices
 from hpcpf.storage.fields import Point, SavedFields
@@ -22,8 +21,6 @@ class RunView:
     def __init__(self, path: Path, variable: str = "", point: Point = ()) -> None:
         self.folder = folder = RunFolder(path)
         self.summary = read_summary(folder)
-        if "model" not in self.summary:
-            raise InputError(f"{path} holds one analysis. Only runs and sweeps have figures.")
         self.series = read_diagnostics(folder)
         self.title = f"{self.summary.get('filter')}, {self.summary.get('particles')} particles"
         self.fields = SavedFields(folder, variable) if folder.all_fields() else None

@@ -10,6 +10,7 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
+from hpcpf.errors import DivergenceError, SolverError
 from hpcpf.kernels.arrays import Array, Indices
 from hpcpf.kernels.compiled import kernel
 from hpcpf.kernels.elementary import add_multiple, dot, multiply, padded_width
@@ -20,6 +21,8 @@ from hpcpf.parallel.transposition import Decomposition
 
 #: Above this many particles LAPACK's factorisations beat the kernel for small matrices.
 SMALL_ENSEMBLE = 128
+#: A Gram matrix with a larger trace has rounding errors of over a ten-thousandth.
+STIFF = 1e12
 
 
 class View(ABC):
@@ -47,6 +50,14 @@ class View(ABC):
     @abstractmethod
     def through(self, rows: Array, a: Array, b: Array, power: float = 1.0) -> Array:
         """rows[s] · aᵀ ρ^power b."""
+
+    @abstractmethod
+    def is_stiff(self, a: Array) -> bool:
+        """Whether rounding in aᵀ ρ a may swamp the identity that is added to it."""
+
+    @abstractmethod
+    def rooted(self, a: Array) -> Array:
+        """√ρ a: for each site, the rows that it sees and perhaps rows of zeros."""
 
     def at(self, sites: slice) -> "View":
         """The view from some of the sites."""
@@ -79,7 +90,16 @@ class TaperedView(View):
         return self.taper @ terms
 
     def gram(self, a: Array) -> Array:
+        _require_sound(self, a)
         return _grams(self.taper, a)
+
+    def is_stiff(self, a: Array) -> bool:
+        flat = a.ravel()
+        return bool(flat @ flat > STIFF and self.sum((a * a).sum(axis=1)).max() > STIFF)
+
+    def rooted(self, a: Array) -> Array:
+        seen, taper = self.nearby()
+        return np.asarray(np.sqrt(taper[..., None]) * a[seen])
 
     def cross(self, a: Array, b: Array, power: float = 1.0) -> Array:
         seen, taper = self.nearby()
@@ -108,6 +128,7 @@ class TaperedView(View):
         seen, taper = self.nearby()
         if 2 * seen.shape[1] > a.shape[1]:
             return super().spectrum(a)
+        _require_sound(self, a)
         scaled = np.nan_to_num(np.sqrt(taper[..., None]) * a[seen])
         _, singular, vectors = np.linalg.svd(scaled, full_matrices=False)
         return singular**2, vectors.mT
@@ -123,7 +144,14 @@ class SharedView(View):
         return self.taper * self.shares.total(terms)[None]
 
     def gram(self, a: Array) -> Array:
+        _require_sound(self, a, DivergenceError)
         return self.cross(a, a)
+
+    def is_stiff(self, a: Array) -> bool:
+        return bool(self.sum((a * a).sum(axis=1, keepdims=True))[0, 0] > STIFF)
+
+    def rooted(self, a: Array) -> Array:
+        return np.asarray(math.sqrt(self.taper) * self.shares.share(a)[None])
 
     def cross(self, a: Array, b: Array, power: float = 1.0) -> Array:
         return np.asarray(self.taper**power * cross_product(self.shares, a, b)[None])
@@ -133,6 +161,15 @@ class SharedView(View):
 
     def through(self, rows: Array, a: Array, b: Array, power: float = 1.0) -> Array:
         return times_each(rows, self.cross(a, b, power))
+
+
+def _require_sound(view: View, a: Array, failure: type[DivergenceError] = SolverError) -> None:
+    if view.is_stiff(a):
+        raise failure(
+            "the forecast's spread is over a million times the error of some observations, which "
+            "this filter cannot resolve. Raise observations.error_std, check the units, or use "
+            "etkf, letkf or eakf."
+        )
 
 
 @kernel

@@ -6,6 +6,7 @@ A *layer* is one level, or one entry of any other dimension that is not horizont
 
 import dataclasses
 import math
+import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -54,6 +55,8 @@ class Field:
     auxiliary: bool = False
     #: where its `coordinates` and its `mask` came from
     sources: Mapping[str, str] = dataclasses.field(default_factory=dict)
+    #: what is observed, if it holds predictions of observations and is no part of the model
+    observed: str = ""
 
     @property
     def layers(self) -> int:
@@ -240,11 +243,25 @@ class Layout:
             levels, own = field.levels, heights[self.slices[field.name]].reshape(field.layers, -1)
             if levels and measure in levels.values:
                 own[:] = levels.values[measure][field.level_numbers]
+                own += (
+                    self._surface(measure, field.points)
+                    if _is_soil(field) and measure == HEIGHT
+                    else 0.0
+                )
             elif measure != LEVEL:
                 own[:] = self._surface(measure, field.points)
             elif levels and levels.dimension:
                 own[:] = field.level_numbers[:, None]
         return heights
+
+    def unmeasured(self, measure: str) -> list[str]:
+        """The fields whose levels are not known in this measure, and which are no soil."""
+        deep = (
+            f
+            for f in self.analysed
+            if f.levels and f.levels.dimension and measure not in f.levels.values
+        )
+        return [field.name for field in deep if measure != LEVEL and not _is_soil(field)]
 
     def _surface(self, measure: str, points: PointSet) -> Array | float:
         """Sea level above an ocean or a soil, and the lowest level below an atmosphere."""
@@ -253,12 +270,17 @@ class Layout:
             for f in self.analysed
             if f.levels and f.levels.dimension and measure in f.levels.values
         ]
-        other = next((field for field in deep if field.points is points), deep[0])
+        other = min(deep, key=lambda field: (_is_soil(field), field.points is not points))
         assert other.levels is not None
         values = other.levels.values[measure]
-        if measure == HEIGHT and np.nanmedian(values) < 0:
+        if measure == HEIGHT and other.levels.submerged:
             return 0.0
         lowest = np.asarray((np.fmax if measure == PRESSURE else np.fmin).reduce(values))
         if len(lowest) == 1 or other.points is points:
             return lowest
         return np.asarray(lowest[other.points.placed][other.points.tree.query(points.places)[1]])
+
+
+def _is_soil(field: Field) -> bool:
+    """A soil's depths count from the ground, and not from sea level."""
+    return bool(field.levels and re.search("soi|grnd", (field.levels.dimension or "").lower()))

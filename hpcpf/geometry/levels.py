@@ -31,6 +31,11 @@ class Levels:
     #: whether the file does not say if its metres count up or down, so that a depth is as a height
     unsigned: bool = False
 
+    @property
+    def submerged(self) -> bool:
+        """Whether they lie below zero, as those of an ocean or a soil do."""
+        return HEIGHT in self.values and bool(np.nanmedian(self.values[HEIGHT]) < 0)
+
     def measure(self, column: str, values: Array) -> tuple[str, Array]:
         """The measure of a table's `depth`, `height` or `pressure`, and its values in that."""
         if column == "pressure":

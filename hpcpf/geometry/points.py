@@ -61,11 +61,6 @@ class PointSet(ABC):
 
     @property
     @abstractmethod
-    def coordinates(self) -> Mapping[str, Array]:
-        """An axis for each dimension, or arrays of the whole shape. Empty if they count points."""
-
-    @property
-    @abstractmethod
     def places(self) -> Array:
         """A row for each point."""
 
@@ -74,16 +69,21 @@ class PointSet(ABC):
     def placed(self) -> Mask:
         """The points that have coordinates."""
 
-    @abstractmethod
+    @property
+    def coordinates(self) -> Mapping[str, Array]:
+        """An axis for each dimension, or arrays of the whole shape. Empty if they count points."""
+        return {}
+
     def at(self, positions: Array) -> Located:
         """Targets at these positions of `grid`."""
+        raise NotImplementedError
 
-    @abstractmethod
-    def locate(self, coordinates: Array) -> Located: ...
+    def locate(self, coordinates: Array) -> Located:
+        raise NotImplementedError
 
-    @abstractmethod
     def coordinates_at(self, positions: Array) -> Array:
         """Those of `Located.positions`."""
+        return positions
 
     def tile_numbers(self, wet: Mask) -> Indices:
         """Each point's tile."""
@@ -320,12 +320,27 @@ class Scattered(PointSet):
         )
         return self._in_triangles(coordinates, targets, corners, weights)
 
-    def coordinates_at(self, positions: Array) -> Array:
-        return positions
-
     @cached_property
     def _centres(self) -> Any:
         return _tree(self.places[self.triangles].mean(axis=1))
+
+
+class Stations(PointSet):
+    """The places of some observations, among which nothing is interpolated."""
+
+    regular, kind, dimensions = False, "list of observations", ("observation",)
+
+    def __init__(self, places: Array, space: Space, names: tuple[str, ...]) -> None:
+        self._places, self.space, self.names = places, space, names
+        self.shape, self.grid = (len(places),), Grid(len(places))
+
+    @property
+    def places(self) -> Array:
+        return self._places
+
+    @property
+    def placed(self) -> Mask:
+        return np.ones(self.size, bool)
 
 
 def _tree(places: Array) -> Any:

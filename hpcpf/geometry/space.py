@@ -60,6 +60,19 @@ class Space:
         runs = np.column_stack([bounds[which], bounds[which + 1]])
         return _colours(places, np.concatenate(lists), runs, self.periods, reach * (1 + 1e-9))
 
+    def clusters(self, places: Array, reach: float) -> Indices:
+        """Each place in turn that lacks a leader leads all within reach that lack one."""
+        from scipy.spatial import cKDTree
+
+        tree = cKDTree(self._wrapped(places), boxsize=self.periods)
+        alone = tree.query(tree.data, [2], distance_upper_bound=reach)[0][:, 0] >= reach
+        leaders = np.where(alone, np.arange(len(places)), -1)
+        for leader in np.flatnonzero(~alone).tolist():
+            if leaders[leader] < 0:
+                near = np.array(tree.query_ball_point(tree.data[leader], reach * (1 - 1e-9)))
+                leaders[near[leaders[near] < 0]] = leader
+        return leaders
+
     def _wrapped(self, places: Array) -> Array:
         periods = np.where(self.periods > 0, self.periods, 1.0)
         # Twice, because a tiny negative number wraps to the period itself.
@@ -85,6 +98,11 @@ class Sphere(Space):
     ) -> tuple[Indices, Indices, Array]:
         first, second, chords = super().pairs(places, runs, others, reach)
         return first, second, self._arcs(chords)
+
+    def clusters(self, places: Array, reach: float) -> Indices:
+        return super().clusters(
+            places, 2 * self.RADIUS * math.sin(min(reach / self.RADIUS, math.pi) / 2)
+        )
 
     @classmethod
     def at(cls, latitudes: Array, longitudes: Array) -> Array:

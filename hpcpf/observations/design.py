@@ -31,6 +31,10 @@ class ObservationDesign(ObservationOptions):
         minimum=0,
         maximum=10**9,
     )
+    asynchronous: bool = option(
+        False,
+        "compare each with the model at its own time; assimilate at the next multiple of `every`",
+    )
     network: str = option(
         "regular",
         "every `stride`-th grid point, `count` random grid points, or `count` random places",
@@ -52,7 +56,21 @@ class ObservationDesign(ObservationOptions):
 
     def check(self, layout: Layout) -> None:
         """Refuse settings that do not suit each other or the grid."""
-        for points in () if self.file else layout.point_sets:
+        if any(each.predicted or each.window for each in self.each):
+            raise InputError(
+                "observations.predicted and observations.window serve 'hpcpf analyse' alone. "
+                "Remove them."
+            )
+        if self.asynchronous and not (self.given and self.every):
+            raise InputError(
+                "observations.asynchronous needs observations.file, and observations.every for its "
+                "windows."
+            )
+        if not self.given and (self.thin or self.average or self.relative_error):
+            raise InputError(
+                "observations.thin, average and relative_error need observations.file."
+            )
+        for points in () if self.given else layout.point_sets:
             between = self.offset or self.network == "scattered" or self.unobserved != "none"
             if between and not isinstance(points, Rectangle):
                 raise InputError(

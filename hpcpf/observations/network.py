@@ -56,6 +56,8 @@ class Stencils:
     wet: Array
     #: its level, where it was given in the measure of vertical distances; else NaN
     heights: Array
+    #: the number of its observation set
+    sets: Indices
 
     @classmethod
     def of(
@@ -79,8 +81,10 @@ class Stencils:
             weights = weights * ~land / np.maximum(wet, 1e-9)[:, None]
             heaviest = np.take_along_axis(elements, weights.argmax(axis=1)[:, None], axis=1)
             elements = np.where(land, heaviest, elements)
-        heights = np.full(len(layers), np.nan)
-        return cls(at.positions, at.places, at.reach, layers[:, 0], elements, weights, wet, heights)
+        heights, sets = np.full(len(layers), np.nan), np.zeros(len(layers), np.int64)
+        return cls(
+            at.positions, at.places, at.reach, layers[:, 0], elements, weights, wet, heights, sets
+        )
 
     @classmethod
     def joined(cls, parts: Sequence["Stencils"]) -> "Stencils":
@@ -172,6 +176,7 @@ class Network:
         read = np.where(self.weights > 0, self.weights * of_elements[self.elements], 0.0).sum(
             axis=1
         )
+        read[~self.weights.any(axis=1)] = np.nan
         return np.where(np.isnan(self.stencils.heights), read, self.stencils.heights)
 
     def subset(self, kept: Mask) -> "Network":

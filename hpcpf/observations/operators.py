@@ -1,11 +1,11 @@
 """What an observation measures, as a function of the state's value at its position."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from hpcpf.kernels.arrays import Array
+from hpcpf.kernels.arrays import Array, Indices, Mask
 from hpcpf.observations.network import Network
 
 
@@ -23,6 +23,73 @@ class Operator:
     @property
     def linear(self) -> bool:
         return self.derivative is None and self.sample is None
+
+    def of(self, network: Network) -> "Operator":
+        """For these observations, which lie along the last axis of its arguments."""
+        return self
+
+    def at(self, items: Indices) -> "Operator":
+        """For some of them, which have the shape of `items` on the first axes of its arguments."""
+        return self
+
+    def pointwise(self) -> "Operator":
+        """For states that hold what `sample` gives."""
+        return replace(self, sample=None)
+
+    def reads_whole_states(self, network: Network) -> Mask:
+        return np.full(network.size, self.sample is not None)
+
+
+@dataclass(frozen=True)
+class MixedOperator(Operator):
+    """One of the `parts` for each observation set."""
+
+    parts: tuple[Operator, ...] = ()
+    #: each observation's set
+    sets: Indices | None = None
+
+    @classmethod
+    def made(cls, parts: tuple[Operator, ...], sets: Indices | None = None) -> "MixedOperator":
+        """`sets` must broadcast against the arguments."""
+
+        def mixed(functions: list[Callable[[Array], Array]]) -> Callable[[Array], Array]:
+            def apply(values: Array) -> Array:
+                out = np.empty_like(values)
+                for number, function in enumerate(functions):
+                    own = np.broadcast_to(sets == number, values.shape)
+                    out[own] = function(values[own])
+                return out
+
+            return apply
+
+        def sample(states: Array, network: Network) -> Array:
+            out = network.sample(states)
+            for number, part in enumerate(parts):
+                if part.sample and (own := network.stencils.sets == number).any():
+                    out[:, own] = part.sample(states, network.subset(own))
+            return out
+
+        slope = mixed([part.derivative or np.ones_like for part in parts])
+        return cls(
+            mixed([part.function for part in parts]),
+            slope if any(part.derivative for part in parts) else None,
+            sample if any(part.sample for part in parts) else None,
+            parts,
+            sets,
+        )
+
+    def of(self, network: Network) -> Operator:
+        return self.made(self.parts, network.stencils.sets)
+
+    def at(self, items: Indices) -> Operator:
+        assert self.sets is not None
+        return self.made(self.parts, self.sets[items][..., None])
+
+    def pointwise(self) -> Operator:
+        return self.made(tuple(part.pointwise() for part in self.parts), self.sets)
+
+    def reads_whole_states(self, network: Network) -> Mask:
+        return np.array([part.sample is not None for part in self.parts])[network.stencils.sets]
 
 
 #: log |x| is cut off here, so that a particle at exactly zero keeps a finite prediction.

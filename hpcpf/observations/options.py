@@ -1,23 +1,34 @@
-"""The keys of ``[observations]`` that do not describe a twin's network."""
+"""The keys of ``[observations]`` that do not describe a twin's network, and those of its sets."""
 
-from dataclasses import dataclass
-from functools import partial
+from dataclasses import dataclass, fields
+from functools import cached_property, partial
+from typing import Any
 
 from hpcpf.errors import InputError
 from hpcpf.kernels.arrays import Array
 from hpcpf.numerics.correlations import exponential, random_field
-from hpcpf.observations.batch import Observer
+from hpcpf.observations.batch import Observer, Scope
 from hpcpf.observations.error_models import CorrelatedErrors, ErrorModel, LaplaceErrors
 from hpcpf.observations.network import Network
 from hpcpf.observations.operators import Operator
-from hpcpf.options import option
+from hpcpf.options import filled, option
+
+MOST_SETS = 1000
 
 
 @dataclass(frozen=True)
-class ObservationOptions:
-    file: str = option("", "given observations: a table, CF point NetCDF, or DART's obs_seq")
+class SetOptions:
+    """What may differ from one set of observations to the next."""
+
+    name: str = option("", "what feedback.csv and messages call a set")
+    file: str = option(
+        "", "given observations, or a pattern of files: tables, CF, Argo or IODA NetCDF, or obs_seq"
+    )
     operator: str = option(
         "identity", "what is observed: `identity`, `abs`, `log-abs`, `square`, or your own"
+    )
+    predicted: str = option(
+        "", "a pattern of files with each member's h(x), in place of an operator"
     )
     error_std: float | None = option(
         None,
@@ -25,6 +36,78 @@ class ObservationOptions:
         minimum=1e-100,
         maximum=1e100,
     )
+    relative_error: float = option(
+        0.0,
+        "a further error, as a fraction of the value, added in quadrature",
+        minimum=0,
+        maximum=1e6,
+    )
+    gross_error: float = option(
+        0.0, "reject innovations beyond this many standard deviations; 0 for never", minimum=0
+    )
+    withhold: float = option(
+        0.0, "the chance that an observation serves for verification alone", minimum=0, maximum=1
+    )
+    types: dict[str, str] = option(
+        {}, 'the variable that each of a file\'s own names stands for, or "" to leave it out'
+    )
+    units: str | dict = option(
+        "", "the values' units, or a table of them by variable, if the file has none or wrong ones"
+    )
+    missing_values: tuple[float, ...] = option(
+        (-999.0, -9999.0, -99999.0, -888888.0, 1e20), "numbers that stand for no value"
+    )
+    decimal: str = option("auto", "a table's decimal mark", choices=("auto", ".", ","))
+    time_units: str = option(
+        "", "one unit of model time and its origin, for dates: `6 hours since 2020-01-01`"
+    )
+    calendar: str = option("", "the model's CF calendar, if it is not that of the observations")
+    window: float = option(
+        0.0, "`hpcpf analyse`: use only those within so many hours of the prior's time", minimum=0
+    )
+    qc_threshold: float = option(
+        3.0, "DART and IODA: the worst incoming quality flag that is accepted"
+    )
+    good_flags: tuple[int, ...] = option((), "CF, Argo and IODA: the only flags that are accepted")
+    vertical: str = option(
+        "none",
+        "DART: what the grid's vertical axis is, if its file does not say",
+        choices=("none", "level", "pressure", "height"),
+    )
+    radius: float | None = option(None, "in place of filter.radius", above=0, infinite=True)
+    vertical_radius: float | None = option(
+        None, "in place of filter.vertical_radius", above=0, infinite=True
+    )
+    updates: tuple[str, ...] = option((), "the only variables that these observations may change")
+    thin: float = option(0.0, "keep one observation within this distance", minimum=0)
+    average: float = option(0.0, "merge the observations within this distance into one", minimum=0)
+
+    def __post_init__(self) -> None:
+        if self.thin and self.average:
+            raise InputError(
+                "observations.thin and observations.average exclude each other. Remove one."
+            )
+        if self.predicted and self.operator != "identity":
+            raise InputError(
+                'observations.predicted stands for an operator. Write operator = "identity".'
+            )
+        labels = self.units.values() if isinstance(self.units, dict) else [self.units]
+        if not all(isinstance(label, str) for label in labels):
+            raise InputError('observations.units must be text, as in "degC", or a table of such.')
+
+    @property
+    def has_errors(self) -> bool:
+        return self.error_std is not None or self.relative_error > 0
+
+    def units_for(self, *names: str) -> str:
+        """Those that the user states for what is called by any of `names`."""
+        if isinstance(self.units, str):
+            return self.units
+        return next((str(self.units[n.lower()]) for n in names if n.lower() in self.units), "")
+
+
+@dataclass(frozen=True)
+class ObservationOptions(SetOptions):
     error_kind: str = option(
         "gaussian",
         "the errors that the filter assumes",
@@ -37,40 +120,58 @@ class ObservationOptions:
         maximum=1e30,
     )
     error_order: float = option(1.0, "the power κ of `grf`", above=0, maximum=8)
-    gross_error: float = option(
-        0.0, "reject innovations beyond this many standard deviations; 0 for never", minimum=0
-    )
-    withhold: float = option(
-        0.0, "the chance that an observation serves for verification alone", minimum=0, maximum=1
-    )
-    types: dict[str, str] = option(
-        {}, 'the variable that each of a file\'s own names stands for, or "" to leave it out'
-    )
-    missing_values: tuple[float, ...] = option(
-        (-999.0, -9999.0, -99999.0, -888888.0, 1e20), "numbers that stand for no value"
-    )
-    decimal: str = option("auto", "a table's decimal mark", choices=("auto", ".", ","))
-    time_units: str = option(
-        "", "one unit of model time and its origin, for dates: `6 hours since 2020-01-01`"
-    )
-    qc_threshold: float = option(3.0, "DART: the worst incoming quality flag that is accepted")
-    vertical: str = option(
-        "none",
-        "DART: what the grid's vertical coordinate is",
-        choices=("none", "level", "pressure", "height"),
+    sets: tuple[dict[str, Any], ...] = option(
+        (), "`[[observations.sets]]`, each with any of the keys from `name` to `average`"
     )
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         if self.error_length and self.error_kind not in ("grf", "exponential"):
             raise InputError('observations.error_length needs error_kind = "grf" or "exponential".')
-        if self.error_order % 1 and (self.file or self.withhold or self.gross_error):
+        if self.error_order % 1 and (self.given or self.withhold or self.gross_error):
             raise InputError(
                 "observations.error_order must be a whole number with a file, withhold or "
                 "gross_error, since those leave irregular networks."
             )
+        if len(self.sets) > MOST_SETS:
+            raise InputError(
+                f"there are over {MOST_SETS:,} observations.sets. Use a pattern of files."
+            )
+        names = [each.name for each in self.each]
+        if twice := [name for name in names if names.count(name) > 1]:
+            raise InputError(f"two observations.sets are called '{twice[0]}'. Rename one.")
+
+    @property
+    def given(self) -> bool:
+        """Whether the observations come from files, and not from a twin."""
+        return bool(self.file or self.sets)
+
+    @cached_property
+    def each(self) -> list[SetOptions]:
+        """The sets, with these keys as defaults. Without any, these keys make the only one."""
+        defaults, made = {f.name: getattr(self, f.name) for f in fields(SetOptions)}, []
+        for number, table in enumerate(self.sets, 1):
+            values = filled(SetOptions, table, f"observations.sets.{number}", "A set")
+            own: dict[str, Any] = {"name": f"set {number}"} | {key: values[key] for key in table}
+            rivals = ("thin", "average"), ("average", "thin"), ("predicted", "operator")
+            reset = {other: values[other] for key, other in rivals if key in table}
+            made.append(SetOptions(**defaults | reset | own))
+            if not made[-1].file:
+                raise InputError(
+                    f'observations.sets.{number}.file is missing. Write file = "obs.csv".'
+                )
+        return made or [SetOptions(**defaults)]
+
+    @property
+    def scopes(self) -> tuple[Scope, ...]:
+        """Empty if no set has one of its own."""
+        scopes = tuple(
+            Scope(s.radius, s.vertical_radius, tuple(map(str.lower, s.updates))) for s in self.each
+        )
+        return scopes if any(scope != Scope() for scope in scopes) else ()
 
     def observer(self, network: Network, operator: Operator, std: Array) -> Observer:
-        return Observer(network, operator, self._errors(network, std))
+        return Observer(network, operator.of(network), self._errors(network, std), self.scopes)
 
     def _errors(self, network: Network, std: Array) -> ErrorModel:
         if not self.error_length:

@@ -20,13 +20,20 @@ class Status(IntEnum):
     UNUSED_TYPE = 7
     BEFORE_START = 8
     AFTER_END = 9
+    THINNED = 10
+    AVERAGED = 11
 
 
 NAMES = [status.name.lower() for status in Status]
 
 
 def counts(statuses: Indices) -> dict[str, int]:
-    return dict(zip(NAMES, np.bincount(statuses, minlength=len(NAMES)).tolist(), strict=True))
+    return named(np.bincount(statuses, minlength=len(NAMES)))
+
+
+def named(tally: Indices) -> dict[str, int]:
+    """Those of thinning stand only where there is some."""
+    return {NAMES[k]: int(n) for k, n in enumerate(tally) if n or k < Status.THINNED}
 
 
 def in_words(counted: dict[str, int]) -> str:

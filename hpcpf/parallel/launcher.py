@@ -31,13 +31,28 @@ class Launch:
     rank: int = 0
 
 
+_hidden: list[Launch] = []
+
+
 def detect() -> Launch:
     """Read the variables that launchers set."""
+    if _hidden:
+        return _hidden[0]
     for name, size, rank in _LAUNCHERS:
         if os.environ.get(size, "").isdecimal():
             index = os.environ.get(rank, "")
             return Launch(name, int(os.environ[size]), int(index) if index.isdecimal() else 0)
     return Launch()
+
+
+def hide_from_children() -> None:
+    """Once MPI has started: a program that a model runs would else try to join this job."""
+    _hidden[:] = [detect()]
+    for name in list(os.environ):
+        if name.startswith(
+            ("PMI_", "PMIX_", "OMPI_COMM_", "OMPI_MCA_ess", "OMPI_MCA_orte", "HYDRA_", "MPI_LOCAL")
+        ):
+            del os.environ[name]
 
 
 def limit_threads() -> None:

@@ -31,6 +31,8 @@ class AnalysisSettings:
         offered = validation.offers(operator, self.observations, particles)
         offered |= validation.state_offers(layout, operator) if layout else validation.ANY_STATE
         validation.require_suitable(self.choices["filter"], offered)
+        if layout:
+            validation.check_scopes(self.choices["filter"], self.observations, layout)
 
     def to_toml(self) -> str:
         sections = {name: getattr(self, name) for name in SECTIONS}
@@ -50,7 +52,7 @@ def load_analysis(
             "operator": validation.operator_of(tables),
         }
         options = build(ObservationOptions, tables["observations"], "observations")
-        if not options.file:
+        if not options.given:
             raise InputError(
                 'observations.file is missing. Write file = "obs.csv" under [observations].'
             )

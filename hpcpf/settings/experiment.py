@@ -139,7 +139,7 @@ class Experiment:
             self.truth_model_error.check(self.model, layout, "truth_model_error")
         self.observations.check(layout)
         self.output.flat_points(layout)
-        if not (self.run.cycles or self.observations.file):
+        if not (self.run.cycles or self.observations.given):
             raise InputError("run.cycles must be at least 1, unless observations.file is given.")
         offered = validation.offers(self.operator, self.observations, self.ensemble.size)
         offered |= {Need.MODEL, *validation.state_offers(layout, self.operator)}
@@ -151,6 +151,14 @@ class Experiment:
         if getattr(self.model, "linear", False) and layout.state_size <= LARGEST_LINEAR:
             offered.add(Need.LINEAR_MODEL)
         validation.require_suitable(self.choices["filter"], offered)
+        validation.check_scopes(self.choices["filter"], self.observations, layout)
+        plain = type(self.filter).forecast is Filter.forecast and self.filter.takes_transforms
+        if self.observations.asynchronous and not plain:
+            raise InputError(
+                f"filter '{self.filter_name}' cannot take observations.asynchronous, since it "
+                "works with the model or the grid itself. Use one that 'hpcpf analyse' can, such "
+                "as letkf."
+            )
 
     @property
     def model(self) -> Model:
@@ -175,7 +183,7 @@ class Experiment:
     @property
     def observations_per_cycle(self) -> int:
         design = self.observations
-        return self.largest_batch if design.file else design.size(self.layout)
+        return self.largest_batch if design.given else design.size(self.layout)
 
     def time_at(self, steps: Any) -> Any:
         return self.run.start_time + steps * self.model.dt
@@ -205,7 +213,7 @@ def _from_tables(tables: Tables) -> Experiment:
     validation.check_outline(tables, SECTIONS, ("model", "filter", "operator"))
     choices = {"model": model_of(tables), "filter": validation.filter_of(tables)}
     choices["operator"] = validation.operator_of(tables)
-    given = bool(tables["observations"].get("file"))
+    given = bool(tables["observations"].get("file") or tables["observations"].get("sets"))
     design = ({"every": 0} if given else {"error_std": 0.05}) | tables["observations"]
     run = ({"cycles": 0} if given else {}) | tables.get("run", {})
     ensemble = build(EnsembleSettings, tables.get("ensemble", {}), "ensemble")

@@ -19,6 +19,7 @@ _PRESETS = Path(__file__).with_name("presets")
 _LARGEST_FILE = 2**20
 _FILES = (
     ("observations", "file"),
+    ("observations", "predicted"),
     ("ensemble", "file"),
     ("prior", "files"),
     ("prior", "members"),
@@ -70,7 +71,7 @@ def combine(source: str | Mapping[str, Any], origin: str, overrides: Overrides) 
     tables = (
         parse(source, origin) if isinstance(source, str) else _fold_keys(_plain(source), origin)
     )
-    final = copy.deepcopy({"prior": tables.get("prior", {})})
+    final = copy.deepcopy({"prior": {}, **tables})
     apply_overrides(final, overrides)
     in_folders = isinstance(final["prior"], dict) and bool(final["prior"].get("members"))
     _anchor_paths(tables, Path(origin).parent, in_folders)
@@ -97,14 +98,28 @@ def apply_overrides(tables: Tables, overrides: Overrides) -> None:
         tables["model"] = {}
     for key, value in settings.items():
         *sections, name = key.split(".")
-        table = tables
+        table: Any = tables
         for section in sections:
-            table = table.setdefault(section, {})
-            if not isinstance(table, dict):
+            table = (
+                _set_called(table, section, key)
+                if isinstance(table, list)
+                else table.setdefault(section, {})
+            )
+            if not isinstance(table, dict) and not (
+                isinstance(table, list) and section != sections[-1]
+            ):
                 raise InputError(
                     f"--set {key}: '{section}' is a value, and has no keys of its own."
                 )
         table[name] = value
+
+
+def _set_called(sets: list[Any], name: str, key: str) -> Any:
+    """By its name, or by its number counted from 1."""
+    for number, table in enumerate(sets, 1):
+        if isinstance(table, dict) and name in (str(number), str(table.get("name")).lower()):
+            return table
+    raise InputError(f"--set {key}: no observation set has the name or the number '{name}'.")
 
 
 def _anchor_paths(tables: Tables, folder: Path, in_folders: bool) -> None:
@@ -122,8 +137,11 @@ def _anchor_paths(tables: Tables, folder: Path, in_folders: bool) -> None:
     for section, key in (*_FILES, *_CLASSES):
         if in_folders and (section, key) == ("prior", "files"):
             continue
-        if isinstance(table := tables.get(section), dict) and key in table:
-            table[key] = anchored(table[key], (section, key) in _CLASSES)
+        whole = tables.get(section)
+        sets = whole.get("sets") if isinstance(whole, dict) else None
+        for table in (whole, *(sets if isinstance(sets, list) else [sets])):
+            if isinstance(table, dict) and key in table:
+                table[key] = anchored(table[key], (section, key) in _CLASSES)
 
 
 def _plain(value: Any) -> Any:
@@ -169,5 +187,7 @@ def _fold_keys(table: Tables, origin: str) -> Tables:
     for key, value in table.items():
         if key.lower() in folded:
             raise InputError(f"{origin}: '{key}' stands twice, in different case. Remove one.")
+        if isinstance(value, list) and key.lower().endswith("sets"):
+            value = [_fold_keys(v, origin) if isinstance(v, dict) else v for v in value]
         folded[key.lower()] = _fold_keys(value, origin) if isinstance(value, dict) else value
     return folded

@@ -1,11 +1,10 @@
 """How much memory and disk an experiment needs, found before anything is allocated."""
 
-import os
 import socket
-from pathlib import Path
 
 from hpcpf.errors import InputError
 from hpcpf.parallel.communicator import Communicator
+from hpcpf.parallel.memory import available_memory
 from hpcpf.settings.experiment import Experiment
 from hpcpf.storage.checkpoints import KEPT
 
@@ -38,27 +37,18 @@ def disk(experiment: Experiment) -> int:
     return 8 * (states * experiment.model.grid.state_size + _SCORES * cycles)
 
 
-def machine_memory() -> int:
-    """This node's memory, or the limit of this process's control group if that is lower."""
-    limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
-    for line in _read(Path("/proc/self/cgroup")).splitlines():
-        group = Path(line.split(":", 2)[-1].lstrip("/"))
-        for level in (group, *group.parents):
-            for name in (level / "memory.max", "memory" / level / "memory.limit_in_bytes"):
-                if (text := _read("/sys/fs/cgroup" / name).strip()).isdecimal():
-                    limits.append(int(text))
-    return min(limits)
-
-
 def require_memory(experiment: Experiment, ranks: int, ranks_here: int) -> None:
     """Refuse a run of which `ranks_here` ranks do not fit on this node."""
-    needed, available = ranks_here * memory_per_rank(experiment, ranks), machine_memory()
+    needed, available = (
+        ranks_here * memory_per_rank(experiment, ranks),
+        available_memory(ranks_here),
+    )
     if needed > available:
         raise InputError(
             f"{experiment.ensemble.size:,} particles of {experiment.model.grid.state_size:,} "
             f"variables over {experiment.run.cycles:,} cycles need about {in_units(needed)} of "
-            f"memory on this node, which has {in_units(available)}. Lower ensemble.size, "
-            "model.size or run.cycles, or spread the ranks over more nodes."
+            f"memory on this node, which allows this job {in_units(available)}. Lower "
+            "ensemble.size, model.size or run.cycles, or spread the ranks over more nodes."
         )
 
 
@@ -77,11 +67,13 @@ def require_memory_for_analysis(members: int, size: int, copies: float, comm: Co
 
     def check() -> None:
         values = (-(-members // comm.size) * copies + _WORK_STATES / 4) * size
-        if (needed := neighbours * (_PROGRAM_BYTES + 8 * values)) > machine_memory():
+        if (needed := neighbours * (_PROGRAM_BYTES + 8 * values)) > (
+            available := available_memory(neighbours)
+        ):
             raise InputError(
                 f"{members:,} members of {size:,} values need about {in_units(needed)} of memory "
-                f"on this node, which has {in_units(machine_memory())}. Analyse fewer variables, "
-                "or spread the ranks over more nodes."
+                f"on this node, which allows this job {in_units(available)}. Analyse fewer "
+                "variables, or spread the ranks over more nodes."
             )
 
     comm.on_root(check)
@@ -93,10 +85,3 @@ def in_units(size: float) -> str:
             return f"{size:.3g} {unit}"
         size /= 1000
     return f"{size:.3g} EB"
-
-
-def _read(path: Path) -> str:
-    try:
-        return path.read_text()
-    except OSError:
-        return ""

@@ -1,6 +1,7 @@
 """What the settings of a run and of one analysis have in common."""
 
 import dataclasses
+import math
 from collections.abc import Callable, Mapping
 from typing import Any, TypeVar
 
@@ -8,11 +9,12 @@ import tomli_w
 
 from hpcpf.errors import InputError
 from hpcpf.filters.base import Filter, Need
+from hpcpf.filters.local.neighbours import Tapered
 from hpcpf.filters.registry import FILTERS
 from hpcpf.formats.states.settings import Variables
 from hpcpf.geometry.layout import Layout
 from hpcpf.observations.adapter import adapt_operator
-from hpcpf.observations.operators import OPERATORS, Operator
+from hpcpf.observations.operators import OPERATORS, MixedOperator, Operator
 from hpcpf.observations.options import ObservationOptions
 from hpcpf.options import Rule, checked, declared, shown, storable, suggest
 from hpcpf.settings.loading import Overrides, Tables, combine
@@ -78,14 +80,54 @@ def filter_of(tables: Tables) -> Choice:
 
 
 def operator_of(tables: Tables) -> Choice:
-    """Also leaves the operator's full name in `tables`."""
+    """That of all observation sets. Also leaves each operator's full name in `tables`.
+
+    The table [operator] has the options of the one that [observations] names.
+    """
     table = tables.setdefault("observations", {})
-    name, options = table.get("operator", "identity"), tables.get("operator", {})
-    choice = choose("operator", "observations.operator", name, options, OPERATORS)
+    choice = _operator(table, tables.get("operator", {}))
+    sets = table.get("sets", [])
+    parts = []
+    for own in sets if isinstance(sets, list) else [sets]:
+        named = isinstance(own, dict) and ("operator" in own or "predicted" in own)
+        same = not named or own.get("operator", "identity") == choice.name
+        parts.append(choice.made if same else _operator(own, {}).made)
+    if all(part is choice.made for part in parts):
+        return choice
+    return dataclasses.replace(choice, made=MixedOperator.made(tuple(parts)))
+
+
+def _operator(table: dict[str, Any], options: Mapping[str, Any]) -> Choice:
+    choice = choose(
+        "operator", "observations.operator", table.get("operator", "identity"), options, OPERATORS
+    )
     table["operator"] = choice.name
     if not choice.file:
         return choice
     return dataclasses.replace(choice, made=adapt_operator(choice.made, choice.file))
+
+
+def check_scopes(method: Choice, observations: ObservationOptions, layout: Layout) -> None:
+    """Refuse the keys of observation sets that the filter or the state cannot heed."""
+    names = [field.name for field in layout.analysed]
+    for each in observations.each:
+        for name in each.updates:
+            if name.lower() not in map(str.lower, names):
+                cure = suggest(name, names, "The state has")
+                raise InputError(
+                    f"observations.updates has '{name}', which is not analysed. {cure}"
+                )
+        if (each.vertical_radius or math.inf) < math.inf and not layout.has_levels:
+            raise InputError(
+                "observations.vertical_radius needs a variable with levels. Remove it."
+            )
+    tapered = isinstance(method.made, Tapered) and Need.RECTANGLE not in method.made.demands
+    if observations.scopes and not tapered and type(method.made) is not Filter:
+        raise InputError(
+            f"filter '{method.label}' cannot heed an observation set's own radius, vertical_radius "
+            "or updates. Remove those keys, or use a local filter such as letkf, whose radius may "
+            "be inf."
+        )
 
 
 def offers(operator: Operator, observations: ObservationOptions, particles: int) -> set[Need]:

@@ -1,7 +1,10 @@
 """The layout of a run's folder."""
 
+import glob
+import json
+import re
 import shutil
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -18,6 +21,9 @@ FIGURES = (
     "trajectory.png",
     "density.png",
     "animation.gif",
+    "observations.png",
+    "departures.png",
+    "profiles.png",
     "report.html",
     *(f"compared_{name}.png" for name in ("scores", "rank_histogram", "spectrum", "density")),
     "comparison.html",
@@ -86,8 +92,32 @@ class RunFolder:
         names = [self.summary, *self.all_checkpoints(), self.diagnostics, self.ensemble]
         names += [self.feedback, self.observations]
         names += [self.performance, *self.all_fields(), *(self.figures / n for n in FIGURES)]
-        names += [self.config]
+        names += [self.config, *(path for member in self.members() for path in member)]
         return [path for path in names if path.exists()]
+
+    def members(self) -> list[list[Path]]:
+        """The files of each member that an analysis here has written, as its summary lists them."""
+        try:
+            listed = [
+                list(map(Path, names)) for names in json.loads(self.summary.read_bytes())["members"]
+            ]
+        except (OSError, ValueError, LookupError, TypeError):
+            return []
+        inside = all(
+            not p.is_absolute() and ".." not in p.parts and not (self.path / p).is_dir()
+            for m in listed
+            for p in m
+        )
+        return [[self.path / path for path in member] for member in listed] if inside else []
+
+    def leftovers_like(self, targets: Sequence[Path]) -> list[str]:
+        """A warning of files that are named like these members, and that no summary lists."""
+        names = (glob.escape(str(target.relative_to(self.path))) for target in targets)
+        patterns = {re.sub(r"\d+", "[0-9]*", name) for name in names}
+        found = sorted({p for pattern in patterns for p in self.path.glob(pattern)} - set(targets))
+        listed = ", ".join(map(str, found[:3]))
+        warning = f"{listed} is named like a member, but is not of this analysis. Remove it"
+        return [warning] * bool(found)
 
     def protect(self, inputs: Iterable[Path], more: Iterable[Path] = ()) -> None:
         """Refuse to write where an input stands. `more` are files beside a run's usual ones."""
@@ -110,6 +140,9 @@ class RunFolder:
                 )
             for path in old:
                 shutil.rmtree(path) if path.is_dir() else path.unlink()
+            for parent in {path.parent for path in old} - {self.path, self.checkpoints}:
+                if not any(parent.iterdir()):
+                    parent.rmdir()
             self.remove_leftovers()
         except OSError as error:
             raise InputError(

@@ -42,7 +42,7 @@ class Results:
     def feedback(self) -> "Dataset":
         import pandas as pd
 
-        table = pd.read_csv(_existing(RunFolder(self.path).feedback))
+        table = pd.read_csv(_existing(RunFolder(self.path).feedback), low_memory=False)
         return table.drop(columns="format_version").rename_axis("observation").to_xarray()
 
 

@@ -1,6 +1,7 @@
 """Writing CSV files. Each has a column `format_version`, and blanks for NaN."""
 
 import os
+import re
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
@@ -13,6 +14,8 @@ from hpcpf.storage.files import FORMAT_VERSION, replacing, write_failure
 Columns = Mapping[str, np.ndarray]
 
 _PIECE = 2**14
+#: Stands for a comma within a text while NaN is being blanked.
+_COMMA = "\0"
 
 
 def write_table(path: Path, columns: Columns, digits: int) -> None:
@@ -74,17 +77,28 @@ def _rows(columns: Columns, number: str) -> Iterator[bytes]:
     for start in range(0, min(map(len, columns.values())), _PIECE):
         cells = [_cells(values[start : start + _PIECE]) for values in columns.values()]
         text = "".join(map(template.__mod__, zip(*cells, strict=True)))
-        yield text.replace(",nan,", ",,").replace(",nan,", ",,").encode()
+        text = text.replace(",nan,", ",,").replace(",nan,", ",,").replace(_COMMA, ",")
+        yield text.encode(errors="replace")
 
 
 def _cells(values: np.ndarray) -> list:
     cells = values.tolist()
-    if values.dtype.kind != "O":
+    if values.dtype.kind not in "OU":
         return cells
-    return list(map({text: _quoted(text) for text in set(cells)}.__getitem__, cells))
+    return list(
+        map({text: _quoted(text).replace(",", _COMMA) for text in set(cells)}.__getitem__, cells)
+    )
 
 
 def _quoted(text: str) -> str:
+    """What a spreadsheet would take for a formula gets an apostrophe first."""
+    text = text.replace(_COMMA, "")
+    if re.match(r"\s*[-=+@]|[\t\r]", text) and not re.fullmatch(
+        r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?", text
+    ):
+        text = f"'{text}"
     return (
-        '"{}"'.format(text.replace('"', '""')) if set(text) & set(',"\n') or text == "nan" else text
+        '"{}"'.format(text.replace('"', '""'))
+        if set(text) & set(',;"\n\r\t') or text == "nan"
+        else text
     )

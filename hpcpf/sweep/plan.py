@@ -4,6 +4,7 @@ import hashlib
 import itertools
 import math
 import re
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 from urllib.parse import quote
@@ -78,7 +79,7 @@ def _axis(argument: str) -> tuple[str, list[tuple[str, str]]]:
     if not key or not all(written):
         raise InputError(f"--vary {argument}: write KEY=A,B,C, as in --vary ensemble.size=16,32.")
     names = [as_text(parse_override(f"{key}={value}")[1]) for value in written]
-    if twice := [name for k, name in enumerate(names) if name in names[:k]]:
+    if twice := [name for name, count in Counter(names).items() if count > 1]:
         raise InputError(f"--vary {key} has the value {twice[0]} twice. Remove one.")
     return key.lower(), list(zip(names, written, strict=True))
 

@@ -48,7 +48,12 @@ class Sweep:
                 experiment = self.plan.experiment(member)
                 require_memory(experiment, ranks, neighbours)
                 _require_score(experiment, score or "")
-                if (files := (experiment.observations.file, experiment.ensemble.file)) not in seen:
+                if (
+                    files := (
+                        *(s.file for s in experiment.observations.each),
+                        experiment.ensemble.file,
+                    )
+                ) not in seen:
                     seen.add(files)
                     inputs.update(map(str, read_inputs(experiment, Communicator()).paths))
 
@@ -98,8 +103,8 @@ class Sweep:
         try:
             with Run(experiment, group, folder.run(label), resume=True) as job:
                 group.on_root(lambda: folder.forget_outcome(label))
-                job.complete()
-            outcome = Outcome("finished", "; ".join(job.warnings), given.to_toml())
+                summary = job.complete()
+            outcome = Outcome("finished", "; ".join(summary["warnings"][:3]), given.to_toml())
         except (RunError, np.linalg.LinAlgError) as error:
             status = "diverged" if isinstance(error, DivergenceError) else "failed"
             outcome = Outcome(status, str(error), given.to_toml())
@@ -127,7 +132,7 @@ class Sweep:
 
 def _require_score(experiment: Experiment, score: str) -> None:
     design = experiment.observations
-    if design.file and score.endswith(("crps", "mse")):
+    if design.given and score.endswith(("crps", "mse")):
         raise InputError(f"--score {score} needs a twin's truth. Try --score innovation_rms.")
-    if "withheld" in score and not (design.file or design.withhold):
+    if "withheld" in score and not (design.given or design.withhold):
         raise InputError(f"--score {score} needs --set observations.withhold=0.1, or the like.")

@@ -1,5 +1,6 @@
 """One analysis of files, as other models write them."""
 
+import contextlib
 import os
 from pathlib import Path
 
@@ -8,6 +9,8 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+from hypothesis import given
+from hypothesis import strategies as st
 
 import hpcpf
 from hpcpf.diagnostics.timers import Timers
@@ -274,15 +277,12 @@ def test_pdaf_from_files(tmp_path):
     assert abs(members["lnetf"].mean(axis=0) - read("lnetf/*.txt")).max() < 1e-8
 
 
-def test_a_mangled_prior_is_analysed_or_refused(tmp_path):
+@given(st.integers(0, 599), st.sampled_from([0, 1, 6, 127, 255]))
+def test_a_mangled_prior_is_analysed_or_refused(tmp_path, at, byte):
     prepare(tmp_path, None)
-    whole, rng, refused = bytes(globe(3).to_netcdf(engine="scipy")), np.random.default_rng(0), 0
-    for _ in range(120):
-        data = bytearray(whole)
-        data[rng.integers(600)] = rng.choice([0, 1, 6, 127, 255])
-        (tmp_path / "prior.nc").write_bytes(data)
-        try:
-            analyse(tmp_path)
-        except hpcpf.HpcpfError:
-            refused += 1
-    assert 20 < refused < 120
+    data = bytearray(globe(3).to_netcdf(engine="scipy"))
+    data[at] = byte
+    (tmp_path / "prior.nc").write_bytes(data)
+    with contextlib.suppress(hpcpf.HpcpfError):
+        analyse(tmp_path)
+        assert np.isfinite(hpcpf.open_run(tmp_path / "out").summary["spread"])

@@ -31,7 +31,7 @@ class Panel(NamedTuple):
 
 
 def state_scale(reference: Array) -> tuple[str, float, float]:
-    low, high = float(reference.min()), float(reference.max())
+    low, high = float(np.nanmin(reference)), float(np.nanmax(reference))
     extreme = max(-low, high) or 1.0
     return ("RdBu_r", -extreme, extreme) if low <= 0 <= high else ("cividis", low, high)
 
@@ -39,7 +39,7 @@ def state_scale(reference: Array) -> tuple[str, float, float]:
 def maps(title: str, plane: Plane, truth: Array | None, mean: Array, spread: Array) -> Figure:
     reference = mean if truth is None else truth
     scale = state_scale(reference)
-    typical = float(np.quantile(np.abs([mean - reference, spread]), 0.998)) or 1.0
+    typical = float(np.nanquantile(np.abs([mean - reference, spread]), 0.998)) or 1.0
     panels = [Panel("Analysis mean", mean, *scale), Panel("Spread", spread, "viridis", 0, typical)]
     if truth is not None:
         error = Panel("Mean − truth", mean - truth, "PuOr_r", -typical, typical)

@@ -17,7 +17,7 @@ So each observation sets its own balance. A linear operator with Gaussian errors
 filter is the LETKF. An observation with two peaks that are both likely has τ near 0.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -89,8 +89,21 @@ class Adaptive(Rotating, Weighting, Localized):
             inflation=1.0,
             vertical_radius=self.vertical_radius,
         )
-        update = weights.sweep(ensemble, cycle, _of_logarithms, observe=parts.remainders)
+        update = weights.sweep(
+            ensemble, self._narrowed(cycle), _of_logarithms, observe=parts.remainders
+        )
         return Update(prior, update.analysis, update.notes | {"influence": influence})
+
+    def _narrowed(self, cycle: Cycle) -> Cycle:
+        """With the part `weight_fraction` of the observation sets' own radii."""
+        observer = cycle.observations.observer
+        scopes = tuple(
+            replace(s, radius=s.radius and self.weight_fraction * s.radius) for s in observer.scopes
+        )
+        return replace(
+            cycle,
+            observations=replace(cycle.observations, observer=replace(observer, scopes=scopes)),
+        )
 
 
 class GaussianParts:
@@ -142,7 +155,10 @@ def _moments(u: Array) -> tuple[Array, Array]:
 
 
 def _log_likelihood(observations: Observations, items: Indices, u: Array) -> Array:
-    errors, predicted = observations.observer.errors, observations.observer.operator.function(u)
+    errors, predicted = (
+        observations.observer.errors,
+        observations.observer.operator.at(items).function(u),
+    )
     return errors.terms((observations.values[items, None] - predicted) / errors.std[items, None])
 
 

@@ -11,12 +11,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from hpcpf.errors import SolverError
 from hpcpf.filters.columns import Rotating, anomalies
 from hpcpf.filters.local.localized import Localized
 from hpcpf.filters.transform.base import Evidence, Transform
 from hpcpf.kernels.arrays import Array
 from hpcpf.kernels.compiled import kernel
 from hpcpf.kernels.elementary import dot
+from hpcpf.kernels.rows import times_each
 from hpcpf.options import redefault
 
 
@@ -28,6 +30,8 @@ class ETKF(Rotating, Transform):
 
     def transform(self, evidence: Evidence, values: Array) -> Array:
         prior, y = anomalies(values), evidence.spread
+        if evidence.observed.is_stiff(y):
+            return _by_singular_values(evidence, values)
         pull = evidence.observed.sum(y * evidence.innovation) / math.sqrt(y.shape[1] - 1)
         rooted = evidence.observed.solve(np.concatenate([pull[:, None], prior], axis=1), y, -0.5)
         return _assemble(values, prior, rooted)
@@ -38,6 +42,22 @@ class LETKF(ETKF, Localized):
     """The local ensemble transform Kalman filter."""
 
     forms_matrices = True
+
+
+def _by_singular_values(evidence: Evidence, values: Array) -> Array:
+    """The same analysis from √ρ Y = U S Vᵀ, which loses half as many digits as Yᵀ ρ Y does."""
+    both = evidence.observed.rooted(np.hstack([evidence.innovation, evidence.spread]))
+    if not abs(both[..., 1:]).max() < 1e13:
+        raise SolverError(
+            "the forecast's spread is over 10¹³ times the error of some observations, or not "
+            "finite. Raise observations.error_std, or check the units."
+        )
+    u, s, vectors = np.linalg.svd(both[..., 1:], full_matrices=False)
+    s = np.where(s > 1e-14 * s[:, :1], s, 0.0)[:, None]
+    shift = (both[:, None, :, 0] @ u) * s / (1 + s**2) / math.sqrt(values.shape[2] - 1)
+    parts = times_each(anomalies(values), np.ascontiguousarray(vectors.mT))
+    change = times_each(parts * (1 / np.sqrt(1 + s**2) - 1), vectors)
+    return np.asarray(values + change + (parts * shift).sum(axis=2, keepdims=True))
 
 
 @kernel

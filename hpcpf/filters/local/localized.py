@@ -2,23 +2,22 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import ClassVar
 
 import numpy as np
 
 from hpcpf.filters.base import Cycle
 from hpcpf.filters.columns import Update
-from hpcpf.filters.local.neighbours import Neighbours, Tapered
-from hpcpf.filters.local.patches import Patch, level_groups, patches_of
+from hpcpf.filters.local.neighbours import Neighbours, Reach, Tapered
+from hpcpf.filters.local.patches import Patch, layer_groups, patches_of
 from hpcpf.filters.local.scattered_sites import scattered_nodes
 from hpcpf.filters.local.sites import Sites, nodes
 from hpcpf.filters.transform.base import Evidence, Transform
 from hpcpf.filters.views import TaperedView
 from hpcpf.geometry.grid import Grid
-from hpcpf.geometry.points import PointSet
+from hpcpf.geometry.points import PointSet, Stations
 from hpcpf.geometry.space import Space
-from hpcpf.geometry.tapers import taper
 from hpcpf.geometry.tiles import Tile
 from hpcpf.kernels.arrays import Array, Indices
 from hpcpf.kernels.compiled import kernel
@@ -37,6 +36,8 @@ class Task:
     places: Array
     #: the sites' levels, if there is a vertical taper
     heights: Array | None
+    #: the number of one of the patch's fields
+    field: int
 
 
 @dataclass(frozen=True)
@@ -44,8 +45,7 @@ class Sight:
     """Items that the sites look at: observations, or elements of the state."""
 
     near: Neighbours
-    radius: float
-    heights: Array | None
+    reach: Reach
 
 
 @dataclass(frozen=True)
@@ -132,58 +132,67 @@ class Localized(Tapered, Transform):
         return analysis
 
     def _view(self, space: Space, sight: Sight, task: Task, columns: Array) -> TaperedView:
-        slots, weights = self._tapers(space, sight, task.tile, task.places, task.heights)
+        slots, weights = self._tapers(space, sight, task)
         return TaperedView(sight.near.items[slots], columns[slots], weights)
 
-    def _tapers(
-        self, space: Space, sight: Sight, tile: int, places: Array, heights: Array | None
-    ) -> tuple[Indices, Array]:
-        """The slots of the items that these places may see, and a row of tapers for each place."""
-        near, slots = sight.near, sight.near.slots[tile]
-        if heights is not None and sight.heights is not None:
-            theirs, reach = sight.heights[near.items[slots]], self.vertical_radius * (1 + 1e-9)
-            slots = slots[~((theirs < heights.min() - reach) | (theirs > heights.max() + reach))]
+    def _tapers(self, space: Space, sight: Sight, task: Task) -> tuple[Indices, Array]:
+        """The slots of the items that the task's sites may see, and each site's row of tapers."""
+        near, reach, slots = sight.near, sight.reach, sight.near.slots[task.tile]
+        if reach.updates is not None and reach.sets is not None:
+            slots = slots[reach.updates[task.field, reach.sets[near.items[slots]]]]
+        if task.heights is not None and reach.heights is not None:
+            theirs, depths = (
+                reach.heights[near.items[slots]],
+                reach.vertical_radii[near.items[slots]] * (1 + 1e-9),
+            )
+            slots = slots[
+                ~((theirs < task.heights.min() - depths) | (theirs > task.heights.max() + depths))
+            ]
         items = near.items[slots]
-        weights = taper(self.taper, space.distances(places, near.places[items]), sight.radius)
-        if heights is not None and sight.heights is not None:
-            weights *= self._vertical_taper(heights[:, None] - sight.heights[items])
+        weights = reach.horizontal(space.distances(task.places, near.places[items]), items)
+        if task.heights is not None:
+            weights *= reach.vertical(task.heights[:, None], items)
         return slots, weights
 
     def _plan(self, cycle: Cycle) -> Plan:
-        layout, domain, network = cycle.layout, cycle.domain, cycle.observations.observer.network
-        space, tiles = layout.space, domain.tiling.tiles
-        of_elements, of_observations = self._heights(cycle) or (None, None)
+        layout, domain, reach = cycle.layout, cycle.domain, self._reach(cycle)
+        space, tiles, heights = layout.space, domain.tiling.tiles, reach.element_heights
         margins = np.array([self._margin(tile, space) for tile in tiles])
-        near = Neighbours(space, domain, network.places, self.radius + margins)
-        observations, state = Sight(near, self.radius, of_observations), None
-        if (radius := self.state_radius()) is not None:
-            places, among = (
-                layout.places(np.arange(layout.state_size)),
-                np.sort(domain.tiling.items),
-            )
-            state = Sight(
-                Neighbours(space, domain, places, radius + margins, among), radius, of_elements
-            )
-        groups = None if of_elements is None else level_groups(layout)
+        places = cycle.observations.observer.network.places
+        observations = Sight(Neighbours(space, domain, places, reach.radii.max() + margins), reach)
+        groups = layer_groups(layout, heights is not None, reach.updates)
         tasks, influence = [], np.empty(len(domain.items))
         for k, rows in enumerate(domain.slices):
             tile = tiles[domain.tiles.of(domain.comm.rank)[k]]
             points, whole = tile.points, self._sites_of(tile)
             for patch in patches_of(layout, tile, domain.items[rows], rows, groups):
-                sites, own, heights = whole, None, None
+                sites, own, theirs, layer = whole, None, None, patch.layer or 0
                 if len(patch.points) < len(tile.box):
                     sites = whole.serving(np.searchsorted(tile.box, patch.points))
-                if of_elements is not None:
-                    level = of_elements[layout.layer_starts[patch.layer] :][: points.size]
-                    own, heights = level[patch.points], level[sites.nearest(points)]
-                    heights = np.where(np.isnan(heights), own.mean(), heights)
-                tasks.append(Task(k, patch, sites, sites.places(points), heights))
-                weights = self._tapers(space, observations, k, points.places[patch.points], own)[1]
-                patch.fill(influence, weights.sum(axis=1))
-        return Plan(observations, state, tasks, influence)
+                if heights is not None:
+                    level = heights[layout.layer_starts[layer] :][: points.size]
+                    own, theirs = level[patch.points], level[sites.nearest(points)]
+                    theirs = np.where(np.isnan(theirs), own.mean(), theirs)
+                tasks.append(
+                    Task(k, patch, sites, sites.places(points), theirs, layout.layer_fields[layer])
+                )
+                at_points = replace(tasks[-1], places=points.places[patch.points], heights=own)
+                patch.fill(influence, self._tapers(space, observations, at_points)[1].sum(axis=1))
+        return Plan(observations, self._sight_of_state(cycle, margins, heights), tasks, influence)
+
+    def _sight_of_state(self, cycle: Cycle, margins: Array, heights: Array | None) -> Sight | None:
+        if (radius := self.state_radius()) is None:
+            return None
+        layout, domain, size = cycle.layout, cycle.domain, cycle.layout.state_size
+        places, among = layout.places(np.arange(size)), np.sort(domain.tiling.items)
+        near = Neighbours(layout.space, domain, places, radius + margins, among)
+        radii = (np.broadcast_to(each, size) for each in (radius, self.vertical_radius))
+        return Sight(near, Reach(self.taper, next(radii), next(radii), heights))
 
     def _sites_of(self, tile: Tile) -> Sites:
         points = tile.points
+        if isinstance(points, Stations):
+            return Sites.at(points, tile.box)
         if points.regular:
             return self.sites(points.grid, points.grid.positions(tile.box))
         return self._scattered_sites(points, tile.box)
@@ -211,7 +220,8 @@ class OptionallyLocal(Localized):
     radius: float = redefault(Localized, "radius", math.inf)
 
     def update(self, ensemble: Ensemble, cycle: Cycle) -> Update:
-        is_global = min(self.radius, self.vertical_radius) == math.inf
+        scoped = bool(cycle.observations.observer.scopes)
+        is_global = min(self.radius, self.vertical_radius) == math.inf and not scoped
         return (Transform if is_global else Localized).update(self, ensemble, cycle)
 
 

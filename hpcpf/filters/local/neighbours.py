@@ -1,7 +1,7 @@
 """Which items each tile can see, so that a rank gets those alone."""
 
 import math
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 from itertools import pairwise
 
 import numpy as np
@@ -10,7 +10,7 @@ from hpcpf.errors import InputError
 from hpcpf.filters.base import Cycle, Filter, Need
 from hpcpf.geometry.space import Space
 from hpcpf.geometry.tapers import TAPERS, taper
-from hpcpf.kernels.arrays import Array, Indices
+from hpcpf.kernels.arrays import Array, Indices, Mask
 from hpcpf.options import option
 from hpcpf.parallel.transposition import Decomposition, Transposition
 
@@ -35,17 +35,57 @@ class Tapered(Filter):
     def demands(self) -> tuple[Need, ...]:
         return (*self.needs, *[Need.LEVELS] * (self.vertical_radius < math.inf))
 
-    def _heights(self, cycle: Cycle) -> tuple[Array, Array] | None:
-        """The levels of the state's elements and of the observations, if there is a taper."""
-        if math.isinf(self.vertical_radius):
-            return None
-        network = cycle.observations.observer.network
-        elements = cycle.layout.heights(cycle.layout.measure(network.by_pressure))
-        return elements, network.heights(elements)
+    def _reach(self, cycle: Cycle) -> "Reach":
+        observer, layout = cycle.observations.observer, cycle.layout
+        radii, depths = (
+            observer.radii(key, getattr(self, key)) for key in ("radius", "vertical_radius")
+        )
+        reach = Reach(self.taper, radii, depths)
+        if (depths < math.inf).any():
+            elements = layout.heights(layout.measure(observer.network.by_pressure))
+            reach = replace(
+                reach, heights=observer.network.heights(elements), element_heights=elements
+            )
+        if any(scope.updates for scope in observer.scopes):
+            names = [(field.observed or field.name).lower() for field in layout]
+            own = {name.lower() for name in layout.variables}
+            allowed = [
+                [not s.updates or n in s.updates or n not in own for s in observer.scopes]
+                for n in names
+            ]
+            reach = replace(reach, updates=np.array(allowed), sets=observer.network.stencils.sets)
+        return reach
 
-    def _vertical_taper(self, gaps: Array) -> Array:
-        """What has no level is near all."""
-        return taper(self.taper, abs(np.nan_to_num(gaps)), self.vertical_radius)
+
+@dataclass(frozen=True)
+class Reach:
+    """How far each of some items reaches: observations, or elements of the state."""
+
+    kind: str
+    radii: Array
+    vertical_radii: Array
+    #: the levels of the items and of the state's elements, if there is a vertical taper
+    heights: Array | None = None
+    element_heights: Array | None = None
+    #: whether each field may be changed by each set, if not all may, and each item's set
+    updates: Mask | None = None
+    sets: Indices | None = None
+
+    def horizontal(self, distances: Array, items: Indices) -> Array:
+        """The tapers of `items`, which lie along the last axis."""
+        return self._tapers(distances, self.radii[items])
+
+    def vertical(self, heights: Array, items: Indices) -> Array:
+        """Those towards these `heights`. What has no level is near all."""
+        assert self.heights is not None
+        return self._tapers(
+            abs(np.nan_to_num(heights - self.heights[items])), self.vertical_radii[items]
+        )
+
+    def _tapers(self, distances: Array, radii: Array) -> Array:
+        if not len(radii) or (radii == radii[0]).all():
+            return taper(self.kind, distances, radii[0] if len(radii) else 1.0)
+        return taper(self.kind, distances / radii, 1.0)
 
 
 def refuse_vertical_radius(method: Tapered) -> None:

@@ -1,16 +1,17 @@
 """Patches: the parts of a tile whose elements share their points' analyses.
 
-A tile is one patch of whole columns. With a vertical taper, each of its levels is a patch.
+A tile is one patch of whole columns. With a vertical taper, each of its levels is a patch. So
+are the variables that the same observation sets may change.
 """
 
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
 from hpcpf.geometry.layout import Layout
 from hpcpf.geometry.tiles import Tile
-from hpcpf.kernels.arrays import Array, Indices
+from hpcpf.kernels.arrays import Array, Indices, Mask
 
 
 @dataclass(frozen=True)
@@ -18,7 +19,7 @@ class Patch:
     points: Indices
     #: its rows among this rank's columns: a run, or a row of them for each point, padded with −1
     rows: slice | Indices
-    #: one of its layers, if they all lie at one level
+    #: one of its layers, if it is not of whole columns
     layer: int | None = None
 
     def take(self, columns: Array) -> Array:
@@ -46,10 +47,23 @@ class Patch:
             notes[self.rows[self.rows >= 0]] = at_points.repeat((self.rows >= 0).sum(axis=1))
 
 
-def level_groups(layout: Layout) -> Indices:
-    """For each layer, the first that lies at the same level."""
-    first: dict[tuple[int, int, int], int] = {}
-    keys = ((id(f.points), id(f.levels), int(k)) for f in layout for k in f.level_numbers)
+def layer_groups(layout: Layout, by_level: bool, updates: Mask | None) -> Indices | None:
+    """For each layer, the first that shares its analyses, unless all do.
+
+    Those lie at its level if `by_level`, and have its field's row of `updates`.
+    """
+    if not by_level and updates is None:
+        return None
+    first: dict[Hashable, int] = {}
+    keys = (
+        (
+            id(field.points),
+            by_level and (id(field.levels), int(k)),
+            updates is None or updates[number].tobytes(),
+        )
+        for number, field in enumerate(layout)
+        for k in field.level_numbers
+    )
     return np.array([first.setdefault(key, layer) for layer, key in enumerate(keys)])
 
 

@@ -12,8 +12,7 @@ import numpy as np
 
 from hpcpf.filters.base import Cycle, Need
 from hpcpf.filters.columns import ColumnFilter
-from hpcpf.filters.local.neighbours import Neighbours, Tapered
-from hpcpf.geometry.tapers import taper
+from hpcpf.filters.local.neighbours import Neighbours, Reach, Tapered
 from hpcpf.kernels.arrays import Array, Indices
 
 #: Rows of the columns, the slots in their colour of the observations that reach them, and tapers.
@@ -40,8 +39,9 @@ class Plan:
     places: Array
     starts: Indices
     counts: Indices
-    #: the levels of this rank's rows and of the observations, if there is a vertical taper
-    heights: tuple[Array, Array] | None
+    reach: Reach
+    #: the largest of any observation
+    radius: float
 
 
 @dataclass(frozen=True)
@@ -62,7 +62,7 @@ class Group:
         read = np.empty((len(items) * observer.network.elements.shape[1], count))
         for rank, at in colour.receives.items():
             read[at] = receives[rank]
-        predicted = observer.operator.function(observer.network.interpolate(items, read))
+        predicted = observer.operator.at(items).function(observer.network.interpolate(items, read))
         return np.asarray(
             (observations.values[items, None] - predicted) / observer.errors.std[items, None]
         )
@@ -78,8 +78,9 @@ class Serial(Tapered, ColumnFilter):
         plan = observer.derived(repr(self), lambda: self._plan(cycle))
         for colour in plan.colours:
             places = observer.network.places[colour.observations]
-            rows, slots, distances = space.pairs(plan.places, colour.runs, places, self.radius)
-            rows, slots, tapers = _nonzero(rows, slots, taper(self.taper, distances, self.radius))
+            reach, items = plan.reach, colour.observations
+            rows, slots, distances = space.pairs(plan.places, colour.runs, places, plan.radius)
+            rows, slots, tapers = _nonzero(rows, slots, reach.horizontal(distances, items[slots]))
             if len(plan.places) < len(cycle.domain.items):
                 counts = plan.counts[rows]
                 rows = (plan.starts[rows] - (counts.cumsum() - counts)).repeat(counts)
@@ -88,9 +89,16 @@ class Serial(Tapered, ColumnFilter):
                     slots.repeat(counts),
                     tapers.repeat(counts),
                 )
-            if plan.heights:
-                gaps = plan.heights[0][rows] - plan.heights[1][colour.observations[slots]]
-                rows, slots, tapers = _nonzero(rows, slots, tapers * self._vertical_taper(gaps))
+            if reach.element_heights is not None:
+                heights = reach.element_heights[cycle.domain.items[rows]]
+                rows, slots, tapers = _nonzero(
+                    rows, slots, tapers * reach.vertical(heights, items[slots])
+                )
+            if reach.updates is not None and reach.sets is not None:
+                fields = cycle.layout.layer_fields[cycle.layout.split(cycle.domain.items[rows])[0]]
+                rows, slots, tapers = _nonzero(
+                    rows, slots, tapers * reach.updates[fields, reach.sets[items[slots]]]
+                )
             yield Group(cycle, colour, (rows, slots, tapers))
 
     def _plan(self, cycle: Cycle) -> Plan:
@@ -100,14 +108,16 @@ class Serial(Tapered, ColumnFilter):
             cycle.observations.observer.network,
         )
         tiling, cell = domain.tiling, float(network.stencils.reach.max())
-        near = Neighbours(space, domain, network.places, self.radius + 2 * cell)
+        reach = self._reach(cycle)
+        radius = float(reach.radii.max())
+        near = Neighbours(space, domain, network.places, radius + 2 * cell)
         mine = [tiling.tiles[t] for t in domain.tiles.of(domain.comm.rank)]
         # Each element that an observation reads: its place in the tiling, and its tile.
         order = np.zeros(tiling.size, np.int64)
         order[tiling.items] = np.arange(len(tiling.items))
         order = order[network.elements]
         tiles = np.searchsorted(tiling.bounds, order, side="right") - 1
-        hue = space.colours(network.places, near.lists, tiles[:, 0], self.radius + cell)
+        hue = space.colours(network.places, near.lists, tiles[:, 0], radius + cell)
         count, owners = hue.max() + 1, domain.tiles.owners(tiles)
 
         def by_colour(items: Indices, of: Indices) -> list[Indices]:
@@ -133,9 +143,10 @@ class Serial(Tapered, ColumnFilter):
                 for colour, some in zip(colours, rows, strict=True):
                     colour.sends |= {rank: some} if len(some) else {}
         counts = np.concatenate([np.empty(0, np.int64), *(tile.counts for tile in mine)])
-        starts, heights = counts.cumsum() - counts, self._heights(cycle)
-        heights = heights and (heights[0][domain.items], heights[1])
-        return Plan(colours, cycle.layout.places(domain.items[starts]), starts, counts, heights)
+        starts = counts.cumsum() - counts
+        return Plan(
+            colours, cycle.layout.places(domain.items[starts]), starts, counts, reach, radius
+        )
 
 
 def _nonzero(rows: Indices, slots: Indices, tapers: Array) -> Pairs:

@@ -63,6 +63,7 @@ class Mapping(Localized):
 
         seen, taper = view.nearby()
         sampled, y = view.values[seen], observations.values[view.items][seen, None]
+        operator = operator.at(view.items[seen])
         patterns = anomalies(sampled) @ vectors / root
         weighted = (patterns * taper[..., None] / std[seen] ** 2).mT
         squared = weighted * patterns.mT

@@ -102,7 +102,9 @@ class Transform(ColumnFilter):
             return inflate(shares.to_columns(rows), self.inflation)
         sampled = inflate(shares.to_columns(ensemble.evaluate(observer.sample)), self.inflation)
         np.subtract(
-            observations.values[items, None], observer.operator.function(sampled), out=sampled
+            observations.values[items, None],
+            observer.operator.at(items).function(sampled),
+            out=sampled,
         )
         sampled /= observer.errors.std[items, None]
         return sampled

@@ -7,20 +7,28 @@ from functools import lru_cache
 import numpy as np
 
 from hpcpf.errors import InputError
-from hpcpf.formats.observations.clock import Clock, parse_date
+from hpcpf.formats.clock import Clock, Date
+from hpcpf.formats.observations.request import Request
 from hpcpf.kernels.arrays import Array
 
 _BLANKS = {"", "na", "n/a", "#n/a", "<na>", "nat", "null", "none", "missing", "-", "--"}
 _FLAGS = {"true": 1, "yes": 1, "1": 1, "1.0": 1, "false": 0, "no": 0, "0": 0, "0.0": 0, "": 0}
 _NUMBER = "a number or blank; for separators of thousands, set observations.decimal"
+_DATE = re.compile(r"\s*(\d{4}[-/_.]\d\d?[-/_.]\d|\d\d?[- ][A-Za-z]{3}|\d{8}T)")
+_PACKED = re.compile(r"\s*[12]\d{3}(0[1-9]|1[0-2])[0-3]\d( ?(\d\d){1,3})?\s*")
 _OTHER = {".": ",", ",": "."}
 
 
 class Cells:
     """Reads columns piece by piece, and makes sure of the decimal mark over the whole file."""
 
-    def __init__(self, decimal: str, delimiter: str, time_units: str) -> None:
-        self.decimal, self.delimiter, self.time_units = decimal, delimiter, time_units
+    def __init__(self, request: Request, delimiter: str, counted: bool) -> None:
+        """The times are `counted` if their label names an origin."""
+        self.request, self.decimal, self.delimiter = request, request.options.decimal, delimiter
+        self._counted = counted
+        #: what the times count, if they were dates
+        self.clock: Clock | None = None
+        self._first_time = ""
         #: by mark, the first line and cell that have it
         self._seen: dict[str, tuple[int, str]] = {}
         #: the marks that stood where no thousands separator could
@@ -30,16 +38,34 @@ class Cells:
     def read(self, name: str, cells: Sequence[str], lines: Sequence[int]) -> Array:
         if name == "withheld":
             return _each(lambda cell: _FLAGS[cell.strip().lower()], name, cells, lines, "1 or 0")
-        if name == "time" and self._are_dates(cells):
-            clock = Clock.of(self.time_units)
-            at = lru_cache(4096)(lambda c: np.nan if _is_blank(c) else clock.at(parse_date(c)))
-            return _each(at, name, cells, lines, "a date such as 2020-01-31 18:00")
-        if name == "time" and self.time_units and self._dates is False:
+        if name != "time":
+            return self._numbers(name, cells, lines)
+        if self.request.places_in_time or self.request.options.window:
+            return self._times(cells, lines)
+        try:  # they serve for a warning alone
+            if not self._first_time and (self._counted or self._are_dates(cells)):
+                return self._times(cells, lines)
+        except InputError:
+            self.clock = None
+        first = self._first_time = self._first_time or next(
+            (c.strip() for c in cells if c.strip()), ""
+        )
+        return np.array([cell.strip() not in (first, "") for cell in cells], float)
+
+    def _times(self, cells: Sequence[str], lines: Sequence[int]) -> Array:
+        if self._are_dates(cells):
+            clock = self.clock = self.request.clock or self.request.refuse_dates()
+            at = lru_cache(4096)(lambda c: np.nan if _is_blank(c) else clock.at(Date.of(c)))
+            return _each(
+                at, "time", cells, lines, "a date of the calendar, such as 2020-01-31 18:00"
+            )
+        if self.request.options.time_units and self._dates is False and not self._counted:
             raise InputError(
                 f"line {lines[0]}: with observations.time_units, times must be dates such as "
-                "2020-01-31 18:00. Write them so, or remove that key if they are model times."
+                "2020-01-31 18:00. Write them so, or state their origin in the heading, as in "
+                "'time (days since 2020-01-01)', or remove that key if they are model times."
             )
-        return self._numbers(name, cells, lines)
+        return self._numbers("time", cells, lines)
 
     def finish(self) -> None:
         """Refuse a file whose numbers could be read in two ways."""
@@ -56,7 +82,10 @@ class Cells:
 
     def _are_dates(self, cells: Sequence[str]) -> bool:
         if self._dates is None and (first := next((c for c in cells if not _is_blank(c)), "")):
-            self._dates = bool(re.match(r"\s*\d{4}-\d\d-\d\d", first))
+            packed = (
+                self.request.options.time_units and not self._counted and _PACKED.fullmatch(first)
+            )
+            self._dates = bool(packed or _DATE.match(first))
         return bool(self._dates)
 
     def _numbers(self, name: str, cells: Sequence[str], lines: Sequence[int]) -> Array:

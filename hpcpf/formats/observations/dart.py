@@ -1,159 +1,142 @@
-"""DART's observation sequences, in their ASCII form.
-
-A record holds copies of the value, quality flags, a location, a type, whatever that type adds, the
-time as seconds and days since 1601, and the error's variance.
-"""
+"""What the records of DART's observation sequences mean."""
 
 import re
-from array import array
-from collections.abc import Iterator
-from datetime import datetime
-from typing import TextIO
 
 import numpy as np
 
 from hpcpf.errors import InputError
-from hpcpf.formats.observations.clock import Clock
+from hpcpf.formats.clock import Clock, Date
+from hpcpf.formats.observations.dart_records import Records
 from hpcpf.formats.observations.request import Request
-from hpcpf.formats.observations.table import MOST_OBSERVATIONS, Table, too_many
+from hpcpf.formats.observations.table import Source, Table
 from hpcpf.geometry.coordinates import Cartesian
-from hpcpf.kernels.arrays import Array
+from hpcpf.geometry.layout import Field
+from hpcpf.kernels.arrays import Array, Mask
 from hpcpf.observations.status import Status
 
 MISSING = -888888.0
-_VERTICAL = {"level": 1, "pressure": 2, "height": 3}
-_IDENTITY = "RAW_STATE_VARIABLE"
-_FIELDS = ("line", "value", "flag", "a", "b", "c", "which", "kind", "seconds", "variance")
+_CLOCK = Clock(1.0, Date(1601, 1, 1), "proleptic_gregorian")
+#: DART's vertical coordinates. Ocean models give a depth as a positive height.
+_VERTICAL = {"surface": -1, "level": 1, "pressure": 2, "height": 3, "scale height": 4}
+_SUBMERGED = re.compile(
+    r"FLOAT|MOORING|BOTTLE|CTD|[XMD]BT|ARGO|DRIFTER|GLIDER|ADCP|APB|STD_|SALINITY|CURRENT|SEA_|SOIL"
+)
 
 
-class _Lines:
-    """The lines that are not blank, counted."""
-
-    def __init__(self, file: TextIO) -> None:
-        self.number, self.ended = 0, True
-        self.rest = self._each(file)
-
-    def _each(self, file: TextIO) -> Iterator[str]:
-        for self.number, line in enumerate(file, 1):
-            if text := line.strip():
-                self.ended = line[-1] in "\r\n"
-                yield text
-
-    def take(self, word: str = "") -> str:
-        """The next line, which must start with `word`."""
-        line = next(self.rest, None)
-        if line is None:
-            raise EOFError
-        if word and not line.startswith(word):
-            raise ValueError(f"expected {word}, not {line[:40]!r}")
-        return line
-
-    def pair(self, word: str) -> tuple[int, int]:
-        first, second = re.findall(r"-?\d+", self.take(word))
-        return int(first), int(second)
-
-
-def read_dart(file: TextIO, origin: str, request: Request) -> Table:
-    lines = _Lines(file)
-    try:
-        types, records, location = _parse(lines)
-    except (EOFError, ValueError, IndexError, OverflowError) as error:
-        cause = "the file ends early" if isinstance(error, EOFError) else str(error)[:100]
-        raise InputError(
-            f"line {lines.number}: {cause}. Check that this obs_seq is whole, and not truncated."
-        ) from error
-    numbers, kinds = np.unique(records["kind"], return_inverse=True)
-    names = [_IDENTITY if k < 0 else types.get(int(k), f"type {k:g}") for k in numbers]
-    names = ["" if n == _IDENTITY and request.variable(n) is None else n for n in names]
-    columns = {"value": records["value"], "error_variance": records["variance"]}
-    columns |= _coordinates(records, location, request)
-    if request.cycling:
-        clock = Clock.of(request.options.time_units)
-        columns["time"] = clock.at(datetime(1601, 1, 1)) + records["seconds"] / clock.seconds
-    for values in columns.values():
+def read_dart(records: Records, origin: str, request: Request) -> Table:
+    data = records.columns
+    for values in data.values():
         values[values == MISSING] = np.nan
-    table = Table(origin, "line", records["line"].astype(np.int64), columns, names, kinds)
-    table.several_times = not request.cycling and len(np.unique(records["seconds"])) > 1
-    table.leave_out(records["flag"] > request.options.qc_threshold, Status.QUALITY_FLAG)
+    identity = data["kind"] < 0
+    numbers, kinds = np.unique(np.where(identity, 0, data["kind"]), return_inverse=True)
+    names = [records.types.get(int(k), f"type {k:g}") for k in np.nan_to_num(numbers)]
+    names = ["" if n == "RAW_STATE_VARIABLE" and request.variable(n) is None else n for n in names]
+    columns = {"value": data["value"], "error_variance": data["variance"], "time": data["seconds"]}
+    columns |= _coordinates(records, request, ~identity)
+    table = Table(
+        [Source(origin, records.unit)],
+        data["line"].astype(np.int64),
+        columns,
+        names,
+        kinds,
+        clock=_CLOCK,
+    )
+    if request.cycling and not request.clock:
+        request.refuse_dates()
+    if records.location == "loc3d":
+        _add_levels(table, data, request)
+    if identity.any():
+        _place_identities(table, -data["kind"], identity, request)
+    table.leave_out(data["flag"] > request.options.qc_threshold, Status.QUALITY_FLAG)
+    table.warnings += [f"{origin}: {records.warning}"] * bool(records.warning)
     return table
 
 
-def _parse(lines: _Lines) -> tuple[dict[int, str], dict[str, Array], str]:
-    lines.take("obs_sequence")
-    lines.take("obs_")
-    listed = [lines.take().split() for _ in range(int(lines.take()))]
-    copies, flags = lines.pair("num_copies")
-    count = lines.pair("num_obs")[0]
-    if count > MOST_OBSERVATIONS:
-        too_many(count)
-    labels = [lines.take().lower() for _ in range(copies + flags)]
-    lines.take("first")
-    value = next((k for k in range(copies) if "obs" in labels[k]), None)
-    if value is None and count:
-        raise InputError("no copy is labelled as the observation. Give an obs_seq that has values.")
-    flag = next((k for k in range(copies, len(labels)) if "dart" not in labels[k]), None)
-    numbers, location = array("d"), ""
-    if count:
-        lines.take("OBS")
-    for left in reversed(range(count)):
-        line, data = lines.number, [lines.take() for _ in range(len(labels) + 1)]
-        lines.take("obdef")
-        location = lines.take(location or "loc")
-        place = lines.take().split()
-        while location == "loc3d" and len(place) < 4:  # some compilers break this line
-            place += lines.take().split()
-        lines.take("kind")
-        kind = int(lines.take())
-        numbers.extend((line, _real(data[value or 0]), 0 if flag is None else _real(data[flag])))
-        numbers.extend([*map(_real, place), 0, 0, 0][:4])
-        numbers.extend((kind, *_ending(lines, last=not left)))
-    records = np.frombuffer(numbers).reshape(-1, len(_FIELDS)).T.copy()
-    return {int(n): name for n, name in listed}, dict(zip(_FIELDS, records, strict=True)), location
-
-
-def _ending(lines: _Lines, last: bool) -> tuple[float, float]:
-    """The time in seconds and the variance, which stand just before the next record."""
-    time = variance = ""
-    for line in lines.rest:
-        if line.startswith("OBS"):
-            if last:
-                raise ValueError("there are more records than num_obs says")
-            break
-        time, variance = variance, line
-    else:
-        if not last:
-            raise EOFError
-        if not lines.ended:
-            raise ValueError("the last line has no line end; add one if no digit is missing")
-    if len(parts := time.split()) != 2:
-        raise ValueError("a record does not end with its time and variance")
-    return int(parts[0]) + 86400.0 * int(parts[1]), _real(variance)
-
-
-def _real(text: str) -> float:
-    return float(text.replace("D", "E").replace("_", "?"))
-
-
-def _coordinates(records: dict[str, Array], location: str, request: Request) -> dict[str, Array]:
-    geometry = request.layout.grid.geometry if request.layout.grid else None
-    if not location:
-        return {name: np.empty(0) for name in request.coordinates}
+def _coordinates(records: Records, request: Request, needed: Mask) -> dict[str, Array]:
+    data, location, grid = records.columns, records.location, request.layout.grid
+    geometry = grid.geometry if grid else None
     if location == "loc1d" and isinstance(geometry, Cartesian) and len(geometry.axes) == 1:
         axis = geometry.axes[0]
         length = axis.period or np.ptp(axis.values) + axis.spacing
-        return {geometry.names[0]: axis.coordinates(np.zeros(1)) + length * records["a"]}
-    if location != "loc3d" or set(request.coordinates) != {"lat", "lon"}:
+        return {geometry.names[0]: axis.coordinates(np.zeros(1)) + length * data["a"]}
+    if location == "loc3d" and set(request.coordinates) == {"lat", "lon"}:
+        return {"lon": np.degrees(data["a"]), "lat": np.degrees(data["b"])}
+    if needed.any():
         raise InputError(
             f"its locations are {location[:20]}, and the grid's {', '.join(request.coordinates)}. "
             "loc1d needs a line, and loc3d a grid of latitude and longitude."
         )
-    columns = {"lon": np.degrees(records["a"]), "lat": np.degrees(records["b"])}
-    if request.further and request.options.vertical == "none":
-        raise InputError(
-            f"the state varies along {request.further[0]}. Set observations.vertical to what that "
-            "is, in DART's units: level, pressure (Pa) or height (m)."
+    return {name: np.full(len(needed), np.nan) for name in request.coordinates}
+
+
+def _add_levels(table: Table, data: dict[str, Array], request: Request) -> None:
+    which, level, columns = data["which"], data["c"], table.columns
+    if request.further and request.options.vertical != "none":  # the user vouches for the axis
+        own = np.where(which == _VERTICAL[request.options.vertical], level, np.nan)
+        columns |= {name: own.copy() for name in request.further if name != "time"}
+        return
+    fields = {field.name: field for field in request.layout.analysed}
+
+    def put(meaning: str, rows: Mask, values: Array, units: str) -> None:
+        if rows.any() and (column := request.column(meaning)):
+            columns.setdefault(column, np.full(len(table), np.nan))[rows] = values[rows]
+            table.units[column] = units
+
+    for k, name in enumerate(table.names):
+        rows, field = table.kinds == k, fields.get(request.variable(name) or "")
+        submerged = bool(_SUBMERGED.search(name)) or bool(
+            field and field.levels and field.levels.submerged
         )
-    for name in request.further:
-        same = records["which"] == _VERTICAL[request.options.vertical]
-        columns[name] = np.where(same, records["c"], np.nan)
-    return columns
+        heights, surface = (
+            rows & (which == _VERTICAL["height"]),
+            rows & (which == _VERTICAL["surface"]),
+        )
+        if submerged:
+            put("depth", heights | surface, np.where(surface, 0.0, abs(level)), "m")
+        else:
+            put("height", heights | surface, level, "m")
+        put("pressure", rows & (which == _VERTICAL["pressure"]), level, "Pa")
+        if field and field.levels and field.levels.dimension:
+            numbered = rows & (which == _VERTICAL["level"])
+            axis = field.axes[field.levels.dimension]
+            along = np.interp(level - 1, np.arange(len(axis)), axis, np.nan, np.nan)
+            put(field.levels.dimension, numbered, along, "")
+            table.leave_out(numbered & np.isnan(along), Status.OFF_GRID)
+            unplaced = rows & ~np.isin(which, [-1, 1, 2, 3])
+            table.leave_out(unplaced, Status.MISSING)
+
+
+def _place_identities(table: Table, numbers: Array, rows: Mask, request: Request) -> None:
+    """The kind −k observes the state's k-th element, counted from 1, wherever it says it is."""
+    layout = request.layout
+    problem = (
+        f"it observes element {{}}, and the state has {layout.state_size:,}. Check the variables."
+    )
+    table.refuse(rows & (numbers > layout.state_size), problem, numbers)
+    table.names = [
+        *(name if (table.kinds[~rows] == k).any() else "" for k, name in enumerate(table.names))
+    ]
+    for field in layout:
+        own = layout.slices[field.name]
+        mine = rows & (numbers > own.start) & (numbers <= own.stop)
+        if mine.any():
+            table.kinds[mine] = len(table.names)
+            table.names.append(field.name)
+            for name, values in _place_of(
+                field, numbers[mine].astype(np.int64) - 1 - own.start
+            ).items():
+                table.columns.setdefault(name, np.full(len(table), np.nan))[mine] = values
+            for name in request.levels:
+                table.columns.get(name, np.empty(len(table)))[mine] = np.nan
+            table.status[mine] = Status.USED
+
+
+def _place_of(field: Field, elements: np.ndarray) -> dict[str, Array]:
+    layers, indices = np.divmod(elements, field.points.size)
+    points = field.points
+    coordinates = points.coordinates_at(points.at(points.grid.positions(indices)).positions)
+    along = np.unravel_index(layers, [len(axis) for axis in field.axes.values()] or [1])
+    axes = {
+        name: axis[index] for (name, axis), index in zip(field.axes.items(), along, strict=False)
+    }
+    return dict(zip(points.names, coordinates.T, strict=True)) | axes

@@ -9,9 +9,13 @@ from typing import TextIO
 import numpy as np
 
 from hpcpf.errors import InputError
+from hpcpf.formats.clock import has_origin
 from hpcpf.formats.observations.cells import Cells
+from hpcpf.formats.observations.columns import completed
 from hpcpf.formats.observations.request import Request
-from hpcpf.formats.observations.table import MOST_OBSERVATIONS, Names, Table, too_many
+from hpcpf.formats.observations.table import Names, Source, Table, require_few, with_units
+from hpcpf.formats.text import short_lines
+from hpcpf.formats.units import is_unit
 
 #: The header is looked for in this many lines.
 PREAMBLE = 200
@@ -22,46 +26,55 @@ Rows = Iterator[tuple[int, list[str]]]
 
 
 def read_delimited(file: TextIO, origin: str, request: Request) -> Table:
-    start = [file.readline(2**20) for _ in range(PREAMBLE)]
+    rest = short_lines(file)
+    start = list(itertools.islice(rest, PREAMBLE))
     line, delimiter, header = _find_header(start, request)
     try:
         places = request.choose(header)
     except InputError as error:
         raise InputError(f"line {line}: {error}") from error
-    ignored = None if request.cycling or "time" in request.further else places.pop("time", None)
-    variable = places.pop("variable", None)
-    default = request.named_for(header[places["value"]])
-    cells = Cells(request.options.decimal, delimiter, request.options.time_units)
-    names, count = Names(), 0
-    times: set[str] = set()
-    parts = {name: [np.empty(0)] for name in places}
-    numbers, kinds = [np.empty(0, np.int64)], [np.empty(0, np.int64)]
-    rows = _split(itertools.chain(start[line:], file), delimiter, line)
-    rows = _data(rows, header, 0 in (*places.values(), ignored, variable))
+    rows = _split(itertools.chain(start[line:], rest), delimiter, line)
+    rows = _data(rows, header, 0 in places.values())
+    units = {name: request.label(header[k]) for name, k in places.items()}
     first = list(itertools.islice(rows, 1))
-    if first and _are_units(first[0][1]):
-        request.choose(
-            [f"{name} ({units})" for name, units in zip(header, first.pop()[1], strict=False)]
-        )
+    if first and _are_units(first[0][1], places["value"]):
+        units |= {n: text for n, k in places.items() if (text := first[0][1][k].strip(" ()[]"))}
+        first = []
+    texts = {name: (places.pop(name), Names()) for name in ("variable", "units") if name in places}
+    default = Names()
+    default.of([request.named_for(header[places["value"]])])
+    cells, count = Cells(request, delimiter, has_origin(units.get("time", ""))), 0
+    parts = {name: [np.empty(0)] for name in places}
+    numbers = {name: [np.empty(0, np.int64)] for name in ("line", *texts)}
     rows = itertools.chain(first, rows)
-    while piece := list(itertools.islice(rows, _PIECE)):
-        if (count := count + len(piece)) > MOST_OBSERVATIONS:
-            too_many(count)
+    while piece := list(itertools.islice(rows, max(1, min(_PIECE, 2**21 // len(header))))):
+        require_few(count := count + len(piece))
         lines, body = zip(*piece, strict=True)
         columns = list(zip(*body, strict=False))
         for name, k in places.items():
             parts[name].append(cells.read(name, columns[k], lines))
-        numbers.append(np.array(lines))
-        kinds.append(names.of([default] * len(piece) if variable is None else columns[variable]))
-        if ignored is not None and len(times) < 2:
-            times |= {cell.strip() for cell in columns[ignored]} - {""}
+        numbers["line"].append(np.array(lines))
+        for name, (k, names) in texts.items():
+            numbers[name].append(names.of(columns[k]))
     cells.finish()
     whole = {name: np.concatenate(parts.pop(name)) for name in places}
-    table = Table(
-        origin, "line", np.concatenate(numbers), whole, [*names.numbers], np.concatenate(kinds)
+    indices = {name: np.concatenate(pieces) for name, pieces in numbers.items()}
+    names, kinds = (
+        texts.get("variable", (0, default))[1],
+        indices.get("variable", np.zeros(count, np.int64)),
     )
-    table.several_times = len(times) > 1
-    return table
+    table = Table(
+        [Source(origin, "line")],
+        indices["line"],
+        whole,
+        [*names.numbers],
+        kinds,
+        units,
+        clock=cells.clock,
+    )
+    if "units" in texts:
+        with_units(table, texts["units"][1], indices["units"])
+    return completed(table, request)
 
 
 def _find_header(lines: list[str], request: Request) -> tuple[int, str, list[str]]:
@@ -74,7 +87,9 @@ def _find_header(lines: list[str], request: Request) -> tuple[int, str, list[str
             cells = next(_split(iter([text]), delimiter, 0), (0, []))[1]
         except InputError:
             continue
-        known = {request.column(cell) for cell in cells} - {""}
+        known = {request.column(cell) for cell in set(cells) if re.match(r"\W*[^\W\d]", cell)} - {
+            ""
+        }
         if delimiter == " " and (len(known) < len(cells) / 2 or set(line) & set(",;|")):
             continue  # a title that happens to name some columns
         if known and (score := (len(known), not line.startswith("#"))) > best:
@@ -88,10 +103,15 @@ def _find_header(lines: list[str], request: Request) -> tuple[int, str, list[str
     return number, delimiter, cells[delimiter == " " and cells[0] == "#" :]
 
 
-def _are_units(row: list[str]) -> bool:
+def _are_units(row: list[str], value: int) -> bool:
     """Some servers put them in a row of their own."""
-    return "degree" in "".join(row).lower() and not any(
-        re.match(r"\s*[-+.]?\d\d|\s*\d[.,]", c) for c in row
+    if any(re.match(r"\s*[-+.]?\d\d|\s*\d[.,]", cell) for cell in row):
+        return False
+    label = row[value].strip(" ()[]")
+    return "degree" in "".join(row).lower() or (
+        not re.match(r"[-+.\d]|nan|inf", label.lower())
+        and not any(re.match(r"\s*-?\d", c) for c in row)
+        and is_unit(label)
     )
 
 

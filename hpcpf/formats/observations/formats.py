@@ -1,20 +1,31 @@
-"""Telling a file's format by its first bytes, and taking columns from Python."""
+"""Reading the observation sets, with each file's format told by its content."""
 
 import io
 import stat
-from collections.abc import Callable, Mapping
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from hpcpf.errors import InputError
+from hpcpf.formats.netcdf import open_input
+from hpcpf.formats.observations.argo import is_argo, read_argo
+from hpcpf.formats.observations.columns import take_columns
 from hpcpf.formats.observations.dart import read_dart
+from hpcpf.formats.observations.dart_records import ascii_records, binary_records
 from hpcpf.formats.observations.delimited import read_delimited
+from hpcpf.formats.observations.ioda import is_ioda, read_ioda
 from hpcpf.formats.observations.points import read_points
+from hpcpf.formats.observations.predictions import add_predictions
 from hpcpf.formats.observations.request import Request
-from hpcpf.formats.observations.table import Names, Table
-from hpcpf.formats.text import encoding_of
+from hpcpf.formats.observations.settling import settle
+from hpcpf.formats.observations.table import Table, joined, require_few
+from hpcpf.formats.paths import expand, is_pattern
+from hpcpf.formats.text import LENIENT, encoding_of
+from hpcpf.observations.options import SetOptions
 from hpcpf.storage.files import reason
 
 LARGEST_TEXT = 2**32
@@ -22,73 +33,101 @@ LARGEST_TEXT = 2**32
 _REFUSED = {
     (b"PK\x03\x04", b"\xd0\xcf\x11\xe0"): "it is a workbook or an archive. Save the table as CSV.",
     (b"\x1f\x8b", b"BZh", b"\xfd7zXZ"): "it is compressed. Unpack it first.",
+    (b"BUFR", b"GRIB"): "it is BUFR or GRIB. Convert it to IODA's or CF's NetCDF first.",
 }
 
 
+def files_of(options: SetOptions) -> list[Path]:
+    return (
+        expand([options.file], "observations.file")
+        if is_pattern(options.file)
+        else [Path(options.file)]
+    )
+
+
+def input_files(sets: Sequence[SetOptions]) -> list[Path]:
+    """All that reading them opens."""
+    supplied = (
+        expand([each.predicted], "observations.predicted") for each in sets if each.predicted
+    )
+    return [path for paths in (*map(files_of, sets), *supplied) for path in paths]
+
+
+def read_sets(requests: Sequence[Request], columns: Mapping[str, Any] | None = None) -> Table:
+    """`columns`, which are a dict, a data frame or a dataset, stand in for a `file` of -."""
+    settled, count = [], 0
+    for number, request in enumerate(requests):
+        tables = []
+        if columns is not None and Path(request.options.file).name == "-":
+            with _naming("the observations"):
+                tables.append(take_columns(columns, request))
+        else:
+            for path in files_of(request.options):
+                with _naming(str(path)):
+                    tables += (new := _read(path, request))
+                    require_few(count := count + sum(map(len, new)))
+        if request.options.predicted and tables:
+            add_predictions(tables, request)
+        if request.cycling and not request.clock and len({t.clock for t in tables}) > 1:
+            with _naming(tables[0].origin):
+                request.refuse_dates()
+        for table in tables:
+            table.sources = [replace(source, set=number) for source in table.sources]
+            with _naming(table.origin):
+                settled.append(settle(table, request))
+    if not settled:
+        raise InputError(
+            f"{requests[0].options.file} has nothing that [observations.types] asks for."
+        )
+    return joined(settled)
+
+
 def read_file(path: Path, request: Request) -> Table:
-    return _checked(str(path), lambda: _read(path, request), request)
+    return read_sets([replace(request, options=replace(request.options, file=str(path)))])
 
 
-def read_columns(columns: Mapping[str, Any], request: Request) -> Table:
-    """A dict, a data frame or a dataset. One number or text stands for a whole column."""
-    return _checked("the observations", lambda: _take(columns, request), request)
+@contextmanager
+def _naming(origin: str) -> Iterator[None]:
+    try:
+        with np.errstate(all="ignore"):
+            yield
+    except OSError as error:
+        raise InputError(
+            f"cannot read {origin}: {reason(error)}. Paths count from the file that names them."
+        ) from error
+    except InputError as error:
+        if origin in str(error):
+            raise
+        joint = "," if str(error).startswith("line ") else ":"
+        raise InputError(f"{origin}{joint} {error}") from error
 
 
-def _checked(origin: str, read: Callable[[], Table], request: Request) -> Table:
-    with np.errstate(all="ignore"):
-        try:
-            table = read()
-        except OSError as error:
-            raise InputError(
-                f"cannot read {origin}: {reason(error)}. Paths count from the file that names them."
-            ) from error
-        except InputError as error:
-            if origin in str(error):
-                raise
-            joint = "," if str(error).startswith("line ") else ":"
-            raise InputError(f"{origin}{joint} {error}") from error
-        return table.settle(request)
-
-
-def _read(path: Path, request: Request) -> Table:
+def _read(path: Path, request: Request) -> list[Table]:
     if not stat.S_ISREG(path.stat().st_mode):
-        raise InputError("it is not a plain file. Name one file of observations.")
+        raise InputError("it is not a plain file. Name a file, or a pattern such as folder/*.nc.")
     with path.open("rb") as file:
-        start = file.read(256)
+        start, origin = file.read(256), str(path)
         if start.startswith((b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF")):
-            return read_points(path, request)
+            with open_input(path) as dataset:
+                read = (
+                    read_argo
+                    if is_argo(dataset)
+                    else read_ioda
+                    if is_ioda(dataset)
+                    else read_points
+                )
+                return read(dataset, origin, request)
         for marks, problem in _REFUSED.items():
             if start.startswith(marks):
                 raise InputError(problem)
-        if b"obs_sequence" in start[:24] and b"\0" in start[:4]:
-            raise InputError(
-                "it is a binary obs_seq. Convert it to ASCII with DART's obs_sequence_tool and "
-                "write_binary_obs_sequence = .false."
-            )
         if path.stat().st_size > LARGEST_TEXT:
             raise InputError("it is over the limit of 4 GiB for text. Split it, or use NetCDF.")
         file.seek(0)
+        if b"obs_sequence" in start[:24] and b"\0" in start[:4]:
+            return [read_dart(binary_records(file.read()), origin, request)]
         # Only numbers and known names are used, so an odd byte in anything else does no harm.
         encoding = encoding_of(start)
-        text = io.TextIOWrapper(file, encoding, errors="replace", newline="")
-        is_dart = start.decode(encoding, "replace").lstrip().startswith("obs_sequence")
-        return (read_dart if is_dart else read_delimited)(text, str(path), request)
-
-
-def _take(columns: Mapping[str, Any], request: Request) -> Table:
-    columns = getattr(columns, "variables", columns)  # a dataset's coordinates too
-    keys = list(columns)
-    places = request.choose(list(map(str, keys)))
-    if "time" not in request.further:
-        places.pop("time", None)
-    count, arrays = np.size(columns[keys[places["value"]]]), {}
-    for name, k in places.items():
-        try:
-            given = columns[keys[k]]
-            values = np.asarray(given, str) if name == "variable" else np.ma.asarray(given, float)
-            arrays[name] = np.broadcast_to(np.ma.filled(values, np.nan).ravel(), count).copy()
-        except (ValueError, TypeError) as error:
-            raise InputError(f"'{keys[k]}' must hold one entry or {count}, of numbers.") from error
-    names, default = Names(), request.named_for(str(keys[places["value"]]))
-    kinds = names.of(arrays.pop("variable").tolist() if "variable" in arrays else [default] * count)
-    return Table("the observations", "index", np.arange(count), arrays, list(names.numbers), kinds)
+        text = io.TextIOWrapper(file, encoding, errors=LENIENT, newline="")
+        if start.decode(encoding, "replace").lstrip().startswith("obs_sequence"):
+            return [read_dart(ascii_records(text), origin, request)]
+        return [read_delimited(text, origin, request)]

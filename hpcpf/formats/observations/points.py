@@ -1,116 +1,166 @@
-"""Point data in NetCDF, following the CF conventions.
+"""CF's files: points, profiles and trajectories, ragged arrays of them, and gridded products."""
 
-The values stand in variables named for the state's, or in `value` beside a text `variable`.
-"""
-
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from hpcpf.errors import InputError
-from hpcpf.formats.netcdf import attribute, decimals, is_numeric, open_input, role, unpacked
-from hpcpf.formats.observations.clock import Clock
-from hpcpf.formats.observations.request import ERRORS, Request, refuse_if_like_errors
-from hpcpf.formats.observations.table import MOST_OBSERVATIONS, Names, Table, too_many
-from hpcpf.kernels.arrays import Array
+from hpcpf.formats import units
+from hpcpf.formats.clock import Clock, has_origin
+from hpcpf.formats.netcdf import attribute, decimals, is_numeric, role, unpacked
+from hpcpf.formats.observations.flags import flagged, is_flag, numbers_in
+from hpcpf.formats.observations.ragged import Spreader
+from hpcpf.formats.observations.request import (
+    ERRORS,
+    Request,
+    looks_like_errors,
+    refuse_if_like_errors,
+)
+from hpcpf.formats.observations.table import Names, Source, Table, require_few
+from hpcpf.observations.status import Status
 
 
-def read_points(path: Path, request: Request) -> Table:
-    with open_input(path) as dataset:
-        numeric = {name: v for name, v in dataset.variables.items() if is_numeric(v)}
-        fields = [v for n, v in numeric.items() if request.named_for(n)]
-        fields = fields or [v for name, v in numeric.items() if request.column(name) == "value"][:1]
-        if not fields:
-            raise InputError(
-                f"none of its variables ({', '.join(numeric)}) is called value, or named for one "
-                f"of the state's ({', '.join(request.variables)}). Map one to those in "
-                "[observations.types]."
-            )
-        if (count := sum(field.size for field in fields)) > MOST_OBSERVATIONS:
-            too_many(count)
-        parts, names = [_columns(numeric, field, request) for field in fields], Names()
-        kinds = [names.of(_labels(dataset, field, request)) for field in fields]
-        rows = np.concatenate([np.arange(field.size) for field in fields])
-    columns = {
-        name: np.concatenate([part.get(name, part["value"] * np.nan) for part in parts])
-        for name in dict.fromkeys(name for part in parts for name in part)
-    }
-    table = Table(str(path), "index", rows, columns, list(names.numbers), np.concatenate(kinds))
-    if not request.cycling and "time" not in request.further and "time" in columns:
-        table.several_times = len(np.unique(columns.pop("time"))) > 1
-    return table
+def read_points(dataset: Any, origin: str, request: Request) -> list[Table]:
+    """A table for each variable that is observed."""
+    numeric = {name: v for name, v in dataset.variables.items() if is_numeric(v)}
+    fields = [v for n, v in numeric.items() if request.named_for(n)]
+    fields = fields or [v for name, v in numeric.items() if request.column(name) == "value"][:1]
+    if not fields:
+        groups = f", and its groups ({', '.join(dataset.groups)}) are not IODA's" * bool(
+            dataset.groups
+        )
+        raise InputError(
+            f"none of its variables ({', '.join(numeric)[:600]}) is called value, or named for one "
+            f"of the state's ({', '.join(request.variables)}){groups}. Map one to those in "
+            "[observations.types]."
+        )
+    require_few(sum(field.size for field in fields))
+    return [_table(dataset, field, origin, request) for field in fields]
 
 
-def _columns(numeric: dict[str, Any], field: Any, request: Request) -> dict[str, Array]:
-    sources = _sources(numeric, field, request)
+def _table(dataset: Any, field: Any, origin: str, request: Request) -> Table:
+    spread = Spreader(dataset, field)
+    sources = _sources(dataset, field, spread, request)
     for name in (*request.coordinates, *["time"] * request.cycling):
         if name not in sources:
             raise InputError(
                 f"'{field.name}' has no coordinate '{name}' on its dimensions {field.dimensions}. "
-                "Add one; ragged arrays must be flattened into points."
+                "Add one; a ragged array needs its sample_dimension or instance_dimension."
             )
-    request.check_units(field.name, request.variable(field.name) or "", attribute(field, "units"))
     columns = {"value": unpacked(field).ravel()}
+    columns |= {
+        name: spread(source.dimensions, decimals(source)) for name, source in sources.items()
+    }
+    names, kinds = _labels(dataset, field, spread, request)
+    table = Table([Source(origin, "index")], np.arange(field.size), columns, names, kinds)
+    table.units = {name: attribute(v, "units") for name, v in {"value": field, **sources}.items()}
     for name, source in sources.items():
-        request.check_units(source.name, name, attribute(source, "units"))
-        columns[name] = _spread_over(field, source.dimensions, decimals(source))
-    if "error_variance" in columns:  # the fields may differ in this; the sign keeps it wrong
-        variance = columns.pop("error_variance")
-        columns.setdefault("error_std", np.sign(variance) * np.sqrt(abs(variance)))
-    if request.cycling and request.options.time_units:
-        units, calendar = (attribute(sources["time"], name) for name in ("units", "calendar"))
-        if "since" in units:
-            clock = Clock.of(request.options.time_units)
-            columns["time"] = clock.convert(columns["time"], units, calendar or "standard")
-    return columns
+        if name == "pressure":
+            table.units["pressure kind"] = attribute(source, "standard_name")
+        if (name, attribute(source, "positive").lower()) == ("height", "down"):
+            columns[name] = -columns[name]
+        if (name, attribute(source, "positive").lower()) == ("depth", "up") and np.nanmedian(
+            columns[name]
+        ) < 0:
+            columns[name] = -columns[name]
+    if "time" in sources and has_origin(table.units["time"]):
+        with request.needing_times():
+            time = sources["time"]
+            table.clock = Clock.of(
+                table.units["time"], attribute(time, "calendar"), f"the units of '{time.name}'"
+            )
+    table.leave_out(np.isnan(columns["value"]), Status.MISSING)
+    places = [
+        v
+        for name, v in sources.items()
+        if name not in ERRORS and (name != "time" or request.cycling)
+    ]
+    for owner in (field, *places):
+        for flag in _flags_of(dataset, owner, owner is field):
+            if spread.reaches(flag.dimensions):
+                bad = flagged(flag, numbers_in(flag), request.options.good_flags, owner is field)
+                table.leave_out(spread(flag.dimensions, bad), Status.QUALITY_FLAG)
+    return table
 
 
-def _sources(numeric: dict[str, Any], field: Any, request: Request) -> dict[str, Any]:
-    """The variable behind each column. Those that `field` names come first, and synonyms last."""
+def _flags_of(dataset: Any, owner: Any, is_value: bool) -> list[Any]:
+    names = attribute(owner, "ancillary_variables").replace(",", " ").split()
+    names += [
+        f"{owner.name}_{end}" for end in ("qc", "QC", "flag", "quality_control", "quality_flag")
+    ]
+    names += ["quality_level", "quality_flag", "qc", "QC"] * is_value
+    found = (dataset.variables.get(name) for name in dict.fromkeys(names))
+    return [v for v in found if v is not None and (is_numeric(v) or v.dtype == "S1") and is_flag(v)]
+
+
+def _sources(dataset: Any, field: Any, spread: Spreader, request: Request) -> dict[str, Any]:
+    """The variable behind each column. Those that `field` names come first, and synonyms last.
+
+    One with a value for each observation comes before one for each profile or station.
+    """
+    numeric = {name: v for name, v in dataset.variables.items() if is_numeric(v) and not is_flag(v)}
     own = f"{attribute(field, 'coordinates')} {attribute(field, 'ancillary_variables')}".split()
     names = [*own, *(name for name in numeric if name.startswith(f"{field.name}_")), *numeric]
-    names = [n for n in names if n in numeric and _dimensions(numeric[n]) <= set(field.dimensions)]
+    names = [n for n in names if n in numeric and spread.reaches(numeric[n].dimensions)]
+    names.sort(key=lambda name: not spread.is_direct(numeric[name].dimensions))
     sources: dict[str, Any] = {}
     errors = []
-    for name in names:
+    for name in (name for name in names if name != field.name):
         source, short = numeric[name], name.removeprefix(f"{field.name}_")
         standard = attribute(source, "standard_name")
-        column = request.column(role(source) or short) or request.column(standard)
-        if standard.endswith(" standard_error") and name in own:
+        column = (
+            request.column(role(source) or short)
+            or request.column(standard)
+            or _upright(source, request)
+        )
+        if name in own and (standard.endswith(" standard_error") or _in_its_units(source, field)):
             column = short = "error_std"
         if column in ERRORS:
             errors.append((short not in ERRORS, column, source))
-        elif column not in ("", "value", "variable"):
+        elif column not in ("", "value", "variable", "units"):
             sources.setdefault(column, source)
     for name in () if errors else names:
-        refuse_if_like_errors(name)
+        if (
+            name in own
+            or name.startswith(field.name)
+            or not request.options.has_errors
+            or len(numeric) < 8
+        ):
+            refuse_if_like_errors(name)
     return sources | dict(error[1:] for error in sorted(errors, key=lambda error: error[0])[:1])
 
 
-def _labels(dataset: Any, field: Any, request: Request) -> list[str]:
-    if request.column(field.name) != "value":
-        return [request.named_for(field.name)] * field.size
+def _in_its_units(source: Any, field: Any) -> bool:
+    """Whether it is plainly a standard deviation: an error in the units of the value."""
+    label = units.spelled(attribute(source, "units"))
+    alike = label not in ("", "1") and label == units.spelled(attribute(field, "units"))
+    return alike and looks_like_errors(source.name) and "var" not in source.name.lower()
+
+
+def _upright(source: Any, request: Request) -> str:
+    """The column of a vertical coordinate under any name, by CF's `positive`."""
+    direction = attribute(source, "positive").lower()
+    label = units.spelled(attribute(source, "units")).lower()
+    if label in ("pa", "hpa", "dbar"):
+        return request.column("pressure") if direction or attribute(source, "axis") == "Z" else ""
+    return (
+        request.column({"down": "depth", "up": "height"}.get(direction, ""))
+        if label not in ("", "1")
+        else ""
+    )
+
+
+def _labels(
+    dataset: Any, field: Any, spread: Spreader, request: Request
+) -> tuple[list[str], np.ndarray]:
     source = next(
         (v for n, v in dataset.variables.items() if request.column(n) == "variable"), None
     )
-    if source is None:
-        return [""] * field.size
+    if request.column(field.name) != "value" or source is None:
+        return [request.named_for(field.name)], np.zeros(field.size, np.int64)
     from netCDF4 import chartostring
 
     texts = np.ma.filled(source[...], b"") if source.dtype == "S1" else np.asarray(source[...])
-    texts = chartostring(texts) if texts.dtype == "S1" else texts
-    return list(map(str, _spread_over(field, source.dimensions[: texts.ndim], texts).tolist()))
-
-
-def _dimensions(variable: Any) -> set[str]:
-    return {d for d, n in zip(variable.dimensions, variable.shape, strict=True) if n != 1}
-
-
-def _spread_over(field: Any, dimensions: tuple[str, ...], values: np.ndarray) -> np.ndarray:
-    """`values` at each element of `field`."""
-    lengths = dict(zip(dimensions, values.shape, strict=True))
-    rank = {d: k for k, d in enumerate(field.dimensions)}
-    values = values.transpose(sorted(range(values.ndim), key=lambda k: rank.get(dimensions[k], 0)))
-    shaped = values.reshape([lengths.get(d, 1) for d in field.dimensions])
-    return np.broadcast_to(shaped, field.shape).flatten()
+    texts, names = chartostring(texts) if texts.dtype == "S1" else texts, Names()
+    kinds = names.of(list(map(str, texts.ravel().tolist()))).reshape(texts.shape)
+    return list(names.numbers), spread(source.dimensions[: texts.ndim], kinds)

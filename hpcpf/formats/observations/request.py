@@ -2,62 +2,63 @@
 
 import re
 import unicodedata
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NoReturn
 
 from hpcpf.errors import InputError
+from hpcpf.formats.clock import DAY, UNIX, Clock
+from hpcpf.formats.units import SUFFIXES
 from hpcpf.geometry.layout import Layout
 from hpcpf.geometry.levels import COLUMNS
-from hpcpf.observations.options import ObservationOptions
+from hpcpf.observations.options import SetOptions
 
-ERRORS = ("error_std", "error_variance")
+ERRORS = ("error_std", "error_variance", "relative_error")
 
 _SYNONYMS = {
     "value": "obs observation observed obs_value observed_value observation_value",
     "error_std": "errorstd error_sd std sd sigma stddev std_dev standard_error standard_deviation "
     "error_standard_deviation obs_error_std",
     "error_variance": "error_var variance obs_error_variance",
+    "relative_error": "rel_error rel_err relative_uncertainty fractional_error",
     "variable": "var variable_name",
+    "units": "unit value_units",
     "time": "model_time date datetime date_time timestamp",
     "withheld": "withhold",
     "lat": "latitude",
     "lon": "longitude long lng",
+    "depth": "depth_below_sea_surface",
+    "height": "altitude",
+    "pressure": "pres air_pressure sea_water_pressure",
 }
+#: Headings of seconds since 1970, which serve if nothing else gives the time.
+UNIX_TIMES = ("unix_time", "unixtime", "epoch", "epoch_time")
 _LEVEL_UNITS = {"depth": "m", "height": "m", "pressure": "Pa"}
-#: Units that are easily mixed up. Those of one line are the same.
-_UNITS = (
-    "m meter metre",
-    "km kilometer kilometre",
-    "cm",
-    "pa pascal",
-    "hpa mb mbar millibar",
-    "dbar",
-    "k kelvin degk",
-    "c degc degreec degreesc celsius degreecelsius degreescelsius",
-    "f degf",
-)
 
 
 @dataclass(frozen=True)
 class Request:
     layout: Layout
-    options: ObservationOptions
+    options: SetOptions
     #: whether the observations need times
     cycling: bool
+    #: what the state's own time axis counts, or else days since its time, if that is known
+    state_clock: Clock | None = None
 
     @property
     def coordinates(self) -> tuple[str, ...]:
         return self.layout.names
 
     @cached_property
+    def variables(self) -> list[str]:
+        return [field.name for field in self.layout.analysed]
+
+    @cached_property
     def further(self) -> tuple[str, ...]:
         """The dimensions, such as depth, that some variables have beside the grid's."""
         return tuple(dict.fromkeys(d for field in self.layout.analysed for d in field.axes))
-
-    @cached_property
-    def variables(self) -> list[str]:
-        return [field.name for field in self.layout.analysed]
 
     @cached_property
     def levels(self) -> tuple[str, ...]:
@@ -67,21 +68,82 @@ class Request:
         taken = {name.lower() for name in (*self.further, *self.coordinates)}
         return tuple(name for name in wanted if name not in taken and not self.variable(name))
 
+    @property
+    def vertical(self) -> tuple[str, ...]:
+        return (*self.further, *self.levels)
+
+    @property
+    def places_in_time(self) -> bool:
+        return self.cycling or "time" in self.further
+
+    @cached_property
+    def clock(self) -> Clock | None:
+        """What dates are converted to."""
+        options = self.options
+        if self.places_in_time and options.time_units:
+            return Clock.of(options.time_units, options.calendar, "observations.time_units")
+        if self.places_in_time:
+            return self.state_clock
+        return self.state_clock or replace(UNIX, seconds=DAY, calendar="")
+
+    def refuse_dates(self) -> NoReturn:
+        raise InputError(
+            "the times are dates, so observations.time_units must say what one unit of model time "
+            'is and when it starts, as in "6 hours since 2020-01-01".'
+        )
+
+    @contextmanager
+    def needing_times(self) -> Iterator[None]:
+        """Times that cannot be read are refused only if something depends on them."""
+        try:
+            yield
+        except InputError:
+            if (self.places_in_time and self.clock) or self.options.window:
+                raise
+
+    def require_earth(self) -> None:
+        if set(self.coordinates) != {"lat", "lon"}:
+            raise InputError(
+                "it has latitudes and longitudes, and the state lies along "
+                f"{', '.join(self.coordinates)}. Give the state's own in prior.grid_files or "
+                "prior.coordinates."
+            )
+
+    def units_of(self, column: str) -> str:
+        """Those that a coordinate or a level is wanted in."""
+        usual = _LEVEL_UNITS.get(column.lower(), "")
+        return usual if column in self.levels else self.layout.units.get(column, "")
+
     def column(self, heading: str) -> str:
         """The column that `heading` stands for, if any."""
-        return self._meanings.get(simplified(heading), "")
+        name = simplified(heading)
+        if re.fullmatch(r"predicted_\d{1,6}", name):
+            return f"predicted_{int(name[10:])}"
+        return self._meanings.get(name) or self._meanings.get(
+            simplified(self._split(heading)[0]), ""
+        )
+
+    def label(self, heading: str) -> str:
+        """The units that `heading` states."""
+        return (
+            "seconds since 1970-01-01"
+            if simplified(heading) in UNIX_TIMES and "(" not in heading
+            else self._split(heading)[1]
+        )
 
     def variable(self, name: str) -> str | None:
         """The variable that `name` stands for: empty if it is to be left out, None if unknown."""
-        name, variables = name.strip(), self.variables
-        name = self.options.types.get(name.lower(), name)
-        alike = [known for known in variables if known.lower() == name.lower()]
-        return name if not name or name in variables else alike[0] if len(alike) == 1 else None
+        name, known = name.strip(), self.variables
+        if (mapped := self.options.types.get(name.lower())) and self.options.predicted:
+            known = [*known, mapped] if mapped.lower() not in map(str.lower, known) else known
+        name = name if mapped is None else mapped
+        alike = [each for each in known if each.lower() == name.lower()]
+        return name if not name or name in known else alike[0] if len(alike) == 1 else None
 
     def named_for(self, heading: str) -> str:
         """The name of a variable in `heading`, which then heads its values, or nothing."""
         bare = re.sub(r"[(\[].*", "", heading[:200]).strip()
-        names = () if self.column(heading) else (bare, simplified(heading))
+        names = () if self.column(heading) else (bare, simplified(heading), self._split(heading)[0])
         return next((name for name in names if name and self.variable(name)), "")
 
     def choose(self, headings: Sequence[str]) -> dict[str, int]:
@@ -90,7 +152,7 @@ class Request:
         plain = [simplified(heading) for heading in headings]
         for k, heading in enumerate(headings):
             name = self.column(heading)
-            rivals = ERRORS if name in ERRORS else (simplified(name),)
+            rivals = ERRORS[:2] if name in ERRORS[:2] else (simplified(name),)
             if not name or (plain[k] not in rivals and set(rivals) & set(plain)):
                 continue
             if name in found:
@@ -98,50 +160,40 @@ class Request:
                     f"both '{headings[found[name]]}' and '{heading}' give {name}. Rename one."
                 )
             found[name] = k
+        if "time" not in found and (
+            seconds := [k for k, name in enumerate(plain) if name in UNIX_TIMES]
+        ):
+            found["time"] = seconds[0]
         named = [k for k, heading in enumerate(headings) if self.named_for(heading)]
-        if "variable" not in found and "value" not in plain and named:
+        exact = [k for k in named if self.variable(plain[k])]
+        if "variable" not in found and "value" not in plain and (named := exact or named):
             if len(rival := named + [k for name, k in found.items() if name == "value"]) > 1:
                 raise InputError(
                     f"both '{headings[rival[0]]}' and '{headings[rival[1]]}' could hold the "
-                    "values. Remove one, or use the columns 'value' and 'variable'."
+                    "values. Remove one, use the columns 'value' and 'variable', or read the file "
+                    'in two observation sets, each with the other mapped to "" in its types.'
                 )
             found["value"] = named[0]
         self._require(found, headings)
-        only = self.variable(self.named_for(headings[found["value"]])) or next(iter(self.variables))
-        for name, k in found.items():
-            if (units := re.search(r"[(\[](.*)[)\]]", headings[k][:200])) and not (
-                name == "value" and "variable" in found
-            ):
-                self.check_units(headings[k], only if name == "value" else name, units[1])
         return found
 
-    def check_units(self, label: str, name: str, units: str) -> None:
-        """Refuse `units` for the column or the variable `name` if they are plainly wrong."""
-        word = _unit_word(units)
-        if name in ("lat", "lon") and re.fullmatch(
-            r"rad.*|.*(south|west)|(deg|degrees)?[sw]", word
-        ):
-            raise InputError(f"'{label}' must be in degrees north or east. Convert it.")
-        if name in ERRORS and "%" in units:
-            raise InputError(f"'{label}' must be in the variable's own units. Convert it.")
-        if name in self.variables and self.options.operator != "identity":
-            return
-        theirs = (
-            _LEVEL_UNITS.get(name, "") if name in self.levels else self.layout.units.get(name, "")
-        )
-        kinds = [[line for line in _UNITS if w in line.split()] for w in (word, _unit_word(theirs))]
-        if all(kinds) and kinds[0] != kinds[1]:
-            raise InputError(
-                f"'{label}' is in {units}, and the prior's {name} in {theirs}. Convert it: hpcpf "
-                "converts no units."
-            )
+    def _split(self, heading: str) -> tuple[str, str]:
+        """A heading's name and its units: in brackets, after a slash or `in`, or at its end."""
+        heading = heading[:200].strip()
+        if found := re.fullmatch(r"(.*?)\s*[(\[](.*)[)\]].*", heading):
+            return found[1], found[2].removeprefix("in ")
+        if simplified(heading) in self._meanings or self.variable(heading):
+            return heading, ""
+        found = re.fullmatch(r"(.+?)(?:\s*/\s*| in |, *)(.+)", heading)
+        found = found or re.fullmatch(rf"(.+?)[_ ]({SUFFIXES}|°.|%)", heading, re.IGNORECASE)
+        return (found[1], found[2]) if found else (heading, "")
 
     def _require(self, found: dict[str, int], headings: Sequence[str]) -> None:
         for name in ("value", *self.coordinates, *["time"] * self.cycling):
             if name not in found:
                 listed = ", ".join(heading.strip() for heading in headings)[:300]
                 raise InputError(f"there is no column '{name}' among {listed}. Add or rename one.")
-        if set(ERRORS) <= set(found):
+        if set(ERRORS[:2]) <= set(found):
             del found["error_variance"]
         for heading in (heading for k, heading in enumerate(headings) if k not in found.values()):
             if not set(ERRORS) & set(found):
@@ -154,24 +206,31 @@ class Request:
 
     @cached_property
     def _meanings(self) -> dict[str, str]:
-        kinds = [
-            name for name in _SYNONYMS if name not in ("lat", "lon") or name in self.coordinates
-        ]
+        own = {name.lower(): name for name in (*self.levels, *self.coordinates, *self.further)}
+        kinds = {
+            name: own.get(name, name)
+            for name in _SYNONYMS
+            if name in own or name not in ("lat", "lon", *COLUMNS)
+        }
         meanings = {
-            w: name for name in kinds for w in _SYNONYMS[name].split() if not self.variable(w)
+            w: column
+            for name, column in kinds.items()
+            for w in _SYNONYMS[name].split()
+            if not self.variable(w)
         }
         meanings |= {simplified(alias): name for alias, name in self.layout.aliases.items()}
-        return meanings | {
-            simplified(name): name
-            for name in (*kinds, *self.levels, *self.coordinates, *self.further)
-        }
+        return meanings | {simplified(name): name for name in (*kinds.values(), *own.values())}
+
+
+def looks_like_errors(heading: str) -> bool:
+    return bool(re.search(r"(^|_)(err|uncert|std)", simplified(heading)))
 
 
 def refuse_if_like_errors(heading: str) -> None:
-    if re.search(r"(^|_)(err|uncert|std)", simplified(heading)):
+    if looks_like_errors(heading):
         raise InputError(
-            f"'{heading}' looks like the errors, but could be a standard deviation or a variance. "
-            "Rename it error_std or error_variance."
+            f"'{heading}' looks like the errors, but could be a standard deviation, a variance or "
+            "a relative error. Rename it error_std, error_variance or relative_error."
         )
 
 
@@ -179,9 +238,3 @@ def simplified(heading: str) -> str:
     """Lower case, with underscores for spaces and no units in brackets."""
     text = re.sub(r"[(\[].*[)\]]", "", unicodedata.normalize("NFKC", heading[:200]).lower())
     return re.sub(r"[\W_]+", "_", text).strip("_")
-
-
-def _unit_word(units: str) -> str:
-    return re.sub(r"(meter|metre|pascal|bar)s$", r"\1", re.sub(r"[^a-z]", "", units.lower())) * (
-        "/" not in units
-    )

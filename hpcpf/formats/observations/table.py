@@ -1,4 +1,4 @@
-"""What a reader returns, and the checks that all formats share."""
+"""What a reader returns."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -7,94 +7,124 @@ from typing import NoReturn
 import numpy as np
 
 from hpcpf.errors import InputError
-from hpcpf.formats.observations.request import Request
+from hpcpf.formats.clock import Clock
 from hpcpf.kernels.arrays import Array, Indices, Mask
 from hpcpf.observations.status import Status
-from hpcpf.options import suggest
+from hpcpf.parallel.memory import available_memory
 
-#: Every rank holds all observations, at up to 400 bytes each.
 MOST_OBSERVATIONS = 50_000_000
+#: Every rank holds all observations, at about this many bytes each.
+OBSERVATION_BYTES = 600
+
+
+@dataclass(frozen=True)
+class Source:
+    origin: str
+    #: what its rows count, for messages
+    unit: str
+    #: the number of its observation set
+    set: int = 0
 
 
 @dataclass
 class Table:
-    """Observations in the order of their file. NaN stands for what is missing."""
+    """Observations in the order of their files. NaN stands for what is missing.
 
-    origin: str
-    #: what `rows` count, for messages
-    unit: str
+    A reader gives the columns as they stand, with their `units`. `settling.settle` converts them.
+    """
+
+    sources: list[Source]
     rows: Indices
     columns: dict[str, Array]
-    #: the file's own names for what is observed, and each row's index among them
+    #: the names of what is observed, and each row's index among them
     names: list[str]
     kinds: Indices
+    #: by column, where the file states them
+    units: dict[str, str] = field(default_factory=dict)
+    #: those of the values for each of `names`, where they differ
+    value_units: list[str] = field(default_factory=list)
+    #: what the column `time` counts, if it holds dates
+    clock: Clock | None = None
+    #: each member's h(x), with a row for each observation, where the user supplies it
+    predicted: Array | None = None
     status: Indices = field(default_factory=lambda: np.empty(0, np.int64))
-    #: whether the rows have different times that are going to be ignored
-    several_times: bool = False
+    #: each row's index among `sources`
+    files: Indices = field(default_factory=lambda: np.empty(0, np.int64))
+    warnings: list[str] = field(default_factory=list)
+    #: the variables of which some values or the state have no units
+    unlabelled: set[str] = field(default_factory=set)
+
+    def __post_init__(self) -> None:
+        for name in ("status", "files"):
+            if len(getattr(self, name)) != len(self):
+                setattr(self, name, np.zeros(len(self), np.int64))
 
     def __len__(self) -> int:
         return len(self.rows)
+
+    @property
+    def origin(self) -> str:
+        origins = list(dict.fromkeys(source.origin for source in self.sources))
+        return origins[0] + (f" and {len(origins) - 1} more" if origins[1:] else "")
+
+    @property
+    def sets(self) -> Indices:
+        return np.array([source.set for source in self.sources])[self.files]
+
+    def where(self, row: int) -> str:
+        source = self.sources[self.files[row]]
+        return f"{source.origin}, {source.unit} {self.rows[row]}"
 
     def refuse(self, wrong: Mask, problem: str, values: Array | None = None) -> None:
         """Name the first row that is `wrong`, with its value for the {} in `problem`."""
         if wrong.any():
             row = int(wrong.argmax())
-            text = problem if values is None else problem.replace("{}", f"{values[row]:g}")
-            raise InputError(f"{self.origin}, {self.unit} {self.rows[row]}: {text}")
+            text = problem if values is None else problem.replace("{}", f"{values[row]:.10g}")
+            raise InputError(f"{self.where(row)}: {text}")
 
     def leave_out(self, rows: Mask, reason: Status) -> None:
         """The first reason given for a row stands."""
-        if len(self.status) != len(self):
-            self.status = np.zeros(len(self), np.int64)
         self.status[rows & (self.status == Status.USED)] = reason
 
-    def settle(self, request: Request) -> "Table":
-        """Check the numbers, and leave `value`, `error_std` and the state's own names."""
-        self._name_variables(request)
-        columns, codes = self.columns, np.array(request.options.missing_values)
-        for name, values in columns.items():
-            self.refuse(np.isinf(values), f"{name} is infinite. Correct it, or leave it blank.")
-            if name in ("value", "error_std", "error_variance", "lat", "lon", *request.levels):
-                values[np.isin(values, codes) | (abs(values) >= 1e30)] = np.nan
-        for name in ("value", *request.coordinates, *["time"] * request.cycling):
-            self.leave_out(np.isnan(columns[name]), Status.MISSING)
-        for name, most in (("lat", 90.0001), ("lon", 720)):
-            if name in columns and set(request.coordinates) == {"lat", "lon"}:
-                problem = f"{name} is {{}}. Give degrees, and check the order of the columns."
-                self.refuse(abs(columns[name]) > most, problem, columns[name])
-        self._settle_errors(request.options.error_std)
-        return self
 
-    def _name_variables(self, request: Request) -> None:
-        known, numbers = request.variables, []
-        for k, name in enumerate(self.names):
-            variable = request.variable(name) if name else known[0] if len(known) == 1 else None
-            if variable is None:
-                problem = (
-                    f"the variable '{name[:60]}' is unknown" if name else "no variable is named"
-                )
-                rows = (self.kinds == k) & (bool(name) | ~np.isnan(self.columns["value"]))
-                self.refuse(
-                    rows,
-                    f"{problem}. {suggest(name[:60], known, 'The state has')} A column 'variable' "
-                    'names one; [observations.types] maps other names to them, or to "" for none.',
-                )
-            numbers.append(known.index(variable) if variable else -1)
-            self.leave_out((self.kinds == k) & (variable == ""), Status.UNUSED_TYPE)
-        self.names, self.kinds = known, np.array(numbers, np.int64)[self.kinds]
-
-    def _settle_errors(self, default: float | None) -> None:
-        name = next((n for n in ("error_std", "error_variance") if n in self.columns), "")
-        if not name and default is None and len(self):
-            raise InputError(
-                f"{self.origin} gives no errors. Add error_std, or set observations.error_std."
+def joined(tables: Sequence[Table]) -> Table:
+    """Settled tables, one after another."""
+    if len(tables) == 1:
+        return tables[0]
+    names = list(dict.fromkeys(name for table in tables for name in table.names))
+    sources = list(dict.fromkeys(source for table in tables for source in table.sources))
+    numbers = {source: k for k, source in enumerate(sources)}
+    whole = Table(
+        sources,
+        np.concatenate([table.rows for table in tables]),
+        {
+            name: np.concatenate(
+                [t.columns[name] if name in t.columns else np.full(len(t), np.nan) for t in tables]
             )
-        errors = self.columns.pop(name, np.full(len(self), np.nan))
-        wrong = (errors < 1e-100) & (self.status == Status.USED)
-        self.refuse(wrong, f"{name} is {{}}. Errors must be greater than zero.", errors)
-        errors = np.sqrt(abs(errors)) if name == "error_variance" else errors
-        self.columns["error_std"] = np.where(np.isnan(errors), default or np.nan, errors)
-        self.leave_out(np.isnan(self.columns["error_std"]), Status.MISSING)
+            for name in dict.fromkeys(name for table in tables for name in table.columns)
+        },
+        names,
+        np.concatenate([np.array([*map(names.index, t.names), -1])[t.kinds] for t in tables]),
+        status=np.concatenate([table.status for table in tables]),
+        files=np.concatenate([np.array([numbers[s] for s in t.sources])[t.files] for t in tables]),
+        warnings=list(dict.fromkeys(warning for table in tables for warning in table.warnings)),
+        unlabelled=set().union(*(table.unlabelled for table in tables)),
+    )
+    whole.clock = (
+        tables[0].clock if all(table.clock for table in tables if "time" in table.columns) else None
+    )
+    if supplied := [table for table in tables if table.predicted is not None]:
+        widths = {t.predicted.shape[1]: t.origin for t in supplied if t.predicted is not None}
+        if len(widths) > 1:
+            counts = " and ".join(f"{n} members for {origin}" for n, origin in widths.items())
+            raise InputError(f"there are predictions of {counts}. Give those of every member.")
+        blanks = (np.full((len(table), min(widths)), np.nan) for table in tables)
+        parts = (
+            blank if t.predicted is None else t.predicted
+            for t, blank in zip(tables, blanks, strict=True)
+        )
+        whole.predicted = np.concatenate(list(parts))
+    return whole
 
 
 class Names:
@@ -114,8 +144,23 @@ class Names:
         return np.fromiter(map(numbers.__getitem__, texts), np.int64, len(texts))
 
 
-def too_many(count: int) -> NoReturn:
+def with_units(table: Table, units: Names, which: Indices) -> Table:
+    """For a table that has a column of units."""
+    pairs, table.kinds = np.unique(table.kinds * Names.MOST + which, return_inverse=True)
+    labels = list(units.numbers)
+    table.names = [table.names[pair // Names.MOST] for pair in pairs]
+    table.value_units = [labels[pair % Names.MOST] for pair in pairs]
+    return table
+
+
+def require_few(count: int) -> None:
+    if count > MOST_OBSERVATIONS:
+        _too_many(count, f"the limit is {MOST_OBSERVATIONS:,}")
+    if count > 10**5 and count * OBSERVATION_BYTES > available_memory(1):
+        _too_many(count, f"memory holds about {available_memory(1) // OBSERVATION_BYTES:,}")
+
+
+def _too_many(count: int, limit: str) -> NoReturn:
     raise InputError(
-        f"there are {count:,} observations or more, and the limit is {MOST_OBSERVATIONS:,}. Split "
-        "the file by time, or thin it."
+        f"there are {count:,} observations or more, and {limit}. Split them by time or region."
     )

@@ -23,7 +23,7 @@ _AMOUNTS = re.compile(
 _FRACTION_NAMES = re.compile(r"aicen?|siconca?|siarea|a_i|at_i|seaice|icefrac|cldfra")
 _AMOUNT_NAMES = re.compile(
     r"qn?(vapor|cloud|rain|ice|snow|graup|hail)|sphum|huss?|hice|vicen?|vsnon?|sithick|siheff"
-    r"|sihsnow|snowh|smois|smcl|soil_wet"
+    r"|sihsnow|snowh|smois|smcl|soil_wet|layerthickness"
 )
 _RATIOS = re.compile(r"k?g[ /]kg(\**\^?-1)?")
 
@@ -106,8 +106,8 @@ def with_variable_keys(layout: Layout, settings: Variables) -> Layout:
     return layout.changed(changed)
 
 
-def far_outside(values: Array, low: float, high: float) -> np.ndarray:
-    """Beyond the bounds by half their distance, or with one bound by half the values' own span."""
+def far_outside(values: Array, low: float, high: float, part: float = 0.5) -> np.ndarray:
+    """Beyond the bounds by this `part` of their distance, or of the values' own span."""
     if low == -math.inf and high == math.inf:
         return np.zeros(values.shape, bool)
     span = high - low
@@ -115,7 +115,7 @@ def far_outside(values: Array, low: float, high: float) -> np.ndarray:
         span = float(
             np.nan_to_num(values - low if low > -math.inf else high - values).max(initial=0)
         )
-    return np.asarray((values < low - span / 2) | (values > high + span / 2))
+    return np.asarray((values < low - part * span) | (values > high + part * span))
 
 
 def in_words(bounds: Bounds) -> str:

@@ -1,5 +1,6 @@
 """The variables of a member's files and of the grid files, as one list to search."""
 
+import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -51,6 +52,15 @@ class File:
     def is_single(self, name: str) -> bool:
         return netcdf.is_single(self.variables[name])
 
+    def texts(self, name: str) -> list[str]:
+        """The rows of a variable of characters, if there is one."""
+        variable = self.dataset.variables.get(name)
+        if variable is None or variable.dtype != "S1":
+            return []
+        variable.set_auto_chartostring(False)
+        rows = np.atleast_2d(np.ma.filled(variable[...], b" "))
+        return [row.tobytes().decode("latin1").strip("\0 ") for row in rows]
+
 
 class MemoryFile(File):
     """An xarray Dataset, which is unpacked here if it has not been."""
@@ -64,15 +74,40 @@ class MemoryFile(File):
         self.dataset = dataset
 
     @cached_property
+    def _all(self) -> dict[str, Any]:
+        """With dates as numbers again."""
+        import xarray as xr
+
+        found = {str(name): variable for name, variable in self.dataset.variables.items()}
+        for name, variable in found.items():
+            dates = variable.dtype.kind == "M" or (
+                variable.size
+                and variable.dtype.kind == "O"
+                and hasattr(variable.values.flat[0], "calendar")
+            )
+            if dates and variable.ndim < 2:
+                with warnings.catch_warnings(action="ignore"):
+                    found[name] = xr.conventions.encode_cf_variable(variable.to_base_variable())
+        return found
+
+    def texts(self, name: str) -> list[str]:
+        return []
+
+    @cached_property
     def variables(self) -> dict[str, Any]:
-        return {str(n): v for n, v in self.dataset.variables.items() if v.dtype.kind in "iufb"}
+        return {n: v for n, v in self._all.items() if v.dtype.kind in "iufb"}
 
     @cached_property
     def attributes(self) -> dict[str, dict[str, Any]]:
-        found = {str(n): {**v.encoding, **v.attrs} for n, v in self.dataset.variables.items()}
-        for name, variable in self.dataset.variables.items():
-            if variable.dtype.kind == "M":
-                found[str(name)]["axis"] = "T"
+        found = {n: {**v.encoding, **v.attrs} for n, v in self._all.items()}
+        for name in self.dataset.data_vars:  # xarray keeps these apart from the attributes
+            own = found[str(name)]
+            single = (
+                str(n)
+                for n, v in self.dataset[name].coords.items()
+                if not v.ndim and "reference" not in str(n)
+            )
+            own["scalar_coordinates"] = " ".join(single)
         return {"": self.dataset.attrs, **found}
 
     def dimensions(self, name: str) -> dict[str, int]:

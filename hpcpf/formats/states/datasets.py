@@ -8,9 +8,9 @@ import numpy as np
 
 from hpcpf.errors import InputError
 from hpcpf.formats.netcdf import open_input, stale_attributes
+from hpcpf.formats.paths import expand
 from hpcpf.formats.states.catalogue import Catalogue, Entry, File, MemoryFile
-from hpcpf.formats.states.description import Description
-from hpcpf.formats.states.paths import expand
+from hpcpf.formats.states.description import Description, state_clock
 from hpcpf.formats.states.settings import Reading, Variables
 from hpcpf.geometry.layout import Layout
 from hpcpf.kernels.arrays import Array
@@ -51,6 +51,7 @@ class MemberDataset:
             grids = [File(stack.enter_context(open_input(path))) for path in paths]
             catalogue = Catalogue([self.file], grids, reading)
             self.description = Description(catalogue, _listed(names), settings, _listed(auxiliary))
+        self.clock = state_clock(catalogue, list(self.description.entries.values()))
         self.count = int(dataset.sizes.get(self.dimension, 1))
 
     def require_members(self) -> None:
@@ -81,7 +82,7 @@ class MemberDataset:
             )
             values = entry.as_stored(values)
             data[index] = np.where(np.isnan(values), data[index], values)
-            dataset[name] = old.copy(data=data)
+            dataset[name] = old.variable.copy(data=data)
             attributes = dataset[name].attrs = dict(old.attrs)
             for key, value in stale_attributes(attributes, lambda: [data]).items():  # noqa: B023
                 attributes.pop(key) if value is None else attributes.update({key: value})

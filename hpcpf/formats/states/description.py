@@ -1,15 +1,18 @@
 """How the variables of someone's dataset make a state."""
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 
 from hpcpf.errors import InputError
+from hpcpf.formats.clock import Clock
 from hpcpf.formats.states.bounds import far_outside, guessed_bounds, in_words, with_keys
 from hpcpf.formats.states.catalogue import Catalogue, Entry
 from hpcpf.formats.states.land import first_member, missing_in_all, same_in_all, undeclared_land
 from hpcpf.formats.states.masks import Masks
+from hpcpf.formats.states.member_checks import time_of
 from hpcpf.formats.states.places import Places
 from hpcpf.formats.states.settings import Variables, by_variable
 from hpcpf.formats.states.verticals import Values, Vertical
@@ -92,7 +95,7 @@ class Description:
         """Find the land and the bounds that the values reveal. `origin` names a member's source."""
         for name, (low, high) in self._valid.items():
             for part in ensemble.states[:, self.layout.slices[name]]:
-                part[far_outside(part, low, high)] = np.nan
+                part[far_outside(part, low, high) | (abs(part) > 1e30)] = np.nan
         missing = missing_in_all(ensemble, self.layout, origin)
         first = first_member(ensemble)
         same = same_in_all(ensemble, first)
@@ -131,11 +134,14 @@ class Description:
                 f"'{name}' has values at {unplaced.sum():,} points whose coordinates are missing. "
                 f"Mask them with variables.{name}.mask, or give whole coordinates."
             )
-        if far_outside(values[wet], field.bounds.minimum, field.bounds.maximum).any():
-            raise InputError(
-                f"'{name}' runs from {values[wet].min():.4g} to {values[wet].max():.4g}, and is to "
-                f"be {in_words(field.bounds)}. Correct the bounds in [variables.{name}], or its "
-                "mask."
+        stated = field.bounds.source in ("the settings", "the transform")
+        if (
+            stated
+            and far_outside(values[wet], field.bounds.minimum, field.bounds.maximum, 0.15).any()
+        ):
+            self.warnings.append(
+                f"'{name}' runs from {values[wet].min():.4g} to {values[wet].max():.4g}, and is "
+                f"clipped to be {in_words(field.bounds)}. Check [variables.{name}], and its units"
             )
         named = {**field.sources, "mask": " and ".join(filter(None, sources))}
         return replace(field, wet=None if wet.all() else wet, sources=named)
@@ -204,6 +210,18 @@ class Description:
                     f"prior.record is {record}, and '{name}' has {length} times. The first is 0, "
                     "and the last -1."
                 )
+
+
+def state_clock(catalogue: Catalogue, entries: Sequence[Entry]) -> Clock | None:
+    """What the state's own axis of time counts, or else days since its one time."""
+    for entry in entries:
+        if "time" in entry.long:
+            with suppress(InputError):
+                if axis := catalogue.axis("time", entry):
+                    return Clock.of(axis.text("units"), axis.text("calendar") or "standard")
+            return None
+    time = time_of(catalogue, entries[0])
+    return time if isinstance(time, Clock) else None
 
 
 def _auxiliary(entry: Entry) -> Field:

@@ -40,7 +40,7 @@ def missing_in_all(ensemble: Ensemble, layout: Layout, origin: Callable[[int], s
                 fault = (
                     "is huge"
                     if abs(state[element]) > 1e30
-                    else "differs from the other members in what is missing"
+                    else "differs from the other members in what is missing or huge"
                 )
                 raise InputError(
                     f"{origin(member)}: '{name}' of member {member} {fault}, at {wrong.sum():,} of "
@@ -103,7 +103,7 @@ def _constant(field: Field, values: Array, same: Mask) -> Undeclared | None:
     if not (len(varying) and len(fixed)):
         return None
     constants, counts = np.unique(fixed, return_counts=True)
-    constant, share = constants[counts.argmax()], counts.max() / known.sum()
+    constant, share = constants[counts.argmax()] + 0.0, counts.max() / known.sum()
     low, high, on_earth = varying.min(), varying.max(), isinstance(field.points.space, Sphere)
     apart = max(low - constant, constant - high) > 0.1 * (high - low)
     signed = constant == 0 and low < 0 < high and on_earth and not field.bounds

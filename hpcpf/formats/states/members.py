@@ -4,6 +4,8 @@ Each rank reads its own members alone. What is written are copies with the value
 everything else in the files survives.
 """
 
+import json
+import math
 import os
 import shutil
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -13,17 +15,21 @@ from pathlib import Path
 import numpy as np
 
 from hpcpf.errors import InputError
+from hpcpf.formats.clock import Clock
 from hpcpf.formats.netcdf import open_input, renew_attributes
+from hpcpf.formats.paths import expand
 from hpcpf.formats.states.catalogue import Catalogue, Entry, File
-from hpcpf.formats.states.description import Description
+from hpcpf.formats.states.description import Description, state_clock
 from hpcpf.formats.states.land import missing_in_all
+from hpcpf.formats.states.member_checks import odd_names, odd_times, odd_values, time_of
 from hpcpf.formats.states.model_grid import on_model_grid
-from hpcpf.formats.states.paths import expand, member_paths
 from hpcpf.formats.states.settings import PriorSettings, Variables
+from hpcpf.formats.units import spelled
 from hpcpf.geometry.layout import Layout
 from hpcpf.kernels.arrays import Array
 from hpcpf.parallel.communicator import Communicator
 from hpcpf.parallel.ensemble import Ensemble
+from hpcpf.parallel.memory import available_memory
 from hpcpf.storage.files import replacing
 
 
@@ -34,15 +40,24 @@ class MemberFiles:
     """
 
     def __init__(
-        self, settings: PriorSettings, variables: Variables, model: Layout | None = None
+        self,
+        settings: PriorSettings,
+        variables: Variables,
+        model: Layout | None = None,
+        members: list[list[Path]] | None = None,
     ) -> None:
-        self.settings, self.members = settings, member_paths(settings)
+        self.settings, self.members = settings, members or member_paths(settings)
         self.grid_files = expand(settings.grid_files, "prior.grid_files")
         self.count = len(self.members)
+        #: doubts about the set of members, once they are read
+        self.warnings: list[str] = []
         self.log_weights: Array | None = None
         #: the model time, if hpcpf wrote the file
         self.time: float | None = None
+        #: the time of each of this rank's members, as text
+        self._times: list[str] = []
         with self._open(0, self.grid_files) as catalogue:
+            _require_small(list(map(catalogue.variable, settings.variables)))
             self.description = (
                 None if model else Description(catalogue, settings.variables, variables)
             )
@@ -54,6 +69,10 @@ class MemberFiles:
                 self._stored = on_model_grid(catalogue, model)
             entries = [catalogue.variable(field.name) for field in self._stored]
             self._read_scalars(catalogue, entries)
+            self._units = {entry.name: entry.text("units") for entry in entries}
+            self._ours = str(catalogue.member[0].attributes[""].get("source")).startswith("hpcpf")
+            #: what the observations' dates are measured by
+            self.clock = state_clock(catalogue, entries)
 
     @property
     def paths(self) -> list[Path]:
@@ -83,7 +102,40 @@ class MemberFiles:
             )
         if self.log_weights is not None:
             ensemble.reweight(self.log_weights)
+        self.warnings = self._doubts(ensemble)
         return self.layout
+
+    def _doubts(self, ensemble: Ensemble) -> list[str]:
+        settings, warnings = self.settings, []
+        if len(settings.members or settings.files) == 1 and not self._in_one_file:
+            key = (
+                "prior.members"
+                if settings.members
+                else "prior.files"
+                if self.description
+                else "ensemble.file"
+            )
+            warnings += odd_names(
+                expand(settings.members, key, True)
+                if settings.members
+                else [m[0] for m in self.members],
+                key,
+            )
+        if not self._in_one_file:
+            times = [
+                t
+                for text in ensemble.comm.all_texts(json.dumps(self._times))
+                for t in json.loads(text)
+            ]
+            warnings += odd_times(times, self._origin)
+
+        def origin(member: int) -> str:
+            return f"member {member} of " * self._in_one_file + self._origin(member)
+
+        # A run may start from equal members, which its model error parts.
+        copies = self._ours or self.log_weights is not None or not self.description
+        found = odd_values(ensemble, self.layout, origin, copies)
+        return warnings + [w for w in found if self.description or not w.startswith("all members")]
 
     def first(self, count: int) -> Array:
         """The first members, for this rank alone."""
@@ -192,9 +244,27 @@ class MemberFiles:
                     raise InputError("it holds several members. Give one file, or one for each.")
                 values = self._arranged(entry, entry.read(members), field.sizes)
                 ensemble.states[rows, own] = field.flat(values)
+                if (
+                    spelled(units := entry.text("units")) != spelled(self._units[field.name])
+                    and units
+                    and self._units[field.name]
+                ):
+                    raise InputError(
+                        f"its '{field.name}' is in {units}, and that of {self._origin(0)} in "
+                        f"{self._units[field.name]}. Give all members the same units."
+                    )
             if not self._in_one_file:
                 self._require_same_grid(catalogue)
+                time = time_of(catalogue, catalogue.variable(self._stored[0].name))
+                self._times.append(
+                    time.text(0)
+                    if isinstance(time, Clock)
+                    else ""
+                    if time is None
+                    else f"{time:.10g}"
+                )
 
+        self._times = []
         self._each(ensemble, read)
 
     def _terms(self, ensemble: Ensemble, term: Entry) -> Array:
@@ -258,3 +328,36 @@ class MemberFiles:
                 first, values.reshape(len(states), *entry.sizes.values()), bounds
             )
         return clipped
+
+
+def member_paths(settings: PriorSettings) -> list[list[Path]]:
+    """A list of files for each member, or one list of one file that holds them all."""
+    if not settings.members:
+        return [[path] for path in expand(settings.files, "prior.files")]
+    folders = expand(settings.members, "prior.members", folders=True)
+    for name in settings.files:
+        if os.path.isabs(name) or ".." in Path(name).parts:
+            raise InputError(
+                f"prior.files has {name}. With prior.members, name the files as they are called "
+                "within each member's folder."
+            )
+    members = [
+        expand([str(folder / n) for n in settings.files], "prior.files") for folder in folders
+    ]
+    for folder, paths in zip(folders, members, strict=True):
+        if len(paths) != len(members[0]):
+            raise InputError(
+                f"prior.files matches {len(paths)} files in {folder}, and {len(members[0])} in "
+                f"{folders[0]}. Give every member the same files."
+            )
+    return members
+
+
+def _require_small(entries: Sequence[Entry]) -> None:
+    """Before any coordinate is read."""
+    size = sum(math.prod(entry.sizes.values()) for entry in entries)
+    if 32 * size > available_memory(1):
+        raise InputError(
+            f"one member has {size:,} values, which is more than memory holds. Analyse fewer "
+            "variables."
+        )

@@ -58,7 +58,9 @@ def role(entry: Entry) -> str:
 
 def nemo_point(variable: Entry) -> str:
     """`u` or `v` for the velocities of NEMO's restart files, which place tracers alone."""
-    found = re.fullmatch(r"([uv])(?:[nbuv]|_ice|b2_b|b2_i_b|n_bf|tau_b)|ss([uv])_m", variable.name)
+    found = re.fullmatch(
+        r"([uv])(?:[nbuv]|[uv]_[nb]|_ice|b2_b|b2_i_b|n_bf|tau_b)|ss([uv])_m", variable.name
+    )
     return (found[1] or found[2]) if found and not variable.text("coordinates") else ""
 
 
@@ -268,7 +270,18 @@ class Places:
                 f"{_key(variable)}."
             )
         laid = {d: Overlay(a, {d: (d, 0.0)}) if (a := axes[d]) else d for d in level}
-        return self._placement(variable, laid)
+        found = self._placement(variable, laid)
+        fixed = {role(e) for e in self.catalogue.entries(variable) if not e.long} - {
+            "",
+            *found.points.names,
+        }
+        if fixed and any(axis and role(axis) for axis in axes.values()):
+            found.warnings.append(
+                f"'{variable.name}' is a section, so its distances are in the units of "
+                f"{found.source}, and an observation's {min(fixed)} is not heeded. Give "
+                f"{min(fixed)} a dimension of length 1 for kilometres"
+            )
+        return found
 
     def _seems_earthly(self, variable: Entry) -> bool:
         dimensions = (*variable.stored, *variable.sizes)
@@ -386,6 +399,8 @@ def _key(variable: Entry) -> str:
 
 
 def _rotated_role(entry: Entry) -> str:
+    if re.fullmatch("[cev]l(at|on)", entry.name):  # ICON gives true places these standard names
+        return ""
     found = re.fullmatch(
         r"grid_(lat|lon)g?itude|s?r(lat|lon)", entry.text("standard_name") or entry.name.lower()
     )

@@ -17,6 +17,7 @@ _HABITS = (
     (r"(xi|eta)_(rho|u|v)", r"\1", 0.0),
     (r"([XY])p1", r"\1", -0.5),  # MITgcm
     (r"([ij])_g", r"\1", -0.5),
+    (r"s(rlat|rlon)", r"\1", 0.5),  # COSMO
     (r"slat", "lat", 0.5),  # CAM's finite volumes
     (r"slon", "lon", -0.5),
 )

@@ -22,7 +22,7 @@ _PASCALS |= {"hectopascal": 100.0, "kpa": 1e3, "dbar": 1e4, "decibar": 1e4, "bar
 _NAMES = re.compile(
     r"z\w{0,5}|.*(lev|depth|dept|height|layer|soil|sigma|pres).*|bottom_top.*|s_(rho|w)|n?[kz]\d?|s[tw]_ocean"
 )
-_CATEGORIES = re.compile(r"tile|cat|pft|type|band|bin|species|tracer")
+_CATEGORIES = re.compile(r"tile|cat|pft|type|band|bin|species|tracer|^(two|three)$")
 _STANDARD = re.compile(
     r"air_pressure|altitude|height(_above_\w+)?|geopotential_height|depth(_below_\w+)?"
 )
@@ -37,10 +37,11 @@ _HABITS: dict[str, list[tuple[str, ...]]] = {
         ("pressure_p", "pressure_base"),
     ],
     "height(_\\d)?": [("z_mc",), ("z_ifc",), ("pres",)],  # ICON
+    "level1?": [("HHL",)],  # COSMO
     "nav_lev|z": [("gdept_0",), ("gdept_1d",)],  # NEMO's restart files
 }
 #: Those of them that count downwards, and in which units those are that may have none.
-_DOWN = re.compile(r"zs|gdep.*|.*(depth|dept[ht]).*|lev[sg]..")
+_DOWN = re.compile(r"zs|gdep.*|.*(depth|dept[ht]).*|lev(so|gr|lak|dcmp).*")
 _UNITS = {"p": "Pa", "pb": "Pa", "ph": "m2 s-2", "phb": "m2 s-2", "pres": "Pa", "pressure": "Pa"}
 
 #: Gives an entry's values: those of the first member, or the mean of all.
@@ -92,7 +93,10 @@ class Vertical:
     def _single(self) -> Levels:
         """A field with one level is at the surface, unless a coordinate puts it elsewhere."""
         variable = self.variable
-        for name in (*variable.text("coordinates").split(), *variable.sizes):
+        for name in (
+            *f"{variable.text('coordinates')} {variable.text('scalar_coordinates')}".split(),
+            *variable.sizes,
+        ):
             entry = self.catalogue.find(name, variable)
             if (
                 not entry
@@ -148,11 +152,14 @@ class _Dimension:
         yield self._roms()
         yield from (self.by_sum([entry]) for entry in own if entry is not axis)
         for pattern, sums in _HABITS.items():
-            for names in sums if re.fullmatch(pattern, self.name) else ():
-                entries = [entry for name in names if (entry := catalogue.find(name, variable))]
-                yield (
-                    self.by_sum(entries, assume_metres=True) if len(entries) == len(names) else None
-                )
+            found = [
+                [catalogue.find(n, variable) for n in names]
+                for names in sums
+                if re.fullmatch(pattern, self.name)
+            ]
+            whole = [[entry for entry in terms if entry] for terms in found if all(terms)]
+            for entries in sorted(whole, key=lambda terms: self.name not in terms[0].sizes):
+                yield self.by_sum(entries, assume_metres=True)
         if axis:
             yield self.by_sum([axis], assume_metres=self.name == "nav_lev")
         for entry in catalogue.entries(variable):
@@ -164,7 +171,7 @@ class _Dimension:
 
     def by_formula(self, coordinate: Entry) -> Levels | None:
         terms = dict(re.findall(r"(\w+):\s*(\S+)", coordinate.text("formula_terms")))
-        kind = coordinate.text("standard_name")
+        kind = coordinate.text("standard_name").replace("/general", "")  # as FVCOM has it
         kind = kind if kind in FORMULAS else next((k for k in FORMULAS if kind and kind in k), "")
         return self._evaluated(kind, terms) if terms and kind else None
 
@@ -279,6 +286,7 @@ def _measured(
     down = positive == "down" or (
         not positive and bool(_DOWN.fullmatch(standard or name) or name == "nav_lev")
     )
+    down |= first.name in ("Layer", "Interface")  # MOM6 calls these positive up
     up = positive == "up" or bool(
         re.search("height|alt|geopot|^ph$|zgrid|^z_[mi]", f"{name} {standard}".strip())
     )

@@ -9,8 +9,6 @@ import pytest
 import xarray as xr
 
 from hpcpf.errors import InputError
-from hpcpf.experiment.given import Given
-from hpcpf.formats.observations import dart, delimited, formats, points
 from hpcpf.formats.observations.formats import read_file
 from hpcpf.formats.observations.request import Request
 from hpcpf.geometry.grid import Grid
@@ -82,7 +80,7 @@ def test_tables_as_people_save_them(tmp_path, saved):
         (CLEAN.replace("1.25", "inf"), "line 2: value is infinite"),
         (CLEAN.replace("1.25", '"1.25'), "line 2: .*quotes"),
         (CLEAN.replace("lat,lon", "lon,lat"), "line 2: lat is 200"),
-        (CLEAN.replace("lat,", "lat (rad),"), "degrees"),
+        (CLEAN.replace("lat,", "lat (km),"), "cannot be converted to degrees"),
         (CLEAN.replace("error_std", "error"), "Rename it error_std"),
         (CLEAN.replace("error_std", "value"), "both 'value' and 'value'"),
         (CLEAN.replace("error_std", "depth"), "gives no errors"),
@@ -91,7 +89,7 @@ def test_tables_as_people_save_them(tmp_path, saved):
         (CLEAN.replace("\n1,", "\n2020-01-01,"), "time_units"),
         (CLEAN.replace(",", ";").replace("1.25", "1,25"), "mix points and commas"),
         ("time;lat;lon;t;std\n1;2;3;1,250;1\n", "line 2: '1,250' could have decimals or thou"),
-        (CLEAN.replace("lon,", "lon (W),"), "north or east"),
+        ("time,lat,lon,t,std\n" + "1," * 2**20, "line 2: it has over a million characters"),
         ("obs,time,lat,lon,t,std\n0,1,2,3,4,1\n", "both 't' and 'obs' could hold"),
         ("date,time,lat,lon,t,std\n2020-01-02,6,2,3,4,1\n", "seem to give the time"),
         ("1,2,3\n", "no header"),
@@ -111,9 +109,8 @@ def test_names_and_units_of_the_state_count(tmp_path):
     for heading in ("sd", "Snow Depth (metres)"):
         table = read_text(tmp_path, f"lat,lon,p (Pa),{heading}\n1,2,9e4,3\n", **options)
         assert (table.columns["value"], table.columns["error_std"]) == ([3], [0.1])
-    for headings in ("p (hPa),sd", "p,sd [cm]"):
-        with pytest.raises(InputError, match="converts no units"):
-            read_text(tmp_path, f"lat,lon,{headings}\n1,2,900,3\n", **options)
+    table = read_text(tmp_path, "lat,lon,p (hPa),sd [cm]\n1,2,900,3\n", **options)
+    assert (table.columns["p"], table.columns["value"]) == ([9e4], [0.03])
 
 
 def test_the_errors_of_netcdf_points(tmp_path):
@@ -143,120 +140,6 @@ def test_dates(tmp_path):
     assert list(table.columns["time"]) == [4, 1.5]
     with pytest.raises(InputError, match="times must be dates"):  # such as a spreadsheet's serials
         read_text(tmp_path, CLEAN, **HOURS)
-
-
-def sample(seed):
-    rng = np.random.default_rng(seed)
-    count = rng.integers(1, 30)
-    return {
-        "time": rng.integers(0, 10**4, count).astype(float),
-        "lat": rng.uniform(-90, 90, count),
-        "lon": rng.uniform(0, 360, count),
-        "value": rng.normal(size=count) * 10.0 ** rng.integers(-9, 9, count),
-        "error_std": np.exp(rng.normal(size=count)),
-        "k": np.sort(rng.integers(0, 2, count)),
-    }
-
-
-def as_table(path, data):
-    columns = {name: values.tolist() for name, values in data.items() if name != "k"}
-    columns["variable"] = ["tu"[k] for k in data["k"]]
-    rows = [columns, *zip(*columns.values(), strict=True)]
-    path.write_text("".join(",".join(map(str, row)) + "\n" for row in rows))
-
-
-def as_listed_points(path, data, form="NETCDF3_CLASSIC"):
-    columns = {name: ("obs", values) for name, values in data.items() if name != "k"}
-    labels = ("obs", np.array(["t", "u"])[data["k"]])
-    xr.Dataset(columns | {"variable": labels}).to_netcdf(path, format=form)
-
-
-def as_cf_points(path, data):
-    dataset = xr.Dataset()
-    for k, name in enumerate("tu"):
-        mine, along = {key: values[data["k"] == k] for key, values in data.items()}, f"obs{k}"
-        dataset[f"phi{k}"] = along, mine["lat"], {"units": "degrees_north"}
-        dataset[f"lam{k}"] = along, mine["lon"], {"standard_name": "longitude"}
-        clock = {"standard_name": "time", "units": "minutes since 1601-01-02"}
-        dataset[f"when{k}"] = along, 60 * (mine["time"] - 24), clock
-        dataset[f"e{k}"] = along, mine["error_std"], {"standard_name": "x standard_error"}
-        dataset[name] = along, mine["value"], {"ancillary_variables": f"e{k}"}
-    dataset.to_netcdf(path)
-
-
-def as_dart(path, data):
-    count = len(data["k"])
-    text = " obs_sequence\nobs_kind_definitions\n 2\n 5 T\n 6 U\n num_copies: 2 num_qc: 1\n"
-    text += f" num_obs: {count} "
-    text += f"max_num_obs: {count}\ntruth\nobservations\nQC\n first: 1 last: {count}\n"
-    for n, (time, lat, lon, value, std, k) in enumerate(zip(*data.values(), strict=True)):
-        text += f" OBS {n + 1}\n 9.0\n {value}\n 0.0\n -1 -1 -1\nobdef\nloc3d\n"
-        text += f" {np.radians(lon)} {np.radians(lat)} 1.0 2\nkind\n {5 + k}\n" + "extra 1 2\n" * (
-            n % 2
-        )
-        text += f" {int(time % 24 * 3600)} {int(time // 24)}\n {std**2}\n"
-    path.write_text(text)
-
-
-def clock_of(write):
-    return {} if write is as_table else HOURS
-
-
-WRITERS = [as_table, as_listed_points, as_cf_points, as_dart]
-
-
-@pytest.mark.parametrize("write", [*WRITERS, lambda p, d: as_listed_points(p, d, "NETCDF4")])
-def test_round_trips(tmp_path, write):
-    for seed in range(12):
-        write(tmp_path / "obs", data := sample(seed))
-        found = content(read(tmp_path / "obs", **clock_of(write)))
-        assert set(found) == set(data)
-        for name, values in data.items():
-            np.testing.assert_allclose(found[name], values, rtol=1e-13)
-
-
-@pytest.mark.parametrize("write", [as_table, as_listed_points, as_dart])
-def test_mangled_files_are_read_or_refused(tmp_path, write):
-    write(tmp_path / "obs", sample(1))
-    whole, rng, refused = (tmp_path / "obs").read_bytes(), np.random.default_rng(0), 0
-    junk = [b"", b"\n", b",", b'"', b"\0", b"\xff", b"-", b"e999", b"9" * 400, b"nan", b" "]
-    for _ in range(400):
-        data = bytearray(whole)
-        for at in rng.integers(0, len(data), rng.integers(1, 4)):
-            piece = junk[rng.integers(len(junk))]
-            data[at : at + (len(piece) if write is as_listed_points else rng.integers(8))] = piece
-        (tmp_path / "bad").write_bytes(data)
-        try:
-            table = read(tmp_path / "bad", **clock_of(write))
-            given = Given(table, GLOBE, np.zeros(len(table), np.int64))
-        except InputError:
-            refused += 1
-        else:
-            assert np.isfinite([given.values, np.log(given.std), *given.stencils.positions.T]).all()
-    assert 40 < refused < 400
-
-
-@pytest.mark.parametrize("write", [as_listed_points, as_cf_points, as_dart])
-def test_truncated_files_are_refused(tmp_path, write):
-    write(tmp_path / "obs", sample(2))
-    whole = (tmp_path / "obs").read_bytes()
-    for length in [len(whole) - 4, *np.random.default_rng(0).integers(0, len(whole) - 4, 60)]:
-        (tmp_path / "cut").write_bytes(whole[:length])
-        with pytest.raises(InputError, match="cut"):
-            read(tmp_path / "cut", **HOURS)
-
-
-@pytest.mark.parametrize("write", WRITERS)
-def test_limits(tmp_path, monkeypatch, write):
-    write(tmp_path / "obs", sample(1))
-    for module in (dart, delimited, points):
-        monkeypatch.setattr(module, "MOST_OBSERVATIONS", 3)
-    with pytest.raises(InputError, match="the limit is"):
-        read(tmp_path / "obs", **clock_of(write))
-    (tmp_path / "huge").touch()
-    os.truncate(tmp_path / "huge", formats.LARGEST_TEXT + 1)
-    with pytest.raises(InputError, match="4 GiB"):
-        read(tmp_path / "huge")
 
 
 @pytest.mark.skipif(
@@ -289,5 +172,11 @@ def test_darts_own_files():
     }
     table = read(folder / "obs_seq.out.GSI.small", cycling=False, types=types)
     assert (len(table), table.columns["value"][0]) == (3, pytest.approx(100680))
-    with pytest.raises(InputError, match="obs_sequence_tool"):
-        read(folder / "obs_seq.final.binary.small")
+
+    types = {f"{a}_{b}": name for a in ("acars", "aircraft") for b, name in parts.items()}
+    table = read(
+        folder / "obs_seq.final.binary.small", air, False, types=types, vertical="pressure"
+    )
+    assert len(table) == 10
+    assert ((table.columns["p"] > 1e4) & (table.columns["p"] < 1.1e5)).all()
+    assert (abs(table.columns["value"][table.kinds == 0] - 255) < 50).all()

@@ -1,0 +1,113 @@
+"""Warnings of an analysis that can do nothing, or that would do something absurd."""
+
+import math
+
+import numpy as np
+
+from hpcpf.filters.base import Filter
+from hpcpf.formats.clock import DAY, Clock
+from hpcpf.formats.observations.table import Table
+from hpcpf.geometry.space import Sphere
+from hpcpf.kernels.arrays import Array, Indices
+from hpcpf.observations.batch import Observer
+from hpcpf.observations.status import Status
+
+#: A departure of so many standard deviations is no weather.
+ABSURD = 100.0
+#: Beyond this part of its radius, Gaspari and Cohn's taper is below 1%.
+_FADED = 0.8
+
+
+def absurd_departures(table: Table, rows: Indices, means: Array, spreads: Array) -> list[str]:
+    """Of the table's `rows`, which are in use, given the forecast's mean and spread at each."""
+    values, warnings = table.columns["value"][rows], []
+    departures = abs(values - means)
+    sizes = departures / np.hypot(spreads, table.columns["error_std"][rows])
+    keys, left = table.sets[rows] * len(table.names) + table.kinds[rows], sizes > ABSURD
+    for key in np.unique(keys):
+        own, name = keys == key, table.names[key % len(table.names)]
+        typical, span = np.median(sizes[own]), np.ptp(means[own]) + spreads[own].mean()
+        apart = typical > 20 or (typical > 5 and np.median(departures[own]) > 20 * span)
+        if name in table.unlabelled and apart:
+            left &= ~own
+            warnings.append(
+                f"the observations of '{name}' in "
+                f"{table.sources[table.files[rows[own][0]]].origin} are near "
+                f"{np.median(values[own]):.4g} where the forecast is near "
+                f"{np.median(means[own]):.4g}, {typical:,.0f} standard deviations away. Check "
+                f"their units, and state them in observations.units and variables.{name}.units; "
+                "observations.gross_error rejects outliers"
+            )
+    if left.any():
+        worst = int(np.where(left, sizes, 0).argmax())
+        warnings.append(
+            f"{left.sum():,} observations are over {ABSURD:.0f} standard deviations from the "
+            f"forecast, and are used all the same. The worst is {table.where(rows[worst])}: "
+            f"{values[worst]:.6g} against {means[worst]:.6g}. Check their units and errors, or set "
+            "observations.gross_error"
+        )
+    return warnings
+
+
+def out_of_reach(method: Filter, observer: Observer) -> list[str]:
+    """If most observations lie further from every point, or level, than the taper reaches."""
+    network, layout, warnings = observer.network, observer.network.layout, []
+    if not (network.size and hasattr(method, "radius")):
+        return []
+    some = slice(None, None, max(1, network.size // 2000))
+    elements, weights = network.elements[some], network.weights[some]
+    places = layout.places(elements.ravel()).reshape(*elements.shape, -1)
+    gaps = {
+        "radius": np.linalg.norm(layout.space.shortest(places - network.places[some, None]), axis=2)
+    }
+    radii = {
+        key: observer.radii(key, getattr(method, key, math.inf))[some]
+        for key in ("radius", "vertical_radius")
+    }
+    if (radii["vertical_radius"] < math.inf).any():
+        heights = layout.heights(measure := layout.measure(network.by_pressure))
+        warnings += [
+            f"the {measure} of the levels of '{name}' is unknown, so the vertical taper takes all "
+            f"of them for the surface. Set variables.{name}.vertical"
+            for name in layout.unmeasured(measure)
+        ]
+        gaps["vertical_radius"] = np.nan_to_num(
+            abs(heights[elements] - network.heights(heights)[some, None])
+        )
+    for key, distances in gaps.items():
+        nearest = np.where(weights > 0, distances, np.inf).min(axis=1)
+        lost = (nearest > _FADED * radii[key]) & (nearest < np.inf)
+        if lost.mean() > 0.5:
+            unit = " km" if key == "radius" and isinstance(layout.space, Sphere) else ""
+            warnings.append(
+                f"filter.{key} is {np.median(radii[key][lost]):g}{unit}, and {lost.mean():.0%} of "
+                f"the observations lie about {np.median(nearest[lost]):.3g}{unit} from the nearest "
+                f"{'point' if key == 'radius' else 'level'}, so they change next to nothing. Raise "
+                f"filter.{key}, or their set's own"
+            )
+    return warnings
+
+
+def other_times(table: Table, days: Array, clock: Clock | None, windows: Array) -> list[str]:
+    """Of a single analysis. `days` count from the prior's time if it has a `clock`.
+
+    Rows whose set has a window, in hours, are left out beyond it.
+    """
+    table.leave_out((windows > 0) & (24 * days < -windows), Status.BEFORE_START)
+    table.leave_out((windows > 0) & (24 * days > windows), Status.AFTER_END)
+    days = days[(table.status == Status.USED) & ~np.isnan(days) & (windows == 0)]
+    if not len(days):
+        return []
+    if not table.clock:
+        return ["the observations have several times, and all count as the prior's"] * bool(
+            np.ptp(days)
+        )
+    span = " to ".join(dict.fromkeys(map(table.clock.text, (days.min(), days.max()))))
+    if clock and abs(days).max() * clock.seconds > DAY:
+        return [
+            f"the prior is of {clock.text(0)} and the observations of {span}, but all count as the "
+            "prior's. Check the files, or set observations.window to the hours that they may "
+            "differ by"
+        ]
+    several = f"the observations have several times, {span}, and all count as the prior's"
+    return [several] * bool(not clock and np.ptp(days) > 1)

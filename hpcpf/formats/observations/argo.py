@@ -1,0 +1,118 @@
+"""Argo's profile files, core and biogeochemical."""
+
+from typing import Any
+
+import numpy as np
+
+from hpcpf.errors import InputError
+from hpcpf.formats.clock import Clock
+from hpcpf.formats.netcdf import attribute, decimals, unpacked
+from hpcpf.formats.observations.flags import numbers_in
+from hpcpf.formats.observations.request import Request
+from hpcpf.formats.observations.table import Source, Table, require_few
+from hpcpf.kernels.arrays import Array, Mask
+from hpcpf.observations.status import Status
+
+#: Good, and probably good.
+_GOOD = (1, 2)
+
+
+def is_argo(dataset: Any) -> bool:
+    return {"N_PROF", "N_LEVELS"} <= set(dataset.dimensions) and {"JULD", "PRES"} <= set(
+        dataset.variables
+    )
+
+
+def read_argo(dataset: Any, origin: str, request: Request) -> list[Table]:
+    measured = [
+        n for n in dataset.variables if f"{n}_QC" in dataset.variables and dataset[n].ndim == 2
+    ]
+    measured = [name for name in measured if not name.endswith("_ADJUSTED") and name != "PRES"]
+    wanted = {
+        n: label for n in measured for label in (f"{n}_ADJUSTED", n) if request.variable(label)
+    }
+    if not wanted:
+        if any(request.variable(name) == "" for name in measured):
+            return []
+        raise InputError(
+            f"none of its parameters ({', '.join(measured)}) is named for one of the state's "
+            f"({', '.join(request.variables)}). Map one in [observations.types], as in TEMP = "
+            f'"{request.variables[0]}".'
+        )
+    request.require_earth()
+    shape, good = dataset["PRES"].shape, request.options.good_flags or _GOOD
+    require_few(len(wanted) * dataset["PRES"].size)
+
+    def per_value(values: np.ndarray) -> np.ndarray:
+        return np.repeat(values, shape[1])
+
+    pressure, pressure_flags = _best(dataset, "PRES")[:2]
+    places = {"lat": "LATITUDE", "lon": "LONGITUDE", "time": "JULD"}
+    shared = {name: per_value(unpacked(dataset[source])) for name, source in places.items()}
+    shared["pressure"] = pressure
+    sound = np.isin(pressure_flags, good)
+    for name in ("POSITION_QC", "JULD_QC"):
+        sound &= per_value(np.isin(numbers_in(dataset[name]), good))
+    tables = []
+    for name, label in wanted.items():
+        values, flags, errors = _best(dataset, name)
+        columns = {"value": values, **{key: column.copy() for key, column in shared.items()}}
+        if not request.options.has_errors:  # the file's are the instrument's alone
+            columns["error_std"] = np.where(errors > 0, errors, np.nan)
+        table = Table(
+            [Source(origin, "index")],
+            np.arange(len(values)),
+            columns,
+            [label],
+            np.zeros(len(values), np.int64),
+        )
+        table.units = {"value": attribute(dataset[name], "units"), "pressure": "dbar"}
+        table.clock = Clock.of(attribute(dataset["JULD"], "units"), name="the units of JULD")
+        table.leave_out(
+            np.isnan(unpacked(dataset[name], lenient=True)).ravel() & np.isnan(values),
+            Status.MISSING,
+        )
+        table.leave_out(~(sound & np.isin(flags, good)), Status.QUALITY_FLAG)
+        table.leave_out(np.isnan(pressure), Status.MISSING)
+        if "error_std" in columns:
+            problem = f"{name} has no error of its own. Set observations.error_std."
+            table.refuse(
+                np.isnan(columns["error_std"]) & ~np.isnan(values) & (table.status == Status.USED),
+                problem,
+            )
+        tables.append(table)
+    return tables
+
+
+def _best(dataset: Any, name: str) -> tuple[Array, Array, Array]:
+    """A parameter's values, flags and errors: the adjusted ones where its data mode is A or D."""
+    values, flags = (
+        _values(dataset[name]),
+        numbers_in(dataset[f"{name}_QC"]) if f"{name}_QC" in dataset.variables else 1.0,
+    )
+    errors, adjusted = np.full(values.shape, np.nan), _adjusted(dataset, name)[:, None]
+    if f"{name}_ADJUSTED" in dataset.variables:
+        values = np.where(adjusted, _values(dataset[f"{name}_ADJUSTED"]), values)
+        flags = np.where(adjusted, numbers_in(dataset[f"{name}_ADJUSTED_QC"]), flags)
+    if f"{name}_ADJUSTED_ERROR" in dataset.variables:
+        errors = np.where(adjusted, decimals(dataset[f"{name}_ADJUSTED_ERROR"]), np.nan)
+    return values.ravel(), np.broadcast_to(flags, values.shape).ravel(), errors.ravel()
+
+
+def _values(variable: Any) -> Array:
+    """The flags say what is valid: a good pressure at the surface may be a little below zero."""
+    return unpacked(variable, lenient=True)
+
+
+def _adjusted(dataset: Any, name: str) -> Mask:
+    """For each profile. Biogeochemical files have a mode for each parameter."""
+
+    def letters(variable: str) -> np.ndarray:
+        dataset[variable].set_auto_chartostring(False)
+        return np.asarray(np.ma.filled(dataset[variable][...], b" "))
+
+    if "PARAMETER_DATA_MODE" not in dataset.variables:
+        return np.isin(letters("DATA_MODE"), [b"A", b"D"])
+    listed = np.ascontiguousarray(letters("STATION_PARAMETERS"))
+    own = np.char.strip(listed.view(f"S{listed.shape[-1]}")[..., 0]) == name.encode()
+    return np.asarray((own & np.isin(letters("PARAMETER_DATA_MODE"), [b"A", b"D"])).any(axis=1))

@@ -1,0 +1,102 @@
+"""Each member's h(x), from the user's own operator, in files beside the observations."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from hpcpf.errors import InputError
+from hpcpf.formats.netcdf import is_numeric, open_input, role, unpacked
+from hpcpf.formats.observations.ioda import group
+from hpcpf.formats.observations.request import Request
+from hpcpf.formats.observations.table import Table
+from hpcpf.formats.paths import expand
+from hpcpf.kernels.arrays import Array
+
+_NAMES = ("predicted", "hofx", "hx", "value")
+
+
+def add_predictions(tables: Sequence[Table], request: Request) -> list[Path]:
+    """A file for each member, or one with a dimension of members. Returns their paths.
+
+    A file has the set's observations in order: in one variable, or in one for each observed.
+    """
+    paths = expand([request.options.predicted], "observations.predicted")
+    members = []
+    for path in paths:
+        with open_input(path) as dataset:
+            try:
+                members.append(_read(dataset, tables, request, len(paths) == 1))
+            except InputError as error:
+                raise InputError(f"{path}: {error}") from error
+    ends = np.cumsum([len(table) for table in tables])[:-1]
+    for table, part in zip(tables, np.split(np.concatenate(members).T, ends), strict=True):
+        table.predicted = np.ascontiguousarray(part)
+    return paths
+
+
+def _read(dataset: Any, tables: Sequence[Table], request: Request, alone: bool) -> Array:
+    """A row for each member in this file."""
+    variables = {**dataset.variables, **group(dataset, "hofx0"), **group(dataset, "hofx")}
+    variables = {name.lower(): v for name, v in variables.items() if is_numeric(v)}
+    labels = np.concatenate([np.array([*table.names, ""], object)[table.kinds] for table in tables])
+    names = list(dict.fromkeys(name for table in tables for name in table.names))
+    own = {
+        n: next((k for k in (n.lower(), (request.variable(n) or "").lower()) if k in variables), "")
+        for n in names
+    }
+    general = [name for name in _NAMES if name in variables]
+    if general[:1] in ([], ["value"]) and all(own.values()) and names:
+        parts = {
+            name: _rows(variables[own[name]], int((labels == name).sum()), alone) for name in names
+        }
+        rows = np.empty((len(parts[names[0]]), len(labels)))
+        for name, part in parts.items():
+            rows[:, labels == name] = part
+        return rows
+    others = [
+        n
+        for n, v in variables.items()
+        if not (role(v) or request.column(n) or n in dataset.dimensions)
+    ]
+    if not general and len(others) != 1:
+        raise InputError(
+            f"none of its variables ({', '.join(variables)[:300]}) is plainly the predictions. "
+            "Call it `predicted`, or as the observed variable is called."
+        )
+    _require_same_places(variables, tables)
+    return _rows(variables[(general or others)[0]], len(labels), alone)
+
+
+def _rows(variable: Any, count: int, alone: bool) -> Array:
+    members = [
+        k
+        for k, d in enumerate(variable.dimensions)
+        if d.lower().startswith(("realiz", "mem", "ens"))
+    ]
+    if alone and not members and variable.ndim == 2 and variable.shape.count(count) == 1:
+        members = [1 - variable.shape.index(count)]
+    rows = variable.shape[members[0]] if members else 1
+    if variable.size != rows * count:
+        raise InputError(
+            f"'{variable.name}' has the shape {variable.shape}, and there are {count:,} "
+            "observations. Give one prediction for each, in their order, with a fill value where "
+            "there is none."
+        )
+    values = unpacked(variable)
+    return (np.moveaxis(values, members[0], 0) if members else values).reshape(rows, count)
+
+
+def _require_same_places(variables: dict[str, Any], tables: Sequence[Table]) -> None:
+    """If the file says where its predictions are, that shows whether they are in order."""
+    for variable in variables.values():
+        if role(variable) == "lat" and all("lat" in table.columns for table in tables):
+            theirs, ours = (
+                unpacked(variable).ravel(),
+                np.concatenate([t.columns["lat"] for t in tables]),
+            )
+            if theirs.shape == ours.shape and (abs(theirs - ours) > 1e-3).any():
+                raise InputError(
+                    "its latitudes are not the observations'. Put them in the same order."
+                )

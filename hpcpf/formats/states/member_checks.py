@@ -1,0 +1,138 @@
+"""Warnings of what archives do to a set of members: gaps, strays, and stale or broken files."""
+
+import hashlib
+import re
+from collections import Counter
+from collections.abc import Callable, Sequence
+from pathlib import Path
+
+import numpy as np
+
+from hpcpf.errors import InputError
+from hpcpf.formats.clock import DAY, Clock, Date, has_origin
+from hpcpf.formats.states.catalogue import Catalogue, Entry
+from hpcpf.geometry.layout import Layout
+from hpcpf.parallel.ensemble import Ensemble
+
+#: So many of a field's values, over all members, show whether one is broken.
+_SAMPLE = 200_000
+
+
+def odd_names(paths: Sequence[Path], key: str) -> list[str]:
+    """Of the files or folders that one pattern has matched, in order."""
+    forms = [re.sub(r"\d+", "#", str(path)) for path in paths]
+    usual, count = Counter(forms).most_common(1)[0]
+    if 2 * count <= len(paths) or count < 2:
+        return []
+    alike = [str(path) for path, form in zip(paths, forms, strict=True) if form == usual]
+    warnings = []
+    if strays := [str(path) for path, form in zip(paths, forms, strict=True) if form != usual]:
+        warnings.append(
+            f"{key} also matches {_some(strays)}, which is not named as the others are, but counts "
+            "as a member. Narrow the pattern, or list the members"
+        )
+    parts = [re.split(r"(\d+)", name) for name in alike]
+    varying = [k for k in range(1, len(parts[0]), 2) if len({part[k] for part in parts}) > 1]
+    if varying and max(len(part[varying[0]]) for part in parts) < 6:
+        numbers = {int(part[varying[0]]) for part in parts}
+        absent = sorted(
+            set(range(1 if min(numbers) == 2 else min(numbers), max(numbers))) - numbers
+        )
+        steps = np.diff(sorted(numbers))
+        if absent and len(absent) <= len(numbers) and steps.min() == 1:
+            names = (
+                "".join(str(n).zfill(len(p)) if k in varying else p for k, p in enumerate(parts[0]))
+                for n in absent
+            )
+            warnings.append(
+                f"{key} has a gap in its numbers: there is no {_some(list(names))}, so the "
+                f"analysis has {len(paths)} members"
+            )
+    return warnings
+
+
+def time_of(catalogue: Catalogue, variable: Entry) -> Clock | float | None:
+    """When a member's `variable` is of: a clock of days since then, or a bare number."""
+    file, record = variable.files[0], catalogue.reading.record or 0
+    if any(catalogue.is_time(d, file) for d in variable.long):
+        return None
+    for name in ("Times", "xtime"):  # WRF and MPAS
+        if texts := file.texts(name):
+            try:
+                return Clock(DAY, Date.of(texts[record if len(texts) > 1 else 0]))
+            except (ValueError, IndexError):
+                return None
+    named = [*variable.stored, *variable.text("coordinates").split(), "time"]
+    for name in (n for n in named if n in file.variables and "reference" not in n):
+        entry = catalogue.find(name, variable)
+        if (
+            entry
+            and not entry.long
+            and entry.member_dimension not in entry.stored
+            and catalogue.is_time(name, file)
+        ):
+            value = float(entry.values.flat[0]) if entry.values.size else np.nan
+            try:
+                if has_origin(entry.text("units")):
+                    clock = Clock.of(entry.text("units"), entry.text("calendar") or "standard")
+                    return Clock(DAY, clock.date(value), clock.calendar)
+            except (InputError, ValueError, OverflowError):
+                pass
+            return value if np.isfinite(value) else None
+    return None
+
+
+def odd_times(times: Sequence[str], origin: Callable[[int], str]) -> list[str]:
+    """Members that all differ in time were drawn from a long run, and are meant to."""
+    usual, count = Counter(times).most_common(1)[0]
+    odd = [k for k, time in enumerate(times) if time != usual and time]
+    if not (odd and usual) or (count == 1 and len(times) > 2):
+        return []
+    return [
+        f"{_some([origin(k) for k in odd])} is of the time {times[odd[0]]}, and {count} other "
+        f"members of {usual}. It may be left over from another cycle"
+    ]
+
+
+def odd_values(
+    ensemble: Ensemble, layout: Layout, origin: Callable[[int], str], copies_expected: bool
+) -> list[str]:
+    """Members that are repeated, or far from all the others. All ranks call this together."""
+    digests = " ".join(hashlib.sha1(state.data).hexdigest() for state in ensemble.states)
+    keys = " ".join(ensemble.comm.all_texts(digests)).split()
+    first = {key: k for k, key in reversed(list(enumerate(keys)))}
+    if len(first) == 1 < ensemble.size:
+        return ["all members are the same, so the analysis can change nothing. Check prior.files"]
+    warnings = []
+    if not copies_expected and (copies := [k for k, key in enumerate(keys) if first[key] != k]):
+        warnings.append(
+            f"{_some([origin(k) for k in copies])} has the same values as "
+            f"{origin(first[keys[copies[0]]])}, so the spread is too small"
+        )
+    for field in layout.analysed if ensemble.size > 3 else ():
+        wet = np.arange(field.size) if field.wet is None else np.flatnonzero(field.wet)
+        some = wet[
+            np.linspace(0, len(wet) - 1, min(len(wet), max(50, _SAMPLE // ensemble.size))).astype(
+                int
+            )
+        ]
+        values = ensemble.gather(ensemble.states[:, layout.slices[field.name].start + some])
+        centre = np.median(values, axis=0)
+        distances = abs(values - centre).mean(axis=1)
+        usual = np.median(distances)
+        far = (distances > 10 * usual) & (distances > 0.5 * centre.std()) & (usual > 0)
+        if far.any() and (
+            distances.max() > 100 * usual or 2 * usual < centre.std() or ensemble.size > 9
+        ):
+            worst = int(distances.argmax())
+            warnings.append(
+                f"'{field.name}' of {origin(worst)} is {distances[worst] / usual:,.0f} times as "
+                "far from the other members as they are from each other: it runs from "
+                f"{values[worst].min():.4g} to {values[worst].max():.4g}. Check that it is not "
+                "broken"
+            )
+    return warnings
+
+
+def _some(names: Sequence[str]) -> str:
+    return ", ".join(names[:3]) + (f" and {len(names) - 3} more" if len(names) > 3 else "")

@@ -1,0 +1,69 @@
+"""A job that compiled code ends early must not have the status 0. Imports nothing heavy."""
+
+import ctypes
+import os
+import signal
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+
+_MESSAGE = (
+    b"hpcpf: error: the model or the operator ended the process before the work was done, as "
+    b"Fortran's STOP does. Make it return, or raise an exception.\n"
+)
+_FORWARDED = (signal.SIGUSR1, signal.SIGTERM, signal.SIGINT, signal.SIGHUP)
+_PR_SET_PDEATHSIG = 1
+
+
+@contextmanager
+def no_early_exit(rank: int = 0) -> Iterator[None]:
+    """Within this context, C's exit gives a message and the status 1."""
+    owner, armed, handle = os.getpid(), True, ctypes.c_int()
+
+    @ctypes.CFUNCTYPE(None, ctypes.c_void_p)
+    def ending(_: object) -> None:
+        if armed and os.getpid() == owner:
+            if rank:  # the first rank speaks if it ends too, and the launcher then ends this one
+                library.sleep(2)
+            library.fflush(None)
+            os.write(2, _MESSAGE)
+            os._exit(1)
+
+    library = ctypes.CDLL(None)
+    known = hasattr(library, "__cxa_atexit")
+    if known:
+        library["__cxa_atexit"](ending, None, ctypes.byref(handle))
+    try:
+        yield
+    finally:
+        armed = False
+        if known:  # calls the handler now, and forgets it
+            library["__cxa_finalize"](ctypes.byref(handle))
+
+
+@contextmanager
+def supervised() -> Iterator[None]:
+    """Go on in a child, whose parent notices even an `_exit`. Enter this before MPI starts."""
+    sys.stdout.flush()
+    reading, writing = os.pipe()
+    if child := os.fork():
+        os.close(writing)
+        for number in _FORWARDED:
+            signal.signal(number, lambda caught, frame: os.kill(child, caught))
+        status = os.waitstatus_to_exitcode(os.waitpid(child, 0)[1])
+        os.set_blocking(reading, False)
+        finished = b""
+        with suppress(BlockingIOError):
+            finished = os.read(reading, 1)
+        if status == 0 and not finished:
+            os.write(2, _MESSAGE)
+            status = 1
+        os._exit(status if status >= 0 else 128 - status)
+    os.close(reading)
+    with suppress(AttributeError):  # a parent that is killed takes the child with it
+        ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)
+    try:
+        yield
+    finally:
+        with suppress(OSError):
+            os.write(writing, b"1")

@@ -1,0 +1,38 @@
+"""How much memory this job may use."""
+
+import os
+import resource
+from pathlib import Path
+
+
+def available_memory(ranks: int) -> int:
+    """The bytes that so many ranks on this node may use between them.
+
+    That is the node's memory, unless a control group, SLURM or ulimit allows less.
+    """
+    limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
+    for line in _read(Path("/proc/self/cgroup")).splitlines():
+        group = Path(line.split(":", 2)[-1].lstrip("/"))
+        for level in (group, *group.parents):
+            for name in (level / "memory.max", "memory" / level / "memory.limit_in_bytes"):
+                if (text := _read("/sys/fs/cgroup" / name).strip()).isdecimal():
+                    limits.append(int(text))
+    cpus = _number("SLURM_CPUS_ON_NODE") or ranks * (_number("SLURM_CPUS_PER_TASK") or 1)
+    megabytes = _number("SLURM_MEM_PER_NODE") or _number("SLURM_MEM_PER_CPU") * cpus
+    limits += [megabytes * 2**20] * bool(megabytes)
+    for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA):
+        if (each := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
+            limits.append(ranks * each)
+    return min(limits)
+
+
+def _number(variable: str) -> int:
+    text = os.environ.get(variable, "")
+    return int(text) if text.isdecimal() else 0
+
+
+def _read(path: Path) -> str:
+    try:
+        return path.read_text()
+    except OSError:
+        return ""
