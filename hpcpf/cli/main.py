@@ -36,8 +36,8 @@ def _command(argv: Sequence[str], started: float, guards: ExitStack) -> int:
     try:
         arguments = parser(silent=launch.rank > 0).parse_args(argv)
         own_code = _may_name_own_code(arguments)
-        if own_code and launch.size == 1:
-            guards.enter_context(exits.supervised())
+        if own_code:
+            guards.enter_context(exits.supervised(launch.rank))
         if arguments.command in commands.PARALLEL:
             listen = signals.listen if arguments.command in ("run", "sweep") else lambda: None
             listen()

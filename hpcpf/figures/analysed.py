@@ -1,4 +1,4 @@
-"""What the figures need of one analysis: its members' files, and the prior's if they still stand."""
+"""What the figures need of one analysis: its members' files, and the prior's if unchanged."""
 
 import math
 from contextlib import suppress

@@ -1,6 +1,7 @@
 """The figures and the report of one analysis."""
 
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -38,7 +39,7 @@ def draw_analysis(view: AnalysisView, variable: str = "") -> list[Path]:
     if len(used):
         figures["observations"] = places.by_status(f"{title}: the observations", frame, sea, table)
     names = [name for name in dict.fromkeys(table["variable"][used]) if variable in ("", name)]
-    spans = {
+    spans: dict[str, Any] = {
         str(name): (
             layout.units.get(name, ""),
             *(
@@ -149,7 +150,7 @@ def _profile(view: AnalysisView, field: Field) -> departures.Profile:
 
 
 def _vertical_axis(field: Field, columns: set[str]) -> tuple[str, Array, str]:
-    """A column, the field's mean levels in it, and a label. One that the observations have is best."""
+    """A column, the field's mean levels in it, and a label. The observations' own is best."""
     levels, choices = field.levels, []
     assert levels is not None
     assert levels.dimension is not None

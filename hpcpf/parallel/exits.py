@@ -4,6 +4,7 @@ import ctypes
 import os
 import signal
 import sys
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
@@ -24,7 +25,7 @@ def no_early_exit(rank: int = 0) -> Iterator[None]:
     def ending(_: object) -> None:
         if armed and os.getpid() == owner:
             if rank:  # the first rank speaks if it ends too, and the launcher then ends this one
-                library.sleep(2)
+                time.sleep(2)
             library.fflush(None)
             os.write(2, _MESSAGE)
             os._exit(1)
@@ -42,7 +43,7 @@ def no_early_exit(rank: int = 0) -> Iterator[None]:
 
 
 @contextmanager
-def supervised() -> Iterator[None]:
+def supervised(rank: int) -> Iterator[None]:
     """Go on in a child, whose parent notices even an `_exit`. Enter this before MPI starts."""
     sys.stdout.flush()
     reading, writing = os.pipe()
@@ -56,6 +57,7 @@ def supervised() -> Iterator[None]:
         with suppress(BlockingIOError):
             finished = os.read(reading, 1)
         if status == 0 and not finished:
+            time.sleep(2 * bool(rank))
             os.write(2, _MESSAGE)
             status = 1
         os._exit(status if status >= 0 else 128 - status)

@@ -34,8 +34,7 @@ def run_with(folder, statement, ranks=None):
 def test_a_run_that_the_model_ends_has_failed(tmp_path, ending, ranks):
     result = run_with(tmp_path, f"time > 1 and ctypes.CDLL(None).{ending}(0)", ranks)
     assert result.returncode != 0
-    if (ending, ranks) != ("_exit", 2):  # then the launcher speaks
-        assert result.stderr.count("ended the process") == 1
+    assert result.stderr.count("ended the process") == 1
 
 
 def test_a_model_may_change_folder_and_run_an_mpi_program(tmp_path):

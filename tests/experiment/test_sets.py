@@ -201,7 +201,9 @@ def test_the_same_bits_on_any_ranks_and_resumed(groups, folder, name):
     settings = f"filter.name={name}", *WINDOWS, "ensemble.size=5", "output.checkpoint_every=1"
     options = {"name": name} | ({"radius": 8} if hasattr(FILTERS[name], "radius") else {})
     for comm in groups(1, 2, 3):
-        comm.on_root(lambda: (write_linear(folder), radiances(folder)) and None)
+        if comm.size == 1:
+            write_linear(folder)
+            radiances(folder)
         model = "model.name=linear-spde", "model.size=16", f"observations.file={folder}/obs.csv"
         cycles, out = 1 if comm.size == 2 else 2, "whole" if comm.size == 1 else "parts"
         run(folder / out, *model, *settings, f"run.cycles={cycles}", comm=comm, resume=True)

@@ -92,13 +92,15 @@ def _paint(axes: Axes, at: list[Array], shape: tuple[int, ...], panel: Panel) ->
     wet = wet[:: -(-len(wet) // MOST_MARKERS) or 1]
     wet = wet[np.argsort(abs(panel.values[wet]), kind="stable")]
     size = np.clip(60_000 / max(len(wet), 1), 1.5, 120)
-    return axes.scatter(at[0][wet], at[1][wet], size, panel.values[wet], "s", linewidths=0, **scale)
+    return axes.scatter(
+        at[0][wet], at[1][wet], size, panel.values[wet], marker="s", linewidths=0, **scale
+    )
 
 
 def by_status(
     title: str, frame: Frame, sea: Mapping[str, Array], table: Mapping[str, np.ndarray]
 ) -> Figure:
-    """The observations of `table` over the points of the `sea`. On a line, their values go upwards."""
+    """The observations of `table` over the points of the `sea`. On a line, values go upwards."""
     figure = Figure(figsize=(8.5, 5.5), layout="constrained")
     add_title(figure, title)
     axes, statuses = figure.add_subplot(), table["status"]

@@ -45,6 +45,8 @@ def flagged(variable: Any, flags: Array, good: Sequence[int], of_value: bool) ->
         ):
             chosen = bits & masks[k] if k < len(masks) else bits
             bad |= chosen == values[k] if len(values) else chosen != 0
+    if of_value and len(values) and not len(masks):  # some list fewer meanings than values
+        bad |= ~np.isin(flags, [*values[: len(meanings)], *_USUALLY_GOOD])
     return bad & ~np.isnan(flags)
 
 

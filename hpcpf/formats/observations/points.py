@@ -102,7 +102,12 @@ def _sources(dataset: Any, field: Any, spread: Spreader, request: Request) -> di
     own = f"{attribute(field, 'coordinates')} {attribute(field, 'ancillary_variables')}".split()
     names = [*own, *(name for name in numeric if name.startswith(f"{field.name}_")), *numeric]
     names = [n for n in names if n in numeric and spread.reaches(numeric[n].dimensions)]
-    names.sort(key=lambda name: not spread.is_direct(numeric[name].dimensions))
+    names.sort(
+        key=lambda n: (
+            not spread.is_direct(numeric[n].dimensions),
+            field.size == 1 and not set(numeric[n].dimensions) <= set(field.dimensions),
+        )
+    )
     sources: dict[str, Any] = {}
     errors = []
     for name in (name for name in names if name != field.name):

@@ -121,7 +121,17 @@ def odd_values(
         distances = abs(values - centre).mean(axis=1)
         usual = np.median(distances)
         far = (distances > 10 * usual) & (distances > 0.5 * centre.std()) & (usual > 0)
-        if far.any() and (
+        flat = np.flatnonzero(np.ptp(values, axis=1) == 0)
+        if (
+            0 < len(flat) < ensemble.size / 2
+            and (values[flat[0], 0] != centre).mean() > 0.5
+            and np.ptp(centre)
+        ):
+            warnings.append(
+                f"'{field.name}' of {origin(int(flat[0]))} is {values[flat[0], 0]:.4g} throughout, "
+                "unlike the other members. Check that it is not broken"
+            )
+        elif far.any() and (
             distances.max() > 100 * usual or 2 * usual < centre.std() or ensemble.size > 9
         ):
             worst = int(distances.argmax())

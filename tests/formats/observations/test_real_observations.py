@@ -119,8 +119,10 @@ def test_a_gridded_product():
 
 
 def test_darts_ocean_profiles():
-    lines = (REAL / "dart_ocean_profiles.out").read_text().split("loc3d")[1:]
-    depths = np.array([float(record.split()[2]) for record in lines])
+    records = [
+        text.split() for text in (REAL / "dart_ocean_profiles.out").read_text().split(" OBS ")[1:]
+    ]
+    depths = np.array([float(words[10]) for words in records if float(words[2]) == 0])
     types = {f"{kind}_TEMPERATURE": "f" for kind in ("FLOAT", "MOORING", "BOTTLE", "CTD", "XBT")}
     found, _ = used(globe(15, 8, "degC", [0.0, 500, 3000]), "dart_ocean_profiles.out", types=types)
     np.testing.assert_array_equal(found["depth"], depths)
