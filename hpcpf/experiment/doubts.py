@@ -93,6 +93,7 @@ def other_times(table: Table, days: Array, clock: Clock | None, windows: Array) 
 
     Rows whose set has a window, in hours, are left out beyond it.
     """
+    table.leave_out((windows > 0) & np.isnan(days), Status.MISSING)
     table.leave_out((windows > 0) & (24 * days < -windows), Status.BEFORE_START)
     table.leave_out((windows > 0) & (24 * days > windows), Status.AFTER_END)
     days = days[(table.status == Status.USED) & ~np.isnan(days) & (windows == 0)]

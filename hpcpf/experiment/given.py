@@ -8,7 +8,7 @@ import numpy as np
 
 from hpcpf.errors import InputError
 from hpcpf.experiment.placing import Placing, Unplaced
-from hpcpf.experiment.thinning import leaders_of, reduce
+from hpcpf.experiment.thinning import leaders_of, reduce, without_outliers
 from hpcpf.formats.observations.table import Table
 from hpcpf.geometry.layout import Layout
 from hpcpf.kernels.arrays import Indices
@@ -88,6 +88,8 @@ class Given:
         groups = np.column_stack([groups, np.nan_to_num(stencils.heights) * free])
         reaches = np.array([each.thin or each.average for each in sets])[stencils.sets]
         leaders = leaders_of(layout.space, stencils.places, groups, self.std, reaches)
+        averaged = np.array([each.average > 0 for each in sets])[stencils.sets]
+        leaders = without_outliers(leaders, self.values, self.std, averaged)
         places = {
             n: column.copy()
             for n, column in table.columns.items()

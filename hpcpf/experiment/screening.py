@@ -10,7 +10,7 @@ from hpcpf.experiment.given import Given, require_some
 from hpcpf.filters.base import Cycle
 from hpcpf.formats.observations.table import Table
 from hpcpf.kernels.arrays import Array, Indices, Mask
-from hpcpf.observations.missing import looks_like_a_code
+from hpcpf.observations.missing import code_warning, looks_like_a_code
 from hpcpf.observations.options import ObservationOptions
 from hpcpf.observations.status import NAMES, Status, counts
 from hpcpf.parallel.ensemble import Ensemble
@@ -54,7 +54,11 @@ class Screening:
         )
         self.status[departures > self.limits * expected] = Status.GROSS_ERROR
         if self.origin:
-            self._doubt(*self.origin, departures > ABSURD * expected)
+            # A relative error grows with the value, and would excuse any.
+            apart = (departures > ABSURD * np.sqrt(self.moments[:, 1])) & (
+                departures > 10 * abs(self.moments[:, 0])
+            )
+            self._doubt(*self.origin, (departures > ABSURD * expected) | apart)
         self.cycle.observations = self.cycle.observations.subset(
             self.status[offered] == Status.USED
         )
@@ -71,10 +75,7 @@ class Screening:
         if (codes := absurd & (self.status <= Status.WITHHELD) & looks_like_a_code(values)).any():
             self.status[codes], first = Status.MISSING, int(codes.argmax())
             self.cycle.warnings.append(
-                f"{table.where(rows[first])}: {values[first]:.8g} is over {ABSURD:.0f} standard "
-                "deviations from the forecast and looks like a code for no value, so "
-                f"{codes.sum():,} such are left out. List it in observations.missing_values; "
-                "observations.gross_error rejects other outliers"
+                code_warning(table.where(rows[first]), values[first], int(codes.sum()))
             )
         used = self.status == Status.USED
         means, variances = self.moments[used, :2].T

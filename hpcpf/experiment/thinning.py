@@ -10,9 +10,12 @@ import numpy as np
 
 from hpcpf.formats.observations.table import Table
 from hpcpf.geometry.space import Space
-from hpcpf.kernels.arrays import Array, Indices
+from hpcpf.kernels.arrays import Array, Indices, Mask
 from hpcpf.observations.options import SetOptions
 from hpcpf.observations.status import Status
+
+#: In standard deviations of a cluster's errors and scatter, from its median.
+_OUTLIER = 5.0
 
 
 def leaders_of(space: Space, places: Array, groups: Array, std: Array, reaches: Array) -> Indices:
@@ -24,6 +27,29 @@ def leaders_of(space: Space, places: Array, groups: Array, std: Array, reaches: 
         if len(rows) > 1:
             leaders[rows] = rows[space.clusters(places[rows], reaches[rows[0]])]
     return leaders
+
+
+def without_outliers(leaders: Indices, values: Array, std: Array, averaged: Mask) -> Indices:
+    """No outlier of a cluster leads it or enters its mean. One that is not thinned stands alone.
+
+    So the checks against the forecast still see it.
+    """
+    gaps = abs(values - _medians(leaders, values))
+    odd = gaps > _OUTLIER * np.hypot(_medians(leaders, std), 1.48 * _medians(leaders, gaps))
+    rows = np.arange(len(leaders))
+    order = np.lexsort([rows != leaders, odd, leaders])
+    firsts = order[np.unique(leaders[order], return_index=True)[1]]
+    leading = np.zeros(len(leaders), np.int64)
+    leading[leaders[firsts]] = firsts
+    return np.where(odd & averaged, rows, leading[leaders])
+
+
+def _medians(groups: Indices, values: Array) -> Array:
+    """For each value, the median of its group."""
+    ordered = values[np.lexsort([values, groups])]
+    counts = np.bincount(groups)
+    starts, counts = (counts.cumsum() - counts)[groups], counts[groups]
+    return np.asarray((ordered[starts + (counts - 1) // 2] + ordered[starts + counts // 2]) / 2)
 
 
 def reduce(

@@ -126,6 +126,14 @@ class Clock:
             (days - self._first_day) * DAY + (date.seconds - self.origin.seconds)
         ) / self.seconds
 
+    def at_or_nan(self, date: Date) -> float:
+        """NaN for a real day that this calendar lacks, such as 31 March in one of 360 days."""
+        try:
+            return self.at(date)
+        except ValueError:
+            UNIX.at(date)
+            return np.nan
+
     def convert(self, values: Array, source: "Clock") -> Array:
         """Between calendars a date keeps its name. One that this calendar lacks becomes NaN."""
         source = replace(source, calendar=source.calendar or "standard")

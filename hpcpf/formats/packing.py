@@ -1,6 +1,7 @@
 """How a NetCDF variable stores values: its scale and offset, missing values and valid range."""
 
 from collections.abc import Mapping
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -103,6 +104,8 @@ class Packing:
     def _stored(self, given: Any) -> list[float]:
         """An attribute's values in the stored type. Integers ignore those that they cannot hold."""
         given = np.ravel(given)
+        with suppress(ValueError):  # some files state them as text
+            given = given.astype(float) if given.dtype.kind in "US" else given
         if given.dtype.kind not in "iuf":
             return []
         with np.errstate(all="ignore"):

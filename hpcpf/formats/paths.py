@@ -3,7 +3,9 @@
 import glob
 import os
 import re
+from collections import Counter
 from collections.abc import Sequence
+from itertools import pairwise
 from pathlib import Path
 
 from hpcpf.errors import InputError
@@ -28,8 +30,8 @@ def expand(patterns: Sequence[str], key: str, folders: bool = False) -> list[Pat
         found = [path for path in found if not folders or exists(path)]
         if not found:
             raise InputError(
-                f"no {'folder' if folders else 'file'} matches {pattern}. Paths count from the "
-                "file that names them."
+                f"no {'folder' if folders else 'file'} matches {pattern[:300]}. Paths count from "
+                "the file that names them."
             )
         paths += found
     paths = [_without_dots(path) for path in paths]
@@ -44,3 +46,40 @@ def _without_dots(path: Path) -> Path:
         return path
     last = len(path.parts) - path.parts[::-1].index("..")
     return Path(os.path.realpath(Path(*path.parts[:last])), *path.parts[last:])
+
+
+def odd_names(paths: Sequence[Path], key: str) -> list[str]:
+    """Of the files or folders that one pattern has matched, in order."""
+    forms = [re.sub(r"\d+", "#", str(path)) for path in paths]
+    usual, count = Counter(forms).most_common(1)[0]
+    if 2 * count <= len(paths) or count < 2:
+        return []
+    alike = [str(path) for path, form in zip(paths, forms, strict=True) if form == usual]
+    warnings = []
+    if strays := [str(path) for path, form in zip(paths, forms, strict=True) if form != usual]:
+        warnings.append(
+            f"{key} also matches {some_of(strays)}, which is not named as the others are, but "
+            "counts as a member. Narrow the pattern, or list the members"
+        )
+    parts = [re.split(r"(\d+)", name) for name in alike]
+    varying = [k for k in range(1, len(parts[0]), 2) if len({part[k] for part in parts}) > 1]
+    if varying and max(len(part[varying[0]]) for part in parts) < 6:
+        numbers = {int(part[varying[0]]) for part in parts}
+        absent = sorted(
+            set(range(1 if min(numbers) == 2 else min(numbers), max(numbers))) - numbers
+        )
+        steps = [b - a for a, b in pairwise(sorted(numbers))]
+        if absent and len(absent) <= len(numbers) and min(steps) == 1:
+            names = (
+                "".join(str(n).zfill(len(p)) if k in varying else p for k, p in enumerate(parts[0]))
+                for n in absent
+            )
+            warnings.append(
+                f"{key} has a gap in its numbers: there is no {some_of(list(names))}, so the "
+                f"analysis are {len(paths)} members"
+            )
+    return warnings
+
+
+def some_of(names: Sequence[str]) -> str:
+    return ", ".join(names[:3]) + (f" and {len(names) - 3} more" if len(names) > 3 else "")

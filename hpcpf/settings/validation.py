@@ -117,6 +117,13 @@ def check_scopes(method: Choice, observations: ObservationOptions, layout: Layou
                 raise InputError(
                     f"observations.updates has '{name}', which is not analysed. {cure}"
                 )
+        known = {*map(str.lower, names), *each.types}
+        for name in (
+            set(each.units) - known if isinstance(each.units, dict) and not each.predicted else ()
+        ):
+            raise InputError(
+                f"observations.units has '{name}'. {suggest(name, known, 'The variables are')}"
+            )
         if (each.vertical_radius or math.inf) < math.inf and not layout.has_levels:
             raise InputError(
                 "observations.vertical_radius needs a variable with levels. Remove it."

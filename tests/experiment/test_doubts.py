@@ -49,8 +49,8 @@ def warnings_of(folder, rows=(ROW,), radius=3000):
             lambda f: save(f / "member_01.nc", VALUES[0], 0.0),
             "member_01.nc is of the time 2020-01-01",
         ),
-        (lambda f: (f / "member_04.nc").unlink(), "member_04.nc, so the analysis has 5"),
-        (lambda f: (f / "member_01.nc").unlink(), "member_01.nc, so the analysis has 5"),
+        (lambda f: (f / "member_04.nc").unlink(), "member_04.nc, so there are 5"),
+        (lambda f: (f / "member_01.nc").unlink(), "member_01.nc, so there are 5"),
         (
             lambda f: save(f / "member_mean.nc", VALUES.mean(axis=0)),
             "member_mean.nc, which is not named",

@@ -102,6 +102,15 @@ def test_supplied_predictions_give_the_operators_result(name):
         np.testing.assert_allclose(theirs.states, ours.states, atol=1e-8)
 
 
+@pytest.mark.parametrize(("odd", "status"), [(-99.9, "missing"), (9.0, "gross_error")])
+@pytest.mark.filterwarnings("ignore:hpcpf")
+def test_an_outlier_stays_out_of_a_super_observation(tmp_path, odd, status):
+    rows = [{"x": 7 + k / 100, "a": 2 if k else odd, "std": 0.3} for k in range(10)]
+    feedback = with_sets(tmp_path, "none", (rows, {"average": 1, "gross_error": 5})).feedback
+    assert feedback["status"][0] == status
+    assert list(feedback["value"][feedback["status"] == "used"]) == [2]
+
+
 def radiances(folder, members=12):
     """An operator that the state's interpolation cannot give."""
     h = (PRIOR[:, 0, 8:13] ** 2).sum(axis=1) + PRIOR[:, 1, 10]
@@ -130,6 +139,12 @@ def test_predictions_of_anything_from_files(tmp_path):
         (30 - h.mean()) * 4 / (4 + h.var(ddof=1))
     )
     assert outcome.summary["observations"]["missing"] == 1
+    for k in range(12):
+        hofx = xr.Dataset({"hofx": ("obs", [100 * h[k], np.nan], {"units": "cm"})})
+        hofx.to_netcdf(tmp_path / f"cm{k + (k > 3)}.nc")
+    other = analyse_in(tmp_path, KEYS, None, observations={"predicted": "cm*.nc", "units": "m"})
+    assert other.summary["innovation_mean"] == pytest.approx(30 - h.mean())
+    assert "there is no " in other.warnings[0]
     with pytest.raises(InputError, match="predictions of 10 members, and the prior has 12"):
         analyse_in(tmp_path, KEYS, RADIANCES, observations={"predicted": "hofx?.nc"})
 
@@ -203,12 +218,13 @@ def test_the_same_bits_on_any_ranks_and_resumed(groups, folder, name):
     for comm in groups(1, 2, 3):
         if comm.size == 1:
             write_linear(folder)
-            radiances(folder)
+            (folder / "once").mkdir()
+            radiances(folder / "once")
         model = "model.name=linear-spde", "model.size=16", f"observations.file={folder}/obs.csv"
         cycles, out = 1 if comm.size == 2 else 2, "whole" if comm.size == 1 else "parts"
         run(folder / out, *model, *settings, f"run.cycles={cycles}", comm=comm, resume=True)
         analyse_in(
-            folder,
+            folder / "once",
             KEYS,
             RADIANCES,
             observations={"predicted": "hofx*.nc"},
@@ -216,7 +232,7 @@ def test_the_same_bits_on_any_ranks_and_resumed(groups, folder, name):
             out=f"out{comm.size}",
             **options,
         )
-        first, now = ((folder / f"out{n}/ensemble.nc").read_bytes() for n in (1, comm.size))
+        first, now = ((folder / f"once/out{n}/ensemble.nc").read_bytes() for n in (1, comm.size))
         assert first == now
         if comm.size == 3:
             assert contents(folder / "parts") == contents(folder / "whole")

@@ -55,7 +55,7 @@ class Cells:
     def _times(self, cells: Sequence[str], lines: Sequence[int]) -> Array:
         if self._are_dates(cells):
             clock = self.clock = self.request.clock or self.request.refuse_dates()
-            at = lru_cache(4096)(lambda c: np.nan if _is_blank(c) else clock.at(Date.of(c)))
+            at = lru_cache(4096)(lambda c: np.nan if _is_blank(c) else clock.at_or_nan(Date.of(c)))
             return _each(
                 at, "time", cells, lines, "a date of the calendar, such as 2020-01-31 18:00"
             )
@@ -83,7 +83,9 @@ class Cells:
     def _are_dates(self, cells: Sequence[str]) -> bool:
         if self._dates is None and (first := next((c for c in cells if not _is_blank(c)), "")):
             packed = (
-                self.request.options.time_units and not self._counted and _PACKED.fullmatch(first)
+                (self.request.options.time_units or not self.request.places_in_time)
+                and not self._counted
+                and _PACKED.fullmatch(first)
             )
             self._dates = bool(packed or _DATE.match(first))
         return bool(self._dates)

@@ -10,6 +10,7 @@ from hpcpf.formats.clock import UNIX, Clock, Date, has_origin
 from hpcpf.formats.observations.request import Request
 from hpcpf.formats.observations.table import Names, Source, Table, require_few, with_units
 from hpcpf.kernels.arrays import Array
+from hpcpf.observations.status import Status
 
 
 def take_columns(columns: Mapping[str, Any], request: Request) -> Table:
@@ -66,6 +67,14 @@ def completed(table: Table, request: Request) -> Table:
         table.predicted = np.column_stack([table.columns[f"predicted_{k}"] for k in numbers])
     for number in numbers:
         del table.columns[f"predicted_{number}"]
+    if request.options.good_flags:
+        if "flag" not in table.columns:
+            raise InputError(
+                "observations.good_flags needs a column qc or flag. Add or rename one."
+            )
+        table.leave_out(
+            ~np.isin(table.columns.pop("flag"), request.options.good_flags), Status.QUALITY_FLAG
+        )
     if not table.clock and has_origin(label := table.units.get("time", "")):
         with request.needing_times():
             table.clock = Clock.of(label, request.options.calendar)
@@ -80,5 +89,7 @@ def _dates(given: Any, request: Request) -> tuple[Array, Clock]:
         return (values - np.datetime64("1970-01-01")) / np.timedelta64(1, "s"), UNIX
     distinct, which = np.unique(values.astype(str), return_inverse=True)
     blank = ("", "NaT", "nan", "None")
-    times = [np.nan if text in blank else request.clock.at(Date.of(text)) for text in distinct]
+    times = [
+        np.nan if text in blank else request.clock.at_or_nan(Date.of(text)) for text in distinct
+    ]
     return np.array(times)[which], request.clock

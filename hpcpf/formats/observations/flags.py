@@ -16,6 +16,10 @@ _BAD = re.compile(
 _NOT_BAD = re.compile(
     r"^(no|not|without)_(bad|erro|fail|spike|contamin|suspect|missing)|^not_used$"
 )
+_GOOD = re.compile(r"go[od]d|accept|pass|best|^ok$|^valid|^correct|excellent|high_qual")
+_NEUTRAL = re.compile(
+    r"^(no|not|un)_?(qc|quality|eval|check|test|known|flag|problem|erro|appl)|changed|adjusted|corrected|nominal|calibrated|medium|fair|reliable"
+)
 _NOT_MEASURED = re.compile(r"interpolated|estimated|extrapolated")
 #: Of flags that come with no meanings: 0 is unchecked or good, 1 good, and 2 probably good.
 _USUALLY_GOOD = (0, 1, 2)
@@ -36,12 +40,23 @@ def flagged(variable: Any, flags: Array, good: Sequence[int], of_value: bool) ->
         return ~np.isin(flags, good)
     meanings = re.split(r"[\s,]+", attribute(variable, "flag_meanings").lower())
     values, masks = (_numbers(variable, name) for name in ("flag_values", "flag_masks"))
+    if meanings == [""] and variable.name.lower() == "quality_level":  # GHRSST's: 5 is the best
+        return ~(flags >= 4)
     if meanings == [""] or not (len(values) or len(masks)):
         return ~np.isin(flags, _USUALLY_GOOD) & ~np.isnan(flags)
     bits, bad = np.nan_to_num(flags).astype(np.int64), np.zeros(flags.shape, bool)
+    # In a list of alternatives of which one says "good", the others say what is wrong.
+    graded = (
+        of_value
+        and not len(masks)
+        and any(_GOOD.search(m) and not _BAD.search(m) for m in meanings)
+    )
     for k, meaning in enumerate(meanings[: len(values) or len(masks)]):
-        if (_BAD.search(meaning) and not _NOT_BAD.search(meaning)) or (
-            of_value and _NOT_MEASURED.search(meaning)
+        other = graded and not (_GOOD.search(meaning) or _NEUTRAL.search(meaning))
+        if (
+            other
+            or (_BAD.search(meaning) and not _NOT_BAD.search(meaning))
+            or (of_value and _NOT_MEASURED.search(meaning))
         ):
             chosen = bits & masks[k] if k < len(masks) else bits
             bad |= chosen == values[k] if len(values) else chosen != 0
@@ -55,6 +70,11 @@ def numbers_in(variable: Any) -> Array:
     variable.set_auto_chartostring(False)
     variable.set_auto_maskandscale(False)
     raw = np.asarray(variable[...])
+    if raw.dtype.kind in "OU":
+        distinct, which = np.unique(raw.astype(str), return_inverse=True)
+        return np.array([float(t) if t.strip().isdecimal() else np.nan for t in distinct])[
+            which
+        ].reshape(raw.shape)
     if raw.dtype.kind == "S":
         digits = raw.view(np.uint8).astype(float) - ord("0")
         return np.where((digits >= 0) & (digits <= 9), digits, np.nan)

@@ -1,7 +1,9 @@
 """Reading the observation sets, with each file's format told by its content."""
 
+import hashlib
 import io
 import stat
+from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
@@ -66,6 +68,8 @@ def read_sets(requests: Sequence[Request], columns: Mapping[str, Any] | None = N
                 with _naming(str(path)):
                     tables += (new := _read(path, request))
                     require_few(count := count + sum(map(len, new)))
+        if tables and len(paths := files_of(request.options)) > 1:
+            tables[0].warnings += _repeated(paths)
         if request.options.predicted and tables:
             add_predictions(tables, request)
         if request.cycling and not request.clock and len({t.clock for t in tables}) > 1:
@@ -80,6 +84,17 @@ def read_sets(requests: Sequence[Request], columns: Mapping[str, Any] | None = N
             f"{requests[0].options.file} has nothing that [observations.types] asks for."
         )
     return joined(settled)
+
+
+def _repeated(paths: Sequence[Path]) -> list[str]:
+    """Only files of equal size are compared."""
+    sizes, first = Counter(path.stat().st_size for path in paths), dict[bytes, Path]()
+    for path in (path for path in paths if sizes[path.stat().st_size] > 1):
+        with path.open("rb") as file:
+            other = first.setdefault(hashlib.file_digest(file, "sha1").digest(), path)
+        if other != path:
+            return [f"{path} is a copy of {other}, so their observations count twice. Remove one"]
+    return []
 
 
 def read_file(path: Path, request: Request) -> Table:

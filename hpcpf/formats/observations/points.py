@@ -1,5 +1,6 @@
 """CF's files: points, profiles and trajectories, ragged arrays of them, and gridded products."""
 
+import re
 from typing import Any
 
 import numpy as np
@@ -69,6 +70,10 @@ def _table(dataset: Any, field: Any, origin: str, request: Request) -> Table:
             table.clock = Clock.of(
                 table.units["time"], attribute(time, "calendar"), f"the units of '{time.name}'"
             )
+    if table.clock and (lag := dataset.variables.get("sst_dtime")) is not None:  # GHRSST's pixels
+        columns["time"] += (
+            np.nan_to_num(spread(lag.dimensions, unpacked(lag))) / table.clock.seconds
+        )
     table.leave_out(np.isnan(columns["value"]), Status.MISSING)
     places = [
         v
@@ -85,12 +90,13 @@ def _table(dataset: Any, field: Any, origin: str, request: Request) -> Table:
 
 def _flags_of(dataset: Any, owner: Any, is_value: bool) -> list[Any]:
     names = attribute(owner, "ancillary_variables").replace(",", " ").split()
-    names += [
-        f"{owner.name}_{end}" for end in ("qc", "QC", "flag", "quality_control", "quality_flag")
-    ]
-    names += ["quality_level", "quality_flag", "qc", "QC"] * is_value
-    found = (dataset.variables.get(name) for name in dict.fromkeys(names))
-    return [v for v in found if v is not None and (is_numeric(v) or v.dtype == "S1") and is_flag(v)]
+    names += [f"{owner.name}_{end}" for end in ("qc", "flag", "quality_control", "quality_flag")]
+    names += (
+        ["quality_level", "quality_flag", "qc"] if is_value else ["position_qc"] * bool(role(owner))
+    )
+    wanted = set(map(str.lower, names))
+    found = (v for name, v in dataset.variables.items() if name.lower() in wanted)
+    return [v for v in found if (is_numeric(v) or v.dtype in ("S1", str)) and is_flag(v)]
 
 
 def _sources(dataset: Any, field: Any, spread: Spreader, request: Request) -> dict[str, Any]:
@@ -118,8 +124,16 @@ def _sources(dataset: Any, field: Any, spread: Spreader, request: Request) -> di
             or request.column(standard)
             or _upright(source, request)
         )
-        if name in own and (standard.endswith(" standard_error") or _in_its_units(source, field)):
+        if column in request.signed_axes:  # its own direction may not be the axis's
+            column = _upright(source, request) or column
+        if name in own and standard.endswith(" standard_error"):
             column = short = "error_std"
+        if (
+            not column
+            and _in_its_units(source, field)
+            and (name in own or looks_like_errors(name) or not request.options.has_errors)
+        ):
+            column = "error_std"
         if column in ERRORS:
             errors.append((short not in ERRORS, column, source))
         elif column not in ("", "value", "variable", "units"):
@@ -139,7 +153,12 @@ def _in_its_units(source: Any, field: Any) -> bool:
     """Whether it is plainly a standard deviation: an error in the units of the value."""
     label = units.spelled(attribute(source, "units"))
     alike = label not in ("", "1") and label == units.spelled(attribute(field, "units"))
-    return alike and looks_like_errors(source.name) and "var" not in source.name.lower()
+    words = f"{source.name} {attribute(source, 'long_name')}".lower()
+    return (
+        alike
+        and "varia" not in words
+        and bool(looks_like_errors(source.name) or re.search("standard.(deviation|error)", words))
+    )
 
 
 def _upright(source: Any, request: Request) -> str:

@@ -1,24 +1,24 @@
 """Each member's h(x), from the user's own operator, in files beside the observations."""
 
 from collections.abc import Sequence
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from hpcpf.errors import InputError
-from hpcpf.formats.netcdf import is_numeric, open_input, role, unpacked
+from hpcpf.formats import units
+from hpcpf.formats.netcdf import attribute, is_numeric, open_input, role, unpacked
 from hpcpf.formats.observations.ioda import group
 from hpcpf.formats.observations.request import Request
 from hpcpf.formats.observations.table import Table
-from hpcpf.formats.paths import expand
+from hpcpf.formats.paths import expand, odd_names
 from hpcpf.kernels.arrays import Array
 
 _NAMES = ("predicted", "hofx", "hx", "value")
 
 
-def add_predictions(tables: Sequence[Table], request: Request) -> list[Path]:
-    """A file for each member, or one with a dimension of members. Returns their paths.
+def add_predictions(tables: Sequence[Table], request: Request) -> None:
+    """A file for each member, or one with a dimension of members.
 
     A file has the set's observations in order: in one variable, or in one for each observed.
     """
@@ -33,7 +33,7 @@ def add_predictions(tables: Sequence[Table], request: Request) -> list[Path]:
     ends = np.cumsum([len(table) for table in tables])[:-1]
     for table, part in zip(tables, np.split(np.concatenate(members).T, ends), strict=True):
         table.predicted = np.ascontiguousarray(part)
-    return paths
+    tables[0].warnings += odd_names(paths, "observations.predicted")
 
 
 def _read(dataset: Any, tables: Sequence[Table], request: Request, alone: bool) -> Array:
@@ -54,7 +54,9 @@ def _read(dataset: Any, tables: Sequence[Table], request: Request, alone: bool) 
         rows = np.empty((len(parts[names[0]]), len(labels)))
         for name, part in parts.items():
             rows[:, labels == name] = part
-        return rows
+        return _in_the_values_units(
+            rows, {name: variables[own[name]] for name in names}, tables, request
+        )
     others = [
         n
         for n, v in variables.items()
@@ -66,7 +68,32 @@ def _read(dataset: Any, tables: Sequence[Table], request: Request, alone: bool) 
             "Call it `predicted`, or as the observed variable is called."
         )
     _require_same_places(variables, tables)
-    return _rows(variables[(general or others)[0]], len(labels), alone)
+    variable = variables[(general or others)[0]]
+    return _in_the_values_units(
+        _rows(variable, len(labels), alone), dict.fromkeys(names, variable), tables, request
+    )
+
+
+def _in_the_values_units(
+    rows: Array, sources: dict[str, Any], tables: Sequence[Table], request: Request
+) -> Array:
+    ends = np.cumsum([len(table) for table in tables])[:-1]
+    for table, part in zip(tables, np.split(rows, ends, axis=1), strict=True):
+        for k, name in enumerate(table.names):
+            variable = request.variable(name) or ""
+            label, wanted = (
+                attribute(sources[name], "units"),
+                table.units_of(k, variable, request.options),
+            )
+            try:
+                convert = units.conversion(label, wanted or request.layout.units.get(variable, ""))
+            except (units.UnlikeUnitsError, units.UnknownUnitsError) as error:
+                raise InputError(
+                    f"'{sources[name].name}' is in {label}, which cannot be converted to the units "
+                    "of the observations. Correct the label."
+                ) from error
+            part[:, table.kinds == k] = convert(part[:, table.kinds == k])
+    return rows
 
 
 def _rows(variable: Any, count: int, alone: bool) -> Array:

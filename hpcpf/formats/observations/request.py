@@ -12,7 +12,7 @@ from hpcpf.errors import InputError
 from hpcpf.formats.clock import DAY, UNIX, Clock
 from hpcpf.formats.units import SUFFIXES
 from hpcpf.geometry.layout import Layout
-from hpcpf.geometry.levels import COLUMNS
+from hpcpf.geometry.levels import COLUMNS, HEIGHT
 from hpcpf.observations.options import SetOptions
 
 ERRORS = ("error_std", "error_variance", "relative_error")
@@ -35,6 +35,7 @@ _SYNONYMS = {
 }
 #: Headings of seconds since 1970, which serve if nothing else gives the time.
 UNIX_TIMES = ("unix_time", "unixtime", "epoch", "epoch_time")
+_FLAGS = ("qc", "flag", "qc_flag", "qcflag", "quality", "quality_flag")
 _LEVEL_UNITS = {"depth": "m", "height": "m", "pressure": "Pa"}
 
 
@@ -67,6 +68,16 @@ class Request:
         wanted = COLUMNS if self.layout.has_levels else ("depth", "pressure") * known
         taken = {name.lower() for name in (*self.further, *self.coordinates)}
         return tuple(name for name in wanted if name not in taken and not self.variable(name))
+
+    @cached_property
+    def signed_axes(self) -> set[str]:
+        """The dimensions of levels whose heights are known, and whether those count up or down."""
+        known = (field.levels for field in self.layout.analysed if field.levels)
+        return {
+            levels.dimension
+            for levels in known
+            if levels.dimension and HEIGHT in levels.values and not levels.unsigned
+        }
 
     @property
     def vertical(self) -> tuple[str, ...]:
@@ -218,6 +229,7 @@ class Request:
             for w in _SYNONYMS[name].split()
             if not self.variable(w)
         }
+        meanings |= dict.fromkeys(_FLAGS if self.options.good_flags else (), "flag")
         meanings |= {simplified(alias): name for alias, name in self.layout.aliases.items()}
         return meanings | {simplified(name): name for name in (*kinds.values(), *own.values())}
 

@@ -11,7 +11,7 @@ from hpcpf.formats import units
 from hpcpf.formats.observations.request import ERRORS, Request
 from hpcpf.formats.observations.table import Table
 from hpcpf.kernels.arrays import Array, Mask
-from hpcpf.observations.missing import looks_like_a_code
+from hpcpf.observations.missing import code_warning, codes_among, looks_like_a_code
 from hpcpf.observations.status import Status
 from hpcpf.options import suggest
 
@@ -29,6 +29,7 @@ def settle(table: Table, request: Request) -> Table:
                 & (values < 0 if name in ERRORS else abs(values) > (99 if name == "lat" else 720))
             ] = np.nan
     variables = _variables(table, request)
+    _drop_codes(table)
     _convert_places(table, request)
     _convert_times(table, request)
     for name in ("value", *request.coordinates, *["time"] * request.cycling):
@@ -45,6 +46,20 @@ def settle(table: Table, request: Request) -> Table:
     numbers = [table.names.index(variable) if variable else -1 for variable in variables]
     table.kinds = np.array(numbers, np.int64)[table.kinds]
     return table
+
+
+def _drop_codes(table: Table) -> None:
+    """Those that the file's other values give away. The forecast may show more."""
+    values = table.columns["value"]
+    suspect, codes = looks_like_a_code(values), np.zeros(len(table), bool)
+    for kind in np.unique(table.kinds[suspect]):
+        codes[table.kinds == kind] = codes_among(values[table.kinds == kind])
+    if table.predicted is not None:
+        table.predicted[codes_among(table.predicted)] = np.nan
+    if (told := codes & (table.status == Status.USED)).any():
+        first = int(told.argmax())
+        table.warnings.append(code_warning(table.where(first), values[first], int(told.sum())))
+    values[codes] = np.nan
 
 
 def _variables(table: Table, request: Request) -> list[str]:
@@ -137,10 +152,7 @@ def _convert_values(table: Table, request: Request, variables: list[str]) -> Non
     for k, variable in enumerate(variables):
         rows = table.kinds == k
         if variable and rows.any():
-            stated = (table.value_units[k] if table.value_units else "") or table.units.get(
-                "value", ""
-            )
-            own = options.units_for(table.names[k], variable) or stated
+            own = table.units_of(k, variable, options)
             _in_the_states_units(table, request, variable, own, rows, (errors, relative), kind)
     given = ~(np.isnan(errors) & np.isnan(relative))
     errors = np.where(given, np.nan_to_num(errors), options.error_std or 0.0)
@@ -171,7 +183,8 @@ def _in_the_states_units(
     salinity = bool(re.fullmatch(r".*(salt|salin).*|p?sal|s[onb]?|sss|sos", variable.lower()))
     with _converting(table, f"'{variable}'", own, wanted):
         convert = units.conversion(own, wanted, 1, salinity)
-    values[rows] = convert(values[rows])
+    # A fraction of degrees Celsius is not that of the same temperature in kelvin.
+    before, values[rows] = values[rows] * convert.scale, convert(values[rows])
     if table.predicted is not None:
         table.predicted[rows] = convert(table.predicted[rows])
     label, power = table.units.get(kind, ""), 1 + (kind == "error_variance")
@@ -184,3 +197,6 @@ def _in_the_states_units(
             absolute[rows] *= abs(units.conversion(label, wanted, power, salinity).scale) ** (
                 1 / power
             )
+    if convert.offset:
+        with np.errstate(all="ignore"):
+            relative[rows] *= np.where(values[rows] != 0, abs(before / values[rows]), 1.0)

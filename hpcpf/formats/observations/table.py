@@ -9,6 +9,7 @@ import numpy as np
 from hpcpf.errors import InputError
 from hpcpf.formats.clock import Clock
 from hpcpf.kernels.arrays import Array, Indices, Mask
+from hpcpf.observations.options import SetOptions
 from hpcpf.observations.status import Status
 from hpcpf.parallel.memory import available_memory
 
@@ -70,6 +71,11 @@ class Table:
     @property
     def sets(self) -> Indices:
         return np.array([source.set for source in self.sources])[self.files]
+
+    def units_of(self, kind: int, variable: str, options: SetOptions) -> str:
+        """Those of the values of one of `names`, which stands for `variable`."""
+        stated = (self.value_units[kind] if self.value_units else "") or self.units.get("value", "")
+        return options.units_for(self.names[kind], variable) or stated
 
     def where(self, row: int) -> str:
         source = self.sources[self.files[row]]

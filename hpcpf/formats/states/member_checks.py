@@ -1,54 +1,20 @@
-"""Warnings of what archives do to a set of members: gaps, strays, and stale or broken files."""
+"""Warnings of what archives do to a set of members: stale, repeated or broken files."""
 
 import hashlib
-import re
 from collections import Counter
 from collections.abc import Callable, Sequence
-from pathlib import Path
 
 import numpy as np
 
 from hpcpf.errors import InputError
 from hpcpf.formats.clock import DAY, Clock, Date, has_origin
+from hpcpf.formats.paths import some_of
 from hpcpf.formats.states.catalogue import Catalogue, Entry
 from hpcpf.geometry.layout import Layout
 from hpcpf.parallel.ensemble import Ensemble
 
 #: So many of a field's values, over all members, show whether one is broken.
 _SAMPLE = 200_000
-
-
-def odd_names(paths: Sequence[Path], key: str) -> list[str]:
-    """Of the files or folders that one pattern has matched, in order."""
-    forms = [re.sub(r"\d+", "#", str(path)) for path in paths]
-    usual, count = Counter(forms).most_common(1)[0]
-    if 2 * count <= len(paths) or count < 2:
-        return []
-    alike = [str(path) for path, form in zip(paths, forms, strict=True) if form == usual]
-    warnings = []
-    if strays := [str(path) for path, form in zip(paths, forms, strict=True) if form != usual]:
-        warnings.append(
-            f"{key} also matches {_some(strays)}, which is not named as the others are, but counts "
-            "as a member. Narrow the pattern, or list the members"
-        )
-    parts = [re.split(r"(\d+)", name) for name in alike]
-    varying = [k for k in range(1, len(parts[0]), 2) if len({part[k] for part in parts}) > 1]
-    if varying and max(len(part[varying[0]]) for part in parts) < 6:
-        numbers = {int(part[varying[0]]) for part in parts}
-        absent = sorted(
-            set(range(1 if min(numbers) == 2 else min(numbers), max(numbers))) - numbers
-        )
-        steps = np.diff(sorted(numbers))
-        if absent and len(absent) <= len(numbers) and steps.min() == 1:
-            names = (
-                "".join(str(n).zfill(len(p)) if k in varying else p for k, p in enumerate(parts[0]))
-                for n in absent
-            )
-            warnings.append(
-                f"{key} has a gap in its numbers: there is no {_some(list(names))}, so the "
-                f"analysis has {len(paths)} members"
-            )
-    return warnings
 
 
 def time_of(catalogue: Catalogue, variable: Entry) -> Clock | float | None:
@@ -89,7 +55,7 @@ def odd_times(times: Sequence[str], origin: Callable[[int], str]) -> list[str]:
     if not (odd and usual) or (count == 1 and len(times) > 2):
         return []
     return [
-        f"{_some([origin(k) for k in odd])} is of the time {times[odd[0]]}, and {count} other "
+        f"{some_of([origin(k) for k in odd])} is of the time {times[odd[0]]}, and {count} other "
         f"members of {usual}. It may be left over from another cycle"
     ]
 
@@ -106,7 +72,7 @@ def odd_values(
     warnings = []
     if not copies_expected and (copies := [k for k, key in enumerate(keys) if first[key] != k]):
         warnings.append(
-            f"{_some([origin(k) for k in copies])} has the same values as "
+            f"{some_of([origin(k) for k in copies])} has the same values as "
             f"{origin(first[keys[copies[0]]])}, so the spread is too small"
         )
     for field in layout.analysed if ensemble.size > 3 else ():
@@ -142,7 +108,3 @@ def odd_values(
                 "broken"
             )
     return warnings
-
-
-def _some(names: Sequence[str]) -> str:
-    return ", ".join(names[:3]) + (f" and {len(names) - 3} more" if len(names) > 3 else "")

@@ -17,11 +17,11 @@ import numpy as np
 from hpcpf.errors import InputError
 from hpcpf.formats.clock import Clock
 from hpcpf.formats.netcdf import open_input, renew_attributes
-from hpcpf.formats.paths import expand
+from hpcpf.formats.paths import expand, odd_names
 from hpcpf.formats.states.catalogue import Catalogue, Entry, File
 from hpcpf.formats.states.description import Description, state_clock
 from hpcpf.formats.states.land import missing_in_all
-from hpcpf.formats.states.member_checks import odd_names, odd_times, odd_values, time_of
+from hpcpf.formats.states.member_checks import odd_times, odd_values, time_of
 from hpcpf.formats.states.model_grid import on_model_grid
 from hpcpf.formats.states.settings import PriorSettings, Variables
 from hpcpf.formats.units import spelled

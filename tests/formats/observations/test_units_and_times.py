@@ -102,6 +102,20 @@ def test_clocks_agree_with_cftime(calendar, unit, year, value):
     assert found == pytest.approx(theirs, abs=1e-6)
 
 
+def test_a_netcdf_level_keeps_its_own_direction(tmp_path):
+    prior = PRIOR.rename(depth="z")
+    prior.z.attrs["positive"] = "down"
+    points = xr.Dataset(
+        {n: ("n", [v]) for n, v in {"lat": 0, "lon": -50, "t": 15, "std": 1, "z": -100.0}.items()}
+    )
+    points.z.attrs = {"units": "m", "positive": "up"}
+    points.to_netcdf(tmp_path / "obs.nc")
+    departure = hpcpf.analyse(prior, None, tmp_path / "obs.nc", "none").feedback[
+        "forecast_departure"
+    ]
+    assert departure == pytest.approx(-NOISE[:, 1, 0, 0].mean())
+
+
 def test_calendars(tmp_path):
     text, units = "time,lat,lon,t,std\n2021-02-30,1,2,3,4\n", "days since 2021-01-01"
     assert read_text(tmp_path, text, time_units=units, calendar="360_day").columns["time"] == [59]
@@ -157,6 +171,11 @@ def test_dates_are_placed_on_the_priors_own_axis(tmp_path):
         ),
         ({"flag_values": "1,3,4", "flag_meanings": "PASS SUSPECT FAIL"}, [1, 3, 4], [1, 0, 0]),
         ({"flag_masks": [1, 2], "flag_meanings": "night spike_detected"}, [1, 2, 3], [1, 0, 0]),
+        (
+            {"flag_values": [0, 1, 2], "flag_meanings": "accepted inversion no_qc"},
+            [0, 1, 2],
+            [1, 0, 1],
+        ),
         ({}, [1, 4, 9], [1, 0, 0]),
     ],
 )

@@ -145,3 +145,14 @@ def test_a_vertical_radius_is_in_ln_p_or_in_levels(axis, level, gaps):
     )
     with pytest.raises(InputError, match="needs a variable with levels"):
         hpcpf.analyse(dataset.isel(k=0, drop=True), None, row | {"pressure": np.nan}, method)
+
+
+def test_a_dimension_called_height_that_only_numbers_the_levels():
+    metres = ("k", "lat", "lon"), np.array([4000.0, 2000, 1000, 500])[:, None, None] + 0 * SURFACE
+    dataset = ensemble({"k": [1.0, 2, 3, 4]}, z_mc=(*metres, {"units": "m"})).rename(k="height")
+    assert seen_at(dataset, height=[2, 1500]) == ["off_grid", 1.5]
+
+
+def test_one_level_of_a_dataset_keeps_its_depth():
+    dataset = ensemble({"k": ("k", [125.0, 200, 300, 400], {"units": "m", "positive": "down"})})
+    assert seen_at(dataset.isel(k=0), depth=[0, 125]) == ["off_grid", 0]
