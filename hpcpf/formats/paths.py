@@ -75,8 +75,8 @@ def odd_names(paths: Sequence[Path], key: str) -> list[str]:
                 for n in absent
             )
             warnings.append(
-                f"{key} has a gap in its numbers: there is no {some_of(list(names))}, so the "
-                f"analysis are {len(paths)} members"
+                f"{key} has a gap in its numbers: there is no {some_of(list(names))}, so there "
+                f"are {len(paths)} members"
             )
     return warnings
 

@@ -14,6 +14,13 @@ _MESSAGE = (
 )
 _FORWARDED = (signal.SIGUSR1, signal.SIGTERM, signal.SIGINT, signal.SIGHUP)
 _PR_SET_PDEATHSIG = 1
+_expected = False
+
+
+def expect() -> None:
+    """The next exit is our own, such as MPI's abort, and has had its message."""
+    global _expected
+    _expected = True
 
 
 @contextmanager
@@ -23,7 +30,7 @@ def no_early_exit(rank: int = 0) -> Iterator[None]:
 
     @ctypes.CFUNCTYPE(None, ctypes.c_void_p)
     def ending(_: object) -> None:
-        if armed and os.getpid() == owner:
+        if armed and not _expected and os.getpid() == owner:
             if rank:  # the first rank speaks if it ends too, and the launcher then ends this one
                 time.sleep(2)
             library.fflush(None)

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from hpcpf.errors import InputError
-from hpcpf.parallel import launcher
+from hpcpf.parallel import exits, launcher
 from hpcpf.parallel.communicator import Communicator
 
 #: How long a failing rank waits to learn whether others fail too.
@@ -72,7 +72,10 @@ class Guard:
         time.sleep(0.2 * GRACE_SECONDS)  # lets the launcher pass the message on
         sys.stderr.flush()
         os.dup2(os.open(os.devnull, os.O_WRONLY), 2)  # MPI would add a message of its own
-        self.comm.mpi.Abort(status)
+        exits.expect()
+        from mpi4py import MPI
+
+        MPI.COMM_WORLD.Abort(status)  # on another communicator, MPICH has each rank call exit
 
     def _a_lower_rank_failed(self) -> bool:
         note, mpi = np.zeros(1, np.uint8), self.comm.mpi

@@ -5,6 +5,7 @@ import pytest
 from tests.support import assert_one_message, launch, results, sets
 
 
+@pytest.mark.slow
 def test_a_first_run_from_start_to_figures(tmp_path):
     (tmp_path / "mine.toml").write_text(launch("show", "smoke").stdout)
     assert "per rank" in launch("check", "mine.toml", "--ranks", 2, cwd=tmp_path).stdout

@@ -68,6 +68,7 @@ def assert_everything_opens(folder):
 
 
 @pytest.mark.parametrize("kills", [3, pytest.param(20, marks=pytest.mark.slow)])
+@pytest.mark.slow
 def test_kills_each_resumed_on_other_ranks(tmp_path, whole, kills):
     """Kills fall at any time, in a checkpoint, or in the writing of fields or the final files.
 

@@ -52,7 +52,9 @@ def test_a_damaged_checkpoint_is_passed_over(partial, whole, harm, name):
         assert job.state.history.cycles == 4
         assert name in job.warnings[0]
         job.complete()
-    assert contents(partial) == whole
+    found = contents(partial)
+    assert name in found["summary"]["warnings"].pop(0)
+    assert found == whole
 
 
 def test_with_no_sound_checkpoint_nothing_is_touched(partial):

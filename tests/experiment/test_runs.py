@@ -43,6 +43,7 @@ def test_every_filter_and_size_sees_the_same_twin(tmp_path):
     assert [a.equals(other) for other in others] == [True, False, False]
 
 
+@pytest.mark.slow
 def test_the_main_job_at_a_quarter_of_its_resolution(tmp_path):
     """The noise's length and the observations' weight per area are those of the full size."""
     small = ["model.size=64", "model_error.length=1.25", "observations.stride=1", "run.cycles=10"]

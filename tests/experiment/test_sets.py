@@ -1,5 +1,7 @@
 """Observation sets, supplied predictions, and observations at their own times."""
 
+from contextlib import nullcontext
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -103,10 +105,10 @@ def test_supplied_predictions_give_the_operators_result(name):
 
 
 @pytest.mark.parametrize(("odd", "status"), [(-99.9, "missing"), (9.0, "gross_error")])
-@pytest.mark.filterwarnings("ignore:hpcpf")
 def test_an_outlier_stays_out_of_a_super_observation(tmp_path, odd, status):
     rows = [{"x": 7 + k / 100, "a": 2 if k else odd, "std": 0.3} for k in range(10)]
-    feedback = with_sets(tmp_path, "none", (rows, {"average": 1, "gross_error": 5})).feedback
+    with pytest.warns(match="a code") if odd < 0 else nullcontext():
+        feedback = with_sets(tmp_path, "none", (rows, {"average": 1, "gross_error": 5})).feedback
     assert feedback["status"][0] == status
     assert list(feedback["value"][feedback["status"] == "used"]) == [2]
 

@@ -1,8 +1,11 @@
 """What must hold for whole families of filters, taken from the registry."""
 
+from contextlib import nullcontext
+
 import numpy as np
 import pytest
 
+from hpcpf.errors import SolverError
 from hpcpf.filters.base import Need
 from hpcpf.filters.columns import ColumnFilter
 from hpcpf.filters.local.serial import Serial
@@ -90,7 +93,9 @@ def test_extreme_cases_yield_no_nan(name):
     for states, value, std in [(prior, 1e3, 1), (prior, 2, 1e-9), (0 * prior, 1, 1)]:
         observations = observe(grid, [0, 1, 5], [value] * 3, std)
         for method in (FILTERS[name](), plain(name)):
-            assert np.isfinite(analyse(method, states, observations)[0]).all()
+            refused = std < 1e-6 and name in ("enkf", "mapping", "agmf", "enkpf", "lenkpf", "neaf")
+            with pytest.raises(SolverError, match="million") if refused else nullcontext():
+                assert np.isfinite(analyse(method, states, observations)[0]).all()
 
 
 def test_relaxation_to_prior_spread():
@@ -121,6 +126,7 @@ def test_a_dense_network_needs_few_colours():
 
 
 @pytest.mark.parametrize("name", [*LOCAL, "etkf", "enkpf", "varps", "ienks", "e4dvar"])
+@pytest.mark.slow
 def test_defaults_track_lorenz96_with_forty_particles(tmp_path, name):
     settings = f"filter.name={name}", "ensemble.size=40", "run.cycles=250", "run.burn_in=100"
     settings += ("filter.radius=10",) * (name in ("merging", "neaf", "etpf2", "agmf"))

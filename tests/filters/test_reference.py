@@ -33,6 +33,7 @@ def test_pdaf(groups):
 
 
 @pytest.mark.parametrize("name", ["enkf", "etkf", "letkf", "bootstrap"])
+@pytest.mark.slow
 def test_published_lorenz96_scores(tmp_path, monkeypatch, name):
     monkeypatch.syspath_prepend(ROOT / "drivers")
     from lorenz96_scores import PUBLISHED

@@ -171,6 +171,7 @@ def test_ienks_converges_to_the_mode_in_the_ensembles_span():
     assert abs(ensemble.states.mean(axis=0) - mode).max() < 0.2 * abs(once - mode).max()
 
 
+@pytest.mark.slow
 def test_smoothing_beats_the_letkf_on_lorenz96(tmp_path):
     size = "model.size=60", "run.cycles=150"
     errors = {

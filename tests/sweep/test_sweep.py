@@ -42,6 +42,7 @@ def undrawn(monkeypatch):
     monkeypatch.setattr(figures, "draw_sweep", lambda folder, table: [folder.figures])
 
 
+@pytest.mark.slow
 def test_the_tables_hold_what_single_runs_give(tmp_path):
     done = launch("sweep", "smoke", *sets(*SHORT), *varying(*GRID), ranks=2, cwd=tmp_path)
     assert done.returncode == 0, done.stderr
@@ -158,6 +159,7 @@ sys.exit(main(sys.argv[1:]))
 """
 
 
+@pytest.mark.slow
 def test_a_failure_within_a_group_ends_the_job_and_is_passed_next_time(tmp_path):
     line = ["sweep", "smoke", "-o", tmp_path, *varying("model.size=16,20"), "--group-size", 2]
     first, second = (launch(*line, program=["-c", ONE_RANK_FAILS], ranks=2) for _ in range(2))

@@ -8,7 +8,7 @@ import numpy as np
 
 from hpcpf.errors import InputError
 from hpcpf.formats.states.catalogue import Catalogue, Entry
-from hpcpf.formats.states.places import nemo_point
+from hpcpf.formats.states.roles import nemo_point
 from hpcpf.formats.states.staggering import overlay
 from hpcpf.geometry.layout import Field
 from hpcpf.geometry.space import Sphere

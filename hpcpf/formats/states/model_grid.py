@@ -6,7 +6,7 @@ import numpy as np
 
 from hpcpf.errors import InputError
 from hpcpf.formats.states.catalogue import Catalogue, Entry
-from hpcpf.formats.states.places import role
+from hpcpf.formats.states.roles import role
 from hpcpf.geometry.coordinates import standard_name
 from hpcpf.geometry.grid import Grid
 from hpcpf.geometry.layout import Field, Layout

@@ -7,23 +7,24 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from hpcpf.errors import InputError
-from hpcpf.formats.netcdf import role_by
 from hpcpf.formats.states.catalogue import TILE, Catalogue, Entry
 from hpcpf.formats.states.meshes import corners_of, topology_of, triangles_of
+from hpcpf.formats.states.roles import (
+    direction,
+    in_degrees,
+    is_constant,
+    nemo_point,
+    only_counts,
+    preference,
+    role,
+    rotated_role,
+)
 from hpcpf.formats.states.staggering import Overlay, overlay, shifted
 from hpcpf.geometry.grid import Grid
 from hpcpf.geometry.points import PointSet, Rectangle, Scattered
 from hpcpf.geometry.space import Sphere
 from hpcpf.kernels.arrays import Array, Indices
 
-#: Names of latitude and longitude in WRF, ROMS, NEMO, MOM, POP, MPAS, ICON, FV3 and FVCOM.
-_HABITS = {
-    role: re.compile(
-        rf"x{wrf}(_[uvm])?|{role}_(rho|u|v|psi|d)|nav_{role}.*|{nemo}[tuvf]|geo{role}.*"
-        rf"|[tu]{role}g?|{role}(cell|edge|vertex|c)|[cev]{role}|grid_{role}t?|{role}[hq]|s{role}"
-    )
-    for role, wrf, nemo in (("lat", "lat", "gphi"), ("lon", "long", "glam"))
-}
 #: Dimensions with these names are not horizontal, and those with these lie on the Earth.
 _UPRIGHT = {"z", "depth", "height", "altitude", "pressure", "plev", "lev", "level", "layer", "time"}
 _EARTHLY = re.compile(
@@ -40,28 +41,6 @@ class Placement:
     #: the entries behind the coordinates, by the coordinates' names
     entries: Mapping[str, Entry] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
-
-
-def role(entry: Entry) -> str:
-    """`lat` or `lon` if it is a true latitude or longitude, else nothing."""
-    name, units = entry.name.lower(), entry.text("units").lower()
-    if _rotated_role(entry):
-        return ""
-    if found := role_by(entry.name, units, entry.text("standard_name")):
-        return found
-    if units and not units.startswith(("deg", "rad", "-", "1")):
-        return ""
-    if re.fullmatch("[XY][CGUV]", entry.name) and not (abs(entry.values) > 360).any():  # MITgcm
-        return "lon" if entry.name[0] == "X" else "lat"
-    return next((role for role, habit in _HABITS.items() if habit.fullmatch(name)), "")
-
-
-def nemo_point(variable: Entry) -> str:
-    """`u` or `v` for the velocities of NEMO's restart files, which place tracers alone."""
-    found = re.fullmatch(
-        r"([uv])(?:[nbuv]|[uv]_[nb]|_ice|b2_b|b2_i_b|n_bf|tau_b)|ss([uv])_m", variable.name
-    )
-    return (found[1] or found[2]) if found and not variable.text("coordinates") else ""
 
 
 class Places:
@@ -140,7 +119,7 @@ class Places:
         ):
             fields = []
         fields.sort(
-            key=lambda pair: (pair[0].entry.name not in named, _rank(pair[0].entry, variable))
+            key=lambda pair: (pair[0].entry.name not in named, preference(pair[0].entry, variable))
         )
         if not (pairs := fields or axes or list(self._pairs(variable, True))):
             return None
@@ -182,7 +161,7 @@ class Places:
                     lon.entry.files[0] is not lat.entry.files[0],
                 ),
             )
-            if lons and not (_constant(lat.entry) and _constant(lons[0].entry)):
+            if lons and not (is_constant(lat.entry) and is_constant(lons[0].entry)):
                 yield lat, lons[0]
 
     def _on_a_mesh(self, variable: Entry) -> Placement | None:
@@ -210,7 +189,7 @@ class Places:
             return np.asarray(np.einsum("fc,fc...->f...", shares, values[corners]))
 
         entries = {role(entry) or name: entry for entry, name in zip(nodes, "xy", strict=True)}
-        values = {name: _degrees(entry) for name, entry in entries.items()}
+        values = {name: in_degrees(entry) for name, entry in entries.items()}
         if set(values) == {"lat", "lon"}:
             values = _angles(centres(Sphere.at(values["lat"], values["lon"])))
         else:
@@ -223,7 +202,7 @@ class Places:
             variable.text("grid_mapping").split(":")[0], variable
         )
         turned = "grid_north_pole_latitude" in mapping
-        found = {_rotated_role(a) or (role(a) if turned else ""): a for a in axes if a}
+        found = {rotated_role(a) or (role(a) if turned else ""): a for a in axes if a}
         if not {"lat", "lon"} <= set(found):
             return None
         if not turned:
@@ -262,7 +241,7 @@ class Places:
         long = list(variable.long) or list(sizes)
         named = [d for d in long if d.lower() in ("x", "y")]
         level = (named * (len(named) == 2) or [d for d in long if not upright(d)] or long)[-2:]
-        counted = [d for d in level if not (axis := axes[d]) or _counts(axis)]
+        counted = [d for d in level if not (axis := axes[d]) or only_counts(axis)]
         if not level or (counted and (first or self._seems_earthly(variable))):
             raise InputError(
                 f"cannot find where '{variable.name}' lies along {tuple(sizes)}. Add the file that "
@@ -314,7 +293,7 @@ class Places:
         derived = half_step or any(s for fit in fits.values() for _, s in fit.pairs.values())
         if len(dimensions) == len(names) == sum(map(len, along.values())):
             values = {
-                n: fits[n].on(sizes, _degrees(entries[n])).ravel()
+                n: fits[n].on(sizes, in_degrees(entries[n])).ravel()
                 if n in fits
                 else np.arange(float(variable.sizes[n]))
                 for n in names
@@ -326,7 +305,7 @@ class Places:
                 f"{_key(variable)}."
             )
         elif derived and set(names) == {"lat", "lon"}:  # by way of vectors, for the date line
-            nodes = Sphere.at(*(_degrees(entries[name]) for name in ("lat", "lon")))
+            nodes = Sphere.at(*(in_degrees(entries[name]) for name in ("lat", "lon")))
             nodes = np.stack(
                 [fits["lat"].on(sizes, part) for part in np.moveaxis(nodes, -1, 0)], -1
             )
@@ -337,7 +316,7 @@ class Places:
         else:
             shape = tuple(sizes.values())
             values = {
-                n: np.broadcast_to(fits[n].on(sizes, _degrees(entries[n])), shape) for n in names
+                n: np.broadcast_to(fits[n].on(sizes, in_degrees(entries[n])), shape) for n in names
             }
             triangles = (
                 triangles_of(self.catalogue, variable, entries[names[0]])
@@ -355,11 +334,6 @@ class Places:
         """Plain coordinates under the first variable's names and in its order: x for x_u."""
         if not self._found or len(first := self._found[0].points.names) != len(values):
             return dimensions, values
-
-        def direction(name: str, entry: Entry | None) -> str:
-            letters = re.findall(r"(?:^|_)([xyz])", name.lower())
-            return (entry.text("axis").lower() if entry else "") or "".join(letters[-1:]) or name
-
         theirs = [direction(name, self._found[0].entries.get(name)) for name in first]
         mine = [direction(name, entries.get(name)) for name in values]
         if sorted(mine) != sorted(theirs) or len(set(mine)) < len(mine):
@@ -398,45 +372,9 @@ def _key(variable: Entry) -> str:
     return f"variables.{variable.name}.coordinates"
 
 
-def _rotated_role(entry: Entry) -> str:
-    if re.fullmatch("[cev]l(at|on)", entry.name):  # ICON gives true places these standard names
-        return ""
-    found = re.fullmatch(
-        r"grid_(lat|lon)g?itude|s?r(lat|lon)", entry.text("standard_name") or entry.name.lower()
-    )
-    return (found[1] or found[2]) if found else ""
-
-
-def _rank(latitude: Entry, variable: Entry) -> int:
-    """Of several latitudes on the same dimensions, POP's velocities take ULAT, and the rest T's."""
-    name = latitude.name.lower()
-    if name == "ulat":
-        return -1 if re.match(r"[uv](vel|btrop)", variable.name.lower()) else 1
-    return int(bool(re.fullmatch("gphi[uvf]|clat", name)))
-
-
-def _degrees(entry: Entry) -> Array:
-    units = entry.text("units").lower()
-    by_habit = not units.startswith("deg") and re.fullmatch(
-        "l(at|on)(Cell|Edge|Vertex)", entry.name
-    )
-    return np.degrees(entry.values) if units.startswith("rad") or by_habit else entry.decimals
-
-
 def _angles(places: Array) -> dict[str, Array]:
     x, y, z = np.moveaxis(places, -1, 0)
     return {"lat": np.degrees(np.arctan2(z, np.hypot(x, y))), "lon": np.degrees(np.arctan2(y, x))}
-
-
-def _constant(entry: Entry) -> bool:
-    return entry.values.size > 1 and bool(np.nanmax(entry.values) == np.nanmin(entry.values))
-
-
-def _counts(axis: Entry) -> bool:
-    """Whether a coordinate variable only numbers its points."""
-    values, units = axis.values, axis.text("units").lower()
-    numbered = values[0] in (0, 1) and (np.diff(values) == 1).all()
-    return bool(numbered) and units in ("", "1", "none", "-") and not role(axis)
 
 
 def _agree(axes: tuple[Overlay, ...], fields: tuple[Overlay, ...], variable: Entry) -> bool:
@@ -444,7 +382,7 @@ def _agree(axes: tuple[Overlay, ...], fields: tuple[Overlay, ...], variable: Ent
     if set(fields[0].dimensions) != {d for axis in axes for d in axis.dimensions}:
         return len(fields[0].dimensions) < 2
     lat, lon = (
-        a.on(variable.sizes, _degrees(a.entry)) - f.on(variable.sizes, _degrees(f.entry))
+        a.on(variable.sizes, in_degrees(a.entry)) - f.on(variable.sizes, in_degrees(f.entry))
         for a, f in zip(axes, fields, strict=True)
     )
     return not ((abs(lat) > 1e-3) | (abs((lon + 180) % 360 - 180) > 1e-3)).any()

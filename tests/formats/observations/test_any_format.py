@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 from hpcpf.errors import InputError
 from hpcpf.experiment.given import Given
 from hpcpf.formats.observations import formats, table
+from hpcpf.observations.missing import looks_like_a_code
 from hpcpf.observations.status import Status
 from tests.formats.observations import writers
 from tests.formats.observations.test_readers import GLOBE, HOURS, read
@@ -22,7 +23,9 @@ ROW = st.tuples(
     st.integers(0, 10**4).map(float),
     st.floats(-90, 90),
     st.floats(0, 360),
-    st.floats(-900, 900) | st.floats(1e6, 1e12),
+    (st.floats(-900, 900) | st.floats(1e6, 1e12)).filter(
+        lambda v: not looks_like_a_code(np.array(v))
+    ),
     st.floats(1e-6, 1e6),
     st.integers(0, 1),
 )

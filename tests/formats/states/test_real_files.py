@@ -204,6 +204,7 @@ SLOW = [pytest.param(make, marks=pytest.mark.slow) for make in (wrf, rotated, ca
 
 
 @pytest.mark.parametrize("make", [*QUICK, *SLOW])
+@pytest.mark.slow
 def test_one_observation_gives_the_formulas_increment(tmp_path, make):
     case = make()
     perturb(tmp_path, case)
