@@ -61,8 +61,11 @@ def suits(preset: str, settings: Mapping[str, Any]) -> bool:
     return True
 
 
-def run_here(preset: str, settings: Mapping[str, Any]) -> Any:
-    """Run in this process, which spares small runs the start-up. Divergence scores infinity."""
+def run_here(preset: str, settings: Mapping[str, Any], series: bool = False) -> Any:
+    """Run in this process, which spares small runs the start-up. Divergence scores infinity.
+
+    With `series`, the summary also has the scores of every cycle, under that name.
+    """
     from hpcpf.experiment.loop import Run
     from hpcpf.parallel.communicator import Communicator
     from hpcpf.storage.folder import RunFolder
@@ -71,7 +74,7 @@ def run_here(preset: str, settings: Mapping[str, Any]) -> Any:
     with tempfile.TemporaryDirectory() as folder:
         try:
             with Run(experiment, Communicator(), RunFolder(Path(folder))) as job:
-                return job.complete()
+                return job.complete() | ({"series": job.state.history.series} if series else {})
         except DivergenceError:
             return dict.fromkeys(("rmse", "spread", "crps"), math.inf)
 

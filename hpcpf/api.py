@@ -3,7 +3,7 @@
 import os
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -73,6 +73,8 @@ class Analysis:
     #: the columns of feedback.csv
     feedback: dict[str, np.ndarray]
     summary: dict[str, Any]
+    #: what an "auto" inflation or radius has learnt, to pass to the next analysis
+    estimates: dict[str, Array] = field(default_factory=dict)
 
 
 def analyse(
@@ -84,6 +86,7 @@ def analyse(
     *,
     comm: Any = None,
     log_weights: ArrayLike | None = None,
+    estimates: Mapping[str, Array] | None = None,
 ) -> Analysis:
     """One analysis of `states`, which has a member along its first axis and NaN on land.
 
@@ -94,7 +97,8 @@ def analyse(
     works alone. The first rank's `observations` count: a file, or columns named as in a table.
     `filter` is a name, or a [filter] table. `settings` may hold `seed`, and keys of
     `observations.`, `variables.` and, for a Dataset, `prior.`.
-    The analysis has equal weights unless `log_weights` are passed.
+    The analysis has equal weights unless `log_weights` are passed. `estimates` are those of the
+    analysis before.
     """
     with borrowed(comm) as ranks:
         if observations is None or filter is None:
@@ -125,12 +129,20 @@ def analyse(
         weighted = bool(ranks.sum_counts(np.array([int(log_weights is not None)]))[0])
         land = _land(layout)
         ensemble.states[:, land] = 0.0
-        outcome = offline.analyse(chosen, ensemble, layout, given, Timers(ranks), weighted)
+        outcome = offline.analyse(
+            chosen, ensemble, layout, given, Timers(ranks), weighted, estimates or {}
+        )
         _warn(outcome.warnings, ranks)
         ensemble.states[:, land] = np.nan
         mine = regroup(ranks, ensemble.states, ensemble.partition.bounds, held)
         weights = ensemble.log_weights[held[ranks.rank] : held[ranks.rank + 1]]
-        return Analysis(source.like(mine), weights, outcome.feedback.columns(), outcome.summary)
+        return Analysis(
+            source.like(mine),
+            weights,
+            outcome.feedback.columns(),
+            outcome.summary,
+            outcome.estimates,
+        )
 
 
 def describe(

@@ -23,6 +23,13 @@ _KINDS = {int: "a whole number", float: "a number", str: "text in quotes", bool:
 _LARGEST_INTEGER = 2**63 - 1
 
 
+class Auto(float):
+    """An option that is "auto". The number is where its estimate starts."""
+
+    def __repr__(self) -> str:
+        return '"auto"'
+
+
 @dataclasses.dataclass(frozen=True)
 class Rule:
     """What an option means and which values it takes."""
@@ -35,6 +42,8 @@ class Rule:
     infinite: bool = False
     #: whether H:MM:SS may stand for a number of seconds
     duration: bool = False
+    #: whether "auto" may stand for a number
+    auto: bool = False
 
     def violation(self, value: float) -> str | None:
         """Say what a number must be, if it is not."""
@@ -101,6 +110,8 @@ def filled(cls: type, table: Mapping[str, Any], section: str, owner: str = "") -
             )
             raise InputError(f"unknown key '{section}.{key}'. {cure}")
         values[name] = checked(f"{section}.{key}", value, options[name].kind, options[name].rule)
+        if isinstance(values[name], Auto):
+            values[name] = Auto(options[name].default)
     for name, value in values.items():
         if value is inspect.Parameter.empty:
             raise InputError(f"{section}.{name} is missing. {owner} has no default for it.")
@@ -119,7 +130,7 @@ def storable(values: Mapping[str, Any]) -> dict[str, Any]:
             return all(map(fits, value.values() if isinstance(value, dict) else value))
         return isinstance(value, int | float | str)
 
-    return {name: value for name, value in values.items() if fits(value)}
+    return {n: "auto" if isinstance(v, Auto) else v for n, v in values.items() if fits(v)}
 
 
 def checked(key: str, value: Any, kind: Any, rule: Rule) -> Any:
@@ -137,6 +148,10 @@ def checked(key: str, value: Any, kind: Any, rule: Rule) -> Any:
         return {k: checked(f"{key}.{k}", v, (Any, *parts)[-1], rule) for k, v in value.items()}
     if kind not in _KINDS:
         return value
+    if rule.auto and isinstance(value, str):
+        if value.strip().lower() != "auto":
+            raise InputError(f'{key} must be a number or "auto", not {shown(value)}.')
+        return Auto(1.0)
     if type(value) is int and abs(value) > _LARGEST_INTEGER:
         raise InputError(f"{key} must be smaller than 2^63.")
     if rule.duration and (clock := re.fullmatch(r"(\d{1,9}):([0-5]\d):([0-5]\d)", str(value))):
@@ -171,7 +186,7 @@ def suggest(word: str, known: Iterable[str], lead: str) -> str:
 def shown(value: Any) -> str:
     """Write a value much as it would stand in a TOML file."""
     if isinstance(value, float):
-        return f"{value:.15g}"
+        return repr(value) if isinstance(value, Auto) else f"{value:.15g}"
     return (
         "a table" if isinstance(value, dict) else json.dumps(value, default=str, ensure_ascii=False)
     )

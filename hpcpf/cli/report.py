@@ -45,6 +45,11 @@ def print_summary(summary: dict[str, Any], folder: Path) -> None:
     print(f"Observations: {in_words(summary['observations'])}")
     if summary.get("clipped_values"):
         print(f"Clipped to their bounds: {summary['clipped_values']:,} values")
+    if summary.get("lost_cycles") and "burn_in" in summary:
+        print(f"Lost track: in {summary['lost_cycles']:,} of {cycles:,} cycles")
+    chosen = [f"{key} {summary[key]:.3g}" for key in ("radius", "inflation") if summary.get(key)]
+    if chosen := [summary["method"], *chosen] if "method" in summary else chosen:
+        print(f"Chosen: {', '.join(chosen)}")
     movements = [
         f"{part.replace('_', ' ')} {summary[f'{part}_norm']:.3g}"
         for part in ("model", "noise", "relaxation", "equal_weights")

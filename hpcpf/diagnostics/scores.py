@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from hpcpf.diagnostics.alarm import Innovations
 from hpcpf.diagnostics.crps import verify
 from hpcpf.geometry.tiles import tile_sequence
 from hpcpf.kernels import elementary
@@ -51,10 +52,11 @@ def score_state(ensemble: Ensemble, domain: Decomposition, truth: Array | None) 
 
 def score_departures(
     ensemble: Ensemble, domain: Decomposition, state: StateScores, observations: Observations
-) -> tuple[float, float, float]:
+) -> tuple[tuple[float, float, float], Innovations]:
     """The mean and the root mean square of y − mean h(x), and a ratio that should be near 1.
 
-    The ratio is the mean square over the ensemble's variance of h(x) plus the error variance.
+    The ratio is the mean square over the ensemble's variance of h(x) plus the error variance. The
+    departures themselves come second.
     """
     observer, count = observations.observer, len(observations)
     elements = observer.network.elements
@@ -68,7 +70,8 @@ def score_departures(
     departure = observations.values[items] - moments[:, 0]
     expected = moments[:, 1] + observer.errors.std[items] ** 2
     sums = domain.total(np.column_stack([departure, departure**2, expected]), bounds).tolist()
-    return sums[0] / count, math.sqrt(sums[1] / count), sums[1] / sums[2]
+    found = Innovations(observer.network, items, abs(departure) / np.sqrt(expected))
+    return (sums[0] / count, math.sqrt(sums[1] / count), sums[1] / sums[2]), found
 
 
 def predicted_moments(ensemble: Ensemble, observer: Observer) -> Array:
@@ -77,11 +80,17 @@ def predicted_moments(ensemble: Ensemble, observer: Observer) -> Array:
     return ensemble.comm.allgather(moments, np.array([len(items) for items in shares.wanted]))
 
 
-def _shared_moments(ensemble: Ensemble, observer: Observer) -> tuple[Decomposition, Array]:
+def observation_shares(ensemble: Ensemble, observer: Observer) -> Decomposition:
+    """Gives each rank a run of the observations."""
+
     def plan() -> Decomposition:
         return Decomposition(ensemble.comm, ensemble.size, tile_sequence(observer.network.size))
 
-    shares = observer.derived("shares", plan)
+    return observer.derived("shares", plan)
+
+
+def _shared_moments(ensemble: Ensemble, observer: Observer) -> tuple[Decomposition, Array]:
+    shares = observation_shares(ensemble, observer)
     columns = shares.to_columns(ensemble.evaluate(observer.predict))
     return shares, weighted_moments(columns, ensemble.weights)
 

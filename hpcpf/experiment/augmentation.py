@@ -98,11 +98,14 @@ def over_all_elements(cycle: Cycle) -> Iterator[None]:
         yield
         return
     longer = cycle.domain = Decomposition(own.comm, own.particles.count, tile_state(cycle.layout))
-    for name, rows in cycle.carried.items():
-        whole = own.share(rows)
-        cycle.carried[name] = whole[
-            np.where(longer.items < len(whole), longer.items, own.tiling.items[0])
+    if cycle.carried:  # a further element takes what the nearest point carries
+        counts = np.concatenate([tile.counts for tile in own.tiling.tiles])
+        firsts, sources = own.tiling.items[counts.cumsum() - counts], longer.items.copy()
+        places, further = cycle.layout.places, sources >= own.tiling.size
+        sources[further] = firsts[
+            cycle.layout.space.closest(places(firsts), places(sources[further]))
         ]
+        cycle.carried |= {name: own.share(rows)[sources] for name, rows in cycle.carried.items()}
     yield
     cycle.domain = own
     for arrays in (cycle.carried, cycle.maps):

@@ -77,7 +77,7 @@ def out_of_reach(method: Filter, observer: Observer) -> list[str]:
     for key, distances in gaps.items():
         nearest = np.where(weights > 0, distances, np.inf).min(axis=1)
         lost = (nearest > _FADED * radii[key]) & (nearest < np.inf)
-        if lost.mean() > 0.5:
+        if lost.mean() > 0.5 and key not in method.estimated:
             unit = " km" if key == "radius" and isinstance(layout.space, Sphere) else ""
             warnings.append(
                 f"filter.{key} is {np.median(radii[key][lost]):g}{unit}, and {lost.mean():.0%} of "

@@ -154,6 +154,7 @@ class Run:
             timers,
             state.carried,
             lambda: initial_law(experiment),
+            kept=state.kept,
         )
         screening = Screening(cycle, withheld, experiment.observations, feed.origin(number))
         if number < experiment.run.cycles:

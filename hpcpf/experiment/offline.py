@@ -2,7 +2,7 @@
 
 import json
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -28,6 +28,7 @@ from hpcpf.formats.states.members import MemberFiles
 from hpcpf.formats.states.settings import PriorSettings
 from hpcpf.geometry.layout import Layout
 from hpcpf.geometry.tiles import tile_state
+from hpcpf.kernels.arrays import Array
 from hpcpf.observations.batch import Observations
 from hpcpf.observations.status import Status
 from hpcpf.parallel.communicator import Communicator
@@ -36,6 +37,7 @@ from hpcpf.parallel.transposition import Decomposition
 from hpcpf.settings.analysis import AnalysisSettings
 from hpcpf.settings.resources import require_memory_for_analysis
 from hpcpf.settings.validation import state_warnings
+from hpcpf.storage.estimates import read_estimates, require_fitting, write_estimates
 from hpcpf.storage.files import FORMAT_VERSION, write_text
 from hpcpf.storage.folder import RunFolder
 from hpcpf.storage.lock import FolderLock
@@ -47,6 +49,8 @@ class Outcome:
     feedback: Feedback
     #: all of the summary's but those that close it
     warnings: list[str] = field(default_factory=list)
+    #: what `radius = "auto"` and `inflation = "auto"` hand to the next analysis
+    estimates: dict[str, Array] = field(default_factory=dict)
 
     def warn(self, more: Sequence[str]) -> None:
         self.summary["warnings"][len(self.warnings) : len(self.warnings)] = more
@@ -131,6 +135,7 @@ def analyse(
     given: Given,
     timers: Timers,
     weighted: bool,
+    estimates: Mapping[str, Array],
 ) -> Outcome:
     """Update `ensemble`, which ends with equal weights unless it may be `weighted`."""
     settings.require_suitable(ensemble.size, layout)
@@ -145,6 +150,12 @@ def analyse(
     settings.require_suitable(ensemble.size, observations.observer.network.layout)
     carried = chosen.made.carry(len(domain.items))
     cycle = Cycle(1, range(1, 1), observations, None, domain, seed, timers, carried)
+    require_fitting(estimates, layout.state_size)
+    for name, values in estimates.items():
+        if name == "log_inflation":
+            carried[name] = np.array(values, float)[domain.items]
+        else:
+            cycle.kept[name] = np.array(values, float)
     screening = Screening(cycle, given.withheld, settings.observations, (given.table, given.rows))
     feedback = Feedback(given, settings.observations)
     AnalysisStep(chosen, _Spread(ensemble), not weighted)(ensemble, cycle, screening)
@@ -166,10 +177,17 @@ def analyse(
         **cycle.scores,
         "observations": feedback.counts(),
         "collapsed_cycles": collapsed(cycle.scores["ess"], ensemble.size),
+        "lost_cycles": int(cycle.scores.get("lost", 0)),
+        **chosen.made.choices(settings.offers(ensemble.size)),
     }
     if not len(given.table):
         cycle.warnings.append(f"{given.table.origin} has no observations: the prior stays as it is")
     outcome = Outcome(summary | {"warnings": closing_warnings(summary)}, feedback)
+    outcome.estimates = {
+        key: cycle.kept[key] for key in ("radius", "inflation") if key in cycle.kept
+    }
+    if "log_inflation" in carried:
+        outcome.estimates["log_inflation"] = domain.share(carried["log_inflation"])
     outcome.warn(state_warnings(chosen, layout) + given.table.warnings + cycle.warnings)
     return outcome
 
@@ -217,6 +235,8 @@ def analyse_files(
         *comm.together(lambda: input_files(settings.observations.each)),
         *more_inputs,
     ]
+    earlier = getattr(settings.prior, "estimates", "")
+    estimates = comm.from_root(lambda: read_estimates(Path(earlier))) if earlier else {}
     written = members.targets(folder.path)
     targets = [path for member in written for path in member]
 
@@ -229,7 +249,7 @@ def analyse_files(
     try:
         comm.on_root(take_folder)
         weighted = members.log_weights is not None
-        outcome = analyse(settings, ensemble, members.layout, given, timers, weighted)
+        outcome = analyse(settings, ensemble, members.layout, given, timers, weighted, estimates)
         outcome.warn(members.warnings)
         with timers("output"):
             comm.on_root(lambda: folder.clear(True, targets))
@@ -240,6 +260,8 @@ def analyse_files(
                     [f"{clipped:,} values were clipped to the range that their variable can store"]
                 )
             comm.on_root(lambda: outcome.feedback.write(folder.feedback))
+            if outcome.estimates or settings.choices["filter"].made.estimated:
+                comm.on_root(lambda: write_estimates(folder.estimates, outcome.estimates))
         outcome.summary["members"] = [[str(p.relative_to(folder.path)) for p in m] for m in written]
         outcome.summary |= {"ranks": comm.size, "timers": timers.means()}
         outcome.summary["clipped_values"] += clipped

@@ -8,6 +8,7 @@ import numpy as np
 
 from hpcpf import __version__
 from hpcpf.diagnostics import performance
+from hpcpf.diagnostics.alarm import Innovations
 from hpcpf.diagnostics.history import DESCRIPTIONS, closing_warnings, collapsed, flatness
 from hpcpf.diagnostics.scores import StateScores, score_departures, score_state
 from hpcpf.diagnostics.timers import Timers
@@ -35,18 +36,17 @@ class Recorder:
         #: the elements of the state at which every particle is recorded
         self._watched = np.concatenate([own.start + points for own in layout.slices.values()])
 
-    def score_forecast(self, cycle: Cycle) -> None:
+    def score_forecast(self, cycle: Cycle) -> Innovations | None:
         state = score_state(self.ensemble, cycle.domain, self.feed.truth)
         cycle.scores |= {f"forecast_{name}": value for name, value in state.means.items()}
         self._forecast = self._particles()
         cycle.scores["forecast_ess"] = self.ensemble.ess
-        if len(cycle.observations):
-            names = ("innovation_mean", "innovation_rms", "innovation_ratio")
-            cycle.scores |= zip(
-                names,
-                score_departures(self.ensemble, cycle.domain, state, cycle.observations),
-                strict=True,
-            )
+        if not len(cycle.observations):
+            return None
+        scores, found = score_departures(self.ensemble, cycle.domain, state, cycle.observations)
+        names = ("innovation_mean", "innovation_rms", "innovation_ratio")
+        cycle.scores |= zip(names, scores, strict=True)
+        return found
 
     def score_analysis(self, cycle: Cycle) -> None:
         with np.errstate(all="ignore"):
@@ -60,7 +60,9 @@ class Recorder:
         cycle.scores.setdefault("ess", self.ensemble.ess)
         cycle.scores.setdefault("failed_particles", 0)
         if len(cycle.observations):
-            mean, rms, _ = score_departures(self.ensemble, cycle.domain, state, cycle.observations)
+            mean, rms, _ = score_departures(self.ensemble, cycle.domain, state, cycle.observations)[
+                0
+            ]
             cycle.scores |= {"residual_mean": mean, "residual_rms": rms}
 
     def record(self, cycle: Cycle) -> None:
@@ -140,6 +142,8 @@ class Recorder:
             "clipped_values": int(np.nansum(series.get("clipped_values", 0))),
             "unconverged": int(np.nansum(series.get("unconverged", 0))),
             "collapsed_cycles": collapsed(series["ess"], self.ensemble.size),
+            "lost_cycles": int(np.nansum(series.get("lost", 0))),
+            **experiment.filter.choices(experiment.offers),
             "ranks": self.comm.size,
             "timers": self.timers.means(),
             "wall_seconds": self.timers.elapsed + sum(self.timers.earlier.values()),

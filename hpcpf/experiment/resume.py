@@ -45,6 +45,8 @@ class RunState:
     earlier_seconds: dict[str, float] = field(default_factory=dict)
     #: those of the first ensemble and of the cycles so far
     warnings: list[str] = field(default_factory=list)
+    #: see `Cycle.kept`
+    kept: dict[str, Array] = field(default_factory=dict)
 
     def save(self, folder: RunFolder, experiment: Experiment, seconds: dict[str, float]) -> None:
         ensemble, comm = self.ensemble, self.ensemble.comm
@@ -57,6 +59,7 @@ class RunState:
             **{f"feed.{name}": part for name, part in self.feed.saved(self.history.cycles).items()},
             "rank_counts": comm.sum_counts(self.history.rank_counts),
             **{f"score.{name}": values for name, values in self.history.series.items()},
+            **{f"kept.{name}": values for name, values in self.kept.items()},
             **{f"carried.{name}": self.domain.collect(rows) for name, rows in self.carried.items()},
         }
         facts = {"config": experiment.to_toml(), "seconds": seconds, "warnings": self.warnings}
@@ -97,6 +100,7 @@ class RunState:
         self.history.restore(manifest["cycle"], named("score."))
         if self.ensemble.comm.is_root:
             self.history.rank_counts += shared["rank_counts"]
+        self.kept |= {name: values.copy() for name, values in named("kept.").items()}
         self.carried |= {
             name: whole[self.domain.items] for name, whole in named("carried.").items()
         }

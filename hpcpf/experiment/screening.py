@@ -4,6 +4,7 @@ from pathlib import Path
 
 import numpy as np
 
+from hpcpf.diagnostics.alarm import Innovations
 from hpcpf.diagnostics.scores import predicted_moments
 from hpcpf.experiment.doubts import ABSURD, absurd_departures
 from hpcpf.experiment.given import Given, require_some
@@ -43,9 +44,10 @@ class Screening:
         )
         cycle.observations = self.offered.subset(~withheld)
 
-    def check_forecast(self, ensemble: Ensemble) -> None:
+    def check_forecast(self, ensemble: Ensemble) -> Innovations | None:
+        """Returns the innovations if it has looked at them, with those that it rejected."""
         if not self._needed:
-            return
+            return None
         self.moments[:, :2] = predicted_moments(ensemble, self.offered.observer)
         expected = np.sqrt(self.moments[:, 1] + self.offered.observer.errors.std**2)
         departures, offered = (
@@ -63,6 +65,8 @@ class Screening:
             self.status[offered] == Status.USED
         )
         self._verify("forecast_withheld_rms", self.moments[:, 0])
+        items = np.flatnonzero((self.status != Status.MISSING) & ensemble.comm.is_root)
+        return Innovations(self.offered.observer.network, items, (departures / expected)[items])
 
     def check_analysis(self, ensemble: Ensemble) -> None:
         if self._needed:

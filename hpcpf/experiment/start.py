@@ -11,7 +11,7 @@ from hpcpf.settings.experiment import Experiment
 
 def first_state(experiment: Experiment) -> Array:
     """Where a twin's truth starts."""
-    return experiment.model.initial_state(Stream(experiment.seed, "initial state").generator())
+    return experiment.first_state.copy()
 
 
 def initial_law(experiment: Experiment) -> tuple[Array, Covariance] | None:
@@ -23,6 +23,8 @@ def initial_law(experiment: Experiment) -> tuple[Array, Covariance] | None:
         climate = getattr(model, "climate", None)
         return climate and (np.zeros(model.grid.state_size), climate)
     covariance = experiment.model_error.with_variance(experiment.layout, settings.initial_spread**2)
+    if settings.initial == "noise":
+        return np.zeros(experiment.layout.state_size), covariance
     return first_state(experiment), covariance
 
 

@@ -4,12 +4,14 @@ from contextlib import nullcontext
 from dataclasses import dataclass
 from typing import Protocol
 
+from hpcpf.diagnostics.alarm import Innovations, sound_alarm
 from hpcpf.experiment.augmentation import over_all_elements
 from hpcpf.experiment.doubts import out_of_reach
 from hpcpf.experiment.limits import clip, transformed
 from hpcpf.experiment.screening import Screening
 from hpcpf.filters.base import Cycle
 from hpcpf.filters.resampling import resample
+from hpcpf.filters.tuning.tuned import analyse_tuned
 from hpcpf.kernels.arrays import Array
 from hpcpf.parallel.ensemble import Ensemble
 from hpcpf.settings.plugins import Choice
@@ -18,7 +20,7 @@ from hpcpf.settings.plugins import Choice
 class Scorer(Protocol):
     """Adds to `Cycle.scores`, and refuses an analysis that is not finite."""
 
-    def score_forecast(self, cycle: Cycle) -> None: ...
+    def score_forecast(self, cycle: Cycle) -> Innovations | None: ...
 
     def score_analysis(self, cycle: Cycle) -> None: ...
 
@@ -43,8 +45,12 @@ class AnalysisStep:
         method, timers = self.method.made, cycle.timers
         forecast = cycle.forecast_model is not None and len(cycle.observations) > 0
         with timers("scores"), method.as_forecast(ensemble, cycle) if forecast else nullcontext():
-            screening.check_forecast(ensemble)
-            self.scorer.score_forecast(cycle)
+            screened, scored = screening.check_forecast(ensemble), self.scorer.score_forecast(cycle)
+            if innovations := screened or scored:
+                number = cycle.number if cycle.forecast_model else None
+                lost, warnings = sound_alarm(innovations, cycle.domain, cycle.kept, number)
+                cycle.scores["lost"] = float(lost)
+                cycle.warnings += warnings
         with timers("analysis"), self.method.labelled_errors:
             if log_ratio is not None:
                 ensemble.reweight(log_ratio)
@@ -56,7 +62,7 @@ class AnalysisStep:
                     over_all_elements(cycle),
                     transformed(ensemble, cycle) if wanted else nullcontext(),
                 ):
-                    method.analyse(ensemble, cycle)
+                    analyse_tuned(method, ensemble, cycle)
             elif forecast:
                 method.coast(ensemble, cycle)
             if self.equal_weights and not ensemble.equally_weighted:

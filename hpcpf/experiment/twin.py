@@ -66,7 +66,7 @@ class Twin(Feed):
     def prepare(self, cycle: int) -> Relay:
         """The job of taking the truth through `cycle`, which the last rank ends."""
         steps = self.steps(cycle)
-        ranks = runners(self.particles, len(steps))
+        ranks = runners(self.particles, 1 if self.dynamics.leaps else len(steps))
         legs = Partition(len(steps), len(ranks))
         self._ahead[:-1], self._ahead[-1] = self.truth, 0
 

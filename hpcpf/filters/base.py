@@ -17,6 +17,7 @@ from hpcpf.models.dynamics import Dynamics, Steering
 from hpcpf.numerics.covariance import Covariance
 from hpcpf.numerics.random import Rows, Stream
 from hpcpf.observations.batch import Observations
+from hpcpf.options import Auto
 from hpcpf.parallel.ensemble import Ensemble
 from hpcpf.parallel.relay import Relay
 from hpcpf.parallel.transposition import Decomposition
@@ -71,6 +72,8 @@ class Cycle:
     maps: dict[str, Array] = field(default_factory=dict)
     #: a job that ranks do between the forecast's steps
     background: Relay | None = None
+    #: what is kept between cycles, and is the same on all ranks
+    kept: dict[str, Array] = field(default_factory=dict)
     _made: dict[str, Any] = field(default_factory=dict, repr=False)
 
     @property
@@ -96,6 +99,11 @@ class Cycle:
         if self.layout.grid is None:
             raise InputError(f"the filter needs {Need.RECTANGLE.value}.")
         return self.layout.grid
+
+    @property
+    def has_whole_particles(self) -> bool:
+        """Whether all of each member is analysed, so that members may be mixed freely."""
+        return self.forecast_model is not None and not any(f.auxiliary for f in self.layout)
 
     def once(self, key: str, make: Callable[[], T]) -> T:
         """Make something once in this cycle, however many tiles ask for it."""
@@ -142,6 +150,13 @@ class Filter:
     copies: ClassVar[tuple[float, float]] = (2, 1)
     #: how many N×N matrices
     matrices: ClassVar[int] = 0
+    #: whether its `radius` and its `inflation` may be "auto"
+    tunable: ClassVar[bool] = False
+
+    @property
+    def estimated(self) -> list[str]:
+        """The options that are "auto"."""
+        return [key for key in ("radius", "inflation") if isinstance(getattr(self, key, 0), Auto)]
 
     def workspace(self, grid: Grid | Layout, particles: int, ranks: int) -> float:
         """How many values a rank holds beside its `copies`."""
@@ -166,6 +181,10 @@ class Filter:
     def can_collapse(self) -> bool:
         """Whether it weights whole particles by all the observations, with no remedy."""
         return False
+
+    def choices(self, offered: set[Need]) -> dict[str, str]:
+        """What the summary says of how the filter treats an experiment that meets these needs."""
+        return {}
 
     def forecast(self, ensemble: Ensemble, cycle: Cycle) -> Array | None:
         """Move the particles to the observations' time.

@@ -4,13 +4,14 @@ Every such filter takes the same steps, in this order:
 
 1. resample, if the weights are unequal;
 2. inflate the forecast, and `update` it;
-3. `finish`: redraw, rotate, add jitter, and relax to the prior spread.
+3. `finish`: redraw, relax to the prior perturbations, rotate, add jitter, and relax to the prior
+   spread.
 
 `Rotating` and `Weighting` add the options of two of those steps, and have no say in the order.
 """
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import KW_ONLY, dataclass, field
 from typing import ClassVar
 
 import numpy as np
@@ -65,13 +66,23 @@ class ColumnFilter(Filter):
     """Takes equally weighted particles, resampling first if need be, and returns such."""
 
     needs: ClassVar[tuple[Need, ...]] = (Need.TWO_PARTICLES,)
+    tunable: ClassVar[bool] = True
 
-    inflation: float = option(1.0, "factor on the forecast anomalies", above=0, maximum=1e6)
+    inflation: float = option(
+        1.0, 'factor on the forecast anomalies, or "auto"', above=0, maximum=1e6, auto=True
+    )
     rtps: float = option(
         0.0,
         "relaxation to prior spread: the part of the lost spread restored",
         minimum=0,
         maximum=2,
+    )
+    _: KW_ONLY
+    rtpp: float = option(
+        0.0,
+        "relaxation to prior perturbations: the forecast's part in each member's anomaly",
+        minimum=0,
+        maximum=1,
     )
 
     def analyse(self, ensemble: Ensemble, cycle: Cycle) -> None:
@@ -99,12 +110,17 @@ class ColumnFilter(Filter):
     def finish(self, cycle: Cycle, part: Update) -> None:
         """Touch up some rows of the analysis, each on its own. All filters keep this order."""
         self._redraw(cycle, part)
+        self._relax_perturbations(part)
         self._rotate(cycle, part)
         self._add_jitter(cycle, part)
         self._relax_spread(part)
 
     def _redraw(self, cycle: Cycle, part: Update) -> None:
         """Noise that is part of the method itself, as in the LAPF."""
+
+    def _relax_perturbations(self, part: Update) -> None:
+        if self.rtpp:
+            part.analysis += self.rtpp * anomalies(part.prior - part.analysis)
 
     def _rotate(self, cycle: Cycle, part: Update) -> None:
         """See `Rotating`."""
@@ -126,9 +142,12 @@ class ColumnFilter(Filter):
 class Rotating(ColumnFilter):
     rotate: bool = option(False, "rotate the analysis at random, keeping mean and covariance")
 
+    def _rotates(self, cycle: Cycle) -> bool:
+        return self.rotate
+
     def _rotate(self, cycle: Cycle, part: Update) -> None:
         """One rotation serves the whole grid. It fades out where the observations do."""
-        if self.rotate:
+        if self._rotates(cycle):
             count = part.prior.shape[1]
             rotation = cycle.once("rotation", lambda: Rotation(count, cycle.generator("rotation")))
             rotation.apply(part.analysis, part.influence)
@@ -137,6 +156,8 @@ class Rotating(ColumnFilter):
 @dataclass(frozen=True)
 class Weighting(ColumnFilter):
     """The options of the particle filters among them, whose updates note `ess` and `power`."""
+
+    has_kalman_step: ClassVar[bool] = False
 
     min_ess: float = option(
         0.0,

@@ -3,10 +3,13 @@
 from hpcpf.filters.base import Filter
 from hpcpf.filters.hybrid.adaptive import Adaptive
 from hpcpf.filters.hybrid.agmf import AGMF
+from hpcpf.filters.hybrid.auto import Automatic
 from hpcpf.filters.hybrid.enkpf import EnKPF, LocalEnKPF
 from hpcpf.filters.hybrid.etpf2 import SecondOrderETPF
 from hpcpf.filters.hybrid.merging import Merging
 from hpcpf.filters.hybrid.neaf import NEAF
+from hpcpf.filters.hybrid.rank_histogram import RankHistogram
+from hpcpf.filters.hybrid.score import Score
 from hpcpf.filters.hybrid.split import LETPFLETKF
 from hpcpf.filters.kalman.eakf import EAKF
 from hpcpf.filters.kalman.enkf import EnKF
@@ -38,6 +41,7 @@ from hpcpf.filters.variational.varps import VarPS
 
 FILTERS: dict[str, type[Filter]] = {
     "none": Filter,
+    "auto": Automatic,
     "kalman": Kalman,
     "enkf": EnKF,
     "etkf": ETKF,
@@ -74,6 +78,8 @@ FILTERS: dict[str, type[Filter]] = {
     "etpf2": SecondOrderETPF,
     "letpf-letkf": LETPFLETKF,
     "adaptive": Adaptive,
+    "rank-histogram": RankHistogram,
+    "score": Score,
     "pfvar": PfVar,
     "varps": VarPS,
     "ienks": IEnKS,

@@ -1,5 +1,6 @@
 """Global resampling, with optional jitter of the duplicates."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -14,7 +15,7 @@ from hpcpf.numerics.resampling import SCHEMES, ancestors_of
 from hpcpf.numerics.weights import unbiasing_factor
 from hpcpf.options import option
 from hpcpf.parallel.ensemble import Ensemble
-from hpcpf.parallel.products import weighted_covariance
+from hpcpf.parallel.products import mean_state, weighted_covariance
 
 
 @dataclass(frozen=True)
@@ -35,22 +36,42 @@ class ResamplingFilter(Filter):
 
     def resample(self, ensemble: Ensemble, cycle: Cycle) -> None:
         note_ess(ensemble, cycle)
-        if ensemble.ess >= self.resample_below * ensemble.size:
-            return
+        if ensemble.ess < self.resample_below * ensemble.size:
+            self.copy_and_jitter(ensemble, cycle)
+
+    def copy_and_jitter(self, ensemble: Ensemble, cycle: Cycle, shrink: bool = False) -> Indices:
+        """Returns the ancestors.
+
+        Jitter that is repeated within a cycle would pile up. With `shrink` the duplicates first
+        move towards the mean, so that the covariance stays (Liu and West 2001). The bandwidth is
+        then doubled, or else copies stay so alike that later resamplings lose that covariance.
+        """
         if not self.jitter:
-            resample(ensemble, cycle, self.resampling)
-            return
-        draw = _weighted_gaussian(ensemble, cycle)
+            return resample(ensemble, cycle, self.resampling)
+        draw, domain = _weighted_gaussian(ensemble, cycle), cycle.domain
         ancestors = resample(ensemble, cycle, self.resampling)
-        bandwidth = self.jitter * ensemble.size ** (-1 / (len(cycle.domain.tiling.items) + 4))
+        bandwidth = self.jitter * ensemble.size ** (-1 / (len(domain.tiling.items) + 4))
         mine = ancestors[ensemble.mine.start : ensemble.mine.stop]
         duplicates = np.flatnonzero(np.bincount(ancestors)[mine] > 1)
+        if shrink:
+            bandwidth = min(2 * bandwidth, 1.0)
+            away = ensemble.states[duplicates] - mean_state(ensemble.states, domain)
+            away[:, domain.others] = 0.0
+            _add_to_rows(ensemble.states, duplicates, math.sqrt(1 - bandwidth**2) - 1, away)
         _add_to_rows(ensemble.states, duplicates, bandwidth, draw(duplicates))
+        return ancestors
 
 
 def note_ess(ensemble: Ensemble, cycle: Cycle) -> None:
     """A cycle that resamples several times reports its least effective sample size."""
     cycle.scores["ess"] = min(ensemble.ess, cycle.scores.get("ess", np.inf))
+
+
+def note_lineage(cycle: Cycle, origins: Indices) -> None:
+    """Mild resamplings add up. If all particles descend from one, that is a collapse too."""
+    shares = np.bincount(origins) / len(origins)
+    if (size := 1 / (shares @ shares)) < 2:
+        cycle.scores["ess"] = min(float(size), cycle.scores["ess"])
 
 
 def resample(ensemble: Ensemble, cycle: Cycle, scheme: str = "systematic") -> Indices:

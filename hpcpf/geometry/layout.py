@@ -167,6 +167,19 @@ class Layout:
         """Those of the horizontal coordinates."""
         return self.analysed[0].points.names
 
+    @property
+    def spacing(self) -> float:
+        """The usual distance between neighbours, among the points of the first variable."""
+        return self.analysed[0].points.usual_spacing
+
+    def points_within(self, distance: float) -> int:
+        """How many spacings that is, but at least 1 and at most a tile's width."""
+        return (
+            int(np.clip(distance / (self.spacing or math.inf), 1, 16))
+            if distance < math.inf
+            else 16
+        )
+
     @cached_property
     def point_sets(self) -> list[PointSet]:
         return list(dict.fromkeys(field.points for field in self.analysed))

@@ -109,7 +109,7 @@ class PointSet(ABC):
         """Of the points that are `placed`."""
         return _tree(self.places[self.placed])
 
-    @property
+    @cached_property
     def usual_spacing(self) -> float:
         """The median distance between neighbours."""
         places = self.places[self.placed]

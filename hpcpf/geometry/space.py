@@ -38,6 +38,13 @@ class Space:
         tree = cKDTree(self._wrapped(places), boxsize=self.periods)
         return np.asarray(tree.query(tree.data, range(1, count + 1))[1])
 
+    def closest(self, places: Array, targets: Array) -> Indices:
+        """For each target, the nearest of `places`."""
+        from scipy.spatial import cKDTree
+
+        tree = cKDTree(self._wrapped(places), boxsize=self.periods)
+        return np.asarray(tree.query(self._wrapped(targets))[1])
+
     def shortest(self, gaps: Array) -> Array:
         """Differences of places, along the last axis, taken the short way round."""
         return gaps - self.periods * np.rint(gaps / np.where(self.periods, self.periods, 1.0))

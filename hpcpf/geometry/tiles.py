@@ -1,6 +1,7 @@
 """Tiles: compact groups of a state's elements, which do not depend on the number of ranks."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -43,6 +44,13 @@ class Tiling:
     @property
     def count(self) -> int:
         return len(self.bounds) - 1
+
+    @cached_property
+    def tile_of(self) -> Indices:
+        """Each item's tile, and the first for those in none."""
+        numbers = np.zeros(self.size, np.int64)
+        numbers[self.items] = np.repeat(np.arange(self.count), np.diff(self.bounds))
+        return numbers
 
 
 def tile_state(layout: Layout) -> Tiling:

@@ -39,6 +39,14 @@ class Model(Protocol):
 
 
 @runtime_checkable
+class Leaping(Protocol):
+    """A model that takes the steps of a forecast in one go, if nothing is added between them."""
+
+    def leap(self, states: Array, steps: int) -> Array:
+        """Advance the rows in place, and return them as they were before the last step."""
+
+
+@runtime_checkable
 class Differentiable(Protocol):
     """A model that the variational methods can use. Neither method changes its arguments.
 

@@ -2,12 +2,14 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
+from typing import cast
 
 import numpy as np
 
 from hpcpf.kernels.arrays import Array, Indices
 from hpcpf.kernels.rows import norms, shift_noise
-from hpcpf.models.base import Model
+from hpcpf.models.base import Leaping, Model
 from hpcpf.numerics.covariance import Covariance
 from hpcpf.numerics.random import Stream
 
@@ -41,6 +43,11 @@ class Dynamics:
     #: the model time at step 0
     start: float = 0.0
 
+    @cached_property
+    def leaps(self) -> bool:
+        """Whether a forecast's bits depend on where it is cut."""
+        return self.error is None and isinstance(self.model, Leaping)
+
     def time_before(self, step: int) -> float:
         return self.start + (step - 1) * self.model.dt
 
@@ -72,12 +79,15 @@ class Dynamics:
         work = states.astype(getattr(self.model, "precision", states.dtype), copy=False)
         white, room = np.empty_like(work), np.empty_like(work)
         with np.errstate(all="ignore"):
-            for step in steps:
+            for step in steps[-1:] if self.leaps else steps:
                 if pause:
                     pause()
                 shift = steering(work, step, room) if steering else None
                 before = work.copy() if step == steps[-1] else None
-                self.model.step(work, self.time_before(step))
+                if self.leaps:
+                    before = cast(Leaping, self.model).leap(work, len(steps))
+                else:
+                    self.model.step(work, self.time_before(step))
                 if self.error:
                     self.stream.normal(step, particles, work.shape[1], white)
                 if before is not None:

@@ -39,17 +39,33 @@ def random_field(space: Space, places: Array, length: float, order: float) -> Co
 
 
 def exponential(space: Space, places: Array, length: float) -> Correlation:
-    """exp(−distance/length)."""
-    if cells := _lattice_cells(space, places):
-        order = np.argsort(cells[0])
-        row = np.exp(-space.distances(places[order[:1]], places[order]) / length)
-        return Circulant(cells[0], np.maximum(np.fft.fftn(row.reshape(cells[1])).real, 1e-8))
-    if len(places) > LARGEST_DENSE:
+    """exp(−distance/length).
+
+    On a torus that is no correlation unless `length` is short: some eigenvalues fall to zero and
+    below. Distances are then chords, as if each periodic axis were a circle.
+    """
+    cells = _lattice_cells(space, places)
+    if not cells and len(places) > LARGEST_DENSE:
         raise InputError(
             f"exponentially correlated errors need a complete periodic lattice, or at most "
             f"{LARGEST_DENSE:,} observations of a variable, not {len(places):,}. Thin the network."
         )
-    return Dense(np.exp(-space.distances(places, places) / length))
+
+    def made(space: Space, places: Array) -> "Circulant | Dense":
+        if not cells:
+            return Dense(np.exp(-space.distances(places, places) / length))
+        order = np.argsort(cells[0])
+        row = np.exp(-space.distances(places[order[:1]], places[order]) / length)
+        return Circulant(cells[0], np.maximum(np.fft.fftn(row.reshape(cells[1])).real, 1e-8))
+
+    direct, wraps = made(space, places), space.periods > 0
+    if len(wraps) == 1 or not wraps.any() or space.periods[wraps].min() > 40 * length:
+        return direct
+    radii = space.periods[wraps] / (2 * np.pi)
+    angles = places[:, wraps] / radii
+    bent = np.hstack([places[:, ~wraps], radii * np.cos(angles), radii * np.sin(angles)])
+    chordal = made(Space(np.zeros(bent.shape[1])), bent)
+    return direct if direct.eigenvalues.min() > 0.5 * chordal.eigenvalues.min() else chordal
 
 
 class Circulant(Correlation):
@@ -72,10 +88,10 @@ class Circulant(Correlation):
 class Dense(Correlation):
     def __init__(self, matrix: Array) -> None:
         values, self.vectors = np.linalg.eigh(matrix)
-        self.values = np.maximum(values, 1e-8)
+        self.eigenvalues = np.maximum(values, 1e-8)
 
     def power(self, vector: Array, exponent: float) -> Array:
-        return np.asarray(self.vectors @ (self.values**exponent * (vector @ self.vectors)))
+        return np.asarray(self.vectors @ (self.eigenvalues**exponent * (vector @ self.vectors)))
 
 
 class Elliptic(Correlation):

@@ -1,7 +1,9 @@
 """Real two-dimensional FFTs that give the same bits in every process."""
 
 import importlib
+from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from functools import cache
 from typing import Any
 
@@ -30,12 +32,8 @@ class RealFFT:
         #: `spectrum` as real and imaginary parts side by side; each row ends in some padding
         self.parts = whole.view(precision)
         self._bands = bands(rows, columns)
-        wisdom = _pyfftw().export_wisdom()
-        _pyfftw().forget_wisdom()
-        try:
+        with _no_wisdom():
             self._prepare()
-        finally:
-            _pyfftw().import_wisdom(wisdom)
 
     def forward(self) -> None:
         """Transform `field` into `spectrum`."""
@@ -53,17 +51,13 @@ class RealFFT:
     def _plan(self, field: np.ndarray, spectrum: np.ndarray) -> None:
         rows, columns = spectrum.shape
         between, across = self._padded(columns, rows)[:, :rows].T, bands(columns, 2 * rows)
-
-        def plan(source: np.ndarray, target: np.ndarray, axis: int, way: str) -> Any:
-            return _pyfftw().FFTW(source, target, (axis,), f"FFTW_{way}", ("FFTW_ESTIMATE",), 1)
-
         self._forward = (
-            [plan(field[band], between[band], 1, "FORWARD") for band in self._bands],
-            [plan(between[:, band], spectrum[:, band], 0, "FORWARD") for band in across],
+            [_plan(field[band], between[band], 1, "FORWARD") for band in self._bands],
+            [_plan(between[:, band], spectrum[:, band], 0, "FORWARD") for band in across],
         )
         self._inverse = (
-            [plan(spectrum[:, band], between[:, band], 0, "BACKWARD") for band in across],
-            [plan(between[band], field[band], 1, "BACKWARD") for band in self._bands],
+            [_plan(spectrum[:, band], between[:, band], 0, "BACKWARD") for band in across],
+            [_plan(between[band], field[band], 1, "BACKWARD") for band in self._bands],
         )
 
     def _padded(self, rows: int, columns: int) -> np.ndarray:
@@ -132,6 +126,52 @@ def _combine(source: Array, factors: Array, target: Array, n: int, first: int, e
             target[j, i] = (
                 own + factors[2, i] * source[-j, other] + factors[3, i] * source[-j, part]
             )
+
+
+class TruncatedFFT:
+    """Unnormalised transforms between a stack of square `fields` and their `spectra`.
+
+    The spectra have only the first `kept` wavenumbers in x, which spares transforms in y.
+    """
+
+    def __init__(self, count: int, size: int, kept: int) -> None:
+        fftw = _pyfftw()
+        self.fields = fftw.zeros_aligned((count, size, size), np.float64, n=64)
+        self.spectra = fftw.zeros_aligned((count, size, kept), np.complex128, n=64)
+        between = fftw.zeros_aligned((count, size, size // 2 + 1), np.complex128, n=64)
+        self._dropped = between[..., kept:]
+        with _no_wisdom():
+            self._forward = (
+                _plan(self.fields, between, 2, "FORWARD"),
+                _plan(between[..., :kept], self.spectra, 1, "FORWARD"),
+            )
+            self._inverse = (
+                _plan(self.spectra, between[..., :kept], 1, "BACKWARD"),
+                _plan(between, self.fields, 2, "BACKWARD"),
+            )
+
+    def forward(self) -> None:
+        for plan in self._forward:
+            plan.execute()
+
+    def inverse(self) -> None:
+        self._dropped[:] = 0
+        for plan in self._inverse:
+            plan.execute()
+
+
+@contextmanager
+def _no_wisdom() -> Iterator[None]:
+    wisdom = _pyfftw().export_wisdom()
+    _pyfftw().forget_wisdom()
+    try:
+        yield
+    finally:
+        _pyfftw().import_wisdom(wisdom)
+
+
+def _plan(source: np.ndarray, target: np.ndarray, axis: int, way: str) -> Any:
+    return _pyfftw().FFTW(source, target, (axis,), f"FFTW_{way}", ("FFTW_ESTIMATE",), 1)
 
 
 def _execute(plan: Any) -> None:

@@ -79,6 +79,28 @@ def _newton_schulz(grams: Array, sizes: Array) -> Array:
     return out
 
 
+@kernel
+def inverse_traces(grams: Array) -> Array:
+    """The trace of each (I + grams[s])⁻¹, by Gauss–Jordan elimination."""
+    n, out = grams.shape[1], np.zeros(len(grams))
+    a, pivot = np.zeros((n, padded_width(n))), np.zeros(padded_width(n))
+    for site in range(len(grams)):
+        for i in range(n):
+            for j in range(n):
+                a[i, j] = grams[site, i, j] + (i == j)
+        for k in range(n):
+            scale, a[k, k] = 1.0 / a[k, k], 1.0
+            for j in range(pivot.size):
+                pivot[j] = a[k, j] = a[k, j] * scale
+            for i in range(n):
+                if i != k:
+                    factor, a[i, k] = a[i, k], 0.0
+                    add_multiple(a[i], -factor, pivot)
+        for i in range(n):
+            out[site] += a[i, i]
+    return out
+
+
 def times_weight_root(weights: Array, rows: Array) -> Array:
     """rows[s] · (diag w − w wᵀ)^½ with w = weights[s], the symmetric root, in time linear in N."""
     shifts, coefficients = _RULES[-0.5]

@@ -1,5 +1,7 @@
 """Someone's own observation operator."""
 
+import warnings
+from bisect import bisect_left
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
@@ -96,14 +98,42 @@ def adapt_operator(inner: Any, file: str) -> Operator:
     def sample(states: Array, network: Network) -> Array:
         return call("predict", (len(states), network.size), states, Points(network))
 
+    def lenient(values: Array) -> Array:
+        with labelled_errors, warnings.catch_warnings(action="ignore"):
+            return _where_defined(inner.apply, values)
+
     if defines("apply") == defines("predict"):
         raise InputError(f"the operator {name} needs one method, either `apply` or `predict`.")
     if defines("predict"):
         return Operator(lambda predicted: predicted, sample=sample)
     function = pointwise("apply")
-    return Operator(
-        function, pointwise("derivative") if defines("derivative") else _slope(function)
-    )
+    slope = pointwise("derivative") if defines("derivative") else _slope(function)
+    return Operator(function, slope, lenient=lenient)
+
+
+def _where_defined(apply: Callable[[Array], Array], values: Array) -> Array:
+    """NaN at the values on which `apply` raises an error. Its domain counts as one interval."""
+
+    def attempt(some: Array) -> Array | None:
+        try:
+            return np.array(apply(some.copy()), float).reshape(some.shape)
+        except (ArithmeticError, AssertionError, ValueError):
+            return None
+
+    if (whole := attempt(values)) is not None:
+        return whole
+    ordered, out = np.unique(values), np.full(values.shape, np.nan)
+
+    def takes(k: int) -> bool:
+        return attempt(ordered[None, k : k + 1]) is not None
+
+    middle_first = np.argsort(abs(np.arange(len(ordered)) - len(ordered) / 2))
+    if (inside := next(filter(takes, middle_first), None)) is not None:
+        low = bisect_left(range(inside), True, key=takes)
+        high = bisect_left(range(len(ordered)), True, inside, key=lambda k: not takes(k))
+        taken = (values >= ordered[low]) & (values <= ordered[high - 1])
+        out[taken] = apply(values[taken][None])[0]
+    return out
 
 
 def _slope(function: Callable[[Array], Array]) -> Callable[[Array], Array]:

@@ -7,7 +7,7 @@ from typing import Any, TypeVar, cast
 import numpy as np
 
 from hpcpf.kernels.arrays import Array, Mask
-from hpcpf.observations.error_models import ErrorModel
+from hpcpf.observations.error_models import ErrorModel, LaplaceErrors
 from hpcpf.observations.network import Network
 from hpcpf.observations.operators import Operator
 
@@ -34,6 +34,10 @@ class Observer:
     #: one for each observation set, unless none has its own
     scopes: tuple[Scope, ...] = ()
     _derived: dict[Hashable, Any] = field(default_factory=dict, repr=False)
+
+    @property
+    def is_linear_gaussian(self) -> bool:
+        return self.operator.linear and not isinstance(self.errors, LaplaceErrors)
 
     def sample(self, states: Array) -> Array:
         """What the operator's function is applied to, for each row x."""

@@ -1,5 +1,7 @@
 """The model error as the observations see it: Lᵀ Hᵀ and (H Q Hᵀ + R)⁻¹, with no matrix formed."""
 
+from functools import cached_property
+
 import numpy as np
 
 from hpcpf.errors import SolverError
@@ -54,6 +56,15 @@ class InnovationCovariance:
     def model_part(self, vectors: Array) -> Array:
         """H Q Hᵀ w."""
         return self.from_white(self.to_white(vectors))
+
+    @cached_property
+    def largest_gain(self) -> float:
+        """The largest eigenvalue of H Q Hᵀ R⁻¹, roughly, by the power method."""
+        vector, length = 1 + np.cos(np.arange(self.network.size) ** 2.0)[None], 0.0
+        for _ in range(10):
+            vector = self.model_part(self.errors.solve(vector / (np.linalg.norm(vector) or 1)))
+            length = float(np.linalg.norm(vector))
+        return length
 
     def solve(self, vectors: Array) -> Array:
         """S⁻¹ d."""

@@ -19,6 +19,12 @@ class Operator:
     function: Callable[[Array], Array]
     derivative: Callable[[Array], Array] | None = None
     sample: Callable[[Array, Network], Array] | None = None
+    #: `function`, giving NaN outside its domain, if that would raise an error there
+    lenient: Callable[[Array], Array] | None = None
+
+    def probe(self, values: Array) -> Array:
+        """`function` at values that no particle need have."""
+        return (self.lenient or self.function)(values)
 
     @property
     def linear(self) -> bool:
@@ -74,6 +80,7 @@ class MixedOperator(Operator):
             mixed([part.function for part in parts]),
             slope if any(part.derivative for part in parts) else None,
             sample if any(part.sample for part in parts) else None,
+            mixed([part.probe for part in parts]),
             parts,
             sets,
         )
@@ -103,4 +110,5 @@ OPERATORS = {
         lambda x: np.sign(x) / np.maximum(abs(x), _SMALLEST),
     ),
     "square": Operator(np.square, lambda x: 2 * x),
+    "arctan": Operator(np.arctan, lambda x: 1 / (1 + x * x)),
 }

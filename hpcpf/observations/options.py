@@ -25,7 +25,8 @@ class SetOptions:
         "", "given observations, or a pattern of files: tables, CF, Argo or IODA NetCDF, or obs_seq"
     )
     operator: str = option(
-        "identity", "what is observed: `identity`, `abs`, `log-abs`, `square`, or your own"
+        "identity",
+        "what is observed: `identity`, `abs`, `log-abs`, `square`, `arctan`, or your own",
     )
     predicted: str = option(
         "", "a pattern of files with each member's h(x), in place of an operator"

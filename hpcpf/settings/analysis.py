@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from hpcpf.errors import InputError
+from hpcpf.filters.base import Need
 from hpcpf.formats.states.settings import PriorSettings, Reading, Variables, variable_settings
 from hpcpf.geometry.layout import Layout
 from hpcpf.observations.options import ObservationOptions
@@ -26,9 +27,12 @@ class AnalysisSettings:
     prior: Reading
     variables: Variables
 
+    def offers(self, particles: int) -> set[Need]:
+        return validation.offers(self.choices["operator"].made, self.observations, particles)
+
     def require_suitable(self, particles: int, layout: Layout | None = None) -> None:
         operator = self.choices["operator"].made
-        offered = validation.offers(operator, self.observations, particles)
+        offered = self.offers(particles)
         offered |= validation.state_offers(layout, operator) if layout else validation.ANY_STATE
         validation.require_suitable(self.choices["filter"], offered)
         if layout:

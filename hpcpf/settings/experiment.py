@@ -3,6 +3,7 @@
 import dataclasses
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -12,11 +13,12 @@ from hpcpf.filters.base import LARGEST_LINEAR, Filter, Need
 from hpcpf.formats.states.bounds import with_variable_keys
 from hpcpf.formats.states.settings import Variables, variable_settings
 from hpcpf.geometry.layout import Layout
-from hpcpf.kernels.arrays import Indices
+from hpcpf.kernels.arrays import Array, Indices
 from hpcpf.models.adapter import UserModel
 from hpcpf.models.base import Differentiable, Model
 from hpcpf.models.error import ModelError
 from hpcpf.models.registry import MODELS
+from hpcpf.numerics.random import Stream
 from hpcpf.observations.design import ObservationDesign
 from hpcpf.observations.operators import Operator
 from hpcpf.options import build, option
@@ -30,8 +32,8 @@ class EnsembleSettings:
     size: int = option(32, "number of particles", minimum=1)
     initial: str = option(
         "perturbed",
-        "the truth plus noise, or independent initial states of the model",
-        choices=("perturbed", "climatology"),
+        "the truth plus noise, independent initial states of the model, or the noise alone",
+        choices=("perturbed", "climatology", "noise"),
     )
     initial_spread: float = option(
         0.025,
@@ -141,8 +143,7 @@ class Experiment:
         self.output.flat_points(layout)
         if not (self.run.cycles or self.observations.given):
             raise InputError("run.cycles must be at least 1, unless observations.file is given.")
-        offered = validation.offers(self.operator, self.observations, self.ensemble.size)
-        offered |= {Need.MODEL, *validation.state_offers(layout, self.operator)}
+        offered = self.offers | {Need.MODEL, *validation.state_offers(layout, self.operator)}
         offered.add(Need.NO_MODEL_ERROR if self.model_error.kind == "none" else Need.MODEL_ERROR)
         if isinstance(self.model, Differentiable):
             offered.add(Need.ADJOINT)
@@ -159,6 +160,15 @@ class Experiment:
                 "works with the model or the grid itself. Use one that 'hpcpf analyse' can, such "
                 "as letkf."
             )
+
+    @cached_property
+    def first_state(self) -> Array:
+        """Where a twin's truth starts. It may take a long spin-up."""
+        return self.model.initial_state(Stream(self.seed, "initial state").generator())
+
+    @property
+    def offers(self) -> set[Need]:
+        return validation.offers(self.operator, self.observations, self.ensemble.size)
 
     @property
     def model(self) -> Model:

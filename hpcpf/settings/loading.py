@@ -24,6 +24,7 @@ _FILES = (
     ("prior", "files"),
     ("prior", "members"),
     ("prior", "grid_files"),
+    ("prior", "estimates"),
 )
 _CLASSES = (("model", "name"), ("filter", "name"), ("observations", "operator"))
 

@@ -76,6 +76,11 @@ def filter_of(tables: Tables) -> Choice:
     choice = named(tables, "filter", FILTERS)
     if not isinstance(choice.made, Filter):
         raise InputError(f"the filter {choice.label} must be a subclass of hpcpf.Filter.")
+    for key in () if choice.made.tunable else choice.made.estimated:
+        raise InputError(
+            f"filter '{choice.label}' cannot take filter.{key} = \"auto\", since it works from the "
+            "start of its window. Give a number."
+        )
     return choice
 
 

@@ -60,6 +60,10 @@ class RunFolder:
         return self.path / "feedback.csv"
 
     @property
+    def estimates(self) -> Path:
+        return self.path / "estimates.nc"
+
+    @property
     def observations(self) -> Path:
         return self.path / "observations.csv"
 
@@ -90,7 +94,7 @@ class RunFolder:
     def contents(self) -> list[Path]:
         """The files here that a run would write. Any others are the user's."""
         names = [self.summary, *self.all_checkpoints(), self.diagnostics, self.ensemble]
-        names += [self.feedback, self.observations]
+        names += [self.feedback, self.observations, self.estimates]
         names += [self.performance, *self.all_fields(), *(self.figures / n for n in FIGURES)]
         names += [self.config, *(path for member in self.members() for path in member)]
         return [path for path in names if path.exists()]

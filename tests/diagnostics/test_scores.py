@@ -29,7 +29,7 @@ def test_scores_against_their_definitions(unevenness, operator):
     z = observations.observer.predict(x)
     d = truth[:300] - w @ z
     ratio = np.mean(d**2) / (np.diag(np.cov(z.T, aweights=w)).mean() + 0.25)
-    assert score_departures(ensemble, domain, scores, observations) == pytest.approx(
+    assert score_departures(ensemble, domain, scores, observations)[0] == pytest.approx(
         (d.mean(), np.sqrt(np.mean(d**2)), ratio)
     )
 

@@ -109,7 +109,7 @@ def test_a_file_with_nothing_usable_is_an_error(tmp_path):
 @pytest.mark.mpi
 @pytest.mark.parametrize("name", FILTERS)
 def test_every_filter_meets_empty_and_rejected_cycles(groups, folder, name):
-    rows = "0.1,1.5,2,3", "0.1,7,2,2", "0.15,3,1e6,1", "0.3,11.5,1,3"
+    rows = "0.1,1.5,2,3", "0.1,7,2,2", "0.15,3,1.5e6,1", "0.3,11.5,1,3"
     tables = RING | {"filter": {"name": name}, "model_error": {"kind": "white", "std": 0.3}}
     if Need.NO_MODEL_ERROR in FILTERS[name].needs:
         del tables["model_error"]

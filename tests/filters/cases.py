@@ -5,6 +5,7 @@ import dataclasses
 import numpy as np
 
 from hpcpf.filters.registry import FILTERS
+from hpcpf.filters.tuning.tuned import analyse_tuned
 from tests.support import cycle_for, ensemble_of
 
 PLAIN = {"inflation": 1.0, "jitter": 0.0, "rtps": 0.0, "min_ess": 0.0, "rotate": False}
@@ -24,7 +25,7 @@ def analyse(method, prior, observations, comm=None, seed=1):
     ensemble = ensemble_of(prior, comm)
     cycle = cycle_for(ensemble, observations, seed=seed)
     cycle.carried = method.carry(len(cycle.domain.items))
-    method.analyse(ensemble, cycle)
+    analyse_tuned(method, ensemble, cycle)
     return ensemble.gather(ensemble.states), cycle
 
 

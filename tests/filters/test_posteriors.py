@@ -15,7 +15,7 @@ from tests.filters.test_proposals import Damped, assimilate
 from tests.support import choosing, cycle_for, ensemble_of, experiment, observe, torus
 
 #: These keep a bias as N grows, and have tests of their own.
-BIASED = {"none", "ewpf", "iewpf"}
+BIASED = {"none", "ewpf", "iewpf", "score"}
 #: These approach any posterior, with these options.
 BAYESIAN = {
     **{
@@ -23,6 +23,7 @@ BAYESIAN = {
     },
     **{name: {} for name in ("guided", "location", "space-time", "etpf", "letpf", "etpf2")},
     **{name: {} for name in ("lpf-block", "lpf-penny", "enkpf", "lenkpf", "letpf-letkf")},
+    "rank-histogram": {},
     "relaxation": {"relaxation": 0.3},
     "lapf": {"least_noise": 0, "most_noise": 0},
     "lpf-anamorphosis": {"bandwidth": 0.03},

@@ -31,6 +31,7 @@ from hpcpf.options import option, redefault
 class AGMF(Weighting, OptionallyLocal):
     """A Gaussian round each particle, and blended weights; local if it has a radius."""
 
+    has_kalman_step = True
     needs = (Need.TWO_PARTICLES, Need.GAUSSIAN_ERRORS)
     forms_matrices = True
     matrices = 5

@@ -28,6 +28,7 @@ _HALVINGS = 14
 class EnKPF(Rotating, Bridging, Transform):
     """A Kalman step with part of the likelihood, and a particle step with the rest."""
 
+    has_kalman_step = True
     needs = (Need.TWO_PARTICLES, Need.GAUSSIAN_ERRORS)
     matrices = 5
 

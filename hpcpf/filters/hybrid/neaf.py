@@ -32,6 +32,7 @@ LARGEST_RATIO = 9.0
 class NEAF(Weighting, OptionallyLocal):
     """Shifts by weighted means for perturbed observations; local if it has a radius."""
 
+    has_kalman_step = True
     needs = (Need.TWO_PARTICLES, Need.GAUSSIAN_ERRORS)
     forms_matrices = True
     matrices = 6

@@ -29,6 +29,7 @@ PARTICLE_FILTERS = {"letpf": LETPF, "etpf2": SecondOrderETPF, "lnetf": LNETF}
 class LETPFLETKF(Rotating, Bridging, Localized):
     """Local transport with part of the likelihood, and the LETKF with the rest."""
 
+    has_kalman_step = True
     copies = (3, 1)
 
     inflation: float = redefault(Localized, "inflation", 1.03)

@@ -155,7 +155,7 @@ class Localized(Tapered, Transform):
         return slots, weights
 
     def _plan(self, cycle: Cycle) -> Plan:
-        layout, domain, reach = cycle.layout, cycle.domain, self._reach(cycle)
+        layout, domain, reach = cycle.layout, cycle.domain, self.reach(cycle)
         space, tiles, heights = layout.space, domain.tiling.tiles, reach.element_heights
         margins = np.array([self._margin(tile, space) for tile in tiles])
         places = cycle.observations.observer.network.places

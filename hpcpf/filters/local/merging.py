@@ -12,10 +12,11 @@ For each observation in turn the current particles are resampled, and each point
 
 where the mean and r give the moments that ω implies, and c grows with distance (Eqs. 17–19).
 
-Four details depart from the print, unless `as_printed` is set. The merged particles are recentred
+Five details depart from the print, unless `as_printed` is set. The merged particles are recentred
 on the mean, which Eq. 16 keeps only on average. The variance is unbiased, though at most doubled:
 below an ESS of 2 the correction would blow up what the floor leaves. Both filters use Poterjoy's c.
-Shen's floor (Eq. 20) is relative to the largest weight, not to 1.
+Shen's floor (Eq. 20) is relative to the largest weight, not to 1. And no particle ends more than a
+standard deviation outside the prior's range, where r would throw a lone one.
 """
 
 import math
@@ -77,6 +78,10 @@ class Poterjoy(Weighting, Serial):
             _merge(analysis, prior, vector, draws, group.pairs, rule)
             np.add.at(influence, group.pairs[0], group.pairs[2])
         weights = _normalise_all(log_weights, rule)
+        if not self.as_printed:
+            margin = prior.std(axis=1)
+            low, high = prior.min(axis=1) - margin, prior.max(axis=1) + margin
+            np.clip(analysis, low[:, None], high[:, None], out=analysis)
         if self.mapping:
             mapped = map_onto(analysis, prior, weights, MAPPING_BANDWIDTH)
             np.copyto(analysis, mapped, where=influence[:, None] > 0)

@@ -20,7 +20,11 @@ class Tapered(Filter):
     """The options of every localized filter."""
 
     radius: float = option(
-        10.0, "distance at which the taper reaches zero; `inf` for none", above=0, infinite=True
+        10.0,
+        'distance at which the taper reaches zero; `inf` for none, or "auto"',
+        above=0,
+        infinite=True,
+        auto=True,
     )
     taper: str = option("gaspari-cohn", "an observation's weight by distance", choices=TAPERS)
     _: KW_ONLY
@@ -35,7 +39,16 @@ class Tapered(Filter):
     def demands(self) -> tuple[Need, ...]:
         return (*self.needs, *[Need.LEVELS] * (self.vertical_radius < math.inf))
 
-    def _reach(self, cycle: Cycle) -> "Reach":
+    @property
+    def relies_on_weights(self) -> bool:
+        """Whether its analysis has weights and no Kalman step."""
+        return hasattr(self, "min_ess") and not getattr(self, "has_kalman_step", False)
+
+    def regulated(self, tapers: Array, variances: Array) -> Array:
+        """The weights of observations whose forecasts have these variances, in units of R."""
+        return tapers
+
+    def reach(self, cycle: Cycle) -> "Reach":
         observer, layout = cycle.observations.observer, cycle.layout
         radii, depths = (
             observer.radii(key, getattr(self, key)) for key in ("radius", "vertical_radius")

@@ -54,18 +54,22 @@ class Group:
 
     def departures(self, columns: Array) -> Array:
         """R^(−½) (y − h(x)) for the state in `columns`, a row for each observation."""
-        observations, colour, count = self.cycle.observations, self.colour, columns.shape[1]
-        observer, items = observations.observer, colour.observations
+        observations, items = self.cycle.observations, self.colour.observations
+        predicted = observations.observer.operator.at(items).function(self.sampled(columns))
+        errors = observations.observer.errors.std[items, None]
+        return np.asarray((observations.values[items, None] - predicted) / errors)
+
+    def sampled(self, columns: Array) -> Array:
+        """The state's values at the observations."""
+        observer, colour, count = self.cycle.observations.observer, self.colour, columns.shape[1]
+        items = colour.observations
         sends = {rank: columns[rows] for rank, rows in colour.sends.items()}
         receives = {rank: np.empty((len(at), count)) for rank, at in colour.receives.items()}
         self.cycle.domain.comm.exchange(sends, receives)
         read = np.empty((len(items) * observer.network.elements.shape[1], count))
         for rank, at in colour.receives.items():
             read[at] = receives[rank]
-        predicted = observer.operator.at(items).function(observer.network.interpolate(items, read))
-        return np.asarray(
-            (observations.values[items, None] - predicted) / observer.errors.std[items, None]
-        )
+        return observer.network.interpolate(items, read)
 
 
 @dataclass(frozen=True)
@@ -108,7 +112,7 @@ class Serial(Tapered, ColumnFilter):
             cycle.observations.observer.network,
         )
         tiling, cell = domain.tiling, float(network.stencils.reach.max())
-        reach = self._reach(cycle)
+        reach = self.reach(cycle)
         radius = float(reach.radii.max())
         near = Neighbours(space, domain, network.places, radius + 2 * cell)
         mine = [tiling.tiles[t] for t in domain.tiles.of(domain.comm.rank)]

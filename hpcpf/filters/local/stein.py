@@ -8,6 +8,9 @@ The flow needs a density for the prior, which here is the ensemble's Gaussian. E
 coefficients a of the leading patterns that its observations see, and regression carries that to the
 state. The kernel is a diagonal matrix, with a Gaussian for each coefficient, since a scalar kernel
 stops repelling in many dimensions. The step ε is scaled by the curvature near each particle.
+
+With no observations the flow would still make the ensemble Gaussian. What that idle flow changes is
+put back, shrunk as the posterior is, so that an observation that says nothing moves nothing.
 """
 
 import math
@@ -72,6 +75,7 @@ class Mapping(Localized):
             start.copy(),
             np.broadcast_to(squared.sum(axis=2, keepdims=True), start.shape).copy(),
         )
+        sharpness = curvature
         if not operator.derivative:  # the pull is linear in a, and needs the observations once
             pull, hessian = weighted @ (y - sampled), weighted @ patterns
             for _ in range(self.iterations):
@@ -81,7 +85,12 @@ class Mapping(Localized):
                 now = sampled + patterns @ (a - start)
                 slopes = operator.derivative(now)
                 pull = weighted @ ((y - operator.function(now)) * slopes)
-                _flow(a, pull - a, 1 + squared @ slopes**2, self.bandwidth)
+                sharpness = squared @ slopes**2
+                _flow(a, pull - a, 1 + sharpness, self.bandwidth)
+        idle = start.copy()
+        for _ in range(self.iterations):
+            _flow(idle, -idle, np.ones_like(idle), self.bandwidth)
+        a += (start - idle) / np.sqrt(1 + sharpness.mean(axis=2, keepdims=True))
         return values + times_each(times_each(anomalies(values), vectors), a - start) / root
 
 

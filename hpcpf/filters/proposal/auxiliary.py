@@ -15,7 +15,6 @@ from hpcpf.filters.base import Cycle, Need, propagate
 from hpcpf.filters.proposal.bootstrap import Bootstrap
 from hpcpf.filters.proposal.optimal import Optimal, log_evidence, move_optimally
 from hpcpf.filters.proposal.relaxation import Relaxation
-from hpcpf.filters.resampling import resample
 from hpcpf.kernels.arrays import Array
 from hpcpf.options import option
 from hpcpf.parallel.ensemble import Ensemble
@@ -29,7 +28,9 @@ class Auxiliary(Optimal):
 
     @property
     def demands(self) -> tuple[Need, ...]:
-        return Relaxation(relaxation=self.relaxation).demands if self.probe else self.needs
+        if not self.probe:
+            return self.needs
+        return Relaxation(relaxation=self.relaxation).demands if self.relaxation else (Need.MODEL,)
 
     @property
     def weighs_ahead(self) -> bool:
@@ -47,7 +48,7 @@ class Auxiliary(Optimal):
         ensemble.states = start
         ensemble.reweight(promise)
         cycle.scores["ess"] = ensemble.ess
-        ancestors = resample(ensemble, cycle.stage(0), self.resampling)
+        ancestors = self.copy_and_jitter(ensemble, cycle.stage(0))
         ensemble.reweight(-promise[ancestors])
         return Relaxation.forecast(self, ensemble, cycle)
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from hpcpf.filters.base import Cycle, propagate
 from hpcpf.filters.proposal.relaxation import Relaxation
-from hpcpf.filters.resampling import note_ess, resample
+from hpcpf.filters.resampling import note_ess
 from hpcpf.kernels.arrays import Array
 from hpcpf.options import option, redefault
 from hpcpf.parallel.ensemble import Ensemble
@@ -36,6 +36,6 @@ class Guided(Relaxation):
             new = self.guidance * end / len(steps) * fits
             ensemble.reweight(log_ratio + new - guide)
             note_ess(ensemble, cycle)
-            guide, done = new[resample(ensemble, cycle.stage(number), self.resampling)], end
+            guide, done = new[self.copy_and_jitter(ensemble, cycle.stage(number), shrink=True)], end
         ensemble.reweight(-guide)
         return propagate(ensemble, cycle, cycle.dynamics, steps[done:], steering)

@@ -21,6 +21,7 @@ import numpy as np
 from hpcpf.diagnostics.scores import predicted_moments
 from hpcpf.errors import SolverError
 from hpcpf.filters.base import Cycle, Need
+from hpcpf.filters.hybrid.gaussian_parts import fit_gaussians
 from hpcpf.filters.proposal.relaxation import LastStep, innovation_covariance
 from hpcpf.kernels.arrays import Array, Mask
 from hpcpf.kernels.rows import dots
@@ -30,6 +31,8 @@ from hpcpf.options import option
 from hpcpf.parallel.ensemble import Ensemble
 
 _TOLERANCE, _MOST_ITERATIONS, _HALVINGS = 1e-9, 10_000, 30
+#: So many particles are checked for a second mode.
+_CHECKED = 4
 
 
 @dataclass(frozen=True)
@@ -43,10 +46,13 @@ class Implicit(LastStep):
 
     def analyse(self, ensemble: Ensemble, cycle: Cycle) -> None:
         cost, modes = Cost(cycle), np.empty_like(ensemble.states)
-        outcome = np.empty((len(modes), 2))
-        for _, rows in ensemble.batches():
-            modes[rows], outcome[rows, 1] = self.minimise(cost, cost.sample(ensemble.states[rows]))
-            cost.covariance.error.add_root(modes[rows], ensemble.states[rows])
+        outcome = np.zeros((len(modes), 3))
+        for particles, rows in ensemble.batches():
+            states, start = ensemble.states[rows], cost.sample(ensemble.states[rows])
+            modes[rows], outcome[rows, 1] = self.minimise(cost, start)
+            cost.covariance.error.add_root(modes[rows], states)
+            for k in range(len(particles[: max(0, _CHECKED - particles.start)])):
+                outcome[rows.start + k, 2] = has_other_mode(cost, start[k], states[k])
         steepness = Operator(lambda sampled: abs(cost.slopes(sampled)))
         slopes = predicted_moments(
             ensemble, replace(cycle.observations.observer, operator=steepness)
@@ -55,7 +61,12 @@ class Implicit(LastStep):
             outcome[rows, 0] = random_map(
                 cost, particles, modes[rows], ensemble.states[rows], slopes
             )
-        log_factors, converged = ensemble.gather(outcome).T
+        log_factors, converged, split = ensemble.gather(outcome).T
+        if split.any():
+            cycle.warnings.append(
+                "the likelihood has two peaks within reach of one step's model error, and "
+                "'implicit' finds only one, so its posterior is wrong. Use 'bootstrap'"
+            )
         cycle.report_minimisations(converged > 0)
         ensemble.reweight(log_factors)
         self.resample(ensemble, cycle)
@@ -124,6 +135,17 @@ class Cost:
                 "are too small beside Q. Raise observations.error_std, or use 'tempering'."
             )
         return back(solution)
+
+
+def has_other_mode(cost: Cost, start: Array, mode: Array) -> bool:
+    """Whether some observed value's posterior is far wider than the curvature at `mode` says."""
+    variance = cost.covariance.error.variance
+    if cost.operator.linear or not variance:
+        return False
+    items, prior = np.arange(len(start)), np.full((len(start), 1), variance)
+    shrinkage = fit_gaussians(cost.cycle.observations, items, start[:, None], prior).shrinkage[:, 0]
+    slopes = cost.slopes(cost.sample(mode[None]))[0]
+    return bool((shrinkage * (1 + variance * slopes**2 * cost.errors.precision) > 5).any())
 
 
 def random_map(cost: Cost, particles: range, modes: Array, states: Array, slopes: Array) -> Array:

@@ -6,12 +6,17 @@ Each step nudges a particle towards the coming observations,
 
 where τ rises from 0 to 1 between observations, or over their last part. Equation 22 is printed
 without Δt; the paper's Table 2 is reproduced only with it.
+
+A nudge multiplies a departure by 1 − τ g, with the gain g = b Δt λ(H Q Hᵀ R⁻¹). Where that would
+make departures grow, g is lowered to 1.
 """
 
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import ClassVar
+
+import numpy as np
 
 from hpcpf.errors import InputError
 from hpcpf.filters.base import Cycle, Need, propagate
@@ -49,21 +54,43 @@ class Relaxation(Bootstrap):
         observer, rate = cycle.observations.observer, self.relaxation * cycle.dynamics.model.dt
         covariance = innovation_covariance(cycle)
 
+        taus = (np.arange(1, len(cycle.steps) + 1) / len(cycle.steps) - self.relaxation_start) / (
+            1 - self.relaxation_start
+        )
+        gain, limit = (
+            rate * covariance.largest_gain,
+            _stable_gain(taus[: -1 if self.weighs_ahead else None]),
+        )
+        if gain > limit and observer.operator.linear:
+            cycle.warnings.append(
+                f"filter.relaxation = {self.relaxation:g} would overshoot the observations without "
+                f"end, and is lowered to about {self.relaxation / gain:.1g}. Set it to that or less"
+            )
+
         def steer(states: Array, step: int, room: Array) -> Array | None:
-            gone = (step - cycle.steps.start + 1) / len(cycle.steps)
-            tau = (gone - self.relaxation_start) / (1 - self.relaxation_start)
-            if tau <= 0:
+            if (tau := taus[step - cycle.steps.start]) <= 0:
                 return None
             sampled = observer.network.sample(states)
             pull = observer.errors.solve(
                 cycle.observations.values - observer.operator.function(sampled)
             )
-            pull *= tau * rate
+            pull *= float(tau) * rate
             if observer.operator.derivative:
-                pull *= observer.operator.derivative(sampled)
+                slopes = observer.operator.derivative(sampled)
+                gains = gain * slopes**2
+                pull *= slopes / np.where(gains > limit, gains, 1)
+            elif gain > limit:
+                pull /= gain
             return covariance.to_white(pull, room)
 
         return steer
+
+
+def _stable_gain(taus: Array) -> float:
+    """The largest g for which the steps' factors 1 − τ g together enlarge no departure."""
+    gains = np.geomspace(2, 200, 60)
+    growth = np.log(abs(1 - gains[:, None] * taus[taus > 0]) + 1e-300).sum(axis=1)
+    return float(np.append(gains[growth > 0], np.inf)[0])
 
 
 @dataclass(frozen=True)

@@ -14,9 +14,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from hpcpf.diagnostics.scores import score_state
 from hpcpf.filters.base import Cycle
 from hpcpf.filters.proposal.relaxation import Equalising
-from hpcpf.filters.resampling import note_ess, resample
+from hpcpf.filters.resampling import note_ess, note_lineage, resample
 from hpcpf.kernels.arrays import Array
 from hpcpf.numerics.tempering import temper
 from hpcpf.options import option
@@ -44,7 +45,11 @@ class Tempering(Equalising):
             note_ess(ensemble, cycle)
             resample(ensemble, cycle, self.resampling)
         centres, left, step = ensemble.states.copy(), 1.0, 0.5
+        origins, inherited = np.arange(ensemble.size), _variance(ensemble, cycle)
         self.coast(ensemble, cycle)
+        # The moves renew the last step's model error, and nothing older. Each mixes about one
+        # direction of it.
+        renewable = _variance(ensemble, cycle) > 2 * inherited
         fits = ensemble.gather(ensemble.evaluate(cycle.observations.log_likelihood))
         for number in range(self.stages):
             stage, fraction = cycle.stage(number), self.min_ess * (number + 1 < self.stages)
@@ -53,7 +58,7 @@ class Tempering(Equalising):
             note_ess(ensemble, cycle)
             ancestors = resample(ensemble, stage, self.resampling)
             redistribute(ensemble.comm, ensemble.partition, centres, ancestors)
-            fits, left = fits[ancestors], left - power
+            fits, origins, left = fits[ancestors], origins[ancestors], left - power
             for move in range(self.moves):
                 moved = metropolis(
                     ensemble, stage.stage((move + 1) << 32), centres, fits, 1 - left, step
@@ -63,6 +68,12 @@ class Tempering(Equalising):
             if not left:
                 break
         cycle.scores["stages"] = number + 1
+        if not renewable or (cycle.layout.state_size > self.moves * (number + 1)):
+            note_lineage(cycle, origins)
+
+
+def _variance(ensemble: Ensemble, cycle: Cycle) -> float:
+    return score_state(ensemble, cycle.domain, None).means["variance"]
 
 
 def metropolis(

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from hpcpf.filters.base import Cycle, Need
-from hpcpf.filters.resampling import ResamplingFilter
+from hpcpf.filters.resampling import ResamplingFilter, note_ess, note_lineage
 from hpcpf.kernels.arrays import Array
 from hpcpf.numerics.weights import effective_size, normalise
 from hpcpf.options import redefault
@@ -30,15 +30,19 @@ class Location(ResamplingFilter):
     jitter: float = redefault(ResamplingFilter, "jitter", 0.5)
 
     def analyse(self, ensemble: Ensemble, cycle: Cycle) -> None:
-        done = 0
+        done, origins = 0, np.arange(ensemble.size)
         while done < len(cycle.observations):
             totals = self.log_likelihoods(ensemble, cycle, done).cumsum(axis=1).T
             sizes = effective_size(normalise(ensemble.log_weights + totals)[1])
             enough = np.append(sizes[:-1] < self.resample_below * ensemble.size, True)
             last = int(ensemble.comm.broadcast(np.array([enough.argmax()]))[0])
             ensemble.reweight(totals[last])
-            self.resample(ensemble, cycle.stage(done))
+            note_ess(ensemble, cycle)
+            if ensemble.ess < self.resample_below * ensemble.size:
+                origins = origins[self.copy_and_jitter(ensemble, cycle.stage(done), shrink=True)]
             done += last + 1
+        if not self.jitter:
+            note_lineage(cycle, origins)
 
     def log_likelihoods(self, ensemble: Ensemble, cycle: Cycle, first: int) -> Array:
         """A row for every particle, and a column for each of the next few observations."""

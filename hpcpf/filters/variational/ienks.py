@@ -38,6 +38,8 @@ class IEnKS(Smoother, Rotating, Localized):
     forms_matrices = True
     copies = (8, 1)
 
+    tunable = False
+
     inflation: float = redefault(Localized, "inflation", 1.02)
     iterations: int = option(3, "Gauss–Newton steps, each with a run through the window", minimum=1)
     window: int = option(0, "the last steps of a cycle that are run again; 0 for all", minimum=0)

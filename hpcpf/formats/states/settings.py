@@ -35,6 +35,9 @@ class PriorSettings(Reading):
         (), "one file, a pattern such as `member_*.nc`, or a list; with `members`, those in each"
     )
     variables: tuple[str, ...] = option((), "those to analyse; the others are copied")
+    estimates: str = option(
+        "", 'the estimates.nc of the analysis before, for an "auto" inflation or radius'
+    )
 
     def __post_init__(self) -> None:
         for key, example in (("files", '"prior.nc"'), ("variables", '["sst"]')):

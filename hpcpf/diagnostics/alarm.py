@@ -1,0 +1,86 @@
+"""An alarm that needs no truth, for a filter that has lost track.
+
+An *outlier* is an observation whose innovation y − mean h(x) is over twice what the forecast's
+spread and the observation's error allow together. A sound filter has about one in twenty, whatever
+the operator and the errors' law. One whose innovations are twice too large has one in three.
+
+The whole domain is *suspect* if clearly over a quarter of its observations are outliers, and a tile
+if over half are. With few observations, those of earlier cycles count too. A cycle is *lost* if the
+same part has been suspect in three cycles running. A single analysis needs larger shares instead.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from hpcpf.geometry.layout import Layout
+from hpcpf.geometry.space import Sphere
+from hpcpf.kernels.arrays import Array, Indices
+from hpcpf.observations.network import Network
+from hpcpf.parallel.transposition import Decomposition
+
+#: Earlier observations are counted until there are so many.
+_ENOUGH = 120
+
+
+@dataclass(frozen=True)
+class Innovations:
+    """Those of some of a network's observations, in units of their expected size."""
+
+    network: Network
+    #: no two ranks have the same
+    items: Indices
+    sizes: Array
+
+
+def sound_alarm(
+    found: Innovations, domain: Decomposition, kept: dict[str, Array], cycle: int | None
+) -> tuple[bool, list[str]]:
+    """Whether the filter is lost, and a warning the first time. One analysis has no `cycle`."""
+    tiling, network = domain.tiling, found.network
+    elements = network.elements[found.items, 0]
+    # Predictions that are carried beside the state lie in no tile.
+    tiles = np.where(elements < tiling.size, tiling.tile_of[elements % tiling.size], tiling.count)
+    counts = np.array(
+        [np.bincount(some, minlength=tiling.count + 1) for some in (tiles, tiles[found.sizes > 2])]
+    )
+    counts[:, -1] = counts.sum(axis=1)
+    seen, outliers = domain.comm.sum_counts(counts.ravel()).reshape(2, -1)
+
+    memory = kept.setdefault("alarm", np.zeros((4, tiling.count + 1)))
+    weights = np.clip((_ENOUGH - seen) / np.maximum(memory[0], 1), 0, 0.8)
+    memory[:2] = weights * memory[:2] + [seen, outliers]
+    # A tile may hold just one eddy, whose observations all err together.
+    least = np.append(np.full(tiling.count, 0.55 if cycle else 0.9), 0.25 if cycle else 0.4)
+    suspect = memory[1] > np.maximum(least * memory[0] + 0.5 * np.sqrt(memory[0]), 4)
+    memory[2] = np.where(seen > 0, (memory[2] + 1) * suspect, memory[2])
+    lost = (memory[2] >= (3 if cycle else 1)) & (seen > 0)
+    if not lost.any() or memory[3, -1]:
+        return bool(lost.any()), []
+    memory[3, -1] = 1
+    part = int(np.where(lost, memory[1], 0).argmax())
+    place = "" if lost[-1] else f" near {_place(network.layout, tiling.items[tiling.bounds[part]])}"
+    return True, [_warning(cycle, place, memory[1, part] / memory[0, part])]
+
+
+def _place(layout: Layout, element: int) -> str:
+    place = layout.places(np.array([element]))[0]
+    if isinstance(layout.space, Sphere):
+        x, y, z = place
+        lat, lon = np.degrees([np.arctan2(z, np.hypot(x, y)), np.arctan2(y, x)])
+        return f"lat = {lat:.1f}, lon = {lon:.1f}"
+    return ", ".join(f"{name} = {at:.4g}" for name, at in zip(layout.names, place, strict=False))
+
+
+def _warning(cycle: int | None, place: str, share: float) -> str:
+    what = (
+        f"the filter has lost track{place} by cycle {cycle}"
+        if cycle
+        else f"the prior has lost track{place}"
+    )
+    return (
+        f"{what}: {share:.0%} of the observations are over twice as far from the forecast "
+        "as its spread and their errors allow, so the spread understates the error. Check "
+        'observations.error_std, and try filter.inflation = "auto", a smaller filter.radius or '
+        "more members"
+    )

@@ -1,0 +1,104 @@
+"""A filter with nothing to set.
+
+It is a local ensemble transform Kalman filter, with these additions.
+
+- The radius and the inflation are estimated (`filters/tuning`).
+- A nonlinear operator or errors that are not Gaussian are replaced by Gaussian pseudo-observations
+  (`gaussian_parts.py`), if each observation is a function of one value and has its own error.
+- The taper is regulated (Nerger et al. 2012, doi:10.1002/qj.945), so that a precise observation
+  fades with distance as a rough one does.
+- The analysis's spread allows for sampling error. A site that fits d degrees of freedom with N
+  members loses the part d/(N − 1) of its variance by chance, and gets most of that back.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from hpcpf.filters.base import Cycle, Need
+from hpcpf.filters.columns import Rotating, Update, anomalies
+from hpcpf.filters.hybrid.gaussian_parts import GaussianParts
+from hpcpf.filters.kalman.etkf import LETKF
+from hpcpf.filters.local.neighbours import Tapered
+from hpcpf.filters.transform.base import Evidence
+from hpcpf.filters.tuning.radius import saturation_of
+from hpcpf.filters.views import SMALL_ENSEMBLE, TaperedView
+from hpcpf.kernels.arrays import Array
+from hpcpf.numerics.roots import inverse_traces
+from hpcpf.options import Auto, option, redefault
+from hpcpf.parallel.ensemble import Ensemble
+
+
+@dataclass(frozen=True)
+class Automatic(LETKF):
+    """Finds its own radius and inflation, and takes any operator and errors."""
+
+    copies = (4, 3)
+
+    inflation: float = redefault(LETKF, "inflation", Auto(1.0))
+    radius: float = redefault(Tapered, "radius", Auto(10.0))
+    rotate: bool = redefault(Rotating, "rotate", True)
+    block: int = option(0, "grid points between analyses; 0 for a fifth of the radius", minimum=0)
+    iterations: int = option(2, "passes that fit the pseudo-observations", minimum=1)
+
+    def choices(self, offered: set[Need]) -> dict[str, str]:
+        fits = {Need.POINTWISE_OPERATOR, Need.INDEPENDENT_ERRORS} <= offered
+        exact = {Need.LINEAR_OPERATOR, Need.GAUSSIAN_ERRORS} <= offered
+        return {"method": "LETKF on pseudo-observations" if fits and not exact else "LETKF"}
+
+    def regulated(self, tapers: Array, variances: Array) -> Array:
+        return np.asarray(tapers / (1 + (1 - tapers) * variances))
+
+    def update(self, ensemble: Ensemble, cycle: Cycle) -> Update:
+        observer = cycle.observations.observer
+        kalman = replace(self, block=self.block or cycle.layout.points_within(self.radius / 5))
+        if (
+            observer.is_linear_gaussian
+            or observer.operator.sample
+            or not observer.errors.independent
+        ):
+            update = kalman.sweep(ensemble, cycle)
+        else:
+            update = GaussianParts(kalman).assimilate(ensemble, cycle, self.iterations)
+        thin = cycle.domain.comm.sum_counts(np.array([(update.influence < 1).sum()]))[0]
+        cycle.once("covered", lambda: thin < 0.02 * len(cycle.domain.tiling.items))
+        return update
+
+    def _rotates(self, cycle: Cycle) -> bool:
+        """A rotation that fades out with the observations would tear the fields there."""
+        return self.rotate and cycle.has_whole_particles and cycle.once("covered", lambda: False)
+
+    def transform(self, evidence: Evidence, values: Array) -> Array:
+        view = evidence.observed
+        assert isinstance(view, TaperedView)
+        tapers = self.regulated(view.taper, (evidence.spread**2).sum(axis=1))
+        view = _MeasuredView(view.items, view.values, tapers)
+        analysis = super().transform(Evidence(evidence.cycle, view), values)
+        left = view.unfitted(evidence.spread)[:, None]
+        # Independent members would need the power −½. A filter's own lose less while errors are
+        # small, and while each analysis fits little.
+        saturation = saturation_of(evidence.cycle)
+        factors = left ** -np.minimum(0.33 + 0.15 * (1 - left + saturation), 0.47)
+        prior, spread = anomalies(values), anomalies(analysis)
+        most = np.sqrt((prior**2).sum(axis=2) / (spread**2).sum(axis=2))
+        return np.asarray(analysis + (np.fmin(factors, most) - 1)[..., None] * spread)
+
+
+class _MeasuredView(TaperedView):
+    """Keeps the Gram matrices that the analysis forms."""
+
+    grams: Array | None = None
+
+    def gram(self, a: Array) -> Array:
+        self.grams = super().gram(a)
+        return self.grams
+
+    def unfitted(self, spread: Array) -> Array:
+        """1 − d/(N − 1) for each site."""
+        count = spread.shape[1]
+        if self.grams is not None and count <= SMALL_ENSEMBLE:
+            fitted = count - inverse_traces(self.grams)
+        else:
+            squares = np.linalg.svd(np.nan_to_num(self.rooted(spread)), compute_uv=False) ** 2
+            fitted = (squares / (1 + squares)).sum(axis=1)
+        return np.asarray(np.clip(1 - fitted / (count - 1), 0.05, 1))

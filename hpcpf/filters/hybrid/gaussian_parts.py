@@ -1,0 +1,139 @@
+"""A Gaussian in place of each observation's likelihood, found by expectation propagation.
+
+With u the state's value at an observation,
+
+    p(y | u) = g(u) · r(u),    g(u) = exp(−½ τ (ỹ − u)²).
+
+1. Quadrature gives that one number's posterior mean and variance. τ and ỹ are those for which g
+   gives the same two.
+2. A local Kalman filter assimilates the pseudo-observations ỹ, which are linear in the state
+   however nonlinear the operator is.
+3. Both steps are repeated from the same forecast, with each u's prior now sharpened by all the
+   other observations. That settles which peak of a likelihood holds.
+
+Where a likelihood is a slope and no peak, τ is near 0 and ỹ far away, and many such pulls would add
+up past the peak. So ỹ is kept short of the likelihood's nearest mode, with a τ to match.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from hpcpf.filters.base import Cycle
+from hpcpf.filters.columns import Update, inflate
+from hpcpf.filters.local.localized import Localized
+from hpcpf.kernels.arrays import Array, Indices
+from hpcpf.numerics.marginals import posterior_moments
+from hpcpf.observations.batch import Observations
+from hpcpf.parallel.ensemble import Ensemble
+from hpcpf.parallel.transposition import Transposition
+
+#: The limits of τ times the prior's variance. A Kalman filter cannot take a τ below zero.
+_WEAKEST, _SHARPEST = 1e-4, 1e8
+#: Where the likelihood's mode is sought, as parts of the way from the posterior's mean to ỹ.
+_WAY = np.append(0.0, np.geomspace(1e-5, 1, 31))
+#: A later pass starts near the answer, and ỹ may lie so many times as far as the mode. A τ that is
+#: raised for no need would make the analysis too sure.
+_SLACK = 10.0
+#: Dividing g out widens a variance by at most the inverse of this. More would magnify the errors
+#: of localization, and flip signs.
+_LEAST_KEPT = 0.25
+
+
+@dataclass(frozen=True)
+class Fit:
+    """Columns, with a row for each observation."""
+
+    #: τ and ỹ
+    precision: Array
+    values: Array
+    #: the posterior's mean and variance, in units of the prior's spread
+    shift: Array
+    shrinkage: Array
+
+
+def fit_gaussians(
+    observations: Observations, items: Indices, mean: Array, variance: Array, slack: float = 1.0
+) -> Fit:
+    """Step 1, for the `items` whose values have this Gaussian prior."""
+    std = np.sqrt(variance)
+
+    def likelihood(rows: Indices, z: Array) -> Array:
+        return log_likelihood(observations, items[rows], mean[rows] + std[rows] * z)
+
+    shift, shrinkage = np.hsplit(posterior_moments(likelihood, len(mean)), 2)
+    gain = np.clip(1 / shrinkage - 1, _WEAKEST, _SHARPEST)
+    beyond = shift / gain
+    far = np.flatnonzero(abs(beyond[:, 0]) > 2)
+    for rows in np.array_split(far, 1 + len(far) // 2048):
+        heights = likelihood(rows, shift[rows] + beyond[rows] * _WAY)
+        past = heights.max(axis=1) > heights[:, -1] + 0.5
+        rows, mode = rows[past], _WAY[heights[past].argmax(axis=1), None]
+        beyond[rows] = np.copysign(
+            np.minimum(slack * np.maximum(abs(beyond[rows]) * mode, 1), abs(beyond[rows])),
+            beyond[rows],
+        )
+        # A posterior that is wider than its prior has two peaks, and both must stay alive.
+        gain[rows] = shift[rows] / beyond[rows] / np.maximum(shrinkage[rows], 1) ** 12
+    return Fit(gain / variance, mean + std * (shift + beyond), shift, shrinkage)
+
+
+class GaussianParts:
+    """The fits of the observations that this rank sees."""
+
+    def __init__(self, kalman: Localized) -> None:
+        self.kalman = kalman
+
+    def assimilate(self, ensemble: Ensemble, cycle: Cycle, passes: int) -> Update:
+        """Steps 1 to 3."""
+        update = self.kalman.sweep(ensemble, cycle, observe=self._fit)
+        prior = update.prior
+        for _ in range(passes - 1):
+            ensemble.take_columns(cycle.domain, update.analysis)
+            del update
+            update = self.kalman.sweep(ensemble, cycle, columns=prior, observe=self._refit)
+        return update
+
+    def remainders(self, ensemble: Ensemble, cycle: Cycle, shares: Transposition) -> Array:
+        """log r for each particle."""
+        u, rows = _sampled(ensemble, cycle, shares), np.searchsorted(self.items, shares.items)
+        gaussian = -0.5 * self.fit.precision[rows] * (self.fit.values[rows] - u) ** 2
+        return log_likelihood(cycle.observations, shares.items, u) - gaussian
+
+    def _fit(self, ensemble: Ensemble, cycle: Cycle, shares: Transposition) -> Array:
+        """Returns the forecast's departures from ỹ."""
+        self.items = shares.items
+        self.forecast = inflate(_sampled(ensemble, cycle, shares), self.kalman.inflation)
+        mean, self.variance = moments(self.forecast)
+        return self._match(cycle.observations, mean, self.variance)
+
+    def _refit(self, ensemble: Ensemble, cycle: Cycle, shares: Transposition) -> Array:
+        """The prior is the analysis with the observation's own g divided out."""
+        mean, variance = moments(_sampled(ensemble, cycle, shares))
+        least = np.clip(variance / self.variance, _LEAST_KEPT, 1)
+        kept = np.maximum(1 - self.fit.precision * variance, least)
+        mean += (mean - self.fit.values) * (1 / kept - 1)
+        return self._match(cycle.observations, mean, variance / kept, _SLACK)
+
+    def _match(
+        self, observations: Observations, mean: Array, variance: Array, slack: float = 1.0
+    ) -> Array:
+        self.fit = fit_gaussians(observations, self.items, mean, variance, slack)
+        return np.asarray(np.sqrt(self.fit.precision) * (self.fit.values - self.forecast))
+
+
+def moments(u: Array) -> tuple[Array, Array]:
+    """As columns. Particles that all agree get a variance above their rounding errors."""
+    mean = u.mean(axis=1, keepdims=True)
+    return mean, u.var(axis=1, ddof=1, keepdims=True) + (1e-12 * mean) ** 2 + 1e-200
+
+
+def log_likelihood(observations: Observations, items: Indices, u: Array) -> Array:
+    """A row of values for each of `items`. Those outside the operator's domain are impossible."""
+    errors, operator = observations.observer.errors, observations.observer.operator.at(items)
+    scaled = (observations.values[items, None] - operator.probe(u)) / errors.std[items, None]
+    return np.fmax(errors.log_density(scaled), -1e200)
+
+
+def _sampled(ensemble: Ensemble, cycle: Cycle, shares: Transposition) -> Array:
+    return shares.to_columns(ensemble.evaluate(cycle.observations.observer.sample))

@@ -1,0 +1,165 @@
+"""The quantile-conserving rank histogram filter: Anderson (2010, 2022, 2023).
+
+See doi:10.1175/2010MWR3253.1, 10.1175/MWR-D-21-0229.1 and 10.1175/MWR-D-23-0065.1.
+
+The members' values at an observation cut the line into N + 1 parts of equal probability. That makes
+a monotone map from a standard normal *probit* z to the value: linear between members, with normal
+tails that level off at the variable's bounds. The likelihood turns z's law into the posterior, and
+each member moves to the quantile of it that it had in the prior.
+
+A tapered regression carries the moves to the state. For a bounded variable that is done in its own
+probits, so that no value leaves the bounds.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from hpcpf.filters.base import Cycle
+from hpcpf.filters.columns import Rotating, Update, anomalies
+from hpcpf.filters.hybrid.gaussian_parts import log_likelihood
+from hpcpf.filters.local.serial import Pairs, Serial
+from hpcpf.geometry.layout import Layout
+from hpcpf.kernels.arrays import Array, Indices
+from hpcpf.kernels.compiled import inline, kernel
+from hpcpf.kernels.elementary import add_multiple, dot
+from hpcpf.options import redefault
+from hpcpf.parallel.ensemble import Ensemble
+
+#: The likelihood is taken at so many places between two members, and at these beyond the last.
+_BETWEEN, _TAIL = 3, np.geomspace(0.04, 30, 28)
+
+
+@dataclass(frozen=True)
+class RankHistogram(Rotating, Serial):
+    """Anderson's quantile-conserving filter, which heeds bounds."""
+
+    inflation: float = redefault(Serial, "inflation", 1.02)
+
+    def update(self, ensemble: Ensemble, cycle: Cycle) -> Update:
+        from scipy.special import ndtri
+
+        layout, observations = cycle.layout, cycle.observations
+        probits = ndtri(np.arange(1, ensemble.size + 1) / (ensemble.size + 1))
+        edges, log_masses = _cells(probits)
+        layers = layout.split(cycle.domain.items)[0]
+        bounds, in_probits = _bounds(layout, layers, True), _is_bounded(layout)[layers]
+        prior = self.prior_columns(ensemble, cycle)
+        analysis, influence = np.clip(prior, bounds[:, :1], bounds[:, 1:]), np.zeros(len(prior))
+        for group in self.groups(cycle):
+            items, u = group.colour.observations, group.sampled(analysis)
+            limits = _bounds(
+                layout, layout.split(observations.observer.network.elements[items, 0])[0], False
+            )
+            order, ordered = np.argsort(u, axis=1, kind="stable"), np.sort(u, axis=1)
+            middles = np.tile((edges[1:] + edges[:-1]) / 2, (len(u), 1))
+            values = _values(middles, probits, ordered, limits)
+            posterior = _cumulative(log_masses + log_likelihood(observations, items, values))
+            z = _conserved(posterior, edges, ensemble.size)
+            ranks = np.argsort(order, axis=1)
+            moved = np.take_along_axis(_values(z, probits, ordered, limits), ranks, axis=1)
+            plain = _regression(u, moved)
+            curved = _regression(probits[ranks], np.take_along_axis(z, ranks, axis=1))
+            _adjust(analysis, group.pairs, plain, curved, probits, bounds, in_probits)
+            np.add.at(influence, group.pairs[0], group.pairs[2])
+        return Update(prior, analysis, {"influence": influence})
+
+
+def _bounds(layout: Layout, layers: Indices, as_analysed: bool) -> Array:
+    """A minimum and a maximum for each. Values that are transformed `as_analysed` have none."""
+    table = [
+        (-math.inf, math.inf) if as_analysed and b.transform else (b.minimum, b.maximum)
+        for b in (field.bounds for field in layout)
+    ]
+    return np.array(table, float)[layout.layer_fields[layers]]
+
+
+def _is_bounded(layout: Layout) -> np.ndarray:
+    return np.array([bool(f.bounds or f.bounds.transform) for f in layout])[layout.layer_fields]
+
+
+def _cells(probits: Array) -> tuple[Array, Array]:
+    """Their edges in z, and the logarithms of their prior probabilities."""
+    from scipy.special import log_ndtr
+
+    steps = np.arange((len(probits) - 1) * _BETWEEN + 1) / _BETWEEN
+    inner = np.interp(steps, np.arange(len(probits)), probits)
+    edges = np.concatenate([probits[0] - _TAIL[::-1], inner, probits[-1] + _TAIL])
+    lower = edges[1:] + edges[:-1] < 0  # the other half is mirrored, against cancellation
+    small = log_ndtr(np.where(lower, edges[:-1], -edges[1:]))
+    large = log_ndtr(np.where(lower, edges[1:], -edges[:-1]))
+    return edges, large + np.log1p(-np.exp(small - large))
+
+
+def _cumulative(log_masses: Array) -> Array:
+    masses = np.exp(log_masses - log_masses.max(axis=1, keepdims=True))
+    sums = np.column_stack([np.zeros(len(masses)), masses.cumsum(axis=1)])
+    return np.asarray(sums / sums[:, -1:])
+
+
+@kernel
+def _conserved(cumulative: Array, edges: Array, count: int) -> Array:
+    """The z at which each row's distribution function is 1/(N + 1), 2/(N + 1) and so on."""
+    out, levels = np.empty((len(cumulative), count)), np.arange(1, count + 1) / (count + 1)
+    for row in range(len(out)):
+        out[row] = np.interp(levels, cumulative[row], edges)
+    return out
+
+
+def _regression(before: Array, after: Array) -> tuple[Array, Array]:
+    """What gives a row's slope by a dot product, and the increments."""
+    spread = anomalies(before)
+    squares = (spread**2).sum(axis=1, keepdims=True)
+    sound = squares > (1e-14 * before[:, :1]) ** 2 * before.shape[1]
+    return spread / np.where(sound, squares, np.inf), after - before
+
+
+@kernel
+def _values(z: Array, probits: Array, ordered: Array, bounds: Array) -> Array:
+    out = np.empty_like(z)
+    for row in range(len(z)):
+        out[row] = _from_probits(z[row], probits, ordered[row], bounds[row, 0], bounds[row, 1])
+    return out
+
+
+@inline
+def _from_probits(z: Array, probits: Array, ordered: Array, low: float, high: float) -> Array:
+    out, spread = np.interp(z, probits, ordered), ordered.std()
+    for i in range(len(z)):
+        if z[i] < probits[0]:
+            out[i] -= _levelled(spread * (probits[0] - z[i]), ordered[0] - low)
+        elif z[i] > probits[-1]:
+            out[i] += _levelled(spread * (z[i] - probits[-1]), high - ordered[-1])
+    return out
+
+
+@inline
+def _levelled(step: float, room: float) -> float:
+    if room <= 0.0:
+        return 0.0
+    return step if room == np.inf else -room * math.expm1(-step / room)
+
+
+@kernel
+def _adjust(
+    columns: Array,
+    pairs: Pairs,
+    plain: tuple[Array, Array],
+    curved: tuple[Array, Array],
+    probits: Array,
+    bounds: Array,
+    in_probits: np.ndarray,
+) -> None:
+    rows, slots, tapers = pairs
+    z = np.empty(len(probits))
+    for pair in range(len(rows)):
+        row, j = rows[pair], slots[pair]
+        x = columns[row]
+        if not in_probits[row]:
+            add_multiple(x, tapers[pair] * dot(x - x[0], plain[0][j]), plain[1][j])
+        elif plain[0][j].any():
+            order = np.argsort(x, kind="mergesort")
+            z[order] = probits
+            add_multiple(z, tapers[pair] * dot(z, curved[0][j]), curved[1][j])
+            x[:] = _from_probits(z, probits, x[order], bounds[row, 0], bounds[row, 1])

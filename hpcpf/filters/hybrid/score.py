@@ -1,0 +1,108 @@
+"""The ensemble score filter: Bao, Zhang and Zhang (2024), doi:10.1016/j.cma.2024.117447.
+
+A diffusion in the pseudo-time t turns a member x₀ into N(α x₀, β²), with α = 1 − (1 − ε_α) t and
+β² = ε_β + (1 − ε_β) t. The analysis runs it backwards from t = 1,
+
+    dx = (b x − g² S) dt + g dW,    b = d ln α/dt,    g² = dβ²/dt − 2 b β²,
+
+with the score S = (α x₀ − x)/β² + (1 − t) ∇ log p(y | x). Each member has only its own x₀ in that,
+as in the authors' experiments, so the filter uses no covariance and needs no localization.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from hpcpf.errors import InputError
+from hpcpf.filters.base import Cycle, Filter, Need
+from hpcpf.filters.resampling import resample
+from hpcpf.geometry.layout import Layout
+from hpcpf.kernels.arrays import Array
+from hpcpf.options import option
+from hpcpf.parallel.ensemble import Ensemble
+
+#: The standard deviation of Lorenz-96, for whose units the authors chose ε_α and ε_β.
+_THEIR_SPREAD = 3.6
+
+
+@dataclass(frozen=True)
+class Score(Filter):
+    """A reverse diffusion from each member, pulled by the likelihood's gradient."""
+
+    needs = (Need.POINTWISE_OPERATOR, Need.GAUSSIAN_ERRORS, Need.INDEPENDENT_ERRORS)
+    copies = (4, 2)
+
+    steps: int = option(200, "steps of the reverse diffusion", minimum=10, maximum=10**6)
+    eps_alpha: float = option(
+        0.5, "ε_α, the part of a member left at t = 1", minimum=0.01, maximum=1
+    )
+    eps_beta: float = option(0.025, "ε_β, the variance left at t = 0", minimum=1e-4, maximum=1)
+    unit: float = option(
+        0.0,
+        "what counts as 1 in the state; 0 for each level's standard deviation over 3.6",
+        minimum=0,
+    )
+
+    @property
+    def takes_transforms(self) -> bool:
+        return False
+
+    def analyse(self, ensemble: Ensemble, cycle: Cycle) -> None:
+        if any(field.observed for field in cycle.layout):
+            raise InputError("filter 'score' cannot use supplied predictions. Use auto or letkf.")
+        if not ensemble.equally_weighted:
+            resample(ensemble, cycle)
+        network = cycle.observations.observer.network
+        read = np.unique(network.elements[network.weights > 0])
+        for particles, rows in ensemble.batches():
+            self._reverse(ensemble.states[rows], particles, read, cycle)
+
+    def _reverse(self, states: Array, particles: range, read: np.ndarray, cycle: Cycle) -> None:
+        """Changes the elements that are `read`, in place."""
+        observer, dt = cycle.observations.observer, 1 / self.steps
+        network, operator = observer.network, observer.operator
+        start, unit = states[:, read], self.unit or _units(states, cycle.layout)[:, read]
+
+        def noise(step: int) -> Array:
+            return cycle.stage(step).normal("score", particles, len(read))
+
+        # Each level's mean is taken out, since α would draw 300 K towards zero.
+        centre = _by_layer(states, cycle.layout, np.mean)[:, read]
+        own = (start - centre) / unit
+        x = self.eps_alpha * own + noise(self.steps)
+        for step in range(self.steps):
+            t = 1 - step * dt
+            alpha, variance = 1 - (1 - self.eps_alpha) * t, self.eps_beta + (1 - self.eps_beta) * t
+            drift = (self.eps_alpha - 1) / alpha
+            diffusion = dt * (1 - self.eps_beta - 2 * drift * variance)
+            states[:, read] = centre + unit * x
+            sampled = network.sample(states)
+            slopes = (operator.derivative or np.ones_like)(sampled)
+            pull = observer.errors.solve(cycle.observations.values - operator.function(sampled))
+            gradient = unit * network.spread(slopes * pull)[:, read]
+            stiffness = unit**2 * network.spread(observer.errors.solve(slopes**2))[:, read]
+            score = (alpha * own - x) / variance + (1 - t) * gradient
+            change = diffusion * score - dt * drift * x + math.sqrt(diffusion) * noise(step)
+            # Half implicit, so that precise observations cannot make the steps overshoot.
+            x += change / np.maximum(diffusion * (1 / variance + (1 - t) * stiffness), 1)
+        states[:, read] = centre + unit * x
+
+
+def _units(states: Array, layout: Layout) -> Array:
+    spreads = _by_layer(states, layout, np.std)
+    return np.where(spreads > 0, spreads / _THEIR_SPREAD, 1.0)
+
+
+def _by_layer(states: Array, layout: Layout, statistic: Callable[[Array], Any]) -> Array:
+    """For each element, the `statistic` of its member's values on its level, but for land."""
+    out, bounds = np.zeros_like(states), [*layout.layer_starts, layout.state_size]
+    for start, stop in pairwise(bounds):
+        wet = np.arange(start, stop)
+        wet = wet if layout.active is None else wet[layout.active[wet]]
+        for state, target in zip(states, out, strict=True) if len(wet) else ():
+            target[start:stop] = statistic(state[wet])
+    return out

@@ -1,0 +1,1 @@
+"""An inflation and a radius that the filter finds for itself."""

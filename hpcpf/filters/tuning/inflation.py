@@ -1,0 +1,148 @@
+"""Inflation that varies in space and time, estimated from the innovations.
+
+As in Anderson (2009), doi:10.1111/j.1600-0870.2008.00361.x, each element of the state has a factor
+λ on its variance, which every nearby observation updates by Bayes's rule. With a the forecast's
+share of an innovation's variance and z² the innovation's square over that variance, the
+log-likelihood of ln λ has the slope and the expected curvature
+
+    G = Σ ρ a (z² − 1) / 2,    I = Σ ρ a² / 2.
+
+The estimate has three parts.
+
+- A level for the whole domain, which all observations update.
+- Each element's own departure from it, which fades. It never takes λ below 1, and λ returns to 1
+  where observations stop (El Gharamti 2018, doi:10.1175/MWR-D-17-0187.1).
+- A jump for one analysis, when G is too large for chance. It lets a lost filter recover.
+"""
+
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+
+import numpy as np
+
+from hpcpf.filters.base import Cycle
+from hpcpf.filters.columns import anomalies
+from hpcpf.filters.local.localized import Localized
+from hpcpf.filters.transform.base import Evidence
+from hpcpf.filters.tuning.survey import Survey
+from hpcpf.kernels.arrays import Array
+from hpcpf.observations.error_models import LaplaceErrors
+from hpcpf.parallel.ensemble import Ensemble
+
+#: The most that ln λ may be from one analysis to the next, and with a jump.
+_MOST, _MOST_AT_ONCE = math.log(25), math.log(1e8)
+#: The level's precision at first and at most, and that of an element's departure from it. They are
+#: high because rough observations say little, and a noisy λ costs more than a slow one.
+_FIRST, _MEMORY, _LOCAL = 100.0, 300.0, 200.0
+#: The most that an estimate of ln λ moves in one analysis, and the part of a departure that lasts.
+_STEP, _FADE = 0.15, 0.9
+#: A jump needs a G of so many standard errors.
+_CHANCE = 5.0
+
+
+@dataclass(frozen=True)
+class TaperedSums(Localized):
+    """Notes at each element the sums of some columns over the observations near it."""
+
+    def transform(self, evidence: Evidence, values: Array) -> Array:
+        sums = evidence.observed.sum(evidence.observed.values)
+        evidence.notes |= {str(k): column for k, column in enumerate(sums.T)}
+        return values
+
+    def of(self, terms: Array, ensemble: Ensemble, cycle: Cycle) -> list[Array]:
+        """The sum of the tapers, then one for each column of `terms`."""
+        nothing = np.zeros((len(cycle.domain.items), 1))
+        notes = self.sweep(
+            ensemble, cycle, columns=nothing, observe=lambda _, __, shares: terms[shares.items]
+        ).notes
+        return [
+            notes["influence"],
+            *(notes.get(str(k), nothing[:, 0]) for k in range(len(terms.T))),
+        ]
+
+
+class Estimate:
+    """Making one updates the level. The first estimate is the factor `start` on the anomalies."""
+
+    def __init__(self, found: Survey, start: float, cycle: Cycle) -> None:
+        self.cycle, self.share = cycle, found.share
+        # A few gross errors must not pass for a lost filter.
+        self.surprise = np.minimum(found.surprise, 8 * (1 + np.median(found.surprise)))
+        heavy_tails = isinstance(cycle.observations.observer.errors, LaplaceErrors)
+        self.chance = _CHANCE * (1.6 if heavy_tails else 1)
+
+        before, precision = cycle.kept.get("inflation", (2 * math.log(start), _FIRST))
+        self.before = float(before)
+        slope, curvature = self._terms(self.before).sum(axis=0)
+        precision = min(precision, _MEMORY) + curvature
+        step = np.clip(slope / (precision + curvature), -_STEP, _STEP)
+        self.level = float(np.clip(self.before + step, 0, _MOST))
+        cycle.kept["inflation"] = np.array([self.level, precision])
+
+        slope, curvature = self._terms(self.level).sum(axis=0)
+        #: the whole domain's jump of ln λ
+        self.jump = float(_jump(slope, curvature, self.chance))
+        for _ in range(3 * (self.jump > 1)):  # a large one changes the observations' weights
+            slope, curvature = self._terms(self.level + self.jump).sum(axis=0)
+            self.jump += math.log(max(1 + slope / curvature, 0.2))
+            self.jump = min(max(self.jump, 0.0), _MOST_AT_ONCE)
+
+    def at_elements(self, sums: TaperedSums, ensemble: Ensemble) -> Array:
+        """Update this rank's elements, and return their ln λ for this analysis."""
+        cycle, terms = self.cycle, self._terms(self.level + self.jump)
+        influence, slope, curvature = sums.of(terms, ensemble, cycle)
+        seen = np.minimum(influence, 1)
+        own = cycle.carried.setdefault("log_inflation", seen * self.before)
+        departure = _FADE * (own - seen * self.before)
+        slope = slope - curvature * departure
+        departure += np.clip(slope / (_LOCAL + curvature), -_STEP, _STEP)
+        own[:] = np.clip(seen * self.level + departure, 0, _MOST)
+        jumps = self.jump + _jump(slope, curvature, 1.2 * self.chance)
+        return np.asarray(seen * np.minimum(own + jumps, _MOST_AT_ONCE))
+
+    def _terms(self, log_factor: float) -> Array:
+        """Those of G and I, had ln λ been this."""
+        growth = 1 + math.expm1(log_factor) * self.share
+        share = math.exp(log_factor) * self.share / growth
+        return np.column_stack([share * (self.surprise / growth - 1), share**2]) / 2
+
+
+def _jump(slope: Array, curvature: Array, chance: float) -> Array:
+    """The likeliest change of ln λ, less `chance` standard errors."""
+    excess = np.maximum(slope - chance * np.sqrt(curvature), 0)
+    return np.asarray(np.minimum(np.log1p(excess / (curvature + 1e-300)), _MOST_AT_ONCE))
+
+
+@contextmanager
+def inflated(log_factors: Array, ensemble: Ensemble, cycle: Cycle) -> Iterator[None]:
+    """Inflate the forecast, and afterwards take that back where the analysis made no use of it.
+
+    Otherwise the spread of a variable that the observations say nothing about would grow without
+    end. An element keeps all of its inflation if the analysis narrows it nearly as much as the
+    observed elements, and else a part in proportion, but at least what the analysis took.
+    """
+    domain, network = cycle.domain, cycle.observations.observer.network
+    columns = ensemble.yield_columns(domain)
+    _scale(columns, log_factors)
+    variances = columns.var(axis=1)
+    ensemble.take_columns(domain, columns)
+    del columns
+    yield
+    columns = ensemble.yield_columns(domain)
+    narrowing = np.clip(np.nan_to_num(np.log(variances / columns.var(axis=1))), 0, _MOST_AT_ONCE)
+    observed = np.zeros(domain.tiling.size, bool)
+    observed[network.elements[network.weights > 0]] = True
+    observed = observed[domain.items]
+    total, count = domain.total(np.column_stack([narrowing * observed, observed]))
+    part = np.where(observed, 1, 1.5 * narrowing * count / (total + 1e-300))
+    _scale(columns, np.minimum(np.maximum(part * log_factors, narrowing) - log_factors, 0))
+    ensemble.take_columns(domain, columns)
+
+
+def _scale(columns: Array, log_factors: Array) -> None:
+    """Multiply the variances, in place."""
+    for start in range(0, len(columns), 4096):
+        rows = slice(start, start + 4096)
+        columns[rows] += np.expm1(log_factors[rows, None] / 2) * anomalies(columns[rows])

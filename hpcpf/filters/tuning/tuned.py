@@ -1,0 +1,44 @@
+"""An analysis by a filter whose `radius` or `inflation` is "auto"."""
+
+import math
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from hpcpf.filters.base import Cycle, Filter
+from hpcpf.filters.resampling import resample
+from hpcpf.filters.tuning.inflation import Estimate, TaperedSums, inflated
+from hpcpf.filters.tuning.radius import estimate_radius
+from hpcpf.filters.tuning.survey import survey
+from hpcpf.parallel.ensemble import Ensemble
+
+
+def analyse_tuned(method: Filter, ensemble: Ensemble, cycle: Cycle) -> None:
+    """Estimate what is "auto", and have the filter analyse with those numbers in its place."""
+    if not method.estimated:
+        method.analyse(ensemble, cycle)
+        return
+    if not ensemble.equally_weighted:
+        resample(ensemble, cycle)
+    tuned: Any = method
+    with np.errstate(all="ignore"):
+        found = survey(ensemble, cycle)
+        if "radius" in method.estimated:
+            cycle.scores["radius"] = estimate_radius(found, tuned, ensemble, cycle)
+            tuned = replace(tuned, radius=cycle.scores["radius"])
+        if "inflation" not in method.estimated:
+            tuned.analyse(ensemble, cycle)
+            return
+        radius = getattr(tuned, "radius", math.inf)
+        sums = TaperedSums(
+            radius=radius,
+            block=cycle.layout.points_within(radius / 3),
+            vertical_radius=getattr(tuned, "vertical_radius", math.inf),
+        )
+        log_factors = Estimate(found, tuned.inflation, cycle).at_elements(sums, ensemble)
+        with inflated(log_factors, ensemble, cycle):
+            replace(tuned, inflation=1.0).analyse(ensemble, cycle)
+    factors = cycle.maps["inflation"] = np.exp(log_factors / 2)
+    total = cycle.domain.total(factors[:, None])[0]
+    cycle.scores["inflation"] = float(total / len(cycle.domain.tiling.items))

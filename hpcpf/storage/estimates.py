@@ -1,0 +1,47 @@
+"""The file in which one analysis hands its estimated inflation and radius to the next."""
+
+from collections.abc import Mapping
+from pathlib import Path
+
+import numpy as np
+
+from hpcpf.errors import InputError
+from hpcpf.kernels.arrays import Array
+from hpcpf.storage.files import new_netcdf, open_netcdf
+
+_TITLE = "Estimates of inflation and radius"
+_MEANINGS = {
+    "log_inflation": "ln of the factor on the variance of each element of the state",
+    "inflation": "ln of that factor for the whole domain, and its precision",
+    "radius": "ln of the mean radius, the number of analyses, and the errors' saturation",
+}
+
+
+def write_estimates(path: Path, estimates: Mapping[str, Array]) -> None:
+    with new_netcdf(path, _TITLE) as file:
+        for name, values in estimates.items():
+            file.createDimension(f"{name}_index", len(values))
+            variable = file.createVariable(name, np.float64, f"{name}_index")
+            variable[:], variable.long_name = values, _MEANINGS[name]
+
+
+def read_estimates(path: Path) -> dict[str, Array]:
+    if not path.is_file():
+        raise InputError(
+            f"prior.estimates names {path}, which does not exist. Leave the key out of a first "
+            "analysis."
+        )
+    with open_netcdf(path) as file:
+        if getattr(file, "title", "") != _TITLE:
+            raise InputError(f"prior.estimates: {path} is not an analysis's estimates.nc.")
+        return {name: np.array(variable[:], float) for name, variable in file.variables.items()}
+
+
+def require_fitting(estimates: Mapping[str, Array], state_size: int) -> None:
+    for name, values in estimates.items():
+        shape = ({"log_inflation": state_size, "radius": 3}.get(name, 2),)
+        if name not in _MEANINGS or np.shape(values) != shape or not np.isfinite(values).all():
+            raise InputError(
+                f"the estimates do not fit this state of {state_size:,} values, at '{name}'. Pass "
+                "those of an analysis of the same variables on the same grid, or none."
+            )
