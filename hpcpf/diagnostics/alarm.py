@@ -6,7 +6,8 @@ the operator and the errors' law. One whose innovations are twice too large has 
 
 The whole domain is *suspect* if clearly over a quarter of its observations are outliers, and a tile
 if over half are. With few observations, those of earlier cycles count too. A cycle is *lost* if the
-same part has been suspect in three cycles running. A single analysis needs larger shares instead.
+same part has been suspect in three cycles running. A single analysis has no history, and needs
+larger shares of innovations that are four times too large.
 """
 
 from dataclasses import dataclass
@@ -42,7 +43,10 @@ def sound_alarm(
     # Predictions that are carried beside the state lie in no tile.
     tiles = np.where(elements < tiling.size, tiling.tile_of[elements % tiling.size], tiling.count)
     counts = np.array(
-        [np.bincount(some, minlength=tiling.count + 1) for some in (tiles, tiles[found.sizes > 2])]
+        [
+            np.bincount(some, minlength=tiling.count + 1)
+            for some in (tiles, tiles[found.sizes > (2 if cycle else 4)])
+        ]
     )
     counts[:, -1] = counts.sum(axis=1)
     seen, outliers = domain.comm.sum_counts(counts.ravel()).reshape(2, -1)
@@ -51,7 +55,7 @@ def sound_alarm(
     weights = np.clip((_ENOUGH - seen) / np.maximum(memory[0], 1), 0, 0.8)
     memory[:2] = weights * memory[:2] + [seen, outliers]
     # A tile may hold just one eddy, whose observations all err together.
-    least = np.append(np.full(tiling.count, 0.55 if cycle else 0.9), 0.25 if cycle else 0.4)
+    least = np.append(np.full(tiling.count, 0.55 if cycle else 0.9), 0.25 if cycle else 0.5)
     suspect = memory[1] > np.maximum(least * memory[0] + 0.5 * np.sqrt(memory[0]), 4)
     memory[2] = np.where(seen > 0, (memory[2] + 1) * suspect, memory[2])
     lost = (memory[2] >= (3 if cycle else 1)) & (seen > 0)
@@ -73,13 +77,14 @@ def _place(layout: Layout, element: int) -> str:
 
 
 def _warning(cycle: int | None, place: str, share: float) -> str:
+    times = "twice" if cycle else "four times"
     what = (
         f"the filter has lost track{place} by cycle {cycle}"
         if cycle
         else f"the prior has lost track{place}"
     )
     return (
-        f"{what}: {share:.0%} of the observations are over twice as far from the forecast "
+        f"{what}: {share:.0%} of the observations are over {times} as far from the forecast "
         "as its spread and their errors allow, so the spread understates the error. Check "
         'observations.error_std, and try filter.inflation = "auto", a smaller filter.radius or '
         "more members"

@@ -39,6 +39,7 @@ def test_the_benchmarks_baseline_solves_the_same_equations(monkeypatch):
         ("benchmark_release.py", "this tree"),
         ("benchmark_start.py", "hpcpf --help"),
         ("benchmark_local.py", "of the forecast"),
+        ("alarm.py", "| held out "),
         ("lorenz96_scores.py", "| lnetf "),
         ("shen_2017.py", "Shen as printed"),
         ("benchmark_dapper.py", "| bootstrap "),
@@ -61,6 +62,21 @@ def test_drivers_report(tmp_path, name, words):
 )
 def test_studies_report(tmp_path, arguments, words):
     assert words in drive(arguments[0], tmp_path, *arguments[1:])
+
+
+def test_auto_keeps_up_with_the_tuned_letkf(tmp_path):
+    cases = "l96 standard", "l96 log-abs", "l96 sparse", "vorticity cold start", "ks scattered"
+    rows = [
+        line.split("|") for line in drive("stress.py", tmp_path, "--cases", *cases).splitlines()
+    ]
+    ratios = [float(row[4]) for row in rows if len(row) > 4 and row[1].strip() in cases]
+    assert len(ratios) == 5
+    assert max(ratios) < 1.25
+
+
+def test_outside_benchmarks(tmp_path):
+    table = drive("outside.py", tmp_path, "--parts", "arctan", "dapper", "million", "--size", 200)
+    assert (table.count("| `auto` "), table.count("| 200 ")) == (6, 1)
 
 
 def test_smoothing_raises_the_ess_and_lowers_the_crps(tmp_path):

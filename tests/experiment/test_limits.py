@@ -30,6 +30,7 @@ LOW = {"x": [5], "value": [-0.2], "error_std": 0.1}
 def test_bounds_hold_for_every_filter(name, transform):
     prior = np.clip(1.2 * FRACTIONS - 0.1, -0.01, 1)
     options = {key: 1.5 for key in ("inflation", "jitter") if hasattr(FILTERS[name], key)}
+    options |= {"unit": 0.5} if name == "score" else {}
     keys = {"variables.u": {"minimum": 0, "maximum": 1, "transform": transform}}
     analysis = hpcpf.analyse(prior, LINE, LOW, {"name": name, **options}, keys)
     assert 0 <= analysis.states.min() <= analysis.states.max() <= 1

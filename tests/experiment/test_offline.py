@@ -194,6 +194,7 @@ def test_quality_control_equals_leaving_rows_out(tmp_path):
     assert empty.ensemble.equals(globe())
 
 
+@pytest.mark.slow
 def test_a_file_for_each_member_through_the_command_line(tmp_path):
     whole = analyse(prepare(tmp_path, globe(11))).ensemble
     for k in range(11):
@@ -254,6 +255,7 @@ def test_every_filter_without_a_model_on_any_ranks(groups, folder, name):
 @pytest.mark.skipif(
     "HPCPF_REFERENCE_DATA" not in os.environ, reason="HPCPF_REFERENCE_DATA is unset"
 )
+@pytest.mark.slow
 def test_pdaf_from_files(tmp_path):
     def read(pattern):
         folder = Path(os.environ["HPCPF_REFERENCE_DATA"], "pdaf")

@@ -89,13 +89,14 @@ def test_a_super_observation_holds_what_its_observations_did(tmp_path):
     assert feedback["x"][feedback["status"] == "used"] % 40 == pytest.approx(0.1)
 
 
-@pytest.mark.parametrize("name", [n for n in NO_MODEL if n not in ("pfvar", "location")])
+@pytest.mark.parametrize("name", [n for n in NO_MODEL if n not in ("pfvar", "location", "score")])
 @pytest.mark.filterwarnings("ignore:hpcpf")
 def test_supplied_predictions_give_the_operators_result(name):
     x = np.array([3, 4, 20, 39])
     rows = {"x": x, "variable": "a", "value": [2.4, 2.6, 1.9, 2.2], "error_std": 0.4}
     supplied = rows | {f"predicted_{k + 1}": member[0, x] for k, member in enumerate(PRIOR)}
-    ours, theirs = (hpcpf.analyse(PRIOR, RING, table, name) for table in (rows, supplied))
+    method = {"name": name} | ({"radius": 4, "inflation": 1.1} if name == "auto" else {})
+    ours, theirs = (hpcpf.analyse(PRIOR, RING, table, method) for table in (rows, supplied))
     # Transport takes the predictions for a part of the state, and so measures other distances.
     np.testing.assert_allclose(
         theirs.states.mean(axis=0), ours.states.mean(axis=0), atol=0.1 if "etpf" in name else 1e-8

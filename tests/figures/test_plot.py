@@ -33,6 +33,7 @@ class Page(HTMLParser):
         self.text += data
 
 
+@pytest.mark.slow
 def test_unlike_runs_are_compared_and_their_names_stay_text(tmp_path):
     odd, line = tmp_path / ODD, tmp_path / "line"
     summary = run(odd, "filter.name=lnetf", "output.points=[[3,4]]", "run.cycles=3")

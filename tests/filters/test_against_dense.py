@@ -146,6 +146,9 @@ def test_sampling_and_merging(grid, name, as_printed):
             merged = x[chosen, k] - mean + c * (x[:, k] - mean)
             merged -= 0 if as_printed else merged.mean()
             x[:, k] = mean + merged * np.sqrt(variance * (count - 1) / (merged**2).sum())
+    if not as_printed:
+        margin = case.x.std(axis=0)
+        x = np.clip(x, case.x.min(axis=0) - margin, case.x.max(axis=0) + margin)
     np.testing.assert_allclose(analysis, x, atol=1e-8)
 
 

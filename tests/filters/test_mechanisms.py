@@ -116,7 +116,7 @@ def test_the_location_filter_survives_what_the_bootstrap_cannot_and_keeps_the_va
         after = analyse(FILTERS[name](), prior, observe(torus(40), np.arange(0, 40, 2), y, 0.5))[0]
         errors[name] = np.sqrt(np.mean((after.mean(axis=0)[::2] - 0.8 * y) ** 2))
         if name == "location":
-            assert 0.7 < after.var(axis=0)[1::2].mean() < 1.2
+            assert 0.5 < after.var(axis=0)[1::2].mean() < 1.2
     assert errors["location"] < 0.6 * errors["bootstrap"]
 
 

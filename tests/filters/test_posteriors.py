@@ -36,7 +36,7 @@ VARIANTS = [
     *((name, {"relaxation": 0.3}) for name in RELAXED),
     ("auxiliary", {"probe": True}),
     ("tempering", {"min_ess": 0.9}),
-    ("location", {"jitter": 0.3, "resample_below": 0.9}),
+    ("location", {"jitter": 0.15, "resample_below": 0.9}),
 ]
 GAUSSIAN_VARIANTS = [
     *(("enkpf", {"particle_share": share}) for share in (0, 0.5)),

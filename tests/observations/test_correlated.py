@@ -128,6 +128,7 @@ def test_tau_squared_is_estimated_from_few_rows():
     assert np.mean(estimates) == pytest.approx((variances * (1 + 1.5 * variances)).sum(), rel=0.03)
 
 
+@pytest.mark.slow
 def test_check_warns_of_collapse():
     bootstrap = "check", "smoke", "--set", "filter.name=bootstrap"
     assert "likely to collapse" in launch(*bootstrap).stderr

@@ -10,10 +10,8 @@ as in the authors' experiments, so the filter uses no covariance and needs no lo
 """
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import pairwise
-from typing import Any
 
 import numpy as np
 
@@ -21,7 +19,7 @@ from hpcpf.errors import InputError
 from hpcpf.filters.base import Cycle, Filter, Need
 from hpcpf.filters.resampling import resample
 from hpcpf.geometry.layout import Layout
-from hpcpf.kernels.arrays import Array
+from hpcpf.kernels.arrays import Array, Indices
 from hpcpf.options import option
 from hpcpf.parallel.ensemble import Ensemble
 
@@ -58,21 +56,32 @@ class Score(Filter):
             resample(ensemble, cycle)
         network = cycle.observations.observer.network
         read = np.unique(network.elements[network.weights > 0])
+        layers = cycle.layout.split(read)[0]
+        centre, spread = (each[layers] for each in _layer_moments(ensemble, cycle.layout))
+        unit = self.unit or np.where(spread > 0, spread / _THEIR_SPREAD, 1.0)
         for particles, rows in ensemble.batches():
-            self._reverse(ensemble.states[rows], particles, read, cycle)
+            self._reverse(ensemble.states[rows], particles, read, centre, unit, cycle)
 
-    def _reverse(self, states: Array, particles: range, read: np.ndarray, cycle: Cycle) -> None:
-        """Changes the elements that are `read`, in place."""
+    def _reverse(
+        self,
+        states: Array,
+        particles: range,
+        read: Indices,
+        centre: Array,
+        unit: Array | float,
+        cycle: Cycle,
+    ) -> None:
+        """Changes the elements that are `read`, in place.
+
+        They count from their layer's `centre`, since α would draw 300 K towards zero.
+        """
         observer, dt = cycle.observations.observer, 1 / self.steps
         network, operator = observer.network, observer.operator
-        start, unit = states[:, read], self.unit or _units(states, cycle.layout)[:, read]
 
         def noise(step: int) -> Array:
             return cycle.stage(step).normal("score", particles, len(read))
 
-        # Each level's mean is taken out, since α would draw 300 K towards zero.
-        centre = _by_layer(states, cycle.layout, np.mean)[:, read]
-        own = (start - centre) / unit
+        own = (states[:, read] - centre) / unit
         x = self.eps_alpha * own + noise(self.steps)
         for step in range(self.steps):
             t = 1 - step * dt
@@ -92,17 +101,14 @@ class Score(Filter):
         states[:, read] = centre + unit * x
 
 
-def _units(states: Array, layout: Layout) -> Array:
-    spreads = _by_layer(states, layout, np.std)
-    return np.where(spreads > 0, spreads / _THEIR_SPREAD, 1.0)
-
-
-def _by_layer(states: Array, layout: Layout, statistic: Callable[[Array], Any]) -> Array:
-    """For each element, the `statistic` of its member's values on its level, but for land."""
-    out, bounds = np.zeros_like(states), [*layout.layer_starts, layout.state_size]
-    for start, stop in pairwise(bounds):
+def _layer_moments(ensemble: Ensemble, layout: Layout) -> tuple[Array, Array]:
+    """The mean and the standard deviation of each layer, over all members and all but land."""
+    bounds = [*layout.layer_starts, layout.state_size]
+    table = np.zeros((len(ensemble.mine), len(layout.layer_starts), 2))
+    for layer, (start, stop) in enumerate(pairwise(bounds)):
         wet = np.arange(start, stop)
         wet = wet if layout.active is None else wet[layout.active[wet]]
-        for state, target in zip(states, out, strict=True) if len(wet) else ():
-            target[start:stop] = statistic(state[wet])
-    return out
+        for state, row in zip(ensemble.states, table, strict=True) if len(wet) else ():
+            row[layer] = state[wet].mean(), state[wet].var()
+    means, variances = ensemble.gather(table).T
+    return means.mean(axis=1), np.sqrt(means.var(axis=1) + variances.mean(axis=1))
