@@ -10,6 +10,7 @@ import math
 import statistics
 import tempfile
 from collections.abc import Iterator, Mapping
+from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -99,10 +100,10 @@ def dapper() -> Iterator[Comparison]:
 PARTS = {"league": league_cases, "sqg": sqg, "arctan": arctan, "cold": cold, "dapper": dapper}
 
 
-def rows(comparison: Comparison, seeds: list[int], changes: Mapping[str, Any]) -> list[list[Any]]:
-    title, preset, keys, filters = comparison
-    each = [keys | own | dict(changes) | {"seed": s} for own in filters.values() for s in seeds]
-    runs, table, baseline = iter(common.run_many(preset, each)), [], None
+def rows(comparison: Comparison, runs: Iterator[Any], seeds: list[int]) -> list[list[Any]]:
+    """`runs` has a summary for each filter and seed in turn."""
+    title, _, _, filters = comparison
+    table, baseline = [], None
     for name in filters:
         own = [next(runs) for _ in seeds]
         rmse, crps, spread, lost = (
@@ -170,7 +171,16 @@ def main() -> None:
         if part == "million":
             million(arguments.size, arguments.seeds[0], arguments.filter, changes)
         else:
-            table = [row for each in PARTS[part]() for row in rows(each, arguments.seeds, changes)]
+            comparisons, seeds = list(PARTS[part]()), arguments.seeds
+            jobs = [
+                (preset, keys | own | changes | {"seed": seed})
+                for _, preset, keys, filters in comparisons
+                for own in filters.values()
+                for seed in seeds
+            ]
+            with ProcessPoolExecutor() as pool:
+                runs = pool.map(common.run_here, *zip(*jobs, strict=True))
+                table = [row for each in comparisons for row in rows(each, runs, seeds)]
             common.print_table(HEADER, table)
 
 

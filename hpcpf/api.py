@@ -30,6 +30,7 @@ from hpcpf.parallel.world import borrowed, launched_ranks
 from hpcpf.settings.analysis import load_analysis
 from hpcpf.settings.experiment import load, model_of
 from hpcpf.settings.loading import combine, read_text
+from hpcpf.storage.estimates import read_estimates
 from hpcpf.storage.folder import RunFolder
 from hpcpf.storage.results import Results
 
@@ -86,7 +87,7 @@ def analyse(
     *,
     comm: Any = None,
     log_weights: ArrayLike | None = None,
-    estimates: Mapping[str, Array] | None = None,
+    estimates: PathLike | Mapping[str, Array] | None = None,
 ) -> Analysis:
     """One analysis of `states`, which has a member along its first axis and NaN on land.
 
@@ -103,6 +104,10 @@ def analyse(
     with borrowed(comm) as ranks:
         if observations is None or filter is None:
             raise InputError('analyse needs observations and a filter, such as filter="letkf".')
+        if isinstance(file := estimates, str | os.PathLike):
+            estimates = ranks.from_root(lambda: read_estimates(Path(file)))
+        if not isinstance(earlier := estimates or {}, Mapping):
+            raise InputError("estimates must be an analysis's `estimates`, or their file.")
         columns = None if isinstance(observations, str | os.PathLike) else observations
         tables = {
             "filter": filter if isinstance(filter, Mapping) else {"name": filter},
@@ -129,9 +134,7 @@ def analyse(
         weighted = bool(ranks.sum_counts(np.array([int(log_weights is not None)]))[0])
         land = _land(layout)
         ensemble.states[:, land] = 0.0
-        outcome = offline.analyse(
-            chosen, ensemble, layout, given, Timers(ranks), weighted, estimates or {}
-        )
+        outcome = offline.analyse(chosen, ensemble, layout, given, Timers(ranks), weighted, earlier)
         _warn(outcome.warnings, ranks)
         ensemble.states[:, land] = np.nan
         mine = regroup(ranks, ensemble.states, ensemble.partition.bounds, held)

@@ -150,7 +150,10 @@ def analyse(
     settings.require_suitable(ensemble.size, observations.observer.network.layout)
     carried = chosen.made.carry(len(domain.items))
     cycle = Cycle(1, range(1, 1), observations, None, domain, seed, timers, carried)
-    require_fitting(estimates, layout.state_size)
+    some = np.linspace(0, layout.state_size - 1, 37).astype(np.int64)
+    places = np.nan_to_num(layout.places(some)).ravel() if chosen.made.estimated else np.zeros(1)
+    estimates = estimates if chosen.made.estimated else {}
+    require_fitting(estimates, layout.state_size, places)
     for name, values in estimates.items():
         if name == "log_inflation":
             carried[name] = np.array(values, float)[domain.items]
@@ -187,6 +190,7 @@ def analyse(
         key: cycle.kept[key] for key in ("radius", "inflation") if key in cycle.kept
     }
     if "log_inflation" in carried:
+        outcome.estimates["places"] = places
         outcome.estimates["log_inflation"] = domain.share(carried["log_inflation"])
     outcome.warn(state_warnings(chosen, layout) + given.table.warnings + cycle.warnings)
     return outcome
@@ -260,7 +264,7 @@ def analyse_files(
                     [f"{clipped:,} values were clipped to the range that their variable can store"]
                 )
             comm.on_root(lambda: outcome.feedback.write(folder.feedback))
-            if outcome.estimates or settings.choices["filter"].made.estimated:
+            if settings.choices["filter"].made.estimated:
                 comm.on_root(lambda: write_estimates(folder.estimates, outcome.estimates))
         outcome.summary["members"] = [[str(p.relative_to(folder.path)) for p in m] for m in written]
         outcome.summary |= {"ranks": comm.size, "timers": timers.means()}

@@ -11,6 +11,7 @@ from hpcpf.storage.files import new_netcdf, open_netcdf
 
 _TITLE = "Estimates of inflation and radius"
 _MEANINGS = {
+    "places": "where some elements of the state lie, by which another grid is told apart",
     "log_inflation": "ln of the factor on the variance of each element of the state",
     "inflation": "ln of that factor for the whole domain, and its precision",
     "radius": "ln of the mean radius, the number of analyses, and the errors' saturation",
@@ -37,10 +38,14 @@ def read_estimates(path: Path) -> dict[str, Array]:
         return {name: np.array(variable[:], float) for name, variable in file.variables.items()}
 
 
-def require_fitting(estimates: Mapping[str, Array], state_size: int) -> None:
+def require_fitting(estimates: Mapping[str, Array], state_size: int, places: Array) -> None:
+    """`places` are those of some elements of the state."""
+    sizes = {"log_inflation": state_size, "inflation": 2, "radius": 3, "places": len(places)}
     for name, values in estimates.items():
-        shape = ({"log_inflation": state_size, "radius": 3}.get(name, 2),)
-        if name not in _MEANINGS or np.shape(values) != shape or not np.isfinite(values).all():
+        fits = np.shape(values) == (sizes.get(name),) and np.isfinite(values).all()
+        if not fits or (
+            name == "places" and not np.allclose(values, places, 1e-5, 1e-5 * abs(places).max())
+        ):
             raise InputError(
                 f"the estimates do not fit this state of {state_size:,} values, at '{name}'. Pass "
                 "those of an analysis of the same variables on the same grid, or none."

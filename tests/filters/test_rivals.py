@@ -38,7 +38,9 @@ def test_a_worthless_observation_moves_nothing_even_with_members_on_the_bound():
 def test_an_observation_beyond_all_members_draws_them_out():
     prior = np.random.default_rng(0).standard_normal((40, 1))
     after = analyse(plain("rank-histogram"), prior, observe(torus(1), [0], [6], 0.5))[0]
-    assert after.mean() == pytest.approx(4.8, abs=0.4)
+    centre = prior.max() - prior.std() * stats.norm.ppf(40 / 41)  # of the normal tail
+    gain = prior.var() / (prior.var() + 0.25)
+    assert after.mean() == pytest.approx(centre + gain * (6 - centre), abs=0.05)
 
 
 def test_the_score_filter_has_the_moments_of_its_linear_equation():
@@ -77,3 +79,11 @@ def test_the_score_filter_does_not_depend_on_units_or_fail_on_precise_observatio
 def test_the_score_filters_published_error(tmp_path):
     rmse = run(tmp_path, "filter.name=score", preset="lorenz96-arctan")["rmse"]
     assert rmse == pytest.approx(0.193, rel=0.3)
+
+
+@pytest.mark.parametrize("value", [0.3, 5])
+def test_a_very_precise_observation_is_met(value):
+    prior = np.random.default_rng(0).standard_normal((20, 1))
+    after = analyse(plain("rank-histogram"), prior, observe(torus(1), [0], [value], 1e-5))[0]
+    assert after.mean() == pytest.approx(value, abs=2e-6)
+    assert after.std() == pytest.approx(1e-5, rel=0.25)

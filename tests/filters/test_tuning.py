@@ -210,3 +210,20 @@ def test_auto_has_the_same_bits_on_any_ranks_and_resumed(groups, folder):
         run(folder / "cut", *case, f"run.cycles={cycles}", comm=comm, resume=cycles == 7)
     assert contents(folder / "cut") == contents(folder / "whole")
     assert json.loads((folder / "cut/summary.json").read_text())["inflation"] > 1.02
+
+
+def test_auto_meets_a_precise_observation_between_its_analyses():
+    prior = fields(np.random.default_rng(0), 60, 40, 8)
+    table = {"x": [11], "value": [0.7], "error_std": 0.001}
+    after = hpcpf.analyse(prior, torus(40), table, "auto").states[:, 11]
+    assert after.mean() == pytest.approx(0.7, abs=1e-4)
+    assert after.std() == pytest.approx(0.001, rel=0.1)
+
+
+def test_estimates_of_another_grid_or_kind_are_refused():
+    prior, table = smooth_prior(torus(12), 8), {"x": [3], "value": [2], "error_std": 1}
+    last = hpcpf.analyse(prior, torus(12), table, "auto")
+    wider = Grid(12, ["x"], coordinates={"x": 2 * np.arange(12.0)})
+    for grid, estimates in ((wider, last.estimates), (torus(12), last), (torus(12), "none.nc")):
+        with pytest.raises(InputError, match="estimates"):
+            hpcpf.analyse(prior, grid, table, "auto", estimates=estimates)

@@ -15,6 +15,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from hpcpf.diagnostics.scores import predicted_moments
 from hpcpf.filters.base import Cycle, Need
 from hpcpf.filters.columns import Rotating, Update, anomalies
 from hpcpf.filters.hybrid.gaussian_parts import GaussianParts
@@ -38,7 +39,7 @@ class Automatic(LETKF):
     inflation: float = redefault(LETKF, "inflation", Auto(1.0))
     radius: float = redefault(Tapered, "radius", Auto(10.0))
     rotate: bool = redefault(Rotating, "rotate", True)
-    block: int = option(0, "grid points between analyses; 0 for a fifth of the radius", minimum=0)
+    block: int = option(0, "grid points between analyses; 0 to have it chosen", minimum=0)
     iterations: int = option(2, "passes that fit the pseudo-observations", minimum=1)
 
     def choices(self, offered: set[Need]) -> dict[str, str]:
@@ -51,7 +52,7 @@ class Automatic(LETKF):
 
     def update(self, ensemble: Ensemble, cycle: Cycle) -> Update:
         observer = cycle.observations.observer
-        kalman = replace(self, block=self.block or cycle.layout.points_within(self.radius / 5))
+        kalman = replace(self, block=self.block or self._block(ensemble, cycle))
         if (
             observer.is_linear_gaussian
             or observer.operator.sample
@@ -63,6 +64,13 @@ class Automatic(LETKF):
         thin = cycle.domain.comm.sum_counts(np.array([(update.influence < 1).sum()]))[0]
         cycle.once("covered", lambda: thin < 0.02 * len(cycle.domain.tiling.items))
         return update
+
+    def _block(self, ensemble: Ensemble, cycle: Cycle) -> int:
+        """Analyses lie so close that the regulated taper leaves an observation its precision."""
+        observer = cycle.observations.observer
+        sharpness = np.sqrt(predicted_moments(ensemble, observer)[:, 1]) / observer.errors.std
+        parts = np.fmax(5, np.quantile(sharpness, 0.9, method="higher") / 0.6)
+        return cycle.layout.points_within(self.radius / parts)
 
     def _rotates(self, cycle: Cycle) -> bool:
         """A rotation that fades out with the observations would tear the fields there."""
@@ -101,4 +109,4 @@ class _MeasuredView(TaperedView):
         else:
             squares = np.linalg.svd(np.nan_to_num(self.rooted(spread)), compute_uv=False) ** 2
             fitted = (squares / (1 + squares)).sum(axis=1)
-        return np.asarray(np.clip(1 - fitted / (count - 1), 0.05, 1))
+        return np.asarray(np.clip(1 - fitted / (count - 1), max(0.05, 1 / count), 1))

@@ -12,7 +12,9 @@ probits, so that no value leaves the bounds.
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -24,6 +26,7 @@ from hpcpf.geometry.layout import Layout
 from hpcpf.kernels.arrays import Array, Indices
 from hpcpf.kernels.compiled import inline, kernel
 from hpcpf.kernels.elementary import add_multiple, dot
+from hpcpf.observations.batch import Observations
 from hpcpf.options import redefault
 from hpcpf.parallel.ensemble import Ensemble
 
@@ -42,7 +45,6 @@ class RankHistogram(Rotating, Serial):
 
         layout, observations = cycle.layout, cycle.observations
         probits = ndtri(np.arange(1, ensemble.size + 1) / (ensemble.size + 1))
-        edges, log_masses = _cells(probits)
         layers = layout.split(cycle.domain.items)[0]
         bounds, in_probits = _bounds(layout, layers, True), _is_bounded(layout)[layers]
         prior = self.prior_columns(ensemble, cycle)
@@ -53,10 +55,8 @@ class RankHistogram(Rotating, Serial):
                 layout, layout.split(observations.observer.network.elements[items, 0])[0], False
             )
             order, ordered = np.argsort(u, axis=1, kind="stable"), np.sort(u, axis=1)
-            middles = np.tile((edges[1:] + edges[:-1]) / 2, (len(u), 1))
-            values = _values(middles, probits, ordered, limits)
-            posterior = _cumulative(log_masses + log_likelihood(observations, items, values))
-            z = _conserved(posterior, edges, ensemble.size)
+            likelihood = partial(_likelihood, observations, items, probits, ordered, limits)
+            z = _posterior_probits(likelihood, len(u), probits)
             ranks = np.argsort(order, axis=1)
             moved = np.take_along_axis(_values(z, probits, ordered, limits), ranks, axis=1)
             plain = _regression(u, moved)
@@ -79,31 +79,62 @@ def _is_bounded(layout: Layout) -> np.ndarray:
     return np.array([bool(f.bounds or f.bounds.transform) for f in layout])[layout.layer_fields]
 
 
-def _cells(probits: Array) -> tuple[Array, Array]:
-    """Their edges in z, and the logarithms of their prior probabilities."""
-    from scipy.special import log_ndtr
+def _likelihood(
+    observations: Observations,
+    items: Indices,
+    probits: Array,
+    ordered: Array,
+    bounds: Array,
+    rows: Indices,
+    z: Array,
+) -> Array:
+    values = _values(z, probits, ordered[rows], bounds[rows])
+    return log_likelihood(observations, items[rows], values)
 
+
+def _posterior_probits(
+    likelihood: Callable[[Indices, Array], Array], count: int, probits: Array
+) -> Array:
+    """For each of `count` observations, the z at the quantiles 1/(N + 1), 2/(N + 1) and so on.
+
+    While one cell holds much of the posterior, the heaviest few are cut into eight.
+    """
     steps = np.arange((len(probits) - 1) * _BETWEEN + 1) / _BETWEEN
     inner = np.interp(steps, np.arange(len(probits)), probits)
-    edges = np.concatenate([probits[0] - _TAIL[::-1], inner, probits[-1] + _TAIL])
-    lower = edges[1:] + edges[:-1] < 0  # the other half is mirrored, against cancellation
-    small = log_ndtr(np.where(lower, edges[:-1], -edges[1:]))
-    large = log_ndtr(np.where(lower, edges[1:], -edges[:-1]))
-    return edges, large + np.log1p(-np.exp(small - large))
+    edges = np.concatenate([probits[0] - _TAIL[::-1], inner, probits[-1] + _TAIL])[None]
+    out, rows = np.empty((count, len(probits))), np.arange(count)
+    for _ in range(10 * bool(count)):
+        prior, edges = _log_masses(edges), np.broadcast_to(edges, (len(rows), edges.shape[1]))
+        logs = prior + likelihood(rows, np.ascontiguousarray(edges[:, 1:] + edges[:, :-1]) / 2)
+        masses = np.exp(logs - logs.max(axis=1, keepdims=True))
+        out[rows] = _quantiles(masses, np.array(edges, order="C"), len(probits))
+        if not (coarse := masses.sum(axis=1) < 6).any():
+            break
+        rows, edges = rows[coarse], edges[coarse]
+        heaviest = np.argsort(-logs[coarse], axis=1, kind="stable")[:, :6]
+        left, right = (np.take_along_axis(edges, heaviest + k, axis=1)[..., None] for k in (0, 1))
+        cuts = (left + (right - left) * np.arange(1, 8) / 8).reshape(len(rows), -1)
+        edges = np.sort(np.hstack([edges, cuts]), axis=1)
+    return out
 
 
-def _cumulative(log_masses: Array) -> Array:
-    masses = np.exp(log_masses - log_masses.max(axis=1, keepdims=True))
-    sums = np.column_stack([np.zeros(len(masses)), masses.cumsum(axis=1)])
-    return np.asarray(sums / sums[:, -1:])
+def _log_masses(edges: Array) -> Array:
+    """The logarithms of the cells' prior probabilities."""
+    from scipy.special import log_ndtr
+
+    left, right = edges[:, :-1], edges[:, 1:]
+    lower = left + right < 0  # the other half is mirrored, against cancellation
+    small, large = log_ndtr(np.where(lower, left, -right)), log_ndtr(np.where(lower, right, -left))
+    return np.asarray(large + np.log(-np.expm1(np.minimum(small - large, 0))))
 
 
 @kernel
-def _conserved(cumulative: Array, edges: Array, count: int) -> Array:
-    """The z at which each row's distribution function is 1/(N + 1), 2/(N + 1) and so on."""
-    out, levels = np.empty((len(cumulative), count)), np.arange(1, count + 1) / (count + 1)
+def _quantiles(masses: Array, edges: Array, count: int) -> Array:
+    out, levels = np.empty((len(masses), count)), np.arange(1, count + 1) / (count + 1)
+    sums = np.zeros(edges.shape[1])
     for row in range(len(out)):
-        out[row] = np.interp(levels, cumulative[row], edges)
+        sums[1:] = np.cumsum(masses[row])
+        out[row] = np.interp(levels * sums[-1], sums, edges[row])
     return out
 
 

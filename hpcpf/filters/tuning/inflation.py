@@ -36,8 +36,8 @@ _MOST, _MOST_AT_ONCE = math.log(25), math.log(1e8)
 #: The level's precision at first and at most, and that of an element's departure from it. They are
 #: high because rough observations say little, and a noisy λ costs more than a slow one.
 _FIRST, _MEMORY, _LOCAL = 100.0, 300.0, 200.0
-#: The most that an estimate of ln λ moves in one analysis, and the part of a departure that lasts.
-_STEP, _FADE = 0.15, 0.9
+#: The most that an estimate of ln λ moves in one analysis.
+_STEP = 0.15
 #: A jump needs a G of so many standard errors.
 _CHANCE = 5.0
 
@@ -95,7 +95,7 @@ class Estimate:
         influence, slope, curvature = sums.of(terms, ensemble, cycle)
         seen = np.minimum(influence, 1)
         own = cycle.carried.setdefault("log_inflation", seen * self.before)
-        departure = _FADE * (own - seen * self.before)
+        departure = (0.9 + 0.08 * seen) * (own - seen * self.before)
         slope = slope - curvature * departure
         departure += np.clip(slope / (_LOCAL + curvature), -_STEP, _STEP)
         own[:] = np.clip(seen * self.level + departure, 0, _MOST)
