@@ -13,7 +13,8 @@ observations' density and precision.
 That is the best radius for one analysis of independent members. While errors are small and each
 analysis changes little, a filter's members come to span its errors better than independent ones
 would, and the radius is up to doubled. A filter that relies on weights gets no larger radius than
-its weights can bear.
+its weights can bear. A lasting inflation shows errors that the members do not foresee, and so
+shortens the radius by up to half.
 """
 
 import math
@@ -39,8 +40,14 @@ _EVERY = 6
 _MOST_SEEN = 60
 
 
-def estimate_radius(found: Survey, method: Tapered, ensemble: Ensemble, cycle: Cycle) -> float:
-    """A running mean of the best radii, rounded so that the local filters' plans last."""
+def estimate_radius(
+    found: Survey, method: Tapered, jump: float, ensemble: Ensemble, cycle: Cycle
+) -> float:
+    """A running mean of the best radii, rounded so that the local filters' plans last.
+
+    A `jump` of ln λ shortens this analysis's radius. Large gains from correlations that have just
+    proved wrong could blow the model up.
+    """
     mean, analyses, saturation = cycle.kept.get("radius", (math.nan, 0, 0))
     if analyses < _EVERY or analyses % (_EVERY if analyses < 60 else 3 * _EVERY) == 0:
         sample = _Sample(found, method, ensemble, cycle)
@@ -48,9 +55,11 @@ def estimate_radius(found: Survey, method: Tapered, ensemble: Ensemble, cycle: C
         if not method.relies_on_weights:
             mildness = (1 - saturation) * math.exp(min(cost, 0) / 0.4)
             best += math.log(0.9) + math.log(2) * mildness
+        best -= 2 * min(cycle.kept.get("inflation", [0.0])[0], 0.3) * (not method.relies_on_weights)
         mean = mean + (best - mean) * max(1 / (1 + analyses), 0.3) if analyses else best
     cycle.kept["radius"] = np.array([mean, analyses + 1, saturation])
-    return float(f"{math.exp(round(2 * mean / _RUNG) * _RUNG / 2):.3g}")
+    now = max(mean - jump / 2, min(mean, math.log(3 * (cycle.layout.spacing or 1.0))))
+    return float(f"{math.exp(round(2 * now / _RUNG) * _RUNG / 2):.3g}")
 
 
 def saturation_of(cycle: Cycle) -> float:

@@ -24,10 +24,13 @@ def analyse_tuned(method: Filter, ensemble: Ensemble, cycle: Cycle) -> None:
     tuned: Any = method
     with np.errstate(all="ignore"):
         found = survey(ensemble, cycle)
+        inflates = "inflation" in method.estimated
+        estimate = Estimate(found, tuned.inflation, cycle) if inflates else None
         if "radius" in method.estimated:
-            cycle.scores["radius"] = estimate_radius(found, tuned, ensemble, cycle)
+            jump = estimate.jump if estimate else 0.0
+            cycle.scores["radius"] = estimate_radius(found, tuned, jump, ensemble, cycle)
             tuned = replace(tuned, radius=cycle.scores["radius"])
-        if "inflation" not in method.estimated:
+        if estimate is None:
             tuned.analyse(ensemble, cycle)
             return
         radius = getattr(tuned, "radius", math.inf)
@@ -36,7 +39,7 @@ def analyse_tuned(method: Filter, ensemble: Ensemble, cycle: Cycle) -> None:
             block=cycle.layout.points_within(radius / 3),
             vertical_radius=getattr(tuned, "vertical_radius", math.inf),
         )
-        log_factors = Estimate(found, tuned.inflation, cycle).at_elements(sums, ensemble)
+        log_factors = estimate.at_elements(sums, ensemble)
         with inflated(log_factors, ensemble, cycle):
             replace(tuned, inflation=1.0).analyse(ensemble, cycle)
     factors = cycle.maps["inflation"] = np.exp(log_factors / 2)
