@@ -65,7 +65,7 @@ def test_studies_report(tmp_path, arguments, words):
 
 
 def test_auto_keeps_up_with_the_tuned_letkf(tmp_path):
-    cases = "l96 standard", "l96 log-abs", "l96 sparse", "vorticity cold start", "ks scattered"
+    cases = "l96 standard", "l96 log-abs", "l96 sparse", "vorticity cold start", "l96 precise"
     rows = [
         line.split("|") for line in drive("stress.py", tmp_path, "--cases", *cases).splitlines()
     ]

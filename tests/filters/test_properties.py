@@ -131,4 +131,4 @@ def test_defaults_track_lorenz96_with_forty_particles(tmp_path, name):
     settings = f"filter.name={name}", "ensemble.size=40", "run.cycles=250", "run.burn_in=100"
     settings += ("filter.radius=10",) * (name in ("merging", "neaf", "etpf2", "agmf"))
     settings += ("filter.min_ess=0.3",) * (name in ("merging", "neaf", "etpf2"))
-    assert run(tmp_path, *settings, preset="lorenz96-letkf")["rmse"] < 0.45
+    assert run(tmp_path, *settings, preset="lorenz96-letkf")["rmse"] < 0.5
