@@ -2,7 +2,10 @@
 
 The parts are the league's four cases, the SQG presets, Lorenz-96 with arctan observations, cold
 starts with two-peaked likelihoods, and DAPPER's two set-ups. All of them take about half an hour
-on two cores. `million` is left out unless it is named.
+on two cores. `million` takes an hour, and is left out unless it is named.
+
+Worst is the largest RMSE of a seed, Lost counts the cycles in which the alarm rang, and Seconds is
+the time of all analyses.
 """
 
 import argparse
@@ -25,7 +28,7 @@ from hpcpf.models.lorenz import Lorenz96
 Keys = dict[str, Any]
 #: A title, a preset, the keys that change it, and each filter's keys. The first is the baseline.
 Comparison = tuple[str, str, Keys, dict[str, Keys]]
-HEADER = ("Case", "Filter", "RMSE", "Worst seed's", "CRPS", "Ratio", "Spread/error", "Lost cycles")
+HEADER = ("Case", "Filter", "RMSE", "Worst", "CRPS", "Ratio", "Spread/error", "Lost", "Seconds")
 
 
 def method(name: str, **options: Any) -> Keys:
@@ -40,7 +43,8 @@ def league_cases() -> Iterator[Comparison]:
     for case in league.CASES:
         names = ["letkf", *["adaptive"] * (case == "nonlinear")]
         own = {f"`{n}`, tuned": league.settings(case, n, tuned[case][n], False) for n in names}
-        yield case, league.PRESET, {}, own | {"`auto`": league.settings(case, "auto", {}, False)}
+        own |= {f"`{n}`": league.settings(case, n, {}, False) for n in ("adaptive", "auto")}
+        yield case, league.PRESET, {}, own
 
 
 def sqg() -> Iterator[Comparison]:
@@ -111,9 +115,9 @@ def rows(comparison: Comparison, runs: Iterator[Any], seeds: list[int]) -> list[
             for key in ("rmse", "crps", "spread", "lost_cycles")
         )
         baseline, worst = baseline or crps, max(run["rmse"] for run in own)
-        table.append(
-            [title, name, rmse, worst, crps, f"{crps / baseline:.2f}", f"{spread / rmse:.2f}", lost]
-        )
+        seconds = statistics.fmean(run.get("timers", {}).get("analysis", math.nan) for run in own)
+        ratios = f"{crps / baseline:.2f}", f"{spread / rmse:.2f}"
+        table.append([title, name, rmse, worst, crps, *ratios, lost, seconds])
     return table
 
 

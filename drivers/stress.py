@@ -1,7 +1,7 @@
 """`auto`, with nothing set, against an LETKF tuned for each of 32 small cases.
 
 The LETKF's options are in stress.toml. --tune searches for them anew, on seeds of its own, which
-takes some ten minutes on two cores.
+takes some 20 minutes on two cores. The table itself takes 6.
 """
 
 import argparse

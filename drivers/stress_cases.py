@@ -67,7 +67,7 @@ DEVELOPMENT: dict[str, Case] = {
     "vorticity log-abs": case(VORTICITY, operator="log-abs"),
     "sqg arctan": case(SQG, operator="arctan", std=0.01),
 }
-#: These were first run when it was finished.
+#: These were kept out of its development, but for "ks scattered", in which it first blew up.
 HELD_OUT: dict[str, Case] = {
     "l96 80 members": case(L96 | length(400, 100), N=80),
     "l96 5 members, 200 variables": case(L96 | {"model.size": 200} | length(300, 60), N=5),

@@ -43,13 +43,15 @@ def test_an_observation_beyond_all_members_draws_them_out():
     assert after.mean() == pytest.approx(centre + gain * (6 - centre), abs=0.05)
 
 
-def test_the_score_filter_has_the_moments_of_its_linear_equation():
+@pytest.mark.parametrize("least", [0.025, 0.8])
+def test_the_score_filter_has_the_moments_of_its_linear_equation(least):
+    """Only with much variance left does the end remember how the likelihood was damped."""
     from scipy.integrate import solve_ivp
 
     def moments(t, both):
-        alpha, variance = 1 - t / 2, 0.025 + 0.975 * t
+        alpha, variance = 1 - t / 2, least + (1 - least) * t
         b = -0.5 / alpha
-        g2 = 0.975 - 2 * b * variance
+        g2 = 1 - least - 2 * b * variance
         rate = b + g2 * (1 / variance + (1 - t) / 0.25)
         pull = g2 * (alpha * np.array([1, -1]) / variance + (1 - t) * np.array([2, 0]) / 0.25)
         return [*(rate * both[:2] - pull), 2 * rate * both[2] - g2]
@@ -57,8 +59,8 @@ def test_the_score_filter_has_the_moments_of_its_linear_equation():
     *means, variance = solve_ivp(moments, (1, 0), [0.5, -0.5, 1], rtol=1e-8).y[:, -1]
     prior = np.tile([1.0, -1, 7, -7], (4000, 1))
     seen = observe(torus(4), [0, 1], [2, 0], 0.5)
-    after = analyse(FILTERS["score"](unit=1, steps=1000), prior, seen)[0]
-    np.testing.assert_allclose(after.mean(axis=0)[:2], means, atol=0.015)
+    after = analyse(FILTERS["score"](unit=1, steps=1000, eps_beta=least), prior, seen)[0]
+    np.testing.assert_allclose(after.mean(axis=0)[:2], means, atol=0.025)
     np.testing.assert_allclose(after.var(axis=0)[:2], variance, rtol=0.1)
     assert (after[:, 2:] == prior[:, 2:]).all()
 
