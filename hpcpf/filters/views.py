@@ -11,6 +11,7 @@ from abc import ABC, abstractmethod
 import numpy as np
 
 from hpcpf.errors import DivergenceError, SolverError
+from hpcpf.kernels import lanes
 from hpcpf.kernels.arrays import Array, Indices
 from hpcpf.kernels.compiled import kernel
 from hpcpf.kernels.elementary import add_multiple, dot, multiply, padded_width
@@ -174,17 +175,29 @@ def _require_sound(view: View, a: Array, failure: type[DivergenceError] = Solver
 
 @kernel
 def _grams(taper: Array, a: Array) -> Array:
-    count = a.shape[1]
-    out, seen = np.empty((len(taper), count, count)), np.zeros((len(a), padded_width(count)))
+    """Only the lower triangles are summed, in bands of 16 rows."""
+    count, width = a.shape[1], padded_width(a.shape[1])
+    out, spare = np.empty((len(taper), count, count)), np.empty(16 * width)
+    padded, seen = np.zeros((len(a), width)), np.zeros((len(a), width))
+    for j in range(len(a)):
+        for i in range(count):
+            padded[j, i] = a[j, i]
     for site in range(len(taper)):
         found = 0
         for j in range(len(a)):
             if taper[site, j] > 0.0:
-                root, source, target = math.sqrt(taper[site, j]), a[j], seen[found]
-                for i in range(count):
-                    target[i] = root * source[i]
+                root = math.sqrt(taper[site, j])
+                for i in range(0, width, 8):
+                    scaled = root * lanes.load(padded, j * width + i)
+                    lanes.store(seen, found * width + i, scaled, 8)
                 found += 1
-        multiply(seen[:found, :count].T, seen, out[site])
+        for start in range(0, count, 16):
+            stop = min(start + 16, count)
+            band = spare[: (stop - start) * stop].reshape(stop - start, stop)
+            multiply(seen[:found, start:stop].T, seen, band)
+            for i in range(start, stop):
+                for k in range(i + 1):
+                    out[site, i, k] = out[site, k, i] = band[i - start, k]
     return out
 
 

@@ -81,24 +81,46 @@ def _newton_schulz(grams: Array, sizes: Array) -> Array:
 
 @kernel
 def inverse_traces(grams: Array) -> Array:
-    """The trace of each (I + grams[s])⁻¹, by Gauss–Jordan elimination."""
-    n, out = grams.shape[1], np.zeros(len(grams))
-    a, pivot = np.zeros((n, padded_width(n))), np.zeros(padded_width(n))
-    for site in range(len(grams)):
-        for i in range(n):
-            for j in range(n):
-                a[i, j] = grams[site, i, j] + (i == j)
-        for k in range(n):
-            scale, a[k, k] = 1.0 / a[k, k], 1.0
-            for j in range(pivot.size):
-                pivot[j] = a[k, j] = a[k, j] * scale
+    """The trace of each (I + grams[s])⁻¹ = (L Lᵀ)⁻¹, which is the sum of the squares of L⁻¹.
+
+    Eight matrices are worked side by side, one in each lane.
+    """
+    count, n = grams.shape[:2]
+    out, a, column = np.zeros(count + 8), np.zeros((n, n, 8)), np.zeros((n, 8))
+    for first in range(0, count, 8):
+        for lane in range(8):
+            gram = grams[min(first + lane, count - 1)]
             for i in range(n):
-                if i != k:
-                    factor, a[i, k] = a[i, k], 0.0
-                    add_multiple(a[i], -factor, pivot)
-        for i in range(n):
-            out[site] += a[i, i]
-    return out
+                for j in range(i + 1):
+                    a[i, j, lane] = gram[i, j] + (i == j)
+        _cholesky(a)
+        squares = lanes.zeros(a)
+        for j in range(n):
+            for i in range(j, n):
+                x = lanes.zeros(a) + (1.0 if i == j else 0.0)
+                for k in range(j, i):
+                    x = x - lanes.load(a, (i * n + k) * 8) * lanes.load(column, k * 8)
+                x = x * lanes.load(a, (i * n + i) * 8)
+                lanes.store(column, i * 8, x, 8)
+                squares = squares + x * x
+        lanes.store(out, first, squares, 8)
+    return out[:count]
+
+
+@inline
+def _cholesky(a: Array) -> None:
+    """In place, with reciprocals on the diagonal. No pivot is below 1 but for rounding."""
+    n = len(a)
+    for i in range(n):
+        for j in range(i + 1):
+            rest = lanes.load(a, (i * n + j) * 8)
+            for k in range(j):
+                rest = rest - lanes.load(a, (i * n + k) * 8) * lanes.load(a, (j * n + k) * 8)
+            if j < i:
+                rest = rest * lanes.load(a, (j * n + j) * 8)
+            lanes.store(a, (i * n + j) * 8, rest, 8)
+        for lane in range(8):
+            a[i, i, lane] = 1.0 / math.sqrt(max(a[i, i, lane], 1.0))
 
 
 def times_weight_root(weights: Array, rows: Array) -> Array:

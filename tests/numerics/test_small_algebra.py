@@ -5,7 +5,7 @@ from hpcpf.geometry.space import Space
 from hpcpf.geometry.tapers import taper
 from hpcpf.kernels import elementary
 from hpcpf.numerics.density_mapping import map_onto
-from hpcpf.numerics.roots import inverse_roots, times_power
+from hpcpf.numerics.roots import inverse_roots, inverse_traces, times_power
 from hpcpf.numerics.transport import coupling
 
 
@@ -29,6 +29,16 @@ def test_whole_inverse_roots(size):
     roots = inverse_roots(grams.copy())
     np.testing.assert_allclose(roots @ (np.eye(20) + grams) @ roots, [np.eye(20)] * 3, atol=1e-9)
     np.testing.assert_allclose(roots, roots.transpose(0, 2, 1), atol=1e-10)
+
+
+@pytest.mark.parametrize("size", [0, 1, 1e4, 1e10])
+@pytest.mark.parametrize("shape", [(1, 3, 2), (11, 12, 20), (8, 40, 33)])
+def test_traces_of_inverses(size, shape):
+    a = np.random.default_rng(0).standard_normal(shape)
+    squares = size * np.linalg.svd(a, compute_uv=False) ** 2
+    right = shape[2] - (squares / (1 + squares)).sum(axis=1)
+    traces = inverse_traces(size * a.mT @ a)
+    np.testing.assert_allclose(traces, right, atol=1e-12 + 1e-13 * size)
 
 
 def test_tapers():
