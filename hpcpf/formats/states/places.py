@@ -19,7 +19,7 @@ from hpcpf.formats.states.roles import (
     role,
     rotated_role,
 )
-from hpcpf.formats.states.staggering import Overlay, overlay, shifted
+from hpcpf.formats.states.staggering import Overlay, overlay, repeat_axes, shifted
 from hpcpf.geometry.grid import Grid
 from hpcpf.geometry.points import PointSet, Rectangle, Scattered
 from hpcpf.geometry.space import Sphere
@@ -115,7 +115,7 @@ class Places:
             axes
             and fields
             and fields[0][0].entry.name not in named
-            and _agree(axes[0], fields[0], variable)
+            and repeat_axes(axes[0], fields[0], variable)
         ):
             fields = []
         fields.sort(
@@ -375,17 +375,6 @@ def _key(variable: Entry) -> str:
 def _angles(places: Array) -> dict[str, Array]:
     x, y, z = np.moveaxis(places, -1, 0)
     return {"lat": np.degrees(np.arctan2(z, np.hypot(x, y))), "lon": np.degrees(np.arctan2(y, x))}
-
-
-def _agree(axes: tuple[Overlay, ...], fields: tuple[Overlay, ...], variable: Entry) -> bool:
-    """Whether fields of latitude and longitude only repeat the axes, which may else be nominal."""
-    if set(fields[0].dimensions) != {d for axis in axes for d in axis.dimensions}:
-        return len(fields[0].dimensions) < 2
-    lat, lon = (
-        a.on(variable.sizes, in_degrees(a.entry)) - f.on(variable.sizes, in_degrees(f.entry))
-        for a, f in zip(axes, fields, strict=True)
-    )
-    return not ((abs(lat) > 1e-3) | (abs((lon + 180) % 360 - 180) > 1e-3)).any()
 
 
 def _tiles_differ(points: PointSet) -> bool:

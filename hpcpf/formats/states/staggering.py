@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from hpcpf.formats.states.catalogue import Catalogue, Entry
+from hpcpf.formats.states.roles import in_degrees
 from hpcpf.kernels.arrays import Array
 
 #: A pattern of a dimension's name, the direction that it lies along, and where its first point is.
@@ -103,3 +104,14 @@ def _stagger(catalogue: Catalogue, dimension: str, near: Entry) -> tuple[str, fl
         if found := re.fullmatch(pattern, dimension):
             return found.expand(direction), start
     return dimension, 0.0
+
+
+def repeat_axes(axes: tuple[Overlay, ...], fields: tuple[Overlay, ...], variable: Entry) -> bool:
+    """Whether fields of latitude and longitude only repeat the axes, which may else be nominal."""
+    if set(fields[0].dimensions) != {d for axis in axes for d in axis.dimensions}:
+        return len(fields[0].dimensions) < 2
+    lat, lon = (
+        a.on(variable.sizes, in_degrees(a.entry)) - f.on(variable.sizes, in_degrees(f.entry))
+        for a, f in zip(axes, fields, strict=True)
+    )
+    return not ((abs(lat) > 1e-3) | (abs((lon + 180) % 360 - 180) > 1e-3)).any()
