@@ -211,7 +211,9 @@ def test_heavy_tails_far_from_the_forecast_do_not_overshoot(name):
         y = 5 + truth[0] + np.random.default_rng(seed).laplace(scale=0.35, size=80)
         seen = observe(grid, np.arange(80), y, 0.5, errors=LaplaceErrors)
         after = analyse(FILTERS[name](), prior, seen)[0]
-        assert np.sqrt(np.mean((after.mean(axis=0) - 5 - truth) ** 2)) < 0.5
+        error = after.mean(axis=0) - 5 - truth[0]
+        assert np.linalg.norm(error) < np.linalg.norm(y - 5 - truth[0])
+        assert abs(error.mean()) < 0.1
 
 
 def test_adaptive_keeps_track_with_heavy_tails(tmp_path):
