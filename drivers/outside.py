@@ -2,7 +2,7 @@
 
 The parts are the league's four cases, the SQG presets, Lorenz-96 with arctan observations, cold
 starts with two-peaked likelihoods, and DAPPER's two set-ups. All of them take about half an hour
-on two cores. `million` takes an hour, and is left out unless it is named.
+on two cores. `million` takes 70 minutes, and is left out unless it is named.
 
 Worst is the largest RMSE of a seed, Lost counts the cycles in which the alarm rang, and Seconds is
 the time of all analyses.
@@ -60,9 +60,9 @@ def sqg() -> Iterator[Comparison]:
 
 
 def arctan() -> Iterator[Comparison]:
-    rivals = {
-        f"`{name}`": method(name, radius=10, inflation=1.05) for name in ("rank-histogram", "letkf")
-    }
+    """The rivals' options are the best of 27 on seeds 11 and 12."""
+    radii = {"letkf": 10, "rank-histogram": 6}
+    rivals = {f"`{name}`": method(name, radius=r, inflation=1.1) for name, r in radii.items()}
     yield "lorenz96-arctan", "lorenz96-arctan", {}, {"`score`": method("score")} | rivals | AUTO
 
 
@@ -84,11 +84,12 @@ def dapper() -> Iterator[Comparison]:
     keys |= {"observations.error_std": 0.5**0.5, "run.cycles": 2000, "run.burn_in": 50}
     for size in (40, 100):
         letkf = method("letkf", radius=14.6, inflation=1.1, rotate=True)
+        smoother = {"`ienks`": method("ienks", radius=60, inflation=1.1, iterations=6)}
         yield (
             f"Lorenz-96, {size}",
             "lorenz96-letkf",
             keys | {"ensemble.size": size},
-            {"`letkf`": letkf} | AUTO,
+            {"`letkf`": letkf} | (smoother if size == 40 else {}) | AUTO,
         )
     flame = {"model.name": "kuramoto-sivashinsky", "observations.every": 2, "run.cycles": 2000}
     for size, radius, inflation in ((4, 30, 1.11), (6, 50, 1.06), (16, 102, 1.02)):
