@@ -214,6 +214,8 @@ def test_heavy_tails_far_from_the_forecast_do_not_overshoot(name):
         error = after.mean(axis=0) - 5 - truth[0]
         assert np.linalg.norm(error) < np.linalg.norm(y - 5 - truth[0])
         assert abs(error.mean()) < 0.1
+        # After so bad a forecast `auto` inflates until little but the observations is left.
+        assert name == "auto" or np.sqrt(np.mean(error**2)) < 0.5
 
 
 def test_adaptive_keeps_track_with_heavy_tails(tmp_path):

@@ -60,7 +60,7 @@ def test_the_score_filter_has_the_moments_of_its_linear_equation(least):
     prior = np.tile([1.0, -1, 7, -7], (4000, 1))
     seen = observe(torus(4), [0, 1], [2, 0], 0.5)
     after = analyse(FILTERS["score"](unit=1, steps=1000, eps_beta=least), prior, seen)[0]
-    np.testing.assert_allclose(after.mean(axis=0)[:2], means, atol=0.025)
+    np.testing.assert_allclose(after.mean(axis=0)[:2], means, atol=0.015)
     np.testing.assert_allclose(after.var(axis=0)[:2], variance, rtol=0.1)
     assert (after[:, 2:] == prior[:, 2:]).all()
 
