@@ -1,12 +1,13 @@
 """Print docs/options.md from the options' own declarations."""
 
+import math
 from collections.abc import Iterator, Mapping
 
 from hpcpf.filters.registry import FILTERS
-from hpcpf.formats.states.settings import PriorSettings, VariableSettings
-from hpcpf.models.registry import MODELS
+from hpcpf.formats.states.settings import VariableSettings
+from hpcpf.models.parameters import Parameter
 from hpcpf.options import Declared, declared, shown
-from hpcpf.settings.experiment import SECTIONS
+from hpcpf.settings.experiment import MODEL_CHOICES, SECTIONS
 
 
 def meaning(option: Declared) -> str:
@@ -17,7 +18,9 @@ def meaning(option: Declared) -> str:
 def table(title: str, cls: type) -> Iterator[str]:
     yield f"\n### {title}\n\n| Key | Default | Meaning |\n|---|---|---|"
     for name, option in declared(cls).items():
-        default = "" if option.default in (None, "", (), {}) else f"`{shown(option.default)}`"
+        default = (
+            "" if option.default in (None, "", (), {}, math.nan) else f"`{shown(option.default)}`"
+        )
         yield f"| `{name}` | {default} | {meaning(option)} |"
 
 
@@ -39,10 +42,10 @@ def page() -> Iterator[str]:
     for name, section in SECTIONS.items():
         if name != "truth_model_error":
             yield from table(f"`[{name}]`", section)
-    yield from table("`[prior]`, for `hpcpf analyse`", PriorSettings)
     yield from table("`[variables.NAME]`", VariableSettings)
+    yield from table("`[parameters.NAME]`", Parameter)
     yield "\n## Models"
-    for name, model in MODELS.items():
+    for name, model in MODEL_CHOICES.items():
         yield from table(f"`{name}`", model)
     yield from filters(FILTERS)
 

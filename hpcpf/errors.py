@@ -31,6 +31,10 @@ class SolverError(DivergenceError):
     """The same, in one particle or site, of which the other ranks know nothing."""
 
 
+class MemberError(RunError):
+    """A model that is a program has failed for too many members. All ranks raise it."""
+
+
 class Stopped(HpcpfError):
     """A run has ended early, as asked, and left a checkpoint."""
 

@@ -32,7 +32,7 @@ def check(name: str, overrides: Sequence[str], ranks: int) -> None:
         _check_model(loading.combine({"model": {"name": name}}, "", overrides))
         return
     text = loading.read_text(name)
-    if "prior" in loading.combine(text, name, overrides):
+    if "prior" in (tables := loading.combine(text, name, overrides)) and "model" not in tables:
         _check_analysis(load_analysis(text, name, overrides))
     else:
         _check_experiment(text, name, overrides, ranks)
@@ -76,16 +76,19 @@ def _check_experiment(text: str, name: str, overrides: Sequence[str], ranks: int
         _check_model(experiment.tables())
     memory, available = resources.memory_per_rank(experiment, ranks), available_memory(ranks)
     print(report.outline(experiment, ranks))
-    if experiment.variables or isinstance(experiment.model.grid, Layout):
+    if experiment.variables or experiment.prior or isinstance(experiment.model.grid, Layout):
         _print_fields(experiment.layout)
     if inputs.timetable:
         print(f"Observations: {in_words(counts(inputs.timetable.given.table.status))}")
     print(f"Memory: about {resources.in_units(memory)} per rank")
-    print(f"Disk: about {resources.in_units(resources.disk(experiment))}")
+    folders = inputs.program.size if inputs.program else 0
+    print(f"Disk: about {resources.in_units(resources.disk(experiment, folders))}")
     if ranks * memory > available:
         print(f"At most {available // memory} of these ranks fit on a node like this one.")
-    for warning in inputs.warnings:
+    for warning in inputs.warnings + (inputs.members.warnings if inputs.members else []):
         report.warn(warning)
+    if inputs.program:  # which is never run here
+        return
     if experiment.filter.can_collapse and (tau_squared := first_tau_squared(inputs)) is not None:
         digits, size = digits_needed(tau_squared), experiment.ensemble.size
         needed = f"{10**digits:,.0f}" if digits < 6 else f"10^{digits:.0f}"

@@ -77,12 +77,12 @@ def check(arguments: Namespace) -> None:
 
 def list_names(arguments: Namespace) -> None:
     from hpcpf.filters.registry import FILTERS
-    from hpcpf.models.registry import MODELS
+    from hpcpf.settings.experiment import MODEL_CHOICES
     from hpcpf.settings.plugins import installed
 
     groups = {
         "filters": {name: cls.__doc__ or "" for name, cls in FILTERS.items()},
-        "models": {name: cls.__doc__ or "" for name, cls in MODELS.items()},
+        "models": {name: cls.__doc__ or "" for name, cls in MODEL_CHOICES.items()},
         "presets": {name: loading.preset_text(name).lstrip("# ") for name in loading.presets()},
     }
     for kind in ("filter", "model"):

@@ -21,7 +21,7 @@ _SCORES = {
 
 
 def outline(experiment: Experiment, ranks: int) -> str:
-    grid, cycles, design = experiment.model.grid, experiment.run.cycles, experiment.observations
+    grid, cycles, design = experiment.layout, experiment.run.cycles, experiment.observations
     steps = "" if design.given else f"{cycles * design.every:,} steps, "
     return (
         f"{experiment.filter_name} on {experiment.model_name}: {grid.state_size:,} variables, "
@@ -47,6 +47,10 @@ def print_summary(summary: dict[str, Any], folder: Path) -> None:
         print(f"Clipped to their bounds: {summary['clipped_values']:,} values")
     if summary.get("lost_cycles") and "burn_in" in summary:
         print(f"Lost track: in {summary['lost_cycles']:,} of {cycles:,} cycles")
+    for name, found in summary.get("parameters", {}).items():
+        print(
+            f"Parameter {name} at the end: mean {found['mean']:.5g}, spread {found['spread']:.2g}"
+        )
     chosen = [f"{key} {summary[key]:.3g}" for key in ("radius", "inflation") if summary.get(key)]
     if chosen := [summary["method"], *chosen] if "method" in summary else chosen:
         print(f"Chosen: {', '.join(chosen)}")

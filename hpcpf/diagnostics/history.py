@@ -43,6 +43,16 @@ DESCRIPTIONS = {
     "failed_particles": "particles that stopped being finite",
 }
 
+PARAMETER_SERIES = {
+    "mean": "analysis mean of the parameter {}",
+    "spread": "analysis standard deviation of the parameter {}",
+    "truth": "true value of the parameter {}",
+}
+
+
+def series_of(parameter: str, part: str) -> str:
+    return f"parameter_{parameter}_{part}"
+
 
 def flatness(rank_counts: Indices) -> float:
     """The part of a rank histogram that overlaps the flat one: 1 if it is flat."""
@@ -96,5 +106,6 @@ class History:
 
     def means(self, burn_in: int) -> dict[str, float | None]:
         """The time mean of each score after `burn_in` cycles, where it has one."""
-        kept = {name: s[burn_in:][np.isfinite(s[burn_in:])] for name, s in self.series.items()}
+        scores = {n: s[burn_in:] for n, s in self.series.items() if not n.startswith("parameter_")}
+        kept = {name: values[np.isfinite(values)] for name, values in scores.items()}
         return {name: float(s.mean()) if len(s) else None for name, s in kept.items()}

@@ -27,6 +27,7 @@ class Timers:
     def __init__(self, comm: Communicator, started: float | None = None) -> None:
         self.comm = comm
         self.seconds = dict.fromkeys(PHASES, 0.0)
+        self._asleep = False
         #: the means of earlier jobs of the same run
         self.earlier: dict[str, float] = {}
         self.started = time.perf_counter() if started is None else started
@@ -42,19 +43,26 @@ class Timers:
     def __call__(self, phase: str) -> Iterator[None]:
         outer = self._current
         self._switch(phase)
-        yield
-        self._switch(outer)
+        try:
+            yield
+        finally:
+            self._switch(outer)
+
+    def share_cores_with_programs(self) -> None:
+        """Ranks then sleep while they wait, and the programs' time is a phase of its own."""
+        self._asleep = True
+        self.seconds["program"] = 0.0
 
     def wait(self) -> None:
         """Wait for the slowest rank here, so that the next message is not blamed for it."""
         with self("waiting"):
-            self.comm.barrier()
+            (self.comm.rest_until_all_arrive if self._asleep else self.comm.barrier)()
 
     def means(self) -> dict[str, float]:
         """Each phase's seconds, averaged over the ranks, in this job and the earlier ones."""
         self._switch(self._current)
         seconds = self.comm.allgather(np.array([list(self.seconds.values())]))
-        means = zip(PHASES, seconds.mean(axis=0).tolist(), strict=True)
+        means = zip(self.seconds, seconds.mean(axis=0).tolist(), strict=True)
         return {phase: mean + self.earlier.get(phase, 0.0) for phase, mean in means}
 
     def _switch(self, phase: str) -> None:

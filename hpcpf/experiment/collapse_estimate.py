@@ -2,9 +2,7 @@
 
 from hpcpf.diagnostics.collapse import estimate_tau_squared
 from hpcpf.experiment.inputs import Inputs
-from hpcpf.experiment.start import draw_ensemble
-from hpcpf.models.dynamics import Dynamics
-from hpcpf.numerics.random import Stream
+from hpcpf.experiment.start import draw_ensemble, draw_parameters, dynamics_of
 from hpcpf.observations.batch import Observer
 from hpcpf.observations.innovation import InnovationCovariance
 from hpcpf.parallel.communicator import Communicator
@@ -27,15 +25,13 @@ def first_tau_squared(inputs: Inputs) -> float | None:
     if count < 4 or not observer.network.size:
         return None
     ensemble = Ensemble(Communicator(), count, model.grid.state_size)
+    draw_parameters(ensemble, experiment)
     if inputs.members:
         ensemble.states[:] = inputs.members.first(count)
     else:
         draw_ensemble(ensemble, experiment)
-    error, stream = (
-        experiment.model_error.covariance(model, experiment.layout),
-        Stream(experiment.seed, "model error"),
-    )
-    dynamics = Dynamics(model, error, stream, experiment.run.start_time)
+    dynamics = dynamics_of(experiment, ensemble)
+    error = dynamics.error
     ahead = experiment.filter.weighs_ahead
     if ahead and not observer.operator.linear:
         return None

@@ -1,18 +1,44 @@
 """Reading the files that an experiment names, and settling what depends on them."""
 
+import os
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
 
+from hpcpf.errors import InputError
 from hpcpf.experiment.feed import Timetable, read_timetable
 from hpcpf.formats.observations.formats import input_files
 from hpcpf.formats.states.members import MemberFiles
 from hpcpf.formats.states.settings import PriorSettings
+from hpcpf.kernels.arrays import Array
 from hpcpf.observations.status import Status
 from hpcpf.parallel.communicator import Communicator
+from hpcpf.parallel.ensemble import Ensemble
+from hpcpf.programs.origins import Origin, find_origins
+from hpcpf.programs.program import Invocation
+from hpcpf.programs.settings import FirstMembers
 from hpcpf.settings.experiment import Experiment
+from hpcpf.settings.resources import require_memory_for_analysis
 from hpcpf.settings.validation import state_warnings
+
+
+@dataclass
+class ProgramInputs:
+    """What a model that is a program starts from."""
+
+    invocation: Invocation
+    members: list[Origin]
+    truth: Origin | None
+    #: this rank's, until the run takes them
+    states: Array
+    #: whether the members hold more than the state
+    partial: bool
+
+    @property
+    def size(self) -> int:
+        """The bytes of all working folders."""
+        return self.members[0].size * (len(self.members) + bool(self.truth))
 
 
 @dataclass
@@ -21,25 +47,90 @@ class Inputs:
     members: MemberFiles | None = None
     timetable: Timetable | None = None
     warnings: list[str] = field(default_factory=list)
+    program: ProgramInputs | None = None
 
     @property
     def paths(self) -> list[Path]:
         design = self.experiment.observations
         return [
             *(self.members.paths if self.members else ()),
+            *(self.program.truth.files if self.program and self.program.truth else ()),
+            *(map(Path, self.program.invocation.command.templates) if self.program else ()),
             *input_files(design.each * design.given),
         ]
 
 
 def read_inputs(experiment: Experiment, comm: Communicator) -> Inputs:
-    inputs = Inputs(
-        experiment, warnings=state_warnings(experiment.choices["filter"], experiment.layout)
-    )
+    inputs = Inputs(experiment)
+    if experiment.prior:
+        _read_prior(inputs, experiment.prior, comm)
+    inputs.warnings += state_warnings(experiment.choices["filter"], inputs.experiment.layout)
     if experiment.ensemble.file:
         _open_members(inputs, comm)
     if experiment.observations.given:
         _read_observations(inputs, comm)
     return inputs
+
+
+def _read_prior(inputs: Inputs, prior: FirstMembers, comm: Communicator) -> None:
+    """A program's state is known only from its files, and its land from their values."""
+    experiment, command = inputs.experiment, inputs.experiment.choices["model"].made
+    origins, truth, warnings = comm.from_root(lambda: _choose_origins(experiment, prior))
+    invocation = comm.from_root(
+        lambda: Invocation(command, experiment.seed, experiment.run.start_time)
+    )
+    means = experiment.parameters.named(experiment.parameters.column("mean"))
+    comm.on_root(lambda: invocation.check(origins, means))
+    paths = [origin.files for origin in origins]
+    members = comm.together(lambda: MemberFiles(prior, experiment.variables, members=paths))
+    size = members.layout.state_size
+    require_memory_for_analysis(members.count, size, experiment.filter.copies[0] + 1, comm)
+    ensemble = Ensemble(comm, members.count, size)
+    layout = members.read(ensemble)
+    if experiment.parameters or experiment.ensemble.initial_spread:  # which part equal members
+        members.warnings = [w for w in members.warnings if not w.startswith("all members")]
+    known = {*origins[0].names, *(template.name for template in invocation.templates)}
+    others = origins[0].folder and set(os.listdir(origins[0].folder)) - known
+    partial = members.hold_more or bool(others)
+    inputs.program = ProgramInputs(invocation, origins, truth, ensemble.states, partial)
+    inputs.members, inputs.warnings = members, warnings
+    inputs.experiment = replace(
+        experiment, layout=layout, ensemble=replace(experiment.ensemble, size=members.count)
+    )
+
+
+def _choose_origins(
+    experiment: Experiment, prior: FirstMembers
+) -> tuple[list[Origin], Origin | None, list[str]]:
+    """The members, the truth, and warnings."""
+    (origins, truth), warnings = find_origins(prior), []
+    truths = {name: parameter.truth for name, parameter in experiment.parameters.each.items()}
+    if experiment.observations.given:
+        if truth or any(value is not None for value in truths.values()):
+            raise InputError(
+                "only a twin has a `truth`. Remove that key, or the observations' file."
+            )
+    else:
+        if not truth:
+            *origins, truth = origins
+            warnings.append(
+                f"the last member, {truth.path.name}, is taken out of the ensemble to be the "
+                "twin's truth. prior.truth would name another"
+            )
+        warnings += [
+            f"the twin's truth takes the mean of parameters.{name}, since that has no `truth`"
+            for name in truths
+            if truths[name] is None
+        ]
+    size, least = experiment.ensemble.size or len(origins), 1 if prior.members else 2
+    if not least <= size <= len(origins):
+        raise InputError(
+            f"[prior] has {len(origins)} members{' beside the truth' * bool(truth)}, and the run "
+            f"needs {max(size, least)}. Add members, or check ensemble.size."
+        )
+    if (needed := experiment.choices["model"].made.min_members) > size:
+        raise InputError(f"model.min_members is {needed}, and there are {size} members. Lower it.")
+    return origins[:size], truth, warnings
 
 
 def _open_members(inputs: Inputs, comm: Communicator) -> None:

@@ -5,20 +5,25 @@ from typing import Any, Self
 
 from hpcpf.diagnostics.history import History
 from hpcpf.diagnostics.timers import Timers
-from hpcpf.errors import Stopped
-from hpcpf.experiment.feed import FileFeed
+from hpcpf.errors import MemberError, Stopped
+from hpcpf.experiment.command import CommandTwin, Members
+from hpcpf.experiment.feed import Feed, FileFeed
 from hpcpf.experiment.inputs import Inputs, read_inputs
 from hpcpf.experiment.recorder import Recorder
 from hpcpf.experiment.resume import RunState
 from hpcpf.experiment.schedule import Schedule
 from hpcpf.experiment.screening import Screening
-from hpcpf.experiment.start import draw_ensemble, initial_law
+from hpcpf.experiment.start import (
+    draw_ensemble,
+    draw_parameters,
+    dynamics_of,
+    initial_law,
+    perturb_members,
+)
 from hpcpf.experiment.step import AnalysisStep
 from hpcpf.experiment.twin import Twin
 from hpcpf.filters.base import Cycle
 from hpcpf.geometry.tiles import tile_state
-from hpcpf.models.dynamics import Dynamics
-from hpcpf.numerics.random import Stream
 from hpcpf.parallel.communicator import Communicator
 from hpcpf.parallel.ensemble import Ensemble
 from hpcpf.parallel.transposition import Decomposition
@@ -60,6 +65,8 @@ class Run:
             self._start(inputs)
         try:
             comm.on_root(lambda: self._take_folder(overwrite, resume))
+            if members := self.state.members:
+                members.on_root(members.workspace.empty)
             if resume:
                 self._resume(comm, inputs)
             comm.on_root(lambda: write_text(folder.config, self.experiment.to_toml()))
@@ -71,6 +78,8 @@ class Run:
         return self
 
     def __exit__(self, *failure: object) -> None:
+        if self.state.members:
+            self.state.members.program.keeper.close()
         if self._lock:
             self._lock.release()
 
@@ -80,9 +89,9 @@ class Run:
         if first <= last and (job := self.feed.prepare(first)):
             job.finish()
             self.timers.wait()
-        schedule = Schedule(self.experiment, self.timers)
+        schedule, self._saved = Schedule(self.experiment, self.timers), first - 1
         for number in range(first, last + 1):
-            report(self._cycle(number))
+            report(self._cycle_or_stop(number))
             due, reason = schedule.after(number)
             if due:
                 self._checkpoint()
@@ -93,6 +102,9 @@ class Run:
                     f"stopped by {reason} after cycle {number} of {last}, with a checkpoint. "
                     "Run the same command with --resume to go on."
                 )
+        if members := self.state.members:
+            with self.timers("output"):
+                members.finish(self.state.ensemble, self.feed.end(last), self.feed.truth)
         return self.recorder.finish(self.warnings + self.state.warnings)
 
     def _take_folder(self, overwrite: bool, resume: bool) -> None:
@@ -107,29 +119,41 @@ class Run:
 
     def _set_up(self, comm: Communicator, inputs: Inputs) -> None:
         experiment, folder = self.experiment, self.folder
-        model, layout = experiment.model, experiment.layout
-        error = experiment.model_error.covariance(model, layout)
-        stream = Stream(experiment.seed, "model error")
-        self.dynamics = Dynamics(model, error, stream, experiment.run.start_time)
-        self.feed = (
-            FileFeed(experiment, inputs.timetable, comm.is_root)
-            if inputs.timetable
-            else Twin(experiment, self.timers, folder)
-        )
+        layout, members = experiment.layout, None
         ensemble = Ensemble(comm, experiment.ensemble.size, layout.state_size)
+        self.dynamics = dynamics_of(experiment, ensemble)
+        self._partial = bool(inputs.program and inputs.program.partial)
+        if inputs.program:
+            self.timers.share_cores_with_programs()
+            members = Members(inputs, folder, self.timers)
+            members.on_root(members.workspace.require_apart)
+        self.feed: Feed
+        if inputs.timetable:
+            self.feed = FileFeed(experiment, inputs.timetable, comm.is_root)
+        elif members:
+            self.feed = CommandTwin(members, inputs, folder)
+        else:
+            self.feed = Twin(experiment, self.timers, folder, experiment.first_state)
         domain = Decomposition(comm, ensemble.size, tile_state(layout))
         history = History(experiment.run.cycles, ensemble.size)
         carried = experiment.filter.carry(len(domain.items))
-        self.state = RunState(ensemble, domain, history, self.feed, carried)
+        self.state = RunState(ensemble, domain, history, self.feed, carried, members=members)
         self.recorder = Recorder(experiment, self.state, folder, self.timers)
-        self.analyse = AnalysisStep(experiment.choices["filter"], self.recorder)
+        self.analyse = AnalysisStep(
+            experiment.choices["filter"], self.recorder, parameters=experiment.parameters
+        )
 
     def _start(self, inputs: Inputs) -> None:
-        if inputs.members:
-            inputs.members.read(self.state.ensemble)
-            self.state.warnings = list(inputs.members.warnings)
+        ensemble = self.state.ensemble
+        draw_parameters(ensemble, self.experiment)
+        if inputs.program:
+            ensemble.states = inputs.program.states
+            perturb_members(ensemble, self.experiment)
+        elif inputs.members:
+            inputs.members.read(ensemble)
         else:
-            draw_ensemble(self.state.ensemble, self.experiment)
+            draw_ensemble(ensemble, self.experiment)
+        self.state.warnings = list(inputs.members.warnings) if inputs.members else []
 
     def _resume(self, comm: Communicator, inputs: Inputs) -> None:
         self.warnings += self.state.restore(self.folder, self.experiment)
@@ -155,6 +179,8 @@ class Run:
             state.carried,
             lambda: initial_law(experiment),
             kept=state.kept,
+            program=state.members.forecast if state.members else None,
+            partial=self._partial,
         )
         screening = Screening(cycle, withheld, experiment.observations, feed.origin(number))
         if number < experiment.run.cycles:
@@ -174,9 +200,32 @@ class Run:
             feed.note(number, screening)
         cycle.warnings = [warning for warning in cycle.warnings if warning not in state.warnings]
         state.warnings += cycle.warnings[: max(0, MOST_WARNINGS - len(state.warnings))]
+        cycle.warnings += cycle.remarks
         return cycle
+
+    def _cycle_or_stop(self, number: int) -> Cycle:
+        """If a program fails, or TERM ends it, the cycle before gets a checkpoint."""
+        if not self.state.members:
+            return self._cycle(number)
+        try:
+            with self.timers("forecast"), self.state.undone_on(MemberError, Stopped):
+                return self._cycle(number)
+        except (MemberError, Stopped) as error:
+            if self._saved < number - 1:
+                self._checkpoint()
+            if number > 1:
+                self.recorder.write_diagnostics()
+            if isinstance(error, Stopped):
+                raise Stopped(
+                    f"{error} in cycle {number}. Run the same command with --resume to go on."
+                ) from error
+            raise MemberError(
+                f"{error}\nMend the cause, and run the same command with --resume to go on from "
+                f"cycle {number}."
+            ) from error
 
     def _checkpoint(self) -> None:
         self.recorder.flush_fields()
         with self.timers("checkpoint"):
             self.state.save(self.folder, self.experiment, self.timers.means())
+        self._saved = self.state.history.cycles

@@ -9,12 +9,20 @@ import numpy as np
 from hpcpf import __version__
 from hpcpf.diagnostics import performance
 from hpcpf.diagnostics.alarm import Innovations
-from hpcpf.diagnostics.history import DESCRIPTIONS, closing_warnings, collapsed, flatness
+from hpcpf.diagnostics.history import (
+    DESCRIPTIONS,
+    PARAMETER_SERIES,
+    closing_warnings,
+    collapsed,
+    flatness,
+    series_of,
+)
 from hpcpf.diagnostics.scores import StateScores, score_departures, score_state
 from hpcpf.diagnostics.timers import Timers
 from hpcpf.errors import DivergenceError
 from hpcpf.experiment.resume import RunState
 from hpcpf.filters.base import Cycle
+from hpcpf.filters.parameters import moments
 from hpcpf.kernels.arrays import Array
 from hpcpf.settings.experiment import Experiment
 from hpcpf.storage.files import FORMAT_VERSION, write_text
@@ -32,7 +40,8 @@ class Recorder:
         self.timers, self.comm = timers, timers.comm
         self.ensemble, self.history, self.feed = state.ensemble, state.history, state.feed
         layout, points = experiment.layout, experiment.output.flat_points(experiment.layout)
-        self.output = Output(folder, layout, not experiment.choices["model"].file, points)
+        built_in = not (experiment.choices["model"].file or experiment.prior)
+        self.output = Output(folder, layout, built_in, points)
         #: the elements of the state at which every particle is recorded
         self._watched = np.concatenate([own.start + points for own in layout.slices.values()])
 
@@ -68,7 +77,12 @@ class Recorder:
     def record(self, cycle: Cycle) -> None:
         """Keep the scores of a cycle whose analysis has been scored, and its fields if due."""
         state = self._analysis
-        self.history.append(cycle.scores)
+        estimates = {
+            series_of(name, part): value
+            for name, parts in self._parameters().items()
+            for part, value in parts.items()
+        }
+        self.history.append(cycle.scores | estimates)
         if cycle.number > self.experiment.run.burn_in:
             self.history.rank_counts += state.rank_counts
         every = self.experiment.output.fields_every
@@ -84,8 +98,14 @@ class Recorder:
         with self.timers("output"):
             times = np.array([self._time(number + 1) for number in range(history.cycles)])
             counts = self.comm.sum_counts(history.rank_counts)
+            series, meanings = history.series, dict(DESCRIPTIONS)
+            for name, truth in self.experiment.true_parameters.items():
+                if truth is not None:
+                    series[series_of(name, "truth")] = np.full(len(times), truth)
+                for part, meaning in PARAMETER_SERIES.items():
+                    meanings[series_of(name, part)] = meaning.format(name)
             self.comm.on_root(
-                lambda: self.output.write_diagnostics(times, history.series, DESCRIPTIONS, counts)
+                lambda: self.output.write_diagnostics(times, series, meanings, counts)
             )
 
     def finish(self, warnings: list[str]) -> dict[str, Any]:
@@ -95,8 +115,11 @@ class Recorder:
         with self.timers("output"):
             batches = ensemble.stream_to_root()
             if self.comm.is_root:
+                named = dict(
+                    zip(self.experiment.parameters.each, ensemble.parameters.T, strict=True)
+                )
                 self.output.write_ensemble(
-                    self._time(self.history.cycles), ensemble.log_weights, batches
+                    self._time(self.history.cycles), ensemble.log_weights, batches, named
                 )
             else:
                 list(batches)
@@ -116,6 +139,14 @@ class Recorder:
             fields |= {} if self.feed.truth is None else {"truth": self.feed.truth}
             fields |= zip(cycle.maps, table.T[2:], strict=True)
             self.output.add_fields(cycle.number, self._time(cycle.number), fields, particles)
+
+    def _parameters(self) -> dict[str, dict[str, float]]:
+        """Each one's mean and spread as they are now."""
+        both = zip(*moments(self.ensemble.parameters, self.ensemble.weights), strict=True)
+        return {
+            name: {"mean": float(mean), "spread": float(spread)}
+            for name, (mean, spread) in zip(self.experiment.parameters.each, both, strict=True)
+        }
 
     def _particles(self) -> Array:
         return self.ensemble.gather(self.ensemble.states[:, self._watched])
@@ -143,6 +174,7 @@ class Recorder:
             "unconverged": int(np.nansum(series.get("unconverged", 0))),
             "collapsed_cycles": collapsed(series["ess"], self.ensemble.size),
             "lost_cycles": int(np.nansum(series.get("lost", 0))),
+            **({"parameters": self._parameters()} if experiment.parameters else {}),
             **experiment.filter.choices(experiment.offers),
             "ranks": self.comm.size,
             "timers": self.timers.means(),

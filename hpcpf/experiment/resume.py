@@ -3,14 +3,20 @@
 Random numbers are keyed by time, so no generator has a state to save.
 """
 
+import hashlib
 import json
+from collections.abc import Iterator
+from contextlib import contextmanager
+from copy import copy, deepcopy
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 from hpcpf.diagnostics.history import History
 from hpcpf.errors import InputError
+from hpcpf.experiment.command import Members
 from hpcpf.experiment.feed import Feed
+from hpcpf.geometry.layout import Layout
 from hpcpf.kernels.arrays import Array
 from hpcpf.options import shown
 from hpcpf.parallel.ensemble import Ensemble
@@ -29,6 +35,7 @@ FREE_KEYS = (
     "output.checkpoint_every",
     "output.checkpoint_seconds",
 )
+FREE_KEYS_OF_COMMANDS = ("model.retries", "model.timeout", "model.min_members", "model.discard")
 
 
 @dataclass
@@ -47,6 +54,24 @@ class RunState:
     warnings: list[str] = field(default_factory=list)
     #: see `Cycle.kept`
     kept: dict[str, Array] = field(default_factory=dict)
+    #: their files, if the model is a program
+    members: Members | None = None
+
+    @contextmanager
+    def undone_on(self, *failures: type[Exception]) -> Iterator[None]:
+        """If one of these ends a cycle, the state is again what it was before that cycle."""
+        ensemble, before = self.ensemble, copy(self.ensemble)
+        before.states, carried, kept = (
+            ensemble.states.copy(),
+            deepcopy(self.carried),
+            deepcopy(self.kept),
+        )
+        try:
+            yield
+        except failures:
+            vars(ensemble).update(vars(before))
+            self.carried, self.kept = carried, kept
+            raise
 
     def save(self, folder: RunFolder, experiment: Experiment, seconds: dict[str, float]) -> None:
         ensemble, comm = self.ensemble, self.ensemble.comm
@@ -62,7 +87,18 @@ class RunState:
             **{f"kept.{name}": values for name, values in self.kept.items()},
             **{f"carried.{name}": self.domain.collect(rows) for name, rows in self.carried.items()},
         }
-        facts = {"config": experiment.to_toml(), "seconds": seconds, "warnings": self.warnings}
+        facts: dict[str, Any] = {
+            "config": experiment.to_toml(),
+            "seconds": seconds,
+            "warnings": self.warnings,
+        }
+        if experiment.parameters:
+            shared["parameters"] = ensemble.parameters
+        if self.members:
+            step, shared["lineage"] = self.feed.end(self.history.cycles), ensemble.lineage
+            own = json.dumps(draft.add_folders(self.members.folders(ensemble, step)))
+            sums = {n: s for text in comm.all_texts(own) for n, s in json.loads(text).items()}
+            facts |= {"step": step, "folders": sums, "layout": _digest(experiment.layout)}
         comm.on_root(lambda: draft.commit(self.history.cycles, entries, shared, facts))
 
     def restore(self, folder: RunFolder, experiment: Experiment) -> list[str]:
@@ -73,9 +109,12 @@ class RunState:
                 checkpoint = Checkpoint.open(Path(path))
                 require_same(experiment, checkpoint.manifest["config"], folder)
                 _require_not_past(experiment, checkpoint)
+                _require_same_layout(experiment, checkpoint)
                 shared, problem = checkpoint.shared(), ""
                 for rows, states in checkpoint.particles(self.ensemble.mine):
                     self.ensemble.states[rows] = states
+                if self.members:
+                    self.members.restore(checkpoint)
             except DamageError as error:
                 problem = str(error)
             if problem := next(filter(None, comm.all_texts(problem)), ""):
@@ -95,6 +134,8 @@ class RunState:
             return {k.removeprefix(prefix): v for k, v in shared.items() if k.startswith(prefix)}
 
         self.ensemble.log_weights, self.ensemble.weights = shared["log_weights"], shared["weights"]
+        self.ensemble.parameters = shared.get("parameters", self.ensemble.parameters)
+        self.ensemble.lineage = shared.get("lineage", self.ensemble.lineage)
         self.earlier_seconds, self.warnings = manifest["seconds"], manifest.get("warnings", [])
         self.ensemble.comm.together(lambda: self.feed.restore(manifest["cycle"], named("feed.")))
         self.history.restore(manifest["cycle"], named("score."))
@@ -123,13 +164,14 @@ def _candidates(folder: RunFolder, experiment: Experiment) -> list[str]:
 def require_same(experiment: Experiment, config: str, folder: RunFolder) -> None:
     old, new = _flat(load(config, str(folder.config)).tables()), _flat(experiment.tables())
     both_given = old["observations.file"] and new["observations.file"]
+    free_keys = FREE_KEYS + FREE_KEYS_OF_COMMANDS * bool(experiment.prior)
     for key in old | new:
-        free = key in FREE_KEYS and (key != "observations.file" or both_given)
+        free = key in free_keys and (key != "observations.file" or both_given)
         if not free and old.get(key) != new.get(key):
             was, now = (shown(t[key]) if key in t else "absent" for t in (old, new))
             raise InputError(
                 f"cannot resume {folder.path}: {key} was {was} and is now {now}. Set it back, or "
-                f"choose another folder with -o. Only {', '.join(FREE_KEYS)} may change."
+                f"choose another folder with -o. Only {', '.join(free_keys)} may change."
             )
 
 
@@ -141,11 +183,25 @@ def _require_not_past(experiment: Experiment, checkpoint: Checkpoint) -> None:
         )
 
 
+def _require_same_layout(experiment: Experiment, checkpoint: Checkpoint) -> None:
+    if experiment.prior and checkpoint.manifest["layout"] != _digest(experiment.layout):
+        raise InputError(
+            f"cannot resume from {checkpoint.path}: the files of [prior] now have another grid or "
+            "other land. Put them back, or choose another folder with -o."
+        )
+
+
+def _digest(layout: Layout) -> str:
+    shapes = repr([(field.name, dict(field.sizes)) for field in layout]).encode()
+    land = b"" if layout.active is None else layout.active.tobytes()
+    return hashlib.sha256(shapes + land).hexdigest()
+
+
 def _flat(tables: Tables) -> dict[str, Any]:
     """The files of observation sets are left out, since their observations have a checksum."""
     flat: dict[str, Any] = {}
     for name, table in tables.items():
-        inner = _flat(table) if name == "variables" else table
+        inner = _flat(table) if name in ("variables", "parameters") else table
         flat |= (
             {f"{name}.{k}": v for k, v in inner.items()} if type(table) is dict else {name: table}
         )

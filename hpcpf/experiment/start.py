@@ -1,23 +1,20 @@
-"""The initial ensemble."""
+"""The initial ensemble, its parameters, and the dynamics that it follows."""
 
 import numpy as np
 
 from hpcpf.kernels.arrays import Array
+from hpcpf.models.dynamics import Dynamics
+from hpcpf.models.parameters import Variants
 from hpcpf.numerics.covariance import Covariance
 from hpcpf.numerics.random import Stream
 from hpcpf.parallel.ensemble import Ensemble
 from hpcpf.settings.experiment import Experiment
 
 
-def first_state(experiment: Experiment) -> Array:
-    """Where a twin's truth starts."""
-    return experiment.first_state.copy()
-
-
 def initial_law(experiment: Experiment) -> tuple[Array, Covariance] | None:
     """The mean and the covariance that the first particles are drawn with, if they are known."""
     settings, model = experiment.ensemble, experiment.model
-    if settings.file:
+    if settings.file or experiment.prior:
         return None
     if settings.initial == "climatology":
         climate = getattr(model, "climate", None)
@@ -25,7 +22,7 @@ def initial_law(experiment: Experiment) -> tuple[Array, Covariance] | None:
     covariance = experiment.model_error.with_variance(experiment.layout, settings.initial_spread**2)
     if settings.initial == "noise":
         return np.zeros(experiment.layout.state_size), covariance
-    return first_state(experiment), covariance
+    return experiment.first_state.copy(), covariance
 
 
 def draw_ensemble(ensemble: Ensemble, experiment: Experiment) -> None:
@@ -33,11 +30,43 @@ def draw_ensemble(ensemble: Ensemble, experiment: Experiment) -> None:
     stream = Stream(experiment.seed, "initial ensemble")
     if experiment.ensemble.initial == "climatology":
         for particle, state in zip(ensemble.mine, ensemble.states, strict=True):
-            state[:] = experiment.model.initial_state(stream.generator(particle))
+            model = experiment.model_with(ensemble.parameters[particle])
+            state[:] = model.initial_state(stream.generator(particle))
         return
     law = initial_law(experiment)
     assert law is not None
     centre, covariance = law
     ensemble.states[:] = centre
+    _perturb(ensemble, covariance, experiment.seed)
+
+
+def perturb_members(ensemble: Ensemble, experiment: Experiment) -> None:
+    """A program's first members get noise only if ensemble.initial_spread asks for it."""
+    if spread := experiment.ensemble.initial_spread:
+        covariance = experiment.model_error.with_variance(experiment.layout, spread**2)
+        _perturb(ensemble, covariance, experiment.seed)
+
+
+def draw_parameters(ensemble: Ensemble, experiment: Experiment) -> None:
+    if parameters := experiment.parameters:
+        ensemble.parameters = ensemble.comm.broadcast(
+            parameters.draw(experiment.seed, ensemble.size)
+        )
+
+
+def dynamics_of(experiment: Experiment, ensemble: Ensemble) -> Dynamics:
+    """Each particle steps with the parameters that it has at that moment."""
+
+    def variants(particles: range) -> Variants:
+        return Variants([experiment.model_with(ensemble.parameters[k]) for k in particles])
+
+    model, stream = experiment.model, Stream(experiment.seed, "model error")
+    error = experiment.model_error.covariance(model, experiment.layout)
+    own = variants if experiment.parameters else None
+    return Dynamics(model, error, stream, experiment.run.start_time, own)
+
+
+def _perturb(ensemble: Ensemble, covariance: Covariance, seed: int) -> None:
+    stream, size = Stream(seed, "initial ensemble"), ensemble.states.shape[1]
     for particles, rows in ensemble.batches():
-        covariance.add_root(stream.normal(0, particles, centre.size), ensemble.states[rows])
+        covariance.add_root(stream.normal(0, particles, size), ensemble.states[rows])

@@ -1,7 +1,8 @@
 """The analysis step that `hpcpf run` and `hpcpf analyse` share."""
 
 from contextlib import nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import partial
 from typing import Protocol
 
 from hpcpf.diagnostics.alarm import Innovations, sound_alarm
@@ -9,10 +10,12 @@ from hpcpf.experiment.augmentation import over_all_elements
 from hpcpf.experiment.doubts import out_of_reach
 from hpcpf.experiment.limits import clip, transformed
 from hpcpf.experiment.screening import Screening
-from hpcpf.filters.base import Cycle
+from hpcpf.filters.base import Cycle, Filter
+from hpcpf.filters.parameters import analyse_with_parameters, keep_spread_alive
 from hpcpf.filters.resampling import resample
 from hpcpf.filters.tuning.tuned import analyse_tuned
 from hpcpf.kernels.arrays import Array
+from hpcpf.models.parameters import Parameters
 from hpcpf.parallel.ensemble import Ensemble
 from hpcpf.settings.plugins import Choice
 
@@ -33,6 +36,7 @@ class AnalysisStep:
     scorer: Scorer
     #: whether an analysis that ends with unequal weights is resampled
     equal_weights: bool = False
+    parameters: Parameters = field(default_factory=lambda: Parameters({}))
 
     def __call__(
         self,
@@ -57,14 +61,12 @@ class AnalysisStep:
             if len(cycle.observations):
                 observer = screening.offered.observer
                 cycle.warnings += observer.derived("reach", lambda: out_of_reach(method, observer))
-                wanted = method.takes_transforms and cycle.layout.has_transforms
-                with (
-                    over_all_elements(cycle),
-                    transformed(ensemble, cycle) if wanted else nullcontext(),
-                ):
-                    analyse_tuned(method, ensemble, cycle)
+                analyse = partial(self._analyse, ensemble, cycle)
+                analyse_with_parameters(method, self.parameters, ensemble, cycle, analyse)
             elif forecast:
                 method.coast(ensemble, cycle)
+            if self.parameters and type(method) is not Filter:
+                keep_spread_alive(self.parameters, ensemble, cycle)
             if self.equal_weights and not ensemble.equally_weighted:
                 cycle.scores.setdefault("ess", ensemble.ess)
                 resample(ensemble, cycle)
@@ -75,3 +77,9 @@ class AnalysisStep:
             screening.check_analysis(ensemble)
         if ensemble.states.shape[1] > (size := cycle.domain.tiling.size):
             ensemble.states = ensemble.states[:, :size].copy()
+
+    def _analyse(self, ensemble: Ensemble, cycle: Cycle) -> None:
+        method = self.method.made
+        wanted = method.takes_transforms and cycle.layout.has_transforms
+        with over_all_elements(cycle), transformed(ensemble, cycle) if wanted else nullcontext():
+            analyse_tuned(method, ensemble, cycle)

@@ -8,7 +8,6 @@ from hpcpf.diagnostics.timers import Timers
 from hpcpf.errors import DivergenceError
 from hpcpf.experiment.feed import Feed
 from hpcpf.experiment.screening import Screening
-from hpcpf.experiment.start import first_state
 from hpcpf.kernels.arrays import Array, Mask
 from hpcpf.models.dynamics import Dynamics
 from hpcpf.numerics.random import Stream
@@ -39,9 +38,13 @@ class Twin(Feed):
 
     truth: Array
 
-    def __init__(self, experiment: Experiment, timers: Timers, folder: RunFolder) -> None:
+    def __init__(
+        self, experiment: Experiment, timers: Timers, folder: RunFolder, first: Array
+    ) -> None:
         model, seed, design = experiment.model, experiment.seed, experiment.observations
-        self.experiment, self.truth = experiment, first_state(experiment)
+        self.experiment, self.truth = experiment, first.copy()
+        #: the truth one cycle earlier, by that cycle, since the one under way may be given up
+        self._earlier: dict[int, Array] = {}
         error = experiment.truth_model_error or experiment.model_error
         self.comm, self.timers = timers.comm, timers
         self.particles = Partition(experiment.ensemble.size, self.comm.size)
@@ -58,23 +61,32 @@ class Twin(Feed):
         self._counts = np.zeros(len(NAMES), np.int64)
         self._errors = Stream(seed, "observation errors")
         #: the truth on its way, and then the step in which it failed or 0
-        self._ahead = np.empty(model.grid.state_size + 1)
+        self._ahead = np.empty(len(first) + 1)
 
     def end(self, cycle: int) -> int:
         return cycle * self.experiment.observations.every
 
+    @property
+    def leaps(self) -> bool:
+        """Whether one rank must take all of a cycle's steps."""
+        return self.dynamics.leaps
+
+    def advance(self, state: Array, cycle: int, steps: range) -> int:
+        """Returns the step in which the truth stopped being finite, or 0."""
+        return int(self.dynamics.advance(state[None], range(1), steps).failed_at[0])
+
     def prepare(self, cycle: int) -> Relay:
         """The job of taking the truth through `cycle`, which the last rank ends."""
         steps = self.steps(cycle)
-        ranks = runners(self.particles, 1 if self.dynamics.leaps else len(steps))
+        ranks = runners(self.particles, 1 if self.leaps else len(steps))
         legs = Partition(len(steps), len(ranks))
         self._ahead[:-1], self._ahead[-1] = self.truth, 0
 
         def leg(turn: int) -> None:
             mine = steps[legs.bounds[turn] : legs.bounds[turn + 1]]
             with self.timers("truth"):
-                passage = self.dynamics.advance(self._ahead[None, :-1], range(1), mine)
-            self._ahead[-1] = self._ahead[-1] or passage.failed_at[0]
+                failed_at = self.advance(self._ahead[:-1], cycle, mine)
+            self._ahead[-1] = self._ahead[-1] or failed_at
 
         return Relay(self.comm, ranks, self._ahead, leg)
 
@@ -91,6 +103,7 @@ class Twin(Feed):
             raise DivergenceError(
                 f"the truth turned NaN or overflowed at step {failed_at}. Try a smaller model.dt."
             )
+        self._earlier = {cycle - 1: self.truth}
         self.truth, values = message[: size - 1], message[size:]
         return Observations(self.observer, values), np.zeros(len(values), bool)
 
@@ -112,7 +125,8 @@ class Twin(Feed):
         if self._export:
             self._export.sync()
         exported = np.array(self._export.length if self._export else 0)
-        return {"truth": self.truth, "counts": self._counts, "exported": exported}
+        truth = self._earlier.get(cycle, self.truth)
+        return {"truth": truth, "counts": self._counts, "exported": exported}
 
     def restore(self, cycle: int, saved: Mapping[str, np.ndarray]) -> None:
         self.truth = saved["truth"]

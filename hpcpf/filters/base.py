@@ -74,6 +74,12 @@ class Cycle:
     background: Relay | None = None
     #: what is kept between cycles, and is the same on all ranks
     kept: dict[str, Array] = field(default_factory=dict)
+    #: takes the place of the model's steps, if the model is a program
+    program: Callable[[Ensemble, "Cycle", Dynamics, range], None] | None = None
+    #: whether members have files that hold more than the state
+    partial: bool = False
+    #: warnings of mishaps that changed no result, and that the summary therefore leaves out
+    remarks: list[str] = field(default_factory=list)
     _made: dict[str, Any] = field(default_factory=dict, repr=False)
 
     @property
@@ -103,13 +109,18 @@ class Cycle:
     @property
     def has_whole_particles(self) -> bool:
         """Whether all of each member is analysed, so that members may be mixed freely."""
-        return self.forecast_model is not None and not any(f.auxiliary for f in self.layout)
+        partial = self.partial or any(field.auxiliary for field in self.layout)
+        return self.forecast_model is not None and not partial
 
     def once(self, key: str, make: Callable[[], T]) -> T:
         """Make something once in this cycle, however many tiles ask for it."""
         if key not in self._made:
             self._made[key] = make()
         return cast(T, self._made[key])
+
+    def made(self, key: str) -> Any:
+        """What `once` has made, if anything."""
+        return self._made.get(key)
 
     def report_minimisations(self, converged: Mask) -> None:
         """Count and warn of those that failed, among all ranks'."""
@@ -152,6 +163,10 @@ class Filter:
     matrices: ClassVar[int] = 0
     #: whether its `radius` and its `inflation` may be "auto"
     tunable: ClassVar[bool] = False
+    #: whether its analysis makes new particles of several, and so cannot carry their parameters
+    mixes_particles: ClassVar[bool] = False
+    #: whether it moves the particles so that their weights come out equal
+    evens_weights: ClassVar[bool] = False
 
     @property
     def estimated(self) -> list[str]:
@@ -223,7 +238,9 @@ def propagate(
 
     The movement norms are recorded unless the cycle already has them.
     """
-    if not steps:
+    if steps and cycle.program:
+        cycle.program(ensemble, cycle, dynamics, steps)
+    if not steps or cycle.program:
         return np.zeros(ensemble.size)
     names = dynamics.norm_names(steered=steering is not None)
     table = np.empty((len(ensemble.mine), 2 + len(names)))

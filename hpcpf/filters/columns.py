@@ -67,6 +67,7 @@ class ColumnFilter(Filter):
 
     needs: ClassVar[tuple[Need, ...]] = (Need.TWO_PARTICLES,)
     tunable: ClassVar[bool] = True
+    mixes_particles: ClassVar[bool] = True
 
     inflation: float = option(
         1.0, 'factor on the forecast anomalies, or "auto"', above=0, maximum=1e6, auto=True

@@ -42,6 +42,8 @@ class Dynamics:
     stream: Stream
     #: the model time at step 0
     start: float = 0.0
+    #: the model of some particles, if each has parameters of its own
+    variants: Callable[[range], Model] | None = None
 
     @cached_property
     def leaps(self) -> bool:
@@ -51,10 +53,11 @@ class Dynamics:
     def time_before(self, step: int) -> float:
         return self.start + (step - 1) * self.model.dt
 
-    def add_error(self, states: Array, particles: range, step: int, sign: float = 1.0) -> None:
-        """Add the model error that `advance` would in this step."""
+    def add_error(self, states: Array, particles: range, step: int, factor: float = 1.0) -> None:
+        """Add the model error that `advance` would in this step, times `factor`."""
         if self.error:
-            self.error.add_root(sign * self.stream.normal(step, particles, states.shape[1]), states)
+            white = self.stream.normal(step, particles, states.shape[1])
+            self.error.add_root(factor * white, states)
 
     def norm_names(self, steered: bool) -> tuple[str, ...]:
         """The parts of a step: f(x) − x, L ξ and L v."""
@@ -76,6 +79,7 @@ class Dynamics:
         """
         count, parts = len(states), len(self.norm_names(steering is not None))
         passage = Passage(np.zeros(count), np.zeros(count, np.int64), np.zeros((count, parts)))
+        model = self.variants(particles) if self.variants else self.model
         work = states.astype(getattr(self.model, "precision", states.dtype), copy=False)
         white, room = np.empty_like(work), np.empty_like(work)
         with np.errstate(all="ignore"):
@@ -85,9 +89,9 @@ class Dynamics:
                 shift = steering(work, step, room) if steering else None
                 before = work.copy() if step == steps[-1] else None
                 if self.leaps:
-                    before = cast(Leaping, self.model).leap(work, len(steps))
+                    before = cast(Leaping, model).leap(work, len(steps))
                 else:
-                    self.model.step(work, self.time_before(step))
+                    model.step(work, self.time_before(step))
                 if self.error:
                     self.stream.normal(step, particles, work.shape[1], white)
                 if before is not None:

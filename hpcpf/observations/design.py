@@ -8,7 +8,7 @@ import numpy as np
 
 from hpcpf.errors import InputError
 from hpcpf.geometry.grid import Grid
-from hpcpf.geometry.layout import Layout
+from hpcpf.geometry.layout import Field, Layout
 from hpcpf.geometry.points import Rectangle
 from hpcpf.kernels.arrays import Array
 from hpcpf.numerics.correlations import exponential
@@ -18,7 +18,7 @@ from hpcpf.observations.error_models import CorrelatedErrors, ErrorModel
 from hpcpf.observations.network import Network, Stencils
 from hpcpf.observations.operators import Operator
 from hpcpf.observations.options import ObservationOptions
-from hpcpf.options import option
+from hpcpf.options import option, suggest
 
 
 @dataclass(frozen=True)
@@ -48,6 +48,7 @@ class ObservationDesign(ObservationOptions):
         "a part left out: the south-east quadrant, or the east half",
         choices=("none", "quadrant", "half"),
     )
+    variables: tuple[str, ...] = option((), "those that a twin observes; all by default")
     true_error_length: float = option(
         0.0,
         "a twin's errors have the correlation exp(−distance/this), whatever is assumed",
@@ -70,6 +71,13 @@ class ObservationDesign(ObservationOptions):
             raise InputError(
                 "observations.thin, average and relative_error need observations.file."
             )
+        if self.given and self.variables:
+            raise InputError("observations.variables is for twins. With a file, use `types`.")
+        names = [field.name for field in layout.analysed]
+        for name in self.variables:
+            if name.lower() not in map(str.lower, names):
+                cure = suggest(name, names, "The state has")
+                raise InputError(f"observations.variables has '{name}'. {cure}")
         for points in () if self.given else layout.point_sets:
             between = self.offset or self.network == "scattered" or self.unobserved != "none"
             if between and not isinstance(points, Rectangle):
@@ -110,7 +118,7 @@ class ObservationDesign(ObservationOptions):
         """
         return sum(
             field.layers * (self.count or self._points_observed(field.points.grid, self.stride))
-            for field in layout.analysed
+            for field in self._observed(layout)
         )
 
     def draw_network(self, layout: Layout, rng: np.random.Generator) -> Network:
@@ -118,7 +126,7 @@ class ObservationDesign(ObservationOptions):
         at = {points: points.at(self._positions(points.grid, rng)) for points in layout.point_sets}
         parts = [
             Stencils.of(layout, at[field.points], np.full((len(at[field.points].places), 1), layer))
-            for field in layout.analysed
+            for field in self._observed(layout)
             for layer in layout.first_layer(field.name) + np.arange(field.layers)
         ]
         stencils = Stencils.joined(parts)
@@ -136,6 +144,10 @@ class ObservationDesign(ObservationOptions):
                 std, network, partial(exponential, length=self.true_error_length)
             )
         return ErrorModel(std) if self.error_kind == "grf" else observer.errors
+
+    def _observed(self, layout: Layout) -> list[Field]:
+        names = [name.lower() for name in self.variables]
+        return [field for field in layout.analysed if not names or field.name.lower() in names]
 
     def _positions(self, grid: Grid, rng: np.random.Generator) -> Array:
         if self.network == "scattered":

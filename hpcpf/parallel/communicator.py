@@ -52,9 +52,9 @@ class Communicator:
     def rest_until_all_arrive(self) -> None:
         """A barrier for long waits, which sleeps where MPI's own would spin."""
         if self.size > 1:
-            arrived = self.mpi.Ibarrier()
+            arrived, started = self.mpi.Ibarrier(), time.perf_counter()
             while not arrived.Test():
-                time.sleep(0.01)
+                time.sleep(min(0.01, (time.perf_counter() - started) / 50))
 
     @contextmanager
     def split(self, colour: int) -> Iterator["Communicator"]:

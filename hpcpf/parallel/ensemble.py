@@ -26,6 +26,10 @@ class Ensemble:
         #: the global indices of this rank's particles
         self.mine = self.partition.of(comm.rank)
         self.states = np.zeros((len(self.mine), state_size))
+        #: the model's parameters, with a row for each particle of all ranks
+        self.parameters = np.empty((size, 0))
+        #: for each particle, the one whose files it has, if the model is a program
+        self.lineage: Indices = np.arange(size)
         self._others: Array | None = None
         self.equalise()
 
@@ -83,6 +87,7 @@ class Ensemble:
         """Make each particle a copy of the ancestor that `choose` names on the root."""
         ancestors = choose() if self.comm.is_root else np.empty(self.size, np.int64)
         redistribute(self.comm, self.partition, self.states, self.comm.broadcast(ancestors))
+        self.parameters, self.lineage = self.parameters[ancestors], self.lineage[ancestors]
         return ancestors
 
     def yield_columns(self, domain: Decomposition) -> Array:

@@ -21,6 +21,21 @@ _LAUNCHERS = (
     ("srun", "SLURM_STEP_NUM_TASKS", "SLURM_PROCID"),
 )
 
+#: The starts of the names by which a process would join our MPI job, or take itself for its task.
+_OF_THE_JOB = (
+    *("PMI_", "PMIX_", "HYDRA_", "MPI_LOCAL"),
+    *("OMPI_COMM_", "OMPI_MCA_ess", "OMPI_MCA_orte"),
+)
+_OF_THE_STEP = (
+    *("HYDI_", "MPIR_CVAR_CH3_INTERFACE_HOSTNAME", "PALS_", "ALPS_APP_", "PRTE_LAUNCHED"),
+    *("OMPI_APP_", "OMPI_ARGV", "OMPI_COMMAND", "OMPI_FILE_", "OMPI_FIRST_", "OMPI_NUM_APP"),
+    *("OMPI_UNIVERSE_", "OMPI_WORLD_", "OMPI_MCA_pmix", "OMPI_MCA_initial_wdir", "OMPI_MCA_num_"),
+    *("SLURM_STEP", "SLURM_PROCID", "SLURM_LOCALID", "SLURM_GTIDS", "SLURM_TASK_PID", "SLURM_PMI"),
+    *("SLURM_SRUN_COMM_", "SLURM_LAUNCH_NODE_", "SLURM_MPI_TYPE", "SLURM_DISTRIBUTION"),
+    *("SLURM_CPU_BIND", "SLURM_MEM_BIND", "SLURM_NTASKS", "SLURM_NPROCS", "SLURM_CPUS_PER_TASK"),
+    *("SLURM_TRES_PER_TASK", "SRUN_CPUS_PER_TASK"),
+)
+
 
 @dataclass(frozen=True)
 class Launch:
@@ -49,10 +64,15 @@ def hide_from_children() -> None:
     """Once MPI has started: a program that a model runs would else try to join this job."""
     _hidden[:] = [detect()]
     for name in list(os.environ):
-        if name.startswith(
-            ("PMI_", "PMIX_", "OMPI_COMM_", "OMPI_MCA_ess", "OMPI_MCA_orte", "HYDRA_", "MPI_LOCAL")
-        ):
+        if name.startswith(_OF_THE_JOB):
             del os.environ[name]
+
+
+def environment_of_programs() -> dict[str, str]:
+    """That of a model's program, which may start ranks of its own within SLURM's allocation."""
+    kept = {n: v for n, v in os.environ.items() if not n.startswith(_OF_THE_JOB + _OF_THE_STEP)}
+    # Our own step holds the allocation's CPUs and memory, for which srun would wait for ever.
+    return kept | ({"SLURM_OVERLAP": "1"} if "SLURM_JOB_ID" in kept else {})
 
 
 def limit_threads() -> None:

@@ -6,6 +6,11 @@ import signal
 received: list[int] = []
 
 
+def terminated() -> bool:
+    """Whether TERM has come, which does not wait for a model that is a program."""
+    return signal.SIGTERM in received
+
+
 def listen() -> None:
     """Call again after starting MPI, since some libraries take USR1 for themselves."""
     for number in (signal.SIGUSR1, signal.SIGTERM):

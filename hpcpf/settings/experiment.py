@@ -4,7 +4,7 @@ import dataclasses
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -17,13 +17,16 @@ from hpcpf.kernels.arrays import Array, Indices
 from hpcpf.models.adapter import UserModel
 from hpcpf.models.base import Differentiable, Model
 from hpcpf.models.error import ModelError
+from hpcpf.models.parameters import Parameters
 from hpcpf.models.registry import MODELS
 from hpcpf.numerics.random import Stream
 from hpcpf.observations.design import ObservationDesign
 from hpcpf.observations.operators import Operator
-from hpcpf.options import build, option
+from hpcpf.options import build, option, storable
+from hpcpf.programs.settings import Command, FirstMembers
 from hpcpf.settings import validation
 from hpcpf.settings.loading import Overrides, Tables
+from hpcpf.settings.parameters import check_parameters, parameters_of
 from hpcpf.settings.plugins import Choice
 
 
@@ -111,7 +114,9 @@ SECTIONS: dict[str, type] = {
     "ensemble": EnsembleSettings,
     "run": RunSettings,
     "output": OutputSettings,
+    "prior": FirstMembers,
 }
+MODEL_CHOICES: dict[str, type] = {**MODELS, "command": Command}
 
 
 @dataclass(frozen=True)
@@ -129,30 +134,37 @@ class Experiment:
     run: RunSettings
     output: OutputSettings
     variables: Variables
-    #: the model's state, with the keys of `variables`
+    parameters: Parameters
+    #: present if the model is a program
+    prior: FirstMembers | None
+    #: the model's state, with the keys of `variables`; a program's is empty until it is read
     layout: Layout = dataclasses.field(compare=False)
     #: the most observations in one cycle, of those given in a file
     largest_batch: int = dataclasses.field(default=0, compare=False)
 
     def __post_init__(self) -> None:
-        layout = self.layout
-        self.model_error.check(self.model, layout, "model_error")
-        if self.truth_model_error:
-            self.truth_model_error.check(self.model, layout, "truth_model_error")
-        self.observations.check(layout)
-        self.output.flat_points(layout)
+        layout, method = self.layout, self.choices["filter"]
         if not (self.run.cycles or self.observations.given):
             raise InputError("run.cycles must be at least 1, unless observations.file is given.")
-        offered = self.offers | {Need.MODEL, *validation.state_offers(layout, self.operator)}
-        offered.add(Need.NO_MODEL_ERROR if self.model_error.kind == "none" else Need.MODEL_ERROR)
-        if isinstance(self.model, Differentiable):
-            offered.add(Need.ADJOINT)
-        if self.model_error.kind == "white":
-            offered.add(Need.WHITE_ERROR)
-        if getattr(self.model, "linear", False) and layout.state_size <= LARGEST_LINEAR:
-            offered.add(Need.LINEAR_MODEL)
-        validation.require_suitable(self.choices["filter"], offered)
-        validation.check_scopes(self.choices["filter"], self.observations, layout)
+        offered = self.offers | validation.ANY_STATE
+        if layout.state_size:
+            self.model_error.check(self.model, layout, "model_error")
+            if self.truth_model_error:
+                self.truth_model_error.check(self.model, layout, "truth_model_error")
+            self.observations.check(layout)
+            self.output.flat_points(layout)
+            offered = self.offers | validation.state_offers(layout, self.operator)
+        if self.prior:
+            validation.require_whole_forecasts(method, offered)
+        else:
+            offered |= self._model_offers
+        validation.require_suitable(method, offered)
+        if layout.state_size:
+            validation.check_scopes(method, self.observations, layout)
+        own_noise = self.model_error.kind == "model"
+        check_parameters(
+            self.parameters, self.choices["model"], method, self.ensemble.size, own_noise
+        )
         plain = type(self.filter).forecast is Filter.forecast and self.filter.takes_transforms
         if self.observations.asynchronous and not plain:
             raise InputError(
@@ -160,6 +172,36 @@ class Experiment:
                 "works with the model or the grid itself. Use one that 'hpcpf analyse' can, such "
                 "as letkf."
             )
+
+    @property
+    def _model_offers(self) -> set[Need]:
+        kind, linear = self.model_error.kind, getattr(self.model, "linear", False)
+        met = {
+            Need.MODEL: True,
+            Need.NO_MODEL_ERROR: kind == "none",
+            Need.MODEL_ERROR: kind != "none",
+            Need.WHITE_ERROR: kind == "white",
+            Need.ADJOINT: isinstance(self.model, Differentiable),
+            Need.LINEAR_MODEL: linear and self.layout.state_size <= LARGEST_LINEAR,
+        }
+        return {need for need in met if met[need]}
+
+    @property
+    def true_parameters(self) -> dict[str, float | None]:
+        """Those of a twin's truth."""
+        each = self.parameters.each
+        if self.observations.given:
+            return dict.fromkeys(each)
+        if self.prior:
+            return {name: p.mean if p.truth is None else p.truth for name, p in each.items()}
+        options = {name.lower(): value for name, value in self.choices["model"].options.items()}
+        return {name: options.get(name) for name in each}
+
+    def model_with(self, parameters: Array) -> Model:
+        """The model of a particle that has this row of parameters."""
+        if not self.parameters:
+            return self.model
+        return cast(Model, self.choices["model"].remade(self.parameters.named(parameters)))
 
     @cached_property
     def first_state(self) -> Array:
@@ -199,9 +241,10 @@ class Experiment:
         return self.run.start_time + steps * self.model.dt
 
     def tables(self) -> Tables:
-        return validation.as_tables(
-            self.seed, self.choices, {n: getattr(self, n) for n in SECTIONS}, self.variables
-        )
+        sections = {name: getattr(self, name) for name in SECTIONS}
+        tables = validation.as_tables(self.seed, self.choices, sections, self.variables)
+        each = {n: storable(dataclasses.asdict(p)) for n, p in self.parameters.each.items()}
+        return tables | ({"parameters": each} if each else {})
 
     def to_toml(self) -> str:
         return validation.as_toml(self.tables())
@@ -213,21 +256,23 @@ def load(source: str | Mapping[str, Any], origin: str, overrides: Overrides = ()
 
 
 def model_of(tables: Tables) -> Choice:
-    choice = validation.named(tables, "model", MODELS)
+    choice = validation.named(tables, "model", MODEL_CHOICES)
     if not choice.file:
         return choice
     return dataclasses.replace(choice, made=UserModel(choice.made, choice.file))
 
 
 def _from_tables(tables: Tables) -> Experiment:
-    validation.check_outline(tables, SECTIONS, ("model", "filter", "operator"))
+    validation.check_outline(tables, SECTIONS, ("model", "filter", "operator", "parameters"))
     choices = {"model": model_of(tables), "filter": validation.filter_of(tables)}
     choices["operator"] = validation.operator_of(tables)
     given = bool(tables["observations"].get("file") or tables["observations"].get("sets"))
     design = ({"every": 0} if given else {"error_std": 0.05}) | tables["observations"]
     run = ({"cycles": 0} if given else {}) | tables.get("run", {})
-    ensemble = build(EnsembleSettings, tables.get("ensemble", {}), "ensemble")
-    if ensemble.file and "size" not in tables["ensemble"]:
+    prior = _prior_of(tables, choices["model"])
+    ensemble = ({"initial_spread": 0} if prior else {}) | tables.get("ensemble", {})
+    ensemble = build(EnsembleSettings, ensemble, "ensemble")
+    if (ensemble.file or prior) and "size" not in tables.get("ensemble", {}):
         ensemble = dataclasses.replace(ensemble, size=0)
     own = {"kind": "model" if hasattr(type(choices["model"].made), "noise") else "none"}
     model_error = build(ModelError, tables.get("model_error", own), "model_error")
@@ -246,5 +291,26 @@ def _from_tables(tables: Tables) -> Experiment:
         run=build(RunSettings, run, "run"),
         output=build(OutputSettings, tables.get("output", {}), "output"),
         variables=variables,
-        layout=with_variable_keys(Layout.of(choices["model"].made.grid), variables),
+        parameters=parameters_of(tables.get("parameters", {}), choices["model"]),
+        prior=prior,
+        layout=Layout([])
+        if prior
+        else with_variable_keys(Layout.of(choices["model"].made.grid), variables),
     )
+
+
+def _prior_of(tables: Tables, model: Choice) -> FirstMembers | None:
+    if not isinstance(model.made, Command):
+        if "prior" in tables:
+            raise InputError(
+                "a [prior] table belongs to 'hpcpf analyse', or to model.name = \"command\". Use "
+                "one of those, or give this model its first members in ensemble.file."
+            )
+        return None
+    ensemble = tables.get("ensemble", {})
+    if ensemble.get("file") or ensemble.get("initial", "perturbed") != "perturbed":
+        raise InputError(
+            "a program's first members are those of [prior]. Remove ensemble.file and "
+            "ensemble.initial."
+        )
+    return build(FirstMembers, tables.get("prior", {}), "prior")

@@ -25,7 +25,9 @@ _FILES = (
     ("prior", "members"),
     ("prior", "grid_files"),
     ("prior", "estimates"),
+    ("prior", "truth"),
 )
+_OF_COMMANDS = (("model", "templates"), ("model", "here"))
 _CLASSES = (("model", "name"), ("filter", "name"), ("observations", "operator"))
 
 
@@ -77,6 +79,8 @@ def combine(source: str | Mapping[str, Any], origin: str, overrides: Overrides) 
     in_folders = isinstance(final["prior"], dict) and bool(final["prior"].get("members"))
     _anchor_paths(tables, Path(origin).parent, in_folders)
     apply_overrides(tables, overrides)
+    if _is_command(tables):
+        tables["model"].setdefault("here", str(Path(origin).absolute().parent))
     _anchor_paths(tables, Path(), in_folders)
     return tables
 
@@ -135,7 +139,7 @@ def _anchor_paths(tables: Tables, folder: Path, in_folders: bool) -> None:
             raise InputError(f"{value!r} is not a path.")
         return str(folder.absolute() / os.path.expanduser(value.strip()))
 
-    for section, key in (*_FILES, *_CLASSES):
+    for section, key in (*_FILES, *_CLASSES, *_OF_COMMANDS * _is_command(tables)):
         if in_folders and (section, key) == ("prior", "files"):
             continue
         whole = tables.get(section)
@@ -143,6 +147,11 @@ def _anchor_paths(tables: Tables, folder: Path, in_folders: bool) -> None:
         for table in (whole, *(sets if isinstance(sets, list) else [sets])):
             if isinstance(table, dict) and key in table:
                 table[key] = anchored(table[key], (section, key) in _CLASSES)
+
+
+def _is_command(tables: Tables) -> bool:
+    model = tables.get("model")
+    return isinstance(model, dict) and str(model.get("name")).strip().lower() == "command"
 
 
 def _plain(value: Any) -> Any:

@@ -7,13 +7,14 @@ import sys
 from collections.abc import Mapping
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field
-from functools import reduce
+from functools import cache, reduce
 from pathlib import Path
 from types import ModuleType
 from typing import Any
 
 from hpcpf.errors import InputError, PluginErrors
-from hpcpf.options import Rule, checked, filled, storable
+from hpcpf.models.adapter import UserModel
+from hpcpf.options import Rule, checked, declared, filled, storable
 
 #: classes that were passed from Python, by the names that they were given
 _PASSED: dict[str, type] = {}
@@ -34,8 +35,26 @@ class Choice:
         return Path(self.name).name
 
     @property
+    def cls(self) -> type:
+        return type(self.made.inner if isinstance(self.made, UserModel) else self.made)
+
+    def remade(self, changes: Mapping[str, float]) -> Any:
+        """The model with other values for some options, whose names are in lower case."""
+        spelling = _spelling(self.cls)
+        options = self.options | {spelling[name]: value for name, value in changes.items()}
+        if not self.file:
+            return self.cls(**options)
+        with PluginErrors("making the model", self.file):
+            return UserModel(self.cls(**options), self.file)
+
+    @property
     def labelled_errors(self) -> AbstractContextManager[None]:
         return PluginErrors(self.label, self.file) if self.file else nullcontext()
+
+
+@cache
+def _spelling(cls: type) -> dict[str, str]:
+    return {name.lower(): name for name in declared(cls)}
 
 
 def choose(

@@ -17,9 +17,10 @@ _SCORES = 32
 
 def memory_per_rank(experiment: Experiment, ranks: int) -> int:
     """The peak on the busiest rank: its particles, their transpose and their predictions."""
-    grid, count = experiment.model.grid, experiment.ensemble.size
+    grid, count = experiment.layout, experiment.ensemble.size
     share = -(-count // ranks)
     states, predictions = experiment.filter.copies
+    states += bool(experiment.prior)  # the last analysis is kept, to stop with if a program fails
     values = int(
         share * (states * grid.state_size + predictions * experiment.observations_per_cycle)
     )
@@ -30,11 +31,13 @@ def memory_per_rank(experiment: Experiment, ranks: int) -> int:
     )
 
 
-def disk(experiment: Experiment) -> int:
+def disk(experiment: Experiment, folders: int = 0) -> int:
+    """`folders` are the bytes of all members' folders, if the model is a program."""
     every, cycles = experiment.output.fields_every, experiment.run.cycles
     copies = KEPT + 2  # with the checkpoint being written, and ensemble.nc
     states = copies * experiment.ensemble.size + (3 * (cycles // every) if every else 0)
-    return 8 * (states * experiment.model.grid.state_size + _SCORES * cycles)
+    ours = 8 * (states * experiment.layout.state_size + _SCORES * cycles)
+    return ours + (KEPT + 2) * folders  # with the forecast before, and the one under way
 
 
 def require_memory(experiment: Experiment, ranks: int, ranks_here: int) -> None:
@@ -45,7 +48,7 @@ def require_memory(experiment: Experiment, ranks: int, ranks_here: int) -> None:
     )
     if needed > available:
         raise InputError(
-            f"{experiment.ensemble.size:,} particles of {experiment.model.grid.state_size:,} "
+            f"{experiment.ensemble.size:,} particles of {experiment.layout.state_size:,} "
             f"variables over {experiment.run.cycles:,} cycles need about {in_units(needed)} of "
             f"memory on this node, which allows this job {in_units(available)}. Lower "
             "ensemble.size, model.size or run.cycles, or spread the ranks over more nodes."

@@ -49,11 +49,8 @@ def check_outline(tables: Tables, sections: Mapping[str, type], named: tuple[str
                     f"{key}.name = {shown(value)}" if key in ("model", "filter") else f"[{key}]"
                 )
                 raise InputError(f"'{key}' must be a table, not {shown(value)}. Write {example}.")
-        elif key in ("model", "prior"):
-            command = "run" if key == "model" else "analyse"
-            raise InputError(
-                f"a [{key}] table belongs to 'hpcpf {command}'. Use that, or remove it."
-            )
+        elif key in ("model", "parameters"):
+            raise InputError(f"a [{key}] table belongs to 'hpcpf run'. Use that, or remove it.")
         elif key != "seed":
             homes = [name for name, cls in sections.items() if key in declared(cls)]
             cure = suggest(key, ["seed", *known], "The top level takes")
@@ -185,11 +182,26 @@ def state_warnings(method: Choice, layout: Layout) -> list[str]:
 
 def require_suitable(method: Choice, offered: set[Need]) -> None:
     if unmet := [need.value for need in method.made.demands if need not in offered]:
-        others = [name for name, cls in FILTERS.items() if offered >= set(cls().demands)]
+        raise InputError(f"filter '{method.label}' needs {' and '.join(unmet)}. {_others(offered)}")
+
+
+def require_whole_forecasts(method: Choice, offered: set[Need]) -> None:
+    """For a model that is a program."""
+    demands = set(method.made.demands)
+    if (
+        demands & {Need.MODEL, Need.MODEL_ERROR}
+        or type(method.made).forecast is not Filter.forecast
+    ):
+        wanted = "adjoint" if Need.ADJOINT in demands else "single steps"
         raise InputError(
-            f"filter '{method.label}' needs {' and '.join(unmet)}. Filters that suit this "
-            f"experiment: {', '.join(others)}."
+            f"filter '{method.label}' needs the model's {wanted}, and a command gives only whole "
+            f"forecasts. {_others(offered)}"
         )
+
+
+def _others(offered: set[Need]) -> str:
+    names = [name for name, cls in FILTERS.items() if offered >= set(cls().demands)]
+    return f"Filters that suit this experiment: {', '.join(names)}."
 
 
 def as_tables(

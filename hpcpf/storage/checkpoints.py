@@ -9,7 +9,6 @@ import io
 import json
 import os
 import secrets
-import shutil
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -28,13 +27,14 @@ from hpcpf.storage.files import (
     write_text,
 )
 from hpcpf.storage.folder import RunFolder
+from hpcpf.storage.trees import checksum, copy_tree, link_file, remove_tree
 
 #: A file of particles is about this large at most, so that a rank reads little that is not its own.
 PIECE_BYTES = 2**24
 #: The newest checkpoint, and one to fall back on.
 KEPT = 2
 
-_MANIFEST, _SHARED = "manifest.json", "shared.npz"
+_MANIFEST, _SHARED, _MEMBERS = "manifest.json", "shared.npz", "members"
 
 #: each file's name and checksum, and for particles the first and the one after the last
 Entry = dict[str, Any]
@@ -69,6 +69,15 @@ class Draft:
             entries.append(self._add(f"particles_{first + start:09d}.npy", data) | span)
         return entries
 
+    def add_folders(self, folders: Mapping[str, Path]) -> dict[str, str]:
+        """Members' folders that will never change, as hard links. Returns their checksums."""
+        try:
+            for name, source in folders.items():
+                copy_tree(source, self.path / _MEMBERS / name, link_file)
+            return {name: checksum(self.path / _MEMBERS / name, sync=True) for name in folders}
+        except OSError as error:
+            raise write_failure(self.path / _MEMBERS, error) from error
+
     def commit(
         self, cycle: int, entries: list[Entry], shared: Mapping[str, Any], facts: dict[str, Any]
     ) -> None:
@@ -84,7 +93,7 @@ class Draft:
             self.path.rename(folder.checkpoint(cycle))
             _sync(folder.checkpoints)
             for old in folder.all_checkpoints()[:-KEPT]:
-                discard(old)
+                remove_tree(old)
         except OSError as error:
             raise write_failure(folder.checkpoint(cycle), error) from error
 
@@ -122,6 +131,20 @@ class Checkpoint:
                 rows = slice(start - wanted.start, stop - wanted.start)
                 yield rows, np.load(self._read(entry))[start - first : stop - first]
 
+    def restore_folder(self, name: str, target: Path) -> None:
+        source = self.path / _MEMBERS / name
+        try:
+            sound = checksum(source) == self.manifest["folders"][name]
+        except OSError as error:
+            raise DamageError(f"{source} cannot be read ({reason(error)})") from error
+        if not sound:
+            raise DamageError(f"{source} does not match its checksum")
+        try:
+            remove_tree(target)
+            copy_tree(source, target, link_file)
+        except OSError as error:
+            raise write_failure(target, error) from error
+
     def _read(self, entry: Entry) -> io.BytesIO:
         path = self.path / entry["name"]
         try:
@@ -133,18 +156,13 @@ class Checkpoint:
         return io.BytesIO(data)
 
 
-def discard(path: Path) -> None:
-    """Hide a checkpoint before taking it apart, so that no half of one is ever seen."""
-    shutil.rmtree(path.rename(path.with_name(f".draft-{secrets.token_hex(8)}")), ignore_errors=True)
-
-
 def rewind(folder: RunFolder, cycle: int) -> None:
     """Remove what a run wrote after `cycle`, and the summary that would call it finished."""
     try:
         folder.summary.unlink(missing_ok=True)
         for path in folder.all_checkpoints():
             if path > folder.checkpoint(cycle):
-                discard(path)
+                remove_tree(path)
         for path in folder.all_fields():
             if path > folder.fields(cycle):
                 path.unlink()

@@ -10,12 +10,14 @@ from pathlib import Path
 
 from hpcpf.errors import InputError
 from hpcpf.storage.files import reason
+from hpcpf.storage.trees import remove_tree
 
 FIGURES = (
     "maps.png",
     "scores.png",
     "rank_histogram.png",
     "ess.png",
+    "parameters.png",
     "local_ess.png",
     "spectrum.png",
     "trajectory.png",
@@ -72,6 +74,16 @@ class RunFolder:
         return self.path / ".lock"
 
     @property
+    def workspace(self) -> Path:
+        """Where the members run, if the model is a program."""
+        return self.path / "members"
+
+    @property
+    def workspace_mark(self) -> Path:
+        """Tells ours from a folder of the user's that has the same name."""
+        return self.workspace / ".hpcpf"
+
+    @property
     def checkpoints(self) -> Path:
         return self.path / "checkpoints"
 
@@ -96,6 +108,7 @@ class RunFolder:
         names = [self.summary, *self.all_checkpoints(), self.diagnostics, self.ensemble]
         names += [self.feedback, self.observations, self.estimates]
         names += [self.performance, *self.all_fields(), *(self.figures / n for n in FIGURES)]
+        names += [self.workspace] * self.workspace_mark.exists()
         names += [self.config, *(path for member in self.members() for path in member)]
         return [path for path in names if path.exists()]
 
@@ -127,7 +140,8 @@ class RunFolder:
         """Refuse to write where an input stands. `more` are files beside a run's usual ones."""
         written = {_identity(path): path for path in (*self.contents(), *more) if path.exists()}
         for path in inputs:
-            if path.exists() and _identity(path) in written:
+            above = (path.resolve(), *path.resolve().parents) if path.exists() else ()
+            if any(_identity(each) in written for each in above):
                 raise InputError(
                     f"the results would replace the input {path}. Choose another folder with -o."
                 )
@@ -143,7 +157,7 @@ class RunFolder:
                     f"another folder with -o, {resume}or replace it with --overwrite."
                 )
             for path in old:
-                shutil.rmtree(path) if path.is_dir() else path.unlink()
+                remove_tree(path)
             for parent in {path.parent for path in old} - {self.path, self.checkpoints}:
                 if not any(parent.iterdir()):
                     parent.rmdir()
@@ -156,7 +170,10 @@ class RunFolder:
 
     def remove_leftovers(self) -> None:
         """Remove what a killed run was in the middle of writing."""
-        for path in self.checkpoints.glob(".draft-*"):
+        for path in (
+            *self.checkpoints.glob(".draft-*"),
+            *self.path.glob(".draft-" + "[0-9a-f]" * 16),
+        ):
             shutil.rmtree(path, ignore_errors=True)
         for path in self.path.glob(f"fields/.{_CYCLE}.nc.partial"):
             path.unlink()

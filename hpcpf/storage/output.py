@@ -114,7 +114,11 @@ class Output:
                 _add(dataset, "rank_histogram", ("rank",), "count after the burn-in", rank_counts)
 
     def write_ensemble(
-        self, time: float, log_weights: Array, batches: Iterable[tuple[int, Array]]
+        self,
+        time: float,
+        log_weights: Array,
+        batches: Iterable[tuple[int, Array]],
+        parameters: Mapping[str, Array],
     ) -> None:
         """Write states as they arrive in `batches`, each with the index of its first particle."""
         layout = self.layout
@@ -124,6 +128,10 @@ class Output:
             coordinates = _add_layout(dataset, layout)
             _add(dataset, "time", (), "model time", np.array(time))
             _add(dataset, "log_weight", ("realization",), "logarithm of the weight", log_weights)
+            for name, values in parameters.items():
+                _add(
+                    dataset, f"parameter_{name}", ("realization",), f"the parameter {name}", values
+                )
             for field in layout:
                 added = _add(dataset, field.name, ("realization", *field.sizes), field.name)
                 added.coordinates = " ".join(["time", *coordinates[field.name]])

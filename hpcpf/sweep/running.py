@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from hpcpf.errors import DivergenceError, InputError, RunError, Stopped
+from hpcpf.errors import DivergenceError, InputError, MemberError, RunError, Stopped
 from hpcpf.experiment.inputs import read_inputs
 from hpcpf.experiment.loop import Run
 from hpcpf.experiment.resume import require_same
@@ -52,6 +52,8 @@ class Sweep:
                     files := (
                         *(s.file for s in experiment.observations.each),
                         experiment.ensemble.file,
+                        experiment.prior
+                        and (experiment.prior, experiment.model, experiment.ensemble),
                     )
                 ) not in seen:
                     seen.add(files)
@@ -108,7 +110,10 @@ class Sweep:
         except (RunError, np.linalg.LinAlgError) as error:
             status = "diverged" if isinstance(error, DivergenceError) else "failed"
             outcome = Outcome(status, str(error), given.to_toml())
-            if group.size > 1 and type(error) is not DivergenceError:  # the others may be waiting
+            if group.size > 1 and type(error) not in (
+                DivergenceError,
+                MemberError,
+            ):  # others may wait
                 with contextlib.suppress(RunError):  # another failing rank is writing it
                     folder.write_outcome(label, outcome)
                 raise RunError(f"{label}: {error} Run the sweep again to go on past it.") from error

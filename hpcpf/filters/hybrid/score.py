@@ -33,6 +33,7 @@ class Score(Filter):
 
     needs = (Need.POINTWISE_OPERATOR, Need.GAUSSIAN_ERRORS, Need.INDEPENDENT_ERRORS)
     copies = (4, 2)
+    mixes_particles = True
 
     steps: int = option(200, "steps of the reverse diffusion", minimum=10, maximum=10**6)
     eps_alpha: float = option(

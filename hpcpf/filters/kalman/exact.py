@@ -26,6 +26,7 @@ from hpcpf.parallel.products import mean_state, weighted_covariance
 class Kalman(Filter):
     """The exact Kalman filter, for linear models."""
 
+    mixes_particles = True
     needs = (
         Need.WHOLE_STATE,
         Need.MODEL,

@@ -219,10 +219,12 @@ class OptionallyLocal(Localized):
 
     radius: float = redefault(Localized, "radius", math.inf)
 
-    def update(self, ensemble: Ensemble, cycle: Cycle) -> Update:
+    def is_global(self, cycle: Cycle) -> bool:
         scoped = bool(cycle.observations.observer.scopes)
-        is_global = min(self.radius, self.vertical_radius) == math.inf and not scoped
-        return (Transform if is_global else Localized).update(self, ensemble, cycle)
+        return min(self.radius, self.vertical_radius) == math.inf and not scoped
+
+    def update(self, ensemble: Ensemble, cycle: Cycle) -> Update:
+        return (Transform if self.is_global(cycle) else Localized).update(self, ensemble, cycle)
 
 
 @kernel

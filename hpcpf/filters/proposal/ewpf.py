@@ -31,6 +31,7 @@ class EquivalentWeights(LastStep):
     """Relaxation, then a move that gives most particles the same weight."""
 
     needs = LINEAR_GAUSSIAN
+    evens_weights = True
 
     relaxation: float = redefault(LastStep, "relaxation", 0.2)
     keep: float = option(0.8, "fraction of particles that reach the target", above=0, maximum=1)

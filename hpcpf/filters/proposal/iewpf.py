@@ -30,6 +30,7 @@ class ImplicitEqualWeights(Equalising):
     """The optimal proposal, with its noise scaled so that all weights are equal."""
 
     needs = LINEAR_GAUSSIAN
+    evens_weights = True
     copies = (3, 1)
 
     branch: str = option(

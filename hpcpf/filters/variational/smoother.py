@@ -26,6 +26,8 @@ from hpcpf.parallel.transposition import Transposition
 class Smoother(Filter):
     """Makes the usual forecast, and remembers where its window began."""
 
+    mixes_particles = True
+
     def window_steps(self, cycle: Cycle) -> range:
         return cycle.steps
 

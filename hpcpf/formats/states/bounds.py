@@ -8,7 +8,12 @@ import numpy as np
 
 from hpcpf.errors import InputError
 from hpcpf.formats.states.catalogue import Entry
-from hpcpf.formats.states.settings import Variables, VariableSettings, by_variable
+from hpcpf.formats.states.settings import (
+    Variables,
+    VariableSettings,
+    by_variable,
+    refuse_keys_of_files,
+)
 from hpcpf.geometry.layout import Bounds, Field, Layout
 from hpcpf.kernels.arrays import Array
 
@@ -87,6 +92,7 @@ def with_variable_keys(layout: Layout, settings: Variables) -> Layout:
     """A layout that comes with a model, or from a `Grid`, under the user's keys."""
     if not settings:
         return layout
+    refuse_keys_of_files(settings)
     if layout.redescribe:
         return layout.redescribe(settings)
     keys = by_variable(settings, [field.name for field in layout.analysed])

@@ -210,6 +210,11 @@ class Catalogue:
         groups = [group for group in self._groups if group[0] in self.member]
         names = list(dict.fromkeys(n for group in groups for n in group[0].variables))
         alike = [name] if name in names else [n for n in names if n.lower() == name.lower()]
+        if inner := [] if alike else list(getattr(self.member[0].dataset, "groups", ())):
+            raise InputError(
+                f"there is no variable '{name}' at the top of the file. If it is in a group, set "
+                f"prior.group to one of: {', '.join(inner)}."
+            )
         if len(alike) != 1:
             raise InputError(
                 f"there is no variable '{name}'. {suggest(name, names, 'The file has')}"

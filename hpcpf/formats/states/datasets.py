@@ -11,7 +11,7 @@ from hpcpf.formats.netcdf import open_input, stale_attributes
 from hpcpf.formats.paths import expand
 from hpcpf.formats.states.catalogue import Catalogue, Entry, File, MemoryFile
 from hpcpf.formats.states.description import Description, state_clock
-from hpcpf.formats.states.settings import Reading, Variables
+from hpcpf.formats.states.settings import Reading, Variables, refuse_keys_of_files
 from hpcpf.geometry.layout import Layout
 from hpcpf.kernels.arrays import Array
 from hpcpf.parallel.communicator import Communicator
@@ -50,6 +50,7 @@ class MemberDataset:
             paths = expand(reading.grid_files, "prior.grid_files")
             grids = [File(stack.enter_context(open_input(path))) for path in paths]
             catalogue = Catalogue([self.file], grids, reading)
+            refuse_keys_of_files(settings, catalogue.reading)
             self.description = Description(catalogue, _listed(names), settings, _listed(auxiliary))
         self.clock = state_clock(catalogue, list(self.description.entries.values()))
         self.count = int(dataset.sizes.get(self.dimension, 1))

@@ -16,13 +16,15 @@ import numpy as np
 
 from hpcpf.errors import InputError
 from hpcpf.formats.clock import Clock
-from hpcpf.formats.netcdf import open_input, renew_attributes
+from hpcpf.formats.netcdf import open_input
 from hpcpf.formats.paths import expand, odd_names
 from hpcpf.formats.states.catalogue import Catalogue, Entry, File
 from hpcpf.formats.states.description import Description, state_clock
 from hpcpf.formats.states.land import missing_in_all
 from hpcpf.formats.states.member_checks import odd_times, odd_values, time_of
 from hpcpf.formats.states.model_grid import on_model_grid
+from hpcpf.formats.states.parts import opened
+from hpcpf.formats.states.restarts import arranged, renew_all_attributes, write_field
 from hpcpf.formats.states.settings import PriorSettings, Variables
 from hpcpf.formats.units import spelled
 from hpcpf.geometry.layout import Layout
@@ -47,6 +49,7 @@ class MemberFiles:
         members: list[list[Path]] | None = None,
     ) -> None:
         self.settings, self.members = settings, members or member_paths(settings)
+        self.keys = variables
         self.grid_files = expand(settings.grid_files, "prior.grid_files")
         self.count = len(self.members)
         #: doubts about the set of members, once they are read
@@ -71,6 +74,14 @@ class MemberFiles:
             self._read_scalars(catalogue, entries)
             self._units = {entry.name: entry.text("units") for entry in entries}
             self._ours = str(catalogue.member[0].attributes[""].get("source")).startswith("hpcpf")
+            #: whether the files hold anything but the state, coordinates and single numbers
+            self.hold_more = any(
+                name not in self.layout.variables
+                and math.prod(sizes.values()) > 1
+                and name not in sizes
+                for file in catalogue.member
+                for name, sizes in ((name, file.dimensions(name)) for name in file.variables)
+            ) or any(keys.part for keys in variables.values())
             #: what the observations' dates are measured by
             self.clock = state_clock(catalogue, entries)
 
@@ -200,10 +211,9 @@ class MemberFiles:
     @contextmanager
     def _open(self, member: int, grid_files: Sequence[Path] = ()) -> Iterator[Catalogue]:
         with ExitStack() as stack:
-            grids, own = (
-                [File(stack.enter_context(open_input(path))) for path in paths]
-                for paths in (grid_files, self.members[member])
-            )
+            grids = [File(stack.enter_context(open_input(path))) for path in grid_files]
+            each = (opened(path, self.settings, self.keys) for path in self.members[member])
+            own = [File(stack.enter_context(file)) for file in each]
             try:
                 yield Catalogue(own, grids, self.settings)
             except InputError as error:
@@ -211,19 +221,17 @@ class MemberFiles:
 
     @contextmanager
     def _copy(self, member: int, targets: Sequence[Path]) -> Iterator[Catalogue]:
-        from netCDF4 import Dataset
-
         with ExitStack() as stack:
             files = []
             for source, target in zip(self.members[member], targets, strict=True):
                 partial = stack.enter_context(replacing(target))
                 shutil.copyfile(source, partial)
-                files.append(File(stack.enter_context(Dataset(partial, "a"))))
+                files.append(
+                    File(stack.enter_context(opened(partial, self.settings, self.keys, True)))
+                )
             catalogue = Catalogue(files, [], self.settings)
             yield catalogue
-            for entry in map(catalogue.variable, self.layout.variables):
-                for file in entry.files:
-                    renew_attributes(file.variables[entry.name])
+            renew_all_attributes(catalogue, self.layout)
 
     def _each(self, ensemble: Ensemble, read: Callable[[Catalogue, slice, slice], None]) -> None:
         """Pass `read` this rank's members: their files, their indices in those, and their rows."""
@@ -299,13 +307,11 @@ class MemberFiles:
 
     def _arranged(self, entry: Entry, values: Array, sizes: Mapping[str, int]) -> Array:
         """Members' `values` with the first member's order of dimensions, which are `sizes`."""
-        if entry.long != {d: n for d, n in sizes.items() if n != 1}:
+        if (found := arranged(entry, values, sizes)) is None:
             raise InputError(
                 self._unlike(f"'{entry.name}' has the shape {entry.sizes}, not {dict(sizes)}")
             )
-        order = [1 + list(entry.long).index(d) for d in sizes if d in entry.long]
-        values = values.reshape(len(values), *entry.long.values()).transpose(0, *order)
-        return values.reshape(len(values), *sizes.values())
+        return found
 
     def _unlike(self, difference: str) -> str:
         return (
@@ -314,20 +320,10 @@ class MemberFiles:
         )
 
     def _write(self, catalogue: Catalogue, first: int, states: Array) -> int:
-        clipped = 0
-        for field in self.layout:
-            entry, long = (
-                catalogue.variable(field.name),
-                [d for d, n in field.sizes.items() if n != 1],
-            )
-            values = field.shaped(states[:, self.layout.slices[field.name]])
-            values = values.reshape(len(states), *(field.sizes[d] for d in long))
-            values = values.transpose(0, *(1 + long.index(d) for d in entry.long))
-            bounds = field.bounds.minimum, field.bounds.maximum
-            clipped += entry.write(
-                first, values.reshape(len(states), *entry.sizes.values()), bounds
-            )
-        return clipped
+        return sum(
+            write_field(catalogue, field, first, states[:, self.layout.slices[field.name]])
+            for field in self.layout
+        )
 
 
 def member_paths(settings: PriorSettings) -> list[list[Path]]:

@@ -24,6 +24,7 @@ class Reading:
     coordinates: tuple[str, ...] = option(
         (), "the variables or dimensions that give horizontal positions, if the guess is wrong"
     )
+    group: str = option("", "the group that holds the variables, in a NetCDF-4 or HDF5 file")
 
 
 @dataclass(frozen=True)
@@ -62,6 +63,10 @@ class VariableSettings:
         "the analysis works on values transformed in this way",
         choices=("none", "log", "logit", "quantile"),
     )
+    part: tuple[Any, ...] = option(
+        (), 'for each axis in the file, what is state: a range such as `"2:-2"`, or one index'
+    )
+    dimensions: tuple[str, ...] = option((), "names for the axes that `part` keeps")
 
 
 Variables = Mapping[str, VariableSettings]
@@ -93,3 +98,14 @@ def by_variable(settings: Variables, names: Sequence[str]) -> dict[str, Variable
         if len(alike) > 1:
             raise InputError(f"[variables.{key}] fits both {' and '.join(alike)}. Rename one.")
     return {name: settings.get(name.lower(), VariableSettings()) for name in names}
+
+
+def refuse_keys_of_files(settings: Variables, reading: Reading | None = None) -> None:
+    """For a state in memory."""
+    if (reading and reading.group) or any(
+        keys.part or keys.dimensions for keys in settings.values()
+    ):
+        raise InputError(
+            "the keys `group`, `part` and `dimensions` say how to read a prior's files, and this "
+            "state is in none. Remove them."
+        )

@@ -1,0 +1,133 @@
+"""Restart files that are more than their state: with groups, ghost cells, time levels, or no names.
+
+`opened` shows such a file as the plain NetCDF file that the rest of the package expects.
+"""
+
+import re
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from hpcpf.errors import InputError
+from hpcpf.formats import hdf5
+from hpcpf.formats.netcdf import open_input
+from hpcpf.formats.states.settings import Reading, Variables, VariableSettings
+from hpcpf.options import suggest
+
+
+@contextmanager
+def opened(path: Path, reading: Reading, keys: Variables, writable: bool = False) -> Iterator[Any]:
+    """A member's file. If it is `writable`, the caller explains its failures."""
+    from netCDF4 import Dataset
+
+    dataset: Any
+    with ExitStack() as stack:
+        if writable:
+            try:
+                dataset = stack.enter_context(Dataset(path, "a"))
+            except OSError:  # NetCDF reads a plain HDF5 file, but cannot write it
+                if not hdf5.is_hdf5(path):
+                    raise
+                dataset = stack.enter_context(hdf5.open_plain(path, "r+"))
+        else:
+            dataset = stack.enter_context(open_input(path))
+        parts = {name: own for name, own in keys.items() if own.dimensions or own.part}
+        try:
+            shown = _Shown(dataset, reading, parts) if reading.group or parts else dataset
+        except InputError as error:
+            raise InputError(f"{path}: {error}") from error
+        yield shown
+
+
+class _Shown:
+    """The variables of the file's top and of `prior.group`, under their `part` and `dimensions`."""
+
+    def __init__(self, dataset: Any, reading: Reading, parts: Variables) -> None:
+        self.ncattrs, self.getncattr = dataset.ncattrs, dataset.getncattr
+        stored, group = dict(dataset.variables), dataset
+        for name in filter(None, reading.group.split("/")) if dataset.groups else ():
+            if name not in group.groups:
+                cure = suggest(name, group.groups, "The file has")
+                raise InputError(f"prior.group: there is no group '{name}'. {cure}")
+            group = group.groups[name]
+            stored |= group.variables
+        self.variables = {
+            name: _Part(name, variable, parts[name.lower()], stored, reading.periodic)
+            if name.lower() in parts
+            else variable
+            for name, variable in stored.items()
+        }
+
+
+class _Part:
+    """Some of a variable. It is read and written whole, so it suits a file of one member."""
+
+    def __init__(
+        self,
+        name: str,
+        variable: Any,
+        keys: VariableSettings,
+        others: dict[str, Any],
+        periodic: tuple[str, ...],
+    ) -> None:
+        self._variable, key, stored = variable, f"variables.{name}", variable.shape
+        part = keys.part or (":",) * len(stored)
+        if len(part) != len(stored):
+            raise InputError(
+                f"{key}.part needs an entry for each of its {len(stored)} axes, {stored}."
+            )
+        self._index = tuple(_index(key, *pair, others) for pair in zip(part, stored, strict=True))
+        kept = [axis for axis, entry in enumerate(self._index) if isinstance(entry, slice)]
+        self.shape = tuple(self._index[axis].stop - self._index[axis].start for axis in kept)
+        self.dimensions = keys.dimensions or tuple(variable.dimensions[axis] for axis in kept)
+        if len(set(self.dimensions)) != len(kept) or len(self.dimensions) != len(kept):
+            raise InputError(
+                f"{key}.dimensions needs {len(kept)} different names, for the axes of lengths "
+                f"{self.shape}."
+            )
+        self.ndim = len(kept)
+        #: those of the kept axes that wrap
+        self._wrapping = {k: axis for k, axis in enumerate(kept) if self.dimensions[k] in periodic}
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._variable, name)
+
+    def __len__(self) -> int:
+        return int(self.shape[0])
+
+    def __getitem__(self, index: Any) -> Any:
+        return np.asarray(self._variable[self._index])[index]
+
+    def __setitem__(self, index: Any, values: np.ndarray) -> None:
+        """The ghost cells of an axis that wraps get the values from its other end."""
+        whole, target = self[...], list(self._index)
+        whole[index] = values
+        for k, axis in self._wrapping.items():
+            cells = np.arange(self._variable.shape[axis]) - target[axis].start
+            whole, target[axis] = whole.take(cells, k, mode="wrap"), slice(None)
+        self._variable[tuple(target)] = whole
+
+
+def _index(key: str, text: Any, length: int, others: dict[str, Any]) -> Any:
+    text = str(text).strip()
+    if found := re.fullmatch(r"(-?\d{1,9})?\s*:\s*(-?\d{1,9})?", text):
+        start, stop = (None if end is None else int(end) for end in found.groups())
+        if (cells := range(length)[start:stop]) and abs(stop or 0) <= length:
+            return slice(cells.start, cells.stop)
+        raise InputError(f"{key}.part has {text}, which does not fit an axis of length {length}.")
+    if found := re.fullmatch(r"(-?\d{1,9})|([A-Za-z_]\w*)\s*(-\s*1)?", text):
+        number, name, less = found.groups()
+        if number or (name in others and np.size(others[name][...]) == 1):
+            at = int(number) if number else int(np.ravel(others[name][...])[0]) - bool(less)
+            if -length * bool(number) <= at < length:
+                return at % length
+            raise InputError(
+                f"{key}.part has {text}, which is {at}, on an axis of length {length}."
+            )
+    raise InputError(
+        f"{key}.part cannot have '{text}'. Write a range such as \"2:-2\", an index from 0, or the "
+        "name of a variable in the file that holds the index."
+    )

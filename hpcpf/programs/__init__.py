@@ -1,0 +1,1 @@
+"""Models that are programs: their settings, their folders, and running them."""

@@ -1,0 +1,57 @@
+"""The keys of ``[model]`` for a program, and of its ``[prior]``."""
+
+from dataclasses import dataclass
+
+from hpcpf.errors import InputError
+from hpcpf.formats.states.settings import PriorSettings
+from hpcpf.options import option
+
+
+@dataclass(frozen=True)
+class Command:
+    """Any program that advances the files in its folder."""
+
+    command: tuple[str, ...] = option(
+        (), "the program and its arguments, run in the member's folder with no shell"
+    )
+    dt: float = option(1.0, "the model time of one of its steps", above=0)
+    templates: tuple[str, ...] = option(
+        (), "files to put in the folder before each run, with the names in braces filled in"
+    )
+    discard: tuple[str, ...] = option(
+        (), "patterns of files that the program writes and does not need again"
+    )
+    retries: int = option(1, "further tries of a member that fails", minimum=0, maximum=100)
+    timeout: float = option(
+        0.0,
+        "a try fails after this many seconds, or H:MM:SS; 0 for never",
+        minimum=0,
+        duration=True,
+    )
+    min_members: int = option(0, "go on while this many survive; 0 for all", minimum=0)
+    here: str = option("", "what `{here}` stands for; the experiment file's folder by default")
+
+    def __post_init__(self) -> None:
+        if not self.command or not self.command[0]:
+            raise InputError(
+                'model.command is missing. Write a list, as in ["{here}/ocean", "{steps}"].'
+            )
+        if any("\0" in word for word in self.command):
+            raise InputError("model.command has a NUL, which no argument can hold. Remove it.")
+        for pattern in self.discard:
+            if not pattern or pattern.startswith("/") or ".." in pattern.split("/"):
+                raise InputError(
+                    f"model.discard has '{pattern}'. Name files within the member's folder."
+                )
+
+
+@dataclass(frozen=True)
+class FirstMembers(PriorSettings):
+    truth: str = option(
+        "", "for a twin with a `command` model: the folder or file that the truth starts from"
+    )
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.estimates:
+            raise InputError("prior.estimates serves 'hpcpf analyse' alone. Remove it.")

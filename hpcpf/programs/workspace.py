@@ -1,0 +1,131 @@
+"""The members' folders within a run's.
+
+A program runs in ``members/member_001``, which is a fresh copy each time. After a good run that
+folder becomes ``members/.forecasts/member_001/STEP``, and never changes again. So a member is
+retried, or replaced by another, by copying from there. *Slot* 0 is a twin's truth.
+"""
+
+import os
+from collections.abc import Collection, Sequence
+from pathlib import Path
+
+from hpcpf.errors import InputError
+from hpcpf.formats.paths import expand
+from hpcpf.programs.origins import Origin
+from hpcpf.programs.settings import FirstMembers
+from hpcpf.storage.folder import RunFolder
+from hpcpf.storage.trees import copy_file, copy_tree, remove_tree
+
+
+def name_of(slot: int) -> str:
+    return f"member_{slot:03d}" if slot else "truth"
+
+
+class Workspace:
+    def __init__(
+        self, run: RunFolder, prior: FirstMembers, members: Sequence[Origin], truth: Origin | None
+    ) -> None:
+        self.run, self.prior = RunFolder(run.path.absolute()), prior
+        self.origins = dict(enumerate(members, 1)) | ({0: truth} if truth else {})
+
+    def folder(self, slot: int) -> Path:
+        return self.run.workspace / name_of(slot)
+
+    def log(self, slot: int) -> Path:
+        return self.run.workspace / f"{name_of(slot)}.log"
+
+    def forecast(self, slot: int, step: int) -> Path:
+        return self.forecasts / name_of(slot) / str(step)
+
+    @property
+    def forecasts(self) -> Path:
+        return self.run.workspace / ".forecasts"
+
+    def require_apart(self) -> None:
+        """From the user's own files, which a run must neither copy into themselves nor remove."""
+        ours, work = self.run.path.resolve(), self.run.workspace.resolve()
+        for origin in self.origins.values():
+            if ours.is_relative_to(origin.path.resolve()) or origin.path.resolve().is_relative_to(
+                work
+            ):
+                raise InputError(
+                    f"the members' working folders, in {work}, would overlap the input "
+                    f"{origin.path}. Choose another folder with -o."
+                )
+        if work.exists() and not self.run.workspace_mark.exists() and any(work.iterdir()):
+            raise InputError(
+                f"{work} is where the members would run, and holds other files. Choose another "
+                "folder with -o."
+            )
+
+    def empty(self) -> None:
+        self.run.workspace.mkdir(exist_ok=True)
+        self.run.workspace_mark.touch()
+        for path in set(self.run.workspace.iterdir()) - {self.run.workspace_mark}:
+            remove_tree(path)
+
+    def fill(self, slot: int, ancestor: int, step: int) -> list[Path]:
+        """Give `slot` the files that `ancestor` had after `step`. Returns those of the state."""
+        folder, origin, own = self.folder(slot), self.origins[ancestor], self.origins[slot]
+        remove_tree(folder)
+        if step:
+            copy_tree(self.forecast(ancestor, step), folder)
+        else:
+            origin.copy_to(folder)
+        if not own.folder and own.names != origin.names:
+            (folder / origin.names[0]).replace(folder / own.names[0])
+        paths = self.state_files(slot)
+        for path in paths:  # the program may have made it a link to somewhere else
+            if not (real := path.resolve()).is_relative_to(folder.resolve()):
+                if not path.parent.resolve().is_relative_to(folder.resolve()):
+                    raise InputError(f"{path} lies outside the member's folder, at {real}")
+                path.unlink()
+                copy_file(real, path)
+        return paths
+
+    def state_files(self, slot: int, stale: int | None = None) -> list[Path]:
+        """A pattern is matched anew each time, since a restart file's name may hold its date.
+
+        If it matches too many, those that still have the time `stale` are superseded, and go.
+        """
+        folder, origin = self.folder(slot), self.origins[slot]
+        paths = [folder / name for name in origin.names]
+        if origin.folder and origin.names != list(self.prior.files):
+            try:
+                paths = expand([str(folder / name) for name in self.prior.files], "prior.files")
+            except InputError:
+                paths = []
+            fresh = [path for path in paths if path.stat().st_mtime_ns != stale]
+            if len(fresh) == len(origin.names):
+                for path in set(paths) - set(fresh):
+                    path.unlink()
+                paths = fresh
+        if len(paths) != len(origin.names):
+            raise InputError(
+                f"prior.files matches {len(paths)} of its files, and should match "
+                f"{len(origin.names)}"
+            )
+        for path in paths:
+            if not path.is_file():
+                raise InputError(f"{path.relative_to(folder)} is missing")
+        return paths
+
+    def discard(self, slot: int, patterns: Sequence[str], spared: Collection[Path]) -> None:
+        folder = self.folder(slot)
+        for path in [path for pattern in patterns for path in folder.glob(pattern)]:
+            inside = path.parent.resolve().is_relative_to(folder.resolve())
+            if inside and not any(file.is_relative_to(path) for file in spared):
+                remove_tree(path)
+
+    def keep(self, slot: int, step: int) -> None:
+        """The slot's folder is a good forecast to this step."""
+        target = self.forecast(slot, step)
+        target.parent.mkdir(parents=True, exist_ok=True)
+        remove_tree(target)
+        self.folder(slot).rename(target)
+
+    def forget(self, slot: int, kept: Collection[int]) -> None:
+        """Remove its forecasts to all other steps."""
+        home = self.forecast(slot, 0).parent
+        for name in set(os.listdir(home) if home.exists() else ()) - set(map(str, kept)):
+            remove_tree(home / name)

@@ -1,0 +1,125 @@
+"""Checking ``[parameters]`` against the model and the filter."""
+
+import math
+import re
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from hpcpf.errors import InputError
+from hpcpf.filters.base import Filter, Need
+from hpcpf.geometry.layout import Layout
+from hpcpf.models.parameters import Parameter, Parameters
+from hpcpf.options import build, declared, shown, suggest
+from hpcpf.programs.placeholders import NAMES
+from hpcpf.programs.settings import Command
+from hpcpf.settings.plugins import Choice
+
+
+def parameters_of(tables: Mapping[str, Any], model: Choice) -> Parameters:
+    each = {}
+    for name, table in tables.items():
+        key = f"parameters.{name}"
+        if not isinstance(table, dict):
+            raise InputError(
+                f"{key} must be a table, not {shown(table)}. Write [{key}], with its mean and std "
+                "below it."
+            )
+        parameter = build(Parameter, table, key)
+        for needed in ("mean", "std"):
+            if needed not in table:
+                raise InputError(f"{key}.{needed} is missing. Give its first mean and std.")
+        if not isinstance(model.made, Command):
+            parameter = _of_an_option(name, parameter, model)
+        elif name in NAMES or not re.fullmatch(r"[a-z_][a-z0-9_]*", name):
+            raise InputError(
+                f"[{key}] needs another name: one of letters, digits and underscores, and none of "
+                f"{', '.join(NAMES)}."
+            )
+        each[name] = _with_sound_bounds(key, parameter)
+    return Parameters(each)
+
+
+def check_parameters(
+    parameters: Parameters, model: Choice, method: Choice, particles: int, own_noise: bool
+) -> None:
+    """Zero `particles` stands for a number not yet known."""
+    if not parameters or type(method.made) is Filter:
+        pass
+    elif Need.MODEL in method.made.demands and method.made.mixes_particles:
+        raise InputError(
+            f"filter '{method.label}' cannot estimate [parameters], since it runs one model for "
+            "all particles within its analysis. Use letkf, etkf or bootstrap."
+        )
+    elif method.made.evens_weights:
+        raise InputError(
+            f"filter '{method.label}' cannot estimate [parameters], since it moves the particles "
+            "until their weights say nothing of them. Use letkf, etkf or optimal."
+        )
+    elif 0 < particles < len(parameters) + 2:
+        raise InputError(
+            f"[parameters] needs at least {len(parameters) + 2} particles: two more than there "
+            "are parameters. Raise their number."
+        )
+    for name, parameter in () if isinstance(model.made, Command) else parameters.each.items():
+        values = parameter.bounded(np.array([[1, -0.5], [1, 0.5]]) @ parameter.free_law)
+        one, other = (model.remade({name: float(value)}) for value in values)
+        changed = "time step" if one.dt != other.dt else ""
+        if Layout.of(one.grid).state_size != Layout.of(other.grid).state_size:
+            changed = "grid"
+        elif own_noise:
+            probe = np.eye(1, one.grid.state_size)
+            if not np.array_equal(one.noise.root(probe), other.noise.root(probe)):
+                changed = 'own noise (model_error.kind = "model")'
+        if changed:
+            raise InputError(
+                f"parameters.{name} changes the model's {changed}, which all particles must "
+                "share. Remove it."
+            )
+
+
+def _of_an_option(name: str, parameter: Parameter, model: Choice) -> Parameter:
+    """The option's own limits are the default bounds."""
+    options = {key.lower(): known for key, known in declared(model.cls).items()}
+    numbers = [key for key, known in options.items() if known.kind in (float, float | None)]
+    if name in options and name not in numbers:
+        raise InputError(
+            f"[parameters.{name}] needs an option that takes any number, and model.{name} does "
+            "not. In your own model, annotate it as float, or give it a default such as 8.0."
+        )
+    if name not in options:
+        cure = suggest(name, numbers, "Those that take any number") if numbers else "It has none."
+        raise InputError(f"[parameters.{name}] names no option of the model. {cure}")
+    if parameter.truth is not None:
+        raise InputError(f"a twin's truth takes model.{name}. Remove parameters.{name}.truth.")
+    rule = options[name].rule
+    lows = [limit for limit in (rule.minimum, rule.above) if limit is not None]
+    highs = [] if rule.maximum is None else [rule.maximum]
+    low, high = max([parameter.minimum, *lows]), min([parameter.maximum, *highs])
+    return replace(parameter, minimum=float(low), maximum=float(high))
+
+
+def _with_sound_bounds(key: str, parameter: Parameter) -> Parameter:
+    low, high, mean = parameter.minimum, parameter.maximum, parameter.mean
+    if parameter.transform == "log" and low == -math.inf:
+        low = 0.0
+    if parameter.transform == "logit" and (low, high) == (-math.inf, math.inf):
+        low, high = 0.0, 1.0
+    if parameter.transform == "logit" and high - low == math.inf:
+        raise InputError(
+            f"{key}.transform is logit, which needs a minimum and a maximum. Set both."
+        )
+    if not low < mean < high:
+        raise InputError(
+            f"{key}.mean is {mean:g}, and must lie between the bounds {low:g} and {high:g}."
+        )
+    if parameter.std >= (widest := 0.95 * math.sqrt((mean - low) * (high - mean))):
+        raise InputError(
+            f"{key}.std is too wide for the bounds {low:g} and {high:g}. Make it less than "
+            f"{widest:.3g}."
+        )
+    if parameter.std < 1e-12 * abs(mean):
+        raise InputError(f"{key}.std is lost in rounding beside the mean. Make it wider.")
+    return replace(parameter, minimum=low, maximum=high)

@@ -1,0 +1,90 @@
+"""Whole folders: their size, copies, hard links and checksums."""
+
+import hashlib
+import os
+import secrets
+import shutil
+import stat
+from collections.abc import Callable, Iterator
+from pathlib import Path
+
+
+def entries(folder: Path | str, below: str = "") -> Iterator[tuple[str, os.DirEntry[str]]]:
+    """All that is in it, in order, with its path from there. Links are not followed."""
+    with os.scandir(folder) as listed:
+        found = sorted(listed, key=lambda entry: entry.name)
+    for entry in found:
+        yield below + entry.name, entry
+        if entry.is_dir(follow_symlinks=False):
+            yield from entries(entry.path, f"{below}{entry.name}/")
+
+
+def size_of(path: Path, enough: float = float("inf")) -> int:
+    """The bytes in a file or a folder, counted no further than `enough`."""
+    total = 0 if path.is_dir() else path.stat().st_size
+    for _, entry in entries(path) if path.is_dir() else ():
+        total += entry.stat().st_size if entry.is_file(follow_symlinks=False) else 0
+        if total >= enough:
+            break
+    return total
+
+
+def copy_file(source: Path | str, target: Path | str) -> None:
+    """With its time and its permissions, but always writable."""
+    status = os.stat(source)
+    shutil.copyfile(source, target)
+    os.chmod(target, stat.S_IMODE(status.st_mode) | 0o600)
+    os.utime(target, ns=(status.st_atime_ns, status.st_mtime_ns))
+
+
+def link_file(source: Path | str, target: Path | str) -> None:
+    """For a file that will never change."""
+    try:
+        os.link(source, target)
+    except OSError:  # some file systems have no hard links, or none between folders
+        copy_file(source, target)
+
+
+def copy_link(source: Path, target: Path) -> None:
+    target.symlink_to(os.readlink(source))
+
+
+def copy_tree(
+    source: Path,
+    target: Path,
+    file: Callable[[Path, Path], None] = copy_file,
+    link: Callable[[Path, Path], None] = copy_link,
+) -> None:
+    """Pipes and sockets are left out."""
+    target.mkdir(parents=True)
+    for name, entry in entries(source):
+        if entry.is_symlink():
+            link(source / name, target / name)
+        elif entry.is_dir():
+            (target / name).mkdir()
+        elif entry.is_file():
+            file(source / name, target / name)
+
+
+def checksum(folder: Path, sync: bool = False) -> str:
+    """The SHA-256 of its names, links and files, which with `sync` are also flushed to disk."""
+    digest = hashlib.sha256()
+    for name, entry in entries(folder):
+        digest.update(os.fsencode(name) + b"\0")
+        if entry.is_symlink():
+            digest.update(os.fsencode(os.readlink(entry.path)) + b"\0")
+        elif entry.is_file():
+            with open(entry.path, "rb") as file:
+                digest.update(hashlib.file_digest(file, "sha256").digest())
+                if sync:
+                    os.fsync(file.fileno())
+    return digest.hexdigest()
+
+
+def remove_tree(path: Path) -> None:
+    """It is hidden first, so that no half of it is seen, and a dying program cannot keep it."""
+    if path.is_symlink() or path.is_file():
+        path.unlink()
+    elif path.exists():
+        hidden = path.rename(path.with_name(f".draft-{secrets.token_hex(8)}"))
+        shutil.rmtree(hidden, ignore_errors=True)
