@@ -1,8 +1,8 @@
 /* Lorenz-96 as a separate program that knows nothing of hpcpf. Its state is a NetCDF file.
  *
- *   lorenz96 start FILE SEED      a state on the attractor, disturbed according to SEED
- *   lorenz96 advance FILE STEPS   steps the file forward, in place
- *   lorenz96 observe FILE SEED    prints a table of noisy observations, with the true values
+ *   lorenz96 start FILE SEED                a state on the attractor, disturbed according to SEED
+ *   lorenz96 advance FILE STEPS [FORCING]   steps the file forward, in place
+ *   lorenz96 observe FILE SEED              prints noisy observations, with the true values
  */
 #include <math.h>
 #include <netcdf.h>
@@ -11,10 +11,10 @@
 #include <string.h>
 
 #define N 40
-#define FORCING 8.0
 #define DT 0.05
 
 static const char *path;
+static double forcing = 8;
 
 static void check(int status) {
     if (status != NC_NOERR) {
@@ -37,7 +37,7 @@ static void advance(double *u, int steps) {
         for (int k = 0; k < 4; k++) {
             for (int j = 0; j < N; j++)
                 slope[j] = (stage[(j + 1) % N] - stage[(j + N - 2) % N]) * stage[(j + N - 1) % N] -
-                           stage[j] + FORCING;
+                           stage[j] + forcing;
             for (int j = 0; j < N; j++) {
                 u[j] += weight[k] * DT * slope[j];
                 stage[j] = start[j] + ahead[k] * DT * slope[j];
@@ -49,11 +49,12 @@ static void advance(double *u, int steps) {
 int main(int argc, char **argv) {
     double u[N] = {1};
     int file, dimension, variable;
-    if (argc != 4) {
-        fprintf(stderr, "usage: lorenz96 start|advance|observe FILE NUMBER\n");
+    if (argc != 4 && argc != 5) {
+        fprintf(stderr, "usage: lorenz96 start|advance|observe FILE NUMBER [FORCING]\n");
         return 2;
     }
     path = argv[2];
+    if (argc == 5) forcing = atof(argv[4]);
     srand48(atol(argv[3]));
     if (strcmp(argv[1], "start") == 0) {
         advance(u, 1000);

@@ -22,7 +22,7 @@ class Basin(VerosSetup):
             x_origin=0.0,
             y_origin=16.0,
             coord_degree=True,
-            dt_mom=DAY / 8,
+            dt_mom=DAY / 24,
             dt_tracer=DAY,
             runlen=30 * DAY,
             restart_output_filename="restart.h5",

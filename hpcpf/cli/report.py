@@ -38,10 +38,13 @@ def print_summary(summary: dict[str, Any], folder: Path) -> None:
         title = f"Means over cycles {summary['burn_in'] + 1}-{cycles}"
         print()
     print(f"{title:<28}{'forecast':>10}{'analysis':>10}")
-    for name, keys in _SCORES.items():
-        if summary.get(keys[1]) is not None:
-            cells = ("" if summary.get(key) is None else f"{summary[key]:.4g}" for key in keys)
-            print(f"  {name.format(particles=particles):<26}{''.join(c.rjust(10) for c in cells)}")
+    rows = [(name.format(particles=particles), summary, keys) for name, keys in _SCORES.items()]
+    for variable, own in summary.get("variables", {}).items() if "burn_in" in summary else ():
+        rows += [(f"{name} of {variable}", own, _SCORES[name]) for name in ("RMSE", "spread")]
+    for name, scores, keys in rows:
+        if scores.get(keys[1]) is not None:
+            cells = ("" if scores.get(key) is None else f"{scores[key]:.4g}" for key in keys)
+            print(f"  {name:<26}{''.join(cell.rjust(10) for cell in cells)}")
     print(f"Observations: {in_words(summary['observations'])}")
     if summary.get("clipped_values"):
         print(f"Clipped to their bounds: {summary['clipped_values']:,} values")

@@ -54,6 +54,16 @@ def series_of(parameter: str, part: str) -> str:
     return f"parameter_{parameter}_{part}"
 
 
+#: The scores that a state of several variables also has for each.
+VARIABLE_SERIES = ("rmse", "spread", "forecast_rmse", "forecast_spread")
+
+
+def series_of_variable(variable: str, score: str) -> str:
+    """A forecast's begins with that word, so that no variable's name makes two alike."""
+    stage, _, score = score.rpartition("_")
+    return f"{stage}{'_' * bool(stage)}variable_{variable}_{score}"
+
+
 def flatness(rank_counts: Indices) -> float:
     """The part of a rank histogram that overlaps the flat one: 1 if it is flat."""
     return float(np.minimum(rank_counts / max(rank_counts.sum(), 1), 1 / len(rank_counts)).sum())

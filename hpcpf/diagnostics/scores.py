@@ -7,6 +7,7 @@ import numpy as np
 
 from hpcpf.diagnostics.alarm import Innovations
 from hpcpf.diagnostics.crps import verify
+from hpcpf.geometry.layout import Layout
 from hpcpf.geometry.tiles import tile_sequence
 from hpcpf.kernels import elementary
 from hpcpf.kernels.arrays import Array, Indices
@@ -48,6 +49,36 @@ def score_state(ensemble: Ensemble, domain: Decomposition, truth: Array | None) 
     }
     ranks = np.rint(below * ensemble.size).astype(np.int64)
     return StateScores(means, moments, np.bincount(ranks, minlength=ensemble.size + 1))
+
+
+class VariableScores:
+    """The RMSE and the spread of each variable, since those of the whole state mix their units."""
+
+    def __init__(self, layout: Layout, domain: Decomposition) -> None:
+        self.domain, self.names = domain, layout.variables
+        fields = layout.layer_fields[layout.split(domain.items)[0]]
+        tiles = np.repeat(np.arange(len(domain.bounds) - 1), np.diff(domain.bounds))
+        self._bins = tiles * len(self.names) + fields
+        self._counts = self._totals(np.ones(len(fields)))
+
+    def __call__(self, state: StateScores, truth: Array | None) -> dict[tuple[str, str], float]:
+        """By variable and score."""
+        squares = {"spread": state.moments[:, 1]}
+        if truth is not None:
+            squares["rmse"] = (state.moments[:, 0] - truth[self.domain.items]) ** 2
+        return {
+            (name, score): math.sqrt(total / count)
+            for score, terms in squares.items()
+            for name, total, count in zip(
+                self.names, self._totals(terms), self._counts, strict=True
+            )
+            if count
+        }
+
+    def _totals(self, terms: Array) -> Array:
+        tiles, count = len(self.domain.bounds) - 1, len(self.names)
+        by_tile = np.bincount(self._bins, terms, tiles * count).astype(float)
+        return self.domain.total(by_tile.reshape(tiles, count), np.arange(tiles + 1))
 
 
 def score_departures(

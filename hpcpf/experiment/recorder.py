@@ -12,12 +12,14 @@ from hpcpf.diagnostics.alarm import Innovations
 from hpcpf.diagnostics.history import (
     DESCRIPTIONS,
     PARAMETER_SERIES,
+    VARIABLE_SERIES,
     closing_warnings,
     collapsed,
     flatness,
     series_of,
+    series_of_variable,
 )
-from hpcpf.diagnostics.scores import StateScores, score_departures, score_state
+from hpcpf.diagnostics.scores import StateScores, VariableScores, score_departures, score_state
 from hpcpf.diagnostics.timers import Timers
 from hpcpf.errors import DivergenceError
 from hpcpf.experiment.resume import RunState
@@ -44,10 +46,19 @@ class Recorder:
         self.output = Output(folder, layout, built_in, points)
         #: the elements of the state at which every particle is recorded
         self._watched = np.concatenate([own.start + points for own in layout.slices.values()])
+        several = len(layout.analysed) > 1
+        self._by_variable = VariableScores(layout, state.domain) if several else None
+        #: the variable and the score of each of its series
+        self._variable_series = {
+            series_of_variable(field.name, score): (field.name, score)
+            for field in layout.analysed
+            for score in VARIABLE_SERIES * several
+        }
 
     def score_forecast(self, cycle: Cycle) -> Innovations | None:
         state = score_state(self.ensemble, cycle.domain, self.feed.truth)
         cycle.scores |= {f"forecast_{name}": value for name, value in state.means.items()}
+        self._score_variables(cycle, state, "forecast_")
         self._forecast = self._particles()
         cycle.scores["forecast_ess"] = self.ensemble.ess
         if not len(cycle.observations):
@@ -66,6 +77,7 @@ class Recorder:
                 "Check the filter's options and observations.error_std."
             )
         cycle.scores |= state.means
+        self._score_variables(cycle, state, "")
         cycle.scores.setdefault("ess", self.ensemble.ess)
         cycle.scores.setdefault("failed_particles", 0)
         if len(cycle.observations):
@@ -99,6 +111,8 @@ class Recorder:
             times = np.array([self._time(number + 1) for number in range(history.cycles)])
             counts = self.comm.sum_counts(history.rank_counts)
             series, meanings = history.series, dict(DESCRIPTIONS)
+            for key, (name, score) in self._variable_series.items():
+                meanings[key] = f"{DESCRIPTIONS[score]} of {name}"
             for name, truth in self.experiment.true_parameters.items():
                 if truth is not None:
                     series[series_of(name, "truth")] = np.full(len(times), truth)
@@ -131,6 +145,11 @@ class Recorder:
         self.comm.on_root(lambda: write_text(folder.summary, json.dumps(summary, indent=2) + "\n"))
         return summary
 
+    def _score_variables(self, cycle: Cycle, state: StateScores, stage: str) -> None:
+        if self._by_variable:
+            for (name, score), value in self._by_variable(state, self.feed.truth).items():
+                cycle.scores[series_of_variable(name, stage + score)] = value
+
     def _save_fields(self, cycle: Cycle, state: StateScores) -> None:
         table = cycle.domain.collect(np.column_stack([state.moments, *cycle.maps.values()]))
         particles = Particles(self._forecast, self._particles(), self.ensemble.weights)
@@ -157,6 +176,10 @@ class Recorder:
     def _summary(self) -> dict[str, Any]:
         experiment, series = self.experiment, self.history.series
         ranks = self.comm.sum_counts(self.history.rank_counts)
+        means = self.history.means(experiment.run.burn_in)
+        variables: dict[str, dict[str, float | None]] = {}
+        for key, (name, score) in self._variable_series.items():
+            variables.setdefault(name, {})[score] = means.pop(key, None)
         return {
             "format_version": FORMAT_VERSION,
             "hpcpf_version": __version__,
@@ -166,7 +189,8 @@ class Recorder:
             "cycles": self.history.cycles,
             "burn_in": experiment.run.burn_in,
             **dict.fromkeys(("rmse", "mse", "crps")),
-            **self.history.means(experiment.run.burn_in),
+            **means,
+            **({"variables": variables} if variables else {}),
             "rank_flatness": flatness(ranks) if "rmse" in series else None,
             "observations": self.feed.counts(),
             "failed_particles": int(series["failed_particles"].sum()),

@@ -1,12 +1,19 @@
 """The figures and the report of one run."""
 
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
 
-from hpcpf.diagnostics.history import DESCRIPTIONS
+from hpcpf.diagnostics.history import (
+    DESCRIPTIONS,
+    PARAMETER_SERIES,
+    VARIABLE_SERIES,
+    series_of,
+    series_of_variable,
+)
 from hpcpf.figures.charts import animation, maps, point, scores
 from hpcpf.figures.charts.style import literal_text, png
 from hpcpf.figures.gallery import publish
@@ -15,6 +22,7 @@ from hpcpf.storage.fields import SavedFields
 
 #: Lines and trajectories are drawn against this many of the last saved times.
 _HISTORY = 200
+_MOST_PANELS = 24
 
 
 @literal_text()
@@ -22,6 +30,10 @@ def draw_run(run: RunView) -> list[Path]:
     """Write the figures that this run has the files for, and return their paths."""
     title, series, fields = run.title, run.series, run.fields
     figures = {"scores": scores.scores(title, series)}
+    if each := _series_by_name(run, "variables", VARIABLE_SERIES, series_of_variable):
+        figures["variables"] = scores.by_variable(title, series["time"], each)
+    if each := _series_by_name(run, "parameters", PARAMETER_SERIES, series_of):
+        figures["parameters"] = scores.parameters(title, series["time"], each)
     if "rank_histogram" in series:
         figures["rank_histogram"] = scores.rank_histogram(title, series["rank_histogram"])
     figures["ess"] = scores.ess(title, series, run.summary["particles"])
@@ -35,6 +47,16 @@ def draw_run(run: RunView) -> list[Path]:
         images["animation.gif"] = _animation(run, fields)
     heading, listings = f"{run.folder.path.resolve().name}: {title}", {"config.toml": run.config}
     return publish(run.folder.figures, heading, _notes(run), _table(run), images, listings)
+
+
+def _series_by_name(
+    run: RunView, kind: str, parts: Iterable[str], key: Callable[[str, str], str]
+) -> dict[str, scores.Series]:
+    """Those of the variables or the parameters that the summary lists under `kind`."""
+    return {
+        name: {part: run.series[key(name, part)] for part in parts if key(name, part) in run.series}
+        for name in list(run.summary.get(kind, ()))[:_MOST_PANELS]
+    }
 
 
 def _maps(run: RunView, fields: SavedFields) -> dict[str, Figure]:
@@ -98,4 +120,11 @@ def _notes(run: RunView) -> list[str]:
 
 def _table(run: RunView) -> list[list[Any]]:
     rows = [[name, run.summary.get(name), meaning] for name, meaning in DESCRIPTIONS.items()]
+    for name, own in run.summary.get("variables", {}).items():
+        rows += [[f"{score} of {name}", own[score], DESCRIPTIONS[score]] for score in own]
+    for name, own in run.summary.get("parameters", {}).items():
+        rows += [
+            [series_of(name, part), value, f"last {PARAMETER_SERIES[part].format(name)}"]
+            for part, value in own.items()
+        ]
     return [["Score", "Value", "Meaning"], *(row for row in rows if row[1] is not None)]

@@ -17,6 +17,8 @@ _SCORES = 32
 
 def memory_per_rank(experiment: Experiment, ranks: int) -> int:
     """The peak on the busiest rank: its particles, their transpose and their predictions."""
+    if not experiment.layout.state_size:  # a program's, whose files have not been read
+        return 0
     grid, count = experiment.layout, experiment.ensemble.size
     share = -(-count // ranks)
     states, predictions = experiment.filter.copies

@@ -17,6 +17,7 @@ FIGURES = (
     "scores.png",
     "rank_histogram.png",
     "ess.png",
+    "variables.png",
     "parameters.png",
     "local_ess.png",
     "spectrum.png",

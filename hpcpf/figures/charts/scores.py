@@ -3,24 +3,27 @@
 from collections.abc import Mapping
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from hpcpf.figures.charts.style import curve, legend_below, look, plain_log_ticks, single
+from hpcpf.figures.charts.style import add_title, curve, legend_below, look, plain_log_ticks, single
 from hpcpf.kernels.arrays import Array, Indices
 
 Series = Mapping[str, Array]
+
+_ERROR_AND_SPREAD = (
+    ("rmse", "RMSE", "C0", "-"),
+    ("forecast_rmse", "forecast RMSE", "C0", ":"),
+    ("spread", "spread", "C1", "-"),
+    ("forecast_spread", "forecast spread", "C1", ":"),
+)
 
 
 def scores(title: str, series: Series) -> Figure:
     figure = Figure(figsize=(8.5, 7.5), layout="constrained")
     figure.suptitle(title)
     panels = {
-        "error and spread" if "rmse" in series else "spread": (
-            ("rmse", "RMSE", "C0", "-"),
-            ("forecast_rmse", "forecast RMSE", "C0", ":"),
-            ("spread", "spread", "C1", "-"),
-            ("forecast_spread", "forecast spread", "C1", ":"),
-        ),
+        "error and spread" if "rmse" in series else "spread": _ERROR_AND_SPREAD,
         "CRPS": (("crps", "analysis", "C2", "-"), ("forecast_crps", "forecast", "C2", ":")),
         "RMS departure from\nthe observations": (
             ("residual_rms", "analysis", "C3", "-"),
@@ -41,6 +44,39 @@ def scores(title: str, series: Series) -> Figure:
         axes.label_outer()
         axes.legend(loc="center left", bbox_to_anchor=(1, 0.5), frameon=False)
     return figure
+
+
+def by_variable(title: str, times: Array, variables: Mapping[str, Series]) -> Figure:
+    figure, grid = _stacked(f"{title}: error and spread of each variable", len(variables))
+    for axes, (name, series) in zip(grid, variables.items(), strict=True):
+        for score, legend, colour, style in _ERROR_AND_SPREAD:
+            if score in series:
+                curve(axes, times, series[score], label=legend, color=colour, linestyle=style)
+        axes.set(ylabel=name, ylim=(0, 1.05 * max(axes.get_ylim()[1], 1e-300)))
+    legend_below(figure, grid[0])
+    return figure
+
+
+def parameters(title: str, times: Array, each: Mapping[str, Series]) -> Figure:
+    """`each` has a parameter's `mean`, its `spread` and perhaps its `truth`."""
+    figure, grid = _stacked(f"{title}: estimated parameters", len(each))
+    for axes, (name, series) in zip(grid, each.items(), strict=True):
+        mean, spread = series["mean"], series["spread"]
+        curve(axes, times, mean, label="mean", linewidth=1.5)
+        axes.fill_between(times, mean - spread, mean + spread, alpha=0.25, label="mean ± spread")
+        if "truth" in series:
+            axes.axhline(series["truth"][0], color="0.2", linestyle="--", label="truth")
+        axes.set(ylabel=name)
+    legend_below(figure, grid[0])
+    return figure
+
+
+def _stacked(title: str, count: int) -> tuple[Figure, list[Axes]]:
+    figure = Figure(figsize=(8.5, 2.2 + 1.7 * count), layout="constrained")
+    add_title(figure, title)
+    grid = list(figure.subplots(count, sharex=True, squeeze=False).flat)
+    grid[-1].set(xlabel="model time")
+    return figure, grid
 
 
 def ess(title: str, series: Series, particles: int) -> Figure:

@@ -15,7 +15,6 @@ rest, I = Î − ν, is information. The best gain on s is then I / (I² + Î), 
 """
 
 import math
-import os
 
 import numpy as np
 
@@ -24,6 +23,10 @@ from hpcpf.geometry.tiles import Tiling
 from hpcpf.kernels.arrays import Array
 from hpcpf.parallel.ensemble import Ensemble
 from hpcpf.parallel.transposition import Decomposition
+
+#: At least this part of a small Î counts as information. ν is only what chance adds on average, and
+#: with none left a parameter that is seen faintly in each cycle would never move.
+_LEAST_REAL = 0.2
 
 
 def departures_of(ensemble: Ensemble, cycle: Cycle) -> Array:
@@ -53,33 +56,15 @@ def update_by_regions(
     width = terms.shape[1] * terms.shape[2]
     total = regions.total(terms.reshape(-1, width), np.arange(len(terms) + 1)).reshape(rank, -1)
     seen, directions = np.linalg.eigh(total[:, :rank])
-    seen, score, chance, pull = (
-        seen.clip(1e-300),
-        total[:, rank],
-        total[0, rank + 1],
-        total[:, -count:],
-    )
-
-    MODE = os.environ.get("MODE", "a")
-    real = np.maximum(seen - chance, 0)
-    if MODE == "naive":
-        real = seen
-    elif MODE == "a":
-        real = np.maximum(real, float(os.environ.get("Z", 0.2)) * np.minimum(seen, 1))
-    elif MODE == "b":
-        real = np.maximum(
-            real, np.minimum(seen, float(os.environ.get("Z", 0.5)) * np.sqrt(2 * seen / count))
-        )
+    seen, score, pull = seen.clip(1e-300), total[:, rank], total[:, -count:]
+    chance = total[0, rank + 1]
+    real = np.maximum(seen - chance, _LEAST_REAL * np.minimum(seen, 1))
     gain, variance = real / (real**2 + seen), seen / (real**2 + seen)
-    cycle.scores["seen"], cycle.scores["chance"] = seen[0], chance
 
     def scaled(factors: Array) -> Array:
         return np.asarray(directions * factors @ directions.T)
 
-    left, _, right = np.linalg.svd(
-        basis.T + float(os.environ.get("PULL", 1)) * scaled((1 + seen) ** -0.5) @ pull,
-        full_matrices=False,
-    )
+    left, _, right = np.linalg.svd(basis.T + scaled((1 + seen) ** -0.5) @ pull, full_matrices=False)
     shift = scaled(gain) @ score / math.sqrt(count - 1)
     rows = shift[:, None] + scaled(np.sqrt(variance)) @ left @ right
     if rotation := cycle.made("rotation"):
@@ -119,9 +104,7 @@ def _regions(ensemble: Ensemble, cycle: Cycle, radius: float) -> Decomposition:
         items = items[np.array([not s.updates for s in observer.scopes])[network.stencils.sets]]
     leaders = np.zeros(len(items), np.int64)
     if radius < math.inf and len(items):
-        leaders = cycle.layout.space.clusters(
-            network.places[items], radius * float(os.environ.get("REACH", 0.5))
-        )
+        leaders = cycle.layout.space.clusters(network.places[items], radius / 2)
     bounds = np.append(0, np.unique(leaders, return_counts=True)[1].cumsum())
     tiling = Tiling(items[np.argsort(leaders, kind="stable")], bounds, network.size)
     return Decomposition(ensemble.comm, ensemble.size, tiling)
