@@ -1,6 +1,6 @@
 """A set-up for Veros: a small basin with a headland and a shelf, driven by wind and heat.
 
-It knows nothing of hpcpf. ``veros run basin.py`` starts it from rest.
+It has no salt, and knows nothing of hpcpf. ``veros run basin.py`` starts it from rest.
 """
 
 from typing import Any
@@ -64,7 +64,6 @@ class Basin(VerosSetup):
         ocean = state.variables
         profile = 4 + 14 * npx.exp(ocean.zt / 400)
         ocean.temp = npx.stack([profile * ocean.maskT] * 3, axis=-1)
-        ocean.salt = npx.stack([35.0 * ocean.maskT] * 3, axis=-1)
         wind = -0.1 * npx.cos(2 * npx.pi * (ocean.yt - 15) / 32)
         ocean.surface_taux = wind * ocean.maskU[:, :, -1]
 
@@ -83,7 +82,7 @@ class Basin(VerosSetup):
             state.diagnostics.clear()
             return
         snapshot = state.diagnostics["snapshot"]
-        snapshot.output_variables = ["maskT", "maskU", "maskV"]
+        snapshot.output_variables = ["maskT", "maskU", "maskV", "maskW", "maskZ"]
         snapshot.output_frequency = state.settings.runlen
 
     @veros_routine

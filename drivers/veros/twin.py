@@ -23,7 +23,7 @@ sys.path.insert(0, str(HERE.parent))
 from common import command, print_table  # noqa: E402
 
 DAY = 86_400
-UNITS = {"temp": "K", "u": "m/s", "v": "m/s", "psi": "m³/s"}
+UNITS = {"temp": "K", "u": "m/s", "v": "m/s", "w": "m/s", "psi": "m³/s"}
 
 
 def veros(folder: Path, days: int, *settings: str) -> None:
@@ -76,8 +76,8 @@ def main() -> None:
     experiment, runs = given.folder / "experiment.toml", {}
     settings = [f"seed={given.seed}"]
     settings += ["run.cycles=2", "run.burn_in=1", "observations.every=3"] * given.quick
-    for name in ("none", "letkf"):
-        sets = [word for text in (*settings, f"filter.name={name}") for word in ("--set", text)]
+    for name, own in {"free": ["filter.name=none"], "letkf": []}.items():
+        sets = [word for text in settings + own for word in ("--set", text)]
         words = [*command(given.ranks), "run", experiment, "-o", given.folder / name, *sets]
         if status := subprocess.run([*map(str, words), "--progress", "none"]).returncode:
             sys.exit(status)

@@ -85,7 +85,24 @@ def out_of_reach(method: Filter, observer: Observer) -> list[str]:
                 f"{'point' if key == 'radius' else 'level'}, so they change next to nothing. Raise "
                 f"filter.{key}, or their set's own"
             )
-    return warnings
+    return warnings or ([] if "radius" in method.estimated else _staggered(method, observer))
+
+
+def _staggered(method: Filter, observer: Observer) -> list[str]:
+    """Of variables whose points lie among the observations, and are yet out of their reach."""
+    network, layout = observer.network, observer.network.layout
+    radii = observer.radii("radius", getattr(method, "radius", math.inf))
+    missed = []
+    for points in layout.point_sets if len(layout.point_sets) > 1 else ():
+        if radii.min() < 2 * (spacing := points.usual_spacing):
+            gaps = points.tree.query(network.places)[0]
+            if (gaps > _FADED * radii).all() and gaps.min() < spacing:
+                missed += [field.name for field in layout.analysed if field.points is points]
+    unit = " km" * isinstance(layout.space, Sphere)
+    return [
+        f"filter.radius is {np.median(radii):g}{unit}, which reaches no point of "
+        f"{', '.join(missed)} from any observation, so the analysis leaves those alone. Raise it"
+    ] * bool(missed)
 
 
 def other_times(table: Table, days: Array, clock: Clock | None, windows: Array) -> list[str]:

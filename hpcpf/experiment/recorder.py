@@ -127,7 +127,7 @@ class Recorder:
         ensemble, folder = self.ensemble, self.folder
         self.write_diagnostics()
         with self.timers("output"):
-            batches = ensemble.stream_to_root()
+            batches = ((first, self._shown(part)) for first, part in ensemble.stream_to_root())
             if self.comm.is_root:
                 named = dict(
                     zip(self.experiment.parameters.each, ensemble.parameters.T, strict=True)
@@ -155,7 +155,7 @@ class Recorder:
         particles = Particles(self._forecast, self._particles(), self.ensemble.weights)
         if table is not None:
             fields = {"mean": table[:, 0], "spread": np.sqrt(table[:, 1])}
-            fields |= {} if self.feed.truth is None else {"truth": self.feed.truth}
+            fields |= {} if self.feed.truth is None else {"truth": self._shown(self.feed.truth)}
             fields |= zip(cycle.maps, table.T[2:], strict=True)
             self.output.add_fields(cycle.number, self._time(cycle.number), fields, particles)
 
@@ -166,6 +166,11 @@ class Recorder:
             name: {"mean": float(mean), "spread": float(spread)}
             for name, (mean, spread) in zip(self.experiment.parameters.each, both, strict=True)
         }
+
+    def _shown(self, states: Array) -> Array:
+        """A program's states have zeros on land, which are not the model's."""
+        active = self.experiment.layout.active if self.experiment.prior else None
+        return states if active is None else np.where(active, states, np.nan)
 
     def _particles(self) -> Array:
         return self.ensemble.gather(self.ensemble.states[:, self._watched])

@@ -60,7 +60,7 @@ def _series_by_name(
 
 
 def _maps(run: RunView, fields: SavedFields) -> dict[str, Figure]:
-    axes, planar = list(fields.axes.items()), len(fields.shape) > 1
+    axes, planar = fields.plane, len(fields.plane) > 1
     times = np.arange(len(fields.times))[-1 if planar else -_HISTORY :]
     plane = maps.Plane(
         axes[-2] if planar else ("model time", fields.times[times]), axes[-1], planar
@@ -100,7 +100,7 @@ def _at_the_point(run: RunView, fields: SavedFields) -> dict[str, Figure]:
 
 def _animation(run: RunView, fields: SavedFields) -> bytes:
     """Of consecutive times if a line has many, since it would else jump about."""
-    times, axes = run.some_times(), list(fields.axes.items())
+    times, axes = run.some_times(), fields.plane
     if len(axes) == 1:
         times = np.arange(len(fields.times))[-len(times) :]
     parts = {"Truth": "truth", "Analysis mean": "mean"}

@@ -43,18 +43,20 @@ class RunView:
         assert self.fields is not None
         count = len(self.fields.times)
         first = min(int(np.searchsorted(self.fields.cycles, after_cycle, "right")), count - 1)
-        most = np.clip(_MOST_VALUES // np.prod(self.fields.shape[-2:]), 2, _MOST_TIMES)
+        most = np.clip(_MOST_VALUES // np.prod(self.fields.plane_shape), 2, _MOST_TIMES)
         return np.arange(count - 1, first - 1, -((count - first - 1) // most + 1))[::-1]
 
     @cached_property
     def spectra(self) -> tuple[Array, Array] | None:
         """Those of the mean's error and of the truth, after the burn-in."""
         fields = self.fields
-        if not fields or not fields.has("truth") or max(fields.shape[-2:]) < _SHORTEST_SPECTRUM:
+        if not fields or not fields.has("truth") or max(fields.plane_shape) < _SHORTEST_SPECTRUM:
             return None
         times = self.some_times(self.summary["burn_in"])
-        truth, resolved = fields.read("truth", times), slice(max(fields.shape[-2:]) // 2 + 1)
+        truth, resolved = fields.read("truth", times), slice(max(fields.plane_shape) // 2 + 1)
         error, wraps = fields.read("mean", times) - truth, seem_to_wrap(truth)
+        if not np.isfinite(error).all():  # land
+            return None
         return spectrum(error, wraps)[resolved], spectrum(truth, wraps)[resolved]
 
     def moment(self, row: int) -> Moment:

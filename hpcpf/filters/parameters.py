@@ -59,6 +59,11 @@ def analyse_with_parameters(
             analyse()
             radius = cycle.scores.get("radius", getattr(method, "radius", math.inf))
             analysis = update_by_regions(prior, departures, radius, ensemble, cycle)
+            # A state that gets its spread back would else seem to depend on them more than it does.
+            relaxed = max(getattr(method, "rtps", 0), getattr(method, "rtpp", 0))
+            before, after = prior.std(0, ddof=1), analysis.std(0, ddof=1)
+            wanted = after + relaxed * (before - after)
+            analysis = _with_spread(analysis, np.full(len(prior), 1 / len(prior)), wanted, np.inf)
         _adopt(parameters, analysis, ensemble)
 
 

@@ -49,9 +49,16 @@ class SavedFields:
             self.dimensions, self.shape = mean.dimensions[1:], mean.shape[1:]
             named = [*mean.dimensions, *getattr(mean, "coordinates", "").split()]
             along = {dataset[name].dimensions: dataset[name] for name in named}
-            #: a label and the values for each axis of the grid
-            self.axes = dict(_axis(dataset, d, along.get((d,))) for d in self.dimensions)
+            axes = [_axis(dataset, d, along.get((d,))) for d in self.dimensions]
+            plain = ["0"] * (len(self.shape) - 2) + ["up", "across"][-len(self.shape) :]
+            self._roles = getattr(mean, "map", "").split() or plain
+            #: a label and the values for each axis of a map or a line, the one across last
+            self.plane = [axes[self._roles.index(r)] for r in ("up", "across") if r in self._roles]
             self._watched = dataset["point"][:].tolist() if self.has("analysis") else []
+
+    @property
+    def plane_shape(self) -> tuple[int, ...]:
+        return tuple(len(values) for _, values in self.plane)
 
     def has(self, part: str) -> bool:
         return f"{self.variable}_{part}" in self._names
@@ -59,24 +66,26 @@ class SavedFields:
     def read(self, part: str, times: Indices | None = None, point: Point = ()) -> Array:
         """A part at some saved times, by their ascending numbers; NaN where a cycle had none.
 
-        Without a `point`, a volume gives its first level.
+        Without a `point`, it is the `plane`.
         """
         times = np.arange(len(self.times)) if times is None else times
-        point = point or (0,) * (len(self.shape) - 2)
-        values = np.full((len(times), *self.shape[len(point) :]), np.nan)
+        index = point or [int(role) if role.isdecimal() else slice(None) for role in self._roles]
+        turned = not point and [r for r in self._roles if r.isalpha()] == ["across", "up"]
+        values = np.full((len(times), *(() if point else self.plane_shape)), np.nan)
         files = np.searchsorted(self._starts, times, side="right") - 1
         for file in np.unique(files):
             with open_netcdf(self._files[file]) as dataset:
                 if (name := f"{self.variable}_{part}") in dataset.variables:
-                    whole = dataset[name][(slice(None), *point)]
+                    whole = dataset[name][(slice(None), *index)]
+                    whole = whole.swapaxes(1, 2) if turned else whole
                     values[files == file] = whole[times[files == file] - self._starts[file]]
         return values
 
     def choose(self, point: Point) -> Point:
-        """`point`, checked; without one, the first of output.points, or the middle."""
+        """`point`, checked; without one, the first of output.points, or water near the middle."""
         if not point and self._watched:
             return tuple(map(int, np.unravel_index(self._watched[0], self.shape)))
-        point = point or tuple(length // 2 for length in self.shape)
+        point = point or self._middle()
         if len(point) != len(self.shape) or np.greater_equal(point, self.shape).any():
             raise InputError(
                 f"--point {','.join(map(str, point))} is not on the grid of {self.folder.path}. "
@@ -97,6 +106,14 @@ class SavedFields:
                 )
                 parts.append((analysis, dataset["weight"][:], forecast))
         return Samples(self.times, *map(np.concatenate, zip(*parts, strict=True)))
+
+    def _middle(self) -> Point:
+        middle = np.array(self.shape) // 2
+        with open_netcdf(self._files[-1]) as dataset:
+            water = np.isfinite(dataset[f"{self.variable}_mean"][-1])
+        if not water[tuple(middle)] and len(points := np.argwhere(water)):
+            middle = points[((points - middle) ** 2).sum(axis=1).argmin()]
+        return tuple(middle.tolist())
 
     def _last_samples(self, point: Point) -> Samples | None:
         if not self.folder.ensemble.exists():

@@ -9,7 +9,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from hpcpf.geometry.coordinates import standard_name
-from hpcpf.geometry.layout import Layout
+from hpcpf.geometry.layout import Field, Layout
+from hpcpf.geometry.levels import HEIGHT, PRESSURE
 from hpcpf.kernels.arrays import Array, Indices
 from hpcpf.storage.files import new_netcdf
 from hpcpf.storage.folder import RunFolder
@@ -80,6 +81,8 @@ class Output:
                     added = _add(dataset, f"{variable}_{name}", dimensions, description, field)
                     if coordinates[variable]:
                         added.coordinates = " ".join(coordinates[variable])
+                    if view := _map_of(layout[variable]):
+                        added.map = view
             if self._particles:
                 self._add_particles(dataset)
         self._times, self._fields, self._particles = {}, [], []
@@ -163,6 +166,22 @@ def _add(
 def _add_axis(dataset: "Dataset", name: str, long_name: str, values: Any) -> Any:
     dataset.createDimension(name, len(values))
     return _add(dataset, name, (name,), long_name, values)
+
+
+def _map_of(field: Field) -> str:
+    """For each dimension `up`, `across` or an index: a map of the level nearest the surface."""
+    points, levels = field.points, field.levels
+    if len(points.dimensions) != 2 or (len(field.sizes) == 2 and not points.coordinates):
+        return ""
+    up, across = points.dimensions
+    lengths = {standard_name(name): values.shape for name, values in points.coordinates.items()}
+    if lengths and next(iter(lengths)) == "lon" and len(lengths["lon"]) == 1:
+        up, across = across, up
+    roles: dict[str | None, Any] = {up: "up", across: "across"}
+    if levels and (HEIGHT in levels.values or PRESSURE in levels.values):
+        away = abs(levels.values[HEIGHT]) if HEIGHT in levels.values else -levels.values[PRESSURE]
+        roles[levels.dimension] = np.nan_to_num(np.fmin.reduce(away, 1), nan=np.inf).argmin()
+    return " ".join(str(roles.get(name, 0)) for name in field.sizes)
 
 
 def _add_times(dataset: "Dataset", cycles: Any, times: Any) -> None:

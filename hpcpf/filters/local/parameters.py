@@ -7,11 +7,12 @@ share z, and each has its own w. With S = I + E Eᵀ,
 
     Î = Σ Gᵀ S⁻¹ G,    s = Σ Gᵀ S⁻¹ d,    z = (1 + Î)⁻¹ s.
 
-So each observation counts once. One region gives the ETKF.
+So each observation counts once, and one region gives the ETKF.
 
-A small ensemble finds a G by chance, which adds to Î as much as a column of E would: ν. Only the
-rest, I = Î − ν, is information. The best gain on s is then I / (I² + Î), and it leaves the variance
-Î / (I² + Î).
+A small ensemble also finds a G by chance, and neighbouring regions err alike. *Decoys* measure
+both: they are random parameters that the model never saw. Only the part I of Î that stands out from
+theirs is information, and their s shows by what factor κ its variance exceeds Î. The best gain on s
+is then I / (I² + κ Î), and it leaves the variance κ Î / (I² + κ Î).
 """
 
 import math
@@ -24,8 +25,9 @@ from hpcpf.kernels.arrays import Array
 from hpcpf.parallel.ensemble import Ensemble
 from hpcpf.parallel.transposition import Decomposition
 
-#: At least this part of a small Î counts as information. ν is only what chance adds on average, and
-#: with none left a parameter that is seen faintly in each cycle would never move.
+_DECOYS = 64
+#: At least this part of a small Î counts as information, or a parameter that is seen faintly in
+#: each cycle would never move.
 _LEAST_REAL = 0.2
 
 
@@ -50,21 +52,21 @@ def update_by_regions(
     if not (rank and regions.tiling.count):
         return prior
     basis, columns = basis[:, :rank], regions.to_columns(departures)
-    terms = np.empty((len(regions.slices), rank, rank + 2 + count))
+    decoys = _decoys(basis, cycle)
+    widths = np.cumsum([rank * rank, rank, rank * count, _DECOYS, _DECOYS])
+    terms = np.empty((len(regions.slices), widths[-1]))
     for region, rows in enumerate(regions.slices):
-        terms[region] = _evidence(columns[rows], basis)
-    width = terms.shape[1] * terms.shape[2]
-    total = regions.total(terms.reshape(-1, width), np.arange(len(terms) + 1)).reshape(rank, -1)
-    seen, directions = np.linalg.eigh(total[:, :rank])
-    seen, score, pull = seen.clip(1e-300), total[:, rank], total[:, -count:]
-    chance = total[0, rank + 1]
-    real = np.maximum(seen - chance, _LEAST_REAL * np.minimum(seen, 1))
-    gain, variance = real / (real**2 + seen), seen / (real**2 + seen)
+        terms[region] = np.concatenate(_evidence(columns[rows], basis, decoys), axis=None)
+    total = regions.total(terms, np.arange(len(terms) + 1))
+    information, score, pull, chance, luck = np.split(total, widths[:-1])
+    seen, directions = np.linalg.eigh(information.reshape(rank, rank))
+    gain, variance = _gain_and_variance(seen := seen.clip(1e-300), chance, luck)
 
     def scaled(factors: Array) -> Array:
         return np.asarray(directions * factors @ directions.T)
 
-    left, _, right = np.linalg.svd(basis.T + scaled((1 + seen) ** -0.5) @ pull, full_matrices=False)
+    turned = basis.T + scaled((1 + seen) ** -0.5) @ pull.reshape(rank, count)
+    left, _, right = np.linalg.svd(turned, full_matrices=False)
     shift = scaled(gain) @ score / math.sqrt(count - 1)
     rows = shift[:, None] + scaled(np.sqrt(variance)) @ left @ right
     if rotation := cycle.made("rotation"):
@@ -72,28 +74,48 @@ def update_by_regions(
     return np.asarray(mean + rows.T * sizes[:rank] @ axes[:rank])
 
 
-def _evidence(departures: Array, basis: Array) -> Array:
-    """One region's terms of Î, s and ν side by side, and then its pull on each particle.
+def _gain_and_variance(seen: Array, chance: Array, luck: Array) -> tuple[Array, Array]:
+    """`chance` and `luck` are the decoys' Î and s. Within their scatter, Î counts for little."""
+    beyond = (seen - chance.mean()).clip(1e-150)
+    real = beyond - chance.var() / beyond
+    real = np.maximum(real, _LEAST_REAL * np.minimum(seen, 1))
+    noise = seen * max(1.0, luck @ luck / max(chance.sum(), 1e-300))
+    return real / (real**2 + noise), noise / (real**2 + noise)
+
+
+def _decoys(basis: Array, cycle: Cycle) -> Array:
+    """Columns of unit length and zero mean, which are uncorrelated with the parameters."""
+    decoys = cycle.normal("decoy parameters", range(len(basis)), _DECOYS)
+    decoys -= decoys.mean(axis=0)
+    decoys -= basis @ (basis.T @ decoys)
+    return np.asarray(decoys / np.linalg.norm(decoys, axis=0))
+
+
+def _evidence(departures: Array, basis: Array, decoys: Array) -> tuple[Array, ...]:
+    """One region's terms of Î and s, its pull on each particle, and the decoys' terms of Î and s.
 
     The pull is how far the region's ETKF turns the parameters' anomalies away from the state's. It
     keeps their covariance in step with the state's own analysis.
     """
-    count, rank = basis.shape
     innovation = departures.mean(axis=1)
-    spread = (innovation[:, None] - departures) / math.sqrt(count - 1)
-    slopes = spread @ basis
-    left, sizes, _ = np.linalg.svd(spread - slopes @ basis.T, full_matrices=False)
-    fitted = sizes**2 / (1 + sizes**2)
-    solved = slopes - left * fitted @ (left.T @ slopes)
-    freedom = count - 1 - rank
-    chance = fitted.sum() / max(freedom - fitted.sum(), 1e-3)
-    _, sizes, right = np.linalg.svd(spread, full_matrices=False)
-    turned = basis.T + basis.T @ right.T * ((1 + sizes**2) ** -0.5 - 1) @ right
+    spread = (innovation[:, None] - departures) / math.sqrt(len(basis) - 1)
+    left, sizes, right = np.linalg.svd(spread, full_matrices=False)
+    # The ETKF's mean weights, and the part of each direction's variance that it removes
+    weights = (sizes / (1 + sizes**2) * (innovation @ left)) @ right
+    removed, own = sizes**2 / (1 + sizes**2), right @ basis
+    shares, axes = np.linalg.eigh(own.T * removed @ own)
+    gains = 1 / (1 - shares).clip(1e-15)
+    turned = basis.T + own.T * ((1 + sizes**2) ** -0.5 - 1) @ right
     pull = np.linalg.solve(turned @ basis, turned) - basis.T
-    information = solved.T @ slopes
-    values, axes = np.linalg.eigh(information)
-    pull = axes * np.sqrt(1 + values.clip(0)) @ axes.T @ pull
-    return np.column_stack([information, solved.T @ innovation, np.full(rank, chance), pull])
+    theirs = removed @ (right @ decoys) ** 2
+    rest = (1 - theirs).clip(1e-15)
+    return (
+        axes * (shares * gains) @ axes.T,
+        axes * gains @ axes.T @ (weights @ basis),
+        axes * np.sqrt(gains) @ axes.T @ pull,
+        theirs / rest,
+        weights @ decoys / rest,
+    )
 
 
 def _regions(ensemble: Ensemble, cycle: Cycle, radius: float) -> Decomposition:
