@@ -10,6 +10,7 @@ import sys
 import tempfile
 import time
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from common import print_table
@@ -28,7 +29,7 @@ with netCDF4.Dataset(sys.argv[1], "a") as file:
 """
 
 
-def write(path: Path, values: dict[str, np.ndarray], compressed: bool) -> None:
+def write(path: Path, values: dict[str, Any], compressed: bool) -> None:
     with Dataset(path, "w") as file:
         for name, length in zip(("depth", "y", "x"), values["temp"].shape, strict=True):
             file.createDimension(name, length)

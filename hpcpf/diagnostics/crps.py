@@ -13,15 +13,19 @@ _BINS = 1024
 
 
 def verify(columns: Array, weights: Array, moments: Array, truth: Array) -> Array:
-    """Each item's CRPS, and the weight of the particles below the truth. Overwrites `columns`."""
+    """Each item's CRPS, and the weight of the particles below the truth."""
     if len(weights) > LARGEST_SORTED:
         return _binned(columns, weights, moments, truth)
     # Sorting is faster than finding the order, so each error carries its particle's index in its
     # last bits. That changes it by less than N roundings.
     mask = np.uint64((1 << (len(weights) - 1).bit_length()) - 1)
-    _tag_errors(columns, truth, mask)
-    columns.sort(axis=1)
-    return _sorted(columns, mask, weights)
+    out, step = np.empty((2, len(columns))), 2**15 // len(weights)
+    for start in range(0, len(columns), step):
+        rows = slice(start, start + step)
+        errors = _tagged_errors(columns[rows], truth[rows], mask)
+        errors.sort(axis=1)
+        out[:, rows] = _sorted(errors, mask, weights)
+    return out
 
 
 @reduction
@@ -60,12 +64,14 @@ def _binned(columns: Array, weights: Array, moments: Array, truth: Array) -> Arr
 
 
 @kernel
-def _tag_errors(columns: Array, truth: Array, mask: np.uint64) -> None:
+def _tagged_errors(columns: Array, truth: Array, mask: np.uint64) -> Array:
+    errors = np.empty(columns.shape)
     for item in range(len(columns)):
-        values, true = columns[item], truth[item]
+        values, true, row = columns[item], truth[item], errors[item]
         for i in range(len(values)):
             bits = np.float64(values[i] - true).view(np.uint64)
-            values[i] = np.uint64(bits & ~mask | np.uint64(i)).view(np.float64)
+            row[i] = np.uint64(bits & ~mask | np.uint64(i)).view(np.float64)
+    return errors
 
 
 @kernel

@@ -30,7 +30,7 @@ class StateScores:
 
 
 def score_state(ensemble: Ensemble, domain: Decomposition, truth: Array | None) -> StateScores:
-    columns = domain.to_columns(ensemble.states)
+    columns = ensemble.columns(domain)
     moments = weighted_moments(columns, ensemble.weights)
     if truth is None:
         variance = float(domain.total(moments)[1]) / len(domain.tiling.items)

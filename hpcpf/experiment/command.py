@@ -49,6 +49,9 @@ class Members:
         restart = Restart(experiment.layout, experiment.prior, experiment.variables)
         self.program = Program(start.invocation, self.workspace, restart, timers)
         self.needed = self.program.command.min_members or experiment.ensemble.size
+        #: the states that the last cycle started from, and that cycle
+        self._spare: Array = np.empty(0)
+        self._spare_cycle = 0
 
     def on_root(self, action: Callable[[], None]) -> None:
         def guarded() -> None:
@@ -63,13 +66,15 @@ class Members:
         """Run the program for every particle. Model error is added once, for all the steps."""
         failed: dict[int, tuple[str, str]] = {}
         retried, last, untouched = {}, steps.stop - 1, []
-        for particle, state in zip(ensemble.mine, ensemble.states, strict=True):
+        analyses, ensemble.states = ensemble.states, self._room(ensemble.states, cycle.number)
+        for particle, state, forecast in zip(ensemble.mine, analyses, ensemble.states, strict=True):
             if len(failed) > ensemble.size - self.needed:
                 break
             named = self.experiment.parameters.named(ensemble.parameters[particle])
             task = Task(particle + 1, ensemble.lineage[particle] + 1, cycle.number, steps, named)
-            good, faults = self.program.advance(task, state)
+            good, faults = self.program.advance(task, state, forecast)
             if not good:
+                forecast[:] = state
                 failed[task.slot] = self.account(task, faults)
             elif faults:
                 retried[task.slot] = faults[-1]
@@ -138,6 +143,13 @@ class Members:
             self.program.deliver(0, 0, step, truth)
         self.timers.wait()
         self.on_root(lambda: remove_tree(self.workspace.forecasts))
+
+    def _room(self, analyses: Array, cycle: int) -> Array:
+        """For the forecasts. Used memory is far quicker to fill than new."""
+        if cycle == self._spare_cycle:
+            return np.empty(analyses.shape)
+        room, self._spare, self._spare_cycle = self._spare, analyses, cycle
+        return room if room.shape == analyses.shape else np.empty(analyses.shape)
 
     def _of_all_ranks(self, mine: dict[int, T]) -> dict[int, T]:
         texts = self.comm.all_texts(json.dumps(list(mine.items())))
@@ -212,9 +224,10 @@ class CommandTwin(Twin):
 
     def advance(self, state: Array, cycle: int, steps: range) -> int:
         task = Task(0, 0, cycle, steps, cast(dict[str, float], self.experiment.true_parameters))
-        good, faults = self.members.program.advance(task, state)
+        good, faults = self.members.program.advance(task, state.copy(), state)
         self._account = "" if good else self.members.account(task, faults)[1]
-        self.dynamics.add_error(state[None], range(1), steps.stop - 1, math.sqrt(len(steps)))
+        if good:
+            self.dynamics.add_error(state[None], range(1), steps.stop - 1, math.sqrt(len(steps)))
         self.members.workspace.forget(0, [self.end(cycle - back) for back in range(3)])
         return 0
 

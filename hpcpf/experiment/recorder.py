@@ -173,7 +173,7 @@ class Recorder:
         return states if active is None else np.where(active, states, np.nan)
 
     def _particles(self) -> Array:
-        return self.ensemble.gather(self.ensemble.states[:, self._watched])
+        return self.ensemble.gather(self.ensemble.evaluate(lambda states: states[:, self._watched]))
 
     def _time(self, cycle: int) -> float:
         return float(self.experiment.time_at(self.feed.end(cycle)))

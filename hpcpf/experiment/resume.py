@@ -59,13 +59,12 @@ class RunState:
 
     @contextmanager
     def undone_on(self, *failures: type[Exception]) -> Iterator[None]:
-        """If one of these ends a cycle, the state is again what it was before that cycle."""
+        """If one of these ends a cycle, the state is again what it was before that cycle.
+
+        A program's forecast goes into new states, so the old ones need no copy.
+        """
         ensemble, before = self.ensemble, copy(self.ensemble)
-        before.states, carried, kept = (
-            ensemble.states.copy(),
-            deepcopy(self.carried),
-            deepcopy(self.kept),
-        )
+        carried, kept = deepcopy(self.carried), deepcopy(self.kept)
         try:
             yield
         except failures:

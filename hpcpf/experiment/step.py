@@ -11,6 +11,7 @@ from hpcpf.experiment.doubts import out_of_reach
 from hpcpf.experiment.limits import clip, transformed
 from hpcpf.experiment.screening import Screening
 from hpcpf.filters.base import Cycle, Filter
+from hpcpf.filters.columns import ColumnFilter
 from hpcpf.filters.parameters import analyse_with_parameters, keep_spread_alive
 from hpcpf.filters.resampling import resample
 from hpcpf.filters.tuning.tuned import analyse_tuned
@@ -49,6 +50,9 @@ class AnalysisStep:
         method, timers = self.method.made, cycle.timers
         forecast = cycle.forecast_model is not None and len(cycle.observations) > 0
         with timers("scores"), method.as_forecast(ensemble, cycle) if forecast else nullcontext():
+            if forecast and isinstance(method, ColumnFilter):
+                with timers("analysis"):  # the scores use the filter's own transposition
+                    ensemble.columns(cycle.domain)
             screened, scored = screening.check_forecast(ensemble), self.scorer.score_forecast(cycle)
             if innovations := screened or scored:
                 number = cycle.number if cycle.forecast_model else None

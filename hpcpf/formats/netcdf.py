@@ -83,14 +83,20 @@ def is_numeric(variable: Any) -> bool:
     return isinstance(variable.datatype, np.dtype) and variable.datatype.kind in "iuf"
 
 
+def stored(variable: Any, index: Any) -> np.ndarray:
+    """Values as the file has them, in this machine's order of bytes."""
+    variable.set_auto_maskandscale(False)
+    values = np.asarray(variable[index])
+    return values.astype(values.dtype.newbyteorder("="), copy=False)
+
+
 def unpacked(variable: Any, index: Any = ..., lenient: bool = False) -> Array:
     """Values in double precision, with NaN for those that are missing.
 
     So are those outside the valid range, unless `lenient`.
     """
-    variable.set_auto_maskandscale(False)
     packing = Packing.of(variable)
-    values = np.asarray(variable[index]).astype(packing.kind, copy=False).astype(float)
+    values = stored(variable, index).astype(packing.kind, copy=False).astype(float)
     for code in packing.codes:
         values[values == code] = np.nan
     if not lenient:

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from contextlib import suppress
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -24,7 +25,7 @@ class Packing:
     def of(cls, variable: Any) -> "Packing":
         return cls({name: variable.getncattr(name) for name in variable.ncattrs()}, variable.dtype)
 
-    @property
+    @cached_property
     def codes(self) -> list[float]:
         """The stored values that stand for none. Bytes have no default one."""
         from netCDF4 import default_fillvals
@@ -62,6 +63,22 @@ class Packing:
         """The same, unpacked."""
         low, high = sorted(self.unpack(np.array(self.valid)).tolist())
         return low, high
+
+    @property
+    def plain(self) -> bool:
+        """Whether the stored values are the values: floats, with at most two codes for none."""
+        return (
+            self.kind.kind == "f"
+            and self.kind.itemsize > 2
+            and not self.scaled
+            and len(self.codes) < 3
+        )
+
+    def limits(self, bounds: tuple[float, float]) -> tuple[float, float]:
+        """What `pack` clips `plain` values to."""
+        largest, (low, high) = float(np.finfo(self.kind).max), self.valid
+        first, last = np.clip(self._inside(bounds), max(low, -largest), min(high, largest))
+        return float(first), float(last)
 
     def unpack(self, stored: Array) -> Array:
         return np.asarray(stored * self.scale + self.offset) if self.scaled else stored

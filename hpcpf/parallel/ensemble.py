@@ -25,13 +25,25 @@ class Ensemble:
         self.partition = Partition(size, comm.size)
         #: the global indices of this rank's particles
         self.mine = self.partition.of(comm.rank)
-        self.states = np.zeros((len(self.mine), state_size))
+        self._states = np.zeros((len(self.mine), state_size))
+        #: their transpose and its decomposition, until someone may have changed them
+        self._columns: tuple[Decomposition, Array] | None = None
         #: the model's parameters, with a row for each particle of all ranks
         self.parameters = np.empty((size, 0))
         #: for each particle, the one whose files it has, if the model is a program
         self.lineage: Indices = np.arange(size)
         self._others: Array | None = None
         self.equalise()
+
+    @property
+    def states(self) -> Array:
+        """A row for each of this rank's particles. Whoever asks may change them."""
+        self._columns = None
+        return self._states
+
+    @states.setter
+    def states(self, states: Array) -> None:
+        self._states, self._columns = states, None
 
     @property
     def ess(self) -> float:
@@ -44,19 +56,22 @@ class Ensemble:
 
     def batches(self, values: int = BATCH_VALUES) -> Iterator[tuple[range, slice]]:
         """This rank's particles, a few at a time: their global indices and their rows."""
-        step = max(1, values // self.states.shape[1])
+        step = max(1, values // self._states.shape[1])
         for start in range(0, len(self.mine), step):
             rows = slice(start, start + step)
             yield self.mine[rows], rows
 
     def evaluate(self, function: Callable[[Array], Array]) -> Array:
-        """Apply `function` to this rank's states, batch by batch, and stack the results."""
-        if self.states.size <= 4 * BATCH_VALUES:
-            return function(self.states)
-        shape = function(self.states[:0]).shape[1:]
+        """Apply `function` to this rank's states, batch by batch, and stack the results.
+
+        It must leave them as they are.
+        """
+        if self._states.size <= 4 * BATCH_VALUES:
+            return function(self._states)
+        shape = function(self._states[:0]).shape[1:]
         results = np.empty((len(self.mine), *shape))
         for _, rows in self.batches():
-            results[rows] = function(self.states[rows])
+            results[rows] = function(self._states[rows])
         return results
 
     def gather(self, values: Array) -> Array:
@@ -90,19 +105,29 @@ class Ensemble:
         self.parameters, self.lineage = self.parameters[ancestors], self.lineage[ancestors]
         return ancestors
 
+    def columns(self, domain: Decomposition) -> Array:
+        """The transposed states, to be read alone. They are kept for whoever asks next."""
+        known = self._columns is not None and self._columns[0] is domain
+        # A filter may have asked for the states on some ranks only.
+        if self.comm.sum_counts(np.array([int(not known)]))[0] or self._columns is None:
+            self._columns = None
+            self._columns = domain, domain.to_columns(self._states)
+        return self._columns[1]
+
     def yield_columns(self, domain: Decomposition) -> Array:
         """Transpose the states, and free their memory until `take_columns`."""
-        columns = domain.to_columns(self.states)
+        columns = self.columns(domain)
         self._others = self.states[:, domain.others]
         self.states = np.empty((0, self.states.shape[1]))
         return columns
 
     def take_columns(self, domain: Decomposition, columns: Array) -> None:
-        """Make new states from `columns`. What is in no tile stays as it was."""
+        """Make new states from `columns`, and keep those. What is in no tile stays as it was."""
         others = self.states[:, domain.others] if self._others is None else self._others
         self.states, self._others = np.empty((len(self.mine), self.states.shape[1])), None
         self.states[:, domain.others] = others
         domain.to_rows(columns, self.states)
+        self._columns = domain, np.ascontiguousarray(columns)
 
     def stream_to_root(self) -> Iterator[tuple[int, Array]]:
         """On the root, yield all states in order, a batch at a time, each with its first index."""

@@ -101,12 +101,12 @@ class Program:
         #: the state's files that the last good run left untouched
         self.untouched: list[str] = []
 
-    def advance(self, task: Task, state: Array) -> tuple[bool, list[str]]:
-        """Returns whether `state` is now the forecast, and why each failed try did fail."""
+    def advance(self, task: Task, state: Array, forecast: Array) -> tuple[bool, list[str]]:
+        """Returns whether `forecast` is now that from `state`, and why each failed try did fail."""
         faults: list[str] = []
         while len(faults) <= self.command.retries and not signals.terminated():
             with self._on_disk(task.slot):
-                if not (fault := self._try(task, state)):
+                if not (fault := self._try(task, state, forecast)):
                     self.workspace.keep(task.slot, task.steps.stop - 1)
                     return True, faults
             faults.append(fault)
@@ -119,7 +119,7 @@ class Program:
             self.restart.write(paths, state)
         return paths
 
-    def _try(self, task: Task, state: Array) -> str:
+    def _try(self, task: Task, state: Array, forecast: Array) -> str:
         slot, workspace, command = task.slot, self.workspace, self.command
         paths = self.deliver(slot, task.ancestor, task.steps.start - 1, state)
         values = self.invocation.values(task, workspace.origins[slot])
@@ -139,7 +139,7 @@ class Program:
         try:
             paths = workspace.state_files(slot, written)
             workspace.discard(slot, command.discard, paths)
-            forecast = self.restart.read(paths)
+            self.restart.read(paths, forecast)
         except InputError as error:
             return f"the program ended well, but {str(error).rstrip('.')}"
         self.untouched = [path.name for path in paths if path.stat().st_mtime_ns == written]
@@ -148,7 +148,6 @@ class Program:
                 f"the program ended well, but left the state in {paths[0].name} unchanged. It must "
                 "write its forecast into the files that it starts from"
             )
-        state[:] = forecast
         return ""
 
     @contextmanager

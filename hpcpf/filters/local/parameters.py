@@ -79,7 +79,7 @@ def _gain_and_variance(seen: Array, chance: Array, luck: Array) -> tuple[Array, 
     beyond = (seen - chance.mean()).clip(1e-150)
     real = beyond - chance.var() / beyond
     real = np.maximum(real, _LEAST_REAL * np.minimum(seen, 1))
-    noise = seen * max(1.0, luck @ luck / max(chance.sum(), 1e-300))
+    noise = seen * max(1.0, float(luck @ luck) / max(float(chance.sum()), 1e-300))
     return real / (real**2 + noise), noise / (real**2 + noise)
 
 

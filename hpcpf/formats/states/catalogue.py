@@ -170,7 +170,30 @@ class Entry:
 
     def read(self, members: slice, lenient: bool = True) -> Array:
         """With a first axis of members. `lenient` keeps what is outside the valid range."""
-        parts = [file.read(self.name, self.index(members), lenient) for file in self.files]
+        return self._joined([f.read(self.name, self.index(members), lenient) for f in self.files])
+
+    @cached_property
+    def packing(self) -> Packing:
+        return Packing.of(self.files[0].variables[self.name])
+
+    @property
+    def plain(self) -> bool:
+        """Whether `stored_values` serve as they are."""
+        others = (Packing.of(file.variables[self.name]) for file in self.files[1:])
+        return self.packing.plain and all(p.plain and p.codes == self.packing.codes for p in others)
+
+    def stored_values(self) -> np.ndarray:
+        """`read` for the first member, in the type and with the codes that it is stored with."""
+        index = self.index(slice(0, 1))
+        return self._joined([netcdf.stored(f.variables[self.name], index) for f in self.files])
+
+    def store_values(self, values: np.ndarray) -> None:
+        """The inverse of `stored_values`."""
+        for k, file in enumerate(self.files):
+            part = self.as_stored(values[:, k] if len(self.files) > 1 else values)
+            file.variables[self.name][self.index(slice(0, 1))] = part
+
+    def _joined(self, parts: list[Array]) -> Array:
         axis = self._member_axis
         parts = [part[None] if axis is None else np.moveaxis(part, axis, 0) for part in parts]
         return np.stack(parts, axis=1) if len(parts) > 1 else parts[0]

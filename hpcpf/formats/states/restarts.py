@@ -13,7 +13,8 @@ from hpcpf.formats.states.catalogue import Catalogue, Entry, File
 from hpcpf.formats.states.parts import opened
 from hpcpf.formats.states.settings import Reading, Variables
 from hpcpf.geometry.layout import Field, Layout
-from hpcpf.kernels.arrays import Array
+from hpcpf.kernels.arrays import Array, Mask
+from hpcpf.kernels.compiled import kernel
 from hpcpf.storage.files import write_failure
 
 #: Larger magnitudes stand for no value.
@@ -25,39 +26,50 @@ class Restart:
 
     def __init__(self, layout: Layout, reading: Reading, keys: Variables) -> None:
         self.layout, self.reading, self.keys = layout, reading, keys
-        self._land = {f.name: np.flatnonzero(~f.wet) for f in layout if f.wet is not None}
+        self._wet = {
+            f.name: np.ones(f.size, bool) if f.wet is None else f.wet.ravel() for f in layout
+        }
         #: how each field was stored in the files last read
         self._packings: dict[str, Packing] = {}
 
-    def read(self, paths: Sequence[Path]) -> Array:
+    def read(self, paths: Sequence[Path], state: Array | None = None) -> Array:
         """Refuses files that are cut, of another shape, or not finite in the water."""
-        state = np.empty(self.layout.state_size)
+        state = np.empty(self.layout.state_size) if state is None else state
         with self._open(paths, False) as catalogue:
             for field in self.layout:
                 entry, own = catalogue.variable(field.name), state[self.layout.slices[field.name]]
-                if (values := arranged(entry, entry.read(slice(0, 1)), field.sizes)) is None:
+                packing = self._packings[field.name] = entry.packing
+                values = entry.stored_values() if entry.plain else entry.read(slice(0, 1))
+                if (found := arranged(entry, values, field.sizes)) is None:
                     raise InputError(
                         f"'{field.name}' has the shape {entry.sizes}, not {dict(field.sizes)}."
                     )
-                own[:] = field.flat(values)[0]
-                own[self._land.get(field.name, slice(0))] = 0.0
-                if not -HUGE < own.min() <= own.max() < HUGE:
+                codes = [*packing.codes * entry.plain, np.nan, np.nan]
+                flat, wet = np.ascontiguousarray(field.flat(found)[0]), self._wet[field.name]
+                if bad := _take_water(flat, wet, codes[0], codes[1], own):
                     raise InputError(
-                        f"'{field.name}' is NaN, infinite or missing at "
-                        f"{(~(abs(own) < HUGE)).sum():,} of its points."
+                        f"'{field.name}' is NaN, infinite or missing at {bad:,} of its points."
                     )
-                self._packings[field.name] = Packing.of(entry.files[0].variables[entry.name])
         return state
 
     def write(self, paths: Sequence[Path], state: Array) -> None:
         try:
             with self._open(paths, True) as catalogue:
                 for field in self.layout:
-                    own = state[self.layout.slices[field.name]]
-                    if field.name in self._land:
-                        own = own.copy()
-                        own[self._land[field.name]] = np.nan
-                    write_field(catalogue, field, 0, own[None])
+                    entry, own = (
+                        catalogue.variable(field.name),
+                        state[self.layout.slices[field.name]],
+                    )
+                    wet, packing = self._wet[field.name], entry.packing
+                    if not entry.plain:
+                        write_field(catalogue, field, 0, np.where(wet, own, np.nan)[None])
+                        continue
+                    old = arranged(entry, entry.stored_values(), field.sizes)
+                    assert old is not None
+                    flat = np.ascontiguousarray(field.flat(old))
+                    limits = packing.limits((field.bounds.minimum, field.bounds.maximum))
+                    _put_water(own, wet, *limits, flat[0])
+                    entry.store_values(_as_in(entry, field, flat))
                 renew_all_attributes(catalogue, self.layout)
         except (OSError, RuntimeError) as error:  # netCDF4 raises both
             raise write_failure(paths[0], error) from error
@@ -94,14 +106,37 @@ def arranged(entry: Entry, values: Array, sizes: Mapping[str, int]) -> Array | N
 
 def write_field(catalogue: Catalogue, field: Field, first: int, rows: Array) -> int:
     """Write members from the `first` on, except what is NaN. Returns how many were clipped."""
-    entry, long = catalogue.variable(field.name), [d for d, n in field.sizes.items() if n != 1]
+    entry, bounds = catalogue.variable(field.name), (field.bounds.minimum, field.bounds.maximum)
+    return entry.write(first, _as_in(entry, field, rows), bounds)
+
+
+def _as_in(entry: Entry, field: Field, rows: Array) -> Array:
+    """The field's part of some states, with the dimensions of `entry`."""
+    long = [d for d, n in field.sizes.items() if n != 1]
     values = field.shaped(rows).reshape(len(rows), *(field.sizes[d] for d in long))
     values = values.transpose(0, *(1 + long.index(d) for d in entry.long))
-    bounds = field.bounds.minimum, field.bounds.maximum
-    return entry.write(first, values.reshape(len(rows), *entry.sizes.values()), bounds)
+    return values.reshape(len(rows), *entry.sizes.values())
 
 
 def renew_all_attributes(catalogue: Catalogue, layout: Layout) -> None:
     for entry in map(catalogue.variable, layout.variables):
         for file in entry.files:
             renew_attributes(file.variables[entry.name])
+
+
+@kernel
+def _take_water(stored: np.ndarray, wet: Mask, code: float, other: float, out: Array) -> int:
+    """Returns how many values in the water are none."""
+    bad = 0
+    for i in range(len(out)):
+        value = np.float64(stored[i])
+        out[i] = value if wet[i] else 0.0
+        bad += wet[i] & ((not abs(value) < HUGE) | (value == code) | (value == other))
+    return bad
+
+
+@kernel
+def _put_water(values: Array, wet: Mask, low: float, high: float, stored: np.ndarray) -> None:
+    for i in range(len(values)):
+        value = low if values[i] < low else high if values[i] > high else values[i]
+        stored[i] = value if wet[i] else stored[i]
