@@ -100,8 +100,10 @@ def main() -> None:
             prepare(Path(name), members, shape, compressed)
             least, ours, scores = measure(Path(name), compressed)
         label = f"{members} of {2 * np.prod(shape):,} values{', compressed' * compressed}"
-        rows.append([label, least, ours, scores, ours / least])
-    print_table(["Members", "Floor, s", "Ours, s", "Of that, scores", "Ours over the floor"], rows)
+        rows.append([label, least, ours, scores, ours / least, (ours - scores) / least])
+    print_table(
+        ["Members", "Floor, s", "Ours, s", "Of that, scores", "Ratio", "Without scores"], rows
+    )
 
 
 if __name__ == "__main__":

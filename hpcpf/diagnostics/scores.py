@@ -9,7 +9,7 @@ from hpcpf.diagnostics.alarm import Innovations
 from hpcpf.diagnostics.crps import verify
 from hpcpf.geometry.layout import Layout
 from hpcpf.geometry.tiles import tile_sequence
-from hpcpf.kernels import elementary
+from hpcpf.kernels import lanes
 from hpcpf.kernels.arrays import Array, Indices
 from hpcpf.kernels.compiled import kernel
 from hpcpf.numerics.weights import unbiasing_factor
@@ -58,7 +58,7 @@ class VariableScores:
         self.domain, self.names = domain, layout.variables
         fields = layout.layer_fields[layout.split(domain.items)[0]]
         tiles = np.repeat(np.arange(len(domain.bounds) - 1), np.diff(domain.bounds))
-        self._bins = tiles * len(self.names) + fields
+        self._bins = (tiles * len(self.names) + fields).astype(np.uint32)
         self._counts = self._totals(np.ones(len(fields)))
 
     def __call__(self, state: StateScores, truth: Array | None) -> dict[tuple[str, str], float]:
@@ -77,7 +77,7 @@ class VariableScores:
 
     def _totals(self, terms: Array) -> Array:
         tiles, count = len(self.domain.bounds) - 1, len(self.names)
-        by_tile = np.bincount(self._bins, terms, tiles * count).astype(float)
+        by_tile = _sum_by(self._bins, terms, tiles * count)
         return self.domain.total(by_tile.reshape(tiles, count), np.arange(tiles + 1))
 
 
@@ -128,13 +128,34 @@ def _shared_moments(ensemble: Ensemble, observer: Observer) -> tuple[Decompositi
 
 def weighted_moments(columns: Array, weights: Array) -> Array:
     """The mean and the unbiased variance of each item, side by side."""
-    return _moments(columns, weights, unbiasing_factor(weights))
+    return _moments(np.ascontiguousarray(columns), weights.copy(), unbiasing_factor(weights))
 
 
 @kernel
 def _moments(columns: Array, weights: Array, factor: float) -> Array:
-    out = np.empty((len(columns), 2))
+    """Eight particles at a time, and then the rest."""
+    out, count = np.empty((len(columns), 2)), len(weights)
+    whole = count // 8 * 8
     for item in range(len(columns)):
-        mean, squares = elementary.moments(columns[item], weights)
-        out[item, 0], out[item, 1] = mean, factor * squares
+        sums = squares = lanes.zeros(weights)
+        mean = variance = 0.0
+        for k in range(0, whole, 8):
+            sums = sums + lanes.load(weights, k) * lanes.load(columns, item * count + k)
+        for k in range(whole, count):
+            mean += weights[np.uint64(k)] * columns[item, np.uint64(k)]
+        mean += lanes.total(sums)
+        for k in range(0, whole, 8):
+            anomalies = lanes.load(columns, item * count + k) - mean
+            squares = squares + lanes.load(weights, k) * anomalies * anomalies
+        for k in range(whole, count):
+            variance += weights[np.uint64(k)] * (columns[item, np.uint64(k)] - mean) ** 2
+        out[item, 0], out[item, 1] = mean, factor * (variance + lanes.total(squares))
     return out
+
+
+@kernel
+def _sum_by(bins: np.ndarray, terms: Array, count: int) -> Array:
+    sums = np.zeros(count)
+    for i in range(len(bins)):
+        sums[bins[i]] += terms[i]
+    return sums

@@ -151,10 +151,12 @@ class Recorder:
                 cycle.scores[series_of_variable(name, stage + score)] = value
 
     def _save_fields(self, cycle: Cycle, state: StateScores) -> None:
-        table = cycle.domain.collect(np.column_stack([state.moments, *cycle.maps.values()]))
+        table = cycle.domain.collect(
+            np.column_stack([state.moments, *cycle.maps.values()]) if cycle.maps else state.moments
+        )
         particles = Particles(self._forecast, self._particles(), self.ensemble.weights)
         if table is not None:
-            fields = {"mean": table[:, 0], "spread": np.sqrt(table[:, 1])}
+            fields = {"mean": table[:, 0], "spread": np.sqrt(table[:, 1], out=table[:, 1])}
             fields |= {} if self.feed.truth is None else {"truth": self._shown(self.feed.truth)}
             fields |= zip(cycle.maps, table.T[2:], strict=True)
             self.output.add_fields(cycle.number, self._time(cycle.number), fields, particles)

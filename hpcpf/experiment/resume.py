@@ -142,7 +142,7 @@ class RunState:
             self.history.rank_counts += shared["rank_counts"]
         self.kept |= {name: values.copy() for name, values in named("kept.").items()}
         self.carried |= {
-            name: whole[self.domain.items] for name, whole in named("carried.").items()
+            name: whole.take(self.domain.items, 0) for name, whole in named("carried.").items()
         }
 
 

@@ -112,6 +112,19 @@ def reverse(_: Any, vector: Any) -> Any:
 
 
 @intrinsic
+def total(_: Any, vector: Any) -> Any:
+    """The sum of the lanes, by halves."""
+
+    def emit(context: Any, builder: Any, lanes: Any) -> Any:
+        while (half := lanes.type.count // 2) >= 1:
+            low, high = (_shuffle(builder, lanes, list(range(k, k + half))) for k in (0, half))
+            lanes = builder.fadd(low, high)
+        return builder.extract_element(lanes, _I32(0))
+
+    return _define(vector.dtype, (vector,), emit)
+
+
+@intrinsic
 def swap_pairs(_: Any, vector: Any) -> Any:
     """Exchange lanes 0 and 1, 2 and 3, and so on: real and imaginary parts."""
     order = [k ^ 1 for k in range(vector.count)]

@@ -116,11 +116,13 @@ class Decomposition(Transposition):
         if not self.comm.is_root:
             self.comm.exchange({0: values}, {})
             return None
-        parts = [np.empty((len(items), *values.shape[1:])) for items in self.wanted]
-        self.comm.exchange({0: values}, dict(enumerate(parts)))
-        whole = np.full((self.tiling.size, *values.shape[1:]), np.nan)
-        whole[self.tiling.items] = np.concatenate(parts)
-        return whole
+        parts = [values, *(np.empty((len(items), *values.shape[1:])) for items in self.wanted[1:])]
+        self.comm.exchange({}, dict(enumerate(parts[1:], 1)))
+        whole = np.empty((int(np.prod(values.shape[1:])), self.tiling.size))
+        whole[:, self.others] = np.nan
+        for items, part in zip(self.wanted, parts, strict=True):
+            _scatter(np.ascontiguousarray(part, float).reshape(-1, len(whole)), 0, items, whole)
+        return whole.T.reshape(-1, *values.shape[1:])
 
 
 def _sum_all(rows: Array) -> Array:

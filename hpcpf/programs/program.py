@@ -100,6 +100,8 @@ class Program:
         self.keeper = Keeper()
         #: the state's files that the last good run left untouched
         self.untouched: list[str] = []
+        #: by slot, the step of its last forecast on this rank, and what that had on land
+        self._land: dict[int, tuple[int, dict[str, float]]] = {}
 
     def advance(self, task: Task, state: Array, forecast: Array) -> tuple[bool, list[str]]:
         """Returns whether `forecast` is now that from `state`, and why each failed try did fail."""
@@ -108,6 +110,7 @@ class Program:
             with self._on_disk(task.slot):
                 if not (fault := self._try(task, state, forecast)):
                     self.workspace.keep(task.slot, task.steps.stop - 1)
+                    self._land[task.slot] = task.steps.stop - 1, self.restart.land
                     return True, faults
             faults.append(fault)
         return False, faults
@@ -116,7 +119,8 @@ class Program:
         """Fill the slot's folder with its ancestor's files, and write `state` into those."""
         with self._on_disk(slot):
             paths = self.workspace.fill(slot, ancestor, step)
-            self.restart.write(paths, state)
+            last, land = self._land.get(ancestor, (-1, {}))
+            self.restart.write(paths, state, land if last == step else {})
         return paths
 
     def _try(self, task: Task, state: Array, forecast: Array) -> str:

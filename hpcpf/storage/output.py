@@ -67,12 +67,13 @@ class Output:
         """A field that a cycle lacks, as an empty one does its local ESS, is NaN there."""
         if not self._fields:
             return
-        layout, blank = self.layout, np.full(self.layout.state_size, np.nan)
+        layout, blank = self.layout, np.broadcast_to(np.nan, self.layout.state_size)
         with self._new(self.folder.fields(min(self._times)), "Analysis fields") as dataset:
             _add_times(dataset, list(self._times), list(self._times.values()))
             coordinates = _add_layout(dataset, layout)
             for name in dict.fromkeys(name for fields in self._fields for name in fields):
-                values = np.array([fields.get(name, blank) for fields in self._fields])
+                rows = [fields.get(name, blank) for fields in self._fields]
+                values = np.array(rows) if len(rows) > 1 else rows[0][None]
                 for variable, field in layout.fields(values).items():
                     if layout[variable].auxiliary:
                         continue

@@ -31,10 +31,14 @@ class Restart:
         }
         #: how each field was stored in the files last read
         self._packings: dict[str, Packing] = {}
+        #: what those files have on land, for the fields that have one value there
+        self.land: dict[str, float] = {}
+        self._rows: dict[str, tuple[tuple[int, str], np.ndarray]] = {}
 
     def read(self, paths: Sequence[Path], state: Array | None = None) -> Array:
         """Refuses files that are cut, of another shape, or not finite in the water."""
         state = np.empty(self.layout.state_size) if state is None else state
+        self.land = {}
         with self._open(paths, False) as catalogue:
             for field in self.layout:
                 entry, own = catalogue.variable(field.name), state[self.layout.slices[field.name]]
@@ -46,13 +50,17 @@ class Restart:
                     )
                 codes = [*packing.codes * entry.plain, np.nan, np.nan]
                 flat, wet = np.ascontiguousarray(field.flat(found)[0]), self._wet[field.name]
-                if bad := _take_water(flat, wet, codes[0], codes[1], own):
+                land = float(flat[wet.argmin()])
+                bad, varied = _take_water(flat, wet, codes[0], codes[1], land, own)
+                self.land |= {field.name: land} if entry.plain and not varied else {}
+                if bad:
                     raise InputError(
                         f"'{field.name}' is NaN, infinite or missing at {bad:,} of its points."
                     )
         return state
 
-    def write(self, paths: Sequence[Path], state: Array) -> None:
+    def write(self, paths: Sequence[Path], state: Array, land: Mapping[str, float]) -> None:
+        """If their `land` is known from a `read`, the files need not be read again."""
         try:
             with self._open(paths, True) as catalogue:
                 for field in self.layout:
@@ -64,9 +72,7 @@ class Restart:
                     if not entry.plain:
                         write_field(catalogue, field, 0, np.where(wet, own, np.nan)[None])
                         continue
-                    old = arranged(entry, entry.stored_values(), field.sizes)
-                    assert old is not None
-                    flat = np.ascontiguousarray(field.flat(old))
+                    flat = self._background(entry, field, land.get(field.name))
                     limits = packing.limits((field.bounds.minimum, field.bounds.maximum))
                     _put_water(own, wet, *limits, flat[0])
                     entry.store_values(_as_in(entry, field, flat))
@@ -87,6 +93,17 @@ class Restart:
                 ):
                     return False
         return True
+
+    def _background(self, entry: Entry, field: Field, land: float | None) -> np.ndarray:
+        """A row in the stored type, which has the file's values on land."""
+        if land is None:
+            old = arranged(entry, entry.stored_values(), field.sizes)
+            assert old is not None
+            return np.ascontiguousarray(field.flat(old))
+        key = entry.packing.kind.itemsize, land.hex() if field.wet is not None else ""
+        if self._rows.get(field.name, (None,))[0] != key:
+            self._rows[field.name] = key, np.full((1, field.size), land, f"f{key[0]}")
+        return self._rows[field.name][1]
 
     @contextmanager
     def _open(self, paths: Sequence[Path], writable: bool) -> Iterator[Catalogue]:
@@ -125,14 +142,18 @@ def renew_all_attributes(catalogue: Catalogue, layout: Layout) -> None:
 
 
 @kernel
-def _take_water(stored: np.ndarray, wet: Mask, code: float, other: float, out: Array) -> int:
-    """Returns how many values in the water are none."""
-    bad = 0
+def _take_water(
+    stored: np.ndarray, wet: Mask, code: float, other: float, land: float, out: Array
+) -> tuple[int, int]:
+    """Returns how many values in the water are none, and how many others differ from `land`."""
+    bad = varied = 0
+    bits = np.float64(land).view(np.uint64)
     for i in range(len(out)):
         value = np.float64(stored[i])
         out[i] = value if wet[i] else 0.0
         bad += wet[i] & ((not abs(value) < HUGE) | (value == code) | (value == other))
-    return bad
+        varied += (not wet[i]) & (np.float64(value).view(np.uint64) != bits)
+    return bad, varied
 
 
 @kernel
