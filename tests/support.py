@@ -25,7 +25,7 @@ from hpcpf.parallel.communicator import Communicator
 from hpcpf.parallel.ensemble import Ensemble
 from hpcpf.parallel.transposition import Decomposition
 from hpcpf.settings.experiment import load
-from hpcpf.settings.loading import preset_text
+from hpcpf.settings.loading import read_text
 from hpcpf.storage.folder import RunFolder
 
 ROOT = Path(__file__).parents[1]
@@ -36,7 +36,7 @@ def torus(*shape):
 
 
 def experiment(*settings, preset="smoke"):
-    return load(preset_text(preset), preset, settings)
+    return load(read_text(preset), preset, settings)
 
 
 def choosing(name):

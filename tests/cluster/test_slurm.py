@@ -12,6 +12,8 @@ import pytest
 import xarray as xr
 
 from tests.cluster.test_survival import latest
+from tests.programs.cases import outcome, prepare
+from tests.programs.test_processes import parallel
 from tests.support import ROOT, assert_one_message, contents, run, sets
 
 pytestmark = pytest.mark.slow
@@ -84,7 +86,7 @@ def slurm(cluster, tmp_path):
 
 @pytest.mark.skipif(not installed("shellcheck"), reason="shellcheck is not installed")
 def test_shellcheck():
-    scripts = [*SCRIPTS.iterdir(), *(ROOT / ".ci").iterdir(), *ROOT.glob("drivers/*/*.sbatch")]
+    scripts = [*SCRIPTS.iterdir(), *(ROOT / ".ci").iterdir(), *ROOT.glob("drivers/*/*.s[bh]*")]
     result = subprocess.run(["shellcheck", *scripts], capture_output=True, text=True, cwd=ROOT)
     assert result.returncode == 0, result.stdout
 
@@ -173,3 +175,17 @@ def test_an_external_model_is_cycled_through_files(slurm, tmp_path):
     members = [xr.load_dataset(path).u for path in folder.glob("analysis_5/member_*.nc")]
     miss = np.mean(members, axis=0) - xr.load_dataset(folder / "truth.nc").u.values
     assert (len(members), np.sqrt(np.mean(miss**2)) < 0.6) == (16, True)
+
+
+@pytest.mark.parametrize("launcher", [["srun", "--mpi=pmi2"], ["mpirun"]])
+def test_parallel_members_are_warned_requeued_and_end_with_the_same_bits(slurm, tmp_path, launcher):
+    file, settings = prepare(tmp_path, members=2), ["output.checkpoint_every=1"]
+    slow = parallel("sh", "-c", 'sleep 2; exec "$@"', "", *launcher)
+    job = slurm.submit("production.sbatch", file, *sets(*settings, slow), options=SMALL)
+    slurm.wait(lambda: (tmp_path / f"job-{job}/members/member_001.log").exists())
+    slurm("scancel", "--batch", "--signal=USR1", job)
+    slurm.wait(lambda: "Restarts=1" in slurm("scontrol", "show", "job", job).stdout)
+    assert slurm.outcome(job) == ["COMPLETED"], slurm.log()
+    assert "Resuming after cycle" in slurm.log()
+    run(tmp_path / "whole", *settings, preset=str(file))
+    assert outcome(tmp_path / f"job-{job}") == outcome(tmp_path / "whole")

@@ -3,6 +3,7 @@
 import json
 import re
 import tomllib
+from importlib.util import find_spec
 
 import numpy as np
 import pytest
@@ -39,6 +40,7 @@ def test_the_benchmarks_baseline_solves_the_same_equations(monkeypatch):
         ("benchmark_release.py", "this tree"),
         ("benchmark_start.py", "hpcpf --help"),
         ("benchmark_local.py", "of the forecast"),
+        ("benchmark_command.py", "| 3 of 256 values"),
         ("alarm.py", "| held out "),
         ("lorenz96_scores.py", "| lnetf "),
         ("shen_2017.py", "Shen as printed"),
@@ -163,3 +165,14 @@ def test_the_winners_presets_are_what_the_league_ran(monkeypatch, preset, case):
     options = league.read_options(ROOT / "drivers/league.toml")[case][name]
     ran = common.load_preset(league.PRESET, league.settings(case, name, options, False))
     assert shipped == ran.to_toml()
+
+
+@pytest.mark.skipif(not find_spec("veros"), reason="Veros is not installed")
+def test_veros_restarts_from_analyses_that_improve_what_is_not_observed(tmp_path):
+    drive("veros/twin.py", tmp_path, "twin")
+    free, analysed = (
+        json.loads((tmp_path / "twin" / name / "summary.json").read_text())["variables"]
+        for name in ("free", "letkf")
+    )
+    ratios = {name: analysed[name]["forecast_rmse"] / free[name]["forecast_rmse"] for name in free}
+    assert (ratios["temp"] < 0.4, ratios["u"] < 0.8, ratios["v"] < 0.8) == (True,) * 3, ratios

@@ -169,3 +169,17 @@ def test_presets_give_no_warning(tmp_path, preset):
     """The one left out is Robinson's study of weights that are close to collapse."""
     small = ["model.size=64"] * preset.startswith("vorticity")
     assert run(tmp_path, *small, "run.cycles=5", "run.burn_in=0", preset=preset)["warnings"] == []
+
+
+def test_a_radius_that_misses_a_staggered_variable_is_warned_of():
+    rng, lat, lon = np.random.default_rng(0), np.arange(4.0), np.arange(5.0)
+    prior = xr.Dataset(
+        {
+            "t": (("realization", "lat", "lon"), rng.normal(size=(6, 4, 5))),
+            "u": (("realization", "lat", "lon_u"), rng.normal(size=(6, 4, 5))),
+        },
+        {"lat": lat, "lon": lon, "lon_u": ("lon_u", lon + 0.5, {"units": "degrees_east"})},
+    )
+    observed = {"variable": "t", "lat": [1.0], "lon": [2.0], "value": [0.3], "error_std": 1.0}
+    warnings = hpcpf.analyse(prior, None, observed, "letkf").summary["warnings"]
+    assert any("reaches no point of u" in warning for warning in warnings)

@@ -48,6 +48,7 @@ class _Shown:
     def __init__(self, dataset: Any, reading: Reading, parts: Variables) -> None:
         self.ncattrs, self.getncattr = dataset.ncattrs, dataset.getncattr
         stored, group = dict(dataset.variables), dataset
+        self.groups = () if reading.group else list(dataset.groups)
         for name in filter(None, reading.group.split("/")) if dataset.groups else ():
             if name not in group.groups:
                 cure = suggest(name, group.groups, "The file has")

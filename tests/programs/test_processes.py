@@ -1,0 +1,105 @@
+"""Programs under launchers, signals and kills."""
+
+import json
+import os
+import random
+import signal
+import sys
+import time
+from pathlib import Path
+
+import pytest
+
+from tests.cluster.test_survival import descendants, kill_all, latest, wait_until
+from tests.programs.cases import FORCING, command, outcome, prepare
+from tests.programs.test_runs import run
+from tests.support import finish, launch, sets, start
+
+PARALLEL = """
+import os, sys
+from mpi4py import MPI
+if MPI.COMM_WORLD.allreduce(1) != 2:
+    sys.exit("not two ranks")
+if MPI.COMM_WORLD.rank == 0:
+    sys.exit(os.spawnv(os.P_WAIT, sys.argv[1], sys.argv[1:]))
+"""
+
+
+def parallel(*launcher):
+    """The setting that makes each member a job of two ranks."""
+    words = [*launcher, "-n", "2", sys.executable, "-c", PARALLEL, *json.loads(command())]
+    return f"model.command={json.dumps(words)}"
+
+
+def status(pid):
+    try:
+        return Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()
+    except OSError:
+        return ["Z"]
+
+
+def hung(home):
+    return list(map(int, (home / "pids").read_text().split())) if (home / "pids").exists() else []
+
+
+def own_ranks(job):
+    lines = {pid: Path(f"/proc/{pid}/cmdline").read_bytes() for pid in descendants(job.pid)}
+    return [pid for pid, line in lines.items() if line.split(b"\0")[1:3] == [b"-m", b"hpcpf"]]
+
+
+@pytest.mark.slow
+def test_a_member_may_be_an_mpi_job(tmp_path):
+    file, settings = prepare(tmp_path, members=2), ["run.cycles=1"]
+    arguments = "run", file, "-o", tmp_path / "nested", *sets(*settings, parallel("mpirun"))
+    result = launch(*arguments, ranks=2)
+    assert result.returncode == 0, result.stderr
+    run(file, "plain", *settings)
+    assert outcome(tmp_path / "nested") == outcome(tmp_path / "plain")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("number", [signal.SIGKILL, signal.SIGTERM])
+def test_ranks_sleep_while_they_wait_and_no_child_outlives_them(tmp_path, number):
+    """The program that hangs has a child in a session of its own."""
+    file = prepare(tmp_path)
+    (tmp_path / "1.2").write_text("hang")
+    with start("run", file, "-o", tmp_path / "run", ranks=2) as job:
+        wait_until(lambda: len(hung(tmp_path)) == 2, job)
+        ranks = own_ranks(job)
+        variables = Path(f"/proc/{hung(tmp_path)[0]}/environ").read_bytes()
+        assert (len(ranks), b"\0PMI" in variables, b"\0HYDRA_" in variables) == (2, False, False)
+        wait_until((tmp_path / "run/members/.forecasts/member_005/4").exists, job)
+        time.sleep(0.5)
+        states = [status(pid)[0] for _ in range(50) for pid in ranks if not time.sleep(0.003)]
+        assert states.count("S") > 65  # one that spins is never asleep
+        for pid in ranks:
+            os.kill(pid, number)
+        result = finish(job, timeout=30)
+    deadline = time.monotonic() + 20
+    while any(status(pid)[0] != "Z" for pid in hung(tmp_path)):
+        assert time.monotonic() < deadline
+        time.sleep(0.05)
+    if number == signal.SIGTERM:
+        assert (result.returncode, latest(tmp_path / "run")) == (75, 1)
+    run(file, "run", resume=True)
+    run(file, "whole")
+    assert outcome(tmp_path / "run") == outcome(tmp_path / "whole")
+
+
+@pytest.mark.slow
+def test_kills_at_random_moments(tmp_path):
+    file, rng = prepare(tmp_path, forcing="{forcing}"), random.Random(1)
+    settings = ["filter.name=bootstrap", "observations.error_std=2", "run.cycles=20", *FORCING]
+    settings += ["output.checkpoint_every=1", "model_error.kind=white", "model_error.std=0.3"]
+    arguments = "run", file, "-o", tmp_path / "run", "--resume", *sets(*settings)
+    for attempt in range(6):
+        passed = latest(tmp_path / "run")
+        with start(*arguments, ranks=2 + attempt % 2) as job:
+            wait_until(lambda passed=passed: latest(tmp_path / "run") > passed, job)
+            ranks = own_ranks(job)
+            time.sleep(rng.uniform(0, 0.25))
+            kill_all(ranks if attempt % 4 else [*descendants(job.pid), job.pid])
+            assert finish(job).returncode
+    run(file, "run", *settings, resume=True)
+    run(file, "whole", *settings)
+    assert outcome(tmp_path / "run") == outcome(tmp_path / "whole")
