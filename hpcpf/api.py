@@ -26,6 +26,7 @@ from hpcpf.parallel.communicator import Communicator
 from hpcpf.parallel.ensemble import Ensemble
 from hpcpf.parallel.exits import no_early_exit
 from hpcpf.parallel.redistribution import regroup
+from hpcpf.parallel.watchdog import watchdog
 from hpcpf.parallel.world import borrowed, launched_ranks
 from hpcpf.settings.analysis import load_analysis
 from hpcpf.settings.experiment import load, model_of
@@ -59,9 +60,13 @@ def run(
             else ranks.on_root(lambda: read_text(origin))
         )
         chosen = ranks.together(lambda: load(source, origin, settings or {}))
-        with Run(chosen, ranks, RunFolder(Path(output)), overwrite, resume) as job:
-            _warn(job.warnings + job.state.warnings, ranks)
+        with (
+            watchdog(ranks, chosen.run.watchdog, "go on with resume=True") as doubts,
+            Run(chosen, ranks, RunFolder(Path(output)), overwrite, resume) as job,
+        ):
+            _warn(doubts + job.warnings + job.state.warnings, ranks)
             summary = job.complete(lambda cycle: _warn(cycle.warnings, ranks))
+            _warn(job.closing, ranks)
         return Results(Path(output).absolute(), summary)
 
 

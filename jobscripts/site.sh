@@ -19,6 +19,15 @@
 
 # Compiled kernels go on each node's own disk, since Numba's cache races on network file systems.
 # Only within a job, which would else inherit the login node's TMPDIR.
-if [[ -n ${SLURM_JOB_ID:-} ]]; then
-    export NUMBA_CACHE_DIR="${NUMBA_CACHE_DIR:-${TMPDIR:-/tmp}/hpcpf-kernels-$(id -u)}"
+# What is in that folder gets run, so it must be ours alone. hpcpf checks that on the other nodes.
+if [[ -n ${SLURM_JOB_ID:-} && -z ${NUMBA_CACHE_DIR:-} ]]; then
+    NUMBA_CACHE_DIR=${TMPDIR:-/tmp}/hpcpf-kernels-$(id -u)
+    mkdir -m 700 "$NUMBA_CACHE_DIR" 2>/dev/null || true
+    if [[ -n $(find "$NUMBA_CACHE_DIR" -maxdepth 0 -type d -user "$(id -u)" ! -perm /022) ]]; then
+        chmod 700 "$NUMBA_CACHE_DIR"
+    else
+        echo "hpcpf: warning: $NUMBA_CACHE_DIR is not yours alone, so kernels are compiled anew" >&2
+        NUMBA_CACHE_DIR=$(mktemp -d "$NUMBA_CACHE_DIR.XXXXXXXX")
+    fi
+    export NUMBA_CACHE_DIR
 fi

@@ -20,6 +20,7 @@ def run(arguments: Namespace, world: "World", started: float) -> None:
     from hpcpf.cli import report
     from hpcpf.cli.progress import Progress
     from hpcpf.experiment.loop import Run
+    from hpcpf.parallel.watchdog import watchdog
     from hpcpf.settings.experiment import load
     from hpcpf.storage.folder import RunFolder
 
@@ -29,35 +30,41 @@ def run(arguments: Namespace, world: "World", started: float) -> None:
     if any(choice.file for choice in experiment.choices.values()):
         launcher.hide_from_children()
     folder = RunFolder(_output(arguments))
-    with Run(experiment, comm, folder, arguments.overwrite, arguments.resume, started) as job:
+    with (
+        watchdog(comm, experiment.run.watchdog, "go on with --resume") as doubts,
+        Run(experiment, comm, folder, arguments.overwrite, arguments.resume, started) as job,
+    ):
         if not comm.is_root:
             job.complete()
             return
         print(report.outline(job.experiment, comm.size), flush=True)
-        for warning in job.warnings + job.state.warnings:
+        for warning in doubts + job.warnings + job.state.warnings:
             report.warn(warning)
         if done := job.state.history.cycles:
             print(f"Resuming after cycle {done}", flush=True)
         with Progress(job.experiment.run.cycles, arguments.progress) as progress:
             summary = job.complete(progress.update)
     report.print_summary(summary, folder.path)
+    for warning in job.closing:
+        report.warn(warning)
 
 
 def analyse(arguments: Namespace, world: "World", started: float) -> None:
     from hpcpf.cli import report
     from hpcpf.diagnostics.timers import Timers
     from hpcpf.experiment.offline import analyse_files
+    from hpcpf.parallel.watchdog import PATIENCE_SECONDS, watchdog
     from hpcpf.settings.analysis import load_analysis
     from hpcpf.storage.folder import RunFolder
 
     comm, name, folder = world.comm, arguments.experiment, RunFolder(_output(arguments))
     text = comm.on_root(lambda: loading.read_text(name))
     settings = comm.together(lambda: load_analysis(text, name, arguments.overrides))
-    outcome = analyse_files(
-        settings, Timers(comm, started), folder, arguments.overwrite, [Path(name)]
-    )
+    with watchdog(comm, PATIENCE_SECONDS, "run the analysis again") as doubts:
+        timers = Timers(comm, started)
+        outcome = analyse_files(settings, timers, folder, arguments.overwrite, [Path(name)])
     if comm.is_root:
-        for warning in outcome.warnings:
+        for warning in doubts + outcome.warnings:
             report.warn(warning)
         report.print_summary(outcome.summary, folder.path)
 

@@ -32,7 +32,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _command(argv: Sequence[str], started: float, guards: ExitStack) -> int:
-    launch, world = launcher.detect(), None
+    launch, world, speaker = launcher.detect(), None, 0
     try:
         arguments = parser(silent=launch.rank > 0).parse_args(argv)
         own_code = _may_name_own_code(arguments)
@@ -43,6 +43,7 @@ def _command(argv: Sequence[str], started: float, guards: ExitStack) -> int:
             listen()
             from hpcpf.parallel.world import World
 
+            speaker = 0 if launch.counted else 1  # the first rank cannot know that it has company
             world = World()
             listen()
             if own_code:
@@ -63,7 +64,7 @@ def _command(argv: Sequence[str], started: float, guards: ExitStack) -> int:
             if not isinstance(error, HpcpfError) and world.comm.size > 1:
                 message = f"rank {world.comm.rank}: {message}"
             return world.fail(lambda: _say(message), status)
-        if launch.rank == 0:
+        if launch.rank == speaker:
             _say(message)
         else:
             time.sleep(2)  # some launchers kill the first rank as soon as another fails

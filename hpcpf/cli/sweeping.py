@@ -7,6 +7,7 @@ from pathlib import Path
 from hpcpf.cli import report
 from hpcpf.errors import InputError, RunError
 from hpcpf.parallel.communicator import Communicator
+from hpcpf.parallel.watchdog import watchdog
 from hpcpf.settings import loading
 from hpcpf.storage.folder import RunFolder
 from hpcpf.storage.lock import FolderLock
@@ -42,8 +43,12 @@ def sweep(arguments: Namespace, comm: Communicator, started: float) -> None:
         if outcome.message:
             report.warn(f"{member.label}: {outcome.message}")
 
-    job.complete(fresh, announce)
-    job.complete(failed, announce, alone=True)
+    patience = plan.experiment(plan.members[0]).run.watchdog
+    with watchdog(comm, patience, "run the same command again") as doubts:
+        for warning in doubts * comm.is_root:
+            report.warn(warning)
+        job.complete(fresh, announce)
+        job.complete(failed, announce, alone=True)
     comm.on_root(lambda: _conclude(plan, folder, arguments.score))
 
 

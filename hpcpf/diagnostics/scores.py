@@ -108,7 +108,7 @@ def score_departures(
 def predicted_moments(ensemble: Ensemble, observer: Observer) -> Array:
     """The mean and the variance of h(x) at every observation, on all ranks."""
     shares, moments = _shared_moments(ensemble, observer)
-    return ensemble.comm.allgather(moments, np.array([len(items) for items in shares.wanted]))
+    return ensemble.comm.allgather(moments, shares.counts)
 
 
 def observation_shares(ensemble: Ensemble, observer: Observer) -> Decomposition:

@@ -97,7 +97,8 @@ def over_all_elements(cycle: Cycle) -> Iterator[None]:
     if size == own.tiling.size:
         yield
         return
-    longer = cycle.domain = Decomposition(own.comm, own.particles.count, tile_state(cycle.layout))
+    count = own.particles.count
+    longer = cycle.domain = Decomposition(own.comm, count, tile_state(cycle.layout, count))
     if cycle.carried:  # a further element takes what the nearest point carries
         counts = np.concatenate([tile.counts for tile in own.tiling.tiles])
         firsts, sources = own.tiling.items[counts.cumsum() - counts], longer.items.copy()

@@ -93,6 +93,7 @@ class Members:
             f"member {slot} had to be run again in cycle {cycle.number}: {fault}"
             for slot, fault in list(retried.items())[:3]
         ]
+        cycle.warnings += self.clipping()
         ensemble.lineage = np.arange(ensemble.size)
         for particles, rows in ensemble.batches():
             dynamics.add_error(ensemble.states[rows], particles, last, math.sqrt(len(steps)))
@@ -115,6 +116,16 @@ class Members:
             f"{who} failed in cycle {task.cycle}, in {tries}: {fault}. It ran in "
             f"{self.workspace.folder(task.slot)}, and its log, {log.name}, {ending}"
         )
+
+    def clipping(self) -> list[str]:
+        """A warning for each variable whose analysis did not fit its files since the last call."""
+        names = self._of_all_ranks({self.comm.rank: sorted(self.program.clipped)}).values()
+        self.program.clipped.clear()
+        return [
+            f"the analysis of '{name}' left the range that its files can store, and the program "
+            f"gets clipped values. Widen its packing or valid range, or bound variables.{name}"
+            for name in sorted({name for each in names for name in each})
+        ]
 
     def stop_if_asked(self) -> None:
         """Wait, asleep, for every rank's programs."""

@@ -8,6 +8,7 @@ import numpy as np
 
 from hpcpf.errors import InputError
 from hpcpf.experiment.feed import Timetable, read_timetable
+from hpcpf.formats.clock import Clock
 from hpcpf.formats.observations.formats import input_files
 from hpcpf.formats.states.members import MemberFiles
 from hpcpf.formats.states.settings import PriorSettings
@@ -93,10 +94,25 @@ def _read_prior(inputs: Inputs, prior: FirstMembers, comm: Communicator) -> None
     others = origins[0].folder and set(os.listdir(origins[0].folder)) - known
     partial = members.hold_more or bool(others)
     inputs.program = ProgramInputs(invocation, origins, truth, ensemble.states, partial)
-    inputs.members, inputs.warnings = members, warnings
+    inputs.members, inputs.warnings = members, warnings + _other_date(experiment, members.clock)
     inputs.experiment = replace(
         experiment, layout=layout, ensemble=replace(experiment.ensemble, size=members.count)
     )
+
+
+def _other_date(experiment: Experiment, clock: Clock | None) -> list[str]:
+    """If the first members, whose `clock` starts at their date, are not of the run's start."""
+    start = experiment.run.start_time
+    for each in experiment.observations.each if clock else ():
+        if each.time_units and clock:
+            own = Clock.of(each.time_units, each.calendar, "observations.time_units")
+            time = float(own.convert(np.zeros(1), clock)[0])
+            if abs(time - start) > experiment.model.dt / 2:
+                return [
+                    f"the first members are of {clock.text(0)}, and the run starts at "
+                    f"{own.text(start)}. If their date is meant, set run.start_time = {time:.15g}"
+                ]
+    return []
 
 
 def _choose_origins(

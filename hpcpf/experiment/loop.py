@@ -1,11 +1,12 @@
 """The one loop over cycles, which owns time, output and checkpoints."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any, Self
 
 from hpcpf.diagnostics.history import History
 from hpcpf.diagnostics.timers import Timers
-from hpcpf.errors import MemberError, Stopped
+from hpcpf.errors import MemberError, RunError, Stopped
 from hpcpf.experiment.command import CommandTwin, Members
 from hpcpf.experiment.feed import Feed, FileFeed
 from hpcpf.experiment.inputs import Inputs, read_inputs
@@ -33,6 +34,7 @@ from hpcpf.storage.checkpoints import rewind
 from hpcpf.storage.files import write_text
 from hpcpf.storage.folder import RunFolder
 from hpcpf.storage.lock import FolderLock
+from hpcpf.storage.sharing import require_shared
 
 #: The summary keeps no more of the cycles' warnings than these.
 MOST_WARNINGS = 100
@@ -59,12 +61,17 @@ class Run:
         self.experiment = inputs.experiment
         #: what the user should know before the first cycle
         self.warnings = inputs.warnings
+        #: and after the last
+        self.closing: list[str] = []
         self._lock: FolderLock | None = None
         self._set_up(comm, inputs)
         if not resume:  # before an old run is removed, since the first states may prove bad
             self._start(inputs)
         try:
-            comm.on_root(lambda: self._take_folder(overwrite, resume))
+            comm.on_root(self._lock_folder)
+            require_shared(folder.path, comm)
+            if not resume:
+                comm.on_root(lambda: folder.clear(overwrite))
             if members := self.state.members:
                 members.on_root(members.workspace.empty)
             if resume:
@@ -78,6 +85,8 @@ class Run:
         return self
 
     def __exit__(self, *failure: object) -> None:
+        with suppress(RunError):  # another failure has come first
+            self.recorder.output.writer.wait()
         if self.state.members:
             self.state.members.program.keeper.close()
         if self._lock:
@@ -105,17 +114,16 @@ class Run:
         if members := self.state.members:
             with self.timers("output"):
                 members.finish(self.state.ensemble, self.feed.end(last), self.feed.truth)
-        return self.recorder.finish(self.warnings + self.state.warnings)
+            self.closing = [text for text in members.clipping() if text not in self.state.warnings]
+        return self.recorder.finish(self.warnings + self.state.warnings + self.closing)
 
-    def _take_folder(self, overwrite: bool, resume: bool) -> None:
+    def _lock_folder(self) -> None:
         self._lock = FolderLock(self.folder)
         if not self._lock.held:
             self.warnings.append(
                 f"{self.folder.path} is on a file system without locks: make sure that no other "
                 "run writes there"
             )
-        if not resume:
-            self.folder.clear(overwrite)
 
     def _set_up(self, comm: Communicator, inputs: Inputs) -> None:
         experiment, folder = self.experiment, self.folder
@@ -134,7 +142,7 @@ class Run:
             self.feed = CommandTwin(members, inputs, folder)
         else:
             self.feed = Twin(experiment, self.timers, folder, experiment.first_state)
-        domain = Decomposition(comm, ensemble.size, tile_state(layout))
+        domain = Decomposition(comm, ensemble.size, tile_state(layout, ensemble.size))
         history = History(experiment.run.cycles, ensemble.size)
         carried = experiment.filter.carry(len(domain.items))
         self.state = RunState(ensemble, domain, history, self.feed, carried, members=members)

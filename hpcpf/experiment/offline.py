@@ -41,6 +41,7 @@ from hpcpf.storage.estimates import read_estimates, require_fitting, write_estim
 from hpcpf.storage.files import FORMAT_VERSION, write_text
 from hpcpf.storage.folder import RunFolder
 from hpcpf.storage.lock import FolderLock
+from hpcpf.storage.sharing import require_shared
 
 
 @dataclass
@@ -143,7 +144,7 @@ def analyse(
     observer = settings.observations.observer(
         given.network(layout, everything), settings.choices["operator"].made, given.std
     )
-    domain = Decomposition(ensemble.comm, ensemble.size, tile_state(layout))
+    domain = Decomposition(ensemble.comm, ensemble.size, tile_state(layout, ensemble.size))
     # A script that cycles would otherwise get the same random numbers at every analysis.
     seed = settings.seed + int.from_bytes(given.digest(everything)[:8], "little")
     observations = _with_predictions(ensemble, Observations(observer, given.values), given)
@@ -252,6 +253,8 @@ def analyse_files(
 
     try:
         comm.on_root(take_folder)
+        if len(written) > 1:  # each rank writes its own members
+            require_shared(folder.path, comm)
         weighted = members.log_weights is not None
         outcome = analyse(settings, ensemble, members.layout, given, timers, weighted, estimates)
         outcome.warn(members.warnings)

@@ -2,6 +2,7 @@
 
 import json
 import math
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -25,8 +26,10 @@ from hpcpf.errors import DivergenceError
 from hpcpf.experiment.resume import RunState
 from hpcpf.filters.base import Cycle
 from hpcpf.filters.parameters import moments
+from hpcpf.geometry.layout import Field
 from hpcpf.kernels.arrays import Array
 from hpcpf.settings.experiment import Experiment
+from hpcpf.storage.background import Writer
 from hpcpf.storage.files import FORMAT_VERSION, write_text
 from hpcpf.storage.folder import RunFolder
 from hpcpf.storage.output import Output, Particles
@@ -43,7 +46,14 @@ class Recorder:
         self.ensemble, self.history, self.feed = state.ensemble, state.history, state.feed
         layout, points = experiment.layout, experiment.output.flat_points(experiment.layout)
         built_in = not (experiment.choices["model"].file or experiment.prior)
-        self.output = Output(folder, layout, built_in, points)
+        alone = built_in and not any(choice.file for choice in experiment.choices.values())
+        self.output = Output(
+            folder,
+            layout.changed(_timeless) if experiment.prior else layout,
+            built_in,
+            points,
+            Writer(alone),
+        )
         #: the elements of the state at which every particle is recorded
         self._watched = np.concatenate([own.start + points for own in layout.slices.values()])
         several = len(layout.analysed) > 1
@@ -211,3 +221,9 @@ class Recorder:
             "timers": self.timers.means(),
             "wall_seconds": self.timers.elapsed + sum(self.timers.earlier.values()),
         }
+
+
+def _timeless(field: Field) -> Field:
+    """Without dimensions of length 1, such as the time of a program's first restart file."""
+    kept = (*field.axes, *field.points.dimensions)
+    return replace(field, sizes={name: n for name, n in field.sizes.items() if name in kept})

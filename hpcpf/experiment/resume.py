@@ -30,6 +30,7 @@ from hpcpf.storage.folder import RunFolder
 FREE_KEYS = (
     "run.cycles",
     "run.walltime",
+    "run.watchdog",
     "observations.file",
     "output.fields_every",
     "output.checkpoint_every",

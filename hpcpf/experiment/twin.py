@@ -21,7 +21,7 @@ from hpcpf.storage.folder import RunFolder
 from hpcpf.storage.tables import GrowingTable
 
 #: More would lose to the handovers what they gain in balance.
-MOST_RUNNERS = 8
+MOST_RUNNERS = 25
 
 
 def runners(particles: Partition, steps: int) -> list[int]:

@@ -85,10 +85,11 @@ class PointSet(ABC):
         """Those of `Located.positions`."""
         return positions
 
-    def tile_numbers(self, wet: Mask) -> Indices:
-        """Each point's tile."""
+    def tile_numbers(self, wet: Mask, halvings: int = 0) -> Indices:
+        """Each point's tile. Each of the `halvings` halves its edges."""
         numbers = np.zeros(self.size, np.int64)
-        for number, part in enumerate(self.clusters(np.flatnonzero(wet), _TILE_POINTS)):
+        most = _TILE_POINTS // 4**halvings
+        for number, part in enumerate(self.clusters(np.flatnonzero(wet), most)):
             numbers[part] = number
         return numbers
 
@@ -219,12 +220,13 @@ class Rectangle(PointSet):
     def coordinates_at(self, positions: Array) -> Array:
         return self.grid.geometry.coordinates(positions)
 
-    def tile_numbers(self, wet: Mask) -> Indices:
+    def tile_numbers(self, wet: Mask, halvings: int = 0) -> Indices:
         """Boxes of the grid."""
         if not self.regular:
-            return super().tile_numbers(wet)
+            return super().tile_numbers(wet, halvings)
         shape = self.shape
-        edges = [min(max(length // 4, 8), 256 if len(shape) == 1 else 16) for length in shape]
+        longest = (16 >> halvings) ** (2 if len(shape) == 1 else 1)
+        edges = [min(max(length // 4, 8), longest) for length in shape]
         counts = [-(-length // edge) for length, edge in zip(shape, edges, strict=True)]
         indices = np.unravel_index(np.arange(self.size), shape)
         return np.ravel_multi_index([i // e for i, e in zip(indices, edges, strict=True)], counts)

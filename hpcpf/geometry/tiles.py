@@ -53,16 +53,21 @@ class Tiling:
         return numbers
 
 
-def tile_state(layout: Layout) -> Tiling:
-    """Each tile has some points of one set, and lists point by point all that is analysed there."""
+def tile_state(layout: Layout, particles: int = 1) -> Tiling:
+    """Each tile has some points of one set, and lists point by point all that is analysed there.
+
+    A large ensemble may have as many ranks as particles, so it gets more tiles, which are smaller.
+    """
     items, tiles = [], []
+    count = sum(points.size for points in layout.point_sets)
+    halvings = sum(particles >= 512 * 4**k and count < 256 // 4**k * particles for k in range(2))
     for points in layout.point_sets:
         fields = [field for field in layout.analysed if field.points is points]
         starts = [layout.slices[f.name].start + points.size * np.arange(f.layers) for f in fields]
         elements = np.arange(points.size)[:, None] + np.concatenate(starts)
         active = np.ones(elements.shape, bool) if layout.active is None else layout.active[elements]
         counts = active.sum(axis=1)
-        numbers = points.tile_numbers(counts > 0)
+        numbers = points.tile_numbers(counts > 0, halvings)
         order = np.argsort(numbers, kind="stable")
         items.append(elements[order][active[order]])
         for box in np.split(order, np.cumsum(np.bincount(numbers))[:-1]):

@@ -6,7 +6,7 @@ and keep the order of sums, except in a `reduction`.
 """
 
 import contextlib
-import fcntl
+import os
 import time
 import zlib
 from collections.abc import Callable
@@ -17,11 +17,18 @@ from typing import IO, Any, TypeVar, cast
 import numba
 from numba.core.caching import FunctionCache
 
+from hpcpf.kernels.folder import private
+from hpcpf.locks import try_lock
+
 F = TypeVar("F", bound=Callable[..., Any])
 
 _SHARED = ("compiled.py", "elementary.py", "lanes.py")
 #: A rank waits this long for another's compilation, and then does its own.
 _PATIENCE_SECONDS = 60.0
+
+if os.environ.get("NUMBA_CACHE_DIR"):  # Numba reads its environment again before it compiles
+    os.environ["NUMBA_CACHE_DIR"] = private(os.environ["NUMBA_CACHE_DIR"])
+    numba.core.config.reload_config()
 
 
 def kernel(function: F) -> F:
@@ -85,9 +92,7 @@ class _CacheOfAllRanks(FunctionCache):
         deadline = time.monotonic() + _PATIENCE_SECONDS
         with contextlib.suppress(OSError):  # a file system without locks
             self._held = Path(self.cache_path, f"{self._impl.filename_base}.lock").open("ab")  # noqa: SIM115
-            while time.monotonic() < deadline:
-                with contextlib.suppress(BlockingIOError):
-                    return fcntl.flock(self._held, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            while not try_lock(self._held) and time.monotonic() < deadline:
                 time.sleep(0.01)
 
     def _unlock(self) -> None:

@@ -51,10 +51,11 @@ class Parameter:
         )
 
     def bounded(self, free: Array) -> Array:
-        """The inverse of `free`. With no transform, a value beyond a bound is reflected in it."""
+        """The inverse of `free`. A value beyond a bound is reflected in it."""
         low, high = self.minimum, self.maximum
         if self.transform == "log":
-            values = low + np.exp(np.clip(free, -690, 690))
+            top = math.log(high - low)
+            values = low + np.exp(np.clip(np.minimum(free, top + (top - free)), -690, 690))
         elif self.transform == "logit":
             values = low + (high - low) / (1 + np.exp(-np.clip(free, -_FARTHEST, _FARTHEST)))
         else:

@@ -11,7 +11,7 @@ from typing import Any, TypeVar, cast
 import numpy as np
 
 from hpcpf.errors import HpcpfError, InputError, RunError
-from hpcpf.kernels.arrays import Indices
+from hpcpf.kernels.arrays import Array, Indices
 
 T = TypeVar("T")
 A = TypeVar("A", bound=np.ndarray)
@@ -22,7 +22,7 @@ MESSAGE_BYTES = 2**30
 
 @dataclass
 class Traffic:
-    """One rank's communication so far. Bytes and messages count point-to-point sends."""
+    """One rank's communication so far. Bytes and messages count what it sends to single ranks."""
 
     bytes: int = 0
     messages: int = 0
@@ -116,6 +116,31 @@ class Communicator:
         if requests:
             requests[0].Waitall(requests)
             self.traffic.seconds += time.perf_counter() - start
+
+    def all_to_all(self, sent: Array, counts: Indices, received: Array, expected: Indices) -> None:
+        """Each rank in turn gets its `counts` of the flat `sent`, and gives what is `expected`."""
+        if self.size > 1:
+            start = time.perf_counter()
+            self.mpi.Alltoallv((sent, counts), (received, expected))
+            self.traffic.seconds += time.perf_counter() - start
+            self.traffic.bytes += sent.nbytes
+            self.traffic.messages += int(np.count_nonzero(counts))
+
+    def gather(self, rows: A, counts: Indices) -> A:
+        """`allgather` for the root alone, up a binary tree. The others get some of the rows."""
+        span = 1
+        while span < self.size and not self.rank % (2 * span):
+            span *= 2
+        if span > 1:
+            ends = np.cumsum(counts[self.rank : self.rank + span])
+            own, rows = rows, cast(A, np.empty((ends[-1], *rows.shape[1:]), rows.dtype))
+            rows[: len(own)] = own
+            steps = (2**k for k in range(span.bit_length()) if 2**k < len(ends))
+            below = {self.rank + k: rows[ends[k - 1] : ends[: 2 * k][-1]] for k in steps}
+            self.exchange({}, below)
+        if not self.is_root:
+            self.exchange({self.rank - (self.rank & -self.rank): rows}, {})
+        return rows
 
     def has_message(self, source: int) -> bool:
         """Whether `source` has begun to send to this rank. Involves no other rank."""

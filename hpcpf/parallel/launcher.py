@@ -3,6 +3,7 @@
 import contextlib
 import ctypes
 import os
+import signal
 from dataclasses import dataclass
 
 THREAD_VARIABLES = (
@@ -14,20 +15,25 @@ THREAD_VARIABLES = (
 )
 
 # The most specific first: mpirun inside a SLURM job starts its daemons with srun. SLURM_NTASKS is
-# no evidence, since the batch shell has it too.
+# no evidence, since the batch shell has it too. Some give no size.
 _LAUNCHERS = (
     ("Open MPI's mpirun", "OMPI_COMM_WORLD_SIZE", "OMPI_COMM_WORLD_RANK"),
     ("a PMI launcher (MPICH's mpirun, or srun --mpi=pmi2)", "PMI_SIZE", "PMI_RANK"),
+    ("MVAPICH's launcher", "MV2_COMM_WORLD_SIZE", "MV2_COMM_WORLD_RANK"),
+    ("Cray's PALS", "", "PALS_RANKID"),
+    ("a PMI launcher", "", "PMI_ID"),
     ("srun", "SLURM_STEP_NUM_TASKS", "SLURM_PROCID"),
+    ("a PMIx launcher", "", "PMIX_RANK"),
+    ("a PMI launcher", "", "PMI_RANK"),
 )
 
 #: The starts of the names by which a process would join our MPI job, or take itself for its task.
 _OF_THE_JOB = (
-    *("PMI_", "PMIX_", "HYDRA_", "MPI_LOCAL"),
+    *("PMI_", "PMIX_", "HYDRA_", "MPI_LOCAL", "PALS_", "MV2_COMM_WORLD_"),
     *("OMPI_COMM_", "OMPI_MCA_ess", "OMPI_MCA_orte"),
 )
 _OF_THE_STEP = (
-    *("HYDI_", "MPIR_CVAR_CH3_INTERFACE_HOSTNAME", "PALS_", "ALPS_APP_", "PRTE_LAUNCHED"),
+    *("HYDI_", "MPIR_CVAR_CH3_INTERFACE_HOSTNAME", "ALPS_APP_", "PRTE_LAUNCHED"),
     *("OMPI_APP_", "OMPI_ARGV", "OMPI_COMMAND", "OMPI_FILE_", "OMPI_FIRST_", "OMPI_NUM_APP"),
     *("OMPI_UNIVERSE_", "OMPI_WORLD_", "OMPI_MCA_pmix", "OMPI_MCA_initial_wdir", "OMPI_MCA_num_"),
     *("SLURM_STEP", "SLURM_PROCID", "SLURM_LOCALID", "SLURM_GTIDS", "SLURM_TASK_PID", "SLURM_PMI"),
@@ -42,8 +48,10 @@ class Launch:
     """The launcher's own account of the job."""
 
     name: str = "none"
+    #: the least that it can be, unless it is `counted`
     size: int = 1
     rank: int = 0
+    counted: bool = True
 
 
 _hidden: list[Launch] = []
@@ -54,10 +62,18 @@ def detect() -> Launch:
     if _hidden:
         return _hidden[0]
     for name, size, rank in _LAUNCHERS:
-        if os.environ.get(size, "").isdecimal():
-            index = os.environ.get(rank, "")
-            return Launch(name, int(os.environ[size]), int(index) if index.isdecimal() else 0)
+        count, index = _number(size), _number(rank)
+        if name == "srun" and _number("PMIX_RANK") not in (None, index):
+            continue  # it has only started another launcher's daemons
+        if count is not None:
+            return Launch(name, count, index or 0)
+        if index is not None and not size:
+            return Launch(name, index + 1, index, counted=False)
     return Launch()
+
+
+def _number(variable: str) -> int | None:
+    return int(text) if (text := os.environ.get(variable, "")).isdecimal() else None
 
 
 def hide_from_children() -> None:
@@ -73,6 +89,21 @@ def environment_of_programs() -> dict[str, str]:
     kept = {n: v for n, v in os.environ.items() if not n.startswith(_OF_THE_JOB + _OF_THE_STEP)}
     # Our own step holds the allocation's CPUs and memory, for which srun would wait for ever.
     return kept | ({"SLURM_OVERLAP": "1"} if "SLURM_JOB_ID" in kept else {})
+
+
+def end_proxy() -> None:
+    """Kill the MPICH daemon that started this rank, if there is one. Its `mpirun` then gives up.
+
+    When ranks merely fail, `mpirun` waits for word from every host's daemon, without end.
+    """
+    process = os.getppid()
+    with contextlib.suppress(OSError):
+        for _turn in range(4):  # a wrapper script or our own supervisor may stand between
+            with open(f"/proc/{process}/stat") as file:
+                name, _, rest = file.read().rpartition(")")
+            if name.endswith("(hydra_pmi_proxy"):
+                return os.kill(process, signal.SIGKILL)
+            process = int(rest.split()[1])
 
 
 def limit_threads() -> None:

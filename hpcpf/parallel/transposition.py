@@ -11,12 +11,15 @@ import numpy as np
 from hpcpf.geometry.tiles import Tiling
 from hpcpf.kernels.arrays import Array, Indices
 from hpcpf.kernels.compiled import kernel
+from hpcpf.kernels.transposes import gather, scatter
 from hpcpf.parallel.communicator import Communicator
 from hpcpf.parallel.partition import Partition
+from hpcpf.parallel.stages import Stages
 
 #: A rank's particles travel in rounds of about this size, which bounds the buffers.
 ROUND_BYTES = 2**24
-_index = np.uint64  # spares a kernel the test for a negative index
+#: From so many ranks on, messages that are shorter than this cost less in two stages.
+STAGED_RANKS, SHORT_MESSAGE_BYTES = 16, 5000
 
 
 class Transposition:
@@ -26,51 +29,69 @@ class Transposition:
         self.comm = comm
         self.particles = Partition(particles, comm.size)
         self.wanted = wanted
-        #: this rank's items
-        self.items = wanted[comm.rank]
-        self._round = max(1, ROUND_BYTES // (8 * max(1, sum(map(len, wanted)))))
+        #: this rank's items, and how many each rank has
+        self.items, self.counts = wanted[comm.rank], np.array(list(map(len, wanted)))
+        #: how many particles of each rank travel at once
+        self.round = max(1, ROUND_BYTES // (8 * max(1, int(self.counts.sum()))))
+        self.stages: Stages | None = None
+        if comm.size >= STAGED_RANKS and self._message_bytes < SHORT_MESSAGE_BYTES:
+            self.stages = Stages(comm, wanted)
 
     def to_columns(self, rows: Array) -> Array:
-        columns = np.empty((len(self.items), self.particles.count))
-        for part, others in self._rounds(rows):
-            sends = {}
-            for rank, items in self._partners(part):
-                sends[rank] = np.empty((len(items), len(part)))
-                _gather(part, items, sends[rank], 0)
-            receives = {r: np.empty((len(columns), len(run))) for r, run in others.items()}
-            self.comm.exchange(sends, {r: a for r, a in receives.items() if r != self.comm.rank})
-            for rank, run in others.items():
-                if rank == self.comm.rank:
-                    _gather(part, self.items, columns, run.start)
-                else:
-                    columns[:, run.start : run.stop] = receives[rank]
+        columns, rank = np.empty((len(self.items), self.particles.count)), self.comm.rank
+        for part, firsts, counts in self._rounds(rows):
+            if self.stages:
+                self.stages.to_columns(part, firsts, counts, columns)
+                continue
+            outward, inward = self._sizes(counts)
+            sent, received = np.empty(outward.sum()), np.empty(inward.sum())
+            for other, block in _blocks(sent, outward, len(part)):
+                gather(part, self.wanted[other], block, 0)
+            self.comm.all_to_all(sent, outward, received, inward)
+            gather(part, self.items, columns, firsts[rank])
+            for other, block in _blocks(received, inward, counts):
+                columns[:, firsts[other] : firsts[other] + counts[other]] = block
         return columns
 
     def to_rows(self, columns: Array, rows: Array) -> None:
         """The inverse of `to_columns`, written into `rows`. The lists must not overlap."""
-        for part, others in self._rounds(rows):
-            own = others.pop(self.comm.rank, None)
-            sends = {rank: columns[:, run.start : run.stop] for rank, run in others.items()}
-            receives = {r: np.empty((len(items), len(part))) for r, items in self._partners(part)}
-            self.comm.exchange(sends, receives)
-            for rank, block in receives.items():
-                _scatter(block, 0, self.wanted[rank], part)
-            if own:
-                _scatter(columns, own.start, self.items, part)
+        for part, firsts, counts in self._rounds(rows):
+            if self.stages:
+                self.stages.to_rows(columns, firsts, counts, part)
+                continue
+            inward, outward = self._sizes(counts)
+            sent, received = np.empty(outward.sum()), np.empty(inward.sum())
+            for other, block in _blocks(sent, outward, counts):
+                block[:] = columns[:, firsts[other] : firsts[other] + counts[other]]
+            self.comm.all_to_all(sent, outward, received, inward)
+            scatter(columns, firsts[self.comm.rank], self.items, part)
+            for other, block in _blocks(received, inward, len(part)):
+                scatter(block, 0, self.wanted[other], part)
 
-    def _rounds(self, rows: Array) -> Iterator[tuple[Array, dict[int, range]]]:
-        """For each round, this rank's rows, and the particles of every rank that has some."""
-        for start in range(0, self.particles.counts[0], self._round):
-            now = slice(start, start + self._round)
-            ranks = range(self.comm.size) if len(self.items) else ()
-            runs = {rank: self.particles.of(rank)[now] for rank in ranks}
-            yield rows[now], {rank: run for rank, run in runs.items() if run}
+    @property
+    def _message_bytes(self) -> float:
+        """The usual size of what one rank has for another in a round."""
+        share = min(self.round, self.particles.counts[0])
+        return float(8 * share * self.counts.sum() / max(1, np.count_nonzero(self.counts)))
 
-    def _partners(self, part: Array) -> Iterator[tuple[int, Indices]]:
-        """The other ranks that have a share of these rows, and their items."""
-        for rank, items in enumerate(self.wanted if len(part) else ()):
-            if rank != self.comm.rank and len(items):
-                yield rank, items
+    def _rounds(self, rows: Array) -> Iterator[tuple[Array, Indices, Indices]]:
+        """For each round, this rank's rows, and every rank's first particle and count of them."""
+        step = self.round if self.comm.size > 1 else max(1, len(rows))
+        for start in range(0, self.particles.counts[0], step):
+            counts = np.clip(self.particles.counts - start, 0, step)
+            yield rows[start : start + step], self.particles.bounds[:-1] + start, counts
+
+    def _sizes(self, counts: Indices) -> tuple[Indices, Indices]:
+        """How many values of this rank's rows each other rank has as columns, and the reverse."""
+        others = np.arange(self.comm.size) != self.comm.rank
+        return counts[self.comm.rank] * self.counts * others, len(self.items) * counts * others
+
+
+def _blocks(flat: Array, sizes: Indices, widths: Indices | int) -> Iterator[tuple[int, Array]]:
+    """The parts of a message for the ranks that have any, as columns."""
+    ends, widths = np.cumsum(sizes), np.broadcast_to(widths, len(sizes))
+    for rank in np.flatnonzero(sizes).tolist():
+        yield rank, flat[ends[rank] - sizes[rank] : ends[rank]].reshape(-1, widths[rank])
 
 
 class Decomposition(Transposition):
@@ -106,22 +127,18 @@ class Decomposition(Transposition):
 
     def share(self, values: Array) -> Array:
         """`collect`, for all ranks, and with zeros at the `others`."""
-        counts = np.array([len(items) for items in self.wanted])
         whole = np.zeros((self.tiling.size, *values.shape[1:]))
-        whole[self.tiling.items] = self.comm.allgather(values, counts)
+        whole[self.tiling.items] = self.comm.allgather(values, self.counts)
         return whole
 
     def collect(self, values: Array) -> Array | None:
         """On the root, every rank's `values` (a row for each item) in the items' own order."""
+        joined = self.comm.gather(np.ascontiguousarray(values, float), self.counts)
         if not self.comm.is_root:
-            self.comm.exchange({0: values}, {})
             return None
-        parts = [values, *(np.empty((len(items), *values.shape[1:])) for items in self.wanted[1:])]
-        self.comm.exchange({}, dict(enumerate(parts[1:], 1)))
         whole = np.empty((int(np.prod(values.shape[1:])), self.tiling.size))
         whole[:, self.others] = np.nan
-        for items, part in zip(self.wanted, parts, strict=True):
-            _scatter(np.ascontiguousarray(part, float).reshape(-1, len(whole)), 0, items, whole)
+        scatter(joined.reshape(-1, len(whole)), 0, self.tiling.items, whole)
         return whole.T.reshape(-1, *values.shape[1:])
 
 
@@ -138,32 +155,3 @@ def _sum_runs(rows: Array, bounds: Indices) -> Array:
             for k in range(rows.shape[1]):
                 sums[run, k] += rows[i, k]
     return sums
-
-
-# Both copies take eight particles at a time, so that each cache line of the columns is used whole.
-
-
-@kernel
-def _gather(rows: Array, items: Indices, columns: Array, first: int) -> None:
-    whole = len(rows) // 8 * 8
-    for start in range(0, whole, 8):
-        for i in range(len(items)):
-            item = _index(items[i])
-            for p in range(8):
-                columns[i, _index(first + start + p)] = rows[start + p, item]
-    for i in range(len(items)):
-        for p in range(whole, len(rows)):
-            columns[i, first + p] = rows[p, items[i]]
-
-
-@kernel
-def _scatter(columns: Array, first: int, items: Indices, rows: Array) -> None:
-    whole = len(rows) // 8 * 8
-    for start in range(0, whole, 8):
-        for i in range(len(items)):
-            item = _index(items[i])
-            for p in range(8):
-                rows[start + p, item] = columns[i, _index(first + start + p)]
-    for i in range(len(items)):
-        for p in range(whole, len(rows)):
-            rows[p, items[i]] = columns[i, first + p]

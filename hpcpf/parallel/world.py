@@ -22,12 +22,13 @@ class World:
 
     def __init__(self) -> None:
         launch = launcher.detect()
+        started = f"{launch.name} started {launch.size if launch.counted else 'several'} processes"
         try:
             from mpi4py import MPI
         except (ImportError, RuntimeError) as error:
             if launch.size > 1:
                 raise InputError(
-                    f"{launch.name} started {launch.size} processes, but no MPI library can be "
+                    f"{started}, but no MPI library can be "
                     f"loaded ({str(error).splitlines()[0]}). Load your site's MPI module, or "
                     "install hpcpf with its 'mpich' extra."
                 ) from error
@@ -39,7 +40,7 @@ class World:
         self.comm = Communicator(MPI.COMM_WORLD)
         if launch.size > 1 and self.comm.size == 1:
             raise InputError(
-                f"{launch.name} started {launch.size} processes, but the MPI library, "
+                f"{started}, but the MPI library, "
                 f"{self.library}, sees each as a job of its own. Use the mpirun that came with "
                 "this library, or 'srun --mpi=pmi2' for MPICH and 'srun --mpi=pmix' for Open MPI."
             )
@@ -110,12 +111,12 @@ def borrowed(mpi: Any) -> Iterator[Communicator]:
 
 def launched_ranks() -> Any:
     """All ranks if a launcher started several, and else nothing."""
-    if launcher.detect().size == 1:
+    if (launch := launcher.detect()).size == 1 and launch.counted:
         return None
     from mpi4py import MPI
 
     if MPI.COMM_WORLD.Get_size() == 1:
-        World()  # says why
+        World()  # says why, if there should be more
     return MPI.COMM_WORLD
 
 

@@ -44,7 +44,7 @@ class Invocation:
         self.templates = [Template.read(Path(path)) for path in command.templates]
         self._seeds = Stream(seed, "program")
 
-    def values(self, task: Task, origin: Origin) -> Values:
+    def values(self, task: Task, file: str) -> Values:
         """The seed is that of the member and the step, whatever the try."""
         first, count, dt = task.steps.start - 1, len(task.steps), self.command.dt
         draw = self._seeds.uniform(first, range(task.slot, task.slot + 1), 1)[0, 0]
@@ -57,14 +57,14 @@ class Invocation:
             "duration": as_time(count * dt),
             "steps": count,
             "seed": 1 + int(draw * (2**31 - 2)),
-            "file": origin.names[0],
+            "file": file,
             "host": socket.gethostname(),
             **task.parameters,
         }
 
     def check(self, members: Sequence[Origin], parameters: Mapping[str, float]) -> None:
         """Refuse what would fail in every try, or would estimate a parameter that nothing reads."""
-        values = self.values(Task(1, 1, 1, range(1, 2), parameters), members[0])
+        values = self.values(Task(1, 1, 1, range(1, 2), parameters), members[0].names[0])
         try:
             program, *_ = [fill(word, values) for word in self.command.command]
         except InputError as error:
@@ -100,6 +100,8 @@ class Program:
         self.keeper = Keeper()
         #: the state's files that the last good run left untouched
         self.untouched: list[str] = []
+        #: the variables that have had values which their files cannot store
+        self.clipped: set[str] = set()
         #: by slot, the step of its last forecast on this rank, and what that had on land
         self._land: dict[int, tuple[int, dict[str, float]]] = {}
 
@@ -120,13 +122,13 @@ class Program:
         with self._on_disk(slot):
             paths = self.workspace.fill(slot, ancestor, step)
             last, land = self._land.get(ancestor, (-1, {}))
-            self.restart.write(paths, state, land if last == step else {})
+            self.clipped |= self.restart.write(paths, state, land if last == step else {})
         return paths
 
     def _try(self, task: Task, state: Array, forecast: Array) -> str:
         slot, workspace, command = task.slot, self.workspace, self.command
         paths = self.deliver(slot, task.ancestor, task.steps.start - 1, state)
-        values = self.invocation.values(task, workspace.origins[slot])
+        values = self.invocation.values(task, str(paths[0].relative_to(workspace.folder(slot))))
         for template in self.invocation.templates:
             template.write(workspace.folder(slot), values)
         # Dated back, so that even a coarse clock shows whether the program has written them.

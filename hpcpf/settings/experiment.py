@@ -23,6 +23,7 @@ from hpcpf.numerics.random import Stream
 from hpcpf.observations.design import ObservationDesign
 from hpcpf.observations.operators import Operator
 from hpcpf.options import build, option, storable
+from hpcpf.parallel.watchdog import PATIENCE_SECONDS
 from hpcpf.programs.settings import Command, FirstMembers
 from hpcpf.settings import validation
 from hpcpf.settings.loading import Overrides, Tables
@@ -63,6 +64,12 @@ class RunSettings:
     walltime: float = option(
         0.0,
         "stop with a checkpoint before this many seconds, or H:MM:SS, have passed; 0 for never",
+        minimum=0,
+        duration=True,
+    )
+    watchdog: float = option(
+        PATIENCE_SECONDS,
+        "end the job if a host is out of reach for this many seconds, or H:MM:SS; 0 for never",
         minimum=0,
         duration=True,
     )

@@ -1,13 +1,12 @@
 """One run at a time in a folder."""
 
-import errno
-import fcntl
 import os
 import socket
 import time
 from typing import Self
 
 from hpcpf.errors import InputError
+from hpcpf.locks import try_lock
 from hpcpf.storage.files import reason
 from hpcpf.storage.folder import RunFolder
 
@@ -44,11 +43,10 @@ class FolderLock:
         deadline = time.monotonic() + patience
         while True:
             try:
-                fcntl.flock(self._file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-                return True
-            except OSError as error:
-                if error.errno not in (errno.EAGAIN, errno.EACCES):
-                    return False
+                if try_lock(self._file):
+                    return True
+            except OSError:
+                return False
             if time.monotonic() > deadline:
                 self._file.seek(0)
                 owner = self._file.read(200).decode(errors="replace").strip()

@@ -12,6 +12,7 @@ from hpcpf.geometry.coordinates import standard_name
 from hpcpf.geometry.layout import Field, Layout
 from hpcpf.geometry.levels import HEIGHT, PRESSURE
 from hpcpf.kernels.arrays import Array, Indices
+from hpcpf.storage.background import Writer
 from hpcpf.storage.files import new_netcdf
 from hpcpf.storage.folder import RunFolder
 
@@ -43,9 +44,14 @@ class Output:
     """Fields go along `time`, a run of cycles to a file. Only built-in models have known units."""
 
     def __init__(
-        self, folder: RunFolder, layout: Layout, dimensionless: bool, points: Indices
+        self,
+        folder: RunFolder,
+        layout: Layout,
+        dimensionless: bool,
+        points: Indices,
+        writer: Writer,
     ) -> None:
-        self.points = points
+        self.points, self.writer = points, writer
         self._particles: list[Particles] = []
         self.folder, self.layout, self.dimensionless = folder, layout, dimensionless
         self._times: dict[int, float] = {}
@@ -61,18 +67,30 @@ class Output:
             self._particles.append(particles)
         size = sum(field.nbytes for field in fields.values())
         if len(self._fields) * max(size, 2**14) >= FIELD_FILE_BYTES:
-            self.flush_fields()
+            self.send_fields()
+
+    def send_fields(self) -> None:
+        """Hand those that are kept to the writer."""
+        if self._fields:
+            kept = self._times, self._fields, self._particles
+            self._times, self._fields, self._particles = {}, [], []
+            self.writer.submit(lambda: self._write_fields(*kept))
 
     def flush_fields(self) -> None:
+        """Returns once all are on disk."""
+        self.send_fields()
+        self.writer.wait()
+
+    def _write_fields(
+        self, times: dict[int, float], cycles: list[Mapping[str, Array]], particles: list[Particles]
+    ) -> None:
         """A field that a cycle lacks, as an empty one does its local ESS, is NaN there."""
-        if not self._fields:
-            return
         layout, blank = self.layout, np.broadcast_to(np.nan, self.layout.state_size)
-        with self._new(self.folder.fields(min(self._times)), "Analysis fields") as dataset:
-            _add_times(dataset, list(self._times), list(self._times.values()))
+        with self._new(self.folder.fields(min(times)), "Analysis fields") as dataset:
+            _add_times(dataset, list(times), list(times.values()))
             coordinates = _add_layout(dataset, layout)
-            for name in dict.fromkeys(name for fields in self._fields for name in fields):
-                rows = [fields.get(name, blank) for fields in self._fields]
+            for name in dict.fromkeys(name for fields in cycles for name in fields):
+                rows = [fields.get(name, blank) for fields in cycles]
                 values = np.array(rows) if len(rows) > 1 else rows[0][None]
                 for variable, field in layout.fields(values).items():
                     if layout[variable].auxiliary:
@@ -84,17 +102,16 @@ class Output:
                         added.coordinates = " ".join(coordinates[variable])
                     if view := _map_of(layout[variable]):
                         added.map = view
-            if self._particles:
-                self._add_particles(dataset)
-        self._times, self._fields, self._particles = {}, [], []
+            if particles:
+                self._add_particles(dataset, particles)
 
-    def _add_particles(self, dataset: "Dataset") -> None:
-        grid, weights = self.layout, np.array([each.weights for each in self._particles])
+    def _add_particles(self, dataset: "Dataset", particles: list[Particles]) -> None:
+        grid, weights = self.layout, np.array([each.weights for each in particles])
         _add_axis(dataset, "realization", "particle", np.arange(weights.shape[1]))
         _add_axis(dataset, "point", "index of a grid point, in C order", self.points)
         _add(dataset, "weight", ("time", "realization"), "weight in the analysis", weights)
         for stage in ("forecast", "analysis"):
-            values = np.array([getattr(each, stage) for each in self._particles])
+            values = np.array([getattr(each, stage) for each in particles])
             for name, part in zip(
                 grid.variables, np.split(values, len(grid.variables), 2), strict=True
             ):
@@ -108,6 +125,7 @@ class Output:
         descriptions: Mapping[str, str],
         rank_counts: Indices,
     ) -> None:
+        self.writer.wait()
         with self._new(self.folder.diagnostics, "Scores of each cycle") as dataset:
             _add_times(dataset, np.arange(1, len(times) + 1), times)
             for name, values in series.items():
@@ -126,6 +144,7 @@ class Output:
     ) -> None:
         """Write states as they arrive in `batches`, each with the index of its first particle."""
         layout = self.layout
+        self.writer.wait()
         with self._new(self.folder.ensemble, "The last analysis ensemble") as dataset:
             members = _add_axis(dataset, "realization", "particle", np.arange(len(log_weights)))
             members.standard_name = "realization"

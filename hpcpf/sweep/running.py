@@ -2,6 +2,7 @@
 
 import contextlib
 import json
+import secrets
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -17,8 +18,10 @@ from hpcpf.parallel import signals
 from hpcpf.parallel.communicator import Communicator
 from hpcpf.settings.experiment import Experiment, load
 from hpcpf.settings.resources import ranks_on_this_node, require_memory
+from hpcpf.storage.sharing import require_shared
 from hpcpf.storage.sweeps import Outcome, SweepFolder
 from hpcpf.sweep.plan import Member, Plan
+from hpcpf.sweep.queue import Queue
 
 #: gets a run that has ended, on the root of its group
 Report = Callable[[Member, Outcome], None]
@@ -63,6 +66,7 @@ class Sweep:
         texts = comm.all_texts(json.dumps(sorted(inputs)))
         paths = [Path(name) for text in texts for name in json.loads(text)]
         comm.on_root(lambda: self.folder.prepare(overwrite, [*paths, Path(self.plan.origin)]))
+        require_shared(self.folder.path, comm)
 
     def pending(self, members: Sequence[Member]) -> tuple[list[Member], list[Member]]:
         """Those that have not ended, and those that failed and can be tried again on one rank."""
@@ -72,18 +76,23 @@ class Sweep:
         return [member for member, status in pairs if not status], failed
 
     def complete(self, members: Sequence[Member], report: Report, alone: bool = False) -> None:
-        """Deal `members` out to the groups in turn. Spare ranks join in, unless runs go `alone`."""
+        """Each run goes to whichever group is free. Spare ranks join in, unless runs go `alone`."""
         comm, stopped = self.comm, False
         groups = max(1, min(len(members), comm.size // (self.group_size or 1)))
         groups = comm.size if alone else groups
         mine = comm.rank * groups // comm.size
+        name = comm.on_root(lambda: secrets.token_hex(8))
+        queue = Queue(self.folder.path / f".queue-{name}", groups, len(members), groups > 1)
         with comm.split(mine) as group:
             try:
-                for turn, member in enumerate(members[mine::groups]):
-                    self._run(member, group, report, is_first=not turn)
+                number = mine
+                while number < len(members):
+                    self._run(members[number], group, report, is_first=number == mine)
+                    number = group.on_root(queue.take)
             except Stopped:
                 stopped = True
         comm.rest_until_all_arrive()
+        comm.on_root(queue.remove)
         if comm.sum_counts(np.array([int(stopped)]))[0]:
             raise Stopped("the sweep has stopped early. Run the same command again to go on.")
 

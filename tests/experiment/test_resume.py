@@ -126,7 +126,8 @@ def test_a_file_system_without_locks_gets_a_warning(tmp_path, monkeypatch):
     def unsupported(*arguments):
         raise OSError(errno.ENOSYS, "Function not implemented")
 
-    monkeypatch.setattr(fcntl, "flock", unsupported)
+    for name in ("flock", "fcntl", "lockf"):
+        monkeypatch.setattr(fcntl, name, unsupported)
     with Run(experiment(), Communicator(), RunFolder(tmp_path)) as job:
         assert "without locks" in job.warnings[0]
 

@@ -112,6 +112,11 @@ def test_first_values_have_the_moments_asked_for(transform, high):
     assert (values.mean(), values.std()) == pytest.approx((0.3, 0.08), rel=5e-3)
 
 
+def test_a_logarithm_is_reflected_in_its_maximum():
+    values = Parameters({"p": Parameter(6, 2, 0.0, 7.0, "log")}).draw(1, 200)
+    assert 2 < values.min() < values.max() < 7
+
+
 @pytest.mark.parametrize("transform", ["none", "logit"])
 def test_bounds_hold_against_the_observations(tmp_path, transform):
     keys = "minimum=-0.9", "maximum=0.5", "std=0.3", f"transform={transform}"

@@ -13,9 +13,11 @@ from tests.support import ensemble_of, torus
 pytestmark = pytest.mark.mpi
 
 
-@pytest.fixture(params=["whole", "in pieces"])
+@pytest.fixture(params=["whole", "in pieces", "in stages", "in pieces and stages"])
 def _messages(request, monkeypatch):
-    if request.param == "in pieces":
+    if "stages" in request.param:
+        monkeypatch.setattr(transposition, "STAGED_RANKS", 2)
+    if "pieces" in request.param:
         monkeypatch.setattr(communicator, "MESSAGE_BYTES", 1000)
         monkeypatch.setattr(transposition, "ROUND_BYTES", 5000)
 
@@ -49,7 +51,7 @@ def test_transposition_there_and_back(groups, count, shape):
     grid = torus(*shape)
     states = np.random.default_rng(0).random((count, grid.points))
     totals = set()
-    for comm in groups(1, 2, 5):
+    for comm in groups(1, 2, 3, 4, 5):
         ensemble, domain = (
             ensemble_of(states, comm),
             Decomposition(comm, count, tile_state(Layout.of(grid))),
@@ -66,6 +68,7 @@ def test_transposition_there_and_back(groups, count, shape):
         assert len(totals) == 1
 
 
+@pytest.mark.usefixtures("_messages")
 def test_ranks_get_overlapping_and_empty_lists(groups):
     states = np.random.default_rng(0).random((4, 9))
     wanted = [np.array([8, 1, 2]), np.array([], int), np.array([2, 3])]

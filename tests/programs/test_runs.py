@@ -8,6 +8,7 @@ import subprocess
 import numpy as np
 import pytest
 import xarray as xr
+from netCDF4 import Dataset
 
 from hpcpf.errors import InputError, MemberError
 from tests.programs.cases import FORCING, command, files_in, outcome, prepare
@@ -229,3 +230,28 @@ def test_the_example_in_c_runs_from_one_file(tmp_path):
     summary = run(tmp_path / "experiment.toml", "run", "run.cycles=30", "run.burn_in=15")
     assert summary["rmse"] < 0.4
     assert summary["parameters"]["forcing"]["mean"] == pytest.approx(8, abs=0.4)
+
+
+def test_dated_restarts_with_a_time_axis_and_a_valid_range(tmp_path):
+    file = prepare(tmp_path)
+    for path in tmp_path.glob("first/*/state.nc"):
+        values = xr.load_dataset(path).u.values
+        path.unlink()
+        with Dataset(path.with_name("state_0.nc"), "w", format="NETCDF3_CLASSIC") as restart:
+            restart.createDimension("time", 1)
+            restart.createDimension("x", 40)
+            restart.createVariable("time", "f8", "time").units = "days since 2020-01-01"
+            restart["time"][:] = 2
+            restart.createVariable("u", "f8", ("time", "x")).valid_max = 30.0
+            restart["u"][:] = values
+    (tmp_path / "obs.csv").write_text("time,x,value,error_std\n2020-01-01 04:48,3,40,0.001\n")
+    file.write_text(re.sub("truth = .*", "", file.read_text()))
+    words = [word.replace("{file}", "state_{cycle}.nc") for word in json.loads(command())]
+    words = ["sh", "-c", 'cp "$0" state_{cycle}.nc && exec "$@"', "{file}", *words]
+    settings = [f"model.command={json.dumps(words)}", "prior.files=state_*.nc", "run.cycles=2"]
+    settings += [f"observations.file={tmp_path}/obs.csv", "variables.u.maximum=inf"]
+    summary = run(file, "run", *settings, "observations.time_units=days since 2020-01-01")
+    assert [path.name for path in tmp_path.glob("run/members/member_001/*.nc")] == ["state_2.nc"]
+    assert xr.load_dataset(tmp_path / "run/ensemble.nc").u.dims == ("realization", "x")
+    for said in ("run.start_time = 2", "gets clipped values"):
+        assert sum(said in warning for warning in summary["warnings"]) == 1, summary["warnings"]

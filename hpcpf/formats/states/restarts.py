@@ -46,7 +46,9 @@ class Restart:
                 values = entry.stored_values() if entry.plain else entry.read(slice(0, 1))
                 if (found := arranged(entry, values, field.sizes)) is None:
                     raise InputError(
-                        f"'{field.name}' has the shape {entry.sizes}, not {dict(field.sizes)}."
+                        f"'{field.name}' has the shape {entry.sizes}, not {dict(field.sizes)}"
+                        + ". Set prior.record if it gains a time"
+                        * (len(entry.long) > len(field.axes) + len(field.points.dimensions))
                     )
                 codes = [*packing.codes * entry.plain, np.nan, np.nan]
                 flat, wet = np.ascontiguousarray(field.flat(found)[0]), self._wet[field.name]
@@ -59,8 +61,12 @@ class Restart:
                     )
         return state
 
-    def write(self, paths: Sequence[Path], state: Array, land: Mapping[str, float]) -> None:
-        """If their `land` is known from a `read`, the files need not be read again."""
+    def write(self, paths: Sequence[Path], state: Array, land: Mapping[str, float]) -> set[str]:
+        """Returns the variables that were clipped to what the files can store.
+
+        If their `land` is known from a `read`, the files need not be read again.
+        """
+        clipped = {}
         try:
             with self._open(paths, True) as catalogue:
                 for field in self.layout:
@@ -70,15 +76,18 @@ class Restart:
                     )
                     wet, packing = self._wet[field.name], entry.packing
                     if not entry.plain:
-                        write_field(catalogue, field, 0, np.where(wet, own, np.nan)[None])
+                        rows = np.where(wet, own, np.nan)[None]
+                        clipped[field.name] = write_field(catalogue, field, 0, rows)
                         continue
                     flat = self._background(entry, field, land.get(field.name))
                     limits = packing.limits((field.bounds.minimum, field.bounds.maximum))
-                    _put_water(own, wet, *limits, flat[0])
+                    if _put_water(own, wet, *limits, flat[0]):  # which the bounds alone may explain
+                        clipped[field.name] = packing.pack(own[wet], (-np.inf, np.inf))[1]
                     entry.store_values(_as_in(entry, field, flat))
                 renew_all_attributes(catalogue, self.layout)
         except (OSError, RuntimeError) as error:  # netCDF4 raises both
             raise write_failure(paths[0], error) from error
+        return {name for name, count in clipped.items() if count}
 
     def is_stored(self, state: Array, found: Array) -> bool:
         """Whether `found`, which has just been read, is `state` as the files round it."""
@@ -157,7 +166,11 @@ def _take_water(
 
 
 @kernel
-def _put_water(values: Array, wet: Mask, low: float, high: float, stored: np.ndarray) -> None:
+def _put_water(values: Array, wet: Mask, low: float, high: float, stored: np.ndarray) -> int:
+    """Returns how many were clipped."""
+    clipped = 0
     for i in range(len(values)):
         value = low if values[i] < low else high if values[i] > high else values[i]
         stored[i] = value if wet[i] else stored[i]
+        clipped += wet[i] & (value != values[i])
+    return clipped

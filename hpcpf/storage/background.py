@@ -1,0 +1,30 @@
+"""Writing files in a thread, while the cycles go on."""
+
+from collections.abc import Callable
+from concurrent.futures import Future, ThreadPoolExecutor
+
+
+class Writer:
+    """One job at a time, so that a slow disk holds back the run and fills no memory.
+
+    NetCDF's library serves one thread. So if anything else in the process may call it, the writer
+    must not be `threaded`, and does each job at once.
+    """
+
+    def __init__(self, threaded: bool) -> None:
+        self._threaded = threaded
+        self._job: Future[None] | None = None
+
+    def submit(self, job: Callable[[], None]) -> None:
+        self.wait()
+        if not self._threaded:
+            return job()
+        pool = ThreadPoolExecutor(1)
+        self._job = pool.submit(job)
+        pool.shutdown(wait=False)
+
+    def wait(self) -> None:
+        """Raises what the last job did."""
+        job, self._job = self._job, None
+        if job:
+            job.result()
