@@ -4,23 +4,22 @@ Run it on an idle machine, in a clone: python drivers/benchmark_release.py
 """
 
 import argparse
-import io
 import json
 import os
 import subprocess
-import tarfile
 import tempfile
 import time
 from pathlib import Path
 
 import common
 import numpy as np
+from common import RELEASE, ROOT
 
-RELEASE, ROOT = "5dd37a4", Path(__file__).resolve().parents[1]
 LETKF = ["filter.name=letkf", "filter.radius=10", "observations.every=1", "output.fields_every=0"]
 #: A name, the ranks, the settings, and the timer that counts; none for the whole job.
 CASES = [
     ("main job, 2 ranks", 2, [], ""),
+    ("the same in float32", 2, ["model.precision=float32"], ""),
     ("LETKF analysis, 1 rank", 1, [*LETKF, "run.cycles=6"], "analysis"),
 ]
 
@@ -41,22 +40,17 @@ def main() -> None:
     parser.add_argument("--quick", action="store_true", help="a tiny size, to try the script")
     parser.add_argument("--repeats", type=int, default=3, help="runs of each side")
     arguments = parser.parse_args()
-    small, rows = ["model.size=32", "run.cycles=1"], []
-    with tempfile.TemporaryDirectory() as folder:
-        archive = subprocess.run(
-            ["git", "archive", RELEASE], cwd=ROOT, check=True, stdout=subprocess.PIPE
-        )
-        with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
-            files.extractall(folder, filter="data")
-        trees = Path(folder), ROOT
+    small, rows = [f"model.size={32 if arguments.quick else 128}", "run.cycles=1"], []
+    with common.release() as old_tree:
+        trees = old_tree, ROOT
         for name, ranks, settings, timer in CASES[: 1 if arguments.quick else None]:
             times = [[seconds(tree, ranks, settings + small, timer) for tree in trees]]  # compiles
             if not arguments.quick:
                 turns = range(arguments.repeats)
                 times = [[seconds(tree, ranks, settings, timer) for tree in trees] for _ in turns]
             old, new = map(float, np.median(times, axis=0))
-            rows.append([name, old, new, f"{new / old:.3f}"])
-    common.print_table(["median seconds", RELEASE, "this tree", "ratio"], rows)
+            rows.append([name, old, new, old / new])
+    common.print_table(["median seconds", RELEASE, "this tree", "times as fast"], rows)
 
 
 if __name__ == "__main__":

@@ -1,16 +1,19 @@
 """What the drivers share: launching hpcpf, and printing tables."""
 
 import hashlib
+import io
 import json
 import math
 import os
 import shlex
 import subprocess
 import sys
+import tarfile
 import tempfile
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from concurrent.futures import ProcessPoolExecutor
+from contextlib import contextmanager
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -22,6 +25,20 @@ from hpcpf.storage.files import write_text
 
 limit_threads()
 keep_freed_memory()
+
+RELEASE, ROOT = "5dd37a4", Path(__file__).resolve().parents[1]
+
+
+@contextmanager
+def release() -> Iterator[Path]:
+    """A folder with the first release, from git, unless HPCPF_RELEASE_TREE names one."""
+    kept = os.environ.get("HPCPF_RELEASE_TREE")
+    with tempfile.TemporaryDirectory() as folder:
+        if not kept:
+            archive = subprocess.check_output(["git", "archive", RELEASE], cwd=ROOT)
+            with tarfile.open(fileobj=io.BytesIO(archive)) as files:
+                files.extractall(folder, filter="data")
+        yield Path(kept or folder)
 
 
 def command(ranks: int) -> list[str]:

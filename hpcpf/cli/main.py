@@ -1,5 +1,7 @@
 """The entry point: from arguments to a command, and from any failure to one message."""
 
+import gc
+import importlib
 import os
 import re
 import sys
@@ -46,6 +48,8 @@ def _command(argv: Sequence[str], started: float, guards: ExitStack) -> int:
             speaker = 0 if launch.counted else 1  # the first rank cannot know that it has company
             world = World()
             listen()
+            if arguments.command != "doctor":
+                _import_the_rest()
             if own_code:
                 launcher.hide_from_children()
             guards.enter_context(exits.no_early_exit(launch.rank))
@@ -69,6 +73,16 @@ def _command(argv: Sequence[str], started: float, guards: ExitStack) -> int:
         else:
             time.sleep(2)  # some launchers kill the first rank as soon as another fails
         return status
+
+
+def _import_the_rest() -> None:
+    """Modules make many objects and no garbage, so the collector need never look at those."""
+    gc.disable()
+    try:
+        importlib.import_module("hpcpf.experiment.step")
+    finally:
+        gc.freeze()
+        gc.enable()
 
 
 def _may_name_own_code(arguments: Namespace) -> bool:

@@ -86,10 +86,9 @@ class PointSet(ABC):
         return positions
 
     def tile_numbers(self, wet: Mask, halvings: int = 0) -> Indices:
-        """Each point's tile. Each of the `halvings` halves its edges."""
+        """Each point's tile. Each of the `halvings` halves the edges of those that are boxes."""
         numbers = np.zeros(self.size, np.int64)
-        most = _TILE_POINTS // 4**halvings
-        for number, part in enumerate(self.clusters(np.flatnonzero(wet), most)):
+        for number, part in enumerate(self.clusters(np.flatnonzero(wet), _TILE_POINTS)):
             numbers[part] = number
         return numbers
 
@@ -223,7 +222,7 @@ class Rectangle(PointSet):
     def tile_numbers(self, wet: Mask, halvings: int = 0) -> Indices:
         """Boxes of the grid."""
         if not self.regular:
-            return super().tile_numbers(wet, halvings)
+            return super().tile_numbers(wet)
         shape = self.shape
         longest = (16 >> halvings) ** (2 if len(shape) == 1 else 1)
         edges = [min(max(length // 4, 8), longest) for length in shape]

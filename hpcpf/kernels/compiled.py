@@ -16,6 +16,7 @@ from typing import IO, Any, TypeVar, cast
 
 import numba
 from numba.core.caching import FunctionCache
+from numba.core.runtime import rtsys
 
 from hpcpf.kernels.folder import private
 from hpcpf.locks import try_lock
@@ -73,6 +74,11 @@ class _CacheOfAllRanks(FunctionCache):
         file._data_name_pattern = f"{self._impl.filename_base}.{edition:08x}.{{number:d}}.nbc"
 
     def load_overload(self, signature: Any, context: Any) -> Any:
+        """Numba would first import all that its compiler needs, which takes half a second."""
+        with contextlib.suppress(Exception):  # the usual way follows
+            rtsys.initialize(context)
+            if (found := self._load_overload(signature, context)) is not None:
+                return found
         if (found := super().load_overload(signature, context)) is None:
             self._lock()
             if (found := super().load_overload(signature, context)) is not None:

@@ -22,9 +22,9 @@ _I32, _I64 = ir.IntType(32), ir.IntType(64)
 
 
 class _Type(types.Type):
-    def __init__(self, dtype: Any) -> None:
-        self.dtype, self.count = dtype, 512 // dtype.bitwidth
-        super().__init__(f"Lanes({dtype})")
+    def __init__(self, dtype: Any, bits: int = 512) -> None:
+        self.dtype, self.bits, self.count = dtype, bits, bits // dtype.bitwidth
+        super().__init__(f"Lanes({dtype}, {bits})")
 
 
 @register_model(_Type)
@@ -52,9 +52,9 @@ def _widen(context: Any, builder: Any, value: Any, kind: Any, wanted: _Type) -> 
     return _shuffle(builder, vector, [0] * wanted.count)
 
 
-def _address(context: Any, builder: Any, array: Any, kind: Any, start: Any) -> Any:
+def _address(context: Any, builder: Any, array: Any, kind: Any, start: Any, bits: int = 512) -> Any:
     data = context.make_array(kind)(context, builder, array).data
-    vector = context.get_value_type(_Type(kind.dtype))
+    vector = context.get_value_type(_Type(kind.dtype, bits))
     return builder.bitcast(builder.gep(data, [start]), vector.as_pointer())
 
 
@@ -86,7 +86,7 @@ def store(_: Any, array: Any, start: Any, vector: Any, count: Any) -> Any:
     """Write the first `count` lanes, or all if there are fewer, from a flat index on."""
 
     def emit(context: Any, builder: Any, values: Any, index: Any, lanes: Any, length: Any) -> Any:
-        address = _address(context, builder, values, array, index)
+        address = _address(context, builder, values, array, index, vector.bits)
         with builder.if_else(builder.icmp_signed(">=", length, _I64(vector.count)), True) as cases:
             with cases[0]:
                 builder.store(lanes, address, align=1)
@@ -101,8 +101,66 @@ def store(_: Any, array: Any, start: Any, vector: Any, count: Any) -> Any:
 
 
 @intrinsic
+def load_half(_: Any, array: Any, start: Any) -> Any:
+    """A vector of half the width, for loops that would else run out of registers."""
+
+    def emit(context: Any, builder: Any, values: Any, index: Any) -> Any:
+        return builder.load(_address(context, builder, values, array, index, 256), align=1)
+
+    kind = _Type(array.dtype, 256)
+    return _define(kind, (array, types.int64), emit) if array.layout == "C" else None
+
+
+@intrinsic
+def store_half(_: Any, array: Any, start: Any, vector: Any) -> Any:
+    def emit(context: Any, builder: Any, values: Any, index: Any, lanes: Any) -> Any:
+        builder.store(lanes, _address(context, builder, values, array, index, 256), align=1)
+        return context.get_dummy_value()
+
+    suits = array.layout == "C" and vector == _Type(array.dtype, 256)
+    return _define(types.none, (array, types.int64, vector), emit) if suits else None
+
+
+@intrinsic
+def transpose(_: Any, source: Any, start: Any, step: Any, target: Any, at: Any, stride: Any) -> Any:
+    """A square of half vectors, `step` apart in `source`, to rows `stride` apart in `target`."""
+    count, index = _Type(source.dtype, 256).count, types.int64
+
+    def emit(context: Any, builder: Any, *values: Any) -> Any:
+        def address(kind: Any, k: int, array: Any, first: Any, apart: Any) -> Any:
+            offset = builder.add(first, builder.mul(apart, _I64(k)))
+            return _address(context, builder, array, kind, offset, 256)
+
+        rows = [builder.load(address(source, k, *values[:3]), align=1) for k in range(count)]
+        for size in (1, 2, 4)[: count.bit_length() - 1]:  # swap the blocks off the diagonal
+            low = [k - size + count if k & size else k for k in range(count)]
+            masks = [ir.VectorType(_I32, count)([k + shift for k in low]) for shift in (0, size)]
+            for k in (k for k in range(count) if not k & size):
+                pair = rows[k], rows[k + size]
+                rows[k], rows[k + size] = (builder.shuffle_vector(*pair, mask) for mask in masks)
+        for k, row in enumerate(rows):
+            builder.store(row, address(target, k, *values[3:]), align=1)
+        return context.get_dummy_value()
+
+    suits = source.layout == target.layout == "C" and source.dtype == target.dtype
+    return (
+        _define(types.none, (source, index, index, target, index, index), emit) if suits else None
+    )
+
+
+@intrinsic
 def lane(_: Any, vector: Any, index: Any) -> Any:
     return _define(vector.dtype, (vector, types.int64), lambda _, b, v, i: b.extract_element(v, i))
+
+
+@intrinsic
+def floor(_: Any, vector: Any) -> Any:
+    def emit(context: Any, builder: Any, lanes: Any) -> Any:
+        name = f"llvm.floor.v{vector.count}f{vector.dtype.bitwidth}"
+        kind = ir.FunctionType(lanes.type, [lanes.type])
+        return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), [lanes])
+
+    return _define(vector, (vector,), emit)
 
 
 @intrinsic

@@ -7,7 +7,7 @@ from typing import cast
 
 import numpy as np
 
-from hpcpf.kernels.arrays import Array, Indices
+from hpcpf.kernels.arrays import Array, Indices, aligned
 from hpcpf.kernels.rows import norms, shift_noise
 from hpcpf.models.base import Leaping, Model
 from hpcpf.numerics.covariance import Covariance
@@ -19,6 +19,8 @@ Steering = Callable[[Array, int, Array], Array | None]
 
 #: A state longer than this has blown up: sums of its squares are about to overflow.
 LONGEST_STATE = 1e100
+#: States of this length are stepped in arrays that start on a cache line.
+_LONG = 2**14
 
 
 @dataclass
@@ -81,7 +83,11 @@ class Dynamics:
         passage = Passage(np.zeros(count), np.zeros(count, np.int64), np.zeros((count, parts)))
         model = self.variants(particles) if self.variants else self.model
         work = states.astype(getattr(self.model, "precision", states.dtype), copy=False)
-        white, room = np.empty_like(work), np.empty_like(work)
+        if work.shape[1] >= _LONG:
+            work, white, room = (aligned(work.shape, work.dtype) for _ in range(3))
+            work[:] = states
+        else:
+            white, room = np.empty_like(work), np.empty_like(work)
         with np.errstate(all="ignore"):
             for step in steps[-1:] if self.leaps else steps:
                 if pause:
@@ -98,7 +104,7 @@ class Dynamics:
                     passage.norms[:, 0] = norms(work - before)
                     for k, noise in enumerate((white, shift), start=1):
                         if self.error and noise is not None:
-                            passage.norms[:, k] = norms(self.error.root(noise))
+                            passage.norms[:, k] = self.error.root_norms(noise)
                 if shift is not None:
                     passage.log_ratio -= shift_noise(white, shift)
                 if self.error:

@@ -18,10 +18,10 @@ import numpy as np
 from hpcpf.errors import InputError
 from hpcpf.geometry.grid import Grid
 from hpcpf.kernels.arrays import Array
-from hpcpf.kernels.compiled import kernel
 from hpcpf.kernels.threads import bands, spread
-from hpcpf.models.advection import advect, with_halo, wrap
+from hpcpf.models.advection import HALO, advect, fill_halo, with_halo, wrap
 from hpcpf.numerics.fft import real_fft
+from hpcpf.numerics.strips import strips, suits
 from hpcpf.options import option
 
 
@@ -71,36 +71,36 @@ class _Stepper:
     """The work arrays of a step, which goes through them band by band."""
 
     def __init__(self, size: int, dt: float, precision: np.dtype) -> None:
-        self.fft, self.bands = real_fft(size, size, precision), bands(size, size)
+        self.size, self.bands = size, bands(size, size)
         self.vorticity, self.stream = with_halo(size, precision), with_halo(size, precision)
         # From q's spectrum to that of ψ in grid points² per step. The change of units, size² dt,
         # cancels the 1/size² that the inverse FFT leaves out.
-        ky, kx = np.fft.fftfreq(size, 1 / size)[:, None], np.arange(self.fft.parts.shape[1]) // 2
-        squared = (2 * np.pi) ** 2 * (kx**2 + ky**2)
-        squared[0, :2] = np.inf
-        self.inversion = (-dt / squared).astype(precision)
+        k = np.fft.fftfreq(size, 1 / size)
+        squared = (2 * np.pi) ** 2 * (k**2 + k[:, None] ** 2)
+        squared[0, 0] = np.inf
+        self.strips = strips(size, precision) if suits(size, size) else None
+        if self.strips:
+            self.inversion = self.strips.multiplier(-dt / squared)
+        else:
+            self.inversion = (-dt / squared[:, : size // 2 + 1]).astype(precision)
 
     def step(self, field: Array) -> None:
-        fft, vorticity, stream = self.fft, self.vorticity, self.stream
-
-        def take(band: slice) -> None:
-            wrap(field, vorticity, band.start, band.stop)
-            fft.field[band] = field[band]
-
-        spread(take, self.bands)
-        fft.forward()
-        spread(lambda b: _multiply(fft.parts[b], self.inversion[b]), self.bands)
-        fft.inverse()
-        spread(lambda b: wrap(fft.field, stream, b.start, b.stop), self.bands)
+        vorticity, stream = self.vorticity, self.stream
+        spread(lambda b: wrap(field, vorticity, b.start, b.stop), self.bands)
+        if self.strips:
+            self.strips.multiply(vorticity, self.inversion, stream, HALO * stream.shape[1] + HALO)
+            fill_halo(stream, self.size)
+        else:
+            self._invert(field)
         spread(lambda b: advect(vorticity, stream, field, b.start, b.stop), self.bands)
+
+    def _invert(self, field: Array) -> None:
+        fft = real_fft(self.size, self.size, field.dtype)
+        fft.field[:] = field
+        fft.forward()
+        fft.spectrum *= self.inversion
+        fft.inverse()
+        spread(lambda b: wrap(fft.field, self.stream, b.start, b.stop), self.bands)
 
 
 _stepper = lru_cache(maxsize=2)(_Stepper)
-
-
-@kernel
-def _multiply(parts: Array, factors: Array) -> None:
-    for j in range(len(parts)):
-        row, factor = parts[j], factors[j]
-        for i in range(row.size):
-            row[i] *= factor[i]

@@ -2,14 +2,17 @@
 
 import math
 from abc import ABC, abstractmethod
+from functools import cached_property
 
 import numpy as np
 
 from hpcpf.geometry.grid import Grid
 from hpcpf.kernels.arrays import Array, Mask
 from hpcpf.kernels.compiled import kernel
+from hpcpf.kernels.rows import norms, weighted_squares
 from hpcpf.kernels.threads import bands, spread
 from hpcpf.numerics.fft import real_fft
+from hpcpf.numerics.strips import strips, suits
 
 
 class Covariance(ABC):
@@ -35,6 +38,10 @@ class Covariance(ABC):
         states = np.zeros_like(white)
         self.add_root(white, states)
         return states
+
+    def root_norms(self, white: Array) -> Array:
+        """The length of L · `white`."""
+        return norms(self.root(white))
 
 
 class WhiteCovariance(Covariance):
@@ -86,6 +93,7 @@ class StationaryCovariance(Covariance):
         with np.errstate(over="ignore"):  # in a run that may never use float32
             self._amplitudes = {np.dtype(kind): amplitude.astype(kind) for kind in ("f8", "f4")}
         self._bands = bands(rows, columns)
+        self._tables: dict[np.dtype, Array] = {}
 
     def add_root(self, white: Array, states: Array) -> None:
         fields = states.reshape(-1, *self.plane)
@@ -93,18 +101,43 @@ class StationaryCovariance(Covariance):
             self._add_root(coefficients, field)
 
     def _add_root(self, white: Array, field: Array) -> None:
+        if suits(*self.plane) and white.dtype == field.dtype:
+            white, table = np.ascontiguousarray(white), self._table(field.dtype)
+            strips(len(field), field.dtype).add_waves(white, table, field)
+            return
         fft, amplitude = real_fft(*self.plane, field.dtype), self._amplitudes[field.dtype]
         spread(lambda b: _to_spectrum(white, amplitude, fft.parts, b.start, b.stop), self._bands)
         fft.inverse()
         spread(lambda b: np.add(field[b], fft.field[b], out=field[b]), self._bands)
 
+    def root_norms(self, white: Array) -> Array:
+        """Lᵀ L is diagonal, so this needs no transform."""
+        variables = white.shape[1] // self._mode_variances.size
+        fields = np.ascontiguousarray(white).reshape(-1, self._mode_variances.size)
+        squares = weighted_squares(fields, self._mode_variances)
+        return np.asarray(np.sqrt(squares.reshape(-1, variables).sum(axis=1)))
+
+    @cached_property
+    def _mode_variances(self) -> Array:
+        """The diagonal of Lᵀ L."""
+        rows, columns = self.plane
+        along = np.minimum(np.arange(rows), rows - np.arange(rows))
+        return np.ravel(self._amplitudes[np.dtype("f8")][along] ** 2 * (rows * columns))
+
+    def _table(self, precision: np.dtype) -> Array:
+        """The amplitudes with the factors that `_to_spectrum` gives them."""
+        if precision not in self._tables:
+            size = self.plane[0]
+            variances = self.eigenvalues[:, : size // 2 + 1] / (2 * size**2)
+            variances[:, [0, -1]] /= 2
+            self._tables[precision] = strips(size, precision).table(np.sqrt(variances))
+        return self._tables[precision]
+
     def root_transpose(self, states: Array) -> Array:
         return self.root_transpose_of_lattice(states, self.plane)
 
     def inverse_root(self, states: Array) -> Array:
-        rows, columns = self.plane
-        along = np.minimum(np.arange(rows), rows - np.arange(rows))
-        variances = (self._amplitudes[states.dtype][along] ** 2 * (rows * columns)).ravel()
+        variances = self._mode_variances.astype(states.dtype)
         variances[variances < 1e-12 * variances.max()] = np.inf
         return self.root_transpose(states) / np.tile(variances, states.shape[1] // len(variances))
 

@@ -1,8 +1,9 @@
 """Real two-dimensional FFTs that give the same bits in every process."""
 
-import importlib
+import importlib.machinery
+import importlib.util
+import sys
 from collections.abc import Iterator
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import cache
 from typing import Any
@@ -180,9 +181,19 @@ def _execute(plan: Any) -> None:
 
 @cache
 def _pyfftw() -> Any:
-    """pyFFTW keeps the frames that first import it, and the ensemble in them. A thread has none."""
-    with ThreadPoolExecutor(1) as thread:
-        return thread.submit(importlib.import_module, "pyfftw").result()
+    """pyFFTW's compiled module alone.
+
+    The package round it imports much of SciPy, and keeps the frames that first import it, with the
+    ensemble in them.
+    """
+    name = "pyfftw.pyfftw"
+    if name not in sys.modules and (package := importlib.util.find_spec("pyfftw")):
+        spec = importlib.machinery.PathFinder.find_spec(name, package.submodule_search_locations)
+        if spec and spec.loader:
+            spec.loader.exec_module(
+                sys.modules.setdefault(name, importlib.util.module_from_spec(spec))
+            )
+    return sys.modules.get(name) or importlib.import_module("pyfftw")
 
 
 def real_fft(rows: int, columns: int, precision: DTypeLike = np.float64) -> RealFFT:

@@ -21,7 +21,7 @@ import numpy as np
 from hpcpf.filters.base import Cycle
 from hpcpf.filters.proposal.relaxation import LINEAR_GAUSSIAN, LastStep, innovation_covariance
 from hpcpf.kernels.arrays import Array
-from hpcpf.kernels.rows import dots, norms
+from hpcpf.kernels.rows import dots
 from hpcpf.options import option, redefault
 from hpcpf.parallel.ensemble import Ensemble
 
@@ -65,7 +65,7 @@ class EquivalentWeights(LastStep):
         for particles, rows in ensemble.batches():
             states = ensemble.states[rows]
             move = alpha[particles, None] * covariance.to_white(solved[rows])
-            outcome[rows, 1] = norms(covariance.error.root(move))
+            outcome[rows, 1] = covariance.error.root_norms(move)
             noise = self.draw_noise(cycle, particles, ensemble.size, states.shape[1])
             move += noise
             covariance.error.add_root(move, states)

@@ -27,6 +27,8 @@ from hpcpf.observations.innovation import InnovationCovariance
 from hpcpf.options import option, redefault
 from hpcpf.parallel.ensemble import Ensemble
 
+_COPIED_VALUES = 2**22
+
 
 @dataclass(frozen=True)
 class Relaxation(Bootstrap):
@@ -107,9 +109,14 @@ class LastStep(Relaxation):
 
     @contextmanager
     def as_forecast(self, ensemble: Ensemble, cycle: Cycle) -> Iterator[None]:
-        """The model error is drawn twice, to add it and to take it away, which spares a copy."""
+        """A large ensemble draws the model error again to take it away, which spares a copy."""
+        small = ensemble.size * ensemble.states.shape[1] <= _COPIED_VALUES
+        before = ensemble.states.copy() if small else None
         self.coast(ensemble, cycle)
         yield
+        if before is not None:
+            ensemble.states = before
+            return
         for particles, rows in ensemble.batches():
             cycle.dynamics.add_error(ensemble.states[rows], particles, cycle.last_step, -1.0)
 
