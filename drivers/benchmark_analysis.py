@@ -11,6 +11,7 @@ import sys
 import tempfile
 import time
 from pathlib import Path
+from typing import Any
 
 import common
 import numpy as np
@@ -50,7 +51,11 @@ def prepare(folder: Path, case: str) -> None:
                 file.createVariable(name, "f8", name)[:] = values
             file["depth"].units = "m"
             for name, mean in (("temp", 15), ("salt", 35)):
-                storage = {"zlib": True, "complevel": 1, "chunksizes": (1, *shape[1:])}
+                storage: dict[str, Any] = {
+                    "zlib": True,
+                    "complevel": 1,
+                    "chunksizes": (1, *shape[1:]),
+                }
                 variable = file.createVariable(
                     name, "f4", tuple(axes), fill_value=1e20, **(storage if compressed else {})
                 )

@@ -203,6 +203,7 @@ class Run:
             if cycle.background:
                 cycle.background.finish()
         self.analyse(ensemble, cycle, screening, log_ratio)
+        ensemble.forget_columns()
         with timers("output"):
             self.recorder.record(cycle)
             feed.note(number, screening)

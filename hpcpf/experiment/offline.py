@@ -2,6 +2,7 @@
 
 import json
 import math
+import tempfile
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
@@ -20,6 +21,7 @@ from hpcpf.experiment.doubts import other_times
 from hpcpf.experiment.given import Given
 from hpcpf.experiment.screening import Feedback, Screening
 from hpcpf.experiment.step import AnalysisStep
+from hpcpf.experiment.streaming import STREAMED_VALUES, StreamedStep, can_stream
 from hpcpf.filters.base import Cycle
 from hpcpf.formats.clock import Clock
 from hpcpf.formats.observations.formats import input_files, read_sets
@@ -33,6 +35,7 @@ from hpcpf.observations.batch import Observations
 from hpcpf.observations.status import Status
 from hpcpf.parallel.communicator import Communicator
 from hpcpf.parallel.ensemble import Ensemble
+from hpcpf.parallel.stored import StoredEnsemble
 from hpcpf.parallel.transposition import Decomposition
 from hpcpf.settings.analysis import AnalysisSettings
 from hpcpf.settings.resources import require_memory_for_analysis
@@ -65,17 +68,18 @@ class _Spread:
     ensemble: Ensemble
 
     def score_forecast(self, cycle: Cycle) -> None:
-        cycle.scores["forecast_spread"] = self._of(cycle)
+        self._note("forecast_spread", cycle)
 
     def score_analysis(self, cycle: Cycle) -> None:
         cycle.scores.setdefault("ess", self.ensemble.ess)
-        cycle.scores["spread"] = self._of(cycle)
+        self._note("spread", cycle)
         if not math.isfinite(cycle.scores["spread"]):
             raise RunError("the analysis is not finite. Check the filter's options and the errors.")
 
-    def _of(self, cycle: Cycle) -> float:
-        with np.errstate(all="ignore"):
-            return score_state(self.ensemble, cycle.domain, None).means["spread"]
+    def _note(self, name: str, cycle: Cycle) -> None:
+        if not isinstance(self.ensemble, StoredEnsemble):  # whose one pass finds both
+            with np.errstate(all="ignore"):
+                cycle.scores[name] = score_state(self.ensemble, cycle.domain, None).means["spread"]
 
 
 def place(
@@ -162,7 +166,8 @@ def analyse(
             cycle.kept[name] = np.array(values, float)
     screening = Screening(cycle, given.withheld, settings.observations, (given.table, given.rows))
     feedback = Feedback(given, settings.observations)
-    AnalysisStep(chosen, _Spread(ensemble), not weighted)(ensemble, cycle, screening)
+    step = StreamedStep if isinstance(ensemble, StoredEnsemble) else AnalysisStep
+    step(chosen, _Spread(ensemble), not weighted)(ensemble, cycle, screening)
     feedback.note(everything, screening)
     feedback.require_some()
     if (used := screening.status == Status.USED).any():
@@ -201,28 +206,47 @@ def read_prior(
     settings: AnalysisSettings,
     comm: Communicator,
     show: Callable[[MemberFiles], None] = lambda members: None,
+    scratch: Path | None = None,
 ) -> tuple[MemberFiles, Ensemble, Given]:
-    """`show` gets the members before the observations are read."""
+    """`show` gets the members before the observations are read.
+
+    A large ensemble is kept in a file at `scratch`, if its analysis can be streamed.
+    """
     prior = settings.prior
     assert isinstance(prior, PriorSettings)
     members = comm.together(lambda: MemberFiles(prior, settings.variables))
     size, copies = members.layout.state_size, settings.choices["filter"].made.copies[0]
     settings.require_suitable(members.count)
-    require_memory_for_analysis(members.count, size, copies, comm)
-    ensemble = Ensemble(comm, members.count, size)
+    ensemble: Ensemble
+    if members.count * size > STREAMED_VALUES and _can_stream(settings, members):
+        near = scratch or Path(tempfile.gettempdir())
+        ensemble = StoredEnsemble(comm, members.count, size, members.precision(comm), near)
+    else:
+        require_memory_for_analysis(members.count, size, copies, comm)
+        ensemble = Ensemble(comm, members.count, size)
     layout = members.read(ensemble)
     show(members)
     settings.require_suitable(members.count, layout)
     try:
-        return members, ensemble, place(settings, layout, members.clock, comm)
+        given = place(settings, layout, members.clock, comm)
     except InputError:
         # The observations may come in a rotated grid's own coordinates.
         if members.description and (axes := members.description.rotated_axes):
             with suppress(InputError):
                 return read_prior(
-                    replace(settings, prior=replace(prior, coordinates=axes)), comm, show
+                    replace(settings, prior=replace(prior, coordinates=axes)), comm, show, scratch
                 )
         raise
+    if isinstance(ensemble, StoredEnsemble) and given.table.predicted is not None:
+        require_memory_for_analysis(members.count, size, copies, comm)
+        ensemble = ensemble.loaded(layout.active)
+    return members, ensemble, given
+
+
+def _can_stream(settings: AnalysisSettings, members: MemberFiles) -> bool:
+    transformed = any(keys.transform not in ("", "none") for keys in settings.variables.values())
+    hindered = members.in_one_file or transformed or settings.choices["operator"].made.sample
+    return can_stream(settings.choices["filter"].made) and not hindered
 
 
 def analyse_files(
@@ -234,7 +258,7 @@ def analyse_files(
 ) -> Outcome:
     """Nothing in `folder` is touched until the analysis has succeeded."""
     comm, locks = timers.comm, []
-    members, ensemble, given = read_prior(settings, comm)
+    members, ensemble, given = read_prior(settings, comm, scratch=folder.path)
     inputs = [
         *members.paths,
         *comm.together(lambda: input_files(settings.observations.each)),

@@ -65,22 +65,28 @@ class AnalysisStep:
             if len(cycle.observations):
                 observer = screening.offered.observer
                 cycle.warnings += observer.derived("reach", lambda: out_of_reach(method, observer))
-                analyse = partial(self._analyse, ensemble, cycle)
-                analyse_with_parameters(method, self.parameters, ensemble, cycle, analyse)
             elif forecast:
                 method.coast(ensemble, cycle)
-            if self.parameters and type(method) is not Filter:
-                keep_spread_alive(self.parameters, ensemble, cycle)
-            if self.equal_weights and not ensemble.equally_weighted:
-                cycle.scores.setdefault("ess", ensemble.ess)
-                resample(ensemble, cycle)
-            if (clipped := clip(ensemble, cycle.layout)) is not None:
-                cycle.scores["clipped_values"] = clipped
+            self.update(ensemble, cycle)
         with timers("scores"):
             self.scorer.score_analysis(cycle)
             screening.check_analysis(ensemble)
-        if ensemble.states.shape[1] > (size := cycle.domain.tiling.size):
+        if ensemble.state_size > (size := cycle.domain.tiling.size):
             ensemble.states = ensemble.states[:, :size].copy()
+
+    def update(self, ensemble: Ensemble, cycle: Cycle) -> None:
+        """Analyse the state and the parameters, and keep the bounds."""
+        method = self.method.made
+        if len(cycle.observations):
+            analyse = partial(self._analyse, ensemble, cycle)
+            analyse_with_parameters(method, self.parameters, ensemble, cycle, analyse)
+        if self.parameters and type(method) is not Filter:
+            keep_spread_alive(self.parameters, ensemble, cycle)
+        if self.equal_weights and not ensemble.equally_weighted:
+            cycle.scores.setdefault("ess", ensemble.ess)
+            resample(ensemble, cycle)
+        if (clipped := clip(ensemble, cycle.layout)) is not None:
+            cycle.scores["clipped_values"] = clipped
 
     def _analyse(self, ensemble: Ensemble, cycle: Cycle) -> None:
         method = self.method.made

@@ -19,6 +19,8 @@ import numpy as np
 from hpcpf.filters.base import Cycle, Filter, Need
 from hpcpf.filters.resampling import resample
 from hpcpf.kernels.arrays import Array
+from hpcpf.kernels.compiled import kernel
+from hpcpf.kernels.elementary import total
 from hpcpf.numerics.rotation import Rotation
 from hpcpf.numerics.weights import effective_size
 from hpcpf.options import option
@@ -54,11 +56,17 @@ def anomalies(values: Array) -> Array:
 def inflate(values: Array, factor: float) -> Array:
     """Multiply the anomalies of each row by `factor`, in place."""
     if factor != 1:
-        mean = values.sum(axis=1, keepdims=True) / values.shape[1]
-        values -= mean
-        values *= factor
-        values += mean
+        _inflate(values, factor)
     return values
+
+
+@kernel
+def _inflate(values: Array, factor: float) -> None:
+    for item in range(len(values)):
+        row = values[item]
+        mean = total(row) / len(row)
+        for k in range(len(row)):
+            row[k] = mean + factor * (row[k] - mean)
 
 
 @dataclass(frozen=True)

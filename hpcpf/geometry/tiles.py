@@ -48,8 +48,9 @@ class Tiling:
     @cached_property
     def tile_of(self) -> Indices:
         """Each item's tile, and the first for those in none."""
-        numbers = np.zeros(self.size, np.int64)
-        numbers[self.items] = np.repeat(np.arange(self.count), np.diff(self.bounds))
+        numbers = np.zeros(self.size, np.min_scalar_type(self.count))
+        for tile in range(self.count):
+            numbers[self.items[self.bounds[tile] : self.bounds[tile + 1]]] = tile
         return numbers
 
 
@@ -58,23 +59,30 @@ def tile_state(layout: Layout, particles: int = 1) -> Tiling:
 
     A large ensemble may have as many ranks as particles, so it gets more tiles, which are smaller.
     """
-    items, tiles = [], []
+    active, tiles, bounds = layout.active, [], [0]
     count = sum(points.size for points in layout.point_sets)
     halvings = sum(particles >= 512 * 4**k and count < 256 // 4**k * particles for k in range(2))
+    items = np.empty(layout.state_size if active is None else np.count_nonzero(active), np.int64)
     for points in layout.point_sets:
         fields = [field for field in layout.analysed if field.points is points]
-        starts = [layout.slices[f.name].start + points.size * np.arange(f.layers) for f in fields]
-        elements = np.arange(points.size)[:, None] + np.concatenate(starts)
-        active = np.ones(elements.shape, bool) if layout.active is None else layout.active[elements]
-        counts = active.sum(axis=1)
+        starts = np.concatenate(
+            [layout.slices[f.name].start + points.size * np.arange(f.layers) for f in fields]
+        )
+        counts = np.zeros(points.size, np.int64)
+        for start in starts:
+            counts += 1 if active is None else active[start : start + points.size]
         numbers = points.tile_numbers(counts > 0, halvings)
-        order = np.argsort(numbers, kind="stable")
-        items.append(elements[order][active[order]])
-        for box in np.split(order, np.cumsum(np.bincount(numbers))[:-1]):
+        for box in np.split(
+            np.argsort(numbers, kind="stable"), np.cumsum(np.bincount(numbers))[:-1]
+        ):
             if len(wet := box[counts[box] > 0]):
                 tiles.append(Tile(points, box if points.regular else wet, wet, counts[wet]))
-    bounds = np.cumsum([0, *(tile.counts.sum() for tile in tiles)])
-    return Tiling(np.concatenate(items), bounds, layout.state_size, tuple(tiles))
+                elements = (wet[:, None] + starts).ravel()
+                bounds.append(bounds[-1] + tiles[-1].counts.sum())
+                items[bounds[-2] : bounds[-1]] = (
+                    elements if active is None else elements[active[elements]]
+                )
+    return Tiling(items, np.array(bounds), layout.state_size, tuple(tiles))
 
 
 def tile_sequence(length: int, tile: int = 256) -> Tiling:

@@ -10,6 +10,7 @@ import numpy as np
 from hpcpf.kernels import lanes
 from hpcpf.kernels.arrays import Array
 from hpcpf.kernels.compiled import inline, kernel, reduction
+from hpcpf.kernels.lanes import Lanes
 
 _u64 = np.uint64
 _MANTISSA = _u64((1 << 52) - 1)
@@ -116,25 +117,43 @@ def multiply(a: Array, b: Array, out: Array) -> None:
     """out = a b, for the leading rows of a `b` whose rows have `padded_width`.
 
     Every entry is summed in order, so a row's bits do not depend on the others. Four rows by
-    sixteen columns stay in registers, which for small matrices beats the packing that BLAS does.
+    twelve or eight columns stay in registers, which for small matrices beats BLAS and its packing.
     """
-    (rows, columns), stride, last = out.shape, b.shape[1], len(out) - 1
-    zero = lanes.zeros(b)
+    rows, columns = out.shape
     for chunk in range(0, rows, 64):
-        for j in range(0, columns, 16):
+        j = 0
+        while j < columns:
+            wide = columns - j > 16 or 8 < columns - j <= 12
             for i in range(chunk, min(chunk + 64, rows), 4):
-                i1, i2, i3 = min(i + 1, last), min(i + 2, last), min(i + 3, last)
-                p0 = p1 = p2 = p3 = q0 = q1 = q2 = q3 = zero
-                for k in range(a.shape[1]):
-                    left, right = lanes.load(b, k * stride + j), lanes.load(b, k * stride + j + 8)
-                    f0, f1, f2, f3 = a[i, k], a[i1, k], a[i2, k], a[i3, k]
-                    p0, p1, p2, p3 = p0 + f0 * left, p1 + f1 * left, p2 + f2 * left, p3 + f3 * left
-                    q0, q1, q2, q3 = (
-                        q0 + f0 * right,
-                        q1 + f1 * right,
-                        q2 + f2 * right,
-                        q3 + f3 * right,
-                    )
-                for row, p, q in ((i, p0, q0), (i1, p1, q1), (i2, p2, q2), (i3, p3, q3)):
-                    lanes.store(out, row * columns + j, p, columns - j)
-                    lanes.store(out, row * columns + j + 8, q, columns - j - 8)
+                if wide:
+                    _multiply_block(a, b, out, i, j, True)
+                else:
+                    _multiply_block(a, b, out, i, j, False)
+            j += 12 if wide else 8
+
+
+@inline
+def _multiply_block(a: Array, b: Array, out: Array, i: int, j: int, wide: bool) -> None:
+    columns, stride, last = out.shape[1], b.shape[1], len(out) - 1
+    i0, i1, i2, i3 = _u64(i), _u64(min(i + 1, last)), _u64(min(i + 2, last)), _u64(min(i + 3, last))
+    p0 = p1 = p2 = p3 = q0 = q1 = q2 = q3 = r0 = r1 = r2 = r3 = lanes.half_zeros(b)
+    for k in range(a.shape[1]):
+        at = k * stride + j
+        x, y = lanes.load_half(b, at), lanes.load_half(b, at + 4)
+        z = lanes.load_half(b, at + 8) if wide else x
+        p0, q0, r0 = p0 + a[i0, k] * x, q0 + a[i0, k] * y, r0 + a[i0, k] * z
+        p1, q1, r1 = p1 + a[i1, k] * x, q1 + a[i1, k] * y, r1 + a[i1, k] * z
+        p2, q2, r2 = p2 + a[i2, k] * x, q2 + a[i2, k] * y, r2 + a[i2, k] * z
+        p3, q3, r3 = p3 + a[i3, k] * x, q3 + a[i3, k] * y, r3 + a[i3, k] * z
+    _store_row(out, np.int64(i0) * columns + j, columns - j, wide, p0, q0, r0)
+    _store_row(out, np.int64(i1) * columns + j, columns - j, wide, p1, q1, r1)
+    _store_row(out, np.int64(i2) * columns + j, columns - j, wide, p2, q2, r2)
+    _store_row(out, np.int64(i3) * columns + j, columns - j, wide, p3, q3, r3)
+
+
+@inline
+def _store_row(out: Array, at: int, left: int, wide: bool, p: Lanes, q: Lanes, r: Lanes) -> None:
+    lanes.store(out, at, p, left)
+    lanes.store(out, at + 4, q, left - 4)
+    if wide:
+        lanes.store(out, at + 8, r, left - 8)

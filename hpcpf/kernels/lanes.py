@@ -72,6 +72,12 @@ def zeros(_: Any, array: Any) -> Any:
 
 
 @intrinsic
+def half_zeros(_: Any, array: Any) -> Any:
+    kind = _Type(array.dtype, 256)
+    return _define(kind, (array,), lambda context, *_: context.get_value_type(kind)(None))
+
+
+@intrinsic
 def load(_: Any, array: Any, start: Any) -> Any:
     """Consecutive values from a flat index on. All must lie within the array."""
 

@@ -11,7 +11,7 @@ from typing import Any, TypeVar, cast
 import numpy as np
 
 from hpcpf.errors import HpcpfError, InputError, RunError
-from hpcpf.kernels.arrays import Array, Indices
+from hpcpf.kernels.arrays import Array, Indices, Mask
 
 T = TypeVar("T")
 A = TypeVar("A", bound=np.ndarray)
@@ -97,6 +97,15 @@ class Communicator:
             with self._collective(counts):
                 self.mpi.Allreduce(counts, total)
         return total
+
+    def any(self, flags: Mask) -> Mask:
+        """Where any rank's `flags` are set. They are overwritten."""
+        for piece in _pieces(flags) if self.size > 1 else ():
+            from mpi4py import MPI
+
+            with self._collective(piece):
+                self.mpi.Allreduce(MPI.IN_PLACE, piece, MPI.BOR)
+        return flags
 
     def exchange(self, sends: Mapping[int, np.ndarray], receives: Mapping[int, np.ndarray]) -> None:
         """Send to some ranks and receive from some. Both sides know the sizes; empty is free."""

@@ -46,6 +46,21 @@ class Ensemble:
         self._states, self._columns = states, None
 
     @property
+    def state_size(self) -> int:
+        return int(self._states.shape[1])
+
+    @property
+    def precision(self) -> np.dtype:
+        return self._states.dtype
+
+    def rows(self, filled: bool = True) -> Iterator[Array]:
+        """This rank's states in turn. Whoever changes or fills one must `keep` it."""
+        return iter(self.states)
+
+    def keep(self, row: int, state: Array) -> None:
+        """For an ensemble whose `rows` are copies."""
+
+    @property
     def ess(self) -> float:
         """The effective sample size."""
         return float(self.size if self.equally_weighted else effective_size(self.weights))
@@ -113,6 +128,9 @@ class Ensemble:
             self._columns = None
             self._columns = domain, domain.to_columns(self._states)
         return self._columns[1]
+
+    def forget_columns(self) -> None:
+        self._columns = None
 
     def yield_columns(self, domain: Decomposition) -> Array:
         """Transpose the states, and free their memory until `take_columns`."""

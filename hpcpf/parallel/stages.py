@@ -36,7 +36,10 @@ class Stages:
 
     def to_columns(self, part: Array, firsts: Indices, counts: Indices, columns: Array) -> None:
         held, sources = self._held(counts)
-        self.comm.exchange({r: part.take(items, 1) for r, items in self.unions.items()}, sources)
+        self.comm.exchange(
+            {r: part.take(items, 1).astype(float, copy=False) for r, items in self.unions.items()},
+            sources,
+        )
         sends = {rank: np.empty((len(slots), len(held))) for rank, slots in self._slots.items()}
         for rank, block in sends.items():
             gather(held, self._slots[rank], block, 0)

@@ -5,6 +5,7 @@ transposed form, have an item on the first axis and all particles, in order, on 
 """
 
 from collections.abc import Iterator, Sequence
+from functools import cached_property
 
 import numpy as np
 
@@ -107,10 +108,13 @@ class Decomposition(Transposition):
         #: where this rank's tiles start and end within its columns
         self.bounds = tiling.bounds[mine.start : mine.stop + 1] - tiling.bounds[mine.start]
         self.slices = list(map(slice, self.bounds[:-1], self.bounds[1:]))
-        #: the items that are in no tile, such as land
-        self.others = np.empty(0, np.int64)
-        if len(tiling.items) < tiling.size:
-            self.others = np.flatnonzero(np.bincount(tiling.items, minlength=tiling.size) == 0)
+
+    @cached_property
+    def others(self) -> Indices:
+        """The items that are in no tile, such as land."""
+        left = np.ones(self.tiling.size, bool)
+        left[self.tiling.items] = False
+        return np.flatnonzero(left)
 
     def locate(self, items: Indices) -> tuple[Indices, Indices]:
         """Which of `items` this rank has, and their rows in its columns, which ascend."""

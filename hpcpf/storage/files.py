@@ -3,9 +3,10 @@
 import contextlib
 import os
 from collections.abc import Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Self
 
 from hpcpf import __version__
 from hpcpf.errors import InputError, RunError
@@ -22,16 +23,69 @@ def replacing(path: Path) -> Iterator[Path]:
     """Yield a hidden file to write, and rename it to `path` once it is safely on disk."""
     partial = path.with_name(f".{path.name}.partial")
     try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        yield partial
-        with partial.open("rb") as written:
-            os.fsync(written.fileno())
-        partial.replace(path)
-    except (OSError, RuntimeError) as error:  # netCDF4 raises both
-        raise write_failure(path, error) from error
+        with _writing(path):
+            path.parent.mkdir(parents=True, exist_ok=True)
+            yield partial
+            _flush(partial)
+            partial.replace(path)
     finally:
         with contextlib.suppress(OSError):
             partial.unlink()
+
+
+class Batch:
+    """Files that get their names together, when the context ends well.
+
+    Each goes to disk in a thread while the next is written.
+    """
+
+    def __init__(self) -> None:
+        self._pool = ThreadPoolExecutor(1)
+        self._partials: dict[Path, Path] = {}
+        self._flushes: dict[Path, Future[None]] = {}
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, failure: object, *details: object) -> None:
+        self._pool.shutdown(cancel_futures=failure is not None)
+        try:
+            for path, partial in () if failure else self._partials.items():
+                with _writing(path):
+                    self._flushes[path].result()
+                    partial.replace(path)
+        finally:
+            for partial in self._partials.values():
+                with contextlib.suppress(OSError):
+                    partial.unlink()
+
+    @contextmanager
+    def add(self, path: Path) -> Iterator[Path]:
+        """Yield a hidden file to write."""
+        partial = self._partials[path] = path.with_name(f".{path.name}.partial")
+        with _writing(path):
+            path.parent.mkdir(parents=True, exist_ok=True)
+            yield partial
+        self._flushes[path] = self._pool.submit(_flush, partial)
+
+    def wait(self) -> None:
+        """Until all are on disk."""
+        for path, flush in self._flushes.items():
+            with _writing(path):
+                flush.result()
+
+
+def _flush(path: Path) -> None:
+    with path.open("rb") as written:
+        os.fsync(written.fileno())
+
+
+@contextmanager
+def _writing(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except (OSError, RuntimeError) as error:  # netCDF4 raises both
+        raise write_failure(path, error) from error
 
 
 def write_failure(path: Path, error: Exception) -> RunError:

@@ -8,7 +8,7 @@ from typing import ClassVar
 import numpy as np
 
 from hpcpf.filters.base import Cycle
-from hpcpf.filters.columns import Update
+from hpcpf.filters.columns import Update, inflate
 from hpcpf.filters.local.neighbours import Neighbours, Reach, Tapered
 from hpcpf.filters.local.patches import Patch, layer_groups, patches_of
 from hpcpf.filters.local.scattered_sites import scattered_nodes
@@ -38,6 +38,8 @@ class Task:
     heights: Array | None
     #: the number of one of the patch's fields
     field: int
+    #: the sum of the tapers that each point sees, unless the sites are the points
+    influence: Array | None = None
 
 
 @dataclass(frozen=True)
@@ -55,8 +57,6 @@ class Plan:
     observations: Sight
     state: Sight | None
     tasks: list[Task]
-    #: for each of this rank's items, the sum of the tapers of the observations it sees
-    influence: Array
 
 
 @dataclass(frozen=True)
@@ -92,16 +92,56 @@ class Localized(Tapered, Transform):
         `observe` stands in for `observed_columns`.
         """
         plan = cycle.observations.observer.derived(repr(self), lambda: self._plan(cycle))
-        shares, space = plan.observations.near.transposition, cycle.layout.space
+        shares = plan.observations.near.transposition
         observed = (observe or self.observed_columns)(ensemble, cycle, shares)
         state = (
             plan.state.near.transposition.to_columns(ensemble.states) if plan.state else np.empty(0)
         )
         prior = self.prior_columns(ensemble, cycle) if columns is None else columns
-        update = Update(prior, np.empty_like(prior), {"influence": plan.influence})
+        return self._through(plan, cycle, prior, observed, state, revise)
+
+    @property
+    def works_in_pieces(self) -> bool:
+        """Whether a tile's analysis needs nothing of the state but that tile."""
+        own = type(self)
+        plain = own.analyse is Localized.analyse and own.update in (
+            Localized.update,
+            OptionallyLocal.update,
+        )
+        local = self.radius < math.inf and not self.estimated
+        return plain and local and self.state_radius() is None and not self.carry(0)
+
+    def in_pieces(self, ensemble: Ensemble, cycle: Cycle) -> Callable[[range, Array], Update]:
+        """A function that finishes the analysis of some of this rank's tiles, given as columns."""
+        sight = self._sight(cycle)
+        observed = self.observed_columns(ensemble, cycle, sight.near.transposition)
+
+        def analyse(tiles: range, columns: Array) -> Update:
+            plan = Plan(sight, None, self._tasks(cycle, sight, tiles))
+            update = self._through(plan, cycle, inflate(columns, self.inflation), observed)
+            self.finish(cycle, update)
+            return update
+
+        return analyse
+
+    def _through(
+        self,
+        plan: Plan,
+        cycle: Cycle,
+        prior: Array,
+        observed: Array,
+        state: Array | None = None,
+        revise: Callable[[int, Evidence], Evidence] = lambda tile, evidence: evidence,
+    ) -> Update:
+        space, influence = cycle.layout.space, np.empty(len(prior))
+        update = Update(prior, np.empty_like(prior), {"influence": influence})
         for number, task in enumerate(plan.tasks):
-            evidence = Evidence(cycle, self._view(space, plan.observations, task, observed))
-            if plan.state:
+            view = self._view(space, plan.observations, task, observed)
+            task.patch.fill(
+                influence, view.taper.sum(axis=1) if task.influence is None else task.influence
+            )
+            evidence = Evidence(cycle, view)
+            if plan.state and state is not None:
                 evidence.state = self._view(space, plan.state, task, state)
             evidence, patch, blend = revise(number, evidence), task.patch, task.sites.blend
             patch.put(update.analysis, self.analyse_tile(evidence, task.sites, patch.take(prior)))
@@ -109,7 +149,7 @@ class Localized(Tapered, Transform):
                 if name not in update.notes:
                     update.notes[name] = np.empty(len(prior))
                 patch.fill(update.notes[name], blend.shares @ note if blend else note)
-        np.copyto(update.analysis.T, prior.T, where=plan.influence == 0)
+        update.analysis[influence == 0] = prior[influence == 0]
         return update
 
     def analyse_tile(self, evidence: Evidence, sites: Sites, values: Array) -> Array:
@@ -155,17 +195,24 @@ class Localized(Tapered, Transform):
         return slots, weights
 
     def _plan(self, cycle: Cycle) -> Plan:
-        layout, domain, reach = cycle.layout, cycle.domain, self.reach(cycle)
-        space, tiles, heights = layout.space, domain.tiling.tiles, reach.element_heights
-        margins = np.array([self._margin(tile, space) for tile in tiles])
-        places = cycle.observations.observer.network.places
-        observations = Sight(Neighbours(space, domain, places, reach.radii.max() + margins), reach)
-        groups = layer_groups(layout, heights is not None, reach.updates)
-        tasks, influence = [], np.empty(len(domain.items))
-        for k, rows in enumerate(domain.slices):
-            tile = tiles[domain.tiles.of(domain.comm.rank)[k]]
+        sight, tiles = self._sight(cycle), range(len(cycle.domain.slices))
+        state = self._sight_of_state(cycle, sight.reach.element_heights)
+        return Plan(sight, state, self._tasks(cycle, sight, tiles))
+
+    def _sight(self, cycle: Cycle) -> Sight:
+        reach, places = self.reach(cycle), cycle.observations.observer.network.places
+        radii = reach.radii.max() + self._margins(cycle)
+        return Sight(Neighbours(cycle.layout.space, cycle.domain, places, radii), reach)
+
+    def _tasks(self, cycle: Cycle, sight: Sight, tiles: range) -> list[Task]:
+        """Those of some of this rank's tiles. Their rows count from the first of these."""
+        layout, domain, heights = cycle.layout, cycle.domain, sight.reach.element_heights
+        groups, tasks = layer_groups(layout, heights is not None, sight.reach.updates), []
+        for k in tiles:
+            tile = domain.tiling.tiles[domain.tiles.of(domain.comm.rank)[k]]
             points, whole = tile.points, self._sites_of(tile)
-            for patch in patches_of(layout, tile, domain.items[rows], rows, groups):
+            rows = slice(*(domain.bounds[k : k + 2] - domain.bounds[tiles.start]))
+            for patch in patches_of(layout, tile, domain.items[domain.slices[k]], rows, groups):
                 sites, own, theirs, layer = whole, None, None, patch.layer or 0
                 if len(patch.points) < len(tile.box):
                     sites = whole.serving(np.searchsorted(tile.box, patch.points))
@@ -173,19 +220,27 @@ class Localized(Tapered, Transform):
                     level = heights[layout.layer_starts[layer] :][: points.size]
                     own, theirs = level[patch.points], level[sites.nearest(points)]
                     theirs = np.where(np.isnan(theirs), own.mean(), theirs)
-                tasks.append(
-                    Task(k, patch, sites, sites.places(points), theirs, layout.layer_fields[layer])
+                task = Task(
+                    k, patch, sites, sites.places(points), theirs, layout.layer_fields[layer]
                 )
-                at_points = replace(tasks[-1], places=points.places[patch.points], heights=own)
-                patch.fill(influence, self._tapers(space, observations, at_points)[1].sum(axis=1))
-        return Plan(observations, self._sight_of_state(cycle, margins, heights), tasks, influence)
+                if sites.blend:
+                    at_points = replace(task, places=points.places[patch.points], heights=own)
+                    tapers = self._tapers(layout.space, sight, at_points)[1]
+                    task = replace(task, influence=tapers.sum(axis=1))
+                tasks.append(task)
+        return tasks
 
-    def _sight_of_state(self, cycle: Cycle, margins: Array, heights: Array | None) -> Sight | None:
+    def _margins(self, cycle: Cycle) -> Array:
+        return np.array(
+            [self._margin(tile, cycle.layout.space) for tile in cycle.domain.tiling.tiles]
+        )
+
+    def _sight_of_state(self, cycle: Cycle, heights: Array | None) -> Sight | None:
         if (radius := self.state_radius()) is None:
             return None
         layout, domain, size = cycle.layout, cycle.domain, cycle.layout.state_size
         places, among = layout.places(np.arange(size)), np.sort(domain.tiling.items)
-        near = Neighbours(layout.space, domain, places, radius + margins, among)
+        near = Neighbours(layout.space, domain, places, radius + self._margins(cycle), among)
         radii = (np.broadcast_to(each, size) for each in (radius, self.vertical_radius))
         return Sight(near, Reach(self.taper, next(radii), next(radii), heights))
 

@@ -10,7 +10,7 @@ from hpcpf.errors import InputError
 from hpcpf.formats.clock import Clock
 from hpcpf.formats.states.bounds import far_outside, guessed_bounds, in_words, with_keys
 from hpcpf.formats.states.catalogue import Catalogue, Entry
-from hpcpf.formats.states.land import first_member, missing_in_all, same_in_all, undeclared_land
+from hpcpf.formats.states.land import blank_huge, compare_members, undeclared_land
 from hpcpf.formats.states.masks import Masks
 from hpcpf.formats.states.member_checks import time_of
 from hpcpf.formats.states.places import Places
@@ -93,19 +93,25 @@ class Description:
 
     def settle(self, ensemble: Ensemble, origin: Callable[[int], str]) -> Layout:
         """Find the land and the bounds that the values reveal. `origin` names a member's source."""
-        for name, (low, high) in self._valid.items():
-            for part in ensemble.states[:, self.layout.slices[name]]:
-                part[far_outside(part, low, high) | (abs(part) > 1e30)] = np.nan
-        missing = missing_in_all(ensemble, self.layout, origin)
-        first = first_member(ensemble)
-        same = same_in_all(ensemble, first)
+
+        def clean(state: Array) -> bool:
+            count = 0
+            for name, (low, high) in self._valid.items():
+                part = state[self.layout.slices[name]]
+                if (low, high) != (-np.inf, np.inf):
+                    far = far_outside(part.astype(float, copy=False), low, high)
+                    part[far], count = np.nan, count + int(far.sum())
+                count += blank_huge(part)
+            return count > 0
+
+        found = compare_members(ensemble, self.layout, origin, clean)
 
         def settled(field: Field) -> Field:
             if field.auxiliary:
                 return field
             own, shape = self.layout.slices[field.name], (field.layers, -1)
-            gaps, fixed = missing[own].reshape(shape), same[own].reshape(shape)
-            return self._settled(field, first[own].reshape(shape), gaps, fixed)
+            gaps, fixed = found.missing[own].reshape(shape), found.same[own].reshape(shape)
+            return self._settled(field, found.first[own].reshape(shape), gaps, fixed)
 
         self.layout = ensemble.comm.together(lambda: self.layout.changed(settled))
         self.layout.warnings = self.warnings
@@ -115,7 +121,10 @@ class Description:
         name, (low, high) = field.name, self._valid[field.name]
         wet = np.ones(values.shape, bool) if field.wet is None else field.wet
         sources = [field.sources["mask"]]
-        if (missing := wet & (missing | (same & ((values < low) | (values > high))))).any():
+        if (
+            missing := wet
+            & (missing | (same & ((values < np.float64(low)) | (values > np.float64(high)))))
+        ).any():
             wet, sources = wet & ~missing, [*sources, "missing values"]
         bounds, doubts = guessed_bounds(self.entries[name], field.units, values[wet], (low, high))
         keys = self.keys[name]

@@ -9,56 +9,90 @@ from hpcpf.errors import InputError
 from hpcpf.geometry.layout import Field, Layout
 from hpcpf.geometry.space import Sphere
 from hpcpf.kernels.arrays import Array, Mask
+from hpcpf.kernels.compiled import kernel
 from hpcpf.parallel.ensemble import Ensemble
 
 #: A constant that fills less than this part of a field is not taken for its land.
 _LEAST_LAND = 0.005
+#: Larger magnitudes stand for no value.
+HUGE = 1e30
 
 
-def first_member(ensemble: Ensemble) -> Array:
-    comm, states = ensemble.comm, ensemble.states
-    return comm.broadcast(states[0].copy() if comm.is_root else np.empty(states.shape[1]))
+@dataclass(frozen=True)
+class Comparison:
+    """The first member, where all members are NaN, and where all have its value."""
+
+    first: Array
+    missing: Mask
+    same: Mask
 
 
-def missing_in_all(ensemble: Ensemble, layout: Layout, origin: Callable[[int], str]) -> Mask:
-    """Where the members are NaN, in which they must agree. `origin` names a member's source."""
-    comm, states = ensemble.comm, ensemble.states
-    missing = np.isnan(first_member(ensemble))
-    active = np.ones(len(missing), bool) if layout.active is None else layout.active
-    agree = not any(((np.isnan(state) != missing) & active).any() for state in states)
-    if comm.sum_counts(np.array([int(not agree)]))[0]:  # the majority says who is at fault
-        missing = 2 * comm.sum_counts(np.isnan(states).sum(axis=0)) > ensemble.size
+def compare_members(
+    ensemble: Ensemble,
+    layout: Layout,
+    origin: Callable[[int], str],
+    clean: Callable[[Array], bool] = lambda state: False,
+) -> Comparison:
+    """They must agree in what is NaN. `origin` names a member's source.
 
-    def check() -> None:
-        for member, state in zip(ensemble.mine, states, strict=True):
-            wrong = ((np.isnan(state) != missing) | (abs(state) > 1e30)) & active
-            if wrong.any():
-                element = int(wrong.argmax())
-                name = layout.variables[
-                    layout.layer_fields[layout.split(np.array([element]))[0][0]]
-                ]
-                fault = (
-                    "is huge"
-                    if abs(state[element]) > 1e30
-                    else "differs from the other members in what is missing or huge"
-                )
-                raise InputError(
-                    f"{origin(member)}: '{name}' of member {member} {fault}, at {wrong.sum():,} of "
-                    "its values. All need the same land, marked by _FillValue, missing_value or "
-                    "NaN."
-                )
-
-    comm.together(check)
-    return np.asarray(missing & active)
+    `clean` may first turn more of a state into NaN, and says whether it has.
+    """
+    comm, size = ensemble.comm, ensemble.state_size
+    active = np.ones(size, bool) if layout.active is None else layout.active
+    first = next(ensemble.rows()).copy() if comm.is_root else np.empty(size, ensemble.precision)
+    clean(comm.broadcast(first))
+    differs, wrong = np.zeros(size, bool), 0
+    for row, state in enumerate(ensemble.rows()):
+        if clean(state):
+            ensemble.keep(row, state)
+        wrong += _compare(state, first, active, differs)
+    if comm.sum_counts(np.array([wrong]))[0]:  # the majority says who is at fault
+        counts = sum(map(np.isnan, ensemble.rows()), np.zeros(size, np.int64))
+        missing = 2 * comm.sum_counts(counts) > ensemble.size
+        comm.together(lambda: _blame(ensemble, layout, origin, missing, active))
+    same = ~comm.any(differs) & (ensemble.size > 1)
+    return Comparison(first, np.isnan(first) & active, same)
 
 
-def same_in_all(ensemble: Ensemble, first: Array) -> Mask:
-    differs = np.zeros(len(first), bool)
-    for state in ensemble.states:
-        differs |= state != first
-    if ensemble.size == 1:
-        return differs & False
-    return ensemble.comm.sum_counts(differs.astype(np.int64)) == 0
+@kernel
+def _compare(state: Array, first: Array, active: Mask, differs: Mask) -> int:
+    """Returns how many values are huge, or NaN in just one of the two."""
+    wrong = 0
+    for i in range(len(state)):
+        a, b = state[i], first[i]
+        differs[i] |= a != b
+        wrong += active[i] & (((a != a) != (b != b)) | (abs(a) > HUGE))
+    return wrong
+
+
+@kernel
+def blank_huge(values: Array) -> int:
+    """Turn huge values into NaN, and count them."""
+    count = 0
+    for i in range(len(values)):
+        huge = abs(values[i]) > HUGE
+        values[i] = np.nan if huge else values[i]
+        count += huge
+    return count
+
+
+def _blame(
+    ensemble: Ensemble, layout: Layout, origin: Callable[[int], str], missing: Mask, active: Mask
+) -> None:
+    for member, state in zip(ensemble.mine, ensemble.rows(), strict=True):
+        huge = abs(state) > np.float64(HUGE)
+        if (wrong := ((np.isnan(state) != missing) | huge) & active).any():
+            element = int(wrong.argmax())
+            name = layout.variables[layout.layer_fields[layout.split(np.array([element]))[0][0]]]
+            fault = (
+                "is huge"
+                if huge[element]
+                else "differs from the other members in what is missing or huge"
+            )
+            raise InputError(
+                f"{origin(member)}: '{name}' of member {member} {fault}, at {wrong.sum():,} of its "
+                "values. All need the same land, marked by _FillValue, missing_value or NaN."
+            )
 
 
 @dataclass(frozen=True)

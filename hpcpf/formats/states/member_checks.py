@@ -10,7 +10,8 @@ from hpcpf.errors import InputError
 from hpcpf.formats.clock import DAY, Clock, Date, has_origin
 from hpcpf.formats.paths import some_of
 from hpcpf.formats.states.catalogue import Catalogue, Entry
-from hpcpf.geometry.layout import Layout
+from hpcpf.geometry.layout import Field, Layout
+from hpcpf.kernels.arrays import Array, Indices, Mask
 from hpcpf.parallel.ensemble import Ensemble
 
 #: So many of a field's values, over all members, show whether one is broken.
@@ -64,8 +65,14 @@ def odd_values(
     ensemble: Ensemble, layout: Layout, origin: Callable[[int], str], copies_expected: bool
 ) -> list[str]:
     """Members that are repeated, or far from all the others. All ranks call this together."""
-    digests = " ".join(hashlib.sha1(state.data).hexdigest() for state in ensemble.states)
-    keys = " ".join(ensemble.comm.all_texts(digests)).split()
+    fields = layout.analysed
+    wanted = [layout.slices[f.name].start + _some_of(f, ensemble.size) for f in fields]
+    elements = np.concatenate(wanted)
+    sample = ensemble.gather(ensemble.evaluate(lambda states: states[:, elements]))
+    keys = list(map(_digest, sample))
+    if len(set(keys)) < len(keys):  # only then is it worth reading all values
+        digests = " ".join(_digest(state, layout.active) for state in ensemble.rows())
+        keys = " ".join(ensemble.comm.all_texts(digests)).split()
     first = {key: k for k, key in reversed(list(enumerate(keys)))}
     if len(first) == 1 < ensemble.size:
         return ["all members are the same, so the analysis can change nothing. Check prior.files"]
@@ -75,14 +82,8 @@ def odd_values(
             f"{some_of([origin(k) for k in copies])} has the same values as "
             f"{origin(first[keys[copies[0]]])}, so the spread is too small"
         )
-    for field in layout.analysed if ensemble.size > 3 else ():
-        wet = np.arange(field.size) if field.wet is None else np.flatnonzero(field.wet)
-        some = wet[
-            np.linspace(0, len(wet) - 1, min(len(wet), max(50, _SAMPLE // ensemble.size))).astype(
-                int
-            )
-        ]
-        values = ensemble.gather(ensemble.states[:, layout.slices[field.name].start + some])
+    samples = np.split(sample, np.cumsum(list(map(len, wanted)))[:-1], axis=1)
+    for field, values in zip(fields, samples, strict=True) if ensemble.size > 3 else ():
         centre = np.median(values, axis=0)
         distances = abs(values - centre).mean(axis=1)
         usual = np.median(distances)
@@ -108,3 +109,16 @@ def odd_values(
                 "broken"
             )
     return warnings
+
+
+def _some_of(field: Field, members: int) -> Indices:
+    """Some of its elements in the water, evenly spread."""
+    wet = np.arange(field.size) if field.wet is None else np.flatnonzero(field.wet)
+    count = min(len(wet), max(50, _SAMPLE // members))
+    return wet[np.linspace(0, len(wet) - 1, count).astype(int)]
+
+
+def _digest(values: Array, active: Mask | None = None) -> str:
+    return hashlib.sha1(
+        np.ascontiguousarray(values if active is None else values[active]).data
+    ).hexdigest()

@@ -20,7 +20,7 @@ from hpcpf.formats.netcdf import open_input
 from hpcpf.formats.paths import expand, odd_names
 from hpcpf.formats.states.catalogue import Catalogue, Entry, File
 from hpcpf.formats.states.description import Description, state_clock
-from hpcpf.formats.states.land import missing_in_all
+from hpcpf.formats.states.land import compare_members
 from hpcpf.formats.states.member_checks import odd_times, odd_values, time_of
 from hpcpf.formats.states.model_grid import on_model_grid
 from hpcpf.formats.states.parts import opened
@@ -32,7 +32,7 @@ from hpcpf.kernels.arrays import Array
 from hpcpf.parallel.communicator import Communicator
 from hpcpf.parallel.ensemble import Ensemble
 from hpcpf.parallel.memory import available_memory
-from hpcpf.storage.files import replacing
+from hpcpf.storage.files import Batch
 
 
 class MemberFiles:
@@ -89,6 +89,17 @@ class MemberFiles:
     def paths(self) -> list[Path]:
         return [*(path for member in self.members for path in member), *self.grid_files]
 
+    def precision(self, comm: Communicator) -> str:
+        """The least that holds every member's values exactly."""
+
+        def single(member: int) -> bool:
+            with self._open(member) as catalogue:
+                entries = map(catalogue.variable, self.layout.variables)
+                return all(file.is_single(entry.name) for entry in entries for file in entry.files)
+
+        mine = comm.together(lambda: all(map(single, range(comm.rank, self.count, comm.size))))
+        return "f8" if comm.any(np.array([not mine]))[0] else "f4"
+
     def read(self, ensemble: Ensemble) -> Layout:
         """Fill `ensemble`, and complete the layout with the land that its values reveal.
 
@@ -102,15 +113,14 @@ class MemberFiles:
         comm.together(lambda: self._read_mine(ensemble))
         if description:
             self.layout = description.settle(ensemble, self._origin)
-        elif missing_in_all(ensemble, self.layout, self._origin).any():
+        elif compare_members(ensemble, self.layout, self._origin).missing.any():
             raise InputError(
                 f"{self.members[0][0]} has missing values, and a model needs a whole state. Fill "
                 "them."
             )
         if (active := self.layout.active) is not None:
-            ensemble.states[:, ~active] = (
-                0.0 if description else np.nan_to_num(ensemble.states[:, ~active])
-            )
+            for state in ensemble.states if ensemble.states.size else ():
+                state[~active] = 0.0 if description else np.nan_to_num(state[~active])
         if self.log_weights is not None:
             ensemble.reweight(self.log_weights)
         self.warnings = self._doubts(ensemble)
@@ -118,7 +128,7 @@ class MemberFiles:
 
     def _doubts(self, ensemble: Ensemble) -> list[str]:
         settings, warnings = self.settings, []
-        if len(settings.members or settings.files) == 1 and not self._in_one_file:
+        if len(settings.members or settings.files) == 1 and not self.in_one_file:
             key = (
                 "prior.members"
                 if settings.members
@@ -132,7 +142,7 @@ class MemberFiles:
                 else [m[0] for m in self.members],
                 key,
             )
-        if not self._in_one_file:
+        if not self.in_one_file:
             times = [
                 t
                 for text in ensemble.comm.all_texts(json.dumps(self._times))
@@ -141,7 +151,7 @@ class MemberFiles:
             warnings += odd_times(times, self._origin)
 
         def origin(member: int) -> str:
-            return f"member {member} of " * self._in_one_file + self._origin(member)
+            return f"member {member} of " * self.in_one_file + self._origin(member)
 
         # A run may start from equal members, which its model error parts.
         copies = self._ours or self.log_weights is not None or not self.description
@@ -156,32 +166,42 @@ class MemberFiles:
 
     def targets(self, folder: Path) -> list[list[Path]]:
         """Where each of `members` is written."""
-        if self._in_one_file:
+        if self.in_one_file:
             return [[folder / "ensemble.nc"]]
         shared = os.path.commonpath([path.parent for member in self.members for path in member])
         return [[folder / path.relative_to(shared) for path in member] for member in self.members]
 
     def write(self, ensemble: Ensemble, folder: Path) -> int:
-        """Write copies with the ensemble's values. Returns how many values had to be clipped."""
+        """Write copies with the ensemble's values. Returns how many values had to be clipped.
+
+        The files keep hidden names until all are on disk, so a kill leaves no smaller ensemble.
+        """
         comm, targets, clipped = ensemble.comm, self.targets(folder), 0
-        if self.layout.active is not None:
-            ensemble.states[:, ~self.layout.active] = np.nan
-        if not self._in_one_file:
-            for member, state in zip(ensemble.mine, ensemble.states, strict=True):
-                with self._copy(member, targets[member]) as catalogue:
-                    clipped += self._write(catalogue, 0, state[None])
-        elif comm.is_root:
-            with self._copy(0, targets[0]) as catalogue:
-                for first, states in ensemble.stream_to_root():
-                    clipped += self._write(catalogue, first, states)
-                if self.log_weights is not None:
-                    catalogue.member[0].variables["log_weight"][:] = ensemble.log_weights
-        else:
-            list(ensemble.stream_to_root())
-        return int(comm.sum_counts(np.array([clipped]))[0])
+        land = None if self.layout.active is None else ~self.layout.active
+
+        def blank(states: Array) -> Array:
+            if land is not None:
+                np.copyto(states, np.nan, where=land)
+            return states
+
+        with Batch() as batch:
+            if not self.in_one_file:
+                for member, state in zip(ensemble.mine, ensemble.rows(), strict=True):
+                    with self._copy(member, targets[member], batch) as catalogue:
+                        clipped += self._write(catalogue, 0, blank(state[None]))
+            elif comm.is_root:
+                with self._copy(0, targets[0], batch) as catalogue:
+                    for first, states in ensemble.stream_to_root():
+                        clipped += self._write(catalogue, first, blank(states))
+                    if self.log_weights is not None:
+                        catalogue.member[0].variables["log_weight"][:] = ensemble.log_weights
+            else:
+                list(ensemble.stream_to_root())
+            batch.wait()
+            return int(comm.sum_counts(np.array([clipped]))[0])
 
     @property
-    def _in_one_file(self) -> bool:
+    def in_one_file(self) -> bool:
         return len(self.members) == 1 and not self.settings.members
 
     def _origin(self, member: int) -> str:
@@ -190,7 +210,7 @@ class MemberFiles:
 
     def _read_scalars(self, catalogue: Catalogue, entries: Sequence[Entry]) -> None:
         file, dimension = catalogue.member[0], self.settings.member_dimension
-        if self._in_one_file:
+        if self.in_one_file:
             if lacking := [entry for entry in entries if dimension not in entry.stored]:
                 raise InputError(
                     f"'{lacking[0].name}' has no dimension '{dimension}', but "
@@ -220,11 +240,11 @@ class MemberFiles:
                 raise InputError(f"{self._origin(member)}: {error}") from error
 
     @contextmanager
-    def _copy(self, member: int, targets: Sequence[Path]) -> Iterator[Catalogue]:
+    def _copy(self, member: int, targets: Sequence[Path], batch: Batch) -> Iterator[Catalogue]:
         with ExitStack() as stack:
             files = []
             for source, target in zip(self.members[member], targets, strict=True):
-                partial = stack.enter_context(replacing(target))
+                partial = stack.enter_context(batch.add(target))
                 shutil.copyfile(source, partial)
                 files.append(
                     File(stack.enter_context(opened(partial, self.settings, self.keys, True)))
@@ -235,7 +255,7 @@ class MemberFiles:
 
     def _each(self, ensemble: Ensemble, read: Callable[[Catalogue, slice, slice], None]) -> None:
         """Pass `read` this rank's members: their files, their indices in those, and their rows."""
-        if self._in_one_file:
+        if self.in_one_file:
             with self._open(0) as catalogue:
                 for members, rows in ensemble.batches(2**22):
                     read(catalogue, slice(members.start, members.stop), rows)
@@ -245,13 +265,19 @@ class MemberFiles:
                 read(catalogue, slice(0, 1), slice(row, row + 1))
 
     def _read_mine(self, ensemble: Ensemble) -> None:
+        states = ensemble.rows(filled=False)
+
         def read(catalogue: Catalogue, members: slice, rows: slice) -> None:
+            target = ensemble.states[rows] if self.in_one_file else next(states)[None]
             for field, own in zip(self._stored, self.layout.slices.values(), strict=True):
                 entry = catalogue.variable(field.name)
-                if not self._in_one_file and entry.stored.get(entry.member_dimension, 1) > 1:
+                if not self.in_one_file and entry.stored.get(entry.member_dimension, 1) > 1:
                     raise InputError("it holds several members. Give one file, or one for each.")
-                values = self._arranged(entry, entry.read(members), field.sizes)
-                ensemble.states[rows, own] = field.flat(values)
+                plain = not self.in_one_file and entry.plain
+                values = entry.stored_values() if plain else entry.read(members)
+                for code in entry.packing.codes * plain:
+                    np.putmask(values, values == values.dtype.type(code), np.nan)
+                target[:, own] = field.flat(self._arranged(entry, values, field.sizes))
                 if (
                     spelled(units := entry.text("units")) != spelled(self._units[field.name])
                     and units
@@ -261,7 +287,8 @@ class MemberFiles:
                         f"its '{field.name}' is in {units}, and that of {self._origin(0)} in "
                         f"{self._units[field.name]}. Give all members the same units."
                     )
-            if not self._in_one_file:
+            if not self.in_one_file:
+                ensemble.keep(rows.start, target[0])
                 self._require_same_grid(catalogue)
                 time = time_of(catalogue, catalogue.variable(self._stored[0].name))
                 self._times.append(

@@ -10,15 +10,13 @@ from hpcpf.errors import InputError
 from hpcpf.formats.netcdf import renew_attributes
 from hpcpf.formats.packing import Packing
 from hpcpf.formats.states.catalogue import Catalogue, Entry, File
+from hpcpf.formats.states.land import HUGE
 from hpcpf.formats.states.parts import opened
 from hpcpf.formats.states.settings import Reading, Variables
 from hpcpf.geometry.layout import Field, Layout
 from hpcpf.kernels.arrays import Array, Mask
 from hpcpf.kernels.compiled import kernel
 from hpcpf.storage.files import write_failure
-
-#: Larger magnitudes stand for no value.
-HUGE = 1e30
 
 
 class Restart:
