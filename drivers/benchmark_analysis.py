@@ -6,6 +6,7 @@ case has 4.76 million values in a member. Run it on an idle machine, in a clone.
 
 import argparse
 import os
+import shutil
 import subprocess
 import sys
 import tempfile
@@ -76,7 +77,8 @@ def measure(tree: Path, folder: Path) -> tuple[float, float]:
     """Seconds, and the peak memory in MB. A small process starts it, whose memory it inherits."""
     watch = "import os, sys; _, s, r = os.wait4(os.spawnv(1, sys.argv[1], sys.argv[1:]), 0); "
     watch += "print(r.ru_maxrss); sys.exit(s > 0)"
-    words = [sys.executable, "-m", "hpcpf", "analyse", "analysis.toml", "-o", "out", "--overwrite"]
+    words = [sys.executable, "-m", "hpcpf", "analyse", "analysis.toml", "-o", "out"]
+    shutil.rmtree(folder / "out", ignore_errors=True)
     os.sync()
     started, variables = time.perf_counter(), os.environ | {"PYTHONPATH": str(tree)}
     said = subprocess.check_output([sys.executable, "-c", watch, *words], cwd=folder, env=variables)

@@ -64,6 +64,10 @@ class View(ABC):
         """The view from some of the sites."""
         return self
 
+    def roots(self, a: Array, sites: int, rows: int) -> Array | None:
+        """Each site's (I + aᵀ ρ a)^(−½), if so many rows share it that forming it pays."""
+        return None
+
     def solve(self, rows: Array, a: Array, power: float) -> Array:
         """rows[s] · (I + aᵀ ρ a)^power, for the power −½ or −1."""
         if a.shape[1] <= SMALL_ENSEMBLE:
@@ -119,11 +123,14 @@ class TaperedView(View):
         return _through(np.ascontiguousarray(rows), a, self.taper**power, b)
 
     def solve(self, rows: Array, a: Array, power: float) -> Array:
-        # Several sites mean one tile's rows, whose number does not depend on the ranks.
-        sites, length, count = rows.shape
-        if power == -0.5 and sites > 1 and length > max(2, count // 4) and count <= SMALL_ENSEMBLE:
-            return np.asarray(rows @ inverse_roots(self.gram(a)))
+        if power == -0.5 and (roots := self.roots(a, len(rows), rows.shape[1] - 1)) is not None:
+            return np.asarray(rows @ roots)
         return super().solve(rows, a, power)
+
+    def roots(self, a: Array, sites: int, rows: int) -> Array | None:
+        # Several sites mean one tile's rows, whose number does not depend on the ranks.
+        pays = sites > 1 and rows >= max(2, a.shape[1] // 4) and a.shape[1] <= SMALL_ENSEMBLE
+        return inverse_roots(self.gram(a)) if pays else None
 
     def spectrum(self, a: Array) -> tuple[Array, Array]:
         seen, taper = self.nearby()

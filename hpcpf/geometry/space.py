@@ -7,6 +7,7 @@ import numpy as np
 
 from hpcpf.kernels.arrays import Array, Indices
 from hpcpf.kernels.compiled import inline, kernel
+from hpcpf.kernels.elementary import series
 
 
 @dataclass(frozen=True, eq=False)
@@ -119,7 +120,27 @@ class Sphere(Space):
         return cls.RADIUS * np.stack(parts, axis=-1)
 
     def _arcs(self, chords: Array) -> Array:
-        return np.asarray(2 * self.RADIUS * np.arcsin(np.minimum(chords / (2 * self.RADIUS), 1.0)))
+        """In place."""
+        _arcs(chords.reshape(-1), 2 * self.RADIUS)
+        return chords
+
+
+#: The series of arcsin x / x in x², highest first. It is exact to rounding up to `_NEAR`.
+_ARCSINE = tuple(math.comb(2 * k, k) / (4**k * (2 * k + 1)) for k in reversed(range(9)))
+_NEAR = 0.15
+
+
+@kernel
+def _arcs(chords: Array, diameter: float) -> None:
+    """The C library's arcsine is slow, and is left to the few chords that are long."""
+    far = 0
+    for i in range(len(chords)):
+        x = chords[i] * (1 / diameter)
+        chords[i] = -x if x > _NEAR else chords[i] * series(_ARCSINE, x * x)
+        far += x > _NEAR
+    for i in range(len(chords) if far else 0):
+        if chords[i] < 0.0:
+            chords[i] = diameter * math.asin(min(-chords[i], 1.0))
 
 
 @inline

@@ -16,7 +16,7 @@ from hpcpf.parallel.ensemble import Ensemble
 from hpcpf.parallel.transposition import Decomposition, Transposition
 
 #: A piece of the columns has about this many values, or one tile.
-PIECE_VALUES = 2**18
+PIECE_VALUES = 2**20
 
 
 class StoredEnsemble(Ensemble):

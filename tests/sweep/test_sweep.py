@@ -224,3 +224,25 @@ def test_bad_input_is_refused_before_any_run(tmp_path, arguments, words):
 def test_a_bad_member_is_named_once(tmp_path):
     done = launch("sweep", "smoke", *varying("ensemble.size=4,0,5"), ranks=3, cwd=tmp_path)
     assert_one_message(done, 2, "ensemble.size=0,seed=1", "at least 1")
+
+
+def test_runs_go_to_whichever_group_is_free(tmp_path):
+    """The first run cannot end before the last has, which dealing in turn would queue behind it."""
+    (tmp_path / "wait.py").write_text(
+        "import os, time, hpcpf, numpy as np\n"
+        "class Waiting:\n"
+        "    dt, grid = 1.0, hpcpf.Grid(4)\n"
+        "    def __init__(self, turn: int = 0): self.turn = turn\n"
+        "    def initial_state(self, rng): return np.zeros(4)\n"
+        "    def step(self, states, t):\n"
+        "        open(f'ran{self.turn}', 'w').close()\n"
+        "        while self.turn == 1 and not os.path.exists('ran3'): time.sleep(0.01)\n"
+        "        return states\n"
+    )
+    (tmp_path / "e.toml").write_text(
+        '[model]\nname = "wait.py:Waiting"\n[filter]\nname = "none"\n[run]\ncycles = 1\n'
+    )
+    arguments = "sweep", "e.toml", "-o", "out", "--vary", "model.turn=1,2,3"
+    result = launch(*arguments, ranks=2, cwd=tmp_path, timeout=60)
+    assert (result.returncode, result.stdout.count(" finished: ")) == (0, 3), result.stderr
+    assert not list(tmp_path.glob("out/.queue*"))

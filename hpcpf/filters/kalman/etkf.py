@@ -17,7 +17,7 @@ from hpcpf.filters.local.localized import Localized
 from hpcpf.filters.transform.base import Evidence, Transform
 from hpcpf.kernels.arrays import Array
 from hpcpf.kernels.compiled import kernel
-from hpcpf.kernels.elementary import dot
+from hpcpf.kernels.elementary import dot, multiply, padded_width, total
 from hpcpf.kernels.rows import times_each
 from hpcpf.options import redefault
 
@@ -29,10 +29,13 @@ class ETKF(Rotating, Transform):
     inflation: float = redefault(Transform, "inflation", 1.02)
 
     def transform(self, evidence: Evidence, values: Array) -> Array:
-        prior, y = anomalies(values), evidence.spread
+        y = evidence.spread
         if evidence.observed.is_stiff(y):
             return _by_singular_values(evidence, values)
         pull = evidence.observed.sum(y * evidence.innovation) / math.sqrt(y.shape[1] - 1)
+        if (roots := evidence.observed.roots(y, *values.shape[:2])) is not None:
+            return _by_roots(np.ascontiguousarray(values), roots, pull)
+        prior = anomalies(values)
         rooted = evidence.observed.solve(np.concatenate([pull[:, None], prior], axis=1), y, -0.5)
         return _assemble(values, prior, rooted)
 
@@ -70,4 +73,29 @@ def _assemble(values: Array, prior: Array, rooted: Array) -> Array:
             mean = values[site, k, 0] - prior[site, k, 0] + dot(new, rooted[site, 0])
             for i in range(len(new)):
                 analysis[site, k, i] = mean + new[i]
+    return analysis
+
+
+@kernel
+def _by_roots(values: Array, roots: Array, pull: Array) -> Array:
+    """From each site's A^(−½) itself. The shift of the mean joins it in one matrix."""
+    rows, count = values.shape[1:]
+    analysis, prior, means = np.empty_like(values), np.empty((rows, count)), np.empty(rows)
+    matrix, half = np.zeros((count, padded_width(count))), np.empty(count)
+    for site in range(len(values)):
+        root = roots[site]
+        for i in range(count):
+            half[i] = dot(root[i], pull[site])
+        for i in range(count):
+            shift = dot(root[i], half)
+            for j in range(count):
+                matrix[i, j] = root[i, j] + shift
+        for k in range(rows):
+            means[k] = total(values[site, k]) / count
+            for i in range(count):
+                prior[k, i] = values[site, k, i] - means[k]
+        multiply(prior, matrix, analysis[site])
+        for k in range(rows):
+            for i in range(count):
+                analysis[site, k, i] += means[k]
     return analysis
