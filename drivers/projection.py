@@ -1,7 +1,7 @@
 """What a cycle would cost on many ranks, from counted messages and measured unit costs."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -15,7 +15,7 @@ from hpcpf.kernels.arrays import Indices
 from hpcpf.numerics.resampling import ancestors_of, systematic
 from hpcpf.parallel.communicator import Communicator
 from hpcpf.parallel.partition import Partition
-from hpcpf.parallel.transposition import ROUND_BYTES, Decomposition
+from hpcpf.parallel.transposition import Decomposition, Transposition
 from hpcpf.settings.experiment import Experiment
 
 
@@ -29,29 +29,47 @@ def can_project(experiment: Experiment) -> bool:
     return simple and bounded and (local or isinstance(method, EquivalentWeights))
 
 
-@dataclass
 class Traffic:
-    """Point-to-point sends and receipts in one cycle, by rank."""
+    """What ranks send to single ranks in one cycle, by rank. An all-to-all counts as its parts."""
 
-    sent: Any
-    received: Any
-    messages: Any
+    def __init__(self, ranks: int) -> None:
+        self.sent, self.received, self.messages, self.receipts = np.zeros((4, ranks))
 
-    def transposition(self, particles: Indices, items: Indices, times: int, back: int = 0) -> None:
-        """To columns `times` times, and `back` times the other way."""
-        out, into = 8 * particles * (items.sum() - items), 8 * items * (particles.sum() - particles)
-        self.sent += times * out + back * into
-        self.received += times * into + back * out
-        rounds = -(-particles // max(1, ROUND_BYTES // (8 * max(1, items.sum()))))
-        partners = rounds * (np.count_nonzero(items) - (items > 0)) + (items > 0) * (
-            rounds.sum() - rounds
-        )
-        self.messages += (times + back) * partners
+    def sends(self, sources: Any, destinations: Any, size: Any, times: float = 1.0) -> None:
+        sources, destinations, size = np.broadcast_arrays(sources, destinations, size)
+        real, count = (sources != destinations) & (size > 0), len(self.sent)
+        self.sent += times * np.bincount(sources[real], size[real], count)
+        self.received += times * np.bincount(destinations[real], size[real], count)
+        self.messages += times * np.bincount(sources[real], None, count)
+        self.receipts += times * np.bincount(destinations[real], None, count)
 
-    def sends(self, sources: Any, destinations: Any, size: Any) -> None:
-        np.add.at(self.sent, sources, size)
-        np.add.at(self.received, destinations, size)
-        np.add.at(self.messages, np.concatenate([sources, destinations]), 1)
+    def transposition(self, plan: Transposition, there: int, back: int = 0) -> None:
+        for start in range(0, plan.particles.counts[0], plan.round):
+            counts = np.clip(plan.particles.counts - start, 0, plan.round)
+            for sources, destinations, values in _legs(plan, counts):
+                self.sends(sources, destinations, 8 * values, there)
+                self.sends(destinations, sources, 8 * values, back)
+
+    def gather(self, sizes: Any, times: float) -> None:
+        """Up the binary tree of `Communicator.gather`."""
+        ranks, ends = np.arange(1, len(sizes)), np.append(0, np.cumsum(sizes))
+        spans = ranks & -ranks
+        held = ends[np.minimum(ranks + spans, len(sizes))] - ends[ranks]
+        self.sends(ranks, ranks - spans, held, times)
+
+
+def _legs(plan: Transposition, counts: Indices) -> Iterator[tuple[Any, Any, Any]]:
+    """The sources, destinations and lengths of one round's messages, on the way to the columns."""
+    ranks = np.arange(len(counts))
+    if not plan.stages:
+        yield ranks[:, None], ranks, counts[:, None] * plan.counts
+        return
+    groups = plan.stages.groups
+    for number, union in enumerate(plan.stages.unions.values()):
+        group = np.array(groups.of(number))
+        yield ranks, group[ranks % len(group)], counts * len(union)
+        held = np.bincount(ranks % len(group), counts)
+        yield group[:, None], group, held[:, None] * plan.counts[group]
 
 
 def traffic(experiment: Experiment, ranks: int) -> Traffic:
@@ -59,27 +77,24 @@ def traffic(experiment: Experiment, ranks: int) -> Traffic:
     layout, method, count = experiment.layout, experiment.filter, experiment.ensemble.size
     comm = Communicator()
     comm.size = ranks  # plans are made without communicating
-    domain, rng = Decomposition(comm, count, tile_state(layout)), np.random.default_rng(0)
-    particles, items = domain.particles, np.array([len(w) for w in domain.wanted])
-    flow, state = Traffic(*np.zeros((3, ranks))), 8 * layout.state_size
-    flow.transposition(particles.counts, items, times=2)  # the scores
+    domain, rng = Decomposition(comm, count, tile_state(layout, count)), np.random.default_rng(0)
+    particles, flow, state = domain.particles, Traffic(ranks), 8 * layout.state_size
     chain = np.array(runners(particles, experiment.observations.every))
     flow.sends(chain[:-1], chain[1:], state)
     if every := experiment.output.fields_every:
-        others, maps = np.arange(1, ranks), 2 + hasattr(method, "min_ess")
-        flow.sends(others, 0 * others, 8 * maps * items[1:] / every)
+        flow.gather(8 * (2 + hasattr(method, "min_ess")) * domain.counts, 1 / every)
     if isinstance(method, Localized):
-        flow.transposition(particles.counts, items, times=1, back=1)
+        flow.transposition(domain, there=1, back=1)
         reach = method.radius + method.site_margin() * math.sqrt(len(layout.names))
         places = experiment.observations.draw_network(layout, rng).places
-        wanted = Neighbours(layout.space, domain, places, reach).transposition.wanted
-        flow.transposition(particles.counts, np.array([len(w) for w in wanted]), times=1)
+        flow.transposition(Neighbours(layout.space, domain, places, reach).transposition, there=1)
     elif isinstance(method, EquivalentWeights):
+        flow.transposition(domain, there=2)  # the scores
         for _ in range(20):  # which particles are kept is a matter of chance
             kept = rng.permutation(count) < round(method.keep * count)
-            flow.sends(
-                *_copies(particles, ancestors_of(systematic(kept.astype(float), rng))), state / 20
-            )
+            ancestors = ancestors_of(systematic(kept.astype(float), rng))
+            pairs, copies = np.unique(_copies(particles, ancestors), axis=1, return_counts=True)
+            flow.sends(pairs[0], pairs[1], state * copies, 1 / 20)
     return flow
 
 
@@ -90,11 +105,19 @@ def _copies(particles: Partition, ancestors: Indices) -> tuple[Indices, Indices]
     return sources[sources != destinations], destinations[sources != destinations]
 
 
-def total_bytes(experiment: Experiment, ranks: int) -> float:
-    """All that the ranks of a whole run send, the final ensemble's way to the root included."""
-    elsewhere = experiment.ensemble.size - Partition(experiment.ensemble.size, ranks).counts[0]
-    final = 8 * elsewhere * experiment.model.grid.state_size
-    return float(experiment.run.cycles * traffic(experiment, ranks).sent.sum() + final)
+def totals(experiment: Experiment, ranks: int) -> tuple[float, float]:
+    """The bytes and messages of a whole run, the final ensemble's way to the root included."""
+    flow, size, cycles = (
+        traffic(experiment, ranks),
+        experiment.layout.state_size,
+        experiment.run.cycles,
+    )
+    elsewhere = Partition(experiment.ensemble.size, ranks).counts[1:]
+    batches = -(-elsewhere // max(1, 2**20 // size))
+    return (
+        float(cycles * flow.sent.sum() + 8 * size * elsewhere.sum()),
+        float(cycles * flow.messages.sum() + batches.sum()),
+    )
 
 
 def seconds_per_cycle(
@@ -106,13 +129,17 @@ def seconds_per_cycle(
     """
     count, cycles, timers = experiment.ensemble.size, measured["cycles"], measured["timers"]
     unit = {k: t * measured["ranks"] / (cycles * measured["particles"]) for k, t in timers.items()}
-    tiles, share = tile_state(experiment.layout).count, math.ceil(count / ranks)
+    tiles, share = tile_state(experiment.layout, count).count, math.ceil(count / ranks)
     by_tile = count * math.ceil(tiles / ranks) / tiles
     chain = runners(Partition(count, ranks), experiment.observations.every)
     flow = traffic(experiment, ranks)
     collectives = measured["by_rank"][0]["collectives"] / cycles * math.ceil(math.log2(ranks))
-    shared = measured["by_rank"][0]["collective_bytes"] / cycles * (ranks > 1)
-    busiest = (flow.messages * latency + (flow.sent + flow.received) / bandwidth).max()
+    # A cycle shares some 14 numbers for each tile, and at most 16 for each particle.
+    more = 14 * (tiles - tile_state(experiment.layout).count) + 16 * (count - measured["particles"])
+    shared = measured["by_rank"][0]["collective_bytes"] / cycles + 8 * more
+    busiest = (
+        (flow.messages + flow.receipts) * latency + (flow.sent + flow.received) / bandwidth
+    ).max()
     return {
         "forecast": unit["forecast"] * (share + (count % ranks == 0) / len(chain)),
         "analysis": unit["analysis"] * (by_tile if hasattr(experiment.filter, "radius") else share),

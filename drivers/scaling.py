@@ -2,7 +2,7 @@
 
 Writes scaling.md, scaling.json and a figure for each study. Times are per cycle, without start-up.
 The studies are `strong` (a fixed ensemble), `weak` (--particles on each rank), `particles` and
-`grid` (on the most ranks), and `projection`, whose byte counts are checked in a real run.
+`grid` (on the most ranks), and `projection`, whose counts are checked in a real run.
 """
 
 import argparse
@@ -77,18 +77,18 @@ class Study:
 
     def projection(self) -> list[Row]:
         a = self.arguments
-        small = common.load_preset(a.preset, self.sized(a.particles, a.size))
+        small = common.load_preset(a.preset, self.sized(a.particles, a.check_size))
         large = common.load_preset(a.preset, self.sized(a.projected_particles, a.size))
         if not projection.can_project(small):
             print("No projection: it covers ewpf and local transforms, observed at grid points.\n")
             return []
-        counted = sum(
-            rank["bytes"] for rank in self.run(a.check_ranks, a.particles, a.size)["by_rank"]
-        )
-        expected = projection.total_bytes(small, a.check_ranks)
+        real = self.run(a.check_ranks, a.particles, a.check_size)["by_rank"]
+        sent, messages = (sum(rank[key] for rank in real) for key in ("bytes", "messages"))
+        expected = projection.totals(small, a.check_ranks)
         print(
-            f"On {a.check_ranks} real ranks, {counted / 1e6:.4g} MB were sent; the projection's "
-            f"count is {expected / 1e6:.4g} MB, a ratio of {expected / counted:.3f}.\n\n"
+            f"On {a.check_ranks} real ranks, {sent / 1e6:.4g} MB were sent; the projection's "
+            f"count is {expected[0] / 1e6:.4g} MB, a ratio of {expected[0] / sent:.3f}. They went "
+            f"in {messages} messages, and it counts {expected[1]:.0f}.\n\n"
             f"PROJECTED, not measured: {a.latency * 1e6:g} µs for each message and "
             f"{a.bandwidth / 1e9:g} GB/s for each rank are assumed.\n"
         )
@@ -153,7 +153,8 @@ def parse() -> argparse.Namespace:
     add("--size", type=int, default=256, help="model.size")
     add("--cycles", type=int, default=2)
     add("--projected-particles", type=int, default=4096)
-    add("--check-ranks", type=int, default=8, help="for counting bytes; may exceed the cores")
+    add("--check-ranks", type=int, default=16, help="for counting messages; may exceed the cores")
+    add("--check-size", type=int, default=64, help="model.size for that")
     add("--latency", type=float, default=10e-6, help="seconds for a message, Python's included")
     add("--bandwidth", type=float, default=0.5e9, help="bytes per second for each rank")
     add("--output", type=Path, default=Path("runs/scaling"))
@@ -161,6 +162,7 @@ def parse() -> argparse.Namespace:
     arguments = parser.parse_args()
     if arguments.quick:
         arguments.size, arguments.particles, arguments.projected_particles = 32, 16, 64
+        arguments.check_size, arguments.check_ranks = 32, min(arguments.check_ranks, 8)
     return arguments
 
 

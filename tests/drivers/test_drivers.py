@@ -100,6 +100,8 @@ def test_the_main_twin_has_a_row_for_each_case(tmp_path):
 def test_projected_bytes_match_those_of_eight_real_ranks(tmp_path, preset, studies):
     report = drive("scaling.py", tmp_path, "--preset", preset, "--studies", "projection", *studies)
     assert float(re.search(r"a ratio of (\d\.\d+)", report)[1]) == pytest.approx(1, abs=0.03)
+    real, counted = map(int, re.search(r"in (\d+) messages, and it counts (\d+)", report).groups())
+    assert counted == pytest.approx(real, rel=0.05)
     assert "PROJECTED, not measured" in report
     assert {p.stem for p in tmp_path.glob("runs/scaling/*.png")} == {"projection", *studies}
 
