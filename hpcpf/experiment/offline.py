@@ -296,6 +296,7 @@ def analyse_files(
         outcome.summary["members"] = [[str(p.relative_to(folder.path)) for p in m] for m in written]
         outcome.summary |= {"ranks": comm.size, "timers": timers.means()}
         outcome.summary["clipped_values"] += clipped
+        outcome.summary["streamed"] = isinstance(ensemble, StoredEnsemble)
         outcome.summary["wall_seconds"] = timers.elapsed
         comm.on_root(
             lambda: write_text(folder.summary, json.dumps(outcome.summary, indent=2) + "\n")

@@ -59,8 +59,12 @@ def test_streaming_changes_no_value(tmp_path, streamed, method, kind):
     pieces = analyse_in(tmp_path, PRIOR, rows, out="pieces", **method).summary
     assert [ensemble.precision for ensemble in passes] == [np.dtype(kind)]
     xr.testing.assert_identical(load_members(tmp_path / "pieces"), load_members(tmp_path / "whole"))
-    assert whole["clipped_values"] > 0
-    for key in whole.keys() - {"timers", "wall_seconds"}:
+    assert (whole["clipped_values"] > 0, whole["streamed"], pieces["streamed"]) == (
+        True,
+        False,
+        True,
+    )
+    for key in whole.keys() - {"timers", "wall_seconds", "streamed"}:
         expected = pytest.approx(whole[key], 1e-5) if isinstance(whole[key], float) else whole[key]
         assert pieces[key] == expected, key
 
@@ -71,6 +75,15 @@ def test_one_member_in_double_precision_keeps_its_digits(tmp_path, streamed):
     passes = streamed()
     analyse_in(tmp_path, PRIOR, rows, **METHODS[0])
     assert passes[0].precision == np.float64
+
+
+def test_one_broken_value_is_warned_of(tmp_path, streamed):
+    rows, path = prepare(tmp_path, "f4"), tmp_path / "mem4/state.nc"
+    member = xr.load_dataset(path)
+    member.t[0, 5, 20] = -999.0
+    member.to_netcdf(path)
+    streamed()
+    assert "mem4" in "".join(analyse_in(tmp_path, PRIOR, rows, **METHODS[0]).warnings)
 
 
 def test_supplied_predictions_are_analysed_in_memory(tmp_path, streamed):

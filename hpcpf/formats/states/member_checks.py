@@ -12,10 +12,13 @@ from hpcpf.formats.paths import some_of
 from hpcpf.formats.states.catalogue import Catalogue, Entry
 from hpcpf.geometry.layout import Field, Layout
 from hpcpf.kernels.arrays import Array, Indices, Mask
+from hpcpf.kernels.compiled import kernel
 from hpcpf.parallel.ensemble import Ensemble
 
 #: So many of a field's values, over all members, show whether one is broken.
 _SAMPLE = 200_000
+#: A value is absurd if it lies so many times the usual range beyond that range.
+_SPIKE = 50
 
 
 def time_of(catalogue: Catalogue, variable: Entry) -> Clock | float | None:
@@ -68,7 +71,17 @@ def odd_values(
     fields = layout.analysed
     wanted = [layout.slices[f.name].start + _some_of(f, ensemble.size) for f in fields]
     elements = np.concatenate(wanted)
-    sample = ensemble.gather(ensemble.evaluate(lambda states: states[:, elements]))
+    waters = [np.ones(f.size, bool) if f.wet is None else f.wet.ravel() for f in fields]
+
+    def look(states: Array) -> Array:
+        ends = [
+            _extremes(state[layout.slices[field.name]], wet)
+            for state in states
+            for field, wet in zip(fields, waters, strict=True)
+        ]
+        return np.hstack([states[:, elements], np.reshape(ends, (len(states), 2 * len(fields)))])
+
+    sample, extremes = np.split(ensemble.gather(ensemble.evaluate(look)), [len(elements)], axis=1)
     keys = list(map(_digest, sample))
     if len(set(keys)) < len(keys):  # only then is it worth reading all values
         digests = " ".join(_digest(state, layout.active) for state in ensemble.rows())
@@ -83,7 +96,8 @@ def odd_values(
             f"{origin(first[keys[copies[0]]])}, so the spread is too small"
         )
     samples = np.split(sample, np.cumsum(list(map(len, wanted)))[:-1], axis=1)
-    for field, values in zip(fields, samples, strict=True) if ensemble.size > 3 else ():
+    parts = zip(fields, samples, np.split(extremes, len(fields), axis=1), strict=True)
+    for field, values, ends in parts if ensemble.size > 3 else ():
         centre = np.median(values, axis=0)
         distances = abs(values - centre).mean(axis=1)
         usual = np.median(distances)
@@ -108,7 +122,34 @@ def odd_values(
                 f"{values[worst].min():.4g} to {values[worst].max():.4g}. Check that it is not "
                 "broken"
             )
+        else:
+            warnings += _spike(field.name, ends, origin)
     return warnings
+
+
+def _spike(name: str, ends: Array, origin: Callable[[int], str]) -> list[str]:
+    """A single broken value escapes the sample. `ends` has each member's least and greatest."""
+    lows, highs = np.sort(ends, axis=0).T
+    some = max(1, len(ends) // 4)  # as many may be broken
+    low, high = lows[some], highs[-1 - some]
+    beyond = np.maximum(low - ends[:, 0], ends[:, 1] - high)
+    if high == low or beyond.max() <= _SPIKE * (high - low):
+        return []
+    worst = int(beyond.argmax())
+    return [
+        f"'{name}' of {origin(worst)} runs from {ends[worst, 0]:.4g} to {ends[worst, 1]:.4g}, and "
+        f"most members from {low:.4g} to {high:.4g}. The analysis would spread such a value to all "
+        "members. Check that it is not broken"
+    ]
+
+
+@kernel
+def _extremes(values: Array, wet: Mask) -> tuple[float, float]:
+    low, high = np.inf, -np.inf
+    for i in range(len(values)):
+        if wet[i] and not low <= values[i] <= high:
+            low, high = min(low, values[i]), max(high, values[i])
+    return low, high
 
 
 def _some_of(field: Field, members: int) -> Indices:
