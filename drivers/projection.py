@@ -121,11 +121,17 @@ def totals(experiment: Experiment, ranks: int) -> tuple[float, float]:
 
 
 def seconds_per_cycle(
-    experiment: Experiment, ranks: int, measured: Any, latency: float, bandwidth: float
+    experiment: Experiment,
+    ranks: int,
+    measured: Any,
+    output: float,
+    latency: float,
+    bandwidth: float,
 ) -> dict[str, float]:
     """The busiest rank's time by phase, from the summary of a run with the same grid and filter.
 
-    Work is taken to be linear in the number of particles. Checkpoints are left out.
+    Work is taken to be linear in the number of particles. `output` is what a cycle's fields
+    hold up the root. Checkpoints and the files at the end are left out.
     """
     count, cycles, timers = experiment.ensemble.size, measured["cycles"], measured["timers"]
     unit = {k: t * measured["ranks"] / (cycles * measured["particles"]) for k, t in timers.items()}
@@ -144,6 +150,6 @@ def seconds_per_cycle(
         "forecast": unit["forecast"] * (share + (count % ranks == 0) / len(chain)),
         "analysis": unit["analysis"] * (by_tile if hasattr(experiment.filter, "radius") else share),
         "scores": unit["scores"] * by_tile,
-        "output": measured["by_rank"][0]["seconds"]["output"] / cycles,
+        "output": output,
         "communication": float(busiest) + collectives * latency + shared / bandwidth,
     }

@@ -92,9 +92,17 @@ class Study:
             f"PROJECTED, not measured: {a.latency * 1e6:g} µs for each message and "
             f"{a.bandwidth / 1e9:g} GB/s for each rank are assumed.\n"
         )
-        measured, rows = self.run(max(a.ranks), a.particles, a.size), []
+        settings = self.sized(a.particles, a.size) | {"output.checkpoint_every": 0}
+        short, measured = (
+            common.run(a.preset, settings | {"run.cycles": n * a.cycles}, max(a.ranks))
+            for n in (1, 4)
+        )
+        writing = [run["by_rank"][0]["seconds"]["output"] for run in (short, measured)]
+        output, rows = max(0.0, writing[1] - writing[0]) / (3 * a.cycles), []
         for ranks in (2**k for k in range(3, 13) if 2**k <= a.projected_particles):
-            seconds = projection.seconds_per_cycle(large, ranks, measured, a.latency, a.bandwidth)
+            seconds = projection.seconds_per_cycle(
+                large, ranks, measured, output, a.latency, a.bandwidth
+            )
             sent = projection.traffic(large, ranks).sent.sum() / 1e6
             size = {"ranks": ranks, "particles": a.projected_particles, "grid": a.size}
             rows.append({**size, "seconds": sum(seconds.values()), **seconds, "MB sent": sent})

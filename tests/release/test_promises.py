@@ -106,6 +106,8 @@ def test_drivers_and_job_scripts_stay(release):
 
 def same_numbers(old, new):
     """Whether all that the old folder holds stands in the new one too, to rounding."""
+    # This filter takes roots of eigenvalues that are zero but for rounding, which makes 1e-16 1e-8.
+    noise = 1e-7 if old.name.endswith("lenkpf") else 1e-9
     old, new = hpcpf.open_run(old), hpcpf.open_run(new)
     for key, value in old.summary.items():
         now = new.summary[key]
@@ -118,7 +120,7 @@ def same_numbers(old, new):
         for name, was in getattr(old, part).variables.items() if (old.path / file).exists() else ():
             now = getattr(new, part)[name].values
             if was.dtype.kind == "f":
-                if not np.allclose(now, was.values, rtol=1e-7, atol=1e-9, equal_nan=True):
+                if not np.allclose(now, was.values, rtol=1e-7, atol=noise, equal_nan=True):
                     return False
             elif not pd.Index(now.ravel()).equals(pd.Index(was.values.ravel())):
                 return False
