@@ -116,6 +116,5 @@ class History:
 
     def means(self, burn_in: int) -> dict[str, float | None]:
         """The time mean of each score after `burn_in` cycles, where it has one."""
-        scores = {n: s[burn_in:] for n, s in self.series.items() if not n.startswith("parameter_")}
-        kept = {name: values[np.isfinite(values)] for name, values in scores.items()}
+        kept = {name: s[burn_in:][np.isfinite(s[burn_in:])] for name, s in self.series.items()}
         return {name: float(s.mean()) if len(s) else None for name, s in kept.items()}

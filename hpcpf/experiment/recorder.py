@@ -173,6 +173,8 @@ class Recorder:
 
     def _parameters(self) -> dict[str, dict[str, float]]:
         """Each one's mean and spread as they are now."""
+        if not self.experiment.parameters:
+            return {}
         both = zip(*moments(self.ensemble.parameters, self.ensemble.weights), strict=True)
         return {
             name: {"mean": float(mean), "spread": float(spread)}
@@ -194,6 +196,8 @@ class Recorder:
         experiment, series = self.experiment, self.history.series
         ranks = self.comm.sum_counts(self.history.rank_counts)
         means = self.history.means(experiment.run.burn_in)
+        for name in experiment.parameters.each:  # the summary has their last values instead
+            del means[series_of(name, "mean")], means[series_of(name, "spread")]
         variables: dict[str, dict[str, float | None]] = {}
         for key, (name, score) in self._variable_series.items():
             variables.setdefault(name, {})[score] = means.pop(key, None)

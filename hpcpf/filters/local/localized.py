@@ -113,7 +113,7 @@ class Localized(Tapered, Transform):
 
     def in_pieces(self, ensemble: Ensemble, cycle: Cycle) -> Callable[[range, Array], Update]:
         """A function that finishes the analysis of some of this rank's tiles, given as columns."""
-        sight = self._sight(cycle)
+        sight = self._sight(cycle, self._margins(cycle))
         observed = self.observed_columns(ensemble, cycle, sight.near.transposition)
 
         def analyse(tiles: range, columns: Array) -> Update:
@@ -195,13 +195,14 @@ class Localized(Tapered, Transform):
         return slots, weights
 
     def _plan(self, cycle: Cycle) -> Plan:
-        sight, tiles = self._sight(cycle), range(len(cycle.domain.slices))
-        state = self._sight_of_state(cycle, sight.reach.element_heights)
+        margins, tiles = self._margins(cycle), range(len(cycle.domain.slices))
+        sight = self._sight(cycle, margins)
+        state = self._sight_of_state(cycle, margins, sight.reach.element_heights)
         return Plan(sight, state, self._tasks(cycle, sight, tiles))
 
-    def _sight(self, cycle: Cycle) -> Sight:
+    def _sight(self, cycle: Cycle, margins: Array) -> Sight:
         reach, places = self.reach(cycle), cycle.observations.observer.network.places
-        radii = reach.radii.max() + self._margins(cycle)
+        radii = reach.radii.max() + margins
         return Sight(Neighbours(cycle.layout.space, cycle.domain, places, radii), reach)
 
     def _tasks(self, cycle: Cycle, sight: Sight, tiles: range) -> list[Task]:
@@ -235,12 +236,12 @@ class Localized(Tapered, Transform):
             [self._margin(tile, cycle.layout.space) for tile in cycle.domain.tiling.tiles]
         )
 
-    def _sight_of_state(self, cycle: Cycle, heights: Array | None) -> Sight | None:
+    def _sight_of_state(self, cycle: Cycle, margins: Array, heights: Array | None) -> Sight | None:
         if (radius := self.state_radius()) is None:
             return None
         layout, domain, size = cycle.layout, cycle.domain, cycle.layout.state_size
         places, among = layout.places(np.arange(size)), np.sort(domain.tiling.items)
-        near = Neighbours(layout.space, domain, places, radius + self._margins(cycle), among)
+        near = Neighbours(layout.space, domain, places, radius + margins, among)
         radii = (np.broadcast_to(each, size) for each in (radius, self.vertical_radius))
         return Sight(near, Reach(self.taper, next(radii), next(radii), heights))
 
