@@ -124,12 +124,12 @@ def doctor(arguments: Namespace, world: "World", started: float) -> None:
     usable = (
         os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else range(os.cpu_count() or 1)
     )
-    reports = world.comm.all_texts(json.dumps([socket.gethostname(), list(usable)]))
+    reports = world.comm.all_items([(socket.gethostname(), list(usable))])
     if not world.comm.is_root:
         return
     ranks: Counter[str] = Counter()
     cores: dict[str, set[int]] = {}
-    for host, allowed in map(json.loads, reports):
+    for host, allowed in reports:
         ranks[host] += 1
         cores.setdefault(host, set()).update(allowed)
     print(f"hpcpf        {__version__}")

@@ -1,7 +1,6 @@
 """What each rank of a job spent: time, memory and messages."""
 
 import dataclasses
-import json
 import resource
 import sys
 from pathlib import Path
@@ -14,7 +13,7 @@ def by_rank(timers: Timers) -> list[dict[str, Any]]:
     traffic = dataclasses.asdict(timers.comm.traffic)
     del traffic["seconds"]
     mine = {"seconds": timers.seconds, "peak_memory_bytes": peak_memory(), **traffic}
-    return [json.loads(text) for text in timers.comm.all_texts(json.dumps(mine))]
+    return timers.comm.all_items([mine])
 
 
 def peak_memory() -> int:

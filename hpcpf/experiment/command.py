@@ -1,10 +1,9 @@
 """Forecasts by a model that is a program: of the ensemble, and of a twin's truth."""
 
-import json
 import math
 from collections.abc import Callable
 from pathlib import Path
-from typing import TypeVar, cast
+from typing import cast
 
 import numpy as np
 
@@ -25,11 +24,9 @@ from hpcpf.programs.process import end_of
 from hpcpf.programs.program import Program, Task
 from hpcpf.programs.workspace import Workspace
 from hpcpf.storage.checkpoints import Checkpoint
-from hpcpf.storage.files import write_failure
+from hpcpf.storage.files import writing
 from hpcpf.storage.folder import RunFolder
 from hpcpf.storage.trees import remove_tree, size_of
-
-T = TypeVar("T")
 
 #: A new member has this part of a second survivor's anomaly.
 _BLEND = 0.5
@@ -55,10 +52,8 @@ class Members:
 
     def on_root(self, action: Callable[[], None]) -> None:
         def guarded() -> None:
-            try:
+            with writing(self.workspace.run.workspace):
                 action()
-            except OSError as error:
-                raise write_failure(self.workspace.run.workspace, error) from error
 
         self.comm.on_root(guarded)
 
@@ -83,7 +78,10 @@ class Members:
         if cycle.background:
             cycle.background.finish()
         self.stop_if_asked()
-        failed, retried = self._of_all_ranks(failed), self._of_all_ranks(retried)
+        failed, retried = (
+            dict(self.comm.all_items(failed.items())),
+            dict(self.comm.all_items(retried.items())),
+        )
         if (left := ensemble.size - len(failed)) < self.needed:
             raise MemberError(
                 f"{failed[min(failed)][1]}\nAt most {left} of {ensemble.size} members are left, "
@@ -119,12 +117,12 @@ class Members:
 
     def clipping(self) -> list[str]:
         """A warning for each variable whose analysis did not fit its files since the last call."""
-        names = self._of_all_ranks({self.comm.rank: sorted(self.program.clipped)}).values()
+        names = set(self.comm.all_items(self.program.clipped))
         self.program.clipped.clear()
         return [
             f"the analysis of '{name}' left the range that its files can store, and the program "
             f"gets clipped values. Widen its packing or valid range, or bound variables.{name}"
-            for name in sorted({name for each in names for name in each})
+            for name in sorted(names)
         ]
 
     def stop_if_asked(self) -> None:
@@ -161,10 +159,6 @@ class Members:
             return np.empty(analyses.shape)
         room, self._spare, self._spare_cycle = self._spare, analyses, cycle
         return room if room.shape == analyses.shape else np.empty(analyses.shape)
-
-    def _of_all_ranks(self, mine: dict[int, T]) -> dict[int, T]:
-        texts = self.comm.all_texts(json.dumps(list(mine.items())))
-        return dict(pair for text in texts for pair in json.loads(text))
 
     def _refill(self, ensemble: Ensemble, cycle: Cycle, lost: Indices, fault: str) -> None:
         """Each takes the files and the parameters of a survivor that is drawn at random."""

@@ -4,7 +4,6 @@ Random numbers are keyed by time, so no generator has a state to save.
 """
 
 import hashlib
-import json
 from collections.abc import Iterator
 from contextlib import contextmanager
 from copy import copy, deepcopy
@@ -77,7 +76,7 @@ class RunState:
         ensemble, comm = self.ensemble, self.ensemble.comm
         draft = Draft(Path(comm.on_root(lambda: str(Draft.begin(folder).path))))
         mine = draft.add_particles(ensemble.mine.start, ensemble.states)
-        entries = [entry for text in comm.all_texts(json.dumps(mine)) for entry in json.loads(text)]
+        entries = comm.all_items(mine)
         shared = {
             "log_weights": ensemble.log_weights,
             "weights": ensemble.weights,
@@ -96,8 +95,8 @@ class RunState:
             shared["parameters"] = ensemble.parameters
         if self.members:
             step, shared["lineage"] = self.feed.end(self.history.cycles), ensemble.lineage
-            own = json.dumps(draft.add_folders(self.members.folders(ensemble, step)))
-            sums = {n: s for text in comm.all_texts(own) for n, s in json.loads(text).items()}
+            own = draft.add_folders(self.members.folders(ensemble, step))
+            sums = dict(comm.all_items(own.items()))
             facts |= {"step": step, "folders": sums, "layout": _digest(experiment.layout)}
         comm.on_root(lambda: draft.commit(self.history.cycles, entries, shared, facts))
 

@@ -18,7 +18,7 @@ from hpcpf.filters.base import Cycle, Filter
 from hpcpf.filters.columns import ColumnFilter
 from hpcpf.filters.local.localized import OptionallyLocal
 from hpcpf.filters.local.neighbours import Tapered
-from hpcpf.filters.local.parameters import departures_of, update_by_regions
+from hpcpf.filters.local.parameters import update_by_regions
 from hpcpf.filters.resampling import ResamplingFilter, resample
 from hpcpf.geometry.layout import Field, Layout
 from hpcpf.geometry.points import Stations
@@ -55,7 +55,7 @@ def analyse_with_parameters(
             # Inflation must not widen for ever a parameter that the observations say nothing of.
             analysis = _with_spread(analysis, ensemble.weights, 0, prior.std(0, ddof=1).clip(1))
         else:
-            departures = departures_of(ensemble, cycle)
+            departures = ensemble.evaluate(cycle.observations.departures)
             analyse()
             radius = cycle.scores.get("radius", getattr(method, "radius", math.inf))
             analysis = update_by_regions(prior, departures, radius, ensemble, cycle)

@@ -67,6 +67,11 @@ class Field:
         return self.layers * self.points.size
 
     @property
+    def water(self) -> Mask:
+        """`wet` by element, even where there is no land."""
+        return np.ones(self.size, bool) if self.wet is None else self.wet.ravel()
+
+    @property
     def layer_names(self) -> list[str]:
         return [self.name + f" {k}" * bool(self.axes) for k in range(self.layers)]
 

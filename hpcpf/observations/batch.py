@@ -91,6 +91,10 @@ class Observations:
         """y − h(x) for each row x."""
         return self.values - self.observer.predict(states)
 
+    def departures(self, states: Array) -> Array:
+        """R^(−½) (y − h(x)) for each row x."""
+        return self.observer.errors.whiten(self.innovations(states))
+
     def log_likelihood(self, states: Array) -> Array:
         """log p(y | x), up to a constant, for each row x."""
         return self.observer.errors.log_likelihood(self.innovations(states))

@@ -3,7 +3,7 @@
 import json
 import pickle
 import time
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any, TypeVar, cast
@@ -208,6 +208,12 @@ class Communicator:
         """Every rank's `text`, which must hold no NUL."""
         joined = self.allgather(np.frombuffer(text.encode(errors="replace") + b"\0", np.uint8))
         return joined.tobytes().decode().split("\0")[:-1]
+
+    def all_items(self, items: Iterable[T]) -> list[T]:
+        """Every rank's `items` in rank order. They travel as JSON, so tuples arrive as lists."""
+        return [
+            item for text in self.all_texts(json.dumps(list(items))) for item in json.loads(text)
+        ]
 
     @contextmanager
     def _collective(self, array: np.ndarray) -> Iterator[None]:

@@ -6,7 +6,6 @@ ranks are doing. So no slow model can trip the watchdog, not even one that holds
 """
 
 import errno
-import json
 import math
 import os
 import secrets
@@ -73,7 +72,7 @@ def _connect(comm: Communicator, hosts: list[str], stack: ExitStack) -> dict[soc
         if children and address:
             server = socket.create_server((addresses[comm.rank], 0), backlog=len(children) + 8)
             port = server.getsockname()[1]
-    ports, links = list(map(json.loads, comm.all_texts(str(port)))), {}
+    ports, links = comm.all_items([port]), {}
     with server or ExitStack():
         if not all(ports[parent] for parent in parents):
             raise OSError(f"no port can be opened at the address of {hosts[0]}")

@@ -25,6 +25,7 @@ from hpcpf.storage.files import (
     replacing,
     write_failure,
     write_text,
+    writing,
 )
 from hpcpf.storage.folder import RunFolder
 from hpcpf.storage.trees import checksum, copy_tree, link_file, remove_tree
@@ -71,12 +72,10 @@ class Draft:
 
     def add_folders(self, folders: Mapping[str, Path]) -> dict[str, str]:
         """Members' folders that will never change, as hard links. Returns their checksums."""
-        try:
+        with writing(self.path / _MEMBERS):
             for name, source in folders.items():
                 copy_tree(source, self.path / _MEMBERS / name, link_file)
             return {name: checksum(self.path / _MEMBERS / name, sync=True) for name in folders}
-        except OSError as error:
-            raise write_failure(self.path / _MEMBERS, error) from error
 
     def commit(
         self, cycle: int, entries: list[Entry], shared: Mapping[str, Any], facts: dict[str, Any]
@@ -139,11 +138,9 @@ class Checkpoint:
             raise DamageError(f"{source} cannot be read ({reason(error)})") from error
         if not sound:
             raise DamageError(f"{source} does not match its checksum")
-        try:
+        with writing(target):
             remove_tree(target)
             copy_tree(source, target, link_file)
-        except OSError as error:
-            raise write_failure(target, error) from error
 
     def _read(self, entry: Entry) -> io.BytesIO:
         path = self.path / entry["name"]

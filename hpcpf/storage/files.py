@@ -23,7 +23,7 @@ def replacing(path: Path) -> Iterator[Path]:
     """Yield a hidden file to write, and rename it to `path` once it is safely on disk."""
     partial = path.with_name(f".{path.name}.partial")
     try:
-        with _writing(path):
+        with writing(path):
             path.parent.mkdir(parents=True, exist_ok=True)
             yield partial
             _flush(partial)
@@ -51,7 +51,7 @@ class Batch:
         self._pool.shutdown(cancel_futures=failure is not None)
         try:
             for path, partial in () if failure else self._partials.items():
-                with _writing(path):
+                with writing(path):
                     self._flushes[path].result()
                     partial.replace(path)
         finally:
@@ -63,7 +63,7 @@ class Batch:
     def add(self, path: Path) -> Iterator[Path]:
         """Yield a hidden file to write."""
         partial = self._partials[path] = path.with_name(f".{path.name}.partial")
-        with _writing(path):
+        with writing(path):
             path.parent.mkdir(parents=True, exist_ok=True)
             yield partial
         self._flushes[path] = self._pool.submit(_flush, partial)
@@ -71,7 +71,7 @@ class Batch:
     def wait(self) -> None:
         """Until all are on disk."""
         for path, flush in self._flushes.items():
-            with _writing(path):
+            with writing(path):
                 flush.result()
 
 
@@ -81,7 +81,7 @@ def _flush(path: Path) -> None:
 
 
 @contextmanager
-def _writing(path: Path) -> Iterator[None]:
+def writing(path: Path) -> Iterator[None]:
     try:
         yield
     except (OSError, RuntimeError) as error:  # netCDF4 raises both

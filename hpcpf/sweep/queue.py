@@ -9,7 +9,7 @@ import shutil
 from dataclasses import dataclass
 from pathlib import Path
 
-from hpcpf.storage.files import write_failure
+from hpcpf.storage.files import writing
 
 
 @dataclass
@@ -22,13 +22,11 @@ class Queue:
 
     def take(self) -> int:
         """A number that no other group gets. It is `end` or more once none is left."""
-        try:
+        with writing(self.path):
             if self.shared and self.path.exists():
                 self.next = max([self.next, *map(int, os.listdir(self.path))])
             while self.shared and self.next < self.end and not self._claim():
                 self.next += 1
-        except OSError as error:
-            raise write_failure(self.path, error) from error
         self.next += 1
         return self.next - 1
 

@@ -1,7 +1,6 @@
 """Sharing a sweep's runs among groups of ranks, and among the jobs of an array."""
 
 import contextlib
-import json
 import secrets
 import time
 from collections.abc import Callable, Sequence
@@ -63,8 +62,7 @@ class Sweep:
                     inputs.update(map(str, read_inputs(experiment, Communicator()).paths))
 
         comm.together(check_mine)
-        texts = comm.all_texts(json.dumps(sorted(inputs)))
-        paths = [Path(name) for text in texts for name in json.loads(text)]
+        paths = list(map(Path, comm.all_items(sorted(inputs))))
         comm.on_root(lambda: self.folder.prepare(overwrite, [*paths, Path(self.plan.origin)]))
         require_shared(self.folder.path, comm)
 

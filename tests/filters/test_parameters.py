@@ -6,7 +6,7 @@ import pytest
 import xarray as xr
 
 from hpcpf.errors import InputError
-from hpcpf.filters.local.parameters import departures_of, update_by_regions
+from hpcpf.filters.local.parameters import update_by_regions
 from hpcpf.models.parameters import Parameter, Parameters
 from tests.support import contents, cycle_for, ensemble_of, observe, run, torus
 
@@ -97,7 +97,7 @@ def test_one_region_gives_the_kalman_update_of_two_parameters():
     states = prior @ rng.normal(size=(2, 6)) + 0.5 * rng.normal(size=(count, 6))
     values, ensemble = states[0], ensemble_of(states)
     cycle = cycle_for(ensemble, observe(torus(6), np.arange(6), values, 1.0))
-    found = update_by_regions(prior, departures_of(ensemble, cycle), np.inf, ensemble, cycle)
+    found = update_by_regions(prior, cycle.observations.departures(states), np.inf, ensemble, cycle)
     joint = np.cov(np.hstack([prior, states]).T)
     gain = joint[:2, 2:] @ np.linalg.inv(joint[2:, 2:] + np.eye(6))
     mean = prior.mean(axis=0) + gain @ (values - states.mean(axis=0))

@@ -66,9 +66,9 @@ class Kalman(Filter):
         seen = errors.whiten(observations.observer.sample(cross))
         cycle.scores["tau_squared"] = tau_squared(np.trace(seen), (seen**2).sum())
         gain = np.asarray(np.linalg.solve(seen + np.eye(count), cross), float)
-        mean += (errors.whiten(observations.innovations(mean[None])) @ gain)[0]
+        mean += (observations.departures(mean[None]) @ gain)[0]
         covariance -= cross.T @ gain
-        departures = errors.whiten(observations.innovations(ensemble.states))
+        departures = observations.departures(ensemble.states)
         ensemble.states += times(departures + cycle.normal("kalman", ensemble.mine, count), gain)
         _keep(ensemble, cycle, mean, (covariance + covariance.T) / 2)
 

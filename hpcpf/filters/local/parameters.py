@@ -31,18 +31,13 @@ _DECOYS = 64
 _LEAST_REAL = 0.2
 
 
-def departures_of(ensemble: Ensemble, cycle: Cycle) -> Array:
-    """R^(−½) (y − h(x)) of this rank's particles."""
-    observations = cycle.observations
-    return ensemble.evaluate(
-        lambda states: observations.observer.errors.whiten(observations.innovations(states))
-    )
-
-
 def update_by_regions(
     prior: Array, departures: Array, radius: float, ensemble: Ensemble, cycle: Cycle
 ) -> Array:
-    """The analysis of `prior`, which has a row for each particle, by the forecast's departures."""
+    """The analysis of `prior`, which has a row for each particle, by the forecast.
+
+    `departures` are `Observations.departures` of this rank's particles.
+    """
     count, mean = ensemble.size, prior.mean(axis=0)
     basis, sizes, axes = np.linalg.svd(prior - mean, full_matrices=False)
     rank = int((sizes > 1e-12 * max(sizes[0], 1.0)).sum())

@@ -49,5 +49,4 @@ class Location(ResamplingFilter):
         kept = np.zeros(len(cycle.observations), bool)
         kept[first : first + WINDOW] = True
         some = cycle.observations.subset(kept)
-        errors = some.observer.errors
-        return ensemble.gather(errors.terms(errors.whiten(some.innovations(ensemble.states))))
+        return ensemble.gather(some.observer.errors.terms(some.departures(ensemble.states)))

@@ -98,7 +98,7 @@ class Transform(ColumnFilter):
             shares.items,
         )
         if not observer.errors.independent:
-            rows = ensemble.evaluate(lambda x: observer.errors.whiten(observations.innovations(x)))
+            rows = ensemble.evaluate(observations.departures)
             return inflate(shares.to_columns(rows), self.inflation)
         sampled = inflate(shares.to_columns(ensemble.evaluate(observer.sample)), self.inflation)
         np.subtract(

@@ -33,10 +33,7 @@ def survey(ensemble: Ensemble, cycle: Cycle) -> Survey:
     shares, errors = observation_shares(ensemble, observer), observer.errors
     curved = observer.operator.derivative and not observer.operator.sample and errors.independent
 
-    def departures(states: Array) -> Array:
-        return errors.whiten(observations.innovations(states))
-
-    mean, variance = moments(shares.to_columns(ensemble.evaluate(departures)))
+    mean, variance = moments(shares.to_columns(ensemble.evaluate(observations.departures)))
     variance *= 1 + 1 / count  # the mean has a sampling error too
     share, surprise = variance / (1 + variance), mean**2 / (1 + variance)
     precision = np.ones_like(mean)
@@ -52,4 +49,4 @@ def survey(ensemble: Ensemble, cycle: Cycle) -> Survey:
     # An estimated variance raises the mean of a square over it, as in Student's law.
     surprise /= 1 + 2 * share**2 / max(count - 3, 2)
     table = shares.share(np.nan_to_num(np.hstack([precision, share, surprise]), posinf=1e100))
-    return Survey(observer.sample if curved else departures, *table.T)
+    return Survey(observer.sample if curved else observations.departures, *table.T)

@@ -107,7 +107,7 @@ class VarPS(Variational):
     ) -> Array:
         """A row for each particle: a term for each observation, then any for the state."""
         observations, seen = cycle.observations, mode.forward(offsets)
-        departures = observations.observer.errors.whiten(observations.innovations(ensemble.states))
+        departures = observations.departures(ensemble.states)
         excess = self.widening / (1 + self.widening)
         terms = departures**2 - (mode.departures - seen) ** 2 + excess * seen**2
         if excess:

@@ -71,7 +71,7 @@ def odd_values(
     fields = layout.analysed
     wanted = [layout.slices[f.name].start + _some_of(f, ensemble.size) for f in fields]
     elements = np.concatenate(wanted)
-    waters = [np.ones(f.size, bool) if f.wet is None else f.wet.ravel() for f in fields]
+    waters = [field.water for field in fields]
 
     def look(states: Array) -> Array:
         ends = [
@@ -154,7 +154,7 @@ def _extremes(values: Array, wet: Mask) -> tuple[float, float]:
 
 def _some_of(field: Field, members: int) -> Indices:
     """Some of its elements in the water, evenly spread."""
-    wet = np.arange(field.size) if field.wet is None else np.flatnonzero(field.wet)
+    wet = np.flatnonzero(field.water)
     count = min(len(wet), max(50, _SAMPLE // members))
     return wet[np.linspace(0, len(wet) - 1, count).astype(int)]
 

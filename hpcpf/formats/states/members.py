@@ -4,7 +4,6 @@ Each rank reads its own members alone. What is written are copies with the value
 everything else in the files survives.
 """
 
-import json
 import math
 import os
 import shutil
@@ -143,11 +142,7 @@ class MemberFiles:
                 key,
             )
         if not self.in_one_file:
-            times = [
-                t
-                for text in ensemble.comm.all_texts(json.dumps(self._times))
-                for t in json.loads(text)
-            ]
+            times = ensemble.comm.all_items(self._times)
             warnings += odd_times(times, self._origin)
 
         def origin(member: int) -> str:

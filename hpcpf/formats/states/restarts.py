@@ -16,7 +16,7 @@ from hpcpf.formats.states.settings import Reading, Variables
 from hpcpf.geometry.layout import Field, Layout
 from hpcpf.kernels.arrays import Array, Mask
 from hpcpf.kernels.compiled import kernel
-from hpcpf.storage.files import write_failure
+from hpcpf.storage.files import writing
 
 
 class Restart:
@@ -24,9 +24,7 @@ class Restart:
 
     def __init__(self, layout: Layout, reading: Reading, keys: Variables) -> None:
         self.layout, self.reading, self.keys = layout, reading, keys
-        self._wet = {
-            f.name: np.ones(f.size, bool) if f.wet is None else f.wet.ravel() for f in layout
-        }
+        self._wet = {field.name: field.water for field in layout}
         #: how each field was stored in the files last read
         self._packings: dict[str, Packing] = {}
         #: what those files have on land, for the fields that have one value there
@@ -65,26 +63,23 @@ class Restart:
         If their `land` is known from a `read`, the files need not be read again.
         """
         clipped = {}
-        try:
-            with self._open(paths, True) as catalogue:
-                for field in self.layout:
-                    entry, own = (
-                        catalogue.variable(field.name),
-                        state[self.layout.slices[field.name]],
-                    )
-                    wet, packing = self._wet[field.name], entry.packing
-                    if not entry.plain:
-                        rows = np.where(wet, own, np.nan)[None]
-                        clipped[field.name] = write_field(catalogue, field, 0, rows)
-                        continue
-                    flat = self._background(entry, field, land.get(field.name))
-                    limits = packing.limits((field.bounds.minimum, field.bounds.maximum))
-                    if _put_water(own, wet, *limits, flat[0]):  # which the bounds alone may explain
-                        clipped[field.name] = packing.pack(own[wet], (-np.inf, np.inf))[1]
-                    entry.store_values(_as_in(entry, field, flat))
-                renew_all_attributes(catalogue, self.layout)
-        except (OSError, RuntimeError) as error:  # netCDF4 raises both
-            raise write_failure(paths[0], error) from error
+        with writing(paths[0]), self._open(paths, True) as catalogue:
+            for field in self.layout:
+                entry, own = (
+                    catalogue.variable(field.name),
+                    state[self.layout.slices[field.name]],
+                )
+                wet, packing = self._wet[field.name], entry.packing
+                if not entry.plain:
+                    rows = np.where(wet, own, np.nan)[None]
+                    clipped[field.name] = write_field(catalogue, field, 0, rows)
+                    continue
+                flat = self._background(entry, field, land.get(field.name))
+                limits = packing.limits((field.bounds.minimum, field.bounds.maximum))
+                if _put_water(own, wet, *limits, flat[0]):  # which the bounds alone may explain
+                    clipped[field.name] = packing.pack(own[wet], (-np.inf, np.inf))[1]
+                entry.store_values(_as_in(entry, field, flat))
+            renew_all_attributes(catalogue, self.layout)
         return {name for name, count in clipped.items() if count}
 
     def is_stored(self, state: Array, found: Array) -> bool:
@@ -92,7 +87,7 @@ class Restart:
         for step in (max(1, len(state) // 1000), 1):  # a few values nearly always tell
             for field in self.layout:
                 own, packing = self.layout.slices[field.name], self._packings[field.name]
-                wet = slice(None) if field.wet is None else field.wet.ravel()[::step]
+                wet = self._wet[field.name][::step]
                 bounds = field.bounds.minimum, field.bounds.maximum
                 stored = packing.pack(state[own][::step][wet], bounds)[0]
                 if not np.array_equal(
