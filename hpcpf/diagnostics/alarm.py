@@ -18,6 +18,7 @@ from hpcpf.geometry.layout import Layout
 from hpcpf.geometry.space import Sphere
 from hpcpf.kernels.arrays import Array, Indices
 from hpcpf.observations.network import Network
+from hpcpf.parallel.communicator import Communicator
 from hpcpf.parallel.transposition import Decomposition
 
 #: Earlier observations are counted until there are so many.
@@ -32,6 +33,10 @@ class Innovations:
     #: no two ranks have the same
     items: Indices
     sizes: Array
+
+    def on_root(self, comm: Communicator) -> "Innovations":
+        """For some that other ranks may have as well."""
+        return self if comm.is_root else Innovations(self.network, self.items[:0], self.sizes[:0])
 
 
 def sound_alarm(

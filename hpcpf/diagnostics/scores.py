@@ -8,12 +8,12 @@ import numpy as np
 from hpcpf.diagnostics.alarm import Innovations
 from hpcpf.diagnostics.crps import verify
 from hpcpf.geometry.layout import Layout
-from hpcpf.geometry.tiles import tile_sequence
 from hpcpf.kernels import lanes
 from hpcpf.kernels.arrays import Array, Indices
 from hpcpf.kernels.compiled import kernel
 from hpcpf.numerics.weights import unbiasing_factor
 from hpcpf.observations.batch import Observations, Observer
+from hpcpf.observations.shares import own_shares
 from hpcpf.parallel.ensemble import Ensemble
 from hpcpf.parallel.transposition import Decomposition
 
@@ -90,40 +90,43 @@ def score_departures(
     departures themselves come second.
     """
     observer, count = observations.observer, len(observations)
-    elements = observer.network.elements
+    width = observer.derived("width", lambda: observer.from_all(lambda: _width(observer)))
     within = observer.network.layout.state_size == domain.tiling.size
-    if observer.operator.linear and elements.shape[1] == 1 and within:  # the state's moments serve
-        items, rows = observer.derived("rows", lambda: domain.locate(elements[:, 0]))
-        moments, bounds = state.moments[rows], np.searchsorted(rows, domain.bounds)
+    if observer.operator.linear and width == 1 and within:  # the state's moments serve
+        own = own_shares(observer, domain).of(observations)
+        elements = own.observer.network.elements[:, 0]
+        items, rows = observer.derived("rows", lambda: domain.locate(elements))
+        terms, found = _departures(own, items, state.moments[rows])
+        sums = domain.total(terms, np.searchsorted(rows, domain.bounds)).tolist()
     else:
-        domain, moments = _shared_moments(ensemble, observer)
-        items, bounds = domain.items, domain.bounds
-    departure = observations.values[items] - moments[:, 0]
-    expected = moments[:, 1] + observer.errors.std[items] ** 2
-    sums = domain.total(np.column_stack([departure, departure**2, expected]), bounds).tolist()
-    found = Innovations(observer.network, items, abs(departure) / np.sqrt(expected))
+        moments = predicted_moments(ensemble, observer, domain)
+        terms, found = _departures(observations, np.arange(len(moments)), moments)
+        sums = observer.from_all(lambda: terms.sum(axis=0).tolist())
+        found = found.on_root(domain.comm)
     return (sums[0] / count, math.sqrt(sums[1] / count), sums[1] / sums[2]), found
 
 
-def predicted_moments(ensemble: Ensemble, observer: Observer) -> Array:
-    """The mean and the variance of h(x) at every observation, on all ranks."""
-    shares, moments = _shared_moments(ensemble, observer)
-    return ensemble.comm.allgather(moments, shares.counts)
+def _width(observer: Observer) -> int:
+    return int(observer.network.elements.shape[1])
 
 
-def observation_shares(ensemble: Ensemble, observer: Observer) -> Decomposition:
-    """Gives each rank a run of the observations."""
+def _departures(
+    observations: Observations, items: Indices, moments: Array
+) -> tuple[Array, Innovations]:
+    """A row for each of `items`: the departure, its square, and the square to be expected."""
+    observer = observations.observer
+    departure = observations.values[items] - moments[:, 0]
+    expected = moments[:, 1] + observer.errors.std[items] ** 2
+    found = Innovations(observer.network, items, abs(departure) / np.sqrt(expected))
+    return np.column_stack([departure, departure**2, expected]), found
 
-    def plan() -> Decomposition:
-        return Decomposition(ensemble.comm, ensemble.size, tile_sequence(observer.network.size))
 
-    return observer.derived("shares", plan)
-
-
-def _shared_moments(ensemble: Ensemble, observer: Observer) -> tuple[Decomposition, Array]:
-    shares = observation_shares(ensemble, observer)
-    columns = shares.to_columns(ensemble.evaluate(observer.predict))
-    return shares, weighted_moments(columns, ensemble.weights)
+def predicted_moments(ensemble: Ensemble, observer: Observer, domain: Decomposition) -> Array:
+    """The mean and the variance of h(x) at every observation, on the ranks that hold all."""
+    shares = own_shares(observer, domain)
+    own = shares.observer(observer)
+    predicted = own.operator.at(shares.items).function(shares.sampled(ensemble, own))
+    return shares.collect(weighted_moments(predicted, ensemble.weights))
 
 
 def weighted_moments(columns: Array, weights: Array) -> Array:

@@ -8,7 +8,8 @@ import numpy as np
 
 from hpcpf.errors import InputError
 from hpcpf.experiment.augmentation import Augmentation
-from hpcpf.experiment.given import Given
+from hpcpf.experiment.given import Given, read_on_root
+from hpcpf.experiment.keeping import root_keeps_in_run
 from hpcpf.experiment.screening import Feedback, Screening
 from hpcpf.filters.base import Need
 from hpcpf.formats.observations.formats import read_sets
@@ -17,6 +18,7 @@ from hpcpf.formats.observations.table import Table
 from hpcpf.kernels.arrays import Array, Indices, Mask
 from hpcpf.observations.batch import Observations, Observer
 from hpcpf.observations.status import Status
+from hpcpf.parallel.communicator import Communicator
 from hpcpf.parallel.relay import Relay
 from hpcpf.settings.experiment import Experiment
 from hpcpf.storage.folder import RunFolder
@@ -87,7 +89,20 @@ class Timetable:
         return self.ends[1:][np.searchsorted(self.ends[1:], self.given.steps)]
 
 
-def read_timetable(experiment: Experiment, analysed_at_start: bool) -> Timetable:
+def read_timetable(
+    experiment: Experiment, analysed_at_start: bool, comm: Communicator
+) -> Timetable:
+    made: list[Timetable] = []
+
+    def read() -> Given:
+        made.append(_timetable(experiment, analysed_at_start))
+        return made[0].given
+
+    given = read_on_root(comm, read, root_keeps_in_run(experiment, comm))
+    return Timetable(given, comm.from_root(lambda: made[0].ends))
+
+
+def _timetable(experiment: Experiment, analysed_at_start: bool) -> Timetable:
     """Each observation goes to the nearest step, or the later of two. Each such step ends a cycle.
 
     So do the multiples of observations.every, and they alone if it is asynchronous.
@@ -126,9 +141,9 @@ def read_timetable(experiment: Experiment, analysed_at_start: bool) -> Timetable
 
 
 class FileFeed(Feed):
-    def __init__(self, experiment: Experiment, timetable: Timetable, is_root: bool) -> None:
+    def __init__(self, experiment: Experiment, timetable: Timetable, comm: Communicator) -> None:
         self.experiment, self.given, self.ends = experiment, timetable.given, timetable.ends
-        self.feedback, self.is_root = Feedback(self.given, experiment.observations), is_root
+        self.feedback, self.comm = Feedback(self.given, experiment.observations), comm
         self.timetable = timetable
         self._last: tuple[slice, Observer] | None = None
 
@@ -139,13 +154,13 @@ class FileFeed(Feed):
         """Cycles share an observer, and the plans made for it, while the network stays."""
         given, experiment = self.given, self.experiment
         part = self.timetable.part(cycle)
-        if self._last is None or not given.alike(part, self._last[0]):
-            network = given.network(experiment.layout, part)
-            self._last = (
-                part,
-                experiment.observations.observer(network, experiment.operator, given.std[part]),
-            )
-        return Observations(self._last[1], given.values[part]), given.withheld[part]
+        before, observer = self._last or (part, None)
+        if observer is None or not observer.from_all(lambda: given.alike(part, before)):
+            network, design = given.network(experiment.layout, part), experiment.observations
+            observer = design.observer(network, experiment.operator, given.std[part])
+            observer = observer.kept_by_root(self.comm if given.at_root else None)
+            self._last = part, observer
+        return Observations(observer, given.values[part]), given.withheld[part]
 
     def note(self, cycle: int, screening: Screening) -> None:
         self.feedback.note(self.timetable.part(cycle), screening)
@@ -170,6 +185,8 @@ class FileFeed(Feed):
         }
 
     def restore(self, cycle: int, saved: Mapping[str, np.ndarray]) -> None:
+        if not self.comm.is_root:  # which alone writes the feedback
+            return
         now = self.saved(cycle)
         if not np.array_equal(now["digest"], saved["digest"]):
             raise InputError(
@@ -179,11 +196,11 @@ class FileFeed(Feed):
         now["status"][:], now["moments"][:] = saved["status"], saved["moments"]
 
     def finish(self, folder: RunFolder) -> None:
-        if self.is_root:
+        if self.comm.is_root:
             self.feedback.write(
                 folder.feedback, self.experiment.time_at(self.timetable.analysis_steps)
             )
-        self.feedback.require_some()
+            self.feedback.require_some()
 
     def counts(self) -> dict[str, int]:
-        return self.feedback.counts()
+        return self.comm.on_root(self.feedback.counts)

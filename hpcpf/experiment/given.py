@@ -1,7 +1,8 @@
 """Given observations, placed on the grid and in time."""
 
 import hashlib
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from copy import copy
 from dataclasses import replace
 
 import numpy as np
@@ -15,6 +16,7 @@ from hpcpf.kernels.arrays import Indices
 from hpcpf.observations.network import Network, Stencils
 from hpcpf.observations.options import SetOptions
 from hpcpf.observations.status import Status, counts, in_words
+from hpcpf.parallel.communicator import Communicator
 
 
 class Given:
@@ -27,6 +29,8 @@ class Given:
         self, table: Table, layout: Layout, steps: Indices, sets: Sequence[SetOptions] = ()
     ) -> None:
         self.table = table
+        #: whether the root alone has them, and the other ranks have `emptied` ones
+        self.at_root = False
         self._place(layout, steps)
         if any(each.thin or each.average for each in sets):
             self._reduce(layout, steps, sets)
@@ -107,6 +111,14 @@ class Given:
                 table.columns[name][lost] = column[lost]
             self._place(layout, steps)
 
+    def emptied(self) -> "Given":
+        none = copy(self)
+        none.table, none.stencils = self.table.emptied(), self.stencils[:0]
+        for name, values in vars(self).items():
+            if isinstance(values, np.ndarray):
+                setattr(none, name, values[:0])
+        return none
+
     def variables(self, part: slice) -> list[str]:
         return [self.table.names[k] for k in self.table.kinds[self.rows[part]]]
 
@@ -145,6 +157,22 @@ class Given:
         for field in (*fields, self.withheld):
             digest.update(field[part].tobytes())
         return digest.digest()
+
+
+def read_on_root(comm: Communicator, read: Callable[[], Given], keep: bool) -> Given:
+    """The other ranks get a copy, unless the root may `keep` them.
+
+    Supplied predictions become part of every state, so those are never kept.
+    """
+    whole: list[Given] = []
+
+    def for_the_others() -> Given:
+        whole.append(given := read())
+        given.at_root = keep and given.table.predicted is None
+        return given.emptied() if given.at_root else given
+
+    sent = comm.from_root(for_the_others)
+    return whole[0] if whole else sent
 
 
 def require_some(table: Table, statuses: Indices) -> None:

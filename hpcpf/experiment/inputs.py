@@ -12,7 +12,7 @@ from hpcpf.formats.clock import Clock
 from hpcpf.formats.observations.formats import input_files
 from hpcpf.formats.states.members import MemberFiles
 from hpcpf.formats.states.settings import PriorSettings
-from hpcpf.kernels.arrays import Array
+from hpcpf.kernels.arrays import Array, Indices
 from hpcpf.observations.status import Status
 from hpcpf.parallel.communicator import Communicator
 from hpcpf.parallel.ensemble import Ensemble
@@ -170,26 +170,29 @@ def _open_members(inputs: Inputs, comm: Communicator) -> None:
 def _read_observations(inputs: Inputs, comm: Communicator) -> None:
     experiment = inputs.experiment
     analysed = inputs.members is not None and _is_at(inputs.members, experiment)
-    timetable = inputs.timetable = comm.from_root(lambda: read_timetable(experiment, analysed))
-    cycles, given = len(timetable.ends) - 1, timetable.given
-    inputs.warnings += given.table.warnings
+    timetable = inputs.timetable = read_timetable(experiment, analysed, comm)
+    cycles, table = len(timetable.ends) - 1, timetable.given.table
+    inputs.warnings += table.warnings
     if cycles < experiment.run.cycles:
         inputs.warnings.append(
             f"the observations end after {cycles} cycles; observations.every would add more"
         )
-    for status, when in (
-        (Status.BEFORE_START, "before the first"),
-        (Status.AFTER_END, "after the last"),
-    ):
-        if count := (given.table.status == status).sum():
-            inputs.warnings.append(f"{count:,} observations come {when} cycle, and are left out")
+    inputs.warnings += comm.on_root(lambda: _outside_the_run(table.status))
+    batches = np.unique(timetable.analysis_steps, return_counts=True)[1]
     inputs.experiment = replace(
         experiment,
         run=replace(experiment.run, cycles=cycles),
-        largest_batch=int(
-            np.unique(timetable.analysis_steps, return_counts=True)[1].max(initial=0)
-        ),
+        largest_batch=comm.on_root(lambda: int(batches.max(initial=0))),
     )
+
+
+def _outside_the_run(statuses: Indices) -> list[str]:
+    times = {Status.BEFORE_START: "before the first", Status.AFTER_END: "after the last"}
+    return [
+        f"{count:,} observations come {when} cycle, and are left out"
+        for status, when in times.items()
+        if (count := (statuses == status).sum())
+    ]
 
 
 def _is_at(members: MemberFiles, experiment: Experiment) -> bool:

@@ -61,14 +61,19 @@ def _by_field(layout: Layout, elements: Indices) -> Iterator[tuple[Field, Indice
 def _undoing(
     observations: Observations, cycle: Cycle, parts: list[tuple[Field, Indices, Array]]
 ) -> Observations:
-    """Every rank gets the forecast at the elements that are observed, on which inverses depend."""
-    observer, layout, domain = observations.observer, cycle.layout, cycle.domain
-    mine = np.concatenate([domain.items[rows] for _, rows, _ in parts])
-    read = np.isin(mine, observer.network.elements)
-    priors = np.concatenate([prior for _, _, prior in parts])[read]
-    elements = domain.comm.allgather(mine[read])
+    """Inverses depend on the forecast at their elements.
+
+    A rank that samples whole particles needs that at all which are observed. One that serves halos
+    needs its own.
+    """
+    observer, layout, comm = observations.observer, cycle.layout, cycle.domain.comm
+    elements = np.concatenate([cycle.domain.items[rows] for _, rows, _ in parts])
+    read = slice(None) if observer.root else np.isin(elements, observer.network.elements)
+    elements, priors = elements[read], np.concatenate([prior for _, _, prior in parts])[read]
+    if not observer.root:
+        elements, priors = comm.allgather(elements), comm.allgather(priors)
     order = np.argsort(elements)
-    elements, priors = elements[order], np.sort(domain.comm.allgather(priors)[order], axis=1)
+    elements, priors = elements[order], np.sort(priors[order], axis=1)
 
     def inverse(wanted: Indices, values: Array) -> Array:
         values = values.copy()

@@ -137,7 +137,7 @@ class Run:
             members.on_root(members.workspace.require_apart)
         self.feed: Feed
         if inputs.timetable:
-            self.feed = FileFeed(experiment, inputs.timetable, comm.is_root)
+            self.feed = FileFeed(experiment, inputs.timetable, comm)
         elif members:
             self.feed = CommandTwin(members, inputs, folder)
         else:

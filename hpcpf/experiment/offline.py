@@ -18,7 +18,8 @@ from hpcpf.diagnostics.timers import Timers
 from hpcpf.errors import InputError, RunError
 from hpcpf.experiment.augmentation import Augmentation
 from hpcpf.experiment.doubts import other_times
-from hpcpf.experiment.given import Given
+from hpcpf.experiment.given import Given, read_on_root
+from hpcpf.experiment.keeping import root_keeps
 from hpcpf.experiment.screening import Feedback, Screening
 from hpcpf.experiment.step import AnalysisStep
 from hpcpf.experiment.streaming import STREAMED_VALUES, StreamedStep, can_stream
@@ -88,10 +89,11 @@ def place(
     clock: Clock | None,
     comm: Communicator,
     columns: Any = None,
+    for_all: bool = True,
 ) -> Given:
     """The root reads the observations, from `columns` if there are any and else from the files.
 
-    `clock` is the state's, if it has one.
+    `clock` is the state's, if it has one. Unless they are `for_all` ranks, the root may keep them.
     """
     sets = settings.observations.each
 
@@ -113,7 +115,9 @@ def place(
                 table.warnings += other_times(table, table.columns.pop("time"), clock, windows)
         return Given(table, layout, np.zeros(len(table), np.int64), sets)
 
-    return comm.from_root(read)
+    method, operator = (settings.choices[name].made for name in ("filter", "operator"))
+    keep = not for_all and root_keeps(method, operator, settings.observations, comm)
+    return read_on_root(comm, read, keep)
 
 
 def _with_predictions(ensemble: Ensemble, observations: Observations, given: Given) -> Observations:
@@ -147,10 +151,11 @@ def analyse(
     everything, chosen = slice(None), settings.choices["filter"]
     observer = settings.observations.observer(
         given.network(layout, everything), settings.choices["operator"].made, given.std
-    )
+    ).kept_by_root(ensemble.comm if given.at_root else None)
     domain = Decomposition(ensemble.comm, ensemble.size, tile_state(layout, ensemble.size))
+    digest = observer.from_all(lambda: given.digest(everything))
     # A script that cycles would otherwise get the same random numbers at every analysis.
-    seed = settings.seed + int.from_bytes(given.digest(everything)[:8], "little")
+    seed = settings.seed + int.from_bytes(digest[:8], "little")
     observations = _with_predictions(ensemble, Observations(observer, given.values), given)
     settings.require_suitable(ensemble.size, observations.observer.network.layout)
     carried = chosen.made.carry(len(domain.items))
@@ -169,12 +174,8 @@ def analyse(
     step = StreamedStep if isinstance(ensemble, StoredEnsemble) else AnalysisStep
     step(chosen, _Spread(ensemble), not weighted)(ensemble, cycle, screening)
     feedback.note(everything, screening)
-    feedback.require_some()
-    if (used := screening.status == Status.USED).any():
-        for name, column in (("innovation", 0), ("residual", 2)):
-            departures = (given.values - screening.moments[:, column])[used]
-            cycle.scores[f"{name}_mean"] = float(departures.mean())
-            cycle.scores[f"{name}_rms"] = float(np.sqrt(np.mean(departures**2)))
+    observer.from_all(feedback.require_some)
+    cycle.scores |= observer.from_all(lambda: _departure_scores(screening))
     summary = {
         "format_version": FORMAT_VERSION,
         "hpcpf_version": __version__,
@@ -184,12 +185,12 @@ def analyse(
         **dict.fromkeys(("rmse", "mse", "crps")),
         "clipped_values": 0,
         **cycle.scores,
-        "observations": feedback.counts(),
+        "observations": observer.from_all(feedback.counts),
         "collapsed_cycles": collapsed(cycle.scores["ess"], ensemble.size),
         "lost_cycles": int(cycle.scores.get("lost", 0)),
         **chosen.made.choices(settings.offers(ensemble.size)),
     }
-    if not len(given.table):
+    if not any(summary["observations"].values()):
         cycle.warnings.append(f"{given.table.origin} has no observations: the prior stays as it is")
     outcome = Outcome(summary | {"warnings": closing_warnings(summary)}, feedback)
     outcome.estimates = {
@@ -200,6 +201,15 @@ def analyse(
         outcome.estimates["log_inflation"] = domain.share(carried["log_inflation"])
     outcome.warn(state_warnings(chosen, layout) + given.table.warnings + cycle.warnings)
     return outcome
+
+
+def _departure_scores(screening: Screening) -> dict[str, float]:
+    scores, used = {}, screening.status == Status.USED
+    for name, column in (("innovation", 0), ("residual", 2)) if used.any() else ():
+        departures = (screening.offered.values - screening.moments[:, column])[used]
+        scores[f"{name}_mean"] = float(departures.mean())
+        scores[f"{name}_rms"] = float(np.sqrt(np.mean(departures**2)))
+    return scores
 
 
 def read_prior(
@@ -228,7 +238,7 @@ def read_prior(
     show(members)
     settings.require_suitable(members.count, layout)
     try:
-        given = place(settings, layout, members.clock, comm)
+        given = place(settings, layout, members.clock, comm, for_all=False)
     except InputError:
         # The observations may come in a rotated grid's own coordinates.
         if members.description and (axes := members.description.rotated_axes):

@@ -19,7 +19,10 @@ from hpcpf.storage.tables import write_table
 
 
 class Screening:
-    """Narrows one cycle's observations: to those not withheld, and then to those that pass."""
+    """Narrows one cycle's observations: to those not withheld, and then to those that pass.
+
+    Its arrays are empty on ranks that do not hold all observations.
+    """
 
     def __init__(
         self,
@@ -39,56 +42,59 @@ class Screening:
         self.status = np.where(withheld, int(Status.WITHHELD), int(Status.USED))
         #: the mean and the variance of h(x), in the forecast and then in the analysis
         self.moments = np.empty((len(withheld), 4))
-        self._needed = len(withheld) and bool(
-            options.given or options.gross_error or withheld.any()
-        )
         cycle.observations = self.offered.subset(~withheld)
+        self._needed = len(self.offered) and bool(
+            options.given or options.gross_error or len(cycle.observations) < len(self.offered)
+        )
 
     def check_forecast(self, ensemble: Ensemble) -> Innovations | None:
         """Returns the innovations if it has looked at them, with those that it rejected."""
         if not self._needed:
             return None
-        self.moments[:, :2] = predicted_moments(ensemble, self.offered.observer)
-        expected = np.sqrt(self.moments[:, 1] + self.offered.observer.errors.std**2)
+        observer = self.offered.observer
+        self.moments[:, :2] = predicted_moments(ensemble, observer, self.cycle.domain)
+        expected = np.sqrt(self.moments[:, 1] + observer.errors.std**2)
         departures, offered = (
             abs(self.offered.values - self.moments[:, 0]),
             self.status == Status.USED,
         )
         self.status[departures > self.limits * expected] = Status.GROSS_ERROR
-        if self.origin:
+        if origin := self.origin:
             # A relative error grows with the value, and would excuse any.
             apart = (departures > ABSURD * np.sqrt(self.moments[:, 1])) & (
                 departures > 10 * abs(self.moments[:, 0])
             )
-            self._doubt(*self.origin, (departures > ABSURD * expected) | apart)
+            absurd = (departures > ABSURD * expected) | apart
+            self.cycle.warnings += observer.from_all(lambda: self._doubt(*origin, absurd))
         self.cycle.observations = self.cycle.observations.subset(
             self.status[offered] == Status.USED
         )
         self._verify("forecast_withheld_rms", self.moments[:, 0])
-        items = np.flatnonzero((self.status != Status.MISSING) & ensemble.comm.is_root)
-        return Innovations(self.offered.observer.network, items, (departures / expected)[items])
+        items = np.flatnonzero(self.status != Status.MISSING)
+        found = Innovations(observer.network, items, (departures / expected)[items])
+        return found.on_root(ensemble.comm)
 
     def check_analysis(self, ensemble: Ensemble) -> None:
         if self._needed:
-            self.moments[:, 2:] = predicted_moments(ensemble, self.offered.observer)
+            observer = self.offered.observer
+            self.moments[:, 2:] = predicted_moments(ensemble, observer, self.cycle.domain)
             self._verify("withheld_rms", self.moments[:, 2])
 
-    def _doubt(self, table: Table, rows: Indices, absurd: Mask) -> None:
-        """An absurd value that looks like a code for no value is taken for one."""
-        values = self.offered.values
+    def _doubt(self, table: Table, rows: Indices, absurd: Mask) -> list[str]:
+        """Returns warnings. An absurd value that looks like a code for none is taken for one."""
+        values, warnings = self.offered.values, []
         if (codes := absurd & (self.status <= Status.WITHHELD) & looks_like_a_code(values)).any():
             self.status[codes], first = Status.MISSING, int(codes.argmax())
-            self.cycle.warnings.append(
-                code_warning(table.where(rows[first]), values[first], int(codes.sum()))
-            )
+            warnings.append(code_warning(table.where(rows[first]), values[first], int(codes.sum())))
         used = self.status == Status.USED
         means, variances = self.moments[used, :2].T
-        self.cycle.warnings += absurd_departures(table, rows[used], means, np.sqrt(variances))
+        return warnings + absurd_departures(table, rows[used], means, np.sqrt(variances))
 
     def _verify(self, score: str, means: Array) -> None:
         departures = (self.offered.values - means)[self.status == Status.WITHHELD]
-        if len(departures):
-            self.cycle.scores[score] = float(np.sqrt(np.mean(departures**2)))
+        self.cycle.scores |= self.offered.observer.from_all(
+            lambda: {score: float(np.sqrt(np.mean(departures**2)))} if len(departures) else {}
+        )
 
 
 class Feedback:

@@ -64,7 +64,8 @@ class AnalysisStep:
                 ensemble.reweight(log_ratio)
             if len(cycle.observations):
                 observer = screening.offered.observer
-                cycle.warnings += observer.derived("reach", lambda: out_of_reach(method, observer))
+                doubts = partial(out_of_reach, method, observer)
+                cycle.warnings += observer.derived("reach", partial(observer.from_all, doubts))
             elif forecast:
                 method.coast(ensemble, cycle)
             self.update(ensemble, cycle)

@@ -7,12 +7,13 @@ import numpy as np
 from hpcpf.diagnostics.timers import Timers
 from hpcpf.errors import DivergenceError
 from hpcpf.experiment.feed import Feed
+from hpcpf.experiment.keeping import root_keeps_in_run
 from hpcpf.experiment.screening import Screening
 from hpcpf.kernels.arrays import Array, Mask
 from hpcpf.models.dynamics import Dynamics
 from hpcpf.numerics.random import Stream
 from hpcpf.observations.batch import Observations
-from hpcpf.observations.network import Network
+from hpcpf.observations.network import Network, Stencils
 from hpcpf.observations.status import NAMES, named
 from hpcpf.parallel.partition import Partition
 from hpcpf.parallel.relay import Relay
@@ -54,8 +55,14 @@ class Twin(Feed):
             Stream(seed, "truth"),
             experiment.run.start_time,
         )
-        self.observer = design.twin_observer(experiment.layout, experiment.operator, seed)
-        self._true_errors = design.true_errors(self.observer)
+        kept = root_keeps_in_run(experiment, self.comm)
+        if kept and not self.comm.is_root:
+            none = Network(experiment.layout, Stencils.none())
+            observer = design.observer(none, experiment.operator, np.empty(0))
+        else:
+            observer = design.twin_observer(experiment.layout, experiment.operator, seed)
+        self.observer = observer.kept_by_root(self.comm if kept else None)
+        self._true_errors = design.true_errors(self.observer) if self.comm.is_root else None
         exported = experiment.output.observations and self.comm.is_root
         self._export = GrowingTable(folder.observations) if exported else None
         self._counts = np.zeros(len(NAMES), np.int64)
@@ -91,20 +98,18 @@ class Twin(Feed):
         return Relay(self.comm, ranks, self._ahead, leg)
 
     def observe(self, cycle: int) -> tuple[Observations, Mask]:
-        size, keeper = self._ahead.size, self.comm.size - 1
-        message = np.empty(size + self.observer.network.size)
-        if self.comm.rank == keeper:
-            message[:size] = self._ahead
-            if not self._ahead[-1]:
-                errors = self._true_errors.draw(self._errors.generator(cycle))
-                message[size:] = self.observer.predict(self._ahead[None, :-1])[0] + errors
-        self.comm.broadcast(message, keeper)
-        if failed_at := int(message[size - 1]):
+        message = self.comm.broadcast(self._ahead.copy(), self.comm.size - 1)
+        if failed_at := int(message[-1]):
             raise DivergenceError(
                 f"the truth turned NaN or overflowed at step {failed_at}. Try a smaller model.dt."
             )
         self._earlier = {cycle - 1: self.truth}
-        self.truth, values = message[: size - 1], message[size:]
+        self.truth, values = message[:-1], np.empty(self.observer.network.size)
+        if self._true_errors:
+            errors = self._true_errors.draw(self._errors.generator(cycle))
+            values[:] = self.observer.predict(self.truth[None])[0] + errors
+        if not self.observer.root:
+            self.comm.broadcast(values)
         return Observations(self.observer, values), np.zeros(len(values), bool)
 
     def note(self, cycle: int, screening: Screening) -> None:
@@ -139,7 +144,7 @@ class Twin(Feed):
             self._export.finish()
 
     def counts(self) -> dict[str, int]:
-        return named(self._counts)
+        return self.comm.on_root(lambda: named(self._counts))
 
 
 def _levels(network: Network) -> dict[str, np.ndarray]:

@@ -17,6 +17,7 @@ from hpcpf.models.dynamics import Dynamics, Steering
 from hpcpf.numerics.covariance import Covariance
 from hpcpf.numerics.random import Rows, Stream
 from hpcpf.observations.batch import Observations
+from hpcpf.observations.shares import Shares
 from hpcpf.options import Auto
 from hpcpf.parallel.ensemble import Ensemble
 from hpcpf.parallel.relay import Relay
@@ -131,6 +132,11 @@ class Cycle:
                 "converge: raise filter.iterations"
             )
 
+    def seen_in(self, shares: Shares) -> "Cycle":
+        """This cycle with the observations in which `shares.items` count."""
+        own = shares.of(self.observations)
+        return self if own is self.observations else replace(self, observations=own)
+
     def stage(self, number: int) -> "Cycle":
         """This cycle with other random numbers, for a step that is repeated within it."""
         return replace(self, seed=self.seed + ((number + 1) << 64))
@@ -186,6 +192,11 @@ class Filter:
     def takes_transforms(self) -> bool:
         """Whether its analysis can work on transformed values, which no model can take."""
         return not {Need.MODEL, Need.MODEL_ERROR, Need.RECTANGLE} & set(self.demands)
+
+    @property
+    def works_on_shares(self) -> bool:
+        """Whether a rank needs the observations near its tiles alone, as `Shares` gives them."""
+        return False
 
     @property
     def weighs_ahead(self) -> bool:

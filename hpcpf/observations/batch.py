@@ -6,10 +6,11 @@ from typing import Any, TypeVar, cast
 
 import numpy as np
 
-from hpcpf.kernels.arrays import Array, Mask
+from hpcpf.kernels.arrays import Array, Indices, Mask
 from hpcpf.observations.error_models import ErrorModel, LaplaceErrors
 from hpcpf.observations.network import Network
 from hpcpf.observations.operators import Operator
+from hpcpf.parallel.communicator import Communicator
 
 T = TypeVar("T")
 
@@ -24,6 +25,14 @@ class Scope:
     updates: tuple[str, ...] = ()
 
 
+@dataclass(frozen=True)
+class Root:
+    """The first of these ranks keeps so many observations, and the others' arrays are empty."""
+
+    comm: Communicator
+    count: int
+
+
 @dataclass(frozen=True, eq=False)
 class Observer:
     """All of y = h(x) + ε but the values. Cycles with the same network share one observer."""
@@ -34,6 +43,33 @@ class Observer:
     #: one for each observation set, unless none has its own
     scopes: tuple[Scope, ...] = ()
     _derived: dict[Hashable, Any] = field(default_factory=dict, repr=False)
+    #: present if the root alone holds the observations, and deals out `Shares` of them
+    root: Root | None = None
+    #: present in such a share: each observation's number among all
+    numbers: Indices | None = None
+
+    @property
+    def count(self) -> int:
+        return self.root.count if self.root else self.network.size
+
+    @property
+    def holds_all(self) -> bool:
+        """Whether this rank does."""
+        return not self.root or self.root.comm.is_root
+
+    def kept_by_root(self, comm: Communicator | None) -> "Observer":
+        """All ranks of `comm` call this together. Without one, every rank keeps all."""
+        if comm is None:
+            return self
+        return replace(self, root=Root(comm, int(comm.broadcast(np.array([self.network.size]))[0])))
+
+    def from_all(self, action: Callable[[], T]) -> T:
+        """What `action` finds where all observations are held. All ranks call this together."""
+        return self.root.comm.from_root(action) if self.root else action()
+
+    def numbered(self, items: Indices) -> Indices:
+        """The numbers among all, by which random draws are keyed."""
+        return items if self.numbers is None else self.numbers[items]
 
     @property
     def is_linear_gaussian(self) -> bool:
@@ -70,22 +106,24 @@ class Observer:
 
 @dataclass(frozen=True)
 class Observations:
-    """Observed values, which every rank holds, and their observer. There may be none."""
+    """Observed values and their observer. There may be none."""
 
     observer: Observer
     values: Array
 
     def __len__(self) -> int:
-        return len(self.values)
+        return self.observer.count
 
     def subset(self, kept: Mask) -> "Observations":
-        if kept.all():
+        """If the root keeps them, all ranks call this together."""
+        old = self.observer
+        count = np.array([np.count_nonzero(kept)])
+        if (old.root.comm.broadcast(count) if old.root else count)[0] == len(self):
             return self
-        old, network = self.observer, self.observer.network.subset(kept)
-        errors = old.errors.subset(kept, network)
-        return Observations(
-            Observer(network, old.operator.of(network), errors, old.scopes), self.values[kept]
-        )
+        network, root = old.network.subset(kept), old.root and Root(old.root.comm, int(count[0]))
+        operator, errors = old.operator.of(network), old.errors.subset(kept, network)
+        made = Observer(network, operator, errors, old.scopes, root=root)
+        return Observations(made, self.values[kept])
 
     def innovations(self, states: Array) -> Array:
         """y − h(x) for each row x."""

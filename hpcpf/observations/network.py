@@ -87,6 +87,11 @@ class Stencils:
         )
 
     @classmethod
+    def none(cls) -> "Stencils":
+        table, column, whole = np.empty((0, 1)), np.empty(0), np.empty(0, np.int64)
+        return cls(table, table, column, whole, whole[:, None], table, column, column, whole)
+
+    @classmethod
     def joined(cls, parts: Sequence["Stencils"]) -> "Stencils":
         """Short rows are padded with weights of zero."""
 
@@ -193,9 +198,8 @@ class Network:
         return _sample(states, self.elements, self.weights)
 
     def interpolate(self, items: Indices, read: Array) -> Array:
-        """The same for some observations, from a row of values for each element that they read."""
+        """The same for some observations, from a physical row for each element that they read."""
         weights = self.weights[items]
-        read = self.inverse(self.elements[items].ravel(), read) if self.inverse else read
         if weights.shape[1] == 1:
             return read
         return np.asarray(

@@ -42,6 +42,10 @@ class Operator:
         """For states that hold what `sample` gives."""
         return replace(self, sample=None)
 
+    def steepness(self) -> "Operator":
+        """The one whose function is the size of this one's derivative."""
+        return Operator(lambda values: abs((self.derivative or np.ones_like)(values)))
+
     def reads_whole_states(self, network: Network) -> Mask:
         return np.full(network.size, self.sample is not None)
 
@@ -94,6 +98,9 @@ class MixedOperator(Operator):
 
     def pointwise(self) -> Operator:
         return self.made(tuple(part.pointwise() for part in self.parts), self.sets)
+
+    def steepness(self) -> Operator:
+        return self.made(tuple(part.steepness() for part in self.parts), self.sets)
 
     def reads_whole_states(self, network: Network) -> Mask:
         return np.array([part.sample is not None for part in self.parts])[network.stencils.sets]

@@ -137,19 +137,48 @@ class Communicator:
 
     def gather(self, rows: A, counts: Indices) -> A:
         """`allgather` for the root alone, up a binary tree. The others get some of the rows."""
-        span = 1
-        while span < self.size and not self.rank % (2 * span):
-            span *= 2
-        if span > 1:
-            ends = np.cumsum(counts[self.rank : self.rank + span])
-            own, rows = rows, cast(A, np.empty((ends[-1], *rows.shape[1:]), rows.dtype))
+        length, children = self._branch(counts)
+        if children:
+            own, rows = rows, cast(A, np.empty((length, *rows.shape[1:]), rows.dtype))
             rows[: len(own)] = own
-            steps = (2**k for k in range(span.bit_length()) if 2**k < len(ends))
-            below = {self.rank + k: rows[ends[k - 1] : ends[: 2 * k][-1]] for k in steps}
-            self.exchange({}, below)
+            self.exchange({}, {child: rows[part] for child, part in children.items()})
         if not self.is_root:
-            self.exchange({self.rank - (self.rank & -self.rank): rows}, {})
+            self.exchange({self._parent: rows}, {})
         return rows
+
+    def scatter(self, rows: A, counts: Indices) -> A:
+        """The inverse of `gather`. Other ranks' `rows` give just the type and a row's shape."""
+        length, children = self._branch(counts)
+        if not self.is_root:
+            rows = cast(A, np.empty((length, *rows.shape[1:]), rows.dtype))
+            self.exchange({}, {self._parent: rows})
+        self.exchange({child: rows[part] for child, part in children.items()}, {})
+        return cast(A, rows[: counts[self.rank]].copy())
+
+    def deal(self, make: Callable[[int], T]) -> T:
+        """The root makes something for each rank in turn, and sends it. For plans, not cycles."""
+        if not self.is_root:
+            self.mpi.Recv(length := np.empty(1, np.int64), 0, 0)
+            for piece in _pieces(data := np.empty(length[0], np.uint8)):
+                self.mpi.Recv(piece, 0, 0)
+            return cast(T, pickle.loads(data.data))
+        for rank in range(1, self.size):
+            data = np.frombuffer(pickle.dumps(make(rank), 5), np.uint8)
+            for piece in (np.array([len(data)], np.int64), *_pieces(data)):
+                self.mpi.Send(piece, rank, 0)
+        return make(0)
+
+    def swap(self, lists: Mapping[int, Indices]) -> dict[int, Indices]:
+        """Send lists to ranks that do not know of them, and return those that came. For plans."""
+        if self.size == 1:
+            return dict(lists)
+        counts, expected = np.zeros((2, self.size), np.int64)
+        counts[list(lists)] = list(map(len, lists.values()))
+        self.mpi.Alltoall(counts, expected)
+        sent = np.concatenate([np.empty(0, np.int64), *(lists[rank] for rank in sorted(lists))])
+        self.mpi.Alltoallv((sent, counts), (got := np.empty(expected.sum(), np.int64), expected))
+        parts = np.split(got, np.cumsum(expected)[:-1])
+        return {rank: part for rank, part in enumerate(parts) if len(part)}
 
     def has_message(self, source: int) -> bool:
         """Whether `source` has begun to send to this rank. Involves no other rank."""
@@ -214,6 +243,16 @@ class Communicator:
         return [
             item for text in self.all_texts(json.dumps(list(items))) for item in json.loads(text)
         ]
+
+    @property
+    def _parent(self) -> int:
+        return self.rank - (self.rank & -self.rank)
+
+    def _branch(self, counts: Indices) -> tuple[int, dict[int, slice]]:
+        """How many rows this rank's branch of the binary tree has, and which are each child's."""
+        ends = np.cumsum(counts[self.rank : self.rank + (self.rank & -self.rank or self.size)])
+        steps = (2**k for k in range(len(ends).bit_length()) if 2**k < len(ends))
+        return int(ends[-1]), {self.rank + k: slice(ends[k - 1], ends[: 2 * k][-1]) for k in steps}
 
     @contextmanager
     def _collective(self, array: np.ndarray) -> Iterator[None]:

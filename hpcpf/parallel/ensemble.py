@@ -8,6 +8,7 @@ from hpcpf.errors import DivergenceError
 from hpcpf.kernels.arrays import Array, Indices
 from hpcpf.numerics.weights import effective_size, normalise
 from hpcpf.parallel.communicator import Communicator
+from hpcpf.parallel.halo import Halo
 from hpcpf.parallel.partition import Partition
 from hpcpf.parallel.redistribution import redistribute
 from hpcpf.parallel.transposition import Decomposition
@@ -128,6 +129,10 @@ class Ensemble:
             self._columns = None
             self._columns = domain, domain.to_columns(self._states)
         return self._columns[1]
+
+    def at(self, halo: Halo, convert: Callable[[Indices, Array], Array] | None = None) -> Array:
+        """`Halo.fetch` from the transposed states."""
+        return halo.fetch(self.columns(halo.domain), convert)
 
     def forget_columns(self) -> None:
         self._columns = None

@@ -13,6 +13,7 @@ from hpcpf.kernels.arrays import Array, Indices, Mask
 from hpcpf.kernels.transposes import gather, scatter
 from hpcpf.parallel.communicator import Communicator
 from hpcpf.parallel.ensemble import Ensemble
+from hpcpf.parallel.halo import Halo
 from hpcpf.parallel.transposition import Decomposition, Transposition
 
 #: A piece of the columns has about this many values, or one tile.
@@ -54,6 +55,19 @@ class StoredEnsemble(Ensemble):
         for row, state in enumerate(self.rows()):
             results[row] = function(state[None])[0]
         return results
+
+    def at(self, halo: Halo, convert: Callable[[Indices, Array], Array] | None = None) -> Array:
+        """From the files, with one particle of each rank at a time."""
+        assert convert is None
+        comm, particles, states = self.comm, self.partition, self.rows()
+        ends = np.cumsum(comm.allgather(np.array([len(halo.elements)])))
+        moves = Transposition(comm, comm.size, np.split(comm.allgather(halo.elements), ends[:-1]))
+        columns, state = np.empty((len(halo.elements), self.size)), np.zeros(self._length, "f4")
+        for row in range(particles.counts[0]):
+            ranks = np.flatnonzero(particles.counts > row)
+            part = moves.to_columns(next(states, state)[None])
+            columns[:, particles.bounds[ranks] + row] = part[:, ranks]
+        return columns
 
     def loaded(self, active: Mask | None) -> Ensemble:
         """The same in memory, with zeros where it is not `active`."""

@@ -116,10 +116,19 @@ class Decomposition(Transposition):
         left[self.tiling.items] = False
         return np.flatnonzero(left)
 
-    def locate(self, items: Indices) -> tuple[Indices, Indices]:
-        """Which of `items` this rank has, and their rows in its columns, which ascend."""
+    def owners(self, items: Indices) -> Indices:
+        """The rank whose tiles have each."""
+        return self.tiles.owners(self.tiling.tile_of[items])
+
+    def rows_by_item(self) -> Indices:
+        """Each item's row in this rank's columns, or −1."""
         rows = np.full(self.tiling.size, -1)
         rows[self.items] = np.arange(len(self.items))
+        return rows
+
+    def locate(self, items: Indices) -> tuple[Indices, Indices]:
+        """Which of `items` this rank has, and their rows in its columns, which ascend."""
+        rows = self.rows_by_item()
         which = np.flatnonzero(rows[items] >= 0)
         which = which[np.argsort(rows[items[which]], kind="stable")]
         return which, rows[items[which]]

@@ -68,9 +68,10 @@ class Automatic(LETKF):
     def _block(self, ensemble: Ensemble, cycle: Cycle) -> int:
         """Analyses lie so close that the regulated taper leaves an observation its precision."""
         observer = cycle.observations.observer
-        sharpness = np.sqrt(predicted_moments(ensemble, observer)[:, 1]) / observer.errors.std
-        parts = np.fmax(5, np.quantile(sharpness, 0.9, method="higher") / 0.6)
-        return cycle.layout.points_within(self.radius / parts)
+        variances = predicted_moments(ensemble, observer, cycle.domain)[:, 1]
+        sharpness = np.sqrt(variances) / observer.errors.std
+        high = observer.from_all(lambda: np.quantile(sharpness, 0.9, method="higher"))
+        return cycle.layout.points_within(self.radius / np.fmax(5, high / 0.6))
 
     def _rotates(self, cycle: Cycle) -> bool:
         """A rotation that fades out with the observations would tear the fields there."""

@@ -25,8 +25,8 @@ from hpcpf.filters.local.localized import Localized
 from hpcpf.kernels.arrays import Array, Indices
 from hpcpf.numerics.marginals import posterior_moments
 from hpcpf.observations.batch import Observations
+from hpcpf.observations.shares import Shares
 from hpcpf.parallel.ensemble import Ensemble
-from hpcpf.parallel.transposition import Transposition
 
 #: The limits of τ times the prior's variance. A Kalman filter cannot take a τ below zero.
 _WEAKEST, _SHARPEST = 1e-4, 1e8
@@ -94,20 +94,20 @@ class GaussianParts:
             update = self.kalman.sweep(ensemble, cycle, columns=prior, observe=self._refit)
         return update
 
-    def remainders(self, ensemble: Ensemble, cycle: Cycle, shares: Transposition) -> Array:
+    def remainders(self, ensemble: Ensemble, cycle: Cycle, shares: Shares) -> Array:
         """log r for each particle."""
-        u, rows = _sampled(ensemble, cycle, shares), np.searchsorted(self.items, shares.items)
+        u, rows = _sampled(ensemble, cycle, shares), np.searchsorted(self.numbers, shares.numbers)
         gaussian = -0.5 * self.fit.precision[rows] * (self.fit.values[rows] - u) ** 2
         return log_likelihood(cycle.observations, shares.items, u) - gaussian
 
-    def _fit(self, ensemble: Ensemble, cycle: Cycle, shares: Transposition) -> Array:
+    def _fit(self, ensemble: Ensemble, cycle: Cycle, shares: Shares) -> Array:
         """Returns the forecast's departures from ỹ."""
-        self.items = shares.items
+        self.items, self.numbers = shares.items, shares.numbers
         self.forecast = inflate(_sampled(ensemble, cycle, shares), self.kalman.inflation)
         mean, self.variance = moments(self.forecast)
         return self._match(cycle.observations, mean, self.variance)
 
-    def _refit(self, ensemble: Ensemble, cycle: Cycle, shares: Transposition) -> Array:
+    def _refit(self, ensemble: Ensemble, cycle: Cycle, shares: Shares) -> Array:
         """The prior is the analysis with the observation's own g divided out."""
         mean, variance = moments(_sampled(ensemble, cycle, shares))
         least = np.clip(variance / self.variance, _LEAST_KEPT, 1)
@@ -135,5 +135,5 @@ def log_likelihood(observations: Observations, items: Indices, u: Array) -> Arra
     return np.fmax(errors.log_density(scaled), -1e200)
 
 
-def _sampled(ensemble: Ensemble, cycle: Cycle, shares: Transposition) -> Array:
-    return shares.to_columns(ensemble.evaluate(cycle.observations.observer.sample))
+def _sampled(ensemble: Ensemble, cycle: Cycle, shares: Shares) -> Array:
+    return shares.sampled(ensemble, cycle.observations.observer)

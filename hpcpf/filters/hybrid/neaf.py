@@ -42,7 +42,7 @@ class NEAF(Weighting, OptionallyLocal):
     def transform(self, evidence: Evidence, values: Array) -> Array:
         weights, count = evidence.weights(self.min_ess), values.shape[2]
         view, d = evidence.observed.scaled(evidence.notes["power"]), anomalies(evidence.departures)
-        noise = evidence.cycle.normal("perturbed observations", view.items, count)
+        noise = evidence.perturbations()
         # −½ |dᵢ − dₖ + εₖ|² for particle i and observations k, less what does not depend on i
         fits = view.gram(d) - view.cross(noise, d, 0.5) - 0.5 * view.sum(d * d)[:, None]
         fits[:, np.arange(count), np.arange(count)] = -np.inf

@@ -43,13 +43,14 @@ class RankHistogram(Rotating, Serial):
     def update(self, ensemble: Ensemble, cycle: Cycle) -> Update:
         from scipy.special import ndtri
 
-        layout, observations = cycle.layout, cycle.observations
+        layout = cycle.layout
         probits = ndtri(np.arange(1, ensemble.size + 1) / (ensemble.size + 1))
         layers = layout.split(cycle.domain.items)[0]
         bounds, in_probits = _bounds(layout, layers, True), _is_bounded(layout)[layers]
         prior = self.prior_columns(ensemble, cycle)
         analysis, influence = np.clip(prior, bounds[:, :1], bounds[:, 1:]), np.zeros(len(prior))
         for group in self.groups(cycle):
+            observations = group.cycle.observations
             items, u = group.colour.observations, group.sampled(analysis)
             limits = _bounds(
                 layout, layout.split(observations.observer.network.elements[items, 0])[0], False

@@ -28,7 +28,7 @@ class EnKF(Rotating, OptionallyLocal):
 
     def transform(self, evidence: Evidence, values: Array) -> Array:
         view, y, count = evidence.observed, evidence.spread, values.shape[2]
-        noise = anomalies(evidence.cycle.normal("perturbed observations", view.items, count))
+        noise = anomalies(evidence.perturbations())
         gain = view.solve(anomalies(values), y, -1.0) / math.sqrt(count - 1)
         return (
             values + view.through(gain, y, evidence.departures) + view.through(gain, y, noise, 0.5)

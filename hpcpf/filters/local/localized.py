@@ -3,13 +3,19 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import ClassVar
+from typing import ClassVar, Generic, TypeVar
 
 import numpy as np
 
 from hpcpf.filters.base import Cycle
 from hpcpf.filters.columns import Update, inflate
-from hpcpf.filters.local.neighbours import Neighbours, Reach, Tapered
+from hpcpf.filters.local.neighbours import (
+    NearbyObservations,
+    Neighbours,
+    Reach,
+    Tapered,
+    near_tiles,
+)
 from hpcpf.filters.local.patches import Patch, layer_groups, patches_of
 from hpcpf.filters.local.scattered_sites import scattered_nodes
 from hpcpf.filters.local.sites import Sites, nodes
@@ -21,9 +27,11 @@ from hpcpf.geometry.space import Space
 from hpcpf.geometry.tiles import Tile
 from hpcpf.kernels.arrays import Array, Indices
 from hpcpf.kernels.compiled import kernel
+from hpcpf.observations.shares import Shares
 from hpcpf.options import option, redefault
 from hpcpf.parallel.ensemble import Ensemble
-from hpcpf.parallel.transposition import Transposition
+
+Near = TypeVar("Near", Neighbours, NearbyObservations)
 
 
 @dataclass(frozen=True)
@@ -43,10 +51,10 @@ class Task:
 
 
 @dataclass(frozen=True)
-class Sight:
+class Sight(Generic[Near]):
     """Items that the sites look at: observations, or elements of the state."""
 
-    near: Neighbours
+    near: Near
     reach: Reach
 
 
@@ -54,8 +62,8 @@ class Sight:
 class Plan:
     """What stays the same while the network does."""
 
-    observations: Sight
-    state: Sight | None
+    observations: Sight[NearbyObservations]
+    state: Sight[Neighbours] | None
     tasks: list[Task]
 
 
@@ -84,7 +92,7 @@ class Localized(Tapered, Transform):
         cycle: Cycle,
         revise: Callable[[int, Evidence], Evidence] = lambda tile, evidence: evidence,
         columns: Array | None = None,
-        observe: Callable[[Ensemble, Cycle, Transposition], Array] | None = None,
+        observe: Callable[[Ensemble, Cycle, Shares], Array] | None = None,
     ) -> Update:
         """Analyse this rank's patches in turn, each with its evidence as `revise` returns it.
 
@@ -92,13 +100,17 @@ class Localized(Tapered, Transform):
         `observe` stands in for `observed_columns`.
         """
         plan = cycle.observations.observer.derived(repr(self), lambda: self._plan(cycle))
-        shares = plan.observations.near.transposition
+        cycle = cycle.seen_in(shares := plan.observations.near.shares)
         observed = (observe or self.observed_columns)(ensemble, cycle, shares)
         state = (
             plan.state.near.transposition.to_columns(ensemble.states) if plan.state else np.empty(0)
         )
         prior = self.prior_columns(ensemble, cycle) if columns is None else columns
         return self._through(plan, cycle, prior, observed, state, revise)
+
+    @property
+    def works_on_shares(self) -> bool:
+        return self._is_plainly_local
 
     @property
     def works_in_pieces(self) -> bool:
@@ -114,7 +126,8 @@ class Localized(Tapered, Transform):
     def in_pieces(self, ensemble: Ensemble, cycle: Cycle) -> Callable[[range, Array], Update]:
         """A function that finishes the analysis of some of this rank's tiles, given as columns."""
         sight = self._sight(cycle, self._margins(cycle))
-        observed = self.observed_columns(ensemble, cycle, sight.near.transposition)
+        cycle = cycle.seen_in(sight.near.shares)
+        observed = self.observed_columns(ensemble, cycle, sight.near.shares)
 
         def analyse(tiles: range, columns: Array) -> Update:
             plan = Plan(sight, None, self._tasks(cycle, sight, tiles))
@@ -200,10 +213,12 @@ class Localized(Tapered, Transform):
         state = self._sight_of_state(cycle, margins, sight.reach.element_heights)
         return Plan(sight, state, self._tasks(cycle, sight, tiles))
 
-    def _sight(self, cycle: Cycle, margins: Array) -> Sight:
-        reach, places = self.reach(cycle), cycle.observations.observer.network.places
-        radii = reach.radii.max() + margins
-        return Sight(Neighbours(cycle.layout.space, cycle.domain, places, radii), reach)
+    def _sight(self, cycle: Cycle, margins: Array) -> Sight[NearbyObservations]:
+        observer, domain = cycle.observations.observer, cycle.domain
+        radii = observer.radii("radius", self.radius).max(initial=0) + margins
+        lists = near_tiles(cycle.layout.space, domain, observer.network.places, radii)
+        near = NearbyObservations(observer, domain, lists)
+        return Sight(near, self.reach(cycle.seen_in(near.shares)))
 
     def _tasks(self, cycle: Cycle, sight: Sight, tiles: range) -> list[Task]:
         """Those of some of this rank's tiles. Their rows count from the first of these."""
@@ -236,7 +251,9 @@ class Localized(Tapered, Transform):
             [self._margin(tile, cycle.layout.space) for tile in cycle.domain.tiling.tiles]
         )
 
-    def _sight_of_state(self, cycle: Cycle, margins: Array, heights: Array | None) -> Sight | None:
+    def _sight_of_state(
+        self, cycle: Cycle, margins: Array, heights: Array | None
+    ) -> Sight[Neighbours] | None:
         if (radius := self.state_radius()) is None:
             return None
         layout, domain, size = cycle.layout, cycle.domain, cycle.layout.state_size

@@ -72,7 +72,8 @@ class Poterjoy(Weighting, Serial):
         for group in self.groups(cycle):
             likelihoods = np.exp(errors.terms(group.departures(analysis)))
             weights = self.alpha * likelihoods + (1 - self.alpha + _TINY)  # Eqs. 15 and 20
-            offsets = cycle.uniform("merging", group.colour.observations, 1)[:, 0]
+            numbers = group.cycle.observations.observer.numbered(group.colour.observations)
+            offsets = cycle.uniform("merging", numbers, 1)[:, 0]
             draws = systematic_ancestors(weights, offsets, False), weights.mean(axis=1)
             vector = log_weights, powers, self._likelihoods(group, prior)
             _merge(analysis, prior, vector, draws, group.pairs, rule)

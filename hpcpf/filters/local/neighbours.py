@@ -11,6 +11,8 @@ from hpcpf.filters.base import Cycle, Filter, Need
 from hpcpf.geometry.space import Space
 from hpcpf.geometry.tapers import TAPERS, taper
 from hpcpf.kernels.arrays import Array, Indices, Mask
+from hpcpf.observations.batch import Observer
+from hpcpf.observations.shares import share_out
 from hpcpf.options import option
 from hpcpf.parallel.transposition import Decomposition, Transposition
 
@@ -44,6 +46,12 @@ class Tapered(Filter):
         """Whether its analysis has weights and no Kalman step."""
         return hasattr(self, "min_ess") and not getattr(self, "has_kalman_step", False)
 
+    @property
+    def _is_plainly_local(self) -> bool:
+        """A user's own filter may look at any observation."""
+        built_in = type(self).__module__.startswith("hpcpf.")
+        return built_in and self.radius < math.inf and Need.MODEL not in self.demands
+
     def regulated(self, tapers: Array, variances: Array) -> Array:
         """The weights of observations whose forecasts have these variances, in units of R."""
         return tapers
@@ -54,7 +62,8 @@ class Tapered(Filter):
             observer.radii(key, getattr(self, key)) for key in ("radius", "vertical_radius")
         )
         reach = Reach(self.taper, radii, depths)
-        if (depths < math.inf).any():
+        by_set = [scope.vertical_radius or self.vertical_radius for scope in observer.scopes]
+        if min(by_set, default=self.vertical_radius) < math.inf:
             elements = layout.heights(layout.measure(observer.network.by_pressure))
             reach = replace(
                 reach, heights=observer.network.heights(elements), element_heights=elements
@@ -110,8 +119,7 @@ def refuse_vertical_radius(method: Tapered) -> None:
 class Neighbours:
     """For each tile, the items at `places` that may lie within `reach` of one of its points.
 
-    A tree finds those within a ball round the tile. The lists do not depend on the ranks. `reach`
-    may differ from tile to tile, and `among` may name the only items that count.
+    `reach` may differ from tile to tile, and `among` may name the only items that count.
     """
 
     def __init__(
@@ -122,24 +130,43 @@ class Neighbours:
         reach: float | Array,
         among: Indices | None = None,
     ) -> None:
-        balls = [tile.ball(space) for tile in domain.tiling.tiles]
-        centres, extents = (np.array(part) for part in zip(*balls, strict=True))
-        self.places = places
-        #: the lists of all tiles
-        self.lists = space.near(
-            places if among is None else places[among], centres, extents + reach
+        lists = near_tiles(space, domain, places if among is None else places[among], reach)
+        lists = lists if among is None else [among[found] for found in lists]
+        self.transposition = Transposition(
+            domain.comm, domain.particles.count, by_rank(domain, lists)
         )
-        if among is not None:
-            self.lists = [among[found] for found in self.lists]
-        bounds = domain.tiles.bounds
-        wanted = [
-            np.unique(np.concatenate([np.empty(0, np.int64), *self.lists[start:stop]]))
-            for start, stop in pairwise(bounds)
-        ]
-        self.transposition = Transposition(domain.comm, domain.particles.count, wanted)
-        #: the items that this rank sees
-        self.items = self.transposition.items
+        #: the items that this rank sees, and the places in which they count
+        self.items, self.places = self.transposition.items, places
         #: for each of this rank's tiles, where its items stand among those
         self.slots = [
-            np.searchsorted(self.items, self.lists[t]) for t in domain.tiles.of(domain.comm.rank)
+            np.searchsorted(self.items, lists[t]) for t in domain.tiles.of(domain.comm.rank)
         ]
+
+
+class NearbyObservations:
+    """`Neighbours` for observations, from the `lists` that the ranks which hold all have made."""
+
+    def __init__(self, observer: Observer, domain: Decomposition, lists: list[Indices]) -> None:
+        self.shares = share_out(observer, domain, by_rank(domain, lists))
+        self.items, self.places = self.shares.items, self.shares.observer(observer).network.places
+        own = self.shares.deal(lambda rank: [lists[t] for t in domain.tiles.of(rank)])
+        self.slots = [np.searchsorted(self.shares.numbers, numbers) for numbers in own]
+
+
+def near_tiles(
+    space: Space, domain: Decomposition, places: Array, reach: float | Array
+) -> list[Indices]:
+    """Those within a ball round each tile, found by a tree. They do not depend on the ranks."""
+    if not len(places):
+        return [np.empty(0, np.int64)] * domain.tiling.count
+    balls = [tile.ball(space) for tile in domain.tiling.tiles]
+    centres, extents = (np.array(part) for part in zip(*balls, strict=True))
+    return space.near(places, centres, extents + reach)
+
+
+def by_rank(domain: Decomposition, lists: list[Indices]) -> list[Indices]:
+    """The union of the lists of each rank's tiles."""
+    return [
+        np.unique(np.concatenate([np.empty(0, np.int64), *lists[start:stop]]))
+        for start, stop in pairwise(domain.tiles.bounds)
+    ]

@@ -6,34 +6,34 @@ each colour, and only with the neighbours whose points their observations read.
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
 
 from hpcpf.filters.base import Cycle, Need
 from hpcpf.filters.columns import ColumnFilter
-from hpcpf.filters.local.neighbours import Neighbours, Reach, Tapered
+from hpcpf.filters.local.neighbours import NearbyObservations, Reach, Tapered, near_tiles
 from hpcpf.kernels.arrays import Array, Indices
+from hpcpf.observations.shares import Shares
+from hpcpf.parallel.halo import Halo, plan_halos
 
 #: Rows of the columns, the slots in their colour of the observations that reach them, and tapers.
 Pairs = tuple[Indices, Indices, Array]
 
 
-@dataclass
+@dataclass(frozen=True)
 class Colour:
     """The observations of one colour that this rank sees, and how it gets the state there."""
 
     observations: Indices
     #: an observation's slot, and a run of this rank's points that it may reach
     runs: Indices
-    #: by rank, the rows of this rank's columns to send
-    sends: dict[int, Indices] = field(default_factory=dict)
-    #: by rank, where its rows go in the list of the elements that the observations read
-    receives: dict[int, Indices] = field(default_factory=dict)
+    halo: Halo
 
 
 @dataclass(frozen=True)
 class Plan:
+    shares: Shares
     colours: list[Colour]
     #: for each of this rank's points: its place, its first row of the columns, and how many it has
     places: Array
@@ -48,6 +48,7 @@ class Plan:
 class Group:
     """A colour's observations, paired with the rows they update. A row's pairs are in order."""
 
+    #: with the observations in which the colour's count
     cycle: Cycle
     colour: Colour
     pairs: Pairs
@@ -61,25 +62,23 @@ class Group:
 
     def sampled(self, columns: Array) -> Array:
         """The state's values at the observations."""
-        observer, colour, count = self.cycle.observations.observer, self.colour, columns.shape[1]
-        items = colour.observations
-        sends = {rank: columns[rows] for rank, rows in colour.sends.items()}
-        receives = {rank: np.empty((len(at), count)) for rank, at in colour.receives.items()}
-        self.cycle.domain.comm.exchange(sends, receives)
-        read = np.empty((len(items) * observer.network.elements.shape[1], count))
-        for rank, at in colour.receives.items():
-            read[at] = receives[rank]
-        return observer.network.interpolate(items, read)
+        network, colour = self.cycle.observations.observer.network, self.colour
+        return network.interpolate(colour.observations, colour.halo.fetch(columns, network.inverse))
 
 
 @dataclass(frozen=True)
 class Serial(Tapered, ColumnFilter):
     needs = (Need.TWO_PARTICLES, Need.POINTWISE_OPERATOR, Need.INDEPENDENT_ERRORS)
 
+    @property
+    def works_on_shares(self) -> bool:
+        return self._is_plainly_local
+
     def groups(self, cycle: Cycle) -> Iterator[Group]:
         """The colours in turn. All ranks must ask each group for `departures` alike."""
+        plan = cycle.observations.observer.derived(repr(self), lambda: self._plan(cycle))
+        cycle = cycle.seen_in(plan.shares)
         observer, space = cycle.observations.observer, cycle.layout.space
-        plan = observer.derived(repr(self), lambda: self._plan(cycle))
         for colour in plan.colours:
             places = observer.network.places[colour.observations]
             reach, items = plan.reach, colour.observations
@@ -106,51 +105,36 @@ class Serial(Tapered, ColumnFilter):
             yield Group(cycle, colour, (rows, slots, tapers))
 
     def _plan(self, cycle: Cycle) -> Plan:
-        space, domain, network = (
-            cycle.layout.space,
-            cycle.domain,
-            cycle.observations.observer.network,
+        space, domain, observer = cycle.layout.space, cycle.domain, cycle.observations.observer
+        whole, tiling = observer.network, domain.tiling
+        radius, cell = observer.from_all(
+            lambda: (observer.radii("radius", self.radius).max(), whole.stencils.reach.max())
         )
-        tiling, cell = domain.tiling, float(network.stencils.reach.max())
-        reach = self.reach(cycle)
-        radius = float(reach.radii.max())
-        near = Neighbours(space, domain, network.places, radius + 2 * cell)
-        mine = [tiling.tiles[t] for t in domain.tiles.of(domain.comm.rank)]
-        # Each element that an observation reads: its place in the tiling, and its tile.
-        order = np.zeros(tiling.size, np.int64)
-        order[tiling.items] = np.arange(len(tiling.items))
-        order = order[network.elements]
-        tiles = np.searchsorted(tiling.bounds, order, side="right") - 1
-        hue = space.colours(network.places, near.lists, tiles[:, 0], radius + cell)
-        count, owners = hue.max() + 1, domain.tiles.owners(tiles)
+        lists = near_tiles(space, domain, whole.places, radius + 2 * cell)
+        tiles = tiling.tile_of[whole.elements[:, 0]].astype(np.int64)
+        hues = space.colours(whole.places, lists, tiles, radius + cell)
+        near = NearbyObservations(observer, domain, lists)
+        count, hue = observer.from_all(lambda: hues.max() + 1), near.shares.take(hues)
+        cycle = cycle.seen_in(near.shares)
 
-        def by_colour(items: Indices, of: Indices) -> list[Indices]:
+        def by_colour(values: Indices, of: Indices) -> list[Indices]:
             ends = np.cumsum(np.bincount(of, minlength=count))
-            return np.split(items[np.argsort(of, kind="stable")], ends[:-1])
+            return np.split(values[np.argsort(of, kind="stable")], ends[:-1])
 
-        seen = near.items[np.concatenate([np.empty(0, np.int64), *near.slots])]
+        mine = [tiling.tiles[t] for t in domain.tiles.of(domain.comm.rank)]
+        slots = np.concatenate([np.empty(0, np.int64), *near.slots])
         bounds = np.cumsum([0, *(len(tile.wet) for tile in mine)])
-        spans = np.column_stack([bounds[:-1], bounds[1:]])
-        runs = np.column_stack([seen, spans.repeat([len(slots) for slots in near.slots], axis=0)])
-        colours = list(
-            map(Colour, by_colour(near.items, hue[near.items]), by_colour(runs, hue[seen]))
-        )
-        for colour in colours:
-            colour.runs[:, 0] = np.searchsorted(colour.observations, colour.runs[:, 0])
-            sources = owners[colour.observations].ravel()
-            colour.receives = {int(r): np.flatnonzero(sources == r) for r in np.unique(sources)}
-        first = tiling.bounds[domain.tiles.bounds[domain.comm.rank]]
-        for rank, items in enumerate(near.transposition.wanted):
-            which, corner = np.nonzero(owners[items] == domain.comm.rank)
-            if len(which):
-                rows = by_colour(order[items[which], corner] - first, hue[items[which]])
-                for colour, some in zip(colours, rows, strict=True):
-                    colour.sends |= {rank: some} if len(some) else {}
+        spans = np.column_stack([bounds[:-1], bounds[1:]]).repeat(list(map(len, near.slots)), 0)
+        items = by_colour(near.items, hue)
+        runs = by_colour(np.column_stack([near.items[slots], spans]), hue[slots])
+        for own, table in zip(items, runs, strict=True):
+            table[:, 0] = np.searchsorted(own, table[:, 0])
+        elements = cycle.observations.observer.network.elements
+        halos = plan_halos(domain, [elements[own].ravel() for own in items])
         counts = np.concatenate([np.empty(0, np.int64), *(tile.counts for tile in mine)])
         starts = counts.cumsum() - counts
-        return Plan(
-            colours, cycle.layout.places(domain.items[starts]), starts, counts, reach, radius
-        )
+        places, colours = cycle.layout.places(domain.items[starts]), map(Colour, items, runs, halos)
+        return Plan(near.shares, list(colours), places, starts, counts, self.reach(cycle), radius)
 
 
 def _nonzero(rows: Indices, slots: Indices, tapers: Array) -> Pairs:

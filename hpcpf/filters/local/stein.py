@@ -27,9 +27,9 @@ from hpcpf.kernels.arrays import Array
 from hpcpf.kernels.compiled import kernel
 from hpcpf.kernels.elementary import exp, moments, multiply, padded_width, total
 from hpcpf.kernels.rows import times_each
+from hpcpf.observations.shares import Shares
 from hpcpf.options import option, redefault
 from hpcpf.parallel.ensemble import Ensemble
-from hpcpf.parallel.transposition import Transposition
 
 
 @dataclass(frozen=True)
@@ -49,10 +49,9 @@ class Mapping(Localized):
     iterations: int = option(30, "steps of the flow", minimum=1)
     bandwidth: float = option(1.0, "the kernels' width, in standard deviations", minimum=1e-3)
 
-    def observed_columns(self, ensemble: Ensemble, cycle: Cycle, shares: Transposition) -> Array:
+    def observed_columns(self, ensemble: Ensemble, cycle: Cycle, shares: Shares) -> Array:
         """The state's own values, since the operator is applied anew at every step."""
-        sampled = ensemble.evaluate(cycle.observations.observer.sample)
-        return inflate(shares.to_columns(sampled), self.inflation)
+        return inflate(shares.sampled(ensemble, cycle.observations.observer), self.inflation)
 
     def transform(self, evidence: Evidence, values: Array) -> Array:
         view, observations = evidence.observed, evidence.cycle.observations

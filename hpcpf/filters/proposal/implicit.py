@@ -26,7 +26,6 @@ from hpcpf.filters.proposal.relaxation import LastStep, innovation_covariance
 from hpcpf.kernels.arrays import Array, Mask
 from hpcpf.kernels.rows import dots
 from hpcpf.numerics.solvers import backtrack, conjugate_gradients, rising_root
-from hpcpf.observations.operators import Operator
 from hpcpf.options import option
 from hpcpf.parallel.ensemble import Ensemble
 
@@ -53,10 +52,8 @@ class Implicit(LastStep):
             cost.covariance.error.add_root(modes[rows], states)
             for k in range(len(particles[: max(0, _CHECKED - particles.start)])):
                 outcome[rows.start + k, 2] = has_other_mode(cost, start[k], states[k])
-        steepness = Operator(lambda sampled: abs(cost.slopes(sampled)))
-        slopes = predicted_moments(
-            ensemble, replace(cycle.observations.observer, operator=steepness)
-        )[:, 0]
+        steep = replace(cycle.observations.observer, operator=cost.operator.steepness())
+        slopes = predicted_moments(ensemble, steep, cycle.domain)[:, 0]
         for particles, rows in ensemble.batches():
             outcome[rows, 0] = random_map(
                 cost, particles, modes[rows], ensemble.states[rows], slopes

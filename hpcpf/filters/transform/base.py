@@ -13,6 +13,7 @@ from hpcpf.filters.views import SharedView, TaperedView, View
 from hpcpf.geometry.tiles import tile_sequence
 from hpcpf.kernels.arrays import Array
 from hpcpf.numerics.tempering import temper
+from hpcpf.observations.shares import Shares
 from hpcpf.parallel.ensemble import Ensemble
 from hpcpf.parallel.transposition import Decomposition, Transposition
 
@@ -44,6 +45,11 @@ class Evidence:
     def departures(self) -> Array:
         """R^(−½) (y − h(x)), with a row for each observation and a column for each particle."""
         return self.observed.values
+
+    def perturbations(self) -> Array:
+        """Standard normals like the `departures`, which are the same wherever they are seen."""
+        numbers = self.cycle.observations.observer.numbered(self.observed.items)
+        return self.cycle.normal("perturbed observations", numbers, self.departures.shape[1])
 
     @cached_property
     def innovation(self) -> Array:
@@ -87,36 +93,21 @@ class Transform(ColumnFilter):
         """How far round a site the transform looks at the state, if it does."""
         return None
 
-    def observed_columns(self, ensemble: Ensemble, cycle: Cycle, shares: Transposition) -> Array:
-        """The departures of the inflated forecast, at the observations that this rank gets.
-
-        Correlated errors are whitened particle by particle, and so before the inflation.
-        """
-        observations, observer, items = (
-            cycle.observations,
-            cycle.observations.observer,
-            shares.items,
+    def observed_columns(self, ensemble: Ensemble, cycle: Cycle, shares: Shares) -> Array:
+        """The departures of the inflated forecast, at the observations that this rank gets."""
+        return shares.departures(
+            ensemble, cycle.observations, lambda columns: inflate(columns, self.inflation)
         )
-        if not observer.errors.independent:
-            rows = ensemble.evaluate(observations.departures)
-            return inflate(shares.to_columns(rows), self.inflation)
-        sampled = inflate(shares.to_columns(ensemble.evaluate(observer.sample)), self.inflation)
-        np.subtract(
-            observations.values[items, None],
-            observer.operator.at(items).function(sampled),
-            out=sampled,
-        )
-        sampled /= observer.errors.std[items, None]
-        return sampled
 
     def update(self, ensemble: Ensemble, cycle: Cycle) -> Update:
-        shares = _whole(ensemble, cycle, len(cycle.observations))
-        evidence = Evidence(cycle, _view(shares, self.observed_columns(ensemble, cycle, shares)))
+        moves = _whole(ensemble, cycle, len(cycle.observations))
+        observed = self.observed_columns(ensemble, cycle, Shares(moves))
+        evidence = Evidence(cycle, _view(moves, observed))
         if self.state_radius() is not None:
-            shares = _whole(ensemble, cycle, cycle.layout.state_size)
-            columns = shares.to_columns(ensemble.states)
-            columns[np.isin(shares.items, cycle.domain.others)] = 0.0
-            evidence.state = _view(shares, columns)
+            moves = _whole(ensemble, cycle, cycle.layout.state_size)
+            columns = moves.to_columns(ensemble.states)
+            columns[np.isin(moves.items, cycle.domain.others)] = 0.0
+            evidence.state = _view(moves, columns)
         prior = self.prior_columns(ensemble, cycle)
         analysis = self.transform(evidence, prior[None])[0]
         notes = {name: np.full(len(prior), note[0]) for name, note in evidence.notes.items()}

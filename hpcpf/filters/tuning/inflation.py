@@ -55,7 +55,7 @@ class TaperedSums(Localized):
         """The sum of the tapers, then one for each column of `terms`."""
         nothing = np.zeros((len(cycle.domain.items), 1))
         notes = self.sweep(
-            ensemble, cycle, columns=nothing, observe=lambda _, __, shares: terms[shares.items]
+            ensemble, cycle, columns=nothing, observe=lambda _, __, shares: shares.take(terms)
         ).notes
         return [
             notes["influence"],
@@ -68,26 +68,28 @@ class Estimate:
 
     def __init__(self, found: Survey, start: float, cycle: Cycle) -> None:
         self.cycle, self.share = cycle, found.share
+        observer = cycle.observations.observer
         # A few gross errors must not pass for a lost filter.
-        self.surprise = np.minimum(found.surprise, 8 * (1 + np.median(found.surprise)))
-        heavy_tails = isinstance(cycle.observations.observer.errors, LaplaceErrors)
-        self.chance = _CHANCE * (1.6 if heavy_tails else 1)
-
-        before, precision = cycle.kept.get("inflation", (2 * math.log(start), _FIRST))
+        most = observer.from_all(lambda: 8 * (1 + np.median(found.surprise)))
+        self.surprise = np.minimum(found.surprise, most)
+        self.chance = _CHANCE * (1.6 if isinstance(observer.errors, LaplaceErrors) else 1)
+        before, known = cycle.kept.get("inflation", (2 * math.log(start), _FIRST))
         self.before = float(before)
+        self.level, precision, self.jump = observer.from_all(lambda: self._for_the_domain(known))
+        cycle.kept["inflation"] = np.array([self.level, precision])
+
+    def _for_the_domain(self, precision: float) -> tuple[float, float, float]:
+        """The new level of ln λ, its precision, and the jump."""
         slope, curvature = self._terms(self.before).sum(axis=0)
         precision = min(precision, _MEMORY) + curvature
         step = np.clip(slope / (precision + curvature), -_STEP, _STEP)
-        self.level = float(np.clip(self.before + step, 0, _MOST))
-        cycle.kept["inflation"] = np.array([self.level, precision])
-
-        slope, curvature = self._terms(self.level).sum(axis=0)
-        #: the whole domain's jump of ln λ
-        self.jump = float(_jump(slope, curvature, self.chance))
-        for _ in range(3 * (self.jump > 1)):  # a large one changes the observations' weights
-            slope, curvature = self._terms(self.level + self.jump).sum(axis=0)
-            self.jump += math.log(max(1 + slope / curvature, 0.2))
-            self.jump = min(max(self.jump, 0.0), _MOST_AT_ONCE)
+        level = float(np.clip(self.before + step, 0, _MOST))
+        slope, curvature = self._terms(level).sum(axis=0)
+        jump = float(_jump(slope, curvature, self.chance))
+        for _ in range(3 * (jump > 1)):  # a large one changes the observations' weights
+            slope, curvature = self._terms(level + jump).sum(axis=0)
+            jump = min(max(jump + math.log(max(1 + slope / curvature, 0.2)), 0.0), _MOST_AT_ONCE)
+        return level, precision, jump
 
     def at_elements(self, sums: TaperedSums, ensemble: Ensemble) -> Array:
         """Update this rank's elements, and return their ln λ for this analysis."""
@@ -123,7 +125,7 @@ def inflated(log_factors: Array, ensemble: Ensemble, cycle: Cycle) -> Iterator[N
     end. An element keeps all of its inflation if the analysis narrows it nearly as much as the
     observed elements, and else a part in proportion, but at least what the analysis took.
     """
-    domain, network = cycle.domain, cycle.observations.observer.network
+    domain, observer = cycle.domain, cycle.observations.observer
     columns = ensemble.yield_columns(domain)
     _scale(columns, log_factors)
     variances = columns.var(axis=1)
@@ -133,8 +135,8 @@ def inflated(log_factors: Array, ensemble: Ensemble, cycle: Cycle) -> Iterator[N
     columns = ensemble.yield_columns(domain)
     narrowing = np.clip(np.nan_to_num(np.log(variances / columns.var(axis=1))), 0, _MOST_AT_ONCE)
     observed = np.zeros(domain.tiling.size, bool)
-    observed[network.elements[network.weights > 0]] = True
-    observed = observed[domain.items]
+    observed[observer.network.elements[observer.network.weights > 0]] = True
+    observed = (domain.comm.any(observed) if observer.root else observed)[domain.items]
     total, count = domain.total(np.column_stack([narrowing * observed, observed]))
     part = np.where(observed, 1, 1.5 * narrowing * count / (total + 1e-300))
     _scale(columns, np.minimum(np.maximum(part * log_factors, narrowing) - log_factors, 0))

@@ -28,8 +28,8 @@ from hpcpf.filters.local.neighbours import Tapered
 from hpcpf.filters.tuning.survey import Survey
 from hpcpf.geometry.tapers import taper
 from hpcpf.kernels.arrays import Array, Indices
+from hpcpf.observations.shares import share_out
 from hpcpf.parallel.ensemble import Ensemble
-from hpcpf.parallel.transposition import Transposition
 
 #: ln of the ratio between the radii that are tried. Those that are used are twice as dense.
 _RUNG = math.log(2) / 2
@@ -71,28 +71,25 @@ class _Sample:
     """Some elements near observations, shared among the ranks, and what each of them sees."""
 
     def __init__(self, found: Survey, method: Tapered, ensemble: Ensemble, cycle: Cycle) -> None:
-        self.method, self.comm, self.cycle = method, ensemble.comm, cycle
-        layout, count, ranks = cycle.layout, ensemble.size, range(ensemble.comm.size)
-        elements, patches = _draw_elements(cycle)
-        places = cycle.observations.observer.network.places
-        seen, distances = [], []
-        for place in layout.places(elements):
-            all_of_them = layout.space.distances(place[None], places)[0]
-            most = min(len(places), _MOST_SEEN * count)
-            seen.append(np.sort(np.argpartition(all_of_them, most - 1)[:most]))
-            distances.append(all_of_them[seen[-1]])
+        self.method, self.comm = method, ensemble.comm
+        observer, count = cycle.observations.observer, ensemble.size
+        elements, patches = observer.from_all(lambda: _draw_elements(cycle))
+        seen, distances = observer.from_all(lambda: _nearest(cycle, elements, _MOST_SEEN * count))
         furthest = float(np.median([each.max() for each in distances]))
-        least = 2 * (layout.spacing or 1.0)
-        self.limits = np.log([least, max(least, furthest * (1 if most < len(places) else 8))])
+        least = 2 * (cycle.layout.spacing or 1.0)
+        sees_all = len(seen[0]) == observer.count
+        self.limits = np.log([least, max(least, furthest * (8 if sees_all else 1))])
 
-        shares = np.array_split(np.arange(len(elements)), len(ranks))
+        parts = np.array_split(np.arange(len(elements)), self.comm.size)
         wanted = [
-            np.unique(np.concatenate([np.empty(0, np.int64), *(seen[k] for k in share)]))
-            for share in shares
+            np.unique(np.concatenate([np.empty(0, np.int64), *(seen[k] for k in part)]))
+            for part in parts
         ]
-        near, mine = Transposition(self.comm, count, wanted), shares[self.comm.rank]
-        y = anomalies(near.to_columns(ensemble.evaluate(found.measured)))
-        y *= np.sqrt(found.precision[near.items, None] / (count - 1))
+        near, mine = share_out(observer, cycle.domain, wanted), parts[self.comm.rank]
+        self.cycle = cycle.seen_in(near)
+        own = self.cycle.observations
+        y = near.sampled(ensemble, own.observer) if found.curved else near.departures(ensemble, own)
+        y = anomalies(y) * np.sqrt(near.take(found.precision)[:, None] / (count - 1))
         x = anomalies(np.ascontiguousarray(ensemble.gather(ensemble.states[:, elements]).T))
         variability = ensemble.gather(
             np.array(
@@ -102,9 +99,9 @@ class _Sample:
         ratio = np.sqrt(np.median(np.nan_to_num(x.var(axis=1) / variability, nan=1.0)))
         #: 0 while the spread is small beside the fields' own variability, and 1 from a third of it
         self.saturation = float(np.clip((ratio - 0.12) / 0.2, 0, 1))
+        slots = {k: np.searchsorted(near.numbers, seen[k]) for k in mine}
         self.rows = [
-            (elements[k], x[k], y[np.searchsorted(near.items, seen[k])], seen[k], distances[k])
-            for k in mine
+            (elements[k], x[k], y[at], near.items[at], distances[k]) for k, at in slots.items()
         ]
 
     def search(self, start: float) -> tuple[float, float]:
@@ -157,6 +154,17 @@ def _strain(y: Array, weights: Array) -> Array:
     grams = (y.T * weights[:, None]) @ y
     tau_squared = np.trace(grams, axis1=1, axis2=2) + 1.5 * (grams**2).sum(axis=(1, 2))
     return np.asarray(np.log1p((tau_squared / (3 * math.log(y.shape[1]))) ** 2))
+
+
+def _nearest(cycle: Cycle, elements: Indices, most: int) -> tuple[list[Indices], list[Array]]:
+    """For each element, the observations nearest to it, ascending, and how far they are."""
+    layout, places = cycle.layout, cycle.observations.observer.network.places
+    most, seen, distances = min(most, len(places)), [], []
+    for place in layout.places(elements):
+        all_of_them = layout.space.distances(place[None], places)[0]
+        seen.append(np.sort(np.argpartition(all_of_them, most - 1)[:most]))
+        distances.append(all_of_them[seen[-1]])
+    return seen, distances
 
 
 def _draw_elements(cycle: Cycle) -> tuple[Indices, list[Indices]]:

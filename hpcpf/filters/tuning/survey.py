@@ -1,24 +1,24 @@
 """What each observation says about the forecast, before any is assimilated."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from hpcpf.diagnostics.scores import observation_shares
 from hpcpf.filters.base import Cycle
 from hpcpf.filters.hybrid.gaussian_parts import fit_gaussians, moments
 from hpcpf.kernels.arrays import Array
 from hpcpf.observations.error_models import ErrorModel
+from hpcpf.observations.shares import own_shares
 from hpcpf.parallel.ensemble import Ensemble
 
 
 @dataclass(frozen=True)
 class Survey:
-    """Arrays have a value for each observation, and are the same on all ranks."""
+    """Arrays have a value for each observation, on the ranks that hold all."""
 
-    #: from states, the quantities that the observations measure, and how precisely they do
-    measured: Callable[[Array], Array]
+    #: whether the observations stand for the state's own values, and not for h(x) over the error
+    curved: bool
+    #: how precisely they measure those
     precision: Array
     #: the forecast's part of the innovation's expected variance
     share: Array
@@ -28,19 +28,19 @@ class Survey:
 
 def survey(ensemble: Ensemble, cycle: Cycle) -> Survey:
     """The errors count as Gaussian, since a heavy tail would excuse any departure."""
-    observations, count = cycle.observations, ensemble.size
-    observer = observations.observer
-    shares, errors = observation_shares(ensemble, observer), observer.errors
+    shares, count = own_shares(cycle.observations.observer, cycle.domain), ensemble.size
+    observations = shares.of(cycle.observations)
+    observer, errors = observations.observer, observations.observer.errors
     curved = observer.operator.derivative and not observer.operator.sample and errors.independent
 
-    mean, variance = moments(shares.to_columns(ensemble.evaluate(observations.departures)))
+    mean, variance = moments(shares.departures(ensemble, observations))
     variance *= 1 + 1 / count  # the mean has a sampling error too
     share, surprise = variance / (1 + variance), mean**2 / (1 + variance)
     precision = np.ones_like(mean)
     if curved:
         # The slope of the log evidence along the log variance is (E z² − 1)/2, where z is the
         # observed value in the prior's units and E the posterior's mean.
-        mean, variance = moments(shares.to_columns(ensemble.evaluate(observer.sample)))
+        mean, variance = moments(shares.sampled(ensemble, observer))
         gaussian = replace(observations, observer=replace(observer, errors=ErrorModel(errors.std)))
         fit = fit_gaussians(gaussian, shares.items, mean, variance * (1 + 1 / count))
         precision = fit.precision
@@ -48,5 +48,5 @@ def survey(ensemble: Ensemble, cycle: Cycle) -> Survey:
         surprise = np.maximum(1 + (fit.shift**2 + fit.shrinkage - 1) / share, 0)
     # An estimated variance raises the mean of a square over it, as in Student's law.
     surprise /= 1 + 2 * share**2 / max(count - 3, 2)
-    table = shares.share(np.nan_to_num(np.hstack([precision, share, surprise]), posinf=1e100))
-    return Survey(observer.sample if curved else observations.departures, *table.T)
+    table = shares.collect(np.nan_to_num(np.hstack([precision, share, surprise]), posinf=1e100))
+    return Survey(bool(curved), *table.T)

@@ -44,6 +44,10 @@ class PfVar(LAPF):
     def __post_init__(self) -> None:
         refuse_vertical_radius(self)
 
+    @property
+    def works_on_shares(self) -> bool:
+        return False
+
     def analyse(self, ensemble: Ensemble, cycle: Cycle) -> None:
         if not ensemble.equally_weighted:
             resample(ensemble, cycle)

@@ -1,7 +1,7 @@
 """What a reader returns."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NoReturn
 
 import numpy as np
@@ -14,7 +14,7 @@ from hpcpf.observations.status import Status
 from hpcpf.parallel.memory import available_memory
 
 MOST_OBSERVATIONS = 50_000_000
-#: Every rank holds all observations, at about this many bytes each.
+#: The rank that reads the observations holds them all, at about this many bytes each.
 OBSERVATION_BYTES = 600
 
 
@@ -71,6 +71,11 @@ class Table:
     @property
     def sets(self) -> Indices:
         return np.array([source.set for source in self.sources])[self.files]
+
+    def emptied(self) -> "Table":
+        """Without its rows."""
+        columns = {name: column[:0] for name, column in self.columns.items()}
+        return replace(self, rows=self.rows[:0], columns=columns, kinds=self.kinds[:0])
 
     def units_of(self, kind: int, variable: str, options: SetOptions) -> str:
         """Those of the values of one of `names`, which stands for `variable`."""

@@ -1,0 +1,22 @@
+"""Whether the root keeps the observations, and gives the other ranks those near their tiles."""
+
+from hpcpf.filters.base import Filter
+from hpcpf.observations.operators import Operator
+from hpcpf.observations.options import ObservationOptions
+from hpcpf.parallel.communicator import Communicator
+from hpcpf.settings.experiment import Experiment
+
+
+def root_keeps(
+    method: Filter, operator: Operator, options: ObservationOptions, comm: Communicator
+) -> bool:
+    """A `predict` operator and correlated errors need a whole particle and all observations."""
+    whole = operator.sample or options.error_length
+    return comm.size > 1 and method.works_on_shares and not whole
+
+
+def root_keeps_in_run(experiment: Experiment, comm: Communicator) -> bool:
+    """So do predictions within the window, and the estimates of parameters."""
+    design = experiment.observations
+    whole = design.asynchronous or experiment.parameters
+    return root_keeps(experiment.filter, experiment.operator, design, comm) and not whole

@@ -1,0 +1,148 @@
+"""Giving each rank some of the observations, with all particles' values at them.
+
+If every rank holds all observations, it samples its own particles, and a transposition follows. If
+the root keeps them, it deals out the shares, and a rank samples a halo of the transposed states.
+Both ways give the same bits.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import TypeVar
+
+import numpy as np
+
+from hpcpf.geometry.tiles import tile_sequence
+from hpcpf.kernels.arrays import Array, Indices
+from hpcpf.observations.batch import Observations, Observer
+from hpcpf.parallel.ensemble import Ensemble
+from hpcpf.parallel.halo import plan_halos
+from hpcpf.parallel.transposition import Decomposition, Transposition
+
+T = TypeVar("T")
+
+
+class Shares:
+    """Of observations that every rank holds. All ranks call every method."""
+
+    def __init__(self, moves: Transposition) -> None:
+        self.comm, self.moves = moves.comm, moves
+        #: this rank's observations: their numbers among all, and their indices in what `of` gives
+        self.numbers = self.items = moves.items
+
+    def of(self, observations: Observations) -> Observations:
+        """Observations that include this rank's share."""
+        return observations
+
+    def observer(self, observer: Observer) -> Observer:
+        """The same for their observer."""
+        return observer
+
+    def take(self, values: np.ndarray) -> np.ndarray:
+        """This rank's rows, from one for each observation on the ranks that hold all."""
+        return values.take(self.items, 0)
+
+    def deal(self, make: Callable[[int], T]) -> T:
+        """What a rank that holds all observations makes for this one."""
+        return make(self.comm.rank)
+
+    def collect(self, values: Array) -> Array:
+        """The inverse of `take`, if no two shares overlap. Other ranks get no rows."""
+        return _in_order(self.comm.allgather(values, self.moves.counts), self.moves.wanted)
+
+    def to_columns(self, rows: Array) -> Array:
+        return self.moves.to_columns(rows)
+
+    def sampled(self, ensemble: Ensemble, observer: Observer) -> Array:
+        """What the operator's function is applied to, with a row for each of the `items`."""
+        return self.to_columns(ensemble.evaluate(observer.sample))
+
+    def departures(
+        self,
+        ensemble: Ensemble,
+        observations: Observations,
+        inflate: Callable[[Array], Array] = lambda columns: columns,
+    ) -> Array:
+        """R^(−½) (y − h(x)) for what `of` gave.
+
+        Correlated errors are whitened particle by particle, and so before the inflation.
+        """
+        observer, items = observations.observer, self.items
+        if not observer.errors.independent:
+            return inflate(self.to_columns(ensemble.evaluate(observations.departures)))
+        columns = inflate(self.sampled(ensemble, observer))
+        predicted = observer.operator.at(items).function(columns)
+        np.subtract(observations.values[items, None], predicted, out=columns)
+        columns /= observer.errors.std[items, None]
+        return columns
+
+
+class DealtShares(Shares):
+    """Of observations that the root keeps, and it alone has the lists."""
+
+    def __init__(self, kept: Observer, domain: Decomposition, wanted: Sequence[Indices]) -> None:
+        self.comm, self._wanted = domain.comm, wanted
+        self.numbers, stencils, std = self.deal(
+            lambda r: (wanted[r], kept.network.stencils[wanted[r]], kept.errors.std[wanted[r]])
+        )
+        self.items = np.arange(len(self.numbers))
+        self._counts = self.comm.allgather(np.array([len(std)]), np.ones(self.comm.size, np.int64))
+        network = replace(kept.network, stencils=stencils, inverse=None)
+        operator, errors = kept.operator.of(network), type(kept.errors)(std)
+        self._observer = Observer(network, operator, errors, kept.scopes, numbers=self.numbers)
+        elements, slots = np.unique(stencils.elements, return_inverse=True)
+        slots = slots.reshape(stencils.elements.shape)
+        self._halo = plan_halos(domain, [elements])[0]
+        self._in_halo = replace(network, stencils=replace(stencils, elements=slots))
+        self._last: tuple[Observations, Observations] | None = None
+
+    def of(self, observations: Observations) -> Observations:
+        if self._last is None or self._last[0] is not observations:
+            own = Observations(self.observer(observations.observer), self.take(observations.values))
+            self._last = observations, own
+        return self._last[1]
+
+    def observer(self, observer: Observer) -> Observer:
+        network = replace(self._observer.network, inverse=observer.network.inverse)
+        return replace(self._observer, network=network)
+
+    def take(self, values: np.ndarray) -> np.ndarray:
+        rows = values.take(np.concatenate(self._wanted), 0) if self.comm.is_root else values
+        return self.comm.scatter(rows, self._counts)
+
+    def deal(self, make: Callable[[int], T]) -> T:
+        return self.comm.deal(make)
+
+    def collect(self, values: Array) -> Array:
+        joined = self.comm.gather(np.ascontiguousarray(values), self._counts)
+        return _in_order(joined, self._wanted) if self.comm.is_root else values[:0]
+
+    def sampled(self, ensemble: Ensemble, observer: Observer) -> Array:
+        read = ensemble.at(self._halo, observer.network.inverse)
+        return np.ascontiguousarray(self._in_halo.sample(np.ascontiguousarray(read.T)).T)
+
+
+def share_out(observer: Observer, domain: Decomposition, wanted: Sequence[Indices]) -> Shares:
+    """`wanted[r]` ascends, and is rank r's share. Ranks that hold no observations are not asked."""
+    if observer.root:
+        return DealtShares(observer, domain, wanted)
+    return Shares(Transposition(domain.comm, domain.particles.count, wanted))
+
+
+def own_shares(observer: Observer, domain: Decomposition) -> Shares:
+    """Each observation goes to one rank. If it is dealt, that is one whose tiles it reads."""
+
+    def plan() -> Shares:
+        if not observer.root:
+            runs = tile_sequence(observer.count)
+            return Shares(Decomposition(domain.comm, domain.particles.count, runs))
+        owners = domain.owners(observer.network.elements[:, 0])
+        ends = np.cumsum(np.bincount(owners, minlength=domain.comm.size))
+        return DealtShares(observer, domain, np.split(np.argsort(owners, kind="stable"), ends[:-1]))
+
+    return observer.derived("shares", plan)
+
+
+def _in_order(joined: Array, lists: Sequence[Indices]) -> Array:
+    whole = np.empty_like(joined)
+    whole[np.concatenate(lists)] = joined
+    return whole
