@@ -80,7 +80,9 @@ def measure(tree: Path, folder: Path) -> tuple[float, float]:
     words = [sys.executable, "-m", "hpcpf", "analyse", "analysis.toml", "-o", "out"]
     shutil.rmtree(folder / "out", ignore_errors=True)
     os.sync()
-    started, variables = time.perf_counter(), os.environ | {"PYTHONPATH": str(tree)}
+    # Both sides keep their bytecode, as an installed package does.
+    variables = os.environ | {"PYTHONPATH": str(tree), "PYTHONDONTWRITEBYTECODE": ""}
+    started = time.perf_counter()
     said = subprocess.check_output([sys.executable, "-c", watch, *words], cwd=folder, env=variables)
     return time.perf_counter() - started, int(said.split()[-1]) * 1024 / 1e6
 

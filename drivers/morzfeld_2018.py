@@ -21,7 +21,6 @@ from hpcpf.diagnostics.scores import weighted_moments
 from hpcpf.diagnostics.timers import Timers
 from hpcpf.filters.base import Cycle
 from hpcpf.filters.proposal.optimal import Optimal
-from hpcpf.geometry.tiles import tile_state
 from hpcpf.models.diagonal import Diagonal
 from hpcpf.models.dynamics import Dynamics
 from hpcpf.numerics.random import Stream
@@ -31,7 +30,7 @@ from hpcpf.observations.network import Network
 from hpcpf.observations.operators import OPERATORS
 from hpcpf.parallel.communicator import Communicator
 from hpcpf.parallel.ensemble import Ensemble
-from hpcpf.parallel.transposition import Decomposition
+from hpcpf.parallel.transposition import Domain
 
 Settings = dict[str, Any]
 
@@ -142,7 +141,7 @@ def decoupled_optimal(r: float, count: int, variables: int) -> str:
     )
     dynamics, domain = (
         Dynamics(model, model.climate, Stream(0, "")),
-        Decomposition(comm, count, tile_state(observer.network.layout)),
+        Domain(comm, count, observer.network.layout),
     )
     for seed, truth in enumerate(rng.normal(0, math.sqrt(2), variables)):
         ensemble, observations = (

@@ -8,14 +8,14 @@ import numpy as np
 
 from hpcpf.experiment.twin import runners
 from hpcpf.filters.local.localized import Localized
-from hpcpf.filters.local.neighbours import Neighbours
+from hpcpf.filters.local.neighbours import by_rank, near_tiles
 from hpcpf.filters.proposal.ewpf import EquivalentWeights
 from hpcpf.geometry.tiles import tile_state
 from hpcpf.kernels.arrays import Indices
 from hpcpf.numerics.resampling import ancestors_of, systematic
 from hpcpf.parallel.communicator import Communicator
 from hpcpf.parallel.partition import Partition
-from hpcpf.parallel.transposition import Decomposition, Transposition
+from hpcpf.parallel.transposition import Domain, Transposition
 from hpcpf.settings.experiment import Experiment
 
 
@@ -50,12 +50,13 @@ class Traffic:
                 self.sends(sources, destinations, 8 * values, there)
                 self.sends(destinations, sources, 8 * values, back)
 
-    def gather(self, sizes: Any, times: float) -> None:
-        """Up the binary tree of `Communicator.gather`."""
+    def tree(self, sizes: Any, times: float = 1.0, downwards: bool = False) -> None:
+        """Along the binary tree of `Communicator.gather` and `scatter`."""
         ranks, ends = np.arange(1, len(sizes)), np.append(0, np.cumsum(sizes))
         spans = ranks & -ranks
         held = ends[np.minimum(ranks + spans, len(sizes))] - ends[ranks]
-        self.sends(ranks, ranks - spans, held, times)
+        sources, destinations = (ranks, ranks - spans)[:: -1 if downwards else 1]
+        self.sends(sources, destinations, held, times)
 
 
 def _legs(plan: Transposition, counts: Indices) -> Iterator[tuple[Any, Any, Any]]:
@@ -77,17 +78,23 @@ def traffic(experiment: Experiment, ranks: int) -> Traffic:
     layout, method, count = experiment.layout, experiment.filter, experiment.ensemble.size
     comm = Communicator()
     comm.size = ranks  # plans are made without communicating
-    domain, rng = Decomposition(comm, count, tile_state(layout, count)), np.random.default_rng(0)
+    domain, rng = Domain(comm, count, layout), np.random.default_rng(0)
     particles, flow, state = domain.particles, Traffic(ranks), 8 * layout.state_size
     chain = np.array(runners(particles, experiment.observations.every))
     flow.sends(chain[:-1], chain[1:], state)
     if every := experiment.output.fields_every:
-        flow.gather(8 * (2 + hasattr(method, "min_ess")) * domain.counts, 1 / every)
+        flow.tree(8 * (2 + hasattr(method, "min_ess")) * domain.counts, 1 / every)
     if isinstance(method, Localized):
         flow.transposition(domain, there=1, back=1)
         reach = method.radius + method.site_margin() * math.sqrt(len(layout.names))
-        places = experiment.observations.draw_network(layout, rng).places
-        flow.transposition(Neighbours(layout.space, domain, places, reach).transposition, there=1)
+        network = experiment.observations.draw_network(layout, rng)
+        shares = by_rank(domain, near_tiles(layout.space, domain, network.places, reach))
+        owners = domain.owners(network.elements[:, 0])
+        for rank, items in enumerate(shares):  # the halos
+            sources, lengths = np.unique(owners[items], return_counts=True)
+            flow.sends(sources, rank, 8 * count * lengths)
+        for lengths in (np.array(list(map(len, shares))), np.bincount(owners, minlength=ranks)):
+            flow.tree(8 * lengths, downwards=True)  # the values, for the filter and the scores
     elif isinstance(method, EquivalentWeights):
         flow.transposition(domain, there=2)  # the scores
         for _ in range(20):  # which particles are kept is a matter of chance

@@ -16,14 +16,13 @@ from hpcpf.experiment.loop import Run
 from hpcpf.filters.base import Cycle, Need
 from hpcpf.filters.registry import FILTERS
 from hpcpf.geometry.grid import Grid
-from hpcpf.geometry.tiles import tile_state
 from hpcpf.observations.batch import Observations, Observer
 from hpcpf.observations.error_models import ErrorModel
 from hpcpf.observations.network import Network
 from hpcpf.observations.operators import OPERATORS
 from hpcpf.parallel.communicator import Communicator
 from hpcpf.parallel.ensemble import Ensemble
-from hpcpf.parallel.transposition import Decomposition
+from hpcpf.parallel.transposition import Domain
 from hpcpf.settings.experiment import load
 from hpcpf.settings.loading import read_text
 from hpcpf.storage.folder import RunFolder
@@ -90,7 +89,7 @@ def ensemble_of(states, comm=None):
 
 def cycle_for(ensemble, observations, dynamics=None, steps=range(1, 2), seed=1):
     layout, comm = observations.observer.network.layout, ensemble.comm
-    domain = Decomposition(comm, ensemble.size, tile_state(layout))
+    domain = Domain(comm, ensemble.size, layout)
     return Cycle(1, steps, observations, dynamics, domain, seed, Timers(comm))
 
 

@@ -19,7 +19,7 @@ from hpcpf.geometry.space import Sphere
 from hpcpf.kernels.arrays import Array, Indices
 from hpcpf.observations.network import Network
 from hpcpf.parallel.communicator import Communicator
-from hpcpf.parallel.transposition import Decomposition
+from hpcpf.parallel.transposition import Domain
 
 #: Earlier observations are counted until there are so many.
 _ENOUGH = 120
@@ -40,13 +40,13 @@ class Innovations:
 
 
 def sound_alarm(
-    found: Innovations, domain: Decomposition, kept: dict[str, Array], cycle: int | None
+    found: Innovations, domain: Domain, kept: dict[str, Array], cycle: int | None
 ) -> tuple[bool, list[str]]:
     """Whether the filter is lost, and a warning the first time. One analysis has no `cycle`."""
     tiling, network = domain.tiling, found.network
     elements = network.elements[found.items, 0]
     # Predictions that are carried beside the state lie in no tile.
-    tiles = np.where(elements < tiling.size, tiling.tile_of[elements % tiling.size], tiling.count)
+    tiles = np.where(elements < tiling.size, tiling.tiles_of(elements % tiling.size), tiling.count)
     counts = np.array(
         [
             np.bincount(some, minlength=tiling.count + 1)
@@ -68,7 +68,11 @@ def sound_alarm(
         return bool(lost.any()), []
     memory[3, -1] = 1
     part = int(np.where(lost, memory[1], 0).argmax())
-    place = "" if lost[-1] else f" near {_place(network.layout, tiling.items[tiling.bounds[part]])}"
+    place = (
+        ""
+        if lost[-1]
+        else f" near {_place(network.layout, tiling.items_of(range(part, part + 1))[0])}"
+    )
     return True, [_warning(cycle, place, memory[1, part] / memory[0, part])]
 
 

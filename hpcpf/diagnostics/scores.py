@@ -15,7 +15,7 @@ from hpcpf.numerics.weights import unbiasing_factor
 from hpcpf.observations.batch import Observations, Observer
 from hpcpf.observations.shares import own_shares
 from hpcpf.parallel.ensemble import Ensemble
-from hpcpf.parallel.transposition import Decomposition
+from hpcpf.parallel.transposition import Domain
 
 
 @dataclass(frozen=True)
@@ -29,17 +29,17 @@ class StateScores:
     rank_counts: Indices
 
 
-def score_state(ensemble: Ensemble, domain: Decomposition, truth: Array | None) -> StateScores:
+def score_state(ensemble: Ensemble, domain: Domain, truth: Array | None) -> StateScores:
     columns = ensemble.columns(domain)
     moments = weighted_moments(columns, ensemble.weights)
     if truth is None:
-        variance = float(domain.total(moments)[1]) / len(domain.tiling.items)
+        variance = float(domain.total(moments)[1]) / domain.tiling.length
         means = {"spread": math.sqrt(variance), "variance": variance}
         return StateScores(means, moments, np.zeros(ensemble.size + 1, np.int64))
     truth = truth[domain.items]
     crps, below = verify(columns, ensemble.weights, moments, truth)
     terms = np.column_stack([(moments[:, 0] - truth) ** 2, moments[:, 1], crps])
-    mse, variance, mean_crps = (domain.total(terms) / len(domain.tiling.items)).tolist()
+    mse, variance, mean_crps = (domain.total(terms) / domain.tiling.length).tolist()
     means = {
         "rmse": math.sqrt(mse),
         "mse": mse,
@@ -54,7 +54,7 @@ def score_state(ensemble: Ensemble, domain: Decomposition, truth: Array | None) 
 class VariableScores:
     """The RMSE and the spread of each variable, since those of the whole state mix their units."""
 
-    def __init__(self, layout: Layout, domain: Decomposition) -> None:
+    def __init__(self, layout: Layout, domain: Domain) -> None:
         self.domain, self.names = domain, layout.variables
         fields = layout.layer_fields[layout.split(domain.items)[0]]
         tiles = np.repeat(np.arange(len(domain.bounds) - 1), np.diff(domain.bounds))
@@ -82,7 +82,7 @@ class VariableScores:
 
 
 def score_departures(
-    ensemble: Ensemble, domain: Decomposition, state: StateScores, observations: Observations
+    ensemble: Ensemble, domain: Domain, state: StateScores, observations: Observations
 ) -> tuple[tuple[float, float, float], Innovations]:
     """The mean and the root mean square of y − mean h(x), and a ratio that should be near 1.
 
@@ -121,7 +121,7 @@ def _departures(
     return np.column_stack([departure, departure**2, expected]), found
 
 
-def predicted_moments(ensemble: Ensemble, observer: Observer, domain: Decomposition) -> Array:
+def predicted_moments(ensemble: Ensemble, observer: Observer, domain: Domain) -> Array:
     """The mean and the variance of h(x) at every observation, on the ranks that hold all."""
     shares = own_shares(observer, domain)
     own = shares.observer(observer)

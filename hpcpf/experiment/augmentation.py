@@ -14,11 +14,10 @@ from hpcpf.filters.base import Cycle, propagate
 from hpcpf.geometry.layout import Field, Layout
 from hpcpf.geometry.levels import Levels
 from hpcpf.geometry.points import Stations
-from hpcpf.geometry.tiles import tile_state
 from hpcpf.kernels.arrays import Array, Indices, Mask
 from hpcpf.observations.batch import Observations, Observer
 from hpcpf.parallel.ensemble import Ensemble
-from hpcpf.parallel.transposition import Decomposition
+from hpcpf.parallel.transposition import Domain
 
 
 @dataclass(frozen=True)
@@ -98,7 +97,7 @@ def over_all_elements(cycle: Cycle) -> Iterator[None]:
         yield
         return
     count = own.particles.count
-    longer = cycle.domain = Decomposition(own.comm, count, tile_state(cycle.layout, count))
+    longer = cycle.domain = Domain(own.comm, count, cycle.layout)
     if cycle.carried:  # a further element takes what the nearest point carries
         counts = np.concatenate([tile.counts for tile in own.tiling.tiles])
         firsts, sources = own.tiling.items[counts.cumsum() - counts], longer.items.copy()

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from hpcpf.errors import InputError
 from hpcpf.formats.states.bounds import with_variable_keys
 from hpcpf.formats.states.datasets import MemberDataset
-from hpcpf.formats.states.land import compare_members
+from hpcpf.formats.states.land import missing_values
 from hpcpf.formats.states.settings import Reading
 from hpcpf.geometry.grid import Grid, state_shapes
 from hpcpf.geometry.layout import Layout
@@ -51,9 +51,7 @@ class ArrayMembers:
         self._layout = with_variable_keys(Layout.of(grid), settings.variables)
 
     def settle(self, ensemble: Ensemble, dealt: Callable[[Array], Array]) -> Layout:
-        layout = self._layout.without(
-            compare_members(ensemble, self._layout, lambda k: "states").missing
-        )
+        layout = self._layout.without(missing_values(ensemble, self._layout, lambda k: "states"))
         if layout.active is not None and not layout.active.any():
             raise InputError("states is NaN everywhere. It needs some points that are not land.")
         return layout

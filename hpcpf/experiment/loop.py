@@ -24,10 +24,9 @@ from hpcpf.experiment.start import (
 from hpcpf.experiment.step import AnalysisStep
 from hpcpf.experiment.twin import Twin
 from hpcpf.filters.base import Cycle
-from hpcpf.geometry.tiles import tile_state
 from hpcpf.parallel.communicator import Communicator
 from hpcpf.parallel.ensemble import Ensemble
-from hpcpf.parallel.transposition import Decomposition
+from hpcpf.parallel.transposition import Domain
 from hpcpf.settings.experiment import Experiment
 from hpcpf.settings.resources import require_memory_for_job
 from hpcpf.storage.checkpoints import rewind
@@ -142,7 +141,7 @@ class Run:
             self.feed = CommandTwin(members, inputs, folder)
         else:
             self.feed = Twin(experiment, self.timers, folder, experiment.first_state)
-        domain = Decomposition(comm, ensemble.size, tile_state(layout, ensemble.size))
+        domain = Domain(comm, ensemble.size, layout)
         history = History(experiment.run.cycles, ensemble.size)
         carried = experiment.filter.carry(len(domain.items))
         self.state = RunState(ensemble, domain, history, self.feed, carried, members=members)

@@ -30,14 +30,13 @@ from hpcpf.formats.observations.request import Request
 from hpcpf.formats.states.members import MemberFiles
 from hpcpf.formats.states.settings import PriorSettings
 from hpcpf.geometry.layout import Layout
-from hpcpf.geometry.tiles import tile_state
 from hpcpf.kernels.arrays import Array
 from hpcpf.observations.batch import Observations
 from hpcpf.observations.status import Status
 from hpcpf.parallel.communicator import Communicator
 from hpcpf.parallel.ensemble import Ensemble
 from hpcpf.parallel.stored import StoredEnsemble
-from hpcpf.parallel.transposition import Decomposition
+from hpcpf.parallel.transposition import Domain
 from hpcpf.settings.analysis import AnalysisSettings
 from hpcpf.settings.resources import require_memory_for_analysis
 from hpcpf.settings.validation import state_warnings
@@ -152,13 +151,13 @@ def analyse(
     observer = settings.observations.observer(
         given.network(layout, everything), settings.choices["operator"].made, given.std
     ).kept_by_root(ensemble.comm if given.at_root else None)
-    domain = Decomposition(ensemble.comm, ensemble.size, tile_state(layout, ensemble.size))
+    domain = Domain(ensemble.comm, ensemble.size, layout)
     digest = observer.from_all(lambda: given.digest(everything))
     # A script that cycles would otherwise get the same random numbers at every analysis.
     seed = settings.seed + int.from_bytes(digest[:8], "little")
     observations = _with_predictions(ensemble, Observations(observer, given.values), given)
     settings.require_suitable(ensemble.size, observations.observer.network.layout)
-    carried = chosen.made.carry(len(domain.items))
+    carried = chosen.made.carry(domain.counts[domain.comm.rank])
     cycle = Cycle(1, range(1, 1), observations, None, domain, seed, timers, carried)
     some = np.linspace(0, layout.state_size - 1, 37).astype(np.int64)
     places = np.nan_to_num(layout.places(some)).ravel() if chosen.made.estimated else np.zeros(1)
@@ -256,6 +255,7 @@ def read_prior(
 def _can_stream(settings: AnalysisSettings, members: MemberFiles) -> bool:
     transformed = any(keys.transform not in ("", "none") for keys in settings.variables.values())
     hindered = members.in_one_file or transformed or settings.choices["operator"].made.sample
+    hindered = hindered or settings.observations.error_length
     return can_stream(settings.choices["filter"].made) and not hindered
 
 

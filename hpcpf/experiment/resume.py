@@ -19,7 +19,7 @@ from hpcpf.geometry.layout import Layout
 from hpcpf.kernels.arrays import Array
 from hpcpf.options import shown
 from hpcpf.parallel.ensemble import Ensemble
-from hpcpf.parallel.transposition import Decomposition
+from hpcpf.parallel.transposition import Domain
 from hpcpf.settings.experiment import Experiment, load
 from hpcpf.settings.loading import Tables, read_text
 from hpcpf.storage.checkpoints import Checkpoint, DamageError, Draft
@@ -43,7 +43,7 @@ class RunState:
     """All that one cycle hands to the next. Every method involves all ranks."""
 
     ensemble: Ensemble
-    domain: Decomposition
+    domain: Domain
     history: History
     feed: Feed
     #: the filter's own arrays, with a row for each of this rank's items

@@ -45,7 +45,7 @@ class StreamedStep(AnalysisStep):
                 columns, notes = update.analysis, update.notes
                 terms[:, 2], terms[:, 3] = notes.get("ess", 0.0), notes.get("power", 0.0)
             if np.isfinite(bounds).any():
-                fields = np.searchsorted(starts, domain.items[edges[0] : edges[-1]], "right") - 1
+                fields = np.searchsorted(starts, domain.items_of(tiles), "right") - 1
                 clipped[0] += _clip(columns, fields, bounds)
             terms[:, 1] = weighted_moments(columns, ensemble.weights)[:, 1]
             sums[tiles.start : tiles.stop] = np.add.reduceat(terms, edges[:-1] - edges[0])
@@ -53,7 +53,7 @@ class StreamedStep(AnalysisStep):
 
         with np.errstate(all="ignore"):
             ensemble.change_columns(domain, change)
-        means = domain.total(sums, np.arange(len(sums) + 1)) / len(domain.tiling.items)
+        means = domain.total(sums, np.arange(len(sums) + 1)) / domain.tiling.length
         cycle.scores |= {"forecast_spread": math.sqrt(means[0]), "spread": math.sqrt(means[1])}
         if means[2]:
             cycle.scores |= {"ess": float(means[2]), "likelihood_power": float(means[3])}

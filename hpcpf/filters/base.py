@@ -21,7 +21,7 @@ from hpcpf.observations.shares import Shares
 from hpcpf.options import Auto
 from hpcpf.parallel.ensemble import Ensemble
 from hpcpf.parallel.relay import Relay
-from hpcpf.parallel.transposition import Decomposition
+from hpcpf.parallel.transposition import Domain
 
 T = TypeVar("T")
 
@@ -59,7 +59,7 @@ class Cycle:
     #: absent in a single analysis; filters use `dynamics`
     forecast_model: Dynamics | None
     #: the state's tiles
-    domain: Decomposition
+    domain: Domain
     seed: int
     timers: Timers
     #: what the filter keeps between cycles, with a row for each of this rank's items

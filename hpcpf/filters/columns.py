@@ -199,7 +199,7 @@ class Weighting(ColumnFilter):
     def record(self, cycle: Cycle, notes: dict[str, Array]) -> None:
         domain = cycle.domain
         both = np.column_stack([notes.get(name, np.empty(0)) for name in ("ess", "power")])
-        ess, power = domain.total(both) / len(domain.tiling.items)
+        ess, power = domain.total(both) / domain.tiling.length
         cycle.scores |= {"ess": float(ess), "likelihood_power": float(power)}
         if self._is_local:
             cycle.maps["local_ess"] = both[:, 0]

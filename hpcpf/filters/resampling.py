@@ -50,7 +50,7 @@ class ResamplingFilter(Filter):
             return resample(ensemble, cycle, self.resampling)
         draw, domain = _weighted_gaussian(ensemble, cycle), cycle.domain
         ancestors = resample(ensemble, cycle, self.resampling)
-        bandwidth = self.jitter * ensemble.size ** (-1 / (len(domain.tiling.items) + 4))
+        bandwidth = self.jitter * ensemble.size ** (-1 / (domain.tiling.length + 4))
         mine = ancestors[ensemble.mine.start : ensemble.mine.stop]
         duplicates = np.flatnonzero(np.bincount(ancestors)[mine] > 1)
         if shrink:

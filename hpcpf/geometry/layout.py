@@ -92,9 +92,13 @@ class Field:
 
     def flat(self, values: np.ndarray) -> np.ndarray:
         """The inverse of `shaped`."""
+        return self.by_layer(values).reshape(*values.shape[: -len(self.sizes) or None], self.size)
+
+    def by_layer(self, values: np.ndarray) -> np.ndarray:
+        """The same with a row for each layer, which copies nothing that is alike on all."""
         lead = values.ndim - len(self.sizes)
         arranged = values.transpose(*range(lead), *(lead + axis for axis in self._order))
-        return arranged.reshape(*values.shape[:lead], self.size)
+        return arranged.reshape(*values.shape[:lead], self.layers, self.points.size)
 
     @cached_property
     def _order(self) -> list[int]:
@@ -163,6 +167,19 @@ class Layout:
 
         return self.changed(masked)
 
+    def with_one_mask(self) -> "Layout":
+        """The same, whose fields' masks are views of `active`."""
+        active = self.active
+
+        def viewing(field: Field) -> Field:
+            if active is None or field.wet is None:
+                return field
+            return replace(field, wet=active[self.slices[field.name]].reshape(field.layers, -1))
+
+        layout = self.changed(viewing)
+        layout.active = active
+        return layout
+
     @property
     def space(self) -> Space:
         return self.analysed[0].points.space
@@ -207,7 +224,7 @@ class Layout:
             return None
         active = np.zeros(self.state_size, bool)
         for field in self.analysed:
-            active[self.slices[field.name]] = True if field.wet is None else field.wet.ravel()
+            active[self.slices[field.name]] = True if field.wet is None else field.water
         return active
 
     @property
@@ -254,23 +271,23 @@ class Layout:
         wanted = (PRESSURE, HEIGHT) if by_pressure else (HEIGHT, PRESSURE)
         return next((measure for measure in wanted if measure in known), LEVEL)
 
-    def heights(self, measure: str) -> Array:
-        """Each element's level in this measure. NaN stands for one that is at every level."""
-        heights = np.full(self.state_size, np.nan)
-        for field in self.analysed:
-            levels, own = field.levels, heights[self.slices[field.name]].reshape(field.layers, -1)
-            if levels and measure in levels.values:
-                own[:] = levels.values[measure][field.level_numbers]
-                own += (
-                    self._surface(measure, field.points)
-                    if _is_soil(field) and measure == HEIGHT
-                    else 0.0
-                )
-            elif measure != LEVEL:
-                own[:] = self._surface(measure, field.points)
-            elif levels and levels.dimension:
-                own[:] = field.level_numbers[:, None]
-        return heights
+    def heights(self, measure: str) -> "Heights":
+        return Heights(self, [self._heights_of(field, measure) for field in self])
+
+    def _heights_of(self, field: Field, measure: str) -> Array:
+        levels = field.levels
+        own: Array | float = np.nan
+        if field.auxiliary:
+            pass
+        elif levels and measure in levels.values:
+            own = levels.values[measure][field.level_numbers]
+            if _is_soil(field) and measure == HEIGHT:
+                own = own + self._surface(measure, field.points)
+        elif measure != LEVEL:
+            own = self._surface(measure, field.points)
+        elif levels and levels.dimension:
+            own = field.level_numbers[:, None].astype(float)
+        return np.broadcast_to(own, (field.layers, field.points.size))
 
     def unmeasured(self, measure: str) -> list[str]:
         """The fields whose levels are not known in this measure, and which are no soil."""
@@ -297,6 +314,30 @@ class Layout:
         if len(lowest) == 1 or other.points is points:
             return lowest
         return np.asarray(lowest[other.points.placed][other.points.tree.query(points.places)[1]])
+
+
+@dataclass(frozen=True)
+class Heights:
+    """The elements' levels in one measure. NaN stands for an element that is at every level."""
+
+    layout: Layout
+    #: for each field, with a row for each layer; views, where its levels are flat
+    tables: list[Array]
+
+    def __getitem__(self, elements: Indices) -> Array:
+        layers, points = self.layout.split(elements)
+        heights, fields = np.empty(elements.shape), self.layout.layer_fields[layers]
+        for number in np.unique(fields):
+            own = fields == number
+            heights[own] = self.tables[number][layers[own] - self._first(number), points[own]]
+        return heights
+
+    def of_layer(self, layer: int) -> Array:
+        number = self.layout.layer_fields[layer]
+        return np.asarray(self.tables[number][layer - self._first(number)])
+
+    def _first(self, field: int) -> int:
+        return int(np.searchsorted(self.layout.layer_fields, field))
 
 
 def _is_soil(field: Field) -> bool:

@@ -9,6 +9,9 @@ from hpcpf.kernels.arrays import Array, Indices
 from hpcpf.kernels.compiled import inline, kernel
 from hpcpf.kernels.elementary import series
 
+#: Trying so many pairs takes less time than importing the search tree.
+_FEW_PAIRS = 3 * 10**7
+
 
 @dataclass(frozen=True, eq=False)
 class Space:
@@ -23,6 +26,10 @@ class Space:
 
     def near(self, places: Array, centres: Array, reaches: Array) -> list[Indices]:
         """For each centre, the ascending indices of the `places` within its reach."""
+        if len(places) * len(centres) < _FEW_PAIRS:
+            across = np.ascontiguousarray(places.T)
+            gaps = (_distances(centre[None].copy(), across, self.periods)[0] for centre in centres)
+            return [np.flatnonzero(g <= r * (1 + 1e-9)) for g, r in zip(gaps, reaches, strict=True)]
         from scipy.spatial import cKDTree
 
         tree = cKDTree(self._wrapped(places), boxsize=self.periods)

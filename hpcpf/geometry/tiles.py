@@ -1,5 +1,6 @@
 """Tiles: compact groups of a state's elements, which do not depend on the number of ranks."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -7,8 +8,10 @@ import numpy as np
 
 from hpcpf.geometry.layout import Layout
 from hpcpf.geometry.points import PointSet
+from hpcpf.geometry.slabs import Slab
 from hpcpf.geometry.space import Space
-from hpcpf.kernels.arrays import Array, Indices
+from hpcpf.kernels.arrays import Array, Indices, Mask
+from hpcpf.kernels.compiled import kernel
 
 
 @dataclass(frozen=True)
@@ -19,6 +22,8 @@ class Tile:
     #: those that have elements, and how many each has
     wet: Indices
     counts: Indices
+    #: the first element of each layer that lies on these points
+    starts: Indices
 
     def ball(self, space: Space) -> tuple[Array, float]:
         """The centre and the radius of a ball that holds its points."""
@@ -30,39 +35,97 @@ class Tile:
         return centre[0], float(space.distances(centre, places).max())
 
 
-@dataclass(frozen=True)
 class Tiling:
-    """Tile t holds `items[bounds[t] : bounds[t + 1]]`. Land is in none."""
+    """Tile t holds `items[bounds[t] : bounds[t + 1]]`. `size` counts those in no tile as well."""
 
-    items: Indices
-    bounds: Indices
-    #: how many items there are, in a tile or not
-    size: int
-    #: where each lies, if the items are a state's elements
-    tiles: tuple[Tile, ...] = ()
+    def __init__(self, items: Indices, bounds: Indices, size: int) -> None:
+        self._items, self.bounds, self.size = items, bounds, size
+
+    @property
+    def items(self) -> Indices:
+        return self._items
 
     @property
     def count(self) -> int:
         return len(self.bounds) - 1
 
+    @property
+    def length(self) -> int:
+        """How many items are in a tile."""
+        return int(self.bounds[-1])
+
+
+class StateTiling(Tiling):
+    """Of a state's elements. Land is in no tile. The list of the others is made if asked for."""
+
+    def __init__(self, layout: Layout, tiles: Sequence[Tile]) -> None:
+        self.layout, self.tiles = layout, tuple(tiles)
+        bounds = np.cumsum([0, *(tile.counts.sum() for tile in tiles)])
+        super().__init__(np.empty(0, np.int64), bounds, layout.state_size)
+
+    @property
+    def items(self) -> Indices:
+        if not len(self._items):
+            self._items = self.items_of(range(self.count))
+        return self._items
+
+    def items_of(self, tiles: range) -> Indices:
+        if len(self._items):
+            return self._items[self.bounds[tiles.start] : self.bounds[tiles.stop]]
+        active, edges = self.layout.active, self.bounds - self.bounds[tiles.start]
+        items = np.empty(edges[tiles.stop], np.int64)
+        for number in tiles:
+            every = (self.tiles[number].wet[:, None] + self.tiles[number].starts).ravel()
+            items[edges[number] : edges[number + 1]] = (
+                every if active is None else every[active[every]]
+            )
+        return items
+
+    def tiles_of(self, elements: Indices) -> Indices:
+        """The tile of each one's point, and the first for a point that is in none."""
+        layers, points = self.layout.split(elements)
+        numbers, fields = np.zeros(len(elements), np.int64), self.layout.layer_fields[layers]
+        for k, field in enumerate(self.layout):
+            if not field.auxiliary:
+                numbers[fields == k] = self._at_points[field.points][points[fields == k]]
+        return numbers
+
+    def within(self, slab: Slab) -> tuple[Indices, Indices]:
+        """The slab's own elements in the order of the `items`, and where each tile's begin."""
+        points, wet = slab.field.points, slab.field.wet
+        own = [tile.wet if tile.points is points else tile.wet[:0] for tile in self.tiles]
+        bounds, layers = np.cumsum([0, *map(len, own)]), slab.field.layers
+        wet = np.ones((layers, points.size), bool) if wet is None else np.ascontiguousarray(wet)
+        return _by_point(np.concatenate(own), bounds, wet)
+
     @cached_property
-    def tile_of(self) -> Indices:
-        """Each item's tile, and the first for those in none."""
-        numbers = np.zeros(self.size, np.min_scalar_type(self.count))
-        for tile in range(self.count):
-            numbers[self.items[self.bounds[tile] : self.bounds[tile + 1]]] = tile
+    def _at_points(self) -> dict[PointSet, Indices]:
+        numbers = {points: np.zeros(points.size, np.int64) for points in self.layout.point_sets}
+        for number, tile in enumerate(self.tiles):
+            numbers[tile.points][tile.wet] = number
         return numbers
 
 
-def tile_state(layout: Layout, particles: int = 1) -> Tiling:
+@kernel
+def _by_point(points: Indices, bounds: Indices, wet: Mask) -> tuple[Indices, Indices]:
+    elements, starts, count = np.empty(wet.size + 1, np.int64), np.zeros_like(bounds), 0
+    for tile in range(len(bounds) - 1):
+        for point in points[bounds[tile] : bounds[tile + 1]]:
+            for layer in range(len(wet)):
+                elements[count] = layer * wet.shape[1] + point
+                count += wet[layer, point]
+        starts[tile + 1] = count
+    return elements[:count], starts
+
+
+def tile_state(layout: Layout, particles: int = 1) -> StateTiling:
     """Each tile has some points of one set, and lists point by point all that is analysed there.
 
     A large ensemble may have as many ranks as particles, so it gets more tiles, which are smaller.
     """
-    active, tiles, bounds = layout.active, [], [0]
+    active, tiles = layout.active, []
     count = sum(points.size for points in layout.point_sets)
     halvings = sum(particles >= 512 * 4**k and count < 256 // 4**k * particles for k in range(2))
-    items = np.empty(layout.state_size if active is None else np.count_nonzero(active), np.int64)
     for points in layout.point_sets:
         fields = [field for field in layout.analysed if field.points is points]
         starts = np.concatenate(
@@ -76,13 +139,8 @@ def tile_state(layout: Layout, particles: int = 1) -> Tiling:
             np.argsort(numbers, kind="stable"), np.cumsum(np.bincount(numbers))[:-1]
         ):
             if len(wet := box[counts[box] > 0]):
-                tiles.append(Tile(points, box if points.regular else wet, wet, counts[wet]))
-                elements = (wet[:, None] + starts).ravel()
-                bounds.append(bounds[-1] + tiles[-1].counts.sum())
-                items[bounds[-2] : bounds[-1]] = (
-                    elements if active is None else elements[active[elements]]
-                )
-    return Tiling(items, np.array(bounds), layout.state_size, tuple(tiles))
+                tiles.append(Tile(points, box if points.regular else wet, wet, counts[wet], starts))
+    return StateTiling(layout, tiles)
 
 
 def tile_sequence(length: int, tile: int = 256) -> Tiling:

@@ -15,6 +15,8 @@ from hpcpf.kernels.compiled import inline, kernel
 from hpcpf.kernels.elementary import add_multiple, dot, multiply, padded_width, total
 
 _RANGE = 1e16
+#: Within this distance of 1, five terms of the series for an inverse root are good to 1e-14.
+_NEARLY_ONE = 2e-3
 
 
 def _inverse_root_rule(terms: int = 64) -> tuple[Array, Array]:
@@ -48,10 +50,14 @@ def inverse_roots(grams: Array) -> Array:
 
 @kernel
 def _newton_schulz(grams: Array, sizes: Array) -> Array:
-    """The coupled iteration, each step scaled to suit the least eigenvalue that z y can have."""
+    """The coupled iteration, each step scaled to suit the least eigenvalue that z y can have.
+
+    A series takes the place of the last two steps.
+    """
     n, out = grams.shape[1], np.empty_like(grams)
-    work = np.zeros((5, n, padded_width(n)))
+    work = np.zeros((6, n, padded_width(n)))
     y, z, step, spare, identity = work[0], work[1], work[2], work[3], work[4]
+    series, terms, ones = work[5], work[5].reshape(-1), work[4].reshape(-1)
     for i in range(n):
         identity[i, i] = 1.0
     for site in range(len(grams)):
@@ -60,19 +66,32 @@ def _newton_schulz(grams: Array, sizes: Array) -> Array:
             for j in range(n):
                 y[i, j] = step[i, j] = (identity[i, j] + grams[site, i, j]) * inverse
                 z[i, j] = identity[i, j]
-        while True:
+        flat, first = step.reshape(-1), True
+        while least < 1.0 - _NEARLY_ONE:
             scale = math.sqrt(3.0 / (1.0 + least + least * least))
-            flat, ones = step.reshape(-1), identity.reshape(-1)
             for i in range(flat.size):
                 flat[i] = 1.5 * scale * ones[i] - 0.5 * scale**3 * flat[i]
-            multiply(step[:, :n], z, spare)
-            z, spare = spare, z
-            least = 0.5 * scale * least * (3.0 - (scale * least) ** 2)
-            if not least < 1.0 - 1e-14:
-                break
+            if first:
+                z[:] = step
+            else:
+                multiply(step[:, :n], z, spare)
+                z, spare = spare, z
             multiply(y[:, :n], step, spare)
             y, spare = spare, y
             multiply(z[:, :n], y, step)
+            least, first = 0.5 * scale * least * (3.0 - (scale * least) ** 2), False
+        # z y = c (I − E), and (I − E)^(−½) = I + E/2 + E² (3/8 + 5 E/16 + 35 E²/128) + …
+        centre, squares, rest = (1.0 + least * least) / 2, y.reshape(-1), spare.reshape(-1)
+        for i in range(flat.size):
+            flat[i] = ones[i] - flat[i] * (1.0 / centre)
+        multiply(step[:, :n], step, y)
+        for i in range(flat.size):
+            rest[i] = 3 / 8 * ones[i] + 5 / 16 * flat[i] + 35 / 128 * squares[i]
+        multiply(y[:, :n], spare, series)
+        for i in range(flat.size):
+            terms[i] += ones[i] + 0.5 * flat[i]
+        multiply(series[:, :n], z, spare)
+        z, spare, inverse = spare, z, inverse / centre
         for i in range(n):
             for j in range(n):
                 out[site, i, j] = z[i, j] * math.sqrt(inverse)

@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from hpcpf.geometry.grid import Grid
-from hpcpf.geometry.layout import Field, Layout
+from hpcpf.geometry.layout import Field, Heights, Layout
 from hpcpf.geometry.points import Located
 from hpcpf.kernels.arrays import Array, Indices, Mask
 from hpcpf.kernels.compiled import kernel
@@ -176,7 +176,7 @@ class Network:
         pairs = ((field, np.flatnonzero(numbers == k)) for k, field in enumerate(self.layout))
         return [(field, rows) for field, rows in pairs if len(rows)]
 
-    def heights(self, of_elements: Array) -> Array:
+    def heights(self, of_elements: Heights) -> Array:
         """The observations' levels, given those of the state's elements."""
         read = np.where(self.weights > 0, self.weights * of_elements[self.elements], 0.0).sum(
             axis=1
@@ -196,6 +196,13 @@ class Network:
         if self.elements.shape[1] == 1:
             return _pick(states, self.elements[:, 0].view(np.uint64))
         return _sample(states, self.elements, self.weights)
+
+    @cached_property
+    def compact(self) -> tuple[Indices, "Network"]:
+        """The elements that it reads, ascending, and the network for states of those alone."""
+        elements, slots = np.unique(self.elements, return_inverse=True)
+        stencils = replace(self.stencils, elements=slots.reshape(self.elements.shape))
+        return elements, replace(self, stencils=stencils)
 
     def interpolate(self, items: Indices, read: Array) -> Array:
         """The same for some observations, from a physical row for each element that they read."""

@@ -16,7 +16,8 @@ from hpcpf.kernels.arrays import Array, Indices
 from hpcpf.observations.batch import Observations, Observer
 from hpcpf.parallel.ensemble import Ensemble
 from hpcpf.parallel.halo import plan_halos
-from hpcpf.parallel.transposition import Decomposition, Transposition
+from hpcpf.parallel.stored import StoredEnsemble
+from hpcpf.parallel.transposition import Decomposition, Domain, Transposition
 
 T = TypeVar("T")
 
@@ -54,7 +55,13 @@ class Shares:
 
     def sampled(self, ensemble: Ensemble, observer: Observer) -> Array:
         """What the operator's function is applied to, with a row for each of the `items`."""
-        return self.to_columns(ensemble.evaluate(observer.sample))
+        if not isinstance(ensemble, StoredEnsemble):
+            return self.to_columns(ensemble.evaluate(observer.sample))
+        elements, network = observer.network.compact
+        rows = np.empty((len(ensemble.mine), network.size))
+        for row, values in zip(rows, ensemble.values_at(elements), strict=True):
+            row[:] = network.sample(values[None])
+        return self.to_columns(rows)
 
     def departures(
         self,
@@ -79,7 +86,7 @@ class Shares:
 class DealtShares(Shares):
     """Of observations that the root keeps, and it alone has the lists."""
 
-    def __init__(self, kept: Observer, domain: Decomposition, wanted: Sequence[Indices]) -> None:
+    def __init__(self, kept: Observer, domain: Domain, wanted: Sequence[Indices]) -> None:
         self.comm, self._wanted = domain.comm, wanted
         self.numbers, stencils, std = self.deal(
             lambda r: (wanted[r], kept.network.stencils[wanted[r]], kept.errors.std[wanted[r]])
@@ -89,10 +96,8 @@ class DealtShares(Shares):
         network = replace(kept.network, stencils=stencils, inverse=None)
         operator, errors = kept.operator.of(network), type(kept.errors)(std)
         self._observer = Observer(network, operator, errors, kept.scopes, numbers=self.numbers)
-        elements, slots = np.unique(stencils.elements, return_inverse=True)
-        slots = slots.reshape(stencils.elements.shape)
+        elements, self._in_halo = network.compact
         self._halo = plan_halos(domain, [elements])[0]
-        self._in_halo = replace(network, stencils=replace(stencils, elements=slots))
         self._last: tuple[Observations, Observations] | None = None
 
     def of(self, observations: Observations) -> Observations:
@@ -121,14 +126,14 @@ class DealtShares(Shares):
         return np.ascontiguousarray(self._in_halo.sample(np.ascontiguousarray(read.T)).T)
 
 
-def share_out(observer: Observer, domain: Decomposition, wanted: Sequence[Indices]) -> Shares:
+def share_out(observer: Observer, domain: Domain, wanted: Sequence[Indices]) -> Shares:
     """`wanted[r]` ascends, and is rank r's share. Ranks that hold no observations are not asked."""
     if observer.root:
         return DealtShares(observer, domain, wanted)
     return Shares(Transposition(domain.comm, domain.particles.count, wanted))
 
 
-def own_shares(observer: Observer, domain: Decomposition) -> Shares:
+def own_shares(observer: Observer, domain: Domain) -> Shares:
     """Each observation goes to one rank. If it is dealt, that is one whose tiles it reads."""
 
     def plan() -> Shares:

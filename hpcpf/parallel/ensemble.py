@@ -11,7 +11,7 @@ from hpcpf.parallel.communicator import Communicator
 from hpcpf.parallel.halo import Halo
 from hpcpf.parallel.partition import Partition
 from hpcpf.parallel.redistribution import redistribute
-from hpcpf.parallel.transposition import Decomposition
+from hpcpf.parallel.transposition import Domain
 
 #: The number of values in a batch of particles: few enough to stay in cache.
 BATCH_VALUES = 2**15
@@ -28,7 +28,7 @@ class Ensemble:
         self.mine = self.partition.of(comm.rank)
         self._states = np.zeros((len(self.mine), state_size))
         #: their transpose and its decomposition, until someone may have changed them
-        self._columns: tuple[Decomposition, Array] | None = None
+        self._columns: tuple[Domain, Array] | None = None
         #: the model's parameters, with a row for each particle of all ranks
         self.parameters = np.empty((size, 0))
         #: for each particle, the one whose files it has, if the model is a program
@@ -54,12 +54,13 @@ class Ensemble:
     def precision(self) -> np.dtype:
         return self._states.dtype
 
-    def rows(self, filled: bool = True) -> Iterator[Array]:
-        """This rank's states in turn. Whoever changes or fills one must `keep` it."""
-        return iter(self.states)
+    def part(self, row: int, elements: slice) -> Array:
+        """Some of the state of one of this rank's particles. Whoever changes it must `put` it."""
+        return self.states[row, elements]
 
-    def keep(self, row: int, state: Array) -> None:
-        """For an ensemble whose `rows` are copies."""
+    def put(self, row: int, elements: slice, values: Array) -> None:
+        """The caller must not change the `values` any more."""
+        self.states[row, elements] = values
 
     @property
     def ess(self) -> float:
@@ -121,7 +122,7 @@ class Ensemble:
         self.parameters, self.lineage = self.parameters[ancestors], self.lineage[ancestors]
         return ancestors
 
-    def columns(self, domain: Decomposition) -> Array:
+    def columns(self, domain: Domain) -> Array:
         """The transposed states, to be read alone. They are kept for whoever asks next."""
         known = self._columns is not None and self._columns[0] is domain
         # A filter may have asked for the states on some ranks only.
@@ -137,14 +138,14 @@ class Ensemble:
     def forget_columns(self) -> None:
         self._columns = None
 
-    def yield_columns(self, domain: Decomposition) -> Array:
+    def yield_columns(self, domain: Domain) -> Array:
         """Transpose the states, and free their memory until `take_columns`."""
         columns = self.columns(domain)
         self._others = self.states[:, domain.others]
         self.states = np.empty((0, self.states.shape[1]))
         return columns
 
-    def take_columns(self, domain: Decomposition, columns: Array) -> None:
+    def take_columns(self, domain: Domain, columns: Array) -> None:
         """Make new states from `columns`, and keep those. What is in no tile stays as it was."""
         others = self.states[:, domain.others] if self._others is None else self._others
         self.states, self._others = np.empty((len(self.mine), self.states.shape[1])), None

@@ -9,7 +9,8 @@ from functools import cached_property
 
 import numpy as np
 
-from hpcpf.geometry.tiles import Tiling
+from hpcpf.geometry.layout import Layout
+from hpcpf.geometry.tiles import StateTiling, Tiling, tile_state
 from hpcpf.kernels.arrays import Array, Indices
 from hpcpf.kernels.compiled import kernel
 from hpcpf.kernels.transposes import gather, scatter
@@ -27,16 +28,28 @@ class Transposition:
     """`wanted[r]` lists the items that rank r gets. Lists may overlap, or be empty."""
 
     def __init__(self, comm: Communicator, particles: int, wanted: Sequence[Indices]) -> None:
-        self.comm = comm
-        self.particles = Partition(particles, comm.size)
-        self.wanted = wanted
-        #: this rank's items, and how many each rank has
-        self.items, self.counts = wanted[comm.rank], np.array(list(map(len, wanted)))
-        #: how many particles of each rank travel at once
-        self.round = max(1, ROUND_BYTES // (8 * max(1, int(self.counts.sum()))))
-        self.stages: Stages | None = None
-        if comm.size >= STAGED_RANKS and self._message_bytes < SHORT_MESSAGE_BYTES:
-            self.stages = Stages(comm, wanted)
+        self.comm, self.particles, self._wanted = comm, Partition(particles, comm.size), wanted
+        #: how many items each rank has
+        self.counts = np.array(list(map(len, wanted)))
+
+    @property
+    def wanted(self) -> Sequence[Indices]:
+        return self._wanted
+
+    @property
+    def items(self) -> Indices:
+        """This rank's."""
+        return self.wanted[self.comm.rank]
+
+    @cached_property
+    def round(self) -> int:
+        """How many particles of each rank travel at once."""
+        return max(1, ROUND_BYTES // (8 * max(1, int(self.counts.sum()))))
+
+    @cached_property
+    def stages(self) -> Stages | None:
+        staged = self.comm.size >= STAGED_RANKS and self._message_bytes < SHORT_MESSAGE_BYTES
+        return Stages(self.comm, self.wanted) if staged else None
 
     def to_columns(self, rows: Array) -> Array:
         columns, rank = np.empty((len(self.items), self.particles.count)), self.comm.rank
@@ -99,15 +112,20 @@ class Decomposition(Transposition):
     """A transposition in which each rank gets a run of whole tiles."""
 
     def __init__(self, comm: Communicator, particles: int, tiling: Tiling) -> None:
-        self.tiling = tiling
-        self.tiles = Partition(tiling.count, comm.size)
-        super().__init__(
-            comm, particles, np.split(tiling.items, tiling.bounds[self.tiles.bounds[1:-1]])
-        )
+        super().__init__(comm, particles, ())
+        self.tiling, self.tiles = tiling, Partition(tiling.count, comm.size)
+        self.counts = np.diff(tiling.bounds[self.tiles.bounds])
         mine = self.tiles.of(comm.rank)
         #: where this rank's tiles start and end within its columns
         self.bounds = tiling.bounds[mine.start : mine.stop + 1] - tiling.bounds[mine.start]
         self.slices = list(map(slice, self.bounds[:-1], self.bounds[1:]))
+
+    @property
+    def wanted(self) -> Sequence[Indices]:
+        """Made at first use, since an ensemble that goes piece by piece has no room for them."""
+        if not self._wanted:
+            self._wanted = np.split(self.tiling.items, np.cumsum(self.counts)[:-1])
+        return self._wanted
 
     @cached_property
     def others(self) -> Indices:
@@ -115,23 +133,6 @@ class Decomposition(Transposition):
         left = np.ones(self.tiling.size, bool)
         left[self.tiling.items] = False
         return np.flatnonzero(left)
-
-    def owners(self, items: Indices) -> Indices:
-        """The rank whose tiles have each."""
-        return self.tiles.owners(self.tiling.tile_of[items])
-
-    def rows_by_item(self) -> Indices:
-        """Each item's row in this rank's columns, or −1."""
-        rows = np.full(self.tiling.size, -1)
-        rows[self.items] = np.arange(len(self.items))
-        return rows
-
-    def locate(self, items: Indices) -> tuple[Indices, Indices]:
-        """Which of `items` this rank has, and their rows in its columns, which ascend."""
-        rows = self.rows_by_item()
-        which = np.flatnonzero(rows[items] >= 0)
-        which = which[np.argsort(rows[items[which]], kind="stable")]
-        return which, rows[items[which]]
 
     def total(self, values: Array, bounds: Indices | None = None) -> Array:
         """Sum the rows of all ranks: one for each item, or else within `bounds` for each tile."""
@@ -153,6 +154,37 @@ class Decomposition(Transposition):
         whole[:, self.others] = np.nan
         scatter(joined.reshape(-1, len(whole)), 0, self.tiling.items, whole)
         return whole.T.reshape(-1, *values.shape[1:])
+
+
+class Domain(Decomposition):
+    """The decomposition of a state."""
+
+    tiling: StateTiling
+
+    def __init__(self, comm: Communicator, particles: int, layout: Layout) -> None:
+        super().__init__(comm, particles, tile_state(layout, particles))
+
+    def items_of(self, tiles: range) -> Indices:
+        """The elements of some of this rank's tiles, which count from its first."""
+        first = self.tiles.bounds[self.comm.rank]
+        return self.tiling.items_of(range(first + tiles.start, first + tiles.stop))
+
+    def owners(self, elements: Indices) -> Indices:
+        """The rank whose tiles have each."""
+        return self.tiles.owners(self.tiling.tiles_of(elements))
+
+    @cached_property
+    def rows(self) -> Indices:
+        """Each element's row in this rank's columns, or −1."""
+        rows = np.full(self.tiling.size, -1, np.min_scalar_type(-1 - len(self.items)))
+        rows[self.items] = np.arange(len(self.items))
+        return rows
+
+    def locate(self, elements: Indices) -> tuple[Indices, Indices]:
+        """Which of `elements` this rank has, and their rows in its columns, which ascend."""
+        which = np.flatnonzero((rows := self.rows[elements]) >= 0)
+        which = which[np.argsort(rows[which], kind="stable")]
+        return which, rows[which].astype(np.int64)
 
 
 def _sum_all(rows: Array) -> Array:

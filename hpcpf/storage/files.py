@@ -2,7 +2,8 @@
 
 import contextlib
 import os
-from collections.abc import Iterator
+import shutil
+from collections.abc import Iterator, Mapping
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from pathlib import Path
@@ -34,20 +35,26 @@ def replacing(path: Path) -> Iterator[Path]:
 
 
 class Batch:
-    """Files that get their names together, when the context ends well.
+    """Edited copies of files, which get their names together when the context ends well.
 
-    Each goes to disk in a thread while the next is written.
+    One thread copies ahead of the editing, and another sends what is done to the disk.
     """
 
-    def __init__(self) -> None:
-        self._pool = ThreadPoolExecutor(1)
-        self._partials: dict[Path, Path] = {}
+    def __init__(self, sources: Mapping[Path, Path]) -> None:
+        """`sources` has each new file's original."""
+        self._copier, self._pool = ThreadPoolExecutor(1), ThreadPoolExecutor(1)
+        self._partials = {path: path.with_name(f".{path.name}.partial") for path in sources}
+        self._copies = {
+            path: self._copier.submit(_copy, source, self._partials[path])
+            for path, source in sources.items()
+        }
         self._flushes: dict[Path, Future[None]] = {}
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, failure: object, *details: object) -> None:
+        self._copier.shutdown(cancel_futures=True)
         self._pool.shutdown(cancel_futures=failure is not None)
         try:
             for path, partial in () if failure else self._partials.items():
@@ -60,11 +67,11 @@ class Batch:
                     partial.unlink()
 
     @contextmanager
-    def add(self, path: Path) -> Iterator[Path]:
-        """Yield a hidden file to write."""
-        partial = self._partials[path] = path.with_name(f".{path.name}.partial")
+    def edit(self, path: Path) -> Iterator[Path]:
+        """Yield the copy, which is hidden."""
+        partial = self._partials[path]
         with writing(path):
-            path.parent.mkdir(parents=True, exist_ok=True)
+            self._copies[path].result()
             yield partial
         self._flushes[path] = self._pool.submit(_flush, partial)
 
@@ -73,6 +80,11 @@ class Batch:
         for path, flush in self._flushes.items():
             with writing(path):
                 flush.result()
+
+
+def _copy(source: Path, target: Path) -> None:
+    target.parent.mkdir(parents=True, exist_ok=True)
+    shutil.copyfile(source, target)
 
 
 def _flush(path: Path) -> None:

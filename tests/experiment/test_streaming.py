@@ -7,6 +7,7 @@ import pytest
 import xarray as xr
 
 from hpcpf.experiment import offline
+from hpcpf.geometry import slabs
 from hpcpf.parallel import stored
 from tests.states import analyse_in, load_members, save_members, smooth
 from tests.support import launch
@@ -41,6 +42,8 @@ def streamed(monkeypatch):
 
     def start():
         monkeypatch.setattr(offline, "STREAMED_VALUES", 0)
+        monkeypatch.setattr(slabs, "SLAB_VALUES", 1200)  # two levels, and then the third
+        monkeypatch.setattr(stored, "SLAB_VALUES", 100)
         monkeypatch.setattr(stored, "PIECE_VALUES", 4000)
         monkeypatch.setattr(
             stored.StoredEnsemble, "change_columns", lambda *a: passes.append(a[0]) or change(*a)
@@ -86,6 +89,41 @@ def test_one_broken_value_is_warned_of(tmp_path, streamed):
     assert "mem4" in "".join(analyse_in(tmp_path, PRIOR, rows, **METHODS[0]).warnings)
 
 
+def rewrite(folder, change, **encoding):
+    for path in folder.glob("mem*/state.nc"):
+        change(xr.load_dataset(path)).to_netcdf(path, encoding={"t": encoding})
+
+
+def faint_below(member):
+    """A little below its valid minimum on the last level, which is far for that level alone."""
+    member.t[2] = (member.t[2] - 10) * 1e-4
+    member.t.attrs["valid_min"] = 0.0
+    return member
+
+
+@pytest.mark.parametrize(
+    ("change", "encoding"),
+    [
+        (lambda m: m.fillna(0.0), {}),
+        (lambda m: m.fillna(0.0).assign(mask=m.t.notnull().astype("i1")), {}),
+        (lambda m: m.transpose("lon", "depth", "lat", ...), {}),
+        (lambda m: m, {"zlib": True, "chunksizes": (3, 8, 8)}),
+        (lambda m: m, {"dtype": "i2", "scale_factor": 0.001, "_FillValue": -32768}),
+        (faint_below, {}),
+    ],
+    ids=["zero on land", "a mask", "levels inside", "chunks", "packed", "a valid minimum"],
+)
+def test_slabs_change_no_guess_and_no_value(tmp_path, streamed, change, encoding):
+    rows = prepare(tmp_path)
+    rewrite(tmp_path, change, **encoding)
+    whole = analyse_in(tmp_path, PRIOR, rows, out="whole", **METHODS[1])
+    passes = streamed()
+    pieces = analyse_in(tmp_path, PRIOR, rows, out="pieces", **METHODS[1])
+    assert len(passes) == 1
+    assert pieces.warnings == whole.warnings
+    xr.testing.assert_identical(load_members(tmp_path / "pieces"), load_members(tmp_path / "whole"))
+
+
 def test_supplied_predictions_are_analysed_in_memory(tmp_path, streamed):
     predicted = {f"predicted_{k}": 10 + k / 5 for k in range(1, 7)}
     rows = [row | predicted for row in prepare(tmp_path)]
@@ -111,12 +149,12 @@ import os, sys
 from hpcpf.cli.main import main
 from hpcpf.formats.states.members import MemberFiles
 
-calls, write = [], MemberFiles._write
+calls, write = [], MemberFiles._write_member
 def die_at_the_last(*arguments):
     calls.append(1)
     return os.kill(os.getpid(), 9) if len(calls) == 6 else write(*arguments)
 
-MemberFiles._write = die_at_the_last
+MemberFiles._write_member = die_at_the_last
 main(sys.argv[1:])
 """
 

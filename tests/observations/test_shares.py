@@ -18,7 +18,7 @@ METHODS = [
     ["filter.name=enkf", "filter.radius=6"],
     ["filter.name=lpf-poterjoy", "filter.radius=4"],
     ["filter.name=rank-histogram", "filter.radius=4"],
-    ["filter.name=letkf", "filter.radius=6", "variables.x.transform=quantile"],
+    ["filter.name=letkf", "filter.radius=6", "variables.u.transform=quantile"],
 ]
 
 

@@ -62,7 +62,7 @@ class Automatic(LETKF):
         else:
             update = GaussianParts(kalman).assimilate(ensemble, cycle, self.iterations)
         thin = cycle.domain.comm.sum_counts(np.array([(update.influence < 1).sum()]))[0]
-        cycle.once("covered", lambda: thin < 0.02 * len(cycle.domain.tiling.items))
+        cycle.once("covered", lambda: thin < 0.02 * cycle.domain.tiling.length)
         return update
 
     def _block(self, ensemble: Ensemble, cycle: Cycle) -> int:

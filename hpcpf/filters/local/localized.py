@@ -22,6 +22,7 @@ from hpcpf.filters.local.sites import Sites, nodes
 from hpcpf.filters.transform.base import Evidence, Transform
 from hpcpf.filters.views import TaperedView
 from hpcpf.geometry.grid import Grid
+from hpcpf.geometry.layout import Heights
 from hpcpf.geometry.points import PointSet, Stations
 from hpcpf.geometry.space import Space
 from hpcpf.geometry.tiles import Tile
@@ -224,16 +225,17 @@ class Localized(Tapered, Transform):
         """Those of some of this rank's tiles. Their rows count from the first of these."""
         layout, domain, heights = cycle.layout, cycle.domain, sight.reach.element_heights
         groups, tasks = layer_groups(layout, heights is not None, sight.reach.updates), []
+        first = domain.tiles.bounds[domain.comm.rank]
         for k in tiles:
-            tile = domain.tiling.tiles[domain.tiles.of(domain.comm.rank)[k]]
+            tile, elements = domain.tiling.tiles[first + k], domain.items_of(range(k, k + 1))
             points, whole = tile.points, self._sites_of(tile)
             rows = slice(*(domain.bounds[k : k + 2] - domain.bounds[tiles.start]))
-            for patch in patches_of(layout, tile, domain.items[domain.slices[k]], rows, groups):
+            for patch in patches_of(layout, tile, elements, rows, groups):
                 sites, own, theirs, layer = whole, None, None, patch.layer or 0
                 if len(patch.points) < len(tile.box):
                     sites = whole.serving(np.searchsorted(tile.box, patch.points))
                 if heights is not None:
-                    level = heights[layout.layer_starts[layer] :][: points.size]
+                    level = heights.of_layer(layer)
                     own, theirs = level[patch.points], level[sites.nearest(points)]
                     theirs = np.where(np.isnan(theirs), own.mean(), theirs)
                 task = Task(
@@ -252,7 +254,7 @@ class Localized(Tapered, Transform):
         )
 
     def _sight_of_state(
-        self, cycle: Cycle, margins: Array, heights: Array | None
+        self, cycle: Cycle, margins: Array, heights: Heights | None
     ) -> Sight[Neighbours] | None:
         if (radius := self.state_radius()) is None:
             return None

@@ -8,13 +8,14 @@ import numpy as np
 
 from hpcpf.errors import InputError
 from hpcpf.filters.base import Cycle, Filter, Need
+from hpcpf.geometry.layout import Heights
 from hpcpf.geometry.space import Space
 from hpcpf.geometry.tapers import TAPERS, taper
 from hpcpf.kernels.arrays import Array, Indices, Mask
 from hpcpf.observations.batch import Observer
 from hpcpf.observations.shares import share_out
 from hpcpf.options import option
-from hpcpf.parallel.transposition import Decomposition, Transposition
+from hpcpf.parallel.transposition import Domain, Transposition
 
 
 @dataclass(frozen=True)
@@ -87,8 +88,8 @@ class Reach:
     radii: Array
     vertical_radii: Array
     #: the levels of the items and of the state's elements, if there is a vertical taper
-    heights: Array | None = None
-    element_heights: Array | None = None
+    heights: Array | Heights | None = None
+    element_heights: Heights | None = None
     #: whether each field may be changed by each set, if not all may, and each item's set
     updates: Mask | None = None
     sets: Indices | None = None
@@ -125,7 +126,7 @@ class Neighbours:
     def __init__(
         self,
         space: Space,
-        domain: Decomposition,
+        domain: Domain,
         places: Array,
         reach: float | Array,
         among: Indices | None = None,
@@ -146,16 +147,14 @@ class Neighbours:
 class NearbyObservations:
     """`Neighbours` for observations, from the `lists` that the ranks which hold all have made."""
 
-    def __init__(self, observer: Observer, domain: Decomposition, lists: list[Indices]) -> None:
+    def __init__(self, observer: Observer, domain: Domain, lists: list[Indices]) -> None:
         self.shares = share_out(observer, domain, by_rank(domain, lists))
         self.items, self.places = self.shares.items, self.shares.observer(observer).network.places
         own = self.shares.deal(lambda rank: [lists[t] for t in domain.tiles.of(rank)])
         self.slots = [np.searchsorted(self.shares.numbers, numbers) for numbers in own]
 
 
-def near_tiles(
-    space: Space, domain: Decomposition, places: Array, reach: float | Array
-) -> list[Indices]:
+def near_tiles(space: Space, domain: Domain, places: Array, reach: float | Array) -> list[Indices]:
     """Those within a ball round each tile, found by a tree. They do not depend on the ranks."""
     if not len(places):
         return [np.empty(0, np.int64)] * domain.tiling.count
@@ -164,7 +163,7 @@ def near_tiles(
     return space.near(places, centres, extents + reach)
 
 
-def by_rank(domain: Decomposition, lists: list[Indices]) -> list[Indices]:
+def by_rank(domain: Domain, lists: list[Indices]) -> list[Indices]:
     """The union of the lists of each rank's tiles."""
     return [
         np.unique(np.concatenate([np.empty(0, np.int64), *lists[start:stop]]))

@@ -79,6 +79,7 @@ class Serial(Tapered, ColumnFilter):
         plan = cycle.observations.observer.derived(repr(self), lambda: self._plan(cycle))
         cycle = cycle.seen_in(plan.shares)
         observer, space = cycle.observations.observer, cycle.layout.space
+        heights = plan.reach.element_heights and plan.reach.element_heights[cycle.domain.items]
         for colour in plan.colours:
             places = observer.network.places[colour.observations]
             reach, items = plan.reach, colour.observations
@@ -92,10 +93,9 @@ class Serial(Tapered, ColumnFilter):
                     slots.repeat(counts),
                     tapers.repeat(counts),
                 )
-            if reach.element_heights is not None:
-                heights = reach.element_heights[cycle.domain.items[rows]]
+            if heights is not None:
                 rows, slots, tapers = _nonzero(
-                    rows, slots, tapers * reach.vertical(heights, items[slots])
+                    rows, slots, tapers * reach.vertical(heights[rows], items[slots])
                 )
             if reach.updates is not None and reach.sets is not None:
                 fields = cycle.layout.layer_fields[cycle.layout.split(cycle.domain.items[rows])[0]]
@@ -111,7 +111,7 @@ class Serial(Tapered, ColumnFilter):
             lambda: (observer.radii("radius", self.radius).max(), whole.stencils.reach.max())
         )
         lists = near_tiles(space, domain, whole.places, radius + 2 * cell)
-        tiles = tiling.tile_of[whole.elements[:, 0]].astype(np.int64)
+        tiles = tiling.tiles_of(whole.elements[:, 0])
         hues = space.colours(whole.places, lists, tiles, radius + cell)
         near = NearbyObservations(observer, domain, lists)
         count, hue = observer.from_all(lambda: hues.max() + 1), near.shares.take(hues)

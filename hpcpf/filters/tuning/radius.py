@@ -127,7 +127,7 @@ class _Sample:
             radii = np.where(np.isnan(own[seen]), np.exp(log_radii)[:, None], own[seen])
             weights = taper(method.taper, distances / radii, 1.0)
             if reach.element_heights is not None:
-                weights *= reach.vertical(reach.element_heights[element], seen)
+                weights *= reach.vertical(reach.element_heights[np.array([element])], seen)
             if (used := weights.any(axis=0)).any() and x.any():
                 costs[:] = _errors(x, y[used], weights[:, used], method.regulated)
                 if method.relies_on_weights:
@@ -171,10 +171,10 @@ def _draw_elements(cycle: Cycle) -> tuple[Indices, list[Indices]]:
     """Each lies in the tile and the layer of a random observation. All of those come second."""
     layout, tiling = cycle.layout, cycle.domain.tiling
     network, rng = cycle.observations.observer.network, cycle.generator("radius")
-    chosen = rng.integers(network.size, size=int(np.clip(len(tiling.items) // 4, 12, 64)))
+    chosen = rng.integers(network.size, size=int(np.clip(tiling.length // 4, 12, 64)))
     read = network.elements[chosen, network.weights[chosen].argmax(axis=1)]
     patches = []
-    for element, tile in zip(read, tiling.tile_of[read], strict=True):
+    for element, tile in zip(read, tiling.tiles_of(read), strict=True):
         items = tiling.items[tiling.bounds[tile] : tiling.bounds[tile + 1]]
         alike = items[layout.split(items)[0] == layout.split(element)[0]]
         patches.append(alike if len(alike) else element[None])

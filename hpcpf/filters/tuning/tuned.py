@@ -44,4 +44,4 @@ def analyse_tuned(method: Filter, ensemble: Ensemble, cycle: Cycle) -> None:
             replace(tuned, inflation=1.0).analyse(ensemble, cycle)
     factors = cycle.maps["inflation"] = np.exp(log_factors / 2)
     total = cycle.domain.total(factors[:, None])[0]
-    cycle.scores["inflation"] = float(total / len(cycle.domain.tiling.items))
+    cycle.scores["inflation"] = float(total / cycle.domain.tiling.length)

@@ -125,7 +125,7 @@ class VarPS(Variational):
         spread = times_weight_root(weights, (columns - mean)[:, None])[:, 0]
         ensemble.take_columns(domain, mean + math.sqrt(ensemble.size) * spread)
         cycle.maps["local_ess"] = sizes = effective_size(weights)
-        cycle.scores["ess"] = float(domain.total(sizes[:, None])[0]) / len(domain.tiling.items)
+        cycle.scores["ess"] = float(domain.total(sizes[:, None])[0]) / domain.tiling.length
 
     def localize(self, cycle: Cycle, terms: Array) -> Array:
         """Tapered sums of the terms, with a row for each of this rank's items."""

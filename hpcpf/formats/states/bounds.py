@@ -36,7 +36,7 @@ _RATIOS = re.compile(r"k?g[ /]kg(\**\^?-1)?")
 def guessed_bounds(
     variable: Entry, units: str, sample: Array, valid: tuple[float, float]
 ) -> tuple[Bounds, list[str]]:
-    """And warnings. `sample` holds one member's values: a guess that they belie is dropped."""
+    """And warnings. `sample` holds one member's extremes: a guess that they belie is dropped."""
     name, standard = variable.name.lower(), variable.text("standard_name").lower()
     bounds, warnings = Bounds(), []
     if not _SIGNED.search(
@@ -112,15 +112,19 @@ def with_variable_keys(layout: Layout, settings: Variables) -> Layout:
     return layout.changed(changed)
 
 
-def far_outside(values: Array, low: float, high: float, part: float = 0.5) -> np.ndarray:
-    """Beyond the bounds by this `part` of their distance, or of the values' own span."""
+def far_outside(
+    values: Array, low: float, high: float, part: float = 0.5, among: Array | None = None
+) -> np.ndarray:
+    """Beyond the bounds by this `part` of their distance, or of the span of all values.
+
+    If these are only some, `among` has the extremes of all.
+    """
     if low == -math.inf and high == math.inf:
         return np.zeros(values.shape, bool)
     span = high - low
     if span == math.inf:
-        span = float(
-            np.nan_to_num(values - low if low > -math.inf else high - values).max(initial=0)
-        )
+        every = values if among is None else among
+        span = float(np.nan_to_num(every - low if low > -math.inf else high - every).max(initial=0))
     return np.asarray((values < low - part * span) | (values > high + part * span))
 
 

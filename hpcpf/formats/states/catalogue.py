@@ -135,6 +135,8 @@ class Entry:
     member_dimension: str
     #: its dimensions of time, and the one record of each that counts
     records: Mapping[str, int] = field(default_factory=dict)
+    #: the range that counts along some other dimensions
+    cut: Mapping[str, slice] = field(default_factory=dict)
 
     @cached_property
     def attributes(self) -> dict[str, Any]:
@@ -152,6 +154,7 @@ class Entry:
     def sizes(self) -> dict[str, int]:
         dropped = (self.member_dimension, *self.records)
         own = {d: n for d, n in self.stored.items() if d not in dropped}
+        own |= {d: part.stop - part.start for d, part in self.cut.items()}
         return {TILE: len(self.files), **own} if len(self.files) > 1 else own
 
     @property
@@ -167,6 +170,15 @@ class Entry:
     @cached_property
     def decimals(self) -> Array:
         return netcdf.as_meant(self.values) if self.files[0].is_single(self.name) else self.values
+
+    def stride(self, dimension: str) -> int:
+        """The least range along it that can be read or written without touching the others."""
+        variable = self.files[0].variables[self.name]
+        outermost = next((d for d in self.long if d in self.stored), None) == dimension
+        if not outermost or not hasattr(type(variable), "chunking"):
+            return self.sizes[dimension]
+        chunks = variable.chunking()
+        return int(chunks[list(self.stored).index(dimension)]) if isinstance(chunks, list) else 1
 
     def read(self, members: slice, lenient: bool = True) -> Array:
         """With a first axis of members. `lenient` keeps what is outside the valid range."""
@@ -211,7 +223,7 @@ class Entry:
         return values[0] if self._member_axis is None else np.moveaxis(values, 0, self._member_axis)
 
     def index(self, members: slice) -> tuple[Any, ...]:
-        chosen = {**self.records, self.member_dimension: members}
+        chosen = {**self.records, **self.cut, self.member_dimension: members}
         return tuple(chosen.get(d, slice(None)) for d in self.stored)
 
     @property

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -10,7 +11,7 @@ from hpcpf.errors import InputError
 from hpcpf.formats.clock import Clock
 from hpcpf.formats.states.bounds import far_outside, guessed_bounds, in_words, with_keys
 from hpcpf.formats.states.catalogue import Catalogue, Entry
-from hpcpf.formats.states.land import blank_huge, compare_members, undeclared_land
+from hpcpf.formats.states.land import Water, blank_huge, compare_members
 from hpcpf.formats.states.masks import Masks
 from hpcpf.formats.states.member_checks import time_of
 from hpcpf.formats.states.places import Places
@@ -20,6 +21,7 @@ from hpcpf.geometry.grid import Grid
 from hpcpf.geometry.layout import Field, Layout
 from hpcpf.geometry.levels import Levels
 from hpcpf.geometry.points import Rectangle
+from hpcpf.geometry.slabs import slabs
 from hpcpf.kernels.arrays import Array, Mask
 from hpcpf.options import suggest
 from hpcpf.parallel.ensemble import Ensemble
@@ -93,67 +95,42 @@ class Description:
 
     def settle(self, ensemble: Ensemble, origin: Callable[[int], str]) -> Layout:
         """Find the land and the bounds that the values reveal. `origin` names a member's source."""
-
-        def clean(state: Array) -> bool:
-            count = 0
-            for name, (low, high) in self._valid.items():
-                part = state[self.layout.slices[name]]
-                if (low, high) != (-np.inf, np.inf):
-                    far = far_outside(part.astype(float, copy=False), low, high)
-                    part[far], count = np.nan, count + int(far.sum())
-                count += blank_huge(part)
-            return count > 0
-
-        found = compare_members(ensemble, self.layout, origin, clean)
-
-        def settled(field: Field) -> Field:
-            if field.auxiliary:
-                return field
-            own, shape = self.layout.slices[field.name], (field.layers, -1)
-            gaps, fixed = found.missing[own].reshape(shape), found.same[own].reshape(shape)
-            return self._settled(field, found.first[own].reshape(shape), gaps, fixed)
-
-        self.layout = ensemble.comm.together(lambda: self.layout.changed(settled))
-        self.layout.warnings = self.warnings
+        fields = [f if f.auxiliary else self._settled(f, ensemble, origin) for f in self.layout]
+        self.layout = Layout(fields, self.layout.aliases, self.layout.units, self.warnings)
+        self.layout = self.layout.with_one_mask()
         return self.layout
 
-    def _settled(self, field: Field, values: Array, missing: Mask, same: Mask) -> Field:
-        name, (low, high) = field.name, self._valid[field.name]
-        wet = np.ones(values.shape, bool) if field.wet is None else field.wet
-        sources = [field.sources["mask"]]
-        if (
-            missing := wet
-            & (missing | (same & ((values < np.float64(low)) | (values > np.float64(high)))))
-        ).any():
-            wet, sources = wet & ~missing, [*sources, "missing values"]
-        bounds, doubts = guessed_bounds(self.entries[name], field.units, values[wet], (low, high))
-        keys = self.keys[name]
+    def _settled(self, field: Field, ensemble: Ensemble, origin: Callable[[int], str]) -> Field:
+        name, valid, keys = field.name, self._valid[field.name], self.keys[field.name]
+        for row in range(len(ensemble.mine)) if valid != (-np.inf, np.inf) else ():
+            _blank_invalid(ensemble, [s.elements for s in slabs(self.layout, field)], valid, row)
+        compared = partial(compare_members, ensemble, self.layout, field, origin, blank_huge)
+        guess_land = not keys.mask and not field.sources["mask"]
+        water = Water(field, compared(), valid, self._possible[name] * guess_land)
+        sources = [field.sources["mask"], "missing values" * water.has_gaps]
+        bounds, doubts = guessed_bounds(self.entries[name], field.units, water.all.ends, valid)
         field = replace(field, bounds=with_keys(name, bounds, keys))
         self.warnings += doubts if keys.minimum is None and keys.maximum is None else []
-        if not keys.mask and not field.sources["mask"]:
-            known = np.where(wet, values, np.nan)
-            found = undeclared_land(field, known, same, self._possible[name])
-            wet = wet if found.land is None else wet & ~found.land
+        if guess_land:
+            found = water.undeclared_land(field)
+            water = Water(field, compared(), valid, land=found.land) if found.land else water
             sources.append(found.source)
             self.warnings += filter(None, [found.warning])
-        if not wet.any():
+        if not water.all.count:
             raise InputError(f"'{name}' is missing or masked at every point. Leave it out.")
-        if (unplaced := wet.any(axis=0) & ~field.points.placed).any():
+        if (unplaced := water.mask.any(axis=0) & ~field.points.placed).any():
             raise InputError(
                 f"'{name}' has values at {unplaced.sum():,} points whose coordinates are missing. "
                 f"Mask them with variables.{name}.mask, or give whole coordinates."
             )
-        stated = field.bounds.source in ("the settings", "the transform")
-        if (
-            stated
-            and far_outside(values[wet], field.bounds.minimum, field.bounds.maximum, 0.15).any()
-        ):
+        stated, ends = field.bounds.source in ("the settings", "the transform"), water.all.ends
+        if stated and far_outside(ends, field.bounds.minimum, field.bounds.maximum, 0.15).any():
             self.warnings.append(
-                f"'{name}' runs from {values[wet].min():.4g} to {values[wet].max():.4g}, and is "
-                f"clipped to be {in_words(field.bounds)}. Check [variables.{name}], and its units"
+                f"'{name}' runs from {ends[0]:.4g} to {ends[1]:.4g}, and is clipped to be "
+                f"{in_words(field.bounds)}. Check [variables.{name}], and its units"
             )
         named = {**field.sources, "mask": " and ".join(filter(None, sources))}
-        return replace(field, wet=None if wet.all() else wet, sources=named)
+        return replace(field, wet=None if water.mask.all() else water.mask, sources=named)
 
     def _field(self, entry: Entry, places: Places) -> Field:
         name, keys, catalogue = entry.name, self.keys[entry.name], self.catalogue
@@ -219,6 +196,24 @@ class Description:
                     f"prior.record is {record}, and '{name}' has {length} times. The first is 0, "
                     "and the last -1."
                 )
+
+
+def _blank_invalid(
+    ensemble: Ensemble, parts: list[slice], valid: tuple[float, float], row: int
+) -> None:
+    """In one member's field, values far outside the `valid` range stand for none."""
+    ends = np.array(
+        [
+            (np.fmin.reduce(values), np.fmax.reduce(values))
+            for values in (ensemble.part(row, part) for part in parts)
+        ],
+        float,
+    )
+    for part, far in zip(parts, far_outside(ends, *valid), strict=True):
+        if far.any():
+            values = ensemble.part(row, part)
+            values[far_outside(values.astype(float), *valid, among=ends)] = np.nan
+            ensemble.put(row, part, values)
 
 
 def state_clock(catalogue: Catalogue, entries: Sequence[Entry]) -> Clock | None:

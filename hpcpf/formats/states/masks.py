@@ -1,7 +1,7 @@
 """The masks that files declare for a variable, by the habits of the common models."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -100,17 +100,19 @@ class Masks:
         values = np.nan_to_num(entry.values)
         if not _COUNTS.fullmatch(name):
             wet = abs(values) > 1e-3 * (abs(values).max(initial=0.0) or 1.0)  # packing blurs zero
-            laid = self._laid(entry, wet.astype(float), staggered)
-            return None if laid is None else abs(laid - 1) < 1e-9
-        if (counts := self._laid(entry, values)) is None:
-            return None
-        if name.startswith("nlevels") and "nz" not in field.sizes:
-            counts = counts - 1
-        return np.asarray(field.level_numbers[:, None] < counts)
+            return self._laid(entry, wet.astype(float), staggered, lambda on: abs(on - 1) < 1e-9)
+        counts = self._laid(
+            entry, values - (name.startswith("nlevels") and "nz" not in field.sizes)
+        )
+        return None if counts is None else np.asarray(field.level_numbers[:, None] < counts)
 
     def _laid(
-        self, entry: Entry, values: Array | None = None, staggered: bool = False
-    ) -> Array | None:
+        self,
+        entry: Entry,
+        values: Array | None = None,
+        staggered: bool = False,
+        convert: Callable[[Array], np.ndarray] = np.asarray,
+    ) -> np.ndarray | None:
         """A field without levels takes the first level of a mask that has them."""
         field, values = self.field, entry.values if values is None else values
         level = (field.levels.dimension if field.levels else None) or ""
@@ -125,5 +127,5 @@ class Masks:
         long = {d for d in field.points.dimensions if field.sizes[d] > 1}
         if not fit or not long <= set(fit.dimensions):
             return None
-        laid = np.broadcast_to(fit.on(field.sizes, values), tuple(field.sizes.values()))
-        return field.flat(laid).reshape(field.layers, -1)
+        laid = convert(fit.on(field.sizes, values))
+        return field.by_layer(np.broadcast_to(laid, tuple(field.sizes.values())))

@@ -2,7 +2,7 @@
 
 import hashlib
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 
@@ -11,7 +11,8 @@ from hpcpf.formats.clock import DAY, Clock, Date, has_origin
 from hpcpf.formats.paths import some_of
 from hpcpf.formats.states.catalogue import Catalogue, Entry
 from hpcpf.geometry.layout import Field, Layout
-from hpcpf.kernels.arrays import Array, Indices, Mask
+from hpcpf.geometry.slabs import all_slabs, slabs
+from hpcpf.kernels.arrays import Array, Mask
 from hpcpf.kernels.compiled import kernel
 from hpcpf.parallel.ensemble import Ensemble
 
@@ -69,23 +70,13 @@ def odd_values(
 ) -> list[str]:
     """Members that are repeated, or far from all the others. All ranks call this together."""
     fields = layout.analysed
-    wanted = [layout.slices[f.name].start + _some_of(f, ensemble.size) for f in fields]
-    elements = np.concatenate(wanted)
-    waters = [field.water for field in fields]
-
-    def look(states: Array) -> Array:
-        ends = [
-            _extremes(state[layout.slices[field.name]], wet)
-            for state in states
-            for field, wet in zip(fields, waters, strict=True)
-        ]
-        return np.hstack([states[:, elements], np.reshape(ends, (len(states), 2 * len(fields)))])
-
-    sample, extremes = np.split(ensemble.gather(ensemble.evaluate(look)), [len(elements)], axis=1)
-    keys = list(map(_digest, sample))
+    looks = [[ensemble.gather(part) for part in _look(ensemble, layout, f)] for f in fields]
+    keys = [_digest(parts) for parts in zip(*(sample for sample, _ in looks), strict=True)]
     if len(set(keys)) < len(keys):  # only then is it worth reading all values
-        digests = " ".join(_digest(state, layout.active) for state in ensemble.rows())
-        keys = " ".join(ensemble.comm.all_texts(digests)).split()
+        keys = ensemble.comm.all_items(
+            _digest(ensemble.part(row, s.elements)[s.field.water] for s in all_slabs(layout))
+            for row in range(len(ensemble.mine))
+        )
     first = {key: k for k, key in reversed(list(enumerate(keys)))}
     if len(first) == 1 < ensemble.size:
         return ["all members are the same, so the analysis can change nothing. Check prior.files"]
@@ -95,9 +86,7 @@ def odd_values(
             f"{some_of([origin(k) for k in copies])} has the same values as "
             f"{origin(first[keys[copies[0]]])}, so the spread is too small"
         )
-    samples = np.split(sample, np.cumsum(list(map(len, wanted)))[:-1], axis=1)
-    parts = zip(fields, samples, np.split(extremes, len(fields), axis=1), strict=True)
-    for field, values, ends in parts if ensemble.size > 3 else ():
+    for field, (values, ends) in zip(fields, looks, strict=True) if ensemble.size > 3 else ():
         centre = np.median(values, axis=0)
         distances = abs(values - centre).mean(axis=1)
         usual = np.median(distances)
@@ -144,22 +133,35 @@ def _spike(name: str, ends: Array, origin: Callable[[int], str]) -> list[str]:
 
 
 @kernel
-def _extremes(values: Array, wet: Mask) -> tuple[float, float]:
-    low, high = np.inf, -np.inf
-    for i in range(len(values)):
-        if wet[i] and not low <= values[i] <= high:
-            low, high = min(low, values[i]), max(high, values[i])
+def _extremes(values: Array, wet: Mask, low: float, high: float) -> tuple[float, float]:
+    for start in range(0, len(values), 1024):
+        some, own, beyond = values[start : start + 1024], wet[start : start + 1024], 0
+        for i in range(len(some)):  # a quick look, in vectors
+            beyond += own[i] & ((some[i] < low) | (some[i] > high))
+        for i in range(len(some) if beyond else 0):
+            if own[i]:
+                low, high = min(low, some[i]), max(high, some[i])
     return low, high
 
 
-def _some_of(field: Field, members: int) -> Indices:
-    """Some of its elements in the water, evenly spread."""
-    wet = np.flatnonzero(field.water)
-    count = min(len(wet), max(50, _SAMPLE // members))
-    return wet[np.linspace(0, len(wet) - 1, count).astype(int)]
+def _look(ensemble: Ensemble, layout: Layout, field: Field) -> tuple[Array, Array]:
+    """For each of this rank's members: values spread evenly over the water, and the extremes."""
+    total = field.size if field.wet is None else np.count_nonzero(field.wet)
+    wanted = np.linspace(0, total - 1, min(total, max(50, _SAMPLE // ensemble.size))).astype(int)
+    sample, passed = np.empty((len(ensemble.mine), len(wanted))), 0
+    ends = np.tile([np.inf, -np.inf], (len(sample), 1))
+    for slab in slabs(layout, field):
+        wet = np.flatnonzero(water := slab.field.water.copy())
+        here = slice(*np.searchsorted(wanted, [passed, passed + len(wet)]))
+        elements, passed = wet[wanted[here] - passed], passed + len(wet)
+        for row in range(len(sample)):
+            values = ensemble.part(row, slab.elements)
+            sample[row, here], ends[row] = values[elements], _extremes(values, water, *ends[row])
+    return sample, ends
 
 
-def _digest(values: Array, active: Mask | None = None) -> str:
-    return hashlib.sha1(
-        np.ascontiguousarray(values if active is None else values[active]).data
-    ).hexdigest()
+def _digest(parts: Iterable[Array]) -> str:
+    digest = hashlib.sha1()
+    for values in parts:
+        digest.update(np.ascontiguousarray(values).data)
+    return digest.hexdigest()

@@ -6,10 +6,10 @@ everything else in the files survives.
 
 import math
 import os
-import shutil
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
+from typing import cast
 
 import numpy as np
 
@@ -19,14 +19,14 @@ from hpcpf.formats.netcdf import open_input
 from hpcpf.formats.paths import expand, odd_names
 from hpcpf.formats.states.catalogue import Catalogue, Entry, File
 from hpcpf.formats.states.description import Description, state_clock
-from hpcpf.formats.states.land import compare_members
+from hpcpf.formats.states.land import blank_codes, missing_values
 from hpcpf.formats.states.member_checks import odd_times, odd_values, time_of
 from hpcpf.formats.states.model_grid import on_model_grid
 from hpcpf.formats.states.parts import opened
-from hpcpf.formats.states.restarts import arranged, renew_all_attributes, write_field
+from hpcpf.formats.states.restarts import arranged, in_slabs, renew_all_attributes, write_field
 from hpcpf.formats.states.settings import PriorSettings, Variables
 from hpcpf.formats.units import spelled
-from hpcpf.geometry.layout import Layout
+from hpcpf.geometry.layout import Field, Layout
 from hpcpf.kernels.arrays import Array
 from hpcpf.parallel.communicator import Communicator
 from hpcpf.parallel.ensemble import Ensemble
@@ -65,10 +65,10 @@ class MemberFiles:
             )
             if self.description:
                 self.layout, self._shared = self.description.layout, self.description.shared
-                self._stored = list(self.layout)
+                self._stored = self.layout
             elif model:
                 self.layout, self._shared = model, []
-                self._stored = on_model_grid(catalogue, model)
+                self._stored = Layout(on_model_grid(catalogue, model))
             entries = [catalogue.variable(field.name) for field in self._stored]
             self._read_scalars(catalogue, entries)
             self._units = {entry.name: entry.text("units") for entry in entries}
@@ -112,7 +112,7 @@ class MemberFiles:
         comm.together(lambda: self._read_mine(ensemble))
         if description:
             self.layout = description.settle(ensemble, self._origin)
-        elif compare_members(ensemble, self.layout, self._origin).missing.any():
+        elif missing_values(ensemble, self.layout, self._origin).any():
             raise InputError(
                 f"{self.members[0][0]} has missing values, and a model needs a whole state. Fill "
                 "them."
@@ -172,22 +172,17 @@ class MemberFiles:
         The files keep hidden names until all are on disk, so a kill leaves no smaller ensemble.
         """
         comm, targets, clipped = ensemble.comm, self.targets(folder), 0
-        land = None if self.layout.active is None else ~self.layout.active
-
-        def blank(states: Array) -> Array:
-            if land is not None:
-                np.copyto(states, np.nan, where=land)
-            return states
-
-        with Batch() as batch:
+        own = range(comm.is_root) if self.in_one_file else ensemble.mine
+        copies = {t: s for k in own for s, t in zip(self.members[k], targets[k], strict=True)}
+        with Batch(copies) as batch:
             if not self.in_one_file:
-                for member, state in zip(ensemble.mine, ensemble.rows(), strict=True):
-                    with self._copy(member, targets[member], batch) as catalogue:
-                        clipped += self._write(catalogue, 0, blank(state[None]))
+                for row, member in enumerate(ensemble.mine):
+                    with self._copy(targets[member], batch) as catalogue:
+                        clipped += self._write_member(catalogue, ensemble, row)
             elif comm.is_root:
-                with self._copy(0, targets[0], batch) as catalogue:
+                with self._copy(targets[0], batch) as catalogue:
                     for first, states in ensemble.stream_to_root():
-                        clipped += self._write(catalogue, first, blank(states))
+                        clipped += self._write_rows(catalogue, first, states)
                     if self.log_weights is not None:
                         catalogue.member[0].variables["log_weight"][:] = ensemble.log_weights
             else:
@@ -235,15 +230,11 @@ class MemberFiles:
                 raise InputError(f"{self._origin(member)}: {error}") from error
 
     @contextmanager
-    def _copy(self, member: int, targets: Sequence[Path], batch: Batch) -> Iterator[Catalogue]:
+    def _copy(self, targets: Sequence[Path], batch: Batch) -> Iterator[Catalogue]:
         with ExitStack() as stack:
-            files = []
-            for source, target in zip(self.members[member], targets, strict=True):
-                partial = stack.enter_context(batch.add(target))
-                shutil.copyfile(source, partial)
-                files.append(
-                    File(stack.enter_context(opened(partial, self.settings, self.keys, True)))
-                )
+            partials = (stack.enter_context(batch.edit(target)) for target in targets)
+            each = (opened(partial, self.settings, self.keys, True) for partial in partials)
+            files = [File(stack.enter_context(file)) for file in each]
             catalogue = Catalogue(files, [], self.settings)
             yield catalogue
             renew_all_attributes(catalogue, self.layout)
@@ -260,19 +251,14 @@ class MemberFiles:
                 read(catalogue, slice(0, 1), slice(row, row + 1))
 
     def _read_mine(self, ensemble: Ensemble) -> None:
-        states = ensemble.rows(filled=False)
-
         def read(catalogue: Catalogue, members: slice, rows: slice) -> None:
-            target = ensemble.states[rows] if self.in_one_file else next(states)[None]
             for field, own in zip(self._stored, self.layout.slices.values(), strict=True):
                 entry = catalogue.variable(field.name)
-                if not self.in_one_file and entry.stored.get(entry.member_dimension, 1) > 1:
-                    raise InputError("it holds several members. Give one file, or one for each.")
-                plain = not self.in_one_file and entry.plain
-                values = entry.stored_values() if plain else entry.read(members)
-                for code in entry.packing.codes * plain:
-                    np.putmask(values, values == values.dtype.type(code), np.nan)
-                target[:, own] = field.flat(self._arranged(entry, values, field.sizes))
+                if self.in_one_file:
+                    values = self._arranged(entry, entry.read(members), field.sizes)
+                    ensemble.states[rows, own] = field.flat(values)
+                else:
+                    self._read_field(entry, field, ensemble, rows.start)
                 if (
                     spelled(units := entry.text("units")) != spelled(self._units[field.name])
                     and units
@@ -283,9 +269,8 @@ class MemberFiles:
                         f"{self._units[field.name]}. Give all members the same units."
                     )
             if not self.in_one_file:
-                ensemble.keep(rows.start, target[0])
                 self._require_same_grid(catalogue)
-                time = time_of(catalogue, catalogue.variable(self._stored[0].name))
+                time = time_of(catalogue, catalogue.variable(self._stored.variables[0]))
                 self._times.append(
                     time.text(0)
                     if isinstance(time, Clock)
@@ -296,6 +281,19 @@ class MemberFiles:
 
         self._times = []
         self._each(ensemble, read)
+
+    def _read_field(self, whole: Entry, field: Field, ensemble: Ensemble, row: int) -> None:
+        if whole.stored.get(whole.member_dimension, 1) > 1:
+            raise InputError("it holds several members. Give one file, or one for each.")
+        self._require_shape(whole, field.sizes)
+        plain, codes = whole.plain, whole.packing.codes
+        for entry, slab in in_slabs(whole, self._stored, field):
+            values = entry.stored_values() if plain else entry.read(slice(0, 1))
+            if plain:
+                values = np.ascontiguousarray(values)
+                blank_codes(values.reshape(-1), *[*codes, np.nan, np.nan][:2])
+            values = self._arranged(entry, values, slab.field.sizes)
+            ensemble.put(row, slab.elements, slab.field.flat(values)[0])
 
     def _terms(self, ensemble: Ensemble, term: Entry) -> Array:
         values = np.empty((len(ensemble.mine), term.values.size))
@@ -329,11 +327,14 @@ class MemberFiles:
 
     def _arranged(self, entry: Entry, values: Array, sizes: Mapping[str, int]) -> Array:
         """Members' `values` with the first member's order of dimensions, which are `sizes`."""
-        if (found := arranged(entry, values, sizes)) is None:
+        self._require_shape(entry, sizes)
+        return cast(Array, arranged(entry, values, sizes))
+
+    def _require_shape(self, entry: Entry, sizes: Mapping[str, int]) -> None:
+        if entry.long != {d: n for d, n in sizes.items() if n != 1}:
             raise InputError(
                 self._unlike(f"'{entry.name}' has the shape {entry.sizes}, not {dict(sizes)}")
             )
-        return found
 
     def _unlike(self, difference: str) -> str:
         return (
@@ -341,11 +342,24 @@ class MemberFiles:
             "on one grid."
         )
 
-    def _write(self, catalogue: Catalogue, first: int, states: Array) -> int:
+    def _write_member(self, catalogue: Catalogue, ensemble: Ensemble, row: int) -> int:
         return sum(
-            write_field(catalogue, field, first, states[:, self.layout.slices[field.name]])
+            _write_water(entry, slab.field, 0, ensemble.part(row, slab.elements)[None])
             for field in self.layout
+            for entry, slab in in_slabs(catalogue.variable(field.name), self.layout, field)
         )
+
+    def _write_rows(self, catalogue: Catalogue, first: int, states: Array) -> int:
+        return sum(
+            _write_water(catalogue.variable(name), self.layout[name], first, states[:, own])
+            for name, own in self.layout.slices.items()
+        )
+
+
+def _write_water(entry: Entry, field: Field, first: int, rows: Array) -> int:
+    if field.wet is not None:
+        np.copyto(rows, np.nan, where=~field.water)
+    return write_field(entry, field, first, rows)
 
 
 def member_paths(settings: PriorSettings) -> list[list[Path]]:

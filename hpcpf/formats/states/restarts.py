@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -14,6 +15,7 @@ from hpcpf.formats.states.land import HUGE
 from hpcpf.formats.states.parts import opened
 from hpcpf.formats.states.settings import Reading, Variables
 from hpcpf.geometry.layout import Field, Layout
+from hpcpf.geometry.slabs import Slab, slabs
 from hpcpf.kernels.arrays import Array, Mask
 from hpcpf.kernels.compiled import kernel
 from hpcpf.storage.files import writing
@@ -72,7 +74,7 @@ class Restart:
                 wet, packing = self._wet[field.name], entry.packing
                 if not entry.plain:
                     rows = np.where(wet, own, np.nan)[None]
-                    clipped[field.name] = write_field(catalogue, field, 0, rows)
+                    clipped[field.name] = write_field(entry, field, 0, rows)
                     continue
                 flat = self._background(entry, field, land.get(field.name))
                 limits = packing.limits((field.bounds.minimum, field.bounds.maximum))
@@ -123,9 +125,15 @@ def arranged(entry: Entry, values: Array, sizes: Mapping[str, int]) -> Array | N
     return values.reshape(len(values), *sizes.values())
 
 
-def write_field(catalogue: Catalogue, field: Field, first: int, rows: Array) -> int:
+def in_slabs(entry: Entry, layout: Layout, field: Field) -> Iterator[tuple[Entry, Slab]]:
+    """The parts in which `entry`, which has the shape of `field`, is best read or written."""
+    for slab in slabs(layout, field, entry.stride(next(iter(field.axes))) if field.axes else 1):
+        yield entry if slab.field.size == field.size else replace(entry, cut=slab.cut), slab
+
+
+def write_field(entry: Entry, field: Field, first: int, rows: Array) -> int:
     """Write members from the `first` on, except what is NaN. Returns how many were clipped."""
-    entry, bounds = catalogue.variable(field.name), (field.bounds.minimum, field.bounds.maximum)
+    bounds = field.bounds.minimum, field.bounds.maximum
     return entry.write(first, _as_in(entry, field, rows), bounds)
 
 
