@@ -45,6 +45,9 @@ def print_summary(summary: dict[str, Any], folder: Path) -> None:
         if scores.get(keys[1]) is not None:
             cells = ("" if scores.get(key) is None else f"{scores[key]:.4g}" for key in keys)
             print(f"  {name:<26}{''.join(cell.rjust(10) for cell in cells)}")
+    if summary.get("smoothed_spread") is not None:
+        smoothed = {name: summary.get(f"smoothed_{name.lower()}") for name in ("RMSE", "spread")}
+        print("Smoothed:", ", ".join(f"{n} {v:.4g}" for n, v in smoothed.items() if v is not None))
     print(f"Observations: {in_words(summary['observations'])}")
     if summary.get("clipped_values"):
         print(f"Clipped to their bounds: {summary['clipped_values']:,} values")

@@ -18,6 +18,7 @@ _STATE_SCORES = {
 DESCRIPTIONS = {
     **{name: text.format("analysis") for name, text in _STATE_SCORES.items()},
     **{f"forecast_{name}": text.format("forecast") for name, text in _STATE_SCORES.items()},
+    **{f"smoothed_{name}": text.format("smoothed state") for name, text in _STATE_SCORES.items()},
     "rank_flatness": "part of the rank histogram that overlaps a flat one",
     "ess": "effective sample size before resampling",
     "likelihood_power": "mean power of the likelihood that the weights took",
@@ -99,11 +100,15 @@ class History:
         self.rank_counts = np.zeros(particles + 1, np.int64)
 
     def append(self, scores: dict[str, float]) -> None:
+        self.cycles += 1
+        self.add(self.cycles, scores)
+
+    def add(self, cycle: int, scores: dict[str, float]) -> None:
+        """To those of a cycle that has been appended."""
         for name, value in scores.items():
             if name not in self._series:
                 self._series[name] = np.full(self._capacity, np.nan)
-            self._series[name][self.cycles] = value
-        self.cycles += 1
+            self._series[name][cycle - 1] = value
 
     def restore(self, cycles: int, series: dict[str, Array]) -> None:
         self.cycles = cycles

@@ -30,14 +30,20 @@ class StateScores:
 
 
 def score_state(ensemble: Ensemble, domain: Domain, truth: Array | None) -> StateScores:
-    columns = ensemble.columns(domain)
-    moments = weighted_moments(columns, ensemble.weights)
+    own = None if truth is None else truth[domain.items]
+    return score_columns(ensemble.columns(domain), ensemble.weights, domain, own)
+
+
+def score_columns(
+    columns: Array, weights: Array, domain: Domain, truth: Array | None
+) -> StateScores:
+    """`truth` has a value for each row."""
+    moments, count = weighted_moments(columns, weights), len(weights)
     if truth is None:
         variance = float(domain.total(moments)[1]) / domain.tiling.length
         means = {"spread": math.sqrt(variance), "variance": variance}
-        return StateScores(means, moments, np.zeros(ensemble.size + 1, np.int64))
-    truth = truth[domain.items]
-    crps, below = verify(columns, ensemble.weights, moments, truth)
+        return StateScores(means, moments, np.zeros(count + 1, np.int64))
+    crps, below = verify(columns, weights, moments, truth)
     terms = np.column_stack([(moments[:, 0] - truth) ** 2, moments[:, 1], crps])
     mse, variance, mean_crps = (domain.total(terms) / domain.tiling.length).tolist()
     means = {
@@ -47,8 +53,8 @@ def score_state(ensemble: Ensemble, domain: Domain, truth: Array | None) -> Stat
         "variance": variance,
         "crps": mean_crps,
     }
-    ranks = np.rint(below * ensemble.size).astype(np.int64)
-    return StateScores(means, moments, np.bincount(ranks, minlength=ensemble.size + 1))
+    ranks = np.rint(below * count).astype(np.int64)
+    return StateScores(means, moments, np.bincount(ranks, minlength=count + 1))
 
 
 class VariableScores:

@@ -90,7 +90,7 @@ class Augmentation:
 
 
 @contextmanager
-def over_all_elements(cycle: Cycle) -> Iterator[None]:
+def over_all_elements(ensemble: Ensemble, cycle: Cycle) -> Iterator[None]:
     """Within this context the cycle's tiles hold the further elements too, if there are any."""
     own, size = cycle.domain, cycle.layout.state_size
     if size == own.tiling.size:
@@ -98,6 +98,7 @@ def over_all_elements(cycle: Cycle) -> Iterator[None]:
         return
     count = own.particles.count
     longer = cycle.domain = Domain(own.comm, count, cycle.layout)
+    ensemble.take_past_rows(longer, ensemble.past_rows(own))
     if cycle.carried:  # a further element takes what the nearest point carries
         counts = np.concatenate([tile.counts for tile in own.tiling.tiles])
         firsts, sources = own.tiling.items[counts.cumsum() - counts], longer.items.copy()
@@ -108,5 +109,6 @@ def over_all_elements(cycle: Cycle) -> Iterator[None]:
         cycle.carried |= {name: own.share(rows)[sources] for name, rows in cycle.carried.items()}
     yield
     cycle.domain = own
+    ensemble.take_past_rows(own, ensemble.past_rows(longer))
     for arrays in (cycle.carried, cycle.maps):
         arrays |= {name: longer.share(rows)[own.items] for name, rows in arrays.items()}

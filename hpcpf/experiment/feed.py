@@ -26,6 +26,9 @@ from hpcpf.storage.folder import RunFolder
 #: A time so many steps or cycles ahead is a mistake of units.
 MOST_STEPS, MOST_CYCLES = 10**9, 10**7
 
+#: Observations within a cycle: the state that carries their predictions, and each one's step.
+Within = tuple[Augmentation, Indices]
+
 
 class Feed:
     """All ranks call every method. Cycles are counted from 1."""
@@ -52,7 +55,7 @@ class Feed:
         """The table that the observations come from, and their rows."""
         return None
 
-    def window(self, cycle: int, observations: Observations) -> tuple[Augmentation, Indices] | None:
+    def within(self, cycle: int, observations: Observations) -> Within | None:
         """If some of the observations are of earlier steps than the last: those steps."""
         return None
 
@@ -168,7 +171,7 @@ class FileFeed(Feed):
     def origin(self, cycle: int) -> tuple[Table, Indices]:
         return self.given.table, self.given.rows[self.timetable.part(cycle)]
 
-    def window(self, cycle: int, observations: Observations) -> tuple[Augmentation, Indices] | None:
+    def within(self, cycle: int, observations: Observations) -> Within | None:
         part = self.timetable.part(cycle)
         steps = self.given.steps[part]
         if not (earlier := steps < self.end(cycle)).any():

@@ -2,18 +2,21 @@
 
 from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any, Self
 
 from hpcpf.diagnostics.history import History
 from hpcpf.diagnostics.timers import Timers
 from hpcpf.errors import MemberError, RunError, Stopped
 from hpcpf.experiment.command import CommandTwin, Members
-from hpcpf.experiment.feed import Feed, FileFeed
+from hpcpf.experiment.feed import Feed, FileFeed, Within
 from hpcpf.experiment.inputs import Inputs, read_inputs
+from hpcpf.experiment.limits import clip
 from hpcpf.experiment.recorder import Recorder
 from hpcpf.experiment.resume import RunState
 from hpcpf.experiment.schedule import Schedule
 from hpcpf.experiment.screening import Screening
+from hpcpf.experiment.smoothing import Smoothing
 from hpcpf.experiment.start import (
     draw_ensemble,
     draw_parameters,
@@ -23,7 +26,8 @@ from hpcpf.experiment.start import (
 )
 from hpcpf.experiment.step import AnalysisStep
 from hpcpf.experiment.twin import Twin
-from hpcpf.filters.base import Cycle
+from hpcpf.filters.base import Cycle, Need, Window
+from hpcpf.kernels.arrays import Array
 from hpcpf.parallel.communicator import Communicator
 from hpcpf.parallel.ensemble import Ensemble
 from hpcpf.parallel.transposition import Domain
@@ -114,6 +118,8 @@ class Run:
             with self.timers("output"):
                 members.finish(self.state.ensemble, self.feed.end(last), self.feed.truth)
             self.closing = [text for text in members.clipping() if text not in self.state.warnings]
+        with self.timers("scores"):
+            self.smoothing.finish()
         return self.recorder.finish(self.warnings + self.state.warnings + self.closing)
 
     def _lock_folder(self) -> None:
@@ -146,6 +152,8 @@ class Run:
         carried = experiment.filter.carry(len(domain.items))
         self.state = RunState(ensemble, domain, history, self.feed, carried, members=members)
         self.recorder = Recorder(experiment, self.state, folder, self.timers)
+        smoothed = self.recorder.output.for_smoothed_fields()
+        self.smoothing = Smoothing(experiment, self.state, smoothed)
         self.analyse = AnalysisStep(
             experiment.choices["filter"], self.recorder, parameters=experiment.parameters
         )
@@ -165,7 +173,7 @@ class Run:
     def _resume(self, comm: Communicator, inputs: Inputs) -> None:
         self.warnings += self.state.restore(self.folder, self.experiment)
         self.timers.earlier = self.state.earlier_seconds
-        comm.on_root(lambda: rewind(self.folder, self.state.history.cycles))
+        comm.on_root(lambda: rewind(self.folder, self.state.history.cycles, self.smoothing.lag))
         if not self.state.history.cycles:
             self._start(inputs)
 
@@ -174,11 +182,11 @@ class Run:
         ensemble = state.ensemble
         with timers("truth"):
             observations, withheld = feed.observe(number)
-            window = feed.window(number, observations)
+            within = feed.within(number, observations)
         cycle = Cycle(
             number,
             feed.steps(number),
-            window[0].observations if window else observations,
+            within[0].observations if within else observations,
             self.dynamics,
             state.domain,
             experiment.seed,
@@ -192,17 +200,17 @@ class Run:
         screening = Screening(cycle, withheld, experiment.observations, feed.origin(number))
         if number < experiment.run.cycles:
             cycle.background = feed.prepare(number + 1)
-        method, observed = experiment.filter, len(cycle.observations) > 0
+        if Need.RERUN in experiment.filter.demands:
+            cycle.window = self._window(cycle, within)
         with timers("forecast"), experiment.choices["filter"].labelled_errors:
-            log_ratio = None
-            if window:
-                window[0].forecast(ensemble, cycle, window[1])
-            else:
-                log_ratio = (method.forecast if observed else method.drift)(ensemble, cycle)
+            log_ratio = self._forecast(ensemble, cycle, within)
             if cycle.background:
                 cycle.background.finish()
         self.analyse(ensemble, cycle, screening, log_ratio)
+        with timers("scores"):
+            self.smoothing.take_in(number)
         ensemble.forget_columns()
+        cycle.window = None
         with timers("output"):
             self.recorder.record(cycle)
             feed.note(number, screening)
@@ -210,6 +218,28 @@ class Run:
         state.warnings += cycle.warnings[: max(0, MOST_WARNINGS - len(state.warnings))]
         cycle.warnings += cycle.remarks
         return cycle
+
+    def _forecast(self, ensemble: Ensemble, cycle: Cycle, within: Within | None) -> Array | None:
+        """Returns a proposal's log p/q."""
+        if within:
+            within[0].forecast(ensemble, cycle, within[1])
+            return None
+        method = self.experiment.filter
+        return (method.forecast if len(cycle.observations) else method.drift)(ensemble, cycle)
+
+    def _window(self, cycle: Cycle, within: Within | None) -> Window:
+        """The cycle's forecast once more, from the same files if the model is a program."""
+        dynamics = replace(self.dynamics, error=None)
+        steady = replace(cycle, forecast_model=dynamics, background=None, kept={})
+        lineage = self.state.ensemble.lineage
+
+        def run(ensemble: Ensemble) -> None:
+            clip(ensemble, self.experiment.layout)
+            ensemble.lineage = lineage
+            with self.timers("forecast"):
+                self._forecast(ensemble, steady, within)
+
+        return Window(self.state.ensemble.states.copy(), run)
 
     def _cycle_or_stop(self, number: int) -> Cycle:
         """If a program fails, or TERM ends it, the cycle before gets a checkpoint."""
@@ -234,6 +264,7 @@ class Run:
 
     def _checkpoint(self) -> None:
         self.recorder.flush_fields()
+        self.smoothing.flush()
         with self.timers("checkpoint"):
             self.state.save(self.folder, self.experiment, self.timers.means())
         self._saved = self.state.history.cycles

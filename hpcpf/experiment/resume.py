@@ -11,10 +11,13 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from hpcpf.diagnostics.history import History
 from hpcpf.errors import InputError
 from hpcpf.experiment.command import Members
 from hpcpf.experiment.feed import Feed
+from hpcpf.filters.base import lag_of
 from hpcpf.geometry.layout import Layout
 from hpcpf.kernels.arrays import Array
 from hpcpf.options import shown
@@ -75,7 +78,10 @@ class RunState:
     def save(self, folder: RunFolder, experiment: Experiment, seconds: dict[str, float]) -> None:
         ensemble, comm = self.ensemble, self.ensemble.comm
         draft = Draft(Path(comm.on_root(lambda: str(Draft.begin(folder).path))))
-        mine = draft.add_particles(ensemble.mine.start, ensemble.states)
+        rows = ensemble.states
+        if ensemble.past is not None:  # a particle's row goes on with its earlier states
+            rows = np.hstack([rows, *ensemble.past_rows(self.domain).swapaxes(0, 1)])
+        mine = draft.add_particles(ensemble.mine.start, rows)
         entries = comm.all_items(mine)
         shared = {
             "log_weights": ensemble.log_weights,
@@ -110,8 +116,7 @@ class RunState:
                 _require_not_past(experiment, checkpoint)
                 _require_same_layout(experiment, checkpoint)
                 shared, problem = checkpoint.shared(), ""
-                for rows, states in checkpoint.particles(self.ensemble.mine):
-                    self.ensemble.states[rows] = states
+                past = self._load_particles(checkpoint, lag_of(experiment.filter))
                 if self.members:
                     self.members.restore(checkpoint)
             except DamageError as error:
@@ -120,6 +125,7 @@ class RunState:
                 damage.append(problem)
                 continue
             self._adopt(checkpoint.manifest, shared)
+            self.ensemble.take_past_rows(self.domain, past)
             return [f"{problem}: going back to {path}" for problem in damage]
         if damage:
             raise InputError(
@@ -127,6 +133,14 @@ class RunState:
                 "start again with --overwrite."
             )
         return []
+
+    def _load_particles(self, checkpoint: Checkpoint, lag: int) -> Array:
+        """Returns their earlier states, as `Ensemble.past_rows` does."""
+        states, size = self.ensemble.states, self.ensemble.state_size
+        past = np.empty((len(states), min(lag, checkpoint.manifest["cycle"]), size))
+        for rows, saved in checkpoint.particles(self.ensemble.mine):
+            states[rows], past[rows] = saved[:, :size], saved[:, size:].reshape(past[rows].shape)
+        return past
 
     def _adopt(self, manifest: dict[str, Any], shared: dict[str, Any]) -> None:
         def named(prefix: str) -> dict[str, Array]:

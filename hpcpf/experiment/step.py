@@ -92,5 +92,8 @@ class AnalysisStep:
     def _analyse(self, ensemble: Ensemble, cycle: Cycle) -> None:
         method = self.method.made
         wanted = method.takes_transforms and cycle.layout.has_transforms
-        with over_all_elements(cycle), transformed(ensemble, cycle) if wanted else nullcontext():
+        with (
+            over_all_elements(ensemble, cycle),
+            transformed(ensemble, cycle) if wanted else nullcontext(),
+        ):
             analyse_tuned(method, ensemble, cycle)

@@ -6,12 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from hpcpf.diagnostics.scores import weighted_moments
+from hpcpf.experiment.limits import clip_columns
 from hpcpf.experiment.step import AnalysisStep
 from hpcpf.filters.base import Cycle, Filter
 from hpcpf.filters.local.localized import Localized
-from hpcpf.geometry.layout import Layout
-from hpcpf.kernels.arrays import Array, Indices
-from hpcpf.kernels.compiled import kernel
+from hpcpf.kernels.arrays import Array
 from hpcpf.parallel.ensemble import Ensemble
 from hpcpf.parallel.stored import StoredEnsemble
 
@@ -34,7 +33,6 @@ class StreamedStep(AnalysisStep):
         analyse = method.in_pieces(ensemble, cycle) if len(cycle.observations) else None
         # By tile, the sums of the forecast's variance, the analysis's, the ESS and the power
         sums, clipped = np.zeros((len(domain.slices), 4)), np.zeros(1, np.int64)
-        starts, bounds = _bounds_of(cycle.layout)
 
         def change(tiles: range, columns: Array) -> Array:
             edges = domain.bounds[tiles.start : tiles.stop + 1]
@@ -44,9 +42,8 @@ class StreamedStep(AnalysisStep):
                 update = analyse(tiles, columns)
                 columns, notes = update.analysis, update.notes
                 terms[:, 2], terms[:, 3] = notes.get("ess", 0.0), notes.get("power", 0.0)
-            if np.isfinite(bounds).any():
-                fields = np.searchsorted(starts, domain.items_of(tiles), "right") - 1
-                clipped[0] += _clip(columns, fields, bounds)
+            if any(field.bounds for field in cycle.layout):
+                clipped[0] += clip_columns(columns, domain.items_of(tiles), cycle.layout)
             terms[:, 1] = weighted_moments(columns, ensemble.weights)[:, 1]
             sums[tiles.start : tiles.stop] = np.add.reduceat(terms, edges[:-1] - edges[0])
             return columns
@@ -58,24 +55,3 @@ class StreamedStep(AnalysisStep):
         if means[2]:
             cycle.scores |= {"ess": float(means[2]), "likelihood_power": float(means[3])}
         cycle.scores["clipped_values"] = int(ensemble.comm.sum_counts(clipped)[0])
-
-
-def _bounds_of(layout: Layout) -> tuple[Indices, Array]:
-    """Each field's first element, and its minimum and maximum."""
-    starts = np.array([layout.slices[field.name].start for field in layout])
-    return starts, np.array(
-        [(field.bounds.minimum, field.bounds.maximum) for field in layout], float
-    )
-
-
-@kernel
-def _clip(columns: Array, fields: Indices, bounds: Array) -> int:
-    count = 0
-    for item in range(len(columns)):
-        low, high = bounds[fields[item], 0], bounds[fields[item], 1]
-        for k in range(columns.shape[1]):
-            value = columns[item, k]
-            if (value < low or value > high) and abs(value) < np.inf:
-                columns[item, k] = low if value < low else high
-                count += 1
-    return count

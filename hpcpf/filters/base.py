@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
-from dataclasses import dataclass, field, replace
+from dataclasses import KW_ONLY, dataclass, field, replace
 from enum import Enum
 from typing import Any, ClassVar, TypeVar, cast
 
@@ -14,11 +14,12 @@ from hpcpf.geometry.grid import Grid
 from hpcpf.geometry.layout import Layout
 from hpcpf.kernels.arrays import Array, Indices, Mask
 from hpcpf.models.dynamics import Dynamics, Steering
+from hpcpf.models.parameters import Parameters
 from hpcpf.numerics.covariance import Covariance
 from hpcpf.numerics.random import Rows, Stream
 from hpcpf.observations.batch import Observations
 from hpcpf.observations.shares import Shares
-from hpcpf.options import Auto
+from hpcpf.options import Auto, option
 from hpcpf.parallel.ensemble import Ensemble
 from hpcpf.parallel.relay import Relay
 from hpcpf.parallel.transposition import Domain
@@ -33,6 +34,8 @@ class Need(Enum):
     """What a filter may demand of an experiment. It is refused before the run if it cannot."""
 
     MODEL = "a model to forecast with ('hpcpf run')"
+    RERUN = "a model to run again ('hpcpf run'), since it has filter.rerun"
+    CYCLES = "earlier analyses to smooth ('hpcpf run'), since it has a filter.lag"
     MODEL_ERROR = "a model with additive Gaussian error (a [model_error] table in 'hpcpf run')"
     WHITE_ERROR = 'a transition density that factorises over the grid (model_error.kind = "white")'
     LINEAR_MODEL = f"a linear model of at most {LARGEST_LINEAR:,} variables"
@@ -46,6 +49,16 @@ class Need(Enum):
     RECTANGLE = "all variables on one rectangular or curvilinear grid"
     WHOLE_STATE = "a state with neither land nor auxiliary variables"
     LEVELS = "a variable with levels, since it has a filter.vertical_radius"
+
+
+@dataclass(frozen=True)
+class Window:
+    """The steps of a cycle that a filter may run again."""
+
+    #: this rank's particles before them
+    start: Array
+    #: takes the ensemble through them, with no model error
+    run: Callable[[Ensemble], None]
 
 
 @dataclass
@@ -81,6 +94,9 @@ class Cycle:
     partial: bool = False
     #: warnings of mishaps that changed no result, and that the summary therefore leaves out
     remarks: list[str] = field(default_factory=list)
+    #: present if the filter has the need `RERUN`, and then updates the parameters itself
+    window: Window | None = None
+    parameters: Parameters | None = None
     _made: dict[str, Any] = field(default_factory=dict, repr=False)
 
     @property
@@ -141,6 +157,10 @@ class Cycle:
         """This cycle with other random numbers, for a step that is repeated within it."""
         return replace(self, seed=self.seed + ((number + 1) << 64))
 
+    def afresh(self) -> "Cycle":
+        """This cycle without what `once` has made."""
+        return replace(self, _made={})
+
     def generator(self, purpose: str) -> np.random.Generator:
         """A generator that is the same on every rank, and new in every cycle."""
         return Stream(self.seed, purpose).generator(self.number)
@@ -191,6 +211,11 @@ class Filter:
     @property
     def takes_transforms(self) -> bool:
         """Whether its analysis can work on transformed values, which no model can take."""
+        return self.is_plain and Need.RERUN not in self.demands
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether it works neither with the model's steps nor with the grid itself."""
         return not {Need.MODEL, Need.MODEL_ERROR, Need.RECTANGLE} & set(self.demands)
 
     @property
@@ -236,6 +261,35 @@ class Filter:
     def carry(self, items: int) -> dict[str, Array]:
         """The first value of `Cycle.carried`, on a rank with this many items of the state."""
         return {}
+
+
+@dataclass(frozen=True)
+class Lagging(Filter):
+    """A filter whose analysis can be applied to the earlier ones in `Ensemble.past`."""
+
+    _: KW_ONLY
+    lag: int = option(
+        0, "smooth so many earlier analyses with each cycle's observations", minimum=0, maximum=1000
+    )
+
+    @property
+    def demands(self) -> tuple[Need, ...]:
+        return (*super().demands, *[Need.CYCLES] * bool(lag_of(self)))
+
+
+def lag_of(method: Filter) -> int:
+    """A user's own filter may declare an option of that name, which is then none of ours."""
+    declared = getattr(method, "__dataclass_fields__", {}).get("lag")
+    ours = declared is Lagging.__dataclass_fields__["lag"]
+    return method.lag if isinstance(method, Lagging) and ours else 0
+
+
+def refuse_lag(method: Filter) -> None:
+    if lag_of(method):
+        raise InputError(
+            "this filter's analysis is neither a transform nor a resampling, so it cannot smooth. "
+            "Remove filter.lag, or use letkf, lnetf or esmda."
+        )
 
 
 def propagate(

@@ -16,7 +16,8 @@ from typing import ClassVar
 
 import numpy as np
 
-from hpcpf.filters.base import Cycle, Filter, Need
+from hpcpf.errors import InputError
+from hpcpf.filters.base import Cycle, Lagging, Need
 from hpcpf.filters.resampling import resample
 from hpcpf.kernels.arrays import Array
 from hpcpf.kernels.compiled import kernel
@@ -70,7 +71,7 @@ def _inflate(values: Array, factor: float) -> None:
 
 
 @dataclass(frozen=True)
-class ColumnFilter(Filter):
+class ColumnFilter(Lagging):
     """Takes equally weighted particles, resampling first if need be, and returns such."""
 
     needs: ClassVar[tuple[Need, ...]] = (Need.TWO_PARTICLES,)
@@ -98,10 +99,16 @@ class ColumnFilter(Filter):
         if not ensemble.equally_weighted:
             resample(ensemble, cycle)
         with np.errstate(all="ignore"):
-            update = self.update(ensemble, cycle)
+            past, update = ensemble.past, self.update(ensemble, cycle)
+            if past is not None and ensemble.past is past:
+                raise InputError("this filter's `update` cannot smooth. Remove filter.lag.")
+            del past
             step = max(1, 2**16 // ensemble.size)
             for start in range(0, len(update.prior), step):
-                self.finish(cycle, update.part(slice(start, start + step)))
+                self.finish(cycle, part := update.part(slice(start, start + step)))
+                if ensemble.past is not None:
+                    self._rotate_past(cycle, ensemble.past[part.rows], part.influence)
+                del part
         self.record(cycle, update.notes)
         analysis = update.analysis
         del update
@@ -133,6 +140,11 @@ class ColumnFilter(Filter):
 
     def _rotate(self, cycle: Cycle, part: Update) -> None:
         """See `Rotating`."""
+
+    def _rotate_past(self, cycle: Cycle, past: Array, influence: Array) -> None:
+        """A rotation renames the particles, at all times alike. The other steps act on the last."""
+        rows = past.reshape(-1, past.shape[2])
+        self._rotate(cycle, Update(rows, rows, {"influence": influence.repeat(past.shape[1])}))
 
     def _add_jitter(self, cycle: Cycle, part: Update) -> None:
         """See `Weighting`."""

@@ -3,6 +3,7 @@
 - A filter that weighs whole particles takes their parameters along. Copies are then parted by the
   kernel of Liu and West (2001), which keeps the mean and the covariance.
 - A global transform gets them as further elements of the state.
+- A filter that runs the model again updates them itself, between its runs.
 - Under any other filter they get one Kalman update from all observations (`local/parameters.py`).
 
 All of it works on `Parameters.standardised` values, whose first spread is 1.
@@ -44,6 +45,13 @@ def analyse_with_parameters(
     """`analyse` is the state's analysis by `method`."""
     if not parameters or type(method) is Filter:
         analyse()
+    elif cycle.window:
+        cycle.parameters = parameters
+        analyse()
+        if rotation := cycle.made("rotation"):
+            rows = parameters.standardised(ensemble.parameters).T.copy()
+            rotation.apply(rows, np.ones(len(rows)))
+            _adopt(parameters, rows.T, ensemble)
     elif not method.mixes_particles:
         _along_with_the_particles(method, parameters, ensemble, cycle, analyse)
     else:

@@ -5,16 +5,20 @@ from hpcpf.filters.hybrid.adaptive import Adaptive
 from hpcpf.filters.hybrid.agmf import AGMF
 from hpcpf.filters.hybrid.auto import Automatic
 from hpcpf.filters.hybrid.enkpf import EnKPF, LocalEnKPF
+from hpcpf.filters.hybrid.etkpf import ETKPF
 from hpcpf.filters.hybrid.etpf2 import SecondOrderETPF
 from hpcpf.filters.hybrid.merging import Merging
 from hpcpf.filters.hybrid.neaf import NEAF
 from hpcpf.filters.hybrid.rank_histogram import RankHistogram
 from hpcpf.filters.hybrid.score import Score
+from hpcpf.filters.hybrid.serial_enkpf import SerialEnKPF
 from hpcpf.filters.hybrid.split import LETPFLETKF
 from hpcpf.filters.kalman.eakf import EAKF
 from hpcpf.filters.kalman.enkf import EnKF
+from hpcpf.filters.kalman.esmda import ESMDA
 from hpcpf.filters.kalman.etkf import ETKF, LETKF
 from hpcpf.filters.kalman.exact import Kalman
+from hpcpf.filters.kalman.flow import Flow
 from hpcpf.filters.local.anamorphosis import Anamorphosis
 from hpcpf.filters.local.block import BlockResampling, Penny
 from hpcpf.filters.local.lapf import LAPF
@@ -47,6 +51,7 @@ FILTERS: dict[str, type[Filter]] = {
     "etkf": ETKF,
     "letkf": LETKF,
     "eakf": EAKF,
+    "esmda": ESMDA,
     "bootstrap": Bootstrap,
     "relaxation": Relaxation,
     "wenkf": WeightedEnKF,
@@ -58,6 +63,7 @@ FILTERS: dict[str, type[Filter]] = {
     "etpf": ETPF,
     "tempering": Tempering,
     "guided": Guided,
+    "flow": Flow,
     "mapping": Mapping,
     "lpf-poterjoy": Poterjoy,
     "lpf-shen": Shen,
@@ -72,6 +78,8 @@ FILTERS: dict[str, type[Filter]] = {
     "agmf": AGMF,
     "enkpf": EnKPF,
     "lenkpf": LocalEnKPF,
+    "etkpf": ETKPF,
+    "serial-enkpf": SerialEnKPF,
     "merging": Merging,
     "netf": NETF,
     "neaf": NEAF,

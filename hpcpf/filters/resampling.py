@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hpcpf.filters.base import Cycle, Filter
+from hpcpf.filters.base import Cycle, Lagging
 from hpcpf.kernels.arrays import Array, Indices
 from hpcpf.kernels.compiled import kernel
 from hpcpf.kernels.elementary import add_multiple
@@ -19,7 +19,7 @@ from hpcpf.parallel.products import mean_state, weighted_covariance
 
 
 @dataclass(frozen=True)
-class ResamplingFilter(Filter):
+class ResamplingFilter(Lagging):
     """The options and the last step of every filter with one weight for each particle."""
 
     resampling: str = option("systematic", "the resampling scheme", choices=SCHEMES)

@@ -7,6 +7,7 @@ and arguments have a row for each of the view's items. Results have a first axis
 
 import math
 from abc import ABC, abstractmethod
+from copy import copy
 
 import numpy as np
 
@@ -64,6 +65,16 @@ class View(ABC):
         """The view from some of the sites."""
         return self
 
+    def apart(self) -> "View":
+        """The same, with equally many items for each site in turn, which no other site sees."""
+        return self
+
+    def holding(self, values: Array) -> "View":
+        """The same items with other values."""
+        view = copy(self)
+        view.values = values
+        return view
+
     def roots(self, a: Array, sites: int, rows: int) -> Array | None:
         """Each site's (I + aᵀ ρ a)^(−½), if so many rows share it that forming it pays."""
         return None
@@ -90,6 +101,11 @@ class TaperedView(View):
 
     def at(self, sites: slice) -> "TaperedView":
         return TaperedView(self.items, self.values, self.taper[sites])
+
+    def apart(self) -> "TaperedView":
+        seen, taper = self.nearby()
+        blocks = (np.eye(len(seen))[..., None] * taper).reshape(len(seen), -1)
+        return TaperedView(self.items[seen.ravel()], self.values[seen.ravel()], blocks)
 
     def sum(self, terms: Array) -> Array:
         return self.taper @ terms

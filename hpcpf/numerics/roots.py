@@ -142,6 +142,17 @@ def _cholesky(a: Array) -> None:
             a[i, i, lane] = 1.0 / math.sqrt(max(a[i, i, lane], 1.0))
 
 
+def nearest_with_root(roots: Array, guesses: Array) -> Array:
+    """The matrices W nearest to the `guesses` for which W Wᵀ is the square of a symmetric root.
+
+    All have rows that add up to zero. W is the root times the polar factor of root · guess.
+    """
+    count = roots.shape[1]
+    # The identity settles the directions that a guess has lost, and 1/N keeps the sums at zero.
+    left, _, right = np.linalg.svd(roots @ (guesses + 1e-6 * np.eye(count)) + 1 / count)
+    return np.asarray(roots @ left @ right)
+
+
 def times_weight_root(weights: Array, rows: Array) -> Array:
     """rows[s] · (diag w − w wᵀ)^½ with w = weights[s], the symmetric root, in time linear in N."""
     shifts, coefficients = _RULES[-0.5]

@@ -133,6 +133,13 @@ class Observations:
         """R^(−½) (y − h(x)) for each row x."""
         return self.observer.errors.whiten(self.innovations(states))
 
+    def departures_at(self, items: Indices, sampled: Array) -> Array:
+        """The same from a row of values at each of `items`, in place. Errors are independent."""
+        predicted = self.observer.operator.at(items).function(sampled)
+        np.subtract(self.values[items, None], predicted, out=sampled)
+        sampled /= self.observer.errors.std[items, None]
+        return sampled
+
     def log_likelihood(self, states: Array) -> Array:
         """log p(y | x), up to a constant, for each row x."""
         return self.observer.errors.log_likelihood(self.innovations(states))

@@ -73,14 +73,10 @@ class Shares:
 
         Correlated errors are whitened particle by particle, and so before the inflation.
         """
-        observer, items = observations.observer, self.items
+        observer = observations.observer
         if not observer.errors.independent:
             return inflate(self.to_columns(ensemble.evaluate(observations.departures)))
-        columns = inflate(self.sampled(ensemble, observer))
-        predicted = observer.operator.at(items).function(columns)
-        np.subtract(observations.values[items, None], predicted, out=columns)
-        columns /= observer.errors.std[items, None]
-        return columns
+        return observations.departures_at(self.items, inflate(self.sampled(ensemble, observer)))
 
 
 class DealtShares(Shares):

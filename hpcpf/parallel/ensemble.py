@@ -33,6 +33,8 @@ class Ensemble:
         self.parameters = np.empty((size, 0))
         #: for each particle, the one whose files it has, if the model is a program
         self.lineage: Indices = np.arange(size)
+        #: a smoother's earlier analyses, with axes for this rank's items, cycles and particles
+        self.past: Array | None = None
         self._others: Array | None = None
         self.equalise()
 
@@ -120,6 +122,7 @@ class Ensemble:
         ancestors = choose() if self.comm.is_root else np.empty(self.size, np.int64)
         redistribute(self.comm, self.partition, self.states, self.comm.broadcast(ancestors))
         self.parameters, self.lineage = self.parameters[ancestors], self.lineage[ancestors]
+        self.past = None if self.past is None else self.past.take(ancestors, axis=2)
         return ancestors
 
     def columns(self, domain: Domain) -> Array:
@@ -152,6 +155,21 @@ class Ensemble:
         self.states[:, domain.others] = others
         domain.to_rows(columns, self.states)
         self._columns = domain, np.ascontiguousarray(columns)
+
+    def past_rows(self, domain: Domain) -> Array:
+        """`past`, with axes for this rank's particles, the cycles and the state. Land is zero."""
+        cycles = () if self.past is None else self.past.swapaxes(0, 1)
+        rows = np.zeros((len(cycles), len(self.mine), domain.tiling.size))
+        for columns, states in zip(cycles, rows, strict=True):
+            domain.to_rows(np.ascontiguousarray(columns), states)
+        return rows.swapaxes(0, 1)
+
+    def take_past_rows(self, domain: Domain, rows: Array) -> None:
+        """The inverse of `past_rows`. States of another length are cut, or padded with zeros."""
+        rows = rows[..., : domain.tiling.size]
+        rows = np.pad(rows, ((0, 0), (0, 0), (0, domain.tiling.size - rows.shape[2])))
+        cycles = [domain.to_columns(states.copy()) for states in rows.swapaxes(0, 1)]
+        self.past = np.stack(cycles, axis=1) if cycles else None
 
     def stream_to_root(self) -> Iterator[tuple[int, Array]]:
         """On the root, yield all states in order, a batch at a time, each with its first index."""

@@ -172,7 +172,7 @@ class Experiment:
         check_parameters(
             self.parameters, self.choices["model"], method, self.ensemble.size, own_noise
         )
-        plain = type(self.filter).forecast is Filter.forecast and self.filter.takes_transforms
+        plain = type(self.filter).forecast is Filter.forecast and self.filter.is_plain
         if self.observations.asynchronous and not plain:
             raise InputError(
                 f"filter '{self.filter_name}' cannot take observations.asynchronous, since it "
@@ -217,7 +217,8 @@ class Experiment:
 
     @property
     def offers(self) -> set[Need]:
-        return validation.offers(self.operator, self.observations, self.ensemble.size)
+        own = validation.offers(self.operator, self.observations, self.ensemble.size)
+        return own | {Need.RERUN, Need.CYCLES}
 
     @property
     def model(self) -> Model:

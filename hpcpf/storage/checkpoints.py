@@ -153,8 +153,11 @@ class Checkpoint:
         return io.BytesIO(data)
 
 
-def rewind(folder: RunFolder, cycle: int) -> None:
-    """Remove what a run wrote after `cycle`, and the summary that would call it finished."""
+def rewind(folder: RunFolder, cycle: int, lag: int = 0) -> None:
+    """Remove what a run wrote after `cycle`, and the summary that would call it finished.
+
+    The smoothed fields of the last `lag` cycles go too.
+    """
     try:
         folder.summary.unlink(missing_ok=True)
         for path in folder.all_checkpoints():
@@ -162,6 +165,9 @@ def rewind(folder: RunFolder, cycle: int) -> None:
                 remove_tree(path)
         for path in folder.all_fields():
             if path > folder.fields(cycle):
+                path.unlink()
+        for path in folder.all_smoothed_fields():
+            if path > folder.smoothed_fields(max(0, cycle - lag)):
                 path.unlink()
         folder.remove_leftovers()
     except OSError as error:

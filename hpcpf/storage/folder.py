@@ -100,6 +100,12 @@ class RunFolder:
     def all_fields(self) -> list[Path]:
         return sorted(self.path.glob(f"fields/{_CYCLE}.nc"))
 
+    def smoothed_fields(self, first_cycle: int) -> Path:
+        return self.path / "fields" / "smoothed" / self.fields(first_cycle).name
+
+    def all_smoothed_fields(self) -> list[Path]:
+        return sorted(self.path.glob(f"fields/smoothed/{_CYCLE}.nc"))
+
     @property
     def figures(self) -> Path:
         return self.path / "figures"
@@ -107,7 +113,7 @@ class RunFolder:
     def contents(self) -> list[Path]:
         """The files here that a run would write. Any others are the user's."""
         names = [self.summary, *self.all_checkpoints(), self.diagnostics, self.ensemble]
-        names += [self.feedback, self.observations, self.estimates]
+        names += [self.feedback, self.observations, self.estimates, *self.all_smoothed_fields()]
         names += [self.performance, *self.all_fields(), *(self.figures / n for n in FIGURES)]
         names += [self.workspace] * self.workspace_mark.exists()
         names += [self.config, *(path for member in self.members() for path in member)]
@@ -159,7 +165,8 @@ class RunFolder:
                 )
             for path in old:
                 remove_tree(path)
-            for parent in {path.parent for path in old} - {self.path, self.checkpoints}:
+            parents = {path.parent for path in old} - {self.path, self.checkpoints}
+            for parent in sorted(parents, reverse=True):
                 if not any(parent.iterdir()):
                     parent.rmdir()
             self.remove_leftovers()
@@ -176,7 +183,7 @@ class RunFolder:
             *self.path.glob(".draft-" + "[0-9a-f]" * 16),
         ):
             shutil.rmtree(path, ignore_errors=True)
-        for path in self.path.glob(f"fields/.{_CYCLE}.nc.partial"):
+        for path in self.path.glob(f"fields/**/.{_CYCLE}.nc.partial"):
             path.unlink()
 
 

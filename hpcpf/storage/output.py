@@ -26,6 +26,8 @@ _DEGREES = {"lat": "degrees_north", "lon": "degrees_east"}
 _FIELDS = {
     "mean": "analysis mean of {}",
     "spread": "analysis standard deviation of {}",
+    "smoothed_mean": "smoothed mean of {}",
+    "smoothed_spread": "smoothed standard deviation of {}",
     "truth": "true {}",
     "local_ess": "effective sample size of the local weights at {}",
 }
@@ -54,16 +56,27 @@ class Output:
         self.points, self.writer = points, writer
         self._particles: list[Particles] = []
         self.folder, self.layout, self.dimensionless = folder, layout, dimensionless
+        self._path = folder.fields
         self._times: dict[int, float] = {}
         self._fields: list[Mapping[str, Array]] = []
 
+    def for_smoothed_fields(self) -> "Output":
+        """They are known some cycles later than the others, and so have files of their own."""
+        other = Output(self.folder, self.layout, self.dimensionless, self.points, self.writer)
+        other._path = self.folder.smoothed_fields
+        return other
+
     def add_fields(
-        self, cycle: int, time: float, fields: Mapping[str, Array], particles: Particles
+        self,
+        cycle: int,
+        time: float,
+        fields: Mapping[str, Array],
+        particles: Particles | None = None,
     ) -> None:
         """Keep one cycle's `fields`: flat states, named as in `_FIELDS`."""
         self._times[cycle] = time
         self._fields.append(fields)
-        if len(self.points):
+        if particles and len(self.points):
             self._particles.append(particles)
         size = sum(field.nbytes for field in fields.values())
         if len(self._fields) * max(size, 2**14) >= FIELD_FILE_BYTES:
@@ -86,7 +99,7 @@ class Output:
     ) -> None:
         """A field that a cycle lacks, as an empty one does its local ESS, is NaN there."""
         layout, blank = self.layout, np.broadcast_to(np.nan, self.layout.state_size)
-        with self._new(self.folder.fields(min(times)), "Analysis fields") as dataset:
+        with self._new(self._path(min(times)), "Analysis fields") as dataset:
             _add_times(dataset, list(times), list(times.values()))
             coordinates = _add_layout(dataset, layout)
             for name in dict.fromkeys(name for fields in cycles for name in fields):

@@ -35,8 +35,16 @@ class Results:
     def fields(self) -> "Dataset":
         import xarray as xr
 
-        paths = RunFolder(self.path).all_fields() or [self.path / "fields"]
-        return xr.concat([_load(path) for path in paths], "time", data_vars="all", join="outer")
+        folder = RunFolder(self.path)
+        fields, *smoothed = (
+            xr.concat([_load(path) for path in paths], "time", data_vars="all", join="outer")
+            for paths in (
+                folder.all_fields() or [self.path / "fields"],
+                folder.all_smoothed_fields(),
+            )
+            if paths
+        )
+        return fields.merge(smoothed[0], compat="override", join="left") if smoothed else fields
 
     @cached_property
     def feedback(self) -> "Dataset":

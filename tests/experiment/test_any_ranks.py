@@ -81,6 +81,14 @@ def test_column_filters_with_no_observations(groups, folder, name):
         ),
         [*choosing("varps"), "filter.widening=0.1", "ensemble.size=4", "model.size=70", *GRF],
         [*choosing("varps"), "filter.weights=global"],
+        ["filter.name=esmda", "filter.rerun=true", "filter.radius=6", "filter.perturb=true"],
+        ["filter.name=esmda", "filter.rerun=true", "filter.lag=1", "ensemble.size=4"],
+        *(
+            ["filter.name=flow", "observations.operator=arctan", "filter.steps=3", more]
+            for more in ("filter.radius=inf", "filter.radius=5")
+        ),
+        ["filter.name=etkpf", "filter.radius=6", "filter.block=4", "filter.stages=2"],
+        ["filter.name=mapping", "filter.flow=kernel", "filter.block=4"],
         ["filter.name=ienks", "filter.window=3", "filter.block=4", "ensemble.size=4"],
         ["filter.name=pfvar", "model.size=40", "observations.operator=square", "ensemble.size=4"],
         ["filter.name=relaxation", "filter.resample_below=0", "observations.error_std=0.5"],

@@ -23,6 +23,7 @@ BAYESIAN = {
     },
     **{name: {} for name in ("guided", "location", "space-time", "etpf", "letpf", "etpf2")},
     **{name: {} for name in ("lpf-block", "lpf-penny", "enkpf", "lenkpf", "letpf-letkf")},
+    "serial-enkpf": {},
     "rank-histogram": {},
     "relaxation": {"relaxation": 0.3},
     "lapf": {"least_noise": 0, "most_noise": 0},
@@ -43,6 +44,9 @@ GAUSSIAN_VARIANTS = [
     ("enkpf", {"min_ess": 0.9}),
     ("agmf", {"bandwidth": 0.7, "adaptive": False}),
     ("neaf", {"rescale": True}),
+    ("mapping", {"flow": "kernel"}),
+    ("serial-enkpf", {"particle_share": 0.5}),
+    ("enkpf", {"particle_share": 0.5, "stages": 3}),
     *(("letpf-letkf", {"particle_share": 0.4, "first": first}) for first in ("particle", "kalman")),
 ]
 

@@ -39,6 +39,10 @@ def clean(tmp_path_factory):
         ["filter.name=bootstrap"],
         ["filter.name=etkf", "observations.asynchronous=true", "observations.every=4"],
         ["filter.name=letkf", *FORCING[:2]],
+        [
+            *("filter.name=esmda", "filter.rerun=true", "filter.stages=2", *FORCING[:2]),
+            *("observations.asynchronous=true", "observations.every=2"),
+        ],
     ],
 )
 def test_a_program_gives_the_analyses_of_the_model_in_process(tmp_path, settings):

@@ -54,7 +54,7 @@ class AGMF(Weighting, OptionallyLocal):
 
     def transform(self, evidence: Evidence, values: Array) -> Array:
         h, count, cycle = self.bandwidth * evidence.influence, values.shape[2], evidence.cycle
-        pulled, space = (1 - np.sqrt(1 - h * h)) * self.shrink, Subspace(evidence)
+        pulled, space = (1 - np.sqrt(1 - h * h)) * self.shrink, Subspace.of(evidence)
         d, view, pull = evidence.departures, evidence.observed, pulled[:, 0]
         pulls = space.pulls - pulled * anomalies(space.pulls)
         misfits = space.misfits - pull * (

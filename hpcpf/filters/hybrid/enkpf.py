@@ -6,6 +6,8 @@ exactly (Eqs. 115–119), and the particles are drawn from it (Eq. 120).
 
 Along a direction of `Subspace` the first gain is γ/(1 + γλ), the mixture's variance is
 q = γλ/(1 + γλ)², and its variance after the second update is p = q/(1 + (1 − γ) q λ).
+
+With several `stages` Kalman and particle steps alternate, as Frei and Künsch suggest.
 """
 
 from dataclasses import dataclass
@@ -17,6 +19,7 @@ from hpcpf.filters.columns import Rotating, anomalies, weight_notes
 from hpcpf.filters.hybrid.subspace import Bridging, Subspace, copies_of, shared_ancestors
 from hpcpf.filters.local.localized import Localized
 from hpcpf.filters.transform.base import Evidence, Transform
+from hpcpf.filters.transform.stages import Staged
 from hpcpf.kernels.arrays import Array
 from hpcpf.numerics.weights import effective_size, normalise
 from hpcpf.options import redefault
@@ -25,7 +28,7 @@ _HALVINGS = 14
 
 
 @dataclass(frozen=True)
-class EnKPF(Rotating, Bridging, Transform):
+class EnKPF(Rotating, Bridging, Staged):
     """A Kalman step with part of the likelihood, and a particle step with the rest."""
 
     has_kalman_step = True
@@ -36,12 +39,8 @@ class EnKPF(Rotating, Bridging, Transform):
     min_ess: float = redefault(Bridging, "min_ess", 0.95)
 
     def transform(self, evidence: Evidence, values: Array) -> Array:
-        space, cycle, count = (
-            Subspace(evidence),
-            evidence.cycle,
-            values.shape[2],
-        )
-        share = self.share(space, count)
+        space, cycle, count = Subspace.of(evidence), evidence.cycle, values.shape[2]
+        share = largest_share(space, self.particle_share, self.min_ess)
         weights, shifts, variances = mixture(space, share)
         evidence.notes |= weight_notes(weights, share)
         ancestors = shared_ancestors(evidence, weights)
@@ -51,20 +50,6 @@ class EnKPF(Rotating, Bridging, Transform):
             values, copies_of(shifts, ancestors) + noise
         )
 
-    def share(self, space: Subspace, count: int) -> Array:
-        """Each site's 1 − γ: the largest that keeps the ESS, by bisection."""
-
-        def keeps(share: Array) -> Array:
-            return np.asarray(effective_size(mixture(space, share)[0]) >= self.min_ess * count)
-
-        high = np.full(len(space.misfits), self.particle_share)
-        low = np.where(keeps(high), high, 0.0)
-        for _ in range(_HALVINGS if (low < high).any() else 0):
-            middle = (low + high) / 2
-            enough = keeps(middle)
-            low, high = np.where(enough, middle, low), np.where(enough, high, middle)
-        return low
-
 
 @dataclass(frozen=True)
 class LocalEnKPF(EnKPF, Localized):
@@ -73,6 +58,22 @@ class LocalEnKPF(EnKPF, Localized):
     forms_matrices = True
 
     inflation: float = redefault(EnKPF, "inflation", 1.04)
+
+
+def largest_share(space: Subspace, most: float, min_ess: float) -> Array:
+    """Each site's 1 − γ: the largest that keeps the ESS, by bisection."""
+
+    def keeps(share: Array) -> Array:
+        weights = mixture(space, share)[0]
+        return np.asarray(effective_size(weights) >= min_ess * weights.shape[1])
+
+    high = np.full(len(space.misfits), most)
+    low = np.where(keeps(high), high, 0.0)
+    for _ in range(_HALVINGS if (low < high).any() else 0):
+        middle = (low + high) / 2
+        enough = keeps(middle)
+        low, high = np.where(enough, middle, low), np.where(enough, high, middle)
+    return low
 
 
 def mixture(space: Subspace, share: Array) -> tuple[Array, Array, Array]:

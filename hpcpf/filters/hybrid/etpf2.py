@@ -18,7 +18,7 @@ from hpcpf.filters.transform.base import Evidence
 from hpcpf.filters.transform.etpf import ETPF, LETPF
 from hpcpf.kernels.arrays import Array
 from hpcpf.kernels.rows import times_each
-from hpcpf.numerics.roots import times_weight_root
+from hpcpf.numerics.roots import nearest_with_root, times_weight_root
 from hpcpf.options import redefault
 
 
@@ -40,7 +40,5 @@ class SecondOrderETPF(LETPF, OptionallyLocal):
         weights = evidence.weights(self.min_ess)
         transport = ETPF.transform(self, evidence, identity) - weights[..., None]
         root = math.sqrt(count) * times_weight_root(weights, identity)
-        # The identity settles the directions that transport has lost, and 1/N keeps the mean.
-        left, _, right = np.linalg.svd(root @ (transport + 1e-6 * identity) + 1 / count)
         mean = (values * weights[:, None]).sum(axis=2, keepdims=True)
-        return np.asarray(mean + times_each(values - mean, root @ left @ right))
+        return np.asarray(mean + times_each(values - mean, nearest_with_root(root, transport)))

@@ -28,7 +28,6 @@ from hpcpf.kernels.compiled import inline, kernel
 from hpcpf.kernels.elementary import add_multiple, dot
 from hpcpf.observations.batch import Observations
 from hpcpf.options import redefault
-from hpcpf.parallel.ensemble import Ensemble
 
 #: The likelihood is taken at so many places between two members, and at these beyond the last.
 _BETWEEN, _TAIL = 3, np.geomspace(0.04, 30, 28)
@@ -40,16 +39,15 @@ class RankHistogram(Rotating, Serial):
 
     inflation: float = redefault(Serial, "inflation", 1.02)
 
-    def update(self, ensemble: Ensemble, cycle: Cycle) -> Update:
+    def assimilate(self, prior: Array, cycle: Cycle) -> Update:
         from scipy.special import ndtri
 
         layout = cycle.layout
-        probits = ndtri(np.arange(1, ensemble.size + 1) / (ensemble.size + 1))
-        layers = layout.split(cycle.domain.items)[0]
+        probits = ndtri(np.arange(1, prior.shape[1] + 1) / (prior.shape[1] + 1))
+        layers = np.resize(layout.split(cycle.domain.items)[0], len(prior))
         bounds, in_probits = _bounds(layout, layers, True), _is_bounded(layout)[layers]
-        prior = self.prior_columns(ensemble, cycle)
         analysis, influence = np.clip(prior, bounds[:, :1], bounds[:, 1:]), np.zeros(len(prior))
-        for group in self.groups(cycle):
+        for group in self.groups(cycle, len(prior)):
             observations = group.cycle.observations
             items, u = group.colour.observations, group.sampled(analysis)
             limits = _bounds(

@@ -47,7 +47,7 @@ class Score(Filter):
     )
 
     @property
-    def takes_transforms(self) -> bool:
+    def is_plain(self) -> bool:
         return False
 
     def analyse(self, ensemble: Ensemble, cycle: Cycle) -> None:

@@ -28,18 +28,32 @@ class Bridging(Weighting):
     )
 
 
+@dataclass(frozen=True)
 class Subspace:
     """With Yᵀ ρ Y = V diag(λ) Vᵀ, every gain and covariance of the ensemble is diagonal in V."""
 
-    def __init__(self, evidence: Evidence) -> None:
+    #: λ, with axes for sites, directions and particles
+    values: Array
+    vectors: Array
+    #: Vᵀ Yᵀ ρ d
+    pulls: Array
+    #: dᵀ ρ d
+    misfits: Array
+
+    @classmethod
+    def of(cls, evidence: Evidence) -> "Subspace":
         view, y, departures = evidence.observed, evidence.spread, evidence.departures
-        values, self.vectors = view.spectrum(y)
-        #: λ, with axes for sites, directions and particles
-        self.values = values[..., None]
-        #: Vᵀ Yᵀ ρ d
-        self.pulls = self.vectors.mT @ view.cross(y, departures)
-        #: dᵀ ρ d
-        self.misfits = view.sum(departures**2)
+        values, vectors = view.spectrum(y)
+        pulls = vectors.mT @ view.cross(y, departures)
+        return cls(values[..., None], vectors, pulls, view.sum(departures**2))
+
+    @classmethod
+    def of_each(cls, departures: Array) -> "Subspace":
+        """With a site for each observation, which sees that alone."""
+        y = anomalies(departures) * (-1 / math.sqrt(departures.shape[1] - 1))
+        size = np.sqrt((y * y).sum(axis=1))[:, None, None]
+        vectors = y[..., None] / np.maximum(size, 1e-300)
+        return cls(size**2, vectors, size * departures[:, None], departures**2)
 
     def combine(self, values: Array, coefficients: Array) -> Array:
         """X V · coefficients, where X holds the scaled anomalies of `values`."""

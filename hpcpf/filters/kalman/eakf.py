@@ -10,12 +10,11 @@ import numpy as np
 
 from hpcpf.filters.base import Cycle
 from hpcpf.filters.columns import Rotating, Update
-from hpcpf.filters.local.serial import Serial
-from hpcpf.kernels.arrays import Array, Indices
+from hpcpf.filters.local.serial import Serial, regress
+from hpcpf.kernels.arrays import Array
 from hpcpf.kernels.compiled import kernel
-from hpcpf.kernels.elementary import add_multiple, dot, total
+from hpcpf.kernels.elementary import dot, total
 from hpcpf.options import redefault
-from hpcpf.parallel.ensemble import Ensemble
 
 
 @dataclass(frozen=True)
@@ -24,21 +23,19 @@ class EAKF(Rotating, Serial):
 
     inflation: float = redefault(Serial, "inflation", 1.02)
 
-    def update(self, ensemble: Ensemble, cycle: Cycle) -> Update:
-        prior = self.prior_columns(ensemble, cycle)
+    def assimilate(self, prior: Array, cycle: Cycle) -> Update:
         analysis, influence = prior.copy(), np.zeros(len(prior))
-        for group in self.groups(cycle):
-            _adjust(analysis, group.departures(analysis), *group.pairs)
+        for group in self.groups(cycle, len(prior)):
+            spread, moves = _adjustments(group.departures(analysis))
+            regress(analysis, spread, moves, *group.pairs)
             np.add.at(influence, group.pairs[0], group.pairs[2])
         return Update(prior, analysis, {"influence": influence})
 
 
 @kernel
-def _adjust(
-    columns: Array, departures: Array, rows: Indices, slots: Indices, tapers: Array
-) -> None:
-    """In units of the observation error, whose variance is then 1."""
-    count = columns.shape[1]
+def _adjustments(departures: Array) -> tuple[Array, Array]:
+    """What `regress` takes, in units of the observation error, whose variance is then 1."""
+    count = departures.shape[1]
     spread, increments = np.empty_like(departures), np.empty_like(departures)
     for j in range(len(departures)):
         innovation = total(departures[j]) / count
@@ -49,6 +46,4 @@ def _adjust(
         for i in range(count):  # divided by (N − 1) times the variance, which may be zero
             change = innovation / (1.0 + variance) - spread[j, i] / (root * (1.0 + root))
             increments[j, i] = change / (count - 1)
-    for pair in range(len(rows)):
-        x, j = columns[rows[pair]], slots[pair]
-        add_multiple(x, tapers[pair] * dot(x, spread[j]), increments[j])
+    return spread, increments

@@ -27,9 +27,10 @@ class EnKF(Rotating, OptionallyLocal):
     inflation: float = redefault(Rotating, "inflation", 1.06)
 
     def transform(self, evidence: Evidence, values: Array) -> Array:
-        view, y, count = evidence.observed, evidence.spread, values.shape[2]
-        noise = anomalies(evidence.perturbations())
-        gain = view.solve(anomalies(values), y, -1.0) / math.sqrt(count - 1)
-        return (
-            values + view.through(gain, y, evidence.departures) + view.through(gain, y, noise, 0.5)
-        )
+        return perturbed_analysis(evidence, values)
+
+
+def perturbed_analysis(evidence: Evidence, values: Array) -> Array:
+    view, y, noise = evidence.observed, evidence.spread, anomalies(evidence.perturbations())
+    gain = view.solve(anomalies(values), y, -1.0) / math.sqrt(values.shape[2] - 1)
+    return values + view.through(gain, y, evidence.departures) + view.through(gain, y, noise, 0.5)

@@ -29,15 +29,7 @@ class ETKF(Rotating, Transform):
     inflation: float = redefault(Transform, "inflation", 1.02)
 
     def transform(self, evidence: Evidence, values: Array) -> Array:
-        y = evidence.spread
-        if evidence.observed.is_stiff(y):
-            return _by_singular_values(evidence, values)
-        pull = evidence.observed.sum(y * evidence.innovation) / math.sqrt(y.shape[1] - 1)
-        if (roots := evidence.observed.roots(y, *values.shape[:2])) is not None:
-            return _by_roots(np.ascontiguousarray(values), roots, pull)
-        prior = anomalies(values)
-        rooted = evidence.observed.solve(np.concatenate([pull[:, None], prior], axis=1), y, -0.5)
-        return _assemble(values, prior, rooted)
+        return square_root_analysis(evidence, values)
 
 
 @dataclass(frozen=True)
@@ -45,6 +37,18 @@ class LETKF(ETKF, Localized):
     """The local ensemble transform Kalman filter."""
 
     forms_matrices = True
+
+
+def square_root_analysis(evidence: Evidence, values: Array) -> Array:
+    y = evidence.spread
+    if evidence.observed.is_stiff(y):
+        return _by_singular_values(evidence, values)
+    pull = evidence.observed.sum(y * evidence.innovation) / math.sqrt(y.shape[1] - 1)
+    if (roots := evidence.observed.roots(y, *values.shape[:2])) is not None:
+        return _by_roots(np.ascontiguousarray(values), roots, pull)
+    prior = anomalies(values)
+    rooted = evidence.observed.solve(np.concatenate([pull[:, None], prior], axis=1), y, -0.5)
+    return _assemble(values, prior, rooted)
 
 
 def _by_singular_values(evidence: Evidence, values: Array) -> Array:

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import ClassVar, Generic, TypeVar
+from typing import Any, ClassVar, Generic, TypeVar
 
 import numpy as np
 
@@ -19,7 +19,7 @@ from hpcpf.filters.local.neighbours import (
 from hpcpf.filters.local.patches import Patch, layer_groups, patches_of
 from hpcpf.filters.local.scattered_sites import scattered_nodes
 from hpcpf.filters.local.sites import Sites, nodes
-from hpcpf.filters.transform.base import Evidence, Transform
+from hpcpf.filters.transform.base import Evidence, Revision, Transform, unrevised
 from hpcpf.filters.views import TaperedView
 from hpcpf.geometry.grid import Grid
 from hpcpf.geometry.layout import Heights
@@ -84,30 +84,31 @@ class Localized(Tapered, Transform):
         """How many grid points a site may lie outside its tile, along each axis."""
         return self.block - 1
 
-    def update(self, ensemble: Ensemble, cycle: Cycle) -> Update:
-        return self.sweep(ensemble, cycle)
-
     def sweep(
         self,
         ensemble: Ensemble,
         cycle: Cycle,
-        revise: Callable[[int, Evidence], Evidence] = lambda tile, evidence: evidence,
+        revise: Revision = unrevised,
         columns: Array | None = None,
         observe: Callable[[Ensemble, Cycle, Shares], Array] | None = None,
+        smooth: bool = True,
     ) -> Update:
-        """Analyse this rank's patches in turn, each with its evidence as `revise` returns it.
+        """The same, patch by patch. `observe` stands in for `observed_columns`.
 
-        `columns` are transformed in place of the ensemble's, and may have a middle axis.
-        `observe` stands in for `observed_columns`.
+        A sweep whose analysis will not be kept must not `smooth`.
         """
-        plan = cycle.observations.observer.derived(repr(self), lambda: self._plan(cycle))
+        key = repr(replace(self, inflation=1.0))
+        plan = cycle.observations.observer.derived(key, lambda: self._plan(cycle))
         cycle = cycle.seen_in(shares := plan.observations.near.shares)
         observed = (observe or self.observed_columns)(ensemble, cycle, shares)
         state = (
             plan.state.near.transposition.to_columns(ensemble.states) if plan.state else np.empty(0)
         )
         prior = self.prior_columns(ensemble, cycle) if columns is None else columns
-        return self._through(plan, cycle, prior, observed, state, revise)
+        past = None
+        if smooth and ensemble.past is not None:
+            past = ensemble.past = ensemble.past.copy()
+        return self._through(plan, cycle, prior, observed, state, revise, past)
 
     @property
     def works_on_shares(self) -> bool:
@@ -116,11 +117,7 @@ class Localized(Tapered, Transform):
     @property
     def works_in_pieces(self) -> bool:
         """Whether a tile's analysis needs nothing of the state but that tile."""
-        own = type(self)
-        plain = own.analyse is Localized.analyse and own.update in (
-            Localized.update,
-            OptionallyLocal.update,
-        )
+        plain = type(self).analyse is Localized.analyse and self._is_one_sweep
         local = self.radius < math.inf and not self.estimated
         return plain and local and self.state_radius() is None and not self.carry(0)
 
@@ -145,20 +142,24 @@ class Localized(Tapered, Transform):
         prior: Array,
         observed: Array,
         state: Array | None = None,
-        revise: Callable[[int, Evidence], Evidence] = lambda tile, evidence: evidence,
+        revise: Revision = unrevised,
+        past: Array | None = None,
     ) -> Update:
+        """The `past` is smoothed in place."""
         space, influence = cycle.layout.space, np.empty(len(prior))
         update = Update(prior, np.empty_like(prior), {"influence": influence})
         for number, task in enumerate(plan.tasks):
             view = self._view(space, plan.observations, task, observed)
-            task.patch.fill(
-                influence, view.taper.sum(axis=1) if task.influence is None else task.influence
-            )
+            seen = view.taper.sum(axis=1) if task.influence is None else task.influence
+            task.patch.fill(influence, seen)
             evidence = Evidence(cycle, view)
             if plan.state and state is not None:
                 evidence.state = self._view(space, plan.state, task, state)
             evidence, patch, blend = revise(number, evidence), task.patch, task.sites.blend
             patch.put(update.analysis, self.analyse_tile(evidence, task.sites, patch.take(prior)))
+            if past is not None:
+                smoothed = self.analyse_tile(evidence, task.sites, values := patch.take(past))
+                patch.put(past, np.where(seen[:, None, None] > 0, smoothed, values))
             for name, note in evidence.notes.items():
                 if name not in update.notes:
                     update.notes[name] = np.empty(len(prior))
@@ -298,8 +299,9 @@ class OptionallyLocal(Localized):
         scoped = bool(cycle.observations.observer.scopes)
         return min(self.radius, self.vertical_radius) == math.inf and not scoped
 
-    def update(self, ensemble: Ensemble, cycle: Cycle) -> Update:
-        return (Transform if self.is_global(cycle) else Localized).update(self, ensemble, cycle)
+    def sweep(self, ensemble: Ensemble, cycle: Cycle, *more: Any, **keys: Any) -> Update:
+        kind = Transform if self.is_global(cycle) else Localized
+        return kind.sweep(self, ensemble, cycle, *more, **keys)
 
 
 @kernel

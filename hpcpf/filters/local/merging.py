@@ -35,7 +35,6 @@ from hpcpf.numerics.density_mapping import map_onto
 from hpcpf.numerics.resampling import systematic_ancestors
 from hpcpf.numerics.tempering import temper
 from hpcpf.options import option, redefault
-from hpcpf.parallel.ensemble import Ensemble
 
 #: The kernels' width in the mapping, in standard deviations.
 MAPPING_BANDWIDTH = 0.5
@@ -59,21 +58,20 @@ class Poterjoy(Weighting, Serial):
     mapping: bool = option(False, "map each point's particles onto the weighted kernel density")
     as_printed: bool = option(False, "follow the paper to the letter")
 
-    def update(self, ensemble: Ensemble, cycle: Cycle) -> Update:
-        prior, errors = self.prior_columns(ensemble, cycle), cycle.observations.observer.errors
+    def assimilate(self, prior: Array, cycle: Cycle) -> Update:
+        errors = cycle.observations.observer.errors
         rule = self.alpha, self.logarithmic, self.as_printed
         log_weights, powers = np.zeros_like(prior), np.ones(len(prior))
         if self.min_ess:
-            for group in self.groups(cycle):
+            for group in self.groups(cycle, len(prior)):
                 _accumulate(log_weights, self._likelihoods(group, prior), group.pairs, rule)
             powers = temper(log_weights, self.min_ess)[1]
             log_weights[:] = 0
         analysis, influence = prior.copy(), np.zeros(len(prior))
-        for group in self.groups(cycle):
+        for group in self.groups(cycle, len(prior)):
             likelihoods = np.exp(errors.terms(group.departures(analysis)))
             weights = self.alpha * likelihoods + (1 - self.alpha + _TINY)  # Eqs. 15 and 20
-            numbers = group.cycle.observations.observer.numbered(group.colour.observations)
-            offsets = cycle.uniform("merging", numbers, 1)[:, 0]
+            offsets = cycle.uniform("merging", group.numbers, 1)[:, 0]
             draws = systematic_ancestors(weights, offsets, False), weights.mean(axis=1)
             vector = log_weights, powers, self._likelihoods(group, prior)
             _merge(analysis, prior, vector, draws, group.pairs, rule)

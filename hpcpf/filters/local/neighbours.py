@@ -40,7 +40,7 @@ class Tapered(Filter):
 
     @property
     def demands(self) -> tuple[Need, ...]:
-        return (*self.needs, *[Need.LEVELS] * (self.vertical_radius < math.inf))
+        return (*super().demands, *[Need.LEVELS] * (self.vertical_radius < math.inf))
 
     @property
     def relies_on_weights(self) -> bool:

@@ -7,14 +7,18 @@ each colour, and only with the neighbours whose points their observations read.
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 
 from hpcpf.filters.base import Cycle, Need
-from hpcpf.filters.columns import ColumnFilter
+from hpcpf.filters.columns import ColumnFilter, Update
 from hpcpf.filters.local.neighbours import NearbyObservations, Reach, Tapered, near_tiles
 from hpcpf.kernels.arrays import Array, Indices
+from hpcpf.kernels.compiled import kernel
+from hpcpf.kernels.elementary import add_multiple, dot
 from hpcpf.observations.shares import Shares
+from hpcpf.parallel.ensemble import Ensemble
 from hpcpf.parallel.halo import Halo, plan_halos
 
 #: Rows of the columns, the slots in their colour of the observations that reach them, and tapers.
@@ -55,10 +59,14 @@ class Group:
 
     def departures(self, columns: Array) -> Array:
         """R^(−½) (y − h(x)) for the state in `columns`, a row for each observation."""
-        observations, items = self.cycle.observations, self.colour.observations
-        predicted = observations.observer.operator.at(items).function(self.sampled(columns))
-        errors = observations.observer.errors.std[items, None]
-        return np.asarray((observations.values[items, None] - predicted) / errors)
+        return self.cycle.observations.departures_at(
+            self.colour.observations, self.sampled(columns)
+        )
+
+    @property
+    def numbers(self) -> Indices:
+        """Those of its observations among all, by which random draws are keyed."""
+        return self.cycle.observations.observer.numbered(self.colour.observations)
 
     def sampled(self, columns: Array) -> Array:
         """The state's values at the observations."""
@@ -68,14 +76,35 @@ class Group:
 
 @dataclass(frozen=True)
 class Serial(Tapered, ColumnFilter):
-    needs = (Need.TWO_PARTICLES, Need.POINTWISE_OPERATOR, Need.INDEPENDENT_ERRORS)
+    needs: ClassVar[tuple[Need, ...]] = (
+        Need.TWO_PARTICLES,
+        Need.POINTWISE_OPERATOR,
+        Need.INDEPENDENT_ERRORS,
+    )
 
     @property
     def works_on_shares(self) -> bool:
         return self._is_plainly_local
 
-    def groups(self, cycle: Cycle) -> Iterator[Group]:
-        """The colours in turn. All ranks must ask each group for `departures` alike."""
+    def update(self, ensemble: Ensemble, cycle: Cycle) -> Update:
+        """A smoother's past is analysed as further rows, at the places of the first."""
+        prior, past = self.prior_columns(ensemble, cycle), ensemble.past
+        if past is None:
+            return self.assimilate(prior, cycle)
+        update = self.assimilate(np.vstack([prior, *past.swapaxes(0, 1)]), cycle)
+        smoothed = update.analysis[len(prior) :].reshape(past.shape[1], *prior.shape)
+        ensemble.past = smoothed.swapaxes(0, 1).copy()
+        return update.part(slice(len(prior)))
+
+    def assimilate(self, prior: Array, cycle: Cycle) -> Update:
+        """`prior` has this rank's items once, or several times over."""
+        raise NotImplementedError
+
+    def groups(self, cycle: Cycle, length: int = 0) -> Iterator[Group]:
+        """The colours in turn, for a prior of `length` rows.
+
+        All ranks must ask each group for `departures` alike.
+        """
         plan = cycle.observations.observer.derived(repr(self), lambda: self._plan(cycle))
         cycle = cycle.seen_in(plan.shares)
         observer, space = cycle.observations.observer, cycle.layout.space
@@ -102,6 +131,9 @@ class Serial(Tapered, ColumnFilter):
                 rows, slots, tapers = _nonzero(
                     rows, slots, tapers * reach.updates[fields, reach.sets[items[slots]]]
                 )
+            if length > (own := len(cycle.domain.items)):
+                rows = (np.arange(0, length, own)[:, None] + rows).ravel()
+                slots, tapers = np.tile(slots, length // own), np.tile(tapers, length // own)
             yield Group(cycle, colour, (rows, slots, tapers))
 
     def _plan(self, cycle: Cycle) -> Plan:
@@ -135,6 +167,16 @@ class Serial(Tapered, ColumnFilter):
         starts = counts.cumsum() - counts
         places, colours = cycle.layout.places(domain.items[starts]), map(Colour, items, runs, halos)
         return Plan(near.shares, list(colours), places, starts, counts, self.reach(cycle), radius)
+
+
+@kernel
+def regress(
+    columns: Array, spread: Array, moves: Array, rows: Indices, slots: Indices, tapers: Array
+) -> None:
+    """`spread` has the predictions' anomalies, `moves` their changes over its sums of squares."""
+    for pair in range(len(rows)):
+        x, j = columns[rows[pair]], slots[pair]
+        add_multiple(x, tapers[pair] * dot(x, spread[j]), moves[j])
 
 
 def _nonzero(rows: Indices, slots: Indices, tapers: Array) -> Pairs:

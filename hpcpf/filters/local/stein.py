@@ -9,6 +9,11 @@ coefficients a of the leading patterns that its observations see, and regression
 state. The kernel is a diagonal matrix, with a Gaussian for each coefficient, since a scalar kernel
 stops repelling in many dimensions. The step ε is scaled by the curvature near each particle.
 
+The `kernel` flow takes Eq. 69 instead, with the kernel density p̃ for the particles' own (Eq. 73),
+and descends the Kullback–Leibler divergence that this gives (Eqs. 76 and 77):
+
+    aⱼ ← aⱼ + ε (∇log p(aⱼ | y) − Σₗ ∇ⱼ K(aⱼ, aₗ) (1/p̃(aⱼ) + 1/p̃(aₗ)) / N).
+
 With no observations the flow would still make the ensemble Gaussian. What that idle flow changes is
 put back, shrunk as the posterior is, so that an observation that says nothing moves nothing.
 """
@@ -24,7 +29,7 @@ from hpcpf.filters.local.localized import Localized
 from hpcpf.filters.transform.base import Evidence
 from hpcpf.filters.views import TaperedView
 from hpcpf.kernels.arrays import Array
-from hpcpf.kernels.compiled import kernel
+from hpcpf.kernels.compiled import inline, kernel
 from hpcpf.kernels.elementary import exp, moments, multiply, padded_width, total
 from hpcpf.kernels.rows import times_each
 from hpcpf.observations.shares import Shares
@@ -48,6 +53,9 @@ class Mapping(Localized):
     modes: int = option(8, "the most patterns that a site moves", minimum=1)
     iterations: int = option(30, "steps of the flow", minimum=1)
     bandwidth: float = option(1.0, "the kernels' width, in standard deviations", minimum=1e-3)
+    flow: str = option(
+        "stein", "Stein's flow, or that of a kernel density", choices=("stein", "kernel")
+    )
 
     def observed_columns(self, ensemble: Ensemble, cycle: Cycle, shares: Shares) -> Array:
         """The state's own values, since the operator is applied anew at every step."""
@@ -74,33 +82,34 @@ class Mapping(Localized):
             start.copy(),
             np.broadcast_to(squared.sum(axis=2, keepdims=True), start.shape).copy(),
         )
-        sharpness = curvature
+        sharpness, step, width = curvature, _stein_step, self.bandwidth
+        if self.flow == "kernel":  # whose kernels estimate a density, by Silverman's rule
+            step, width = _kernel_step, width * 1.06 * values.shape[2] ** -0.2
         if not operator.derivative:  # the pull is linear in a, and needs the observations once
             pull, hessian = weighted @ (y - sampled), weighted @ patterns
             for _ in range(self.iterations):
-                _flow(a, pull - hessian @ (a - start) - a, 1 + curvature, self.bandwidth)
+                step(a, pull - hessian @ (a - start) - a, 1 + curvature, width)
         else:
             for _ in range(self.iterations):
                 now = sampled + patterns @ (a - start)
                 slopes = operator.derivative(now)
                 pull = weighted @ ((y - operator.function(now)) * slopes)
                 sharpness = squared @ slopes**2
-                _flow(a, pull - a, 1 + sharpness, self.bandwidth)
+                step(a, pull - a, 1 + sharpness, width)
         idle = start.copy()
         for _ in range(self.iterations):
-            _flow(idle, -idle, np.ones_like(idle), self.bandwidth)
+            step(idle, -idle, np.ones_like(idle), width)
         a += (start - idle) / np.sqrt(1 + sharpness.mean(axis=2, keepdims=True))
         return values + times_each(times_each(anomalies(values), vectors), a - start) / root
 
 
 @kernel
-def _flow(a: Array, gradient: Array, curvature: Array, bandwidth: float) -> None:
+def _stein_step(a: Array, gradient: Array, curvature: Array, bandwidth: float) -> None:
     """One step for each site and coefficient. The last axis runs over particles."""
     count = a.shape[2]
     moves, equal = np.empty(count), np.full(count, 1.0 / count)
     terms, sums = np.ones((4, count)), np.empty((4, count))
     near = np.zeros((count, padded_width(count)))
-    flat = near.reshape(-1)
     for site in range(len(a)):
         for mode in range(a.shape[1]):
             x = a[site, mode]
@@ -108,11 +117,7 @@ def _flow(a: Array, gradient: Array, curvature: Array, bandwidth: float) -> None
             if not variance > 1e-200:
                 continue
             sharpness = 1.0 / (bandwidth * bandwidth * variance)
-            for j in range(count):
-                for i in range(count):
-                    near[j, i] = -0.5 * sharpness * (x[i] - x[j]) ** 2
-            for i in range(flat.size):  # one long loop keeps many series in flight
-                flat[i] = exp(min(flat[i], 0.0))
+            _kernels(x, sharpness, near)
             for i in range(count):
                 terms[1, i], terms[2, i] = x[i], gradient[site, mode, i]
                 terms[3, i] = curvature[site, mode, i]
@@ -121,8 +126,53 @@ def _flow(a: Array, gradient: Array, curvature: Array, bandwidth: float) -> None
                 mass = sums[0, j]
                 force = sums[2, j] + sharpness * (mass * x[j] - sums[1, j])
                 moves[j] = force / (sums[3, j] + sharpness * mass)
-            # Limits against overshooting. The mean's grows with the way gone, so that it gets far.
-            common, reach = total(moves) / count, 1.0 + abs(total(x)) / count
-            shift = max(-reach, min(reach, common))
+            _move(x, moves, total(moves) / count)
+
+
+@kernel
+def _kernel_step(a: Array, gradient: Array, curvature: Array, bandwidth: float) -> None:
+    """The same for the kernel flow. Its repulsion cannot move the mean, which takes a full step."""
+    count = a.shape[2]
+    moves, equal = np.empty(count), np.full(count, 1.0 / count)
+    terms, sums = np.ones((3, count)), np.empty((3, count))
+    near = np.zeros((count, padded_width(count)))
+    for site in range(len(a)):
+        for mode in range(a.shape[1]):
+            x, pulls, curvatures = a[site, mode], gradient[site, mode], curvature[site, mode]
+            variance = moments(x, equal)[1]
+            if not variance > 1e-200:
+                continue
+            sharpness = 1.0 / (bandwidth * bandwidth * variance)
+            _kernels(x, sharpness, near)
+            for i in range(count):
+                terms[0, i], terms[1, i] = x[i], 1.0 / total(near[i, :count])
+                terms[2, i] = x[i] * terms[1, i]
+            multiply(terms, near, sums)
+            common, usual = total(pulls) / count, total(curvatures) / count
             for j in range(count):
-                x[j] += shift + max(-1.0, min(1.0, moves[j] - common))
+                push = x[j] - terms[1, j] * sums[0, j] + x[j] * sums[1, j] - sums[2, j]
+                force = pulls[j] - common + sharpness * push
+                moves[j] = force / (max(curvatures[j], usual) + 0.7 * sharpness)
+            _move(x, moves, common / usual)
+
+
+@inline
+def _kernels(x: Array, sharpness: float, near: Array) -> None:
+    flat = near.reshape(-1)
+    for j in range(len(x)):
+        for i in range(len(x)):
+            near[j, i] = -0.5 * sharpness * (x[i] - x[j]) ** 2
+    for i in range(flat.size):  # one long loop keeps many series in flight
+        flat[i] = exp(min(flat[i], 0.0))
+
+
+@inline
+def _move(x: Array, moves: Array, shift: float) -> None:
+    """Shift the mean, and add the anomalies of the `moves`.
+
+    Both have limits against overshooting. The mean's grows with the way gone, so that it gets far.
+    """
+    common, reach = total(moves) / len(x), 1.0 + abs(total(x)) / len(x)
+    shift = max(-reach, min(reach, shift))
+    for j in range(len(x)):
+        x[j] += shift + max(-1.0, min(1.0, moves[j] - common))

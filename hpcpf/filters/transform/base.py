@@ -1,6 +1,7 @@
 """Ensemble transforms, and their global use. `local.localized` applies them site by site."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import ClassVar
@@ -78,6 +79,14 @@ class Evidence:
         return weights
 
 
+#: From the number of a patch and its evidence, the evidence to use.
+Revision = Callable[[int, Evidence], Evidence]
+
+
+def unrevised(patch: int, evidence: Evidence) -> Evidence:
+    return evidence
+
+
 @dataclass(frozen=True)
 class Transform(ColumnFilter):
     copies: ClassVar[tuple[float, float]] = (4, 4)
@@ -99,17 +108,42 @@ class Transform(ColumnFilter):
             ensemble, cycle.observations, lambda columns: inflate(columns, self.inflation)
         )
 
+    @property
+    def _is_one_sweep(self) -> bool:
+        """Whether `update` is no more than `sweep`."""
+        return type(self).update is Transform.update
+
     def update(self, ensemble: Ensemble, cycle: Cycle) -> Update:
+        return self.sweep(ensemble, cycle)
+
+    def sweep(
+        self,
+        ensemble: Ensemble,
+        cycle: Cycle,
+        revise: Revision = unrevised,
+        columns: Array | None = None,
+    ) -> Update:
+        """One analysis, with the evidence as `revise` returns it. It smooths the ensemble's past.
+
+        `columns` are transformed in place of the ensemble's, and may have a middle axis.
+        """
         moves = _whole(ensemble, cycle, len(cycle.observations))
         observed = self.observed_columns(ensemble, cycle, Shares(moves))
         evidence = Evidence(cycle, _view(moves, observed))
         if self.state_radius() is not None:
             moves = _whole(ensemble, cycle, cycle.layout.state_size)
-            columns = moves.to_columns(ensemble.states)
-            columns[np.isin(moves.items, cycle.domain.others)] = 0.0
-            evidence.state = _view(moves, columns)
-        prior = self.prior_columns(ensemble, cycle)
-        analysis = self.transform(evidence, prior[None])[0]
+            state = moves.to_columns(ensemble.states)
+            state[np.isin(moves.items, cycle.domain.others)] = 0.0
+            evidence.state = _view(moves, state)
+        prior = self.prior_columns(ensemble, cycle) if columns is None else columns
+        evidence = revise(0, evidence)
+
+        def analysed(values: Array) -> Array:
+            rows = self.transform(evidence, values.reshape(1, -1, ensemble.size))
+            return np.ascontiguousarray(rows).reshape(values.shape)
+
+        analysis = analysed(prior)
+        ensemble.past = None if ensemble.past is None else analysed(ensemble.past)
         notes = {name: np.full(len(prior), note[0]) for name, note in evidence.notes.items()}
         return Update(prior, analysis, notes)
 

@@ -55,7 +55,11 @@ class TaperedSums(Localized):
         """The sum of the tapers, then one for each column of `terms`."""
         nothing = np.zeros((len(cycle.domain.items), 1))
         notes = self.sweep(
-            ensemble, cycle, columns=nothing, observe=lambda _, __, shares: shares.take(terms)
+            ensemble,
+            cycle,
+            columns=nothing,
+            observe=lambda _, __, shares: shares.take(terms),
+            smooth=False,
         ).notes
         return [
             notes["influence"],

@@ -16,10 +16,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from hpcpf.filters.base import Cycle, Need, propagate
+from hpcpf.filters.base import Cycle, Need, Window, propagate, refuse_lag
 from hpcpf.filters.columns import Rotating, Update, anomalies, inflate
 from hpcpf.filters.local.localized import Localized
 from hpcpf.filters.transform.base import Evidence
+from hpcpf.filters.variational.controls import first_controls, rerun
 from hpcpf.filters.variational.smoother import Smoother
 from hpcpf.geometry.grid import Grid
 from hpcpf.geometry.layout import Layout
@@ -44,6 +45,9 @@ class IEnKS(Smoother, Rotating, Localized):
     iterations: int = option(3, "Gauss–Newton steps, each with a run through the window", minimum=1)
     window: int = option(0, "the last steps of a cycle that are run again; 0 for all", minimum=0)
 
+    def __post_init__(self) -> None:
+        refuse_lag(self)
+
     def workspace(self, grid: Grid | Layout, particles: int, ranks: int) -> float:
         layout = Layout.of(grid)
         sites = sum(points.size / self.block ** len(points.names) for points in layout.point_sets)
@@ -65,35 +69,20 @@ class IEnKS(Smoother, Rotating, Localized):
                 kept[tile] = self.first_guess(evidence)
             return replace(evidence, kept=kept[tile])
 
-        method, domain, start = self, cycle.domain, self.window_start(ensemble, cycle)
+        def run(ensemble: Ensemble) -> None:
+            steady = replace(cycle.dynamics, error=None)
+            propagate(ensemble, cycle, steady, self.window_steps(cycle))
+
+        method, domain, window = self, cycle.domain, Window(self.window_start(ensemble, cycle), run)
         prior = inflate(domain.to_columns(ensemble.states), self.inflation)
         if self.iterations > 1:
-            controls = self.controls(ensemble, cycle, start)
+            controls = first_controls(ensemble, cycle, window, self.inflation)
             for _ in range(self.iterations - 1):
                 controls = method.sweep(ensemble, cycle, remembering, controls).analysis
-                self.rerun(ensemble, cycle, controls)
+                rerun(ensemble, cycle, window, controls)
                 method = replace(self, inflation=1.0)
             del controls
         return replace(method.sweep(ensemble, cycle, remembering), prior=prior)
-
-    def controls(self, ensemble: Ensemble, cycle: Cycle, start: Array) -> Array:
-        """The inflated columns of the window's start, beside those of what model error added."""
-        parts, forecast = [cycle.domain.to_columns(start)], ensemble.states
-        if cycle.dynamics.error:
-            self.rerun(ensemble, cycle, parts[0][:, None])
-            parts.append(cycle.domain.to_columns(forecast - ensemble.states))
-            ensemble.states = forecast
-        return np.stack([inflate(part, self.inflation) for part in parts], axis=1)
-
-    def rerun(self, ensemble: Ensemble, cycle: Cycle, controls: Array) -> None:
-        ensemble.take_columns(cycle.domain, np.ascontiguousarray(controls[:, 0]))
-        others = cycle.domain.others
-        ensemble.states[:, others] = self.window_start(ensemble, cycle)[:, others]
-        propagate(ensemble, cycle, replace(cycle.dynamics, error=None), self.window_steps(cycle))
-        if controls.shape[1] > 1:
-            added = np.zeros_like(ensemble.states)
-            cycle.domain.to_rows(np.ascontiguousarray(controls[:, 1]), added)
-            ensemble.states += added
 
     def first_guess(self, evidence: Evidence) -> dict[str, Array]:
         sites, count = len(evidence.influence), evidence.departures.shape[1]

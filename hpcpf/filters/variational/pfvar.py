@@ -14,7 +14,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hpcpf.filters.base import Cycle, Need
+from hpcpf.filters.base import Cycle, Need, refuse_lag
 from hpcpf.filters.local.lapf import LAPF
 from hpcpf.filters.local.neighbours import refuse_vertical_radius
 from hpcpf.filters.resampling import resample
@@ -43,6 +43,7 @@ class PfVar(LAPF):
 
     def __post_init__(self) -> None:
         refuse_vertical_radius(self)
+        refuse_lag(self)
 
     @property
     def works_on_shares(self) -> bool:

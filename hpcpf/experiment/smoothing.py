@@ -1,0 +1,73 @@
+"""The fixed-lag smoother: the last few analyses, which later observations go on correcting.
+
+They lie in `Ensemble.past`, where each resampling or transform is applied to them too. Here they
+are taken in, and scored and saved when they leave.
+"""
+
+import numpy as np
+
+from hpcpf.diagnostics.scores import score_columns
+from hpcpf.experiment.limits import clip_columns
+from hpcpf.experiment.resume import RunState
+from hpcpf.filters.base import lag_of
+from hpcpf.settings.experiment import Experiment
+from hpcpf.storage.output import Output
+
+#: The name under which a twin's past truths are carried, with a column for each.
+_TRUTHS = "past truths"
+
+
+class Smoothing:
+    """All ranks call every method. Without a filter.lag they do nothing."""
+
+    def __init__(self, experiment: Experiment, state: RunState, output: Output) -> None:
+        self.experiment, self.state, self.output = experiment, state, output
+        self.lag = lag_of(experiment.filter)
+
+    def take_in(self, cycle: int) -> None:
+        """After the analysis of `cycle`, which has been the last to correct the oldest."""
+        if not self.lag:
+            return
+        state, ensemble, truth = self.state, self.state.ensemble, self.state.feed.truth
+        pasts, truths = [ensemble.columns(state.domain)[:, None].copy()], []
+        if truth is not None:
+            truths = [truth[state.domain.items, None]]
+        if ensemble.past is not None:
+            clip_columns(ensemble.past, state.domain.items, self.experiment.layout)
+            if done := int(ensemble.past.shape[1] == self.lag):
+                self._record(cycle - self.lag, 0)
+            pasts.insert(0, ensemble.past[:, done:])
+            truths[:0] = [state.carried[_TRUTHS][:, done:]] if truths else []
+        ensemble.past = np.hstack(pasts)
+        state.carried |= {_TRUTHS: np.hstack(truths)} if truths else {}
+
+    def finish(self) -> None:
+        """The last analyses have met fewer observations. A run that goes on replaces them."""
+        if (past := self.state.ensemble.past) is not None:
+            self.flush()
+            for slot in range(past.shape[1]):
+                self._record(self.state.history.cycles - past.shape[1] + 1 + slot, slot)
+            self.flush()
+
+    def flush(self) -> None:
+        if self.lag:
+            self.state.domain.comm.on_root(self.output.flush_fields)
+
+    def _record(self, cycle: int, slot: int) -> None:
+        state, ensemble, every = (
+            self.state,
+            self.state.ensemble,
+            self.experiment.output.fields_every,
+        )
+        assert ensemble.past is not None
+        columns = np.ascontiguousarray(ensemble.past[:, slot])
+        truth = state.carried[_TRUTHS][:, slot].copy() if _TRUTHS in state.carried else None
+        found = score_columns(columns, ensemble.weights, state.domain, truth)
+        state.history.add(cycle, {f"smoothed_{name}": value for name, value in found.means.items()})
+        if (
+            every
+            and cycle % every == 0
+            and (table := state.domain.collect(found.moments)) is not None
+        ):
+            fields = {"smoothed_mean": table[:, 0], "smoothed_spread": np.sqrt(table[:, 1])}
+            self.output.add_fields(cycle, self.experiment.time_at(state.feed.end(cycle)), fields)

@@ -1,0 +1,38 @@
+"""Running the model through a window again, from a start that an analysis has changed."""
+
+import numpy as np
+
+from hpcpf.filters.base import Cycle, Window
+from hpcpf.filters.columns import inflate
+from hpcpf.kernels.arrays import Array
+from hpcpf.parallel.ensemble import Ensemble
+
+
+def first_controls(ensemble: Ensemble, cycle: Cycle, window: Window, inflation: float) -> Array:
+    """The inflated columns of the window's start, beside those of what model error added.
+
+    Both are transformed alike, so that a linear model gives the Kalman filter's analysis.
+    """
+    parts, forecast = [cycle.domain.to_columns(_lengthened(window.start, cycle))], ensemble.states
+    if cycle.dynamics.error:
+        rerun(ensemble, cycle, window, parts[0][:, None])
+        parts.append(cycle.domain.to_columns(forecast - ensemble.states))
+        ensemble.states = forecast
+    return np.stack([inflate(part, inflation) for part in parts], axis=1)
+
+
+def rerun(ensemble: Ensemble, cycle: Cycle, window: Window, controls: Array) -> None:
+    """Make the ensemble the forecast from these `controls`."""
+    states = _lengthened(window.start, cycle)
+    cycle.domain.to_rows(np.ascontiguousarray(controls[:, 0]), states)
+    ensemble.states = np.ascontiguousarray(states[:, : window.start.shape[1]])
+    window.run(ensemble)
+    if controls.shape[1] > 1:
+        added = np.zeros_like(ensemble.states)
+        cycle.domain.to_rows(np.ascontiguousarray(controls[:, 1]), added)
+        ensemble.states += added
+
+
+def _lengthened(states: Array, cycle: Cycle) -> Array:
+    """A copy, with room for the predictions that the state may carry at the analysis."""
+    return np.pad(states, ((0, 0), (0, cycle.domain.tiling.size - states.shape[1])))
