@@ -142,15 +142,15 @@ def _cholesky(a: Array) -> None:
             a[i, i, lane] = 1.0 / math.sqrt(max(a[i, i, lane], 1.0))
 
 
-def nearest_with_root(roots: Array, guesses: Array) -> Array:
-    """The matrices W nearest to the `guesses` for which W Wᵀ is the square of a symmetric root.
+def nearest_turn(roots: Array, guesses: Array) -> Array:
+    """The orthogonal Ω that bring each symmetric root · Ω nearest to its guess: polar factors.
 
-    All have rows that add up to zero. W is the root times the polar factor of root · guess.
+    The rows of both add up to zero.
     """
     count = roots.shape[1]
     # The identity settles the directions that a guess has lost, and 1/N keeps the sums at zero.
     left, _, right = np.linalg.svd(roots @ (guesses + 1e-6 * np.eye(count)) + 1 / count)
-    return np.asarray(roots @ left @ right)
+    return np.asarray(left @ right)
 
 
 def times_weight_root(weights: Array, rows: Array) -> Array:

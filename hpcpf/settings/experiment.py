@@ -176,8 +176,7 @@ class Experiment:
         if self.observations.asynchronous and not plain:
             raise InputError(
                 f"filter '{self.filter_name}' cannot take observations.asynchronous, since it "
-                "works with the model or the grid itself. Use one that 'hpcpf analyse' can, such "
-                "as letkf."
+                "works with the model or the grid itself. Use another, such as letkf or esmda."
             )
 
     @property

@@ -97,7 +97,8 @@ def test_a_lag_changes_no_bit_of_the_filter(tmp_path, name):
     assert (lagged["rmse"], "smoothed_rmse" in alone) == (alone["rmse"], False)
     series = hpcpf.open_run(tmp_path / "2").diagnostics
     assert series.smoothed_rmse[-1] == series.rmse[-1]
-    assert name == "iewpf" or (series.smoothed_rmse != series.rmse)[:-1].all()
+    unmoved = name in ("ewpf", "iewpf", "wenkf")  # their weights are even here, or collapse
+    assert unmoved or (series.smoothed_rmse != series.rmse)[:-1].all()
 
 
 @pytest.mark.parametrize(

@@ -51,7 +51,7 @@ def dense_agmf(h, alpha):
 
 def test_the_enkpfs_mixture():
     departures = (Y - PRIOR @ H.T).T.copy()
-    space = Subspace(Evidence(None, TaperedView(np.arange(5), departures, np.ones((1, 5)))))
+    space = Subspace.of(Evidence(None, TaperedView(np.arange(5), departures, np.ones((1, 5)))))
     w, shifts, variances = mixture(space, np.array([0.7]))
     root = space.combine(PRIOR.T[None], np.sqrt(variances) * np.eye(variances.shape[1]))[0]
     found = w[0], PRIOR + space.combine(PRIOR.T[None], shifts)[0].T, root @ root.T

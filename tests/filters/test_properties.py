@@ -93,7 +93,8 @@ def test_extreme_cases_yield_no_nan(name):
     for states, value, std in [(prior, 1e3, 1), (prior, 2, 1e-9), (0 * prior, 1, 1)]:
         observations = observe(grid, [0, 1, 5], [value] * 3, std)
         for method in (FILTERS[name](), plain(name)):
-            refused = std < 1e-6 and name in ("enkf", "mapping", "agmf", "enkpf", "lenkpf", "neaf")
+            limited = ("enkf", "mapping", "agmf", "enkpf", "lenkpf", "etkpf", "neaf")
+            refused = std < 1e-6 and name in limited
             with pytest.raises(SolverError, match="million") if refused else nullcontext():
                 assert np.isfinite(analyse(method, states, observations)[0]).all()
 

@@ -70,7 +70,8 @@ def test_a_prior_with_two_modes_is_weighed_far_better_than_by_the_etkf(name, opt
     mode = stats.norm.ppf((np.arange(150) + 0.5) / 150, 2, 0.4)
     density = stats.norm.pdf(abs(U), 2, 0.4) * stats.norm.pdf(U, 1, 1.2)
     case = np.append(mode, -mode), observe(torus(1), [0], [1], 1.2)
-    method = plain(name, **options, min_ess=0.3)
+    keeping = {"moments": "resampled"} if name == "etkpf" else {}
+    method = plain(name, **options, **keeping, min_ess=0.3)
     assert distance_from(density, method, *case) < 0.2 * distance_from(
         density, plain("etkf"), *case
     )

@@ -2,8 +2,9 @@
 
 The analysis is X W (Eq. 122), where W = W^μ W^α + W^ξ (Eq. 123) moves the particles to the centres
 of `enkpf`'s mixture, resamples those, and adds a part that takes the place of its noise. That part
-is the smallest for which the analysis has the mixture's mean and covariance exactly. With no share
-for the particle filter, this is the ETKF.
+gives the analysis the mixture's mean and covariance C exactly: the anomalies are X C^½ Ω, where Ω
+is the orthogonal matrix that best imitates the resampling. With no share for the particle filter,
+this is the ETKF.
 """
 
 import math
@@ -18,8 +19,8 @@ from hpcpf.filters.local.localized import OptionallyLocal
 from hpcpf.filters.transform.base import Evidence
 from hpcpf.kernels.arrays import Array
 from hpcpf.kernels.rows import times_each
-from hpcpf.numerics.roots import nearest_with_root
-from hpcpf.options import redefault
+from hpcpf.numerics.roots import nearest_turn, times_weight_root
+from hpcpf.options import option, redefault
 
 
 @dataclass(frozen=True)
@@ -31,6 +32,11 @@ class ETKPF(EnKPF, OptionallyLocal):
 
     radius: float = redefault(OptionallyLocal, "radius", math.inf)
     inflation: float = redefault(EnKPF, "inflation", 1.02)
+    moments: str = option(
+        "mixture",
+        "match the mixture's moments, or those after resampling, which keeps separate peaks apart",
+        choices=("mixture", "resampled"),
+    )
 
     def transform(self, evidence: Evidence, values: Array) -> Array:
         space, count = Subspace.of(evidence), values.shape[2]
@@ -38,11 +44,15 @@ class ETKPF(EnKPF, OptionallyLocal):
         weights, shifts, variances = mixture(space, share)
         evidence.notes |= weight_notes(weights, share)
         centres = np.eye(count) + space.vectors @ shifts / math.sqrt(count - 1)
+        ancestors = shared_ancestors(evidence, weights)
+        if self.moments == "resampled":
+            weights = (ancestors[:, None] == np.arange(count)[:, None]).mean(axis=2)
         mean = centres @ weights[..., None]
         between = (centres - mean) * np.sqrt(count * weights[:, None])
         covariance = between @ between.mT + space.vectors @ (variances * space.vectors.mT)
         sizes, axes = np.linalg.eigh(covariance + 1 / count)  # which leaves out the constant
         root = anomalies((axes * np.sqrt(np.maximum(sizes, 0))[:, None]) @ axes.mT)
-        resampled = anomalies(copies_of(centres, shared_ancestors(evidence, weights)))
-        prior = anomalies(values)
-        return values - prior + times_each(prior, mean + nearest_with_root(root, resampled))
+        identity, prior = np.tile(np.eye(count), (len(values), 1, 1)), anomalies(values)
+        resampling = copies_of(identity, ancestors) - weights[..., None]
+        turn = nearest_turn(math.sqrt(count) * times_weight_root(weights, identity), resampling)
+        return values - prior + times_each(prior, mean + root @ turn)

@@ -18,7 +18,7 @@ from hpcpf.filters.transform.base import Evidence
 from hpcpf.filters.transform.etpf import ETPF, LETPF
 from hpcpf.kernels.arrays import Array
 from hpcpf.kernels.rows import times_each
-from hpcpf.numerics.roots import nearest_with_root, times_weight_root
+from hpcpf.numerics.roots import nearest_turn, times_weight_root
 from hpcpf.options import redefault
 
 
@@ -41,4 +41,4 @@ class SecondOrderETPF(LETPF, OptionallyLocal):
         transport = ETPF.transform(self, evidence, identity) - weights[..., None]
         root = math.sqrt(count) * times_weight_root(weights, identity)
         mean = (values * weights[:, None]).sum(axis=2, keepdims=True)
-        return np.asarray(mean + times_each(values - mean, nearest_with_root(root, transport)))
+        return np.asarray(mean + times_each(values - mean, root @ nearest_turn(root, transport)))

@@ -1,11 +1,10 @@
 """The EnKPF, localized in sequence: van Leeuwen et al. (2019), section 5.2.
 
-As in Robert and Künsch (2017), the observations enter one at a time. `enkpf` analyses the observed
-quantity alone. The state nearby follows by its tapered regression on that quantity, which joins the
-resampled particles to the forecast further off and keeps the covariances between them.
+As in Robert and Künsch (2017), the observations enter one at a time. `enkpf` analyses the state's
+value at the observation alone. The state nearby follows by its tapered regression on that value,
+which joins the resampled particles to the forecast further off and keeps their covariances.
 """
 
-import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,7 +12,7 @@ import numpy as np
 from hpcpf.filters.base import Cycle, Need
 from hpcpf.filters.columns import Rotating, Update, anomalies
 from hpcpf.filters.hybrid.enkpf import largest_share, mixture
-from hpcpf.filters.hybrid.subspace import Bridging, Subspace
+from hpcpf.filters.hybrid.subspace import Bridging, Subspace, copies_of
 from hpcpf.filters.local.serial import Group, Serial, regress
 from hpcpf.kernels.arrays import Array
 from hpcpf.numerics.resampling import systematic_ancestors
@@ -35,24 +34,26 @@ class SerialEnKPF(Rotating, Bridging, Serial):
         analysis, (influence, shares) = prior.copy(), np.zeros((2, len(prior)))
         ess = np.full(len(prior), float(prior.shape[1]))
         for group in self.groups(cycle, len(prior)):
-            (rows, slots, tapers), departures = group.pairs, group.departures(analysis)
-            increments, weights, share = self._for_each(departures, group)
-            regress(analysis, -anomalies(departures), increments, rows, slots, tapers)
+            (rows, slots, tapers), values = group.pairs, group.sampled(analysis)
+            moved, weights, share = self._for_each(values, group)
+            squares = ((spread := anomalies(values)) ** 2).sum(axis=1, keepdims=True)
+            moves = (moved - values) / np.where(squares > 0, squares, np.inf)
+            regress(analysis, spread, moves, rows, slots, tapers)
             np.add.at(influence, rows, tapers)
             np.add.at(shares, rows, tapers * share[slots])
             np.minimum.at(ess, rows, effective_size(weights)[slots])
         power = shares / np.maximum(influence, 1e-300)
         return Update(prior, analysis, {"influence": influence, "ess": ess, "power": power})
 
-    def _for_each(self, departures: Array, group: Group) -> tuple[Array, Array, Array]:
-        """The moves of the predictions over their sums of squares, the weights and the shares."""
-        space, count = Subspace.of_each(departures), departures.shape[1]
+    def _for_each(self, values: Array, group: Group) -> tuple[Array, Array, Array]:
+        """The analysis of the state's `values` at each observation, its weights and its share."""
+        cycle, rows = group.cycle, values[:, None]
+        departures = cycle.observations.departures_at(group.colour.observations, values.copy())
+        space = Subspace.of_each(departures)
         share = largest_share(space, self.particle_share, self.min_ess)
         weights, shifts, variances = mixture(space, share)
-        offsets = group.cycle.uniform("comb", group.numbers, 1)[:, 0]
-        noise = anomalies(group.cycle.normal("serial enkpf", group.numbers, count))
-        variance = space.values[:, 0]
-        centres = np.sqrt(variance) * shifts[:, 0] - departures
-        moved = np.take_along_axis(centres, systematic_ancestors(weights, offsets, False), axis=1)
-        moves = moved + np.sqrt(variance * variances[:, 0]) * noise + departures
-        return moves / np.where(variance > 0, (count - 1) * variance, math.inf), weights, share
+        offsets = cycle.uniform("comb", group.numbers, 1)[:, 0]
+        ancestors = systematic_ancestors(weights, offsets, False)
+        noise = anomalies(cycle.normal("serial enkpf", group.numbers, values.shape[1]))[:, None]
+        change = space.combine(rows, copies_of(shifts, ancestors) + np.sqrt(variances) * noise)
+        return (copies_of(rows, ancestors) + change)[:, 0], weights, share
