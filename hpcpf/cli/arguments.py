@@ -33,7 +33,8 @@ def parser(silent: bool) -> argparse.ArgumentParser:
 
     main = Parser(
         prog="hpcpf",
-        description="MPI-parallel particle filters. Try: mpirun -n 2 hpcpf run smoke",
+        description="Data assimilation with particle filters and ensemble Kalman filters, "
+        "parallel with MPI. For a first small run, try: mpirun -n 2 hpcpf run smoke",
         epilog="Exit status: 0 done, 1 failure while running, 2 bad input, 75 stopped early "
         "with a checkpoint.",
     )
@@ -43,49 +44,66 @@ def parser(silent: bool) -> argparse.ArgumentParser:
     def command(name: str, purpose: str) -> argparse.ArgumentParser:
         return commands.add_parser(name, help=purpose, description=purpose)
 
-    run = command("run", "run an experiment")
+    run = command("run", "run an experiment: cycles of forecast and analysis")
     _add_experiment(run)
     run.add_argument("-o", "--output", metavar="DIR", help="the run's folder (default: runs/NAME)")
     old = run.add_mutually_exclusive_group()
     old.add_argument("--overwrite", action="store_true", help="replace a run in that folder")
     old.add_argument(
-        "--resume", action="store_true", help="go on from its checkpoint, or start if it has none"
+        "--resume",
+        action="store_true",
+        help="go on from that folder's checkpoint, or start from the beginning if it has none",
     )
     run.add_argument(
         "--progress",
         choices=("auto", "bar", "lines", "none"),
         default="auto",
-        help="by default a bar on a terminal, and lines in a log file",
+        help="how to show progress (default: a bar on a terminal, and otherwise lines)",
     )
-    _add_sweep(command("sweep", "run an experiment over a grid of settings and seeds"))
-    analyse = command("analyse", "make one analysis of ensemble files")
+    _add_sweep(command("sweep", "run an experiment with many settings, and name the best"))
+    analyse = command("analyse", "assimilate observations into an ensemble's NetCDF files, once")
     _add_experiment(analyse, "CONFIG", "a TOML file with [prior], [observations] and [filter]")
     analyse.add_argument(
-        "-o", "--output", metavar="DIR", help="for the results (default: runs/NAME)"
+        "-o", "--output", metavar="DIR", help="the folder for the results (default: runs/NAME)"
     )
     analyse.add_argument("--overwrite", action="store_true", help="replace results in that folder")
-    check = command("check", "validate an experiment or a model, and estimate memory and disk")
-    _add_experiment(check, meaning="a TOML file, a preset's name, or a model as file.py:Class")
-    check.add_argument("--ranks", type=int, metavar="P", help="the number of ranks planned")
-    command("list", "name the filters, models and presets").add_argument(
+    check = command("check", "check an experiment, analysis or model; estimate memory and disk")
+    _add_experiment(
+        check,
+        meaning="the TOML file of an experiment or an analysis, a preset's name, or your own "
+        "model as file.py:Class",
+    )
+    check.add_argument(
+        "--ranks", type=int, metavar="P", help="estimate memory for this many MPI ranks"
+    )
+    command("list", "list the filters, models and presets (built-in experiments)").add_argument(
         "--json", action="store_true", help="print names only, as JSON"
     )
-    command("show", "print a preset, to copy and edit").add_argument("preset", metavar="PRESET")
-    plot = command("plot", "draw runs or sweeps into DIR/figures, and compare several runs")
-    plot.add_argument("folders", nargs="+", metavar="DIR")
+    command("show", "print a preset's TOML file, to copy and edit").add_argument(
+        "preset", metavar="PRESET", help="a name from 'hpcpf list'"
+    )
+    plot = command("plot", "draw figures and a report into DIR/figures; compare several runs")
+    plot.add_argument(
+        "folders", nargs="+", metavar="DIR", help="the folder of a run, a sweep or an analysis"
+    )
     plot.add_argument(
         "-o",
         "--output",
         metavar="DIR",
-        help="for the comparison (default: the first run's figures)",
+        help="the folder for the comparison of several runs (default: the first run's figures)",
     )
-    plot.add_argument("--variable", default="", metavar="NAME", help="by default the first")
+    plot.add_argument(
+        "--variable",
+        default="",
+        metavar="NAME",
+        help="the variable to draw (default: the first, or for an analysis the first six)",
+    )
     plot.add_argument(
         "--point",
         default="",
         metavar="Y,X",
-        help="grid indices for the trajectory and the densities (default: the first of "
-        "output.points, or the middle)",
+        help="the indices of the grid point whose time series and density are drawn (default: "
+        "the first of output.points, or the middle of the grid)",
     )
     command("doctor", "report the MPI library, the launcher, ranks and threads")
     return main
@@ -98,29 +116,42 @@ def _add_sweep(sweep: argparse.ArgumentParser) -> None:
         action="append",
         required=True,
         metavar="KEY=A,B,C",
-        help="a key and its values; repeat it for a grid, and vary seed for confidence intervals",
+        help="a key and its values, as in filter.radius=3,6,12; if repeated, every combination is "
+        "run. Add --vary seed=1,2,3 for confidence intervals",
     )
-    sweep.add_argument("-o", "--output", metavar="DIR", help="(default: runs/NAME-sweep)")
+    sweep.add_argument(
+        "-o", "--output", metavar="DIR", help="the sweep's folder (default: runs/NAME-sweep)"
+    )
     sweep.add_argument(
         "--score",
         type=str.lower,
         choices=_RANKING_SCORES,
         metavar="NAME",
-        help=f"the least wins: {', '.join(_RANKING_SCORES)} (default in a twin: crps)",
+        help=f"the setting with the lowest of this score is best: {', '.join(_RANKING_SCORES)} "
+        "(default: crps, if the experiment has a truth)",
     )
     sweep.add_argument(
-        "--group-size", type=int, metavar="P", help="ranks for each run (default: as few as can be)"
+        "--group-size",
+        type=int,
+        metavar="P",
+        help="give each run at least P MPI ranks (default: one, unless ranks outnumber runs)",
     )
-    sweep.add_argument("--part", metavar="I/N", help="do every Nth run from run I, counted from 0")
+    sweep.add_argument(
+        "--part",
+        metavar="I/N",
+        help="share the sweep among N jobs, of which this is number I, counted from 0",
+    )
     old = sweep.add_mutually_exclusive_group()
     old.add_argument("--overwrite", action="store_true", help="remove that folder's runs first")
-    old.add_argument("--resume", action="store_true", help="keep them and go on (the default)")
+    old.add_argument(
+        "--resume", action="store_true", help="keep that folder's runs and go on (the default)"
+    )
 
 
 def _add_experiment(
     command: argparse.ArgumentParser,
     name: str = "EXPERIMENT",
-    meaning: str = "a TOML file or a preset's name",
+    meaning: str = "a TOML file, or the name of a preset from 'hpcpf list'",
 ) -> None:
     command.add_argument("experiment", metavar=name, help=meaning)
     command.add_argument(

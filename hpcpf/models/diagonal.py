@@ -22,7 +22,7 @@ class Diagonal:
     """Independent variables that stay as they are, or follow a cubic."""
 
     size: int = option(100, "number of variables", minimum=1)
-    beta: float = option(0.0, "β, the strength of the cubic of section 4.2")
+    beta: float = option(0.0, "β in the step x ← x + β (x³ − √3 x²)")
 
     dt = 1.0
     climate = WhiteCovariance(1.0)

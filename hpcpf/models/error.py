@@ -14,10 +14,16 @@ class ModelError:
     """Each step adds a draw from N(0, Q), where Q = std² · dt · C and C is a correlation."""
 
     kind: str = option(
-        "soar", "the correlation C, or a model's own Q", choices=("soar", "white", "none", "model")
+        "soar",
+        "the correlation C of the noise: smooth (`soar`) or uncorrelated (`white`). `model` takes "
+        "the model's own noise instead",
+        choices=("soar", "white", "none", "model"),
     )
     std: float = option(
-        0.025, "standard deviation per root of model time", minimum=1e-100, maximum=1e100
+        0.025,
+        "standard deviation of the noise that is added in one unit of model time",
+        minimum=1e-100,
+        maximum=1e100,
     )
     length: float = option(5.0, "length scale of `soar`, in grid points", minimum=1e-100)
 

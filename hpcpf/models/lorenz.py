@@ -48,9 +48,9 @@ class Lorenz96:
 class Lorenz63:
     """Convection: dx/dt = σ (y − x), dy/dt = x (ρ − z) − y, dz/dt = x y − β z."""
 
-    sigma: float = option(10.0, "σ")
-    rho: float = option(28.0, "ρ")
-    beta: float = option(8 / 3, "β")
+    sigma: float = option(10.0, "the Prandtl number σ")
+    rho: float = option(28.0, "the scaled Rayleigh number ρ")
+    beta: float = option(8 / 3, "the geometric factor β")
     dt: float = option(0.01, "time step", above=0)
 
     @cached_property

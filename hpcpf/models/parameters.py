@@ -22,8 +22,8 @@ _FARTHEST = 30.0
 class Parameter:
     """Filters work on its *free* values: those after the transform."""
 
-    mean: float = option(math.nan, "the first ensemble's mean; required")
-    std: float = option(math.nan, "its standard deviation; required", above=0, maximum=1e100)
+    mean: float = option(math.nan, "the mean of the members' first values; required")
+    std: float = option(math.nan, "their standard deviation; required", above=0, maximum=1e100)
     minimum: float = option(-math.inf, "the lower bound", infinite=True)
     maximum: float = option(math.inf, "the upper bound", infinite=True)
     transform: str = option(
@@ -32,15 +32,15 @@ class Parameter:
         choices=("none", "log", "logit"),
     )
     min_spread: float = option(
-        0.02, "the spread is kept above this part of the first one", minimum=0, maximum=1
+        0.02, "the least spread, as a fraction of the first spread", minimum=0, maximum=1
     )
     drift: float = option(
         0.0,
-        "how far the parameter itself may wander in a cycle, as a part of the first spread",
+        "noise added to the parameter in each cycle, as a fraction of the first spread",
         minimum=0,
         maximum=1,
     )
-    truth: float | None = option(None, "its value in a twin, for a `command` model")
+    truth: float | None = option(None, "its true value in a twin, for a `command` model")
 
     def free(self, values: Array) -> Array:
         if self.transform == "none":

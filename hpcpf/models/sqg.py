@@ -40,9 +40,11 @@ class SQG:
     size: int = option(64, "grid points along each edge; a multiple of 4", minimum=8)
     dt: float = option(1200.0, "time step in seconds", above=0)
     advection_factor: float = option(
-        2.25, "c; the textbook has 1, and results made with the sqgturb code have 2.25", above=0
+        2.25, "factor on the advection term; the textbook has 1, and the sqgturb code 2.25", above=0
     )
-    spin_up: float = option(100.0, "days from noise to a first state", minimum=0, maximum=1e4)
+    spin_up: float = option(
+        100.0, "days of spin-up from noise to a first state", minimum=0, maximum=1e4
+    )
 
     def __post_init__(self) -> None:
         if self.size % 4:

@@ -27,31 +27,36 @@ class ObservationDesign(ObservationOptions):
 
     every: int = option(
         50,
-        "model steps between analyses; with a `file`, 0 by default for its own times alone",
+        "model steps between analyses; with a `file` the default is 0, which analyses only at the "
+        "observations' times",
         minimum=0,
         maximum=10**9,
     )
     asynchronous: bool = option(
         False,
-        "compare each with the model at its own time; assimilate at the next multiple of `every`",
+        "compare each observation with the forecast at its own time, but assimilate it at the next"
+        " multiple of `every`",
     )
     network: str = option(
         "regular",
-        "every `stride`-th grid point, `count` random grid points, or `count` random places",
+        "where a twin observes: every `stride`-th grid point, `count` random grid points, or "
+        "`count` random places between them",
         choices=("regular", "random", "scattered"),
     )
-    stride: int = option(2, "spacing of a regular network along each axis", minimum=1)
-    offset: float = option(0.0, "its shift along each axis, in grid points", minimum=0)
+    stride: int = option(2, "spacing of a regular network, in grid points", minimum=1)
+    offset: float = option(
+        0.0, "shifts a regular network by this many grid points along each axis", minimum=0
+    )
     count: int = option(0, "number of points in a random or scattered network", minimum=0)
     unobserved: str = option(
         "none",
-        "a part left out: the south-east quadrant, or the east half",
+        "leave the south-east quadrant or the east half without observations",
         choices=("none", "quadrant", "half"),
     )
-    variables: tuple[str, ...] = option((), "those that a twin observes; all by default")
+    variables: tuple[str, ...] = option((), "the variables that a twin observes; all by default")
     true_error_length: float = option(
         0.0,
-        "a twin's errors have the correlation exp(−distance/this), whatever is assumed",
+        "give a twin's errors the correlation exp(−distance/this), whatever the filter assumes",
         minimum=0,
     )
 

@@ -20,68 +20,91 @@ MOST_SETS = 1000
 class SetOptions:
     """What may differ from one set of observations to the next."""
 
-    name: str = option("", "what feedback.csv and messages call a set")
+    name: str = option("", "the name of a set of observations, in feedback.csv and in messages")
     file: str = option(
-        "", "given observations, or a pattern of files: tables, CF, Argo or IODA NetCDF, or obs_seq"
+        "", "a file of observations, or a pattern of files. Without one, the run is a twin"
     )
     operator: str = option(
         "identity",
-        "what is observed: `identity`, `abs`, `log-abs`, `square`, `arctan`, or your own",
+        "the function of the state that is observed: `identity`, `abs`, `log-abs`, `square`, "
+        "`arctan`, or your own",
     )
     predicted: str = option(
-        "", "a pattern of files with each member's h(x), in place of an operator"
+        "", "a pattern of files with each member's predicted observations, in place of an operator"
     )
     error_std: float | None = option(
         None,
-        "standard deviation of errors that have none of their own; 0.05 in a twin",
+        "standard deviation of the errors, where the file gives none; 0.05 in a twin",
         minimum=1e-100,
         maximum=1e100,
     )
     relative_error: float = option(
         0.0,
-        "a further error, as a fraction of the value, added in quadrature",
+        "a further error, as a fraction of the observed value; the two variances are added",
         minimum=0,
         maximum=1e6,
     )
     gross_error: float = option(
-        0.0, "reject innovations beyond this many standard deviations; 0 for never", minimum=0
+        0.0,
+        "reject observations over this many standard deviations from the forecast; 0 for never",
+        minimum=0,
     )
     withhold: float = option(
-        0.0, "the chance that an observation serves for verification alone", minimum=0, maximum=1
+        0.0,
+        "the probability that an observation is not assimilated, but kept to verify the result",
+        minimum=0,
+        maximum=1,
     )
     types: dict[str, str] = option(
-        {}, 'the variable that each of a file\'s own names stands for, or "" to leave it out'
+        {},
+        'maps the file\'s names to the state\'s, as in `{ TEMP = "temp" }`; "" leaves a name out',
     )
     units: str | dict = option(
         "", "the values' units, or a table of them by variable, if the file has none or wrong ones"
     )
     missing_values: tuple[float, ...] = option(
-        (-999.0, -9999.0, -99999.0, -888888.0, 1e20), "numbers that stand for no value"
+        (-999.0, -9999.0, -99999.0, -888888.0, 1e20), "numbers that mark a missing value"
     )
     decimal: str = option("auto", "a table's decimal mark", choices=("auto", ".", ","))
     time_units: str = option(
-        "", "one unit of model time and its origin, for dates: `6 hours since 2020-01-01`"
+        "",
+        "the length of a unit of model time, and the date of time 0, as in `6 hours since "
+        "2020-01-01`",
     )
     calendar: str = option("", "the model's CF calendar, if it is not that of the observations")
     window: float = option(
-        0.0, "`hpcpf analyse`: use only those within so many hours of the prior's time", minimum=0
+        0.0,
+        "`hpcpf analyse`: use only observations within this many hours of the prior's time; 0 for "
+        "all",
+        minimum=0,
     )
     qc_threshold: float = option(
         3.0, "DART and IODA: the worst incoming quality flag that is accepted"
     )
-    good_flags: tuple[int, ...] = option((), "CF, Argo and IODA: the only flags that are accepted")
+    good_flags: tuple[int, ...] = option(
+        (), "tables, CF, Argo and IODA: the only quality flags that are accepted"
+    )
     vertical: str = option(
         "none",
         "DART: what the grid's vertical axis is, if its file does not say",
         choices=("none", "level", "pressure", "height"),
     )
-    radius: float | None = option(None, "in place of filter.radius", above=0, infinite=True)
+    radius: float | None = option(
+        None,
+        "these observations' own localization radius, in place of filter.radius",
+        above=0,
+        infinite=True,
+    )
     vertical_radius: float | None = option(
-        None, "in place of filter.vertical_radius", above=0, infinite=True
+        None, "the same for filter.vertical_radius", above=0, infinite=True
     )
     updates: tuple[str, ...] = option((), "the only variables that these observations may change")
-    thin: float = option(0.0, "keep one observation within this distance", minimum=0)
-    average: float = option(0.0, "merge the observations within this distance into one", minimum=0)
+    thin: float = option(
+        0.0, "keep only one of the observations within this distance; 0 keeps all", minimum=0
+    )
+    average: float = option(
+        0.0, "merge the observations within this distance into their mean; 0 merges none", minimum=0
+    )
 
     def __post_init__(self) -> None:
         if self.thin and self.average:
@@ -111,16 +134,19 @@ class SetOptions:
 class ObservationOptions(SetOptions):
     error_kind: str = option(
         "gaussian",
-        "the errors that the filter assumes",
+        "the errors that the filter assumes; `grf` (Gaussian random field) and `exponential` are "
+        "correlated in space",
         choices=("gaussian", "laplace", "grf", "exponential"),
     )
     error_length: float = option(
         0.0,
-        "the length ℓ of `grf` or `exponential`, in the grid's coordinates",
+        "the correlation length ℓ of `grf` or `exponential`, in the grid's coordinates",
         minimum=0,
         maximum=1e30,
     )
-    error_order: float = option(1.0, "the power κ of `grf`", above=0, maximum=8)
+    error_order: float = option(
+        1.0, "the power κ in the correlation (1 − ℓ²Δ)^κ of `grf`", above=0, maximum=8
+    )
     sets: tuple[dict[str, Any], ...] = option(
         (), "`[[observations.sets]]`, each with any of the keys from `name` to `average`"
     )

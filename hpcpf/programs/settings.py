@@ -14,21 +14,25 @@ class Command:
     command: tuple[str, ...] = option(
         (), "the program and its arguments, run in the member's folder with no shell"
     )
-    dt: float = option(1.0, "the model time of one of its steps", above=0)
+    dt: float = option(1.0, "the length of one of the program's steps, in model time", above=0)
     templates: tuple[str, ...] = option(
-        (), "files to put in the folder before each run, with the names in braces filled in"
+        (),
+        "text files to copy into the member's folder before each run, with names such as `{steps}`"
+        " filled in",
     )
     discard: tuple[str, ...] = option(
-        (), "patterns of files that the program writes and does not need again"
+        (), "patterns of files to delete after each run, since the program does not need them again"
     )
-    retries: int = option(1, "further tries of a member that fails", minimum=0, maximum=100)
+    retries: int = option(1, "how often a failed member is run again", minimum=0, maximum=100)
     timeout: float = option(
         0.0,
-        "a try fails after this many seconds, or H:MM:SS; 0 for never",
+        "a run of the program fails after this many seconds, or H:MM:SS; 0 for never",
         minimum=0,
         duration=True,
     )
-    min_members: int = option(0, "go on while this many survive; 0 for all", minimum=0)
+    min_members: int = option(
+        0, "go on while at least this many members survive; 0 for all", minimum=0
+    )
     here: str = option("", "what `{here}` stands for; the experiment file's folder by default")
 
     def __post_init__(self) -> None:

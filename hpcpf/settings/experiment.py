@@ -36,7 +36,8 @@ class EnsembleSettings:
     size: int = option(32, "number of particles", minimum=1)
     initial: str = option(
         "perturbed",
-        "the truth plus noise, independent initial states of the model, or the noise alone",
+        "how the first particles are drawn: the truth plus noise, independent initial states of "
+        "the model, or noise around zero",
         choices=("perturbed", "climatology", "noise"),
     )
     initial_spread: float = option(
@@ -46,21 +47,25 @@ class EnsembleSettings:
         maximum=1e150,
     )
     file: str = option(
-        "", "NetCDF file, or pattern of files, that gives the particles and their number"
+        "", "read the first particles from this NetCDF file or pattern of files instead"
     )
-    member_dimension: str = option("realization", "the dimension along which one file has them")
+    member_dimension: str = option(
+        "realization", "the dimension of members, if one file holds them all"
+    )
 
 
 @dataclass(frozen=True)
 class RunSettings:
     cycles: int = option(
         23,
-        "number of analyses; with given observations, 0 by default for as many as they need",
+        "number of cycles; with a file of observations the default is 0, which runs to their end",
         minimum=0,
         maximum=10**9 - 1,
     )
     start_time: float = option(0.0, "model time of the initial ensemble")
-    burn_in: int = option(0, "cycles left out of the summary and the rank histogram", minimum=0)
+    burn_in: int = option(
+        0, "the first cycles, left out of the summary and rank histogram", minimum=0
+    )
     walltime: float = option(
         0.0,
         "stop with a checkpoint before this many seconds, or H:MM:SS, have passed; 0 for never",
@@ -85,12 +90,17 @@ class RunSettings:
 class OutputSettings:
     fields_every: int = option(1, "cycles between saved fields; 0 for none", minimum=0)
     points: tuple[tuple[int, ...], ...] = option(
-        (), "grid points, as [[y, x], …], at which the fields also hold every particle", minimum=0
+        (), "grid points, as [[y, x], …], at which every particle's value is saved", minimum=0
     )
     observations: bool = option(False, "write a twin's observations to observations.csv")
-    checkpoint_every: int = option(0, "cycles between checkpoints; 0 for none by count", minimum=0)
+    checkpoint_every: int = option(
+        0, "cycles between checkpoints; 0 to go by time alone", minimum=0
+    )
     checkpoint_seconds: float = option(
-        1800.0, "also write one after this long without; 0 for never", minimum=0, duration=True
+        1800.0,
+        "also write a checkpoint this many seconds after the last one; 0 for never",
+        minimum=0,
+        duration=True,
     )
 
     def flat_points(self, layout: Layout) -> Indices:

@@ -13,13 +13,15 @@ from hpcpf.options import build, option, shown, suggest
 class Reading:
     """How a dataset's variables are read, whether it lies in files or in memory."""
 
-    member_dimension: str = option("realization", "the dimension along which one file has members")
+    member_dimension: str = option(
+        "realization", "the dimension of members, if one file holds them all"
+    )
     record: int | None = option(
         None, "which time to analyse in files that hold several: 0 is the first, -1 the last"
     )
     grid_files: tuple[str, ...] = option((), "further files with coordinates, meshes and masks")
     periodic: tuple[str, ...] = option(
-        (), "dimensions that wrap; a circle of longitude is detected"
+        (), "dimensions that wrap around; a full circle of longitude need not be listed"
     )
     coordinates: tuple[str, ...] = option(
         (), "the variables or dimensions that give horizontal positions, if the guess is wrong"
@@ -33,11 +35,13 @@ class PriorSettings(Reading):
         (), "a folder for each member, as a pattern such as `mem*` or a list"
     )
     files: tuple[str, ...] = option(
-        (), "one file, a pattern such as `member_*.nc`, or a list; with `members`, those in each"
+        (),
+        "one file, a pattern such as `member_*.nc`, or a list; with `members`, the files in each "
+        "folder",
     )
-    variables: tuple[str, ...] = option((), "those to analyse; the others are copied")
+    variables: tuple[str, ...] = option((), "the variables to analyse; the others are copied")
     estimates: str = option(
-        "", 'the estimates.nc of the analysis before, for an "auto" inflation or radius'
+        "", 'the previous analysis\'s estimates.nc, to carry on an "auto" inflation or radius'
     )
 
     def __post_init__(self) -> None:
@@ -54,7 +58,9 @@ class VariableSettings:
     vertical: tuple[str, ...] = option(
         (), "the variable that gives its levels, or a list of variables to add up"
     )
-    mask: str = option("", "a variable that is not zero where this one lives; `none` for no mask")
+    mask: str = option(
+        "", "a variable that is zero where this one has no value, as on land; `none` for no mask"
+    )
     units: str = option("", "its units, where the file has none or wrong ones")
     minimum: float | None = option(None, "its lower bound; `-inf` for none", infinite=True)
     maximum: float | None = option(None, "its upper bound; `inf` for none", infinite=True)
@@ -64,7 +70,8 @@ class VariableSettings:
         choices=("none", "log", "logit", "quantile"),
     )
     part: tuple[Any, ...] = option(
-        (), 'for each axis in the file, what is state: a range such as `"2:-2"`, or one index'
+        (),
+        'the part of each axis that belongs to the state: a range such as `"2:-2"`, or one index',
     )
     dimensions: tuple[str, ...] = option((), "names for the axes that `part` keeps")
 
