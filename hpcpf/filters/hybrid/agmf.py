@@ -44,9 +44,9 @@ class AGMF(Weighting, OptionallyLocal):
         True, "draw the centres in, so that the mixture has the prior's covariance"
     )
     blend: float = option(
-        1.0, "the largest α, the part that the weights keep", minimum=0, maximum=1
+        1.0, "the most that the weights count, against equal ones", minimum=0, maximum=1
     )
-    adaptive: bool = option(True, "lower α to ESS/N")
+    adaptive: bool = option(True, "lower `blend` to the ESS over the ensemble's size")
 
     @property
     def can_collapse(self) -> bool:

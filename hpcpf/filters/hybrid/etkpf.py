@@ -53,6 +53,6 @@ class ETKPF(EnKPF, OptionallyLocal):
         sizes, axes = np.linalg.eigh(covariance + 1 / count)  # which leaves out the constant
         root = anomalies((axes * np.sqrt(np.maximum(sizes, 0))[:, None]) @ axes.mT)
         identity, prior = np.tile(np.eye(count), (len(values), 1, 1)), anomalies(values)
-        resampling = copies_of(identity, ancestors) - weights[..., None]
+        resampling = anomalies(copies_of(identity, ancestors))
         turn = nearest_turn(math.sqrt(count) * times_weight_root(weights, identity), resampling)
         return values - prior + times_each(prior, mean + root @ turn)

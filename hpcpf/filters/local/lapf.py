@@ -34,9 +34,18 @@ LARGEST_SURPRISE = 10.0
 class LAPF(LocalResampling):
     """Local resampling, then noise that adapts to the innovations."""
 
-    least_noise: float = option(0.3, "c where the spread is large enough", minimum=0, maximum=10)
-    most_noise: float = option(0.5, "c where it is far too small", minimum=0, maximum=10)
-    adaptation: float = option(0.05, "weight of the newest cycle in ρ", minimum=0, maximum=1)
+    least_noise: float = option(
+        0.3,
+        "noise after resampling, in forecast spreads, where the spread suffices",
+        minimum=0,
+        maximum=10,
+    )
+    most_noise: float = option(
+        0.5, "the same where the spread is far too small", minimum=0, maximum=10
+    )
+    adaptation: float = option(
+        0.05, "the newest cycle's part in judging the spread", minimum=0, maximum=1
+    )
 
     def analyse_tile(self, evidence: Evidence, sites: Sites, values: Array) -> Array:
         terms = np.column_stack([evidence.innovation**2 - 1, (evidence.spread**2).sum(axis=1)])

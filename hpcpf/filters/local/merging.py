@@ -54,7 +54,12 @@ class Poterjoy(Weighting, Serial):
     radius: float = redefault(Serial, "radius", 8.0)
 
     jitter: float = redefault(Weighting, "jitter", 2.5)
-    alpha: float = option(0.99, "α: weights have the floor 1 − α", above=0, maximum=1)
+    alpha: float = option(
+        0.99,
+        "one observation leaves each particle at least the weight 1 − `alpha`",
+        above=0,
+        maximum=1,
+    )
     mapping: bool = option(False, "map each point's particles onto the weighted kernel density")
     as_printed: bool = option(False, "follow the paper to the letter")
 

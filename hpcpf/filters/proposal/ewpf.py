@@ -34,12 +34,25 @@ class EquivalentWeights(LastStep):
     evens_weights = True
 
     relaxation: float = redefault(LastStep, "relaxation", 0.2)
-    keep: float = option(0.8, "fraction of particles that reach the target", above=0, maximum=1)
-    root: str = option("plus", "the sign in α = 1 ± √…", choices=("plus", "minus"))
-    uniform_width: float = option(1e-5, "γ_U, half-width of the last noise", minimum=1e-100)
-    gaussian_width: float = option(1e-5, "γ_N, standard deviation of its tail", minimum=1e-100)
+    keep: float = option(
+        0.8, "fraction of the particles that get equal weights", above=0, maximum=1
+    )
+    root: str = option(
+        "plus",
+        "whether a particle moves past its best place, or stops short",
+        choices=("plus", "minus"),
+    )
+    uniform_width: float = option(
+        1e-5, "half-width of the last step's uniform noise (the paper's γ_U)", minimum=1e-100
+    )
+    gaussian_width: float = option(
+        1e-5, "standard deviation of that noise's Gaussian tail (γ_N)", minimum=1e-100
+    )
     tail_probability: float = option(
-        0.001, "N ε, the expected number of draws from the tail in a cycle", minimum=0, maximum=0.5
+        0.001,
+        "how many particles draw from that tail in a cycle, on average",
+        minimum=0,
+        maximum=0.5,
     )
 
     @property

@@ -23,7 +23,12 @@ class Guided(Relaxation):
 
     relaxation: float = redefault(Relaxation, "relaxation", 0.0)
     stages: int = option(4, "the parts of a forecast, between which it is guided", minimum=1)
-    guidance: float = option(0.3, "γ over the part of the forecast gone", minimum=0, maximum=1)
+    guidance: float = option(
+        0.3,
+        "the likelihood's power ahead of time, over the part of the forecast gone",
+        minimum=0,
+        maximum=1,
+    )
 
     def forecast(self, ensemble: Ensemble, cycle: Cycle) -> Array:
         steps, steering = cycle.steps, self.steering(cycle)

@@ -34,9 +34,13 @@ class ImplicitEqualWeights(Equalising):
     copies = (3, 1)
 
     branch: str = option(
-        "both", "the root α, or either at random", choices=("small", "large", "both")
+        "both",
+        "which of the two noise sizes that give equal weights; `both` draws one",
+        choices=("small", "large", "both"),
     )
-    beta: float = option(0.0, "β of the two-stage form; 0 for one stage", minimum=0, maximum=1e6)
+    beta: float = option(
+        0.0, "variance of a second noise (Skauvold et al.'s β); 0 for none", minimum=0, maximum=1e6
+    )
 
     def analyse(self, ensemble: Ensemble, cycle: Cycle) -> None:
         covariance = innovation_covariance(cycle)

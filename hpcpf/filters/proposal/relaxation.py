@@ -38,7 +38,10 @@ class Relaxation(Bootstrap):
 
     relaxation: float = option(0.2, "the strength b, per unit of model time", minimum=0)
     relaxation_start: float = option(
-        0.0, "the part of a forecast that passes before τ starts to rise", minimum=0, maximum=0.999
+        0.0,
+        "the part of a forecast that passes before the relaxation begins",
+        minimum=0,
+        maximum=0.999,
     )
 
     @property

@@ -34,10 +34,14 @@ class PfVar(LAPF):
     needs = (Need.TWO_PARTICLES, Need.POINTWISE_OPERATOR, Need.GAUSSIAN_ERRORS, Need.RECTANGLE)
     copies = (5, 1)
 
-    static_share: float = option(0.3, "s, the static covariance's part", minimum=0, maximum=1)
-    static_std: float = option(0.0, "σ; 0 for each variable's mean forecast spread", minimum=0)
+    static_share: float = option(
+        0.3, "the static part of the background covariance", minimum=0, maximum=1
+    )
+    static_std: float = option(
+        0.0, "its standard deviation; 0 for each variable's mean forecast spread", minimum=0
+    )
     static_fraction: float = option(
-        0.3, "the radius of C, which is a taper too, over `radius`", above=0
+        0.3, "where its correlation reaches zero, as a part of `radius`", above=0
     )
     iterations: int = option(20, "the most Gauss–Newton steps", minimum=1)
 
