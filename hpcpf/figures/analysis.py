@@ -76,9 +76,7 @@ def draw_analysis(view: AnalysisView, variable: str = "") -> list[Path]:
 
 
 def _coordinates(field: Field) -> dict[str, Array]:
-    points = field.points
-    positions = points.at(points.grid.positions(np.arange(points.size))).positions
-    return dict(zip(points.names, points.coordinates_at(positions).T, strict=True))
+    return field.points.coordinates_of(np.arange(field.points.size))
 
 
 def _layers(view: AnalysisView, field: Field) -> dict[str, Array]:

@@ -78,9 +78,8 @@ class Curvilinear(Geometry):
     def coordinates(self, positions: Array) -> Array:
         if not isinstance(self.space, Sphere):
             return self.places(positions)
-        x, y, z = self.places(positions).T
-        angles = {"lat": np.arctan2(z, np.hypot(x, y)), "lon": np.arctan2(y, x)}
-        return np.degrees(np.column_stack([angles[name] for name in self.names]))
+        degrees = Sphere.degrees(self.places(positions))
+        return np.column_stack([degrees[name] for name in self.names])
 
     def locate(self, coordinates: Array) -> Array:
         """Newton's method, started in the cell whose centre is nearest and then in others."""

@@ -85,6 +85,11 @@ class PointSet(ABC):
         """Those of `Located.positions`."""
         return positions
 
+    def coordinates_of(self, points: Indices) -> dict[str, Array]:
+        """The coordinates of the points with these flat indices, by the coordinates' names."""
+        positions = self.at(self.grid.positions(points)).positions
+        return dict(zip(self.names, self.coordinates_at(positions).T, strict=True))
+
     def tile_numbers(self, wet: Mask, halvings: int = 0) -> Indices:
         """Each point's tile. Each of the `halvings` halves the edges of those that are boxes."""
         numbers = np.zeros(self.size, np.int64)

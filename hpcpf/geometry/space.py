@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -30,9 +31,7 @@ class Space:
             across = np.ascontiguousarray(places.T)
             gaps = (_distances(centre[None].copy(), across, self.periods)[0] for centre in centres)
             return [np.flatnonzero(g <= r * (1 + 1e-9)) for g, r in zip(gaps, reaches, strict=True)]
-        from scipy.spatial import cKDTree
-
-        tree = cKDTree(self._wrapped(places), boxsize=self.periods)
+        tree = self._tree(places)
         found = (
             tree.query_ball_point(centre, reach * (1 + 1e-9), return_sorted=True)
             for centre, reach in zip(self._wrapped(centres), reaches, strict=True)
@@ -41,16 +40,12 @@ class Space:
 
     def nearest(self, places: Array, count: int) -> Indices:
         """For each place the `count` nearest, itself among them."""
-        from scipy.spatial import cKDTree
-
-        tree = cKDTree(self._wrapped(places), boxsize=self.periods)
+        tree = self._tree(places)
         return np.asarray(tree.query(tree.data, range(1, count + 1))[1])
 
     def closest(self, places: Array, targets: Array) -> Indices:
         """For each target, the nearest of `places`."""
-        from scipy.spatial import cKDTree
-
-        tree = cKDTree(self._wrapped(places), boxsize=self.periods)
+        tree = self._tree(places)
         return np.asarray(tree.query(self._wrapped(targets))[1])
 
     def shortest(self, gaps: Array) -> Array:
@@ -77,9 +72,7 @@ class Space:
 
     def clusters(self, places: Array, reach: float) -> Indices:
         """Each place in turn that lacks a leader leads all within reach that lack one."""
-        from scipy.spatial import cKDTree
-
-        tree = cKDTree(self._wrapped(places), boxsize=self.periods)
+        tree = self._tree(places)
         alone = tree.query(tree.data, [2], distance_upper_bound=reach)[0][:, 0] >= reach
         leaders = np.where(alone, np.arange(len(places)), -1)
         for leader in np.flatnonzero(~alone).tolist():
@@ -87,6 +80,11 @@ class Space:
                 near = np.array(tree.query_ball_point(tree.data[leader], reach * (1 - 1e-9)))
                 leaders[near[leaders[near] < 0]] = leader
         return leaders
+
+    def _tree(self, places: Array) -> Any:
+        from scipy.spatial import cKDTree
+
+        return cKDTree(self._wrapped(places), boxsize=self.periods)
 
     def _wrapped(self, places: Array) -> Array:
         periods = np.where(self.periods > 0, self.periods, 1.0)
@@ -125,6 +123,13 @@ class Sphere(Space):
         lat, lon = np.radians(latitudes), np.radians(longitudes)
         parts = np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)
         return cls.RADIUS * np.stack(parts, axis=-1)
+
+    @staticmethod
+    def degrees(places: Array) -> dict[str, Array]:
+        """The `lat` and `lon` of places along the last axis: the inverse of `at`."""
+        x, y, z = np.moveaxis(places, -1, 0)
+        lat, lon = np.arctan2(z, np.hypot(x, y)), np.arctan2(y, x)
+        return {"lat": np.degrees(lat), "lon": np.degrees(lon)}
 
     def _arcs(self, chords: Array) -> Array:
         """In place."""

@@ -23,7 +23,6 @@ from hpcpf.storage.files import (
     check_format,
     reason,
     replacing,
-    write_failure,
     write_text,
     writing,
 )
@@ -55,10 +54,8 @@ class Draft:
     def begin(cls, folder: RunFolder) -> "Draft":
         """The name is new each time, so that a rank left over from a killed run does no harm."""
         path = folder.checkpoints / f".draft-{secrets.token_hex(8)}"
-        try:
+        with writing(folder.checkpoints):
             path.mkdir(parents=True)
-        except OSError as error:
-            raise write_failure(folder.checkpoints, error) from error
         return cls(path)
 
     def add_particles(self, first: int, states: Array) -> list[Entry]:
@@ -87,14 +84,12 @@ class Draft:
         manifest = {"format_version": FORMAT_VERSION, "cycle": cycle, **facts, "files": files}
         write_text(self.path / _MANIFEST, json.dumps(manifest | {"sha256": _seal(manifest)}))
         folder = RunFolder(self.path.parents[1])
-        try:
+        with writing(folder.checkpoint(cycle)):
             _sync(self.path)
             self.path.rename(folder.checkpoint(cycle))
             _sync(folder.checkpoints)
             for old in folder.all_checkpoints()[:-KEPT]:
                 remove_tree(old)
-        except OSError as error:
-            raise write_failure(folder.checkpoint(cycle), error) from error
 
     def _add(self, name: str, data: io.BytesIO) -> Entry:
         with replacing(self.path / name) as partial:
@@ -155,7 +150,7 @@ class Checkpoint:
 
 def rewind(folder: RunFolder, cycle: int) -> None:
     """Remove what a run wrote after `cycle`, and the summary that would call it finished."""
-    try:
+    with writing(folder.path):
         folder.summary.unlink(missing_ok=True)
         for path in folder.all_checkpoints():
             if path > folder.checkpoint(cycle):
@@ -164,8 +159,6 @@ def rewind(folder: RunFolder, cycle: int) -> None:
             if path > folder.fields(cycle):
                 path.unlink()
         folder.remove_leftovers()
-    except OSError as error:
-        raise write_failure(folder.path, error) from error
 
 
 def _seal(manifest: dict[str, Any]) -> str:

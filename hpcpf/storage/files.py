@@ -22,7 +22,7 @@ FORMAT_VERSION = 1
 @contextmanager
 def replacing(path: Path) -> Iterator[Path]:
     """Yield a hidden file to write, and rename it to `path` once it is safely on disk."""
-    partial = path.with_name(f".{path.name}.partial")
+    partial = _hidden(path)
     try:
         with writing(path):
             path.parent.mkdir(parents=True, exist_ok=True)
@@ -42,8 +42,8 @@ class Batch:
 
     def __init__(self, sources: Mapping[Path, Path]) -> None:
         """`sources` has each new file's original."""
-        self._copier, self._pool = ThreadPoolExecutor(1), ThreadPoolExecutor(1)
-        self._partials = {path: path.with_name(f".{path.name}.partial") for path in sources}
+        self._copier, self._flusher = ThreadPoolExecutor(1), ThreadPoolExecutor(1)
+        self._partials = {path: _hidden(path) for path in sources}
         self._copies = {
             path: self._copier.submit(_copy, source, self._partials[path])
             for path, source in sources.items()
@@ -55,7 +55,7 @@ class Batch:
 
     def __exit__(self, failure: object, *details: object) -> None:
         self._copier.shutdown(cancel_futures=True)
-        self._pool.shutdown(cancel_futures=failure is not None)
+        self._flusher.shutdown(cancel_futures=failure is not None)
         try:
             for path, partial in () if failure else self._partials.items():
                 with writing(path):
@@ -73,13 +73,17 @@ class Batch:
         with writing(path):
             self._copies[path].result()
             yield partial
-        self._flushes[path] = self._pool.submit(_flush, partial)
+        self._flushes[path] = self._flusher.submit(_flush, partial)
 
     def wait(self) -> None:
         """Until all are on disk."""
         for path, flush in self._flushes.items():
             with writing(path):
                 flush.result()
+
+
+def _hidden(path: Path) -> Path:
+    return path.with_name(f".{path.name}.partial")
 
 
 def _copy(source: Path, target: Path) -> None:
@@ -104,6 +108,12 @@ def write_failure(path: Path, error: Exception) -> RunError:
     return RunError(
         f"cannot write {path}: {reason(error)}. Check the disk's free space, your quota and the "
         "folder's permissions."
+    )
+
+
+def unusable_folder(path: Path, error: OSError, owner: str = "run") -> InputError:
+    return InputError(
+        f"cannot use {path} as the {owner}'s folder: {reason(error)}. Choose another with -o."
     )
 
 

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from hpcpf.errors import InputError
-from hpcpf.storage.files import reason
+from hpcpf.storage.files import unusable_folder
 from hpcpf.storage.trees import remove_tree
 
 FIGURES = (
@@ -164,10 +164,7 @@ class RunFolder:
                     parent.rmdir()
             self.remove_leftovers()
         except OSError as error:
-            raise InputError(
-                f"cannot use {self.path} as the run's folder: {reason(error)}. Choose another "
-                "with -o."
-            ) from error
+            raise unusable_folder(self.path, error) from error
 
     def remove_leftovers(self) -> None:
         """Remove what a killed run was in the middle of writing."""

@@ -7,7 +7,7 @@ from typing import Self
 
 from hpcpf.errors import InputError
 from hpcpf.locks import try_lock
-from hpcpf.storage.files import reason
+from hpcpf.storage.files import unusable_folder
 from hpcpf.storage.folder import RunFolder
 
 #: The ranks of a killed job may take this long to go.
@@ -22,10 +22,7 @@ class FolderLock:
             folder.path.mkdir(parents=True, exist_ok=True)
             self._file = open(folder.lock, "a+b", buffering=0)  # noqa: SIM115
         except OSError as error:
-            raise InputError(
-                f"cannot use {folder.path} as the run's folder: {reason(error)}. Choose another "
-                "with -o."
-            ) from error
+            raise unusable_folder(folder.path, error) from error
         #: false on a file system that has no locks
         self.held = self._lock(folder, patience or PATIENCE_SECONDS)
         self._sign()

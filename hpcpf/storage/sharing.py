@@ -8,7 +8,7 @@ from pathlib import Path
 
 from hpcpf.errors import InputError
 from hpcpf.parallel.communicator import Communicator
-from hpcpf.storage.files import reason
+from hpcpf.storage.files import unusable_folder
 
 #: A network file system may take this long to show a new file.
 PATIENCE_SECONDS = 5.0
@@ -24,9 +24,7 @@ def require_shared(folder: Path, comm: Communicator) -> None:
         try:
             (folder / name).touch()
         except OSError as error:
-            raise InputError(
-                f"cannot use {folder} as the run's folder: {reason(error)}. Choose another with -o."
-            ) from error
+            raise unusable_folder(folder, error) from error
         return name
 
     def look() -> None:

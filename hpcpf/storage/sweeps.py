@@ -18,6 +18,7 @@ from hpcpf.storage.files import (
     new_netcdf,
     open_netcdf,
     reason,
+    unusable_folder,
     write_text,
 )
 from hpcpf.storage.folder import RunFolder
@@ -95,10 +96,7 @@ class SweepFolder:
             self.path.mkdir(parents=True, exist_ok=True)
             (self.path / _MARK).touch()
         except OSError as error:
-            raise InputError(
-                f"cannot use {self.path} as the sweep's folder: {reason(error)}. Choose another "
-                "with -o."
-            ) from error
+            raise unusable_folder(self.path, error, "sweep") from error
 
     def _clear(self, own: Sequence[Path], inputs: Sequence[Path]) -> None:
         runs = [RunFolder(path.parent) for path in self.path.glob("runs/*seed=*/config.toml")]

@@ -3,13 +3,12 @@
 import os
 import re
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
 
 from hpcpf.errors import InputError
-from hpcpf.storage.files import FORMAT_VERSION, replacing, write_failure
+from hpcpf.storage.files import FORMAT_VERSION, replacing, writing
 
 Columns = Mapping[str, np.ndarray]
 
@@ -33,17 +32,17 @@ class GrowingTable:
         self.length = 0
 
     def append(self, columns: Columns) -> None:
-        with self._failing(), self._hidden.open("ab" if self.length else "wb") as file:
+        with writing(self.path), self._hidden.open("ab" if self.length else "wb") as file:
             file.write(b"" if self.length else _header(columns))
             file.writelines(_rows(columns, "%r"))
             self.length = file.tell()
 
     def sync(self) -> None:
-        with self._failing(), self._hidden.open("rb") as file:
+        with writing(self.path), self._hidden.open("rb") as file:
             os.fsync(file.fileno())
 
     def rewind(self, length: int) -> None:
-        with self._failing():
+        with writing(self.path):
             if self.path.exists():
                 self.path.replace(self._hidden)
             if not self._hidden.exists() or self._hidden.stat().st_size < length:
@@ -55,15 +54,8 @@ class GrowingTable:
         self.length = length
 
     def finish(self) -> None:
-        with self._failing():
+        with writing(self.path):
             self._hidden.replace(self.path)
-
-    @contextmanager
-    def _failing(self) -> Iterator[None]:
-        try:
-            yield
-        except OSError as error:
-            raise write_failure(self.path, error) from error
 
 
 def _header(columns: Columns) -> bytes:

@@ -133,10 +133,8 @@ def _place_identities(table: Table, numbers: Array, rows: Mask, request: Request
 
 def _place_of(field: Field, elements: np.ndarray) -> dict[str, Array]:
     layers, indices = np.divmod(elements, field.points.size)
-    points = field.points
-    coordinates = points.coordinates_at(points.at(points.grid.positions(indices)).positions)
     along = np.unravel_index(layers, [len(axis) for axis in field.axes.values()] or [1])
     axes = {
         name: axis[index] for (name, axis), index in zip(field.axes.items(), along, strict=False)
     }
-    return dict(zip(points.names, coordinates.T, strict=True)) | axes
+    return field.points.coordinates_of(indices) | axes
