@@ -12,8 +12,8 @@ from numpy.typing import ArrayLike
 
 from hpcpf.errors import InputError
 from hpcpf.formats.states.bounds import with_variable_keys
+from hpcpf.formats.states.comparison import missing_values
 from hpcpf.formats.states.datasets import MemberDataset
-from hpcpf.formats.states.land import missing_values
 from hpcpf.formats.states.settings import Reading
 from hpcpf.geometry.grid import Grid, state_shapes
 from hpcpf.geometry.layout import Layout

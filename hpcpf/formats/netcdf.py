@@ -14,7 +14,6 @@ from hpcpf.formats.netcdf_header import declared_length
 from hpcpf.formats.packing import Packing
 from hpcpf.geometry.coordinates import standard_name
 from hpcpf.kernels.arrays import Array
-from hpcpf.kernels.compiled import kernel
 from hpcpf.storage.files import reason
 
 if TYPE_CHECKING:
@@ -129,24 +128,12 @@ def store(
     """
     packing, old = Packing.of(variable), stored(variable, index)
     if packing.plain and old.shape == values.shape and old.ndim:
-        old, limits = np.ascontiguousarray(old), packing.limits(bounds)
-        storable = packing.limits((-np.inf, np.inf))
-        clipped = _overlay(values.ravel(), *limits, *storable, old.reshape(-1))
+        old = np.ascontiguousarray(old)
+        clipped = packing.overlay(values, bounds, old)
         variable[index] = old
         return clipped
     new, clipped = packing.pack(values.astype(float, copy=False), bounds)
     variable[index] = np.where(np.isnan(values), old, new.astype(old.dtype))
-    return clipped
-
-
-@kernel
-def _overlay(values: Array, low: float, high: float, least: float, most: float, old: Array) -> int:
-    clipped = 0
-    for i in range(len(values)):
-        value = values[i]
-        clipped += (value < least) | (value > most)
-        value = low if value < low else high if value > high else value
-        old[i] = old[i] if value != value else value
     return clipped
 
 

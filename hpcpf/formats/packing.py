@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from hpcpf.kernels.arrays import Array
+from hpcpf.kernels.arrays import Array, Mask
+from hpcpf.kernels.compiled import kernel
 
 
 class Packing:
@@ -74,11 +75,30 @@ class Packing:
             and len(self.codes) < 3
         )
 
-    def limits(self, bounds: tuple[float, float]) -> tuple[float, float]:
-        """What `pack` clips `plain` values to."""
-        largest, (low, high) = float(np.finfo(self.kind).max), self.valid
-        first, last = np.clip(self._inside(bounds), max(low, -largest), min(high, largest))
-        return float(first), float(last)
+    @property
+    def code_pair(self) -> tuple[float, float]:
+        """The `codes` of a `plain` variable for a kernel, with NaN for those that it lacks."""
+        first, second, *_ = *self.codes, np.nan, np.nan
+        return first, second
+
+    def blank(self, stored: np.ndarray) -> None:
+        """Turn the `codes` in a contiguous array of `plain` values into NaN."""
+        _blank(stored.reshape(-1), *self.code_pair)
+
+    def overlay(
+        self,
+        values: Array,
+        bounds: tuple[float, float],
+        stored: np.ndarray,
+        wet: Mask | None = None,
+    ) -> int:
+        """A faster `pack` for `plain` values, which writes into the contiguous array `stored`.
+
+        It changes that only where `wet` is true, or without `wet` where `values` is not NaN.
+        Returns how many values were clipped to the storable range.
+        """
+        limits, storable = self._limits(bounds), self._limits((-np.inf, np.inf))
+        return _overlay(values.ravel(), wet, *limits, *storable, stored.reshape(-1))
 
     def unpack(self, stored: Array) -> Array:
         return np.asarray(stored * self.scale + self.offset) if self.scaled else stored
@@ -97,6 +117,12 @@ class Packing:
         for code in codes if whole else ():
             new[new == code] += 1
         return np.nan_to_num(new).astype(self.kind), clipped
+
+    def _limits(self, bounds: tuple[float, float]) -> tuple[float, float]:
+        """The least and the greatest `plain` value that is both storable and within `bounds`."""
+        largest, (low, high) = float(np.finfo(self.kind).max), self.valid
+        first, last = np.clip(self._inside(bounds), max(low, -largest), min(high, largest))
+        return float(first), float(last)
 
     def _inside(self, bounds: tuple[float, float]) -> tuple[float, float]:
         """The outermost stored values that are within `bounds`."""
@@ -129,3 +155,23 @@ class Packing:
             stored, signed = given.astype(self.kind), given.astype(self._dtype)
         fits = self.kind.kind == "f" or ((stored == given) | (signed == given)).all()
         return stored.astype(float).tolist() if fits else []
+
+
+@kernel
+def _blank(values: Array, code: float, other: float) -> None:
+    for i in range(len(values)):
+        values[i] = np.nan if (values[i] == code) | (values[i] == other) else values[i]
+
+
+@kernel
+def _overlay(
+    values: Array, wet: Mask | None, low: float, high: float, least: float, most: float, old: Array
+) -> int:
+    clipped = 0
+    for i in range(len(values)):
+        value = values[i]
+        wanted = value == value if wet is None else wet[i]
+        clipped += wanted & ((value < least) | (value > most))
+        value = low if value < low else high if value > high else value
+        old[i] = value if wanted else old[i]
+    return clipped

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from hpcpf.errors import InputError
 from hpcpf.formats.paths import expand
-from hpcpf.formats.states.members import member_paths
+from hpcpf.formats.states.member_paths import member_paths
 from hpcpf.programs.settings import FirstMembers
 from hpcpf.storage.files import reason
 from hpcpf.storage.trees import copy_file, copy_tree, entries, size_of

@@ -147,14 +147,14 @@ def test_the_same_bits_on_any_ranks(groups, folder, streamed):
 KILLED = """
 import os, sys
 from hpcpf.cli.main import main
-from hpcpf.formats.states.members import MemberFiles
+from hpcpf.formats.states.copies import Copies
 
-calls, write = [], MemberFiles._write_member
+calls, write = [], Copies._write_member
 def die_at_the_last(*arguments):
     calls.append(1)
     return os.kill(os.getpid(), 9) if len(calls) == 6 else write(*arguments)
 
-MemberFiles._write_member = die_at_the_last
+Copies._write_member = die_at_the_last
 main(sys.argv[1:])
 """
 

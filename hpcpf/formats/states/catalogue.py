@@ -161,6 +161,10 @@ class Entry:
     def long(self) -> dict[str, int]:
         return {d: n for d, n in self.sizes.items() if n != 1}
 
+    def has_shape(self, sizes: Mapping[str, int]) -> bool:
+        """Whether it has these dimensions, in any order and apart from those of length 1."""
+        return self.long == {d: n for d, n in sizes.items() if n != 1}
+
     @cached_property
     def values(self) -> Array:
         """The first member's."""

@@ -10,8 +10,9 @@ from hpcpf.errors import InputError
 from hpcpf.formats.netcdf import open_input, stale_attributes
 from hpcpf.formats.paths import expand
 from hpcpf.formats.states.catalogue import Catalogue, Entry, File, MemoryFile
-from hpcpf.formats.states.description import Description, state_clock
+from hpcpf.formats.states.description import Description
 from hpcpf.formats.states.settings import Reading, Variables, refuse_keys_of_files
+from hpcpf.formats.states.times import state_clock
 from hpcpf.geometry.layout import Layout
 from hpcpf.kernels.arrays import Array
 from hpcpf.parallel.communicator import Communicator

@@ -1,19 +1,17 @@
 """How the variables of someone's dataset make a state."""
 
 from collections.abc import Callable, Sequence
-from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
 from hpcpf.errors import InputError
-from hpcpf.formats.clock import Clock
 from hpcpf.formats.states.bounds import far_outside, guessed_bounds, in_words, with_keys
 from hpcpf.formats.states.catalogue import Catalogue, Entry
-from hpcpf.formats.states.land import Water, blank_huge, compare_members
+from hpcpf.formats.states.comparison import blank_huge, blank_invalid, compare_members
+from hpcpf.formats.states.land import Water
 from hpcpf.formats.states.masks import Masks
-from hpcpf.formats.states.member_checks import time_of
 from hpcpf.formats.states.places import Places
 from hpcpf.formats.states.settings import Variables, by_variable
 from hpcpf.formats.states.verticals import Values, Vertical
@@ -21,7 +19,6 @@ from hpcpf.geometry.grid import Grid
 from hpcpf.geometry.layout import Field, Layout
 from hpcpf.geometry.levels import Levels
 from hpcpf.geometry.points import Rectangle
-from hpcpf.geometry.slabs import slabs
 from hpcpf.kernels.arrays import Array, Mask
 from hpcpf.options import suggest
 from hpcpf.parallel.ensemble import Ensemble
@@ -102,8 +99,7 @@ class Description:
 
     def _settled(self, field: Field, ensemble: Ensemble, origin: Callable[[int], str]) -> Field:
         name, valid, keys = field.name, self._valid[field.name], self.keys[field.name]
-        for row in range(len(ensemble.mine)) if valid != (-np.inf, np.inf) else ():
-            _blank_invalid(ensemble, [s.elements for s in slabs(self.layout, field)], valid, row)
+        blank_invalid(ensemble, self.layout, field, valid)
         compared = partial(compare_members, ensemble, self.layout, field, origin, blank_huge)
         guess_land = not keys.mask and not field.sources["mask"]
         water = Water(field, compared(), valid, self._possible[name] * guess_land)
@@ -196,36 +192,6 @@ class Description:
                     f"prior.record is {record}, and '{name}' has {length} times. The first is 0, "
                     "and the last -1."
                 )
-
-
-def _blank_invalid(
-    ensemble: Ensemble, parts: list[slice], valid: tuple[float, float], row: int
-) -> None:
-    """In one member's field, values far outside the `valid` range stand for none."""
-    ends = np.array(
-        [
-            (np.fmin.reduce(values), np.fmax.reduce(values))
-            for values in (ensemble.part(row, part) for part in parts)
-        ],
-        float,
-    )
-    for part, far in zip(parts, far_outside(ends, *valid), strict=True):
-        if far.any():
-            values = ensemble.part(row, part)
-            values[far_outside(values.astype(float), *valid, among=ends)] = np.nan
-            ensemble.put(row, part, values)
-
-
-def state_clock(catalogue: Catalogue, entries: Sequence[Entry]) -> Clock | None:
-    """What the state's own axis of time counts, or else days since its one time."""
-    for entry in entries:
-        if "time" in entry.long:
-            with suppress(InputError):
-                if axis := catalogue.axis("time", entry):
-                    return Clock.of(axis.text("units"), axis.text("calendar") or "standard")
-            return None
-    time = time_of(catalogue, entries[0])
-    return time if isinstance(time, Clock) else None
 
 
 def _auxiliary(entry: Entry) -> Field:

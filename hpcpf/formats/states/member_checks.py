@@ -6,10 +6,7 @@ from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 
-from hpcpf.errors import InputError
-from hpcpf.formats.clock import DAY, Clock, Date, has_origin
 from hpcpf.formats.paths import some_of
-from hpcpf.formats.states.catalogue import Catalogue, Entry
 from hpcpf.geometry.layout import Field, Layout
 from hpcpf.geometry.slabs import all_slabs, slabs
 from hpcpf.kernels.arrays import Array, Mask
@@ -21,36 +18,7 @@ _SAMPLE = 200_000
 #: A value is absurd if it lies so many times the usual range beyond that range.
 _SPIKE = 50
 
-
-def time_of(catalogue: Catalogue, variable: Entry) -> Clock | float | None:
-    """When a member's `variable` is of: a clock of days since then, or a bare number."""
-    file, record = variable.files[0], catalogue.reading.record or 0
-    if any(catalogue.is_time(d, file) for d in variable.long):
-        return None
-    for name in ("Times", "xtime"):  # WRF and MPAS
-        if texts := file.texts(name):
-            try:
-                return Clock(DAY, Date.of(texts[record if len(texts) > 1 else 0]))
-            except (ValueError, IndexError):
-                return None
-    named = [*variable.stored, *variable.text("coordinates").split(), "time"]
-    for name in (n for n in named if n in file.variables and "reference" not in n):
-        entry = catalogue.find(name, variable)
-        if (
-            entry
-            and not entry.long
-            and entry.member_dimension not in entry.stored
-            and catalogue.is_time(name, file)
-        ):
-            value = float(entry.values.flat[0]) if entry.values.size else np.nan
-            try:
-                if has_origin(entry.text("units")):
-                    clock = Clock.of(entry.text("units"), entry.text("calendar") or "standard")
-                    return Clock(DAY, clock.date(value), clock.calendar)
-            except (InputError, ValueError, OverflowError):
-                pass
-            return value if np.isfinite(value) else None
-    return None
+ALL_THE_SAME = "all members are the same, so the analysis can change nothing. Check prior.files"
 
 
 def odd_times(times: Sequence[str], origin: Callable[[int], str]) -> list[str]:
@@ -79,7 +47,7 @@ def odd_values(
         )
     first = {key: k for k, key in reversed(list(enumerate(keys)))}
     if len(first) == 1 < ensemble.size:
-        return ["all members are the same, so the analysis can change nothing. Check prior.files"]
+        return [ALL_THE_SAME]
     warnings = []
     if not copies_expected and (copies := [k for k, key in enumerate(keys) if first[key] != k]):
         warnings.append(

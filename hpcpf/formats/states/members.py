@@ -1,37 +1,35 @@
 """An ensemble in someone's NetCDF files: one file with a member dimension, or some for each member.
 
-Each rank reads its own members alone. What is written are copies with the values changed, so that
-everything else in the files survives.
+Each rank reads only its own members, and checks that they are on the first member's grid.
 """
 
 import math
 import os
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from pathlib import Path
-from typing import cast
 
 import numpy as np
 
 from hpcpf.errors import InputError
-from hpcpf.formats.clock import Clock
-from hpcpf.formats.netcdf import open_input
 from hpcpf.formats.paths import expand, odd_names
-from hpcpf.formats.states.catalogue import Catalogue, Entry, File
-from hpcpf.formats.states.description import Description, state_clock
-from hpcpf.formats.states.land import blank_codes, missing_values
-from hpcpf.formats.states.member_checks import odd_times, odd_values, time_of
+from hpcpf.formats.states.catalogue import Catalogue, Entry
+from hpcpf.formats.states.comparison import missing_values
+from hpcpf.formats.states.copies import Copies
+from hpcpf.formats.states.description import Description
+from hpcpf.formats.states.fields import arranged, in_slabs
+from hpcpf.formats.states.member_checks import ALL_THE_SAME, odd_times, odd_values
+from hpcpf.formats.states.member_paths import member_paths
 from hpcpf.formats.states.model_grid import on_model_grid
-from hpcpf.formats.states.parts import opened
-from hpcpf.formats.states.restarts import arranged, in_slabs, renew_all_attributes, write_field
+from hpcpf.formats.states.parts import open_member
 from hpcpf.formats.states.settings import PriorSettings, Variables
+from hpcpf.formats.states.times import state_clock, time_as_text
 from hpcpf.formats.units import spelled
 from hpcpf.geometry.layout import Field, Layout
 from hpcpf.kernels.arrays import Array
 from hpcpf.parallel.communicator import Communicator
 from hpcpf.parallel.ensemble import Ensemble
 from hpcpf.parallel.memory import available_memory
-from hpcpf.storage.files import Batch
 
 
 class MemberFiles:
@@ -70,9 +68,10 @@ class MemberFiles:
                 self.layout, self._shared = model, []
                 self._stored = Layout(on_model_grid(catalogue, model))
             entries = [catalogue.variable(field.name) for field in self._stored]
+            #: whether hpcpf wrote the files
+            self._ours = str(catalogue.member[0].attributes[""].get("source")).startswith("hpcpf")
             self._read_scalars(catalogue, entries)
             self._units = {entry.name: entry.text("units") for entry in entries}
-            self._ours = str(catalogue.member[0].attributes[""].get("source")).startswith("hpcpf")
             #: whether the files hold anything but the state, coordinates and single numbers
             self.hold_more = any(
                 name not in self.layout.variables
@@ -126,24 +125,10 @@ class MemberFiles:
         return self.layout
 
     def _doubts(self, ensemble: Ensemble) -> list[str]:
-        settings, warnings = self.settings, []
-        if len(settings.members or settings.files) == 1 and not self.in_one_file:
-            key = (
-                "prior.members"
-                if settings.members
-                else "prior.files"
-                if self.description
-                else "ensemble.file"
-            )
-            warnings += odd_names(
-                expand(settings.members, key, True)
-                if settings.members
-                else [m[0] for m in self.members],
-                key,
-            )
+        warnings = []
         if not self.in_one_file:
             times = ensemble.comm.all_items(self._times)
-            warnings += odd_times(times, self._origin)
+            warnings = self._odd_names() + odd_times(times, self._origin)
 
         def origin(member: int) -> str:
             return f"member {member} of " * self.in_one_file + self._origin(member)
@@ -151,7 +136,17 @@ class MemberFiles:
         # A run may start from equal members, which its model error parts.
         copies = self._ours or self.log_weights is not None or not self.description
         found = odd_values(ensemble, self.layout, origin, copies)
-        return warnings + [w for w in found if self.description or not w.startswith("all members")]
+        return warnings + [w for w in found if self.description or w != ALL_THE_SAME]
+
+    def _odd_names(self) -> list[str]:
+        """Warnings of strays and gaps among the members, if a single pattern has found them."""
+        folders, files = self.settings.members, self.settings.files
+        if len(folders or files) > 1:
+            return []
+        if folders:
+            return odd_names(expand(folders, "prior.members", folders=True), "prior.members")
+        key = "prior.files" if self.description else "ensemble.file"
+        return odd_names([paths[0] for paths in self.members], key)
 
     def first(self, count: int) -> Array:
         """The first members, for this rank alone."""
@@ -167,28 +162,12 @@ class MemberFiles:
         return [[folder / path.relative_to(shared) for path in member] for member in self.members]
 
     def write(self, ensemble: Ensemble, folder: Path) -> int:
-        """Write copies with the ensemble's values. Returns how many values had to be clipped.
-
-        The files keep hidden names until all are on disk, so a kill leaves no smaller ensemble.
-        """
-        comm, targets, clipped = ensemble.comm, self.targets(folder), 0
-        own = range(comm.is_root) if self.in_one_file else ensemble.mine
-        copies = {t: s for k in own for s, t in zip(self.members[k], targets[k], strict=True)}
-        with Batch(copies) as batch:
-            if not self.in_one_file:
-                for row, member in enumerate(ensemble.mine):
-                    with self._copy(targets[member], batch) as catalogue:
-                        clipped += self._write_member(catalogue, ensemble, row)
-            elif comm.is_root:
-                with self._copy(targets[0], batch) as catalogue:
-                    for first, states in ensemble.stream_to_root():
-                        clipped += self._write_rows(catalogue, first, states)
-                    if self.log_weights is not None:
-                        catalogue.member[0].variables["log_weight"][:] = ensemble.log_weights
-            else:
-                list(ensemble.stream_to_root())
-            batch.wait()
-            return int(comm.sum_counts(np.array([clipped]))[0])
+        """Write the ensemble to its `targets`. Returns how many values had to be clipped."""
+        copies, targets = Copies(self.layout, self.settings, self.keys), self.targets(folder)
+        if not self.in_one_file:
+            return copies.write_members(ensemble, self.members, targets)
+        weighted = self.log_weights is not None
+        return copies.write_one_file(ensemble, self.members[0][0], targets[0][0], weighted)
 
     @property
     def in_one_file(self) -> bool:
@@ -210,34 +189,21 @@ class MemberFiles:
             self.count = entries[0].stored[dimension]
             if not self.count:
                 raise InputError(f"it has no members along '{dimension}'.")
-            if "log_weight" in file.variables and list(file.dimensions("log_weight")) == [
-                dimension
-            ]:
+            along = list(file.dimensions("log_weight")) if "log_weight" in file.variables else []
+            if along == [dimension]:
                 logs = file.read("log_weight", (...,), False)
                 self.log_weights = np.nan_to_num(logs, nan=-np.inf, neginf=-np.inf)
-        if str(file.attributes[""].get("source")).startswith("hpcpf") and "time" in file.variables:
+        if self._ours and "time" in file.variables:
             self.time = float(file.read("time", (...,), False).flat[0])
 
     @contextmanager
     def _open(self, member: int, grid_files: Sequence[Path] = ()) -> Iterator[Catalogue]:
-        with ExitStack() as stack:
-            grids = [File(stack.enter_context(open_input(path))) for path in grid_files]
-            each = (opened(path, self.settings, self.keys) for path in self.members[member])
-            own = [File(stack.enter_context(file)) for file in each]
+        paths = self.members[member]
+        with open_member(paths, self.settings, self.keys, grid_files=grid_files) as catalogue:
             try:
-                yield Catalogue(own, grids, self.settings)
+                yield catalogue
             except InputError as error:
                 raise InputError(f"{self._origin(member)}: {error}") from error
-
-    @contextmanager
-    def _copy(self, targets: Sequence[Path], batch: Batch) -> Iterator[Catalogue]:
-        with ExitStack() as stack:
-            partials = (stack.enter_context(batch.edit(target)) for target in targets)
-            each = (opened(partial, self.settings, self.keys, True) for partial in partials)
-            files = [File(stack.enter_context(file)) for file in each]
-            catalogue = Catalogue(files, [], self.settings)
-            yield catalogue
-            renew_all_attributes(catalogue, self.layout)
 
     def _each(self, ensemble: Ensemble, read: Callable[[Catalogue, slice, slice], None]) -> None:
         """Pass `read` this rank's members: their files, their indices in those, and their rows."""
@@ -259,25 +225,11 @@ class MemberFiles:
                     ensemble.states[rows, own] = field.flat(values)
                 else:
                     self._read_field(entry, field, ensemble, rows.start)
-                if (
-                    spelled(units := entry.text("units")) != spelled(self._units[field.name])
-                    and units
-                    and self._units[field.name]
-                ):
-                    raise InputError(
-                        f"its '{field.name}' is in {units}, and that of {self._origin(0)} in "
-                        f"{self._units[field.name]}. Give all members the same units."
-                    )
+                self._require_units(entry, self._units[field.name])
             if not self.in_one_file:
                 self._require_same_grid(catalogue)
-                time = time_of(catalogue, catalogue.variable(self._stored.variables[0]))
-                self._times.append(
-                    time.text(0)
-                    if isinstance(time, Clock)
-                    else ""
-                    if time is None
-                    else f"{time:.10g}"
-                )
+                first = catalogue.variable(self._stored.variables[0])
+                self._times.append(time_as_text(catalogue, first))
 
         self._times = []
         self._each(ensemble, read)
@@ -286,12 +238,12 @@ class MemberFiles:
         if whole.stored.get(whole.member_dimension, 1) > 1:
             raise InputError("it holds several members. Give one file, or one for each.")
         self._require_shape(whole, field.sizes)
-        plain, codes = whole.plain, whole.packing.codes
+        plain = whole.plain
         for entry, slab in in_slabs(whole, self._stored, field):
-            values = entry.stored_values() if plain else entry.read(slice(0, 1))
             if plain:
-                values = np.ascontiguousarray(values)
-                blank_codes(values.reshape(-1), *[*codes, np.nan, np.nan][:2])
+                whole.packing.blank(values := np.ascontiguousarray(entry.stored_values()))
+            else:
+                values = entry.read(slice(0, 1))
             values = self._arranged(entry, values, slab.field.sizes)
             ensemble.put(row, slab.elements, slab.field.flat(values)[0])
 
@@ -315,6 +267,13 @@ class MemberFiles:
             raise InputError(self._unlike(f"it lacks '{entry.name}'"))
         return found if entry.records else Entry(found.name, found.files, found.member_dimension)
 
+    def _require_units(self, entry: Entry, wanted: str) -> None:
+        if (units := entry.text("units")) and wanted and spelled(units) != spelled(wanted):
+            raise InputError(
+                f"its '{entry.name}' is in {units}, and that of {self._origin(0)} in {wanted}. "
+                "Give all members the same units."
+            )
+
     def _require_same_grid(self, catalogue: Catalogue) -> None:
         if not self.description:
             on_model_grid(catalogue, self.layout)
@@ -328,10 +287,10 @@ class MemberFiles:
     def _arranged(self, entry: Entry, values: Array, sizes: Mapping[str, int]) -> Array:
         """Members' `values` with the first member's order of dimensions, which are `sizes`."""
         self._require_shape(entry, sizes)
-        return cast(Array, arranged(entry, values, sizes))
+        return arranged(entry, values, sizes)
 
     def _require_shape(self, entry: Entry, sizes: Mapping[str, int]) -> None:
-        if entry.long != {d: n for d, n in sizes.items() if n != 1}:
+        if not entry.has_shape(sizes):
             raise InputError(
                 self._unlike(f"'{entry.name}' has the shape {entry.sizes}, not {dict(sizes)}")
             )
@@ -341,48 +300,6 @@ class MemberFiles:
             f"its grid is not that of {Path(self._origin(0)).name}: {difference}. Put all members "
             "on one grid."
         )
-
-    def _write_member(self, catalogue: Catalogue, ensemble: Ensemble, row: int) -> int:
-        return sum(
-            _write_water(entry, slab.field, 0, ensemble.part(row, slab.elements)[None])
-            for field in self.layout
-            for entry, slab in in_slabs(catalogue.variable(field.name), self.layout, field)
-        )
-
-    def _write_rows(self, catalogue: Catalogue, first: int, states: Array) -> int:
-        return sum(
-            _write_water(catalogue.variable(name), self.layout[name], first, states[:, own])
-            for name, own in self.layout.slices.items()
-        )
-
-
-def _write_water(entry: Entry, field: Field, first: int, rows: Array) -> int:
-    if field.wet is not None:
-        np.copyto(rows, np.nan, where=~field.water)
-    return write_field(entry, field, first, rows)
-
-
-def member_paths(settings: PriorSettings) -> list[list[Path]]:
-    """A list of files for each member, or one list of one file that holds them all."""
-    if not settings.members:
-        return [[path] for path in expand(settings.files, "prior.files")]
-    folders = expand(settings.members, "prior.members", folders=True)
-    for name in settings.files:
-        if os.path.isabs(name) or ".." in Path(name).parts:
-            raise InputError(
-                f"prior.files has {name}. With prior.members, name the files as they are called "
-                "within each member's folder."
-            )
-    members = [
-        expand([str(folder / n) for n in settings.files], "prior.files") for folder in folders
-    ]
-    for folder, paths in zip(folders, members, strict=True):
-        if len(paths) != len(members[0]):
-            raise InputError(
-                f"prior.files matches {len(paths)} files in {folder}, and {len(members[0])} in "
-                f"{folders[0]}. Give every member the same files."
-            )
-    return members
 
 
 def _require_small(entries: Sequence[Entry]) -> None:

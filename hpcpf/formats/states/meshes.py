@@ -7,7 +7,8 @@ import numpy as np
 
 from hpcpf.errors import InputError
 from hpcpf.formats.states.catalogue import Catalogue, Entry
-from hpcpf.kernels.arrays import Indices
+from hpcpf.geometry.space import Sphere
+from hpcpf.kernels.arrays import Array, Indices
 
 
 def topology_of(catalogue: Catalogue, variable: Entry) -> Mapping[str, Any]:
@@ -40,6 +41,18 @@ def corners_of(
             "its start_index, and that the mesh is this variable's."
         )
     return corners
+
+
+def centres(corners: Indices, nodes: Mapping[str, Array]) -> dict[str, Array]:
+    """The coordinates of each face's or edge's centre, from those of the `nodes`."""
+    shares = (corners >= 0) / (corners >= 0).sum(axis=1, keepdims=True)
+
+    def mean(values: Array) -> Array:
+        return np.asarray(np.einsum("fc,fc...->f...", shares, values[corners]))
+
+    if set(nodes) == {"lat", "lon"}:
+        return Sphere.degrees(mean(Sphere.at(nodes["lat"], nodes["lon"])))
+    return {name: mean(values) for name, values in nodes.items()}
 
 
 def triangles_of(catalogue: Catalogue, variable: Entry, latitude: Entry) -> Indices | None:

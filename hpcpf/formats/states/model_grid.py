@@ -24,7 +24,7 @@ def _stored(catalogue: Catalogue, entry: Entry, field: Field) -> Field:
         or not isinstance(field.points, Rectangle)
         or field.points.dimensions != tuple(field.sizes)
     ):
-        if entry.long != {d: n for d, n in field.sizes.items() if n != 1}:  # described by names
+        if not entry.has_shape(field.sizes):  # described by names
             raise _unlike(entry, field)
         return replace(field, name=entry.name)
     grid = field.points.grid

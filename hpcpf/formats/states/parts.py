@@ -1,10 +1,10 @@
 """Restart files that are more than their state: with groups, ghost cells, time levels, or no names.
 
-`opened` shows such a file as the plain NetCDF file that the rest of the package expects.
+`open_member` shows such a file as the plain NetCDF file that the rest of the package expects.
 """
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
@@ -14,13 +14,28 @@ import numpy as np
 from hpcpf.errors import InputError
 from hpcpf.formats import hdf5
 from hpcpf.formats.netcdf import open_input
+from hpcpf.formats.states.catalogue import Catalogue, File
 from hpcpf.formats.states.settings import Reading, Variables, VariableSettings
 from hpcpf.options import suggest
 
 
 @contextmanager
-def opened(path: Path, reading: Reading, keys: Variables, writable: bool = False) -> Iterator[Any]:
-    """A member's file. If it is `writable`, the caller explains its failures."""
+def open_member(
+    paths: Iterable[Path],
+    reading: Reading,
+    keys: Variables,
+    writable: bool = False,
+    grid_files: Iterable[Path] = (),
+) -> Iterator[Catalogue]:
+    """Open one member's files. If they are `writable`, the caller must explain an OSError."""
+    with ExitStack() as stack:
+        grids = [File(stack.enter_context(open_input(path))) for path in grid_files]
+        own = [File(stack.enter_context(_open(path, reading, keys, writable))) for path in paths]
+        yield Catalogue(own, grids, reading)
+
+
+@contextmanager
+def _open(path: Path, reading: Reading, keys: Variables, writable: bool) -> Iterator[Any]:
     from netCDF4 import Dataset
 
     dataset: Any

@@ -1,23 +1,28 @@
 """Finding where a variable's points lie, by the CF, UGRID and SGRID conventions and by habit."""
 
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from hpcpf.errors import InputError
 from hpcpf.formats.states.catalogue import TILE, Catalogue, Entry
-from hpcpf.formats.states.meshes import corners_of, topology_of, triangles_of
+from hpcpf.formats.states.earth import (
+    absent_coordinates,
+    from_rotated_pole,
+    latitudes_and_longitudes,
+    named_coordinates,
+    seems_earthly,
+)
+from hpcpf.formats.states.meshes import centres, corners_of, topology_of, triangles_of
 from hpcpf.formats.states.roles import (
     direction,
     in_degrees,
-    is_constant,
     nemo_point,
     only_counts,
     preference,
     role,
-    rotated_role,
 )
 from hpcpf.formats.states.staggering import Overlay, overlay, repeat_axes, shifted
 from hpcpf.geometry.grid import Grid
@@ -25,12 +30,8 @@ from hpcpf.geometry.points import PointSet, Rectangle, Scattered
 from hpcpf.geometry.space import Sphere
 from hpcpf.kernels.arrays import Array, Indices
 
-#: Dimensions with these names are not horizontal, and those with these lie on the Earth.
+#: Dimensions with these names are not horizontal.
 _UPRIGHT = {"z", "depth", "height", "altitude", "pressure", "plev", "lev", "level", "layer", "time"}
-_EARTHLY = re.compile(
-    r"(west_east|south_north).*|(xi|eta)_\w+|n?(lat|lon)\w*|n(cells|edges|vertices|col|od2|ele)"
-    r"|[xy]axis_\d|grid_[xy]t|[xy]p1|time_counter|nav_lev|tile file|land|landpoint|gridcell"
-)
 
 
 @dataclass
@@ -91,7 +92,8 @@ class Places:
                 )
             laid[role(fit.entry) or name] = fit
         found = self._placement(variable, laid)
-        if any(isinstance(fit, str) for fit in laid.values()) and self._seems_earthly(variable):
+        counts_points = any(isinstance(fit, str) for fit in laid.values())
+        if counts_points and seems_earthly(self.catalogue, variable):
             found.warnings.append(
                 f"{key} makes the distances of '{variable.name}' count grid points, though it "
                 "seems to lie on the Earth"
@@ -101,16 +103,18 @@ class Places:
     def _on_the_earth(self, variable: Entry) -> Placement | None:
         if found := self._on_a_mesh(variable):
             return found
-        pairs, letter = list(self._pairs(variable, False)), nemo_point(variable)
-        named = self._named(variable)
+        catalogue, letter = self.catalogue, nemo_point(variable)
+        pairs = list(latitudes_and_longitudes(catalogue, variable, staggered=False))
+        named = named_coordinates(catalogue, variable)
         if letter and any(re.match("nav_lat|gphi", lat.entry.name) for lat, _ in pairs):
             own = [pair for pair in pairs if pair[0].entry.name == f"gphi{letter}"]
             lat, lon = (own or pairs)[0]
             return self._placement(variable, {"lat": lat, "lon": lon}, "" if own else letter)
         fields = [(lat, lon) for lat, lon in pairs if lat.dimensions == lon.dimensions]
         axes = [pair for pair in pairs if pair not in fields]
-        if not fields and (found := self._rotated(variable)):
-            return found
+        if not fields and (turned := from_rotated_pole(catalogue, variable)):
+            points = self._points(tuple(turned.axes), turned.values)
+            return Placement(points, turned.source, turned.axes)
         if (
             axes
             and fields
@@ -121,48 +125,19 @@ class Places:
         fields.sort(
             key=lambda pair: (pair[0].entry.name not in named, preference(pair[0].entry, variable))
         )
-        if not (pairs := fields or axes or list(self._pairs(variable, True))):
+        pairs = (
+            fields or axes or list(latitudes_and_longitudes(catalogue, variable, staggered=True))
+        )
+        if not pairs:
             return None
         found = self._placement(variable, dict(zip(("lat", "lon"), pairs[0], strict=True)))
-        absent = [
-            n
-            for n in named
-            if re.search("lat|lon", n.lower()) and not self.catalogue.find(n, variable)
-        ]
+        absent = absent_coordinates(catalogue, variable)
         if absent and not fields:
             found.warnings.append(
                 f"'{variable.name}' names the coordinates {' and '.join(absent)}, which no file "
                 f"has, so {found.source} stand in. Add their file to prior.grid_files"
             )
         return found
-
-    def _named(self, variable: Entry) -> list[str]:
-        """The coordinates that its attributes name: CF's, UGRID's and SGRID's."""
-        grid = self.catalogue.attributes_of(variable.text("grid"), variable)
-        grid = grid or topology_of(self.catalogue, variable)
-        own = grid.get(f"{variable.text('location')}_coordinates", "")
-        return f"{own} {variable.text('coordinates')}".split()
-
-    def _pairs(self, variable: Entry, staggered: bool) -> Iterator[tuple[Overlay, Overlay]]:
-        """Latitudes and longitudes that fit it, those that it names first."""
-        named, fits = self._named(variable), dict[str, list[Overlay]](lat=[], lon=[])
-        for entry in sorted(self.catalogue.entries(variable), key=lambda e: e.name not in named):
-            if (kind := role(entry)) and (
-                fit := overlay(self.catalogue, entry, variable, staggered)
-            ):
-                fits[kind] += [fit] if fit.pairs and np.isfinite(entry.values).any() else []
-        for lat in fits["lat"]:
-            partner = re.sub("lat(itude)?|gphi|^y", "", lat.entry.name.lower(), count=1)
-            lons = sorted(
-                (lon for lon in fits["lon"] if len(lon.pairs) == len(lat.pairs)),
-                key=lambda lon: (
-                    re.sub("lon(gitude|g)?|glam|^x", "", lon.entry.name.lower(), count=1)
-                    != partner,
-                    lon.entry.files[0] is not lat.entry.files[0],
-                ),
-            )
-            if lons and not (is_constant(lat.entry) and is_constant(lons[0].entry)):
-                yield lat, lons[0]
 
     def _on_a_mesh(self, variable: Entry) -> Placement | None:
         """UGRID: at the nodes, or at faces or edges, whose centres are worked out if need be."""
@@ -183,44 +158,9 @@ class Places:
         along = [d for d, n in variable.sizes.items() if corners is not None and n == len(corners)]
         if corners is None or not along:
             return None
-
-        def centres(values: Array) -> Array:
-            shares = (corners >= 0) / (corners >= 0).sum(axis=1, keepdims=True)
-            return np.asarray(np.einsum("fc,fc...->f...", shares, values[corners]))
-
         entries = {role(entry) or name: entry for entry, name in zip(nodes, "xy", strict=True)}
-        values = {name: in_degrees(entry) for name, entry in entries.items()}
-        if set(values) == {"lat", "lon"}:
-            values = _angles(centres(Sphere.at(values["lat"], values["lon"])))
-        else:
-            values = {name: centres(array) for name, array in values.items()}
+        values = centres(corners, {name: in_degrees(entry) for name, entry in entries.items()})
         return Placement(Scattered(along[-1:], values), f"the centres of {table}", entries)
-
-    def _rotated(self, variable: Entry) -> Placement | None:
-        axes = (self.catalogue.axis(dimension, variable) for dimension in variable.sizes)
-        mapping = self.catalogue.attributes_of(
-            variable.text("grid_mapping").split(":")[0], variable
-        )
-        turned = "grid_north_pole_latitude" in mapping
-        found = {rotated_role(a) or (role(a) if turned else ""): a for a in axes if a}
-        if not {"lat", "lon"} <= set(found):
-            return None
-        if not turned:
-            mapping = self.catalogue.attributes_of("rotated_pole", variable)
-        if not {"grid_north_pole_latitude", "grid_north_pole_longitude"} <= set(mapping):
-            return None
-        pole = [
-            float(np.ravel(mapping[f"grid_north_pole_{n}"])[0]) for n in ("latitude", "longitude")
-        ]
-        spin = float(np.ravel(mapping.get("north_pole_grid_longitude", 0.0))[0])
-        lat, lon = np.meshgrid(found["lat"].values, found["lon"].values - spin, indexing="ij")
-        up = Sphere.at(*np.array(pole)) / Sphere.RADIUS
-        ahead = Sphere.at(np.array(90 - pole[0]), np.array(pole[1] + 180)) / Sphere.RADIUS
-        values = _angles(Sphere.at(lat, lon) @ np.array([ahead, np.cross(up, ahead), up]))
-        dimensions = found["lat"].name, found["lon"].name
-        source = f"{' and '.join(dimensions)} about the pole at {pole[0]:g}°N {pole[1]:g}°E"
-        entries = {name: found[role] for name, role in zip(dimensions, ("lat", "lon"), strict=True)}
-        return Placement(self._points(dimensions, values), source, entries)
 
     def _plain(self, variable: Entry) -> Placement:
         """Along its last two dimensions that are not vertical, or those of the first variable."""
@@ -242,7 +182,7 @@ class Places:
         named = [d for d in long if d.lower() in ("x", "y")]
         level = (named * (len(named) == 2) or [d for d in long if not upright(d)] or long)[-2:]
         counted = [d for d in level if not (axis := axes[d]) or only_counts(axis)]
-        if not level or (counted and (first or self._seems_earthly(variable))):
+        if not level or (counted and (first or seems_earthly(self.catalogue, variable))):
             raise InputError(
                 f"cannot find where '{variable.name}' lies along {tuple(sizes)}. Add the file that "
                 "has its latitudes and longitudes to prior.grid_files, or name its coordinates in "
@@ -250,10 +190,8 @@ class Places:
             )
         laid = {d: Overlay(a, {d: (d, 0.0)}) if (a := axes[d]) else d for d in level}
         found = self._placement(variable, laid)
-        fixed = {role(e) for e in self.catalogue.entries(variable) if not e.long} - {
-            "",
-            *found.points.names,
-        }
+        fixed = {role(e) for e in self.catalogue.entries(variable) if not e.long}
+        fixed -= {"", *found.points.names}
         if fixed and any(axis and role(axis) for axis in axes.values()):
             found.warnings.append(
                 f"'{variable.name}' is a section, so its distances are in the units of "
@@ -261,22 +199,6 @@ class Places:
                 f"{min(fixed)} a dimension of length 1 for kilometres"
             )
         return found
-
-    def _seems_earthly(self, variable: Entry) -> bool:
-        dimensions = (*variable.stored, *variable.sizes)
-        return bool(
-            any(
-                _EARTHLY.fullmatch(d.lower())
-                for d in dimensions
-                if d not in ("land", "landpoint") or not self.catalogue.axis(d, variable)
-            )
-            or any(map(variable.text, ("mesh", "grid_mapping", "CDI_grid_type")))
-            or any(
-                re.search("lat|lon", n.lower()) and not self.catalogue.find(n, variable)
-                for n in self._named(variable)
-            )
-            or sum(bool(role(e) and e.long) for e in self.catalogue.entries(variable)) > 1
-        )
 
     def _placement(
         self, variable: Entry, laid: Mapping[str, Overlay | str], half_step: str = ""
@@ -312,7 +234,7 @@ class Places:
             if half_step:
                 axis = len(sizes) - 1 - "uv".index(half_step)
                 nodes = shifted(nodes, axis, 0.5, nodes.shape[axis])
-            values = _angles(nodes)
+            values = Sphere.degrees(nodes)
         else:
             shape = tuple(sizes.values())
             values = {
@@ -370,11 +292,6 @@ class Places:
 
 def _key(variable: Entry) -> str:
     return f"variables.{variable.name}.coordinates"
-
-
-def _angles(places: Array) -> dict[str, Array]:
-    x, y, z = np.moveaxis(places, -1, 0)
-    return {"lat": np.degrees(np.arctan2(z, np.hypot(x, y))), "lon": np.degrees(np.arctan2(y, x))}
 
 
 def _tiles_differ(points: PointSet) -> bool:

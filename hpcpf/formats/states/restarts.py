@@ -1,21 +1,18 @@
 """A state's values in a member's files, once its layout is known."""
 
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import ExitStack, contextmanager
-from dataclasses import replace
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
 
 from hpcpf.errors import InputError
-from hpcpf.formats.netcdf import renew_attributes
 from hpcpf.formats.packing import Packing
-from hpcpf.formats.states.catalogue import Catalogue, Entry, File
-from hpcpf.formats.states.land import HUGE
-from hpcpf.formats.states.parts import opened
+from hpcpf.formats.states.catalogue import Entry
+from hpcpf.formats.states.comparison import HUGE
+from hpcpf.formats.states.fields import arranged, as_in_file, renew_all_attributes, write_field
+from hpcpf.formats.states.parts import open_member
 from hpcpf.formats.states.settings import Reading, Variables
 from hpcpf.geometry.layout import Field, Layout
-from hpcpf.geometry.slabs import Slab, slabs
 from hpcpf.kernels.arrays import Array, Mask
 from hpcpf.kernels.compiled import kernel
 from hpcpf.storage.files import writing
@@ -37,21 +34,22 @@ class Restart:
         """Refuses files that are cut, of another shape, or not finite in the water."""
         state = np.empty(self.layout.state_size) if state is None else state
         self.land = {}
-        with self._open(paths, False) as catalogue:
+        with open_member(paths, self.reading, self.keys) as catalogue:
             for field in self.layout:
                 entry, own = catalogue.variable(field.name), state[self.layout.slices[field.name]]
                 packing = self._packings[field.name] = entry.packing
-                values = entry.stored_values() if entry.plain else entry.read(slice(0, 1))
-                if (found := arranged(entry, values, field.sizes)) is None:
+                if not entry.has_shape(field.sizes):
                     raise InputError(
                         f"'{field.name}' has the shape {entry.sizes}, not {dict(field.sizes)}"
                         + ". Set prior.record if it gains a time"
                         * (len(entry.long) > len(field.axes) + len(field.points.dimensions))
                     )
-                codes = [*packing.codes * entry.plain, np.nan, np.nan]
+                values = entry.stored_values() if entry.plain else entry.read(slice(0, 1))
+                found = arranged(entry, values, field.sizes)
+                codes = packing.code_pair if entry.plain else (np.nan, np.nan)
                 flat, wet = np.ascontiguousarray(field.flat(found)[0]), self._wet[field.name]
                 land = float(flat[wet.argmin()])
-                bad, varied = _take_water(flat, wet, codes[0], codes[1], land, own)
+                bad, varied = _take_water(flat, wet, *codes, land, own)
                 self.land |= {field.name: land} if entry.plain and not varied else {}
                 if bad:
                     raise InputError(
@@ -65,22 +63,18 @@ class Restart:
         If their `land` is known from a `read`, the files need not be read again.
         """
         clipped = {}
-        with writing(paths[0]), self._open(paths, True) as catalogue:
+        with writing(paths[0]), open_member(paths, self.reading, self.keys, True) as catalogue:
             for field in self.layout:
-                entry, own = (
-                    catalogue.variable(field.name),
-                    state[self.layout.slices[field.name]],
-                )
+                entry, own = catalogue.variable(field.name), state[self.layout.slices[field.name]]
                 wet, packing = self._wet[field.name], entry.packing
                 if not entry.plain:
                     rows = np.where(wet, own, np.nan)[None]
                     clipped[field.name] = write_field(entry, field, 0, rows)
                     continue
                 flat = self._background(entry, field, land.get(field.name))
-                limits = packing.limits((field.bounds.minimum, field.bounds.maximum))
-                if _put_water(own, wet, *limits, flat[0]):  # which the bounds alone may explain
-                    clipped[field.name] = packing.pack(own[wet], (-np.inf, np.inf))[1]
-                entry.store_values(_as_in(entry, field, flat))
+                bounds = field.bounds.minimum, field.bounds.maximum
+                clipped[field.name] = packing.overlay(own, bounds, flat, wet)
+                entry.store_values(as_in_file(entry, field, flat))
             renew_all_attributes(catalogue, self.layout)
         return {name for name, count in clipped.items() if count}
 
@@ -102,53 +96,11 @@ class Restart:
         """A row in the stored type, which has the file's values on land."""
         if land is None:
             old = arranged(entry, entry.stored_values(), field.sizes)
-            assert old is not None
             return np.ascontiguousarray(field.flat(old))
         key = entry.packing.kind.itemsize, land.hex() if field.wet is not None else ""
         if self._rows.get(field.name, (None,))[0] != key:
             self._rows[field.name] = key, np.full((1, field.size), land, f"f{key[0]}")
         return self._rows[field.name][1]
-
-    @contextmanager
-    def _open(self, paths: Sequence[Path], writable: bool) -> Iterator[Catalogue]:
-        with ExitStack() as stack:
-            each = (opened(path, self.reading, self.keys, writable) for path in paths)
-            yield Catalogue([File(stack.enter_context(file)) for file in each], [], self.reading)
-
-
-def arranged(entry: Entry, values: Array, sizes: Mapping[str, int]) -> Array | None:
-    """Members' `values` of `entry`, with the dimensions `sizes`. Nothing if it has others."""
-    if entry.long != {d: n for d, n in sizes.items() if n != 1}:
-        return None
-    order = [1 + list(entry.long).index(d) for d in sizes if d in entry.long]
-    values = values.reshape(len(values), *entry.long.values()).transpose(0, *order)
-    return values.reshape(len(values), *sizes.values())
-
-
-def in_slabs(entry: Entry, layout: Layout, field: Field) -> Iterator[tuple[Entry, Slab]]:
-    """The parts in which `entry`, which has the shape of `field`, is best read or written."""
-    for slab in slabs(layout, field, entry.stride(next(iter(field.axes))) if field.axes else 1):
-        yield entry if slab.field.size == field.size else replace(entry, cut=slab.cut), slab
-
-
-def write_field(entry: Entry, field: Field, first: int, rows: Array) -> int:
-    """Write members from the `first` on, except what is NaN. Returns how many were clipped."""
-    bounds = field.bounds.minimum, field.bounds.maximum
-    return entry.write(first, _as_in(entry, field, rows), bounds)
-
-
-def _as_in(entry: Entry, field: Field, rows: Array) -> Array:
-    """The field's part of some states, with the dimensions of `entry`."""
-    long = [d for d, n in field.sizes.items() if n != 1]
-    values = field.shaped(rows).reshape(len(rows), *(field.sizes[d] for d in long))
-    values = values.transpose(0, *(1 + long.index(d) for d in entry.long))
-    return values.reshape(len(rows), *entry.sizes.values())
-
-
-def renew_all_attributes(catalogue: Catalogue, layout: Layout) -> None:
-    for entry in map(catalogue.variable, layout.variables):
-        for file in entry.files:
-            renew_attributes(file.variables[entry.name])
 
 
 @kernel
@@ -164,14 +116,3 @@ def _take_water(
         bad += wet[i] & ((not abs(value) < HUGE) | (value == code) | (value == other))
         varied += (not wet[i]) & (np.float64(value).view(np.uint64) != bits)
     return bad, varied
-
-
-@kernel
-def _put_water(values: Array, wet: Mask, low: float, high: float, stored: np.ndarray) -> int:
-    """Returns how many were clipped."""
-    clipped = 0
-    for i in range(len(values)):
-        value = low if values[i] < low else high if values[i] > high else values[i]
-        stored[i] = value if wet[i] else stored[i]
-        clipped += wet[i] & (value != values[i])
-    return clipped
