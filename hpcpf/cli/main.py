@@ -76,7 +76,7 @@ def _command(argv: Sequence[str], started: float, guards: ExitStack) -> int:
 
 
 def _import_the_rest() -> None:
-    """Modules make many objects and no garbage, so the collector need never look at those."""
+    """Import with the garbage collector off: modules make many objects, and no garbage."""
     gc.disable()
     try:
         importlib.import_module("hpcpf.experiment.step")
@@ -86,7 +86,7 @@ def _import_the_rest() -> None:
 
 
 def _may_name_own_code(arguments: Namespace) -> bool:
-    """By a look at the settings, before they are read: a class's name has a colon."""
+    """Guess, before the settings are parsed, whether they name a user's class as file.py:Class."""
     name = getattr(arguments, "experiment", "")
     texts = [name, *getattr(arguments, "overrides", ()), *getattr(arguments, "vary", ())]
     with suppress(OSError, ValueError):

@@ -25,7 +25,10 @@ def plot(folders: list[Path], output: str | None, variable: str, point: str) -> 
     analyses = [path for path in others if "model" not in read_summary(RunFolder(path))]
     runs = [RunView(p, variable, tuple(map(int, indices))) for p in others if p not in analyses]
     if output and len(runs) < 2:
-        raise InputError("-o is for the comparison of several runs. Name two or more, or drop it.")
+        raise InputError(
+            "-o names the folder for the comparison of several runs. Name two or more runs, or "
+            "leave -o out: each run's own figures go into its folder."
+        )
     for folder in map(SweepFolder, sweeps):
         print(*draw_sweep(folder, Table(folder.read_grid())), sep="\n")
     for path in analyses:

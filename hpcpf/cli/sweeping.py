@@ -59,7 +59,10 @@ def _share(arguments: Namespace) -> slice:
     if not found or not int(found[1]) < int(found[2]):
         raise InputError(f"--part {arguments.part}: write I/N with I from 0 to N − 1, as in 0/4.")
     if arguments.overwrite:
-        raise InputError("--overwrite would remove the other parts' runs. Choose a new folder.")
+        raise InputError(
+            "--overwrite cannot go with --part, since it would remove the other parts' runs. "
+            "Choose a new folder with -o."
+        )
     return slice(int(found[1]), None, int(found[2]))
 
 
@@ -79,4 +82,4 @@ def _conclude(plan: Plan, folder: SweepFolder, score: str | None) -> None:
     print(*table.findings(), sep="\n")
     print(f"Results: {folder.csv}, {folder.netcdf}, {page}", flush=True)
     if len(failures) == len(plan.members):
-        raise RunError(f"no run finished. The first, {failures[0]}")
+        raise RunError(f"no run finished. The first of them, {failures[0]}")

@@ -92,7 +92,7 @@ def _layers(view: AnalysisView, field: Field) -> dict[str, Array]:
 
 
 def _sheet(view: AnalysisView, field: Field) -> places.Sheet:
-    """Of the layer that has changed most."""
+    """The maps of the layer that the analysis changed most, or without a prior of the wettest."""
     parts = _layers(view, field)
     first = next(iter(parts.values()))
     layer = (
@@ -148,7 +148,10 @@ def _profile(view: AnalysisView, field: Field) -> departures.Profile:
 
 
 def _vertical_axis(field: Field, columns: set[str]) -> tuple[str, Array, str]:
-    """A column, the field's mean levels in it, and a label. The observations' own is best."""
+    """The axis for a profile: its column in the feedback, the field's mean levels, and a label.
+
+    An axis that is among the observations' `columns` is preferred.
+    """
     levels, choices = field.levels, []
     assert levels is not None
     assert levels.dimension is not None

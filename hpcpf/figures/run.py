@@ -52,7 +52,7 @@ def draw_run(run: RunView) -> list[Path]:
 def _series_by_name(
     run: RunView, kind: str, parts: Iterable[str], key: Callable[[str, str], str]
 ) -> dict[str, scores.Series]:
-    """Those of the variables or the parameters that the summary lists under `kind`."""
+    """The time series of each variable or parameter that the summary lists under `kind`."""
     return {
         name: {part: run.series[key(name, part)] for part in parts if key(name, part) in run.series}
         for name in list(run.summary.get(kind, ()))[:_MOST_PANELS]
@@ -99,7 +99,7 @@ def _at_the_point(run: RunView, fields: SavedFields) -> dict[str, Figure]:
 
 
 def _animation(run: RunView, fields: SavedFields) -> bytes:
-    """Of consecutive times if a line has many, since it would else jump about."""
+    """A GIF of evenly spaced times. A line gets the last consecutive ones, or it would jump."""
     times, axes = run.some_times(), fields.plane
     if len(axes) == 1:
         times = np.arange(len(fields.times))[-len(times) :]

@@ -39,7 +39,7 @@ class RunView:
         return f"{self.fields.variable} at {', '.join(f'{name} = {at}' for name, at in pairs)}"
 
     def some_times(self, after_cycle: int = 0) -> Indices:
-        """Evenly spaced numbers of saved times, which end with the last."""
+        """Evenly spaced indices of the times saved after `after_cycle`, ending with the last."""
         assert self.fields is not None
         count = len(self.fields.times)
         first = min(int(np.searchsorted(self.fields.cycles, after_cycle, "right")), count - 1)
@@ -48,7 +48,7 @@ class RunView:
 
     @cached_property
     def spectra(self) -> tuple[Array, Array] | None:
-        """Those of the mean's error and of the truth, after the burn-in."""
+        """The spectra of the mean's error and of the truth, after the burn-in."""
         fields = self.fields
         if not fields or not fields.has("truth") or max(fields.plane_shape) < _SHORTEST_SPECTRUM:
             return None
@@ -60,7 +60,7 @@ class RunView:
         return spectrum(error, wraps)[resolved], spectrum(truth, wraps)[resolved]
 
     def moment(self, row: int) -> Moment:
-        """One of the times of `samples`."""
+        """The particles at the chosen point, at the time in this `row` of `samples`."""
         fields, samples = self.fields, self.samples
         assert fields is not None
         assert samples is not None

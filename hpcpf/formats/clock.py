@@ -56,7 +56,7 @@ class Date:
 
     @classmethod
     def of(cls, text: str) -> "Date":
-        """The year comes first, unless the month is named. A date with no zone is in UTC."""
+        """Parse a date. The year comes first, unless the month is named. With no zone, UTC."""
         text = text.strip().lower()[:80]
         if not (found := next(filter(None, (form.fullmatch(text) for form in _DATES)), None)):
             date = datetime.fromisoformat(text.upper())  # such as a week's date
@@ -115,19 +115,19 @@ class Clock:
         except (ValueError, StopIteration):
             pass
         raise InputError(
-            f"{name} must be a unit of fixed length and its origin, as in "
-            f'"6 hours since 2020-01-01", not "{units[:60]}".'
+            f'{name} must be a unit of time of fixed length and a starting date, as in "6 hours '
+            f'since 2020-01-01", not "{units[:60]}".'
         )
 
     def at(self, date: Date) -> float:
-        """Raises ValueError for a day that the calendar lacks."""
+        """The time of `date` on this clock. Raises ValueError for a day that the calendar lacks."""
         days = _number(date.year, date.month, date.day, self.calendar or "proleptic_gregorian")
         return (
             (days - self._first_day) * DAY + (date.seconds - self.origin.seconds)
         ) / self.seconds
 
     def at_or_nan(self, date: Date) -> float:
-        """NaN for a real day that this calendar lacks, such as 31 March in one of 360 days."""
+        """`at`, with NaN for a real day that this calendar lacks, such as 31 March in 360_day."""
         try:
             return self.at(date)
         except ValueError:
@@ -135,7 +135,11 @@ class Clock:
             return np.nan
 
     def convert(self, values: Array, source: "Clock") -> Array:
-        """Between calendars a date keeps its name. One that this calendar lacks becomes NaN."""
+        """Times on the clock `source`, as times on this one.
+
+        If the calendars differ, a date keeps its year, month and day. One that this calendar lacks
+        becomes NaN.
+        """
         source = replace(source, calendar=source.calendar or "standard")
         mine = replace(self, calendar=self.calendar or source.calendar)
         seconds = source.origin.seconds + values * source.seconds

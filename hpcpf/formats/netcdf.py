@@ -34,7 +34,7 @@ _DAMAGE = (OSError, RuntimeError, LookupError, ValueError, OverflowError, Attrib
 
 @contextmanager
 def open_input(path: Path) -> Iterator["Dataset"]:
-    """Whatever goes wrong while the file is open is blamed on it."""
+    """Open a file for reading. Any error while it is open is reported as damage to the file."""
     from netCDF4 import Dataset
 
     try:
@@ -93,7 +93,7 @@ def stored(variable: Any, index: Any) -> np.ndarray:
 def unpacked(variable: Any, index: Any = ..., lenient: bool = False) -> Array:
     """Values in double precision, with NaN for those that are missing.
 
-    So are those outside the valid range, unless `lenient`.
+    Values outside the valid range count as missing too, unless `lenient`.
     """
     packing = Packing.of(variable)
     values = stored(variable, index).astype(packing.kind, copy=False).astype(float)
@@ -110,7 +110,7 @@ def is_single(variable: Any) -> bool:
 
 
 def as_meant(values: Array) -> Array:
-    """A short array that was stored in float32, with the decimals that were meant, such as 0.1."""
+    """Restore the decimals of a short float32 array, such as 0.1 from 0.10000000149."""
     return values.astype(np.float32).astype(str).astype(float) if values.size < 10**5 else values
 
 
@@ -138,7 +138,7 @@ def store(
 
 
 def renew_attributes(variable: Any) -> None:
-    """After its values have changed."""
+    """Update or remove the attributes, such as actual_range, that new values have made false."""
 
     def parts() -> Iterator[Array]:
         yield from (
@@ -153,7 +153,10 @@ def renew_attributes(variable: Any) -> None:
 def stale_attributes(
     attributes: Mapping[str, Any], parts: Callable[[], Iterable[Array]]
 ) -> dict[str, Any]:
-    """Those that new values, which come in `parts`, make false: with their new value, or None."""
+    """The attributes that new values make false, each with its new value, or None to remove it.
+
+    `parts` yields the new values, a few at a time.
+    """
     stale: dict[str, Any] = {name: None for name in attributes if _CHECKSUM.search(name.lower())}
     if extremes := [name for name in attributes if name.lower() in _EXTREMES]:
         ends = np.array(

@@ -28,7 +28,7 @@ class Packing:
 
     @cached_property
     def codes(self) -> list[float]:
-        """The stored values that stand for none. Bytes have no default one."""
+        """The stored values that mean "missing". NetCDF has no default one for bytes."""
         from netCDF4 import default_fillvals
 
         default = default_fillvals[self._dtype.str[1:]] if self._dtype.itemsize > 1 else ()
@@ -61,13 +61,13 @@ class Packing:
 
     @property
     def valid_range(self) -> tuple[float, float]:
-        """The same, unpacked."""
+        """The valid range in unpacked values."""
         low, high = sorted(self.unpack(np.array(self.valid)).tolist())
         return low, high
 
     @property
     def plain(self) -> bool:
-        """Whether the stored values are the values: floats, with at most two codes for none."""
+        """Whether stored values need no unpacking: unscaled floats with at most two `codes`."""
         return (
             self.kind.kind == "f"
             and self.kind.itemsize > 2

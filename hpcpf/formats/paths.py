@@ -16,7 +16,7 @@ def is_pattern(name: str) -> bool:
 
 
 def expand(patterns: Sequence[str], key: str, folders: bool = False) -> list[Path]:
-    """Matches come in natural order, with member_2 before member_10."""
+    """The files or folders that the patterns of `key` match, with member_2 before member_10."""
 
     def natural(name: str) -> list[str]:
         return [part.zfill(30) for part in re.split(r"(\d+)", name)]
@@ -30,8 +30,8 @@ def expand(patterns: Sequence[str], key: str, folders: bool = False) -> list[Pat
         found = [path for path in found if not folders or exists(path)]
         if not found:
             raise InputError(
-                f"no {'folder' if folders else 'file'} matches {pattern[:300]}. Paths count from "
-                "the file that names them."
+                f"no {'folder' if folders else 'file'} matches {pattern[:300]}. A relative path "
+                "in a TOML file starts at that file's folder."
             )
         paths += found
     paths = [_without_dots(path) for path in paths]
@@ -41,7 +41,7 @@ def expand(patterns: Sequence[str], key: str, folders: bool = False) -> list[Pat
 
 
 def _without_dots(path: Path) -> Path:
-    """As the system reads it: `link/..` is the folder above the link's target."""
+    """Remove `..` as the system reads it: `link/..` is the folder above the link's target."""
     if ".." not in path.parts:
         return path
     last = len(path.parts) - path.parts[::-1].index("..")
@@ -49,7 +49,7 @@ def _without_dots(path: Path) -> Path:
 
 
 def odd_names(paths: Sequence[Path], key: str) -> list[str]:
-    """Of the files or folders that one pattern has matched, in order."""
+    """Warn if a pattern's matches have a name unlike the rest, or a gap in their numbers."""
     forms = [re.sub(r"\d+", "#", str(path)) for path in paths]
     usual, count = Counter(forms).most_common(1)[0]
     if 2 * count <= len(paths) or count < 2:
@@ -58,8 +58,8 @@ def odd_names(paths: Sequence[Path], key: str) -> list[str]:
     warnings = []
     if strays := [str(path) for path, form in zip(paths, forms, strict=True) if form != usual]:
         warnings.append(
-            f"{key} also matches {some_of(strays)}, which is not named as the others are, but "
-            "counts as a member. Narrow the pattern, or list the members"
+            f"{key} also matches {some_of(strays)}, which is not named as the others are, but is "
+            "used as a member. If it is not one, narrow the pattern or list the members"
         )
     parts = [re.split(r"(\d+)", name) for name in alike]
     varying = [k for k in range(1, len(parts[0]), 2) if len({part[k] for part in parts}) > 1]
@@ -76,7 +76,7 @@ def odd_names(paths: Sequence[Path], key: str) -> list[str]:
             )
             warnings.append(
                 f"{key} has a gap in its numbers: there is no {some_of(list(names))}, so there "
-                f"are {len(paths)} members"
+                f"are {len(paths)} members. Check that none has been lost"
             )
     return warnings
 

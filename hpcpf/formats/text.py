@@ -16,7 +16,7 @@ _MARKS = (
 
 
 def encoding_of(start: bytes) -> str:
-    """The encoding of a file that starts so."""
+    """Guess a file's encoding from its first bytes."""
     for mark, name in _MARKS:
         if start.startswith(mark):
             return name

@@ -51,7 +51,7 @@ class Conversion:
 
 
 def spelled(units: str) -> str:
-    """As UDUNITS spells it. Empty if the label says nothing."""
+    """A label in UDUNITS's spelling. It is empty if the label says nothing, as "unknown" does."""
     text = unicodedata.normalize(
         "NFKC", units[:100].replace("º", "°").replace("²", "2").replace("³", "3")
     ).strip()
@@ -87,7 +87,7 @@ def is_unit(label: str) -> bool:
 
 
 def degrees(units: str) -> Conversion:
-    """For a latitude or a longitude."""
+    """The conversion of a latitude or a longitude to degrees north or east."""
     word = re.sub(r"[^a-z]", "", units.lower())
     if word.startswith("rad"):
         return conversion("radian", "degree")

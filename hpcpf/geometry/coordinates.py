@@ -35,7 +35,7 @@ class Axis:
         self.spacing = float(np.diff(self.values).max(initial=0.0))
 
     def reach(self, low: float, high: float) -> None:
-        """Let the first and the last point stand for all up to these coordinates."""
+        """Extend the axis to `low` and `high`, where those are within one spacing of its ends."""
         low, high = sorted([self._sign * low, self._sign * high])
         if 0 < self.values[0] - low <= 1.001 * self.spacing:
             self.marks, self.values = np.append(-0.5, self.marks), np.append(low, self.values)
@@ -83,7 +83,7 @@ def embed(space: Space, names: Sequence[str], coordinates: Array) -> Array:
 
 
 class Cartesian(Geometry):
-    """An axis for each dimension. One that wraps does so after its mean spacing."""
+    """An axis for each dimension. If one wraps, its ends are one mean spacing apart."""
 
     def __init__(self, axes: Mapping[str, Array], periodic: Sequence[bool]) -> None:
         self.names = tuple(axes)
@@ -113,7 +113,11 @@ class Counting(Cartesian):
 
 
 class LatitudeLongitude(Cartesian):
-    """Two axes in degrees, in either order. A grid that circles a pole closely covers it."""
+    """Two axes in degrees, in either order.
+
+    If the grid goes round the Earth and ends within one spacing of a pole, its last row stands for
+    everything nearer the pole.
+    """
 
     def __init__(self, axes: Mapping[str, Array], periodic: Sequence[bool]) -> None:
         self.names, self.space = tuple(axes), Sphere()
@@ -152,7 +156,7 @@ def _closes(longitudes: Array) -> bool:
 
 
 def snapped(positions: Array) -> Array:
-    """Put on a grid point what is there but for rounding, and blank whole rows."""
+    """Round positions that are within 1e-9 of a grid point. A row with any NaN becomes all NaN."""
     whole = np.rint(positions)
     positions = np.where(abs(positions - whole) < 1e-9, whole, positions)
     return np.where(np.isnan(positions).any(axis=1, keepdims=True), np.nan, positions)

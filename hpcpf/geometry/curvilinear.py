@@ -47,7 +47,9 @@ class Curvilinear(Geometry):
             down, across = _tears(down, 0), _tears(across, 1)
             self.sound &= ~(down[:, :-1] | down[:, 1:] | across[:-1] | across[1:])
         if not self.sound.any():
-            raise InputError(f"the coordinates {' and '.join(fields)} are missing, or all alike.")
+            raise InputError(
+                f"the coordinates {' and '.join(fields)} are missing, or the same at every point."
+            )
         self._longest = longest * self.sound
         self.spacing = float(self._longest.max()) * np.pi / 2  # no arc is longer
 
@@ -143,7 +145,7 @@ class Curvilinear(Geometry):
 
 
 def _tears(lengths: Array, axis: int) -> Mask:
-    """Which of these edges along `axis` are torn."""
+    """Which edges along `axis` are far longer than those in line with them, and so join no cell."""
     if lengths.max() <= _TEAR * np.median(lengths):
         return np.zeros(lengths.shape, bool)
     from scipy.ndimage import median_filter

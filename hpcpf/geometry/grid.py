@@ -54,7 +54,10 @@ class Grid:
             )
         flags = [periodic] * rank if isinstance(periodic, bool) else list(periodic)
         if not (1 <= rank <= 3 and min(self.shape) > 0 and self.variables):
-            raise InputError(f"a grid needs 1 to 3 positive lengths and a variable, not {shape}.")
+            raise InputError(
+                "a grid needs a shape of 1 to 3 positive lengths, and at least one variable. Its "
+                f"shape is {shape}."
+            )
         if len(self.dimensions) != rank or len(flags) != rank or str in map(type, flags):
             raise InputError(
                 f"a grid of shape {self.shape} needs {rank} names in `dimensions`, and {rank} of "
@@ -136,7 +139,10 @@ def _geometry_of(coordinates: Mapping[str, Array], periodic: Sequence[bool]) -> 
 def _names(names: Sequence[str]) -> tuple[str, ...]:
     listed = (names,) if isinstance(names, str) else tuple(names)
     if len(set(listed)) < len(listed) or not all(isinstance(name, str) for name in listed):
-        raise InputError(f"a grid's names must be different texts, not {listed}.")
+        raise InputError(
+            "a grid's dimensions and variables must each be named by different strings, not "
+            f"{listed}."
+        )
     return listed
 
 

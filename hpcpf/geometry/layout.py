@@ -68,7 +68,7 @@ class Field:
 
     @property
     def water(self) -> Mask:
-        """`wet` by element, even where there is no land."""
+        """`wet` as a flat array, which is all true if the field has no land."""
         return np.ones(self.size, bool) if self.wet is None else self.wet.ravel()
 
     @property
@@ -95,7 +95,7 @@ class Field:
         return self.by_layer(values).reshape(*values.shape[: -len(self.sizes) or None], self.size)
 
     def by_layer(self, values: np.ndarray) -> np.ndarray:
-        """The same with a row for each layer, which copies nothing that is alike on all."""
+        """`flat`, with a row for each layer. Values broadcast over layers are not copied."""
         lead = values.ndim - len(self.sizes)
         arranged = values.transpose(*range(lead), *(lead + axis for axis in self._order))
         return arranged.reshape(*values.shape[:lead], self.layers, self.points.size)
@@ -157,7 +157,7 @@ class Layout:
         return Layout(list(map(change, self)), self.aliases, self.units, self.warnings)
 
     def without(self, land: Mask) -> "Layout":
-        """With these elements masked as well."""
+        """The same layout, with the elements in `land` masked as well."""
 
         def masked(field: Field) -> Field:
             dry = land[self.slices[field.name]].reshape(field.layers, -1)
@@ -168,7 +168,7 @@ class Layout:
         return self.changed(masked)
 
     def with_one_mask(self) -> "Layout":
-        """The same, whose fields' masks are views of `active`."""
+        """The same layout, with the fields' masks as views of `active`, to save memory."""
         active = self.active
 
         def viewing(field: Field) -> Field:
@@ -186,7 +186,7 @@ class Layout:
 
     @property
     def names(self) -> tuple[str, ...]:
-        """Those of the horizontal coordinates."""
+        """The names of the horizontal coordinates."""
         return self.analysed[0].points.names
 
     @property
@@ -195,7 +195,7 @@ class Layout:
         return self.analysed[0].points.usual_spacing
 
     def points_within(self, distance: float) -> int:
-        """How many spacings that is, but at least 1 and at most a tile's width."""
+        """`distance` in grid spacings, but at least 1 and at most 16, which is a tile's width."""
         return (
             int(np.clip(distance / (self.spacing or math.inf), 1, 16))
             if distance < math.inf
@@ -208,7 +208,7 @@ class Layout:
 
     @cached_property
     def grid(self) -> Grid | None:
-        """The same as a `Grid` whose variables are the layers, if all lie on one rectangle."""
+        """The layout as a `Grid` with a variable for each layer, if all lie on one rectangle."""
         points = self.analysed[0].points
         if not isinstance(points, Rectangle) or any(f.points is not points for f in self):
             return None
@@ -219,7 +219,7 @@ class Layout:
 
     @cached_property
     def active(self) -> Mask | None:
-        """The elements that are analysed, unless all are: neither land nor auxiliary."""
+        """Which elements are analysed, being neither land nor auxiliary. None if all are."""
         if all(field.wet is None and not field.auxiliary for field in self):
             return None
         active = np.zeros(self.state_size, bool)
@@ -290,7 +290,7 @@ class Layout:
         return np.broadcast_to(own, (field.layers, field.points.size))
 
     def unmeasured(self, measure: str) -> list[str]:
-        """The fields whose levels are not known in this measure, and which are no soil."""
+        """The fields whose levels are not known in this measure, apart from those of a soil."""
         deep = (
             f
             for f in self.analysed

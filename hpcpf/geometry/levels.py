@@ -48,9 +48,10 @@ class Levels:
         return ~((values < low) | (values > high))
 
     def locate(self, measure: str, values: Array, corners: Indices, weights: Array) -> Array:
-        """Fractional level numbers in the columns that `corners` and `weights` interpolate.
+        """Each observation's fractional level number, in the column at its place.
 
-        The first and the last level stand for half a spacing beyond them. Further out is NaN.
+        `corners` and `weights` interpolate to that place. The first and the last level stand for
+        half a spacing beyond them, and an observation further out gets NaN.
         """
         levels, found = self.values[measure], np.empty(len(values))
         step = max(1, 2**20 // len(levels))
@@ -63,7 +64,7 @@ class Levels:
 
 
 def _columns(levels: Array, corners: Indices, weights: Array) -> Array:
-    """A row of levels for each target. A corner that lacks a level has no say in it."""
+    """The levels at each target, in a row. A corner that lacks a level is left out of that mean."""
     if levels.shape[1] == 1:
         return np.broadcast_to(levels.T, (len(corners), len(levels)))
     total, shares = np.zeros((2, len(corners), len(levels)))

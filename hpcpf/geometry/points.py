@@ -82,7 +82,7 @@ class PointSet(ABC):
         raise NotImplementedError
 
     def coordinates_at(self, positions: Array) -> Array:
-        """Those of `Located.positions`."""
+        """The coordinates that go with `Located.positions`."""
         return positions
 
     def coordinates_of(self, points: Indices) -> dict[str, Array]:
@@ -91,7 +91,7 @@ class PointSet(ABC):
         return dict(zip(self.names, self.coordinates_at(positions).T, strict=True))
 
     def tile_numbers(self, wet: Mask, halvings: int = 0) -> Indices:
-        """Each point's tile. Each of the `halvings` halves the edges of those that are boxes."""
+        """Each point's tile. If tiles are boxes, their edges are halved `halvings` times."""
         numbers = np.zeros(self.size, np.int64)
         for number, part in enumerate(self.clusters(np.flatnonzero(wet), _TILE_POINTS)):
             numbers[part] = number
@@ -111,7 +111,7 @@ class PointSet(ABC):
 
     @cached_property
     def tree(self) -> Any:
-        """Of the points that are `placed`."""
+        """A k-d tree of the points that are `placed`."""
         return _tree(self.places[self.placed])
 
     @cached_property
@@ -129,7 +129,7 @@ class PointSet(ABC):
 
     @cached_property
     def _spacings(self) -> Array:
-        """From each point to its third nearest neighbour, or the second in a list of three."""
+        """Each point's distance to its third nearest neighbour, or its furthest if it has fewer."""
         return np.asarray(self.tree.query(self.tree.data, [min(4, self.tree.n)])[0][:, 0])
 
     def _in_triangles(
@@ -225,7 +225,7 @@ class Rectangle(PointSet):
         return self.grid.geometry.coordinates(positions)
 
     def tile_numbers(self, wet: Mask, halvings: int = 0) -> Indices:
-        """Boxes of the grid."""
+        """The tiles are boxes of the grid, if that is `regular`."""
         if not self.regular:
             return super().tile_numbers(wet)
         shape = self.shape
@@ -241,7 +241,7 @@ class Rectangle(PointSet):
         return geometry if isinstance(geometry, Curvilinear) else None
 
     def _across_seams(self, targets: Array) -> Located:
-        """In triangles of rim points that are far apart in the grid, but near on the Earth."""
+        """Locate targets in a seam or a fold, among rim points that are near them on the Earth."""
         assert self._curvilinear is not None
         rim = np.flatnonzero(self._curvilinear.rim)
         tree = _tree(self.places[rim])
@@ -285,7 +285,8 @@ class Scattered(PointSet):
         self._table = np.column_stack([values.ravel() for values in coordinates.values()])
         if not self.placed.any() or (self.size > 1 and not np.ptp(self.places, axis=0).any()):
             raise InputError(
-                f"the coordinates {' and '.join(coordinates)} are missing, or all alike."
+                f"the coordinates {' and '.join(coordinates)} are missing, or the same at every "
+                "point."
             )
 
     @property

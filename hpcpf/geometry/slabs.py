@@ -21,7 +21,7 @@ class Slab:
 
 
 def slabs(layout: Layout, field: Field, multiple: int = 1) -> Iterator[Slab]:
-    """The cuts fall at multiples of `multiple` along their dimension."""
+    """Cut a field along its first dimension that is not horizontal, at multiples of `multiple`."""
     start, points = layout.slices[field.name].start, field.points.size
     if not field.axes:
         yield Slab(field, slice(0, 1), layout.slices[field.name], {})
@@ -44,6 +44,6 @@ def slabs(layout: Layout, field: Field, multiple: int = 1) -> Iterator[Slab]:
 
 
 def all_slabs(layout: Layout) -> Iterator[Slab]:
-    """Those of the fields that are analysed."""
+    """The slabs of all the fields that are analysed."""
     for field in layout.analysed:
         yield from slabs(layout, field)

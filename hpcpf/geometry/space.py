@@ -39,7 +39,7 @@ class Space:
         return [np.array(indices, np.int64) for indices in found]
 
     def nearest(self, places: Array, count: int) -> Indices:
-        """For each place the `count` nearest, itself among them."""
+        """For each place, the indices of the `count` nearest places, itself among them."""
         tree = self._tree(places)
         return np.asarray(tree.query(tree.data, range(1, count + 1))[1])
 
@@ -71,7 +71,7 @@ class Space:
         return _colours(places, np.concatenate(lists), runs, self.periods, reach * (1 + 1e-9))
 
     def clusters(self, places: Array, reach: float) -> Indices:
-        """Each place in turn that lacks a leader leads all within reach that lack one."""
+        """Each place's leader. In turn, a place with none leads all within reach with none."""
         tree = self._tree(places)
         alone = tree.query(tree.data, [2], distance_upper_bound=reach)[0][:, 0] >= reach
         leaders = np.where(alone, np.arange(len(places)), -1)
@@ -132,7 +132,7 @@ class Sphere(Space):
         return {"lat": np.degrees(lat), "lon": np.degrees(lon)}
 
     def _arcs(self, chords: Array) -> Array:
-        """In place."""
+        """Turn chords into great-circle distances, in place."""
         _arcs(chords.reshape(-1), 2 * self.RADIUS)
         return chords
 
@@ -144,7 +144,7 @@ _NEAR = 0.15
 
 @kernel
 def _arcs(chords: Array, diameter: float) -> None:
-    """The C library's arcsine is slow, and is left to the few chords that are long."""
+    """Short chords use a series, since the C library's arcsine is slow. Long ones are rare."""
     far = 0
     for i in range(len(chords)):
         x = chords[i] * (1 / diameter)
@@ -157,7 +157,7 @@ def _arcs(chords: Array, diameter: float) -> None:
 
 @inline
 def _squared(gap: float, period: float) -> float:
-    """Places are less than one and a half periods apart."""
+    """A squared gap, the short way round. Places must be less than 1.5 periods apart."""
     direct = abs(gap)
     around = abs(period - direct)
     return (around if around < direct else direct) ** 2

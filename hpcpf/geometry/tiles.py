@@ -56,7 +56,7 @@ class Tiling:
 
 
 class StateTiling(Tiling):
-    """Of a state's elements. Land is in no tile. The list of the others is made if asked for."""
+    """The tiles of a state. Land is in none. The large array `items` is made only if it is used."""
 
     def __init__(self, layout: Layout, tiles: Sequence[Tile]) -> None:
         self.layout, self.tiles = layout, tuple(tiles)
@@ -82,7 +82,7 @@ class StateTiling(Tiling):
         return items
 
     def tiles_of(self, elements: Indices) -> Indices:
-        """The tile of each one's point, and the first for a point that is in none."""
+        """The tile that holds each element's point, or tile 0 if none does."""
         layers, points = self.layout.split(elements)
         numbers, fields = np.zeros(len(elements), np.int64), self.layout.layer_fields[layers]
         for k, field in enumerate(self.layout):
@@ -91,7 +91,10 @@ class StateTiling(Tiling):
         return numbers
 
     def within(self, slab: Slab) -> tuple[Indices, Indices]:
-        """The slab's own elements in the order of the `items`, and where each tile's begin."""
+        """The slab's water elements in the order of `items`, and where each tile's begin in that.
+
+        The elements are counted from the slab's start.
+        """
         points, wet = slab.field.points, slab.field.wet
         own = [tile.wet if tile.points is points else tile.wet[:0] for tile in self.tiles]
         bounds, layers = np.cumsum([0, *map(len, own)]), slab.field.layers

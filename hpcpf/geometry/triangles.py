@@ -39,7 +39,7 @@ def in_mesh(
 
 
 def among_points(tree: Any, targets: Array, reach: Array) -> tuple[Indices, Array]:
-    """The same for Delaunay's triangle of the tree's points within each target's `reach`."""
+    """As `in_mesh`, for the Delaunay triangle of the tree's points within each target's `reach`."""
     corners, weights = np.zeros((len(targets), 3), np.int64), np.full((len(targets), 3), np.nan)
     left = np.arange(len(targets))
     for count in sorted({min(count, tree.n) for count in (12, 40)}):
@@ -58,7 +58,7 @@ def _batches(rows: Indices, width: int) -> list[Indices]:
 
 
 def _tangent(points: Array, targets: Array) -> Array:
-    """`points` has a row of places for each target. Those on the far hemisphere become NaN."""
+    """Project each target's row of `points` on its tangent plane. The far hemisphere is NaN."""
     if targets.shape[1] == 2:
         return np.asarray(points - targets[:, None])
     up = targets / np.linalg.norm(targets, axis=1, keepdims=True)

@@ -1,4 +1,4 @@
-"""Whether a program can be started, found without starting it."""
+"""Checking that a program can be started, without starting it."""
 
 import os
 import shutil
@@ -11,7 +11,7 @@ _BINARIES = (b"\x7fELF", b"\xcf\xfa\xed\xfe", b"\xca\xfe\xba\xbe")
 
 
 def require_runnable(program: str, folder: Path | None, here: str) -> None:
-    """`folder` is a first member's, from which a relative path counts."""
+    """A relative path starts at `folder`, a member's. `here` is what ``{here}`` stands for."""
     if os.path.isabs(program):
         path = Path(program)
     elif "/" in program:
@@ -35,7 +35,7 @@ def require_runnable(program: str, folder: Path | None, here: str) -> None:
 
 def _fault(path: Path) -> str:
     if not path.is_file():
-        return "it is no file. Name the program itself"
+        return "it is not a file. Name the program itself"
     if not os.access(path, os.X_OK):
         return "it is not executable. Use chmod +x, or put its interpreter before it"
     try:
@@ -54,5 +54,8 @@ def _fault(path: Path) -> str:
     if interpreter.endswith("/env") and len(more) == 1 and not more[0].startswith("-"):
         interpreter = more[0]
     if not shutil.which(interpreter):
-        return f"its interpreter, '{interpreter}', is missing. Mend its first line"
+        return (
+            f"its interpreter, '{interpreter}', is missing. Install that, or correct the script's "
+            "first line"
+        )
     return ""

@@ -35,7 +35,10 @@ def main() -> None:
 
 
 def run(request: dict[str, Any], woken: int) -> dict[str, Any]:
-    """The answer has the program's `status`, or the `error` that kept it from starting, or none."""
+    """Run one program. The answer has its `status`, or the `error` that kept it from starting.
+
+    The answer is empty if the program was ended here, at its timeout or because the rank has gone.
+    """
     try:
         with open(request["log"], "wb") as log:
             program = subprocess.Popen(

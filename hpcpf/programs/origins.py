@@ -31,7 +31,7 @@ class Origin:
 
     @property
     def names(self) -> list[str]:
-        """Those of `files` in a working folder."""
+        """The names that `files` have within a working folder."""
         return [str(path.relative_to(self.folder or path.parent)) for path in self.files]
 
     @property
@@ -41,7 +41,7 @@ class Origin:
         return size_of(self.path) + sum(size_of(path) for path in outside if path.exists())
 
     def outside(self) -> set[Path]:
-        """Where its links lead, if that is out of its folder."""
+        """The targets of those of its symbolic links that lead out of its folder."""
         if not self.folder:
             return set()
         targets = (_real(entry.path) for _, entry in entries(self.folder) if entry.is_symlink())
@@ -75,7 +75,7 @@ class Origin:
 
 
 def find_origins(prior: FirstMembers) -> tuple[list[Origin], Origin | None]:
-    """The members, and the truth if it is named. It is no member, even if it is named like one."""
+    """The members, and the truth if prior.truth names one. The truth is never also a member."""
     members = _origins(prior)
     truth = None
     if prior.truth:
@@ -84,7 +84,9 @@ def find_origins(prior: FirstMembers) -> tuple[list[Origin], Origin | None]:
             replace(prior, members=named) if prior.members else replace(prior, files=named)
         )
         if len(found) > 1 or len(found[0].files) != len(members[0].files):
-            raise InputError("prior.truth must name one folder or file, like those of the members.")
+            raise InputError(
+                "prior.truth must name one folder or file, which is laid out as each member's is."
+            )
         members = [m for m in members if _real(m.path) != _real(found[0].path)]
         truth = found[0]
     if len(members) < (1 if prior.members else 2):

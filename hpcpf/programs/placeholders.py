@@ -27,7 +27,8 @@ def fill(text: str, values: Values) -> str:
         if (key := name.strip().lower()) not in values:
             raise InputError(
                 f"{found[0][:60]} is an unknown name in braces. "
-                f"{suggest(key, values, 'The names are')} Braces that are text must be doubled."
+                f"{suggest(key, values, 'The names are')} To keep braces as text, double them: "
+                f"{{{{name}}}}."
             )
         try:
             if _LONG_NUMBER.search(form):
@@ -48,6 +49,6 @@ def names_in(text: str) -> set[str]:
 
 
 def as_time(time: float) -> int | float:
-    """Without the noise of rounding, and whole if it can be, so that 3600.0 is written 3600."""
+    """A time as a program should see it: to 15 digits, and 3600 in place of 3600.0."""
     time = float(f"{time:.15g}")
     return int(time) if time.is_integer() else time

@@ -20,7 +20,7 @@ class Keeper:
         self._process: subprocess.Popen[bytes] | None = None
 
     def run(self, command: Sequence[str], folder: Path, log: Path, timeout: float) -> str:
-        """Returns how the program failed, or nothing. TERM ends it at once."""
+        """Returns how the program failed, or an empty text. A TERM to this rank ends it at once."""
         request = {"command": command, "folder": str(folder), "log": str(log), "timeout": timeout}
         keeper = self._process = self._process or subprocess.Popen(
             [sys.executable, "-I", "-S", _KEEPER],
@@ -56,7 +56,7 @@ class Keeper:
 
 
 def end_of(log: Path, lines: int = 10) -> str:
-    """Its last lines, indented, and without the codes that would steer a terminal."""
+    """A log's last lines, indented, and without control characters."""
     try:
         with log.open("rb") as file:
             file.seek(max(0, file.seek(0, os.SEEK_END) - 4000))

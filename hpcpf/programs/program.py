@@ -45,7 +45,7 @@ class Invocation:
         self._seeds = Stream(seed, "program")
 
     def values(self, task: Task, file: str) -> Values:
-        """The seed is that of the member and the step, whatever the try."""
+        """What each name in braces stands for. A retry gets the same seed as the first try."""
         first, count, dt = task.steps.start - 1, len(task.steps), self.command.dt
         draw = self._seeds.uniform(first, range(task.slot, task.slot + 1), 1)[0, 0]
         return {
@@ -84,13 +84,13 @@ class Invocation:
         texts = [*self.command.command, *(template.text for template in self.templates)]
         for name in sorted(set(parameters).difference(*map(names_in, texts))):
             raise InputError(
-                f"the program is never told parameters.{name}. Put {{{name}}} in model.command, or "
-                "in one of model.templates."
+                f"the program is never told parameters.{name}, so that cannot be estimated. Put "
+                f"{{{name}}} in model.command, or in one of model.templates."
             )
 
 
 class Program:
-    """Involves no other rank."""
+    """Runs the forecasts of this rank's members. It involves no other rank."""
 
     def __init__(
         self, invocation: Invocation, workspace: Workspace, restart: Restart, timers: Timers
@@ -106,7 +106,7 @@ class Program:
         self._land: dict[int, tuple[int, dict[str, float]]] = {}
 
     def advance(self, task: Task, state: Array, forecast: Array) -> tuple[bool, list[str]]:
-        """Returns whether `forecast` is now that from `state`, and why each failed try did fail."""
+        """Run from `state` into `forecast`. Returns whether a try worked, and why any failed."""
         faults: list[str] = []
         while len(faults) <= self.command.retries and not signals.terminated():
             with self._on_disk(task.slot):
@@ -147,12 +147,12 @@ class Program:
             workspace.discard(slot, command.discard, paths)
             self.restart.read(paths, forecast)
         except InputError as error:
-            return f"the program ended well, but {str(error).rstrip('.')}"
+            return f"the program ended with status 0, but {str(error).rstrip('.')}"
         self.untouched = [path.name for path in paths if path.stat().st_mtime_ns == written]
         if len(self.untouched) == len(paths) or self.restart.is_stored(state, forecast):
             return (
-                f"the program ended well, but left the state in {paths[0].name} unchanged. It must "
-                "write its forecast into the files that it starts from"
+                f"the program ended with status 0, but left the state in {paths[0].name} "
+                "unchanged. It must write its forecast into the files that it starts from"
             )
         return ""
 

@@ -37,11 +37,14 @@ class Command:
                 'model.command is missing. Write a list, as in ["{here}/ocean", "{steps}"].'
             )
         if any("\0" in word for word in self.command):
-            raise InputError("model.command has a NUL, which no argument can hold. Remove it.")
+            raise InputError(
+                "model.command has a NUL character, which no argument can hold. Remove it."
+            )
         for pattern in self.discard:
             if not pattern or pattern.startswith("/") or ".." in pattern.split("/"):
                 raise InputError(
-                    f"model.discard has '{pattern}'. Name files within the member's folder."
+                    f"model.discard has '{pattern}', which is not within the member's folder. "
+                    'Write a pattern relative to that folder, such as "*.log".'
                 )
 
 
@@ -54,4 +57,6 @@ class FirstMembers(PriorSettings):
     def __post_init__(self) -> None:
         super().__post_init__()
         if self.estimates:
-            raise InputError("prior.estimates serves 'hpcpf analyse' alone. Remove it.")
+            raise InputError(
+                "prior.estimates is only for 'hpcpf analyse', and not for a run. Remove it."
+            )

@@ -14,7 +14,7 @@ LARGEST_BYTES = 2**24
 
 @dataclass(frozen=True)
 class Template:
-    """Every byte outside the braces is kept, except that a program gets UTF-8 with no BOM."""
+    """A file's text. It is written as UTF-8 with no BOM, and otherwise only its braces change."""
 
     path: Path
     text: str
@@ -24,18 +24,19 @@ class Template:
     def read(cls, path: Path) -> "Template":
         try:
             if path.exists() and not path.is_file():
-                raise InputError(f"model.templates has {path}, which is no file. Name a file.")
+                raise InputError(f"model.templates has {path}, which is not a file. Name a file.")
             with path.open("rb") as file:
                 data, mode = file.read(LARGEST_BYTES + 1), os.fstat(file.fileno()).st_mode
             if len(data) > LARGEST_BYTES:
                 raise InputError(
-                    f"the template {path} is over 16 MiB. Put it in the members' folders."
+                    f"the template {path} is over 16 MiB. If it has no names in braces to fill "
+                    "in, put it in the members' folders instead."
                 )
             return cls(path, data.decode(encoding_of(data), "surrogateescape"), mode & 0o777)
         except (OSError, UnicodeError) as error:
             raise InputError(
-                f"model.templates: cannot read {path} as text: {reason(error)}. Paths count from "
-                "the file that names them."
+                f"model.templates: cannot read {path} as text: {reason(error)}. A relative path "
+                "in a TOML file starts at that file's folder."
             ) from error
 
     @property

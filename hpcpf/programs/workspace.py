@@ -42,7 +42,7 @@ class Workspace:
         return self.run.workspace / ".forecasts"
 
     def require_apart(self) -> None:
-        """From the user's own files, which a run must neither copy into themselves nor remove."""
+        """Refuse a run's folder that overlaps the user's members or other files of theirs."""
         ours, work = self.run.path.resolve(), self.run.workspace.resolve()
         for origin in self.origins.values():
             if ours.is_relative_to(origin.path.resolve()) or origin.path.resolve().is_relative_to(
@@ -54,8 +54,8 @@ class Workspace:
                 )
         if work.exists() and not self.run.workspace_mark.exists() and any(work.iterdir()):
             raise InputError(
-                f"{work} is where the members would run, and holds other files. Choose another "
-                "folder with -o."
+                f"{work} is where the members would run, but it holds files that hpcpf did not "
+                "write. Choose another folder with -o."
             )
 
     def empty(self) -> None:
@@ -65,7 +65,7 @@ class Workspace:
             remove_tree(path)
 
     def fill(self, slot: int, ancestor: int, step: int) -> list[Path]:
-        """Give `slot` the files that `ancestor` had after `step`. Returns those of the state."""
+        """Give `slot` the files that `ancestor` had after `step`. Returns the state's files."""
         folder, origin, own = self.folder(slot), self.origins[ancestor], self.origins[slot]
         remove_tree(folder)
         if step:
@@ -84,9 +84,11 @@ class Workspace:
         return paths
 
     def state_files(self, slot: int, stale: int | None = None) -> list[Path]:
-        """A pattern is matched anew each time, since a restart file's name may hold its date.
+        """The files in the slot's folder that hold the state.
 
-        If it matches too many, those that still have the time `stale` are superseded, and go.
+        A pattern is matched anew each time, since a restart file's name may hold its date. If it
+        matches too many, those whose modification time is still `stale` are old restarts, and are
+        removed.
         """
         folder, origin = self.folder(slot), self.origins[slot]
         paths = [folder / name for name in origin.names]
@@ -103,7 +105,7 @@ class Workspace:
         if len(paths) != len(origin.names):
             raise InputError(
                 f"prior.files matches {len(paths)} of its files, and should match "
-                f"{len(origin.names)}"
+                f"{len(origin.names)}, as at the start"
             )
         for path in paths:
             if not path.is_file():
@@ -118,14 +120,14 @@ class Workspace:
                 remove_tree(path)
 
     def keep(self, slot: int, step: int) -> None:
-        """The slot's folder is a good forecast to this step."""
+        """Store the slot's folder as its good forecast to `step`."""
         target = self.forecast(slot, step)
         target.parent.mkdir(parents=True, exist_ok=True)
         remove_tree(target)
         self.folder(slot).rename(target)
 
     def forget(self, slot: int, kept: Collection[int]) -> None:
-        """Remove its forecasts to all other steps."""
+        """Remove the slot's forecasts, except those to the steps in `kept`."""
         home = self.forecast(slot, 0).parent
         for name in set(os.listdir(home) if home.exists() else ()) - set(map(str, kept)):
             remove_tree(home / name)

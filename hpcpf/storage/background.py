@@ -24,7 +24,7 @@ class Writer:
         pool.shutdown(wait=False)
 
     def wait(self) -> None:
-        """Raises what the last job did."""
+        """Wait for the last job, and raise its exception if it had one."""
         job, self._job = self._job, None
         if job:
             job.result()

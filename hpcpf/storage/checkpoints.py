@@ -68,7 +68,7 @@ class Draft:
         return entries
 
     def add_folders(self, folders: Mapping[str, Path]) -> dict[str, str]:
-        """Members' folders that will never change, as hard links. Returns their checksums."""
+        """Add hard links to members' folders, which must never change. Returns their checksums."""
         with writing(self.path / _MEMBERS):
             for name, source in folders.items():
                 copy_tree(source, self.path / _MEMBERS / name, link_file)
@@ -117,7 +117,7 @@ class Checkpoint:
         return dict(np.load(self._read(self.manifest["files"][-1])))
 
     def particles(self, wanted: range) -> Iterator[tuple[slice, Array]]:
-        """The states of the `wanted` particles, piece by piece, with their rows among those."""
+        """Yield the `wanted` particles' states in pieces, each with its rows within `wanted`."""
         for entry in self.manifest["files"][:-1]:
             first, end = entry["particles"]
             start, stop = max(first, wanted.start), min(end, wanted.stop)

@@ -34,12 +34,15 @@ def read_estimates(path: Path) -> dict[str, Array]:
         )
     with open_netcdf(path) as file:
         if getattr(file, "title", "") != _TITLE:
-            raise InputError(f"prior.estimates: {path} is not an analysis's estimates.nc.")
+            raise InputError(
+                f"prior.estimates: {path} is not an estimates.nc that 'hpcpf analyse' wrote. Name "
+                "the one in the previous analysis's folder."
+            )
         return {name: np.array(variable[:], float) for name, variable in file.variables.items()}
 
 
 def require_fitting(estimates: Mapping[str, Array], state_size: int, places: Array) -> None:
-    """`places` are those of some elements of the state."""
+    """Refuse the estimates of another state. `places` are where some of this one's elements lie."""
     sizes = {"log_inflation": state_size, "inflation": 2, "radius": 3, "places": len(places)}
     for name, values in estimates.items():
         fits = np.shape(values) == (sizes.get(name),) and np.isfinite(values).all()
@@ -47,6 +50,7 @@ def require_fitting(estimates: Mapping[str, Array], state_size: int, places: Arr
             name == "places" and not np.allclose(values, places, 1e-5, 1e-5 * abs(places).max())
         ):
             raise InputError(
-                f"the estimates do not fit this state of {state_size:,} values, at '{name}'. Pass "
-                "those of an analysis of the same variables on the same grid, or none."
+                f"the estimates do not fit this state of {state_size:,} values: their '{name}' is "
+                "for another state, or is damaged. Pass the estimates of an analysis of the same "
+                "variables on the same grid, or none."
             )

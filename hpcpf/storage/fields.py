@@ -25,7 +25,7 @@ class Samples:
 
 
 class SavedFields:
-    """The folder must have some. A *part* is `mean`, `spread`, `truth` or `local_ess`."""
+    """The folder must have saved fields. A *part* is `mean`, `spread`, `truth` or `local_ess`."""
 
     def __init__(self, folder: RunFolder, variable: str = "") -> None:
         self.folder, self._files = folder, folder.all_fields()
@@ -64,9 +64,9 @@ class SavedFields:
         return f"{self.variable}_{part}" in self._names
 
     def read(self, part: str, times: Indices | None = None, point: Point = ()) -> Array:
-        """A part at some saved times, by their ascending numbers; NaN where a cycle had none.
+        """A part at the saved times with these ascending indices, with NaN where a cycle had none.
 
-        Without a `point`, it is the `plane`.
+        The values are those at `point`, or without one those of the whole `plane`.
         """
         times = np.arange(len(self.times)) if times is None else times
         index = point or [int(role) if role.isdecimal() else slice(None) for role in self._roles]
@@ -82,19 +82,20 @@ class SavedFields:
         return values
 
     def choose(self, point: Point) -> Point:
-        """`point`, checked; without one, the first of output.points, or water near the middle."""
+        """Check `point`. The default is the first of output.points, or water near the middle."""
         if not point and self._watched:
             return tuple(map(int, np.unravel_index(self._watched[0], self.shape)))
         point = point or self._middle()
         if len(point) != len(self.shape) or np.greater_equal(point, self.shape).any():
             raise InputError(
                 f"--point {','.join(map(str, point))} is not on the grid of {self.folder.path}. "
-                f"Give {','.join(self.dimensions)} below {','.join(map(str, self.shape))}."
+                f"Give the indices {','.join(self.dimensions)}, counted from 0 and below "
+                f"{','.join(map(str, self.shape))}."
             )
         return point
 
     def samples(self, point: Point) -> Samples | None:
-        """At every saved time for one of output.points, and else at the end of the run."""
+        """The particles at `point`: at each saved time for output.points, else at the end."""
         if (flat := np.ravel_multi_index(point, self.shape)) not in self._watched:
             return self._last_samples(point)
         column, parts = self._watched.index(flat), []

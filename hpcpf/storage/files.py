@@ -35,13 +35,14 @@ def replacing(path: Path) -> Iterator[Path]:
 
 
 class Batch:
-    """Edited copies of files, which get their names together when the context ends well.
+    """Edited copies of files, which are all renamed into place when the context ends without error.
 
-    One thread copies ahead of the editing, and another sends what is done to the disk.
+    One thread copies the originals ahead of the editing, and another flushes the edited copies to
+    disk.
     """
 
     def __init__(self, sources: Mapping[Path, Path]) -> None:
-        """`sources` has each new file's original."""
+        """`sources` maps each new file to its original. Every one of them must be edited."""
         self._copier, self._flusher = ThreadPoolExecutor(1), ThreadPoolExecutor(1)
         self._partials = {path: _hidden(path) for path in sources}
         self._copies = {
@@ -68,7 +69,7 @@ class Batch:
 
     @contextmanager
     def edit(self, path: Path) -> Iterator[Path]:
-        """Yield the copy, which is hidden."""
+        """Yield the hidden copy that will become `path`."""
         partial = self._partials[path]
         with writing(path):
             self._copies[path].result()
@@ -76,7 +77,7 @@ class Batch:
         self._flushes[path] = self._flusher.submit(_flush, partial)
 
     def wait(self) -> None:
-        """Until all are on disk."""
+        """Wait until all the edited copies are on disk."""
         for path, flush in self._flushes.items():
             with writing(path):
                 flush.result()

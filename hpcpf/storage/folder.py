@@ -81,7 +81,7 @@ class RunFolder:
 
     @property
     def workspace_mark(self) -> Path:
-        """Tells ours from a folder of the user's that has the same name."""
+        """An empty file that tells hpcpf's `workspace` from a user's folder of the same name."""
         return self.workspace / ".hpcpf"
 
     @property
@@ -129,16 +129,19 @@ class RunFolder:
         return [[self.path / path for path in member] for member in listed] if inside else []
 
     def leftovers_like(self, targets: Sequence[Path]) -> list[str]:
-        """A warning of files that are named like these members, and that no summary lists."""
+        """Warn of files that are named like the members in `targets`, but are not among them."""
         names = (glob.escape(str(target.relative_to(self.path))) for target in targets)
         patterns = {re.sub(r"\d+", "[0-9]*", name) for name in names}
         found = sorted({p for pattern in patterns for p in self.path.glob(pattern)} - set(targets))
         listed = ", ".join(map(str, found[:3]))
-        warning = f"{listed} is named like a member, but is not of this analysis. Remove it"
+        warning = (
+            f"{listed} is named like a member, but this analysis did not write it. Remove it, or "
+            "the next analysis may take it for one"
+        )
         return [warning] * bool(found)
 
     def protect(self, inputs: Iterable[Path], more: Iterable[Path] = ()) -> None:
-        """Refuse to write where an input stands. `more` are files beside a run's usual ones."""
+        """Refuse to overwrite any of `inputs`. `more` are files to be written beside the usual."""
         written = {_identity(path): path for path in (*self.contents(), *more) if path.exists()}
         for path in inputs:
             above = (path.resolve(), *path.resolve().parents) if path.exists() else ()

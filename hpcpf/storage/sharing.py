@@ -15,7 +15,7 @@ PATIENCE_SECONDS = 5.0
 
 
 def require_shared(folder: Path, comm: Communicator) -> None:
-    """The root leaves a file there for a moment, which all must find. The folder exists."""
+    """Refuse an existing `folder` unless every rank sees a file that the root puts there."""
     if comm.size == 1:
         return
 

@@ -82,14 +82,14 @@ class SweepFolder:
         return (self.path / _MARK).exists()
 
     def prepare(self, overwrite: bool, inputs: Sequence[Path]) -> None:
-        """With `overwrite`, the files of the old sweep go, and no others."""
+        """Make the folder. With `overwrite`, remove the old sweep's files, and no others."""
         try:
             own = [self.netcdf, self.csv, *(self.figures / name for name in FIGURES)]
             foreign = [*RunFolder(self.path).contents(), *filter(Path.exists, own)]
             if foreign and not self.exists:
                 raise InputError(
-                    f"{self.path} holds {foreign[0].name}, which is of no sweep. Choose another "
-                    "folder with -o."
+                    f"{self.path} holds {foreign[0].name}, which is not part of a sweep. Choose "
+                    "another folder with -o."
                 )
             if overwrite and self.exists:
                 self._clear(own, inputs)
@@ -120,7 +120,7 @@ class SweepFolder:
         (self.outcomes / f"{label}.json").unlink(missing_ok=True)
 
     def read_outcome(self, label: str) -> Outcome | None:
-        """Nothing for a run that has not ended, or whose results have been removed."""
+        """None for a run that has not ended, or whose results have been removed."""
         path, run = self.outcomes / f"{label}.json", self.run(label)
         if not path.exists():
             return None
@@ -129,14 +129,16 @@ class SweepFolder:
             check_format(path, record.pop("format_version", None))
             outcome = Outcome(**record)
         except (OSError, ValueError, TypeError) as error:
-            raise InputError(f"cannot read {path}: {reason(error)}. Remove it.") from error
+            raise InputError(
+                f"cannot read {path}: {reason(error)}. Remove it, and run the sweep again."
+            ) from error
         kept = run.summary if outcome.status == "finished" else run.path
         return outcome if kept.exists() else None
 
     def write_grid(
         self, grid: SweepGrid, by_setting: Mapping[str, np.ndarray], meanings: Mapping[str, str]
     ) -> None:
-        """`by_setting` lacks the axis of the seeds."""
+        """Write sweep.nc. The arrays in `by_setting` have no axis for the seeds."""
         with new_netcdf(self.netcdf, "Scores of a sweep") as dataset:
             dataset.setncatts({"history": "written by hpcpf sweep", "score": grid.score})
             axes = {key: typed(values) for key, values in grid.keys.items()}
@@ -151,7 +153,10 @@ class SweepFolder:
 
     def read_grid(self) -> SweepGrid:
         if not self.netcdf.exists():
-            raise InputError(f"{self.path} is an unfinished sweep. Run 'hpcpf sweep' again.")
+            raise InputError(
+                f"{self.path} is an unfinished sweep. Run the same 'hpcpf sweep' command again to "
+                "finish it."
+            )
         with open_netcdf(self.netcdf) as dataset:
             along = dataset["run"].dimensions
             keys = {dataset[d].long_name: list(map(as_text, dataset[d][:])) for d in along[:-1]}
@@ -165,14 +170,14 @@ class SweepFolder:
 
 
 def as_text(value: Any) -> str:
-    """The one spelling of a setting's value."""
+    """A setting's value in its standard spelling, so that 1.0 and 1 name the same run."""
     if isinstance(value, float):
         return repr(float(value)).removesuffix(".0")
     return json.dumps(value, default=str) if isinstance(value, bool | list | dict) else str(value)
 
 
 def typed(texts: list[str]) -> np.ndarray:
-    """As numbers if all are."""
+    """An array of numbers if all the texts are numbers, and else of the texts."""
     for kind in (int, float):
         with contextlib.suppress(ValueError, OverflowError):
             return np.array(list(map(kind, texts)), kind)

@@ -24,7 +24,7 @@ def write_table(path: Path, columns: Columns, digits: int) -> None:
 
 
 class GrowingTable:
-    """Grows in a hidden file, with every digit, until it is finished."""
+    """A table that a run appends to, in full precision. Its file is hidden until `finish`."""
 
     def __init__(self, path: Path) -> None:
         self.path, self._hidden = path, path.with_name(f".{path.name}.growing")
@@ -83,7 +83,7 @@ def _cells(values: np.ndarray) -> list:
 
 
 def _quoted(text: str) -> str:
-    """What a spreadsheet would take for a formula gets an apostrophe first."""
+    """A cell's text for CSV. What a spreadsheet would take for a formula gets an apostrophe."""
     text = text.replace(_COMMA, "")
     if re.match(r"\s*[-=+@]|[\t\r]", text) and not re.fullmatch(
         r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?", text

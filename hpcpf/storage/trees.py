@@ -10,7 +10,7 @@ from pathlib import Path
 
 
 def entries(folder: Path | str, below: str = "") -> Iterator[tuple[str, os.DirEntry[str]]]:
-    """All that is in it, in order, with its path from there. Links are not followed."""
+    """Yield everything below `folder` in order, with its relative path. Links are not followed."""
     with os.scandir(folder) as listed:
         found = sorted(listed, key=lambda entry: entry.name)
     for entry in found:
@@ -30,7 +30,7 @@ def size_of(path: Path, enough: float = float("inf")) -> int:
 
 
 def copy_file(source: Path | str, target: Path | str) -> None:
-    """With its time and its permissions, but always writable."""
+    """Copy a file with its times and permissions, except that the copy is always writable."""
     status = os.stat(source)
     shutil.copyfile(source, target)
     os.chmod(target, stat.S_IMODE(status.st_mode) | 0o600)
@@ -38,7 +38,7 @@ def copy_file(source: Path | str, target: Path | str) -> None:
 
 
 def link_file(source: Path | str, target: Path | str) -> None:
-    """For a file that will never change."""
+    """Make a hard link, or failing that a copy. The file must never change afterwards."""
     try:
         os.link(source, target)
     except OSError:  # some file systems have no hard links, or none between folders
@@ -55,7 +55,7 @@ def copy_tree(
     file: Callable[[Path, Path], None] = copy_file,
     link: Callable[[Path, Path], None] = copy_link,
 ) -> None:
-    """Pipes and sockets are left out."""
+    """Copy a folder, with `file` for files and `link` for links. Pipes and sockets are left out."""
     target.mkdir(parents=True)
     for name, entry in entries(source):
         if entry.is_symlink():
@@ -67,7 +67,7 @@ def copy_tree(
 
 
 def checksum(folder: Path, sync: bool = False) -> str:
-    """The SHA-256 of its names, links and files, which with `sync` are also flushed to disk."""
+    """The SHA-256 of a folder's names, links and files. `sync` also flushes the files to disk."""
     digest = hashlib.sha256()
     for name, entry in entries(folder):
         digest.update(os.fsencode(name) + b"\0")
@@ -82,7 +82,11 @@ def checksum(folder: Path, sync: bool = False) -> str:
 
 
 def remove_tree(path: Path) -> None:
-    """It is hidden first, so that no half of it is seen, and a dying program cannot keep it."""
+    """Remove a file or a folder.
+
+    A folder is first renamed to a hidden name. So nobody sees half of it, and its name is free even
+    if a dying program still writes there.
+    """
     if path.is_symlink() or path.is_file():
         path.unlink()
     elif path.exists():

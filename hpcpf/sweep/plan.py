@@ -36,7 +36,7 @@ class Plan:
     members: list[Member]
 
     def experiment(self, member: Member) -> Experiment:
-        """Made when needed, since a user's model may be large."""
+        """Load one run's settings. They are not kept, since a user's model may be large."""
         try:
             return load(self.text, self.origin, member.overrides)
         except InputError as error:
@@ -48,10 +48,15 @@ def make_plan(text: str, origin: str, varied: Sequence[str], overrides: Sequence
     fixed, axes = {parse_override(override)[0] for override in overrides}, {}
     for key, values in map(_axis, varied):
         if key in axes or key in fixed:
-            raise InputError(f"{key} stands twice in --vary and --set. List its values once.")
+            raise InputError(
+                f"{key} is given twice in --vary and --set. List all its values in one --vary."
+            )
         axes[key] = values
     if (count := math.prod(map(len, axes.values()))) > MOST_RUNS:
-        raise InputError(f"that makes {count:,} runs, and a sweep takes {MOST_RUNS:,}. Vary less.")
+        raise InputError(
+            f"the --vary lists make {count:,} runs, and a sweep can have at most {MOST_RUNS:,}. "
+            "Vary fewer keys or values."
+        )
     if "seed" not in axes:
         first = Member(
             "its first values", (*overrides, *(f"{k}={v[0][1]}" for k, v in axes.items()))
@@ -73,7 +78,7 @@ def make_plan(text: str, origin: str, varied: Sequence[str], overrides: Sequence
 
 
 def _axis(argument: str) -> tuple[str, list[tuple[str, str]]]:
-    """The key, and each value in its one spelling beside the way it was written."""
+    """Parse KEY=A,B,C into the key, and each value as (its standard spelling, as written)."""
     key, _, listed = (part.strip() for part in argument.partition("="))
     written = [value.strip() for value in _split(listed)]
     if not key or not all(written):
@@ -85,7 +90,7 @@ def _axis(argument: str) -> tuple[str, list[tuple[str, str]]]:
 
 
 def _split(listed: str) -> list[str]:
-    """At the commas outside quotes and brackets."""
+    """Split at the commas that are outside quotes and brackets."""
     values, depth = [""], 0
     for token in re.findall(r"""'[^']*'|"[^"]*"|.""", listed, re.DOTALL):
         depth += (token in "[{") - (token in "]}")

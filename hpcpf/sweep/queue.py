@@ -1,4 +1,4 @@
-"""Numbers that groups of ranks take in turn, with no rank set aside to deal them.
+"""Sharing out a sweep's run numbers among groups of ranks, with no rank set aside to do that.
 
 A group takes a number by making a folder of that name, which only one can do. A counter in MPI
 would make the others wait until its owner next called MPI, which may be a whole run away.

@@ -67,14 +67,14 @@ class Sweep:
         require_shared(self.folder.path, comm)
 
     def pending(self, members: Sequence[Member]) -> tuple[list[Member], list[Member]]:
-        """Those that have not ended, and those that failed and can be tried again on one rank."""
+        """The runs that have not ended, and the failed ones that can be tried again on one rank."""
         states = self.comm.on_root(lambda: list(map(self._status, members)))
         pairs = list(zip(members, states, strict=True))
         failed = [m for m, status in pairs if status == "failed" and self.group_size in (None, 1)]
         return [member for member, status in pairs if not status], failed
 
     def complete(self, members: Sequence[Member], report: Report, alone: bool = False) -> None:
-        """Each run goes to whichever group is free. Spare ranks join in, unless runs go `alone`."""
+        """Give each run to whichever group of ranks is free. If `alone`, each group is one rank."""
         comm, stopped = self.comm, False
         groups = max(1, min(len(members), comm.size // (self.group_size or 1)))
         groups = comm.size if alone else groups
@@ -95,7 +95,7 @@ class Sweep:
             raise Stopped("the sweep has stopped early. Run the same command again to go on.")
 
     def _status(self, member: Member) -> str:
-        """That of its outcome, or none if it has cycles to go."""
+        """How the run ended, or an empty text if it still has cycles to do."""
         if (outcome := self.folder.read_outcome(member.label)) is None:
             return ""
         now, run = self.plan.experiment(member), self.folder.run(member.label)
@@ -133,7 +133,10 @@ class Sweep:
     def _in_the_time_left(
         self, given: Experiment, group: Communicator, is_first: bool
     ) -> Experiment:
-        """A group's first run always starts, so that every job gets somewhere."""
+        """The experiment with run.walltime cut to what is left. Raises `Stopped` if nothing is.
+
+        A group's first run always starts, so that every job gets somewhere.
+        """
         limit = given.run.walltime
         left = group.on_root(lambda: limit - (time.perf_counter() - self.started))
         signalled = group.sum_counts(np.array([len(signals.received)]))[0]
@@ -145,6 +148,12 @@ class Sweep:
 def _require_score(experiment: Experiment, score: str) -> None:
     design = experiment.observations
     if design.given and score.endswith(("crps", "mse")):
-        raise InputError(f"--score {score} needs a twin's truth. Try --score innovation_rms.")
+        raise InputError(
+            f"--score {score} needs a twin's truth, and this experiment reads its observations "
+            "from files. Try --score innovation_rms."
+        )
     if "withheld" in score and not (design.given or design.withhold):
-        raise InputError(f"--score {score} needs --set observations.withhold=0.1, or the like.")
+        raise InputError(
+            f"--score {score} is measured on withheld observations, and none are withheld. Add "
+            "--set observations.withhold=0.1, or another share."
+        )

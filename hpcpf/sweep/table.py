@@ -25,7 +25,7 @@ _MEANINGS = {
 
 
 def collect(plan: Plan, folder: SweepFolder, score: str | None) -> "Table | None":
-    """Nothing while some runs have not ended."""
+    """Read the runs' scores into a table. Returns None while some runs have not ended."""
     outcomes = [o for member in plan.members if (o := folder.read_outcome(member.label))]
     if len(outcomes) < len(plan.members):
         return None
@@ -52,7 +52,7 @@ def collect(plan: Plan, folder: SweepFolder, score: str | None) -> "Table | None
 
 
 def interval(values: Array) -> tuple[Array, Array]:
-    """Along the last axis and without NaN: the mean, and Student's 95% margin round it."""
+    """The mean over the last axis, ignoring NaN, and the half-width of Student's 95% interval."""
     from scipy.special import stdtrit
 
     count = np.isfinite(values).sum(axis=-1)
@@ -82,7 +82,7 @@ class Table:
 
     @cached_property
     def verdicts(self) -> np.ndarray:
-        """Settings share their seeds' twins, so they are compared seed by seed."""
+        """Each setting against the best. A seed gives all the same twin, so the test is paired."""
         verdicts = np.full(self.complete.shape, "incomplete", object)
         if self.best is not None:
             values = self.grid.scores[self.grid.score]

@@ -108,7 +108,7 @@ def test_parts_stops_and_a_wider_grid_repeat_no_run(tmp_path, capsys):
 @pytest.mark.usefixtures("undrawn")
 def test_other_settings_are_refused_until_overwrite(tmp_path):
     (tmp_path / "sweep.csv").write_text("mine")
-    with pytest.raises(InputError, match="of no sweep"):
+    with pytest.raises(InputError, match="not part of a sweep"):
         here(tmp_path, *varying("seed=1,2"), "--overwrite")
     (tmp_path / "sweep.csv").unlink()
     here(tmp_path, *varying("seed=1,2"), *sets("output.observations=true"))
@@ -205,7 +205,7 @@ def test_values_may_hold_commas_and_slashes():
         (varying("ensemble.size"), "KEY=A,B,C"),
         (varying("ensemble.size=4,,5"), "KEY=A,B,C"),
         (varying("ensemble.size=4,4.0"), "value 4 twice"),
-        (varying("run.cycles=1,2"), "stands twice"),
+        (varying("run.cycles=1,2"), "is given twice"),
         (varying("seed=1-3"), "whole numbers"),
         (varying("ensemble.sise=4,5"), "Did you mean 'size'"),
         (varying("filter.name=letkf,etkf", "filter.radius=4"), "filter.name=etkf.*filter.radius"),

@@ -23,7 +23,7 @@ class Profile:
 
 
 def histograms(title: str, departures: Mapping[str, tuple[str, Array, Array]]) -> Figure:
-    """By variable: its units, and the departures before and after."""
+    """`departures` has each variable's units, and its departures from forecast and analysis."""
     figure, panels = _panels(title, len(departures), 4.6, 3.6)
     for axes, (name, (units, before, after)) in zip(panels, departures.items(), strict=False):
         reach = float(np.quantile(abs(np.concatenate([before, after])), 0.995)) or 1.0

@@ -67,7 +67,7 @@ def densities(title: str, moments: list[Moment]) -> Figure:
 
 
 def _estimate(values: Array, weights: Array) -> tuple[Array, Array]:
-    """With Silverman's bandwidth. A collapsed ensemble has no curve."""
+    """A Gaussian kernel density with Silverman's bandwidth. A collapsed ensemble has none."""
     mean, count = weights @ values, effective_size(weights)
     width = 0.9 * np.sqrt(weights @ (values - mean) ** 2) * count**-0.2
     if count < 1.5 or width <= 1e-12 * abs(mean):

@@ -99,7 +99,7 @@ def rank_histogram(title: str, counts: Array) -> Figure:
 
 
 def compared_scores(runs: Mapping[str, Series]) -> Figure:
-    """Of the truth if all runs have one, and else of the observations."""
+    """Errors against the truth if all runs have one, and else against the observations."""
     panels = {"rmse": "RMSE", "crps": "CRPS", "spread": "spread"}
     if not all("rmse" in series for series in runs.values()):
         panels = {"innovation_rms": "RMS innovation", "spread": "spread"}
@@ -136,7 +136,7 @@ def compared_ranks(runs: Mapping[str, Series]) -> Figure:
 
 
 def spectra(title: str, errors: Mapping[str, Array | None], truth: Array) -> Figure:
-    """Each holds the variance at 0, 1, 2, … waves across the domain."""
+    """Each array holds the variance at 0, 1, 2, … waves across the domain."""
     figure, axes = single(title)
     curve(axes, np.arange(1, len(truth)), truth[1:], label="the truth", color="0.2", marker="")
     for number, (run, values) in enumerate(errors.items()):

@@ -33,7 +33,7 @@ def png(figure: Figure) -> bytes:
 
 
 def add_title(figure: Figure, title: str) -> None:
-    """Matplotlib's own wrapping would read a $ as mathematics."""
+    """Wrap the title here, since Matplotlib's own wrapping would read a $ as mathematics."""
     figure.suptitle(textwrap.fill(title, 80))
 
 
@@ -50,7 +50,7 @@ def legend_below(figure: Figure, axes: Axes) -> None:
 
 
 def look(number: int, label: str) -> dict[str, Any]:
-    """For one of many curves. The space keeps a name that starts with _ in the legend."""
+    """The style of one of many curves. The space keeps a name that starts with _ in the legend."""
     dashes = ("-", "-.", (0, (1, 1)))[number // 10 % 3]
     return {"label": f" {label}", "color": f"C{number % 10}", "linestyle": dashes}
 
@@ -62,7 +62,7 @@ def curve(axes: Axes, x: np.ndarray, y: Array, **style: Any) -> None:
 
 
 def plain_log_ticks(axis: Axis) -> None:
-    """Matplotlib's own labels for a logarithmic axis are mathematical text."""
+    """Label a logarithmic axis with plain numbers, since `literal_text` turns mathematics off."""
     low, high = sorted(axis.get_view_interval())
     axis.set_major_locator(LogLocator(subs=(1, 2, 5) if high < 300 * low else (1,)))
     axis.set_major_formatter("{x:g}")

@@ -35,9 +35,9 @@ def read_argo(dataset: Any, origin: str, request: Request) -> list[Table]:
         if any(request.variable(name) == "" for name in measured):
             return []
         raise InputError(
-            f"none of its parameters ({', '.join(measured)}) is named for one of the state's "
-            f"({', '.join(request.variables)}). Map one in [observations.types], as in TEMP = "
-            f'"{request.variables[0]}".'
+            f"none of its parameters ({', '.join(measured)}) has the name of one of the state's "
+            f"variables ({', '.join(request.variables)}). Map one in [observations.types], as in "
+            f'TEMP = "{request.variables[0]}".'
         )
     request.require_earth()
     shape, good = dataset["PRES"].shape, request.options.good_flags or _GOOD
@@ -105,7 +105,7 @@ def _values(variable: Any) -> Array:
 
 
 def _adjusted(dataset: Any, name: str) -> Mask:
-    """For each profile. Biogeochemical files have a mode for each parameter."""
+    """Whether each profile's data mode is A or D. Biogeochemical files have one per parameter."""
 
     def letters(variable: str) -> np.ndarray:
         dataset[variable].set_auto_chartostring(False)

@@ -23,7 +23,7 @@ class Cells:
     """Reads columns piece by piece, and makes sure of the decimal mark over the whole file."""
 
     def __init__(self, request: Request, delimiter: str, counted: bool) -> None:
-        """The times are `counted` if their label names an origin."""
+        """`counted` says that the time's heading names an origin, so that its cells are numbers."""
         self.request, self.decimal, self.delimiter = request, request.options.decimal, delimiter
         self._counted = counted
         #: what the times count, if they were dates
@@ -62,15 +62,16 @@ class Cells:
         if self.request.options.time_units and self._dates is False and not self._counted:
             raise InputError(
                 f"line {lines[0]}: with observations.time_units, times must be dates such as "
-                "2020-01-31 18:00. Write them so, or state their origin in the heading, as in "
-                "'time (days since 2020-01-01)', or remove that key if they are model times."
+                "2020-01-31 18:00. Write them as dates, or say in the heading what the numbers "
+                "count, as in 'time (days since 2020-01-01)'. If they are model times, remove "
+                "observations.time_units."
             )
         return self._numbers("time", cells, lines)
 
     def finish(self) -> None:
         """Refuse a file whose numbers could be read in two ways."""
         doubtful = {",", "."} if self.delimiter == ";" else {","}
-        cure = 'Set observations.decimal to "," or ".".'
+        cure = 'Set observations.decimal to the file\'s decimal mark, "," or ".".'
         if len(self._seen) > 1:
             (first, a), (second, b) = sorted(self._seen.values())
             raise InputError(
@@ -78,7 +79,9 @@ class Cells:
             )
         for mark in (set(self._seen) & doubtful) - self._certain:
             line, cell = self._seen[mark]
-            raise InputError(f"line {line}: '{cell}' could have decimals or thousands. {cure}")
+            raise InputError(
+                f"line {line}: '{cell}' could have decimals or thousands after its '{mark}'. {cure}"
+            )
 
     def _are_dates(self, cells: Sequence[str]) -> bool:
         if self._dates is None and (first := next((c for c in cells if not _is_blank(c)), "")):

@@ -38,7 +38,8 @@ def take_columns(columns: Mapping[str, Any], request: Request) -> Table:
         except (ValueError, TypeError) as error:
             if name != "time" or request.places_in_time:
                 raise InputError(
-                    f"'{keys[k]}' must hold one entry or {count}, of numbers."
+                    f"'{keys[k]}' must hold numbers: one for each of the {count} observations, or "
+                    "one for all."
                 ) from error
     names, default = Names(), request.named_for(str(keys[places["value"]]))
     kinds = names.of(arrays.pop("variable").tolist() if "variable" in arrays else [default] * count)
@@ -58,7 +59,7 @@ def take_columns(columns: Mapping[str, Any], request: Request) -> Table:
 
 
 def completed(table: Table, request: Request) -> Table:
-    """With the predictions set apart, and with the clock that the time's label names."""
+    """Finish a table: move the predicted_N columns aside, apply the flags, and read the clock."""
     numbers = sorted(int(name[10:]) for name in table.columns if name.startswith("predicted_"))
     if numbers and not request.cycling:
         if numbers[0] > 1 or numbers != list(range(numbers[0], numbers[0] + len(numbers))):

@@ -63,8 +63,9 @@ def _coordinates(records: Records, request: Request, needed: Mask) -> dict[str, 
         return {"lon": np.degrees(data["a"]), "lat": np.degrees(data["b"])}
     if needed.any():
         raise InputError(
-            f"its locations are {location[:20]}, and the grid's {', '.join(request.coordinates)}. "
-            "loc1d needs a line, and loc3d a grid of latitude and longitude."
+            f"its locations are of DART's type {location[:20]}, and the state lies along "
+            f"{', '.join(request.coordinates)}. The type loc1d needs a state on a line, and loc3d "
+            "one on latitudes and longitudes."
         )
     return {name: np.full(len(needed), np.nan) for name in request.coordinates}
 
@@ -107,10 +108,11 @@ def _add_levels(table: Table, data: dict[str, Array], request: Request) -> None:
 
 
 def _place_identities(table: Table, numbers: Array, rows: Mask, request: Request) -> None:
-    """The kind −k observes the state's k-th element, counted from 1, wherever it says it is."""
+    """Place DART's identity observations: the type −k observes element k, counted from 1."""
     layout = request.layout
     problem = (
-        f"it observes element {{}}, and the state has {layout.state_size:,}. Check the variables."
+        f"it observes element {{}} of the state, which has only {layout.state_size:,}. Check that "
+        "the state has the same variables as DART's, in the same order."
     )
     table.refuse(rows & (numbers > layout.state_size), problem, numbers)
     table.names = [

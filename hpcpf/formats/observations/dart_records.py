@@ -131,10 +131,13 @@ def _real(text: str) -> float:
 
 
 def _copies(labels: Sequence[str], copies: int, count: int) -> tuple[int, int | None]:
-    """Which copy is the observation, and which flag its own."""
+    """The indices of the copy that is the observed value, and of the data's own quality flag."""
     value = next((k for k in range(copies) if "obs" in labels[k]), None)
     if value is None and count:
-        raise InputError("no copy is labelled as the observation. Give an obs_seq that has values.")
+        raise InputError(
+            "none of its copies (DART's name for a record's values) is labelled as the "
+            "observation. Give an obs_seq that has observed values, such as obs_seq.out."
+        )
     return value or 0, next(
         (k for k in range(copies, len(labels)) if "dart" not in labels[k]), None
     )
@@ -207,7 +210,7 @@ class _Binary:
         return Records(types, _columns(numbers), location, "record")
 
     def _ending(self, step: int, labels: int, last: bool) -> tuple[bytes, bytes]:
-        """A type may add records of its own. The next observation is known by its links."""
+        """Read on to a record's time and variance, past whatever its type adds before them."""
         time, variance = self.take(), self.take()
         while not (self.at == len(self.data) if last else self._starts(step, labels)):
             time, variance = variance, self.take()

@@ -78,7 +78,10 @@ def read_delimited(file: TextIO, origin: str, request: Request) -> Table:
 
 
 def _find_header(lines: list[str], request: Request) -> tuple[int, str, list[str]]:
-    """The line and the delimiter that give the most known headings. A comment wins no tie."""
+    """The header's line number, delimiter and cells: those that give the most known headings.
+
+    In a tie, a line that is not a comment wins.
+    """
     best, found = (0, False), None
     for (number, line), delimiter in itertools.product(enumerate(lines, 1), _DELIMITERS):
         # With spaces between the headings, units in brackets stay with theirs.
@@ -104,7 +107,7 @@ def _find_header(lines: list[str], request: Request) -> tuple[int, str, list[str
 
 
 def _are_units(row: list[str], value: int) -> bool:
-    """Some servers put them in a row of their own."""
+    """Whether the row below the header holds units, as in the files of some servers."""
     if any(re.match(r"\s*[-+.]?\d\d|\s*\d[.,]", cell) for cell in row):
         return False
     label = row[value].strip(" ()[]")

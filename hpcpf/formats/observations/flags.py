@@ -35,7 +35,10 @@ def is_flag(variable: Any) -> bool:
 
 
 def flagged(variable: Any, flags: Array, good: Sequence[int], of_value: bool) -> Mask:
-    """Which `flags` mark something bad. An interpolated value is bad, but such a place is not."""
+    """Which `flags` mark something bad. They belong to the value if `of_value`, else to its place.
+
+    A flag that says "interpolated" is bad for a value, but not for a place.
+    """
     if good and of_value:
         return ~np.isin(flags, good)
     meanings = re.split(r"[\s,]+", attribute(variable, "flag_meanings").lower())

@@ -48,7 +48,7 @@ def files_of(options: SetOptions) -> list[Path]:
 
 
 def input_files(sets: Sequence[SetOptions]) -> list[Path]:
-    """All that reading them opens."""
+    """Every file that reading these sets opens."""
     supplied = (
         expand([each.predicted], "observations.predicted") for each in sets if each.predicted
     )
@@ -56,7 +56,10 @@ def input_files(sets: Sequence[SetOptions]) -> list[Path]:
 
 
 def read_sets(requests: Sequence[Request], columns: Mapping[str, Any] | None = None) -> Table:
-    """`columns`, which are a dict, a data frame or a dataset, stand in for a `file` of -."""
+    """Read all sets into one table. A set whose `file` is "-" reads `columns` from memory.
+
+    `columns` may be a dict, a data frame or a dataset.
+    """
     settled, count = [], 0
     for number, request in enumerate(requests):
         tables = []
@@ -81,13 +84,14 @@ def read_sets(requests: Sequence[Request], columns: Mapping[str, Any] | None = N
                 settled.append(settle(table, request))
     if not settled:
         raise InputError(
-            f"{requests[0].options.file} has nothing that [observations.types] asks for."
+            f"{requests[0].options.file} has nothing that [observations.types] asks for. Map one "
+            "of its variables there to one of the state's."
         )
     return joined(settled)
 
 
 def _repeated(paths: Sequence[Path]) -> list[str]:
-    """Only files of equal size are compared."""
+    """Warn if one of the files is a copy of another. Only files of equal size are compared."""
     sizes, first = Counter(path.stat().st_size for path in paths), dict[bytes, Path]()
     for path in (path for path in paths if sizes[path.stat().st_size] > 1):
         with path.open("rb") as file:
@@ -108,7 +112,8 @@ def _naming(origin: str) -> Iterator[None]:
             yield
     except OSError as error:
         raise InputError(
-            f"cannot read {origin}: {reason(error)}. Paths count from the file that names them."
+            f"cannot read {origin}: {reason(error)}. A relative path in a TOML file starts at "
+            "that file's folder."
         ) from error
     except InputError as error:
         if origin in str(error):

@@ -29,7 +29,7 @@ def is_ioda(dataset: Any) -> bool:
 
 
 def group(dataset: Any, name: str) -> dict[str, Any]:
-    """Its variables. IODA's first version has no groups, but names such as latitude@MetaData."""
+    """A group's variables. IODA's first version has no groups, but names like latitude@MetaData."""
     if name in dataset.groups:
         return dict(dataset.groups[name].variables)
     return {n.partition("@")[0]: v for n, v in dataset.variables.items() if n.endswith(f"@{name}")}
@@ -44,8 +44,9 @@ def read_ioda(dataset: Any, origin: str, request: Request) -> list[Table]:
     ]
     if not wanted:
         raise InputError(
-            f"none of the variables in its group ObsValue ({', '.join(values)[:600]}) is named for "
-            f"one of the state's ({', '.join(request.variables)}). Map one in [observations.types]."
+            f"none of the variables in its group ObsValue ({', '.join(values)[:600]}) has the "
+            f"name of one of the state's ({', '.join(request.variables)}). Map one in "
+            "[observations.types]."
         )
     request.require_earth()
     require_few(sum(values[name].size for name in wanted))

@@ -31,9 +31,9 @@ def read_points(dataset: Any, origin: str, request: Request) -> list[Table]:
             dataset.groups
         )
         raise InputError(
-            f"none of its variables ({', '.join(numeric)[:600]}) is called value, or named for one "
-            f"of the state's ({', '.join(request.variables)}){groups}. Map one to those in "
-            "[observations.types]."
+            f"none of its variables ({', '.join(numeric)[:600]}) is called value, or has the name "
+            f"of one of the state's ({', '.join(request.variables)}){groups}. Map one of its "
+            "variables to one of the state's in [observations.types]."
         )
     require_few(sum(field.size for field in fields))
     return [_table(dataset, field, origin, request) for field in fields]
@@ -102,7 +102,8 @@ def _flags_of(dataset: Any, owner: Any, is_value: bool) -> list[Any]:
 def _sources(dataset: Any, field: Any, spread: Spreader, request: Request) -> dict[str, Any]:
     """The variable behind each column. Those that `field` names come first, and synonyms last.
 
-    One with a value for each observation comes before one for each profile or station.
+    A variable with a value for each observation is preferred to one with a value for each profile
+    or station.
     """
     numeric = {name: v for name, v in dataset.variables.items() if is_numeric(v) and not is_flag(v)}
     own = f"{attribute(field, 'coordinates')} {attribute(field, 'ancillary_variables')}".split()
@@ -162,7 +163,7 @@ def _in_its_units(source: Any, field: Any) -> bool:
 
 
 def _upright(source: Any, request: Request) -> str:
-    """The column of a vertical coordinate under any name, by CF's `positive`."""
+    """The column that `source` gives if CF's `positive` marks it as vertical, whatever its name."""
     direction = attribute(source, "positive").lower()
     label = units.spelled(attribute(source, "units")).lower()
     if label in ("pa", "hpa", "dbar"):

@@ -18,9 +18,10 @@ _NAMES = ("predicted", "hofx", "hx", "value")
 
 
 def add_predictions(tables: Sequence[Table], request: Request) -> None:
-    """A file for each member, or one with a dimension of members.
+    """Read observations.predicted: a file for each member, or one with a dimension of members.
 
-    A file has the set's observations in order: in one variable, or in one for each observed.
+    A file lists the set's observations in order, either in one variable or in one for each observed
+    variable.
     """
     paths = expand([request.options.predicted], "observations.predicted")
     members = []
@@ -64,8 +65,8 @@ def _read(dataset: Any, tables: Sequence[Table], request: Request, alone: bool) 
     ]
     if not general and len(others) != 1:
         raise InputError(
-            f"none of its variables ({', '.join(variables)[:300]}) is plainly the predictions. "
-            "Call it `predicted`, or as the observed variable is called."
+            f"cannot tell which of its variables ({', '.join(variables)[:300]}) holds the "
+            "predictions. Name that one `predicted`, or give it the observed variable's name."
         )
     _require_same_places(variables, tables)
     variable = variables[(general or others)[0]]
@@ -125,5 +126,6 @@ def _require_same_places(variables: dict[str, Any], tables: Sequence[Table]) -> 
             )
             if theirs.shape == ours.shape and (abs(theirs - ours) > 1e-3).any():
                 raise InputError(
-                    "its latitudes are not the observations'. Put them in the same order."
+                    "its latitudes differ from those of the observations. Put the predictions in "
+                    "the same order as the observations."
                 )

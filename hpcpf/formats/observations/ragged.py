@@ -37,7 +37,10 @@ class Spreader:
 
     def __call__(self, dimensions: Sequence[str], values: np.ndarray) -> np.ndarray:
         if not self.reaches(dimensions):
-            raise InputError(f"a variable along {tuple(dimensions)} does not fit the observations.")
+            raise InputError(
+                f"a variable along {tuple(dimensions)} does not fit the observations. Put it on "
+                "the dimensions of the observed values."
+            )
         if not self.is_direct(dimensions):
             blank = np.nan if values.dtype.kind == "f" else 0
             values = np.pad(values, [(0, 1)] * values.ndim, constant_values=blank)

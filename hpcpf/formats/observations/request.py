@@ -71,7 +71,7 @@ class Request:
 
     @cached_property
     def signed_axes(self) -> set[str]:
-        """The dimensions of levels whose heights are known, and whether those count up or down."""
+        """The level dimensions whose heights are known, and known to count up or down."""
         known = (field.levels for field in self.layout.analysed if field.levels)
         return {
             levels.dimension
@@ -89,7 +89,7 @@ class Request:
 
     @cached_property
     def clock(self) -> Clock | None:
-        """What dates are converted to."""
+        """The clock that the observations' dates are converted to."""
         options = self.options
         if self.places_in_time and options.time_units:
             return Clock.of(options.time_units, options.calendar, "observations.time_units")
@@ -116,12 +116,12 @@ class Request:
         if set(self.coordinates) != {"lat", "lon"}:
             raise InputError(
                 "it has latitudes and longitudes, and the state lies along "
-                f"{', '.join(self.coordinates)}. Give the state's own in prior.grid_files or "
-                "prior.coordinates."
+                f"{', '.join(self.coordinates)}. Add a file with the state's latitudes and "
+                "longitudes to prior.grid_files, or name them in prior.coordinates."
             )
 
     def units_of(self, column: str) -> str:
-        """Those that a coordinate or a level is wanted in."""
+        """The units that a coordinate or a level must be converted to."""
         usual = _LEVEL_UNITS.get(column.lower(), "")
         return usual if column in self.levels else self.layout.units.get(column, "")
 
@@ -152,13 +152,13 @@ class Request:
         return name if not name or name in known else alike[0] if len(alike) == 1 else None
 
     def named_for(self, heading: str) -> str:
-        """The name of a variable in `heading`, which then heads its values, or nothing."""
+        """The variable whose values a column holds, if its `heading` names one, or else ''."""
         bare = re.sub(r"[(\[].*", "", heading[:200]).strip()
         names = () if self.column(heading) else (bare, simplified(heading), self._split(heading)[0])
         return next((name for name in names if name and self.variable(name)), "")
 
     def choose(self, headings: Sequence[str]) -> dict[str, int]:
-        """Where each column stands among `headings`. Its own name beats any synonym."""
+        """The index of each column among `headings`. A column's own name beats any synonym."""
         found: dict[str, int] = {}
         plain = [simplified(heading) for heading in headings]
         for k, heading in enumerate(headings):
@@ -181,8 +181,9 @@ class Request:
             if len(rival := named + [k for name, k in found.items() if name == "value"]) > 1:
                 raise InputError(
                     f"both '{headings[rival[0]]}' and '{headings[rival[1]]}' could hold the "
-                    "values. Remove one, use the columns 'value' and 'variable', or read the file "
-                    'in two observation sets, each with the other mapped to "" in its types.'
+                    "values. Remove one, or use the columns 'value' and 'variable'. To use both, "
+                    "read the file in two [[observations.sets]], each of which maps the other "
+                    'column to "" in its `types`.'
                 )
             found["value"] = named[0]
         self._require(found, headings)

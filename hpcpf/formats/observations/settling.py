@@ -49,7 +49,10 @@ def settle(table: Table, request: Request) -> Table:
 
 
 def _drop_codes(table: Table) -> None:
-    """Those that the file's other values give away. The forecast may show more."""
+    """Blank values such as -999 that stand out from the file's others as codes for "missing".
+
+    The comparison with the forecast may find more of them later.
+    """
     values = table.columns["value"]
     suspect, codes = looks_like_a_code(values), np.zeros(len(table), bool)
     for kind in np.unique(table.kinds[suspect]):
@@ -63,7 +66,10 @@ def _drop_codes(table: Table) -> None:
 
 
 def _variables(table: Table, request: Request) -> list[str]:
-    """For each of the table's names the state's, or its own if it has predictions, or none."""
+    """The state's variable for each of the table's names, or an empty text to leave its rows out.
+
+    With supplied predictions, a name that the state lacks stands for itself.
+    """
     known, variables = request.variables, []
     for k, name in enumerate(table.names):
         variable = request.variable(name) if name else known[0] if len(known) == 1 else None
@@ -73,8 +79,9 @@ def _variables(table: Table, request: Request) -> list[str]:
             problem = f"the variable '{name[:60]}' is unknown" if name else "no variable is named"
             table.refuse(
                 (table.kinds == k) & (bool(name) | ~np.isnan(table.columns["value"])),
-                f"{problem}. {suggest(name[:60], known, 'The state has')} A column 'variable' "
-                'names one; [observations.types] maps other names to them, or to "" for none.',
+                f"{problem}. {suggest(name[:60], known, 'The state has')} Name each row's "
+                "variable in a column 'variable'. If the file has other names, map them to the "
+                'state\'s in [observations.types], or to "" to leave those rows out.',
             )
         variables.append(variable or "")
         if variable == "":
@@ -93,8 +100,9 @@ def _converting(table: Table, what: str, source: str, target: str) -> Iterator[N
         ) from error
     except units.UnknownUnitsError as error:
         table.warnings.append(
-            f"{table.origin}: {what} is in '{source[:40]}' and is wanted in '{target[:40]}', but "
-            f"'{str(error)[:40]}' is no known unit, so nothing was converted"
+            f"{table.origin}: {what} is in '{source[:40]}' and should be in '{target[:40]}', but "
+            f"'{str(error)[:40]}' is no known unit, so nothing was converted. Check that the two "
+            "are the same, or correct the label"
         )
 
 
@@ -124,7 +132,7 @@ def _convert_places(table: Table, request: Request) -> None:
 
 
 def _convert_times(table: Table, request: Request) -> None:
-    """Times that are not dates, or that have no clock to go to, stand as they are."""
+    """Convert dates to the request's clock. Without both clocks, the times stay as they are."""
     if "time" in table.columns and table.clock and request.clock:
         if table.clock != request.clock:
             table.columns["time"] = request.clock.convert(table.columns["time"], table.clock)
@@ -136,7 +144,8 @@ def _convert_values(table: Table, request: Request, variables: list[str]) -> Non
     kind = next((name for name in ERRORS if name in columns), "")
     if not kind and options.error_std is None and not options.relative_error and len(table):
         raise InputError(
-            f"{table.origin} gives no errors. Add error_std, or set observations.error_std."
+            f"{table.origin} gives no errors. Add a column error_std with their standard "
+            "deviations, or set observations.error_std."
         )
     errors, values = columns.get(kind, np.full(len(table), np.nan)), columns["value"]
     wrong = (errors < 1e-100) & (table.status == Status.USED)
@@ -173,7 +182,11 @@ def _in_the_states_units(
     errors: tuple[Array, Array],
     kind: str,
 ) -> None:
-    """An unlabelled error has the value's units. One in % is relative, unless those are %."""
+    """Convert one variable's values, predictions and (absolute, relative) `errors`, in place.
+
+    An error with no label has the value's units. One in % is relative, unless the value is in %
+    too.
+    """
     (absolute, relative), values = errors, table.columns["value"]
     direct = variable in request.variables and request.options.operator == "identity"
     wanted = request.layout.units.get(variable, "") if direct else ""

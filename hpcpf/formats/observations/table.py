@@ -73,12 +73,12 @@ class Table:
         return np.array([source.set for source in self.sources])[self.files]
 
     def emptied(self) -> "Table":
-        """Without its rows."""
+        """The same table with no rows."""
         columns = {name: column[:0] for name, column in self.columns.items()}
         return replace(self, rows=self.rows[:0], columns=columns, kinds=self.kinds[:0])
 
     def units_of(self, kind: int, variable: str, options: SetOptions) -> str:
-        """Those of the values of one of `names`, which stands for `variable`."""
+        """The units of the values of `names[kind]`, which stands for the state's `variable`."""
         stated = (self.value_units[kind] if self.value_units else "") or self.units.get("value", "")
         return options.units_for(self.names[kind], variable) or stated
 
@@ -94,12 +94,12 @@ class Table:
             raise InputError(f"{self.where(row)}: {text}")
 
     def leave_out(self, rows: Mask, reason: Status) -> None:
-        """The first reason given for a row stands."""
+        """Mark `rows` as not used. A row that is already left out keeps its first reason."""
         self.status[rows & (self.status == Status.USED)] = reason
 
 
 def joined(tables: Sequence[Table]) -> Table:
-    """Settled tables, one after another."""
+    """Concatenate tables that `settling.settle` has converted."""
     if len(tables) == 1:
         return tables[0]
     names = list(dict.fromkeys(name for table in tables for name in table.names))
@@ -128,7 +128,9 @@ def joined(tables: Sequence[Table]) -> Table:
         widths = {t.predicted.shape[1]: t.origin for t in supplied if t.predicted is not None}
         if len(widths) > 1:
             counts = " and ".join(f"{n} members for {origin}" for n, origin in widths.items())
-            raise InputError(f"there are predictions of {counts}. Give those of every member.")
+            raise InputError(
+                f"there are predictions of {counts}. Give every file a prediction from each member."
+            )
         blanks = (np.full((len(table), min(widths)), np.nan) for table in tables)
         parts = (
             blank if t.predicted is None else t.predicted
@@ -151,17 +153,19 @@ class Names:
         for text in dict.fromkeys(texts):
             numbers[text] = self.numbers.setdefault(text.strip(), len(self.numbers))
         if len(self.numbers) > self.MOST:
-            raise InputError(f"there are over {self.MOST} different variables. Check that column.")
+            raise InputError(
+                f"there are over {self.MOST} different variables or units. Check that the columns "
+                "'variable' and 'units' hold names."
+            )
         return np.fromiter(map(numbers.__getitem__, texts), np.int64, len(texts))
 
 
-def with_units(table: Table, units: Names, which: Indices) -> Table:
-    """For a table that has a column of units."""
+def with_units(table: Table, units: Names, which: Indices) -> None:
+    """Apply a column of units: each pair of a name and a unit becomes an entry of `names`."""
     pairs, table.kinds = np.unique(table.kinds * Names.MOST + which, return_inverse=True)
     labels = list(units.numbers)
     table.names = [table.names[pair // Names.MOST] for pair in pairs]
     table.value_units = [labels[pair % Names.MOST] for pair in pairs]
-    return table
 
 
 def require_few(count: int) -> None:

@@ -36,7 +36,10 @@ _RATIOS = re.compile(r"k?g[ /]kg(\**\^?-1)?")
 def guessed_bounds(
     variable: Entry, units: str, sample: Array, valid: tuple[float, float]
 ) -> tuple[Bounds, list[str]]:
-    """And warnings. `sample` holds one member's extremes: a guess that they belie is dropped."""
+    """The bounds that its names, units and `valid` range suggest, and warnings.
+
+    `sample` holds one member's extremes. A guess is dropped if they are far outside it.
+    """
     name, standard = variable.name.lower(), variable.text("standard_name").lower()
     bounds, warnings = Bounds(), []
     if not _SIGNED.search(
@@ -52,9 +55,9 @@ def guessed_bounds(
             bounds = Bounds(0.0, source="its units")
     if far_outside(sample, bounds.minimum, bounds.maximum).any():
         warnings.append(
-            f"'{variable.name}' should be {in_words(bounds)} by {bounds.source}, but runs from "
-            f"{sample.min():.4g} to {sample.max():.4g}, so it gets no such bounds. Set "
-            f"variables.{variable.name}.minimum to say what holds"
+            f"'{variable.name}' should be {in_words(bounds)}, to judge by {bounds.source}, but "
+            f"runs from {sample.min():.4g} to {sample.max():.4g}, so it gets no such bounds. If "
+            f"it has a bound, set variables.{variable.name}.minimum; if not, set that to -inf"
         )
         bounds = Bounds()
     low, high = valid
@@ -82,14 +85,15 @@ def with_keys(name: str, bounds: Bounds, keys: VariableSettings) -> Bounds:
         )
     if bounds.minimum >= bounds.maximum:
         raise InputError(
-            f"'{name}' would have to lie between {bounds.minimum:g} and {bounds.maximum:g}. Set "
-            f"variables.{name}.minimum and maximum."
+            f"'{name}' would have to lie between {bounds.minimum:g} and {bounds.maximum:g}, which "
+            f"is impossible. Set variables.{name}.minimum and maximum, with the minimum below the "
+            "maximum."
         )
     return replace(bounds, transform=keys.transform) if keys.transform != "none" else bounds
 
 
 def with_variable_keys(layout: Layout, settings: Variables) -> Layout:
-    """A layout that comes with a model, or from a `Grid`, under the user's keys."""
+    """Apply the user's [variables] tables to a layout that comes from a model or a `Grid`."""
     if not settings:
         return layout
     refuse_keys_of_files(settings)
@@ -115,9 +119,10 @@ def with_variable_keys(layout: Layout, settings: Variables) -> Layout:
 def far_outside(
     values: Array, low: float, high: float, part: float = 0.5, among: Array | None = None
 ) -> np.ndarray:
-    """Beyond the bounds by this `part` of their distance, or of the span of all values.
+    """Which values lie beyond the bounds by more than `part` times the distance between those.
 
-    If these are only some, `among` has the extremes of all.
+    With only one bound, the distance is from that to the furthest value. If `values` are only some
+    of a field's, `among` has the extremes of all.
     """
     if low == -math.inf and high == math.inf:
         return np.zeros(values.shape, bool)

@@ -31,7 +31,7 @@ class File:
 
     @cached_property
     def attributes(self) -> dict[str, dict[str, Any]]:
-        """Those of every variable, and the file's own under the empty name."""
+        """Every variable's attributes, and the file's own under the empty name."""
         owners = {"": self.dataset, **self.dataset.variables}
         return {n: {key: v.getncattr(key) for key in v.ncattrs()} for n, v in owners.items()}
 
@@ -40,7 +40,7 @@ class File:
 
     @cached_property
     def _dimensions(self) -> dict[str, dict[str, int]]:
-        """Kept for when the file is closed."""
+        """Each variable's dimensions, cached so that they outlive the open file."""
         return {n: dict(zip(v.dimensions, v.shape, strict=True)) for n, v in self.variables.items()}
 
     def read(self, name: str, index: tuple[Any, ...], lenient: bool) -> Array:
@@ -75,7 +75,7 @@ class MemoryFile(File):
 
     @cached_property
     def _all(self) -> dict[str, Any]:
-        """With dates as numbers again."""
+        """All the variables, with xarray's decoded dates turned back into numbers."""
         import xarray as xr
 
         found = {str(name): variable for name, variable in self.dataset.variables.items()}
@@ -167,7 +167,7 @@ class Entry:
 
     @cached_property
     def values(self) -> Array:
-        """The first member's."""
+        """The first member's values, with NaN for those that are missing or invalid."""
         values = self.read(slice(0, 1), lenient=False)
         return values[0] if len(values) else np.zeros(values.shape[1:])
 
@@ -176,7 +176,10 @@ class Entry:
         return netcdf.as_meant(self.values) if self.files[0].is_single(self.name) else self.values
 
     def stride(self, dimension: str) -> int:
-        """The least range along it that can be read or written without touching the others."""
+        """The fewest indices along `dimension` that can be read or written well at one time.
+
+        That is the chunk's length if the dimension is the outermost, and else its whole length.
+        """
         variable = self.files[0].variables[self.name]
         outermost = next((d for d in self.long if d in self.stored), None) == dimension
         if not outermost or not hasattr(type(variable), "chunking"):
@@ -185,7 +188,7 @@ class Entry:
         return int(chunks[list(self.stored).index(dimension)]) if isinstance(chunks, list) else 1
 
     def read(self, members: slice, lenient: bool = True) -> Array:
-        """With a first axis of members. `lenient` keeps what is outside the valid range."""
+        """Unpacked values, with a first axis of members. `lenient` ignores the valid range."""
         return self._joined([f.read(self.name, self.index(members), lenient) for f in self.files])
 
     @cached_property
@@ -194,7 +197,7 @@ class Entry:
 
     @property
     def plain(self) -> bool:
-        """Whether `stored_values` serve as they are."""
+        """Whether `stored_values` need no unpacking, and all its files have the same codes."""
         others = (Packing.of(file.variables[self.name]) for file in self.files[1:])
         return self.packing.plain and all(p.plain and p.codes == self.packing.codes for p in others)
 
@@ -223,7 +226,7 @@ class Entry:
         return clipped
 
     def as_stored(self, values: Array) -> Array:
-        """With the first axis, of members, where the file has it."""
+        """Move the first axis, of members, to where the file has it, or else drop it."""
         return values[0] if self._member_axis is None else np.moveaxis(values, 0, self._member_axis)
 
     def index(self, members: slice) -> tuple[Any, ...]:
@@ -237,7 +240,10 @@ class Entry:
 
 
 class Catalogue:
-    """The member's files come before the grid files, and a variable's own file before all."""
+    """Finds variables by name, in a member's files and then in the grid files.
+
+    A search `near` a variable starts in that variable's own file.
+    """
 
     def __init__(self, member: Sequence[File], grids: Sequence[File], reading: Reading) -> None:
         self.member, self.reading = list(member), reading
@@ -245,7 +251,7 @@ class Catalogue:
         self._entries: dict[tuple[int, str], Entry] = {}
 
     def variable(self, name: str) -> Entry:
-        """One of the member's to analyse. Without `record`, it keeps all its times."""
+        """A variable of the state, from the member's files. Without `record` it keeps all times."""
         groups = [group for group in self._groups if group[0] in self.member]
         names = list(dict.fromkeys(n for group in groups for n in group[0].variables))
         alike = [name] if name in names else [n for n in names if n.lower() == name.lower()]
@@ -268,7 +274,7 @@ class Catalogue:
         return entry if self.reading.record is not None else replace(entry, records={})
 
     def find(self, name: str, near: Entry) -> Entry | None:
-        """By its name, in any case."""
+        """The first variable with this name, whatever its letter case."""
         return next(self.all(name, near), None)
 
     def all(self, name: str, near: Entry) -> Iterator[Entry]:
@@ -279,7 +285,7 @@ class Catalogue:
                         yield self._entry(group, known)
 
     def named(self, name: str, near: Entry, key: str) -> Entry:
-        """One that the user has named in `key`."""
+        """`find` for a name that the user gave in `key`, which is refused if no file has it."""
         if found := self.find(name, near):
             return found
         names = {entry.name for entry in self.entries(near)}
@@ -300,7 +306,7 @@ class Catalogue:
         return None
 
     def attributes_of(self, name: str, near: Entry) -> Mapping[str, Any]:
-        """Those of a variable of any type, such as a mesh or a grid mapping."""
+        """The attributes of a variable of any type, such as a mesh or a grid mapping."""
         homes = (group[0].attributes for group in self._round(near))
         return next((home[name] for home in homes if name and name in home), {})
 

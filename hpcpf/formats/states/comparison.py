@@ -22,7 +22,7 @@ Clean = Callable[[Array], int]
 
 @dataclass(frozen=True)
 class Comparison:
-    """In one slab, with a row for each layer: the first member, and where all have its value."""
+    """One slab, with a row for each layer: the first member's values, and where all share them."""
 
     slab: Slab
     first: Array
@@ -36,7 +36,11 @@ def compare_members(
     origin: Callable[[int], str],
     clean: Clean = lambda values: 0,
 ) -> Iterator[Comparison]:
-    """They must agree in what is NaN. `origin` names a member's source. All ranks take part."""
+    """Compare all members in each slab of `field`, and refuse them if they differ in what is NaN.
+
+    All ranks call this together. `clean` is first applied to each member's values, and `origin`
+    names a member's source for the message.
+    """
     comm = ensemble.comm
     for slab in slabs(layout, field):
         water, size, wrong = slab.field.water.copy(), slab.field.size, 0
@@ -105,7 +109,7 @@ def blank_huge(values: Array) -> int:
 def _blame(
     ensemble: Ensemble, layout: Layout, field: Field, origin: Callable[[int], str], clean: Clean
 ) -> None:
-    """The majority says who is at fault."""
+    """Refuse the first member that has huge values, or gaps unlike those of most others."""
     faults = np.zeros((len(ensemble.mine), 2))
     for slab in slabs(layout, field):
         gaps = np.empty((len(faults), slab.field.size), bool)
@@ -120,6 +124,7 @@ def _blame(
     differs = "differs from the other members in what is missing or huge"
     raise InputError(
         f"{origin(member)}: '{field.name}' of member {member} "
-        f"{'is huge' if faults[member, 0] else differs}, at {faults[member].sum():,.0f} of its "
-        "values. All need the same land, marked by _FillValue, missing_value or NaN."
+        f"{'is huge (over 1e30)' if faults[member, 0] else differs}, at "
+        f"{faults[member].sum():,.0f} of its values. All members must have the same land, marked "
+        "by _FillValue, missing_value or NaN."
     )

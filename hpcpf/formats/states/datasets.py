@@ -98,7 +98,7 @@ def layout_of(
     reading: Reading,
     settings: Variables,
 ) -> Layout:
-    """Of the one state in `dataset`, or of its first member."""
+    """The layout of the one state in `dataset`, or of its first member."""
     members = MemberDataset(dataset, names, reading, settings, auxiliary)
     description = members.description
     ensemble = Ensemble(Communicator(), 1, description.layout.state_size)

@@ -26,9 +26,10 @@ from hpcpf.parallel.products import sum_in_order
 
 
 class Description:
-    """Made from the first member, while its files are open. Messages leave their names out.
+    """A layout, made from the first member while its files are open.
 
-    `average_levels` and `settle` then complete the `layout` from the whole ensemble.
+    `average_levels` and `settle` then complete it from the whole ensemble. The caller adds the
+    file's name to error messages.
     """
 
     def __init__(
@@ -41,7 +42,7 @@ class Description:
         self.catalogue = catalogue
         self.entries = {e.name: e for e in map(catalogue.variable, (*names, *auxiliary))}
         if len(self.entries) < len(names) + len(auxiliary):
-            raise InputError("a variable is named twice. Remove one.")
+            raise InputError("a variable is named twice among those of the state. Remove one.")
         analysed = list(self.entries.values())[: len(names)]
         self.keys = by_variable(settings, [entry.name for entry in analysed])
         self.warnings: list[str] = []
@@ -64,7 +65,9 @@ class Description:
         dimensions = {d for points in self.layout.point_sets for d in points.dimensions}
         for name in set(catalogue.reading.periodic) - dimensions:
             cure = suggest(name, dimensions, "The grid has")
-            raise InputError(f"prior.periodic has '{name}'. {cure}")
+            raise InputError(
+                f"prior.periodic has '{name}', which is not a horizontal dimension. {cure}"
+            )
 
     def average_levels(self, ensemble: Ensemble, read: Callable[[Entry], Array]) -> None:
         """Levels that differ between members become those of their mean.
@@ -113,11 +116,15 @@ class Description:
             sources.append(found.source)
             self.warnings += filter(None, [found.warning])
         if not water.all.count:
-            raise InputError(f"'{name}' is missing or masked at every point. Leave it out.")
+            raise InputError(
+                f"'{name}' is missing or masked at every point. Leave it out of the state, or "
+                f"check variables.{name}.mask."
+            )
         if (unplaced := water.mask.any(axis=0) & ~field.points.placed).any():
             raise InputError(
                 f"'{name}' has values at {unplaced.sum():,} points whose coordinates are missing. "
-                f"Mask them with variables.{name}.mask, or give whole coordinates."
+                f"Mask those points with variables.{name}.mask, or give coordinates for every "
+                "point."
             )
         stated, ends = field.bounds.source in ("the settings", "the transform"), water.all.ends
         if stated and far_outside(ends, field.bounds.minimum, field.bounds.maximum, 0.15).any():
@@ -131,7 +138,7 @@ class Description:
     def _field(self, entry: Entry, places: Places) -> Field:
         name, keys, catalogue = entry.name, self.keys[entry.name], self.catalogue
         if 0 in entry.sizes.values():
-            raise InputError(f"'{name}' is empty.")
+            raise InputError(f"'{name}' is empty: one of its dimensions has length 0.")
         placement = places.of(entry, keys.coordinates)
         points = placement.points
         further = [d for d in entry.long if d not in points.dimensions]

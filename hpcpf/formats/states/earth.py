@@ -33,7 +33,7 @@ class Unrotated:
 
 
 def named_coordinates(catalogue: Catalogue, variable: Entry) -> list[str]:
-    """The coordinates that its attributes name: CF's, UGRID's and SGRID's."""
+    """The coordinates that the variable's attributes name, by CF, UGRID or SGRID."""
     grid = catalogue.attributes_of(variable.text("grid"), variable)
     grid = grid or topology_of(catalogue, variable)
     own = grid.get(f"{variable.text('location')}_coordinates", "")
@@ -49,7 +49,7 @@ def absent_coordinates(catalogue: Catalogue, variable: Entry) -> list[str]:
 def latitudes_and_longitudes(
     catalogue: Catalogue, variable: Entry, staggered: bool
 ) -> Iterator[tuple[Overlay, Overlay]]:
-    """Latitudes and longitudes that fit it, those that it names first."""
+    """The pairs of a latitude and a longitude that fit the variable, those that it names first."""
     named, fits = named_coordinates(catalogue, variable), dict[str, list[Overlay]](lat=[], lon=[])
     for entry in sorted(catalogue.entries(variable), key=lambda e: e.name not in named):
         if (kind := role(entry)) and (fit := overlay(catalogue, entry, variable, staggered)):

@@ -1,4 +1,4 @@
-"""The land that an ensemble's own values reveal: missing values, and constants that are no data."""
+"""Guessing the land that no mask declares, from missing values and constants that are not data."""
 
 import math
 from collections import Counter
@@ -20,7 +20,7 @@ _CANDIDATES = 16
 
 @dataclass
 class Span:
-    """How many values it has seen, and their range."""
+    """The number and the range of the values that have been added to it."""
 
     count: int = 0
     low: float = math.inf
@@ -39,7 +39,7 @@ class Span:
 
 @dataclass(frozen=True)
 class Undeclared:
-    """What is found of a field's land where no mask declares any."""
+    """The outcome of looking for land in a field that has no declared mask."""
 
     #: that land in a slab
     land: Callable[[Comparison], Mask] | None = None
@@ -65,8 +65,8 @@ class _Side:
 class Water:
     """Where a field has values, and what the first member holds there, found slab by slab.
 
-    A value outside the `valid` range that all members share is missing. `possible` are the masks
-    that may be the field's, and `land` is what an earlier pass has found.
+    A value outside the `valid` range is missing if all members share it. `possible` are masks that
+    may be the field's, by name. `land` is what an earlier pass has found with `undeclared_land`.
     """
 
     def __init__(
@@ -114,12 +114,13 @@ class Water:
             if dry.name.lower() == "mask" and dry.all.count and wet.all.count:
                 return Undeclared(
                     warning=f"'{dry.name}' may be the mask of '{field.name}', but is not used as "
-                    f'that. Set variables.{field.name}.mask to it, or to "none"'
+                    f'that. Set variables.{field.name}.mask to "{dry.name}" to use it, or to '
+                    '"none" if there is no land'
                 )
         return Undeclared()
 
     def _constant(self, field: Field) -> Undeclared | None:
-        """A value that all members share at many points, and that the rest keep clear of.
+        """Take for land a value that all members share at many points, if the rest are far from it.
 
         Ice, cloud and rain are zero over wide areas too, but come close to zero elsewhere.
         """
@@ -138,9 +139,9 @@ class Water:
         )
         cure = f"Add the mask's file to prior.grid_files, or set variables.{field.name}.mask"
         if not (apart and on_earth):
-            return Undeclared(warning=f"{start} look like land, but count as data. {cure}")
+            return Undeclared(warning=f"{start} look like land, but are analysed as data. {cure}")
         return Undeclared(
             lambda found: found.same & (found.first == constant),
             f"the constant {constant:g}",
-            f'{start} are taken for land. {cure}; "none" takes them for data',
+            f'{start} are taken for land. {cure}; set it to "none" if they are data',
         )

@@ -26,14 +26,14 @@ _POSSIBLE = re.compile(
 
 @dataclass(frozen=True)
 class Masks:
-    """Results have a row for each of the field's layers, and are true where it lives."""
+    """Finds a field's masks. Each has a row for each layer, and is false on land."""
 
     catalogue: Catalogue
     variable: Entry
     field: Field
 
     def declared(self, chosen: str) -> tuple[Mask | None, str]:
-        """The mask and its source."""
+        """The mask that the user has `chosen` or that a known model's files give, and its name."""
         if chosen.lower() == "none":
             return None, ""
         if not chosen:
@@ -68,7 +68,7 @@ class Masks:
                 yield entry, self._mask(entry, staggered=name == "mask_rho")
 
     def _letter(self) -> str:
-        """Which point of a cell it lies on, in models whose points all share their dimensions."""
+        """Where in a cell the variable lies (t, u, v or f), if its dimensions do not tell."""
         variable, points = self.variable, self.field.points
         if letter := nemo_point(variable):
             return letter
@@ -113,7 +113,10 @@ class Masks:
         staggered: bool = False,
         convert: Callable[[Array], np.ndarray] = np.asarray,
     ) -> np.ndarray | None:
-        """A field without levels takes the first level of a mask that has them."""
+        """The entry's values on the field's points, with a row for each layer, or None if unfit.
+
+        A field without levels takes the first level of a mask that has them.
+        """
         field, values = self.field, entry.values if values is None else values
         level = (field.levels.dimension if field.levels else None) or ""
         fit = overlay(self.catalogue, entry, self.variable, staggered, level)

@@ -1,4 +1,4 @@
-"""Warnings of what archives do to a set of members: stale, repeated or broken files."""
+"""Warnings about a set of members: files that are left over, repeated or broken."""
 
 import hashlib
 from collections import Counter
@@ -22,21 +22,24 @@ ALL_THE_SAME = "all members are the same, so the analysis can change nothing. Ch
 
 
 def odd_times(times: Sequence[str], origin: Callable[[int], str]) -> list[str]:
-    """Members that all differ in time were drawn from a long run, and are meant to."""
+    """Warn of members whose time differs from the usual one.
+
+    If all times differ there is no warning, since such members were drawn from one long run.
+    """
     usual, count = Counter(times).most_common(1)[0]
     odd = [k for k, time in enumerate(times) if time != usual and time]
     if not (odd and usual) or (count == 1 and len(times) > 2):
         return []
     return [
-        f"{some_of([origin(k) for k in odd])} is of the time {times[odd[0]]}, and {count} other "
-        f"members of {usual}. It may be left over from another cycle"
+        f"{some_of([origin(k) for k in odd])} has the time {times[odd[0]]}, and {count} other "
+        f"members have {usual}. It may be left over from another cycle"
     ]
 
 
 def odd_values(
     ensemble: Ensemble, layout: Layout, origin: Callable[[int], str], copies_expected: bool
 ) -> list[str]:
-    """Members that are repeated, or far from all the others. All ranks call this together."""
+    """Warn of members that are repeated, or far from all others. All ranks call this together."""
     fields = layout.analysed
     looks = [[ensemble.gather(part) for part in _look(ensemble, layout, f)] for f in fields]
     keys = [_digest(parts) for parts in zip(*(sample for sample, _ in looks), strict=True)]
@@ -52,7 +55,8 @@ def odd_values(
     if not copies_expected and (copies := [k for k, key in enumerate(keys) if first[key] != k]):
         warnings.append(
             f"{some_of([origin(k) for k in copies])} has the same values as "
-            f"{origin(first[keys[copies[0]]])}, so the spread is too small"
+            f"{origin(first[keys[copies[0]]])}, so the spread is too small. Check that it is not "
+            "a copy"
         )
     for field, (values, ends) in zip(fields, looks, strict=True) if ensemble.size > 3 else ():
         centre = np.median(values, axis=0)
@@ -85,7 +89,7 @@ def odd_values(
 
 
 def _spike(name: str, ends: Array, origin: Callable[[int], str]) -> list[str]:
-    """A single broken value escapes the sample. `ends` has each member's least and greatest."""
+    """Warn of one absurd value, which a sample would miss. `ends` has each member's extremes."""
     lows, highs = np.sort(ends, axis=0).T
     some = max(1, len(ends) // 4)  # as many may be broken
     low, high = lows[some], highs[-1 - some]
@@ -113,7 +117,7 @@ def _extremes(values: Array, wet: Mask, low: float, high: float) -> tuple[float,
 
 
 def _look(ensemble: Ensemble, layout: Layout, field: Field) -> tuple[Array, Array]:
-    """For each of this rank's members: values spread evenly over the water, and the extremes."""
+    """For each of this rank's members: an even sample of its water, and its extremes."""
     total = field.size if field.wet is None else np.count_nonzero(field.wet)
     wanted = np.linspace(0, total - 1, min(total, max(50, _SAMPLE // ensemble.size))).astype(int)
     sample, passed = np.empty((len(ensemble.mine), len(wanted))), 0

@@ -33,9 +33,10 @@ from hpcpf.parallel.memory import available_memory
 
 
 class MemberFiles:
-    """Making one reads the first member's description. The methods involve all ranks.
+    """The prior's files. The constructor describes the first member, and `read` reads them all.
 
-    The layout is that of the files, unless a `model`'s is given.
+    The layout is that of the files, unless a `model`'s is given. All ranks call `precision`, `read`
+    and `write` together.
     """
 
     def __init__(
@@ -88,7 +89,7 @@ class MemberFiles:
         return [*(path for member in self.members for path in member), *self.grid_files]
 
     def precision(self, comm: Communicator) -> str:
-        """The least that holds every member's values exactly."""
+        """The type, f4 or f8, that is enough to hold every member's values exactly."""
 
         def single(member: int) -> bool:
             with self._open(member) as catalogue:
@@ -113,8 +114,8 @@ class MemberFiles:
             self.layout = description.settle(ensemble, self._origin)
         elif missing_values(ensemble, self.layout, self._origin).any():
             raise InputError(
-                f"{self.members[0][0]} has missing values, and a model needs a whole state. Fill "
-                "them."
+                f"{self.members[0][0]} has missing values, and a model needs a whole state, with "
+                "a number at every point. Fill them in."
             )
         if (active := self.layout.active) is not None:
             for state in ensemble.states if ensemble.states.size else ():
@@ -149,7 +150,7 @@ class MemberFiles:
         return odd_names([paths[0] for paths in self.members], key)
 
     def first(self, count: int) -> Array:
-        """The first members, for this rank alone."""
+        """The states of the first `count` members, read by this rank alone."""
         ensemble = Ensemble(Communicator(), count, self.layout.state_size)
         self._read_mine(ensemble)
         return np.nan_to_num(ensemble.states)
@@ -236,7 +237,10 @@ class MemberFiles:
 
     def _read_field(self, whole: Entry, field: Field, ensemble: Ensemble, row: int) -> None:
         if whole.stored.get(whole.member_dimension, 1) > 1:
-            raise InputError("it holds several members. Give one file, or one for each.")
+            raise InputError(
+                "it holds several members. Give either one file with all members, or one file "
+                "for each member."
+            )
         self._require_shape(whole, field.sizes)
         plain = whole.plain
         for entry, slab in in_slabs(whole, self._stored, field):
@@ -303,7 +307,7 @@ class MemberFiles:
 
 
 def _require_small(entries: Sequence[Entry]) -> None:
-    """Before any coordinate is read."""
+    """Refuse a member that would not fit in memory, before any of its coordinates is read."""
     size = sum(math.prod(entry.sizes.values()) for entry in entries)
     if 32 * size > available_memory(1):
         raise InputError(

@@ -12,7 +12,7 @@ from hpcpf.kernels.arrays import Array, Indices
 
 
 def topology_of(catalogue: Catalogue, variable: Entry) -> Mapping[str, Any]:
-    """The attributes of its UGRID mesh, if it has one."""
+    """The attributes of the variable's UGRID mesh, if it has one."""
     if found := catalogue.attributes_of(variable.text("mesh"), variable):
         return found
     meshes = catalogue.with_role("mesh_topology", variable)
@@ -56,7 +56,7 @@ def centres(corners: Indices, nodes: Mapping[str, Array]) -> dict[str, Array]:
 
 
 def triangles_of(catalogue: Catalogue, variable: Entry, latitude: Entry) -> Indices | None:
-    """Those whose corners are the points of the coordinate `latitude`. Polygons are cut in fans."""
+    """The triangles whose corners are the points of `latitude`. Polygons are cut into fans."""
     mesh, nodes = topology_of(catalogue, variable), latitude.values.size
     if latitude.name in str(mesh.get("node_coordinates", "")).split():
         faces = corners_of(catalogue, variable, str(mesh.get("face_node_connectivity")), nodes)

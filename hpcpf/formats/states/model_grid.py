@@ -42,13 +42,17 @@ def _stored(catalogue: Catalogue, entry: Entry, field: Field) -> Field:
         if found.shape == values.shape and not np.allclose(
             found, values, atol=1e-5 * np.ptp(values)
         ):
-            raise InputError(f"its coordinate '{name}' is not the model's. Make them agree.")
+            raise InputError(
+                f"its coordinate '{name}' is not the model's. Give members that are on the "
+                "model's grid."
+            )
     return Field(entry.name, Rectangle(Grid(grid.shape, dimensions)), entry.sizes)
 
 
 def _unlike(entry: Entry, field: Field) -> InputError:
     return InputError(
         f"'{entry.name}' has the shape {tuple(entry.sizes.values())} along {tuple(entry.sizes)}, "
-        f"and the model's grid {tuple(field.sizes.values())} along {tuple(field.sizes)}. Make them "
-        f"agree, and put members along '{entry.member_dimension}' or in a file each."
+        f"and the model's grid {tuple(field.sizes.values())} along {tuple(field.sizes)}. Give "
+        "members that are on the model's grid, either along the dimension "
+        f"'{entry.member_dimension}' or in a file each."
     )

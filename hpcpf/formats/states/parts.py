@@ -79,7 +79,7 @@ class _Shown:
 
 
 class _Part:
-    """Some of a variable. It is read and written whole, so it suits a file of one member."""
+    """A part of a variable. It is read and written whole, so it suits a file of one member."""
 
     def __init__(
         self,
@@ -93,7 +93,8 @@ class _Part:
         part = keys.part or (":",) * len(stored)
         if len(part) != len(stored):
             raise InputError(
-                f"{key}.part needs an entry for each of its {len(stored)} axes, {stored}."
+                f"{key}.part needs an entry for each of its {len(stored)} axes, whose lengths are "
+                f"{stored}."
             )
         self._index = tuple(_index(key, *pair, others) for pair in zip(part, stored, strict=True))
         kept = [axis for axis, entry in enumerate(self._index) if isinstance(entry, slice)]
@@ -141,7 +142,8 @@ def _index(key: str, text: Any, length: int, others: dict[str, Any]) -> Any:
             if -length * bool(number) <= at < length:
                 return at % length
             raise InputError(
-                f"{key}.part has {text}, which is {at}, on an axis of length {length}."
+                f"{key}.part has {text}, which is {at}, and so is outside an axis of length "
+                f"{length}."
             )
     raise InputError(
         f"{key}.part cannot have '{text}'. Write a range such as \"2:-2\", an index from 0, or the "

@@ -60,7 +60,8 @@ class Places:
         if set(first.names) != set(found.points.names):
             raise InputError(
                 f"'{variable.name}' lies along {', '.join(found.points.names)}, and the first "
-                f"variable along {', '.join(first.names)}. Name its own in {_key(variable)}."
+                f"variable along {', '.join(first.names)}. All need the same kind of coordinates: "
+                f"name this one's in {_key(variable)}."
             )
         if TILE in variable.sizes and not _tiles_differ(found.points):
             raise InputError(
@@ -88,7 +89,7 @@ class Places:
             if not (fit := next((fit for fit in fits if fit and fit.pairs), None)):
                 raise InputError(
                     f"{key}: '{name}' does not lie along the dimensions of '{variable.name}', "
-                    f"{tuple(variable.sizes)}. Name that variable's own in {_key(variable)}."
+                    f"{tuple(variable.sizes)}. Name coordinates that do in {_key(variable)}."
                 )
             laid[role(fit.entry) or name] = fit
         found = self._placement(variable, laid)
@@ -96,7 +97,7 @@ class Places:
         if counts_points and seems_earthly(self.catalogue, variable):
             found.warnings.append(
                 f"{key} makes the distances of '{variable.name}' count grid points, though it "
-                "seems to lie on the Earth"
+                "seems to lie on the Earth. For kilometres, name its latitude and longitude there"
             )
         return found
 
@@ -135,7 +136,8 @@ class Places:
         if absent and not fields:
             found.warnings.append(
                 f"'{variable.name}' names the coordinates {' and '.join(absent)}, which no file "
-                f"has, so {found.source} stand in. Add their file to prior.grid_files"
+                f"has, so {found.source} are used instead. Add the file that has them to "
+                "prior.grid_files"
             )
         return found
 
@@ -163,7 +165,10 @@ class Places:
         return Placement(Scattered(along[-1:], values), f"the centres of {table}", entries)
 
     def _plain(self, variable: Entry) -> Placement:
-        """Along its last two dimensions that are not vertical, or those of the first variable."""
+        """Points that are not on the Earth, along the last two dimensions that are not vertical.
+
+        A variable that has the first variable's horizontal dimensions gets that one's points.
+        """
         sizes = variable.sizes
         first = self._found[0] if self._found else None
         if first and all(
@@ -194,16 +199,19 @@ class Places:
         fixed -= {"", *found.points.names}
         if fixed and any(axis and role(axis) for axis in axes.values()):
             found.warnings.append(
-                f"'{variable.name}' is a section, so its distances are in the units of "
-                f"{found.source}, and an observation's {min(fixed)} is not heeded. Give "
-                f"{min(fixed)} a dimension of length 1 for kilometres"
+                f"'{variable.name}' is a section at a single {min(fixed)}, so its distances are "
+                f"in the units of {found.source}, and each observation's {min(fixed)} is ignored. "
+                f"For distances in kilometres, give {min(fixed)} a dimension of length 1"
             )
         return found
 
     def _placement(
         self, variable: Entry, laid: Mapping[str, Overlay | str], half_step: str = ""
     ) -> Placement:
-        """From each coordinate's entry, or the dimension that it counts along."""
+        """Make the points. `laid` has each coordinate's variable, or the dimension that it counts.
+
+        `half_step` is u or v for NEMO's velocities, which lie half a cell from the given points.
+        """
         along = {n: (fit,) if isinstance(fit, str) else fit.dimensions for n, fit in laid.items()}
         order = list(variable.sizes)
         names = sorted(laid, key=lambda name: [order.index(d) for d in along[name]])
@@ -253,7 +261,7 @@ class Places:
     def _like_the_first(
         self, dimensions: tuple[str, ...], values: dict[str, Array], entries: Mapping[str, Entry]
     ) -> tuple[tuple[str, ...], dict[str, Array]]:
-        """Plain coordinates under the first variable's names and in its order: x for x_u."""
+        """Give plain coordinates the first variable's names and order, such as x for x_u."""
         if not self._found or len(first := self._found[0].points.names) != len(values):
             return dimensions, values
         theirs = [direction(name, self._found[0].entries.get(name)) for name in first]

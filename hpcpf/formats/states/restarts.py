@@ -1,4 +1,4 @@
-"""A state's values in a member's files, once its layout is known."""
+"""Reading and rewriting a program's restart files between its runs, once the layout is known."""
 
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -31,7 +31,7 @@ class Restart:
         self._rows: dict[str, tuple[tuple[int, str], np.ndarray]] = {}
 
     def read(self, paths: Sequence[Path], state: Array | None = None) -> Array:
-        """Refuses files that are cut, of another shape, or not finite in the water."""
+        """Refuses files that are cut short, of another shape, or not finite in the water."""
         state = np.empty(self.layout.state_size) if state is None else state
         self.land = {}
         with open_member(paths, self.reading, self.keys) as catalogue:
@@ -58,9 +58,10 @@ class Restart:
         return state
 
     def write(self, paths: Sequence[Path], state: Array, land: Mapping[str, float]) -> set[str]:
-        """Returns the variables that were clipped to what the files can store.
+        """Write `state`. Returns the variables that were clipped to what the files can store.
 
-        If their `land` is known from a `read`, the files need not be read again.
+        `land` has the constants that `read` found on land. For those variables, the old values need
+        not be read again.
         """
         clipped = {}
         with writing(paths[0]), open_member(paths, self.reading, self.keys, True) as catalogue:
@@ -107,7 +108,10 @@ class Restart:
 def _take_water(
     stored: np.ndarray, wet: Mask, code: float, other: float, land: float, out: Array
 ) -> tuple[int, int]:
-    """Returns how many values in the water are none, and how many others differ from `land`."""
+    """Copy the water's values to `out`, with zero on land.
+
+    Returns how many values in the water are missing, and how many on land differ from `land`.
+    """
     bad = varied = 0
     bits = np.float64(land).view(np.uint64)
     for i in range(len(out)):

@@ -50,7 +50,7 @@ def rotated_role(entry: Entry) -> str:
 
 
 def preference(latitude: Entry, variable: Entry) -> int:
-    """Of several latitudes on the same dimensions, POP's velocities take ULAT, and the rest T's."""
+    """A sort key for latitudes on one grid: POP's velocities take ULAT, and the rest TLAT."""
     name = latitude.name.lower()
     if name == "ulat":
         return -1 if re.match(r"[uv](vel|btrop)", variable.name.lower()) else 1
@@ -77,6 +77,6 @@ def only_counts(axis: Entry) -> bool:
 
 
 def direction(name: str, entry: Entry | None) -> str:
-    """`x` for x_u, and for any name whose `axis` says so."""
+    """The axis that a coordinate lies along, such as x for x_u, by its `axis` or by its name."""
     letters = re.findall(r"(?:^|_)([xyz])", name.lower())
     return (entry.text("axis").lower() if entry else "") or "".join(letters[-1:]) or name

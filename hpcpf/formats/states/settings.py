@@ -73,7 +73,7 @@ Variables = Mapping[str, VariableSettings]
 
 
 def variable_settings(tables: Mapping[str, Any]) -> dict[str, VariableSettings]:
-    """From the table ``[variables]``, whose keys are in lower case."""
+    """Each variable's settings from the table ``[variables]``, whose keys are in lower case."""
     made = {}
     for name, table in tables.items():
         if not isinstance(table, dict):
@@ -96,16 +96,19 @@ def by_variable(settings: Variables, names: Sequence[str]) -> dict[str, Variable
             cure = suggest(key, names, "The analysed variables are")
             raise InputError(f"[variables.{key}] names no analysed variable. {cure}")
         if len(alike) > 1:
-            raise InputError(f"[variables.{key}] fits both {' and '.join(alike)}. Rename one.")
+            raise InputError(
+                f"[variables.{key}] fits both {' and '.join(alike)}, since keys ignore letter "
+                "case. Rename one of these variables."
+            )
     return {name: settings.get(name.lower(), VariableSettings()) for name in names}
 
 
 def refuse_keys_of_files(settings: Variables, reading: Reading | None = None) -> None:
-    """For a state in memory."""
+    """Refuse the keys that only make sense for files, for a state that is in memory."""
     if (reading and reading.group) or any(
         keys.part or keys.dimensions for keys in settings.values()
     ):
         raise InputError(
             "the keys `group`, `part` and `dimensions` say how to read a prior's files, and this "
-            "state is in none. Remove them."
+            "state does not come from files. Remove them."
         )

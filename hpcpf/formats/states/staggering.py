@@ -52,10 +52,11 @@ class Overlay:
 def overlay(
     catalogue: Catalogue, entry: Entry, variable: Entry, staggered: bool = False, level: str = ""
 ) -> Overlay | None:
-    """Dimensions match by name, or by length if the entry's file has names of its own.
+    """Match the entry's dimensions to the variable's. Returns None if they do not fit.
 
-    If `staggered`, a neighbouring dimension serves too. The dimension `level` matches any other of
-    its length, and if `staggered` those of its interfaces.
+    They match by name, or by length if the entry's file has names of its own. If `staggered`, a
+    dimension that is half a cell away matches too. The dimension `level` matches any other of its
+    length, and if `staggered` also that of its interfaces.
     """
     sizes, pairs = variable.sizes, {}
     own = entry.long or (entry.sizes if len(entry.sizes) == 1 and not level else {})
@@ -107,7 +108,7 @@ def _stagger(catalogue: Catalogue, dimension: str, near: Entry) -> tuple[str, fl
 
 
 def repeat_axes(axes: tuple[Overlay, ...], fields: tuple[Overlay, ...], variable: Entry) -> bool:
-    """Whether fields of latitude and longitude only repeat the axes, which may else be nominal."""
+    """Whether fields of latitude and longitude only repeat the axes, which are then true."""
     if set(fields[0].dimensions) != {d for axis in axes for d in axis.dimensions}:
         return len(fields[0].dimensions) < 2
     lat, lon = (

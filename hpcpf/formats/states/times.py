@@ -11,7 +11,7 @@ from hpcpf.formats.states.catalogue import Catalogue, Entry
 
 
 def state_clock(catalogue: Catalogue, entries: Sequence[Entry]) -> Clock | None:
-    """What the state's own axis of time counts, or else days since its one time."""
+    """The clock of the state's time axis, or one of days since its date if it has a single time."""
     for entry in entries:
         if "time" in entry.long:
             with suppress(InputError):
@@ -31,7 +31,7 @@ def time_as_text(catalogue: Catalogue, variable: Entry) -> str:
 
 
 def _time_of(catalogue: Catalogue, variable: Entry) -> Clock | float | None:
-    """When a member's `variable` is of: a clock of days since then, or a bare number."""
+    """The time of `variable`: a clock of days since its date, or a number if it has no date."""
     file, record = variable.files[0], catalogue.reading.record or 0
     if any(catalogue.is_time(d, file) for d in variable.long):
         return None

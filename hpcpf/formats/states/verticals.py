@@ -131,7 +131,7 @@ class _Dimension:
     values: Values
 
     def levels(self) -> Levels | None:
-        """The first that is found in each measure."""
+        """The first heights and the first pressures that any of the candidates give."""
         found: Levels | None = None
         for other in filter(None, self._candidates()):
             if found is None or (other.values and not found.values):
@@ -246,7 +246,7 @@ class _Dimension:
         return Levels(self.name, {measure: levels}, source, {}, bool(shallow), unsigned)
 
     def _laid(self, entry: Entry) -> Array | None:
-        """Its values with a row for each level and a column for each point, or one for all."""
+        """The entry's values: a row for each level, and a column for each point or for all."""
         catalogue, variable, points = (
             self.vertical.catalogue,
             self.vertical.variable,
@@ -273,7 +273,10 @@ _SET_RECORD = "they change in time: choose one with prior.record"
 def _measured(
     entries: Sequence[Entry], values: Array, assume_metres: bool = False
 ) -> tuple[str, Array, bool] | None:
-    """The measure of the sum of `entries`, its `values` in that, and whether up is unknown."""
+    """Convert `values`, the sum of `entries`, to heights or ln p. None if they are neither.
+
+    Returns the measure, the values, and whether the file leaves open which way is up.
+    """
     first = entries[0]
     name, standard, positive = (
         first.name.lower(),
