@@ -31,8 +31,8 @@ def odd_times(times: Sequence[str], origin: Callable[[int], str]) -> list[str]:
     if not (odd and usual) or (count == 1 and len(times) > 2):
         return []
     return [
-        f"{some_of([origin(k) for k in odd])} has the time {times[odd[0]]}, and {count} other "
-        f"members have {usual}. It may be left over from another cycle"
+        f"{some_of([origin(k) for k in odd])} is of the time {times[odd[0]]}, but {count} other "
+        f"members are of {usual}. It may be left over from another cycle"
     ]
 
 
