@@ -12,8 +12,8 @@ from numpy.typing import ArrayLike
 
 from hpcpf.errors import InputError
 from hpcpf.formats.states.bounds import with_variable_keys
+from hpcpf.formats.states.comparison import missing_values
 from hpcpf.formats.states.datasets import MemberDataset
-from hpcpf.formats.states.land import missing_values
 from hpcpf.formats.states.settings import Reading
 from hpcpf.geometry.grid import Grid, state_shapes
 from hpcpf.geometry.layout import Layout
@@ -34,7 +34,7 @@ class ArrayMembers:
                 "with an xarray Dataset."
             )
         if settings.prior != Reading():
-            raise InputError("`prior.` settings say how to read a Dataset, and states is none.")
+            raise InputError("`prior.` settings apply only if states is an xarray Dataset.")
         try:
             values: Array = np.ma.filled(np.ma.asarray(states, float), np.nan)
         except (ValueError, TypeError) as error:
@@ -65,7 +65,9 @@ class DatasetMembers:
 
     def __init__(self, states: Any, names: Any, settings: AnalysisSettings) -> None:
         if isinstance(names, Grid | Layout):
-            raise InputError("a Dataset describes itself. In place of a grid, name its variables.")
+            raise InputError(
+                "a Dataset needs no grid. In its place, list the variables to analyse."
+            )
         self._members = MemberDataset(states, names, settings.prior, settings.variables)
         self._members.require_members()
         self.clock = self._members.clock

@@ -124,7 +124,8 @@ def _choose_origins(
     if experiment.observations.given:
         if truth or any(value is not None for value in truths.values()):
             raise InputError(
-                "only a twin has a `truth`. Remove that key, or the observations' file."
+                "a `truth` is only for a twin, which simulates its own observations. Remove that "
+                "key, or observations.file."
             )
     else:
         if not truth:

@@ -14,7 +14,6 @@ from hpcpf.formats.netcdf_header import declared_length
 from hpcpf.formats.packing import Packing
 from hpcpf.geometry.coordinates import standard_name
 from hpcpf.kernels.arrays import Array
-from hpcpf.kernels.compiled import kernel
 from hpcpf.storage.files import reason
 
 if TYPE_CHECKING:
@@ -35,7 +34,7 @@ _DAMAGE = (OSError, RuntimeError, LookupError, ValueError, OverflowError, Attrib
 
 @contextmanager
 def open_input(path: Path) -> Iterator["Dataset"]:
-    """Whatever goes wrong while the file is open is blamed on it."""
+    """Open a file for reading. Any error while it is open is reported as damage to the file."""
     from netCDF4 import Dataset
 
     try:
@@ -94,7 +93,7 @@ def stored(variable: Any, index: Any) -> np.ndarray:
 def unpacked(variable: Any, index: Any = ..., lenient: bool = False) -> Array:
     """Values in double precision, with NaN for those that are missing.
 
-    So are those outside the valid range, unless `lenient`.
+    Values outside the valid range count as missing too, unless `lenient`.
     """
     packing = Packing.of(variable)
     values = stored(variable, index).astype(packing.kind, copy=False).astype(float)
@@ -111,7 +110,7 @@ def is_single(variable: Any) -> bool:
 
 
 def as_meant(values: Array) -> Array:
-    """A short array that was stored in float32, with the decimals that were meant, such as 0.1."""
+    """Restore the decimals of a short float32 array, such as 0.1 from 0.10000000149."""
     return values.astype(np.float32).astype(str).astype(float) if values.size < 10**5 else values
 
 
@@ -129,9 +128,8 @@ def store(
     """
     packing, old = Packing.of(variable), stored(variable, index)
     if packing.plain and old.shape == values.shape and old.ndim:
-        old, limits = np.ascontiguousarray(old), packing.limits(bounds)
-        storable = packing.limits((-np.inf, np.inf))
-        clipped = _overlay(values.ravel(), *limits, *storable, old.reshape(-1))
+        old = np.ascontiguousarray(old)
+        clipped = packing.overlay(values, bounds, old)
         variable[index] = old
         return clipped
     new, clipped = packing.pack(values.astype(float, copy=False), bounds)
@@ -139,19 +137,8 @@ def store(
     return clipped
 
 
-@kernel
-def _overlay(values: Array, low: float, high: float, least: float, most: float, old: Array) -> int:
-    clipped = 0
-    for i in range(len(values)):
-        value = values[i]
-        clipped += (value < least) | (value > most)
-        value = low if value < low else high if value > high else value
-        old[i] = old[i] if value != value else value
-    return clipped
-
-
 def renew_attributes(variable: Any) -> None:
-    """After its values have changed."""
+    """Update or remove the attributes, such as actual_range, that new values have made false."""
 
     def parts() -> Iterator[Array]:
         yield from (
@@ -166,7 +153,10 @@ def renew_attributes(variable: Any) -> None:
 def stale_attributes(
     attributes: Mapping[str, Any], parts: Callable[[], Iterable[Array]]
 ) -> dict[str, Any]:
-    """Those that new values, which come in `parts`, make false: with their new value, or None."""
+    """The attributes that new values make false, each with its new value, or None to remove it.
+
+    `parts` yields the new values, a few at a time.
+    """
     stale: dict[str, Any] = {name: None for name in attributes if _CHECKSUM.search(name.lower())}
     if extremes := [name for name in attributes if name.lower() in _EXTREMES]:
         ends = np.array(

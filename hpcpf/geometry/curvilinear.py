@@ -47,7 +47,9 @@ class Curvilinear(Geometry):
             down, across = _tears(down, 0), _tears(across, 1)
             self.sound &= ~(down[:, :-1] | down[:, 1:] | across[:-1] | across[1:])
         if not self.sound.any():
-            raise InputError(f"the coordinates {' and '.join(fields)} are missing, or all alike.")
+            raise InputError(
+                f"the coordinates {' and '.join(fields)} are missing, or the same at every point."
+            )
         self._longest = longest * self.sound
         self.spacing = float(self._longest.max()) * np.pi / 2  # no arc is longer
 
@@ -78,9 +80,8 @@ class Curvilinear(Geometry):
     def coordinates(self, positions: Array) -> Array:
         if not isinstance(self.space, Sphere):
             return self.places(positions)
-        x, y, z = self.places(positions).T
-        angles = {"lat": np.arctan2(z, np.hypot(x, y)), "lon": np.arctan2(y, x)}
-        return np.degrees(np.column_stack([angles[name] for name in self.names]))
+        degrees = Sphere.degrees(self.places(positions))
+        return np.column_stack([degrees[name] for name in self.names])
 
     def locate(self, coordinates: Array) -> Array:
         """Newton's method, started in the cell whose centre is nearest and then in others."""
@@ -144,7 +145,7 @@ class Curvilinear(Geometry):
 
 
 def _tears(lengths: Array, axis: int) -> Mask:
-    """Which of these edges along `axis` are torn."""
+    """Which edges along `axis` are far longer than those in line with them, and so join no cell."""
     if lengths.max() <= _TEAR * np.median(lengths):
         return np.zeros(lengths.shape, bool)
     from scipy.ndimage import median_filter

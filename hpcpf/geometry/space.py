@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -30,9 +31,7 @@ class Space:
             across = np.ascontiguousarray(places.T)
             gaps = (_distances(centre[None].copy(), across, self.periods)[0] for centre in centres)
             return [np.flatnonzero(g <= r * (1 + 1e-9)) for g, r in zip(gaps, reaches, strict=True)]
-        from scipy.spatial import cKDTree
-
-        tree = cKDTree(self._wrapped(places), boxsize=self.periods)
+        tree = self._tree(places)
         found = (
             tree.query_ball_point(centre, reach * (1 + 1e-9), return_sorted=True)
             for centre, reach in zip(self._wrapped(centres), reaches, strict=True)
@@ -40,17 +39,13 @@ class Space:
         return [np.array(indices, np.int64) for indices in found]
 
     def nearest(self, places: Array, count: int) -> Indices:
-        """For each place the `count` nearest, itself among them."""
-        from scipy.spatial import cKDTree
-
-        tree = cKDTree(self._wrapped(places), boxsize=self.periods)
+        """For each place, the indices of the `count` nearest places, itself among them."""
+        tree = self._tree(places)
         return np.asarray(tree.query(tree.data, range(1, count + 1))[1])
 
     def closest(self, places: Array, targets: Array) -> Indices:
         """For each target, the nearest of `places`."""
-        from scipy.spatial import cKDTree
-
-        tree = cKDTree(self._wrapped(places), boxsize=self.periods)
+        tree = self._tree(places)
         return np.asarray(tree.query(self._wrapped(targets))[1])
 
     def shortest(self, gaps: Array) -> Array:
@@ -76,10 +71,8 @@ class Space:
         return _colours(places, np.concatenate(lists), runs, self.periods, reach * (1 + 1e-9))
 
     def clusters(self, places: Array, reach: float) -> Indices:
-        """Each place in turn that lacks a leader leads all within reach that lack one."""
-        from scipy.spatial import cKDTree
-
-        tree = cKDTree(self._wrapped(places), boxsize=self.periods)
+        """Each place's leader. In turn, a place with none leads all within reach with none."""
+        tree = self._tree(places)
         alone = tree.query(tree.data, [2], distance_upper_bound=reach)[0][:, 0] >= reach
         leaders = np.where(alone, np.arange(len(places)), -1)
         for leader in np.flatnonzero(~alone).tolist():
@@ -87,6 +80,11 @@ class Space:
                 near = np.array(tree.query_ball_point(tree.data[leader], reach * (1 - 1e-9)))
                 leaders[near[leaders[near] < 0]] = leader
         return leaders
+
+    def _tree(self, places: Array) -> Any:
+        from scipy.spatial import cKDTree
+
+        return cKDTree(self._wrapped(places), boxsize=self.periods)
 
     def _wrapped(self, places: Array) -> Array:
         periods = np.where(self.periods > 0, self.periods, 1.0)
@@ -126,8 +124,15 @@ class Sphere(Space):
         parts = np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)
         return cls.RADIUS * np.stack(parts, axis=-1)
 
+    @staticmethod
+    def degrees(places: Array) -> dict[str, Array]:
+        """The `lat` and `lon` of places along the last axis: the inverse of `at`."""
+        x, y, z = np.moveaxis(places, -1, 0)
+        lat, lon = np.arctan2(z, np.hypot(x, y)), np.arctan2(y, x)
+        return {"lat": np.degrees(lat), "lon": np.degrees(lon)}
+
     def _arcs(self, chords: Array) -> Array:
-        """In place."""
+        """Turn chords into great-circle distances, in place."""
         _arcs(chords.reshape(-1), 2 * self.RADIUS)
         return chords
 
@@ -139,7 +144,7 @@ _NEAR = 0.15
 
 @kernel
 def _arcs(chords: Array, diameter: float) -> None:
-    """The C library's arcsine is slow, and is left to the few chords that are long."""
+    """Short chords use a series, since the C library's arcsine is slow. Long ones are rare."""
     far = 0
     for i in range(len(chords)):
         x = chords[i] * (1 / diameter)
@@ -152,7 +157,7 @@ def _arcs(chords: Array, diameter: float) -> None:
 
 @inline
 def _squared(gap: float, period: float) -> float:
-    """Places are less than one and a half periods apart."""
+    """A squared gap, the short way round. Places must be less than 1.5 periods apart."""
     direct = abs(gap)
     around = abs(period - direct)
     return (around if around < direct else direct) ** 2

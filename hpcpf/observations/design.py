@@ -64,7 +64,7 @@ class ObservationDesign(ObservationOptions):
         """Refuse settings that do not suit each other or the grid."""
         if any(each.predicted or each.window for each in self.each):
             raise InputError(
-                "observations.predicted and observations.window serve 'hpcpf analyse' alone. "
+                "observations.predicted and observations.window are only for 'hpcpf analyse'. "
                 "Remove them."
             )
         if self.asynchronous and not (self.given and self.every):

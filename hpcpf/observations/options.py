@@ -113,7 +113,7 @@ class SetOptions:
             )
         if self.predicted and self.operator != "identity":
             raise InputError(
-                'observations.predicted stands for an operator. Write operator = "identity".'
+                'observations.predicted replaces the operator. Write operator = "identity".'
             )
         labels = self.units.values() if isinstance(self.units, dict) else [self.units]
         if not all(isinstance(label, str) for label in labels):

@@ -86,14 +86,14 @@ def _of_an_option(name: str, parameter: Parameter, model: Choice) -> Parameter:
     numbers = [key for key, known in options.items() if known.kind in (float, float | None)]
     if name in options and name not in numbers:
         raise InputError(
-            f"[parameters.{name}] needs an option that takes any number, and model.{name} does "
-            "not. In your own model, annotate it as float, or give it a default such as 8.0."
+            f"[parameters.{name}] needs an option of type float, and model.{name} is "
+            "not one. In your own model, annotate it as float, or give it a default such as 8.0."
         )
     if name not in options:
         cure = suggest(name, numbers, "Those that take any number") if numbers else "It has none."
         raise InputError(f"[parameters.{name}] names no option of the model. {cure}")
     if parameter.truth is not None:
-        raise InputError(f"a twin's truth takes model.{name}. Remove parameters.{name}.truth.")
+        raise InputError(f"the twin's true value is model.{name}. Remove parameters.{name}.truth.")
     rule = options[name].rule
     lows = [limit for limit in (rule.minimum, rule.above) if limit is not None]
     highs = [] if rule.maximum is None else [rule.maximum]

@@ -140,7 +140,8 @@ def _from_file(key: str, path: Path) -> ModuleType:
     spec = importlib.util.spec_from_file_location(name, path)
     if not (path.is_file() and spec and spec.loader):
         raise InputError(
-            f"{key}: there is no file {path}. Paths count from the file that names them."
+            f"{key}: there is no file {path}. A relative path in a TOML file starts at that "
+            "file's folder."
         )
     if str(path.parent) not in sys.path:
         sys.path.append(str(path.parent))

@@ -133,7 +133,7 @@ def check_scopes(method: Choice, observations: ObservationOptions, layout: Layou
     tapered = isinstance(method.made, Tapered) and Need.RECTANGLE not in method.made.demands
     if observations.scopes and not tapered and type(method.made) is not Filter:
         raise InputError(
-            f"filter '{method.label}' cannot heed an observation set's own radius, vertical_radius "
+            f"filter '{method.label}' cannot use an observation set's own radius, vertical_radius "
             "or updates. Remove those keys, or use a local filter such as letkf, whose radius may "
             "be inf."
         )
@@ -194,7 +194,7 @@ def require_whole_forecasts(method: Choice, offered: set[Need]) -> None:
     ):
         wanted = "adjoint" if Need.ADJOINT in demands else "single steps"
         raise InputError(
-            f"filter '{method.label}' needs the model's {wanted}, and a command gives only whole "
+            f"filter '{method.label}' needs the model's {wanted}, and a program gives only whole "
             f"forecasts. {_others(offered)}"
         )
 

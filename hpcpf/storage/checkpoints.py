@@ -23,7 +23,6 @@ from hpcpf.storage.files import (
     check_format,
     reason,
     replacing,
-    write_failure,
     write_text,
     writing,
 )
@@ -55,10 +54,8 @@ class Draft:
     def begin(cls, folder: RunFolder) -> "Draft":
         """The name is new each time, so that a rank left over from a killed run does no harm."""
         path = folder.checkpoints / f".draft-{secrets.token_hex(8)}"
-        try:
+        with writing(folder.checkpoints):
             path.mkdir(parents=True)
-        except OSError as error:
-            raise write_failure(folder.checkpoints, error) from error
         return cls(path)
 
     def add_particles(self, first: int, states: Array) -> list[Entry]:
@@ -71,7 +68,7 @@ class Draft:
         return entries
 
     def add_folders(self, folders: Mapping[str, Path]) -> dict[str, str]:
-        """Members' folders that will never change, as hard links. Returns their checksums."""
+        """Add hard links to members' folders, which must never change. Returns their checksums."""
         with writing(self.path / _MEMBERS):
             for name, source in folders.items():
                 copy_tree(source, self.path / _MEMBERS / name, link_file)
@@ -87,14 +84,12 @@ class Draft:
         manifest = {"format_version": FORMAT_VERSION, "cycle": cycle, **facts, "files": files}
         write_text(self.path / _MANIFEST, json.dumps(manifest | {"sha256": _seal(manifest)}))
         folder = RunFolder(self.path.parents[1])
-        try:
+        with writing(folder.checkpoint(cycle)):
             _sync(self.path)
             self.path.rename(folder.checkpoint(cycle))
             _sync(folder.checkpoints)
             for old in folder.all_checkpoints()[:-KEPT]:
                 remove_tree(old)
-        except OSError as error:
-            raise write_failure(folder.checkpoint(cycle), error) from error
 
     def _add(self, name: str, data: io.BytesIO) -> Entry:
         with replacing(self.path / name) as partial:
@@ -122,7 +117,7 @@ class Checkpoint:
         return dict(np.load(self._read(self.manifest["files"][-1])))
 
     def particles(self, wanted: range) -> Iterator[tuple[slice, Array]]:
-        """The states of the `wanted` particles, piece by piece, with their rows among those."""
+        """Yield the `wanted` particles' states in pieces, each with its rows within `wanted`."""
         for entry in self.manifest["files"][:-1]:
             first, end = entry["particles"]
             start, stop = max(first, wanted.start), min(end, wanted.stop)
@@ -158,7 +153,7 @@ def rewind(folder: RunFolder, cycle: int, lag: int = 0) -> None:
 
     The smoothed fields of the last `lag` cycles go too.
     """
-    try:
+    with writing(folder.path):
         folder.summary.unlink(missing_ok=True)
         for path in folder.all_checkpoints():
             if path > folder.checkpoint(cycle):
@@ -170,8 +165,6 @@ def rewind(folder: RunFolder, cycle: int, lag: int = 0) -> None:
             if path > folder.smoothed_fields(max(0, cycle - lag)):
                 path.unlink()
         folder.remove_leftovers()
-    except OSError as error:
-        raise write_failure(folder.path, error) from error
 
 
 def _seal(manifest: dict[str, Any]) -> str:

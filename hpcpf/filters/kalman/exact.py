@@ -60,7 +60,7 @@ class Kalman(Filter):
         errors, count = observations.observer.errors, len(observations)
         if count > LARGEST_LINEAR:
             raise InputError(
-                f"'kalman' takes {LARGEST_LINEAR:,} observations at a time. Thin them."
+                f"'kalman' takes at most {LARGEST_LINEAR:,} observations at a time. Thin them."
             )
         cross = np.ascontiguousarray(errors.whiten(observations.observer.sample(covariance)).T)
         seen = errors.whiten(observations.observer.sample(cross))

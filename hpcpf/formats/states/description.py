@@ -1,19 +1,17 @@
 """How the variables of someone's dataset make a state."""
 
 from collections.abc import Callable, Sequence
-from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
 from hpcpf.errors import InputError
-from hpcpf.formats.clock import Clock
 from hpcpf.formats.states.bounds import far_outside, guessed_bounds, in_words, with_keys
 from hpcpf.formats.states.catalogue import Catalogue, Entry
-from hpcpf.formats.states.land import Water, blank_huge, compare_members
+from hpcpf.formats.states.comparison import blank_huge, blank_invalid, compare_members
+from hpcpf.formats.states.land import Water
 from hpcpf.formats.states.masks import Masks
-from hpcpf.formats.states.member_checks import time_of
 from hpcpf.formats.states.places import Places
 from hpcpf.formats.states.settings import Variables, by_variable
 from hpcpf.formats.states.verticals import Values, Vertical
@@ -21,7 +19,6 @@ from hpcpf.geometry.grid import Grid
 from hpcpf.geometry.layout import Field, Layout
 from hpcpf.geometry.levels import Levels
 from hpcpf.geometry.points import Rectangle
-from hpcpf.geometry.slabs import slabs
 from hpcpf.kernels.arrays import Array, Mask
 from hpcpf.options import suggest
 from hpcpf.parallel.ensemble import Ensemble
@@ -29,9 +26,10 @@ from hpcpf.parallel.products import sum_in_order
 
 
 class Description:
-    """Made from the first member, while its files are open. Messages leave their names out.
+    """A layout, made from the first member while its files are open.
 
-    `average_levels` and `settle` then complete the `layout` from the whole ensemble.
+    `average_levels` and `settle` then complete it from the whole ensemble. The caller adds the
+    file's name to error messages.
     """
 
     def __init__(
@@ -44,7 +42,7 @@ class Description:
         self.catalogue = catalogue
         self.entries = {e.name: e for e in map(catalogue.variable, (*names, *auxiliary))}
         if len(self.entries) < len(names) + len(auxiliary):
-            raise InputError("a variable is named twice. Remove one.")
+            raise InputError("a variable is named twice among those of the state. Remove one.")
         analysed = list(self.entries.values())[: len(names)]
         self.keys = by_variable(settings, [entry.name for entry in analysed])
         self.warnings: list[str] = []
@@ -67,7 +65,9 @@ class Description:
         dimensions = {d for points in self.layout.point_sets for d in points.dimensions}
         for name in set(catalogue.reading.periodic) - dimensions:
             cure = suggest(name, dimensions, "The grid has")
-            raise InputError(f"prior.periodic has '{name}'. {cure}")
+            raise InputError(
+                f"prior.periodic has '{name}', which is not a horizontal dimension. {cure}"
+            )
 
     def average_levels(self, ensemble: Ensemble, read: Callable[[Entry], Array]) -> None:
         """Levels that differ between members become those of their mean.
@@ -102,8 +102,7 @@ class Description:
 
     def _settled(self, field: Field, ensemble: Ensemble, origin: Callable[[int], str]) -> Field:
         name, valid, keys = field.name, self._valid[field.name], self.keys[field.name]
-        for row in range(len(ensemble.mine)) if valid != (-np.inf, np.inf) else ():
-            _blank_invalid(ensemble, [s.elements for s in slabs(self.layout, field)], valid, row)
+        blank_invalid(ensemble, self.layout, field, valid)
         compared = partial(compare_members, ensemble, self.layout, field, origin, blank_huge)
         guess_land = not keys.mask and not field.sources["mask"]
         water = Water(field, compared(), valid, self._possible[name] * guess_land)
@@ -117,11 +116,15 @@ class Description:
             sources.append(found.source)
             self.warnings += filter(None, [found.warning])
         if not water.all.count:
-            raise InputError(f"'{name}' is missing or masked at every point. Leave it out.")
+            raise InputError(
+                f"'{name}' is missing or masked at every point. Leave it out of the state, or "
+                f"check variables.{name}.mask."
+            )
         if (unplaced := water.mask.any(axis=0) & ~field.points.placed).any():
             raise InputError(
                 f"'{name}' has values at {unplaced.sum():,} points whose coordinates are missing. "
-                f"Mask them with variables.{name}.mask, or give whole coordinates."
+                f"Mask those points with variables.{name}.mask, or give coordinates for every "
+                "point."
             )
         stated, ends = field.bounds.source in ("the settings", "the transform"), water.all.ends
         if stated and far_outside(ends, field.bounds.minimum, field.bounds.maximum, 0.15).any():
@@ -135,7 +138,7 @@ class Description:
     def _field(self, entry: Entry, places: Places) -> Field:
         name, keys, catalogue = entry.name, self.keys[entry.name], self.catalogue
         if 0 in entry.sizes.values():
-            raise InputError(f"'{name}' is empty.")
+            raise InputError(f"'{name}' is empty: one of its dimensions has length 0.")
         placement = places.of(entry, keys.coordinates)
         points = placement.points
         further = [d for d in entry.long if d not in points.dimensions]
@@ -196,36 +199,6 @@ class Description:
                     f"prior.record is {record}, and '{name}' has {length} times. The first is 0, "
                     "and the last -1."
                 )
-
-
-def _blank_invalid(
-    ensemble: Ensemble, parts: list[slice], valid: tuple[float, float], row: int
-) -> None:
-    """In one member's field, values far outside the `valid` range stand for none."""
-    ends = np.array(
-        [
-            (np.fmin.reduce(values), np.fmax.reduce(values))
-            for values in (ensemble.part(row, part) for part in parts)
-        ],
-        float,
-    )
-    for part, far in zip(parts, far_outside(ends, *valid), strict=True):
-        if far.any():
-            values = ensemble.part(row, part)
-            values[far_outside(values.astype(float), *valid, among=ends)] = np.nan
-            ensemble.put(row, part, values)
-
-
-def state_clock(catalogue: Catalogue, entries: Sequence[Entry]) -> Clock | None:
-    """What the state's own axis of time counts, or else days since its one time."""
-    for entry in entries:
-        if "time" in entry.long:
-            with suppress(InputError):
-                if axis := catalogue.axis("time", entry):
-                    return Clock.of(axis.text("units"), axis.text("calendar") or "standard")
-            return None
-    time = time_of(catalogue, entries[0])
-    return time if isinstance(time, Clock) else None
 
 
 def _auxiliary(entry: Entry) -> Field:

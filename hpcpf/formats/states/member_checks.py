@@ -1,4 +1,4 @@
-"""Warnings of what archives do to a set of members: stale, repeated or broken files."""
+"""Warnings about a set of members: files that are left over, repeated or broken."""
 
 import hashlib
 from collections import Counter
@@ -6,10 +6,7 @@ from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 
-from hpcpf.errors import InputError
-from hpcpf.formats.clock import DAY, Clock, Date, has_origin
 from hpcpf.formats.paths import some_of
-from hpcpf.formats.states.catalogue import Catalogue, Entry
 from hpcpf.geometry.layout import Field, Layout
 from hpcpf.geometry.slabs import all_slabs, slabs
 from hpcpf.kernels.arrays import Array, Mask
@@ -21,54 +18,28 @@ _SAMPLE = 200_000
 #: A value is absurd if it lies so many times the usual range beyond that range.
 _SPIKE = 50
 
-
-def time_of(catalogue: Catalogue, variable: Entry) -> Clock | float | None:
-    """When a member's `variable` is of: a clock of days since then, or a bare number."""
-    file, record = variable.files[0], catalogue.reading.record or 0
-    if any(catalogue.is_time(d, file) for d in variable.long):
-        return None
-    for name in ("Times", "xtime"):  # WRF and MPAS
-        if texts := file.texts(name):
-            try:
-                return Clock(DAY, Date.of(texts[record if len(texts) > 1 else 0]))
-            except (ValueError, IndexError):
-                return None
-    named = [*variable.stored, *variable.text("coordinates").split(), "time"]
-    for name in (n for n in named if n in file.variables and "reference" not in n):
-        entry = catalogue.find(name, variable)
-        if (
-            entry
-            and not entry.long
-            and entry.member_dimension not in entry.stored
-            and catalogue.is_time(name, file)
-        ):
-            value = float(entry.values.flat[0]) if entry.values.size else np.nan
-            try:
-                if has_origin(entry.text("units")):
-                    clock = Clock.of(entry.text("units"), entry.text("calendar") or "standard")
-                    return Clock(DAY, clock.date(value), clock.calendar)
-            except (InputError, ValueError, OverflowError):
-                pass
-            return value if np.isfinite(value) else None
-    return None
+ALL_THE_SAME = "all members are the same, so the analysis can change nothing. Check prior.files"
 
 
 def odd_times(times: Sequence[str], origin: Callable[[int], str]) -> list[str]:
-    """Members that all differ in time were drawn from a long run, and are meant to."""
+    """Warn of members whose time differs from the usual one.
+
+    If all times differ there is no warning, since such members were drawn from one long run.
+    """
     usual, count = Counter(times).most_common(1)[0]
     odd = [k for k, time in enumerate(times) if time != usual and time]
     if not (odd and usual) or (count == 1 and len(times) > 2):
         return []
     return [
-        f"{some_of([origin(k) for k in odd])} is of the time {times[odd[0]]}, and {count} other "
-        f"members of {usual}. It may be left over from another cycle"
+        f"{some_of([origin(k) for k in odd])} is of the time {times[odd[0]]}, but {count} other "
+        f"members are of {usual}. It may be left over from another cycle"
     ]
 
 
 def odd_values(
     ensemble: Ensemble, layout: Layout, origin: Callable[[int], str], copies_expected: bool
 ) -> list[str]:
-    """Members that are repeated, or far from all the others. All ranks call this together."""
+    """Warn of members that are repeated, or far from all others. All ranks call this together."""
     fields = layout.analysed
     looks = [[ensemble.gather(part) for part in _look(ensemble, layout, f)] for f in fields]
     keys = [_digest(parts) for parts in zip(*(sample for sample, _ in looks), strict=True)]
@@ -79,12 +50,13 @@ def odd_values(
         )
     first = {key: k for k, key in reversed(list(enumerate(keys)))}
     if len(first) == 1 < ensemble.size:
-        return ["all members are the same, so the analysis can change nothing. Check prior.files"]
+        return [ALL_THE_SAME]
     warnings = []
     if not copies_expected and (copies := [k for k, key in enumerate(keys) if first[key] != k]):
         warnings.append(
             f"{some_of([origin(k) for k in copies])} has the same values as "
-            f"{origin(first[keys[copies[0]]])}, so the spread is too small"
+            f"{origin(first[keys[copies[0]]])}, so the spread is too small. Check that it is not "
+            "a copy"
         )
     for field, (values, ends) in zip(fields, looks, strict=True) if ensemble.size > 3 else ():
         centre = np.median(values, axis=0)
@@ -117,7 +89,7 @@ def odd_values(
 
 
 def _spike(name: str, ends: Array, origin: Callable[[int], str]) -> list[str]:
-    """A single broken value escapes the sample. `ends` has each member's least and greatest."""
+    """Warn of one absurd value, which a sample would miss. `ends` has each member's extremes."""
     lows, highs = np.sort(ends, axis=0).T
     some = max(1, len(ends) // 4)  # as many may be broken
     low, high = lows[some], highs[-1 - some]
@@ -145,7 +117,7 @@ def _extremes(values: Array, wet: Mask, low: float, high: float) -> tuple[float,
 
 
 def _look(ensemble: Ensemble, layout: Layout, field: Field) -> tuple[Array, Array]:
-    """For each of this rank's members: values spread evenly over the water, and the extremes."""
+    """For each of this rank's members: an even sample of its water, and its extremes."""
     total = field.size if field.wet is None else np.count_nonzero(field.wet)
     wanted = np.linspace(0, total - 1, min(total, max(50, _SAMPLE // ensemble.size))).astype(int)
     sample, passed = np.empty((len(ensemble.mine), len(wanted))), 0

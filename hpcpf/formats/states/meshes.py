@@ -7,11 +7,12 @@ import numpy as np
 
 from hpcpf.errors import InputError
 from hpcpf.formats.states.catalogue import Catalogue, Entry
-from hpcpf.kernels.arrays import Indices
+from hpcpf.geometry.space import Sphere
+from hpcpf.kernels.arrays import Array, Indices
 
 
 def topology_of(catalogue: Catalogue, variable: Entry) -> Mapping[str, Any]:
-    """The attributes of its UGRID mesh, if it has one."""
+    """The attributes of the variable's UGRID mesh, if it has one."""
     if found := catalogue.attributes_of(variable.text("mesh"), variable):
         return found
     meshes = catalogue.with_role("mesh_topology", variable)
@@ -42,8 +43,20 @@ def corners_of(
     return corners
 
 
+def centres(corners: Indices, nodes: Mapping[str, Array]) -> dict[str, Array]:
+    """The coordinates of each face's or edge's centre, from those of the `nodes`."""
+    shares = (corners >= 0) / (corners >= 0).sum(axis=1, keepdims=True)
+
+    def mean(values: Array) -> Array:
+        return np.asarray(np.einsum("fc,fc...->f...", shares, values[corners]))
+
+    if set(nodes) == {"lat", "lon"}:
+        return Sphere.degrees(mean(Sphere.at(nodes["lat"], nodes["lon"])))
+    return {name: mean(values) for name, values in nodes.items()}
+
+
 def triangles_of(catalogue: Catalogue, variable: Entry, latitude: Entry) -> Indices | None:
-    """Those whose corners are the points of the coordinate `latitude`. Polygons are cut in fans."""
+    """The triangles whose corners are the points of `latitude`. Polygons are cut into fans."""
     mesh, nodes = topology_of(catalogue, variable), latitude.values.size
     if latitude.name in str(mesh.get("node_coordinates", "")).split():
         faces = corners_of(catalogue, variable, str(mesh.get("face_node_connectivity")), nodes)

@@ -1,10 +1,10 @@
 """Restart files that are more than their state: with groups, ghost cells, time levels, or no names.
 
-`opened` shows such a file as the plain NetCDF file that the rest of the package expects.
+`open_member` shows such a file as the plain NetCDF file that the rest of the package expects.
 """
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
@@ -14,13 +14,28 @@ import numpy as np
 from hpcpf.errors import InputError
 from hpcpf.formats import hdf5
 from hpcpf.formats.netcdf import open_input
+from hpcpf.formats.states.catalogue import Catalogue, File
 from hpcpf.formats.states.settings import Reading, Variables, VariableSettings
 from hpcpf.options import suggest
 
 
 @contextmanager
-def opened(path: Path, reading: Reading, keys: Variables, writable: bool = False) -> Iterator[Any]:
-    """A member's file. If it is `writable`, the caller explains its failures."""
+def open_member(
+    paths: Iterable[Path],
+    reading: Reading,
+    keys: Variables,
+    writable: bool = False,
+    grid_files: Iterable[Path] = (),
+) -> Iterator[Catalogue]:
+    """Open one member's files. If they are `writable`, the caller must explain an OSError."""
+    with ExitStack() as stack:
+        grids = [File(stack.enter_context(open_input(path))) for path in grid_files]
+        own = [File(stack.enter_context(_open(path, reading, keys, writable))) for path in paths]
+        yield Catalogue(own, grids, reading)
+
+
+@contextmanager
+def _open(path: Path, reading: Reading, keys: Variables, writable: bool) -> Iterator[Any]:
     from netCDF4 import Dataset
 
     dataset: Any
@@ -64,7 +79,7 @@ class _Shown:
 
 
 class _Part:
-    """Some of a variable. It is read and written whole, so it suits a file of one member."""
+    """A part of a variable. It is read and written whole, so it suits a file of one member."""
 
     def __init__(
         self,
@@ -78,7 +93,8 @@ class _Part:
         part = keys.part or (":",) * len(stored)
         if len(part) != len(stored):
             raise InputError(
-                f"{key}.part needs an entry for each of its {len(stored)} axes, {stored}."
+                f"{key}.part needs an entry for each of its {len(stored)} axes, whose lengths are "
+                f"{stored}."
             )
         self._index = tuple(_index(key, *pair, others) for pair in zip(part, stored, strict=True))
         kept = [axis for axis, entry in enumerate(self._index) if isinstance(entry, slice)]
@@ -126,7 +142,8 @@ def _index(key: str, text: Any, length: int, others: dict[str, Any]) -> Any:
             if -length * bool(number) <= at < length:
                 return at % length
             raise InputError(
-                f"{key}.part has {text}, which is {at}, on an axis of length {length}."
+                f"{key}.part has {text}, which is {at}, and so is outside an axis of length "
+                f"{length}."
             )
     raise InputError(
         f"{key}.part cannot have '{text}'. Write a range such as \"2:-2\", an index from 0, or the "
