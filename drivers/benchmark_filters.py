@@ -8,7 +8,7 @@ from typing import Any
 
 import common
 
-from hpcpf.filters.base import Need
+from hpcpf.filters.needs import Need
 from hpcpf.filters.registry import FILTERS
 from hpcpf.options import declared
 

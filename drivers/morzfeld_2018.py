@@ -19,7 +19,7 @@ import numpy as np
 
 from hpcpf.diagnostics.scores import weighted_moments
 from hpcpf.diagnostics.timers import Timers
-from hpcpf.filters.base import Cycle
+from hpcpf.filters.cycle import Cycle
 from hpcpf.filters.proposal.optimal import Optimal
 from hpcpf.models.diagonal import Diagonal
 from hpcpf.models.dynamics import Dynamics

@@ -13,7 +13,8 @@ import pytest
 
 from hpcpf.diagnostics.timers import Timers
 from hpcpf.experiment.loop import Run
-from hpcpf.filters.base import Cycle, Need
+from hpcpf.filters.cycle import Cycle
+from hpcpf.filters.needs import Need
 from hpcpf.filters.registry import FILTERS
 from hpcpf.geometry.grid import Grid
 from hpcpf.observations.batch import Observations, Observer

@@ -9,7 +9,7 @@ from hpcpf.cli import report
 from hpcpf.cli.fields import describe_field
 from hpcpf.diagnostics.collapse import digits_needed
 from hpcpf.errors import InputError
-from hpcpf.experiment import offline
+from hpcpf.experiment import on_files
 from hpcpf.experiment.collapse_estimate import first_tau_squared
 from hpcpf.experiment.doubts import out_of_reach
 from hpcpf.experiment.inputs import read_inputs
@@ -47,7 +47,7 @@ def _check_model(tables: loading.Tables) -> None:
 
 
 def _check_analysis(settings: AnalysisSettings) -> None:
-    members, _, given = offline.read_prior(settings, Communicator(), _print_prior)
+    members, _, given = on_files.read_prior(settings, Communicator(), _print_prior)
     network, operator = (
         given.network(members.layout, slice(None)),
         settings.choices["operator"].made,

@@ -52,7 +52,7 @@ def run(arguments: Namespace, world: "World", started: float) -> None:
 def analyse(arguments: Namespace, world: "World", started: float) -> None:
     from hpcpf.cli import report
     from hpcpf.diagnostics.timers import Timers
-    from hpcpf.experiment.offline import analyse_files
+    from hpcpf.experiment.on_files import analyse_files
     from hpcpf.parallel.watchdog import PATIENCE_SECONDS, watchdog
     from hpcpf.settings.analysis import load_analysis
     from hpcpf.storage.folder import RunFolder

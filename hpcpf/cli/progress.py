@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Self
 
 from hpcpf.cli.report import warn
-from hpcpf.filters.base import Cycle
+from hpcpf.filters.cycle import Cycle
 from hpcpf.parallel import launcher
 
 _LAUNCHER_PROGRAMS = ("mpirun", "mpiexec", "orterun", "prterun")

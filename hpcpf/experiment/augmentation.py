@@ -10,7 +10,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from hpcpf.filters.base import Cycle, propagate
+from hpcpf.filters.base import propagate
+from hpcpf.filters.cycle import Cycle
 from hpcpf.geometry.layout import Field, Layout
 from hpcpf.geometry.levels import Levels
 from hpcpf.geometry.points import Stations

@@ -11,7 +11,7 @@ from hpcpf.diagnostics.timers import Timers
 from hpcpf.errors import InputError, MemberError, Stopped
 from hpcpf.experiment.inputs import Inputs
 from hpcpf.experiment.twin import Twin
-from hpcpf.filters.base import Cycle
+from hpcpf.filters.cycle import Cycle
 from hpcpf.filters.resampling import ResamplingFilter
 from hpcpf.formats.paths import some_of
 from hpcpf.formats.states.restarts import Restart

@@ -11,7 +11,7 @@ from hpcpf.experiment.augmentation import Augmentation
 from hpcpf.experiment.given import Given, read_on_root
 from hpcpf.experiment.keeping import root_keeps_in_run
 from hpcpf.experiment.screening import Feedback, Screening
-from hpcpf.filters.base import Need
+from hpcpf.filters.needs import Need
 from hpcpf.formats.observations.formats import read_sets
 from hpcpf.formats.observations.request import Request
 from hpcpf.formats.observations.table import Table

@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from hpcpf.filters.base import Cycle
+from hpcpf.filters.cycle import Cycle
 from hpcpf.geometry.layout import Field, Layout
 from hpcpf.kernels.arrays import Array, Indices
 from hpcpf.kernels.compiled import kernel

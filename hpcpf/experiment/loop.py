@@ -26,7 +26,8 @@ from hpcpf.experiment.start import (
 )
 from hpcpf.experiment.step import AnalysisStep
 from hpcpf.experiment.twin import Twin
-from hpcpf.filters.base import Cycle, Need, Window
+from hpcpf.filters.cycle import Cycle, Window
+from hpcpf.filters.needs import Need
 from hpcpf.kernels.arrays import Array
 from hpcpf.parallel.communicator import Communicator
 from hpcpf.parallel.ensemble import Ensemble

@@ -1,12 +1,8 @@
-"""One analysis with no model: of an ensemble in memory, or in files."""
+"""One analysis with no model, of an ensemble that has been read."""
 
-import json
 import math
-import tempfile
-from collections.abc import Callable, Mapping, Sequence
-from contextlib import suppress
-from dataclasses import dataclass, field, replace
-from pathlib import Path
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -22,13 +18,11 @@ from hpcpf.experiment.given import Given, read_on_root
 from hpcpf.experiment.keeping import root_keeps
 from hpcpf.experiment.screening import Feedback, Screening
 from hpcpf.experiment.step import AnalysisStep
-from hpcpf.experiment.streaming import STREAMED_VALUES, StreamedStep, can_stream
-from hpcpf.filters.base import Cycle
+from hpcpf.experiment.streaming import StreamedStep
+from hpcpf.filters.cycle import Cycle
 from hpcpf.formats.clock import Clock
-from hpcpf.formats.observations.formats import input_files, read_sets
+from hpcpf.formats.observations.formats import read_sets
 from hpcpf.formats.observations.request import Request
-from hpcpf.formats.states.members import MemberFiles
-from hpcpf.formats.states.settings import PriorSettings
 from hpcpf.geometry.layout import Layout
 from hpcpf.kernels.arrays import Array
 from hpcpf.observations.batch import Observations
@@ -38,13 +32,9 @@ from hpcpf.parallel.ensemble import Ensemble
 from hpcpf.parallel.stored import StoredEnsemble
 from hpcpf.parallel.transposition import Domain
 from hpcpf.settings.analysis import AnalysisSettings
-from hpcpf.settings.resources import require_memory_for_analysis
 from hpcpf.settings.validation import state_warnings
-from hpcpf.storage.estimates import read_estimates, require_fitting, write_estimates
-from hpcpf.storage.files import FORMAT_VERSION, write_text
-from hpcpf.storage.folder import RunFolder
-from hpcpf.storage.lock import FolderLock
-from hpcpf.storage.sharing import require_shared
+from hpcpf.storage.estimates import require_fitting
+from hpcpf.storage.files import FORMAT_VERSION
 
 
 @dataclass
@@ -209,109 +199,3 @@ def _departure_scores(screening: Screening) -> dict[str, float]:
         scores[f"{name}_mean"] = float(departures.mean())
         scores[f"{name}_rms"] = float(np.sqrt(np.mean(departures**2)))
     return scores
-
-
-def read_prior(
-    settings: AnalysisSettings,
-    comm: Communicator,
-    show: Callable[[MemberFiles], None] = lambda members: None,
-    scratch: Path | None = None,
-) -> tuple[MemberFiles, Ensemble, Given]:
-    """`show` gets the members before the observations are read.
-
-    A large ensemble is kept in a file at `scratch`, if its analysis can be streamed.
-    """
-    prior = settings.prior
-    assert isinstance(prior, PriorSettings)
-    members = comm.together(lambda: MemberFiles(prior, settings.variables))
-    size, copies = members.layout.state_size, settings.choices["filter"].made.copies[0]
-    settings.require_suitable(members.count)
-    ensemble: Ensemble
-    if members.count * size > STREAMED_VALUES and _can_stream(settings, members):
-        near = scratch or Path(tempfile.gettempdir())
-        ensemble = StoredEnsemble(comm, members.count, size, members.precision(comm), near)
-    else:
-        require_memory_for_analysis(members.count, size, copies, comm)
-        ensemble = Ensemble(comm, members.count, size)
-    layout = members.read(ensemble)
-    show(members)
-    settings.require_suitable(members.count, layout)
-    try:
-        given = place(settings, layout, members.clock, comm, for_all=False)
-    except InputError:
-        # The observations may come in a rotated grid's own coordinates.
-        if members.description and (axes := members.description.rotated_axes):
-            with suppress(InputError):
-                return read_prior(
-                    replace(settings, prior=replace(prior, coordinates=axes)), comm, show, scratch
-                )
-        raise
-    if isinstance(ensemble, StoredEnsemble) and given.table.predicted is not None:
-        require_memory_for_analysis(members.count, size, copies, comm)
-        ensemble = ensemble.loaded(layout.active)
-    return members, ensemble, given
-
-
-def _can_stream(settings: AnalysisSettings, members: MemberFiles) -> bool:
-    transformed = any(keys.transform not in ("", "none") for keys in settings.variables.values())
-    hindered = members.in_one_file or transformed or settings.choices["operator"].made.sample
-    hindered = hindered or settings.observations.error_length
-    return can_stream(settings.choices["filter"].made) and not hindered
-
-
-def analyse_files(
-    settings: AnalysisSettings,
-    timers: Timers,
-    folder: RunFolder,
-    overwrite: bool,
-    more_inputs: Sequence[Path] = (),
-) -> Outcome:
-    """Nothing in `folder` is touched until the analysis has succeeded."""
-    comm, locks = timers.comm, []
-    members, ensemble, given = read_prior(settings, comm, scratch=folder.path)
-    inputs = [
-        *members.paths,
-        *comm.together(lambda: input_files(settings.observations.each)),
-        *more_inputs,
-    ]
-    earlier = getattr(settings.prior, "estimates", "")
-    estimates = comm.from_root(lambda: read_estimates(Path(earlier))) if earlier else {}
-    written = members.targets(folder.path)
-    targets = [path for member in written for path in member]
-
-    def take_folder() -> None:
-        folder.protect(inputs, targets)
-        locks.append(FolderLock(folder))
-        if not overwrite:
-            folder.clear(False, targets)
-
-    try:
-        comm.on_root(take_folder)
-        if len(written) > 1:  # each rank writes its own members
-            require_shared(folder.path, comm)
-        weighted = members.log_weights is not None
-        outcome = analyse(settings, ensemble, members.layout, given, timers, weighted, estimates)
-        outcome.warn(members.warnings)
-        with timers("output"):
-            comm.on_root(lambda: folder.clear(True, targets))
-            outcome.warn(comm.on_root(lambda: folder.leftovers_like(targets)))
-            comm.on_root(lambda: write_text(folder.config, settings.to_toml()))
-            if clipped := members.write(ensemble, folder.path):
-                outcome.warn(
-                    [f"{clipped:,} values were clipped to the range that their variable can store"]
-                )
-            comm.on_root(lambda: outcome.feedback.write(folder.feedback))
-            if settings.choices["filter"].made.estimated:
-                comm.on_root(lambda: write_estimates(folder.estimates, outcome.estimates))
-        outcome.summary["members"] = [[str(p.relative_to(folder.path)) for p in m] for m in written]
-        outcome.summary |= {"ranks": comm.size, "timers": timers.means()}
-        outcome.summary["clipped_values"] += clipped
-        outcome.summary["streamed"] = isinstance(ensemble, StoredEnsemble)
-        outcome.summary["wall_seconds"] = timers.elapsed
-        comm.on_root(
-            lambda: write_text(folder.summary, json.dumps(outcome.summary, indent=2) + "\n")
-        )
-    finally:
-        for lock in locks:
-            lock.release()
-    return outcome

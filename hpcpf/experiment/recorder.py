@@ -24,7 +24,7 @@ from hpcpf.diagnostics.scores import StateScores, VariableScores, score_departur
 from hpcpf.diagnostics.timers import Timers
 from hpcpf.errors import DivergenceError
 from hpcpf.experiment.resume import RunState
-from hpcpf.filters.base import Cycle
+from hpcpf.filters.cycle import Cycle
 from hpcpf.filters.parameters import moments
 from hpcpf.geometry.layout import Field
 from hpcpf.kernels.arrays import Array

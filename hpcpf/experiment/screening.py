@@ -8,7 +8,7 @@ from hpcpf.diagnostics.alarm import Innovations
 from hpcpf.diagnostics.scores import predicted_moments
 from hpcpf.experiment.doubts import ABSURD, absurd_departures
 from hpcpf.experiment.given import Given, require_some
-from hpcpf.filters.base import Cycle
+from hpcpf.filters.cycle import Cycle
 from hpcpf.formats.observations.table import Table
 from hpcpf.kernels.arrays import Array, Indices, Mask
 from hpcpf.observations.missing import code_warning, looks_like_a_code

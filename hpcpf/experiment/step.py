@@ -10,8 +10,9 @@ from hpcpf.experiment.augmentation import over_all_elements
 from hpcpf.experiment.doubts import out_of_reach
 from hpcpf.experiment.limits import clip, transformed
 from hpcpf.experiment.screening import Screening
-from hpcpf.filters.base import Cycle, Filter
+from hpcpf.filters.base import Filter
 from hpcpf.filters.columns import ColumnFilter
+from hpcpf.filters.cycle import Cycle
 from hpcpf.filters.parameters import analyse_with_parameters, keep_spread_alive
 from hpcpf.filters.resampling import resample
 from hpcpf.filters.tuning.tuned import analyse_tuned

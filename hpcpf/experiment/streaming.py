@@ -8,7 +8,8 @@ import numpy as np
 from hpcpf.diagnostics.scores import weighted_moments
 from hpcpf.experiment.limits import clip_columns
 from hpcpf.experiment.step import AnalysisStep
-from hpcpf.filters.base import Cycle, Filter
+from hpcpf.filters.base import Filter
+from hpcpf.filters.cycle import Cycle
 from hpcpf.filters.local.localized import Localized
 from hpcpf.kernels.arrays import Array
 from hpcpf.parallel.ensemble import Ensemble

@@ -17,7 +17,9 @@ from typing import ClassVar
 import numpy as np
 
 from hpcpf.errors import InputError
-from hpcpf.filters.base import Cycle, Lagging, Need
+from hpcpf.filters.base import Lagging
+from hpcpf.filters.cycle import Cycle
+from hpcpf.filters.needs import Need
 from hpcpf.filters.resampling import resample
 from hpcpf.kernels.arrays import Array
 from hpcpf.kernels.compiled import kernel

@@ -15,8 +15,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from hpcpf.filters.base import Cycle, Filter
+from hpcpf.filters.base import Filter
 from hpcpf.filters.columns import ColumnFilter
+from hpcpf.filters.cycle import Cycle
 from hpcpf.filters.local.localized import OptionallyLocal
 from hpcpf.filters.local.neighbours import Tapered
 from hpcpf.filters.local.parameters import update_by_regions

@@ -6,7 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hpcpf.filters.base import Cycle, Lagging
+from hpcpf.filters.base import Lagging
+from hpcpf.filters.cycle import Cycle
 from hpcpf.kernels.arrays import Array, Indices
 from hpcpf.kernels.compiled import kernel
 from hpcpf.kernels.elementary import add_multiple

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from hpcpf.errors import InputError
-from hpcpf.filters.base import Need
+from hpcpf.filters.needs import Need
 from hpcpf.formats.states.settings import PriorSettings, Reading, Variables, variable_settings
 from hpcpf.geometry.layout import Layout
 from hpcpf.observations.options import ObservationOptions

@@ -9,7 +9,8 @@ from typing import Any, cast
 import numpy as np
 
 from hpcpf.errors import InputError
-from hpcpf.filters.base import LARGEST_LINEAR, Filter, Need
+from hpcpf.filters.base import Filter
+from hpcpf.filters.needs import LARGEST_LINEAR, Need
 from hpcpf.formats.states.bounds import with_variable_keys
 from hpcpf.formats.states.settings import Variables, variable_settings
 from hpcpf.geometry.layout import Layout

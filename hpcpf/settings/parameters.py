@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 
 from hpcpf.errors import InputError
-from hpcpf.filters.base import Filter, Need
+from hpcpf.filters.base import Filter
+from hpcpf.filters.needs import Need
 from hpcpf.geometry.layout import Layout
 from hpcpf.models.parameters import Parameter, Parameters
 from hpcpf.options import build, declared, shown, suggest

@@ -8,8 +8,9 @@ from typing import Any, TypeVar
 import tomli_w
 
 from hpcpf.errors import InputError
-from hpcpf.filters.base import Filter, Need
+from hpcpf.filters.base import Filter
 from hpcpf.filters.local.neighbours import Tapered
+from hpcpf.filters.needs import Need
 from hpcpf.filters.registry import FILTERS
 from hpcpf.formats.states.settings import Variables
 from hpcpf.geometry.layout import Layout

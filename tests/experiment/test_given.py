@@ -5,7 +5,7 @@ import pytest
 import xarray as xr
 
 import hpcpf
-from hpcpf.filters.base import Need
+from hpcpf.filters.needs import Need
 from hpcpf.filters.registry import FILTERS
 from hpcpf.models.lorenz import Lorenz96
 from tests.support import assert_one_message, contents, launch, results, run, sets

@@ -9,7 +9,7 @@ from scipy import special, stats
 
 import hpcpf
 from hpcpf.errors import InputError
-from hpcpf.filters.base import Need
+from hpcpf.filters.needs import Need
 from hpcpf.filters.registry import FILTERS
 from tests.formats.states import models
 from tests.formats.states.test_grids import NO_MODEL

@@ -14,8 +14,8 @@ from hypothesis import strategies as st
 
 import hpcpf
 from hpcpf.diagnostics.timers import Timers
-from hpcpf.experiment.offline import analyse_files
-from hpcpf.filters.base import Need
+from hpcpf.experiment.on_files import analyse_files
+from hpcpf.filters.needs import Need
 from hpcpf.filters.registry import FILTERS
 from hpcpf.parallel.communicator import Communicator
 from hpcpf.settings.analysis import load_analysis

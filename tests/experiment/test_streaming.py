@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import xarray as xr
 
-from hpcpf.experiment import offline
+from hpcpf.experiment import on_files
 from hpcpf.geometry import slabs
 from hpcpf.parallel import stored
 from tests.states import analyse_in, load_members, save_members, smooth
@@ -41,7 +41,7 @@ def streamed(monkeypatch):
     passes, change = [], stored.StoredEnsemble.change_columns
 
     def start():
-        monkeypatch.setattr(offline, "STREAMED_VALUES", 0)
+        monkeypatch.setattr(on_files, "STREAMED_VALUES", 0)
         monkeypatch.setattr(slabs, "SLAB_VALUES", 1200)  # two levels, and then the third
         monkeypatch.setattr(stored, "SLAB_VALUES", 100)
         monkeypatch.setattr(stored, "PIECE_VALUES", 4000)

@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 from hpcpf.errors import InputError
-from hpcpf.filters.base import Need
+from hpcpf.filters.needs import Need
 from hpcpf.filters.registry import FILTERS
 from hpcpf.models.dynamics import Dynamics
 from hpcpf.numerics.covariance import WhiteCovariance

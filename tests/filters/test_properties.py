@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 from hpcpf.errors import SolverError
-from hpcpf.filters.base import Need
 from hpcpf.filters.columns import ColumnFilter
 from hpcpf.filters.local.serial import Serial
+from hpcpf.filters.needs import Need
 from hpcpf.filters.registry import FILTERS
 from tests.filters.cases import analyse, distances, options_of, plain, smooth_prior
 from tests.support import observe, run, torus

@@ -8,7 +8,7 @@ import xarray as xr
 
 import hpcpf
 from hpcpf.errors import InputError
-from hpcpf.filters.base import Need
+from hpcpf.filters.needs import Need
 from hpcpf.filters.registry import FILTERS
 from hpcpf.filters.tuning.radius import _errors
 from hpcpf.geometry.grid import Grid

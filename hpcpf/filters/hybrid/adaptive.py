@@ -11,11 +11,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from hpcpf.filters.base import Cycle, Need
 from hpcpf.filters.columns import Rotating, Update, Weighting
+from hpcpf.filters.cycle import Cycle
 from hpcpf.filters.hybrid.gaussian_parts import GaussianParts
 from hpcpf.filters.kalman.etkf import LETKF
 from hpcpf.filters.local.localized import Localized
+from hpcpf.filters.needs import Need
 from hpcpf.filters.transform.base import Evidence
 from hpcpf.filters.transform.netf import LNETF
 from hpcpf.options import option, redefault

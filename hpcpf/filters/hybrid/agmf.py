@@ -16,10 +16,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hpcpf.filters.base import Need
 from hpcpf.filters.columns import Weighting, anomalies, weight_notes
 from hpcpf.filters.hybrid.subspace import Subspace, copies_of, shared_ancestors
 from hpcpf.filters.local.localized import OptionallyLocal
+from hpcpf.filters.needs import Need
 from hpcpf.filters.transform.base import Evidence
 from hpcpf.kernels.arrays import Array
 from hpcpf.numerics.rotation import Rotation

@@ -16,11 +16,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from hpcpf.diagnostics.scores import predicted_moments
-from hpcpf.filters.base import Cycle, Need
 from hpcpf.filters.columns import Rotating, Update, anomalies
+from hpcpf.filters.cycle import Cycle
 from hpcpf.filters.hybrid.gaussian_parts import GaussianParts
 from hpcpf.filters.kalman.etkf import LETKF
 from hpcpf.filters.local.neighbours import Tapered
+from hpcpf.filters.needs import Need
 from hpcpf.filters.transform.base import Evidence
 from hpcpf.filters.tuning.radius import saturation_of
 from hpcpf.filters.views import SMALL_ENSEMBLE, TaperedView

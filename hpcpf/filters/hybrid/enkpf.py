@@ -14,10 +14,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hpcpf.filters.base import Need
 from hpcpf.filters.columns import Rotating, anomalies, weight_notes
 from hpcpf.filters.hybrid.subspace import Bridging, Subspace, copies_of, shared_ancestors
 from hpcpf.filters.local.localized import Localized
+from hpcpf.filters.needs import Need
 from hpcpf.filters.transform.base import Evidence, Transform
 from hpcpf.filters.transform.stages import Staged
 from hpcpf.kernels.arrays import Array

@@ -19,8 +19,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hpcpf.filters.base import Cycle
 from hpcpf.filters.columns import Update, inflate
+from hpcpf.filters.cycle import Cycle
 from hpcpf.filters.local.localized import Localized
 from hpcpf.kernels.arrays import Array, Indices
 from hpcpf.numerics.marginals import posterior_moments

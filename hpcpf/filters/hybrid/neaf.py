@@ -15,9 +15,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hpcpf.filters.base import Need
 from hpcpf.filters.columns import Weighting, anomalies
 from hpcpf.filters.local.localized import OptionallyLocal
+from hpcpf.filters.needs import Need
 from hpcpf.filters.transform.base import Evidence
 from hpcpf.kernels.arrays import Array
 from hpcpf.kernels.rows import times_each

@@ -18,8 +18,8 @@ from functools import partial
 
 import numpy as np
 
-from hpcpf.filters.base import Cycle
 from hpcpf.filters.columns import Rotating, Update, anomalies
+from hpcpf.filters.cycle import Cycle
 from hpcpf.filters.hybrid.gaussian_parts import log_likelihood
 from hpcpf.filters.local.serial import Pairs, Serial
 from hpcpf.geometry.layout import Layout

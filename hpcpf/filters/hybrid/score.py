@@ -16,7 +16,9 @@ from itertools import pairwise
 import numpy as np
 
 from hpcpf.errors import InputError
-from hpcpf.filters.base import Cycle, Filter, Need
+from hpcpf.filters.base import Filter
+from hpcpf.filters.cycle import Cycle
+from hpcpf.filters.needs import Need
 from hpcpf.filters.resampling import resample
 from hpcpf.geometry.layout import Layout
 from hpcpf.kernels.arrays import Array, Indices

@@ -9,11 +9,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hpcpf.filters.base import Cycle, Need
 from hpcpf.filters.columns import Rotating, Update, anomalies
+from hpcpf.filters.cycle import Cycle
 from hpcpf.filters.hybrid.enkpf import largest_share, mixture
 from hpcpf.filters.hybrid.subspace import Bridging, Subspace, copies_of
 from hpcpf.filters.local.serial import Group, Serial, regress
+from hpcpf.filters.needs import Need
 from hpcpf.kernels.arrays import Array
 from hpcpf.numerics.resampling import systematic_ancestors
 from hpcpf.numerics.weights import effective_size

@@ -8,8 +8,8 @@ between them. α is the largest, up to `particle_share`, at which the forecast k
 from dataclasses import dataclass
 from typing import Any
 
-from hpcpf.filters.base import Cycle
 from hpcpf.filters.columns import Rotating, Update
+from hpcpf.filters.cycle import Cycle
 from hpcpf.filters.hybrid.etpf2 import SecondOrderETPF
 from hpcpf.filters.hybrid.subspace import Bridging
 from hpcpf.filters.kalman.etkf import LETKF

@@ -8,8 +8,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hpcpf.filters.base import Cycle
 from hpcpf.filters.columns import Rotating, Update
+from hpcpf.filters.cycle import Cycle
 from hpcpf.filters.local.serial import Serial, regress
 from hpcpf.kernels.arrays import Array
 from hpcpf.kernels.compiled import kernel

@@ -13,12 +13,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from hpcpf.errors import InputError
-from hpcpf.filters.base import Cycle, Need
 from hpcpf.filters.columns import Rotating, Update, inflate
+from hpcpf.filters.cycle import Cycle
 from hpcpf.filters.kalman.enkf import perturbed_analysis
 from hpcpf.filters.kalman.etkf import square_root_analysis
 from hpcpf.filters.local.localized import OptionallyLocal
 from hpcpf.filters.local.parameters import update_by_regions
+from hpcpf.filters.needs import Need
 from hpcpf.filters.resampling import resample
 from hpcpf.filters.transform.base import Evidence
 from hpcpf.filters.transform.stages import Staged, tempered

@@ -10,8 +10,10 @@ import numpy as np
 
 from hpcpf.diagnostics.collapse import tau_squared
 from hpcpf.errors import InputError
-from hpcpf.filters.base import LARGEST_LINEAR, Cycle, Filter, Need
+from hpcpf.filters.base import Filter
 from hpcpf.filters.columns import anomalies
+from hpcpf.filters.cycle import Cycle
+from hpcpf.filters.needs import LARGEST_LINEAR, Need
 from hpcpf.filters.resampling import resample
 from hpcpf.geometry.grid import Grid
 from hpcpf.geometry.layout import Layout

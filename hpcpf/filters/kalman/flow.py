@@ -14,39 +14,27 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hpcpf.filters.base import Cycle, Need
-from hpcpf.filters.columns import Rotating, inflate
+from hpcpf.filters.columns import Rotating
+from hpcpf.filters.cycle import Cycle
 from hpcpf.filters.kalman.etkf import square_root_analysis
 from hpcpf.filters.local.localized import OptionallyLocal
-from hpcpf.filters.transform.base import Evidence
+from hpcpf.filters.transform.base import Evidence, Flowing
 from hpcpf.filters.views import View
 from hpcpf.kernels.arrays import Array
-from hpcpf.observations.shares import Shares
 from hpcpf.options import option, redefault
-from hpcpf.parallel.ensemble import Ensemble
 
 #: So many sites flow side by side.
 _SITES = 16
 
 
 @dataclass(frozen=True)
-class Flow(Rotating, OptionallyLocal):
+class Flow(Rotating, Flowing, OptionallyLocal):
     """The flow for a Gaussian prior; local if it has a radius."""
 
-    needs = (
-        Need.TWO_PARTICLES,
-        Need.POINTWISE_OPERATOR,
-        Need.GAUSSIAN_ERRORS,
-        Need.INDEPENDENT_ERRORS,
-    )
     forms_matrices = True
 
     inflation: float = redefault(Rotating, "inflation", 1.01)
     steps: int = option(12, "steps of the flow, if the operator is not linear", minimum=1)
-
-    def observed_columns(self, ensemble: Ensemble, cycle: Cycle, shares: Shares) -> Array:
-        """The state's own values, since the operator is applied anew at every step."""
-        return inflate(shares.sampled(ensemble, cycle.observations.observer), self.inflation)
 
     def transform(self, evidence: Evidence, values: Array) -> Array:
         view, cycle = evidence.observed, evidence.cycle

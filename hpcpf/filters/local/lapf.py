@@ -17,8 +17,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hpcpf.filters.base import Cycle
 from hpcpf.filters.columns import Update, anomalies
+from hpcpf.filters.cycle import Cycle
 from hpcpf.filters.local.block import LocalResampling
 from hpcpf.filters.local.sites import Sites
 from hpcpf.filters.transform.base import Evidence

@@ -7,8 +7,8 @@ from typing import Any, ClassVar, Generic, TypeVar
 
 import numpy as np
 
-from hpcpf.filters.base import Cycle
 from hpcpf.filters.columns import Update, inflate
+from hpcpf.filters.cycle import Cycle
 from hpcpf.filters.local.neighbours import (
     NearbyObservations,
     Neighbours,

@@ -25,8 +25,8 @@ from typing import ClassVar
 
 import numpy as np
 
-from hpcpf.filters.base import Cycle
 from hpcpf.filters.columns import Update, Weighting, weight_notes
+from hpcpf.filters.cycle import Cycle
 from hpcpf.filters.local.serial import Group, Pairs, Serial
 from hpcpf.kernels.arrays import Array, Indices
 from hpcpf.kernels.compiled import inline, kernel

@@ -7,7 +7,9 @@ from itertools import pairwise
 import numpy as np
 
 from hpcpf.errors import InputError
-from hpcpf.filters.base import Cycle, Filter, Need
+from hpcpf.filters.base import Filter
+from hpcpf.filters.cycle import Cycle
+from hpcpf.filters.needs import Need
 from hpcpf.geometry.layout import Heights
 from hpcpf.geometry.space import Space
 from hpcpf.geometry.tapers import TAPERS, taper

@@ -19,7 +19,7 @@ import math
 
 import numpy as np
 
-from hpcpf.filters.base import Cycle
+from hpcpf.filters.cycle import Cycle
 from hpcpf.geometry.tiles import Tiling
 from hpcpf.kernels.arrays import Array
 from hpcpf.parallel.ensemble import Ensemble

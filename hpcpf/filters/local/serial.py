@@ -11,9 +11,10 @@ from typing import ClassVar
 
 import numpy as np
 
-from hpcpf.filters.base import Cycle, Need
 from hpcpf.filters.columns import ColumnFilter, Update
+from hpcpf.filters.cycle import Cycle
 from hpcpf.filters.local.neighbours import NearbyObservations, Reach, Tapered, near_tiles
+from hpcpf.filters.needs import Need
 from hpcpf.kernels.arrays import Array, Indices
 from hpcpf.kernels.compiled import kernel
 from hpcpf.kernels.elementary import add_multiple, dot

@@ -23,30 +23,21 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hpcpf.filters.base import Cycle, Need
-from hpcpf.filters.columns import anomalies, inflate
+from hpcpf.filters.columns import anomalies
 from hpcpf.filters.local.localized import Localized
-from hpcpf.filters.transform.base import Evidence
+from hpcpf.filters.transform.base import Evidence, Flowing
 from hpcpf.filters.views import TaperedView
 from hpcpf.kernels.arrays import Array
 from hpcpf.kernels.compiled import inline, kernel
 from hpcpf.kernels.elementary import exp, moments, multiply, padded_width, total
 from hpcpf.kernels.rows import times_each
-from hpcpf.observations.shares import Shares
 from hpcpf.options import option, redefault
-from hpcpf.parallel.ensemble import Ensemble
 
 
 @dataclass(frozen=True)
-class Mapping(Localized):
+class Mapping(Flowing, Localized):
     """Stein's particle flow, localized, with a matrix-valued kernel."""
 
-    needs = (
-        Need.TWO_PARTICLES,
-        Need.POINTWISE_OPERATOR,
-        Need.GAUSSIAN_ERRORS,
-        Need.INDEPENDENT_ERRORS,
-    )
     forms_matrices = True
 
     inflation: float = redefault(Localized, "inflation", 1.01)
@@ -56,10 +47,6 @@ class Mapping(Localized):
     flow: str = option(
         "stein", "Stein's flow, or that of a kernel density", choices=("stein", "kernel")
     )
-
-    def observed_columns(self, ensemble: Ensemble, cycle: Cycle, shares: Shares) -> Array:
-        """The state's own values, since the operator is applied anew at every step."""
-        return inflate(shares.sampled(ensemble, cycle.observations.observer), self.inflation)
 
     def transform(self, evidence: Evidence, values: Array) -> Array:
         view, observations = evidence.observed, evidence.cycle.observations

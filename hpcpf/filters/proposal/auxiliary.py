@@ -11,7 +11,9 @@ from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from typing import Any
 
-from hpcpf.filters.base import Cycle, Need, propagate
+from hpcpf.filters.base import propagate
+from hpcpf.filters.cycle import Cycle
+from hpcpf.filters.needs import Need
 from hpcpf.filters.proposal.bootstrap import Bootstrap
 from hpcpf.filters.proposal.optimal import Optimal, log_evidence, move_optimally
 from hpcpf.filters.proposal.relaxation import Relaxation

@@ -5,7 +5,7 @@ Particles follow the model, take the likelihood as their weight and are resample
 
 from dataclasses import dataclass
 
-from hpcpf.filters.base import Cycle
+from hpcpf.filters.cycle import Cycle
 from hpcpf.filters.resampling import ResamplingFilter
 from hpcpf.parallel.ensemble import Ensemble
 

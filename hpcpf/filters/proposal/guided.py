@@ -9,7 +9,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hpcpf.filters.base import Cycle, propagate
+from hpcpf.filters.base import propagate
+from hpcpf.filters.cycle import Cycle
 from hpcpf.filters.proposal.relaxation import Relaxation
 from hpcpf.filters.resampling import note_ess
 from hpcpf.kernels.arrays import Array

@@ -16,7 +16,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hpcpf.filters.base import Cycle
+from hpcpf.filters.cycle import Cycle
 from hpcpf.filters.proposal.optimal import log_evidence, posterior_noise
 from hpcpf.filters.proposal.relaxation import LINEAR_GAUSSIAN, Equalising, innovation_covariance
 from hpcpf.kernels.arrays import Array, Mask

@@ -20,8 +20,9 @@ import numpy as np
 
 from hpcpf.diagnostics.scores import predicted_moments
 from hpcpf.errors import SolverError
-from hpcpf.filters.base import Cycle, Need
+from hpcpf.filters.cycle import Cycle
 from hpcpf.filters.hybrid.gaussian_parts import fit_gaussians
+from hpcpf.filters.needs import Need
 from hpcpf.filters.proposal.relaxation import LastStep, innovation_covariance
 from hpcpf.kernels.arrays import Array, Mask
 from hpcpf.kernels.rows import dots
@@ -129,7 +130,8 @@ class Cost:
         if not converged.all():
             raise SolverError(
                 f"a linear solve did not converge in {_MOST_ITERATIONS:,} iterations: the errors "
-                "are too small beside the model error. Raise observations.error_std, or use 'tempering'."
+                "are too small beside the "
+                "model error. Raise observations.error_std, or use 'tempering'."
             )
         return back(solution)
 

@@ -10,7 +10,7 @@ it is L ξ + T (d − H L ξ − ε), with ε ~ N(0, R).
 
 from dataclasses import dataclass
 
-from hpcpf.filters.base import Cycle
+from hpcpf.filters.cycle import Cycle
 from hpcpf.filters.proposal.relaxation import LINEAR_GAUSSIAN, LastStep, innovation_covariance
 from hpcpf.kernels.arrays import Array
 from hpcpf.kernels.rows import dots

@@ -19,7 +19,9 @@ from typing import ClassVar
 import numpy as np
 
 from hpcpf.errors import InputError
-from hpcpf.filters.base import Cycle, Need, propagate
+from hpcpf.filters.base import propagate
+from hpcpf.filters.cycle import Cycle
+from hpcpf.filters.needs import Need
 from hpcpf.filters.proposal.bootstrap import Bootstrap
 from hpcpf.kernels.arrays import Array
 from hpcpf.models.dynamics import Steering

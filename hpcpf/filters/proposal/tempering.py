@@ -15,7 +15,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from hpcpf.diagnostics.scores import score_state
-from hpcpf.filters.base import Cycle
+from hpcpf.filters.cycle import Cycle
 from hpcpf.filters.proposal.relaxation import Equalising
 from hpcpf.filters.resampling import note_ess, note_lineage, resample
 from hpcpf.kernels.arrays import Array

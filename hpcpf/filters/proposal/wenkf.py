@@ -15,8 +15,8 @@ from typing import Any
 
 import numpy as np
 
-from hpcpf.filters.base import Cycle
 from hpcpf.filters.columns import anomalies
+from hpcpf.filters.cycle import Cycle
 from hpcpf.filters.proposal.relaxation import LINEAR_GAUSSIAN, LastStep, innovation_covariance
 from hpcpf.geometry.tiles import tile_sequence
 from hpcpf.kernels.arrays import Array

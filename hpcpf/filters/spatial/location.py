@@ -8,7 +8,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hpcpf.filters.base import Cycle, Need
+from hpcpf.filters.cycle import Cycle
+from hpcpf.filters.needs import Need
 from hpcpf.filters.resampling import ResamplingFilter, note_ess, note_lineage
 from hpcpf.kernels.arrays import Array
 from hpcpf.numerics.weights import effective_size, normalise

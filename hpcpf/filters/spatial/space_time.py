@@ -12,7 +12,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hpcpf.filters.base import Cycle, Need
+from hpcpf.filters.cycle import Cycle
+from hpcpf.filters.needs import Need
 from hpcpf.filters.proposal.relaxation import LastStep
 from hpcpf.kernels.arrays import Indices
 from hpcpf.observations.network import Network

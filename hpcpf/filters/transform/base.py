@@ -8,8 +8,9 @@ from typing import ClassVar
 
 import numpy as np
 
-from hpcpf.filters.base import Cycle
 from hpcpf.filters.columns import ColumnFilter, Update, anomalies, inflate, weight_notes
+from hpcpf.filters.cycle import Cycle
+from hpcpf.filters.needs import Need
 from hpcpf.filters.views import SharedView, TaperedView, View
 from hpcpf.geometry.tiles import tile_sequence
 from hpcpf.kernels.arrays import Array
@@ -146,6 +147,22 @@ class Transform(ColumnFilter):
         ensemble.past = None if ensemble.past is None else analysed(ensemble.past)
         notes = {name: np.full(len(prior), note[0]) for name, note in evidence.notes.items()}
         return Update(prior, analysis, notes)
+
+
+@dataclass(frozen=True)
+class Flowing(Transform):
+    """Moves the particles in small steps, and applies the operator anew at each."""
+
+    needs = (
+        Need.TWO_PARTICLES,
+        Need.POINTWISE_OPERATOR,
+        Need.GAUSSIAN_ERRORS,
+        Need.INDEPENDENT_ERRORS,
+    )
+
+    def observed_columns(self, ensemble: Ensemble, cycle: Cycle, shares: Shares) -> Array:
+        """The state's own values, in place of departures."""
+        return inflate(shares.sampled(ensemble, cycle.observations.observer), self.inflation)
 
 
 def _whole(ensemble: Ensemble, cycle: Cycle, size: int) -> Transposition:

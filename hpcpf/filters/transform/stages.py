@@ -11,8 +11,8 @@ from typing import Self
 
 import numpy as np
 
-from hpcpf.filters.base import Cycle
 from hpcpf.filters.columns import Update
+from hpcpf.filters.cycle import Cycle
 from hpcpf.filters.transform.base import Evidence, Transform
 from hpcpf.kernels.arrays import Array
 from hpcpf.options import option

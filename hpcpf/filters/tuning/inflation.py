@@ -22,8 +22,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hpcpf.filters.base import Cycle
 from hpcpf.filters.columns import anomalies
+from hpcpf.filters.cycle import Cycle
 from hpcpf.filters.local.localized import Localized
 from hpcpf.filters.transform.base import Evidence
 from hpcpf.filters.tuning.survey import Survey

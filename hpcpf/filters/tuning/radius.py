@@ -22,8 +22,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from hpcpf.filters.base import Cycle
 from hpcpf.filters.columns import anomalies
+from hpcpf.filters.cycle import Cycle
 from hpcpf.filters.local.neighbours import Tapered
 from hpcpf.filters.tuning.survey import Survey
 from hpcpf.geometry.tapers import taper

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from hpcpf.filters.base import Cycle
+from hpcpf.filters.cycle import Cycle
 from hpcpf.filters.hybrid.gaussian_parts import fit_gaussians, moments
 from hpcpf.kernels.arrays import Array
 from hpcpf.observations.error_models import ErrorModel

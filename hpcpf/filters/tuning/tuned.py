@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from hpcpf.filters.base import Cycle, Filter
+from hpcpf.filters.base import Filter
+from hpcpf.filters.cycle import Cycle
 from hpcpf.filters.resampling import resample
 from hpcpf.filters.tuning.inflation import Estimate, TaperedSums, inflated
 from hpcpf.filters.tuning.radius import estimate_radius

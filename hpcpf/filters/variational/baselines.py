@@ -5,8 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from hpcpf.filters.base import Cycle, propagate
+from hpcpf.filters.base import propagate
 from hpcpf.filters.columns import anomalies, inflate
+from hpcpf.filters.cycle import Cycle
 from hpcpf.filters.kalman.enkf import EnKF
 from hpcpf.filters.kalman.etkf import LETKF
 from hpcpf.filters.variational.smoother import Variational

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from hpcpf.filters.base import Cycle, Window
 from hpcpf.filters.columns import inflate
+from hpcpf.filters.cycle import Cycle, Window
 from hpcpf.kernels.arrays import Array
 from hpcpf.parallel.ensemble import Ensemble
 

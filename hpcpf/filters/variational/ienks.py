@@ -16,9 +16,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from hpcpf.filters.base import Cycle, Need, Window, propagate, refuse_lag
+from hpcpf.filters.base import propagate, refuse_lag
 from hpcpf.filters.columns import Rotating, Update, anomalies, inflate
+from hpcpf.filters.cycle import Cycle, Window
 from hpcpf.filters.local.localized import Localized
+from hpcpf.filters.needs import Need
 from hpcpf.filters.transform.base import Evidence
 from hpcpf.filters.variational.controls import first_controls, rerun
 from hpcpf.filters.variational.smoother import Smoother

@@ -14,9 +14,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hpcpf.filters.base import Cycle, Need, refuse_lag
+from hpcpf.filters.base import refuse_lag
+from hpcpf.filters.cycle import Cycle
 from hpcpf.filters.local.lapf import LAPF
 from hpcpf.filters.local.neighbours import refuse_vertical_radius
+from hpcpf.filters.needs import Need
 from hpcpf.filters.resampling import resample
 from hpcpf.filters.variational.window import minimise
 from hpcpf.kernels.arrays import Array

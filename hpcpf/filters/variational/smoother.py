@@ -6,9 +6,11 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from hpcpf.filters.base import Cycle, Filter, Need, propagate
+from hpcpf.filters.base import Filter, propagate
 from hpcpf.filters.columns import anomalies
+from hpcpf.filters.cycle import Cycle
 from hpcpf.filters.local.neighbours import Tapered, refuse_vertical_radius
+from hpcpf.filters.needs import Need
 from hpcpf.filters.resampling import resample
 from hpcpf.geometry.grid import Grid
 from hpcpf.geometry.layout import Layout

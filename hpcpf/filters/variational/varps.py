@@ -17,7 +17,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hpcpf.filters.base import Cycle, propagate
+from hpcpf.filters.base import propagate
+from hpcpf.filters.cycle import Cycle
 from hpcpf.filters.local.neighbours import Neighbours
 from hpcpf.filters.variational.smoother import Variational
 from hpcpf.filters.variational.window import Trajectory, minimise

@@ -16,7 +16,7 @@ from typing import cast
 
 import numpy as np
 
-from hpcpf.filters.base import Cycle
+from hpcpf.filters.cycle import Cycle
 from hpcpf.kernels.arrays import Array, Mask
 from hpcpf.kernels.rows import dots
 from hpcpf.models.base import Differentiable

@@ -5,7 +5,7 @@ import pytest
 import xarray as xr
 
 from hpcpf.errors import InputError
-from hpcpf.filters.base import Need
+from hpcpf.filters.needs import Need
 from hpcpf.filters.registry import FILTERS
 from tests.formats.states import models
 from tests.states import (

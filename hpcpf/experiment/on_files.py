@@ -1,0 +1,133 @@
+"""`hpcpf analyse`: reading a prior's files for one analysis, and writing its folder."""
+
+import json
+import tempfile
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from dataclasses import replace
+from pathlib import Path
+
+from hpcpf.diagnostics.timers import Timers
+from hpcpf.errors import InputError
+from hpcpf.experiment.given import Given
+from hpcpf.experiment.offline import Outcome, analyse, place
+from hpcpf.experiment.streaming import STREAMED_VALUES, can_stream
+from hpcpf.formats.observations.formats import input_files
+from hpcpf.formats.states.members import MemberFiles
+from hpcpf.formats.states.settings import PriorSettings
+from hpcpf.parallel.communicator import Communicator
+from hpcpf.parallel.ensemble import Ensemble
+from hpcpf.parallel.stored import StoredEnsemble
+from hpcpf.settings.analysis import AnalysisSettings
+from hpcpf.settings.resources import require_memory_for_analysis
+from hpcpf.storage.estimates import read_estimates, write_estimates
+from hpcpf.storage.files import write_text
+from hpcpf.storage.folder import RunFolder
+from hpcpf.storage.lock import FolderLock
+from hpcpf.storage.sharing import require_shared
+
+
+def read_prior(
+    settings: AnalysisSettings,
+    comm: Communicator,
+    show: Callable[[MemberFiles], None] = lambda members: None,
+    scratch: Path | None = None,
+) -> tuple[MemberFiles, Ensemble, Given]:
+    """`show` gets the members before the observations are read.
+
+    A large ensemble is kept in a file at `scratch`, if its analysis can be streamed.
+    """
+    prior = settings.prior
+    assert isinstance(prior, PriorSettings)
+    members = comm.together(lambda: MemberFiles(prior, settings.variables))
+    size, copies = members.layout.state_size, settings.choices["filter"].made.copies[0]
+    settings.require_suitable(members.count)
+    ensemble: Ensemble
+    if members.count * size > STREAMED_VALUES and _can_stream(settings, members):
+        near = scratch or Path(tempfile.gettempdir())
+        ensemble = StoredEnsemble(comm, members.count, size, members.precision(comm), near)
+    else:
+        require_memory_for_analysis(members.count, size, copies, comm)
+        ensemble = Ensemble(comm, members.count, size)
+    layout = members.read(ensemble)
+    show(members)
+    settings.require_suitable(members.count, layout)
+    try:
+        given = place(settings, layout, members.clock, comm, for_all=False)
+    except InputError:
+        # The observations may come in a rotated grid's own coordinates.
+        if members.description and (axes := members.description.rotated_axes):
+            with suppress(InputError):
+                return read_prior(
+                    replace(settings, prior=replace(prior, coordinates=axes)), comm, show, scratch
+                )
+        raise
+    if isinstance(ensemble, StoredEnsemble) and given.table.predicted is not None:
+        require_memory_for_analysis(members.count, size, copies, comm)
+        ensemble = ensemble.loaded(layout.active)
+    return members, ensemble, given
+
+
+def _can_stream(settings: AnalysisSettings, members: MemberFiles) -> bool:
+    transformed = any(keys.transform not in ("", "none") for keys in settings.variables.values())
+    hindered = members.in_one_file or transformed or settings.choices["operator"].made.sample
+    hindered = hindered or settings.observations.error_length
+    return can_stream(settings.choices["filter"].made) and not hindered
+
+
+def analyse_files(
+    settings: AnalysisSettings,
+    timers: Timers,
+    folder: RunFolder,
+    overwrite: bool,
+    more_inputs: Sequence[Path] = (),
+) -> Outcome:
+    """Nothing in `folder` is touched until the analysis has succeeded."""
+    comm, locks = timers.comm, []
+    members, ensemble, given = read_prior(settings, comm, scratch=folder.path)
+    inputs = [
+        *members.paths,
+        *comm.together(lambda: input_files(settings.observations.each)),
+        *more_inputs,
+    ]
+    earlier = getattr(settings.prior, "estimates", "")
+    estimates = comm.from_root(lambda: read_estimates(Path(earlier))) if earlier else {}
+    written = members.targets(folder.path)
+    targets = [path for member in written for path in member]
+
+    def take_folder() -> None:
+        folder.protect(inputs, targets)
+        locks.append(FolderLock(folder))
+        if not overwrite:
+            folder.clear(False, targets)
+
+    try:
+        comm.on_root(take_folder)
+        if len(written) > 1:  # each rank writes its own members
+            require_shared(folder.path, comm)
+        weighted = members.log_weights is not None
+        outcome = analyse(settings, ensemble, members.layout, given, timers, weighted, estimates)
+        outcome.warn(members.warnings)
+        with timers("output"):
+            comm.on_root(lambda: folder.clear(True, targets))
+            outcome.warn(comm.on_root(lambda: folder.leftovers_like(targets)))
+            comm.on_root(lambda: write_text(folder.config, settings.to_toml()))
+            if clipped := members.write(ensemble, folder.path):
+                outcome.warn(
+                    [f"{clipped:,} values were clipped to the range that their variable can store"]
+                )
+            comm.on_root(lambda: outcome.feedback.write(folder.feedback))
+            if settings.choices["filter"].made.estimated:
+                comm.on_root(lambda: write_estimates(folder.estimates, outcome.estimates))
+        outcome.summary["members"] = [[str(p.relative_to(folder.path)) for p in m] for m in written]
+        outcome.summary |= {"ranks": comm.size, "timers": timers.means()}
+        outcome.summary["clipped_values"] += clipped
+        outcome.summary["streamed"] = isinstance(ensemble, StoredEnsemble)
+        outcome.summary["wall_seconds"] = timers.elapsed
+        comm.on_root(
+            lambda: write_text(folder.summary, json.dumps(outcome.summary, indent=2) + "\n")
+        )
+    finally:
+        for lock in locks:
+            lock.release()
+    return outcome
