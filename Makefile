@@ -2,6 +2,7 @@
 # make test       the tests, serial and on several ranks
 # make test-slow  the drivers, the job scripts, the comparison with the release, and other long tests
 # make lint       ruff, mypy and import-linter
+# make docs       the manual as a site, in build/site; a warning fails it
 
 PYTHON ?= python3
 VENV ?= .venv
@@ -18,7 +19,7 @@ ACTIVATE := . "$(abspath $(VENV))/bin/activate"
 export OMPI_MCA_rmaps_base_oversubscribe := 1
 export PRTE_MCA_rmaps_default_mapping_policy := :oversubscribe
 
-.PHONY: run test test-serial test-mpi test-slow lint install
+.PHONY: run test test-serial test-mpi test-slow lint docs install
 
 run: install
 	$(ACTIVATE) && mpirun -n $(RANKS) hpcpf run $(PRESET) -o "$(OUT)" $(ARGS)
@@ -39,9 +40,18 @@ test-mpi: install
 lint: install
 	$(ACTIVATE) && ruff check . && ruff format --check . && mypy && lint-imports --no-cache
 
+docs: $(VENV)/.installed-docs
+	rm -rf build/site build/doctrees
+	$(ACTIVATE) && sphinx-build -q -W --keep-going -d build/doctrees docs build/site
+	@echo "Open build/site/index.html"
+
 install: $(VENV)/.installed
 
 $(VENV)/.installed: setup.cfg pyproject.toml
 	$(PYTHON) -m venv "$(VENV)"
 	$(ACTIVATE) && python -m pip install --quiet --editable ".[$(MPI_EXTRA)test,lint]"
+	touch "$@"
+
+$(VENV)/.installed-docs: $(VENV)/.installed
+	$(ACTIVATE) && python -m pip install --quiet --editable ".[docs]"
 	touch "$@"

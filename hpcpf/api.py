@@ -47,10 +47,15 @@ def run(
     resume: bool = False,
     overwrite: bool = False,
 ) -> Results:
-    """Run a preset, a TOML file or the same tables as nested dicts, into the folder `output`.
+    """Run an experiment, write it to the folder `output`, and return its `Results`.
 
-    `settings` has dotted keys, like --set. A class may stand wherever a name of one may. All ranks
-    of the mpi4py communicator `comm` call this together; by default, all that were launched.
+    :param experiment: a preset's name, a TOML file, or the same tables as nested dicts. A class
+        may stand wherever the name of a model, an operator or a filter may.
+    :param settings: changes to the experiment, as with `--set`: `{"ensemble.size": 64}`.
+    :param comm: an mpi4py communicator, all of whose ranks must make this call. By default, these
+        are all the ranks that were launched.
+    :param resume: go on from the folder's checkpoint, or start if it has none.
+    :param overwrite: replace a run that the folder holds.
     """
     with borrowed(launched_ranks() if comm is None else comm) as ranks, no_early_exit(ranks.rank):
         origin = "the experiment" if isinstance(experiment, Mapping) else os.fspath(experiment)
@@ -72,12 +77,15 @@ def run(
 
 @dataclass(frozen=True)
 class Analysis:
-    #: this rank's members, as they came: an array of the same shape, or a Dataset
+    """What `analyse` returns."""
+
+    #: this rank's analysed members, in the form in which they came: an array, or a Dataset
     states: Any
-    #: theirs, normalised over all ranks
+    #: the logarithms of their weights, which add up to 1 over all ranks
     log_weights: Array
-    #: the columns of feedback.csv
+    #: what became of each observation: the columns of feedback.csv
     feedback: dict[str, np.ndarray]
+    #: the scores and the warnings
     summary: dict[str, Any]
     #: what an "auto" inflation or radius has learnt, to pass to the next analysis
     estimates: dict[str, Array] = field(default_factory=dict)
@@ -94,17 +102,22 @@ def analyse(
     log_weights: ArrayLike | None = None,
     estimates: PathLike | Mapping[str, Array] | None = None,
 ) -> Analysis:
-    """One analysis of `states`, which has a member along its first axis and NaN on land.
+    """Assimilate observations into an ensemble in memory, once, and return an `Analysis`.
 
-    `states` may also be an xarray Dataset with members along `realization`. In place of a `grid`
-    it takes the names of the variables to analyse, or None for all that have members.
-
-    Each rank of `comm` passes its own members, any number of them; without `comm` this process
-    works alone. The first rank's `observations` count: a file, or columns named as in a table.
-    `filter` is a name, or a [filter] table. `settings` may hold `seed`, and keys of
-    `observations.`, `variables.` and, for a Dataset, `prior.`.
-    The analysis has equal weights unless `log_weights` are passed. `estimates` are those of the
-    analysis before.
+    :param states: this rank's members, any number of them. They lie along the first axis of an
+        array, with NaN on land, or along the dimension `realization` of an xarray Dataset.
+    :param grid: for an array, a `Grid` or what `describe` returns. For a Dataset, the names of the
+        variables to analyse, or None for all that have members.
+    :param observations: a file, or a dict or data frame with the columns of a table of
+        observations. Only the first rank's are used.
+    :param filter: a filter's name or class, or a `[filter]` table as a dict.
+    :param settings: `seed`, and keys that start with `observations.`, `variables.` or, for a
+        Dataset, `prior.`.
+    :param comm: an mpi4py communicator, all of whose ranks must make this call. Without it, this
+        process works alone.
+    :param log_weights: the logarithm of the weight of each of this rank's members. Without them,
+        the members of the analysis have equal weights.
+    :param estimates: the `estimates` of the analysis before, or their file.
     """
     with borrowed(comm) as ranks:
         if observations is None or filter is None:
@@ -159,10 +172,13 @@ def describe(
     auxiliary: Sequence[str] = (),
     settings: Mapping[str, Any] | None = None,
 ) -> Layout:
-    """The state made of these `variables` of an xarray Dataset, to serve as a model's `grid`.
+    """Describe a model's state by an xarray Dataset. The result serves as the model's `grid`.
 
-    Their points, levels, masks and bounds are found as in a prior's files. The `auxiliary` ones
-    follow their particle, but are not analysed. `settings` may hold `prior.` and `variables.` keys.
+    Each variable's points, levels, mask and bounds are found as `hpcpf analyse` finds them.
+
+    :param variables: the names of the variables to analyse.
+    :param auxiliary: those of further variables, which stay with their particle unanalysed.
+    :param settings: keys that start with `prior.` or `variables.`, to correct what is found.
     """
     if not is_dataset(dataset):
         raise InputError(f"describe needs an xarray Dataset, not {type(dataset).__name__}.")
@@ -177,7 +193,11 @@ def describe(
 
 
 def check_model(model: type | str, **options: Any) -> list[str]:
-    """Try a model's class, or its name, and return a sentence for each fault found."""
+    """Test a model, and return a sentence for each fault found.
+
+    :param model: its class, or its name as in an experiment.
+    :param options: its options, as in the table `[model]`.
+    """
     tables = combine({"model": {"name": model, **options}}, "check_model", ())
     return find_faults(lambda: model_of(tables).made)
 
