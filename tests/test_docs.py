@@ -13,9 +13,27 @@ def test_the_page_of_options_is_current():
 
 
 def test_links_lead_to_files():
-    for page in [ROOT / "README.md", *ROOT.glob("docs/*.md")]:
-        for target in re.findall(r"\]\((?!https?:|#)([^)#]+)", page.read_text(encoding="utf-8")):
+    for page in [*ROOT.glob("*.md"), *ROOT.glob("docs/**/*.md")]:
+        for target in re.findall(r"\]\((?!https?:|#)([^)# ]+)", page.read_text(encoding="utf-8")):
             assert (page.parent / target).exists(), f"{page.name} links to {target}"
+
+
+def test_the_readme_and_the_site_list_every_page_in_the_same_part():
+    index = (ROOT / "docs/index.md").read_text(encoding="utf-8")
+    parts = re.findall(r":caption: (.*?)\n:hidden:\n(.*?)```", index, re.DOTALL)
+    site = {part: pages.split() for part, pages in parts}
+    manual = (ROOT / "README.md").read_text(encoding="utf-8").partition("## Manual")[2]
+    tables = re.findall(r"\n\n\| (.*?) \|(.*(?:\n\|.*)+)", manual)
+    links = r"\]\((?:docs/)?(\S+)\.md\)"
+    assert site == {part: re.findall(links, rows.lower()) for part, rows in tables}
+    docs = ROOT / "docs"
+    pages = [str(path.relative_to(docs).with_suffix("")) for path in docs.rglob("*.md")]
+    assert sorted(pages) == sorted(["index", *(page for part in site.values() for page in part)])
+
+
+def test_the_page_of_the_interface_has_every_public_name():
+    page = (ROOT / "docs/api.md").read_text(encoding="utf-8")
+    assert sorted(re.findall(r":: hpcpf\.(\w+)", page)) == sorted(hpcpf.__all__)
 
 
 def test_the_table_of_filters_is_complete():
