@@ -18,6 +18,8 @@ extensions = ["myst_parser", "sphinx.ext.autodoc"]
 source_suffix = {".md": "markdown"}
 # Headings get a code host's anchors, and a link to one that is missing is a warning.
 myst_heading_anchors = 4
+myst_enable_extensions = ["html_image"]
+smartquotes = False  # they would change the quotes and dashes of settings and flags
 highlight_language = "text"
 
 default_role = "literal"  # docstrings quote names as Markdown does
@@ -37,7 +39,7 @@ def _start_with_the_readme(app: Sphinx, name: str, source: list[str]) -> None:
     """The front page is the README, followed by index.md's navigation."""
     if name == "index":
         app.env.note_dependency(str(readme := DOCS.parent / "README.md"))
-        text = readme.read_text(encoding="utf-8").replace("](docs/", "](")
+        text = readme.read_text(encoding="utf-8").replace("](docs/", "](").replace('"docs/', '"')
         source[0] = text.replace("](CONTRIBUTING.md", "](contributing.md") + "\n" + source[0]
 
 
@@ -45,8 +47,8 @@ def _name_folders(app: Sphinx, tree: nodes.document) -> None:
     """A link to a file of the project downloads it. One to a folder becomes the folder's name."""
     page = Path(app.env.doc2path(app.env.docname))
     for link in list(tree.findall(pending_xref)):
-        target = link["reftarget"]
-        if link["reftype"] == "myst" and "/" in target and (page.parent / target).is_dir():
+        is_path = link["reftype"] == "myst" and link.get("refdomain") != "doc"
+        if is_path and (page.parent / link["reftarget"]).is_dir():
             link.replace_self(nodes.literal(text=link.astext()))
 
 

@@ -94,6 +94,7 @@ def follow(name, tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:hpcpf")
 def test_a_first_twin(tmp_path):
     work, printed = follow("first-twin", tmp_path)
     assert "collapse" in printed[0]
@@ -110,6 +111,8 @@ def test_a_first_twin(tmp_path):
     assert 1 < local["spread"] / local["rmse"] < 1.6
     assert local["warnings"] == []
     assert {"report.html", "animation.gif"} <= set(os.listdir(work / "runs/local/figures"))
+    unlimited = {"filter.name": "lpf-block", "filter.radius": np.inf}
+    assert hpcpf.run(work / "twin.toml", work / "runs/inf", unlimited).summary["rmse"] > 0.3
 
 
 @pytest.mark.slow
