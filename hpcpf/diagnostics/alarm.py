@@ -95,6 +95,6 @@ def _warning(cycle: int | None, place: str, share: float) -> str:
     return (
         f"{what}: {share:.0%} of the observations are over {times} as far from the forecast "
         "as its spread and their errors allow, so the spread understates the error. Check "
-        'observations.error_std, and try filter.inflation = "auto", a smaller filter.radius or '
-        "more members"
+        "observations.error_std, and try more members, or a local filter with filter.inflation = "
+        '"auto" or a smaller filter.radius'
     )

@@ -14,6 +14,8 @@ from hpcpf.observations.status import Status
 
 #: A departure of so many standard deviations is no weather.
 ABSURD = 100.0
+#: Nor does chance explain one of so many, if most are as expected.
+_STRAY = 8.0
 #: Beyond this part of its radius, Gaspari and Cohn's taper is below 1%.
 _FADED = 0.8
 
@@ -47,6 +49,21 @@ def absurd_departures(table: Table, rows: Indices, means: Array, spreads: Array)
             "observations.gross_error"
         )
     return warnings
+
+
+def stray_departures(table: Table, rows: Indices, means: Array, variances: Array) -> list[str]:
+    """Of a few of the `rows` that are far from the forecast, though the others agree with it."""
+    values = table.columns["value"][rows]
+    sizes = abs(values - means) / np.sqrt(variances + table.columns["error_std"][rows] ** 2)
+    if len(rows) < 20 or np.median(sizes) > 1.5 or not _STRAY < sizes.max() <= ABSURD:
+        return []
+    worst = int(sizes.argmax())
+    return [
+        f"{(sizes > _STRAY).sum():,} of {len(rows):,} observations are over {_STRAY:.0f} standard "
+        "deviations from the forecast, unlike the rest, and are used all the same. The worst is "
+        f"{table.where(rows[worst])}: {values[worst]:.6g} against {means[worst]:.6g}. If they are "
+        "wrong, set observations.gross_error"
+    ]
 
 
 def out_of_reach(method: Filter, observer: Observer) -> list[str]:

@@ -13,7 +13,7 @@ from hpcpf.diagnostics.scores import score_state
 from hpcpf.diagnostics.timers import Timers
 from hpcpf.errors import InputError, RunError
 from hpcpf.experiment.augmentation import Augmentation
-from hpcpf.experiment.doubts import other_times
+from hpcpf.experiment.doubts import other_times, stray_departures
 from hpcpf.experiment.given import Given, read_on_root
 from hpcpf.experiment.keeping import root_keeps
 from hpcpf.experiment.screening import Feedback, Screening
@@ -165,6 +165,10 @@ def analyse(
     feedback.note(everything, screening)
     observer.from_all(feedback.require_some)
     cycle.scores |= observer.from_all(lambda: _departure_scores(screening))
+    if observer.is_linear_gaussian:
+        used = screening.status == Status.USED
+        found = given.table, given.rows[used], *screening.moments[used, :2].T
+        cycle.warnings += observer.from_all(lambda: stray_departures(*found))
     summary = {
         "format_version": FORMAT_VERSION,
         "hpcpf_version": __version__,

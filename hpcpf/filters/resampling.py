@@ -36,6 +36,7 @@ class ResamplingFilter(Lagging):
         return True
 
     def resample(self, ensemble: Ensemble, cycle: Cycle) -> None:
+        """Record the ESS, and resample if it is below `resample_below` of the ensemble."""
         note_ess(ensemble, cycle)
         if ensemble.ess < self.resample_below * ensemble.size:
             self.copy_and_jitter(ensemble, cycle)

@@ -52,11 +52,6 @@ class Observer:
     def count(self) -> int:
         return self.root.count if self.root else self.network.size
 
-    @property
-    def holds_all(self) -> bool:
-        """Whether this rank does."""
-        return not self.root or self.root.comm.is_root
-
     def kept_by_root(self, comm: Communicator | None) -> "Observer":
         """All ranks of `comm` call this together. Without one, every rank keeps all."""
         if comm is None:

@@ -183,3 +183,14 @@ def test_a_radius_that_misses_a_staggered_variable_is_warned_of():
     observed = {"variable": "t", "lat": [1.0], "lon": [2.0], "value": [0.3], "error_std": 1.0}
     warnings = hpcpf.analyse(prior, None, observed, "letkf").summary["warnings"]
     assert any("reaches no point of u" in warning for warning in warnings)
+
+
+@pytest.mark.filterwarnings("ignore:hpcpf")
+@pytest.mark.parametrize(("stray", "limit", "count"), [(0, 0, 0), (15, 0, 1), (15, 4, 0)])
+def test_one_stray_observation_among_good_ones_is_warned_of(stray, limit, count):
+    rng = np.random.default_rng(0)
+    observed = {"x": np.arange(50), "value": rng.normal(size=50), "error_std": 0.3}
+    observed["value"][7] += stray
+    method, settings = {"name": "letkf", "radius": 1}, {"observations.gross_error": limit}
+    found = hpcpf.analyse(rng.normal(size=(20, 50)), hpcpf.Grid(50), observed, method, settings)
+    assert [("1 of 50" in text) for text in found.summary["warnings"]] == [True] * count

@@ -70,6 +70,8 @@ class Plan:
 
 @dataclass(frozen=True)
 class Localized(Tapered, Transform):
+    """A `Transform` that is applied at each place, with the observations near that place."""
+
     #: whether the transform forms an N×N matrix for each site, so that few fit in memory at once
     forms_matrices: ClassVar[bool] = False
     copies: ClassVar[tuple[float, float]] = (2, 1)

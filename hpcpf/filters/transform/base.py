@@ -90,6 +90,8 @@ def unrevised(patch: int, evidence: Evidence) -> Evidence:
 
 @dataclass(frozen=True)
 class Transform(ColumnFilter):
+    """A filter that computes the new members from the old ones, with all observations at once."""
+
     copies: ClassVar[tuple[float, float]] = (4, 4)
 
     def transform(self, evidence: Evidence, values: Array) -> Array:
