@@ -185,4 +185,6 @@ def require_some(table: Table, statuses: Indices) -> None:
                 if counted["quality_flag"]
                 else "Check its columns, and observations.types."
             )
+        elif counted["gross_error"]:
+            cure += " If they are right, raise observations.gross_error."
         raise InputError(f"{table.origin}: no observation is usable ({in_words(counted)}). {cure}")

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -167,8 +168,9 @@ def analyse(
     cycle.scores |= observer.from_all(lambda: _departure_scores(screening))
     if observer.is_linear_gaussian:
         used = screening.status == Status.USED
-        found = given.table, given.rows[used], *screening.moments[used, :2].T
-        cycle.warnings += observer.from_all(lambda: stray_departures(*found))
+        means, variances = screening.moments[used, :2].T
+        strays = partial(stray_departures, given.table, given.rows[used], means, variances)
+        cycle.warnings += observer.from_all(strays)
     summary = {
         "format_version": FORMAT_VERSION,
         "hpcpf_version": __version__,

@@ -15,6 +15,8 @@ from hpcpf.storage.output import Output
 
 #: The name under which a twin's past truths are carried, with a column for each.
 _TRUTHS = "past truths"
+#: And that under which it is kept whether each one's fields were saved.
+_SAVED = "past fields"
 
 
 class Smoothing:
@@ -38,7 +40,9 @@ class Smoothing:
                 self._record(cycle - self.lag, 0)
             pasts.insert(0, ensemble.past[:, done:])
             truths[:0] = [state.carried[_TRUTHS][:, done:]] if truths else []
-        ensemble.past = np.hstack(pasts)
+        every = self.experiment.output.fields_every
+        saved = np.append(state.kept.get(_SAVED, []), bool(every) and cycle % every == 0)
+        ensemble.past, state.kept[_SAVED] = np.hstack(pasts), saved[-self.lag :]
         state.carried |= {_TRUTHS: np.hstack(truths)} if truths else {}
 
     def finish(self) -> None:
@@ -54,20 +58,12 @@ class Smoothing:
             self.state.domain.comm.on_root(self.output.flush_fields)
 
     def _record(self, cycle: int, slot: int) -> None:
-        state, ensemble, every = (
-            self.state,
-            self.state.ensemble,
-            self.experiment.output.fields_every,
-        )
+        state, ensemble = self.state, self.state.ensemble
         assert ensemble.past is not None
         columns = np.ascontiguousarray(ensemble.past[:, slot])
         truth = state.carried[_TRUTHS][:, slot].copy() if _TRUTHS in state.carried else None
         found = score_columns(columns, ensemble.weights, state.domain, truth)
         state.history.add(cycle, {f"smoothed_{name}": value for name, value in found.means.items()})
-        if (
-            every
-            and cycle % every == 0
-            and (table := state.domain.collect(found.moments)) is not None
-        ):
+        if state.kept[_SAVED][slot] and (table := state.domain.collect(found.moments)) is not None:
             fields = {"smoothed_mean": table[:, 0], "smoothed_spread": np.sqrt(table[:, 1])}
             self.output.add_fields(cycle, self.experiment.time_at(state.feed.end(cycle)), fields)

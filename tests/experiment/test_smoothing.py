@@ -124,6 +124,23 @@ def test_smoothed_values_keep_their_bounds(tmp_path):
     assert 5.9 < hpcpf.open_run(tmp_path).fields.u_smoothed_mean.max() <= 6 + 1e-12
 
 
+def test_each_saved_field_gets_smoothed_though_fields_every_changes(tmp_path):
+    run(tmp_path, "filter.name=etkf", "filter.lag=2", "run.cycles=4")
+    run(
+        tmp_path,
+        "filter.name=etkf",
+        "filter.lag=2",
+        "run.cycles=7",
+        "output.fields_every=3",
+        resume=True,
+    )
+    fields = hpcpf.open_run(tmp_path).fields
+    assert (list(fields.cycle), fields.vorticity_smoothed_mean.notnull().all()) == (
+        [1, 2, 3, 4, 6],
+        True,
+    )
+
+
 @pytest.mark.parametrize("name", ["ienks", "pfvar", "varps", "kalman"])
 def test_other_filters_refuse_a_lag(name):
     with pytest.raises(InputError, match=r"filter\.lag"):

@@ -1,5 +1,8 @@
 """Filters that assimilate in several steps, against dense equations and quadrature."""
 
+from dataclasses import replace
+from functools import partial
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -8,6 +11,9 @@ from scipy import integrate, linalg, stats
 import hpcpf
 from hpcpf.errors import InputError
 from hpcpf.filters.registry import FILTERS
+from hpcpf.observations.batch import Observations
+from hpcpf.observations.error_models import ErrorModel
+from hpcpf.observations.operators import MixedOperator, Operator
 from tests.filters.cases import analyse, distances, gaspari_cohn, plain, smooth_prior
 from tests.support import observe, run, torus
 
@@ -46,6 +52,34 @@ def test_the_defaults_give_a_gaussian_posterior(name, options, std):
     spread = np.sqrt(1 - gain * start[0])
     assert (abs(found.mean(axis=0) - 1.5 * gain) < 0.15 * spread).all()
     np.testing.assert_allclose(found.std(axis=0, ddof=1), spread, rtol=0.12)
+
+
+def test_many_stages_of_the_etkpf_lose_no_information():
+    prior = np.random.default_rng(0).standard_normal((200, 12))
+    observations = observe(GRID, AT, [1, 0.3, -0.5, 0], 0.5)
+    staged, once = (
+        analyse(m, prior, observations)[0] for m in (plain("etkpf", stages=8), plain("etkf"))
+    )
+    assert staged[:, AT].var(axis=0).mean() == pytest.approx(
+        once[:, AT].var(axis=0).mean(), rel=0.2
+    )
+
+
+@pytest.mark.parametrize("scale", [1, 1e-4])
+def test_the_kernel_flow_takes_observations_of_unlike_slopes(scale):
+    """They couple its patterns. The operator is linear, so the ETKF is right."""
+    prior, slopes = smooth_prior(GRID, 80), np.array([1.0, 3, 1, 0.5])
+    direct = observe(GRID, AT, [2.5, 1.5, 2, 3], STD * scale)
+    parts = tuple(
+        Operator(partial(np.multiply, s), partial(np.full_like, fill_value=s)) for s in slopes
+    )
+    operator = MixedOperator.made(parts, np.arange(4))
+    observer = replace(direct.observer, operator=operator, errors=ErrorModel(STD * scale * slopes))
+    method = plain("mapping", flow="kernel", radius=1e6)
+    found = analyse(method, prior, Observations(observer, slopes * direct.values))[0]
+    exact = analyse(plain("etkf"), prior, direct)[0]
+    np.testing.assert_allclose(found.std(axis=0), exact.std(axis=0), rtol=0.1)
+    assert (abs(found.mean(axis=0) - exact.mean(axis=0)) < 0.2 * exact.std(axis=0)).all()
 
 
 def distance_from(density, method, prior, observations):

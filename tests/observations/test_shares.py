@@ -4,8 +4,11 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from hpcpf.experiment.loop import Run
 from hpcpf.filters.tuning import radius
 from hpcpf.observations.network import Network
+from hpcpf.settings.experiment import load
+from hpcpf.storage.folder import RunFolder
 from tests.support import results, run
 
 pytestmark = pytest.mark.mpi
@@ -75,3 +78,18 @@ def test_a_rank_gets_its_share_and_the_same_bits(groups, folder, largest, method
             tables = [(folder / name / "feedback.csv").read_bytes() for name in "14"]
             assert tables[0] == tables[1]
             assert summary["observations"]["gross_error"] > 0
+
+
+@pytest.mark.parametrize("name", ["eakf", "letkf"])
+def test_sets_of_unlike_radii_that_some_ranks_never_see(groups, folder, name):
+    sets = [{"file": str(folder / f"{k}.csv"), "radius": r} for k, r in enumerate((7.3, 3.1))]
+    for comm in groups(1, 4):
+        if comm.size == 1:
+            for k, end in enumerate((1200, 200)):
+                table = {"time": 0.05, "x": np.arange(0.5, end, 3), "value": 2, "error_std": 3}
+                pd.DataFrame(table).to_csv(folder / f"{k}.csv", index=False)
+        tables = {"model": {"name": "lorenz96", "size": 1200}, "filter": {"name": name}}
+        chosen = load(tables | {"observations": {"sets": sets}}, "tables")
+        with Run(chosen, comm, RunFolder(folder / str(comm.size))) as job:
+            job.complete()
+        assert results(folder / str(comm.size)) == results(folder / "1")

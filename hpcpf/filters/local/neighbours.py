@@ -64,7 +64,7 @@ class Tapered(Filter):
         radii, depths = (
             observer.radii(key, getattr(self, key)) for key in ("radius", "vertical_radius")
         )
-        reach = Reach(self.taper, radii, depths)
+        reach = Reach(self.taper, radii, depths, varied=bool(observer.scopes))
         by_set = [scope.vertical_radius or self.vertical_radius for scope in observer.scopes]
         if min(by_set, default=self.vertical_radius) < math.inf:
             elements = layout.heights(layout.measure(observer.network.by_pressure))
@@ -95,6 +95,8 @@ class Reach:
     #: whether each field may be changed by each set, if not all may, and each item's set
     updates: Mask | None = None
     sets: Indices | None = None
+    #: whether the radii may differ from item to item, on any rank
+    varied: bool = False
 
     def horizontal(self, distances: Array, items: Indices) -> Array:
         """The tapers of `items`, which lie along the last axis."""
@@ -108,7 +110,7 @@ class Reach:
         )
 
     def _tapers(self, distances: Array, radii: Array) -> Array:
-        if not len(radii) or (radii == radii[0]).all():
+        if not self.varied:
             return taper(self.kind, distances, radii[0] if len(radii) else 1.0)
         return taper(self.kind, distances / radii, 1.0)
 

@@ -71,7 +71,7 @@ class Mapping(Flowing, Localized):
         )
         sharpness, step, width = curvature, _stein_step, self.bandwidth
         if self.flow == "kernel":  # whose kernels estimate a density, by Silverman's rule
-            step, width = _kernel_step, width * 1.06 * values.shape[2] ** -0.2
+            step, width = _joint_kernel_step, width * 1.06 * values.shape[2] ** -0.2
         if not operator.derivative:  # the pull is linear in a, and needs the observations once
             pull, hessian = weighted @ (y - sampled), weighted @ patterns
             for _ in range(self.iterations):
@@ -116,6 +116,19 @@ def _stein_step(a: Array, gradient: Array, curvature: Array, bandwidth: float) -
             _move(x, moves, total(moves) / count)
 
 
+def _joint_kernel_step(a: Array, gradient: Array, curvature: Array, bandwidth: float) -> None:
+    """The kernels see one coefficient each, and would let the particles line up across them.
+
+    The entropy of a Gaussian with their correlations supplies the repulsion that is missing.
+    """
+    spread = anomalies(a)
+    sizes = np.sqrt((spread**2).mean(axis=2, keepdims=True)) + 1e-100
+    unit = spread / sizes
+    correlations = unit @ unit.mT / a.shape[2] + 1e-6 * np.eye(a.shape[1])
+    repulsion = (np.linalg.solve(correlations, unit) - unit) / sizes
+    _kernel_step(a, gradient + repulsion, curvature, bandwidth)
+
+
 @kernel
 def _kernel_step(a: Array, gradient: Array, curvature: Array, bandwidth: float) -> None:
     """The same for the kernel flow. Its repulsion cannot move the mean, which takes a full step."""
@@ -136,10 +149,12 @@ def _kernel_step(a: Array, gradient: Array, curvature: Array, bandwidth: float) 
                 terms[2, i] = x[i] * terms[1, i]
             multiply(terms, near, sums)
             common, usual = total(pulls) / count, total(curvatures) / count
+            # The root takes a Gaussian to its posterior's width in one step, and not past that.
+            damping = max(0.7 * sharpness, math.sqrt(usual / variance))
             for j in range(count):
                 push = x[j] - terms[1, j] * sums[0, j] + x[j] * sums[1, j] - sums[2, j]
                 force = pulls[j] - common + sharpness * push
-                moves[j] = force / (max(curvatures[j], usual) + 0.7 * sharpness)
+                moves[j] = force / (max(curvatures[j], usual) + damping)
             _move(x, moves, common / usual)
 
 
