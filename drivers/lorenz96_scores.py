@@ -25,7 +25,7 @@ VARIANTS: dict[str, list[dict[str, object]]] = {
     "esmda": [{"perturb": True, "inflation": 1.06}, {"radius": 20}],
     "flow": [{"radius": 20}],
     "mapping": [{"flow": "kernel"}],
-    "enkpf": [{"stages": 2}],
+    "enkpf": [{"stages": 2, "inflation": 1.15, "min_ess": 0.99}],
     "etkpf": [{"radius": 20, "block": 4}],
     "letkf": [{"lag": 5}],
     "lnetf": [{"lag": 5}],
@@ -57,7 +57,7 @@ def main() -> None:
         [name, options or "", *score(case(name, 40, **options))]
         for name in names
         if common.suits("lorenz96-letkf", {"filter.name": name})
-        for options in ({}, *VARIANTS.get(name, ()))
+        for options in [dict[str, object](), *VARIANTS.get(name, ())]
     ]
     common.print_table(["filter", "in place of its defaults", *header], rows)
 
