@@ -2,6 +2,7 @@
 
 It takes about 35 minutes of one core and 2 GB of disk, and resumes where it was stopped. Each run
 stays in a folder of its own for 'hpcpf plot', and each study's runs are compared in figures.
+Give another --preset or --seed another --output.
 """
 
 import argparse
@@ -10,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 import common
+import numpy as np
 
 import hpcpf
 from hpcpf.figures.comparison import compare
@@ -17,7 +19,7 @@ from hpcpf.figures.view import RunView
 
 Settings = dict[str, Any]
 _HALF = {"observations.unobserved": "half"}
-_TRUTH = {"truth_model_error.std": 0.025, "truth_model_error.length": 5}
+PRESET = "vorticity-ewpf-ades"
 #: Step 600, at which the paper shows its fields and densities.
 _SHOWN = 12
 
@@ -29,8 +31,8 @@ RUNS: dict[str, Settings] = {
     **{f"b-{b}": {"filter.relaxation": b} for b in (0.05, 0.1, 0.4)},
     **{f"keep-{keep}": {"filter.keep": keep / 100} for keep in (70, 90, 100)},
     "half-keep-100": _HALF | {"filter.keep": 1},
-    "length-9": _TRUTH | {"model_error.length": 9},
-    "std-0.1": _TRUTH | {"model_error.std": 0.1},
+    "length-9": {"model_error.length": 9},
+    "std-0.1": {"model_error.std": 0.1},
     "sir": {"filter.name": "bootstrap", "observations.stride": 1},
     **{f"size-{n}": {"ensemble.size": n, "run.cycles": _SHOWN} for n in (32, 128, 512)},
 }
@@ -41,6 +43,8 @@ STUDIES = {
     "size": ("size-32", "size-128", "size-512"),
     "model-error": ("main", "length-9", "std-0.1"),
     "times": ("sir", "stride-1", "main"),
+    "energy": (),
+    "main": ("main",),
 }
 #: Table 1: seconds for a forecast of one particle, and for an analysis
 TIMES = {"sir": (105.7, 2.4), "stride-1": (113.2, 12.9), "main": (113.5, 31.4)}
@@ -55,11 +59,40 @@ PAPER = {
     "keep-100": (11.08, 1.28, 0.22, 53.95),
     "std-0.1": (10.23, 5.12, 2.43),
 }
+#: the MSE and the variance at step 600
+FIGURE_5 = (0.0156, 0.018)
 TITLES = {"relaxation": "Table 2", "kept": "Table 3", "model-error": "Table 4", "times": "Table 1"}
 
 
-def run(folder: Path, settings: Settings) -> dict[str, Any]:
-    return hpcpf.run("vorticity-ewpf", folder, settings, resume=True).summary
+def run(preset: str, folder: Path, settings: Settings) -> dict[str, Any]:
+    """The summary, with the MSE and variance at step 600. The truth keeps the preset's noise."""
+    if any(key.startswith("model_error.") for key in settings):
+        error = common.load_preset(preset, {}).model_error
+        settings = settings | {
+            "truth_model_error.std": error.std,
+            "truth_model_error.length": error.length,
+        }
+    result = hpcpf.run(preset, folder, settings, resume=True)
+    shown = result.diagnostics.isel(time=min(_SHOWN, result.summary["cycles"]) - 1)
+    return result.summary | {f"shown_{key}": float(shown[key]) for key in ("mse", "variance")}
+
+
+def print_energy(size: int, steps: int, seed: int) -> None:
+    """The change in the kinetic energy of a flow without noise, which the equations conserve."""
+    k = np.hypot(*np.meshgrid(*[np.fft.fftfreq(size)] * 2)).ravel()[1:]
+
+    def energy(states: np.ndarray) -> float:
+        return float((abs(np.fft.fft2(states.reshape(size, size)).ravel()[1:] / k) ** 2).sum())
+
+    rows, settings = [], {"model.size": size, "seed": seed}
+    for order in (1, 2):
+        experiment = common.load_preset(PRESET, settings | {"model.time_order": order})
+        model, states = experiment.model, experiment.first_state[None].copy()
+        before = energy(states)
+        for _ in range(steps):
+            model.step(states, 0.0)
+        rows.append([order, f"{energy(states) / before - 1:+.1%}"])
+    common.print_table(["model.time_order", f"Energy after {steps:,} steps"], rows)
 
 
 def print_times(summaries: dict[str, Any]) -> None:
@@ -84,14 +117,19 @@ def print_scores(names: tuple[str, ...], summaries: dict[str, Any]) -> None:
         summary = summaries[name]
         printed = [f" ({value:g})" for value in PAPER.get(name, ())] + [""] * 4
         norms = [f"{summary[key]:.3g}{p}" for key, p in zip(NORMS, printed, strict=False)]
-        rows.append([name, *(summary[k] for k in ("mse", "variance", "rank_flatness")), *norms])
+        scores = [summary[key] for key in ("mse", "variance", "rank_flatness")]
+        shown = [f"{summary[f'shown_{key}']:.3g}" for key in ("mse", "variance")]
+        if name == "main":
+            shown = [f"{ours} ({paper})" for ours, paper in zip(shown, FIGURE_5, strict=True)]
+        rows.append([name, *scores, *norms, *shown])
     header = ["Run", "MSE", "Variance", "Flatness", "Model", "Noise", "Relaxation", "Last move"]
-    common.print_table(header, rows)
+    common.print_table([*header, "MSE, step 600", "Variance, step 600"], rows)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--studies", nargs="+", choices=STUDIES, default=list(STUDIES))
+    parser.add_argument("--preset", default=PRESET)
     parser.add_argument("--seed", type=int, default=1)
     parser.add_argument("-o", "--output", type=Path, default=Path("runs/ades"))
     parser.add_argument("--jobs", type=int, help="runs side by side; by default one a core")
@@ -104,12 +142,18 @@ def main() -> None:
     shared["output.points"] = [point]
     names = dict.fromkeys(name for study in arguments.studies for name in STUDIES[study])
     with ProcessPoolExecutor(arguments.jobs) as pool:
-        jobs = {n: pool.submit(run, arguments.output / n, shared | RUNS[n] | small) for n in names}
+        jobs = {
+            n: pool.submit(run, arguments.preset, arguments.output / n, shared | RUNS[n] | small)
+            for n in names
+        }
         summaries = {name: job.result() for name, job in jobs.items()}
     for study in arguments.studies:
         print(f"{study}{f': {TITLES[study]} in brackets' if study in TITLES else ''}\n")
         if study == "times":
             print_times(summaries)
+            continue
+        if study == "energy":
+            print_energy(*((32, 20) if arguments.quick else (256, 1150)), arguments.seed)
             continue
         print_scores(STUDIES[study], summaries)
         if not arguments.no_figures:

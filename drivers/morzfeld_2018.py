@@ -5,6 +5,8 @@ noisy    Appendix A: the same with model error
 collapse Eq. 18, and the cubic of section 4.2
 tune     the options of each method, at 400 variables on seed 101
 lorenz   Table 1, and the same at 40 and 400 variables
+weights  section 4.3's weights as printed, beside ours, on three seeds
+start    the error of the 4D-Var mode at the start of its window, beside that of the analysis
 cost     a varps cycle at 2,000 variables over one at 400; needs an idle machine
 """
 
@@ -12,6 +14,8 @@ import argparse
 import itertools
 import math
 import statistics
+import tempfile
+from pathlib import Path
 from typing import Any
 
 import common
@@ -19,6 +23,7 @@ import numpy as np
 
 from hpcpf.diagnostics.scores import weighted_moments
 from hpcpf.diagnostics.timers import Timers
+from hpcpf.experiment.loop import Run
 from hpcpf.filters.base import Cycle
 from hpcpf.filters.proposal.optimal import Optimal
 from hpcpf.models.diagonal import Diagonal
@@ -31,6 +36,7 @@ from hpcpf.observations.operators import OPERATORS
 from hpcpf.parallel.communicator import Communicator
 from hpcpf.parallel.ensemble import Ensemble
 from hpcpf.parallel.transposition import Domain
+from hpcpf.storage.folder import RunFolder
 
 Settings = dict[str, Any]
 
@@ -72,6 +78,8 @@ LORENZ: dict[str, tuple[float | str, Settings, dict[str, tuple[float, ...]]]] = 
         {"radius": (20, 30), "inflation": (1.03, 1.06)},
     ),
 }
+#: Dense roots take too long at 2,000 variables, so this is not among those.
+PRINTED = VARPS | {"weights": "as-printed", "weight_radius": 4}
 #: A radius below 1 makes every variable its own problem.
 APART = {"radius": 0.5, "inflation": 1}
 PARTICLE = APART | {"jitter": 0, "min_ess": 0}
@@ -224,15 +232,15 @@ def tune(quick: bool) -> None:
     common.print_table(["method", "options", "MSE"], rows)
 
 
+def at_size(size: int, options: Settings, quick: bool) -> Settings:
+    fits = {"radius": min(options["radius"], size / 2)}
+    cycles = length(quick, 250 if size > 40 else 550)
+    return cycles | filtered(options | fits) | {"model.size": size}
+
+
 def lorenz(quick: bool) -> None:
-    sizes, cases = (40, 70) if quick else (40, 400, 2000), []
-    for (_, options, _), size in itertools.product(LORENZ.values(), sizes):
-        fits = {"radius": min(options["radius"], size / 2)}
-        cases.append(
-            length(quick, 250 if size > 40 else 550)
-            | filtered(options | fits)
-            | {"model.size": size}
-        )
+    sizes = (40, 70) if quick else (40, 400, 2000)
+    cases = [at_size(size, options, quick) for _, options, _ in LORENZ.values() for size in sizes]
     runs = iter(common.run_many("lorenz96-varps", cases))
     rows = []
     for name, (paper, _, _) in LORENZ.items():
@@ -242,6 +250,44 @@ def lorenz(quick: bool) -> None:
         ]
         rows.append([name, *cells, paper])
     common.print_table(["MSE (variance)", *map(str, sizes), "paper, 2000"], rows)
+
+
+def weights(quick: bool) -> None:
+    rows = []
+    for options, size in itertools.product((VARPS, PRINTED), (40, 70 if quick else 400)):
+        settings = at_size(size, options, quick)
+        runs = [common.run_here("lorenz96-varps", settings | {"seed": s}) for s in (1, 2, 3)]
+        means = [statistics.mean(run.get(k, math.nan) for run in runs) for k in ("variance", "ess")]
+        errors = [run.get("mse", math.inf) for run in runs]
+        rows.append([options.get("weights", "localized"), size, *errors, *means])
+    common.print_table(["weights", "variables", "MSE, seed 1", "2", "3", "variance", "ESS"], rows)
+
+
+def errors_at_both_ends(settings: Settings) -> list[float]:
+    """The MSE of the analysis, that of the mode at the window's start, and the variance."""
+    experiment = common.load_preset("lorenz96-varps", {"output.fields_every": 0, **settings})
+    truths, errors = [experiment.first_state], []
+
+    def score(cycle: Cycle) -> None:
+        errors.append(np.mean((cycle.made("mode").start[0] - truths.pop()) ** 2))
+        truths.append(np.array(job.feed.truth))
+
+    with (
+        tempfile.TemporaryDirectory() as path,
+        Run(experiment, Communicator(), RunFolder(Path(path))) as job,
+    ):
+        summary = job.complete(score)
+    return [summary["mse"], float(np.mean(errors[experiment.run.burn_in :])), summary["variance"]]
+
+
+def start(quick: bool) -> None:
+    rows = []
+    for name in ("E4D-Var as printed", "varPS equal, independent draws", "E4D-Var", "varPS equal"):
+        paper, options, _ = LORENZ[name]
+        settings = at_size(70 if quick else 400, options, quick)
+        runs = [errors_at_both_ends(settings | {"seed": seed}) for seed in (1, 2, 3)]
+        rows.append([name, *np.mean(runs, axis=0).tolist(), paper])
+    common.print_table(["method", "MSE", "MSE at the start", "variance", "Table 1"], rows)
 
 
 def cost(quick: bool) -> None:
@@ -258,7 +304,9 @@ def cost(quick: bool) -> None:
     )
 
 
-STUDIES = {study.__name__: study for study in (linear, noisy, collapse, tune, lorenz, cost)}
+STUDIES = {
+    study.__name__: study for study in (linear, noisy, collapse, tune, lorenz, weights, start, cost)
+}
 
 
 def main() -> None:

@@ -1,13 +1,15 @@
 """Robinson, Grooms and Kleiber (2018): the bootstrap filter with smoothed observations.
 
 Medians are over all cycles, and for the CRPS over all points too; those of the RMSE leave out ten
-cycles. The table has their means over the seeds. --vorticity tries smoothing on the 256² model.
+cycles. The table has their means over the seeds, for the equations as printed and then for the
+variant that gives the paper's figures. --vorticity tries smoothing on the 256² model.
 """
 
 import argparse
 import math
 import tempfile
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -25,11 +27,12 @@ from hpcpf.storage.folder import RunFolder
 PAPER = {0.0: "CRPS 0.27; 10^26", 0.1: "", 0.3: "ESS ×10; CRPS 0.22", 1.0: "ESS ×30; 10^3.9"}
 TRUE_ERRORS = {"observations.error_kind": "exponential", "observations.error_length": 0.06}
 KALMAN = {"filter.name": "kalman"}
+PRESETS = ("linear-spde-grf", "linear-spde-robinson")
 
 
-def medians(settings: dict[str, Any]) -> list[float]:
+def medians(preset: str, settings: dict[str, Any]) -> list[float]:
     """ESS, CRPS, its mean too, and RMSE, and the last τ² if the filter knows it."""
-    experiment = common.load_preset("linear-spde-grf", {"output.fields_every": 0, **settings})
+    experiment = common.load_preset(preset, {"output.fields_every": 0, **settings})
     crps: list[np.ndarray] = []
 
     def score(cycle: Any) -> None:
@@ -47,14 +50,14 @@ def medians(settings: dict[str, Any]) -> list[float]:
     return [*(float(np.median(part)) for part in parts), series.get("tau_squared", [math.nan])[-1]]
 
 
-def linear(quick: bool) -> None:
+def linear(preset: str, quick: bool, jobs: int | None) -> list[list[Any]]:
     size = {"model.size": 128, "observations.stride": 2, "run.cycles": 30} if quick else {}
     seeds, rows = range(1, 2 if quick else 6), []
-    with ProcessPoolExecutor() as pool:
+    with ProcessPoolExecutor(jobs) as pool:
 
         def mean(settings: dict[str, Any], seeds: range) -> list[float]:
-            runs = pool.map(medians, [size | settings | {"seed": seed} for seed in seeds])
-            return np.mean(list(runs), axis=0).tolist()
+            cases = [size | settings | {"seed": seed} for seed in seeds]
+            return np.mean(list(pool.map(partial(medians, preset), cases)), axis=0).tolist()
 
         smoothing = [{"observations.error_length": math.sqrt(square)} for square in PAPER]
         scores = [mean(settings, seeds) for settings in smoothing]
@@ -66,12 +69,10 @@ def linear(quick: bool) -> None:
         rows.append(
             ["Kalman", "", "", *mean(KALMAN | TRUE_ERRORS, seeds[:2])[1:4], "", "RMSE 0.32"]
         )
-    common.print_table(
-        ["ℓ²", "ESS", "gain", "CRPS", "its mean", "RMSE", "Snyder's size", "paper"], rows
-    )
+    return [[*row, preset] for row in rows]
 
 
-def vorticity(quick: bool) -> None:
+def vorticity(quick: bool, jobs: int | None) -> None:
     cases: list[tuple[str, dict[str, Any], int]] = [
         ("vorticity-ewpf", {"filter.name": "bootstrap"}, length) for length in (0, 100, 1000, 10000)
     ]
@@ -83,7 +84,7 @@ def vorticity(quick: bool) -> None:
         for _, own, length in cases
     ]
     rows = []
-    with ProcessPoolExecutor() as pool:
+    with ProcessPoolExecutor(jobs) as pool:
         runs = pool.map(common.run_here, [preset for preset, _, _ in cases], settings)
         for (_, own, length), run in zip(cases, runs, strict=True):
             name = f"{run['filter']} {own.get('filter.radius', '')}"
@@ -103,9 +104,16 @@ def vorticity(quick: bool) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--vorticity", action="store_true")
+    parser.add_argument("--jobs", type=int, help="runs side by side; by default one a core")
     parser.add_argument("--quick", action="store_true", help="a tiny size, to try the script")
     arguments = parser.parse_args()
-    (vorticity if arguments.vorticity else linear)(arguments.quick)
+    if arguments.vorticity:
+        vorticity(arguments.quick, arguments.jobs)
+        return
+    common.print_table(
+        ["ℓ²", "ESS", "gain", "CRPS", "its mean", "RMSE", "Snyder's size", "paper", "preset"],
+        [row for preset in PRESETS for row in linear(preset, arguments.quick, arguments.jobs)],
+    )
 
 
 if __name__ == "__main__":

@@ -4,6 +4,9 @@
 
 Mode k decays at the rate θ = b + i k c + ν k² and is forced with the variance 1/(1 + |k|), so a
 step is exact (Eq. 14). The state is the real part of the paper's complex field.
+
+The paper's figures do not follow from these equations. They do if mode 0, the mean over the circle,
+is left unforced and the other modes get 1.6 times the variance.
 """
 
 from dataclasses import dataclass
@@ -30,6 +33,10 @@ class LinearSPDE:
     damping: float = option(1.0, "b", above=0)
     speed: float = option(2 * np.pi, "c")
     viscosity: float = option(1 / 9, "ν", minimum=0)
+    forcing_variance: float = option(
+        1.0, "factor on the variance of the forcing", minimum=1e-100, maximum=1e100
+    )
+    force_mean: bool = option(True, "whether the mean over the circle is forced too")
 
     @cached_property
     def grid(self) -> Grid:
@@ -68,4 +75,5 @@ class LinearSPDE:
         k = abs(np.fft.fftfreq(self.size, 1 / self.size))
         rate = self.damping + self.viscosity * k**2
         variances = -np.expm1(-2 * rate * duration) / (2 * rate * (1 + k))
+        variances *= self.forcing_variance * ((k > 0) | self.force_mean)
         return StationaryCovariance(self.grid, 0.5 * np.fft.fft(variances).real)

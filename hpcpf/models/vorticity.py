@@ -7,7 +7,10 @@ Ades and van Leeuwen (2015), doi:10.1002/qj.2370, section 4.1, without dimension
 A step inverts q by FFT, traces each grid point back along that flow to second order, and
 interpolates q there with bicubic polynomials, whose error is the only dissipation. The flow is held
 fixed during the step, so that a state needs no history: the scheme is of second order in time for a
-steady flow and of first order in the flow's own change.
+steady flow and of first order in the flow's own change, and it slowly creates energy.
+
+With `time_order = 2` the flow is that of the step's middle, which half a step of the same scheme
+predicts. That midpoint rule is of second order, and costs twice as much.
 """
 
 from dataclasses import dataclass
@@ -36,6 +39,9 @@ class Vorticity:
         "of the forecast; analyses, weights, sums and files are always float64",
         choices=("float64", "float32"),
     )
+    time_order: int = option(
+        1, "1 advects with the flow at a step's start, 2 at its middle", minimum=1, maximum=2
+    )
 
     def __post_init__(self) -> None:
         if self.size % 2:
@@ -62,7 +68,7 @@ class Vorticity:
 
     def step(self, states: Array, time: float) -> None:
         """Works in the precision of `states`."""
-        stepper = _stepper(self.size, self.dt, states.dtype)
+        stepper = _stepper(self.size, self.dt, states.dtype, self.time_order)
         for field in states.reshape(-1, self.size, self.size):
             stepper.step(field)
 
@@ -70,9 +76,10 @@ class Vorticity:
 class _Stepper:
     """The work arrays of a step, which goes through them band by band."""
 
-    def __init__(self, size: int, dt: float, precision: np.dtype) -> None:
+    def __init__(self, size: int, dt: float, precision: np.dtype, order: int) -> None:
         self.size, self.bands = size, bands(size, size)
         self.vorticity, self.stream = with_halo(size, precision), with_halo(size, precision)
+        self.halfway = with_halo(size, precision) if order == 2 else None
         # From q's spectrum to that of ψ in grid points² per step. The change of units, size² dt,
         # cancels the 1/size² that the inverse FFT leaves out.
         k = np.fft.fftfreq(size, 1 / size)
@@ -85,14 +92,26 @@ class _Stepper:
             self.inversion = (-dt / squared[:, : size // 2 + 1]).astype(precision)
 
     def step(self, field: Array) -> None:
-        vorticity, stream = self.vorticity, self.stream
-        spread(lambda b: wrap(field, vorticity, b.start, b.stop), self.bands)
+        self._find_flow(field, self.vorticity)
+        if self.halfway is not None:
+            self.stream *= 0.5
+            self._advect(field)
+            self._find_flow(field, self.halfway)
+        self._advect(field)
+
+    def _find_flow(self, field: Array, padded: Array) -> None:
+        """Copy `field` into `padded`, and make `stream` its stream function."""
+        stream = self.stream
+        spread(lambda b: wrap(field, padded, b.start, b.stop), self.bands)
         if self.strips:
-            self.strips.multiply(vorticity, self.inversion, stream, HALO * stream.shape[1] + HALO)
+            self.strips.multiply(padded, self.inversion, stream, HALO * stream.shape[1] + HALO)
             fill_halo(stream, self.size)
         else:
             self._invert(field)
-        spread(lambda b: advect(vorticity, stream, field, b.start, b.stop), self.bands)
+
+    def _advect(self, out: Array) -> None:
+        """Carry the vorticity of the step's start along `stream`."""
+        spread(lambda b: advect(self.vorticity, self.stream, out, b.start, b.stop), self.bands)
 
     def _invert(self, field: Array) -> None:
         fft = real_fft(self.size, self.size, field.dtype)

@@ -59,6 +59,7 @@ def test_drivers_report(tmp_path, name, words):
     ("arguments", "words"),
     [
         (["morzfeld_2018.py", "linear", "noisy", "collapse", "lorenz", "cost"], "| EDA "),
+        (["morzfeld_2018.py", "weights", "start"], "| as-printed "),
         (["robinson_2018.py", "--vorticity"], "| lnetf 10 "),
         (["benchmark_filters.py", "--filters", "kalman", "lenkpf"], "refused"),
     ],

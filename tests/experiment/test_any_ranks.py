@@ -81,6 +81,7 @@ def test_column_filters_with_no_observations(groups, folder, name):
         ),
         [*choosing("varps"), "filter.widening=0.1", "ensemble.size=4", "model.size=70", *GRF],
         [*choosing("varps"), "filter.weights=global"],
+        [*choosing("varps"), "filter.weights=as-printed", "ensemble.size=4", "model.size=70"],
         ["filter.name=ienks", "filter.window=3", "filter.block=4", "ensemble.size=4"],
         ["filter.name=pfvar", "model.size=40", "observations.operator=square", "ensemble.size=4"],
         ["filter.name=relaxation", "filter.resample_below=0", "observations.error_std=0.5"],

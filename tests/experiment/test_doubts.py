@@ -164,9 +164,9 @@ def test_a_date_that_is_read_as_a_number_is_refused(tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("preset", sorted(set(presets()) - {"linear-spde-grf"}))
+@pytest.mark.parametrize("preset", [p for p in presets() if not p.startswith("linear-spde")])
 def test_presets_give_no_warning(tmp_path, preset):
-    """The one left out is Robinson's study of weights that are close to collapse."""
+    """Those left out are Robinson's study of weights that are close to collapse."""
     small = ["model.size=64"] * preset.startswith("vorticity")
     assert run(tmp_path, *small, "run.cycles=5", "run.burn_in=0", preset=preset)["warnings"] == []
 

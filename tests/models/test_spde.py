@@ -6,6 +6,7 @@ import pytest
 
 import hpcpf
 from hpcpf.models.spde import LinearSPDE
+from tests.support import run
 
 
 def dense(covariance, size):
@@ -21,8 +22,33 @@ def test_a_wave_moves_and_decays():
     assert LinearSPDE().climate.variance ** 0.5 == pytest.approx(0.88, abs=0.005)
 
 
-def test_the_climate_is_stationary():
-    model, step = LinearSPDE(16), np.eye(16)
+def test_the_forcing_can_be_scaled_and_spare_the_mean():
+    model, waves = LinearSPDE(16, forcing_variance=1.5, force_mean=False), np.fft.fft(np.eye(16))
+    variances = np.diag(waves @ dense(model.climate, 16) @ waves.conj()).real / 16**2
+    k = np.arange(1, 9)
+    np.testing.assert_allclose(variances[1:9], 1.5 / (4 * (1 + k) * (1 + k**2 / 9)))
+    assert variances[0] == pytest.approx(0, abs=1e-14)
+
+
+@pytest.mark.parametrize(
+    ("preset", "length", "digits"),
+    [
+        ("linear-spde-robinson", 0, 26),
+        ("linear-spde-robinson", 1, 3.9),
+        ("linear-spde-grf", 1e3, 6.6),
+    ],
+)
+def test_the_ensemble_sizes_that_robinson_needs(tmp_path, preset, length, digits):
+    """The paper's two figures, and the least that its equations allow: that of the mean alone."""
+    settings = "filter.name=kalman", "model.size=128", "observations.stride=2", "ensemble.size=2"
+    run(tmp_path, *settings, "run.cycles=30", f"observations.error_length={length}", preset=preset)
+    last = float(hpcpf.open_run(tmp_path).diagnostics.tau_squared[-1])
+    assert last / (2 * np.log(10)) == pytest.approx(digits, abs=0.7)
+
+
+@pytest.mark.parametrize("options", [{}, {"forcing_variance": 1.5, "force_mean": False}])
+def test_the_climate_is_stationary(options):
+    model, step = LinearSPDE(16, **options), np.eye(16)
     model.step(step, 0)
     climate = dense(model.climate, 16)
     np.testing.assert_allclose(

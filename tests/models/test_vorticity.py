@@ -10,9 +10,9 @@ def coordinates(size):
     return np.meshgrid(*[2 * np.pi * np.arange(size) / size] * 2)
 
 
-def advance(field, dt, steps):
+def advance(field, dt, steps, **options):
     states = field.reshape(1, -1).copy()
-    model = Vorticity(len(field), dt)
+    model = Vorticity(len(field), dt, **options)
     for _ in range(steps):
         model.step(states, 0.0)
     return states.reshape(field.shape)
@@ -62,8 +62,8 @@ def test_a_tracer_in_a_shear_flow_converges_at_fourth_order_in_space():
     np.testing.assert_allclose(orders(errors), 4, atol=0.3)
 
 
-def test_turbulence_converges_to_a_spectral_solution():
-    size = 96
+def spectral_solution(size):
+    """A first field, and what it has become at time 0.8."""
     start = Vorticity(size).initial_state(np.random.default_rng(0)).reshape(size, size)
     kx, ky = np.meshgrid(*[2j * np.pi * np.fft.fftfreq(size, 1 / size)] * 2)
     laplacian = np.where((kx == 0) & (ky == 0), 1, kx**2 + ky**2)
@@ -73,10 +73,32 @@ def test_turbulence_converges_to_a_spectral_solution():
         u, v, qx, qy = np.fft.ifft2([-ky * q / laplacian, kx * q / laplacian, kx * q, ky * q]).real
         return -(u * qx + v * qy).ravel()
 
-    exact = solve_ivp(tendency, (0, 0.8), start.ravel(), rtol=1e-7).y[:, -1].reshape(size, size)
+    end = solve_ivp(tendency, (0, 0.8), start.ravel(), rtol=1e-7).y[:, -1]
+    return start, end.reshape(size, size)
+
+
+def test_turbulence_converges_to_a_spectral_solution():
+    start, exact = spectral_solution(96)
     errors = [rms(advance(start, 0.8 / steps, steps) - exact) for steps in (2, 4, 8, 20)]
     assert errors[-1] < 0.03 * rms(exact - start)
     assert (orders(errors[:3]) > 0.9).all()
+
+
+@pytest.mark.parametrize("size", [128, 144], ids=["our transforms", "FFTW"])
+def test_the_midpoint_step_converges_at_second_order(size):
+    start, exact = spectral_solution(size)
+    errors = [rms(advance(start, 0.8 / n, n, time_order=2) - exact) for n in (2, 4, 8)]
+    np.testing.assert_allclose(orders(errors), 2, atol=0.3)
+
+
+def test_the_midpoint_step_creates_no_energy():
+    start = Vorticity(128).initial_state(np.random.default_rng(0)).reshape(128, 128)
+    k = np.hypot(*np.meshgrid(*[np.fft.fftfreq(128)] * 2)).ravel()[1:]
+    before, first, second = (
+        (abs(np.fft.fft2(field).ravel()[1:] / k) ** 2).sum()
+        for field in (start, *(advance(start, 0.04, 300, time_order=order) for order in (1, 2)))
+    )
+    assert 0.97 < second / before < 1 < 1.01 < first / before
 
 
 def test_the_initial_field_has_wavenumbers_two_to_six():

@@ -10,7 +10,7 @@ from hpcpf.filters.columns import anomalies, inflate
 from hpcpf.filters.kalman.enkf import EnKF
 from hpcpf.filters.kalman.etkf import LETKF
 from hpcpf.filters.variational.smoother import Variational
-from hpcpf.filters.variational.window import minimise
+from hpcpf.filters.variational.window import find_mode, minimise
 from hpcpf.options import option
 from hpcpf.parallel.ensemble import Ensemble
 from hpcpf.parallel.products import mean_state
@@ -30,8 +30,7 @@ class E4DVar(Variational):
     def analyse(self, ensemble: Ensemble, cycle: Cycle) -> None:
         start, domain = self.window_start(ensemble, cycle), cycle.domain
         covariance, background = self.covariance(start, cycle), mean_state(start, domain)
-        mode = minimise(cycle, cycle.steps, covariance.times, background[None], self.iterations)
-        cycle.report_minimisations(mode.converged)
+        mode = find_mode(cycle, covariance.times, background, self.iterations)
         options: Any = {"radius": self.radius, "taper": self.taper, "inflation": self.inflation}
         if self.as_printed:
             EnKF(**options).analyse(ensemble, cycle)

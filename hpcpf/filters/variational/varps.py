@@ -7,9 +7,9 @@ vanishes at x*, the weight of Eq. 13 is
     −2 log w = |d(x* + δ)|² − |d(x*) − G δ|² + β/(1 + β) (|B^(−½) δ|² + |G δ|²).
 
 Every term belongs to an observation or to a grid point, and localized weights taper them by
-distance (section 4.3). The paper tapers the two quadratic forms of Eq. 13 instead, which needs
-dense roots and leaves a linear problem unequal weights. The particles then take each point's
-weighted mean and variance by the transform of Tödter and Ahrens, and so carry the next background.
+distance. The paper's section 4.3 tapers the two quadratic forms of Eq. 13 instead, which is in
+`printed_weights`. The particles then take each point's weighted mean and variance by the transform
+of Tödter and Ahrens, and so carry the next background.
 """
 
 import math
@@ -17,10 +17,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hpcpf.filters.base import Cycle, propagate
+from hpcpf.filters.base import Cycle, Need, propagate
 from hpcpf.filters.local.neighbours import Neighbours
+from hpcpf.filters.variational import printed_weights
 from hpcpf.filters.variational.smoother import Variational
-from hpcpf.filters.variational.window import Trajectory, minimise
+from hpcpf.filters.variational.window import Trajectory, find_mode
+from hpcpf.geometry.grid import Grid
+from hpcpf.geometry.layout import Layout
 from hpcpf.geometry.tapers import taper
 from hpcpf.kernels.arrays import Array
 from hpcpf.numerics.banded import BandedCovariance
@@ -39,7 +42,9 @@ class VarPS(Variational):
     """Particles drawn round the 4D-Var solution, and weighted."""
 
     weights: str = option(
-        "localized", "how particles are weighted", choices=("localized", "global", "equal")
+        "localized",
+        "how particles are weighted",
+        choices=("localized", "global", "equal", "as-printed"),
     )
     weight_radius: float = option(4.0, "the radius of localized weights", above=0)
     draws: str = option(
@@ -49,17 +54,32 @@ class VarPS(Variational):
     )
     widening: float = option(0.0, "β, by which the proposal's covariance is too large", minimum=0)
 
+    @property
+    def demands(self) -> tuple[Need, ...]:
+        return (*super().demands, *[Need.INDEPENDENT_ERRORS] * (self.weights == "as-printed"))
+
+    def workspace(self, grid: Grid | Layout, particles: int, ranks: int) -> float:
+        dense = printed_weights.workspace(grid.state_size) if self.weights == "as-printed" else 0
+        return dense + super().workspace(grid, particles, ranks)
+
     def analyse(self, ensemble: Ensemble, cycle: Cycle) -> None:
         start = self.window_start(ensemble, cycle)
         covariance, background = self.covariance(start, cycle), mean_state(start, cycle.domain)
-        mode = minimise(cycle, cycle.steps, covariance.times, background[None], self.iterations)
-        cycle.report_minimisations(mode.converged)
+        mode = find_mode(cycle, covariance.times, background, self.iterations)
         offsets = self.draw(ensemble, cycle, covariance, mode.trajectory)
         ensemble.states = mode.start + offsets
         propagate(ensemble, cycle, cycle.dynamics, cycle.steps)
-        if self.weights != "equal" and ensemble.equally_weighted:  # else a particle has failed
+        if self.weights == "equal" or not ensemble.equally_weighted:  # a particle may have failed
+            return
+        if self.weights == "as-printed":
+            forms = printed_weights.quadratic_forms(
+                covariance, mode, background, offsets, self.widening
+            )
+            log_weights = printed_weights.localize(ensemble, cycle, forms, self.weight_radius)
+        else:
             terms = self.log_weight_terms(ensemble, cycle, covariance, mode.trajectory, offsets)
-            self.weigh(ensemble, cycle, terms)
+            log_weights = self.add_up(ensemble, cycle, terms)
+        self.weigh(ensemble, cycle, log_weights)
 
     def draw(
         self, ensemble: Ensemble, cycle: Cycle, covariance: BandedCovariance, mode: Trajectory
@@ -114,12 +134,14 @@ class VarPS(Variational):
             terms = np.hstack([terms, excess * covariance.inverse_root(offsets) ** 2])
         return -0.5 * terms
 
-    def weigh(self, ensemble: Ensemble, cycle: Cycle, terms: Array) -> None:
-        domain = cycle.domain
+    def add_up(self, ensemble: Ensemble, cycle: Cycle, terms: Array) -> Array:
+        """The log weights, with a row for each of this rank's items."""
         if self.weights == "global":
-            log_weights = np.tile(ensemble.gather(terms.sum(axis=1)), (len(domain.items), 1))
-        else:
-            log_weights = self.localize(cycle, terms)
+            return np.tile(ensemble.gather(terms.sum(axis=1)), (len(cycle.domain.items), 1))
+        return self.localize(cycle, terms)
+
+    def weigh(self, ensemble: Ensemble, cycle: Cycle, log_weights: Array) -> None:
+        domain = cycle.domain
         weights, columns = normalise(log_weights)[1], ensemble.yield_columns(domain)
         mean = (weights * columns).sum(axis=1, keepdims=True)
         spread = times_weight_root(weights, (columns - mean)[:, None])[:, 0]

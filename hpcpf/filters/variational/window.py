@@ -72,6 +72,15 @@ class Minimum:
     converged: Mask
 
 
+def find_mode(cycle: Cycle, covariance: RowMap, background: Array, iterations: int) -> Minimum:
+    """The one minimisation of a cycle, which keeps it as "mode" and reports its failure."""
+    mode = cycle.once(
+        "mode", lambda: minimise(cycle, cycle.steps, covariance, background[None], iterations)
+    )
+    cycle.report_minimisations(mode.converged)
+    return mode
+
+
 def minimise(
     cycle: Cycle,
     steps: range,
