@@ -89,6 +89,7 @@ def test_column_filters_with_no_observations(groups, folder, name):
         ),
         ["filter.name=etkpf", "filter.radius=6", "filter.block=4", "filter.stages=2"],
         ["filter.name=mapping", "filter.flow=kernel", "filter.block=4"],
+        [*choosing("varps"), "filter.weights=as-printed", "ensemble.size=4", "model.size=70"],
         ["filter.name=ienks", "filter.window=3", "filter.block=4", "ensemble.size=4"],
         ["filter.name=pfvar", "model.size=40", "observations.operator=square", "ensemble.size=4"],
         ["filter.name=relaxation", "filter.resample_below=0", "observations.error_std=0.5"],
