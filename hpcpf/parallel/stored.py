@@ -60,19 +60,12 @@ class StoredEnsemble(Ensemble):
         comm, particles = self.comm, self.partition
         ends = np.cumsum(comm.allgather(np.array([len(halo.elements)])))
         elements, slots = np.unique(comm.allgather(halo.elements), return_inverse=True)
-        moves, states = (
-            Transposition(comm, comm.size, np.split(slots, ends[:-1])),
-            self.values_at(elements),
-        )
-        columns, none = (
-            np.empty((len(halo.elements), self.size)),
-            np.zeros(len(elements), self.precision),
-        )
+        moves = Transposition(comm, comm.size, np.split(slots, ends[:-1]))
+        columns, states = np.empty((len(halo.elements), self.size)), self.values_at(elements)
         for row in range(particles.counts[0]):
+            values = next(states) if row < len(self.mine) else np.zeros(len(elements), "f4")
             ranks = np.flatnonzero(particles.counts > row)
-            columns[:, particles.bounds[ranks] + row] = moves.to_columns(next(states, none)[None])[
-                :, ranks
-            ]
+            columns[:, particles.bounds[ranks] + row] = moves.to_columns(values[None])[:, ranks]
         return columns
 
     def loaded(self, active: Mask | None) -> Ensemble:
@@ -93,10 +86,8 @@ class StoredEnsemble(Ensemble):
         #: for each slab, where in a particle's file each tile's part begins
         places = self._reorder(tiling, to_tiles=True)
         for number, (firsts, stops) in enumerate(_pieces(domain, self.size)):
-            starts, lengths = (
-                places[:, firsts].T.ravel(),
-                (places[:, stops] - places[:, firsts]).T.ravel(),
-            )
+            starts = places[:, firsts].T.ravel()
+            lengths = places[:, stops].T.ravel() - starts
             ends = np.cumsum(lengths)
             rows = np.empty((len(self.mine), ends[-1]), self.precision)
             parts = [
