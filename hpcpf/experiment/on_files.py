@@ -42,13 +42,8 @@ def read_prior(
     members = comm.together(lambda: MemberFiles(prior, settings.variables))
     size, copies = members.layout.state_size, settings.choices["filter"].made.copies[0]
     settings.require_suitable(members.count)
-    ensemble: Ensemble
-    if members.count * size > STREAMED_VALUES and _can_stream(settings, members):
-        near = scratch or Path(tempfile.gettempdir())
-        ensemble = StoredEnsemble(comm, members.count, size, members.precision(comm), near)
-    else:
-        require_memory_for_analysis(members.count, size, copies, comm)
-        ensemble = Ensemble(comm, members.count, size)
+    near = (scratch or Path(tempfile.gettempdir())) if _can_stream(settings) else None
+    ensemble = ensemble_for(members, copies, near, comm)
     layout = members.read(ensemble)
     show(members)
     settings.require_suitable(members.count, layout)
@@ -68,9 +63,20 @@ def read_prior(
     return members, ensemble, given
 
 
-def _can_stream(settings: AnalysisSettings, members: MemberFiles) -> bool:
+def ensemble_for(
+    members: MemberFiles, copies: int, scratch: Path | None, comm: Communicator
+) -> Ensemble:
+    """Room to read the members into. Large ones go to a file near `scratch`, if that is given."""
+    size = members.layout.state_size
+    if scratch and members.count * size > STREAMED_VALUES and not members.in_one_file:
+        return StoredEnsemble(comm, members.count, size, members.precision(comm), scratch)
+    require_memory_for_analysis(members.count, size, copies, comm)
+    return Ensemble(comm, members.count, size)
+
+
+def _can_stream(settings: AnalysisSettings) -> bool:
     transformed = any(keys.transform not in ("", "none") for keys in settings.variables.values())
-    hindered = members.in_one_file or transformed or settings.choices["operator"].made.sample
+    hindered = transformed or settings.choices["operator"].made.sample
     hindered = hindered or settings.observations.error_length
     return can_stream(settings.choices["filter"].made) and not hindered
 

@@ -8,16 +8,16 @@ from pathlib import Path
 import numpy as np
 
 from hpcpf.errors import InputError
+from hpcpf.experiment.on_files import ensemble_for
 from hpcpf.formats.states.members import MemberFiles
 from hpcpf.formats.states.settings import PriorSettings, variable_settings
 from hpcpf.geometry.layout import Layout
+from hpcpf.geometry.slabs import all_slabs
 from hpcpf.kernels.arrays import Array
 from hpcpf.numerics.weights import unbiasing_factor
 from hpcpf.options import build
 from hpcpf.parallel.communicator import Communicator
-from hpcpf.parallel.ensemble import Ensemble
 from hpcpf.settings.loading import parse, read_text
-from hpcpf.settings.resources import require_memory_for_analysis
 from hpcpf.storage.folder import RunFolder
 from hpcpf.storage.results import Results, read_summary
 
@@ -29,16 +29,23 @@ class Moments:
     spread: Array
 
     @classmethod
-    def of(cls, members: MemberFiles) -> "Moments":
-        comm, size = Communicator(), members.layout.state_size
-        require_memory_for_analysis(members.count, size, 1, comm)
-        ensemble = Ensemble(comm, members.count, size)
+    def of(cls, members: MemberFiles, scratch: Path) -> "Moments":
+        """NaN on land. A large ensemble is read slab by slab, through a file near `scratch`."""
+        ensemble = ensemble_for(members, 1, scratch, Communicator())
         layout, weights = members.read(ensemble), ensemble.weights
-        mean = weights @ ensemble.states
-        ensemble.states -= mean
-        variance = np.einsum("m,mi,mi->i", weights, ensemble.states, ensemble.states)
-        land = np.where(True if layout.active is None else layout.active, 0.0, np.nan)
-        return cls(layout, mean + land, np.sqrt(variance * unbiasing_factor(weights)) + land)
+        mean, spread = np.full((2, layout.state_size), np.nan)
+        for slab in all_slabs(layout):
+            at, water = slab.elements, slab.field.water
+            centre, squares = np.zeros((2, water.sum()))
+            for row, weight in enumerate(weights):
+                centre += weight * ensemble.part(row, at)[water].astype(float)
+            for row, weight in enumerate(weights):
+                squares += weight * (ensemble.part(row, at)[water] - centre) ** 2
+            mean[at][water], spread[at][water] = (
+                centre,
+                np.sqrt(squares * unbiasing_factor(weights)),
+            )
+        return cls(layout, mean, spread)
 
 
 class AnalysisView:
@@ -54,11 +61,11 @@ class AnalysisView:
         self.forecast: Moments | None = None
         with suppress(InputError):
             members = MemberFiles(prior, variables)
-            written, found = written or members.targets(path), Moments.of(members)
+            written, found = written or members.targets(path), Moments.of(members, path)
             spread = math.sqrt(np.nanmean(found.spread**2))
             if math.isclose(spread, self.summary["forecast_spread"], rel_tol=1e-9):
                 self.forecast = found
         self.analysis = Moments.of(
-            MemberFiles(prior, variables, members=written or [[folder.ensemble]])
+            MemberFiles(prior, variables, members=written or [[folder.ensemble]]), path
         )
         self.layout = (self.forecast or self.analysis).layout

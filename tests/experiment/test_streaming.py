@@ -7,6 +7,7 @@ import pytest
 import xarray as xr
 
 from hpcpf.experiment import on_files
+from hpcpf.figures.analysed import AnalysisView
 from hpcpf.geometry import slabs
 from hpcpf.parallel import stored
 from tests.states import analyse_in, load_members, save_members, smooth
@@ -70,6 +71,20 @@ def test_streaming_changes_no_value(tmp_path, streamed, method, kind):
     for key in whole.keys() - {"timers", "wall_seconds", "streamed"}:
         expected = pytest.approx(whole[key], 1e-5) if isinstance(whole[key], float) else whole[key]
         assert pieces[key] == expected, key
+
+
+def test_the_figures_of_a_large_analysis_need_no_ensemble_in_memory(
+    tmp_path, streamed, monkeypatch
+):
+    rows = prepare(tmp_path, "f4")
+    streamed()
+    analyse_in(tmp_path, PRIOR, rows, **METHODS[0])
+    monkeypatch.delattr(on_files, "Ensemble")
+    view = AnalysisView(tmp_path / "out")
+    for moments, folder in ((view.forecast, tmp_path), (view.analysis, tmp_path / "out")):
+        t, at = load_members(folder).t.values.astype(float), view.layout.slices["t"]
+        np.testing.assert_allclose(moments.mean[at], t.mean(axis=0).ravel(), 1e-12)
+        np.testing.assert_allclose(moments.spread[at], t.std(axis=0, ddof=1).ravel(), 1e-9)
 
 
 def test_one_member_in_double_precision_keeps_its_digits(tmp_path, streamed):
