@@ -110,21 +110,28 @@ def _blame(
     ensemble: Ensemble, layout: Layout, field: Field, origin: Callable[[int], str], clean: Clean
 ) -> None:
     """Refuse the first member that has huge values, or gaps unlike those of most others."""
-    faults = np.zeros((len(ensemble.mine), 2))
+    # By member: its huge values, its odd gaps or numbers, and its numbers where half have gaps
+    faults = np.zeros((len(ensemble.mine), 3))
     for slab in slabs(layout, field):
         gaps = np.empty((len(faults), slab.field.size), bool)
         for row, gap in enumerate(gaps):
             clean(values := ensemble.part(row, slab.elements))
             np.isnan(values, out=gap)
             faults[row, 0] += ((abs(values) > np.float64(HUGE)) & slab.field.water).sum()
-        missing = 2 * ensemble.comm.sum_counts(gaps.sum(axis=0)) > ensemble.size
-        faults[:, 1] += ((gaps != missing) & slab.field.water).sum(axis=1)
-    faults = ensemble.gather(faults)
+        lead = 2 * ensemble.comm.sum_counts(gaps.sum(axis=0)) - ensemble.size
+        faults[:, 1] += ((gaps != (lead > 0)) & slab.field.water).sum(axis=1)
+        faults[:, 2] += (~gaps & (lead == 0) & slab.field.water).sum(axis=1)
+    faults, tied = np.hsplit(ensemble.gather(faults), [2])
     member = int(faults.any(axis=1).argmax())
     differs = "differs from the other members in what is missing or huge"
+    tied[member] = 0
+    doubt = (
+        f" Half of the members have numbers where the others have none, so the fault may lie in "
+        f"{origin(int(tied.argmax()))} instead."
+    ) * bool(tied.any() and not faults[member, 0])
     raise InputError(
         f"{origin(member)}: '{field.name}' of member {member} "
         f"{'is huge (over 1e30)' if faults[member, 0] else differs}, at "
         f"{faults[member].sum():,.0f} of its values. All members must have the same land, marked "
-        "by _FillValue, missing_value or NaN."
+        f"by _FillValue, missing_value or NaN.{doubt}"
     )

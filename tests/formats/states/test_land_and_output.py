@@ -50,7 +50,15 @@ def test_the_member_with_other_gaps_is_named(tmp_path, odd):
     dataset = ensemble(VALUES.copy())
     dataset.t[odd, 2, 2] = np.nan
     save_members(tmp_path, dataset)
-    with pytest.raises(InputError, match=f"mem{odd}/state.nc: 't' of member {odd} differs"):
+    with pytest.raises(InputError, match=f"mem{odd}/state.nc: 't' of member {odd} differs.*NaN.$"):
+        analyse_in(tmp_path, PRIOR, [AT_THE_COAST | {"value": 0}])
+
+
+def test_of_two_members_with_unlike_gaps_both_are_named(tmp_path):
+    dataset = ensemble(VALUES.copy()).isel(realization=[0, 1])
+    dataset.t[0, 2, 2] = np.nan
+    save_members(tmp_path, dataset)
+    with pytest.raises(InputError, match=r"mem0/state.nc: .* may lie in \S*mem1/state.nc"):
         analyse_in(tmp_path, PRIOR, [AT_THE_COAST | {"value": 0}])
 
 
