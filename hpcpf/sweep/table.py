@@ -15,6 +15,8 @@ from hpcpf.sweep.plan import Plan
 
 #: Unless told otherwise, settings are ranked by the first of these that the runs have.
 _DEFAULT_SCORES = ("crps", "forecast_withheld_rms", "innovation_rms", "spread")
+#: A tie whose mean is this much worse than the best is pointed out.
+_FAR = 0.2
 _MEANINGS = {
     "run": "the run's folder",
     "status": "finished, diverged or failed",
@@ -134,8 +136,14 @@ class Table:
         if len(grid.seeds) == 1:
             return [*notes, "One seed gives no confidence interval. Add --vary seed=1,2,3."]
         notes.append(f"Margins are 95% confidence intervals over {len(grid.seeds)} seeds.")
-        if tied := (self.verdicts == "tied").sum():
-            notes.append(f"These seeds cannot tell the best from {tied} more, marked 'tied'.")
+        if (tied := self.verdicts == "tied").any():
+            notes.append(f"These seeds cannot tell the best from {tied.sum()} more, marked 'tied'.")
+        means = self.interval(grid.score)[0]
+        if far := (tied & (means - means[best] > _FAR * abs(means[best]))).sum():
+            notes.append(
+                f"The mean {grid.score} of {far} of those is over {_FAR:.0%} above the best, but "
+                "varies too much from seed to seed to prove it worse. Add seeds."
+            )
         return notes
 
     def failures(self) -> list[str]:

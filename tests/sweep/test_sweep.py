@@ -188,6 +188,15 @@ def test_settings_are_compared_seed_by_seed():
     assert (
         stats.ttest_rel(crps[1], crps[0]).pvalue < 0.05 < stats.ttest_rel(crps[2], crps[0]).pvalue
     )
+    assert "Add seeds" not in table.findings()[-1]
+
+
+def test_a_tie_with_a_setting_that_lost_track_once_is_pointed_out():
+    crps = np.array([[0.2, 0.21, 0.19], [0.22, 3.0, 0.2]])
+    texts = [np.full(crps.shape, "finished", object)] * 3
+    table = Table(SweepGrid({"key": list("ab")}, [1, 2, 3], "crps", {"crps": crps}, *texts))
+    assert table.verdicts.tolist() == ["best", "tied"]
+    assert "of 1 of those is over 20% above the best" in table.findings()[-1]
 
 
 def test_values_may_hold_commas_and_slashes():
