@@ -14,7 +14,8 @@ from hpcpf.errors import InputError
 REAL = Path(os.environ.get("HPCPF_REFERENCE_DATA", "/nowhere")) / "real"
 pytestmark = [
     pytest.mark.skipif(not REAL.is_dir(), reason="needs HPCPF_REFERENCE_DATA"),
-    pytest.mark.filterwarnings("error:hpcpf", "ignore:.*has lost track"),  # the priors are made up
+    # The priors are made up, so they do not fit every observation.
+    pytest.mark.filterwarnings("error:hpcpf", "ignore:.*(has lost track|unlike the rest)"),
 ]
 
 
