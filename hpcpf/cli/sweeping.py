@@ -12,7 +12,7 @@ from hpcpf.settings import loading
 from hpcpf.storage.folder import RunFolder
 from hpcpf.storage.lock import FolderLock
 from hpcpf.storage.sweeps import Outcome, SweepFolder
-from hpcpf.sweep.plan import Member, Plan, make_plan
+from hpcpf.sweep.plan import Member, make_plan
 from hpcpf.sweep.running import Sweep
 from hpcpf.sweep.table import collect
 
@@ -49,7 +49,7 @@ def sweep(arguments: Namespace, comm: Communicator, started: float) -> None:
             report.warn(warning)
         job.complete(fresh, announce)
         job.complete(failed, announce, alone=True)
-    comm.on_root(lambda: _conclude(plan, folder, arguments.score))
+    comm.on_root(lambda: _conclude(job, arguments.score, bool(arguments.part)))
 
 
 def _share(arguments: Namespace) -> slice:
@@ -66,9 +66,11 @@ def _share(arguments: Namespace) -> slice:
     return slice(int(found[1]), None, int(found[2]))
 
 
-def _conclude(plan: Plan, folder: SweepFolder, score: str | None) -> None:
+def _conclude(job: Sweep, score: str | None, is_part: bool) -> None:
+    plan, folder = job.plan, job.folder
     with FolderLock(RunFolder(folder.path), _PATIENCE_SECONDS):
-        if (table := collect(plan, folder, score)) is None:
+        others_lag = is_part and not all(map(job.status, plan.members))
+        if others_lag or (table := collect(plan, folder, score)) is None:
             print("The part that ends last will write the table.", flush=True)
             return
         table.write(folder)

@@ -51,14 +51,21 @@ class Inputs:
     program: ProgramInputs | None = None
 
     @property
-    def paths(self) -> list[Path]:
-        design = self.experiment.observations
+    def state_paths(self) -> list[Path]:
         return [
             *(self.members.paths if self.members else ()),
             *(self.program.truth.files if self.program and self.program.truth else ()),
-            *(map(Path, self.program.invocation.command.templates) if self.program else ()),
-            *input_files(design.each * design.given),
         ]
+
+    @property
+    def observation_paths(self) -> list[Path]:
+        design = self.experiment.observations
+        return input_files(design.each * design.given)
+
+    @property
+    def paths(self) -> list[Path]:
+        templates = self.program.invocation.command.templates if self.program else ()
+        return [*self.state_paths, *map(Path, templates), *self.observation_paths]
 
 
 def read_inputs(experiment: Experiment, comm: Communicator) -> Inputs:

@@ -26,6 +26,12 @@ from hpcpf.storage.folder import RunFolder
 from hpcpf.storage.lock import FolderLock
 from hpcpf.storage.sharing import require_shared
 
+_CLIPPED = (
+    "{:,} values were clipped to the range that their variable can store, so the files hold less "
+    "of the analysis than the scores and feedback.csv say. Widen the members' packing or valid "
+    "range, or store them as floats"
+)
+
 
 def read_prior(
     settings: AnalysisSettings,
@@ -119,9 +125,7 @@ def analyse_files(
             outcome.warn(comm.on_root(lambda: folder.leftovers_like(targets)))
             comm.on_root(lambda: write_text(folder.config, settings.to_toml()))
             if clipped := members.write(ensemble, folder.path):
-                outcome.warn(
-                    [f"{clipped:,} values were clipped to the range that their variable can store"]
-                )
+                outcome.warn([_CLIPPED.format(clipped)])
             comm.on_root(lambda: outcome.feedback.write(folder.feedback))
             if settings.choices["filter"].made.estimated:
                 comm.on_root(lambda: write_estimates(folder.estimates, outcome.estimates))

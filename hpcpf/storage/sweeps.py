@@ -4,7 +4,7 @@ import contextlib
 import json
 import re
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -36,6 +36,8 @@ class Outcome:
     message: str
     #: the settings as they were given, in TOML
     config: str
+    #: of the `members` and `observations` that the run read; the first release kept none
+    checksums: dict[str, str] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)

@@ -4,7 +4,7 @@ import contextlib
 import secrets
 import time
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
@@ -19,6 +19,7 @@ from hpcpf.settings.experiment import Experiment, load
 from hpcpf.settings.resources import ranks_on_this_node, require_memory
 from hpcpf.storage.sharing import require_shared
 from hpcpf.storage.sweeps import Outcome, SweepFolder
+from hpcpf.sweep.checksums import checksums
 from hpcpf.sweep.plan import Member, Plan
 from hpcpf.sweep.queue import Queue
 
@@ -28,7 +29,7 @@ Report = Callable[[Member, Outcome], None]
 
 @dataclass(frozen=True)
 class Sweep:
-    """All ranks of `comm` call every public method."""
+    """All ranks of `comm` call a public method, unless that says otherwise."""
 
     plan: Plan
     folder: SweepFolder
@@ -37,6 +38,8 @@ class Sweep:
     group_size: int | None
     #: when the job started, from which run.walltime counts
     started: float
+    #: of each run's input files, by its label, from `prepare` on
+    _checksums: dict[str, dict[str, str]] = field(default_factory=dict)
 
     def prepare(self, score: str | None, overwrite: bool) -> None:
         """Refuse the sweep if any of its runs would be refused, and only then touch the folder."""
@@ -45,30 +48,26 @@ class Sweep:
         ranks = self.group_size or max(1, comm.size // len(members))
 
         def check_mine() -> None:
-            seen = set()
+            seen: dict[object, dict[str, str]] = {}
             for member in members[comm.rank :: comm.size]:
                 experiment = self.plan.experiment(member)
                 require_memory(experiment, ranks, neighbours)
                 _require_score(experiment, score or "")
-                if (
-                    files := (
-                        *(s.file for s in experiment.observations.each),
-                        experiment.ensemble.file,
-                        experiment.prior
-                        and (experiment.prior, experiment.model, experiment.ensemble),
-                    )
-                ) not in seen:
-                    seen.add(files)
-                    inputs.update(map(str, read_inputs(experiment, Communicator()).paths))
+                if (files := _names_of_files(experiment)) not in seen:
+                    read = read_inputs(experiment, Communicator())
+                    inputs.update(map(str, read.paths))
+                    seen[files] = checksums(read)
+                self._checksums[member.label] = seen[files]
 
         comm.together(check_mine)
+        self._checksums.update(comm.all_items(self._checksums.items()))
         paths = list(map(Path, comm.all_items(sorted(inputs))))
         comm.on_root(lambda: self.folder.prepare(overwrite, [*paths, Path(self.plan.origin)]))
         require_shared(self.folder.path, comm)
 
     def pending(self, members: Sequence[Member]) -> tuple[list[Member], list[Member]]:
         """The runs that have not ended, and the failed ones that can be tried again on one rank."""
-        states = self.comm.on_root(lambda: list(map(self._status, members)))
+        states = self.comm.on_root(lambda: list(map(self.status, members)))
         pairs = list(zip(members, states, strict=True))
         failed = [m for m, status in pairs if status == "failed" and self.group_size in (None, 1)]
         return [member for member, status in pairs if not status], failed
@@ -94,33 +93,40 @@ class Sweep:
         if comm.sum_counts(np.array([int(stopped)]))[0]:
             raise Stopped("the sweep has stopped early. Run the same command again to go on.")
 
-    def _status(self, member: Member) -> str:
-        """How the run ended, or an empty text if it still has cycles to do."""
+    def status(self, member: Member) -> str:
+        """How the run ended, or an empty text if it may have cycles to do. Any one rank may ask."""
         if (outcome := self.folder.read_outcome(member.label)) is None:
             return ""
         now, run = self.plan.experiment(member), self.folder.run(member.label)
+        changed = [k for k, v in outcome.checksums.items() if v != self._checksums[member.label][k]]
+        if "members" in changed and outcome.status != "failed":
+            raise InputError(
+                f"the first members' files have changed since {run.path} was run, so its scores "
+                "cannot be compared with new ones. Put the files back, choose another folder "
+                "with -o, or start again with --overwrite."
+            )
         if outcome.config != now.to_toml():
             require_same(now, outcome.config, run)
             then = load(outcome.config, str(run.config))
             if (then.run.cycles, then.observations) != (now.run.cycles, now.observations):
                 return ""
-        return outcome.status
+        # Resuming takes later observations, and refuses a change in those already used.
+        return "" if "observations" in changed else outcome.status
 
     def _run(self, member: Member, group: Communicator, report: Report, is_first: bool) -> None:
         given, folder, label = self.plan.experiment(member), self.folder, member.label
         experiment = self._in_the_time_left(given, group, is_first)
+        inputs = given.to_toml(), self._checksums[label]
         try:
             with Run(experiment, group, folder.run(label), resume=True) as job:
                 group.on_root(lambda: folder.forget_outcome(label))
                 summary = job.complete()
-            outcome = Outcome("finished", "; ".join(summary["warnings"][:3]), given.to_toml())
+            outcome = Outcome("finished", "; ".join(summary["warnings"][:3]), *inputs)
         except (RunError, np.linalg.LinAlgError) as error:
             status = "diverged" if isinstance(error, DivergenceError) else "failed"
-            outcome = Outcome(status, str(error), given.to_toml())
-            if group.size > 1 and type(error) not in (
-                DivergenceError,
-                MemberError,
-            ):  # others may wait
+            outcome = Outcome(status, str(error), *inputs)
+            others_may_wait = type(error) not in (DivergenceError, MemberError)
+            if group.size > 1 and others_may_wait:
                 with contextlib.suppress(RunError):  # another failing rank is writing it
                     folder.write_outcome(label, outcome)
                 raise RunError(f"{label}: {error} Run the sweep again to go on past it.") from error
@@ -143,6 +149,15 @@ class Sweep:
         if not is_first and (signalled or (limit and left <= 0)):
             raise Stopped
         return replace(given, run=replace(given.run, walltime=max(left, 1e-3))) if limit else given
+
+
+def _names_of_files(experiment: Experiment) -> object:
+    """Runs for which this is the same read the same files."""
+    return (
+        *((each.file, each.predicted) for each in experiment.observations.each),
+        experiment.ensemble.file,
+        experiment.prior and (experiment.prior, experiment.model, experiment.ensemble),
+    )
 
 
 def _require_score(experiment: Experiment, score: str) -> None:

@@ -106,6 +106,36 @@ def test_parts_stops_and_a_wider_grid_repeat_no_run(tmp_path, capsys):
 
 
 @pytest.mark.usefixtures("undrawn")
+def test_a_table_never_mixes_two_versions_of_an_input_file(tmp_path):
+    file, start, folder = tmp_path / "obs.csv", tmp_path / "start.nc", tmp_path / "growing"
+    keys = ["run.cycles=4", f"observations.file={file}"]
+    line = [*varying("seed=1,2"), *sets(*keys, f"ensemble.file={start}", "filter.name=etkf")]
+    (config := tmp_path / "ring.toml").write_text('[model]\nname = "lorenz96"\n')
+
+    def save(times, value=8, seed=0):
+        rows = "".join(f"{0.05 * time:g},3,{value},1\n" for time in times)
+        file.write_text("time,x,value,error_std\n" + rows)
+        members = np.random.default_rng(seed).normal(8, 1, (6, 40))
+        xr.Dataset({"u": (("realization", "x"), members)}).to_netcdf(start)
+
+    def go(target, *more):
+        here(target, *line, *more, preset=str(config))
+        return tables(target)
+
+    save([1, 2])
+    short = go(folder)
+    save([1, 2, 3, 4])
+    assert go(folder, "--part", "0/2") == short  # the other part is out of date
+    assert go(folder, "--part", "1/2") == go(tmp_path / "whole") != short
+    for change, words in (({"value": 9}, "observations"), ({"seed": 1}, "members' files")):
+        save([1, 2, 3, 4], **change)
+        with pytest.raises(InputError, match=words):
+            go(folder)
+    save([1, 2, 3, 4])
+    assert go(folder) == tables(tmp_path / "whole")
+
+
+@pytest.mark.usefixtures("undrawn")
 def test_other_settings_are_refused_until_overwrite(tmp_path):
     (tmp_path / "sweep.csv").write_text("mine")
     with pytest.raises(InputError, match="not part of a sweep"):

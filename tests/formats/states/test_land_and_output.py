@@ -72,6 +72,16 @@ def test_a_little_outside_the_valid_range_is_data_and_a_code_is_land(tmp_path):
     assert (after[:, ~SEA] == -1).all()
 
 
+def test_an_analysis_that_the_packing_cannot_hold_is_warned_of(tmp_path):
+    packing = {"dtype": "i2", "scale_factor": 2e-4, "_FillValue": -32768}
+    save_members(tmp_path, ensemble(np.where(SEA, VALUES, np.nan)), encoding={"t": packing})
+    rows = [AT_THE_COAST | {"value": 20, "error_std": 0.01}]
+    summary = analyse_in(tmp_path, PRIOR, rows, radius=300).summary
+    at_the_end = (load_members(tmp_path / "out").t.values > 32766.5 * 2e-4).sum()
+    assert 0 < summary["clipped_values"] == at_the_end
+    assert any("less of the analysis than the scores" in w for w in summary["warnings"])
+
+
 def test_the_output_is_a_copy_with_one_record_changed(tmp_path):
     values = np.stack([VALUES, VALUES + 1, VALUES + 2], axis=1) / 10 + 0.5
     attributes = {
