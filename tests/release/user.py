@@ -42,14 +42,15 @@ def command(*words):
     return out.getvalue()
 
 
+def shown(default):
+    """A program cannot depend on the name of a function that is a default."""
+    return "a function" if inspect.isfunction(default) else repr(default).split(" at 0x")[0]
+
+
 def arguments(function):
     with contextlib.suppress(TypeError, ValueError):
         return [
-            [
-                p.name,
-                p.kind.name,
-                None if p.default is p.empty else repr(p.default).split(" at 0x")[0],
-            ]
+            [p.name, p.kind.name, None if p.default is p.empty else shown(p.default)]
             for p in inspect.signature(function).parameters.values()
         ]
     return []
