@@ -117,30 +117,30 @@ def multiply(a: Array, b: Array, out: Array) -> None:
     """out = a b, for the leading rows of a `b` whose rows have `padded_width`.
 
     Every entry is summed in order, so a row's bits do not depend on the others. Four rows by
-    twelve or eight columns stay in registers, which for small matrices beats BLAS and its packing.
+    two or three registers are summed at once, which for small matrices beats BLAS and its packing.
     """
-    rows, columns = out.shape
+    (rows, columns), w = out.shape, lanes.register_width(b)
     for chunk in range(0, rows, 64):
         j = 0
         while j < columns:
-            wide = columns - j > 16 or 8 < columns - j <= 12
+            wide = columns - j > 4 * w or 2 * w < columns - j <= 3 * w
             for i in range(chunk, min(chunk + 64, rows), 4):
                 if wide:
                     _multiply_block(a, b, out, i, j, True)
                 else:
                     _multiply_block(a, b, out, i, j, False)
-            j += 12 if wide else 8
+            j += 3 * w if wide else 2 * w
 
 
 @inline
 def _multiply_block(a: Array, b: Array, out: Array, i: int, j: int, wide: bool) -> None:
-    columns, stride, last = out.shape[1], b.shape[1], len(out) - 1
+    columns, stride, last, w = out.shape[1], b.shape[1], len(out) - 1, lanes.register_width(b)
     i0, i1, i2, i3 = _u64(i), _u64(min(i + 1, last)), _u64(min(i + 2, last)), _u64(min(i + 3, last))
-    p0 = p1 = p2 = p3 = q0 = q1 = q2 = q3 = r0 = r1 = r2 = r3 = lanes.half_zeros(b)
+    p0 = p1 = p2 = p3 = q0 = q1 = q2 = q3 = r0 = r1 = r2 = r3 = lanes.zero_register(b)
     for k in range(a.shape[1]):
         at = k * stride + j
-        x, y = lanes.load_half(b, at), lanes.load_half(b, at + 4)
-        z = lanes.load_half(b, at + 8) if wide else x
+        x, y = lanes.load_register(b, at), lanes.load_register(b, at + w)
+        z = lanes.load_register(b, at + 2 * w) if wide else x
         p0, q0, r0 = p0 + a[i0, k] * x, q0 + a[i0, k] * y, r0 + a[i0, k] * z
         p1, q1, r1 = p1 + a[i1, k] * x, q1 + a[i1, k] * y, r1 + a[i1, k] * z
         p2, q2, r2 = p2 + a[i2, k] * x, q2 + a[i2, k] * y, r2 + a[i2, k] * z
@@ -153,7 +153,8 @@ def _multiply_block(a: Array, b: Array, out: Array, i: int, j: int, wide: bool) 
 
 @inline
 def _store_row(out: Array, at: int, left: int, wide: bool, p: Lanes, q: Lanes, r: Lanes) -> None:
+    w = lanes.register_width(out)
     lanes.store(out, at, p, left)
-    lanes.store(out, at + 4, q, left - 4)
+    lanes.store(out, at + w, q, left - w)
     if wide:
-        lanes.store(out, at + 8, r, left - 8)
+        lanes.store(out, at + 2 * w, r, left - 2 * w)

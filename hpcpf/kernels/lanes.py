@@ -3,6 +3,8 @@
 They serve loops that the compiler does not vectorise by itself, and let one kernel have both
 precisions, since a number beside a vector takes the vector's. A processor with narrower registers
 takes several instructions for each operation. A set of lanes is an integer with a bit for each.
+
+Loops that need all the processor's registers use vectors of just one *register*: 32 or 64 bytes.
 """
 
 import operator
@@ -11,13 +13,16 @@ from typing import Any
 
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils
+from numba.core import cgutils, codegen, config
 from numba.extending import intrinsic, models, overload, register_model
 
 #: A vector, in signatures.
 Lanes = Any
 #: The most lanes that a vector has.
 WIDEST = 16
+_FEATURES = codegen.get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES
+#: Numba's cache keeps kernels apart by the same features.
+REGISTER_BITS = 512 if "+avx512f" in _FEATURES else 256
 _I32, _I64 = ir.IntType(32), ir.IntType(64)
 
 
@@ -65,6 +70,11 @@ def width(_: Any, array: Any) -> Any:
 
 
 @intrinsic
+def register_width(_: Any, array: Any) -> Any:
+    return _define(types.int64, (array,), lambda *_: _I64(_Type(array.dtype, REGISTER_BITS).count))
+
+
+@intrinsic
 def zeros(_: Any, array: Any) -> Any:
     """In this array's precision."""
     kind = _Type(array.dtype)
@@ -72,8 +82,8 @@ def zeros(_: Any, array: Any) -> Any:
 
 
 @intrinsic
-def half_zeros(_: Any, array: Any) -> Any:
-    kind = _Type(array.dtype, 256)
+def zero_register(_: Any, array: Any) -> Any:
+    kind = _Type(array.dtype, REGISTER_BITS)
     return _define(kind, (array,), lambda context, *_: context.get_value_type(kind)(None))
 
 
@@ -107,38 +117,40 @@ def store(_: Any, array: Any, start: Any, vector: Any, count: Any) -> Any:
 
 
 @intrinsic
-def load_half(_: Any, array: Any, start: Any) -> Any:
-    """A vector of half the width, for loops that would else run out of registers."""
-
+def load_register(_: Any, array: Any, start: Any) -> Any:
     def emit(context: Any, builder: Any, values: Any, index: Any) -> Any:
-        return builder.load(_address(context, builder, values, array, index, 256), align=1)
+        return builder.load(
+            _address(context, builder, values, array, index, REGISTER_BITS), align=1
+        )
 
-    kind = _Type(array.dtype, 256)
+    kind = _Type(array.dtype, REGISTER_BITS)
     return _define(kind, (array, types.int64), emit) if array.layout == "C" else None
 
 
 @intrinsic
-def store_half(_: Any, array: Any, start: Any, vector: Any) -> Any:
+def store_register(_: Any, array: Any, start: Any, vector: Any) -> Any:
     def emit(context: Any, builder: Any, values: Any, index: Any, lanes: Any) -> Any:
-        builder.store(lanes, _address(context, builder, values, array, index, 256), align=1)
+        builder.store(
+            lanes, _address(context, builder, values, array, index, REGISTER_BITS), align=1
+        )
         return context.get_dummy_value()
 
-    suits = array.layout == "C" and vector == _Type(array.dtype, 256)
+    suits = array.layout == "C" and vector == _Type(array.dtype, REGISTER_BITS)
     return _define(types.none, (array, types.int64, vector), emit) if suits else None
 
 
 @intrinsic
 def transpose(_: Any, source: Any, start: Any, step: Any, target: Any, at: Any, stride: Any) -> Any:
-    """A square of half vectors, `step` apart in `source`, to rows `stride` apart in `target`."""
-    count, index = _Type(source.dtype, 256).count, types.int64
+    """A square of registers, `step` apart in `source`, to rows `stride` apart in `target`."""
+    count, index = _Type(source.dtype, REGISTER_BITS).count, types.int64
 
     def emit(context: Any, builder: Any, *values: Any) -> Any:
         def address(kind: Any, k: int, array: Any, first: Any, apart: Any) -> Any:
             offset = builder.add(first, builder.mul(apart, _I64(k)))
-            return _address(context, builder, array, kind, offset, 256)
+            return _address(context, builder, array, kind, offset, REGISTER_BITS)
 
         rows = [builder.load(address(source, k, *values[:3]), align=1) for k in range(count)]
-        for size in (1, 2, 4)[: count.bit_length() - 1]:  # swap the blocks off the diagonal
+        for size in (1, 2, 4, 8)[: count.bit_length() - 1]:  # swap the blocks off the diagonal
             low = [k - size + count if k & size else k for k in range(count)]
             masks = [ir.VectorType(_I32, count)([k + shift for k in low]) for shift in (0, size)]
             for k in (k for k in range(count) if not k & size):

@@ -10,7 +10,8 @@ from numpy.typing import DTypeLike
 from hpcpf.kernels import lanes
 from hpcpf.kernels.arrays import Array, aligned
 from hpcpf.kernels.compiled import inline, kernel
-from hpcpf.kernels.lanes import Lanes, load_half
+from hpcpf.kernels.lanes import Lanes
+from hpcpf.kernels.lanes import load_register as load
 
 HALO = 2
 Weights = tuple[Lanes, Lanes, Lanes, Lanes, Lanes]
@@ -60,7 +61,7 @@ def advect(tracer: Array, stream: Array, out: Array, first: int, end: int) -> No
     Both have halos. The result goes to some rows of `out`. A row's departure points are all found
     first, so that the loads which depend on them need not wait.
     """
-    n, stride, width = len(out), stream.shape[1], lanes.width(out) // 2
+    n, stride, width = len(out), stream.shape[1], lanes.register_width(out)
     offsets = np.empty(2 * stride, out.dtype)
     for j in range(first, end):
         for i in range(0, n, width):
@@ -68,7 +69,7 @@ def advect(tracer: Array, stream: Array, out: Array, first: int, end: int) -> No
             lanes.store(offsets, 2 * i, dx, width)
             lanes.store(offsets, 2 * i + width, dy, width)
         for i in range(0, n, width):
-            dx, dy = load_half(offsets, 2 * i), load_half(offsets, 2 * i + width)
+            dx, dy = load(offsets, 2 * i), load(offsets, 2 * i + width)
             west, south = lanes.floor(dx), lanes.floor(dy)
             x, y = lanes.lane(west, 0), lanes.lane(south, 0)
             apart = (west - x) * (west - x) + (south - y) * (south - y)
@@ -90,19 +91,12 @@ def advect(tracer: Array, stream: Array, out: Array, first: int, end: int) -> No
 def _departure(psi: Array, at: int, stride: int) -> tuple[Lanes, Lanes]:
     """−u + ½ (u·∇)u: the backward trajectory to second order, from differences of ψ."""
     up, down = at + stride, at - stride
-    here, north, south = load_half(psi, at), load_half(psi, up), load_half(psi, down)
-    east, west = load_half(psi, at + 1), load_half(psi, at - 1)
-    u = (south - north) * (2 / 3) + (
-        load_half(psi, up + stride) - load_half(psi, down - stride)
-    ) * (1 / 12)
-    v = (east - west) * (2 / 3) + (load_half(psi, at - 2) - load_half(psi, at + 2)) * (1 / 12)
+    here, north, south = load(psi, at), load(psi, up), load(psi, down)
+    east, west = load(psi, at + 1), load(psi, at - 1)
+    u = (south - north) * (2 / 3) + (load(psi, up + stride) - load(psi, down - stride)) * (1 / 12)
+    v = (east - west) * (2 / 3) + (load(psi, at - 2) - load(psi, at + 2)) * (1 / 12)
     psi_xx, psi_yy = east + west - 2.0 * here, north + south - 2.0 * here
-    diagonals = (
-        load_half(psi, up + 1)
-        - load_half(psi, up - 1)
-        - load_half(psi, down + 1)
-        + load_half(psi, down - 1)
-    )
+    diagonals = load(psi, up + 1) - load(psi, up - 1) - load(psi, down + 1) + load(psi, down - 1)
     psi_xy = 0.25 * diagonals
     return -0.5 * (u * psi_xy + v * psi_yy) - u, 0.5 * (u * psi_xx + v * psi_xy) - v
 
@@ -128,8 +122,8 @@ def _lagrange(t: Lanes) -> tuple[Lanes, Lanes, Lanes, Lanes]:
 
 @inline
 def _four(tracer: Array, at: int, a: Lanes, b: Lanes, c: Lanes, d: Lanes) -> Lanes:
-    left = a * load_half(tracer, at) + b * load_half(tracer, at + 1)
-    return left + c * load_half(tracer, at + 2) + d * load_half(tracer, at + 3)
+    left = a * load(tracer, at) + b * load(tracer, at + 1)
+    return left + c * load(tracer, at + 2) + d * load(tracer, at + 3)
 
 
 @inline
@@ -170,9 +164,5 @@ def _weights(offsets: Lanes, k: int, index: int, n: int) -> tuple[int, Weights, 
 
 @inline
 def _along_row(tracer: Array, at: int, w: Weights) -> Lanes:
-    left = (
-        w[0] * load_half(tracer, at)
-        + w[1] * load_half(tracer, at + 1)
-        + w[2] * load_half(tracer, at + 2)
-    )
-    return left + w[3] * load_half(tracer, at + 3) + w[4] * load_half(tracer, at + 4)
+    left = w[0] * load(tracer, at) + w[1] * load(tracer, at + 1) + w[2] * load(tracer, at + 2)
+    return left + w[3] * load(tracer, at + 3) + w[4] * load(tracer, at + 4)

@@ -20,7 +20,7 @@ import numpy as np
 from hpcpf.kernels import lanes
 from hpcpf.kernels.arrays import Array, Indices, aligned
 from hpcpf.kernels.compiled import inline, kernel
-from hpcpf.kernels.lanes import Lanes, load_half, store_half
+from hpcpf.kernels.lanes import Lanes, load_register, store_register
 from hpcpf.kernels.threads import bands, spread
 
 _Point = tuple[Lanes, Lanes]
@@ -36,7 +36,8 @@ class Strips:
     """Its transforms leave out the division by n²."""
 
     def __init__(self, size: int, precision: np.dtype) -> None:
-        self.size, self.precision, self.width = size, precision, 32 // precision.itemsize
+        self.size, self.precision = size, precision
+        self.width = lanes.REGISTER_BITS // 8 // precision.itemsize
         bits, width = size.bit_length() - 1, self.width
         #: the place of each wavenumber, and the wavenumber at each place
         self.order = np.array([int(f"{k:0{bits}b}"[::-1], 2) for k in range(size)])
@@ -96,7 +97,7 @@ strips = cache(Strips)
 def _from_columns(
     field: Array, origin: int, spectrum: Array, turns: Array, order: Indices, first: int, end: int
 ) -> None:
-    n, point, length = len(order), lanes.width(field), spectrum[0].size
+    n, point, length = len(order), _point(field), spectrum[0].size
     w, work, parts = point // 2, np.empty(n * point, field.dtype), np.empty(point**2, field.dtype)
     for strip in range(first, end):
         _split(field, origin + strip * point, field.shape[1], work, 0, n, n, turns)
@@ -115,12 +116,12 @@ def _from_columns(
 
 @kernel
 def _multiply(spectrum: Array, multiplier: Array, turns: Array, first: int, end: int) -> None:
-    n, point, length = multiplier.shape[1], lanes.width(spectrum), spectrum[0].size
+    n, point, length = multiplier.shape[1], _point(spectrum), spectrum[0].size
     for block in range(first, end):
         start = block * length
         _forward(spectrum, start, n, n, turns)
         for k in range(n):
-            factor = load_half(multiplier, (block * n + k) * (point // 2))
+            factor = load_register(multiplier, (block * n + k) * (point // 2))
             real, imaginary = _get(spectrum, start + k * point)
             _put(spectrum, start + k * point, factor * real, factor * imaginary)
         _inverse(spectrum, start, n, turns)
@@ -137,7 +138,7 @@ def _from_white(
     end: int,
 ) -> None:
     """The waves with negative kx are the conjugates of those in the row of −ky."""
-    n, point, length = len(order), lanes.width(white), spectrum[0].size
+    n, point, length = len(order), _point(white), spectrum[0].size
     w = point // 2
     own, mirror = np.empty(n * w, white.dtype), np.empty(n * w, white.dtype)
     for block in range(first, end):
@@ -151,13 +152,13 @@ def _from_white(
         start, row = block * length, block * amplitudes[0].size
         for k, i in ((0, 0), (n // 2, n - 1)):
             a, b, size = (
-                load_half(own, i * w),
-                load_half(mirror, i * w),
-                load_half(amplitudes, row + k * w),
+                load_register(own, i * w),
+                load_register(mirror, i * w),
+                load_register(amplitudes, row + k * w),
             )
             _put(spectrum, start + order[k] * point, size * (a + b), size * (a - b))
         for k in range(1, n // 2):
-            size = load_half(amplitudes, row + k * w)
+            size = load_register(amplitudes, row + k * w)
             real, imaginary = _get(own, (2 * k - 1) * w)
             _put(spectrum, start + order[k] * point, size * real, size * imaginary)
             real, imaginary = _get(mirror, (2 * k - 1) * w)
@@ -175,7 +176,7 @@ def _to_columns(
     first: int,
     end: int,
 ) -> None:
-    n, point, length = len(order), lanes.width(field), spectrum[0].size
+    n, point, length = len(order), _point(field), spectrum[0].size
     w, work, parts = point // 2, np.empty(n * point, field.dtype), np.empty(point**2, field.dtype)
     for strip in range(first, end):
         for block in range(len(spectrum)):
@@ -190,7 +191,8 @@ def _to_columns(
         _inverse(work, 0, n, turns)
         for j in range(n):
             at = origin + strip * point + j * field.shape[1]
-            lanes.store(field, at, lanes.load(work, j * point), point)
+            real, imaginary = _get(work, j * point)
+            _put(field, at, real, imaginary)
 
 
 @kernel
@@ -203,7 +205,7 @@ def _add(padded: Array, field: Array) -> None:
 @kernel
 def _forward(strip: Array, start: int, n: int, length: int, turns: Array) -> None:
     """Transform each run of `length` points in place, by decimation in frequency."""
-    point = lanes.width(strip)
+    point = _point(strip)
     while length > 4:
         _split(strip, start, point, strip, start, n, length, turns)
         length //= 4
@@ -216,7 +218,7 @@ def _forward(strip: Array, start: int, n: int, length: int, turns: Array) -> Non
 
 @kernel
 def _inverse(strip: Array, start: int, n: int, turns: Array) -> None:
-    point, length = lanes.width(strip), 4 if n & 0x55555555 else 2
+    point, length = _point(strip), 4 if n & 0x55555555 else 2
     _pairs(strip, start, n * (length == 2))
     for at in range(start, start + n * point * (length == 4), 4 * point):
         a, b, c, d = _four(strip, at, point)
@@ -246,7 +248,7 @@ def _split(
     turns: Array,
 ) -> None:
     """Make four transforms of each one of `length`, from points that are `step` apart."""
-    point, quarter, skip = lanes.width(strip), length // 4, n // length
+    point, quarter, skip = _point(strip), length // 4, n // length
     for j in range(quarter):
         r1, i1, r2, i2, r3, i3 = _turn(turns, j * skip)
         for k in range(j, n, length):
@@ -258,11 +260,11 @@ def _split(
 
 @inline
 def _pairs(strip: Array, start: int, count: int) -> None:
-    point = lanes.width(strip)
+    point = _point(strip)
     for at in range(start, start + count * point, 2 * point):
-        a, b = lanes.load(strip, at), lanes.load(strip, at + point)
-        lanes.store(strip, at, a + b, point)
-        lanes.store(strip, at + point, a - b, point)
+        (a, b), (c, d) = _get(strip, at), _get(strip, at + point)
+        _put(strip, at, a + c, b + d)
+        _put(strip, at + point, a - c, b - d)
 
 
 @inline
@@ -290,14 +292,20 @@ def _back(z: _Point, real: float, imaginary: float) -> _Point:
 
 
 @inline
+def _point(array: Array) -> int:
+    """How many numbers a point has."""
+    return int(2 * lanes.register_width(array))
+
+
+@inline
 def _get(array: Array, at: int) -> _Point:
-    return load_half(array, at), load_half(array, at + lanes.width(array) // 2)
+    return load_register(array, at), load_register(array, at + lanes.register_width(array))
 
 
 @inline
 def _put(array: Array, at: int, real: Lanes, imaginary: Lanes) -> None:
-    store_half(array, at, real)
-    store_half(array, at + lanes.width(array) // 2, imaginary)
+    store_register(array, at, real)
+    store_register(array, at + lanes.register_width(array), imaginary)
 
 
 @inline

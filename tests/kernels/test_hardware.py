@@ -4,7 +4,7 @@ import json
 
 import pytest
 
-from tests.support import launch, results, run, sets
+from tests.support import ROOT, finish, launch, results, run, sets, start
 
 
 def test_single_precision_follows_the_same_twin(tmp_path):
@@ -64,3 +64,21 @@ print(own.f())
             (tmp_path / "own.py").write_text(source.format(value))
         said.append(launch(disk, program=["-c", program], cwd=tmp_path).stdout)
     assert said == ["1\n", "200\n", "200\n"]
+
+
+@pytest.mark.slow
+def test_the_kernels_hold_with_registers_of_the_other_width(tmp_path):
+    program = """
+import sys, pytest
+from hpcpf.kernels import lanes
+lanes.REGISTER_BITS = {256: 512, 512: 256}[lanes.REGISTER_BITS]
+sys.exit(pytest.main(["-q", "-p", "no:cacheprovider", "-m", "not slow", *sys.argv[1:]]))
+"""
+    files = [
+        "numerics/test_strips.py",
+        "numerics/test_small_algebra.py",
+        "models/test_vorticity.py",
+    ]
+    env = {"NUMBA_CACHE_DIR": str(tmp_path)}
+    done = finish(start(*files, program=["-c", program], cwd=ROOT / "tests", env=env), 280)
+    assert done.returncode == 0, done.stdout

@@ -4,6 +4,7 @@ import pytest
 from hpcpf.geometry.space import Space
 from hpcpf.geometry.tapers import taper
 from hpcpf.kernels import elementary
+from hpcpf.kernels.rows import times
 from hpcpf.numerics.density_mapping import map_onto
 from hpcpf.numerics.roots import inverse_roots, inverse_traces, times_power
 from hpcpf.numerics.transport import coupling
@@ -74,3 +75,10 @@ def test_sinkhorn_gives_a_coupling_even_if_it_stops_short(regularisation):
     plan = coupling(weights, points @ points.T, regularisation)
     assert plan.min() >= 0
     np.testing.assert_allclose([plan.sum(0), plan.sum(1)], [np.ones(20), 20 * weights], atol=1e-13)
+
+
+def test_products_of_every_width_equal_numpys():
+    rng = np.random.default_rng(0)
+    for columns in range(2, 75):
+        a, b = rng.normal(size=(7, 5)), rng.normal(size=(5, columns))
+        np.testing.assert_allclose(times(a, b), a @ b, atol=1e-14)
