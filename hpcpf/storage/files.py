@@ -37,13 +37,12 @@ def replacing(path: Path) -> Iterator[Path]:
 class Batch:
     """Edited copies of files, which are all renamed into place when the context ends without error.
 
-    One thread copies the originals ahead of the editing, and another flushes the edited copies to
-    disk.
+    Two threads copy the originals ahead of the editing, and two flush the edited copies to disk.
     """
 
     def __init__(self, sources: Mapping[Path, Path]) -> None:
         """`sources` maps each new file to its original. Every one of them must be edited."""
-        self._copier, self._flusher = ThreadPoolExecutor(1), ThreadPoolExecutor(1)
+        self._copier, self._flusher = ThreadPoolExecutor(2), ThreadPoolExecutor(2)
         self._partials = {path: _hidden(path) for path in sources}
         self._copies = {
             path: self._copier.submit(_copy, source, self._partials[path])
