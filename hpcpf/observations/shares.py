@@ -119,7 +119,10 @@ class DealtShares(Shares):
 
     def sampled(self, ensemble: Ensemble, observer: Observer) -> Array:
         read = ensemble.at(self._halo, observer.network.inverse)
-        return np.ascontiguousarray(self._in_halo.sample(np.ascontiguousarray(read.T)).T)
+        sampled, step = np.empty((len(self.items), ensemble.size)), max(8, 2**18 // (len(read) + 1))
+        for some in (slice(first, first + step) for first in range(0, ensemble.size, step)):
+            sampled[:, some] = self._in_halo.sample(np.ascontiguousarray(read[:, some].T)).T
+        return sampled
 
 
 def share_out(observer: Observer, domain: Domain, wanted: Sequence[Indices]) -> Shares:

@@ -23,15 +23,24 @@ class Halo:
         self, columns: Array, convert: Callable[[Indices, Array], Array] | None = None
     ) -> Array:
         """A row for each of the `elements`. The sender may `convert` its elements' rows first."""
-        sends = {rank: columns[self.domain.rows[own]] for rank, own in self.sends.items()}
-        if convert:
-            sends = {rank: convert(self.sends[rank], rows) for rank, rows in sends.items()}
-        count = columns.shape[1]
-        receives = {rank: np.empty((len(at), count)) for rank, at in self.receives.items()}
-        self.domain.comm.exchange(sends, receives)
+
+        def rows_of(elements: Indices) -> Array:
+            rows = columns[self.domain.rows[elements]]
+            return convert(elements, rows) if convert else rows
+
+        comm, count = self.domain.comm, columns.shape[1]
+        sends = {r: rows_of(own) for r, own in self.sends.items() if r != comm.rank}
+        receives = {
+            r: np.empty((len(at), count)) for r, at in self.receives.items() if r != comm.rank
+        }
+        comm.exchange(sends, receives)
         fetched = np.empty((len(self.elements), count))
-        for rank, at in self.receives.items():
-            fetched[at] = receives[rank]
+        for rank, rows in receives.items():
+            fetched[self.receives[rank]] = rows
+        # Most rows are this rank's own. They are copied a few at a time, to spare memory.
+        at, step = self.receives.get(comm.rank, self.elements[:0]), max(1, 2**18 // count)
+        for some in (at[start : start + step] for start in range(0, len(at), step)):
+            fetched[some] = rows_of(self.elements[some])
         return fetched
 
 

@@ -74,7 +74,7 @@ class Localized(Tapered, Transform):
 
     #: whether the transform forms an N×N matrix for each site, so that few fit in memory at once
     forms_matrices: ClassVar[bool] = False
-    copies: ClassVar[tuple[float, float]] = (2, 1)
+    copies: ClassVar[tuple[float, float]] = (2, 2.5)
 
     block: int = option(1, "grid points between analyses, along each axis", minimum=1)
 
