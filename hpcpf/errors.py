@@ -6,6 +6,9 @@ from contextlib import suppress
 from types import TracebackType
 from typing import ClassVar
 
+#: Ends a message about a file that a setting names, and that was not found.
+RELATIVE_PATHS = "A relative path in a TOML file starts at that file's folder."
+
 
 class HpcpfError(Exception):
     """A failure whose message says what happened and what to do about it."""

@@ -41,11 +41,10 @@ def absurd_departures(table: Table, rows: Indices, means: Array, spreads: Array)
                 "observations.gross_error rejects outliers"
             )
     if left.any():
-        worst = int(np.where(left, sizes, 0).argmax())
+        worst = _worst(table, rows, means, np.where(left, sizes, 0))
         warnings.append(
             f"{left.sum():,} observations are over {ABSURD:.0f} standard deviations from the "
-            f"forecast, and are used all the same. The worst is {table.where(rows[worst])}: "
-            f"{values[worst]:.6g} against {means[worst]:.6g}. Check their units and errors, or set "
+            f"forecast, and are used all the same. {worst} Check their units and errors, or set "
             "observations.gross_error"
         )
     return warnings
@@ -57,13 +56,17 @@ def stray_departures(table: Table, rows: Indices, means: Array, variances: Array
     sizes = abs(values - means) / np.sqrt(variances + table.columns["error_std"][rows] ** 2)
     if len(rows) < 20 or np.median(sizes) > 1.5 or not _STRAY < sizes.max() <= ABSURD:
         return []
-    worst = int(sizes.argmax())
     return [
         f"{(sizes > _STRAY).sum():,} of {len(rows):,} observations are over {_STRAY:.0f} standard "
-        "deviations from the forecast, unlike the rest, and are used all the same. The worst is "
-        f"{table.where(rows[worst])}: {values[worst]:.6g} against {means[worst]:.6g}. If they are "
-        "wrong, set observations.gross_error"
+        "deviations from the forecast, unlike the rest, and are used all the same. "
+        f"{_worst(table, rows, means, sizes)} If they are wrong, set observations.gross_error"
     ]
+
+
+def _worst(table: Table, rows: Indices, means: Array, sizes: Array) -> str:
+    k = int(sizes.argmax())
+    value = table.columns["value"][rows[k]]
+    return f"The worst is {table.where(rows[k])}: {value:.6g} against {means[k]:.6g}."
 
 
 def out_of_reach(method: Filter, observer: Observer) -> list[str]:

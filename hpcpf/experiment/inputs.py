@@ -10,6 +10,7 @@ from hpcpf.errors import InputError
 from hpcpf.experiment.feed import Timetable, read_timetable
 from hpcpf.formats.clock import Clock
 from hpcpf.formats.observations.formats import input_files
+from hpcpf.formats.states.member_checks import ALL_THE_SAME
 from hpcpf.formats.states.members import MemberFiles
 from hpcpf.formats.states.settings import PriorSettings
 from hpcpf.kernels.arrays import Array, Indices
@@ -96,7 +97,7 @@ def _read_prior(inputs: Inputs, prior: FirstMembers, comm: Communicator) -> None
     ensemble = Ensemble(comm, members.count, size)
     layout = members.read(ensemble)
     if experiment.parameters or experiment.ensemble.initial_spread:  # which part equal members
-        members.warnings = [w for w in members.warnings if not w.startswith("all members")]
+        members.warnings = [w for w in members.warnings if w != ALL_THE_SAME]
     known = {*origins[0].names, *(template.name for template in invocation.templates)}
     others = origins[0].folder and set(os.listdir(origins[0].folder)) - known
     partial = members.hold_more or bool(others)

@@ -31,7 +31,7 @@ class Smoothing:
         if not self.lag:
             return
         state, ensemble, truth = self.state, self.state.ensemble, self.state.feed.truth
-        pasts, truths = [ensemble.columns(state.domain)[:, None].copy()], []
+        pasts, truths = [ensemble.columns(state.domain)[:, None]], []
         if truth is not None:
             truths = [truth[state.domain.items, None]]
         if ensemble.past is not None:

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from itertools import pairwise
 from pathlib import Path
 
-from hpcpf.errors import InputError
+from hpcpf.errors import RELATIVE_PATHS, InputError
 
 
 def is_pattern(name: str) -> bool:
@@ -30,8 +30,7 @@ def expand(patterns: Sequence[str], key: str, folders: bool = False) -> list[Pat
         found = [path for path in found if not folders or exists(path)]
         if not found:
             raise InputError(
-                f"no {'folder' if folders else 'file'} matches {pattern[:300]}. A relative path "
-                "in a TOML file starts at that file's folder."
+                f"no {'folder' if folders else 'file'} matches {pattern[:300]}. {RELATIVE_PATHS}"
             )
         paths += found
     paths = [_without_dots(path) for path in paths]

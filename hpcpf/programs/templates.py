@@ -4,7 +4,7 @@ import os
 from dataclasses import dataclass
 from pathlib import Path
 
-from hpcpf.errors import InputError
+from hpcpf.errors import RELATIVE_PATHS, InputError
 from hpcpf.formats.text import encoding_of
 from hpcpf.programs.placeholders import Values, fill
 from hpcpf.storage.files import reason
@@ -35,8 +35,7 @@ class Template:
             return cls(path, data.decode(encoding_of(data), "surrogateescape"), mode & 0o777)
         except (OSError, UnicodeError) as error:
             raise InputError(
-                f"model.templates: cannot read {path} as text: {reason(error)}. A relative path "
-                "in a TOML file starts at that file's folder."
+                f"model.templates: cannot read {path} as text: {reason(error)}. {RELATIVE_PATHS}"
             ) from error
 
     @property

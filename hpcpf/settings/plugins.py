@@ -12,7 +12,7 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any
 
-from hpcpf.errors import InputError, PluginErrors
+from hpcpf.errors import RELATIVE_PATHS, InputError, PluginErrors
 from hpcpf.models.adapter import UserModel
 from hpcpf.options import Rule, checked, declared, filled, storable
 
@@ -139,10 +139,7 @@ def _from_file(key: str, path: Path) -> ModuleType:
         return sys.modules[name]
     spec = importlib.util.spec_from_file_location(name, path)
     if not (path.is_file() and spec and spec.loader):
-        raise InputError(
-            f"{key}: there is no file {path}. A relative path in a TOML file starts at that "
-            "file's folder."
-        )
+        raise InputError(f"{key}: there is no file {path}. {RELATIVE_PATHS}")
     if str(path.parent) not in sys.path:
         sys.path.append(str(path.parent))
     module = sys.modules[name] = importlib.util.module_from_spec(spec)

@@ -130,8 +130,8 @@ class Cost:
         if not converged.all():
             raise SolverError(
                 f"a linear solve did not converge in {_MOST_ITERATIONS:,} iterations: the errors "
-                "are too small beside the "
-                "model error. Raise observations.error_std, or use 'tempering'."
+                "are too small beside the model error. Raise observations.error_std, or use "
+                "'tempering'."
             )
         return back(solution)
 

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from hpcpf.errors import InputError
+from hpcpf.errors import RELATIVE_PATHS, InputError
 from hpcpf.formats.netcdf import open_input
 from hpcpf.formats.observations.argo import is_argo, read_argo
 from hpcpf.formats.observations.columns import take_columns
@@ -111,10 +111,7 @@ def _naming(origin: str) -> Iterator[None]:
         with np.errstate(all="ignore"):
             yield
     except OSError as error:
-        raise InputError(
-            f"cannot read {origin}: {reason(error)}. A relative path in a TOML file starts at "
-            "that file's folder."
-        ) from error
+        raise InputError(f"cannot read {origin}: {reason(error)}. {RELATIVE_PATHS}") from error
     except InputError as error:
         if origin in str(error):
             raise
