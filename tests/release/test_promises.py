@@ -1,43 +1,26 @@
-"""The two promises of docs/compatibility.md, against the release built from git's history."""
+"""The two promises of docs/compatibility.md, against the releases built from git's history."""
 
-import fnmatch
-import io
 import json
 import re
 import shutil
-import subprocess
-import tarfile
 
 import numpy as np
-import pandas as pd
 import pytest
 import xarray as xr
 
-import hpcpf
 from tests.release import user
-from tests.support import ROOT, finish, launch, start
+from tests.release.comparison import assert_only_corrections_differ, differences, under, unpacked
+from tests.support import ROOT, finish, start
 
 pytestmark = [pytest.mark.slow, pytest.mark.timeout(1500)]
 
-RELEASE = "5dd37a4"
-#: What may differ between two runs of one version.
-CIRCUMSTANCES = ("hpcpf_version", "timers", "wall_seconds")
+#: Each release, and how many filters it has.
+RELEASES = {"5dd37a4": 42, "b70b07e": 49}
 
 
-@pytest.fixture(scope="module")
-def release(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("release")
-    archive = subprocess.run(["git", "archive", RELEASE], cwd=ROOT, capture_output=True)
-    assert archive.returncode == 0, f"commit {RELEASE} is missing: run git fetch --unshallow"
-    with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
-        files.extractall(folder, filter="data")
-    found = launch(program=["-c", "import hpcpf; print(hpcpf.__file__)"], **under(folder))
-    assert found.stdout.startswith(str(folder))
-    return folder
-
-
-def under(tree):
-    return {"cwd": tree, "env": {"PYTHONPATH": str(tree)}}
+@pytest.fixture(scope="module", params=RELEASES)
+def release(request, tmp_path_factory):
+    return unpacked(request.param, tmp_path_factory)
 
 
 def both(release, arguments):
@@ -78,7 +61,7 @@ def test_names_arguments_flags_and_presets_stay(release):
 def keys_and_defaults(tree):
     """From the page of options, which another test holds to the code."""
     found, title = set(), ""
-    for line in (tree / "docs/options.md").read_text(encoding="utf-8").splitlines():
+    for line in next(tree.glob("docs/**/options.md")).read_text(encoding="utf-8").splitlines():
         cells = [cell.strip() for cell in line.split("|")[1:-1]]
         if line.startswith("#"):
             title = line.split(",")[0]
@@ -104,38 +87,10 @@ def test_drivers_and_job_scripts_stay(release):
                 assert flag in new, old.name
 
 
-def same_numbers(old, new):
-    """Whether all that the old folder holds stands in the new one too, to rounding."""
-    # This filter takes roots of eigenvalues that are zero but for rounding, which makes 1e-16 1e-8.
-    noise = 1e-7 if old.name.endswith("lenkpf") else 1e-9
-    old, new = hpcpf.open_run(old), hpcpf.open_run(new)
-    for key, value in old.summary.items():
-        now = new.summary[key]
-        now = {name: now[name] for name in value} if key == "observations" else now
-        wanted = pytest.approx(value, rel=1e-7, abs=1e-12) if isinstance(value, float) else value
-        if key not in CIRCUMSTANCES and now != wanted:
-            return False
-    files = {"ensemble": "ensemble.nc", "diagnostics": "diagnostics.nc", "fields": "fields"}
-    for part, file in (files | {"feedback": "feedback.csv"}).items():
-        for name, was in getattr(old, part).variables.items() if (old.path / file).exists() else ():
-            now = getattr(new, part)[name].values
-            if was.dtype.kind == "f":
-                if not np.allclose(now, was.values, rtol=1e-7, atol=noise, equal_nan=True):
-                    return False
-            elif not pd.Index(now.ravel()).equals(pd.Index(was.values.ravel())):
-                return False
-    return True
-
-
-def test_results_stay_but_for_the_listed_corrections(stored):
+def test_results_stay_but_for_the_listed_corrections(release, stored):
     old, new = stored
-    cases = sorted(path.parent.name for path in old.glob("*/summary.json"))
-    assert sum(name.startswith("filter-") for name in cases) == 42
-    page = (ROOT / "docs/compatibility.md").read_text(encoding="utf-8")
-    corrected = " ".join(re.findall(r"<!-- cases: (.*?) -->", page)).split()
-    changed = {name for name in cases if not same_numbers(old / name, new / name)}
-    assert not {name for name in changed if not any(fnmatch.fnmatch(name, c) for c in corrected)}
-    assert all(fnmatch.filter(changed, pattern) for pattern in corrected)
+    assert len(list(old.glob("filter-*/summary.json"))) == RELEASES[release.name]
+    assert_only_corrections_differ(old, new, release.name, features=False)
 
 
 @pytest.mark.parametrize("name", user.RESUMED)
@@ -143,7 +98,7 @@ def test_the_releases_checkpoints_resume(stored, name):
     old = stored[0]
     shutil.copytree(old / f"half-{name}", old / f"resumed-{name}")
     user.resumable(old / f"resumed-{name}", name, 4, resume=True)
-    assert same_numbers(old / f"whole-{name}", old / f"resumed-{name}")
+    assert not differences(old / f"whole-{name}", old / f"resumed-{name}")
     (old / f"resumed-{name}/summary.json").unlink()
 
 

@@ -1,0 +1,90 @@
+"""Building a release from git's history, and comparing its results with this tree's."""
+
+import fnmatch
+import io
+import re
+import subprocess
+import tarfile
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import hpcpf
+from tests.support import ROOT, launch
+
+#: What may differ between two runs of one version.
+CIRCUMSTANCES = ("hpcpf_version", "timers", "wall_seconds", "ranks")
+FILES = {
+    "ensemble": "ensemble.nc",
+    "diagnostics": "diagnostics.nc",
+    "fields": "fields",
+    "feedback": "feedback.csv",
+}
+
+
+def unpacked(commit, tmp_path_factory):
+    """The release's tree. All tests of a session share it, and so its compiled kernels."""
+    folder = tmp_path_factory.getbasetemp() / commit
+    if not folder.exists():
+        archive = subprocess.run(["git", "archive", commit], cwd=ROOT, capture_output=True)
+        assert archive.returncode == 0, f"commit {commit} is missing: run git fetch --unshallow"
+        with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
+            files.extractall(folder, filter="data")
+    found = launch(program=["-c", "import hpcpf; print(hpcpf.__file__)"], **under(folder))
+    assert found.stdout.startswith(str(folder))
+    return folder
+
+
+def under(tree):
+    return {"cwd": tree, "env": {"PYTHONPATH": str(tree)}}
+
+
+def differences(old, new):
+    """The names of what the old folder holds and the new one does not, beyond rounding."""
+    if not (new / "summary.json").exists():
+        return ["everything"]
+    # This filter takes roots of eigenvalues that are zero but for rounding, which makes 1e-16 1e-8.
+    noise = 1e-7 if old.name.endswith("lenkpf") else 1e-9
+    old, new = hpcpf.open_run(old), hpcpf.open_run(new)
+    found = [
+        key
+        for key, value in old.summary.items()
+        if key not in CIRCUMSTANCES and not _holds(new.summary.get(key), value)
+    ]
+    for part, file in FILES.items():
+        if (old.path / file).exists():
+            now = getattr(new, part)
+            for name, was in getattr(old, part).variables.items():
+                if name not in now.variables or not _same(now[name].values, was.values, noise):
+                    found.append(f"{part}.{name}")
+    return found
+
+
+def _holds(now, was):
+    if isinstance(was, dict):
+        return isinstance(now, dict) and all(_holds(now.get(key), was[key]) for key in was)
+    return now == (pytest.approx(was, rel=1e-7, abs=1e-12) if isinstance(was, float) else was)
+
+
+def _same(now, was, noise):
+    if was.dtype.kind == "f":
+        return np.allclose(now, was, rtol=1e-7, atol=noise, equal_nan=True)
+    return pd.Index(now.ravel()).equals(pd.Index(was.ravel()))
+
+
+def corrections(commit):
+    """The cases that docs/compatibility.md excuses: those after the mark of this release."""
+    page = (ROOT / "docs/compatibility.md").read_text(encoding="utf-8")
+    since = page.split(f"<!-- since {commit} -->")[1]
+    return " ".join(re.findall(r"<!-- cases: (.*?) -->", since)).split()
+
+
+def assert_only_corrections_differ(old, new, commit, features):
+    """The cases of `features` have a comma in their names."""
+    corrected = [pattern for pattern in corrections(commit) if ("," in pattern) == features]
+    cases = sorted(path.parent.name for path in old.glob("*/summary.json"))
+    changed = {name: found for name in cases if (found := differences(old / name, new / name))}
+    excused = {name for pattern in corrected for name in fnmatch.filter(changed, pattern)}
+    assert not {name: found for name, found in changed.items() if name not in excused}
+    assert all(fnmatch.filter(changed, pattern) for pattern in corrected)
