@@ -16,7 +16,7 @@ import numpy as np
 from common import print_table
 from netCDF4 import Dataset
 
-from hpcpf.experiment.loop import Run
+from hpcpf.cycling.run import Run
 from hpcpf.parallel.communicator import Communicator
 from hpcpf.settings.experiment import load
 from hpcpf.storage.folder import RunFolder

@@ -11,11 +11,11 @@ import numpy as np
 import xarray as xr
 from netCDF4 import Dataset
 
-from hpcpf.experiment.given import Given
 from hpcpf.formats.observations.formats import read_file
 from hpcpf.formats.observations.request import Request
 from hpcpf.geometry.grid import Grid
 from hpcpf.geometry.layout import Layout
+from hpcpf.intake.placed import Given
 from hpcpf.kernels.arrays import Array
 from hpcpf.observations.options import ObservationOptions
 

@@ -83,7 +83,7 @@ def run_here(preset: str, settings: Mapping[str, Any], series: bool = False) -> 
 
     With `series`, the summary also has the scores of every cycle, under that name.
     """
-    from hpcpf.experiment.loop import Run
+    from hpcpf.cycling.run import Run
     from hpcpf.parallel.communicator import Communicator
     from hpcpf.storage.folder import RunFolder
 

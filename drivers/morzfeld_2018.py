@@ -21,9 +21,11 @@ from typing import Any
 import common
 import numpy as np
 
+from hpcpf.cycling.run import Run
 from hpcpf.diagnostics.scores import weighted_moments
 from hpcpf.diagnostics.timers import Timers
-from hpcpf.experiment.loop import Run
+from hpcpf.ensemble.ensemble import Ensemble
+from hpcpf.ensemble.transposition import Domain
 from hpcpf.filters.cycle import Cycle
 from hpcpf.filters.proposal.optimal import Optimal
 from hpcpf.models.diagonal import Diagonal
@@ -34,8 +36,6 @@ from hpcpf.observations.error_models import ErrorModel
 from hpcpf.observations.network import Network
 from hpcpf.observations.operators import OPERATORS
 from hpcpf.parallel.communicator import Communicator
-from hpcpf.parallel.ensemble import Ensemble
-from hpcpf.parallel.transposition import Domain
 from hpcpf.storage.folder import RunFolder
 
 Settings = dict[str, Any]

@@ -137,8 +137,8 @@ class Shocked(Lorenz96):
 
 def million(size: int, seed: int, name: str, changes: Mapping[str, Any]) -> None:
     """Only the truth is shocked. This part may be started with mpirun."""
-    from hpcpf.experiment.loop import Run
-    from hpcpf.experiment.twin import Twin
+    from hpcpf.cycling.run import Run
+    from hpcpf.cycling.twin import Twin
     from hpcpf.parallel.world import World
     from hpcpf.storage.folder import RunFolder
 

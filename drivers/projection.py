@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from hpcpf.experiment.twin import runners
+from hpcpf.cycling.twin import runners
+from hpcpf.ensemble.transposition import Domain, Transposition
 from hpcpf.filters.local.localized import Localized
 from hpcpf.filters.local.neighbours import by_rank, near_tiles
 from hpcpf.filters.proposal.ewpf import EquivalentWeights
@@ -15,7 +16,6 @@ from hpcpf.kernels.arrays import Indices
 from hpcpf.numerics.resampling import ancestors_of, systematic
 from hpcpf.parallel.communicator import Communicator
 from hpcpf.parallel.partition import Partition
-from hpcpf.parallel.transposition import Domain, Transposition
 from hpcpf.settings.experiment import Experiment
 
 

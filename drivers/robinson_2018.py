@@ -16,10 +16,10 @@ from typing import Any
 import common
 import numpy as np
 
+from hpcpf.cycling.run import Run
 from hpcpf.diagnostics.collapse import digits_needed
 from hpcpf.diagnostics.crps import verify
 from hpcpf.diagnostics.scores import weighted_moments
-from hpcpf.experiment.loop import Run
 from hpcpf.parallel.communicator import Communicator
 from hpcpf.storage.folder import RunFolder
 

@@ -8,6 +8,7 @@ import os
 from typing import TYPE_CHECKING, Any
 
 from hpcpf.errors import HpcpfError, InputError, RunError, Stopped
+from hpcpf.version import __version__
 
 if TYPE_CHECKING:
     from hpcpf.api import Analysis, analyse, check_model, describe, run
@@ -25,7 +26,6 @@ if TYPE_CHECKING:
 # It reads this variable once, when netCDF4 is imported.
 os.environ.setdefault("HDF5_USE_FILE_LOCKING", "FALSE")
 
-__version__ = "0.1.0"
 __all__ = [
     "Analysis",
     "Filter",

@@ -10,22 +10,22 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from hpcpf.cycling.run import Run
 from hpcpf.diagnostics.timers import Timers
+from hpcpf.ensemble.ensemble import Ensemble
+from hpcpf.ensemble.redistribution import regroup
 from hpcpf.errors import InputError
-from hpcpf.experiment import offline
-from hpcpf.experiment.in_memory import ArrayMembers, DatasetMembers
-from hpcpf.experiment.loop import Run
 from hpcpf.formats.states.datasets import is_dataset, layout_of
 from hpcpf.formats.states.settings import Reading, variable_settings
 from hpcpf.geometry.grid import Grid
 from hpcpf.geometry.layout import Layout
 from hpcpf.kernels.arrays import Array, Indices
 from hpcpf.models.checker import find_faults
+from hpcpf.offline import analysis as offline
+from hpcpf.offline.in_memory import ArrayMembers, DatasetMembers
 from hpcpf.options import build
 from hpcpf.parallel.communicator import Communicator
-from hpcpf.parallel.ensemble import Ensemble
 from hpcpf.parallel.exits import no_early_exit
-from hpcpf.parallel.redistribution import regroup
 from hpcpf.parallel.watchdog import watchdog
 from hpcpf.parallel.world import borrowed, launched_ranks
 from hpcpf.settings.analysis import load_analysis

@@ -5,7 +5,7 @@ import csv
 import numpy as np
 
 from hpcpf.diagnostics.timers import Timers
-from hpcpf.experiment.on_files import analyse_files
+from hpcpf.offline.on_files import analyse_files
 from hpcpf.parallel.communicator import Communicator
 from hpcpf.settings.analysis import load_analysis
 from hpcpf.storage.folder import RunFolder

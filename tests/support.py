@@ -11,8 +11,10 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from hpcpf.cycling.run import Run
 from hpcpf.diagnostics.timers import Timers
-from hpcpf.experiment.loop import Run
+from hpcpf.ensemble.ensemble import Ensemble
+from hpcpf.ensemble.transposition import Domain
 from hpcpf.filters.cycle import Cycle
 from hpcpf.filters.needs import Need
 from hpcpf.filters.registry import FILTERS
@@ -22,8 +24,6 @@ from hpcpf.observations.error_models import ErrorModel
 from hpcpf.observations.network import Network
 from hpcpf.observations.operators import OPERATORS
 from hpcpf.parallel.communicator import Communicator
-from hpcpf.parallel.ensemble import Ensemble
-from hpcpf.parallel.transposition import Domain
 from hpcpf.settings.experiment import load
 from hpcpf.settings.loading import read_text
 from hpcpf.storage.folder import RunFolder

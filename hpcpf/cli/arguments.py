@@ -3,8 +3,8 @@
 import argparse
 from typing import Any, NoReturn
 
-from hpcpf import __version__
 from hpcpf.errors import InputError
+from hpcpf.version import __version__
 
 _RANKING_SCORES = (
     *(

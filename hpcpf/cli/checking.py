@@ -7,16 +7,16 @@ from collections.abc import Sequence
 
 from hpcpf.cli import report
 from hpcpf.cli.fields import describe_field
+from hpcpf.cycling.collapse_estimate import first_tau_squared
+from hpcpf.cycling.inputs import read_inputs
 from hpcpf.diagnostics.collapse import digits_needed
+from hpcpf.engine.plausibility import out_of_reach
 from hpcpf.errors import InputError
-from hpcpf.experiment import on_files
-from hpcpf.experiment.collapse_estimate import first_tau_squared
-from hpcpf.experiment.doubts import out_of_reach
-from hpcpf.experiment.inputs import read_inputs
 from hpcpf.formats.states.members import MemberFiles
 from hpcpf.geometry.layout import Layout
 from hpcpf.models.checker import find_faults
 from hpcpf.observations.status import counts, in_words
+from hpcpf.offline import on_files
 from hpcpf.parallel.communicator import Communicator
 from hpcpf.parallel.memory import available_memory
 from hpcpf.settings import loading, resources

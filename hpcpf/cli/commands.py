@@ -8,9 +8,9 @@ from collections import Counter
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from hpcpf import __version__
 from hpcpf.parallel import launcher
 from hpcpf.settings import loading
+from hpcpf.version import __version__
 
 if TYPE_CHECKING:
     from hpcpf.parallel.world import World
@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 def run(arguments: Namespace, world: "World", started: float) -> None:
     from hpcpf.cli import report
     from hpcpf.cli.progress import Progress
-    from hpcpf.experiment.loop import Run
+    from hpcpf.cycling.run import Run
     from hpcpf.parallel.watchdog import watchdog
     from hpcpf.settings.experiment import load
     from hpcpf.storage.folder import RunFolder
@@ -52,7 +52,7 @@ def run(arguments: Namespace, world: "World", started: float) -> None:
 def analyse(arguments: Namespace, world: "World", started: float) -> None:
     from hpcpf.cli import report
     from hpcpf.diagnostics.timers import Timers
-    from hpcpf.experiment.on_files import analyse_files
+    from hpcpf.offline.on_files import analyse_files
     from hpcpf.parallel.watchdog import PATIENCE_SECONDS, watchdog
     from hpcpf.settings.analysis import load_analysis
     from hpcpf.storage.folder import RunFolder

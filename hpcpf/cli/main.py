@@ -79,7 +79,7 @@ def _import_the_rest() -> None:
     """Import with the garbage collector off: modules make many objects, and no garbage."""
     gc.disable()
     try:
-        importlib.import_module("hpcpf.experiment.step")
+        importlib.import_module("hpcpf.engine.step")
     finally:
         gc.freeze()
         gc.enable()

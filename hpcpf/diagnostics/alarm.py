@@ -14,12 +14,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from hpcpf.ensemble.transposition import Domain
 from hpcpf.geometry.layout import Layout
 from hpcpf.geometry.space import Sphere
 from hpcpf.kernels.arrays import Array, Indices
 from hpcpf.observations.network import Network
 from hpcpf.parallel.communicator import Communicator
-from hpcpf.parallel.transposition import Domain
 
 #: Earlier observations are counted until there are so many.
 _ENOUGH = 120

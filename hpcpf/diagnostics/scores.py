@@ -7,6 +7,8 @@ import numpy as np
 
 from hpcpf.diagnostics.alarm import Innovations
 from hpcpf.diagnostics.crps import verify
+from hpcpf.ensemble.ensemble import Ensemble
+from hpcpf.ensemble.transposition import Domain
 from hpcpf.geometry.layout import Layout
 from hpcpf.kernels import lanes
 from hpcpf.kernels.arrays import Array, Indices
@@ -14,8 +16,6 @@ from hpcpf.kernels.compiled import kernel
 from hpcpf.numerics.weights import unbiasing_factor
 from hpcpf.observations.batch import Observations, Observer
 from hpcpf.observations.shares import own_shares
-from hpcpf.parallel.ensemble import Ensemble
-from hpcpf.parallel.transposition import Domain
 
 
 @dataclass(frozen=True)

@@ -8,13 +8,13 @@ from pathlib import Path
 import numpy as np
 
 from hpcpf.errors import InputError
-from hpcpf.experiment.on_files import ensemble_for
 from hpcpf.formats.states.members import MemberFiles
 from hpcpf.formats.states.settings import PriorSettings, variable_settings
 from hpcpf.geometry.layout import Layout
 from hpcpf.geometry.slabs import all_slabs
 from hpcpf.kernels.arrays import Array
 from hpcpf.numerics.weights import unbiasing_factor
+from hpcpf.offline.on_files import ensemble_for
 from hpcpf.options import build
 from hpcpf.parallel.communicator import Communicator
 from hpcpf.settings.loading import parse, read_text

@@ -6,6 +6,7 @@ from typing import ClassVar
 
 import numpy as np
 
+from hpcpf.ensemble.ensemble import Ensemble
 from hpcpf.errors import DivergenceError, InputError
 from hpcpf.filters.cycle import Cycle
 from hpcpf.filters.needs import Need
@@ -14,7 +15,6 @@ from hpcpf.geometry.layout import Layout
 from hpcpf.kernels.arrays import Array, Indices
 from hpcpf.models.dynamics import Dynamics, Steering
 from hpcpf.options import Auto, option
-from hpcpf.parallel.ensemble import Ensemble
 
 
 @dataclass(frozen=True)

@@ -16,6 +16,7 @@ from typing import ClassVar
 
 import numpy as np
 
+from hpcpf.ensemble.ensemble import Ensemble
 from hpcpf.errors import InputError
 from hpcpf.filters.base import Lagging
 from hpcpf.filters.cycle import Cycle
@@ -27,7 +28,6 @@ from hpcpf.kernels.elementary import total
 from hpcpf.numerics.rotation import Rotation
 from hpcpf.numerics.weights import effective_size
 from hpcpf.options import option
-from hpcpf.parallel.ensemble import Ensemble
 
 
 @dataclass

@@ -7,6 +7,8 @@ from typing import Any, TypeVar, cast
 import numpy as np
 
 from hpcpf.diagnostics.timers import Timers
+from hpcpf.ensemble.ensemble import Ensemble
+from hpcpf.ensemble.transposition import Domain
 from hpcpf.errors import InputError
 from hpcpf.filters.needs import Need
 from hpcpf.geometry.grid import Grid
@@ -18,9 +20,7 @@ from hpcpf.numerics.covariance import Covariance
 from hpcpf.numerics.random import Rows, Stream
 from hpcpf.observations.batch import Observations
 from hpcpf.observations.shares import Shares
-from hpcpf.parallel.ensemble import Ensemble
 from hpcpf.parallel.relay import Relay
-from hpcpf.parallel.transposition import Domain
 
 T = TypeVar("T")
 

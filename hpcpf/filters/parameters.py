@@ -15,6 +15,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from hpcpf.ensemble.ensemble import Ensemble
 from hpcpf.filters.base import Filter
 from hpcpf.filters.columns import ColumnFilter
 from hpcpf.filters.cycle import Cycle
@@ -28,7 +29,6 @@ from hpcpf.kernels.arrays import Array
 from hpcpf.models.parameters import Parameters
 from hpcpf.numerics.weights import unbiasing_factor
 from hpcpf.observations.batch import Observer
-from hpcpf.parallel.ensemble import Ensemble
 
 #: In the state they are this small, so that they add nothing to the distances between particles.
 _TINY = 2.0**-80

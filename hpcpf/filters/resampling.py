@@ -6,6 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from hpcpf.ensemble.ensemble import Ensemble
+from hpcpf.ensemble.products import mean_state, weighted_covariance
 from hpcpf.filters.base import Lagging
 from hpcpf.filters.cycle import Cycle
 from hpcpf.kernels.arrays import Array, Indices
@@ -15,8 +17,6 @@ from hpcpf.kernels.rows import times
 from hpcpf.numerics.resampling import SCHEMES, ancestors_of
 from hpcpf.numerics.weights import unbiasing_factor
 from hpcpf.options import option
-from hpcpf.parallel.ensemble import Ensemble
-from hpcpf.parallel.products import mean_state, weighted_covariance
 
 
 @dataclass(frozen=True)

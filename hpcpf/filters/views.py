@@ -11,6 +11,8 @@ from copy import copy
 
 import numpy as np
 
+from hpcpf.ensemble.products import cross_product
+from hpcpf.ensemble.transposition import Decomposition
 from hpcpf.errors import DivergenceError, SolverError
 from hpcpf.kernels import lanes
 from hpcpf.kernels.arrays import Array, Indices
@@ -18,8 +20,6 @@ from hpcpf.kernels.compiled import kernel
 from hpcpf.kernels.elementary import add_multiple, dot, multiply, padded_width
 from hpcpf.kernels.rows import times_each
 from hpcpf.numerics.roots import inverse_roots, times_power
-from hpcpf.parallel.products import cross_product
-from hpcpf.parallel.transposition import Decomposition
 
 #: Above this many particles LAPACK's factorisations beat the kernel for small matrices.
 SMALL_ENSEMBLE = 128

@@ -11,13 +11,13 @@ from typing import TypeVar
 
 import numpy as np
 
+from hpcpf.ensemble.ensemble import Ensemble
+from hpcpf.ensemble.halo import plan_halos
+from hpcpf.ensemble.stored import StoredEnsemble
+from hpcpf.ensemble.transposition import Decomposition, Domain, Transposition
 from hpcpf.geometry.tiles import tile_sequence
 from hpcpf.kernels.arrays import Array, Indices
 from hpcpf.observations.batch import Observations, Observer
-from hpcpf.parallel.ensemble import Ensemble
-from hpcpf.parallel.halo import plan_halos
-from hpcpf.parallel.stored import StoredEnsemble
-from hpcpf.parallel.transposition import Decomposition, Domain, Transposition
 
 T = TypeVar("T")
 

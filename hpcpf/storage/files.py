@@ -9,8 +9,8 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
-from hpcpf import __version__
 from hpcpf.errors import InputError, RunError
+from hpcpf.version import __version__
 
 if TYPE_CHECKING:
     from netCDF4 import Dataset

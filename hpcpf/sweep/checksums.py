@@ -4,8 +4,8 @@ import hashlib
 from collections.abc import Iterable
 from pathlib import Path
 
+from hpcpf.cycling.inputs import Inputs
 from hpcpf.errors import InputError
-from hpcpf.experiment.inputs import Inputs
 from hpcpf.storage.files import reason
 
 

@@ -9,10 +9,10 @@ from pathlib import Path
 
 import numpy as np
 
+from hpcpf.cycling.inputs import read_inputs
+from hpcpf.cycling.resume import require_same
+from hpcpf.cycling.run import Run
 from hpcpf.errors import DivergenceError, InputError, MemberError, RunError, Stopped
-from hpcpf.experiment.inputs import read_inputs
-from hpcpf.experiment.loop import Run
-from hpcpf.experiment.resume import require_same
 from hpcpf.parallel import signals
 from hpcpf.parallel.communicator import Communicator
 from hpcpf.settings.experiment import Experiment, load

@@ -127,7 +127,7 @@ def test_a_killed_rank_ends_the_job(tmp_path, whole):
 FULL_DISK = """
 import resource, sys
 from hpcpf.cli.main import main
-from hpcpf.experiment.loop import Run
+from hpcpf.cycling.run import Run
 from hpcpf.parallel.launcher import detect
 
 cycle = Run._cycle

@@ -5,7 +5,7 @@ import pytest
 
 from hpcpf.cli.plotting import plot
 from hpcpf.figures.analysed import AnalysisView
-from tests.experiment.test_limits import sea
+from tests.engine.test_bounds import sea
 from tests.formats.states import models
 from tests.formats.states.test_grids import load, many, save
 from tests.states import analyse_in

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from hpcpf.experiment.loop import Run
+from hpcpf.cycling.run import Run
 from hpcpf.filters.tuning import radius
 from hpcpf.observations.network import Network
 from hpcpf.settings.experiment import load

@@ -11,6 +11,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from hpcpf.ensemble.ensemble import Ensemble
 from hpcpf.filters.columns import Rotating, Update, Weighting
 from hpcpf.filters.cycle import Cycle
 from hpcpf.filters.hybrid.gaussian_parts import GaussianParts
@@ -20,7 +21,6 @@ from hpcpf.filters.needs import Need
 from hpcpf.filters.transform.base import Evidence
 from hpcpf.filters.transform.netf import LNETF
 from hpcpf.options import option, redefault
-from hpcpf.parallel.ensemble import Ensemble
 
 
 @dataclass(frozen=True)

@@ -16,6 +16,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from hpcpf.diagnostics.scores import predicted_moments
+from hpcpf.ensemble.ensemble import Ensemble
 from hpcpf.filters.columns import Rotating, Update, anomalies
 from hpcpf.filters.cycle import Cycle
 from hpcpf.filters.hybrid.gaussian_parts import GaussianParts
@@ -28,7 +29,6 @@ from hpcpf.filters.views import SMALL_ENSEMBLE, TaperedView
 from hpcpf.kernels.arrays import Array
 from hpcpf.numerics.roots import inverse_traces
 from hpcpf.options import Auto, option, redefault
-from hpcpf.parallel.ensemble import Ensemble
 
 
 @dataclass(frozen=True)

@@ -19,6 +19,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from hpcpf.ensemble.ensemble import Ensemble
 from hpcpf.filters.columns import Update, inflate
 from hpcpf.filters.cycle import Cycle
 from hpcpf.filters.local.localized import Localized
@@ -26,7 +27,6 @@ from hpcpf.kernels.arrays import Array, Indices
 from hpcpf.numerics.marginals import posterior_moments
 from hpcpf.observations.batch import Observations
 from hpcpf.observations.shares import Shares
-from hpcpf.parallel.ensemble import Ensemble
 
 #: The limits of τ times the prior's variance. A Kalman filter cannot take a τ below zero.
 _WEAKEST, _SHARPEST = 1e-4, 1e8

@@ -15,6 +15,7 @@ from itertools import pairwise
 
 import numpy as np
 
+from hpcpf.ensemble.ensemble import Ensemble
 from hpcpf.errors import InputError
 from hpcpf.filters.base import Filter
 from hpcpf.filters.cycle import Cycle
@@ -23,7 +24,6 @@ from hpcpf.filters.resampling import resample
 from hpcpf.geometry.layout import Layout
 from hpcpf.kernels.arrays import Array, Indices
 from hpcpf.options import option
-from hpcpf.parallel.ensemble import Ensemble
 
 #: The standard deviation of Lorenz-96, for whose units the authors chose ε_α and ε_β.
 _THEIR_SPREAD = 3.6

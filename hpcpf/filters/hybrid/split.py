@@ -8,6 +8,7 @@ between them. α is the largest, up to `particle_share`, at which the forecast k
 from dataclasses import dataclass
 from typing import Any
 
+from hpcpf.ensemble.ensemble import Ensemble
 from hpcpf.filters.columns import Rotating, Update
 from hpcpf.filters.cycle import Cycle
 from hpcpf.filters.hybrid.etpf2 import SecondOrderETPF
@@ -20,7 +21,6 @@ from hpcpf.filters.transform.netf import LNETF
 from hpcpf.kernels.arrays import Array
 from hpcpf.numerics.tempering import temper
 from hpcpf.options import option, redefault
-from hpcpf.parallel.ensemble import Ensemble
 
 PARTICLE_FILTERS = {"letpf": LETPF, "etpf2": SecondOrderETPF, "lnetf": LNETF}
 

@@ -12,6 +12,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from hpcpf.ensemble.ensemble import Ensemble
+from hpcpf.ensemble.redistribution import redistribute
 from hpcpf.errors import InputError
 from hpcpf.filters.columns import Rotating, Update, inflate
 from hpcpf.filters.cycle import Cycle
@@ -26,8 +28,6 @@ from hpcpf.filters.transform.stages import Staged, tempered
 from hpcpf.filters.variational.controls import first_controls, rerun
 from hpcpf.kernels.arrays import Array
 from hpcpf.options import option, redefault
-from hpcpf.parallel.ensemble import Ensemble
-from hpcpf.parallel.redistribution import redistribute
 
 
 @dataclass(frozen=True)

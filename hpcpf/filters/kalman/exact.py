@@ -9,6 +9,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from hpcpf.diagnostics.collapse import tau_squared
+from hpcpf.ensemble.ensemble import Ensemble
+from hpcpf.ensemble.products import mean_state, weighted_covariance
 from hpcpf.errors import InputError
 from hpcpf.filters.base import Filter
 from hpcpf.filters.columns import anomalies
@@ -20,8 +22,6 @@ from hpcpf.geometry.layout import Layout
 from hpcpf.kernels.arrays import Array
 from hpcpf.kernels.rows import times
 from hpcpf.numerics.covariance import Covariance
-from hpcpf.parallel.ensemble import Ensemble
-from hpcpf.parallel.products import mean_state, weighted_covariance
 
 
 @dataclass(frozen=True)

@@ -7,6 +7,7 @@ from typing import Any, ClassVar, Generic, TypeVar
 
 import numpy as np
 
+from hpcpf.ensemble.ensemble import Ensemble
 from hpcpf.filters.columns import Update, inflate
 from hpcpf.filters.cycle import Cycle
 from hpcpf.filters.local.neighbours import (
@@ -30,7 +31,6 @@ from hpcpf.kernels.arrays import Array, Indices
 from hpcpf.kernels.compiled import kernel
 from hpcpf.observations.shares import Shares
 from hpcpf.options import option, redefault
-from hpcpf.parallel.ensemble import Ensemble
 
 Near = TypeVar("Near", Neighbours, NearbyObservations)
 

@@ -6,6 +6,7 @@ from itertools import pairwise
 
 import numpy as np
 
+from hpcpf.ensemble.transposition import Domain, Transposition
 from hpcpf.errors import InputError
 from hpcpf.filters.base import Filter
 from hpcpf.filters.cycle import Cycle
@@ -17,7 +18,6 @@ from hpcpf.kernels.arrays import Array, Indices, Mask
 from hpcpf.observations.batch import Observer
 from hpcpf.observations.shares import share_out
 from hpcpf.options import option
-from hpcpf.parallel.transposition import Domain, Transposition
 
 
 @dataclass(frozen=True)

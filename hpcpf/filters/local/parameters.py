@@ -19,11 +19,11 @@ import math
 
 import numpy as np
 
+from hpcpf.ensemble.ensemble import Ensemble
+from hpcpf.ensemble.transposition import Decomposition
 from hpcpf.filters.cycle import Cycle
 from hpcpf.geometry.tiles import Tiling
 from hpcpf.kernels.arrays import Array
-from hpcpf.parallel.ensemble import Ensemble
-from hpcpf.parallel.transposition import Decomposition
 
 _DECOYS = 64
 #: At least this part of a small Î counts as information, or a parameter that is seen faintly in

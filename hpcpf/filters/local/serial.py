@@ -11,6 +11,8 @@ from typing import ClassVar
 
 import numpy as np
 
+from hpcpf.ensemble.ensemble import Ensemble
+from hpcpf.ensemble.halo import Halo, plan_halos
 from hpcpf.filters.columns import ColumnFilter, Update
 from hpcpf.filters.cycle import Cycle
 from hpcpf.filters.local.neighbours import NearbyObservations, Reach, Tapered, near_tiles
@@ -19,8 +21,6 @@ from hpcpf.kernels.arrays import Array, Indices
 from hpcpf.kernels.compiled import kernel
 from hpcpf.kernels.elementary import add_multiple, dot
 from hpcpf.observations.shares import Shares
-from hpcpf.parallel.ensemble import Ensemble
-from hpcpf.parallel.halo import Halo, plan_halos
 
 #: Rows of the columns, the slots in their colour of the observations that reach them, and tapers.
 Pairs = tuple[Indices, Indices, Array]

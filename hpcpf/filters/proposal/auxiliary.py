@@ -11,6 +11,7 @@ from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from typing import Any
 
+from hpcpf.ensemble.ensemble import Ensemble
 from hpcpf.filters.base import propagate
 from hpcpf.filters.cycle import Cycle
 from hpcpf.filters.needs import Need
@@ -19,7 +20,6 @@ from hpcpf.filters.proposal.optimal import Optimal, log_evidence, move_optimally
 from hpcpf.filters.proposal.relaxation import Relaxation
 from hpcpf.kernels.arrays import Array
 from hpcpf.options import option
-from hpcpf.parallel.ensemble import Ensemble
 
 
 @dataclass(frozen=True)

@@ -5,9 +5,9 @@ Particles follow the model, take the likelihood as their weight and are resample
 
 from dataclasses import dataclass
 
+from hpcpf.ensemble.ensemble import Ensemble
 from hpcpf.filters.cycle import Cycle
 from hpcpf.filters.resampling import ResamplingFilter
-from hpcpf.parallel.ensemble import Ensemble
 
 
 @dataclass(frozen=True)

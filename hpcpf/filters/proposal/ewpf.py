@@ -18,12 +18,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from hpcpf.ensemble.ensemble import Ensemble
 from hpcpf.filters.cycle import Cycle
 from hpcpf.filters.proposal.relaxation import LINEAR_GAUSSIAN, LastStep, innovation_covariance
 from hpcpf.kernels.arrays import Array
 from hpcpf.kernels.rows import dots
 from hpcpf.options import option, redefault
-from hpcpf.parallel.ensemble import Ensemble
 
 
 @dataclass(frozen=True)

@@ -9,13 +9,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from hpcpf.ensemble.ensemble import Ensemble
 from hpcpf.filters.base import propagate
 from hpcpf.filters.cycle import Cycle
 from hpcpf.filters.proposal.relaxation import Relaxation
 from hpcpf.filters.resampling import note_ess
 from hpcpf.kernels.arrays import Array
 from hpcpf.options import option, redefault
-from hpcpf.parallel.ensemble import Ensemble
 
 
 @dataclass(frozen=True)

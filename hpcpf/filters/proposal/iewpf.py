@@ -16,13 +16,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from hpcpf.ensemble.ensemble import Ensemble
 from hpcpf.filters.cycle import Cycle
 from hpcpf.filters.proposal.optimal import log_evidence, posterior_noise
 from hpcpf.filters.proposal.relaxation import LINEAR_GAUSSIAN, Equalising, innovation_covariance
 from hpcpf.kernels.arrays import Array, Mask
 from hpcpf.kernels.rows import dots
 from hpcpf.options import option
-from hpcpf.parallel.ensemble import Ensemble
 
 
 @dataclass(frozen=True)

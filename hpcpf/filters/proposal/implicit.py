@@ -19,6 +19,7 @@ from functools import partial
 import numpy as np
 
 from hpcpf.diagnostics.scores import predicted_moments
+from hpcpf.ensemble.ensemble import Ensemble
 from hpcpf.errors import SolverError
 from hpcpf.filters.cycle import Cycle
 from hpcpf.filters.hybrid.gaussian_parts import fit_gaussians
@@ -28,7 +29,6 @@ from hpcpf.kernels.arrays import Array, Mask
 from hpcpf.kernels.rows import dots
 from hpcpf.numerics.solvers import backtrack, conjugate_gradients, rising_root
 from hpcpf.options import option
-from hpcpf.parallel.ensemble import Ensemble
 
 _TOLERANCE, _MOST_ITERATIONS, _HALVINGS = 1e-9, 10_000, 30
 #: So many particles are checked for a second mode.

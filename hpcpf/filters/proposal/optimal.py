@@ -10,11 +10,11 @@ it is L ξ + T (d − H L ξ − ε), with ε ~ N(0, R).
 
 from dataclasses import dataclass
 
+from hpcpf.ensemble.ensemble import Ensemble
 from hpcpf.filters.cycle import Cycle
 from hpcpf.filters.proposal.relaxation import LINEAR_GAUSSIAN, LastStep, innovation_covariance
 from hpcpf.kernels.arrays import Array
 from hpcpf.kernels.rows import dots
-from hpcpf.parallel.ensemble import Ensemble
 
 
 @dataclass(frozen=True)

@@ -18,6 +18,7 @@ from typing import ClassVar
 
 import numpy as np
 
+from hpcpf.ensemble.ensemble import Ensemble
 from hpcpf.errors import InputError
 from hpcpf.filters.base import propagate
 from hpcpf.filters.cycle import Cycle
@@ -27,7 +28,6 @@ from hpcpf.kernels.arrays import Array
 from hpcpf.models.dynamics import Steering
 from hpcpf.observations.innovation import InnovationCovariance
 from hpcpf.options import option, redefault
-from hpcpf.parallel.ensemble import Ensemble
 
 _COPIED_VALUES = 2**22
 

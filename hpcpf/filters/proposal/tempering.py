@@ -15,14 +15,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from hpcpf.diagnostics.scores import score_state
+from hpcpf.ensemble.ensemble import Ensemble
+from hpcpf.ensemble.redistribution import redistribute
 from hpcpf.filters.cycle import Cycle
 from hpcpf.filters.proposal.relaxation import Equalising
 from hpcpf.filters.resampling import note_ess, note_lineage, resample
 from hpcpf.kernels.arrays import Array
 from hpcpf.numerics.tempering import temper
 from hpcpf.options import option
-from hpcpf.parallel.ensemble import Ensemble
-from hpcpf.parallel.redistribution import redistribute
 
 #: The step s adapts towards this rate of acceptance.
 ACCEPTANCE = 0.3

@@ -15,6 +15,9 @@ from typing import Any
 
 import numpy as np
 
+from hpcpf.ensemble.ensemble import Ensemble
+from hpcpf.ensemble.products import cross_product
+from hpcpf.ensemble.transposition import Decomposition
 from hpcpf.filters.columns import anomalies
 from hpcpf.filters.cycle import Cycle
 from hpcpf.filters.proposal.relaxation import LINEAR_GAUSSIAN, LastStep, innovation_covariance
@@ -22,9 +25,6 @@ from hpcpf.geometry.tiles import tile_sequence
 from hpcpf.kernels.arrays import Array
 from hpcpf.kernels.rows import times
 from hpcpf.options import option
-from hpcpf.parallel.ensemble import Ensemble
-from hpcpf.parallel.products import cross_product
-from hpcpf.parallel.transposition import Decomposition
 
 
 @dataclass(frozen=True)

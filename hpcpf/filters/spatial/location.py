@@ -8,13 +8,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from hpcpf.ensemble.ensemble import Ensemble
 from hpcpf.filters.cycle import Cycle
 from hpcpf.filters.needs import Need
 from hpcpf.filters.resampling import ResamplingFilter, note_ess, note_lineage
 from hpcpf.kernels.arrays import Array
 from hpcpf.numerics.weights import effective_size, normalise
 from hpcpf.options import redefault
-from hpcpf.parallel.ensemble import Ensemble
 
 #: So many observations are looked at in one exchange.
 WINDOW = 64

@@ -12,13 +12,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from hpcpf.ensemble.ensemble import Ensemble
 from hpcpf.filters.cycle import Cycle
 from hpcpf.filters.needs import Need
 from hpcpf.filters.proposal.relaxation import LastStep
 from hpcpf.kernels.arrays import Indices
 from hpcpf.observations.network import Network
 from hpcpf.options import option
-from hpcpf.parallel.ensemble import Ensemble
 
 
 @dataclass(frozen=True)

@@ -8,6 +8,8 @@ from typing import ClassVar
 
 import numpy as np
 
+from hpcpf.ensemble.ensemble import Ensemble
+from hpcpf.ensemble.transposition import Decomposition, Transposition
 from hpcpf.filters.columns import ColumnFilter, Update, anomalies, inflate, weight_notes
 from hpcpf.filters.cycle import Cycle
 from hpcpf.filters.needs import Need
@@ -16,8 +18,6 @@ from hpcpf.geometry.tiles import tile_sequence
 from hpcpf.kernels.arrays import Array
 from hpcpf.numerics.tempering import temper
 from hpcpf.observations.shares import Shares
-from hpcpf.parallel.ensemble import Ensemble
-from hpcpf.parallel.transposition import Decomposition, Transposition
 
 
 @dataclass

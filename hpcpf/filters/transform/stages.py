@@ -11,12 +11,12 @@ from typing import Self
 
 import numpy as np
 
+from hpcpf.ensemble.ensemble import Ensemble
 from hpcpf.filters.columns import Update
 from hpcpf.filters.cycle import Cycle
 from hpcpf.filters.transform.base import Evidence, Transform
 from hpcpf.kernels.arrays import Array
 from hpcpf.options import option
-from hpcpf.parallel.ensemble import Ensemble
 
 
 @dataclass(frozen=True)

@@ -22,6 +22,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from hpcpf.ensemble.ensemble import Ensemble
 from hpcpf.filters.columns import anomalies
 from hpcpf.filters.cycle import Cycle
 from hpcpf.filters.local.localized import Localized
@@ -29,7 +30,6 @@ from hpcpf.filters.transform.base import Evidence
 from hpcpf.filters.tuning.survey import Survey
 from hpcpf.kernels.arrays import Array
 from hpcpf.observations.error_models import LaplaceErrors
-from hpcpf.parallel.ensemble import Ensemble
 
 #: The most that ln λ may be from one analysis to the next, and with a jump.
 _MOST, _MOST_AT_ONCE = math.log(25), math.log(1e8)

@@ -22,6 +22,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from hpcpf.ensemble.ensemble import Ensemble
 from hpcpf.filters.columns import anomalies
 from hpcpf.filters.cycle import Cycle
 from hpcpf.filters.local.neighbours import Tapered
@@ -29,7 +30,6 @@ from hpcpf.filters.tuning.survey import Survey
 from hpcpf.geometry.tapers import taper
 from hpcpf.kernels.arrays import Array, Indices
 from hpcpf.observations.shares import share_out
-from hpcpf.parallel.ensemble import Ensemble
 
 #: ln of the ratio between the radii that are tried. Those that are used are twice as dense.
 _RUNG = math.log(2) / 2

@@ -4,12 +4,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from hpcpf.ensemble.ensemble import Ensemble
 from hpcpf.filters.cycle import Cycle
 from hpcpf.filters.hybrid.gaussian_parts import fit_gaussians, moments
 from hpcpf.kernels.arrays import Array
 from hpcpf.observations.error_models import ErrorModel
 from hpcpf.observations.shares import own_shares
-from hpcpf.parallel.ensemble import Ensemble
 
 
 @dataclass(frozen=True)

@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
+from hpcpf.ensemble.ensemble import Ensemble
 from hpcpf.filters.base import Filter
 from hpcpf.filters.cycle import Cycle
 from hpcpf.filters.resampling import resample
 from hpcpf.filters.tuning.inflation import Estimate, TaperedSums, inflated
 from hpcpf.filters.tuning.radius import estimate_radius
 from hpcpf.filters.tuning.survey import survey
-from hpcpf.parallel.ensemble import Ensemble
 
 
 def analyse_tuned(method: Filter, ensemble: Ensemble, cycle: Cycle) -> None:

@@ -5,6 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from hpcpf.ensemble.ensemble import Ensemble
+from hpcpf.ensemble.products import mean_state
 from hpcpf.filters.base import propagate
 from hpcpf.filters.columns import anomalies, inflate
 from hpcpf.filters.cycle import Cycle
@@ -13,8 +15,6 @@ from hpcpf.filters.kalman.etkf import LETKF
 from hpcpf.filters.variational.smoother import Variational
 from hpcpf.filters.variational.window import find_mode, minimise
 from hpcpf.options import option
-from hpcpf.parallel.ensemble import Ensemble
-from hpcpf.parallel.products import mean_state
 
 
 @dataclass(frozen=True)

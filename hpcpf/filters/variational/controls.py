@@ -2,10 +2,10 @@
 
 import numpy as np
 
+from hpcpf.ensemble.ensemble import Ensemble
 from hpcpf.filters.columns import inflate
 from hpcpf.filters.cycle import Cycle, Window
 from hpcpf.kernels.arrays import Array
-from hpcpf.parallel.ensemble import Ensemble
 
 
 def first_controls(ensemble: Ensemble, cycle: Cycle, window: Window, inflation: float) -> Array:

@@ -16,6 +16,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from hpcpf.ensemble.ensemble import Ensemble
 from hpcpf.filters.base import propagate, refuse_lag
 from hpcpf.filters.columns import Rotating, Update, anomalies, inflate
 from hpcpf.filters.cycle import Cycle, Window
@@ -30,7 +31,6 @@ from hpcpf.kernels.arrays import Array
 from hpcpf.kernels.rows import times_each
 from hpcpf.numerics.roots import inverse_roots
 from hpcpf.options import option, redefault
-from hpcpf.parallel.ensemble import Ensemble
 
 
 @dataclass(frozen=True)

@@ -14,6 +14,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from hpcpf.ensemble.ensemble import Ensemble
+from hpcpf.ensemble.products import mean_state, sum_in_order
 from hpcpf.filters.base import refuse_lag
 from hpcpf.filters.cycle import Cycle
 from hpcpf.filters.local.lapf import LAPF
@@ -25,8 +27,6 @@ from hpcpf.kernels.arrays import Array
 from hpcpf.numerics.banded import taper_map
 from hpcpf.numerics.solvers import RowMap
 from hpcpf.options import option
-from hpcpf.parallel.ensemble import Ensemble
-from hpcpf.parallel.products import mean_state, sum_in_order
 
 
 @dataclass(frozen=True)

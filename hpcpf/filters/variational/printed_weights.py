@@ -12,6 +12,7 @@ be at most twice the observations' spacing, and even a linear problem gets unequ
 
 import numpy as np
 
+from hpcpf.ensemble.ensemble import Ensemble
 from hpcpf.errors import InputError, RunError
 from hpcpf.filters.cycle import Cycle
 from hpcpf.filters.variational.window import Minimum
@@ -20,7 +21,6 @@ from hpcpf.geometry.tapers import taper
 from hpcpf.kernels.arrays import Array
 from hpcpf.kernels.rows import times
 from hpcpf.numerics.banded import BandedCovariance
-from hpcpf.parallel.ensemble import Ensemble
 
 #: The most variables, and the most observations. Every rank finds two dense roots in every cycle.
 LARGEST = 4096

@@ -6,6 +6,9 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from hpcpf.ensemble.ensemble import Ensemble
+from hpcpf.ensemble.redistribution import redistribute
+from hpcpf.ensemble.transposition import Transposition
 from hpcpf.filters.base import Filter, propagate
 from hpcpf.filters.columns import anomalies
 from hpcpf.filters.cycle import Cycle
@@ -19,9 +22,6 @@ from hpcpf.kernels.compiled import kernel
 from hpcpf.kernels.elementary import dot
 from hpcpf.numerics.banded import BandedCovariance, narrow_order, require_small, taper_matrix
 from hpcpf.options import option, redefault
-from hpcpf.parallel.ensemble import Ensemble
-from hpcpf.parallel.redistribution import redistribute
-from hpcpf.parallel.transposition import Transposition
 
 
 @dataclass(frozen=True)

@@ -17,6 +17,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from hpcpf.ensemble.ensemble import Ensemble
+from hpcpf.ensemble.products import mean_state
 from hpcpf.filters.base import propagate
 from hpcpf.filters.cycle import Cycle
 from hpcpf.filters.local.neighbours import Neighbours
@@ -32,8 +34,6 @@ from hpcpf.numerics.banded import BandedCovariance
 from hpcpf.numerics.roots import times_weight_root
 from hpcpf.numerics.weights import effective_size, normalise
 from hpcpf.options import option
-from hpcpf.parallel.ensemble import Ensemble
-from hpcpf.parallel.products import mean_state
 
 #: More particles than this have little sampling error, and take independent draws.
 LARGEST_BASIS = 500

@@ -16,6 +16,7 @@ from hpcpf.errors import RELATIVE_PATHS, InputError
 from hpcpf.formats.netcdf import open_input
 from hpcpf.formats.observations.argo import is_argo, read_argo
 from hpcpf.formats.observations.columns import take_columns
+from hpcpf.formats.observations.conversion import settle
 from hpcpf.formats.observations.dart import read_dart
 from hpcpf.formats.observations.dart_records import ascii_records, binary_records
 from hpcpf.formats.observations.delimited import read_delimited
@@ -23,7 +24,6 @@ from hpcpf.formats.observations.ioda import is_ioda, read_ioda
 from hpcpf.formats.observations.points import read_points
 from hpcpf.formats.observations.predictions import add_predictions
 from hpcpf.formats.observations.request import Request
-from hpcpf.formats.observations.settling import settle
 from hpcpf.formats.observations.table import Table, joined, require_few
 from hpcpf.formats.paths import expand, is_pattern
 from hpcpf.formats.text import LENIENT, encoding_of

@@ -5,13 +5,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from hpcpf.ensemble.ensemble import Ensemble
 from hpcpf.errors import InputError
 from hpcpf.formats.states.bounds import far_outside
 from hpcpf.geometry.layout import Field, Layout
 from hpcpf.geometry.slabs import Slab, slabs
 from hpcpf.kernels.arrays import Array, Mask
 from hpcpf.kernels.compiled import kernel
-from hpcpf.parallel.ensemble import Ensemble
 
 #: Larger magnitudes stand for no value.
 HUGE = 1e30

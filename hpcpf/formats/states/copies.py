@@ -11,13 +11,13 @@ from pathlib import Path
 
 import numpy as np
 
+from hpcpf.ensemble.ensemble import Ensemble
 from hpcpf.formats.states.catalogue import Catalogue, Entry
 from hpcpf.formats.states.fields import in_slabs, renew_all_attributes, write_field
 from hpcpf.formats.states.parts import open_member
 from hpcpf.formats.states.settings import Reading, Variables
 from hpcpf.geometry.layout import Field, Layout
 from hpcpf.kernels.arrays import Array
-from hpcpf.parallel.ensemble import Ensemble
 from hpcpf.storage.files import Batch
 
 

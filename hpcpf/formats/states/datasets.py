@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from hpcpf.ensemble.ensemble import Ensemble
 from hpcpf.errors import InputError
 from hpcpf.formats.netcdf import open_input, stale_attributes
 from hpcpf.formats.paths import expand
@@ -16,7 +17,6 @@ from hpcpf.formats.states.times import state_clock
 from hpcpf.geometry.layout import Layout
 from hpcpf.kernels.arrays import Array
 from hpcpf.parallel.communicator import Communicator
-from hpcpf.parallel.ensemble import Ensemble
 
 
 def is_dataset(states: Any) -> bool:

@@ -6,6 +6,8 @@ from functools import partial
 
 import numpy as np
 
+from hpcpf.ensemble.ensemble import Ensemble
+from hpcpf.ensemble.products import sum_in_order
 from hpcpf.errors import InputError
 from hpcpf.formats.states.bounds import far_outside, guessed_bounds, in_words, with_keys
 from hpcpf.formats.states.catalogue import Catalogue, Entry
@@ -21,8 +23,6 @@ from hpcpf.geometry.levels import Levels
 from hpcpf.geometry.points import Rectangle
 from hpcpf.kernels.arrays import Array, Mask
 from hpcpf.options import suggest
-from hpcpf.parallel.ensemble import Ensemble
-from hpcpf.parallel.products import sum_in_order
 
 
 class Description:

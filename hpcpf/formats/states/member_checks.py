@@ -6,12 +6,12 @@ from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 
+from hpcpf.ensemble.ensemble import Ensemble
 from hpcpf.formats.paths import some_of
 from hpcpf.geometry.layout import Field, Layout
 from hpcpf.geometry.slabs import all_slabs, slabs
 from hpcpf.kernels.arrays import Array, Mask
 from hpcpf.kernels.compiled import kernel
-from hpcpf.parallel.ensemble import Ensemble
 
 #: So many of a field's values, over all members, show whether one is broken.
 _SAMPLE = 200_000

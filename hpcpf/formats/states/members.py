@@ -11,6 +11,7 @@ from pathlib import Path
 
 import numpy as np
 
+from hpcpf.ensemble.ensemble import Ensemble
 from hpcpf.errors import InputError
 from hpcpf.formats.paths import expand, odd_names
 from hpcpf.formats.states.catalogue import Catalogue, Entry
@@ -28,7 +29,6 @@ from hpcpf.formats.units import spelled
 from hpcpf.geometry.layout import Field, Layout
 from hpcpf.kernels.arrays import Array
 from hpcpf.parallel.communicator import Communicator
-from hpcpf.parallel.ensemble import Ensemble
 from hpcpf.parallel.memory import available_memory
 
 

@@ -8,8 +8,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from hpcpf.errors import InputError
-from hpcpf.experiment.given import Given
 from hpcpf.formats.observations import formats, table
+from hpcpf.intake.placed import Given
 from hpcpf.observations.missing import looks_like_a_code
 from hpcpf.observations.status import Status
 from tests.formats.observations import writers

@@ -5,12 +5,12 @@ import numpy as np
 import pytest
 from netCDF4 import Dataset
 
+from hpcpf.ensemble.ensemble import Ensemble
 from hpcpf.errors import InputError
 from hpcpf.formats.states.members import MemberFiles
 from hpcpf.formats.states.restarts import Restart
 from hpcpf.formats.states.settings import PriorSettings, variable_settings
 from hpcpf.parallel.communicator import Communicator
-from hpcpf.parallel.ensemble import Ensemble
 
 
 def restart_of(folder, part=("1:-1", ":", "now"), **reading):

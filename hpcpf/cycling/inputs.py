@@ -1,0 +1,210 @@
+"""Reading the files that an experiment names, and settling what depends on them."""
+
+import os
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+
+import numpy as np
+
+from hpcpf.cycling.feed import Timetable, read_timetable
+from hpcpf.ensemble.ensemble import Ensemble
+from hpcpf.errors import InputError
+from hpcpf.formats.clock import Clock
+from hpcpf.formats.observations.formats import input_files
+from hpcpf.formats.states.member_checks import ALL_THE_SAME
+from hpcpf.formats.states.members import MemberFiles
+from hpcpf.formats.states.settings import PriorSettings
+from hpcpf.kernels.arrays import Array, Indices
+from hpcpf.observations.status import Status
+from hpcpf.parallel.communicator import Communicator
+from hpcpf.programs.origins import Origin, find_origins
+from hpcpf.programs.program import Invocation
+from hpcpf.programs.settings import FirstMembers
+from hpcpf.settings.experiment import Experiment
+from hpcpf.settings.resources import require_memory_for_analysis
+from hpcpf.settings.validation import state_warnings
+
+
+@dataclass
+class ProgramInputs:
+    """What a model that is a program starts from."""
+
+    invocation: Invocation
+    members: list[Origin]
+    truth: Origin | None
+    #: this rank's, until the run takes them
+    states: Array
+    #: whether the members hold more than the state
+    partial: bool
+
+    @property
+    def size(self) -> int:
+        """The bytes of all working folders."""
+        return self.members[0].size * (len(self.members) + bool(self.truth))
+
+
+@dataclass
+class Inputs:
+    experiment: Experiment
+    members: MemberFiles | None = None
+    timetable: Timetable | None = None
+    warnings: list[str] = field(default_factory=list)
+    program: ProgramInputs | None = None
+
+    @property
+    def state_paths(self) -> list[Path]:
+        return [
+            *(self.members.paths if self.members else ()),
+            *(self.program.truth.files if self.program and self.program.truth else ()),
+        ]
+
+    @property
+    def observation_paths(self) -> list[Path]:
+        design = self.experiment.observations
+        return input_files(design.each * design.given)
+
+    @property
+    def paths(self) -> list[Path]:
+        templates = self.program.invocation.command.templates if self.program else ()
+        return [*self.state_paths, *map(Path, templates), *self.observation_paths]
+
+
+def read_inputs(experiment: Experiment, comm: Communicator) -> Inputs:
+    inputs = Inputs(experiment)
+    if experiment.prior:
+        _read_prior(inputs, experiment.prior, comm)
+    inputs.warnings += state_warnings(experiment.choices["filter"], inputs.experiment.layout)
+    if experiment.ensemble.file:
+        _open_members(inputs, comm)
+    if experiment.observations.given:
+        _read_observations(inputs, comm)
+    return inputs
+
+
+def _read_prior(inputs: Inputs, prior: FirstMembers, comm: Communicator) -> None:
+    """A program's state is known only from its files, and its land from their values."""
+    experiment, command = inputs.experiment, inputs.experiment.choices["model"].made
+    origins, truth, warnings = comm.from_root(lambda: _choose_origins(experiment, prior))
+    invocation = comm.from_root(
+        lambda: Invocation(command, experiment.seed, experiment.run.start_time)
+    )
+    means = experiment.parameters.named(experiment.parameters.column("mean"))
+    comm.on_root(lambda: invocation.check(origins, means))
+    paths = [origin.files for origin in origins]
+    members = comm.together(lambda: MemberFiles(prior, experiment.variables, members=paths))
+    size = members.layout.state_size
+    require_memory_for_analysis(members.count, size, experiment.filter.copies[0] + 1, comm)
+    ensemble = Ensemble(comm, members.count, size)
+    layout = members.read(ensemble)
+    if experiment.parameters or experiment.ensemble.initial_spread:  # which part equal members
+        members.warnings = [w for w in members.warnings if w != ALL_THE_SAME]
+    known = {*origins[0].names, *(template.name for template in invocation.templates)}
+    others = origins[0].folder and set(os.listdir(origins[0].folder)) - known
+    partial = members.hold_more or bool(others)
+    inputs.program = ProgramInputs(invocation, origins, truth, ensemble.states, partial)
+    inputs.members, inputs.warnings = members, warnings + _other_date(experiment, members.clock)
+    inputs.experiment = replace(
+        experiment, layout=layout, ensemble=replace(experiment.ensemble, size=members.count)
+    )
+
+
+def _other_date(experiment: Experiment, clock: Clock | None) -> list[str]:
+    """If the first members, whose `clock` starts at their date, are not of the run's start."""
+    start = experiment.run.start_time
+    for each in experiment.observations.each if clock else ():
+        if each.time_units and clock:
+            own = Clock.of(each.time_units, each.calendar, "observations.time_units")
+            time = float(own.convert(np.zeros(1), clock)[0])
+            if abs(time - start) > experiment.model.dt / 2:
+                return [
+                    f"the first members are of {clock.text(0)}, and the run starts at "
+                    f"{own.text(start)}. If their date is meant, set run.start_time = {time:.15g}"
+                ]
+    return []
+
+
+def _choose_origins(
+    experiment: Experiment, prior: FirstMembers
+) -> tuple[list[Origin], Origin | None, list[str]]:
+    """The members, the truth, and warnings."""
+    (origins, truth), warnings = find_origins(prior), []
+    truths = {name: parameter.truth for name, parameter in experiment.parameters.each.items()}
+    if experiment.observations.given:
+        if truth or any(value is not None for value in truths.values()):
+            raise InputError(
+                "a `truth` is only for a twin, which simulates its own observations. Remove that "
+                "key, or observations.file."
+            )
+    else:
+        if not truth:
+            *origins, truth = origins
+            warnings.append(
+                f"the last member, {truth.path.name}, is taken out of the ensemble to be the "
+                "twin's truth. prior.truth would name another"
+            )
+        warnings += [
+            f"the twin's truth takes the mean of parameters.{name}, since that has no `truth`"
+            for name in truths
+            if truths[name] is None
+        ]
+    size, least = experiment.ensemble.size or len(origins), 1 if prior.members else 2
+    if not least <= size <= len(origins):
+        raise InputError(
+            f"[prior] has {len(origins)} members{' beside the truth' * bool(truth)}, and the run "
+            f"needs {max(size, least)}. Add members, or check ensemble.size."
+        )
+    if (needed := experiment.choices["model"].made.min_members) > size:
+        raise InputError(f"model.min_members is {needed}, and there are {size} members. Lower it.")
+    return origins[:size], truth, warnings
+
+
+def _open_members(inputs: Inputs, comm: Communicator) -> None:
+    experiment, settings = inputs.experiment, inputs.experiment.ensemble
+    layout, start = experiment.layout, experiment.run.start_time
+    prior = PriorSettings(
+        settings.member_dimension, files=(settings.file,), variables=layout.variables
+    )
+    members = inputs.members = comm.together(lambda: MemberFiles(prior, {}, layout))
+    if settings.size not in (0, members.count):
+        inputs.warnings.append(
+            f"ensemble.file has {members.count} members, which overrides ensemble.size"
+        )
+    if members.time is not None and not _is_at(members, experiment):
+        inputs.warnings.append(
+            f"ensemble.file is of time {members.time:g}, and run.start_time is {start:g}"
+        )
+    inputs.experiment = replace(experiment, ensemble=replace(settings, size=members.count))
+
+
+def _read_observations(inputs: Inputs, comm: Communicator) -> None:
+    experiment = inputs.experiment
+    analysed = inputs.members is not None and _is_at(inputs.members, experiment)
+    timetable = inputs.timetable = read_timetable(experiment, analysed, comm)
+    cycles, table = len(timetable.ends) - 1, timetable.given.table
+    inputs.warnings += table.warnings
+    if cycles < experiment.run.cycles:
+        inputs.warnings.append(
+            f"the observations end after {cycles} cycles; observations.every would add more"
+        )
+    inputs.warnings += comm.on_root(lambda: _outside_the_run(table.status))
+    batches = np.unique(timetable.analysis_steps, return_counts=True)[1]
+    inputs.experiment = replace(
+        experiment,
+        run=replace(experiment.run, cycles=cycles),
+        largest_batch=comm.on_root(lambda: int(batches.max(initial=0))),
+    )
+
+
+def _outside_the_run(statuses: Indices) -> list[str]:
+    times = {Status.BEFORE_START: "before the first", Status.AFTER_END: "after the last"}
+    return [
+        f"{count:,} observations come {when} cycle, and are left out"
+        for status, when in times.items()
+        if (count := (statuses == status).sum())
+    ]
+
+
+def _is_at(members: MemberFiles, experiment: Experiment) -> bool:
+    """Whether the file is an analysis of ours, made at the start time."""
+    time = members.time
+    return time is not None and abs(time - experiment.run.start_time) < experiment.model.dt / 2

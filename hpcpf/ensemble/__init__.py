@@ -1,0 +1,1 @@
+"""An ensemble that is spread over ranks, and the ways in which its values move."""

@@ -1,1 +1,0 @@
-"""The cycle loop, the analysis step, twins, recording and resuming."""

@@ -1,0 +1,190 @@
+"""Given observations, placed on the grid and in time."""
+
+import hashlib
+from collections.abc import Callable, Sequence
+from copy import copy
+from dataclasses import replace
+
+import numpy as np
+
+from hpcpf.errors import InputError
+from hpcpf.formats.observations.table import Table
+from hpcpf.geometry.layout import Layout
+from hpcpf.intake.placing import Placing, Unplaced
+from hpcpf.intake.thinning import leaders_of, reduce, without_outliers
+from hpcpf.kernels.arrays import Indices
+from hpcpf.observations.network import Network, Stencils
+from hpcpf.observations.options import SetOptions
+from hpcpf.observations.status import Status, counts, in_words
+from hpcpf.parallel.communicator import Communicator
+
+
+class Given:
+    """The usable rows of a table, sorted so that the file's own order changes no bit.
+
+    The others get their reason in the table. `steps` has a model step for each row.
+    """
+
+    def __init__(
+        self, table: Table, layout: Layout, steps: Indices, sets: Sequence[SetOptions] = ()
+    ) -> None:
+        self.table = table
+        #: whether the root alone has them, and the other ranks have `emptied` ones
+        self.at_root = False
+        self._place(layout, steps)
+        if any(each.thin or each.average for each in sets):
+            self._reduce(layout, steps, sets)
+        require_some(table, table.status)
+
+    def _place(self, layout: Layout, steps: Indices) -> None:
+        table, columns = self.table, self.table.columns
+        rows_of = [
+            np.flatnonzero((table.kinds == k) & (table.status == Status.USED))
+            for k in range(len(table.names))
+        ]
+        fields = layout.analysed
+        placings = [
+            Placing(table, layout, fields[k], rows)
+            if k < len(fields)
+            else Unplaced(table, layout, rows)
+            for k, rows in enumerate(rows_of)
+            if k == 0 or len(rows)
+        ]
+        self.by_pressure = any(placing.by_pressure for placing in placings)
+        measure = layout.measure(self.by_pressure)
+        rows = np.concatenate([placing.rows for placing in placings])
+        stencils = replace(
+            Stencils.joined([p.stencils(measure) for p in placings]), sets=table.sets[rows]
+        )
+        depth = max(len(field.axes) for field in fields)
+        layers, shares = map(np.concatenate, zip(*(p.padded(depth) for p in placings), strict=True))
+        withheld = np.nan_to_num(columns.get("withheld", np.zeros(len(table))))[rows] != 0
+        values, std = columns["value"][rows], columns["error_std"][rows]
+        keys = [
+            steps[rows],
+            layers[:, 0],
+            *stencils.positions.T,
+            *shares.T[1:],
+            values,
+            std,
+            withheld,
+        ]
+        if layout.grid is None or depth or not layout.point_sets[0].regular:
+            keys += [*stencils.places.T, stencils.heights]
+        if len(table.sources) > 1 or table.predicted is not None:
+            keys += [stencils.sets, table.kinds[rows]]
+        used = np.flatnonzero(table.status[rows] == Status.USED)
+        order = used[np.lexsort([key[used] for key in reversed(keys)])]
+        #: the table's row for each observation
+        self.rows = rows[order]
+        self.steps, self.stencils = steps[self.rows], stencils[order]
+        self.layers, self.shares = layers[order], shares[order]
+        self.values, self.std, self.withheld = values[order], std[order], withheld[order]
+
+    def _reduce(self, layout: Layout, steps: Indices, sets: Sequence[SetOptions]) -> None:
+        """A super-observation whose mean place is on land takes that of its leader."""
+        table, stencils = self.table, self.stencils
+        nearest = np.take_along_axis(self.layers, self.shares.argmax(axis=1)[:, None], axis=1)
+        groups = np.column_stack(
+            [nearest, table.kinds[self.rows], self.steps, self.withheld, stencils.sets]
+        )
+        free = table.kinds[self.rows] >= len(layout.analysed)
+        groups = np.column_stack([groups, np.nan_to_num(stencils.heights) * free])
+        reaches = np.array([each.thin or each.average for each in sets])[stencils.sets]
+        leaders = leaders_of(layout.space, stencils.places, groups, self.std, reaches)
+        averaged = np.array([each.average > 0 for each in sets])[stencils.sets]
+        leaders = without_outliers(leaders, self.values, self.std, averaged)
+        places = {
+            n: column.copy()
+            for n, column in table.columns.items()
+            if n not in ("value", "error_std")
+        }
+        periods = dict(zip(layout.names, layout.space.periods.tolist(), strict=False)) | {
+            "lon": 360.0
+        }
+        reduce(table, sets, self.rows, leaders, periods)
+        kept = table.status == Status.USED
+        self._place(layout, steps)
+        if (lost := kept & (table.status != Status.USED)).any():
+            table.status[lost] = Status.USED
+            for name, column in places.items():
+                table.columns[name][lost] = column[lost]
+            self._place(layout, steps)
+
+    def emptied(self) -> "Given":
+        none = copy(self)
+        none.table, none.stencils = self.table.emptied(), self.stencils[:0]
+        for name, values in vars(self).items():
+            if isinstance(values, np.ndarray):
+                setattr(none, name, values[:0])
+        return none
+
+    def variables(self, part: slice) -> list[str]:
+        return [self.table.names[k] for k in self.table.kinds[self.rows[part]]]
+
+    def between(self, first: int, last: int) -> slice:
+        """Those after the step `first`, up to `last`."""
+        return slice(*np.searchsorted(self.steps, [first + 1, last + 1]).tolist())
+
+    def at(self, step: int) -> slice:
+        return self.between(step - 1, step)
+
+    def network(self, layout: Layout, part: slice) -> Network:
+        return Network(layout, self.stencils[part].pruned(), self.by_pressure)
+
+    def alike(self, a: slice, b: slice) -> bool:
+        """Whether two parts differ in nothing but their values."""
+        fields = (
+            self.stencils.places,
+            self.stencils.heights,
+            self.stencils.sets,
+            self.layers,
+            self.shares,
+            self.std,
+        )
+        return all(np.array_equal(field[a], field[b], equal_nan=True) for field in fields)
+
+    def digest(self, part: slice) -> bytes:
+        fields = (
+            self.steps,
+            self.stencils.positions,
+            self.layers,
+            self.shares,
+            self.values,
+            self.std,
+        )
+        digest = hashlib.sha256()
+        for field in (*fields, self.withheld):
+            digest.update(field[part].tobytes())
+        return digest.digest()
+
+
+def read_on_root(comm: Communicator, read: Callable[[], Given], keep: bool) -> Given:
+    """The other ranks get a copy, unless the root may `keep` them.
+
+    Supplied predictions become part of every state, so those are never kept.
+    """
+    whole: list[Given] = []
+
+    def for_the_others() -> Given:
+        whole.append(given := read())
+        given.at_root = keep and given.table.predicted is None
+        return given.emptied() if given.at_root else given
+
+    sent = comm.from_root(for_the_others)
+    return whole[0] if whole else sent
+
+
+def require_some(table: Table, statuses: Indices) -> None:
+    if len(statuses) and statuses.min() > Status.WITHHELD:
+        counted = counts(statuses)
+        cure = "Check that their coordinates, times and units are those of the state."
+        if counted["quality_flag"] + counted["missing"] + counted["unused_type"] == len(statuses):
+            cure = (
+                "Their own quality flags say that they are bad."
+                if counted["quality_flag"]
+                else "Check its columns, and observations.types."
+            )
+        elif counted["gross_error"]:
+            cure += " If they are right, raise observations.gross_error."
+        raise InputError(f"{table.origin}: no observation is usable ({in_words(counted)}). {cure}")

@@ -1,0 +1,1 @@
+"""One analysis with no model: of members in files, or in memory."""

@@ -1,0 +1,186 @@
+"""Analyses of ensembles that are not held in memory."""
+
+import signal
+
+import numpy as np
+import pytest
+import xarray as xr
+
+from hpcpf.ensemble import stored
+from hpcpf.figures.analysed import AnalysisView
+from hpcpf.geometry import slabs
+from hpcpf.offline import on_files
+from tests.states import analyse_in, load_members, save_members, smooth
+from tests.support import launch
+
+PRIOR = {"members": "mem*", "files": "state.nc", "variables": ["t", "aice"]}
+METHODS = [
+    {"name": "letkf", "radius": 900, "rtps": 0.5, "rotate": True},
+    {"name": "letkf", "radius": 900, "vertical_radius": 60, "block": 2},
+    {"name": "lnetf", "radius": 900, "jitter": 1.0},
+]
+
+
+def prepare(folder, kind="f8"):
+    """A sloping sea floor, and ice on its bounds. Returns the observations."""
+    rng, lat, lon = np.random.default_rng(0), np.arange(30.0, 52), np.arange(0.0, 25)
+    depth = np.array([5.0, 50, 100])
+    t = 10 + smooth(lat[:, None], lon)[:, None] + 0.1 * rng.normal(size=(6, 3, 22, 25))
+    t[:, depth[:, None, None] > 9 * lon + 0 * lat[:, None]] = np.nan
+    ice = np.clip(0.5 + smooth(lat[:, None], lon), 0, 1)
+    fields = {"t": (("realization", "depth", "lat", "lon"), t.astype(kind))}
+    fields["aice"] = ("realization", "lat", "lon"), ice.astype(kind)
+    axes = {"depth": ("depth", depth, {"units": "m"}), "lat": lat, "lon": lon}
+    save_members(folder, xr.Dataset(fields, axes))
+    row = {"variable": "t", "depth": 20, "error_std": 0.3}
+    return [row | {"lat": 31 + k, "lon": 3 + k % 7 * 3, "value": 11 + k % 2} for k in range(12)]
+
+
+@pytest.fixture
+def streamed(monkeypatch):
+    """Calling it makes even the smallest ensemble go in pieces, and lists those that do."""
+    passes, change = [], stored.StoredEnsemble.change_columns
+
+    def start():
+        monkeypatch.setattr(on_files, "STREAMED_VALUES", 0)
+        monkeypatch.setattr(slabs, "SLAB_VALUES", 1200)  # two levels, and then the third
+        monkeypatch.setattr(stored, "SLAB_VALUES", 100)
+        monkeypatch.setattr(stored, "PIECE_VALUES", 4000)
+        monkeypatch.setattr(
+            stored.StoredEnsemble, "change_columns", lambda *a: passes.append(a[0]) or change(*a)
+        )
+        return passes
+
+    return start
+
+
+@pytest.mark.parametrize("kind", ["f4", "f8"])
+@pytest.mark.parametrize("method", METHODS)
+def test_streaming_changes_no_value(tmp_path, streamed, method, kind):
+    rows = prepare(tmp_path, kind)
+    whole = analyse_in(tmp_path, PRIOR, rows, out="whole", **method).summary
+    passes = streamed()
+    pieces = analyse_in(tmp_path, PRIOR, rows, out="pieces", **method).summary
+    assert [ensemble.precision for ensemble in passes] == [np.dtype(kind)]
+    xr.testing.assert_identical(load_members(tmp_path / "pieces"), load_members(tmp_path / "whole"))
+    assert (whole["clipped_values"] > 0, whole["streamed"], pieces["streamed"]) == (
+        True,
+        False,
+        True,
+    )
+    for key in whole.keys() - {"timers", "wall_seconds", "streamed"}:
+        expected = pytest.approx(whole[key], 1e-5) if isinstance(whole[key], float) else whole[key]
+        assert pieces[key] == expected, key
+
+
+def test_the_figures_of_a_large_analysis_need_no_ensemble_in_memory(
+    tmp_path, streamed, monkeypatch
+):
+    rows = prepare(tmp_path, "f4")
+    streamed()
+    analyse_in(tmp_path, PRIOR, rows, **METHODS[0])
+    monkeypatch.delattr(on_files, "Ensemble")
+    view = AnalysisView(tmp_path / "out")
+    for moments, folder in ((view.forecast, tmp_path), (view.analysis, tmp_path / "out")):
+        t, at = load_members(folder).t.values.astype(float), view.layout.slices["t"]
+        np.testing.assert_allclose(moments.mean[at], t.mean(axis=0).ravel(), 1e-12)
+        np.testing.assert_allclose(moments.spread[at], t.std(axis=0, ddof=1).ravel(), 1e-9)
+
+
+def test_one_member_in_double_precision_keeps_its_digits(tmp_path, streamed):
+    rows, path = prepare(tmp_path, "f4"), tmp_path / "mem4/state.nc"
+    (xr.load_dataset(path).astype(float) * (1 - 1e-12)).to_netcdf(path)
+    passes = streamed()
+    analyse_in(tmp_path, PRIOR, rows, **METHODS[0])
+    assert passes[0].precision == np.float64
+
+
+def test_one_broken_value_is_warned_of(tmp_path, streamed):
+    rows, path = prepare(tmp_path, "f4"), tmp_path / "mem4/state.nc"
+    member = xr.load_dataset(path)
+    member.t[0, 5, 20] = -999.0
+    member.to_netcdf(path)
+    streamed()
+    assert "mem4" in "".join(analyse_in(tmp_path, PRIOR, rows, **METHODS[0]).warnings)
+
+
+def rewrite(folder, change, **encoding):
+    for path in folder.glob("mem*/state.nc"):
+        change(xr.load_dataset(path)).to_netcdf(path, encoding={"t": encoding})
+
+
+def faint_below(member):
+    """A little below its valid minimum on the last level, which is far for that level alone."""
+    member.t[2] = (member.t[2] - 10) * 1e-4
+    member.t.attrs["valid_min"] = 0.0
+    return member
+
+
+@pytest.mark.parametrize(
+    ("change", "encoding"),
+    [
+        (lambda m: m.fillna(0.0), {}),
+        (lambda m: m.fillna(0.0).assign(mask=m.t.notnull().astype("i1")), {}),
+        (lambda m: m.transpose("lon", "depth", "lat", ...), {}),
+        (lambda m: m, {"zlib": True, "chunksizes": (3, 8, 8)}),
+        (lambda m: m, {"dtype": "i2", "scale_factor": 0.001, "_FillValue": -32768}),
+        (faint_below, {}),
+    ],
+    ids=["zero on land", "a mask", "levels inside", "chunks", "packed", "a valid minimum"],
+)
+def test_slabs_change_no_guess_and_no_value(tmp_path, streamed, change, encoding):
+    rows = prepare(tmp_path)
+    rewrite(tmp_path, change, **encoding)
+    whole = analyse_in(tmp_path, PRIOR, rows, out="whole", **METHODS[1])
+    passes = streamed()
+    pieces = analyse_in(tmp_path, PRIOR, rows, out="pieces", **METHODS[1])
+    assert len(passes) == 1
+    assert pieces.warnings == whole.warnings
+    xr.testing.assert_identical(load_members(tmp_path / "pieces"), load_members(tmp_path / "whole"))
+
+
+def test_supplied_predictions_are_analysed_in_memory(tmp_path, streamed):
+    predicted = {f"predicted_{k}": 10 + k / 5 for k in range(1, 7)}
+    rows = [row | predicted for row in prepare(tmp_path)]
+    analyse_in(tmp_path, PRIOR, rows, out="whole", **METHODS[0])
+    streamed()
+    analyse_in(tmp_path, PRIOR, rows, out="pieces", **METHODS[0])
+    xr.testing.assert_identical(load_members(tmp_path / "pieces"), load_members(tmp_path / "whole"))
+
+
+@pytest.mark.mpi
+def test_the_same_bits_on_any_ranks(groups, folder, streamed):
+    streamed()
+    for comm in groups(1, 2, 5):
+        rows = comm.on_root(lambda: prepare(folder, "f4"))
+        found = analyse_in(folder, PRIOR, rows, comm=comm, out=str(comm.size), **METHODS[1])
+        if comm.is_root:
+            xr.testing.assert_identical(*(load_members(folder / k) for k in ("1", str(comm.size))))
+            assert found.summary["spread"] < found.summary["forecast_spread"]
+
+
+KILLED = """
+import os, sys
+from hpcpf.cli.main import main
+from hpcpf.formats.states.copies import Copies
+
+calls, write = [], Copies._write_member
+def die_at_the_last(*arguments):
+    calls.append(1)
+    return os.kill(os.getpid(), 9) if len(calls) == 6 else write(*arguments)
+
+Copies._write_member = die_at_the_last
+main(sys.argv[1:])
+"""
+
+
+def test_a_killed_analysis_leaves_no_member_and_no_summary(tmp_path):
+    analyse_in(tmp_path, PRIOR, prepare(tmp_path), **METHODS[0])
+    (tmp_path / "a.toml").write_text((tmp_path / "out/config.toml").read_text())
+    result = launch(
+        "analyse", "a.toml", "-o", "out", "--overwrite", program=["-c", KILLED], cwd=tmp_path
+    )
+    assert result.returncode == -signal.SIGKILL
+    assert [p.name for p in tmp_path.glob("out/**/[!.]*") if p.is_file()] == ["config.toml"]
+    analyse_in(tmp_path, PRIOR, None, **METHODS[0])
+    assert not list(tmp_path.rglob("*.partial"))
