@@ -15,7 +15,7 @@ from hpcpf.formats.observations.formats import read_file
 from hpcpf.formats.observations.request import Request
 from hpcpf.geometry.grid import Grid
 from hpcpf.geometry.layout import Layout
-from hpcpf.intake.placed import Given
+from hpcpf.intake.placed import PlacedObservations
 from hpcpf.kernels.arrays import Array
 from hpcpf.observations.options import ObservationOptions
 
@@ -95,7 +95,7 @@ def write(path: Path, count: int) -> None:
 def load(path: Path) -> None:
     layout = Layout.of(GRID)
     table = read_file(path, Request(layout, ObservationOptions(), cycling=False))
-    Given(table, layout, np.zeros(len(table), np.int64)).network(layout, slice(None))
+    PlacedObservations(table, layout, np.zeros(len(table), np.int64)).network(layout, slice(None))
 
 
 def measure(path: Path, count: int) -> list[float]:

@@ -32,7 +32,7 @@ from hpcpf.models.diagonal import Diagonal
 from hpcpf.models.dynamics import Dynamics
 from hpcpf.numerics.random import Stream
 from hpcpf.observations.batch import Observations, Observer
-from hpcpf.observations.error_models import ErrorModel
+from hpcpf.observations.likelihood import Likelihood
 from hpcpf.observations.network import Network
 from hpcpf.observations.operators import OPERATORS
 from hpcpf.parallel.communicator import Communicator
@@ -145,7 +145,7 @@ def decoupled_optimal(r: float, count: int, variables: int) -> str:
     """The filter `optimal`, given one variable at a time."""
     model, comm, rng, scores = Diagonal(1), Communicator(), np.random.default_rng(0), []
     observer = Observer(
-        Network.at(model.grid, np.zeros((1, 1))), OPERATORS["identity"], ErrorModel(np.sqrt([r]))
+        Network.at(model.grid, np.zeros((1, 1))), OPERATORS["identity"], Likelihood(np.sqrt([r]))
     )
     dynamics, domain = (
         Dynamics(model, model.climate, Stream(0, "")),

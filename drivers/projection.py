@@ -62,11 +62,11 @@ class Traffic:
 def _legs(plan: Transposition, counts: Indices) -> Iterator[tuple[Any, Any, Any]]:
     """The sources, destinations and lengths of one round's messages, on the way to the columns."""
     ranks = np.arange(len(counts))
-    if not plan.stages:
+    if not plan.two_hops:
         yield ranks[:, None], ranks, counts[:, None] * plan.counts
         return
-    groups = plan.stages.groups
-    for number, union in enumerate(plan.stages.unions.values()):
+    groups = plan.two_hops.groups
+    for number, union in enumerate(plan.two_hops.unions.values()):
         group = np.array(groups.of(number))
         yield ranks, group[ranks % len(group)], counts * len(union)
         held = np.bincount(ranks % len(group), counts)

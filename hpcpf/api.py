@@ -199,7 +199,7 @@ def check_model(model: type | str, **options: Any) -> list[str]:
     :param options: its options, as in the table `[model]`.
     """
     tables = combine({"model": {"name": model, **options}}, "check_model", ())
-    return find_faults(lambda: model_of(tables).made)
+    return find_faults(lambda: model_of(tables).instance)
 
 
 def _land(layout: Layout) -> Indices:

@@ -20,7 +20,7 @@ from hpcpf.filters.needs import Need
 from hpcpf.filters.registry import FILTERS
 from hpcpf.geometry.grid import Grid
 from hpcpf.observations.batch import Observations, Observer
-from hpcpf.observations.error_models import ErrorModel
+from hpcpf.observations.likelihood import Likelihood
 from hpcpf.observations.network import Network
 from hpcpf.observations.operators import OPERATORS
 from hpcpf.parallel.communicator import Communicator
@@ -74,7 +74,7 @@ def contents(folder):
     return whole | {name: field.values.tobytes() for name, field in fields.variables.items()}
 
 
-def observe(grid, positions, values, std, operator="identity", errors=ErrorModel):
+def observe(grid, positions, values, std, operator="identity", errors=Likelihood):
     values = np.asarray(values, float)
     network = Network.at(grid, np.asarray(positions, float).reshape(len(values), len(grid.shape)))
     return Observations(

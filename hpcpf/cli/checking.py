@@ -41,7 +41,7 @@ def check(name: str, overrides: Sequence[str], ranks: int) -> None:
 
 def _check_model(tables: loading.Tables) -> None:
     label = model_of(tables).label
-    if faults := find_faults(lambda: model_of(tables).made):
+    if faults := find_faults(lambda: model_of(tables).instance):
         raise InputError(f"the model {label} has faults:" + "".join(f"\n- {f}" for f in faults))
     print(f"The model {label} passes: right shapes, no hidden state, no unseeded randomness.")
 
@@ -50,10 +50,10 @@ def _check_analysis(settings: AnalysisSettings) -> None:
     members, _, given = on_files.read_prior(settings, Communicator(), _print_prior)
     network, operator = (
         given.network(members.layout, slice(None)),
-        settings.choices["operator"].made,
+        settings.choices["operator"].instance,
     )
     reach = out_of_reach(
-        settings.choices["filter"].made,
+        settings.choices["filter"].instance,
         settings.observations.observer(network, operator, given.std),
     )
     for warning in (

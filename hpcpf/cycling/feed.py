@@ -14,7 +14,7 @@ from hpcpf.filters.needs import Need
 from hpcpf.formats.observations.formats import read_sets
 from hpcpf.formats.observations.request import Request
 from hpcpf.formats.observations.table import Table
-from hpcpf.intake.placed import Given, read_on_root
+from hpcpf.intake.placed import PlacedObservations, read_on_root
 from hpcpf.kernels.arrays import Array, Indices, Mask
 from hpcpf.observations.batch import Observations, Observer
 from hpcpf.observations.status import Status
@@ -79,7 +79,7 @@ class Feed:
 
 @dataclass(frozen=True)
 class Timetable:
-    given: Given
+    given: PlacedObservations
     #: the step at which each cycle ends, after a 0
     ends: Indices
 
@@ -97,7 +97,7 @@ def read_timetable(
 ) -> Timetable:
     made: list[Timetable] = []
 
-    def read() -> Given:
+    def read() -> PlacedObservations:
         made.append(_timetable(experiment, analysed_at_start))
         return made[0].given
 
@@ -134,7 +134,7 @@ def _timetable(experiment: Experiment, analysed_at_start: bool) -> Timetable:
         ends = np.union1d(ends, design.every * np.arange(1, count + 1))
     ends = ends[: run.cycles or None]
     table.leave_out(steps > ends.max(initial=0), Status.AFTER_END)
-    given = Given(table, layout, steps, design.each)
+    given = PlacedObservations(table, layout, steps, design.each)
     if not len(ends):
         raise InputError(
             f"{table.origin} has no observations. For a forecast without any, set "

@@ -83,7 +83,7 @@ def read_inputs(experiment: Experiment, comm: Communicator) -> Inputs:
 
 def _read_prior(inputs: Inputs, prior: FirstMembers, comm: Communicator) -> None:
     """A program's state is known only from its files, and its land from their values."""
-    experiment, command = inputs.experiment, inputs.experiment.choices["model"].made
+    experiment, command = inputs.experiment, inputs.experiment.choices["model"].instance
     origins, truth, warnings = comm.from_root(lambda: _choose_origins(experiment, prior))
     invocation = comm.from_root(
         lambda: Invocation(command, experiment.seed, experiment.run.start_time)
@@ -153,7 +153,7 @@ def _choose_origins(
             f"[prior] has {len(origins)} members{' beside the truth' * bool(truth)}, and the run "
             f"needs {max(size, least)}. Add members, or check ensemble.size."
         )
-    if (needed := experiment.choices["model"].made.min_members) > size:
+    if (needed := experiment.choices["model"].instance.min_members) > size:
         raise InputError(f"model.min_members is {needed}, and there are {size} members. Lower it.")
     return origins[:size], truth, warnings
 

@@ -106,8 +106,8 @@ class Twin(Feed):
         self._earlier = {cycle - 1: self.truth}
         self.truth, values = message[:-1], np.empty(self.observer.network.size)
         if self._true_errors:
-            errors = self._true_errors.draw(self._errors.generator(cycle))
-            values[:] = self.observer.predict(self.truth[None])[0] + errors
+            predicted = self.observer.predict(self.truth[None])[0]
+            values[:] = self._true_errors.draw(predicted, self._errors.generator(cycle))
         if not self.observer.root:
             self.comm.broadcast(values)
         return Observations(self.observer, values), np.zeros(len(values), bool)

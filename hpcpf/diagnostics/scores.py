@@ -122,7 +122,7 @@ def _departures(
     """A row for each of `items`: the departure, its square, and the square to be expected."""
     observer = observations.observer
     departure = observations.values[items] - moments[:, 0]
-    expected = moments[:, 1] + observer.errors.std[items] ** 2
+    expected = moments[:, 1] + observer.errors.variance[items]
     found = Innovations(observer.network, items, abs(departure) / np.sqrt(expected))
     return np.column_stack([departure, departure**2, expected]), found
 

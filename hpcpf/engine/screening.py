@@ -10,7 +10,7 @@ from hpcpf.engine.plausibility import ABSURD, absurd_departures
 from hpcpf.ensemble.ensemble import Ensemble
 from hpcpf.filters.cycle import Cycle
 from hpcpf.formats.observations.table import Table
-from hpcpf.intake.placed import Given, require_some
+from hpcpf.intake.placed import PlacedObservations, require_some
 from hpcpf.kernels.arrays import Array, Indices, Mask
 from hpcpf.observations.missing import code_warning, looks_like_a_code
 from hpcpf.observations.options import ObservationOptions
@@ -53,7 +53,7 @@ class Screening:
             return None
         observer = self.offered.observer
         self.moments[:, :2] = predicted_moments(ensemble, observer, self.cycle.domain)
-        expected = np.sqrt(self.moments[:, 1] + observer.errors.std**2)
+        expected = np.sqrt(self.moments[:, 1] + observer.errors.variance)
         departures, offered = (
             abs(self.offered.values - self.moments[:, 0]),
             self.status == Status.USED,
@@ -100,7 +100,7 @@ class Screening:
 class Feedback:
     """What became of given observations. `status` and `moments` are in their sorted order."""
 
-    def __init__(self, given: Given, options: ObservationOptions) -> None:
+    def __init__(self, given: PlacedObservations, options: ObservationOptions) -> None:
         self.given, self.names = given, [each.name for each in options.each]
         self.status = np.full(len(given.rows), int(Status.AFTER_END))
         self.moments = np.full((len(given.rows), 4), np.nan)

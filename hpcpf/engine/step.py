@@ -48,7 +48,7 @@ class AnalysisStep:
         log_ratio: Array | None = None,
     ) -> None:
         """`log_ratio` is what the filter's forecast returned. All ranks call this together."""
-        method, timers = self.method.made, cycle.timers
+        method, timers = self.method.instance, cycle.timers
         forecast = cycle.forecast_model is not None and len(cycle.observations) > 0
         with timers("scores"), method.as_forecast(ensemble, cycle) if forecast else nullcontext():
             if forecast and isinstance(method, ColumnFilter):
@@ -78,7 +78,7 @@ class AnalysisStep:
 
     def update(self, ensemble: Ensemble, cycle: Cycle) -> None:
         """Analyse the state and the parameters, and keep the bounds."""
-        method = self.method.made
+        method = self.method.instance
         if len(cycle.observations):
             analyse = partial(self._analyse, ensemble, cycle)
             analyse_with_parameters(method, self.parameters, ensemble, cycle, analyse)
@@ -91,7 +91,7 @@ class AnalysisStep:
             cycle.scores["clipped_values"] = clipped
 
     def _analyse(self, ensemble: Ensemble, cycle: Cycle) -> None:
-        method = self.method.made
+        method = self.method.instance
         wanted = method.takes_transforms and cycle.layout.has_transforms
         with (
             over_all_elements(ensemble, cycle),

@@ -28,7 +28,7 @@ class StreamedStep(AnalysisStep):
     """One pass over the pieces analyses them, keeps their bounds, and finds both spreads."""
 
     def update(self, ensemble: Ensemble, cycle: Cycle) -> None:
-        method, domain = self.method.made, cycle.domain
+        method, domain = self.method.instance, cycle.domain
         assert isinstance(method, Localized)
         assert isinstance(ensemble, StoredEnsemble)
         analyse = method.in_pieces(ensemble, cycle) if len(cycle.observations) else None

@@ -9,7 +9,7 @@ from functools import cached_property
 
 import numpy as np
 
-from hpcpf.ensemble.two_hops import Stages
+from hpcpf.ensemble.two_hops import TwoHops
 from hpcpf.geometry.layout import Layout
 from hpcpf.geometry.tiles import StateTiling, Tiling, tile_state
 from hpcpf.kernels.arrays import Array, Indices
@@ -20,8 +20,8 @@ from hpcpf.parallel.partition import Partition
 
 #: A rank's particles travel in rounds of about this size, which bounds the buffers.
 ROUND_BYTES = 2**24
-#: From so many ranks on, messages that are shorter than this cost less in two stages.
-STAGED_RANKS, SHORT_MESSAGE_BYTES = 16, 5000
+#: From so many ranks on, messages that are shorter than this cost less in two hops.
+TWO_HOP_RANKS, SHORT_MESSAGE_BYTES = 16, 5000
 
 
 class Transposition:
@@ -47,15 +47,15 @@ class Transposition:
         return max(1, ROUND_BYTES // (8 * max(1, int(self.counts.sum()))))
 
     @cached_property
-    def stages(self) -> Stages | None:
-        staged = self.comm.size >= STAGED_RANKS and self._message_bytes < SHORT_MESSAGE_BYTES
-        return Stages(self.comm, self.wanted) if staged else None
+    def two_hops(self) -> TwoHops | None:
+        pays = self.comm.size >= TWO_HOP_RANKS and self._message_bytes < SHORT_MESSAGE_BYTES
+        return TwoHops(self.comm, self.wanted) if pays else None
 
     def to_columns(self, rows: Array) -> Array:
         columns, rank = np.empty((len(self.items), self.particles.count)), self.comm.rank
         for part, firsts, counts in self._rounds(rows):
-            if self.stages:
-                self.stages.to_columns(part, firsts, counts, columns)
+            if self.two_hops:
+                self.two_hops.to_columns(part, firsts, counts, columns)
                 continue
             outward, inward = self._sizes(counts)
             sent, received = np.empty(outward.sum()), np.empty(inward.sum())
@@ -70,8 +70,8 @@ class Transposition:
     def to_rows(self, columns: Array, rows: Array) -> None:
         """The inverse of `to_columns`, written into `rows`. The lists must not overlap."""
         for part, firsts, counts in self._rounds(rows):
-            if self.stages:
-                self.stages.to_rows(columns, firsts, counts, part)
+            if self.two_hops:
+                self.two_hops.to_rows(columns, firsts, counts, part)
                 continue
             inward, outward = self._sizes(counts)
             sent, received = np.empty(outward.sum()), np.empty(inward.sum())

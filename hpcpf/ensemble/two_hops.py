@@ -1,4 +1,4 @@
-"""A transposition in two stages, in which each of P ranks has about 2 √P partners.
+"""A transposition in two hops, in which each of P ranks has about 2 √P partners.
 
 The ranks form √P groups of neighbours. A rank sends its particles, at all the items that a group
 wants, to one rank of that group: its *relay* there. A relay then gives each rank of its group that
@@ -16,7 +16,7 @@ from hpcpf.parallel.communicator import Communicator
 from hpcpf.parallel.partition import Partition
 
 
-class Stages:
+class TwoHops:
     """The methods move one round, in which rank r has `counts[r]` particles from `firsts[r]` on."""
 
     def __init__(self, comm: Communicator, wanted: Sequence[Indices]) -> None:

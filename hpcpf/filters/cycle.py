@@ -127,7 +127,7 @@ class Cycle:
         own = shares.of(self.observations)
         return self if own is self.observations else replace(self, observations=own)
 
-    def stage(self, number: int) -> "Cycle":
+    def reseeded(self, number: int) -> "Cycle":
         """This cycle with other random numbers, for a step that is repeated within it."""
         return replace(self, seed=self.seed + ((number + 1) << 64))
 

@@ -19,7 +19,7 @@ from hpcpf.observations.status import Status, counts, in_words
 from hpcpf.parallel.communicator import Communicator
 
 
-class Given:
+class PlacedObservations:
     """The usable rows of a table, sorted so that the file's own order changes no bit.
 
     The others get their reason in the table. `steps` has a model step for each row.
@@ -111,7 +111,7 @@ class Given:
                 table.columns[name][lost] = column[lost]
             self._place(layout, steps)
 
-    def emptied(self) -> "Given":
+    def emptied(self) -> "PlacedObservations":
         none = copy(self)
         none.table, none.stencils = self.table.emptied(), self.stencils[:0]
         for name, values in vars(self).items():
@@ -159,14 +159,16 @@ class Given:
         return digest.digest()
 
 
-def read_on_root(comm: Communicator, read: Callable[[], Given], keep: bool) -> Given:
+def read_on_root(
+    comm: Communicator, read: Callable[[], PlacedObservations], keep: bool
+) -> PlacedObservations:
     """The other ranks get a copy, unless the root may `keep` them.
 
     Supplied predictions become part of every state, so those are never kept.
     """
-    whole: list[Given] = []
+    whole: list[PlacedObservations] = []
 
-    def for_the_others() -> Given:
+    def for_the_others() -> PlacedObservations:
         whole.append(given := read())
         given.at_root = keep and given.table.predicted is None
         return given.emptied() if given.at_root else given

@@ -12,7 +12,7 @@ from hpcpf.geometry.layout import Bounds
 from hpcpf.kernels.arrays import Array
 
 
-class Transform(ABC):
+class VariableTransform(ABC):
     @abstractmethod
     def forward(self, prior: Array, bounds: Bounds) -> Array: ...
 
@@ -20,7 +20,7 @@ class Transform(ABC):
     def inverse(self, values: Array, bounds: Bounds, prior: Array | None) -> Array: ...
 
 
-class Stretch(Transform):
+class Stretch(VariableTransform):
     """A function that sends the bounds to infinity.
 
     A member on a bound or beyond is first put half as far inside as the nearest member that is
@@ -91,7 +91,7 @@ class Logit(Stretch):
         return np.asarray(bounds.minimum + (bounds.maximum - bounds.minimum) * expit(values))
 
 
-class Quantile(Transform):
+class Quantile(VariableTransform):
     """Gaussian anamorphosis: the k-th of N members goes to the normal quantile (k − ½)/N.
 
     The inverse is linear between the members. Beyond them it goes on with their standard deviation
@@ -123,4 +123,4 @@ def _knots(count: int) -> Array:
     return np.asarray(ndtri((np.arange(count) + 0.5) / count))
 
 
-TRANSFORMS: dict[str, Transform] = {"log": Log(), "logit": Logit(), "quantile": Quantile()}
+TRANSFORMS: dict[str, VariableTransform] = {"log": Log(), "logit": Logit(), "quantile": Quantile()}

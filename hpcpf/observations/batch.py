@@ -7,7 +7,7 @@ from typing import Any, TypeVar, cast
 import numpy as np
 
 from hpcpf.kernels.arrays import Array, Indices, Mask
-from hpcpf.observations.error_models import ErrorModel, LaplaceErrors
+from hpcpf.observations.likelihood import Likelihood
 from hpcpf.observations.network import Network
 from hpcpf.observations.operators import Operator
 from hpcpf.parallel.communicator import Communicator
@@ -39,7 +39,7 @@ class Observer:
 
     network: Network
     operator: Operator
-    errors: ErrorModel
+    errors: Likelihood
     #: one for each observation set, unless none has its own
     scopes: tuple[Scope, ...] = ()
     _derived: dict[Hashable, Any] = field(default_factory=dict, repr=False)
@@ -68,7 +68,7 @@ class Observer:
 
     @property
     def is_linear_gaussian(self) -> bool:
-        return self.operator.linear and not isinstance(self.errors, LaplaceErrors)
+        return self.operator.linear and self.errors.gaussian
 
     def sample(self, states: Array) -> Array:
         """What the operator's function is applied to, for each row x."""
@@ -137,4 +137,4 @@ class Observations:
 
     def log_likelihood(self, states: Array) -> Array:
         """log p(y | x), up to a constant, for each row x."""
-        return self.observer.errors.log_likelihood(self.innovations(states))
+        return self.observer.errors.log_density(self.values, self.observer.predict(states))

@@ -14,7 +14,7 @@ from hpcpf.kernels.arrays import Array
 from hpcpf.numerics.correlations import exponential
 from hpcpf.numerics.random import Stream
 from hpcpf.observations.batch import Observer
-from hpcpf.observations.error_models import CorrelatedErrors, ErrorModel
+from hpcpf.observations.likelihood import CorrelatedGaussian, Likelihood
 from hpcpf.observations.network import Network, Stencils
 from hpcpf.observations.operators import Operator
 from hpcpf.observations.options import ObservationOptions
@@ -141,14 +141,14 @@ class ObservationDesign(ObservationOptions):
         network = self.draw_network(layout, Stream(seed, "network").generator())
         return self.observer(network, operator, np.full(network.size, self.error_std))
 
-    def true_errors(self, observer: Observer) -> ErrorModel:
+    def true_errors(self, observer: Observer) -> Likelihood:
         """What a twin draws from. `grf` is the filter's device, and describes no real error."""
         network, std = observer.network, observer.errors.std
         if self.true_error_length:
-            return CorrelatedErrors(
+            return CorrelatedGaussian(
                 std, network, partial(exponential, length=self.true_error_length)
             )
-        return ErrorModel(std) if self.error_kind == "grf" else observer.errors
+        return Likelihood(std) if self.error_kind == "grf" else observer.errors
 
     def _observed(self, layout: Layout) -> list[Field]:
         names = [name.lower() for name in self.variables]

@@ -27,7 +27,7 @@ class InnovationCovariance:
     def __init__(self, error: Covariance, observer: Observer) -> None:
         self.error = error
         self.network = observer.network
-        self.errors, self.noise = observer.errors, observer.errors.std**2
+        self.errors, self.noise = observer.errors, observer.errors.variance
         self._lattice = self.network.lattice if isinstance(error, StationaryCovariance) else None
         self._circulant: Array | None = None
         self._exact = False

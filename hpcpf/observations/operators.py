@@ -59,7 +59,7 @@ class MixedOperator(Operator):
     sets: Indices | None = None
 
     @classmethod
-    def made(cls, parts: tuple[Operator, ...], sets: Indices | None = None) -> "MixedOperator":
+    def mixing(cls, parts: tuple[Operator, ...], sets: Indices | None = None) -> "MixedOperator":
         """`sets` must broadcast against the arguments."""
 
         def mixed(functions: list[Callable[[Array], Array]]) -> Callable[[Array], Array]:
@@ -90,17 +90,17 @@ class MixedOperator(Operator):
         )
 
     def of(self, network: Network) -> Operator:
-        return self.made(self.parts, network.stencils.sets)
+        return self.mixing(self.parts, network.stencils.sets)
 
     def at(self, items: Indices) -> Operator:
         assert self.sets is not None
-        return self.made(self.parts, self.sets[items][..., None])
+        return self.mixing(self.parts, self.sets[items][..., None])
 
     def pointwise(self) -> Operator:
-        return self.made(tuple(part.pointwise() for part in self.parts), self.sets)
+        return self.mixing(tuple(part.pointwise() for part in self.parts), self.sets)
 
     def steepness(self) -> Operator:
-        return self.made(tuple(part.steepness() for part in self.parts), self.sets)
+        return self.mixing(tuple(part.steepness() for part in self.parts), self.sets)
 
     def reads_whole_states(self, network: Network) -> Mask:
         return np.array([part.sample is not None for part in self.parts])[network.stencils.sets]

@@ -8,7 +8,7 @@ from hpcpf.errors import InputError
 from hpcpf.kernels.arrays import Array
 from hpcpf.numerics.correlations import exponential, random_field
 from hpcpf.observations.batch import Observer, Scope
-from hpcpf.observations.error_models import CorrelatedErrors, ErrorModel, LaplaceErrors
+from hpcpf.observations.likelihood import LIKELIHOODS, CorrelatedGaussian, Likelihood
 from hpcpf.observations.network import Network
 from hpcpf.observations.operators import Operator
 from hpcpf.options import filled, option
@@ -136,7 +136,7 @@ class ObservationOptions(SetOptions):
         "gaussian",
         "the errors that the filter assumes; `grf` (Gaussian random field) and `exponential` are "
         "correlated in space",
-        choices=("gaussian", "laplace", "grf", "exponential"),
+        choices=LIKELIHOODS,
     )
     error_length: float = option(
         0.0,
@@ -200,10 +200,12 @@ class ObservationOptions(SetOptions):
     def observer(self, network: Network, operator: Operator, std: Array) -> Observer:
         return Observer(network, operator.of(network), self._errors(network, std), self.scopes)
 
-    def _errors(self, network: Network, std: Array) -> ErrorModel:
+    def _errors(self, network: Network, std: Array) -> Likelihood:
+        if (kind := LIKELIHOODS[self.error_kind]).independent:
+            return kind(std)
         if not self.error_length:
-            return (LaplaceErrors if self.error_kind == "laplace" else ErrorModel)(std)
+            return Likelihood(std)
         if self.error_kind == "exponential":
-            return CorrelatedErrors(std, network, partial(exponential, length=self.error_length))
+            return CorrelatedGaussian(std, network, partial(exponential, length=self.error_length))
         make = partial(random_field, length=self.error_length, order=self.error_order)
-        return CorrelatedErrors(std, network, make)
+        return CorrelatedGaussian(std, network, make)

@@ -26,7 +26,7 @@ from hpcpf.formats.clock import Clock
 from hpcpf.formats.observations.formats import read_sets
 from hpcpf.formats.observations.request import Request
 from hpcpf.geometry.layout import Layout
-from hpcpf.intake.placed import Given, read_on_root
+from hpcpf.intake.placed import PlacedObservations, read_on_root
 from hpcpf.kernels.arrays import Array
 from hpcpf.observations.batch import Observations
 from hpcpf.observations.status import Status
@@ -80,14 +80,14 @@ def place(
     comm: Communicator,
     columns: Any = None,
     for_all: bool = True,
-) -> Given:
+) -> PlacedObservations:
     """The root reads the observations, from `columns` if there are any and else from the files.
 
     `clock` is the state's, if it has one. Unless they are `for_all` ranks, the root may keep them.
     """
     sets = settings.observations.each
 
-    def read() -> Given:
+    def read() -> PlacedObservations:
         requests = [Request(layout, each, False, clock) for each in sets]
         table = read_sets(requests, columns)
         windows = np.array([each.window for each in sets])[table.sets]
@@ -103,14 +103,16 @@ def place(
                 )
             if "time" in table.columns:
                 table.warnings += other_times(table, table.columns.pop("time"), clock, windows)
-        return Given(table, layout, np.zeros(len(table), np.int64), sets)
+        return PlacedObservations(table, layout, np.zeros(len(table), np.int64), sets)
 
-    method, operator = (settings.choices[name].made for name in ("filter", "operator"))
+    method, operator = (settings.choices[name].instance for name in ("filter", "operator"))
     keep = not for_all and root_keeps(method, operator, settings.observations, comm)
     return read_on_root(comm, read, keep)
 
 
-def _with_predictions(ensemble: Ensemble, observations: Observations, given: Given) -> Observations:
+def _with_predictions(
+    ensemble: Ensemble, observations: Observations, given: PlacedObservations
+) -> Observations:
     """Lengthen the states by the predictions that the user has supplied, if there are any."""
     table = given.table
     if table.predicted is None or np.isnan(supplied := table.predicted[given.rows]).all():
@@ -131,7 +133,7 @@ def analyse(
     settings: AnalysisSettings,
     ensemble: Ensemble,
     layout: Layout,
-    given: Given,
+    given: PlacedObservations,
     timers: Timers,
     weighted: bool,
     estimates: Mapping[str, Array],
@@ -140,7 +142,7 @@ def analyse(
     settings.require_suitable(ensemble.size, layout)
     everything, chosen = slice(None), settings.choices["filter"]
     observer = settings.observations.observer(
-        given.network(layout, everything), settings.choices["operator"].made, given.std
+        given.network(layout, everything), settings.choices["operator"].instance, given.std
     ).kept_by_root(ensemble.comm if given.at_root else None)
     domain = Domain(ensemble.comm, ensemble.size, layout)
     digest = observer.from_all(lambda: given.digest(everything))
@@ -148,11 +150,13 @@ def analyse(
     seed = settings.seed + int.from_bytes(digest[:8], "little")
     observations = _with_predictions(ensemble, Observations(observer, given.values), given)
     settings.require_suitable(ensemble.size, observations.observer.network.layout)
-    carried = chosen.made.carry(domain.counts[domain.comm.rank])
+    carried = chosen.instance.carry(domain.counts[domain.comm.rank])
     cycle = Cycle(1, range(1, 1), observations, None, domain, seed, timers, carried)
     some = np.linspace(0, layout.state_size - 1, 37).astype(np.int64)
-    places = np.nan_to_num(layout.places(some)).ravel() if chosen.made.estimated else np.zeros(1)
-    estimates = estimates if chosen.made.estimated else {}
+    places = (
+        np.nan_to_num(layout.places(some)).ravel() if chosen.instance.estimated else np.zeros(1)
+    )
+    estimates = estimates if chosen.instance.estimated else {}
     require_fitting(estimates, layout.state_size, places)
     for name, values in estimates.items():
         if name == "log_inflation":
@@ -183,7 +187,7 @@ def analyse(
         "observations": observer.from_all(feedback.counts),
         "collapsed_cycles": collapsed(cycle.scores["ess"], ensemble.size),
         "lost_cycles": int(cycle.scores.get("lost", 0)),
-        **chosen.made.choices(settings.offers(ensemble.size)),
+        **chosen.instance.choices(settings.offers(ensemble.size)),
     }
     if not any(summary["observations"].values()):
         cycle.warnings.append(f"{given.table.origin} has no observations: the prior stays as it is")

@@ -15,7 +15,7 @@ from hpcpf.errors import InputError
 from hpcpf.formats.observations.formats import input_files
 from hpcpf.formats.states.members import MemberFiles
 from hpcpf.formats.states.settings import PriorSettings
-from hpcpf.intake.placed import Given
+from hpcpf.intake.placed import PlacedObservations
 from hpcpf.offline.analysis import Outcome, analyse, place
 from hpcpf.parallel.communicator import Communicator
 from hpcpf.settings.analysis import AnalysisSettings
@@ -38,7 +38,7 @@ def read_prior(
     comm: Communicator,
     show: Callable[[MemberFiles], None] = lambda members: None,
     scratch: Path | None = None,
-) -> tuple[MemberFiles, Ensemble, Given]:
+) -> tuple[MemberFiles, Ensemble, PlacedObservations]:
     """`show` gets the members before the observations are read.
 
     A large ensemble is kept in a file at `scratch`, if its analysis can be streamed.
@@ -46,7 +46,7 @@ def read_prior(
     prior = settings.prior
     assert isinstance(prior, PriorSettings)
     members = comm.together(lambda: MemberFiles(prior, settings.variables))
-    size, copies = members.layout.state_size, settings.choices["filter"].made.copies[0]
+    size, copies = members.layout.state_size, settings.choices["filter"].instance.copies[0]
     settings.require_suitable(members.count)
     near = (scratch or Path(tempfile.gettempdir())) if _can_stream(settings) else None
     ensemble = ensemble_for(members, copies, near, comm)
@@ -82,9 +82,9 @@ def ensemble_for(
 
 def _can_stream(settings: AnalysisSettings) -> bool:
     transformed = any(keys.transform not in ("", "none") for keys in settings.variables.values())
-    hindered = transformed or settings.choices["operator"].made.sample
+    hindered = transformed or settings.choices["operator"].instance.sample
     hindered = hindered or settings.observations.error_length
-    return can_stream(settings.choices["filter"].made) and not hindered
+    return can_stream(settings.choices["filter"].instance) and not hindered
 
 
 def analyse_files(
@@ -127,7 +127,7 @@ def analyse_files(
             if clipped := members.write(ensemble, folder.path):
                 outcome.warn([_CLIPPED.format(clipped)])
             comm.on_root(lambda: outcome.feedback.write(folder.feedback))
-            if settings.choices["filter"].made.estimated:
+            if settings.choices["filter"].instance.estimated:
                 comm.on_root(lambda: write_estimates(folder.estimates, outcome.estimates))
         outcome.summary["members"] = [[str(p.relative_to(folder.path)) for p in m] for m in written]
         outcome.summary |= {"ranks": comm.size, "timers": timers.means()}

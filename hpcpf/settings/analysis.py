@@ -28,10 +28,10 @@ class AnalysisSettings:
     variables: Variables
 
     def offers(self, particles: int) -> set[Need]:
-        return validation.offers(self.choices["operator"].made, self.observations, particles)
+        return validation.offers(self.choices["operator"].instance, self.observations, particles)
 
     def require_suitable(self, particles: int, layout: Layout | None = None) -> None:
-        operator = self.choices["operator"].made
+        operator = self.choices["operator"].instance
         offered = self.offers(particles)
         offered |= validation.state_offers(layout, operator) if layout else validation.ANY_STATE
         validation.require_suitable(self.choices["filter"], offered)

@@ -232,15 +232,15 @@ class Experiment:
 
     @property
     def model(self) -> Model:
-        return self.choices["model"].made
+        return self.choices["model"].instance
 
     @property
     def filter(self) -> Filter:
-        return self.choices["filter"].made
+        return self.choices["filter"].instance
 
     @property
     def operator(self) -> Operator:
-        return self.choices["operator"].made
+        return self.choices["operator"].instance
 
     @property
     def model_name(self) -> str:
@@ -277,7 +277,7 @@ def model_of(tables: Tables) -> Choice:
     choice = validation.named(tables, "model", MODEL_CHOICES)
     if not choice.file:
         return choice
-    return dataclasses.replace(choice, made=UserModel(choice.made, choice.file))
+    return dataclasses.replace(choice, instance=UserModel(choice.instance, choice.file))
 
 
 def _from_tables(tables: Tables) -> Experiment:
@@ -292,7 +292,7 @@ def _from_tables(tables: Tables) -> Experiment:
     ensemble = build(EnsembleSettings, ensemble, "ensemble")
     if (ensemble.file or prior) and "size" not in tables.get("ensemble", {}):
         ensemble = dataclasses.replace(ensemble, size=0)
-    own = {"kind": "model" if hasattr(type(choices["model"].made), "noise") else "none"}
+    own = {"kind": "model" if hasattr(type(choices["model"].instance), "noise") else "none"}
     model_error = build(ModelError, tables.get("model_error", own), "model_error")
     truth_error = None
     if "truth_model_error" in tables:
@@ -313,12 +313,12 @@ def _from_tables(tables: Tables) -> Experiment:
         prior=prior,
         layout=Layout([])
         if prior
-        else with_variable_keys(Layout.of(choices["model"].made.grid), variables),
+        else with_variable_keys(Layout.of(choices["model"].instance.grid), variables),
     )
 
 
 def _prior_of(tables: Tables, model: Choice) -> FirstMembers | None:
-    if not isinstance(model.made, Command):
+    if not isinstance(model.instance, Command):
         if "prior" in tables:
             raise InputError(
                 "a [prior] table belongs to 'hpcpf analyse', or to model.name = \"command\". Use "

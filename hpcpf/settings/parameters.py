@@ -32,7 +32,7 @@ def parameters_of(tables: Mapping[str, Any], model: Choice) -> Parameters:
         for needed in ("mean", "std"):
             if needed not in table:
                 raise InputError(f"{key}.{needed} is missing. Give its first mean and std.")
-        if not isinstance(model.made, Command):
+        if not isinstance(model.instance, Command):
             parameter = _of_an_option(name, parameter, model)
         elif name in NAMES or not re.fullmatch(r"[a-z_][a-z0-9_]*", name):
             raise InputError(
@@ -47,14 +47,14 @@ def check_parameters(
     parameters: Parameters, model: Choice, method: Choice, particles: int, own_noise: bool
 ) -> None:
     """Zero `particles` stands for a number not yet known."""
-    if not parameters or type(method.made) is Filter:
+    if not parameters or type(method.instance) is Filter:
         pass
-    elif Need.MODEL in method.made.demands and method.made.mixes_particles:
+    elif Need.MODEL in method.instance.demands and method.instance.mixes_particles:
         raise InputError(
             f"filter '{method.label}' cannot estimate [parameters], since it runs one model for "
             "all particles within its analysis. Use letkf, etkf or bootstrap."
         )
-    elif method.made.evens_weights:
+    elif method.instance.evens_weights:
         raise InputError(
             f"filter '{method.label}' cannot estimate [parameters], since it moves the particles "
             "until their weights say nothing of them. Use letkf, etkf or optimal."
@@ -64,7 +64,7 @@ def check_parameters(
             f"[parameters] needs at least {len(parameters) + 2} particles: two more than there "
             "are parameters. Raise their number."
         )
-    for name, parameter in () if isinstance(model.made, Command) else parameters.each.items():
+    for name, parameter in () if isinstance(model.instance, Command) else parameters.each.items():
         values = parameter.bounded(np.array([[1, -0.5], [1, 0.5]]) @ parameter.free_law)
         one, other = (model.remade({name: float(value)}) for value in values)
         changed = "time step" if one.dt != other.dt else ""

@@ -26,7 +26,7 @@ class Choice:
 
     name: str
     options: dict[str, Any]
-    made: Any = field(compare=False)
+    instance: Any = field(compare=False)
     #: the file of a class that is not built in
     file: str = field(default="", compare=False)
 
@@ -36,7 +36,7 @@ class Choice:
 
     @property
     def cls(self) -> type:
-        return type(self.made.inner if isinstance(self.made, UserModel) else self.made)
+        return type(self.instance.inner if isinstance(self.instance, UserModel) else self.instance)
 
     def remade(self, changes: Mapping[str, float]) -> Any:
         """The model with other values for some options, whose names are in lower case."""

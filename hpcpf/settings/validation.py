@@ -15,6 +15,7 @@ from hpcpf.filters.registry import FILTERS
 from hpcpf.formats.states.settings import Variables
 from hpcpf.geometry.layout import Layout
 from hpcpf.observations.adapter import adapt_operator
+from hpcpf.observations.likelihood import LIKELIHOODS
 from hpcpf.observations.operators import OPERATORS, MixedOperator, Operator
 from hpcpf.observations.options import ObservationOptions
 from hpcpf.options import Rule, checked, declared, shown, storable, suggest
@@ -72,9 +73,9 @@ def named(tables: Tables, kind: str, built_in: Mapping[str, Any]) -> Choice:
 
 def filter_of(tables: Tables) -> Choice:
     choice = named(tables, "filter", FILTERS)
-    if not isinstance(choice.made, Filter):
+    if not isinstance(choice.instance, Filter):
         raise InputError(f"the filter {choice.label} must be a subclass of hpcpf.Filter.")
-    for key in () if choice.made.tunable else choice.made.estimated:
+    for key in () if choice.instance.tunable else choice.instance.estimated:
         raise InputError(
             f"filter '{choice.label}' cannot take filter.{key} = \"auto\", since it works from the "
             "start of its window. Give a number."
@@ -94,10 +95,10 @@ def operator_of(tables: Tables) -> Choice:
     for own in sets if isinstance(sets, list) else [sets]:
         named = isinstance(own, dict) and ("operator" in own or "predicted" in own)
         same = not named or own.get("operator", "identity") == choice.name
-        parts.append(choice.made if same else _operator(own, {}).made)
-    if all(part is choice.made for part in parts):
+        parts.append(choice.instance if same else _operator(own, {}).instance)
+    if all(part is choice.instance for part in parts):
         return choice
-    return dataclasses.replace(choice, made=MixedOperator.made(tuple(parts)))
+    return dataclasses.replace(choice, instance=MixedOperator.mixing(tuple(parts)))
 
 
 def _operator(table: dict[str, Any], options: Mapping[str, Any]) -> Choice:
@@ -107,7 +108,7 @@ def _operator(table: dict[str, Any], options: Mapping[str, Any]) -> Choice:
     table["operator"] = choice.name
     if not choice.file:
         return choice
-    return dataclasses.replace(choice, made=adapt_operator(choice.made, choice.file))
+    return dataclasses.replace(choice, instance=adapt_operator(choice.instance, choice.file))
 
 
 def check_scopes(method: Choice, observations: ObservationOptions, layout: Layout) -> None:
@@ -131,8 +132,8 @@ def check_scopes(method: Choice, observations: ObservationOptions, layout: Layou
             raise InputError(
                 "observations.vertical_radius needs a variable with levels. Remove it."
             )
-    tapered = isinstance(method.made, Tapered) and Need.RECTANGLE not in method.made.demands
-    if observations.scopes and not tapered and type(method.made) is not Filter:
+    tapered = isinstance(method.instance, Tapered) and Need.RECTANGLE not in method.instance.demands
+    if observations.scopes and not tapered and type(method.instance) is not Filter:
         raise InputError(
             f"filter '{method.label}' cannot use an observation set's own radius, vertical_radius "
             "or updates. Remove those keys, or use a local filter such as letkf, whose radius may "
@@ -145,7 +146,7 @@ def offers(operator: Operator, observations: ObservationOptions, particles: int)
     met = {
         Need.LINEAR_OPERATOR: operator.linear,
         Need.POINTWISE_OPERATOR: operator.sample is None,
-        Need.GAUSSIAN_ERRORS: observations.error_kind != "laplace",
+        Need.GAUSSIAN_ERRORS: LIKELIHOODS[observations.error_kind].gaussian,
         Need.INDEPENDENT_ERRORS: not observations.error_length,
         Need.TWO_PARTICLES: particles != 1,
     }
@@ -177,21 +178,21 @@ def state_warnings(method: Choice, layout: Layout) -> list[str]:
         f"filter '{method.label}' works on the model's own values, so variables.{field.name}."
         "transform has no effect but to bound them"
         for field in layout.analysed
-        if field.bounds.transform and not method.made.takes_transforms
+        if field.bounds.transform and not method.instance.takes_transforms
     ]
 
 
 def require_suitable(method: Choice, offered: set[Need]) -> None:
-    if unmet := [need.value for need in method.made.demands if need not in offered]:
+    if unmet := [need.value for need in method.instance.demands if need not in offered]:
         raise InputError(f"filter '{method.label}' needs {' and '.join(unmet)}. {_others(offered)}")
 
 
 def require_whole_forecasts(method: Choice, offered: set[Need]) -> None:
     """For a model that is a program."""
-    demands = set(method.made.demands)
+    demands = set(method.instance.demands)
     if (
         demands & {Need.MODEL, Need.MODEL_ERROR}
-        or type(method.made).forecast is not Filter.forecast
+        or type(method.instance).forecast is not Filter.forecast
     ):
         wanted = "adjoint" if Need.ADJOINT in demands else "single steps"
         raise InputError(

@@ -17,7 +17,7 @@ pytestmark = pytest.mark.mpi
 @pytest.fixture(params=["whole", "in pieces", "in stages", "in pieces and stages"])
 def _messages(request, monkeypatch):
     if "stages" in request.param:
-        monkeypatch.setattr(transposition, "STAGED_RANKS", 2)
+        monkeypatch.setattr(transposition, "TWO_HOP_RANKS", 2)
     if "pieces" in request.param:
         monkeypatch.setattr(communicator, "MESSAGE_BYTES", 1000)
         monkeypatch.setattr(transposition, "ROUND_BYTES", 5000)

@@ -4,7 +4,7 @@ from scipy import stats
 
 from hpcpf.filters.registry import FILTERS
 from hpcpf.numerics.marginals import posterior_moments
-from hpcpf.observations.error_models import ErrorModel, LaplaceErrors
+from hpcpf.observations.likelihood import Laplace, Likelihood
 from hpcpf.observations.operators import OPERATORS
 from tests.filters.cases import analyse, plain, smooth_prior
 from tests.support import observe, results, run, torus
@@ -46,16 +46,16 @@ def test_a_linear_gaussian_problem_gets_the_letkf():
 @pytest.mark.parametrize(
     ("operator", "values", "std", "errors"),
     [
-        ("log-abs", [-1.5, 0.2], 0.3, ErrorModel),
-        ("abs", [1.6, 1.3], 0.4, ErrorModel),
-        ("identity", [3.5, 0.2], 0.5, LaplaceErrors),
+        ("log-abs", [-1.5, 0.2], 0.3, Likelihood),
+        ("abs", [1.6, 1.3], 0.4, Likelihood),
+        ("identity", [3.5, 0.2], 0.5, Laplace),
     ],
 )
 def test_it_finds_two_moments_of_a_posterior_that_the_letkf_misses(operator, values, std, errors):
     law = stats.multivariate_normal([0.2, 0.3, 0], [[1, 0.7, 0.5], [0.7, 1, 0.6], [0.5, 0.6, 1]])
     many, prior = law.rvs(1_000_000, 1), law.rvs(12_000, 2)
     scaled = (values - OPERATORS[operator].function(many[:, :2])) / std
-    mean, variance = moments(many, errors.log_density(scaled).sum(axis=1))
+    mean, variance = moments(many, errors.whitened_log_density(scaled).sum(axis=1))
     seen, misses = observe(torus(3), [0, 1], values, std, operator, errors), {}
     for name in ("adaptive", "letkf"):
         analysis = analyse(plain(name, radius=np.inf), prior, seen)[0]

@@ -9,7 +9,7 @@ from hpcpf.geometry.grid import Grid
 from hpcpf.numerics.random import Stream
 from hpcpf.numerics.resampling import ancestors_of
 from hpcpf.numerics.weights import effective_size, normalise
-from hpcpf.observations.error_models import LaplaceErrors
+from hpcpf.observations.likelihood import Laplace
 from tests.filters.cases import analyse, distances, gaspari_cohn, plain, smooth_prior
 from tests.support import observe, torus
 
@@ -166,7 +166,7 @@ def test_lnetf(grid):
 
 
 def test_the_netf_has_the_weighted_moments_with_laplace_errors():
-    case = Case(torus(30), size=4, errors=LaplaceErrors)
+    case = Case(torus(30), size=4, errors=Laplace)
     analysis = case.analyse("netf", rotate=True)
     w = stats.laplace.pdf(case.y, case.h(case.x), STD / np.sqrt(2)).prod(axis=1)
     np.testing.assert_allclose(analysis.mean(axis=0), np.average(case.x, 0, w))

@@ -9,7 +9,7 @@ from hpcpf.filters.registry import FILTERS
 from hpcpf.models.dynamics import Dynamics
 from hpcpf.numerics.covariance import WhiteCovariance
 from hpcpf.numerics.random import Stream
-from hpcpf.observations.error_models import LaplaceErrors
+from hpcpf.observations.likelihood import Laplace
 from tests.filters.cases import analyse, distances, gaspari_cohn, smooth_prior
 from tests.filters.test_proposals import NETWORKS, Damped, assimilate, small_case
 from tests.support import cycle_for, ensemble_of, observe, run, torus
@@ -209,7 +209,7 @@ def test_heavy_tails_far_from_the_forecast_do_not_overshoot(name):
             for n in (40, 1)
         )
         y = 5 + truth[0] + np.random.default_rng(seed).laplace(scale=0.35, size=80)
-        seen = observe(grid, np.arange(80), y, 0.5, errors=LaplaceErrors)
+        seen = observe(grid, np.arange(80), y, 0.5, errors=Laplace)
         after = analyse(FILTERS[name](), prior, seen)[0]
         error = after.mean(axis=0) - 5 - truth[0]
         assert np.linalg.norm(error) < np.linalg.norm(y - 5 - truth[0])

@@ -12,7 +12,7 @@ import hpcpf
 from hpcpf.errors import InputError
 from hpcpf.filters.registry import FILTERS
 from hpcpf.observations.batch import Observations
-from hpcpf.observations.error_models import ErrorModel
+from hpcpf.observations.likelihood import Likelihood
 from hpcpf.observations.operators import MixedOperator, Operator
 from tests.filters.cases import analyse, distances, gaspari_cohn, plain, smooth_prior
 from tests.support import observe, run, torus
@@ -73,8 +73,8 @@ def test_the_kernel_flow_takes_observations_of_unlike_slopes(scale):
     parts = tuple(
         Operator(partial(np.multiply, s), partial(np.full_like, fill_value=s)) for s in slopes
     )
-    operator = MixedOperator.made(parts, np.arange(4))
-    observer = replace(direct.observer, operator=operator, errors=ErrorModel(STD * scale * slopes))
+    operator = MixedOperator.mixing(parts, np.arange(4))
+    observer = replace(direct.observer, operator=operator, errors=Likelihood(STD * scale * slopes))
     method = plain("mapping", flow="kernel", radius=1e6)
     found = analyse(method, prior, Observations(observer, slopes * direct.values))[0]
     exact = analyse(plain("etkf"), prior, direct)[0]

@@ -90,7 +90,7 @@ def test_true_errors_are_correlated_whatever_is_assumed(network):
         design.true_errors(observer),
         abs(observer.network.places - observer.network.places.T),
     )
-    sample = np.cov(np.array([errors.draw(rng) for _ in range(4000)]).T)
+    sample = np.cov(np.array([errors.draw(0.0, rng) for _ in range(4000)]).T)
     np.testing.assert_allclose(sample, 0.36 * np.exp(-np.minimum(gaps, 20 - gaps) / 3), atol=0.03)
 
 

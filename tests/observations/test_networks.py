@@ -5,8 +5,8 @@ from scipy import stats
 from hpcpf.geometry.layout import Layout
 from hpcpf.numerics.covariance import soar
 from hpcpf.observations.design import ObservationDesign
-from hpcpf.observations.error_models import ErrorModel, LaplaceErrors
 from hpcpf.observations.innovation import InnovationCovariance
+from hpcpf.observations.likelihood import Laplace, Likelihood
 from hpcpf.observations.network import Network
 from hpcpf.observations.operators import OPERATORS
 from tests.numerics.test_covariance import dense_soar
@@ -78,7 +78,7 @@ def test_the_operators_derivatives(name):
     ("kind", "law"), [("gaussian", stats.norm(0, 2)), ("laplace", stats.laplace(0, 2**0.5))]
 )
 def test_errors_are_drawn_from_their_distribution(kind, law):
-    draws = {"gaussian": ErrorModel, "laplace": LaplaceErrors}[kind](np.full(20_000, 2.0)).draw(
-        np.random.default_rng(0)
+    draws = {"gaussian": Likelihood, "laplace": Laplace}[kind](np.full(20_000, 2.0)).draw(
+        0.0, np.random.default_rng(0)
     )
     assert stats.kstest(draws, law.cdf).pvalue > 0.01

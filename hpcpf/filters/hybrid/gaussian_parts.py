@@ -134,7 +134,7 @@ def log_likelihood(observations: Observations, items: Indices, u: Array) -> Arra
     """A row of values for each of `items`. Those outside the operator's domain are impossible."""
     errors, operator = observations.observer.errors, observations.observer.operator.at(items)
     scaled = (observations.values[items, None] - operator.probe(u)) / errors.std[items, None]
-    return np.fmax(errors.log_density(scaled), -1e200)
+    return np.fmax(errors.whitened_log_density(scaled), -1e200)
 
 
 def _sampled(ensemble: Ensemble, cycle: Cycle, shares: Shares) -> Array:

@@ -82,7 +82,7 @@ class Score(Filter):
         network, operator = observer.network, observer.operator
 
         def noise(step: int) -> Array:
-            return cycle.stage(step).normal("score", particles, len(read))
+            return cycle.reseeded(step).normal("score", particles, len(read))
 
         own = (states[:, read] - centre) / unit
         x = self.eps_alpha * own + noise(self.steps)

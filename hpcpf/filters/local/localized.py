@@ -11,9 +11,9 @@ from hpcpf.ensemble.ensemble import Ensemble
 from hpcpf.filters.columns import Update, inflate
 from hpcpf.filters.cycle import Cycle
 from hpcpf.filters.local.neighbours import (
+    Localization,
     NearbyObservations,
     Neighbours,
-    Reach,
     Tapered,
     near_tiles,
 )
@@ -52,19 +52,19 @@ class Task:
 
 
 @dataclass(frozen=True)
-class Sight(Generic[Near]):
+class Neighbourhood(Generic[Near]):
     """Items that the sites look at: observations, or elements of the state."""
 
     near: Near
-    reach: Reach
+    localization: Localization
 
 
 @dataclass(frozen=True)
-class Plan:
+class LocalPlan:
     """What stays the same while the network does."""
 
-    observations: Sight[NearbyObservations]
-    state: Sight[Neighbours] | None
+    observations: Neighbourhood[NearbyObservations]
+    state: Neighbourhood[Neighbours] | None
     tasks: list[Task]
 
 
@@ -125,12 +125,12 @@ class Localized(Tapered, Transform):
 
     def in_pieces(self, ensemble: Ensemble, cycle: Cycle) -> Callable[[range, Array], Update]:
         """A function that finishes the analysis of some of this rank's tiles, given as columns."""
-        sight = self._sight(cycle, self._margins(cycle))
-        cycle = cycle.seen_in(sight.near.shares)
-        observed = self.observed_columns(ensemble, cycle, sight.near.shares)
+        nearby = self._neighbourhood(cycle, self._margins(cycle))
+        cycle = cycle.seen_in(nearby.near.shares)
+        observed = self.observed_columns(ensemble, cycle, nearby.near.shares)
 
         def analyse(tiles: range, columns: Array) -> Update:
-            plan = Plan(sight, None, self._tasks(cycle, sight, tiles))
+            plan = LocalPlan(nearby, None, self._tasks(cycle, nearby, tiles))
             update = self._through(plan, cycle, inflate(columns, self.inflation), observed)
             self.finish(cycle, update)
             return update
@@ -139,7 +139,7 @@ class Localized(Tapered, Transform):
 
     def _through(
         self,
-        plan: Plan,
+        plan: LocalPlan,
         cycle: Cycle,
         prior: Array,
         observed: Array,
@@ -188,46 +188,46 @@ class Localized(Tapered, Transform):
         evidence.notes |= {n: np.concatenate([p.notes[n] for p in parts]) for n in parts[0].notes}
         return analysis
 
-    def _view(self, space: Space, sight: Sight, task: Task, columns: Array) -> TaperedView:
-        slots, weights = self._tapers(space, sight, task)
-        return TaperedView(sight.near.items[slots], columns[slots], weights)
+    def _view(self, space: Space, nearby: Neighbourhood, task: Task, columns: Array) -> TaperedView:
+        slots, weights = self._tapers(space, nearby, task)
+        return TaperedView(nearby.near.items[slots], columns[slots], weights)
 
-    def _tapers(self, space: Space, sight: Sight, task: Task) -> tuple[Indices, Array]:
+    def _tapers(self, space: Space, nearby: Neighbourhood, task: Task) -> tuple[Indices, Array]:
         """The slots of the items that the task's sites may see, and each site's row of tapers."""
-        near, reach, slots = sight.near, sight.reach, sight.near.slots[task.tile]
-        if reach.updates is not None and reach.sets is not None:
-            slots = slots[reach.updates[task.field, reach.sets[near.items[slots]]]]
-        if task.heights is not None and reach.heights is not None:
+        near, localization, slots = nearby.near, nearby.localization, nearby.near.slots[task.tile]
+        if localization.updates is not None and localization.sets is not None:
+            slots = slots[localization.updates[task.field, localization.sets[near.items[slots]]]]
+        if task.heights is not None and localization.heights is not None:
             theirs, depths = (
-                reach.heights[near.items[slots]],
-                reach.vertical_radii[near.items[slots]] * (1 + 1e-9),
+                localization.heights[near.items[slots]],
+                localization.vertical_radii[near.items[slots]] * (1 + 1e-9),
             )
             slots = slots[
                 ~((theirs < task.heights.min() - depths) | (theirs > task.heights.max() + depths))
             ]
         items = near.items[slots]
-        weights = reach.horizontal(space.distances(task.places, near.places[items]), items)
+        weights = localization.horizontal(space.distances(task.places, near.places[items]), items)
         if task.heights is not None:
-            weights *= reach.vertical(task.heights[:, None], items)
+            weights *= localization.vertical(task.heights[:, None], items)
         return slots, weights
 
-    def _plan(self, cycle: Cycle) -> Plan:
+    def _plan(self, cycle: Cycle) -> LocalPlan:
         margins, tiles = self._margins(cycle), range(len(cycle.domain.slices))
-        sight = self._sight(cycle, margins)
-        state = self._sight_of_state(cycle, margins, sight.reach.element_heights)
-        return Plan(sight, state, self._tasks(cycle, sight, tiles))
+        nearby = self._neighbourhood(cycle, margins)
+        state = self._state_neighbourhood(cycle, margins, nearby.localization.element_heights)
+        return LocalPlan(nearby, state, self._tasks(cycle, nearby, tiles))
 
-    def _sight(self, cycle: Cycle, margins: Array) -> Sight[NearbyObservations]:
+    def _neighbourhood(self, cycle: Cycle, margins: Array) -> Neighbourhood[NearbyObservations]:
         observer, domain = cycle.observations.observer, cycle.domain
         radii = observer.radii("radius", self.radius).max(initial=0) + margins
         lists = near_tiles(cycle.layout.space, domain, observer.network.places, radii)
         near = NearbyObservations(observer, domain, lists)
-        return Sight(near, self.reach(cycle.seen_in(near.shares)))
+        return Neighbourhood(near, self.reach(cycle.seen_in(near.shares)))
 
-    def _tasks(self, cycle: Cycle, sight: Sight, tiles: range) -> list[Task]:
+    def _tasks(self, cycle: Cycle, nearby: Neighbourhood, tiles: range) -> list[Task]:
         """Those of some of this rank's tiles. Their rows count from the first of these."""
-        layout, domain, heights = cycle.layout, cycle.domain, sight.reach.element_heights
-        groups, tasks = layer_groups(layout, heights is not None, sight.reach.updates), []
+        layout, domain, heights = cycle.layout, cycle.domain, nearby.localization.element_heights
+        groups, tasks = layer_groups(layout, heights is not None, nearby.localization.updates), []
         first = domain.tiles.bounds[domain.comm.rank]
         for k in tiles:
             tile, elements = domain.tiling.tiles[first + k], domain.items_of(range(k, k + 1))
@@ -246,7 +246,7 @@ class Localized(Tapered, Transform):
                 )
                 if sites.blend:
                     at_points = replace(task, places=points.places[patch.points], heights=own)
-                    tapers = self._tapers(layout.space, sight, at_points)[1]
+                    tapers = self._tapers(layout.space, nearby, at_points)[1]
                     task = replace(task, influence=tapers.sum(axis=1))
                 tasks.append(task)
         return tasks
@@ -256,16 +256,16 @@ class Localized(Tapered, Transform):
             [self._margin(tile, cycle.layout.space) for tile in cycle.domain.tiling.tiles]
         )
 
-    def _sight_of_state(
+    def _state_neighbourhood(
         self, cycle: Cycle, margins: Array, heights: Heights | None
-    ) -> Sight[Neighbours] | None:
+    ) -> Neighbourhood[Neighbours] | None:
         if (radius := self.state_radius()) is None:
             return None
         layout, domain, size = cycle.layout, cycle.domain, cycle.layout.state_size
         places, among = layout.places(np.arange(size)), np.sort(domain.tiling.items)
         near = Neighbours(layout.space, domain, places, radius + margins, among)
         radii = (np.broadcast_to(each, size) for each in (radius, self.vertical_radius))
-        return Sight(near, Reach(self.taper, next(radii), next(radii), heights))
+        return Neighbourhood(near, Localization(self.taper, next(radii), next(radii), heights))
 
     def _sites_of(self, tile: Tile) -> Sites:
         points = tile.points

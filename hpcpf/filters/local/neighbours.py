@@ -59,12 +59,12 @@ class Tapered(Filter):
         """The weights of observations whose forecasts have these variances, in units of R."""
         return tapers
 
-    def reach(self, cycle: Cycle) -> "Reach":
+    def reach(self, cycle: Cycle) -> "Localization":
         observer, layout = cycle.observations.observer, cycle.layout
         radii, depths = (
             observer.radii(key, getattr(self, key)) for key in ("radius", "vertical_radius")
         )
-        reach = Reach(self.taper, radii, depths, varied=bool(observer.scopes))
+        reach = Localization(self.taper, radii, depths, varied=bool(observer.scopes))
         by_set = [scope.vertical_radius or self.vertical_radius for scope in observer.scopes]
         if min(by_set, default=self.vertical_radius) < math.inf:
             elements = layout.heights(layout.measure(observer.network.by_pressure))
@@ -83,7 +83,7 @@ class Tapered(Filter):
 
 
 @dataclass(frozen=True)
-class Reach:
+class Localization:
     """How far each of some items reaches: observations, or elements of the state."""
 
     kind: str

@@ -15,7 +15,7 @@ from hpcpf.ensemble.ensemble import Ensemble
 from hpcpf.ensemble.halo import Halo, plan_halos
 from hpcpf.filters.columns import ColumnFilter, Update
 from hpcpf.filters.cycle import Cycle
-from hpcpf.filters.local.neighbours import NearbyObservations, Reach, Tapered, near_tiles
+from hpcpf.filters.local.neighbours import Localization, NearbyObservations, Tapered, near_tiles
 from hpcpf.filters.needs import Need
 from hpcpf.kernels.arrays import Array, Indices
 from hpcpf.kernels.compiled import kernel
@@ -37,14 +37,14 @@ class Colour:
 
 
 @dataclass(frozen=True)
-class Plan:
+class Colouring:
     shares: Shares
     colours: list[Colour]
     #: for each of this rank's points: its place, its first row of the columns, and how many it has
     places: Array
     starts: Indices
     counts: Indices
-    reach: Reach
+    reach: Localization
     #: the largest of any observation
     radius: float
 
@@ -137,7 +137,7 @@ class Serial(Tapered, ColumnFilter):
                 slots, tapers = np.tile(slots, length // own), np.tile(tapers, length // own)
             yield Group(cycle, colour, (rows, slots, tapers))
 
-    def _plan(self, cycle: Cycle) -> Plan:
+    def _plan(self, cycle: Cycle) -> Colouring:
         space, domain, observer = cycle.layout.space, cycle.domain, cycle.observations.observer
         whole, tiling = observer.network, domain.tiling
         radius, cell = observer.from_all(
@@ -167,7 +167,9 @@ class Serial(Tapered, ColumnFilter):
         counts = np.concatenate([np.empty(0, np.int64), *(tile.counts for tile in mine)])
         starts = counts.cumsum() - counts
         places, colours = cycle.layout.places(domain.items[starts]), map(Colour, items, runs, halos)
-        return Plan(near.shares, list(colours), places, starts, counts, self.reach(cycle), radius)
+        return Colouring(
+            near.shares, list(colours), places, starts, counts, self.reach(cycle), radius
+        )
 
 
 @kernel

@@ -50,7 +50,7 @@ class Auxiliary(Optimal):
         ensemble.states = start
         ensemble.reweight(promise)
         cycle.scores["ess"] = ensemble.ess
-        ancestors = self.copy_and_jitter(ensemble, cycle.stage(0))
+        ancestors = self.copy_and_jitter(ensemble, cycle.reseeded(0))
         ensemble.reweight(-promise[ancestors])
         return Relaxation.forecast(self, ensemble, cycle)
 

@@ -52,7 +52,7 @@ class Tempering(Equalising):
         renewable = _variance(ensemble, cycle) > 2 * inherited
         fits = ensemble.gather(ensemble.evaluate(cycle.observations.log_likelihood))
         for number in range(self.stages):
-            stage, fraction = cycle.stage(number), self.min_ess * (number + 1 < self.stages)
+            stage, fraction = cycle.reseeded(number), self.min_ess * (number + 1 < self.stages)
             power = left * ensemble.comm.broadcast(temper(left * fits[None], fraction)[1])[0]
             ensemble.reweight(power * fits)
             note_ess(ensemble, cycle)
@@ -61,7 +61,7 @@ class Tempering(Equalising):
             fits, origins, left = fits[ancestors], origins[ancestors], left - power
             for move in range(self.moves):
                 moved = metropolis(
-                    ensemble, stage.stage((move + 1) << 32), centres, fits, 1 - left, step
+                    ensemble, stage.reseeded((move + 1) << 32), centres, fits, 1 - left, step
                 )
                 step = min(1.0, step * math.exp(np.mean(moved != fits) - ACCEPTANCE))
                 fits = moved

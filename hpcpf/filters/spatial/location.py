@@ -40,7 +40,7 @@ class Location(ResamplingFilter):
             ensemble.reweight(totals[last])
             note_ess(ensemble, cycle)
             if ensemble.ess < self.resample_below * ensemble.size:
-                origins = origins[self.copy_and_jitter(ensemble, cycle.stage(done), shrink=True)]
+                origins = origins[self.copy_and_jitter(ensemble, cycle.reseeded(done), shrink=True)]
             done += last + 1
         if not self.jitter:
             note_lineage(cycle, origins)

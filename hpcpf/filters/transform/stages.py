@@ -47,7 +47,7 @@ class Staged(Transform):
 
     def at_stage(self, number: int, cycle: Cycle) -> tuple[Self, Cycle]:
         """The first stage alone inflates, and each has random numbers of its own."""
-        return replace(self, inflation=1.0) if number else self, cycle.stage(number).afresh()
+        return replace(self, inflation=1.0) if number else self, cycle.reseeded(number).afresh()
 
 
 def tempered(power: float, tile: int, evidence: Evidence) -> Evidence:

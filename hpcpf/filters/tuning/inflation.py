@@ -29,7 +29,6 @@ from hpcpf.filters.local.localized import Localized
 from hpcpf.filters.transform.base import Evidence
 from hpcpf.filters.tuning.survey import Survey
 from hpcpf.kernels.arrays import Array
-from hpcpf.observations.error_models import LaplaceErrors
 
 #: The most that ln λ may be from one analysis to the next, and with a jump.
 _MOST, _MOST_AT_ONCE = math.log(25), math.log(1e8)
@@ -76,7 +75,7 @@ class Estimate:
         # A few gross errors must not pass for a lost filter.
         most = observer.from_all(lambda: 8 * (1 + np.median(found.surprise)))
         self.surprise = np.minimum(found.surprise, most)
-        self.chance = _CHANCE * (1.6 if isinstance(observer.errors, LaplaceErrors) else 1)
+        self.chance = _CHANCE * observer.errors.tail_factor
         before, known = cycle.kept.get("inflation", (2 * math.log(start), _FIRST))
         self.before = float(before)
         self.level, precision, self.jump = observer.from_all(lambda: self._for_the_domain(known))

@@ -8,7 +8,7 @@ from hpcpf.ensemble.ensemble import Ensemble
 from hpcpf.filters.cycle import Cycle
 from hpcpf.filters.hybrid.gaussian_parts import fit_gaussians, moments
 from hpcpf.kernels.arrays import Array
-from hpcpf.observations.error_models import ErrorModel
+from hpcpf.observations.likelihood import Likelihood
 from hpcpf.observations.shares import own_shares
 
 
@@ -41,7 +41,7 @@ def survey(ensemble: Ensemble, cycle: Cycle) -> Survey:
         # The slope of the log evidence along the log variance is (E z² − 1)/2, where z is the
         # observed value in the prior's units and E the posterior's mean.
         mean, variance = moments(shares.sampled(ensemble, observer))
-        gaussian = replace(observations, observer=replace(observer, errors=ErrorModel(errors.std)))
+        gaussian = replace(observations, observer=replace(observer, errors=Likelihood(errors.std)))
         fit = fit_gaussians(gaussian, shares.items, mean, variance * (1 + 1 / count))
         precision = fit.precision
         share = np.maximum(share, np.minimum(abs(1 - fit.shrinkage), 1))

@@ -16,7 +16,7 @@ from hpcpf.observations.status import Status
 from hpcpf.options import suggest
 
 
-def settle(table: Table, request: Request) -> Table:
+def convert(table: Table, request: Request) -> Table:
     """Check the numbers, and leave `value`, `error_std` and the state's own names."""
     columns, codes = table.columns, np.array(request.options.missing_values)
     for name, values in columns.items():

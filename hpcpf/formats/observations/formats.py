@@ -16,7 +16,7 @@ from hpcpf.errors import RELATIVE_PATHS, InputError
 from hpcpf.formats.netcdf import open_input
 from hpcpf.formats.observations.argo import is_argo, read_argo
 from hpcpf.formats.observations.columns import take_columns
-from hpcpf.formats.observations.conversion import settle
+from hpcpf.formats.observations.conversion import convert
 from hpcpf.formats.observations.dart import read_dart
 from hpcpf.formats.observations.dart_records import ascii_records, binary_records
 from hpcpf.formats.observations.delimited import read_delimited
@@ -60,7 +60,7 @@ def read_sets(requests: Sequence[Request], columns: Mapping[str, Any] | None = N
 
     `columns` may be a dict, a data frame or a dataset.
     """
-    settled, count = [], 0
+    converted, count = [], 0
     for number, request in enumerate(requests):
         tables = []
         if columns is not None and Path(request.options.file).name == "-":
@@ -81,13 +81,13 @@ def read_sets(requests: Sequence[Request], columns: Mapping[str, Any] | None = N
         for table in tables:
             table.sources = [replace(source, set=number) for source in table.sources]
             with _naming(table.origin):
-                settled.append(settle(table, request))
-    if not settled:
+                converted.append(convert(table, request))
+    if not converted:
         raise InputError(
             f"{requests[0].options.file} has nothing that [observations.types] asks for. Map one "
             "of its variables there to one of the state's."
         )
-    return joined(settled)
+    return joined(converted)
 
 
 def _repeated(paths: Sequence[Path]) -> list[str]:

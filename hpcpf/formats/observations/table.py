@@ -31,7 +31,7 @@ class Source:
 class Table:
     """Observations in the order of their files. NaN stands for what is missing.
 
-    A reader gives the columns as they stand, with their `units`. `settling.settle` converts them.
+    A reader gives the columns as they stand, with `units`. `conversion.convert` does the rest.
     """
 
     sources: list[Source]
@@ -99,7 +99,7 @@ class Table:
 
 
 def joined(tables: Sequence[Table]) -> Table:
-    """Concatenate tables that `settling.settle` has converted."""
+    """Concatenate tables that `conversion.convert` has converted."""
     if len(tables) == 1:
         return tables[0]
     names = list(dict.fromkeys(name for table in tables for name in table.names))

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 from hpcpf.errors import InputError
 from hpcpf.formats.observations import formats, table
-from hpcpf.intake.placed import Given
+from hpcpf.intake.placed import PlacedObservations
 from hpcpf.observations.missing import looks_like_a_code
 from hpcpf.observations.status import Status
 from tests.formats.observations import writers
@@ -75,7 +75,7 @@ def test_mangled_files_are_read_or_refused(tmp_path, write, changes):
     (tmp_path / "bad").write_bytes(data)
     try:
         found = read_back(tmp_path / "bad", write)
-        given = Given(found, GLOBE, np.zeros(len(found), np.int64))
+        given = PlacedObservations(found, GLOBE, np.zeros(len(found), np.int64))
     except InputError as error:
         assert "bad" in str(error)  # noqa: PT017
     else:

@@ -1,4 +1,7 @@
-"""Distributions of observation errors, whose covariance is R. Methods take one vector a row."""
+"""Likelihoods: the laws of the observations' errors, whose covariance is R.
+
+Methods take one vector a row.
+"""
 
 from collections.abc import Callable
 from typing import ClassVar
@@ -12,21 +15,26 @@ from hpcpf.numerics.correlations import Correlation
 from hpcpf.observations.network import Network
 
 
-class ErrorModel:
+class Likelihood:
     """Independent Gaussian errors, with a standard deviation for each observation."""
 
     independent: ClassVar[bool] = True
+    gaussian: ClassVar[bool] = True
+    #: how much further its sums of squares stray by chance than a Gaussian's do
+    tail_factor: ClassVar[float] = 1.0
 
     def __init__(self, std: Array) -> None:
         self.std = std
-        self.precision = 1 / std**2
+        #: the diagonal of R, by which Kalman filters, screening and the alarm go
+        self.variance = std**2
+        self.precision = 1 / self.variance
 
-    def subset(self, kept: Mask, network: Network) -> "ErrorModel":
+    def subset(self, kept: Mask, network: Network) -> "Likelihood":
         return type(self)(self.std[kept])
 
-    def draw(self, rng: np.random.Generator) -> Array:
-        """One error for each observation."""
-        return self.colour(rng.standard_normal((1, len(self.std))))[0]
+    def draw(self, predicted: Array, rng: np.random.Generator) -> Array:
+        """Random observations of a state that predicts these."""
+        return predicted + self.colour(rng.standard_normal((1, len(self.std))))[0]
 
     def correlate(self, rows: Array, exponent: float) -> Array:
         """Apply a power of the correlation matrix."""
@@ -52,35 +60,38 @@ class ErrorModel:
         return self.std * self.correlate(self.std * rows, 1.0)
 
     @staticmethod
-    def log_density(scaled: Array) -> Array:
+    def whitened_log_density(scaled: Array) -> Array:
         """The log density, up to a constant, of each whitened error."""
         return -0.5 * scaled**2
 
     def terms(self, scaled: Array) -> Array:
-        """`log_density`, at most 0 and kept finite so that a taper of zero cancels it."""
-        return np.maximum(self.log_density(scaled), -1e200)
+        """The same, at most 0 and kept finite so that a taper of zero cancels it."""
+        return np.maximum(self.whitened_log_density(scaled), -1e200)
 
-    def log_likelihood(self, innovations: Array) -> Array:
-        """log p(y | x), up to a constant, for each row y − h(x)."""
-        return -0.5 * weighted_squares(innovations, self.precision)
+    def log_density(self, values: Array, predicted: Array) -> Array:
+        """log p(y | x), up to a constant, for each row h(x) of `predicted`."""
+        return -0.5 * weighted_squares(values - predicted, self.precision)
 
 
-class LaplaceErrors(ErrorModel):
+class Laplace(Likelihood):
     """The same covariance, with heavier tails."""
 
-    def draw(self, rng: np.random.Generator) -> Array:
-        return self.std * rng.laplace(scale=np.sqrt(0.5), size=len(self.std))
+    gaussian = False
+    tail_factor = 1.6  # the root of 5/2, the ratio of the squares' variances
+
+    def draw(self, predicted: Array, rng: np.random.Generator) -> Array:
+        return predicted + self.std * rng.laplace(scale=np.sqrt(0.5), size=len(self.std))
 
     @staticmethod
-    def log_density(scaled: Array) -> Array:
+    def whitened_log_density(scaled: Array) -> Array:
         return np.asarray(-np.sqrt(2.0) * abs(scaled))
 
-    def log_likelihood(self, innovations: Array) -> Array:
+    def log_density(self, values: Array, predicted: Array) -> Array:
         with np.errstate(over="ignore"):
-            return self.log_density(innovations / self.std).sum(axis=1)
+            return self.whitened_log_density((values - predicted) / self.std).sum(axis=1)
 
 
-class CorrelatedErrors(ErrorModel):
+class CorrelatedGaussian(Likelihood):
     """R = diag(std) C diag(std), with no correlation between variables or levels.
 
     If C grows at small scales, `whiten` smooths the innovations: Robinson et al. (2018), section
@@ -99,8 +110,8 @@ class CorrelatedErrors(ErrorModel):
             (items, make(network.layout.space, network.places[items])) for items in groups
         ]
 
-    def subset(self, kept: Mask, network: Network) -> "CorrelatedErrors":
-        return CorrelatedErrors(self.std[kept], network, self._make)
+    def subset(self, kept: Mask, network: Network) -> "CorrelatedGaussian":
+        return CorrelatedGaussian(self.std[kept], network, self._make)
 
     def correlate(self, rows: Array, exponent: float) -> Array:
         out = np.empty_like(rows)
@@ -112,5 +123,15 @@ class CorrelatedErrors(ErrorModel):
     def solve(self, innovations: Array) -> Array:
         return self.correlate(innovations / self.std, -1.0) / self.std
 
-    def log_likelihood(self, innovations: Array) -> Array:
+    def log_density(self, values: Array, predicted: Array) -> Array:
+        innovations = values - predicted
         return -0.5 * dots(innovations, self.solve(innovations))
+
+
+#: By observations.error_kind. A correlated one is independent while it has no `error_length`.
+LIKELIHOODS: dict[str, type[Likelihood]] = {
+    "gaussian": Likelihood,
+    "laplace": Laplace,
+    "grf": CorrelatedGaussian,
+    "exponential": CorrelatedGaussian,
+}
