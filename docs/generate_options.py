@@ -1,4 +1,4 @@
-"""Print docs/options.md from the options' own declarations."""
+"""Print docs/reference/options.md from the options' own declarations."""
 
 import math
 from collections import defaultdict
@@ -16,7 +16,8 @@ INTRODUCTION = """\
 This page lists every key of an experiment file. An empty default means that the key is unset unless
 you give it. Beside these tables, the file may have a `seed` for all its random numbers.
 [configuration.md](configuration.md) explains how settings combine, and the [glossary](glossary.md)
-explains the terms. The page is made by `python docs/generate_options.py > docs/options.md`."""
+explains the terms. The page is made by
+`python docs/generate_options.py > docs/reference/options.md`."""
 
 #: What stands under a table's heading.
 PURPOSES = {
@@ -28,10 +29,10 @@ PURPOSES = {
     "ensemble": "The first ensemble of a run.",
     "run": "How long a run lasts.",
     "output": "What a run [writes](output.md), and how often.",
-    "prior": "The ensemble's files, for [one analysis](analyse.md) or [a program as the "
-    "model](command.md).",
+    "prior": "The ensemble's files, for [one analysis](../how-to/analyse.md) or [a program as the "
+    "model](../how-to/command.md).",
     "variables.NAME": "Corrections to [what hpcpf finds out](states.md) about the variable NAME.",
-    "parameters.NAME": "A model parameter [to estimate](parameters.md).",
+    "parameters.NAME": "A model parameter [to estimate](../how-to/parameters.md).",
 }
 #: The commonest meaning of an option names its filters only up to this number.
 MOST_NAMED = 5

@@ -9,7 +9,7 @@ from tests.support import ROOT, launch, results, run
 
 def test_the_page_of_options_is_current():
     generated = launch(program=[ROOT / "docs/generate_options.py"], env={"PYTHONUTF8": "1"})
-    assert generated.stdout == (ROOT / "docs/options.md").read_text(encoding="utf-8")
+    assert generated.stdout == (ROOT / "docs/reference/options.md").read_text(encoding="utf-8")
 
 
 def test_links_lead_to_files():
@@ -32,17 +32,17 @@ def test_the_readme_and_the_site_list_every_page_in_the_same_part():
 
 
 def test_the_page_of_the_interface_has_every_public_name():
-    page = (ROOT / "docs/api.md").read_text(encoding="utf-8")
+    page = (ROOT / "docs/reference/api.md").read_text(encoding="utf-8")
     assert sorted(re.findall(r":: hpcpf\.(\w+)", page)) == sorted(hpcpf.__all__)
 
 
 def test_the_table_of_filters_is_complete():
-    table = (ROOT / "docs/filters.md").read_text(encoding="utf-8").split("## Global")[0]
+    table = (ROOT / "docs/reference/filters.md").read_text(encoding="utf-8").split("## Global")[0]
     assert re.findall(r"^\| `([\w-]+)`", table, re.MULTILINE) == list(FILTERS)
 
 
 def test_the_python_examples_run(tmp_path):
-    page = (ROOT / "docs/python.md").read_text(encoding="utf-8")
+    page = (ROOT / "docs/how-to/python.md").read_text(encoding="utf-8")
     (tmp_path / "page.py").write_text("".join(re.findall(r"```python\n(.*?)```", page, re.DOTALL)))
     result = launch(program=["page.py"], ranks=2, cwd=tmp_path)
     assert result.stdout.count("(6, 32, 32)") == result.stdout.count("(5, 30, 40)") == 2, (
@@ -51,7 +51,7 @@ def test_the_python_examples_run(tmp_path):
 
 
 def test_the_example_of_a_filter(tmp_path):
-    page = (ROOT / "docs/adding-a-filter.md").read_text(encoding="utf-8")
+    page = (ROOT / "docs/how-to/adding-a-filter.md").read_text(encoding="utf-8")
     code, command = re.findall(r"```\w+\n(.*?)```", page, re.DOTALL)
     assert (len(code.splitlines()) < 40, "mpi" in code.lower()) == (True, False)
     (tmp_path / "my_filter.py").write_text(code)
