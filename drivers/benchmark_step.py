@@ -1,6 +1,7 @@
 """One particle-step of vorticity-ewpf against its floor, on larger grids, and with threads.
 
 The floor is the step's transforms at FFTW's best, and one pass over the arrays that it must touch.
+It is a yardstick and no lower bound, since the step uses our own transforms.
 Run it on an idle machine: python drivers/benchmark_step.py
 """
 
