@@ -13,7 +13,7 @@ def test_the_page_of_options_is_current():
 
 
 def test_links_lead_to_files():
-    for page in [*ROOT.glob("*.md"), *ROOT.glob("docs/**/*.md")]:
+    for page in [*ROOT.glob("*.md"), *ROOT.glob("docs/**/*.md"), ROOT / "drivers/README.md"]:
         for target in re.findall(r"\]\((?!https?:|#)([^)# ]+)", page.read_text(encoding="utf-8")):
             assert (page.parent / target).exists(), f"{page.name} links to {target}"
 
