@@ -8,12 +8,10 @@ from pathlib import Path
 from hpcpf.errors import InputError
 from hpcpf.formats.paths import expand
 from hpcpf.formats.states.member_paths import member_paths
+from hpcpf.programs.links import LINKED_BYTES, destination, links_in, real, within
 from hpcpf.programs.settings import FirstMembers
 from hpcpf.storage.files import reason
-from hpcpf.storage.trees import copy_file, copy_tree, entries, size_of
-
-#: What all members link to stays a link from this size on. All else is copied.
-LINKED_BYTES = 10**8
+from hpcpf.storage.trees import copy_file, copy_tree, size_of
 
 
 @dataclass(frozen=True)
@@ -44,8 +42,8 @@ class Origin:
         """The targets of those of its symbolic links that lead out of its folder."""
         if not self.folder:
             return set()
-        targets = (_real(entry.path) for _, entry in entries(self.folder) if entry.is_symlink())
-        return {path for path in targets if not path.is_relative_to(_real(self.folder))}
+        targets = map(real, links_in(self.folder))
+        return {path for path in targets if not path.is_relative_to(real(self.folder))}
 
     def copy_to(self, target: Path) -> None:
         """No link in the copy leads to a file of the user's, except to those that are `shared`."""
@@ -53,23 +51,25 @@ class Origin:
             target.mkdir(parents=True)
             copy_file(self.files[0], target / self.files[0].name)
             return
-        copies = {_real(self.folder): target}
+        copies = {real(self.folder): target}
 
         def link(source: Path, copy: Path) -> None:
-            real = _real(source)
-            if home := next((path for path in copies if real.is_relative_to(path)), None):
-                copy.symlink_to(os.path.relpath(copies[home] / real.relative_to(home), copy.parent))
-            elif real in self.shared or any(
-                _real(p).is_relative_to(real) for p in (source.parent, copy)
+            for home, twin in copies.items():
+                if (inner := within(destination(source), home)) is not None:
+                    copy.symlink_to(os.path.relpath(twin / inner, copy.parent))
+                    return
+            end = real(source)
+            if end in self.shared or any(
+                real(p).is_relative_to(end) for p in (source.parent, copy)
             ):
-                copy.symlink_to(real)
-            elif real.is_dir():
-                copies[real] = copy
-                copy_tree(real, copy, link=link)
-            elif real.is_file():
-                copy_file(real, copy)
-            elif real.exists():  # such as /dev/null
-                copy.symlink_to(real)
+                copy.symlink_to(end)
+            elif end.is_dir():
+                copies[end] = copy
+                copy_tree(end, copy, link=link)
+            elif end.is_file():
+                copy_file(end, copy)
+            elif end.exists():  # such as /dev/null
+                copy.symlink_to(end)
 
         copy_tree(self.folder, target, link=link)
 
@@ -87,7 +87,7 @@ def find_origins(prior: FirstMembers) -> tuple[list[Origin], Origin | None]:
             raise InputError(
                 "prior.truth must name one folder or file, which is laid out as each member's is."
             )
-        members = [m for m in members if _real(m.path) != _real(found[0].path)]
+        members = [m for m in members if real(m.path) != real(found[0].path)]
         truth = found[0]
     if len(members) < (1 if prior.members else 2):
         raise InputError(
@@ -106,7 +106,7 @@ def _origins(prior: FirstMembers) -> list[Origin]:
 
 
 def _shared(members: Sequence[Origin]) -> frozenset[Path]:
-    states = [_real(path) for path in members[0].files]
+    states = [real(path) for path in members[0].files]
     try:
         both = members[0].outside() & members[-1].outside()
         return frozenset(
@@ -118,7 +118,3 @@ def _shared(members: Sequence[Origin]) -> frozenset[Path]:
         )
     except OSError as error:
         raise InputError(f"cannot read {error.filename}: {reason(error)}.") from error
-
-
-def _real(path: Path | str) -> Path:
-    return Path(os.path.realpath(path))

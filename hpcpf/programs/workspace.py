@@ -11,6 +11,7 @@ from pathlib import Path
 
 from hpcpf.errors import InputError
 from hpcpf.formats.paths import expand
+from hpcpf.programs.links import follow_renaming, real, settle_links
 from hpcpf.programs.origins import Origin
 from hpcpf.programs.settings import FirstMembers
 from hpcpf.storage.folder import RunFolder
@@ -27,6 +28,7 @@ class Workspace:
     ) -> None:
         self.run, self.prior = RunFolder(run.path.absolute()), prior
         self.origins = dict(enumerate(members, 1)) | ({0: truth} if truth else {})
+        self._originals = {real(origin.path) for origin in self.origins.values()}
 
     def folder(self, slot: int) -> Path:
         return self.run.workspace / name_of(slot)
@@ -70,17 +72,19 @@ class Workspace:
         remove_tree(folder)
         if step:
             copy_tree(self.forecast(ancestor, step), folder)
+            settle_links(folder, self.run, name_of(ancestor), self._originals)
         else:
             origin.copy_to(folder)
         if not own.folder and own.names != origin.names:
             (folder / origin.names[0]).replace(folder / own.names[0])
+            follow_renaming(folder, origin.names[0], own.names[0])
         paths = self.state_files(slot)
         for path in paths:  # the program may have made it a link to somewhere else
-            if not (real := path.resolve()).is_relative_to(folder.resolve()):
+            if not (end := path.resolve()).is_relative_to(folder.resolve()):
                 if not path.parent.resolve().is_relative_to(folder.resolve()):
-                    raise InputError(f"{path} lies outside the member's folder, at {real}")
+                    raise InputError(f"{path} lies outside the member's folder, at {end}")
                 path.unlink()
-                copy_file(real, path)
+                copy_file(end, path)
         return paths
 
     def state_files(self, slot: int, stale: int | None = None) -> list[Path]:
@@ -124,6 +128,7 @@ class Workspace:
         target = self.forecast(slot, step)
         target.parent.mkdir(parents=True, exist_ok=True)
         remove_tree(target)
+        settle_links(self.folder(slot), self.run, name_of(slot), self._originals)
         self.folder(slot).rename(target)
 
     def forget(self, slot: int, kept: Collection[int]) -> None:
