@@ -26,7 +26,7 @@ def compare(views: Sequence[RunView], folder: Path) -> list[Path]:
     """Each run is named by the part of its path that tells it from the others."""
     paths = [view.folder.path.resolve() for view in views]
     common = os.path.commonpath([path.parent for path in paths])
-    runs = {str(path.relative_to(common)): view for path, view in zip(paths, views, strict=True)}
+    runs = dict(zip((_legible(path.relative_to(common)) for path in paths), views, strict=True))
     series = {name: run.series for name, run in runs.items()}
     figures = {"scores": scores.compared_scores(series)}
     if any("rank_histogram" in each for each in series.values()):
@@ -44,6 +44,11 @@ def compare(views: Sequence[RunView], folder: Path) -> list[Path]:
     listings = {f"{name}/config.toml": run.config for name, run in runs.items()}
     title, notes = f"{len(runs)} runs compared", ["Scores are means over time, after the burn-in."]
     return publish(folder, title, notes, table, images, listings, "comparison.html")
+
+
+def _legible(path: Path) -> str:
+    """Bytes that are not UTF-8 get their numbers, so that different names stay different."""
+    return os.fsencode(path).decode(errors="backslashreplace")
 
 
 def _shared_moment(runs: dict[str, RunView]) -> point.Moment | None:

@@ -4,8 +4,10 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+from hpcpf.errors import InputError
 from hpcpf.figures.charts.report import page
-from hpcpf.storage.files import replacing
+from hpcpf.storage.files import reason, replacing
+from hpcpf.storage.names import require_room
 
 
 def publish(
@@ -18,6 +20,13 @@ def publish(
     report: str = "report.html",
 ) -> list[Path]:
     files = {**images, report: page(title, notes, table, images, listings)}
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(
+            f"cannot put figures in {folder}: {reason(error)}. Check its name and permissions."
+        ) from error
+    require_room(folder, max(len(f".{name}.partial") for name in files))
     for name, data in files.items():
         with replacing(folder / name) as partial:
             partial.write_bytes(data)

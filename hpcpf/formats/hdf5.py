@@ -7,6 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from hpcpf.storage.names import netcdf_at
+
 
 def is_hdf5(path: Path) -> bool:
     import h5py
@@ -18,9 +20,8 @@ def is_hdf5(path: Path) -> bool:
 def open_plain(path: Path, mode: str) -> Iterator["Group"]:
     """Dimensions have the names that NetCDF gives them when it reads the file."""
     import h5py
-    from netCDF4 import Dataset
 
-    with Dataset(path) as dataset:
+    with netcdf_at(path) as dataset:
         names = _dimensions(dataset)
     with h5py.File(path, mode) as file:
         yield Group(file, names)

@@ -15,6 +15,7 @@ from hpcpf.formats.packing import Packing
 from hpcpf.geometry.coordinates import standard_name
 from hpcpf.kernels.arrays import Array
 from hpcpf.storage.files import reason
+from hpcpf.storage.names import netcdf_at
 
 if TYPE_CHECKING:
     from netCDF4 import Dataset
@@ -35,11 +36,9 @@ _DAMAGE = (OSError, RuntimeError, LookupError, ValueError, OverflowError, Attrib
 @contextmanager
 def open_input(path: Path) -> Iterator["Dataset"]:
     """Open a file for reading. Any error while it is open is reported as damage to the file."""
-    from netCDF4 import Dataset
-
     try:
         _require_whole(path)
-        with warnings.catch_warnings(action="ignore"), Dataset(path.absolute()) as dataset:
+        with warnings.catch_warnings(action="ignore"), netcdf_at(path) as dataset:
             yield dataset
     except _DAMAGE as error:
         raise InputError(

@@ -15,7 +15,8 @@ from hpcpf.programs.links import follow_renaming, real, settle_links
 from hpcpf.programs.origins import Origin
 from hpcpf.programs.settings import FirstMembers
 from hpcpf.storage.folder import RunFolder
-from hpcpf.storage.trees import copy_file, copy_tree, remove_tree
+from hpcpf.storage.names import RUN_DEPTH, require_room
+from hpcpf.storage.trees import copy_file, copy_tree, entries, remove_tree
 
 
 def name_of(slot: int) -> str:
@@ -47,6 +48,8 @@ class Workspace:
         """Refuse a run's folder that overlaps the user's members or other files of theirs."""
         ours, work = self.run.path.resolve(), self.run.workspace.resolve()
         for origin in self.origins.values():
+            names = [name for name, _ in entries(origin.folder)] if origin.folder else origin.names
+            require_room(ours, RUN_DEPTH + max(len(os.fsencode(name)) for name in names))
             if ours.is_relative_to(origin.path.resolve()) or origin.path.resolve().is_relative_to(
                 work
             ):

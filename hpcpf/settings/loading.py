@@ -2,6 +2,7 @@
 
 import copy
 import os
+import re
 import tomllib
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -82,7 +83,26 @@ def combine(source: str | Mapping[str, Any], origin: str, overrides: Overrides) 
     if _is_command(tables):
         tables["model"].setdefault("here", str(Path(origin).absolute().parent))
     _anchor_paths(tables, Path(), in_folders)
+    prior = tables.get("prior")
+    if "filter" in tables and ("model" in tables or (isinstance(prior, dict) and "files" in prior)):
+        _require_unicode(tables, "")
     return tables
+
+
+def _require_unicode(value: Any, key: str) -> None:
+    """For the settings that go into a config.toml, which can hold nothing else."""
+    if isinstance(value, dict):
+        for name, entry in value.items():
+            _require_unicode(name, key or "a key")
+            _require_unicode(entry, f"{key}.{name}".lstrip("."))
+    elif isinstance(value, list):
+        for entry in value:
+            _require_unicode(entry, key)
+    elif isinstance(value, str) and re.search("[\ud800-\udfff]", value):
+        raise InputError(
+            f"{key} has {value!a}, which is not UTF-8, so config.toml cannot hold it. Rename the "
+            "file or folder, or reach it through a link with a plain name."
+        )
 
 
 def apply_overrides(tables: Tables, overrides: Overrides) -> None:

@@ -1,6 +1,7 @@
 """Writing files whole or not at all, and reading them back with a check of their format."""
 
 import contextlib
+import hashlib
 import os
 import shutil
 from collections.abc import Iterator, Mapping
@@ -10,6 +11,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
 from hpcpf.errors import InputError, RunError
+from hpcpf.storage.names import LONGEST_NAME, netcdf_at
 from hpcpf.version import __version__
 
 if TYPE_CHECKING:
@@ -83,7 +85,10 @@ class Batch:
 
 
 def _hidden(path: Path) -> Path:
-    return path.with_name(f".{path.name}.partial")
+    name = f".{path.name}.partial"
+    if len(os.fsencode(name)) > LONGEST_NAME:
+        name = f".{hashlib.sha256(os.fsencode(name)).hexdigest()}.partial"
+    return path.with_name(name)
 
 
 def _copy(source: Path, target: Path) -> None:
@@ -130,9 +135,7 @@ def write_text(path: Path, text: str) -> None:
 @contextmanager
 def new_netcdf(path: Path, title: str) -> Iterator["Dataset"]:
     """A CF file. It holds no date and no rank count, so that equal results are equal bytes."""
-    from netCDF4 import Dataset
-
-    with replacing(path) as partial, Dataset(partial, "w") as dataset:
+    with replacing(path) as partial, netcdf_at(partial, "w") as dataset:
         dataset.setncatts(
             {
                 "Conventions": "CF-1.11",
@@ -148,10 +151,8 @@ def new_netcdf(path: Path, title: str) -> Iterator["Dataset"]:
 @contextmanager
 def open_netcdf(path: Path) -> Iterator["Dataset"]:
     """One of hpcpf's own files, with masking off."""
-    from netCDF4 import Dataset
-
     try:
-        with Dataset(path) as dataset:
+        with netcdf_at(path) as dataset:
             check_format(path, getattr(dataset, "format_version", None))
             dataset.set_auto_mask(False)
             yield dataset

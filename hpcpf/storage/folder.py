@@ -2,6 +2,7 @@
 
 import glob
 import json
+import os
 import re
 import shutil
 from collections.abc import Iterable, Sequence
@@ -10,6 +11,7 @@ from pathlib import Path
 
 from hpcpf.errors import InputError
 from hpcpf.storage.files import unusable_folder
+from hpcpf.storage.names import require_possible, require_room
 from hpcpf.storage.trees import remove_tree
 
 FIGURES = (
@@ -37,6 +39,9 @@ _CYCLE = "cycle_" + "[0-9]" * 9
 @dataclass(frozen=True)
 class RunFolder:
     path: Path
+
+    def __post_init__(self) -> None:
+        require_possible(self.path)
 
     @property
     def config(self) -> Path:
@@ -115,9 +120,10 @@ class RunFolder:
         names = [self.summary, *self.all_checkpoints(), self.diagnostics, self.ensemble]
         names += [self.feedback, self.observations, self.estimates, *self.all_smoothed_fields()]
         names += [self.performance, *self.all_fields(), *(self.figures / n for n in FIGURES)]
-        names += [self.workspace] * self.workspace_mark.exists()
+        if os.path.exists(self.workspace_mark):
+            names.append(self.workspace)
         names += [self.config, *(path for member in self.members() for path in member)]
-        return [path for path in names if path.exists()]
+        return [path for path in names if os.path.exists(path)]
 
     def members(self) -> list[list[Path]]:
         """The files of each member that an analysis here has written, as its summary lists them."""
@@ -148,7 +154,12 @@ class RunFolder:
 
     def protect(self, inputs: Iterable[Path], more: Iterable[Path] = ()) -> None:
         """Refuse to overwrite any of `inputs`. `more` are files to be written beside the usual."""
-        written = {_identity(path): path for path in (*self.contents(), *more) if path.exists()}
+        more = list(more)
+        for path in more:
+            require_room(self.path, len(os.fsencode(f".{path.relative_to(self.path)}.partial")))
+        written = {
+            _identity(path): path for path in (*self.contents(), *more) if os.path.exists(path)
+        }
         for path in inputs:
             above = (path.resolve(), *path.resolve().parents) if path.exists() else ()
             if any(_identity(each) in written for each in above):

@@ -9,6 +9,7 @@ from hpcpf.errors import InputError
 from hpcpf.locks import try_lock
 from hpcpf.storage.files import unusable_folder
 from hpcpf.storage.folder import RunFolder
+from hpcpf.storage.names import RUN_DEPTH, require_room
 
 #: The ranks of a killed job may take this long to go.
 PATIENCE_SECONDS = 3.0
@@ -18,6 +19,7 @@ class FolderLock:
     """A lock that the system drops when its process ends, however that happens."""
 
     def __init__(self, folder: RunFolder, patience: float = 0.0) -> None:
+        require_room(folder.path, RUN_DEPTH)
         try:
             folder.path.mkdir(parents=True, exist_ok=True)
             self._file = open(folder.lock, "a+b", buffering=0)  # noqa: SIM115

@@ -11,6 +11,7 @@ from hpcpf.errors import InputError
 from hpcpf.kernels.arrays import Array
 from hpcpf.storage.files import check_format, open_netcdf, reason
 from hpcpf.storage.folder import RunFolder
+from hpcpf.storage.names import plain_name
 
 if TYPE_CHECKING:
     from xarray import Dataset
@@ -62,7 +63,10 @@ def open_run(folder: str | os.PathLike[str]) -> Results:
 def _load(path: Path) -> "Dataset":
     import xarray as xr
 
-    return xr.load_dataset(_existing(path))
+    with plain_name(_existing(path)) as name:
+        dataset = xr.load_dataset(name)
+    dataset.encoding["source"] = str(path)
+    return dataset
 
 
 def _existing(path: Path) -> Path:

@@ -23,6 +23,7 @@ from hpcpf.storage.files import (
 )
 from hpcpf.storage.folder import RunFolder
 from hpcpf.storage.lock import FolderLock
+from hpcpf.storage.names import RUN_DEPTH, printable, require_possible, require_room
 
 FIGURES = ("curves.png", "heat_maps.png", "report.html")
 #: an empty file that tells a sweep's folder from any other
@@ -60,6 +61,9 @@ class SweepGrid:
 class SweepFolder:
     path: Path
 
+    def __post_init__(self) -> None:
+        require_possible(self.path)
+
     @property
     def netcdf(self) -> Path:
         return self.path / "sweep.nc"
@@ -83,8 +87,9 @@ class SweepFolder:
     def exists(self) -> bool:
         return (self.path / _MARK).exists()
 
-    def prepare(self, overwrite: bool, inputs: Sequence[Path]) -> None:
+    def prepare(self, overwrite: bool, inputs: Sequence[Path], labels: Sequence[str]) -> None:
         """Make the folder. With `overwrite`, remove the old sweep's files, and no others."""
+        require_room(self.path, len("runs//") + max(map(len, labels)) + RUN_DEPTH)
         try:
             own = [self.netcdf, self.csv, *(self.figures / name for name in FIGURES)]
             foreign = [*RunFolder(self.path).contents(), *filter(Path.exists, own)]
@@ -189,4 +194,4 @@ def typed(texts: list[str]) -> np.ndarray:
 def _add(dataset: Any, name: str, along: tuple[str, ...], meaning: str, values: np.ndarray) -> None:
     variable = dataset.createVariable(name, str if values.dtype == object else values.dtype, along)
     variable.long_name = meaning
-    variable[...] = values
+    variable[...] = np.vectorize(printable, [object])(values) if values.dtype == object else values

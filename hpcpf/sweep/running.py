@@ -62,7 +62,10 @@ class Sweep:
         comm.together(check_mine)
         self._checksums.update(comm.all_items(self._checksums.items()))
         paths = list(map(Path, comm.all_items(sorted(inputs))))
-        comm.on_root(lambda: self.folder.prepare(overwrite, [*paths, Path(self.plan.origin)]))
+        labels = [member.label for member in members]
+        comm.on_root(
+            lambda: self.folder.prepare(overwrite, [*paths, Path(self.plan.origin)], labels)
+        )
         require_shared(self.folder.path, comm)
 
     def pending(self, members: Sequence[Member]) -> tuple[list[Member], list[Member]]:

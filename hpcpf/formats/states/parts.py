@@ -17,6 +17,7 @@ from hpcpf.formats.netcdf import open_input
 from hpcpf.formats.states.catalogue import Catalogue, File
 from hpcpf.formats.states.settings import Reading, Variables, VariableSettings
 from hpcpf.options import suggest
+from hpcpf.storage.names import netcdf_at
 
 
 @contextmanager
@@ -36,13 +37,11 @@ def open_member(
 
 @contextmanager
 def _open(path: Path, reading: Reading, keys: Variables, writable: bool) -> Iterator[Any]:
-    from netCDF4 import Dataset
-
     dataset: Any
     with ExitStack() as stack:
         if writable:
             try:
-                dataset = stack.enter_context(Dataset(path, "a"))
+                dataset = stack.enter_context(netcdf_at(path, "a"))
             except OSError:  # NetCDF reads a plain HDF5 file, but cannot write it
                 if not hdf5.is_hdf5(path):
                     raise
