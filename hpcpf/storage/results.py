@@ -12,6 +12,7 @@ from hpcpf.kernels.arrays import Array
 from hpcpf.storage.files import check_format, open_netcdf, reason
 from hpcpf.storage.folder import RunFolder
 from hpcpf.storage.names import plain_name
+from hpcpf.storage.tables import read_table
 
 if TYPE_CHECKING:
     from xarray import Dataset
@@ -49,10 +50,9 @@ class Results:
 
     @cached_property
     def feedback(self) -> "Dataset":
-        import pandas as pd
-
-        table = pd.read_csv(_existing(RunFolder(self.path).feedback), low_memory=False)
-        return table.drop(columns="format_version").rename_axis("observation").to_xarray()
+        path = _existing(RunFolder(self.path).feedback)
+        table = read_table(path, texts=("variable", "status", "file", "set"))
+        return table.rename_axis("observation").to_xarray()
 
 
 def open_run(folder: str | os.PathLike[str]) -> Results:

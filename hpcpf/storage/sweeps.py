@@ -7,6 +7,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
+from urllib.parse import unquote
 
 import numpy as np
 
@@ -172,8 +173,24 @@ class SweepFolder:
                 for name, variable in dataset.variables.items()
                 if variable.dimensions == along and variable.dtype == np.float64
             }
-            texts = (dataset[name][...] for name in ("run", "status", "message"))
+            texts = [dataset[name][...] for name in ("run", "status", "message")]
+            keys = _as_labelled(keys, texts[0])
             return SweepGrid(keys, dataset["seed"][:].tolist(), dataset.score, scores, *texts)
+
+
+def _as_labelled(keys: dict[str, list[str]], runs: np.ndarray) -> dict[str, list[str]]:
+    """The values as the runs' names spell them. Older files have a text such as 007 as a number."""
+    spelled = {}
+    for axis, (key, values) in enumerate(keys.items()):
+        spelled[key] = list(values)
+        for number, run in enumerate(np.moveaxis(runs, axis, 0).reshape(len(values), -1)[:, 0]):
+            pairs = Path(run).name.split(",")[:-1]
+            if pairs and re.search(r"~[0-9a-f]{12}$", pairs[-1]):  # cut short
+                pairs.pop()
+            for name, _, value in (pair.partition("=") for pair in pairs):
+                if unquote(name) == key:
+                    spelled[key][number] = unquote(value)
+    return spelled
 
 
 def as_text(value: Any) -> str:
@@ -184,10 +201,12 @@ def as_text(value: Any) -> str:
 
 
 def typed(texts: list[str]) -> np.ndarray:
-    """An array of numbers if all the texts are numbers, and else of the texts."""
+    """An array of numbers if all the texts are numbers in their standard spelling."""
     for kind in (int, float):
         with contextlib.suppress(ValueError, OverflowError):
-            return np.array(list(map(kind, texts)), kind)
+            numbers = np.array(list(map(kind, texts)), kind)
+            if list(map(as_text, numbers.tolist())) == texts and "nan" not in texts:
+                return numbers
     return np.array(texts, object)
 
 

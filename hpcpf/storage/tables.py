@@ -1,14 +1,18 @@
-"""Writing CSV files. Each has a column `format_version`, and blanks for NaN."""
+"""Our CSV files. Each has a column `format_version`, and blanks for NaN."""
 
 import os
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from hpcpf.errors import InputError
 from hpcpf.storage.files import FORMAT_VERSION, replacing, writing
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
 
 Columns = Mapping[str, np.ndarray]
 
@@ -21,6 +25,30 @@ def write_table(path: Path, columns: Columns, digits: int) -> None:
     with replacing(path) as partial, partial.open("wb") as file:
         file.write(_header(columns))
         file.writelines(_rows(columns, f"%.{digits}g"))
+
+
+def read_table(path: Path, texts: Collection[str]) -> "DataFrame":
+    """The columns in `texts` come back as they were written, and blanks in any as NaN."""
+    import pandas as pd
+
+    with path.open("rb") as file:
+        table = pd.read_csv(
+            file,
+            low_memory=False,
+            dtype=dict.fromkeys(texts, str),
+            keep_default_na=False,
+            na_values=[""],
+        )
+    for name in set(texts) & set(table):
+        cells = table[name].dropna().unique()
+        if escaped := {cell: unescaped(cell) for cell in cells if unescaped(cell) != cell}:
+            table[name] = table[name].replace(escaped)
+    return table.drop(columns="format_version").rename(columns=unescaped)
+
+
+def unescaped(cell: str) -> str:
+    """A cell's text without the apostrophe that keeps a spreadsheet from running it."""
+    return cell[1:] if cell.startswith("'") and _needs_apostrophe(cell[1:]) else cell
 
 
 class GrowingTable:
@@ -82,12 +110,17 @@ def _cells(values: np.ndarray) -> list:
     )
 
 
+def _needs_apostrophe(text: str) -> bool:
+    """A formula does, and so does one with apostrophes of its own, which would else be lost."""
+    bare = text.lstrip("'")
+    number = re.fullmatch(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?", bare)
+    return bool(re.match(r"\s*[-=+@]|[\t\r]", bare)) and not number
+
+
 def _quoted(text: str) -> str:
     """A cell's text for CSV. What a spreadsheet would take for a formula gets an apostrophe."""
     text = text.replace(_COMMA, "")
-    if re.match(r"\s*[-=+@]|[\t\r]", text) and not re.fullmatch(
-        r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?", text
-    ):
+    if _needs_apostrophe(text):
         text = f"'{text}"
     return (
         '"{}"'.format(text.replace('"', '""'))

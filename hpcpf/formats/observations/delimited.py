@@ -16,6 +16,7 @@ from hpcpf.formats.observations.request import Request
 from hpcpf.formats.observations.table import Names, Source, Table, require_few, with_units
 from hpcpf.formats.text import short_lines
 from hpcpf.formats.units import is_unit
+from hpcpf.storage.tables import unescaped
 
 #: The header is looked for in this many lines.
 PREAMBLE = 200
@@ -29,13 +30,15 @@ def read_delimited(file: TextIO, origin: str, request: Request) -> Table:
     rest = short_lines(file)
     start = list(itertools.islice(rest, PREAMBLE))
     line, delimiter, header = _find_header(start, request)
+    ours = header[-1] == "format_version"
+    headings = list(map(unescaped, header)) if ours else header
     try:
-        places = request.choose(header)
+        places = request.choose(headings)
     except InputError as error:
         raise InputError(f"line {line}: {error}") from error
     rows = _split(itertools.chain(start[line:], rest), delimiter, line)
     rows = _data(rows, header, 0 in places.values())
-    units = {name: request.label(header[k]) for name, k in places.items()}
+    units = {name: request.label(headings[k]) for name, k in places.items()}
     first = list(itertools.islice(rows, 1))
     if first and _are_units(first[0][1], places["value"]):
         units |= {n: text for n, k in places.items() if (text := first[0][1][k].strip(" ()[]"))}
@@ -55,7 +58,7 @@ def read_delimited(file: TextIO, origin: str, request: Request) -> Table:
             parts[name].append(cells.read(name, columns[k], lines))
         numbers["line"].append(np.array(lines))
         for name, (k, names) in texts.items():
-            numbers[name].append(names.of(columns[k]))
+            numbers[name].append(names.of(list(map(unescaped, columns[k])) if ours else columns[k]))
     cells.finish()
     whole = {name: np.concatenate(parts.pop(name)) for name in places}
     indices = {name: np.concatenate(pieces) for name, pieces in numbers.items()}
