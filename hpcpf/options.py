@@ -30,6 +30,21 @@ class Auto(float):
         return '"auto"'
 
 
+class Override(str):
+    """A key that was set after its table was read. It beats earlier ones in another case."""
+
+    #: counted from 1; those of one turn came together
+    turn: int
+    #: whether its value is a table that adds to the earlier one
+    adds: bool
+
+    @classmethod
+    def of(cls, key: str, turn: int, adds: bool) -> "Override":
+        made = cls(key)
+        made.turn, made.adds = turn, adds
+        return made
+
+
 @dataclasses.dataclass(frozen=True)
 class Rule:
     """What an option means and which values it takes."""
@@ -98,18 +113,51 @@ def declared(cls: type) -> dict[str, Declared]:
     return found
 
 
+def meant(word: str, names: Iterable[str], key: str) -> str | None:
+    """The one of `names` that `word` stands for: itself, or else the only one in another case."""
+    alike = [name for name in names if name.lower() == word.lower()]
+    if word in alike:
+        return str(word)
+    if len(set(alike)) > 1:
+        raise InputError(
+            f"{key}: '{word}' fits both {' and '.join(alike)}, which differ only in case. Spell it "
+            "exactly as one of them."
+        )
+    return alike[0] if alike else None
+
+
+def standard(name: str, names: Iterable[str]) -> str:
+    """`name` in lower case, unless only its case tells it from another of `names`."""
+    alike = {other for other in names if other.lower() == name.lower()}
+    return name if len(alike) > 1 else name.lower()
+
+
+def by_name(table: Mapping[str, Any], names: Collection[str], section: str) -> dict[str, Any]:
+    """The table with its keys spelled as in `names`, and any others in lower case."""
+    found: dict[str, Any] = {}
+    turns: dict[str, int] = {}
+    for key in sorted(table, key=lambda key: getattr(key, "turn", 0)):
+        name, value = meant(key, names, section) or key.lower(), table[key]
+        turn, adds = getattr(key, "turn", 0), getattr(key, "adds", False)
+        if turns.get(name) == turn and not adds:
+            raise InputError(f"'{section}.{key}' stands twice, in different case. Remove one.")
+        if adds and isinstance(found.get(name), dict):
+            value = found[name] | value
+        found[name], turns[name] = value, turn
+    return found
+
+
 def filled(cls: type, table: Mapping[str, Any], section: str, owner: str = "") -> dict[str, Any]:
     """Check the TOML table `section` and add the defaults. `owner` names `cls` in messages."""
     options, owner = declared(cls), owner or f"[{section}]"
-    spelling = {name.lower(): name for name in options}
     values = {name: known.default for name, known in options.items()}
-    for key, value in table.items():
-        if (name := spelling.get(key.lower())) is None:
+    for name, value in by_name(table, options, section).items():
+        if name not in options:
             cure = (
-                suggest(key, options, f"{owner} takes") if options else f"{owner} has no options."
+                suggest(name, options, f"{owner} takes") if options else f"{owner} has no options."
             )
-            raise InputError(f"unknown key '{section}.{key}'. {cure}")
-        values[name] = checked(f"{section}.{key}", value, options[name].kind, options[name].rule)
+            raise InputError(f"unknown key '{section}.{name}'. {cure}")
+        values[name] = checked(f"{section}.{name}", value, options[name].kind, options[name].rule)
         if isinstance(values[name], Auto):
             values[name] = Auto(options[name].default)
     for name, value in values.items():

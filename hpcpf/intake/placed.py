@@ -31,6 +31,13 @@ class PlacedObservations:
         self.table = table
         #: whether the root alone has them, and the other ranks have `emptied` ones
         self.at_root = False
+        variables = [field.name for field in layout.analysed]
+        for number, each in enumerate(sets):
+            observed = []
+            if isinstance(each.units, dict):
+                kinds = np.unique(table.kinds[(table.sets == number) & (table.kinds >= 0)])
+                observed = [table.names[kind] for kind in kinds]
+            each.require_clear_case(variables, observed)
         self._place(layout, steps)
         if any(each.thin or each.average for each in sets):
             self._reduce(layout, steps, sets)

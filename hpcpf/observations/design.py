@@ -18,7 +18,7 @@ from hpcpf.observations.likelihood import CorrelatedGaussian, Likelihood
 from hpcpf.observations.network import Network, Stencils
 from hpcpf.observations.operators import Operator
 from hpcpf.observations.options import ObservationOptions
-from hpcpf.options import option, suggest
+from hpcpf.options import meant, option, suggest
 
 
 @dataclass(frozen=True)
@@ -80,9 +80,11 @@ class ObservationDesign(ObservationOptions):
             raise InputError("observations.variables is for twins. With a file, use `types`.")
         names = [field.name for field in layout.analysed]
         for name in self.variables:
-            if name.lower() not in map(str.lower, names):
+            if not meant(name, names, "observations.variables"):
                 cure = suggest(name, names, "The state has")
                 raise InputError(f"observations.variables has '{name}'. {cure}")
+        for each in self.each:
+            each.require_clear_case(names)
         for points in () if self.given else layout.point_sets:
             between = self.offset or self.network == "scattered" or self.unobserved != "none"
             if between and not isinstance(points, Rectangle):
@@ -151,8 +153,9 @@ class ObservationDesign(ObservationOptions):
         return Likelihood(std) if self.error_kind == "grf" else observer.errors
 
     def _observed(self, layout: Layout) -> list[Field]:
-        names = [name.lower() for name in self.variables]
-        return [field for field in layout.analysed if not names or field.name.lower() in names]
+        known = [field.name for field in layout.analysed]
+        names = [meant(name, known, "observations.variables") for name in self.variables]
+        return [field for field in layout.analysed if not names or field.name in names]
 
     def _positions(self, grid: Grid, rng: np.random.Generator) -> Array:
         if self.network == "scattered":

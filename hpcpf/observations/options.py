@@ -1,5 +1,6 @@
 """The keys of ``[observations]`` that do not describe a twin's network, and those of its sets."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, fields
 from functools import cached_property, partial
 from typing import Any
@@ -122,6 +123,22 @@ class SetOptions:
     @property
     def has_errors(self) -> bool:
         return self.error_std is not None or self.relative_error > 0
+
+    def require_clear_case(self, variables: Sequence[str], observed: Sequence[str] = ()) -> None:
+        """Refuse the keys that ignore case, where that would take one variable for another."""
+        listed = {
+            "updates": (self.updates, variables),
+            "types": (self.types, variables),
+            "units": (self.units if isinstance(self.units, dict) else (), observed),
+        }
+        for key, (words, names) in listed.items():
+            for word in words:
+                alike = [name for name in names if name.lower() == word.lower()]
+                if len(alike) > 1 and not set(alike) <= set(words):
+                    raise InputError(
+                        f"observations.{key} has '{word}', which fits both {' and '.join(alike)}, "
+                        "since it ignores letter case. Rename one of these variables."
+                    )
 
     def units_for(self, *names: str) -> str:
         """Those that the user states for what is called by any of `names`."""

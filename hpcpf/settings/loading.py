@@ -10,7 +10,7 @@ from typing import Any
 
 from hpcpf.errors import InputError
 from hpcpf.formats.text import encoding_of
-from hpcpf.options import suggest
+from hpcpf.options import Override, meant, suggest
 
 Tables = dict[str, Any]
 #: KEY=VALUE texts, or from Python a mapping of dotted keys
@@ -30,6 +30,10 @@ _FILES = (
 )
 _OF_COMMANDS = (("model", "templates"), ("model", "here"))
 _CLASSES = (("model", "name"), ("filter", "name"), ("observations", "operator"))
+#: The tables whose keys name a class's options, which may differ in case alone.
+_OF_CLASSES = ("model", "filter", "operator", "parameters")
+#: The keys in those that are read before the class is known.
+_OURS = (("model", "name"), ("filter", "name"), *_OF_COMMANDS)
 
 
 def presets() -> list[str]:
@@ -107,13 +111,16 @@ def _require_unicode(value: Any, key: str) -> None:
 
 def apply_overrides(tables: Tables, overrides: Overrides) -> None:
     """Apply KEY=VALUE settings. Those that start a table afresh come first, wherever they stand."""
+    settings: Tables = {}
     if isinstance(overrides, Mapping):
-        settings: Tables = {}
         for key, value in _fold_keys(_plain(overrides), "the settings").items():
             is_table = isinstance(value, dict) and "." not in key
             settings |= {f"{key}.{k}": v for k, v in value.items()} if is_table else {key: value}
+        turns = dict.fromkeys(settings, 1)
     else:
-        settings = dict(map(parse_override, overrides))
+        parsed = list(map(parse_override, overrides))
+        settings = dict(parsed)
+        turns = {key: turn for turn, (key, _) in enumerate(parsed, 1)}
     if "observations.operator" in settings:
         tables.pop("operator", None)
     if "filter.name" in settings:
@@ -122,7 +129,10 @@ def apply_overrides(tables: Tables, overrides: Overrides) -> None:
     if isinstance(model, dict) and settings.get("model.name") not in (None, model.get("name")):
         tables["model"] = {}
     for key, value in settings.items():
-        *sections, name = key.split(".")
+        parts = key.split(".")
+        if parts[0] in _OF_CLASSES and parts[1:]:
+            parts[1] = Override.of(parts[1], turns[key], adds=len(parts) > 2)
+        *sections, name = parts
         table: Any = tables
         for section in sections:
             table = (
@@ -136,13 +146,17 @@ def apply_overrides(tables: Tables, overrides: Overrides) -> None:
                 raise InputError(
                     f"--set {key}: '{section}' is a value, and has no keys of its own."
                 )
+        if isinstance(name, Override):
+            table.pop(name, None)
         table[name] = value
 
 
 def _set_called(sets: list[Any], name: str, key: str) -> Any:
     """By its name, or by its number counted from 1."""
+    names = [str(table.get("name")) for table in sets if isinstance(table, dict)]
+    name = meant(name, names, f"--set {key}") or name
     for number, table in enumerate(sets, 1):
-        if isinstance(table, dict) and name in (str(number), str(table.get("name")).lower()):
+        if isinstance(table, dict) and name in (str(number), str(table.get("name"))):
             return table
     raise InputError(f"--set {key}: no observation set has the name or the number '{name}'.")
 
@@ -189,14 +203,15 @@ def parse_override(override: str) -> tuple[str, Any]:
     key, equals, text = (part.strip() for part in override.partition("="))
     if not equals or not key:
         raise InputError(f"--set {override}: write KEY=VALUE, as in --set ensemble.size=64.")
+    key = _folded(key)
     try:
-        return key.lower(), tomllib.loads(f"value = {text}")["value"]
+        return key, tomllib.loads(f"value = {text}")["value"]
     except (ValueError, RecursionError):
         pass
     try:
-        return key.lower(), float(text)  # TOML has no .5 or 5.
+        return key, float(text)  # TOML has no .5 or 5.
     except ValueError:
-        return key.lower(), {"true": True, "false": False}.get(text.lower(), text)
+        return key, {"true": True, "false": False}.get(text.lower(), text)
 
 
 def _decode(data: bytes, origin: str) -> str:
@@ -212,12 +227,32 @@ def _decode(data: bytes, origin: str) -> str:
     return text.replace("\r\n", "\n").replace("\r", "\n").replace("\xa0", " ").rstrip("\x1a")
 
 
-def _fold_keys(table: Tables, origin: str) -> Tables:
+def _folded(key: str) -> str:
+    """A dotted key in lower case, except for the name of a class's option or of a set."""
+    written, parts = key.split("."), key.lower().split(".")
+    if parts[0] in _OF_CLASSES and tuple(parts[:2]) not in _OURS:
+        parts[1:2] = written[1:2]
+    elif parts[:2] == ["observations", "sets"]:
+        parts[2:3] = written[2:3]
+    return ".".join(parts)
+
+
+def _fold_keys(table: Tables, origin: str, above: str = "") -> Tables:
+    """`above` is the table's dotted key. `options.by_name` settles the keys that keep a case."""
     folded = {}
     for key, value in table.items():
-        if key.lower() in folded:
+        if not above:
+            name = _folded(key)
+        elif above == "observations":
+            name = _folded(f"{above}.{key}").partition(".")[2]
+        elif above in _OF_CLASSES and ((above, key.lower()) not in _OURS or key.lower() in table):
+            name = key
+        else:
+            name = key.lower()
+        if name in folded:
             raise InputError(f"{origin}: '{key}' stands twice, in different case. Remove one.")
-        if isinstance(value, list) and key.lower().endswith("sets"):
-            value = [_fold_keys(v, origin) if isinstance(v, dict) else v for v in value]
-        folded[key.lower()] = _fold_keys(value, origin) if isinstance(value, dict) else value
+        own = f"{above}.{name}" if above else name
+        if isinstance(value, list) and name.lower().endswith("sets"):
+            value = [_fold_keys(v, origin, own) if isinstance(v, dict) else v for v in value]
+        folded[name] = _fold_keys(value, origin, own) if isinstance(value, dict) else value
     return folded

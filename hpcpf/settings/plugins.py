@@ -14,7 +14,7 @@ from typing import Any
 
 from hpcpf.errors import RELATIVE_PATHS, InputError, PluginErrors
 from hpcpf.models.adapter import UserModel
-from hpcpf.options import Rule, checked, declared, filled, storable
+from hpcpf.options import Rule, by_name, checked, declared, filled, standard, storable
 
 #: classes that were passed from Python, by the names that they were given
 _PASSED: dict[str, type] = {}
@@ -38,9 +38,19 @@ class Choice:
     def cls(self) -> type:
         return type(self.instance.inner if isinstance(self.instance, UserModel) else self.instance)
 
+    @property
+    def option_names(self) -> dict[str, str]:
+        """Each option's own spelling, by its name in lower case unless another shares that."""
+        return _spelling(self.cls)
+
+    def by_option(self, table: Mapping[str, Any], section: str) -> dict[str, Any]:
+        """The table with the keys of `option_names`, and any others in lower case."""
+        names = self.option_names.values()
+        return {standard(key, names): v for key, v in by_name(table, names, section).items()}
+
     def remade(self, changes: Mapping[str, float]) -> Any:
-        """The model with other values for some options, whose names are in lower case."""
-        spelling = _spelling(self.cls)
+        """The model with other values for some options, named as `by_option` names them."""
+        spelling = self.option_names
         options = self.options | {spelling[name]: value for name, value in changes.items()}
         if not self.file:
             return self.cls(**options)
@@ -54,7 +64,8 @@ class Choice:
 
 @cache
 def _spelling(cls: type) -> dict[str, str]:
-    return {name.lower(): name for name in declared(cls)}
+    names = declared(cls)
+    return {standard(name, names): name for name in names}
 
 
 def choose(

@@ -5,11 +5,13 @@ import itertools
 import math
 import re
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cache
 from urllib.parse import quote
 
 from hpcpf.errors import InputError
+from hpcpf.options import standard
 from hpcpf.settings.experiment import Experiment, load
 from hpcpf.settings.loading import parse_override
 from hpcpf.storage.sweeps import as_text
@@ -45,8 +47,11 @@ class Plan:
 
 
 def make_plan(text: str, origin: str, varied: Sequence[str], overrides: Sequence[str]) -> Plan:
-    fixed, axes = {parse_override(override)[0] for override in overrides}, {}
-    for key, values in map(_axis, varied):
+    lists = list(map(_axis, varied))
+    first = Member("its first values", (*overrides, *(f"{k}={v[0][1]}" for k, v in lists)))
+    sample = cache(lambda: Plan(text, origin, {}, [], []).experiment(first))
+    fixed, axes = {_standard(parse_override(override)[0], sample) for override in overrides}, {}
+    for key, values in ((_standard(key, sample), values) for key, values in lists):
         if key in axes or key in fixed:
             raise InputError(
                 f"{key} is given twice in --vary and --set. List all its values in one --vary."
@@ -58,10 +63,7 @@ def make_plan(text: str, origin: str, varied: Sequence[str], overrides: Sequence
             "Vary fewer keys or values."
         )
     if "seed" not in axes:
-        first = Member(
-            "its first values", (*overrides, *(f"{k}={v[0][1]}" for k, v in axes.items()))
-        )
-        seed = str(Plan(text, origin, {}, [], []).experiment(first).seed)
+        seed = str(sample().seed)
         axes["seed"] = [(seed, seed)]
     axes["seed"] = axes.pop("seed")
     members = []
@@ -77,6 +79,19 @@ def make_plan(text: str, origin: str, varied: Sequence[str], overrides: Sequence
     return Plan(text, origin, keys, list(map(int, keys.pop("seed"))), members)
 
 
+def _standard(key: str, sample: Callable[[], Experiment]) -> str:
+    """The key in lower case, except where only the case tells an option or a set from another."""
+    if key == key.lower():
+        return key
+    parts, experiment = key.split("."), sample()
+    if parts[0] == "observations":
+        parts[2] = standard(parts[2], [each.name for each in experiment.observations.each])
+    else:
+        choice = experiment.choices["model" if parts[0] == "parameters" else parts[0]]
+        parts[1] = standard(parts[1], choice.option_names.values())
+    return ".".join(parts)
+
+
 def _axis(argument: str) -> tuple[str, list[tuple[str, str]]]:
     """Parse KEY=A,B,C into the key, and each value as (its standard spelling, as written)."""
     key, _, listed = (part.strip() for part in argument.partition("="))
@@ -86,7 +101,7 @@ def _axis(argument: str) -> tuple[str, list[tuple[str, str]]]:
     names = [as_text(parse_override(f"{key}={value}")[1]) for value in written]
     if twice := [name for name, count in Counter(names).items() if count > 1]:
         raise InputError(f"--vary {key} has the value {twice[0]} twice. Remove one.")
-    return key.lower(), list(zip(names, written, strict=True))
+    return parse_override(f"{key}=")[0], list(zip(names, written, strict=True))
 
 
 def _split(listed: str) -> list[str]:

@@ -13,6 +13,7 @@ from hpcpf.formats.observations.request import Request
 from hpcpf.formats.observations.table import Table
 from hpcpf.formats.paths import expand, odd_names
 from hpcpf.kernels.arrays import Array
+from hpcpf.options import standard
 
 _NAMES = ("predicted", "hofx", "hx", "value")
 
@@ -40,13 +41,14 @@ def add_predictions(tables: Sequence[Table], request: Request) -> None:
 def _read(dataset: Any, tables: Sequence[Table], request: Request, alone: bool) -> Array:
     """A row for each member in this file."""
     variables = {**dataset.variables, **group(dataset, "hofx0"), **group(dataset, "hofx")}
-    variables = {name.lower(): v for name, v in variables.items() if is_numeric(v)}
+    numeric = {name: v for name, v in variables.items() if is_numeric(v)}
+    variables = {standard(name, numeric): v for name, v in numeric.items()}
     labels = np.concatenate([np.array([*table.names, ""], object)[table.kinds] for table in tables])
     names = list(dict.fromkeys(name for table in tables for name in table.names))
-    own = {
-        n: next((k for k in (n.lower(), (request.variable(n) or "").lower()) if k in variables), "")
-        for n in names
-    }
+    own = {}
+    for name in names:
+        keys = (standard(word, numeric) for word in (name, request.variable(name) or ""))
+        own[name] = next((key for key in keys if key in variables), "")
     general = [name for name in _NAMES if name in variables]
     if general[:1] in ([], ["value"]) and all(own.values()) and names:
         parts = {
