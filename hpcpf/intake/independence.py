@@ -13,7 +13,7 @@ from hpcpf.errors import InputError
 from hpcpf.geometry.layout import Layout
 from hpcpf.geometry.levels import COLUMNS
 from hpcpf.geometry.space import Space
-from hpcpf.kernels.arrays import Array, Indices
+from hpcpf.kernels.arrays import Array, Indices, Mask
 from hpcpf.numerics.correlations import LARGEST_DENSE, require_exponential
 from hpcpf.observations.likelihood import stations_of
 from hpcpf.observations.options import ObservationOptions
@@ -64,11 +64,7 @@ def batches_and_stations(
             "independent of that other's; observations.average would merge them"
         )
     if options.error_kind == "exponential":
-        if (near.gaps[~near.close] < 1e-4 * options.error_length).any():
-            table.warnings.append(
-                "observations.error_length is over 10,000 times the distance between some "
-                "observations, so their differences count as nearly free of error. Check its units"
-            )
+        table.warnings += _too_sure(given, near, options.error_length, layout.spacing)
         for batch in np.flatnonzero(np.bincount(batches) > LARGEST_DENSE):
             items = np.flatnonzero(batches == batch)
             try:
@@ -106,7 +102,7 @@ class _Neighbours:
         self.gaps = np.linalg.norm(space.shortest(places[self.first] - places[self.second]), axis=1)
         self.close = self.gaps < reach
 
-    def stations(self, separate: np.ndarray) -> Indices:
+    def stations(self, separate: Mask) -> Indices:
         """Gather the close pairs that are `separate` reports, with all others close to them."""
         stations, pairs = np.zeros(len(self.places), np.int64), self.close & separate
         if not pairs.any():
@@ -121,13 +117,36 @@ class _Neighbours:
 
 def _are_separate(
     given: "PlacedObservations", near: _Neighbours, options: ObservationOptions
-) -> np.ndarray:
+) -> Mask:
     """Whether the errors of each pair cannot be two values of one smooth field."""
     a, b, std = near.first, near.second, given.std
     kinds = numbered(given.stencils.sets, given.stencils.heights, *given.shares.T)
-    allowed = np.sqrt(2 * near.gaps / options.error_length) * np.maximum(std[a], std[b])
+    allowed = _expected_difference(given, near, options.error_length)
     separate = (kinds[a] != kinds[b]) | (abs(std[a] - std[b]) > allowed)
     if options.error_kind == "exponential":  # `grf` gives a small weight to any difference
         separate |= near.gaps <= _SAME_PLACE * near.reach
         separate |= abs(given.values[a] - given.values[b]) > _CONTRADICTION * allowed
     return np.asarray(separate)
+
+
+def _too_sure(
+    given: "PlacedObservations", near: _Neighbours, length: float, spacing: float
+) -> list[str]:
+    """Warn of stations whose difference may be given far more weight than it deserves."""
+    differences = abs(given.values[near.first] - given.values[near.second])
+    doubtful = differences > _CONTRADICTION * _expected_difference(given, near, length)
+    doubtful &= near.gaps < min(0.05 * length, 0.5 * spacing)
+    doubtful = (doubtful | (near.gaps < 1e-4 * length)) & ~near.close
+    if not doubtful.any():
+        return []
+    return [
+        f"{given.table.where(given.rows[near.first[doubtful]].min())} is so close to another "
+        "observation, beside observations.error_length, that their difference counts as nearly "
+        "free of error. Shorten that length, or merge them with observations.average"
+    ]
+
+
+def _expected_difference(given: "PlacedObservations", near: _Neighbours, length: float) -> Array:
+    """Of the errors of a pair that lies well within the correlation's `length`."""
+    std = np.maximum(given.std[near.first], given.std[near.second])
+    return np.asarray(np.sqrt(2 * near.gaps / length) * std)

@@ -10,11 +10,13 @@ import numpy as np
 from hpcpf.errors import InputError
 from hpcpf.formats.observations.table import Table
 from hpcpf.geometry.layout import Layout
+from hpcpf.intake.independence import batches_and_stations, numbered
 from hpcpf.intake.placing import Placing, Unplaced
 from hpcpf.intake.thinning import leaders_of, reduce, without_outliers
-from hpcpf.kernels.arrays import Indices
+from hpcpf.kernels.arrays import Array, Indices
+from hpcpf.observations.likelihood import stations_of
 from hpcpf.observations.network import Network, Stencils
-from hpcpf.observations.options import SetOptions
+from hpcpf.observations.options import ObservationOptions, SetOptions
 from hpcpf.observations.status import Status, counts, in_words
 from hpcpf.parallel.communicator import Communicator
 
@@ -23,12 +25,20 @@ class PlacedObservations:
     """The usable rows of a table, sorted so that the file's own order changes no bit.
 
     The others get their reason in the table. `steps` has a model step for each row.
+    `options` say how the errors are correlated, and `times` are those of a single analysis.
     """
 
     def __init__(
-        self, table: Table, layout: Layout, steps: Indices, sets: Sequence[SetOptions] = ()
+        self,
+        table: Table,
+        layout: Layout,
+        steps: Indices,
+        sets: Sequence[SetOptions] = (),
+        options: ObservationOptions | None = None,
+        times: Array | None = None,
     ) -> None:
         self.table = table
+        self._times = times if options and options.error_length else None
         #: whether the root alone has them, and the other ranks have `emptied` ones
         self.at_root = False
         variables = [field.name for field in layout.analysed]
@@ -42,6 +52,9 @@ class PlacedObservations:
         if any(each.thin or each.average for each in sets):
             self._reduce(layout, steps, sets)
         require_some(table, table.status)
+        if options and options.error_length and len(self.rows):
+            batches, stations = batches_and_stations(self, layout, options, self._times)
+            self.stencils: Stencils = replace(self.stencils, batches=batches, stations=stations)
 
     def _place(self, layout: Layout, steps: Indices) -> None:
         table, columns = self.table, self.table.columns
@@ -80,6 +93,8 @@ class PlacedObservations:
             keys += [*stencils.places.T, stencils.heights]
         if len(table.sources) > 1 or table.predicted is not None:
             keys += [stencils.sets, table.kinds[rows]]
+        if self._times is not None:
+            keys.append(self._times[rows])
         used = np.flatnonzero(table.status[rows] == Status.USED)
         order = used[np.lexsort([key[used] for key in reversed(keys)])]
         #: the table's row for each observation
@@ -149,7 +164,13 @@ class PlacedObservations:
             self.shares,
             self.std,
         )
-        return all(np.array_equal(field[a], field[b], equal_nan=True) for field in fields)
+        if not all(np.array_equal(field[a], field[b], equal_nan=True) for field in fields):
+            return False
+        batches, stations = self.stencils.batches, self.stencils.stations
+        if not (batches[a].any() or batches[b].any() or stations[a].any() or stations[b].any()):
+            return True
+        one, other = ((numbered(batches[part]), stations_of(stations[part])[1]) for part in (a, b))
+        return np.array_equal(one, other)
 
     def digest(self, part: slice) -> bytes:
         fields = (

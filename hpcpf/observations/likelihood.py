@@ -9,9 +9,9 @@ from typing import ClassVar
 import numpy as np
 
 from hpcpf.geometry.space import Space
-from hpcpf.kernels.arrays import Array, Mask
+from hpcpf.kernels.arrays import Array, Indices, Mask
 from hpcpf.kernels.rows import dots, weighted_squares
-from hpcpf.numerics.correlations import Correlation
+from hpcpf.numerics.correlations import Correlation, Repeated
 from hpcpf.observations.network import Network
 
 
@@ -91,8 +91,16 @@ class Laplace(Likelihood):
             return self.whitened_log_density((values - predicted) / self.std).sum(axis=1)
 
 
+def stations_of(marks: Indices) -> tuple[Indices, Indices]:
+    """From `Stencils.stations`: each station's first report, and each report's station."""
+    own = np.arange(len(marks))
+    _, firsts, which = np.unique(marks, return_index=True, return_inverse=True)
+    firsts, stations = np.unique(np.where(marks > 0, firsts[which], own), return_inverse=True)
+    return firsts, stations
+
+
 class CorrelatedGaussian(Likelihood):
-    """R = diag(std) C diag(std), with no correlation between variables or levels.
+    """R = diag(std) C diag(std), with no correlation between variables, levels or times.
 
     If C grows at small scales, `whiten` smooths the innovations: Robinson et al. (2018), section
     2c.
@@ -104,11 +112,17 @@ class CorrelatedGaussian(Likelihood):
         self, std: Array, network: Network, make: Callable[[Space, Array], Correlation]
     ) -> None:
         super().__init__(std)
-        self._make, layers = make, network.stencils.layers
-        groups = [np.flatnonzero(layers == layer) for layer in np.unique(layers)]
-        self._parts = [
-            (items, make(network.layout.space, network.places[items])) for items in groups
-        ]
+        self._make, stencils = make, network.stencils
+        keys = np.array([stencils.layers, stencils.batches])
+        order = np.lexsort(keys)
+        starts = np.flatnonzero(np.diff(keys[:, order]).any(axis=0)) + 1
+        self._parts = []
+        for items in np.split(order, starts) if len(order) else ():
+            firsts, stations = stations_of(stencils.stations[items])
+            correlation = make(network.layout.space, network.places[items[firsts]])
+            if len(firsts) < len(items):
+                correlation = Repeated(correlation, stations)
+            self._parts.append((items, correlation))
 
     def subset(self, kept: Mask, network: Network) -> "CorrelatedGaussian":
         return CorrelatedGaussian(self.std[kept], network, self._make)

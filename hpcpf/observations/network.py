@@ -58,6 +58,10 @@ class Stencils:
     heights: Array
     #: the number of its observation set
     sets: Indices
+    #: errors are correlated only where both this and the layer are the same
+    batches: Indices
+    #: if it is not 0, those that share it are independent reports from one place
+    stations: Indices
 
     @classmethod
     def of(
@@ -82,14 +86,15 @@ class Stencils:
             heaviest = np.take_along_axis(elements, weights.argmax(axis=1)[:, None], axis=1)
             elements = np.where(land, heaviest, elements)
         heights, sets = np.full(len(layers), np.nan), np.zeros(len(layers), np.int64)
-        return cls(
-            at.positions, at.places, at.reach, layers[:, 0], elements, weights, wet, heights, sets
-        )
+        batches, stations = np.zeros((2, len(layers)), np.int64)
+        where = at.positions, at.places, at.reach, layers[:, 0]
+        return cls(*where, elements, weights, wet, heights, sets, batches, stations)
 
     @classmethod
     def none(cls) -> "Stencils":
         table, column, whole = np.empty((0, 1)), np.empty(0), np.empty(0, np.int64)
-        return cls(table, table, column, whole, whole[:, None], table, column, column, whole)
+        where = table, table, column, whole
+        return cls(*where, whole[:, None], table, column, column, whole, whole, whole)
 
     @classmethod
     def joined(cls, parts: Sequence["Stencils"]) -> "Stencils":
