@@ -134,7 +134,7 @@ def _timetable(experiment: Experiment, analysed_at_start: bool) -> Timetable:
         ends = np.union1d(ends, design.every * np.arange(1, count + 1))
     ends = ends[: run.cycles or None]
     table.leave_out(steps > ends.max(initial=0), Status.AFTER_END)
-    given = PlacedObservations(table, layout, steps, design.each)
+    given = PlacedObservations(table, layout, steps, design.each, design)
     if not len(ends):
         raise InputError(
             f"{table.origin} has no observations. For a forecast without any, set "

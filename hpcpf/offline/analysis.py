@@ -91,6 +91,7 @@ def place(
         requests = [Request(layout, each, False, clock) for each in sets]
         table = read_sets(requests, columns)
         windows = np.array([each.window for each in sets])[table.sets]
+        times = None
         if not requests[0].places_in_time:
             if windows.any() and not (clock and table.clock):
                 lacking = (
@@ -102,8 +103,10 @@ def place(
                     f"observations.window cannot be applied, since {lacking}. Remove it."
                 )
             if "time" in table.columns:
-                table.warnings += other_times(table, table.columns.pop("time"), clock, windows)
-        return PlacedObservations(table, layout, np.zeros(len(table), np.int64), sets)
+                times = table.columns.pop("time")
+                table.warnings += other_times(table, times, clock, windows)
+        steps = np.zeros(len(table), np.int64)
+        return PlacedObservations(table, layout, steps, sets, settings.observations, times)
 
     method, operator = (settings.choices[name].instance for name in ("filter", "operator"))
     keep = not for_all and root_keeps(method, operator, settings.observations, comm)

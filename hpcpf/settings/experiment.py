@@ -211,7 +211,8 @@ class Experiment:
             return dict.fromkeys(each)
         if self.prior:
             return {name: p.mean if p.truth is None else p.truth for name, p in each.items()}
-        options = {name.lower(): value for name, value in self.choices["model"].options.items()}
+        model = self.choices["model"]
+        options = model.by_option(model.options, "model")
         return {name: options.get(name) for name in each}
 
     def model_with(self, parameters: Array) -> Model:

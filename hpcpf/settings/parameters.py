@@ -21,7 +21,7 @@ from hpcpf.settings.plugins import Choice
 
 def parameters_of(tables: Mapping[str, Any], model: Choice) -> Parameters:
     each = {}
-    for name, table in tables.items():
+    for name, table in model.by_option(tables, "parameters").items():
         key = f"parameters.{name}"
         if not isinstance(table, dict):
             raise InputError(
@@ -83,7 +83,8 @@ def check_parameters(
 
 def _of_an_option(name: str, parameter: Parameter, model: Choice) -> Parameter:
     """The option's own limits are the default bounds."""
-    options = {key.lower(): known for key, known in declared(model.cls).items()}
+    own = declared(model.cls)
+    options = {key: own[spelling] for key, spelling in model.option_names.items()}
     numbers = [key for key, known in options.items() if known.kind in (float, float | None)]
     if name in options and name not in numbers:
         raise InputError(
