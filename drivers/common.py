@@ -91,7 +91,7 @@ def run_here(preset: str, settings: Mapping[str, Any], series: bool = False) -> 
     with tempfile.TemporaryDirectory() as folder:
         try:
             with Run(experiment, Communicator(), RunFolder(Path(folder))) as job:
-                return job.complete() | ({"series": job.state.history.series} if series else {})
+                return job.complete() | ({"series": job.recorder.history.series} if series else {})
         except DivergenceError:
             return dict.fromkeys(("rmse", "spread", "crps"), math.inf)
 

@@ -27,6 +27,7 @@ from hpcpf.diagnostics.timers import Timers
 from hpcpf.ensemble.ensemble import Ensemble
 from hpcpf.ensemble.transposition import Domain
 from hpcpf.filters.cycle import Cycle
+from hpcpf.filters.forecaster import ModelForecaster
 from hpcpf.filters.proposal.optimal import Optimal
 from hpcpf.models.diagonal import Diagonal
 from hpcpf.models.dynamics import Dynamics
@@ -158,7 +159,10 @@ def decoupled_optimal(r: float, count: int, variables: int) -> str:
         )
         ensemble.states[:] = rng.standard_normal((count, 1))
         Optimal(resample_below=0).analyse(
-            ensemble, Cycle(1, range(1, 2), observations, dynamics, domain, seed, Timers(comm))
+            ensemble,
+            Cycle(
+                1, range(1, 2), observations, domain, seed, Timers(comm), ModelForecaster(dynamics)
+            ),
         )
         mean, variance = weighted_moments(ensemble.states.T.copy(), ensemble.weights)[0]
         scores.append([(mean - truth) ** 2, variance])
@@ -269,14 +273,14 @@ def errors_at_both_ends(settings: Settings) -> list[float]:
     truths, errors = [experiment.first_state], []
 
     def score(cycle: Cycle) -> None:
-        errors.append(np.mean((cycle.made("mode").start[0] - truths.pop()) ** 2))
-        truths.append(np.array(job.feed.truth))
+        errors.append(np.mean((cycle.recall("mode").start[0] - truths.pop()) ** 2))
+        truths.append(np.array(run.job.feed.truth_at(cycle.last_step)))
 
     with (
         tempfile.TemporaryDirectory() as path,
-        Run(experiment, Communicator(), RunFolder(Path(path))) as job,
+        Run(experiment, Communicator(), RunFolder(Path(path))) as run,
     ):
-        summary = job.complete(score)
+        summary = run.complete(score)
     return [summary["mse"], float(np.mean(errors[experiment.run.burn_in :])), summary["variance"]]
 
 

@@ -147,12 +147,13 @@ def million(size: int, seed: int, name: str, changes: Mapping[str, Any]) -> None
     comm = World().comm
     with tempfile.TemporaryDirectory() as scratch:
         folder = RunFolder(Path(comm.on_root(lambda: scratch)))
-        with Run(experiment, comm, folder) as job:
-            assert isinstance(job.feed, Twin)
-            job.feed.dynamics = replace(job.feed.dynamics, model=Shocked(size, 8, 0.01, seed))
-            summary = job.complete()
+        with Run(experiment, comm, folder) as run:
+            twin = run.job.feed
+            assert isinstance(twin, Twin)
+            twin.dynamics = replace(twin.dynamics, model=Shocked(size, 8, 0.01, seed))
+            summary = run.complete()
     if comm.is_root:
-        errors, seconds = job.state.history.series["rmse"], summary["timers"]["analysis"]
+        errors, seconds = run.recorder.history.series["rmse"], summary["timers"]["analysis"]
         header = "Variables", "RMSE, last 50", "Last", "Worst", "Spread", "Seconds an analysis"
         figures = [
             summary["rmse"],

@@ -36,16 +36,16 @@ def medians(preset: str, settings: dict[str, Any]) -> list[float]:
     crps: list[np.ndarray] = []
 
     def score(cycle: Any) -> None:
-        columns, weights = job.state.ensemble.states.T.copy(), job.state.ensemble.weights
-        truth = np.asarray(job.feed.truth)
+        columns, weights = run.job.state.ensemble.states.T.copy(), run.job.state.ensemble.weights
+        truth = np.asarray(run.job.feed.truth_at(cycle.last_step))
         crps.append(verify(columns, weights, weighted_moments(columns, weights), truth)[0])
 
     with (
         tempfile.TemporaryDirectory() as path,
-        Run(experiment, Communicator(), RunFolder(Path(path))) as job,
+        Run(experiment, Communicator(), RunFolder(Path(path))) as run,
     ):
-        job.complete(score)
-    series = job.state.history.series
+        run.complete(score)
+    series = run.recorder.history.series
     parts = series["ess"], crps, np.mean(crps), series["rmse"][experiment.run.burn_in :]
     return [*(float(np.median(part)) for part in parts), series.get("tau_squared", [math.nan])[-1]]
 

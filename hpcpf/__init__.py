@@ -12,6 +12,7 @@ from hpcpf.version import __version__
 
 if TYPE_CHECKING:
     from hpcpf.api import Analysis, analyse, check_model, describe, run
+    from hpcpf.cycling.assimilator import Assimilator
     from hpcpf.filters.base import Filter
     from hpcpf.filters.local.localized import Localized
     from hpcpf.filters.resampling import ResamplingFilter
@@ -28,6 +29,7 @@ os.environ.setdefault("HDF5_USE_FILE_LOCKING", "FALSE")
 
 __all__ = [
     "Analysis",
+    "Assimilator",
     "Filter",
     "Grid",
     "HpcpfError",
@@ -52,6 +54,7 @@ __all__ = [
 # Imported at first use, which keeps the command line quick to start.
 _HOMES = {
     "api": ("Analysis", "analyse", "check_model", "describe", "run"),
+    "cycling.assimilator": ("Assimilator",),
     "filters.base": ("Filter",),
     "filters.local.localized": ("Localized",),
     "filters.resampling": ("ResamplingFilter",),

@@ -25,12 +25,12 @@ from hpcpf.offline import analysis as offline
 from hpcpf.offline.in_memory import ArrayMembers, DatasetMembers
 from hpcpf.options import build
 from hpcpf.parallel.communicator import Communicator
-from hpcpf.parallel.exits import no_early_exit
+from hpcpf.parallel.exits import NoEarlyExit
 from hpcpf.parallel.watchdog import watchdog
 from hpcpf.parallel.world import borrowed, launched_ranks
 from hpcpf.settings.analysis import load_analysis
-from hpcpf.settings.experiment import load, model_of
-from hpcpf.settings.loading import combine, read_text
+from hpcpf.settings.experiment import load_on_all, model_of
+from hpcpf.settings.loading import combine
 from hpcpf.storage.estimates import read_estimates
 from hpcpf.storage.folder import RunFolder
 from hpcpf.storage.results import Results
@@ -57,21 +57,15 @@ def run(
     :param resume: go on from the folder's checkpoint, or start if it has none.
     :param overwrite: replace a run that the folder holds.
     """
-    with borrowed(launched_ranks() if comm is None else comm) as ranks, no_early_exit(ranks.rank):
-        origin = "the experiment" if isinstance(experiment, Mapping) else os.fspath(experiment)
-        source = (
-            experiment
-            if isinstance(experiment, Mapping)
-            else ranks.on_root(lambda: read_text(origin))
-        )
-        chosen = ranks.together(lambda: load(source, origin, settings or {}))
+    with borrowed(launched_ranks() if comm is None else comm) as ranks, NoEarlyExit(ranks.rank):
+        chosen = load_on_all(experiment, settings or {}, ranks)
         with (
-            watchdog(ranks, chosen.run.watchdog, "go on with resume=True") as doubts,
-            Run(chosen, ranks, RunFolder(Path(output)), overwrite, resume) as job,
+            watchdog(ranks, chosen.run.watchdog, "go on with resume=True") as notes,
+            Run(chosen, ranks, RunFolder(Path(output)), overwrite, resume) as run,
         ):
-            _warn(doubts + job.warnings + job.state.warnings, ranks)
-            summary = job.complete(lambda cycle: _warn(cycle.warnings, ranks))
-            _warn(job.closing, ranks)
+            _warn(notes + run.warnings + run.job.state.warnings, ranks)
+            summary = run.complete(lambda cycle: _warn(cycle.warnings, ranks))
+            _warn(run.closing, ranks)
         return Results(Path(output).absolute(), summary)
 
 
@@ -219,5 +213,6 @@ def _logs(log_weights: ArrayLike | None, count: int) -> Array:
 
 
 def _warn(messages: Iterable[str], ranks: Communicator) -> None:
-    for message in messages if ranks.is_root else ():
-        warnings.warn(f"hpcpf: {message}", stacklevel=3)
+    if ranks.is_root:
+        for message in messages:
+            warnings.warn(f"hpcpf: {message}", stacklevel=3)

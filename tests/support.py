@@ -16,6 +16,7 @@ from hpcpf.diagnostics.timers import Timers
 from hpcpf.ensemble.ensemble import Ensemble
 from hpcpf.ensemble.transposition import Domain
 from hpcpf.filters.cycle import Cycle
+from hpcpf.filters.forecaster import ModelForecaster
 from hpcpf.filters.needs import Need
 from hpcpf.filters.registry import FILTERS
 from hpcpf.geometry.grid import Grid
@@ -42,10 +43,13 @@ def experiment(*settings, preset="smoke"):
 def choosing(name):
     """The settings that make a small preset suit this filter."""
     needs, settings = FILTERS[name].needs, [f"filter.name={name}"]
-    settings += ["model_error.kind=white"] * (Need.WHITE_ERROR in needs)
+    if Need.WHITE_ERROR in needs:
+        settings.append("model_error.kind=white")
     if Need.ADJOINT in needs:
         settings += ["model.name=lorenz96", "model_error.kind=none", "observations.every=2"]
-    return settings + ["model.name=linear-spde", "model.size=32"] * (Need.LINEAR_MODEL in needs)
+    if Need.LINEAR_MODEL in needs:
+        settings += ["model.name=linear-spde", "model.size=32"]
+    return settings
 
 
 def run(folder, *settings, preset="smoke", comm=None, resume=False):
@@ -91,7 +95,8 @@ def ensemble_of(states, comm=None):
 def cycle_for(ensemble, observations, dynamics=None, steps=range(1, 2), seed=1):
     layout, comm = observations.observer.network.layout, ensemble.comm
     domain = Domain(comm, ensemble.size, layout)
-    return Cycle(1, steps, observations, dynamics, domain, seed, Timers(comm))
+    forecaster = dynamics and ModelForecaster(dynamics)
+    return Cycle(1, steps, observations, domain, seed, Timers(comm), forecaster)
 
 
 def launch(*arguments, ranks=None, cwd=None, env=None, program=("-m", "hpcpf"), timeout=120):

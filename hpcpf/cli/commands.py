@@ -21,31 +21,30 @@ def run(arguments: Namespace, world: "World", started: float) -> None:
     from hpcpf.cli.progress import Progress
     from hpcpf.cycling.run import Run
     from hpcpf.parallel.watchdog import watchdog
-    from hpcpf.settings.experiment import load
+    from hpcpf.settings.experiment import load_on_all
     from hpcpf.storage.folder import RunFolder
 
     comm = world.comm
-    text = comm.on_root(lambda: loading.read_text(arguments.experiment))
-    experiment = comm.together(lambda: load(text, arguments.experiment, arguments.overrides))
+    experiment = load_on_all(arguments.experiment, arguments.overrides, comm)
     if any(choice.file for choice in experiment.choices.values()):
         launcher.hide_from_children()
     folder = RunFolder(_output(arguments))
     with (
-        watchdog(comm, experiment.run.watchdog, "go on with --resume") as doubts,
-        Run(experiment, comm, folder, arguments.overwrite, arguments.resume, started) as job,
+        watchdog(comm, experiment.run.watchdog, "go on with --resume") as notes,
+        Run(experiment, comm, folder, arguments.overwrite, arguments.resume, started) as run,
     ):
         if not comm.is_root:
-            job.complete()
+            run.complete()
             return
-        print(report.outline(job.experiment, comm.size), flush=True)
-        for warning in doubts + job.warnings + job.state.warnings:
+        print(report.outline(run.experiment, comm.size), flush=True)
+        for warning in notes + run.warnings + run.job.state.warnings:
             report.warn(warning)
-        if done := job.state.history.cycles:
+        if done := run.job.state.cycles:
             print(f"Resuming after cycle {done}", flush=True)
-        with Progress(job.experiment.run.cycles, arguments.progress) as progress:
-            summary = job.complete(progress.update)
+        with Progress(run.experiment.run.cycles, arguments.progress) as progress:
+            summary = run.complete(progress.update)
     report.print_summary(summary, folder.path)
-    for warning in job.closing:
+    for warning in run.closing:
         report.warn(warning)
 
 
@@ -60,11 +59,11 @@ def analyse(arguments: Namespace, world: "World", started: float) -> None:
     comm, name, folder = world.comm, arguments.experiment, RunFolder(_output(arguments))
     text = comm.on_root(lambda: loading.read_text(name))
     settings = comm.together(lambda: load_analysis(text, name, arguments.overrides))
-    with watchdog(comm, PATIENCE_SECONDS, "run the analysis again") as doubts:
+    with watchdog(comm, PATIENCE_SECONDS, "run the analysis again") as notes:
         timers = Timers(comm, started)
         outcome = analyse_files(settings, timers, folder, arguments.overwrite, [Path(name)])
     if comm.is_root:
-        for warning in doubts + outcome.warnings:
+        for warning in notes + outcome.warnings:
             report.warn(warning)
         report.print_summary(outcome.summary, folder.path)
 

@@ -52,7 +52,7 @@ def _command(argv: Sequence[str], started: float, guards: ExitStack) -> int:
                 _import_the_rest()
             if own_code:
                 launcher.hide_from_children()
-            guards.enter_context(exits.no_early_exit(launch.rank))
+            guards.enter_context(exits.NoEarlyExit(launch.rank))
             commands.PARALLEL[arguments.command](arguments, world, started)
         elif launch.rank == 0:
             commands.SERIAL[arguments.command](arguments)
@@ -79,7 +79,7 @@ def _import_the_rest() -> None:
     """Import with the garbage collector off: modules make many objects, and no garbage."""
     gc.disable()
     try:
-        importlib.import_module("hpcpf.engine.step")
+        importlib.import_module("hpcpf.engine.engine")
     finally:
         gc.freeze()
         gc.enable()

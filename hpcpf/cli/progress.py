@@ -40,7 +40,8 @@ class Progress:
             self._warnings += 1
             if self._warnings <= _MOST_WARNINGS:
                 self._end_line()
-                warn(message + " (no more warnings follow)" * (self._warnings == _MOST_WARNINGS))
+                last = self._warnings == _MOST_WARNINGS
+                warn(f"{message} (no more warnings follow)" if last else message)
         self._done += 1
         now, left = time.monotonic(), self.cycles - cycle.number
         milestone = left == 0 or cycle.number % -(-self.cycles // _MOST_LINES) == 0
@@ -49,11 +50,14 @@ class Progress:
         ):
             return
         self._shown, elapsed = now, now - self._started
-        label, score = ("RMSE", "rmse") if "rmse" in cycle.scores else ("spread", "spread")
         status = (
-            f"{label} {cycle.scores[score]:<7.3g} ESS {cycle.scores['ess']:<5.1f} "
+            f"ESS {cycle.scores['ess']:<5.1f} "
             f"{_clock(elapsed)}, {_clock(elapsed / self._done * left)} left"
         )
+        for label, score in (("RMSE", "rmse"), ("spread", "spread")):
+            if score in cycle.scores:
+                status = f"{label} {cycle.scores[score]:<7.3g} {status}"
+                break
         if self.style == "bar":
             self._draw(cycle.number, status)
         else:

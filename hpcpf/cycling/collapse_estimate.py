@@ -30,14 +30,17 @@ def first_tau_squared(inputs: Inputs) -> float | None:
         ensemble.states[:] = inputs.members.first(count)
     else:
         draw_ensemble(ensemble, experiment)
-    dynamics = dynamics_of(experiment, ensemble)
+    dynamics = dynamics_of(experiment)
     error = dynamics.error
     ahead = experiment.filter.weighs_ahead
     if ahead and not observer.operator.linear:
         return None
     for particles, rows in ensemble.batches():
         states = ensemble.states[rows]
-        if dynamics.advance(states, particles, range(1, step + 1)).failed_at.any():
+        passage = dynamics.advance(
+            states, particles, range(1, step + 1), parameters=ensemble.parameters
+        )
+        if passage.failed_at.any():
             return None
         if ahead:
             dynamics.add_error(states, particles, step, -1.0)

@@ -1,50 +1,72 @@
 """Forecasts by a model that is a program: of the ensemble, and of a twin's truth."""
 
 import math
+import tempfile
 from collections.abc import Callable
+from contextlib import suppress
+from copy import copy
 from pathlib import Path
 from typing import cast
 
 import numpy as np
 
-from hpcpf.cycling.inputs import Inputs
+from hpcpf.cycling.inputs import Inputs, ProgramInputs
+from hpcpf.cycling.refill import refill
 from hpcpf.cycling.twin import Twin
 from hpcpf.diagnostics.timers import Timers
+from hpcpf.engine.state import State
 from hpcpf.ensemble.ensemble import Ensemble
 from hpcpf.errors import InputError, MemberError, Stopped
 from hpcpf.filters.cycle import Cycle
-from hpcpf.filters.resampling import ResamplingFilter
+from hpcpf.filters.forecaster import Forecaster
+from hpcpf.filters.memory import FolderSizes
+from hpcpf.filters.shared_options import ROTATE
+from hpcpf.filters.traits import Trait
 from hpcpf.formats.paths import some_of
+from hpcpf.formats.states.members import has_further_variables
+from hpcpf.formats.states.parts import open_member
 from hpcpf.formats.states.restarts import Restart
-from hpcpf.kernels.arrays import Array, Indices, Mask
-from hpcpf.models.dynamics import Dynamics
-from hpcpf.observations.batch import Observations
+from hpcpf.kernels.arrays import Array
+from hpcpf.models.dynamics import Dynamics, Steering
 from hpcpf.parallel import signals
 from hpcpf.programs.process import end_of
 from hpcpf.programs.program import Program, Task
 from hpcpf.programs.workspace import Workspace
+from hpcpf.settings.experiment import Experiment
 from hpcpf.storage.checkpoints import Checkpoint
 from hpcpf.storage.files import writing
 from hpcpf.storage.folder import RunFolder
-from hpcpf.storage.trees import remove_tree, size_of
+from hpcpf.storage.trees import copy_tree, entries, link_file, remove_tree, size_of
 
-#: A new member has this part of a second survivor's anomaly.
-_BLEND = 0.5
 #: A folder that grows in so many cycles running is taken to grow for ever.
 _GROWTHS = 5
+#: Within the workspace, where the folders of a finished run wait while it is being extended.
+_FINISHED = ".finished"
 
 
-class Members:
-    """All ranks call every method. Particle k has the slot k + 1."""
+class ProgramForecaster(Forecaster):
+    """All ranks call every method, unless that says otherwise. Particle k has the slot k + 1."""
 
-    def __init__(self, inputs: Inputs, folder: RunFolder, timers: Timers) -> None:
-        experiment, start = inputs.experiment, inputs.program
-        assert start is not None
+    def __init__(
+        self,
+        experiment: Experiment,
+        start: ProgramInputs,
+        dynamics: Dynamics,
+        folder: RunFolder,
+        timers: Timers,
+    ) -> None:
         assert experiment.prior is not None
+        super().__init__(dynamics)
         self.experiment, self.timers, self.comm = experiment, timers, timers.comm
+        self.holds_more = self._started_with_more = start.holds_more
+        timers.share_cores_with_programs()
         self.workspace = Workspace(folder, experiment.prior, start.members, start.truth)
+        self.on_root(self.workspace.require_apart)
         restart = Restart(experiment.layout, experiment.prior, experiment.variables)
-        self.program = Program(start.invocation, self.workspace, restart, timers)
+        self.program = Program(
+            start.invocation.reseeded(experiment.seed), self.workspace, restart, timers
+        )
+        self._finished, self._set_aside = self.workspace.run.workspace / _FINISHED, False
         self.needed = self.program.command.min_members or experiment.ensemble.size
         #: the states that the last cycle started from, and that cycle
         self._spare: Array = np.empty(0)
@@ -57,7 +79,55 @@ class Members:
 
         self.comm.on_root(guarded)
 
-    def forecast(self, ensemble: Ensemble, cycle: Cycle, dynamics: Dynamics, steps: range) -> None:
+    def begin(self, checkpoint: Checkpoint | None = None, finished: bool = False) -> None:
+        """Empty the workspace, and bring back a checkpoint's folders.
+
+        The folders of a `finished` run are set aside, until they are discarded or put back.
+        """
+        self._set_aside = finished
+        self.on_root(self._set_finished_aside if finished else self.workspace.empty)
+        if checkpoint:
+            step = str(checkpoint.manifest["step"])
+            for name in self.own_folders(checkpoint):
+                checkpoint.restore_folder(name, self.workspace.forecasts / name / step)
+            self.comm.barrier()
+
+    def own_folders(self, checkpoint: Checkpoint) -> list[str]:
+        """This rank's share of those in a checkpoint."""
+        return sorted(checkpoint.manifest["folders"])[self.comm.rank :: self.comm.size]
+
+    def take_forecasts(self, other: "ProgramForecaster") -> None:
+        """Begin with links to the forecasts of another, which never change."""
+        self.begin()
+        if self.comm.on_root(other.workspace.forecasts.exists):
+            self.on_root(
+                lambda: copy_tree(other.workspace.forecasts, self.workspace.forecasts, link_file)
+            )
+
+    def discard_finished(self) -> None:
+        self._set_aside = False
+        self.on_root(lambda: remove_tree(self._finished))
+
+    def put_finished_back(self) -> None:
+        """The root alone calls this. A folder in their way is that of a member that has failed."""
+        if self._set_aside and self._finished.exists():
+            with suppress(OSError):  # another failure has come first
+                for kept in self._finished.iterdir():
+                    home = self._finished.parent / kept.name
+                    if home.exists():
+                        home.rename(home.with_name(f"{home.name}.failed"))
+                    kept.rename(home)
+                self._finished.rmdir()
+                remove_tree(self.workspace.forecasts)
+
+    def advance(
+        self,
+        ensemble: Ensemble,
+        cycle: Cycle,
+        dynamics: Dynamics,
+        steps: range,
+        steering: Steering | None,
+    ) -> None:
         """Run the program for every particle. Model error is added once, for all the steps."""
         failed: dict[int, tuple[str, str]] = {}
         retried, last, untouched = {}, steps.stop - 1, []
@@ -73,8 +143,8 @@ class Members:
                 failed[task.slot] = self.account(task, faults)
             elif faults:
                 retried[task.slot] = faults[-1]
-            if not particle:
-                untouched = self.program.untouched * good
+            if good and particle == 0:
+                untouched = self.program.untouched
         if cycle.background:
             cycle.background.finish()
         self.stop_if_asked()
@@ -96,12 +166,17 @@ class Members:
         for particles, rows in ensemble.batches():
             dynamics.add_error(ensemble.states[rows], particles, last, math.sqrt(len(steps)))
         if failed:
-            self._refill(ensemble, cycle, np.array(list(failed)) - 1, failed[min(failed)][0])
+            weighs = Trait.RESAMPLES in self.experiment.filter.traits
+            refill(ensemble, cycle, np.array(list(failed)) - 1, failed[min(failed)][0], weighs)
         for particle in ensemble.mine:
             self.workspace.forget(particle + 1, (cycle.steps.start - 1, last))
         if last == cycle.last_step:
-            kept = self.workspace.forecast(int(ensemble.lineage[0]) + 1, last)
-            self._watch(cycle, *self.comm.on_root(lambda: (size_of(kept), untouched)))
+            slot = int(ensemble.lineage[0]) + 1
+            kept = self.workspace.forecast(slot, last)
+            size, self.holds_more, untouched = self.comm.on_root(
+                lambda: (size_of(kept), self._holds_more(slot, kept), untouched)
+            )
+            self._watch(cycle, size, untouched)
 
     def account(self, task: Task, faults: list[str]) -> tuple[str, str]:
         """Why a member has failed: in short, and with the end of its log."""
@@ -134,24 +209,44 @@ class Members:
     def folders(self, ensemble: Ensemble, step: int) -> dict[str, Path]:
         """This rank's share of those that the run goes on from after `step`."""
         slots = [k + 1 for k in ensemble.mine if k in ensemble.lineage]
-        slots += [0] * (0 in self.workspace.origins and self.comm.rank == self.comm.size - 1)
+        if 0 in self.workspace.origins and self.comm.rank == self.comm.size - 1:
+            slots.append(0)
         paths = (self.workspace.forecast(slot, step) for slot in slots if step)
         return {path.parent.name: path for path in paths}
 
-    def restore(self, checkpoint: Checkpoint) -> None:
-        """Bring back this rank's share of its folders."""
-        step, names = checkpoint.manifest["step"], sorted(checkpoint.manifest["folders"])
-        for name in names[self.comm.rank :: self.comm.size]:
-            checkpoint.restore_folder(name, self.workspace.forecasts / name / str(step))
-
-    def finish(self, ensemble: Ensemble, step: int, truth: Array | None) -> None:
+    def finish(self, last: State, truth: Array | None) -> None:
         """Leave each member's folder with its last analysis."""
+        ensemble, step = last.ensemble, last.step
         for particle, state in zip(ensemble.mine, ensemble.states, strict=True):
             self.program.deliver(particle + 1, ensemble.lineage[particle] + 1, step, state)
         if truth is not None and self.comm.rank == self.comm.size - 1:
             self.program.deliver(0, 0, step, truth)
         self.timers.wait()
         self.on_root(lambda: remove_tree(self.workspace.forecasts))
+
+    def _set_finished_aside(self) -> None:
+        """Any that a killed job has left aside are the true ones."""
+        home = self.workspace.run.workspace
+        if home.exists() and not self._finished.exists():
+            draft = Path(tempfile.mkdtemp(dir=home))
+            for slot in self.workspace.origins:
+                if (folder := self.workspace.folder(slot)).exists():
+                    folder.rename(draft / folder.name)
+            draft.rename(self._finished)
+        self.workspace.empty(spared=[self._finished])
+
+    def _holds_more(self, slot: int, folder: Path) -> bool:
+        """Whether a forecast has files or variables beside the state. Only a rotation cares."""
+        experiment = self.experiment
+        if self._started_with_more or not ROTATE.is_offered_by(experiment.filter):
+            return self._started_with_more
+        paths = self.workspace.state_files(slot, folder=folder)
+        files = sum(not entry.is_dir() for _, entry in entries(folder))
+        if files > len(paths) + len(self.program.invocation.templates):
+            return True
+        assert experiment.prior is not None
+        with open_member(paths, experiment.prior, experiment.variables) as catalogue:
+            return has_further_variables(catalogue, experiment.layout)
 
     def _room(self, analyses: Array, cycle: int) -> Array:
         """For the forecasts. Used memory is far quicker to fill than new."""
@@ -160,39 +255,11 @@ class Members:
         room, self._spare, self._spare_cycle = self._spare, analyses, cycle
         return room if room.shape == analyses.shape else np.empty(analyses.shape)
 
-    def _refill(self, ensemble: Ensemble, cycle: Cycle, lost: Indices, fault: str) -> None:
-        """Each takes the files and the parameters of a survivor that is drawn at random."""
-        alive = np.setdiff1d(np.flatnonzero(ensemble.weights), lost)
-        if not len(alive):
-            raise MemberError(
-                f"all members that had any weight failed in cycle {cycle.number}: {fault}."
-            )
-        order = cycle.generator("refill").permutation(alive)
-        donors, partners = np.resize(order, len(lost)), np.resize(np.roll(order, -1), len(lost))
-        ancestors = np.arange(ensemble.size)
-        ancestors[lost] = donors
-        ensemble.copy_from(lambda: ancestors)
-        if isinstance(self.experiment.filter, ResamplingFilter):
-            ensemble.reweight(np.where(ancestors != np.arange(ensemble.size), -np.inf, 0.0))
-            rule = "get the weight 0"
-        else:  # a bare copy would stay equal to its donor for ever
-            columns = ensemble.yield_columns(cycle.domain)
-            mean = sum(columns[:, [k]] for k in alive) / len(alive)
-            own, other = columns[:, donors] - mean, columns[:, partners] - mean
-            columns[:, lost] = mean + math.sqrt(1 - _BLEND**2) * own + _BLEND * other
-            ensemble.take_columns(cycle.domain, columns)
-            rule = "are refilled with blends of two survivors"
-        cycle.scores["failed_particles"] = cycle.scores.get("failed_particles", 0) + len(lost)
-        cycle.warnings.append(
-            f"{some_of([f'member {k + 1}' for k in lost])} failed in cycle {cycle.number}: "
-            f"{fault}. {len(alive)} members go on, and the failed ones {rule}"
-        )
-
     def _watch(self, cycle: Cycle, size: int, untouched: list[str]) -> None:
         """One member's folder stands for all."""
-        first, last, growths = cycle.kept.get("folder", (size, size, 0))
-        growths = (growths + 1) * (size > last)
-        cycle.kept["folder"] = np.array([first, size, growths], float)
+        first, last, growths = cycle.memory.folder or (size, size, 0)
+        growths = growths + 1 if size > last else 0
+        cycle.memory.folder = FolderSizes(first, size, growths)
         if growths >= _GROWTHS and size > 1.1 * first:
             cycle.warnings.append(
                 "the members' folders grow with every cycle. Name in model.discard the files that "
@@ -208,10 +275,9 @@ class Members:
 class CommandTwin(Twin):
     """The last rank runs the program for the truth, whose files are kept as a member's are."""
 
-    def __init__(self, members: Members, inputs: Inputs, folder: RunFolder) -> None:
-        experiment, self.members = members.experiment, members
+    def __init__(self, members: ProgramForecaster, inputs: Inputs) -> None:
         assert inputs.program is not None
-        origin = inputs.program.truth
+        origin, self._invocation = inputs.program.truth, inputs.program.invocation
         assert origin is not None
 
         def read() -> Array:
@@ -220,8 +286,14 @@ class CommandTwin(Twin):
             except InputError as error:
                 raise InputError(f"the truth, {origin.path}: {error}") from error
 
-        super().__init__(experiment, members.timers, folder, members.comm.from_root(read))
-        self._account = ""
+        super().__init__(members.experiment, members.timers, members.comm.from_root(read))
+        self.run_beside(members)
+
+    def run_beside(self, members: ProgramForecaster) -> None:
+        """In their workspace, but with the seeds that the twin began with."""
+        self.members, self._account = members, ""
+        self._program = copy(members.program)
+        self._program.invocation = self._invocation
 
     @property
     def leaps(self) -> bool:
@@ -229,15 +301,14 @@ class CommandTwin(Twin):
 
     def advance(self, state: Array, cycle: int, steps: range) -> int:
         task = Task(0, 0, cycle, steps, cast(dict[str, float], self.experiment.true_parameters))
-        good, faults = self.members.program.advance(task, state.copy(), state)
+        good, faults = self._program.advance(task, state.copy(), state)
         self._account = "" if good else self.members.account(task, faults)[1]
         if good:
             self.dynamics.add_error(state[None], range(1), steps.stop - 1, math.sqrt(len(steps)))
         self.members.workspace.forget(0, [self.end(cycle - back) for back in range(3)])
         return 0
 
-    def observe(self, cycle: int) -> tuple[Observations, Mask]:
+    def _check(self) -> None:
         self.members.stop_if_asked()
         if account := "".join(self.comm.all_texts(self._account)):
             raise MemberError(account)
-        return super().observe(cycle)

@@ -1,80 +1,46 @@
 """Where a run's observations come from: the protocol, and a file."""
 
-import hashlib
-from collections.abc import Mapping
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
 
 import numpy as np
 
+from hpcpf.engine.batch import Batch
 from hpcpf.engine.distribution import root_keeps_in_run
-from hpcpf.engine.predictions import Augmentation
-from hpcpf.engine.screening import Feedback, Screening
 from hpcpf.errors import InputError
-from hpcpf.filters.needs import Need
+from hpcpf.filters.traits import Trait
 from hpcpf.formats.observations.formats import read_sets
 from hpcpf.formats.observations.request import Request
-from hpcpf.formats.observations.table import Table
 from hpcpf.intake.placed import PlacedObservations, read_on_root
-from hpcpf.kernels.arrays import Array, Indices, Mask
-from hpcpf.observations.batch import Observations, Observer
+from hpcpf.kernels.arrays import Array, Indices
+from hpcpf.observations.batch import Observer
 from hpcpf.observations.status import Status
 from hpcpf.parallel.communicator import Communicator
 from hpcpf.parallel.relay import Relay
 from hpcpf.settings.experiment import Experiment
-from hpcpf.storage.folder import RunFolder
 
 #: A time so many steps or cycles ahead is a mistake of units.
 MOST_STEPS, MOST_CYCLES = 10**9, 10**7
 
-#: Observations within a cycle: the state that carries their predictions, and each one's step.
-Within = tuple[Augmentation, Indices]
 
-
-class Feed:
+class Feed(ABC):
     """All ranks call every method. Cycles are counted from 1."""
 
-    #: the truth at the last analysis, in a twin
-    truth: Array | None = None
-
+    @abstractmethod
     def end(self, cycle: int) -> int:
         """The step at which a cycle ends; 0 for cycle 0."""
-        raise NotImplementedError
 
-    def steps(self, cycle: int) -> range:
-        return range(self.end(cycle - 1) + 1, self.end(cycle) + 1)
+    @abstractmethod
+    def batch(self, cycle: int) -> Batch:
+        """That cycle's observations. They may be asked for again, until a later cycle's are."""
 
     def prepare(self, cycle: int) -> Relay | None:
-        """A job to finish before `observe`."""
+        """A job that spares `batch` its work, if it is finished before that."""
         return None
 
-    def observe(self, cycle: int) -> tuple[Observations, Mask]:
-        """The observations, and which of them are marked as withheld."""
-        raise NotImplementedError
-
-    def origin(self, cycle: int) -> tuple[Table, Indices] | None:
-        """The table that the observations come from, and their rows."""
+    def truth_at(self, step: int) -> Array | None:
+        """A twin's, if one of its last cycles has ended there."""
         return None
-
-    def within(self, cycle: int, observations: Observations) -> Within | None:
-        """If some of the observations are of earlier steps than the last: those steps."""
-        return None
-
-    def note(self, cycle: int, screening: Screening) -> None:
-        """Learn what became of them."""
-
-    def saved(self, cycle: int) -> dict[str, np.ndarray]:
-        """What a checkpoint after this cycle must hold."""
-        raise NotImplementedError
-
-    def restore(self, cycle: int, saved: Mapping[str, np.ndarray]) -> None:
-        raise NotImplementedError
-
-    def finish(self, folder: RunFolder) -> None:
-        """Write the feed's own files."""
-
-    def counts(self) -> dict[str, int]:
-        """How many observations had each status."""
-        raise NotImplementedError
 
 
 @dataclass(frozen=True)
@@ -118,7 +84,7 @@ def _timetable(experiment: Experiment, analysed_at_start: bool) -> Timetable:
     problem = "time {} is over 10⁹ steps ahead. Check its units, model.dt and run.start_time."
     table.refuse(exact > MOST_STEPS, problem, times)
     steps = np.floor(np.maximum(exact, -1) + 0.5 + 1e-9).astype(np.int64)
-    needs_a_step = bool({Need.MODEL, Need.MODEL_ERROR} & set(experiment.filter.demands))
+    needs_a_step = Trait.STEPS_MODEL in experiment.filter.traits
     early = steps < (analysed_at_start or needs_a_step)
     table.leave_out(early, Status.BEFORE_START)
     ends = np.unique(steps[~early])
@@ -145,65 +111,21 @@ def _timetable(experiment: Experiment, analysed_at_start: bool) -> Timetable:
 
 class FileFeed(Feed):
     def __init__(self, experiment: Experiment, timetable: Timetable, comm: Communicator) -> None:
-        self.experiment, self.given, self.ends = experiment, timetable.given, timetable.ends
-        self.feedback, self.comm = Feedback(self.given, experiment.observations), comm
-        self.timetable = timetable
+        self.experiment, self.timetable, self.comm = experiment, timetable, comm
         self._last: tuple[slice, Observer] | None = None
 
     def end(self, cycle: int) -> int:
-        return int(self.ends[cycle])
+        return int(self.timetable.ends[cycle])
 
-    def observe(self, cycle: int) -> tuple[Observations, Mask]:
+    def batch(self, cycle: int) -> Batch:
         """Cycles share an observer, and the plans made for it, while the network stays."""
-        given, experiment = self.given, self.experiment
-        part = self.timetable.part(cycle)
+        given, experiment, part = self.timetable.given, self.experiment, self.timetable.part(cycle)
         before, observer = self._last or (part, None)
         if observer is None or not observer.from_all(lambda: given.alike(part, before)):
             network, design = given.network(experiment.layout, part), experiment.observations
             observer = design.observer(network, experiment.operator, given.std[part])
             observer = observer.kept_by_root(self.comm if given.at_root else None)
             self._last = part, observer
-        return Observations(observer, given.values[part]), given.withheld[part]
-
-    def note(self, cycle: int, screening: Screening) -> None:
-        self.feedback.note(self.timetable.part(cycle), screening)
-
-    def origin(self, cycle: int) -> tuple[Table, Indices]:
-        return self.given.table, self.given.rows[self.timetable.part(cycle)]
-
-    def within(self, cycle: int, observations: Observations) -> Within | None:
-        part = self.timetable.part(cycle)
-        steps = self.given.steps[part]
-        if not (earlier := steps < self.end(cycle)).any():
-            return None
-        return Augmentation.of(observations, earlier, self.given.variables(part)), steps
-
-    def saved(self, cycle: int) -> dict[str, np.ndarray]:
-        part = slice(self.given.at(self.end(cycle)).stop)
-        digest = hashlib.sha256(self.given.digest(part) + self.ends[: cycle + 1].tobytes()).digest()
-        return {
-            "digest": np.frombuffer(digest, np.uint8),
-            "status": self.feedback.status[part],
-            "moments": self.feedback.moments[part],
-        }
-
-    def restore(self, cycle: int, saved: Mapping[str, np.ndarray]) -> None:
-        if not self.comm.is_root:  # which alone writes the feedback
-            return
-        now = self.saved(cycle)
-        if not np.array_equal(now["digest"], saved["digest"]):
-            raise InputError(
-                f"cannot resume: the observations in {self.given.table.origin} up to cycle {cycle} "
-                "have changed, and only later ones may. Put them back, or choose another folder."
-            )
-        now["status"][:], now["moments"][:] = saved["status"], saved["moments"]
-
-    def finish(self, folder: RunFolder) -> None:
-        if self.comm.is_root:
-            self.feedback.write(
-                folder.feedback, self.experiment.time_at(self.timetable.analysis_steps)
-            )
-            self.feedback.require_some()
-
-    def counts(self) -> dict[str, int]:
-        return self.comm.on_root(self.feedback.counts)
+        steps = given.steps[part]
+        earlier = len(steps) > 0 and steps[0] < self.end(cycle)
+        return Batch.of(given, part, observer, steps if earlier else None)

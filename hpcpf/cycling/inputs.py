@@ -2,10 +2,12 @@
 
 import os
 from dataclasses import dataclass, field, replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 
+from hpcpf.cycling.continuation import EarlierRun
 from hpcpf.cycling.feed import Timetable, read_timetable
 from hpcpf.ensemble.ensemble import Ensemble
 from hpcpf.errors import InputError
@@ -21,7 +23,7 @@ from hpcpf.programs.origins import Origin, find_origins
 from hpcpf.programs.program import Invocation
 from hpcpf.programs.settings import FirstMembers
 from hpcpf.settings.experiment import Experiment
-from hpcpf.settings.resources import require_memory_for_analysis
+from hpcpf.settings.resources import require_memory_for_analysis, require_memory_for_job
 from hpcpf.settings.validation import state_warnings
 
 
@@ -35,7 +37,7 @@ class ProgramInputs:
     #: this rank's, until the run takes them
     states: Array
     #: whether the members hold more than the state
-    partial: bool
+    holds_more: bool
 
     @property
     def size(self) -> int:
@@ -50,6 +52,8 @@ class Inputs:
     timetable: Timetable | None = None
     warnings: list[str] = field(default_factory=list)
     program: ProgramInputs | None = None
+    #: present if the first members may have been left by a run
+    earlier: EarlierRun | None = None
 
     @property
     def state_paths(self) -> list[Path]:
@@ -61,7 +65,7 @@ class Inputs:
     @property
     def observation_paths(self) -> list[Path]:
         design = self.experiment.observations
-        return input_files(design.each * design.given)
+        return input_files(design.each) if design.given else []
 
     @property
     def paths(self) -> list[Path]:
@@ -78,6 +82,17 @@ def read_inputs(experiment: Experiment, comm: Communicator) -> Inputs:
         _open_members(inputs, comm)
     if experiment.observations.given:
         _read_observations(inputs, comm)
+    if inputs.earlier:
+        inputs.warnings += comm.on_root(partial(inputs.earlier.check, inputs.experiment))
+    return inputs
+
+
+def read_fitting_inputs(experiment: Experiment, comm: Communicator) -> Inputs:
+    """`read_inputs`, for a job that is refused unless it fits in memory."""
+    require_memory_for_job(experiment, comm)
+    inputs = read_inputs(experiment, comm)
+    if inputs.paths:
+        require_memory_for_job(inputs.experiment, comm)
     return inputs
 
 
@@ -100,8 +115,9 @@ def _read_prior(inputs: Inputs, prior: FirstMembers, comm: Communicator) -> None
         members.warnings = [w for w in members.warnings if w != ALL_THE_SAME]
     known = {*origins[0].names, *(template.name for template in invocation.templates)}
     others = origins[0].folder and set(os.listdir(origins[0].folder)) - known
-    partial = members.hold_more or bool(others)
-    inputs.program = ProgramInputs(invocation, origins, truth, ensemble.states, partial)
+    holds_more = members.hold_more or bool(others)
+    inputs.program = ProgramInputs(invocation, origins, truth, ensemble.states, holds_more)
+    inputs.earlier = comm.from_root(lambda: EarlierRun.of_folders(origins))
     inputs.members, inputs.warnings = members, warnings + _other_date(experiment, members.clock)
     inputs.experiment = replace(
         experiment, layout=layout, ensemble=replace(experiment.ensemble, size=members.count)
@@ -111,7 +127,7 @@ def _read_prior(inputs: Inputs, prior: FirstMembers, comm: Communicator) -> None
 def _other_date(experiment: Experiment, clock: Clock | None) -> list[str]:
     """If the first members, whose `clock` starts at their date, are not of the run's start."""
     start = experiment.run.start_time
-    for each in experiment.observations.each if clock else ():
+    for each in experiment.observations.each:
         if each.time_units and clock:
             own = Clock.of(each.time_units, each.calendar, "observations.time_units")
             time = float(own.convert(np.zeros(1), clock)[0])
@@ -149,8 +165,9 @@ def _choose_origins(
         ]
     size, least = experiment.ensemble.size or len(origins), 1 if prior.members else 2
     if not least <= size <= len(origins):
+        beside = " beside the truth" if truth else ""
         raise InputError(
-            f"[prior] has {len(origins)} members{' beside the truth' * bool(truth)}, and the run "
+            f"[prior] has {len(origins)} members{beside}, and the run "
             f"needs {max(size, least)}. Add members, or check ensemble.size."
         )
     if (needed := experiment.choices["model"].instance.min_members) > size:
@@ -165,6 +182,9 @@ def _open_members(inputs: Inputs, comm: Communicator) -> None:
         settings.member_dimension, files=(settings.file,), variables=layout.variables
     )
     members = inputs.members = comm.together(lambda: MemberFiles(prior, {}, layout))
+    if members.in_one_file:
+        path = members.members[0][0]
+        inputs.earlier = comm.from_root(lambda: EarlierRun.of_file(path, settings.member_dimension))
     if settings.size not in (0, members.count):
         inputs.warnings.append(
             f"ensemble.file has {members.count} members, which overrides ensemble.size"

@@ -1,33 +1,33 @@
-"""Scoring each cycle, and writing the run's folder."""
+"""Keeping each cycle's scores and fields, and writing the run's folder."""
 
 import json
-import math
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from hpcpf.cycling.resume import RunState
+from hpcpf.cycling.assimilation import Assimilation
+from hpcpf.cycling.ledger import ledger_of
 from hpcpf.diagnostics import performance
-from hpcpf.diagnostics.alarm import Innovations
 from hpcpf.diagnostics.history import (
     DESCRIPTIONS,
     PARAMETER_SERIES,
     VARIABLE_SERIES,
+    History,
     closing_warnings,
     collapsed,
     flatness,
     series_of,
     series_of_variable,
 )
-from hpcpf.diagnostics.scores import StateScores, VariableScores, score_departures, score_state
-from hpcpf.diagnostics.timers import Timers
-from hpcpf.errors import DivergenceError
+from hpcpf.diagnostics.scores import score_columns, score_state
+from hpcpf.engine.parameters import estimates
+from hpcpf.engine.smoothing import smoothed
+from hpcpf.engine.stage import Analysis, Smoothed
+from hpcpf.ensemble.ensemble import Ensemble
 from hpcpf.filters.cycle import Cycle
-from hpcpf.filters.parameters import moments
 from hpcpf.geometry.layout import Field
 from hpcpf.kernels.arrays import Array
-from hpcpf.settings.experiment import Experiment
 from hpcpf.storage.background import Writer
 from hpcpf.storage.files import FORMAT_VERSION, write_text
 from hpcpf.storage.folder import RunFolder
@@ -36,14 +36,13 @@ from hpcpf.version import __version__
 
 
 class Recorder:
-    """Every method is called on all ranks; the root writes."""
+    """A listener of the engine. Every method is called on all ranks; the root writes."""
 
-    def __init__(
-        self, experiment: Experiment, state: RunState, folder: RunFolder, timers: Timers
-    ) -> None:
-        self.experiment, self.folder = experiment, folder
-        self.timers, self.comm = timers, timers.comm
-        self.ensemble, self.history, self.feed = state.ensemble, state.history, state.feed
+    def __init__(self, job: Assimilation, folder: RunFolder) -> None:
+        experiment = self.experiment = job.experiment
+        self.job, self.folder, self.timers, self.comm = job, folder, job.timers, job.timers.comm
+        self.history = History(experiment.run.cycles, experiment.ensemble.size)
+        self.ledger = ledger_of(job.feed, folder)
         layout, points = experiment.layout, experiment.output.flat_points(experiment.layout)
         built_in = not (experiment.choices["model"].file or experiment.prior)
         alone = built_in and not any(choice.file for choice in experiment.choices.values())
@@ -56,64 +55,43 @@ class Recorder:
         )
         #: the elements of the state at which every particle is recorded
         self._watched = np.concatenate([own.start + points for own in layout.slices.values()])
-        several = len(layout.analysed) > 1
-        self._by_variable = VariableScores(layout, state.domain) if several else None
-        #: the variable and the score of each of its series
+        self._smoothed_output = self.output.for_smoothed_fields()
+        #: the variable and the score of each of its series, if there are several variables
         self._variable_series = {
             series_of_variable(field.name, score): (field.name, score)
             for field in layout.analysed
-            for score in VARIABLE_SERIES * several
+            for score in VARIABLE_SERIES
+            if len(layout.analysed) > 1
         }
 
-    def score_forecast(self, cycle: Cycle) -> Innovations | None:
-        state = score_state(self.ensemble, cycle.domain, self.feed.truth)
-        cycle.scores |= {f"forecast_{name}": value for name, value in state.means.items()}
-        self._score_variables(cycle, state, "forecast_")
-        self._forecast = self._particles()
-        cycle.scores["forecast_ess"] = self.ensemble.ess
-        if not len(cycle.observations):
-            return None
-        scores, found = score_departures(self.ensemble, cycle.domain, state, cycle.observations)
-        names = ("innovation_mean", "innovation_rms", "innovation_ratio")
-        cycle.scores |= zip(names, scores, strict=True)
-        return found
+    def forecast_made(self, ensemble: Ensemble, cycle: Cycle) -> None:
+        if len(self._watched) and self._fields_are_due(cycle.number):
+            self._forecast = self._at_points(ensemble)
 
-    def score_analysis(self, cycle: Cycle) -> None:
-        with np.errstate(all="ignore"):
-            state = self._analysis = score_state(self.ensemble, cycle.domain, self.feed.truth)
-        if not math.isfinite(sum(state.means.values())):
-            raise DivergenceError(
-                f"the analysis at step {cycle.last_step} (cycle {cycle.number}) is not finite. "
-                "Check the filter's options and observations.error_std."
-            )
-        cycle.scores |= state.means
-        self._score_variables(cycle, state, "")
-        cycle.scores.setdefault("ess", self.ensemble.ess)
-        cycle.scores.setdefault("failed_particles", 0)
-        if len(cycle.observations):
-            mean, rms, _ = score_departures(self.ensemble, cycle.domain, state, cycle.observations)[
-                0
-            ]
-            cycle.scores |= {"residual_mean": mean, "residual_rms": rms}
-
-    def record(self, cycle: Cycle) -> None:
-        """Keep the scores of a cycle whose analysis has been scored, and its fields if due."""
-        state = self._analysis
-        estimates = {
-            series_of(name, part): value
-            for name, parts in self._parameters().items()
-            for part, value in parts.items()
-        }
-        self.history.append(cycle.scores | estimates)
-        if cycle.number > self.experiment.run.burn_in:
-            self.history.rank_counts += state.rank_counts
-        every = self.experiment.output.fields_every
-        if every and cycle.number % every == 0:
-            self._save_fields(cycle, state)
+    def analysis_made(self, analysis: Analysis) -> None:
+        """Keep the cycle's scores, and its fields if they are due."""
+        cycle, findings = analysis.cycle, analysis.findings
+        assert findings.screened is not None
+        with self.timers("output"):
+            self.history.append(cycle.scores)
+            if findings.scores and cycle.number > self.experiment.run.burn_in:
+                self.history.rank_counts += findings.scores.rank_counts
+            due = self._fields_are_due(cycle.number)
+            if due:
+                self._save_fields(analysis)
+            self.ledger.note(cycle.number, analysis.batch.observations.values, findings.screened)
+        if analysis.ensemble.past is not None:
+            saved = cycle.memory.past_saved
+            saved = np.empty(0) if saved is None else saved
+            if findings.smoothed:
+                self._record_smoothed(findings.smoothed, bool(saved[0]))
+            cycle.memory.past_saved = np.append(saved, due)[-analysis.ensemble.past.shape[1] :]
 
     def flush_fields(self) -> None:
         with self.timers("output"):
             self.comm.on_root(self.output.flush_fields)
+            if self.job.state.ensemble.past is not None:
+                self.comm.on_root(self._smoothed_output.flush_fields)
 
     def write_diagnostics(self) -> None:
         history = self.history
@@ -134,7 +112,8 @@ class Recorder:
 
     def finish(self, warnings: list[str]) -> dict[str, Any]:
         """Write what remains, the summary last, and return that."""
-        ensemble, folder = self.ensemble, self.folder
+        ensemble, folder = self.job.state.ensemble, self.folder
+        self._finish_smoothing()
         self.write_diagnostics()
         with self.timers("output"):
             batches = ((first, self._shown(part)) for first, part in ensemble.stream_to_root())
@@ -147,7 +126,7 @@ class Recorder:
                 )
             else:
                 list(batches)
-            self.comm.together(lambda: self.feed.finish(folder))
+            self.comm.together(self.ledger.finish)
         summary = self._summary()
         summary["warnings"] = warnings + closing_warnings(summary)
         spent = {"format_version": FORMAT_VERSION, "ranks": performance.by_rank(self.timers)}
@@ -155,45 +134,62 @@ class Recorder:
         self.comm.on_root(lambda: write_text(folder.summary, json.dumps(summary, indent=2) + "\n"))
         return summary
 
-    def _score_variables(self, cycle: Cycle, state: StateScores, stage: str) -> None:
-        if self._by_variable:
-            for (name, score), value in self._by_variable(state, self.feed.truth).items():
-                cycle.scores[series_of_variable(name, stage + score)] = value
+    def _fields_are_due(self, cycle: int) -> bool:
+        every = self.experiment.output.fields_every
+        return every > 0 and cycle % every == 0
 
-    def _save_fields(self, cycle: Cycle, state: StateScores) -> None:
+    def _save_fields(self, analysis: Analysis) -> None:
+        ensemble, cycle, truth = analysis.ensemble, analysis.cycle, analysis.batch.truth
+        moments = (analysis.findings.scores or score_state(ensemble, cycle.domain, None)).moments
         table = cycle.domain.collect(
-            np.column_stack([state.moments, *cycle.maps.values()]) if cycle.maps else state.moments
+            np.column_stack([moments, *cycle.maps.values()]) if cycle.maps else moments
         )
-        particles = Particles(self._forecast, self._particles(), self.ensemble.weights)
+        particles = None
+        if len(self._watched):
+            particles = Particles(self._forecast, self._at_points(ensemble), ensemble.weights)
         if table is not None:
             fields = {"mean": table[:, 0], "spread": np.sqrt(table[:, 1], out=table[:, 1])}
-            fields |= {} if self.feed.truth is None else {"truth": self._shown(self.feed.truth)}
+            fields |= {} if truth is None else {"truth": self._shown(truth)}
             fields |= zip(cycle.maps, table.T[2:], strict=True)
             self.output.add_fields(cycle.number, self._time(cycle.number), fields, particles)
 
-    def _parameters(self) -> dict[str, dict[str, float]]:
-        """Each one's mean and spread as they are now."""
-        if not self.experiment.parameters:
-            return {}
-        both = zip(*moments(self.ensemble.parameters, self.ensemble.weights), strict=True)
-        return {
-            name: {"mean": float(mean), "spread": float(spread)}
-            for name, (mean, spread) in zip(self.experiment.parameters.each, both, strict=True)
-        }
+    def _record_smoothed(self, left: Smoothed, with_fields: bool) -> None:
+        scored, domain = self.experiment.output.scores == "all", self.job.domain
+        if not (scored or with_fields):
+            return
+        with self.timers("scores"):
+            columns, weights = np.ascontiguousarray(left.columns), self.job.state.ensemble.weights
+            truth = None if left.truth is None else left.truth.copy()
+            found = score_columns(columns, weights, domain, truth)
+            if scored:
+                self.history.add(left.cycle, {f"smoothed_{n}": v for n, v in found.means.items()})
+            if with_fields and (table := domain.collect(found.moments)) is not None:
+                fields = {"smoothed_mean": table[:, 0], "smoothed_spread": np.sqrt(table[:, 1])}
+                self._smoothed_output.add_fields(left.cycle, self._time(left.cycle), fields)
+
+    def _finish_smoothing(self) -> None:
+        """The last analyses have met fewer observations. A run that goes on replaces them."""
+        state = self.job.state
+        if state.memory.past_saved is not None:
+            self.flush_fields()
+            last = smoothed(state.ensemble, state.memory, state.cycles)
+            for each, saved in zip(last, state.memory.past_saved, strict=True):
+                self._record_smoothed(each, bool(saved))
+            self.flush_fields()
 
     def _shown(self, states: Array) -> Array:
         """A program's states have zeros on land, which are not the model's."""
         active = self.experiment.layout.active if self.experiment.prior else None
         return states if active is None else np.where(active, states, np.nan)
 
-    def _particles(self) -> Array:
-        return self.ensemble.gather(self.ensemble.evaluate(lambda states: states[:, self._watched]))
+    def _at_points(self, ensemble: Ensemble) -> Array:
+        return ensemble.gather(ensemble.evaluate(lambda states: states[:, self._watched]))
 
     def _time(self, cycle: int) -> float:
-        return float(self.experiment.time_at(self.feed.end(cycle)))
+        return float(self.experiment.time_at(self.job.feed.end(cycle)))
 
     def _summary(self) -> dict[str, Any]:
-        experiment, series = self.experiment, self.history.series
+        experiment, series, ensemble = self.experiment, self.history.series, self.job.state.ensemble
         ranks = self.comm.sum_counts(self.history.rank_counts)
         means = self.history.means(experiment.run.burn_in)
         for name in experiment.parameters.each:  # the summary has their last values instead
@@ -206,21 +202,25 @@ class Recorder:
             "hpcpf_version": __version__,
             "model": experiment.model_name,
             "filter": experiment.filter_name,
-            "particles": self.ensemble.size,
+            "particles": ensemble.size,
             "cycles": self.history.cycles,
             "burn_in": experiment.run.burn_in,
             **dict.fromkeys(("rmse", "mse", "crps")),
             **means,
-            **({"variables": variables} if variables else {}),
+            **({"variables": variables} if variables and "spread" in series else {}),
             "rank_flatness": flatness(ranks) if "rmse" in series else None,
-            "observations": self.feed.counts(),
+            "observations": self.ledger.counts(),
             "failed_particles": int(series["failed_particles"].sum()),
             "clipped_values": int(np.nansum(series.get("clipped_values", 0))),
             "unconverged": int(np.nansum(series.get("unconverged", 0))),
-            "collapsed_cycles": collapsed(series["ess"], self.ensemble.size),
+            "collapsed_cycles": collapsed(series["ess"], ensemble.size),
             "lost_cycles": int(np.nansum(series.get("lost", 0))),
-            **({"parameters": self._parameters()} if experiment.parameters else {}),
-            **experiment.filter.choices(experiment.offers),
+            **(
+                {"parameters": estimates(experiment.parameters, ensemble)}
+                if experiment.parameters
+                else {}
+            ),
+            **experiment.filter.choices(experiment.needs_met),
             "ranks": self.comm.size,
             "timers": self.timers.means(),
             "wall_seconds": self.timers.elapsed + sum(self.timers.earlier.values()),

@@ -4,22 +4,15 @@ Random numbers are keyed by time, so no generator has a state to save.
 """
 
 import hashlib
-from collections.abc import Iterator
-from contextlib import contextmanager
-from copy import copy, deepcopy
-from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from hpcpf.cycling.command import Members
-from hpcpf.cycling.feed import Feed
-from hpcpf.diagnostics.history import History
-from hpcpf.ensemble.ensemble import Ensemble
-from hpcpf.ensemble.transposition import Domain
+from hpcpf.cycling.assimilation import Assimilation
+from hpcpf.cycling.recorder import Recorder
 from hpcpf.errors import InputError
-from hpcpf.filters.base import lag_of
+from hpcpf.filters.shared_options import LAG
 from hpcpf.geometry.layout import Layout
 from hpcpf.kernels.arrays import Array
 from hpcpf.options import shown
@@ -41,123 +34,113 @@ FREE_KEYS = (
 FREE_KEYS_OF_COMMANDS = ("model.retries", "model.timeout", "model.min_members", "model.discard")
 
 
-@dataclass
-class RunState:
-    """All that one cycle hands to the next. Every method involves all ranks."""
+def save(job: Assimilation, recorder: Recorder, folder: RunFolder) -> None:
+    """All ranks call this together."""
+    state, domain, experiment = job.state, job.domain, job.experiment
+    ensemble, comm, history = state.ensemble, domain.comm, recorder.history
+    draft = Draft(Path(comm.on_root(lambda: str(Draft.begin(folder).path))))
+    entries = comm.all_items(draft.add_particles(ensemble.mine.start, ensemble.states))
+    shared: dict[str, Any] = {
+        "log_weights": ensemble.log_weights,
+        "weights": ensemble.weights,
+        "rank_counts": comm.sum_counts(history.rank_counts),
+    }
+    shared |= {f"feed.{name}": part for name, part in recorder.ledger.saved(state.cycles).items()}
+    shared |= {f"score.{name}": values for name, values in history.series.items()}
+    for name, values in state.memory.arrays().items():
+        shared[name] = domain.collect(values) if name.startswith("carried.") else values
+    facts: dict[str, Any] = {
+        "config": experiment.to_toml(),
+        "seconds": job.timers.means(),
+        "warnings": state.warnings,
+        "layout": _digest(experiment.layout),
+        "geometry": _geometry(experiment),
+    }
+    if experiment.parameters:
+        shared["parameters"] = ensemble.parameters
+    if ensemble.past is not None:  # which is stored as it lies, transposed
+        first = int(domain.counts[: comm.rank].sum())
+        facts["past"] = comm.all_items(draft.add_past(first, ensemble.past))
+        shared["past_elements"] = domain.tiling.items
+    if job.program:
+        shared["lineage"] = ensemble.lineage
+        own = draft.add_folders(job.program.folders(ensemble, state.step))
+        facts |= {"step": state.step, "folders": dict(comm.all_items(own.items()))}
+    comm.on_root(lambda: draft.commit(state.cycles, entries, shared, facts))
 
-    ensemble: Ensemble
-    domain: Domain
-    history: History
-    feed: Feed
-    #: the filter's own arrays, with a row for each of this rank's items
-    carried: dict[str, Array]
-    #: by phase, the seconds of the jobs before this one
-    earlier_seconds: dict[str, float] = field(default_factory=dict)
-    #: those of the first ensemble and of the cycles so far
-    warnings: list[str] = field(default_factory=list)
-    #: see `Cycle.kept`
-    kept: dict[str, Array] = field(default_factory=dict)
-    #: their files, if the model is a program
-    members: Members | None = None
 
-    @contextmanager
-    def undone_on(self, *failures: type[Exception]) -> Iterator[None]:
-        """If one of these ends a cycle, the state is again what it was before that cycle.
+def restore(
+    job: Assimilation, recorder: Recorder, folder: RunFolder
+) -> tuple[Checkpoint | None, list[str]]:
+    """Load the newest sound checkpoint, if there is any, and return it with warnings.
 
-        A program's forecast goes into new states, so the old ones need no copy.
-        """
-        ensemble, before = self.ensemble, copy(self.ensemble)
-        carried, kept = deepcopy(self.carried), deepcopy(self.kept)
+    No file changes. All ranks call this together.
+    """
+    experiment, comm, damage = job.experiment, job.domain.comm, []
+    for path in comm.on_root(lambda: _candidates(folder, experiment)):
         try:
-            yield
-        except failures:
-            vars(ensemble).update(vars(before))
-            self.carried, self.kept = carried, kept
-            raise
+            checkpoint = Checkpoint.open(Path(path))
+            require_same(experiment, checkpoint.manifest["config"], folder)
+            _require_not_past(experiment, checkpoint)
+            shared, problem = checkpoint.shared(), ""
+            _require_same_state(experiment, checkpoint)
+            past_rows = _load_particles(job, checkpoint, shared)
+            if job.program:
+                checkpoint.check_folders(job.program.own_folders(checkpoint))
+        except DamageError as error:
+            problem = str(error)
+        if problem := next(filter(None, comm.all_texts(problem)), ""):
+            damage.append(problem)
+            continue
+        if len(past_rows):
+            job.state.ensemble.past = np.stack(list(map(job.domain.to_columns, past_rows)), axis=1)
+        _adopt(job, recorder, checkpoint.manifest, shared)
+        return checkpoint, [f"{problem}: going back to {path}" for problem in damage]
+    if damage:
+        raise InputError(
+            f"no checkpoint is sound: {'; '.join(damage)}. Restore the files from a backup, or "
+            "start again with --overwrite."
+        )
+    return None, []
 
-    def save(self, folder: RunFolder, experiment: Experiment, seconds: dict[str, float]) -> None:
-        ensemble, comm = self.ensemble, self.ensemble.comm
-        draft = Draft(Path(comm.on_root(lambda: str(Draft.begin(folder).path))))
-        rows = ensemble.states
-        if ensemble.past is not None:  # a particle's row goes on with its earlier states
-            rows = np.hstack([rows, *ensemble.past_rows(self.domain).swapaxes(0, 1)])
-        mine = draft.add_particles(ensemble.mine.start, rows)
-        entries = comm.all_items(mine)
-        shared = {
-            "log_weights": ensemble.log_weights,
-            "weights": ensemble.weights,
-            **{f"feed.{name}": part for name, part in self.feed.saved(self.history.cycles).items()},
-            "rank_counts": comm.sum_counts(self.history.rank_counts),
-            **{f"score.{name}": values for name, values in self.history.series.items()},
-            **{f"kept.{name}": values for name, values in self.kept.items()},
-            **{f"carried.{name}": self.domain.collect(rows) for name, rows in self.carried.items()},
-        }
-        facts: dict[str, Any] = {
-            "config": experiment.to_toml(),
-            "seconds": seconds,
-            "warnings": self.warnings,
-        }
-        if experiment.parameters:
-            shared["parameters"] = ensemble.parameters
-        if self.members:
-            step, shared["lineage"] = self.feed.end(self.history.cycles), ensemble.lineage
-            own = draft.add_folders(self.members.folders(ensemble, step))
-            sums = dict(comm.all_items(own.items()))
-            facts |= {"step": step, "folders": sums, "layout": _digest(experiment.layout)}
-        comm.on_root(lambda: draft.commit(self.history.cycles, entries, shared, facts))
 
-    def restore(self, folder: RunFolder, experiment: Experiment) -> list[str]:
-        """Load the newest sound checkpoint, if there is any. Returns warnings."""
-        comm, damage = self.ensemble.comm, []
-        for path in comm.on_root(lambda: _candidates(folder, experiment)):
-            try:
-                checkpoint = Checkpoint.open(Path(path))
-                require_same(experiment, checkpoint.manifest["config"], folder)
-                _require_not_past(experiment, checkpoint)
-                _require_same_layout(experiment, checkpoint)
-                shared, problem = checkpoint.shared(), ""
-                past = self._load_particles(checkpoint, lag_of(experiment.filter))
-                if self.members:
-                    self.members.restore(checkpoint)
-            except DamageError as error:
-                problem = str(error)
-            if problem := next(filter(None, comm.all_texts(problem)), ""):
-                damage.append(problem)
-                continue
-            self._adopt(checkpoint.manifest, shared)
-            self.ensemble.take_past_rows(self.domain, past)
-            return [f"{problem}: going back to {path}" for problem in damage]
-        if damage:
-            raise InputError(
-                f"no checkpoint is sound: {'; '.join(damage)}. Restore the files from a backup, or "
-                "start again with --overwrite."
-            )
-        return []
+def _load_particles(job: Assimilation, checkpoint: Checkpoint, shared: dict[str, Any]) -> Array:
+    """Also a smoother's past. If that goes on from each particle's row, it is returned as rows."""
+    ensemble, manifest, size = job.state.ensemble, checkpoint.manifest, job.domain.tiling.size
+    times = min(LAG.of(job.experiment.filter), manifest["cycle"])
+    if "past" in manifest:
+        stored = np.zeros(size, np.int64)
+        stored[shared["past_elements"]] = np.arange(len(shared["past_elements"]))
+        ensemble.past = checkpoint.past(stored[job.domain.items], (times, ensemble.size))
+        times = 0
+    past_rows = np.empty((times, len(ensemble.mine), size))
+    for rows, saved in checkpoint.particles(ensemble.mine):
+        ensemble.states[rows] = saved[:, :size]
+        past_rows[:, rows] = saved[:, size:].reshape(len(saved), times, size).swapaxes(0, 1)
+    return past_rows
 
-    def _load_particles(self, checkpoint: Checkpoint, lag: int) -> Array:
-        """Returns their earlier states, as `Ensemble.past_rows` does."""
-        states, size = self.ensemble.states, self.ensemble.state_size
-        past = np.empty((len(states), min(lag, checkpoint.manifest["cycle"]), size))
-        for rows, saved in checkpoint.particles(self.ensemble.mine):
-            states[rows], past[rows] = saved[:, :size], saved[:, size:].reshape(past[rows].shape)
-        return past
 
-    def _adopt(self, manifest: dict[str, Any], shared: dict[str, Any]) -> None:
-        def named(prefix: str) -> dict[str, Array]:
-            return {k.removeprefix(prefix): v for k, v in shared.items() if k.startswith(prefix)}
+def _adopt(
+    job: Assimilation, recorder: Recorder, manifest: dict[str, Any], shared: dict[str, Any]
+) -> None:
+    def named(prefix: str) -> dict[str, Array]:
+        return {k.removeprefix(prefix): v for k, v in shared.items() if k.startswith(prefix)}
 
-        self.ensemble.log_weights, self.ensemble.weights = shared["log_weights"], shared["weights"]
-        self.ensemble.parameters = shared.get("parameters", self.ensemble.parameters)
-        self.ensemble.lineage = shared.get("lineage", self.ensemble.lineage)
-        self.earlier_seconds, self.warnings = manifest["seconds"], manifest.get("warnings", [])
-        self.ensemble.comm.together(lambda: self.feed.restore(manifest["cycle"], named("feed.")))
-        self.history.restore(manifest["cycle"], named("score."))
-        if self.ensemble.comm.is_root:
-            self.history.rank_counts += shared["rank_counts"]
-        self.kept |= {name: values.copy() for name, values in named("kept.").items()}
-        self.carried |= {
-            name: whole.take(self.domain.items, 0) for name, whole in named("carried.").items()
-        }
+    state, ensemble, cycle = job.state, job.state.ensemble, manifest["cycle"]
+    ensemble.comm.together(lambda: recorder.ledger.restore(cycle, named("feed.")))
+    state.cycles, state.warnings = cycle, manifest.get("warnings", [])
+    state.step = state.analysed_step = job.feed.end(cycle)
+    ensemble.log_weights, ensemble.weights = shared["log_weights"], shared["weights"]
+    ensemble.parameters = shared.get("parameters", ensemble.parameters)
+    ensemble.lineage = shared.get("lineage", ensemble.lineage)
+    remembered = {f"kept.{name}": values for name, values in named("kept.").items()}
+    for name, whole in named("carried.").items():
+        remembered[f"carried.{name}"] = whole.take(job.domain.items, 0)
+    state.memory.restore(remembered, tuned=bool(job.experiment.filter.estimated))
+    job.timers.earlier = manifest["seconds"]
+    recorder.history.restore(cycle, named("score."))
+    if ensemble.comm.is_root:
+        recorder.history.rank_counts += shared["rank_counts"]
 
 
 def _candidates(folder: RunFolder, experiment: Experiment) -> list[str]:
@@ -177,7 +160,7 @@ def _candidates(folder: RunFolder, experiment: Experiment) -> list[str]:
 def require_same(experiment: Experiment, config: str, folder: RunFolder) -> None:
     old, new = _flat(load(config, str(folder.config)).tables()), _flat(experiment.tables())
     both_given = old["observations.file"] and new["observations.file"]
-    free_keys = FREE_KEYS + FREE_KEYS_OF_COMMANDS * bool(experiment.prior)
+    free_keys = FREE_KEYS + FREE_KEYS_OF_COMMANDS if experiment.prior else FREE_KEYS
     for key in old | new:
         free = key in free_keys and (key != "observations.file" or both_given)
         if not free and old.get(key) != new.get(key):
@@ -196,12 +179,36 @@ def _require_not_past(experiment: Experiment, checkpoint: Checkpoint) -> None:
         )
 
 
-def _require_same_layout(experiment: Experiment, checkpoint: Checkpoint) -> None:
-    if experiment.prior and checkpoint.manifest["layout"] != _digest(experiment.layout):
+def _require_same_state(experiment: Experiment, checkpoint: Checkpoint) -> None:
+    """A model may take its grid from a file. Older checkpoints show less of what that was."""
+    manifest, layout = checkpoint.manifest, experiment.layout
+    if "layout" in manifest:
+        same = manifest["layout"] == _digest(layout)
+    else:
+        times = 1 + min(LAG.of(experiment.filter), manifest["cycle"])
+        same = next(checkpoint.particles(range(1)))[1].shape[1] == times * layout.state_size
+    changed = "" if same else "another grid or other land"
+    if same and "geometry" in manifest:
+        was, now = manifest["geometry"], _geometry(experiment)
+        if was["dt"] != now["dt"]:
+            changed = "another time step"
+        elif not _are_close(was["places"], now["places"]):
+            changed = "a grid with other coordinates"
+    if changed:
+        owner = "the files of [prior] now have" if experiment.prior else "the model now has"
         raise InputError(
-            f"cannot resume from {checkpoint.path}: the files of [prior] now have another grid or "
-            "other land. Put them back, or choose another folder with -o."
+            f"cannot resume from {checkpoint.path}: {owner} {changed}. Put back what has "
+            "changed, or choose another folder with -o."
         )
+
+
+def _geometry(experiment: Experiment) -> dict[str, Any]:
+    return {"dt": experiment.model.dt, "places": experiment.layout.landmarks.tolist()}
+
+
+def _are_close(was: list[float], now: list[float]) -> bool:
+    """Another processor may round them otherwise."""
+    return len(was) == len(now) and np.allclose(was, now, 0, 1e-9 * np.abs(now).max())
 
 
 def _digest(layout: Layout) -> str:

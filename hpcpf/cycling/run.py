@@ -1,51 +1,35 @@
-"""The one loop over cycles, which owns time, output and checkpoints."""
+"""A run: an experiment's cycles in a folder, with output and checkpoints."""
 
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import replace
 from typing import Any, Self
 
-from hpcpf.cycling.command import CommandTwin, Members
-from hpcpf.cycling.feed import Feed, FileFeed, Within
-from hpcpf.cycling.inputs import Inputs, read_inputs
+from hpcpf.cycling import resume as checkpoints
+from hpcpf.cycling.assimilation import Assimilation
+from hpcpf.cycling.inputs import read_fitting_inputs
 from hpcpf.cycling.recorder import Recorder
-from hpcpf.cycling.resume import RunState
 from hpcpf.cycling.schedule import Schedule
-from hpcpf.cycling.smoothing import Smoothing
-from hpcpf.cycling.twin import Twin
-from hpcpf.diagnostics.history import History
 from hpcpf.diagnostics.timers import Timers
-from hpcpf.engine.bounds import clip
-from hpcpf.engine.screening import Screening
-from hpcpf.engine.start import (
-    draw_ensemble,
-    draw_parameters,
-    dynamics_of,
-    initial_law,
-    perturb_members,
-)
-from hpcpf.engine.step import AnalysisStep
+from hpcpf.engine.stage import Analysis
 from hpcpf.ensemble.ensemble import Ensemble
-from hpcpf.ensemble.transposition import Domain
 from hpcpf.errors import MemberError, RunError, Stopped
-from hpcpf.filters.cycle import Cycle, Window
-from hpcpf.filters.needs import Need
-from hpcpf.kernels.arrays import Array
+from hpcpf.filters.cycle import Cycle
+from hpcpf.filters.shared_options import LAG
 from hpcpf.parallel.communicator import Communicator
 from hpcpf.settings.experiment import Experiment
-from hpcpf.settings.resources import require_memory_for_job
 from hpcpf.storage.checkpoints import rewind
 from hpcpf.storage.files import write_text
 from hpcpf.storage.folder import RunFolder
 from hpcpf.storage.lock import FolderLock
 from hpcpf.storage.sharing import require_shared
 
-#: The summary keeps no more of the cycles' warnings than these.
-MOST_WARNINGS = 100
-
 
 class Run:
-    """An experiment under way, as a context that holds its folder. All ranks call every method."""
+    """A context that holds its folder. All ranks call every method.
+
+    Nothing that is stored there changes until all that could be refused has been tried. A run that
+    had finished stays whole until it has one more analysis to record.
+    """
 
     def __init__(
         self,
@@ -56,31 +40,26 @@ class Run:
         resume: bool = False,
         started: float | None = None,
     ) -> None:
-        self.folder, self.timers = folder, Timers(comm, started)
-        require_memory_for_job(experiment, comm)
-        inputs = read_inputs(experiment, comm)
+        self.folder, self.comm, self.timers = folder, comm, Timers(comm, started)
+        inputs = read_fitting_inputs(experiment, comm)
         if inputs.paths:
-            require_memory_for_job(inputs.experiment, comm)
             comm.on_root(lambda: folder.protect(inputs.paths))
         self.experiment = inputs.experiment
         #: what the user should know before the first cycle
         self.warnings = inputs.warnings
         #: and after the last
         self.closing: list[str] = []
+        self.job = Assimilation(inputs, self.timers, folder)
+        self.recorder = Recorder(self.job, folder)
+        self.job.engine.listeners += [self, self.recorder]
         self._lock: FolderLock | None = None
-        self._set_up(comm, inputs)
+        self._writing = False
         if not resume:  # before an old run is removed, since the first states may prove bad
-            self._start(inputs)
+            self.job.start()
         try:
             comm.on_root(self._lock_folder)
             require_shared(folder.path, comm)
-            if not resume:
-                comm.on_root(lambda: folder.clear(overwrite))
-            if members := self.state.members:
-                members.on_root(members.workspace.empty)
-            if resume:
-                self._resume(comm, inputs)
-            comm.on_root(lambda: write_text(folder.config, self.experiment.to_toml()))
+            self._take_folder(overwrite, resume)
         except BaseException:
             self.__exit__()
             raise
@@ -91,20 +70,18 @@ class Run:
     def __exit__(self, *failure: object) -> None:
         with suppress(RunError):  # another failure has come first
             self.recorder.output.writer.wait()
-        if self.state.members:
-            self.state.members.program.keeper.close()
+        self.job.close()
+        if self.job.program and self._lock:
+            self.job.program.put_finished_back()
         if self._lock:
             self._lock.release()
 
     def complete(self, report: Callable[[Cycle], None] = lambda cycle: None) -> dict[str, Any]:
         """Run the remaining cycles, passing each to `report`, and return the summary."""
-        first, last = self.state.history.cycles + 1, self.experiment.run.cycles
-        if first <= last and (job := self.feed.prepare(first)):
-            job.finish()
-            self.timers.wait()
-        schedule, self._saved = Schedule(self.experiment, self.timers), first - 1
-        for number in range(first, last + 1):
-            report(self._cycle_or_stop(number))
+        job, last = self.job, self.experiment.run.cycles
+        schedule, self._saved = Schedule(self.experiment, self.timers), job.state.cycles
+        for number in range(job.state.cycles + 1, last + 1):
+            report(self._cycle_of_program(number) if job.program else job.step(number, ahead=True))
             due, reason = schedule.after(number)
             if due:
                 self._checkpoint()
@@ -115,13 +92,20 @@ class Run:
                     f"stopped by {reason} after cycle {number} of {last}, with a checkpoint. "
                     "Run the same command with --resume to go on."
                 )
-        if members := self.state.members:
+        self._begin_writing()
+        if job.program:
             with self.timers("output"):
-                members.finish(self.state.ensemble, self.feed.end(last), self.feed.truth)
-            self.closing = [text for text in members.clipping() if text not in self.state.warnings]
-        with self.timers("scores"):
-            self.smoothing.finish()
-        return self.recorder.finish(self.warnings + self.state.warnings + self.closing)
+                job.program.finish(job.state, job.feed.truth_at(job.state.step))
+            self.closing = [
+                text for text in job.program.clipping() if text not in job.state.warnings
+            ]
+        return self.recorder.finish(self.warnings + job.state.warnings + self.closing)
+
+    def forecast_made(self, ensemble: Ensemble, cycle: Cycle) -> None:
+        pass
+
+    def analysis_made(self, analysis: Analysis) -> None:
+        self._begin_writing(analysis.cycle.number - 1)
 
     def _lock_folder(self) -> None:
         self._lock = FolderLock(self.folder)
@@ -131,141 +115,64 @@ class Run:
                 "run writes there"
             )
 
-    def _set_up(self, comm: Communicator, inputs: Inputs) -> None:
-        experiment, folder = self.experiment, self.folder
-        layout, members = experiment.layout, None
-        ensemble = Ensemble(comm, experiment.ensemble.size, layout.state_size)
-        self.dynamics = dynamics_of(experiment, ensemble)
-        self._partial = bool(inputs.program and inputs.program.partial)
-        if inputs.program:
-            self.timers.share_cores_with_programs()
-            members = Members(inputs, folder, self.timers)
-            members.on_root(members.workspace.require_apart)
-        self.feed: Feed
-        if inputs.timetable:
-            self.feed = FileFeed(experiment, inputs.timetable, comm)
-        elif members:
-            self.feed = CommandTwin(members, inputs, folder)
+    def _take_folder(self, overwrite: bool, resume: bool) -> None:
+        job, checkpoint, finished = self.job, None, False
+        if resume:
+            checkpoint, warnings = checkpoints.restore(job, self.recorder, self.folder)
+            self.warnings += warnings
+            finished = bool(checkpoint) and self.comm.on_root(self.folder.summary.exists)
+            if not checkpoint:
+                job.start()
         else:
-            self.feed = Twin(experiment, self.timers, folder, experiment.first_state)
-        domain = Domain(comm, ensemble.size, layout)
-        history = History(experiment.run.cycles, ensemble.size)
-        carried = experiment.filter.carry(len(domain.items))
-        self.state = RunState(ensemble, domain, history, self.feed, carried, members=members)
-        self.recorder = Recorder(experiment, self.state, folder, self.timers)
-        smoothed = self.recorder.output.for_smoothed_fields()
-        self.smoothing = Smoothing(experiment, self.state, smoothed)
-        self.analyse = AnalysisStep(
-            experiment.choices["filter"], self.recorder, parameters=experiment.parameters
-        )
+            self.comm.on_root(lambda: self.folder.clear(overwrite))
+        if job.program:
+            job.program.begin(checkpoint, finished)
+        if not finished:
+            self._begin_writing()
 
-    def _start(self, inputs: Inputs) -> None:
-        ensemble = self.state.ensemble
-        draw_parameters(ensemble, self.experiment)
-        if inputs.program:
-            ensemble.states = inputs.program.states
-            perturb_members(ensemble, self.experiment)
-        elif inputs.members:
-            inputs.members.read(ensemble)
-        else:
-            draw_ensemble(ensemble, self.experiment)
-        self.state.warnings = list(inputs.members.warnings) if inputs.members else []
+    def _begin_writing(self, cycles: int | None = None) -> None:
+        """Remove what was written after so many `cycles`, by default those done. Once is enough."""
+        if self._writing:
+            return
+        done, folder = self.job.state.cycles if cycles is None else cycles, self.folder
+        self.comm.on_root(lambda: rewind(folder, done, LAG.of(self.experiment.filter)))
+        self.comm.on_root(self.recorder.ledger.rewind)
+        self.comm.on_root(lambda: write_text(folder.config, self.experiment.to_toml()))
+        if self.job.program:
+            self.job.program.discard_finished()
+        self._writing = True
 
-    def _resume(self, comm: Communicator, inputs: Inputs) -> None:
-        self.warnings += self.state.restore(self.folder, self.experiment)
-        self.timers.earlier = self.state.earlier_seconds
-        comm.on_root(lambda: rewind(self.folder, self.state.history.cycles, self.smoothing.lag))
-        if not self.state.history.cycles:
-            self._start(inputs)
+    def _cycle_of_program(self, number: int) -> Cycle:
+        """If a program fails, or TERM ends it, the cycle before gets a checkpoint.
 
-    def _cycle(self, number: int) -> Cycle:
-        experiment, state, timers, feed = self.experiment, self.state, self.timers, self.feed
-        ensemble = state.ensemble
-        with timers("truth"):
-            observations, withheld = feed.observe(number)
-            within = feed.within(number, observations)
-        cycle = Cycle(
-            number,
-            feed.steps(number),
-            within[0].observations if within else observations,
-            self.dynamics,
-            state.domain,
-            experiment.seed,
-            timers,
-            state.carried,
-            lambda: initial_law(experiment),
-            kept=state.kept,
-            program=state.members.forecast if state.members else None,
-            partial=self._partial,
-        )
-        screening = Screening(cycle, withheld, experiment.observations, feed.origin(number))
-        if number < experiment.run.cycles:
-            cycle.background = feed.prepare(number + 1)
-        if Need.RERUN in experiment.filter.demands:
-            cycle.window = self._window(cycle, within)
-        with timers("forecast"), experiment.choices["filter"].labelled_errors:
-            log_ratio = self._forecast(ensemble, cycle, within)
-            if cycle.background:
-                cycle.background.finish()
-        self.analyse(ensemble, cycle, screening, log_ratio)
-        with timers("scores"):
-            self.smoothing.take_in(number)
-        ensemble.forget_columns()
-        cycle.window = None
-        with timers("output"):
-            self.recorder.record(cycle)
-            feed.note(number, screening)
-        cycle.warnings = [warning for warning in cycle.warnings if warning not in state.warnings]
-        state.warnings += cycle.warnings[: max(0, MOST_WARNINGS - len(state.warnings))]
-        cycle.warnings += cycle.remarks
-        return cycle
-
-    def _forecast(self, ensemble: Ensemble, cycle: Cycle, within: Within | None) -> Array | None:
-        """Returns a proposal's log p/q."""
-        if within:
-            within[0].forecast(ensemble, cycle, within[1])
-            return None
-        method = self.experiment.filter
-        return (method.forecast if len(cycle.observations) else method.drift)(ensemble, cycle)
-
-    def _window(self, cycle: Cycle, within: Within | None) -> Window:
-        """The cycle's forecast once more, from the same files if the model is a program."""
-        dynamics = replace(self.dynamics, error=None)
-        steady = replace(cycle, forecast_model=dynamics, background=None, kept={})
-        lineage = self.state.ensemble.lineage
-
-        def run(ensemble: Ensemble) -> None:
-            clip(ensemble, self.experiment.layout)
-            ensemble.lineage = lineage
-            with self.timers("forecast"):
-                self._forecast(ensemble, steady, within)
-
-        return Window(self.state.ensemble.states.copy(), run)
-
-    def _cycle_or_stop(self, number: int) -> Cycle:
-        """If a program fails, or TERM ends it, the cycle before gets a checkpoint."""
-        if not self.state.members:
-            return self._cycle(number)
+        Its forecast goes into new states, so the old ones need no copy.
+        """
+        engine = self.job.engine
+        with self.timers("forecast"):
+            before = engine.state.copy(states=False)
         try:
-            with self.timers("forecast"), self.state.undone_on(MemberError, Stopped):
-                return self._cycle(number)
+            return self.job.step(number, ahead=True)
         except (MemberError, Stopped) as error:
+            engine.state = before
             if self._saved < number - 1:
                 self._checkpoint()
-            if number > 1:
+            if number > 1 and self._writing:
                 self.recorder.write_diagnostics()
             if isinstance(error, Stopped):
                 raise Stopped(
                     f"{error} in cycle {number}. Run the same command with --resume to go on."
                 ) from error
+            moved = "" if self._writing else _PUT_BACK
             raise MemberError(
-                f"{error}\nMend the cause, and run the same command with --resume to go on from "
-                f"cycle {number}."
+                f"{error}\n{moved}Mend the cause, and run the same command with --resume to go on "
+                f"from cycle {number}."
             ) from error
 
     def _checkpoint(self) -> None:
         self.recorder.flush_fields()
-        self.smoothing.flush()
         with self.timers("checkpoint"):
-            self.state.save(self.folder, self.experiment, self.timers.means())
-        self._saved = self.state.history.cycles
+            checkpoints.save(self.job, self.recorder, self.folder)
+        self._saved = self.job.state.cycles
+
+
+_PUT_BACK = "That folder's name now ends in .failed, and the finished run is as it was. "

@@ -27,7 +27,9 @@ class Schedule:
             0 < self.run.walltime < needed,
             0 < self.output.checkpoint_seconds < now - self._saved,
         ]
-        signalled, late, overdue = self.timers.comm.sum_counts(np.array(votes, np.int64))
+        if self.timers.comm.size > 1:
+            votes = self.timers.comm.sum_counts(np.array(votes, np.int64)).tolist()
+        signalled, late, overdue = votes
         reason = "a signal" if signalled else "run.walltime" if late else ""
         return bool(reason or overdue or (every and cycle % every == 0)), reason
 

@@ -1,25 +1,20 @@
 """The truth of a twin experiment, and observations of it."""
 
-from collections.abc import Mapping
-
 import numpy as np
 
 from hpcpf.cycling.feed import Feed
 from hpcpf.diagnostics.timers import Timers
+from hpcpf.engine.batch import Batch
 from hpcpf.engine.distribution import root_keeps_in_run
-from hpcpf.engine.screening import Screening
 from hpcpf.errors import DivergenceError
-from hpcpf.kernels.arrays import Array, Mask
+from hpcpf.kernels.arrays import Array
 from hpcpf.models.dynamics import Dynamics
 from hpcpf.numerics.random import Stream
 from hpcpf.observations.batch import Observations
 from hpcpf.observations.network import Network, Stencils
-from hpcpf.observations.status import NAMES, named
 from hpcpf.parallel.partition import Partition
 from hpcpf.parallel.relay import Relay
 from hpcpf.settings.experiment import Experiment
-from hpcpf.storage.folder import RunFolder
-from hpcpf.storage.tables import GrowingTable
 
 #: More would lose to the handovers what they gain in balance.
 MOST_RUNNERS = 25
@@ -32,20 +27,17 @@ def runners(particles: Partition, steps: int) -> list[int]:
 
 
 class Twin(Feed):
-    """Runs the truth one cycle ahead of the ensemble, during the ensemble's forecast.
+    """It has random streams of its own, so that every filter and ensemble size sees the same twin.
 
-    It has random streams of its own, so that every filter and ensemble size sees the same twin.
+    Its truth may be run one cycle ahead of the ensemble, during the ensemble's forecast.
     """
 
-    truth: Array
-
-    def __init__(
-        self, experiment: Experiment, timers: Timers, folder: RunFolder, first: Array
-    ) -> None:
+    def __init__(self, experiment: Experiment, timers: Timers, first: Array) -> None:
         model, seed, design = experiment.model, experiment.seed, experiment.observations
-        self.experiment, self.truth = experiment, first.copy()
-        #: the truth one cycle earlier, by that cycle, since the one under way may be given up
-        self._earlier: dict[int, Array] = {}
+        self.experiment = experiment
+        #: the truth after the last two cycles, since the newer may be given up. Copies share it,
+        #: so it is replaced and never changed.
+        self.truths = {0: first.copy()}
         error = experiment.truth_model_error or experiment.model_error
         self.comm, self.timers = timers.comm, timers
         self.particles = Partition(experiment.ensemble.size, self.comm.size)
@@ -63,12 +55,10 @@ class Twin(Feed):
             observer = design.twin_observer(experiment.layout, experiment.operator, seed)
         self.observer = observer.kept_by_root(self.comm if kept else None)
         self._true_errors = design.true_errors(self.observer) if self.comm.is_root else None
-        exported = experiment.output.observations and self.comm.is_root
-        self._export = GrowingTable(folder.observations) if exported else None
-        self._counts = np.zeros(len(NAMES), np.int64)
         self._errors = Stream(seed, "observation errors")
-        #: the truth on its way, and then the step in which it failed or 0
-        self._ahead = np.empty(len(first) + 1)
+        self._none_withheld = np.zeros(self.observer.network.size, bool)
+        #: the cycle that `prepare` was called for, and the baton of its relay
+        self._ahead: tuple[int, Array] | None = None
 
     def end(self, cycle: int) -> int:
         return cycle * self.experiment.observations.every
@@ -80,80 +70,67 @@ class Twin(Feed):
 
     def advance(self, state: Array, cycle: int, steps: range) -> int:
         """Returns the step in which the truth stopped being finite, or 0."""
-        return int(self.dynamics.advance(state[None], range(1), steps).failed_at[0])
+        return int(self.dynamics.advance(state[None], range(1), steps, measured=False).failed_at[0])
 
     def prepare(self, cycle: int) -> Relay:
         """The job of taking the truth through `cycle`, which the last rank ends."""
-        steps = self.steps(cycle)
+        steps = self._steps(cycle)
         ranks = runners(self.particles, 1 if self.leaps else len(steps))
-        legs = Partition(len(steps), len(ranks))
-        self._ahead[:-1], self._ahead[-1] = self.truth, 0
+        legs, baton = Partition(len(steps), len(ranks)), self._baton(cycle)
+        self._ahead = cycle, baton
 
         def leg(turn: int) -> None:
-            mine = steps[legs.bounds[turn] : legs.bounds[turn + 1]]
             with self.timers("truth"):
-                failed_at = self.advance(self._ahead[:-1], cycle, mine)
-            self._ahead[-1] = self._ahead[-1] or failed_at
+                self._carry(baton, cycle, steps[legs.bounds[turn] : legs.bounds[turn + 1]])
 
-        return Relay(self.comm, ranks, self._ahead, leg)
+        return Relay(self.comm, ranks, baton, leg)
 
-    def observe(self, cycle: int) -> tuple[Observations, Mask]:
-        message = self.comm.broadcast(self._ahead.copy(), self.comm.size - 1)
-        if failed_at := int(message[-1]):
+    def batch(self, cycle: int) -> Batch:
+        for number in range(max(self.truths) + 1, cycle + 1):
+            truth = self._truth_after(number)
+            self.truths = {number - 1: self.truths[number - 1], number: truth}
+        truth = self.truths[cycle]
+        if self._true_errors:
+            predicted = self.observer.predict(truth[None])[0]
+            values = self._true_errors.draw(predicted, self._errors.generator(cycle))
+        else:
+            values = np.empty(self.observer.network.size)
+        if not self.observer.root:
+            self.comm.broadcast(values)
+        return Batch(Observations(self.observer, values), self._none_withheld, truth=truth)
+
+    def truth_at(self, step: int) -> Array | None:
+        return next((truth for k, truth in self.truths.items() if self.end(k) == step), None)
+
+    def _truth_after(self, cycle: int) -> Array:
+        ahead, self._ahead = self._ahead, None
+        if ahead and ahead[0] == cycle:
+            baton = ahead[1]
+        else:
+            baton = self._baton(cycle)
+            if self.comm.rank == self.comm.size - 1:
+                self._carry(baton, cycle, self._steps(cycle))
+            self.timers.wait()
+        self._check()
+        if failed_at := int(self.comm.broadcast(baton, self.comm.size - 1)[-1]):
             raise DivergenceError(
                 f"the truth turned NaN or overflowed at step {failed_at}. Try a smaller model.dt."
             )
-        self._earlier = {cycle - 1: self.truth}
-        self.truth, values = message[:-1], np.empty(self.observer.network.size)
-        if self._true_errors:
-            predicted = self.observer.predict(self.truth[None])[0]
-            values[:] = self._true_errors.draw(predicted, self._errors.generator(cycle))
-        if not self.observer.root:
-            self.comm.broadcast(values)
-        return Observations(self.observer, values), np.zeros(len(values), bool)
+        return baton[:-1]
 
-    def note(self, cycle: int, screening: Screening) -> None:
-        self._counts += np.bincount(screening.status, minlength=len(NAMES))
-        if self._export:
-            network = self.observer.network
-            self._export.append(
-                {
-                    "time": np.full(network.size, self.experiment.time_at(self.end(cycle))),
-                    **network.coordinates,
-                    **_levels(network),
-                    "value": screening.offered.values,
-                    "error_std": self.observer.errors.std,
-                }
-            )
+    def _check(self) -> None:
+        """Raise, on all ranks, whatever else has gone wrong in `advance`."""
 
-    def saved(self, cycle: int) -> dict[str, np.ndarray]:
-        if self._export:
-            self._export.sync()
-        exported = np.array(self._export.length if self._export else 0)
-        truth = self._earlier.get(cycle, self.truth)
-        return {"truth": truth, "counts": self._counts, "exported": exported}
+    def _steps(self, cycle: int) -> range:
+        return range(self.end(cycle - 1) + 1, self.end(cycle) + 1)
 
-    def restore(self, cycle: int, saved: Mapping[str, np.ndarray]) -> None:
-        self.truth = saved["truth"]
-        self._counts[: len(saved["counts"])] = saved["counts"]
-        if self._export:
-            self._export.rewind(int(saved["exported"]))
+    def _baton(self, cycle: int) -> Array:
+        """The truth before this cycle, and then the step in which it has failed, or 0."""
+        before = self.truths[cycle - 1]
+        baton = np.zeros(len(before) + 1)
+        baton[:-1] = before
+        return baton
 
-    def finish(self, folder: RunFolder) -> None:
-        if self._export:
-            self._export.finish()
-
-    def counts(self) -> dict[str, int]:
-        return self.comm.on_root(lambda: named(self._counts))
-
-
-def _levels(network: Network) -> dict[str, np.ndarray]:
-    """The columns that say which layer each observation is of."""
-    layout, layers = network.layout, network.stencils.layers
-    columns = {d: np.full(network.size, np.nan) for field in layout.analysed for d in field.axes}
-    for field, rows in network.by_field():
-        shape = [len(axis) for axis in field.axes.values()]
-        indices = np.unravel_index(layers[rows] - layout.first_layer(field.name), shape or [1])
-        for (name, axis), index in zip(field.axes.items(), indices, strict=False):
-            columns[name][rows] = axis[index]
-    return {**columns, "variable": np.array(layout.variables, object)[layout.layer_fields[layers]]}
+    def _carry(self, baton: Array, cycle: int, steps: range) -> None:
+        failed_at = self.advance(baton[:-1], cycle, steps)
+        baton[-1] = baton[-1] or failed_at

@@ -39,10 +39,18 @@ class Innovations:
         return self if comm.is_root else Innovations(self.network, self.items[:0], self.sizes[:0])
 
 
+def blank_memory(domain: Domain) -> Array:
+    """For each tile, and last for all: observations, outliers, suspect cycles, and if it warned."""
+    return np.zeros((4, domain.tiling.count + 1))
+
+
 def sound_alarm(
-    found: Innovations, domain: Domain, kept: dict[str, Array], cycle: int | None
+    found: Innovations, domain: Domain, memory: Array, cycle: int | None
 ) -> tuple[bool, list[str]]:
-    """Whether the filter is lost, and a warning the first time. One analysis has no `cycle`."""
+    """Whether the filter is lost, and a warning the first time. One analysis has no `cycle`.
+
+    It updates the `memory`, which `blank_memory` has made.
+    """
     tiling, network = domain.tiling, found.network
     elements = network.elements[found.items, 0]
     # Predictions that are carried beside the state lie in no tile.
@@ -56,7 +64,6 @@ def sound_alarm(
     counts[:, -1] = counts.sum(axis=1)
     seen, outliers = domain.comm.sum_counts(counts.ravel()).reshape(2, -1)
 
-    memory = kept.setdefault("alarm", np.zeros((4, tiling.count + 1)))
     weights = np.clip((_ENOUGH - seen) / np.maximum(memory[0], 1), 0, 0.8)
     memory[:2] = weights * memory[:2] + [seen, outliers]
     # A tile may hold just one eddy, whose observations all err together.

@@ -25,6 +25,7 @@ DESCRIPTIONS = {
     "forecast_ess": "effective sample size of the forecast",
     "innovation_mean": "mean of observation minus forecast",
     "innovation_rms": "root mean square of observation minus forecast",
+    "unscreened_rms": "innovation_rms, with what gross_error has rejected too",
     "innovation_ratio": "mean square innovation over its expected value",
     "residual_mean": "mean of observation minus analysis",
     "residual_rms": "root mean square of observation minus analysis",
@@ -61,8 +62,8 @@ VARIABLE_SERIES = ("rmse", "spread", "forecast_rmse", "forecast_spread")
 
 def series_of_variable(variable: str, score: str) -> str:
     """A forecast's begins with that word, so that no variable's name makes two alike."""
-    stage, _, score = score.rpartition("_")
-    return f"{stage}{'_' * bool(stage)}variable_{variable}_{score}"
+    prefix, joint, score = score.rpartition("_")
+    return f"{prefix}{joint}variable_{variable}_{score}"
 
 
 def flatness(rank_counts: Indices) -> float:

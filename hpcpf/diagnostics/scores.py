@@ -30,8 +30,8 @@ class StateScores:
 
 
 def score_state(ensemble: Ensemble, domain: Domain, truth: Array | None) -> StateScores:
-    own = None if truth is None else truth[domain.items]
-    return score_columns(ensemble.columns(domain), ensemble.weights, domain, own)
+    own = None if truth is None else truth[domain.state.items]
+    return score_columns(ensemble.transposed(domain).state, ensemble.weights, domain.state, own)
 
 
 def score_columns(
@@ -97,8 +97,7 @@ def score_departures(
     """
     observer, count = observations.observer, len(observations)
     width = observer.derived("width", lambda: observer.from_all(lambda: _width(observer)))
-    within = observer.network.layout.state_size == domain.tiling.size
-    if observer.operator.linear and width == 1 and within:  # the state's moments serve
+    if observer.operator.linear and width == 1 and not domain.shorter:  # the state's moments serve
         own = own_shares(observer, domain).of(observations)
         elements = own.observer.network.elements[:, 0]
         items, rows = observer.derived("rows", lambda: domain.locate(elements))

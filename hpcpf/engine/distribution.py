@@ -1,6 +1,7 @@
 """Whether the root keeps the observations, and gives the other ranks those near their tiles."""
 
 from hpcpf.filters.base import Filter
+from hpcpf.filters.traits import Trait
 from hpcpf.observations.operators import Operator
 from hpcpf.observations.options import ObservationOptions
 from hpcpf.parallel.communicator import Communicator
@@ -12,7 +13,7 @@ def root_keeps(
 ) -> bool:
     """A `predict` operator and correlated errors need a whole particle and all observations."""
     whole = operator.sample or options.error_length
-    return comm.size > 1 and method.works_on_shares and not whole
+    return comm.size > 1 and Trait.SHARES in method.traits and not whole
 
 
 def root_keeps_in_run(experiment: Experiment, comm: Communicator) -> bool:

@@ -113,16 +113,20 @@ def _staggered(method: Filter, observer: Observer) -> list[str]:
     network, layout = observer.network, observer.network.layout
     radii = observer.radii("radius", getattr(method, "radius", math.inf))
     missed = []
-    for points in layout.point_sets if len(layout.point_sets) > 1 else ():
+    if len(layout.point_sets) == 1:
+        return []
+    for points in layout.point_sets:
         if radii.min() < 2 * (spacing := points.usual_spacing):
             gaps = points.tree.query(network.places)[0]
             if (gaps > _FADED * radii).all() and gaps.min() < spacing:
                 missed += [field.name for field in layout.analysed if field.points is points]
-    unit = " km" * isinstance(layout.space, Sphere)
+    if not missed:
+        return []
+    unit = " km" if isinstance(layout.space, Sphere) else ""
     return [
         f"filter.radius is {np.median(radii):g}{unit}, which reaches no point of "
         f"{', '.join(missed)} from any observation, so the analysis leaves those alone. Raise it"
-    ] * bool(missed)
+    ]
 
 
 def other_times(table: Table, days: Array, clock: Clock | None, windows: Array) -> list[str]:
@@ -137,9 +141,8 @@ def other_times(table: Table, days: Array, clock: Clock | None, windows: Array) 
     if not len(days):
         return []
     if not table.clock:
-        return ["the observations have several times, and all count as the prior's"] * bool(
-            np.ptp(days)
-        )
+        several = "the observations have several times, and all count as the prior's"
+        return [several] if np.ptp(days) else []
     span = " to ".join(dict.fromkeys(map(table.clock.text, (days.min(), days.max()))))
     if clock and abs(days).max() * clock.seconds > DAY:
         return [
@@ -148,4 +151,4 @@ def other_times(table: Table, days: Array, clock: Clock | None, windows: Array) 
             "differ by"
         ]
     several = f"the observations have several times, {span}, and all count as the prior's"
-    return [several] * bool(not clock and np.ptp(days) > 1)
+    return [several] if not clock and np.ptp(days) > 1 else []

@@ -1,115 +1,210 @@
-"""Predictions that the state cannot give at the analysis, carried as further elements of it.
+"""Predictions of observations, carried as further elements of the state.
 
-The user may have supplied them, or they may be of an earlier step of the window. Each lies at its
-observation's place, and H picks it. So every filter resamples and updates it with the state.
+Each lies at its observation's place, and H picks it. So every filter resamples and updates it with
+the state. That serves predictions that the user has supplied, those of an earlier step of the
+window, and those that a filter could not make from single values of the state.
 """
 
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass, replace
 
 import numpy as np
 
+from hpcpf.engine.batch import Batch
+from hpcpf.engine.extension import extended, own_new_elements, shorten
+from hpcpf.engine.stage import Analysis, Stage
 from hpcpf.ensemble.ensemble import Ensemble
-from hpcpf.ensemble.transposition import Domain
-from hpcpf.filters.base import propagate
+from hpcpf.ensemble.transposition import Domain, Transposition
+from hpcpf.errors import InputError
+from hpcpf.filters.base import Filter, propagate
 from hpcpf.filters.cycle import Cycle
-from hpcpf.geometry.layout import Field, Layout
+from hpcpf.filters.features import MET_BY_PREDICTIONS, Feature
+from hpcpf.filters.needs import Need
+from hpcpf.geometry.layout import Field
 from hpcpf.geometry.levels import Levels
 from hpcpf.geometry.points import Stations
 from hpcpf.kernels.arrays import Array, Indices, Mask
+from hpcpf.models.dynamics import Dynamics
 from hpcpf.observations.batch import Observations, Observer
+from hpcpf.observations.likelihood import Likelihood
+from hpcpf.observations.network import Network
+from hpcpf.observations.operators import OPERATORS
+from hpcpf.observations.shares import sampled_rows
+
+
+def carrying(network: Network, carried: Mask, variables: list[str]) -> tuple[Network, Indices]:
+    """The network for a state that goes on with the `carried` observations' predictions.
+
+    `variables` has what each observation is of. Also returns the one behind each new element.
+    """
+    layout, names = network.layout, np.array(variables, object)
+    measure = layout.measure(network.by_pressure)
+    heights = network.heights(layout.heights(measure)) if layout.has_levels else None
+    groups = {
+        name: np.flatnonzero(carried & (names == name)) for name in dict.fromkeys(names[carried])
+    }
+    fields = [
+        Field(
+            f"observed {name}, from {layout.state_size}",
+            Stations(network.places[rows], layout.space, layout.names),
+            {"observation": len(rows)},
+            levels=None if heights is None else Levels(None, {measure: heights[None, rows]}),
+            observed=name,
+        )
+        for name, rows in groups.items()
+    ]
+    items, old = np.concatenate([np.empty(0, np.int64), *groups.values()]), network.stencils
+    elements, weights = old.elements.copy(), old.weights.copy()
+    elements[items] = layout.state_size + np.arange(len(items))[:, None]
+    weights[items] = np.eye(weights.shape[1])[0]
+    stencils = replace(old, elements=elements, weights=weights, reach=old.reach * ~carried)
+    stencils = replace(stencils, heights=old.heights if heights is None else heights)
+    return replace(network, layout=layout.extended(fields), stencils=stencils.pruned()), items
 
 
 @dataclass(frozen=True)
-class Augmentation:
-    #: the observations as they read the state itself, and as they read the longer one
-    plain: Observations
+class CarriedPredictions:
+    """Those that the state cannot give at the analysis. They are appended to its rows."""
+
+    batch: Batch
+    #: why there are any
+    feature: Feature
+    #: the batch's observations as they read the longer state
     observations: Observations
     #: the observation behind each further element
     items: Indices
 
     @classmethod
-    def of(cls, plain: Observations, carried: Mask, variables: list[str]) -> "Augmentation":
-        """`variables` has what each is of. The results of `predict` operators are carried too."""
-        observer = plain.observer
-        network, layout = observer.network, observer.network.layout
-        carried, names = (
-            carried | observer.operator.reads_whole_states(network),
-            np.array(variables, object),
-        )
-        measure = layout.measure(network.by_pressure)
-        heights = network.heights(layout.heights(measure)) if layout.has_levels else None
-        groups = {
-            name: np.flatnonzero(carried & (names == name))
-            for name in dict.fromkeys(names[carried])
-        }
-        fields = [
-            Field(
-                f"observed {name}",
-                Stations(network.places[rows], layout.space, layout.names),
-                {"observation": len(rows)},
-                levels=None if heights is None else Levels(None, {measure: heights[None, rows]}),
-                observed=name,
-            )
-            for name, rows in groups.items()
-        ]
-        items, old = np.concatenate(list(groups.values())), network.stencils
-        elements, weights = old.elements.copy(), old.weights.copy()
-        elements[items] = layout.state_size + np.arange(len(items))[:, None]
-        weights[items] = np.eye(weights.shape[1])[0]
-        stencils = replace(old, elements=elements, weights=weights, reach=old.reach * ~carried)
-        stencils = replace(stencils, heights=old.heights if heights is None else heights)
-        longer = replace(network, layout=Layout([*layout, *fields]), stencils=stencils.pruned())
-        made = Observer(longer, observer.operator.pointwise(), observer.errors, observer.scopes)
-        return cls(plain, Observations(made, plain.values), items)
+    def for_batch(cls, batch: Batch, last_step: int) -> "CarriedPredictions | None":
+        """If there are any, the results of `predict` operators are carried too."""
+        if batch.steps is not None:
+            feature, carried = Feature.WINDOW, batch.steps < last_step
+        elif (supplied := batch.supplied) is not None:
+            feature, carried = Feature.SUPPLIED, ~np.isnan(supplied[:, 0])
+        else:
+            return None
+        plain = batch.observations.observer
+        carried |= plain.operator.reads_whole_states(plain.network)
+        network, items = carrying(plain.network, carried, batch.variables)
+        observer = Observer(network, plain.operator.pointwise(), plain.errors, plain.scopes)
+        return cls(batch, feature, Observations(observer, batch.observations.values), items)
 
-    def sample(self, ensemble: Ensemble, wanted: Mask, columns: Array) -> None:
+    def forecast(self, ensemble: Ensemble, cycle: Cycle, dynamics: Dynamics) -> None:
+        """Take the cycle's steps, sample each observation at its own, and lengthen the states."""
+        assert self.batch.steps is not None
+        steps, done = self.batch.steps[self.items], cycle.steps.start
+        predictions = np.zeros((len(ensemble.mine), len(self.items)))
+        with ensemble.accompanied_by(predictions):
+            for step in np.union1d(steps, [cycle.last_step]).tolist():
+                for name in dynamics.norm_names(steered=False):  # those of the last step count
+                    cycle.scores.pop(name, None)
+                propagate(ensemble, cycle, dynamics, range(done, step + 1))
+                self._sample(ensemble, steps == step, predictions)
+                done = step + 1
+        ensemble.states = np.hstack([ensemble.states, predictions])
+
+    def supply(self, ensemble: Ensemble) -> None:
+        """Lengthen the states by the user's predictions."""
+        supplied, origin = self.batch.supplied, self.batch.origin
+        assert supplied is not None
+        assert origin is not None
+        if supplied.shape[1] != ensemble.size:
+            raise InputError(
+                f"{origin[0].origin} has predictions of {supplied.shape[1]} members, and the prior "
+                f"has {ensemble.size}. Check observations.predicted, or the columns predicted_1 "
+                "and on."
+            )
+        predictions = supplied[self.items, ensemble.mine.start : ensemble.mine.stop].T.copy()
+        self._sample(ensemble, np.isnan(supplied[self.items, 0]), predictions)
+        ensemble.states = np.hstack([ensemble.states, predictions])
+
+    def _sample(self, ensemble: Ensemble, wanted: Mask, predictions: Array) -> None:
         """Fill the `wanted` ones of the further elements from the states as they are now."""
-        kept = np.zeros(len(self.plain), bool)
+        observer = self.batch.observations.observer
+        kept = np.zeros(observer.count, bool)
         kept[self.items[wanted]] = True
         if kept.any():
-            observer = self.plain.observer
             network = observer.network.subset(kept)
-            values = ensemble.evaluate(
-                replace(observer, network=network, operator=observer.operator.of(network)).sample
-            )
-            columns[:, wanted] = values[
-                :, np.searchsorted(np.flatnonzero(kept), self.items[wanted])
-            ]
-
-    def forecast(self, ensemble: Ensemble, cycle: Cycle, steps: Indices) -> None:
-        """Take the cycle's steps, sample each observation at its own, and lengthen the states."""
-        columns, done = np.empty((len(ensemble.mine), len(self.items))), cycle.steps.start
-        for step in np.union1d(steps[self.items], [cycle.last_step]).tolist():
-            for name in cycle.dynamics.norm_names(steered=False):  # those of the last step count
-                cycle.scores.pop(name, None)
-            propagate(ensemble, cycle, cycle.dynamics, range(done, step + 1))
-            self.sample(ensemble, steps[self.items] == step, columns)
-            done = step + 1
-        ensemble.states = np.hstack([ensemble.states, columns])
+            some = replace(observer, network=network, operator=observer.operator.of(network))
+            slots = np.searchsorted(np.flatnonzero(kept), self.items[wanted])
+            predictions[:, wanted] = ensemble.evaluate(some.sample)[:, slots]
 
 
-@contextmanager
-def over_all_elements(ensemble: Ensemble, cycle: Cycle) -> Iterator[None]:
-    """Within this context the cycle's tiles hold the further elements too, if there are any."""
-    own, size = cycle.domain, cycle.layout.state_size
-    if size == own.tiling.size:
-        yield
-        return
-    count = own.particles.count
-    longer = cycle.domain = Domain(own.comm, count, cycle.layout)
-    ensemble.take_past_rows(longer, ensemble.past_rows(own))
-    if cycle.carried:  # a further element takes what the nearest point carries
-        counts = np.concatenate([tile.counts for tile in own.tiling.tiles])
-        firsts, sources = own.tiling.items[counts.cumsum() - counts], longer.items.copy()
-        places, further = cycle.layout.places, sources >= own.tiling.size
-        sources[further] = firsts[
-            cycle.layout.space.closest(places(firsts), places(sources[further]))
-        ]
-        cycle.carried |= {name: own.share(rows)[sources] for name, rows in cycle.carried.items()}
-    yield
-    cycle.domain = own
-    ensemble.take_past_rows(own, ensemble.past_rows(longer))
-    for arrays in (cycle.carried, cycle.maps):
-        arrays |= {name: longer.share(rows)[own.items] for name, rows in arrays.items()}
+class Predictions(Stage[None]):
+    """Gives the `CarriedPredictions` tiles of their own, and drops them after the analysis."""
+
+    def applies(self, analysis: Analysis) -> bool:
+        return analysis.cycle.layout.state_size > analysis.cycle.domain.tiling.size
+
+    def before(self, analysis: Analysis) -> tuple[Analysis, None]:
+        cycle = analysis.cycle
+        return extended(analysis, cycle.domain.extended(cycle.layout), cycle.observations), None
+
+    def after(self, analysis: Analysis, result: None) -> None:
+        shorten(analysis)
+
+
+@dataclass(frozen=True)
+class _Carrier:
+    """The longer state of `PredictionsForFilter`, which lasts while the network does."""
+
+    observer: Observer
+    domain: Domain
+    #: from rows of all observations to this rank's new elements
+    moves: Transposition
+
+
+class PredictionsForFilter(Stage[None]):
+    """For a filter that takes each observation as a function of one value, with its own error.
+
+    The results of a `predict` operator become such values. So do all predictions if the errors are
+    correlated, after those and the observations have been whitened.
+    """
+
+    @staticmethod
+    def may_help(method: Filter) -> bool:
+        return bool(MET_BY_PREDICTIONS & set(method.all_needs))
+
+    def applies(self, analysis: Analysis) -> bool:
+        observer = analysis.cycle.observations.observer
+        if not observer.count:
+            return False
+        if observer.operator.sample and Need.POINTWISE_OPERATOR in analysis.method.all_needs:
+            return True
+        return self._whitens(analysis)
+
+    def before(self, analysis: Analysis) -> tuple[Analysis, None]:
+        cycle, whitens = analysis.cycle, self._whitens(analysis)
+        observer, values = cycle.observations.observer, cycle.observations.values
+        carrier = observer.derived("carrier", lambda: self._carrier(cycle, whitens))
+        rows = sampled_rows(analysis.ensemble, observer, cycle.domain)
+        if whitens:
+            rows = observer.errors.whiten(observer.operator.function(rows))
+            values = observer.errors.whiten(values[None])[0]
+        analysis.ensemble.append(carrier.domain, carrier.moves.to_columns(rows))
+        return extended(analysis, carrier.domain, Observations(carrier.observer, values)), None
+
+    def after(self, analysis: Analysis, result: None) -> None:
+        shorten(analysis)
+
+    def _whitens(self, analysis: Analysis) -> bool:
+        independent = analysis.cycle.observations.observer.errors.independent
+        return Need.INDEPENDENT_ERRORS in analysis.method.all_needs and not independent
+
+    def _carrier(self, cycle: Cycle, whitens: bool) -> _Carrier:
+        plain, layout, comm = cycle.observations.observer, cycle.layout, cycle.domain.comm
+        if whitens:
+            carried = np.ones(plain.count, bool)
+            operator, errors = OPERATORS["identity"], Likelihood(np.ones(plain.count))
+        else:
+            carried = plain.operator.reads_whole_states(plain.network)
+            operator, errors = plain.operator.pointwise(), plain.errors
+        names = [field.observed or field.name for field in layout]
+        fields = layout.layer_fields[layout.split(plain.network.elements[:, 0])[0]]
+        network, items = carrying(plain.network, carried, [names[k] for k in fields])
+        domain = cycle.domain.extended(network.layout)
+        counts = domain.counts - cycle.domain.counts
+        wanted = np.split(
+            comm.allgather(items[own_new_elements(domain)], counts), counts.cumsum()[:-1]
+        )
+        moves = Transposition(comm, domain.particles.count, wanted)
+        return _Carrier(Observer(network, operator, errors, plain.scopes), domain, moves)

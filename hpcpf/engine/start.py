@@ -54,11 +54,11 @@ def draw_parameters(ensemble: Ensemble, experiment: Experiment) -> None:
         )
 
 
-def dynamics_of(experiment: Experiment, ensemble: Ensemble) -> Dynamics:
+def dynamics_of(experiment: Experiment) -> Dynamics:
     """Each particle steps with the parameters that it has at that moment."""
 
-    def variants(particles: range) -> Variants:
-        return Variants([experiment.model_with(ensemble.parameters[k]) for k in particles])
+    def variants(parameters: Array) -> Variants:
+        return Variants([experiment.model_with(row) for row in parameters])
 
     model, stream = experiment.model, Stream(experiment.seed, "model error")
     error = experiment.model_error.covariance(model, experiment.layout)

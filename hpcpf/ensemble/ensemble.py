@@ -1,15 +1,19 @@
 """An ensemble spread over ranks, and the scalars that tie it together."""
 
 from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Self
 
 import numpy as np
 
-from hpcpf.ensemble.halo import Halo
+from hpcpf.ensemble.halo import Halo, Inverse
 from hpcpf.ensemble.redistribution import redistribute
+from hpcpf.ensemble.transposed import Transposed
 from hpcpf.ensemble.transposition import Domain
 from hpcpf.errors import DivergenceError
 from hpcpf.kernels.arrays import Array, Indices
-from hpcpf.numerics.weights import effective_size, normalise
+from hpcpf.kernels.compiled import kernel
+from hpcpf.numerics.weights import effective_size
 from hpcpf.parallel.communicator import Communicator
 from hpcpf.parallel.partition import Partition
 
@@ -18,7 +22,11 @@ BATCH_VALUES = 2**15
 
 
 class Ensemble:
-    """Each rank holds the states of its own particles, and the weights of all."""
+    """Each rank holds the states of its own particles, and the weights of all.
+
+    During an analysis the values may be `transposed`. Whoever changes them there frees the rows,
+    until `to_rows` makes them anew. So any number of stages share one transposition.
+    """
 
     def __init__(self, comm: Communicator, size: int, state_size: int) -> None:
         self.comm = comm
@@ -26,27 +34,57 @@ class Ensemble:
         self.partition = Partition(size, comm.size)
         #: the global indices of this rank's particles
         self.mine = self.partition.of(comm.rank)
-        self._states = np.zeros((len(self.mine), state_size))
-        #: their transpose and its decomposition, until someone may have changed them
-        self._columns: tuple[Domain, Array] | None = None
         #: the model's parameters, with a row for each particle of all ranks
         self.parameters = np.empty((size, 0))
         #: for each particle, the one whose files it has, if the model is a program
         self.lineage: Indices = np.arange(size)
-        #: a smoother's earlier analyses, with axes for this rank's items, cycles and particles
+        #: a smoother's earlier analyses, which stay transposed from cycle to cycle. The axes are
+        #: this rank's elements of the state, the cycles and the particles.
         self.past: Array | None = None
-        self._others: Array | None = None
+        #: further arrays with a row for each of this rank's particles, which follow their particle
+        self.companions: list[Array] = []
+        #: how often the particles have been reweighted and copied, and their `past` transformed
+        self.reweightings = self.copyings = self.smoothings = 0
+        #: present while the values are transformed; it knows the elements of this rank's tiles
+        self.inverse: Inverse | None = None
+        self._states = np.zeros((len(self.mine), state_size))
+        self._transposed: Transposed | None = None
+        #: while the rows are freed, what they had in no tile
+        self._outside: Array | None = None
+        #: while the values are transformed, the rows without that, if they are known
+        self._physical: Array | None = None
+        self._equal = np.full(size, -np.log(size)), np.full(size, 1 / size)
         self.equalise()
+
+    def copy(self, states: bool = True) -> Self:
+        """One that shares nothing that a cycle changes, except the `states` if told so.
+
+        The parameters and the lineage are replaced, and never changed in place.
+        """
+        other, rows = object.__new__(type(self)), self.states
+        vars(other).update(vars(self))
+        other._states, other.companions = rows.copy() if states else rows, []
+        other.log_weights, other.weights = self.log_weights.copy(), self.weights.copy()
+        other.past = None if self.past is None else self.past.copy()
+        return other
 
     @property
     def states(self) -> Array:
         """A row for each of this rank's particles. Whoever asks may change them."""
-        self._columns = None
+        if self._outside is not None:
+            self.to_rows()
+        self._transposed = self._physical = None
         return self._states
 
     @states.setter
     def states(self, states: Array) -> None:
-        self._states, self._columns = states, None
+        self._states = states
+        self._transposed = self._outside = self._physical = None
+
+    @property
+    def has_rows(self) -> bool:
+        """False while the values are in the transposed form alone."""
+        return self._outside is None
 
     @property
     def state_size(self) -> int:
@@ -71,10 +109,12 @@ class Ensemble:
 
     @property
     def equally_weighted(self) -> bool:
-        return bool((self.weights == self.weights[0]).all())
+        weights = self.weights
+        return bool(weights[0] == weights[-1] and (weights == weights[0]).all())
 
     def batches(self, values: int = BATCH_VALUES) -> Iterator[tuple[range, slice]]:
         """This rank's particles, a few at a time: their global indices and their rows."""
+        self.to_rows()
         step = max(1, values // self._states.shape[1])
         for start in range(0, len(self.mine), step):
             rows = slice(start, start + step)
@@ -85,6 +125,7 @@ class Ensemble:
 
         It must leave them as they are.
         """
+        self.to_rows()
         if self._states.size <= 4 * BATCH_VALUES:
             return function(self._states)
         shape = function(self._states[:0]).shape[1:]
@@ -99,8 +140,7 @@ class Ensemble:
 
     def equalise(self) -> None:
         """Give all particles the same weight."""
-        self.log_weights = np.full(self.size, -np.log(self.size))
-        self.weights = np.full(self.size, 1 / self.size)
+        self.log_weights, self.weights = self._equal[0].copy(), self._equal[1].copy()
 
     def reweight(self, log_factors: Array) -> None:
         """Multiply the weights by exp(`log_factors`), given for all particles, and normalise.
@@ -108,68 +148,121 @@ class Ensemble:
         A factor that is not finite counts as zero. The root's arithmetic holds for every rank, so
         that all take the same branches even on unlike processors.
         """
-        log_weights = self.log_weights + np.where(np.isfinite(log_factors), log_factors, -np.inf)
-        if log_weights.max() == -np.inf:
+        both, factors = np.empty((2, self.size)), np.ascontiguousarray(log_factors, float)
+        if factors.shape != (self.size,):
+            factors = np.broadcast_to(factors, self.size).copy()
+        if not _multiply(self.log_weights, factors, both[0]):
             raise DivergenceError(
                 "every particle's weight is zero: the distance to the observations overflows. "
                 "Check the observations' values and errors."
             )
-        both = np.array(normalise(log_weights)) if self.comm.is_root else np.empty((2, self.size))
-        self.log_weights, self.weights = self.comm.broadcast(both)
+        if self.comm.is_root:
+            _divide(both, np.exp(both[0], out=both[1]).sum())
+        self.comm.broadcast(both)
+        self.log_weights, self.weights = both[0], both[1]
+        self.reweightings += 1
 
     def copy_from(self, choose: Callable[[], Indices]) -> Indices:
         """Make each particle a copy of the ancestor that `choose` names on the root."""
         ancestors = choose() if self.comm.is_root else np.empty(self.size, np.int64)
-        redistribute(self.comm, self.partition, self.states, self.comm.broadcast(ancestors))
-        self.parameters, self.lineage = self.parameters[ancestors], self.lineage[ancestors]
-        self.past = None if self.past is None else self.past.take(ancestors, axis=2)
+        self.comm.broadcast(ancestors)
+        for rows in (self._states if self._outside is None else self._outside, *self.companions):
+            redistribute(self.comm, self.partition, rows, ancestors)
+        if self._transposed:
+            self._transposed.columns = self._transposed.columns.take(ancestors, axis=1)
+        if self.past is not None:
+            self.past = self.past.take(ancestors, axis=2)
+        if self.parameters.size:
+            self.parameters = self.parameters.take(ancestors, axis=0)
+        self.lineage = self.lineage.take(ancestors)
+        self._physical = None
+        self.copyings += 1
         return ancestors
 
-    def columns(self, domain: Domain) -> Array:
-        """The transposed states, to be read alone. They are kept for whoever asks next."""
-        known = self._columns is not None and self._columns[0] is domain
-        # A filter may have asked for the states on some ranks only.
-        if self.comm.sum_counts(np.array([int(not known)]))[0] or self._columns is None:
-            self._columns = None
-            self._columns = domain, domain.to_columns(self._states)
-        return self._columns[1]
+    @contextmanager
+    def accompanied_by(self, rows: Array) -> Iterator[None]:
+        """Within this context the `rows` are among the `companions`."""
+        self.companions.append(rows)
+        try:
+            yield
+        finally:
+            self.companions.pop()
 
-    def at(self, halo: Halo, convert: Callable[[Indices, Array], Array] | None = None) -> Array:
-        """`Halo.fetch` from the transposed states."""
-        return halo.fetch(self.columns(halo.domain), convert)
+    def transposed(self, domain: Domain) -> Transposed:
+        """To be read alone. It is kept for whoever asks next. All ranks call this together."""
+        known = self._transposed is not None and self._transposed.domain is domain
+        if self.has_rows:  # a filter may have asked for the states on some ranks only
+            known = not self.comm.anyone(not known)
+        if not known or self._transposed is None:
+            self._transposed = Transposed(domain, domain.to_columns(self.states))
+        return self._transposed
 
-    def forget_columns(self) -> None:
-        self._columns = None
-
-    def yield_columns(self, domain: Domain) -> Array:
-        """Transpose the states, and free their memory until `take_columns`."""
-        columns = self.columns(domain)
-        self._others = self.states[:, domain.others]
-        self.states = np.empty((0, self.states.shape[1]))
+    def columns_to_change(self, domain: Domain) -> Array:
+        """The transposed values, to be changed in place."""
+        columns = self.transposed(domain).columns
+        self.set_columns(domain, columns)
         return columns
 
-    def take_columns(self, domain: Domain, columns: Array) -> None:
-        """Make new states from `columns`, and keep those. What is in no tile stays as it was."""
-        others = self.states[:, domain.others] if self._others is None else self._others
-        self.states, self._others = np.empty((len(self.mine), self.states.shape[1])), None
-        self.states[:, domain.others] = others
-        domain.to_rows(columns, self.states)
-        self._columns = domain, np.ascontiguousarray(columns)
+    def set_columns(self, domain: Domain, columns: Array) -> None:
+        """Take these as the transposed values. What is in no tile stays as it is."""
+        if self._outside is None:
+            self._outside = self._states[:, domain.others]
+        self._states, self._physical = np.empty((0, domain.tiling.size)), None
+        self._transposed = Transposed(domain, np.ascontiguousarray(columns))
+
+    def to_rows(self) -> None:
+        """Transpose back, if the rows have been freed. All ranks call this together."""
+        if self._outside is not None and self._transposed:
+            self._states = self._transposed.rows(self._outside)
+            self._outside = None
+
+    def close(self) -> None:
+        """`to_rows`, and free the transposed values."""
+        self.to_rows()
+        self._transposed = None
+
+    def append(self, longer: Domain, block: Array) -> None:
+        """Lengthen the transposed values by this rank's rows of the last block of `longer`."""
+        assert longer.shorter is not None
+        self.set_columns(longer, np.vstack([self.transposed(longer.shorter).columns, block]))
+
+    def shorten(self, domain: Domain) -> None:
+        """Drop the elements that have been appended to those of `domain`."""
+        if self._transposed:
+            self._transposed = Transposed(domain, self._transposed.columns[: domain.length])
+        self._states = np.ascontiguousarray(self._states[:, : domain.tiling.size])
+
+    def mark_transformed(self, inverse: Inverse | None, physical: Array | None = None) -> None:
+        """Say how to undo a transform of the values, and give their rows without it if known."""
+        self.inverse, self._physical = inverse, physical
+
+    def physical_states(self, domain: Domain) -> Array:
+        """The `states` with any transform undone, to be read alone. All ranks call this."""
+        if self.inverse is None:
+            self.to_rows()
+            return self._states
+        physical = Transposed(domain, self.transposed(domain).columns)
+        if self._physical is None:
+            physical.columns = self.inverse(domain.items, physical.columns)
+            outside = self._states[:, domain.others] if self._outside is None else self._outside
+            self._physical = physical.rows(outside)
+        return self._physical
+
+    def at(self, halo: Halo) -> Array:
+        """`Halo.fetch` of the physical values."""
+        return halo.fetch(self.transposed(halo.domain).columns, self.inverse)
 
     def past_rows(self, domain: Domain) -> Array:
-        """`past`, with axes for this rank's particles, the cycles and the state. Land is zero."""
-        cycles = () if self.past is None else self.past.swapaxes(0, 1)
-        rows = np.zeros((len(cycles), len(self.mine), domain.tiling.size))
-        for columns, states in zip(cycles, rows, strict=True):
-            domain.to_rows(np.ascontiguousarray(columns), states)
-        return rows.swapaxes(0, 1)
+        """`past`, with axes for the cycles, this rank's particles and the state.
 
-    def take_past_rows(self, domain: Domain, rows: Array) -> None:
-        """The inverse of `past_rows`. States of another length are cut, or padded with zeros."""
-        rows = rows[..., : domain.tiling.size]
-        rows = np.pad(rows, ((0, 0), (0, 0), (0, domain.tiling.size - rows.shape[2])))
-        cycles = [domain.to_columns(states.copy()) for states in rows.swapaxes(0, 1)]
-        self.past = np.stack(cycles, axis=1) if cycles else None
+        What is in no tile is NaN.
+        """
+        times = 0 if self.past is None else self.past.shape[1]
+        rows = np.full((times, len(self.mine), domain.tiling.size), np.nan)
+        if self.past is not None:
+            for columns, states in zip(self.past.swapaxes(0, 1), rows, strict=True):
+                domain.to_rows(np.ascontiguousarray(columns), states)
+        return rows
 
     def stream_to_root(self) -> Iterator[tuple[int, Array]]:
         """On the root, yield all states in order, a batch at a time, each with its first index."""
@@ -179,9 +272,30 @@ class Ensemble:
             for start in range(0, len(particles), step):
                 if rank != self.comm.rank:
                     states = np.empty((len(particles[start : start + step]), self.states.shape[1]))
-                    self.comm.exchange({}, {rank: states})
+                    self.comm.transfer({}, {rank: states})
                     yield particles[start], states
                 elif self.comm.is_root:
                     yield start, self.states[start : start + step]
                 else:
-                    self.comm.exchange({0: self.states[start : start + step]}, {})
+                    self.comm.transfer({0: self.states[start : start + step]}, {})
+
+
+@kernel
+def _multiply(log_weights: Array, log_factors: Array, out: Array) -> bool:
+    """Their sums, less the largest. Returns whether any weight is left."""
+    largest = -np.inf
+    for i in range(len(out)):
+        out[i] = log_weights[i] + (log_factors[i] if abs(log_factors[i]) < np.inf else -np.inf)
+        largest = max(largest, out[i])
+    for i in range(len(out)):
+        out[i] -= largest
+    return largest > -np.inf
+
+
+@kernel
+def _divide(both: Array, total: float) -> None:
+    """Divide the weights, which are below their logarithms, by their `total`."""
+    logarithm = np.log(total)
+    for i in range(both.shape[1]):
+        both[0, i] -= logarithm
+        both[1, i] /= total

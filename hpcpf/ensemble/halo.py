@@ -8,6 +8,9 @@ import numpy as np
 from hpcpf.ensemble.transposition import Domain
 from hpcpf.kernels.arrays import Array, Indices
 
+#: Turns the transformed values of some elements, with a row for each, into physical ones.
+Inverse = Callable[[Indices, Array], Array]
+
 
 @dataclass
 class Halo:
@@ -19,9 +22,7 @@ class Halo:
     #: by rank, where its rows go among the `elements`
     receives: dict[int, Indices] = field(default_factory=dict)
 
-    def fetch(
-        self, columns: Array, convert: Callable[[Indices, Array], Array] | None = None
-    ) -> Array:
+    def fetch(self, columns: Array, convert: Inverse | None = None) -> Array:
         """A row for each of the `elements`. The sender may `convert` its elements' rows first."""
 
         def rows_of(elements: Indices) -> Array:

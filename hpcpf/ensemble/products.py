@@ -7,26 +7,36 @@ import numpy as np
 from hpcpf.ensemble.ensemble import Ensemble
 from hpcpf.ensemble.redistribution import regroup
 from hpcpf.ensemble.transposition import Decomposition
-from hpcpf.kernels.arrays import Array
+from hpcpf.kernels.arrays import Array, Indices
 from hpcpf.parallel.communicator import Communicator
 from hpcpf.parallel.partition import Partition
 
 
-def sum_in_order(comm: Communicator, terms: Iterable[Array], count: int, size: int) -> Array:
-    """Add `count` vectors of length `size` in their order. A rank gives its `Partition` of them.
+def sum_in_order(
+    comm: Communicator,
+    terms: Iterable[Array],
+    count: int,
+    size: int,
+    ranks: Indices | None = None,
+) -> Array:
+    """Add `count` vectors of length `size` in their order.
 
-    The vectors are transposed, so that each rank adds up all terms for a part of the entries.
+    `ranks` has the rank that gives each, or else a rank gives its `Partition` of them. The vectors
+    are transposed, so that each rank adds up all terms for a part of the entries.
     """
     if comm.size == 1:
         return _added(terms, size)
-    owners, entries = Partition(count, comm.size), Partition(size, comm.size)
+    if ranks is None:
+        ranks = Partition(count, comm.size).owners(np.arange(count))
+    ends, entries = np.bincount(ranks, minlength=comm.size).cumsum(), Partition(size, comm.size)
     mine = np.array([term.ravel() for term in terms]).reshape(-1, size)
     parts = np.empty((count, entries.counts[comm.rank]))
     comm.exchange(
         dict(enumerate(np.split(mine, entries.bounds[1:-1], axis=1))),
-        dict(enumerate(np.split(parts, owners.bounds[1:-1]))),
+        dict(enumerate(np.split(parts, ends[:-1]))),
     )
-    return comm.allgather(_added(parts, parts.shape[1]), entries.counts)
+    in_order = (parts[k] for k in np.argsort(np.argsort(ranks, kind="stable")))
+    return comm.allgather(_added(in_order, parts.shape[1]), entries.counts)
 
 
 def _added(terms: Iterable[Array], size: int) -> Array:
@@ -45,7 +55,8 @@ def cross_product(shares: Decomposition, a: Array, b: Array) -> Array:
     """aᵀ b over all items, of which `a` and `b` have this rank's."""
     a, b, shape = np.ascontiguousarray(a), np.ascontiguousarray(b), (a.shape[1], b.shape[1])
     terms = (a[tile].T @ b[tile] for tile in shares.slices)
-    return sum_in_order(shares.comm, terms, shares.tiles.count, shape[0] * shape[1]).reshape(shape)
+    count, size = shares.tiling.count, shape[0] * shape[1]
+    return sum_in_order(shares.comm, terms, count, size, shares.tile_owners).reshape(shape)
 
 
 def scatter_matrix(comm: Communicator, partition: Partition, rows: Array) -> Array:

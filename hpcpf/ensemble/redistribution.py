@@ -3,6 +3,7 @@
 import numpy as np
 
 from hpcpf.kernels.arrays import Array, Indices
+from hpcpf.kernels.compiled import kernel
 from hpcpf.parallel.communicator import Communicator
 from hpcpf.parallel.partition import Partition
 
@@ -13,6 +14,9 @@ def redistribute(comm: Communicator, partition: Partition, rows: Array, ancestor
     Every ancestor must be its own ancestor, so that nothing is read after it is overwritten. An
     ancestor travels at most once to each rank, in one message for each pair of ranks.
     """
+    if comm.size == 1:
+        _copy_own(rows, ancestors)
+        return
     first = partition.of(comm.rank).start
     slots = np.flatnonzero(ancestors != np.arange(len(ancestors)))
     parents = ancestors[slots]
@@ -34,11 +38,24 @@ def redistribute(comm: Communicator, partition: Partition, rows: Array, ancestor
     _copy_rows(arrivals, which, rows, slots[arriving] - first)
 
 
+@kernel
+def _copy_own(rows: Array, ancestors: Indices) -> None:
+    """Short rows are copied onto themselves too, which is quicker than to ask."""
+    width = rows.shape[1]
+    for row in range(len(rows)):
+        source = np.uint64(ancestors[row])
+        if width < 8 or source != row:
+            for k in range(width):
+                rows[row, k] = rows[source, k]
+
+
+@kernel
 def _copy_rows(source: Array, taken: Indices, target: Array, filled: Indices) -> None:
-    """target[filled] = source[taken], a few megabytes at a time."""
-    step = max(1, 2**19 // max(1, source[:1].size))
-    for start in range(0, len(taken), step):
-        target[filled[start : start + step]] = source[taken[start : start + step]]
+    """target[filled] = source[taken]."""
+    for i in range(len(taken)):
+        giver, taker = np.uint64(taken[i]), np.uint64(filled[i])
+        for k in range(target.shape[1]):
+            target[taker, k] = source[giver, k]
 
 
 def regroup(comm: Communicator, rows: Array, held: Indices, wanted: Indices) -> Array:

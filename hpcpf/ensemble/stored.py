@@ -54,9 +54,8 @@ class StoredEnsemble(Ensemble):
             parts = (self.part(row, span).take(at) for span, at in runs)
             yield np.concatenate([np.empty(0, self.precision), *parts])
 
-    def at(self, halo: Halo, convert: Callable[[Indices, Array], Array] | None = None) -> Array:
+    def at(self, halo: Halo) -> Array:
         """From the files, with one particle of each rank at a time."""
-        assert convert is None
         comm, particles = self.comm, self.partition
         ends = np.cumsum(comm.allgather(np.array([len(halo.elements)])))
         elements, slots = np.unique(comm.allgather(halo.elements), return_inverse=True)
@@ -82,7 +81,7 @@ class StoredEnsemble(Ensemble):
         Each slab of the files is first put in the order of the tiles, so that a piece is one read
         for each slab and particle. Land ends as NaN.
         """
-        tiling, own = domain.tiling, domain.tiles.bounds[self.comm.rank]
+        tiling, own = domain.tiling, domain.blocks[0].bounds[self.comm.rank]
         #: for each slab, where in a particle's file each tile's part begins
         places = self._reorder(tiling, to_tiles=True)
         for number, (firsts, stops) in enumerate(_pieces(domain, self.size)):
@@ -136,6 +135,6 @@ def _as_read(tiling: StateTiling, runs: list[range], slab_starts: Indices) -> li
 def _pieces(domain: Domain, particles: int) -> Iterator[tuple[Indices, Indices]]:
     """For each round, every rank's first tile and the one after its last."""
     step = max(1, PIECE_VALUES // (particles * int(np.diff(domain.tiling.bounds).max())))
-    firsts, ends = domain.tiles.bounds[:-1], domain.tiles.bounds[1:]
-    marks = range(0, domain.tiles.counts[0] + step, step)
+    firsts, ends = domain.blocks[0].bounds[:-1], domain.blocks[0].bounds[1:]
+    marks = range(0, domain.blocks[0].counts[0] + step, step)
     return pairwise(np.minimum(firsts + mark, ends) for mark in marks)

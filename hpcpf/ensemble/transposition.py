@@ -4,19 +4,22 @@ Items are elements of the state, or observations. *Rows* have a particle each. *
 transposed form, have an item on the first axis and all particles, in order, on the second.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from functools import cached_property
+from typing import Any, TypeVar, cast
 
 import numpy as np
 
 from hpcpf.ensemble.two_hops import TwoHops
 from hpcpf.geometry.layout import Layout
-from hpcpf.geometry.tiles import StateTiling, Tiling, tile_state
+from hpcpf.geometry.tiles import StateTiling, Tiling, tile_state, tiles_on
 from hpcpf.kernels.arrays import Array, Indices
 from hpcpf.kernels.compiled import kernel
 from hpcpf.kernels.transposes import gather, scatter
 from hpcpf.parallel.communicator import Communicator
 from hpcpf.parallel.partition import Partition
+
+T = TypeVar("T")
 
 #: A rank's particles travel in rounds of about this size, which bounds the buffers.
 ROUND_BYTES = 2**24
@@ -109,22 +112,39 @@ def _blocks(flat: Array, sizes: Indices, widths: Indices | int) -> Iterator[tupl
 
 
 class Decomposition(Transposition):
-    """A transposition in which each rank gets a run of whole tiles."""
+    """A transposition in which each rank gets whole tiles.
 
-    def __init__(self, comm: Communicator, particles: int, tiling: Tiling) -> None:
+    The tiles come in `blocks` of so many, by default in one. A rank gets a run of each block.
+    """
+
+    def __init__(
+        self, comm: Communicator, particles: int, tiling: Tiling, blocks: Sequence[int] = ()
+    ) -> None:
         super().__init__(comm, particles, ())
-        self.tiling, self.tiles = tiling, Partition(tiling.count, comm.size)
-        self.counts = np.diff(tiling.bounds[self.tiles.bounds])
-        mine = self.tiles.of(comm.rank)
-        #: where this rank's tiles start and end within its columns
-        self.bounds = tiling.bounds[mine.start : mine.stop + 1] - tiling.bounds[mine.start]
+        self.tiling = tiling
+        self.blocks = [Partition(count, comm.size) for count in blocks or [tiling.count]]
+        ranks, lengths = np.arange(comm.size), np.diff(tiling.bounds)
+        #: the rank that has each tile
+        self.tile_owners = np.concatenate([ranks.repeat(block.counts) for block in self.blocks])
+        self.tile_counts = np.bincount(self.tile_owners, minlength=comm.size)
+        self.counts = np.bincount(self.tile_owners, lengths, comm.size).astype(np.int64)
+        #: all tiles, rank by rank
+        self.tile_order = np.argsort(self.tile_owners, kind="stable")
+        self._tiles_by_rank = np.split(self.tile_order, np.cumsum(self.tile_counts)[:-1])
+        #: this rank's tiles
+        self.tiles = self.tiles_of(comm.rank)
+        #: where they start and end within its columns
+        self.bounds = np.append(0, np.cumsum(lengths[self.tiles]))
         self.slices = list(map(slice, self.bounds[:-1], self.bounds[1:]))
+
+    def tiles_of(self, rank: int) -> Indices:
+        return self._tiles_by_rank[rank]
 
     @property
     def wanted(self) -> Sequence[Indices]:
         """Made at first use, since an ensemble that goes piece by piece has no room for them."""
         if not self._wanted:
-            self._wanted = np.split(self.tiling.items, np.cumsum(self.counts)[:-1])
+            self._wanted = np.split(self._items_by_rank, np.cumsum(self.counts)[:-1])
         return self._wanted
 
     @cached_property
@@ -137,12 +157,15 @@ class Decomposition(Transposition):
     def total(self, values: Array, bounds: Indices | None = None) -> Array:
         """Sum the rows of all ranks: one for each item, or else within `bounds` for each tile."""
         by_tile = _sum_runs(np.ascontiguousarray(values), self.bounds if bounds is None else bounds)
-        return _sum_all(self.comm.allgather(by_tile, self.tiles.counts))
+        joined = self.comm.allgather(by_tile, self.tile_counts)
+        if len(self.blocks) > 1:
+            joined = joined[np.argsort(self.tile_order)]
+        return _sum_all(joined)
 
     def share(self, values: Array) -> Array:
         """`collect`, for all ranks, and with zeros at the `others`."""
         whole = np.zeros((self.tiling.size, *values.shape[1:]))
-        whole[self.tiling.items] = self.comm.allgather(values, self.counts)
+        whole[self._items_by_rank] = self.comm.allgather(values, self.counts)
         return whole
 
     def collect(self, values: Array) -> Array | None:
@@ -152,26 +175,62 @@ class Decomposition(Transposition):
             return None
         whole = np.empty((int(np.prod(values.shape[1:])), self.tiling.size))
         whole[:, self.others] = np.nan
-        scatter(joined.reshape(-1, len(whole)), 0, self.tiling.items, whole)
+        scatter(joined.reshape(-1, len(whole)), 0, self._items_by_rank, whole)
         return whole.T.reshape(-1, *values.shape[1:])
+
+    @cached_property
+    def _items_by_rank(self) -> Indices:
+        if len(self.blocks) == 1:
+            return self.tiling.items
+        owners = self.tile_owners.repeat(np.diff(self.tiling.bounds))
+        return self.tiling.items[np.argsort(owners, kind="stable")]
 
 
 class Domain(Decomposition):
-    """The decomposition of a state."""
+    """The decomposition of a state, and of any elements that an analysis appends to it.
+
+    Those form further blocks. So they move none of the state's tiles to another rank, and a rank's
+    columns begin with those of the `shorter` domain.
+    """
 
     tiling: StateTiling
+    layout: Layout
 
-    def __init__(self, comm: Communicator, particles: int, layout: Layout) -> None:
-        super().__init__(comm, particles, tile_state(layout, particles))
+    def __init__(
+        self, comm: Communicator, particles: int, layout: Layout, shorter: "Domain | None" = None
+    ) -> None:
+        if shorter is None:
+            super().__init__(comm, particles, tile_state(layout, particles))
+        else:
+            added = layout.point_sets[len(shorter.layout.point_sets) :]
+            tiles = [tile for points in added for tile in tiles_on(layout, points)]
+            tiling = StateTiling(layout, [*shorter.tiling.tiles, *tiles])
+            blocks = [*(block.count for block in shorter.blocks), len(tiles)]
+            super().__init__(comm, particles, tiling, blocks)
+        self.layout, self.shorter = layout, shorter
+        self._derived: dict[Hashable, Any] = {}
+
+    def extended(self, layout: Layout) -> "Domain":
+        """For a `layout` that has further fields, on points of their own."""
+        return Domain(self.comm, self.particles.count, layout, self)
+
+    @property
+    def state(self) -> "Domain":
+        """That of the model's state alone."""
+        return self.shorter.state if self.shorter else self
+
+    @property
+    def length(self) -> int:
+        """How many items this rank has."""
+        return int(self.bounds[-1])
 
     def items_of(self, tiles: range) -> Indices:
-        """The elements of some of this rank's tiles, which count from its first."""
-        first = self.tiles.bounds[self.comm.rank]
-        return self.tiling.items_of(range(first + tiles.start, first + tiles.stop))
+        """The elements of a run of this rank's tiles, which count from its first."""
+        return self.tiling.items_of(range(self.tiles[tiles.start], self.tiles[tiles[-1]] + 1))
 
     def owners(self, elements: Indices) -> Indices:
         """The rank whose tiles have each."""
-        return self.tiles.owners(self.tiling.tiles_of(elements))
+        return self.tile_owners[self.tiling.tiles_of(elements)]
 
     @cached_property
     def rows(self) -> Indices:
@@ -185,6 +244,12 @@ class Domain(Decomposition):
         which = np.flatnonzero((rows := self.rows[elements]) >= 0)
         which = which[np.argsort(rows[which], kind="stable")]
         return which, rows[which].astype(np.int64)
+
+    def derived(self, key: Hashable, make: Callable[[], T]) -> T:
+        """Make something costly that depends on the tiles once, and keep it under `key`."""
+        if key not in self._derived:
+            self._derived[key] = make()
+        return cast(T, self._derived[key])
 
 
 def _sum_all(rows: Array) -> Array:

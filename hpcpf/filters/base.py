@@ -1,20 +1,23 @@
 """What a filter must provide, and the forecast that most of them make."""
 
 from contextlib import AbstractContextManager, nullcontext
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import dataclass
+from functools import cached_property
 from typing import ClassVar
 
 import numpy as np
 
 from hpcpf.ensemble.ensemble import Ensemble
-from hpcpf.errors import DivergenceError, InputError
+from hpcpf.filters import released
 from hpcpf.filters.cycle import Cycle
 from hpcpf.filters.needs import Need
+from hpcpf.filters.shared_options import LAG
+from hpcpf.filters.traits import NO_TRAITS, Trait, is_built_in
 from hpcpf.geometry.grid import Grid
 from hpcpf.geometry.layout import Layout
-from hpcpf.kernels.arrays import Array, Indices
+from hpcpf.kernels.arrays import Array
 from hpcpf.models.dynamics import Dynamics, Steering
-from hpcpf.options import Auto, option
+from hpcpf.options import Auto
 
 
 @dataclass(frozen=True)
@@ -22,20 +25,48 @@ class Filter:
     """No assimilation: a free ensemble forecast.
 
     Other filters are frozen dataclasses derived from this one, with their options as fields. All
-    ranks call the methods: `forecast` and `analyse`, or `drift` in a cycle without observations.
+    ranks call the methods: `forecast` and `analyse`, or `forecast_unobserved` in a cycle without
+    observations.
     """
 
+    #: what it requires of an experiment, whatever its options
     needs: ClassVar[tuple[Need, ...]] = ()
+    #: the traits that it adds to those of its base classes
+    declares: ClassVar[Trait] = NO_TRAITS
     #: how many copies of its share of the states, and of their predictions, a rank holds at most
     copies: ClassVar[tuple[float, float]] = (2, 1)
     #: how many N×N matrices
     matrices: ClassVar[int] = 0
-    #: whether its `radius` and its `inflation` may be "auto"
-    tunable: ClassVar[bool] = False
     #: whether its analysis makes new particles of several, and so cannot carry their parameters
     mixes_particles: ClassVar[bool] = False
-    #: whether it moves the particles so that their weights come out equal
-    evens_weights: ClassVar[bool] = False
+
+    def __init_subclass__(cls) -> None:
+        released.link_names(cls)
+
+    @cached_property
+    def traits(self) -> Trait:
+        """What its classes declare, and what follows from its options and its methods."""
+        cls, needs = type(self), self.all_needs
+        traits = Trait.FREE_RUN if cls is Filter else NO_TRAITS
+        for base in cls.__mro__:
+            traits |= vars(base).get("declares", NO_TRAITS)
+        traits = self._adjusted(traits)
+        if self.mixes_particles:
+            traits |= Trait.MIXES
+        if cls.forecast is not Filter.forecast:
+            traits |= Trait.OWN_FORECAST
+        if Trait.RERUNS in traits or not is_built_in(cls.forecast):
+            traits |= Trait.LOOKS_AHEAD
+        if Need.MODEL in needs or Need.MODEL_ERROR in needs:
+            traits |= Trait.STEPS_MODEL
+        own_steps = Trait.STEPS_MODEL in traits and Trait.RERUNS not in traits
+        if own_steps or Need.RECTANGLE in needs:
+            traits |= Trait.NATIVE_STATE
+        return traits
+
+    def _adjusted(self, traits: Trait) -> Trait:
+        """The declared traits, with those that depend on the options or on a subclass's methods."""
+        return traits
 
     @property
     def estimated(self) -> list[str]:
@@ -47,24 +78,9 @@ class Filter:
         return self.matrices * particles**2
 
     @property
-    def demands(self) -> tuple[Need, ...]:
-        """`needs`, for a filter whose options change them."""
-        return self.needs
-
-    @property
-    def takes_transforms(self) -> bool:
-        """Whether its analysis can work on transformed values, which no model can take."""
-        return self.is_plain and Need.RERUN not in self.demands
-
-    @property
-    def is_plain(self) -> bool:
-        """Whether it works neither with the model's steps nor with the grid itself."""
-        return not {Need.MODEL, Need.MODEL_ERROR, Need.RECTANGLE} & set(self.demands)
-
-    @property
-    def works_on_shares(self) -> bool:
-        """Whether a rank needs the observations near its tiles alone, as `Shares` gives them."""
-        return False
+    def all_needs(self) -> tuple[Need, ...]:
+        """`needs`, and those that come with its options."""
+        return (*self.needs, Need.CYCLES) if LAG.of(self) else self.needs
 
     @property
     def weighs_ahead(self) -> bool:
@@ -95,44 +111,24 @@ class Filter:
         """A context within which the particles are a whole forecast, to be scored and screened."""
         return nullcontext()
 
-    def drift(self, ensemble: Ensemble, cycle: Cycle) -> Array | None:
+    def forecast_unobserved(self, ensemble: Ensemble, cycle: Cycle) -> Array | None:
+        """Called in place of `forecast` if there are no observations to look ahead to."""
         return Filter.forecast(self, ensemble, cycle)
 
-    def coast(self, ensemble: Ensemble, cycle: Cycle) -> None:
+    def finish_forecast(self, ensemble: Ensemble, cycle: Cycle) -> None:
         """Called in place of `analyse` if every observation was rejected after the forecast."""
+
+    def window_steps(self, cycle: Cycle) -> range:
+        """The last steps of the cycle, which a filter that has the trait `RERUNS` runs again."""
+        return cycle.steps
 
     def carry(self, items: int) -> dict[str, Array]:
         """The first value of `Cycle.carried`, on a rank with this many items of the state."""
         return {}
 
 
-@dataclass(frozen=True)
-class Lagging(Filter):
-    """A filter whose analysis can be applied to the earlier ones in `Ensemble.past`."""
-
-    _: KW_ONLY
-    lag: int = option(
-        0, "smooth so many earlier analyses with each cycle's observations", minimum=0, maximum=1000
-    )
-
-    @property
-    def demands(self) -> tuple[Need, ...]:
-        return (*super().demands, *[Need.CYCLES] * bool(lag_of(self)))
-
-
-def lag_of(method: Filter) -> int:
-    """A user's own filter may declare an option of that name, which is then none of ours."""
-    declared = getattr(method, "__dataclass_fields__", {}).get("lag")
-    ours = declared is Lagging.__dataclass_fields__["lag"]
-    return method.lag if isinstance(method, Lagging) and ours else 0
-
-
-def refuse_lag(method: Filter) -> None:
-    if lag_of(method):
-        raise InputError(
-            "this filter's analysis is neither a transform nor a resampling, so it cannot smooth. "
-            "Remove filter.lag, or use letkf, lnetf or esmda."
-        )
+released.link_names(Filter)
+released.add_flags(Filter)
 
 
 def propagate(
@@ -142,48 +138,8 @@ def propagate(
     steps: range,
     steering: Steering | None = None,
 ) -> Array:
-    """Take `steps` with every particle, and return the log p/q of all particles.
-
-    The movement norms are recorded unless the cycle already has them.
-    """
-    if steps and cycle.program:
-        cycle.program(ensemble, cycle, dynamics, steps)
-    if not steps or cycle.program:
-        return np.zeros(ensemble.size)
-    names = dynamics.norm_names(steered=steering is not None)
-    table = np.empty((len(ensemble.mine), 2 + len(names)))
-    pause = cycle.background.poll if cycle.background else None
-    for particles, rows in ensemble.batches():
-        passage = dynamics.advance(ensemble.states[rows], particles, steps, steering, pause)
-        table[rows, 0], table[rows, 1] = passage.log_ratio, passage.failed_at
-        table[rows, 2:] = passage.norms
-    if cycle.background:
-        cycle.background.finish()
-    cycle.timers.wait()
-    table = ensemble.gather(table)
-    failed_at = table[:, 1].astype(np.int64)
-    if failed_at.any():
-        _retire(ensemble, cycle, failed_at)
-    for name, norm in zip(names, table[failed_at == 0, 2:].mean(axis=0), strict=True):
-        cycle.scores.setdefault(name, float(norm))
-    return table[:, 0]
-
-
-def _retire(ensemble: Ensemble, cycle: Cycle, failed_at: Indices) -> None:
-    """Give failed particles zero weight and a sound particle's state, so that no NaN spreads."""
-    failed, weighty = failed_at > 0, ensemble.log_weights > -np.inf
-    if not (weighty & ~failed).any():
-        raise DivergenceError(
-            f"every particle had turned NaN or overflowed by step {failed_at[weighty].max()} "
-            f"(cycle {cycle.number}). Try a smaller model.dt or ensemble.initial_spread, or "
-            "milder options for the filter."
-        )
-    ensemble.reweight(np.where(failed, -np.inf, 0.0))
-    best = ensemble.weights.argmax()
-    ensemble.copy_from(lambda: np.where(failed, best, np.arange(ensemble.size)))
-    lost = np.flatnonzero(failed & weighty)
-    if len(lost):
-        cycle.scores["failed_particles"] = cycle.scores.get("failed_particles", 0) + len(lost)
-        named = [f"particle {i} at step {failed_at[i]}" for i in lost[:3]]
-        more = f" and {len(lost) - 3} more" if len(lost) > 3 else ""
-        cycle.warnings.append(f"{', '.join(named)}{more} turned NaN or overflowed: weight set to 0")
+    """Take `steps` with every particle, and return the log p/q of all particles."""
+    log_ratio = None
+    if steps:
+        log_ratio = cycle.require_forecaster().advance(ensemble, cycle, dynamics, steps, steering)
+    return np.zeros(ensemble.size) if log_ratio is None else log_ratio

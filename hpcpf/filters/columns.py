@@ -7,7 +7,7 @@ Every such filter takes the same steps, in this order:
 3. `finish`: redraw, relax to the prior perturbations, rotate, add jitter, and relax to the prior
    spread.
 
-`Rotating` and `Weighting` add the options of two of those steps, and have no say in the order.
+A filter rotates and adds jitter only if it offers those `shared_options`.
 """
 
 import math
@@ -17,15 +17,15 @@ from typing import ClassVar
 import numpy as np
 
 from hpcpf.ensemble.ensemble import Ensemble
-from hpcpf.errors import InputError
-from hpcpf.filters.base import Lagging
+from hpcpf.filters.base import Filter
 from hpcpf.filters.cycle import Cycle
 from hpcpf.filters.needs import Need
 from hpcpf.filters.resampling import resample
+from hpcpf.filters.shared_options import JITTER, LAG, MIN_ESS, ROTATE
+from hpcpf.filters.traits import Trait, is_built_in
 from hpcpf.kernels.arrays import Array
 from hpcpf.kernels.compiled import kernel
 from hpcpf.kernels.elementary import total
-from hpcpf.numerics.rotation import Rotation
 from hpcpf.numerics.weights import effective_size
 from hpcpf.options import option
 
@@ -40,10 +40,12 @@ class Update:
     notes: dict[str, Array] = field(default_factory=dict)
     #: where these rows stand among all of this rank's
     rows: slice = field(default_factory=lambda: slice(None))
+    #: whether the observations reach nearly all of the state, if the update has looked
+    covered: bool = False
 
     def part(self, rows: slice) -> "Update":
         notes = {name: note[rows] for name, note in self.notes.items()}
-        return Update(self.prior[rows], self.analysis[rows], notes, rows)
+        return Update(self.prior[rows], self.analysis[rows], notes, rows, self.covered)
 
     @property
     def influence(self) -> Array:
@@ -73,11 +75,11 @@ def _inflate(values: Array, factor: float) -> None:
 
 
 @dataclass(frozen=True)
-class ColumnFilter(Lagging):
+class ColumnFilter(Filter):
     """Takes equally weighted particles, resampling first if need be, and returns such."""
 
     needs: ClassVar[tuple[Need, ...]] = (Need.TWO_PARTICLES,)
-    tunable: ClassVar[bool] = True
+    declares: ClassVar[Trait] = Trait.ON_TILES | Trait.SMOOTHS | Trait.TUNES
     mixes_particles: ClassVar[bool] = True
 
     inflation: float = option(
@@ -90,6 +92,7 @@ class ColumnFilter(Lagging):
         maximum=2,
     )
     _: KW_ONLY
+    lag: int = LAG.field()
     rtpp: float = option(
         0.0,
         "relaxation to prior perturbations: the forecast's part in each member's anomaly",
@@ -97,33 +100,40 @@ class ColumnFilter(Lagging):
         maximum=1,
     )
 
+    def _adjusted(self, traits: Trait) -> Trait:
+        """A user's own `analyse` gets the rows, and so does their own `update`."""
+        if not (is_built_in(type(self).analyse) and is_built_in(type(self).update)):
+            traits &= ~Trait.ON_TILES
+        return super()._adjusted(traits)
+
+    @property
+    def can_collapse(self) -> bool:
+        return MIN_ESS.is_offered_by(self) and not MIN_ESS.of(self) and not self._is_local
+
     def analyse(self, ensemble: Ensemble, cycle: Cycle) -> None:
         if not ensemble.equally_weighted:
             resample(ensemble, cycle)
         with np.errstate(all="ignore"):
-            past, update = ensemble.past, self.update(ensemble, cycle)
-            if past is not None and ensemble.past is past:
-                raise InputError("this filter's `update` cannot smooth. Remove filter.lag.")
-            del past
+            update = self.update(ensemble, cycle)
             step = max(1, 2**16 // ensemble.size)
             for start in range(0, len(update.prior), step):
-                self.finish(cycle, part := update.part(slice(start, start + step)))
+                part = update.part(slice(start, start + step))
+                self.finish(cycle, part)
                 if ensemble.past is not None:
-                    self._rotate_past(cycle, ensemble.past[part.rows], part.influence)
-                del part
+                    self._rotate_past(cycle, ensemble.past[part.rows], part)
         self.record(cycle, update.notes)
-        analysis = update.analysis
-        del update
+        ensemble.set_columns(cycle.domain, update.analysis)
         cycle.timers.wait()
-        ensemble.take_columns(cycle.domain, analysis)
+        if Trait.ON_TILES not in self.traits:
+            ensemble.to_rows()
 
     def update(self, ensemble: Ensemble, cycle: Cycle) -> Update:
         """Get the prior with `prior_columns`, and analyse it."""
         raise NotImplementedError
 
     def prior_columns(self, ensemble: Ensemble, cycle: Cycle) -> Array:
-        """The inflated forecast. The ensemble has no states from here until the analysis ends."""
-        return inflate(ensemble.yield_columns(cycle.domain), self.inflation)
+        """The inflated forecast, which takes the place of the ensemble's values."""
+        return inflate(ensemble.columns_to_change(cycle.domain), self.inflation)
 
     def finish(self, cycle: Cycle, part: Update) -> None:
         """Touch up some rows of the analysis, each on its own. All filters keep this order."""
@@ -140,16 +150,26 @@ class ColumnFilter(Lagging):
         if self.rtpp:
             part.analysis += self.rtpp * anomalies(part.prior - part.analysis)
 
-    def _rotate(self, cycle: Cycle, part: Update) -> None:
-        """See `Rotating`."""
+    def _rotates(self, cycle: Cycle, part: Update) -> bool:
+        return ROTATE.of(self)
 
-    def _rotate_past(self, cycle: Cycle, past: Array, influence: Array) -> None:
+    def _rotate(self, cycle: Cycle, part: Update) -> None:
+        """One rotation serves the whole grid. It fades out where the observations do."""
+        if self._rotates(cycle, part):
+            cycle.rotation().apply(part.analysis, part.influence)
+
+    def _rotate_past(self, cycle: Cycle, past: Array, part: Update) -> None:
         """A rotation renames the particles, at all times alike. The other steps act on the last."""
-        rows = past.reshape(-1, past.shape[2])
-        self._rotate(cycle, Update(rows, rows, {"influence": influence.repeat(past.shape[1])}))
+        if len(past) and self._rotates(cycle, part):
+            influence = part.influence[: len(past)].repeat(past.shape[1])
+            cycle.rotation().apply(past.reshape(-1, past.shape[2]), influence)
 
     def _add_jitter(self, cycle: Cycle, part: Update) -> None:
-        """See `Weighting`."""
+        if jitter := JITTER.of(self):
+            # It makes up for sampling error, so it vanishes with even weights and with large N.
+            count = part.prior.shape[1]
+            lost = np.maximum(1 - part.notes["ess"] / count, 0.0) / count
+            add_shuffled_anomalies(cycle, part, jitter * np.sqrt(lost) * (part.influence > 0))
 
     def _relax_spread(self, part: Update) -> None:
         if self.rtps:
@@ -158,65 +178,21 @@ class ColumnFilter(Lagging):
             part.analysis += growth[:, None] * anomalies(part.analysis)
 
     def record(self, cycle: Cycle, notes: dict[str, Array]) -> None:
-        """Turn the notes into scores and maps."""
-
-
-@dataclass(frozen=True)
-class Rotating(ColumnFilter):
-    rotate: bool = option(False, "rotate the analysis at random, keeping mean and covariance")
-
-    def _rotates(self, cycle: Cycle) -> bool:
-        return self.rotate
-
-    def _rotate(self, cycle: Cycle, part: Update) -> None:
-        """One rotation serves the whole grid. It fades out where the observations do."""
-        if self._rotates(cycle):
-            count = part.prior.shape[1]
-            rotation = cycle.once("rotation", lambda: Rotation(count, cycle.generator("rotation")))
-            rotation.apply(part.analysis, part.influence)
-
-
-@dataclass(frozen=True)
-class Weighting(ColumnFilter):
-    """The options of the particle filters among them, whose updates note `ess` and `power`."""
-
-    has_kalman_step: ClassVar[bool] = False
-
-    min_ess: float = option(
-        0.0,
-        "temper the likelihood until the ESS is this fraction of the ensemble; 0 for never",
-        minimum=0,
-        maximum=1,
-    )
-    jitter: float = option(
-        0.0,
-        "noise after the analysis, in units of forecast spread × √((1 − ESS/N)/N)",
-        minimum=0,
-        maximum=1e6,
-    )
-
-    @property
-    def can_collapse(self) -> bool:
-        return not self.min_ess and not self._is_local
+        """Turn the notes of any weights into scores and maps. A rank without tiles has none."""
+        domain = cycle.domain
+        if not domain.comm.anyone("ess" in notes):
+            return
+        table = np.full((domain.length, 2), np.nan)
+        table[:, 0], table[:, 1] = notes.get("ess", np.nan), notes.get("power", np.nan)
+        table = np.where(np.isnan(table), [domain.particles.count, 1.0], table)
+        ess, power = domain.total(table) / domain.tiling.length
+        cycle.scores |= {"ess": float(ess), "likelihood_power": float(power)}
+        if self._is_local:
+            cycle.maps["local_ess"] = table[:, 0]
 
     @property
     def _is_local(self) -> bool:
         return any(getattr(self, key, math.inf) < math.inf for key in ("radius", "vertical_radius"))
-
-    def _add_jitter(self, cycle: Cycle, part: Update) -> None:
-        if self.jitter:
-            # It makes up for sampling error, so it vanishes with even weights and with large N.
-            count = part.prior.shape[1]
-            lost = np.maximum(1 - part.notes["ess"] / count, 0.0) / count
-            add_shuffled_anomalies(cycle, part, self.jitter * np.sqrt(lost) * (part.influence > 0))
-
-    def record(self, cycle: Cycle, notes: dict[str, Array]) -> None:
-        domain = cycle.domain
-        both = np.column_stack([notes.get(name, np.empty(0)) for name in ("ess", "power")])
-        ess, power = domain.total(both) / domain.tiling.length
-        cycle.scores |= {"ess": float(ess), "likelihood_power": float(power)}
-        if self._is_local:
-            cycle.maps["local_ess"] = both[:, 0]
 
 
 def weight_notes(weights: Array, powers: Array) -> dict[str, Array]:

@@ -10,14 +10,16 @@ from hpcpf.diagnostics.timers import Timers
 from hpcpf.ensemble.ensemble import Ensemble
 from hpcpf.ensemble.transposition import Domain
 from hpcpf.errors import InputError
+from hpcpf.filters.forecaster import Forecaster
+from hpcpf.filters.memory import Memory
 from hpcpf.filters.needs import Need
 from hpcpf.geometry.grid import Grid
 from hpcpf.geometry.layout import Layout
 from hpcpf.kernels.arrays import Array, Mask
 from hpcpf.models.dynamics import Dynamics
 from hpcpf.models.parameters import Parameters
-from hpcpf.numerics.covariance import Covariance
 from hpcpf.numerics.random import Rows, Stream
+from hpcpf.numerics.rotation import Rotation
 from hpcpf.observations.batch import Observations
 from hpcpf.observations.shares import Shares
 from hpcpf.parallel.relay import Relay
@@ -29,57 +31,75 @@ T = TypeVar("T")
 class Window:
     """The steps of a cycle that a filter may run again."""
 
-    #: this rank's particles before them
+    #: this rank's particles before them, which are among the ensemble's `companions`
     start: Array
     #: takes the ensemble through them, with no model error
     run: Callable[[Ensemble], None]
+    #: whether that gives the forecast itself, to which nothing has been added
+    repeats_forecast: bool
+    #: those that the filter is to update between its runs
+    parameters: Parameters
 
 
 @dataclass
 class Cycle:
-    """One forecast and the analysis that ends it."""
+    """One forecast and the analysis that ends it.
+
+    A stage that changes what the filter sees makes a new one. They share all that is recorded.
+    """
 
     #: counted from 1
     number: int
     steps: range
     observations: Observations
-    #: absent in a single analysis; filters use `dynamics`
-    forecast_model: Dynamics | None
-    #: the state's tiles
+    #: the tiles of the state that the `observations` read
     domain: Domain
     seed: int
     timers: Timers
-    #: what the filter keeps between cycles, with a row for each of this rank's items
-    carried: dict[str, Array] = field(default_factory=dict)
-    #: the mean and the covariance of the run's first ensemble, if they are known
-    initial_law: Callable[[], tuple[Array, Covariance] | None] = lambda: None
-    #: what the filter has to report; the names are those of `diagnostics.history`
-    scores: dict[str, float] = field(default_factory=dict)
-    warnings: list[str] = field(default_factory=list)
-    #: fields to save beside the mean, with a value for each of this rank's items
-    maps: dict[str, Array] = field(default_factory=dict)
+    #: absent in a single analysis
+    forecaster: Forecaster | None = None
+    memory: Memory = field(default_factory=Memory)
+    #: present if the filter has the trait `RERUNS`
+    window: Window | None = None
     #: a job that ranks do between the forecast's steps
     background: Relay | None = None
-    #: what is kept between cycles, and is the same on all ranks
-    kept: dict[str, Array] = field(default_factory=dict)
-    #: takes the place of the model's steps, if the model is a program
-    program: Callable[[Ensemble, "Cycle", Dynamics, range], None] | None = None
-    #: whether members have files that hold more than the state
-    partial: bool = False
-    #: warnings of mishaps that changed no result, and that the summary therefore leaves out
+    #: what the filter has to report; the names are those of `diagnostics.history`
+    scores: dict[str, float] = field(default_factory=dict)
+    #: fields to save beside the mean, with a value for each of this rank's items
+    maps: dict[str, Array] = field(default_factory=dict)
+    warnings: list[str] = field(default_factory=list)
+    #: warnings that the summary leaves out, since they change no result
     remarks: list[str] = field(default_factory=list)
-    #: present if the filter has the need `RERUN`, and then updates the parameters itself
-    window: Window | None = None
-    parameters: Parameters | None = None
-    _made: dict[str, Any] = field(default_factory=dict, repr=False)
+    _once: dict[str, Any] = field(default_factory=dict, repr=False)
 
     @property
-    def dynamics(self) -> Dynamics:
-        if self.forecast_model is None:
+    def carried(self) -> dict[str, Array]:
+        """What the filter keeps between cycles, with a row for each of this rank's items."""
+        return self.memory.carried
+
+    @carried.setter
+    def carried(self, arrays: dict[str, Array]) -> None:
+        self.memory.carried = arrays
+
+    @property
+    def kept(self) -> dict[str, Array]:
+        """What the filter keeps between cycles, and is the same on all ranks."""
+        return self.memory.kept
+
+    @kept.setter
+    def kept(self, arrays: dict[str, Array]) -> None:
+        self.memory.kept = arrays
+
+    def require_forecaster(self) -> Forecaster:
+        if self.forecaster is None:
             raise InputError(
                 f"the filter needs {Need.MODEL.value}, and a single analysis has none."
             )
-        return self.forecast_model
+        return self.forecaster
+
+    @property
+    def dynamics(self) -> Dynamics:
+        return self.require_forecaster().dynamics
 
     @property
     def last_step(self) -> int:
@@ -100,18 +120,29 @@ class Cycle:
     @property
     def has_whole_particles(self) -> bool:
         """Whether all of each member is analysed, so that members may be mixed freely."""
-        partial = self.partial or any(field.auxiliary for field in self.layout)
-        return self.forecast_model is not None and not partial
+        if self.forecaster is None or self.forecaster.holds_more:
+            return False
+        return not any(field.auxiliary for field in self.layout)
 
     def once(self, key: str, make: Callable[[], T]) -> T:
         """Make something once in this cycle, however many tiles ask for it."""
-        if key not in self._made:
-            self._made[key] = make()
-        return cast(T, self._made[key])
+        if key not in self._once:
+            self._once[key] = make()
+        return cast(T, self._once[key])
 
-    def made(self, key: str) -> Any:
+    def recall(self, key: str) -> Any:
         """What `once` has made, if anything."""
-        return self._made.get(key)
+        return self._once.get(key)
+
+    def rotation(self) -> Rotation:
+        """This cycle's random rotation of the particles."""
+        count = self.domain.particles.count
+        return self.once("rotation", lambda: Rotation(count, self.generator("rotation")))
+
+    @property
+    def applied_rotation(self) -> Rotation | None:
+        """The same if the filter has asked for it on this rank, as it then has on the root."""
+        return cast(Rotation | None, self.recall("rotation"))
 
     def report_minimisations(self, converged: Mask) -> None:
         """Count and warn of those that failed, among all ranks'."""
@@ -133,7 +164,7 @@ class Cycle:
 
     def afresh(self) -> "Cycle":
         """This cycle without what `once` has made."""
-        return replace(self, _made={})
+        return replace(self, _once={})
 
     def generator(self, purpose: str) -> np.random.Generator:
         """A generator that is the same on every rank, and new in every cycle."""

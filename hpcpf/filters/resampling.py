@@ -1,15 +1,17 @@
 """Global resampling, with optional jitter of the duplicates."""
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
+from typing import ClassVar
 
 import numpy as np
 
 from hpcpf.ensemble.ensemble import Ensemble
 from hpcpf.ensemble.products import mean_state, weighted_covariance
-from hpcpf.filters.base import Lagging
+from hpcpf.filters.base import Filter
 from hpcpf.filters.cycle import Cycle
+from hpcpf.filters.shared_options import LAG
+from hpcpf.filters.traits import Trait
 from hpcpf.kernels.arrays import Array, Indices
 from hpcpf.kernels.compiled import kernel
 from hpcpf.kernels.elementary import add_multiple
@@ -20,8 +22,10 @@ from hpcpf.options import option
 
 
 @dataclass(frozen=True)
-class ResamplingFilter(Lagging):
+class ResamplingFilter(Filter):
     """The options and the last step of every filter with one weight for each particle."""
+
+    declares: ClassVar[Trait] = Trait.RESAMPLES | Trait.SMOOTHS
 
     resampling: str = option("systematic", "the resampling scheme", choices=SCHEMES)
     resample_below: float = option(
@@ -30,15 +34,16 @@ class ResamplingFilter(Lagging):
     jitter: float = option(
         0.0, "noise on duplicates, as a multiple of Scott's bandwidth", minimum=0, maximum=1e6
     )
+    _: KW_ONLY
+    lag: int = LAG.field()
 
     @property
     def can_collapse(self) -> bool:
-        return True
+        return Trait.NO_COPIES not in self.traits
 
     def resample(self, ensemble: Ensemble, cycle: Cycle) -> None:
         """Record the ESS, and resample if it is below `resample_below` of the ensemble."""
-        note_ess(ensemble, cycle)
-        if ensemble.ess < self.resample_below * ensemble.size:
+        if note_ess(ensemble, cycle) < self.resample_below * ensemble.size:
             self.copy_and_jitter(ensemble, cycle)
 
     def copy_and_jitter(self, ensemble: Ensemble, cycle: Cycle, shrink: bool = False) -> Indices:
@@ -50,23 +55,25 @@ class ResamplingFilter(Lagging):
         """
         if not self.jitter:
             return resample(ensemble, cycle, self.resampling)
-        draw, domain = _weighted_gaussian(ensemble, cycle), cycle.domain
-        ancestors = resample(ensemble, cycle, self.resampling)
-        bandwidth = self.jitter * ensemble.size ** (-1 / (domain.tiling.length + 4))
-        mine = ancestors[ensemble.mine.start : ensemble.mine.stop]
-        duplicates = np.flatnonzero(np.bincount(ancestors)[mine] > 1)
+        bandwidth = self.jitter * ensemble.size ** (-1 / (cycle.domain.tiling.length + 4))
         if shrink:
             bandwidth = min(2 * bandwidth, 1.0)
-            away = ensemble.states[duplicates] - mean_state(ensemble.states, domain)
-            away[:, domain.others] = 0.0
-            _add_to_rows(ensemble.states, duplicates, math.sqrt(1 - bandwidth**2) - 1, away)
-        _add_to_rows(ensemble.states, duplicates, bandwidth, draw(duplicates))
+        pull = 1 - math.sqrt(1 - bandwidth**2) if shrink else 0.0
+        # The noise is drawn in the space of the particles or of the state, whichever is smaller.
+        if ensemble.state_size >= ensemble.size:
+            ancestors = _jitter_columns(ensemble, cycle, self.resampling, bandwidth, pull)
+        else:
+            ancestors = _jitter_rows(ensemble, cycle, self.resampling, bandwidth, pull)
+        if Trait.ON_TILES not in self.traits:
+            ensemble.to_rows()
         return ancestors
 
 
-def note_ess(ensemble: Ensemble, cycle: Cycle) -> None:
-    """A cycle that resamples several times reports its least effective sample size."""
-    cycle.scores["ess"] = min(ensemble.ess, cycle.scores.get("ess", np.inf))
+def note_ess(ensemble: Ensemble, cycle: Cycle) -> float:
+    """Returns the effective sample size. A cycle that resamples often reports the least."""
+    ess = ensemble.ess
+    cycle.scores["ess"] = min(ess, cycle.scores.get("ess", math.inf))
+    return ess
 
 
 def note_lineage(cycle: Cycle, origins: Indices) -> None:
@@ -85,28 +92,51 @@ def resample(ensemble: Ensemble, cycle: Cycle, scheme: str = "systematic") -> In
     return ancestors
 
 
-def _weighted_gaussian(ensemble: Ensemble, cycle: Cycle) -> Callable[[Indices], Array]:
-    """Draws with the weighted ensemble's covariance, for some of this rank's rows.
+def _jitter_columns(
+    ensemble: Ensemble, cycle: Cycle, scheme: str, bandwidth: float, pull: float
+) -> Indices:
+    """Resample, `pull` the duplicates towards the mean, and add noise to them."""
+    count, weights = ensemble.size, _telling_weights(ensemble)
+    columns = ensemble.columns_to_change(cycle.domain)
+    spread = (columns - times(columns, weights[:, None])) * np.sqrt(
+        weights * unbiasing_factor(weights)
+    )
+    noise = times(spread, cycle.normal("jitter", range(count), count))
+    del columns, spread
+    ancestors = resample(ensemble, cycle, scheme)
+    columns = ensemble.columns_to_change(cycle.domain)
+    noise *= bandwidth
+    if pull:
+        noise -= pull * (columns - columns.mean(axis=1, keepdims=True))
+    np.add(columns, noise, out=columns, where=np.bincount(ancestors)[ancestors] > 1)
+    return ancestors
 
-    Works with the state's covariance matrix or in the space of particles, whichever is smaller.
-    Weights that have collapsed say nothing about spread, and are replaced by equal ones.
-    """
-    count, size, mine = ensemble.size, ensemble.states.shape[1], ensemble.mine
-    weights = ensemble.weights if unbiasing_factor(ensemble.weights) else np.full(count, 1 / count)
-    factor = unbiasing_factor(weights)
-    if size >= count:
-        columns = cycle.domain.to_columns(ensemble.states)
-        columns -= times(columns, weights[:, None])
-        columns *= np.sqrt(weights * factor)
-        columns = times(columns, cycle.normal("jitter", range(count), count))
-        draws = np.zeros_like(ensemble.states)
-        cycle.domain.to_rows(columns, draws)
-        return lambda rows: draws[rows]
-    covariance = factor * weighted_covariance(ensemble, weights)
+
+def _jitter_rows(
+    ensemble: Ensemble, cycle: Cycle, scheme: str, bandwidth: float, pull: float
+) -> Indices:
+    """The same through the state's covariance matrix."""
+    domain, mine, weights = cycle.domain, ensemble.mine, _telling_weights(ensemble)
+    covariance = unbiasing_factor(weights) * weighted_covariance(ensemble, weights)
     variances, axes = np.linalg.eigh(covariance)
     root = np.sqrt(np.maximum(variances, 0.0))[:, None] * axes.T
-    root[:, cycle.domain.others] = 0.0
-    return lambda rows: times(cycle.normal("jitter", mine.start + rows, size), root)
+    root[:, domain.others] = 0.0
+    ancestors = resample(ensemble, cycle, scheme)
+    duplicates = np.flatnonzero(np.bincount(ancestors)[ancestors[mine.start : mine.stop]] > 1)
+    if pull:
+        away = ensemble.states[duplicates] - mean_state(ensemble.states, domain)
+        away[:, domain.others] = 0.0
+        _add_to_rows(ensemble.states, duplicates, -pull, away)
+    noise = times(cycle.normal("jitter", mine.start + duplicates, len(root)), root)
+    _add_to_rows(ensemble.states, duplicates, bandwidth, noise)
+    return ancestors
+
+
+def _telling_weights(ensemble: Ensemble) -> Array:
+    """Weights that have collapsed say nothing about spread, and are replaced by equal ones."""
+    if unbiasing_factor(ensemble.weights):
+        return ensemble.weights
+    return np.full(ensemble.size, 1 / ensemble.size)
 
 
 @kernel

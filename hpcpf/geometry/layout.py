@@ -22,6 +22,8 @@ from hpcpf.kernels.arrays import Array, Indices, Mask
 
 #: The measure of a vertical distance where there are neither heights nor pressures.
 LEVEL = "level"
+#: The name of the field that holds a model's parameters, while they are analysed with the state.
+PARAMETERS = "the parameters"
 
 
 @dataclass(frozen=True)
@@ -73,7 +75,7 @@ class Field:
 
     @property
     def layer_names(self) -> list[str]:
-        return [self.name + f" {k}" * bool(self.axes) for k in range(self.layers)]
+        return [f"{self.name} {k}" for k in range(self.layers)] if self.axes else [self.name]
 
     @cached_property
     def level_numbers(self) -> Indices:
@@ -156,6 +158,10 @@ class Layout:
     def changed(self, change: Callable[[Field], Field]) -> "Layout":
         return Layout(list(map(change, self)), self.aliases, self.units, self.warnings)
 
+    def extended(self, fields: Sequence[Field]) -> "Layout":
+        """With further fields at its end."""
+        return Layout([*self, *fields])
+
     def without(self, land: Mask) -> "Layout":
         """The same layout, with the elements in `land` masked as well."""
 
@@ -232,6 +238,10 @@ class Layout:
         return any(field.levels and field.levels.dimension for field in self.analysed)
 
     @property
+    def has_bounds(self) -> bool:
+        return any(field.bounds for field in self.analysed)
+
+    @property
     def has_transforms(self) -> bool:
         return any(field.bounds.transform for field in self.analysed)
 
@@ -262,6 +272,12 @@ class Layout:
                 own = self.layer_fields[layers] == number
                 places[own] = field.points.places[points[own]]
         return places
+
+    @property
+    def landmarks(self) -> Array:
+        """Where some elements lie, by which another grid of this size is told apart."""
+        some = np.linspace(0, self.state_size - 1, 37).astype(np.int64)
+        return np.nan_to_num(self.places(some)).ravel()
 
     def measure(self, by_pressure: bool) -> str:
         """What vertical distances are measured in, if observations come `by_pressure` or not."""

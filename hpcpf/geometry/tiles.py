@@ -126,24 +126,27 @@ def tile_state(layout: Layout, particles: int = 1) -> StateTiling:
 
     A large ensemble may have as many ranks as particles, so it gets more tiles, which are smaller.
     """
-    active, tiles = layout.active, []
     count = sum(points.size for points in layout.point_sets)
     halvings = sum(particles >= 512 * 4**k and count < 256 // 4**k * particles for k in range(2))
-    for points in layout.point_sets:
-        fields = [field for field in layout.analysed if field.points is points]
-        starts = np.concatenate(
-            [layout.slices[f.name].start + points.size * np.arange(f.layers) for f in fields]
-        )
-        counts = np.zeros(points.size, np.int64)
-        for start in starts:
-            counts += 1 if active is None else active[start : start + points.size]
-        numbers = points.tile_numbers(counts > 0, halvings)
-        for box in np.split(
-            np.argsort(numbers, kind="stable"), np.cumsum(np.bincount(numbers))[:-1]
-        ):
-            if len(wet := box[counts[box] > 0]):
-                tiles.append(Tile(points, box if points.regular else wet, wet, counts[wet], starts))
+    tiles = [tile for points in layout.point_sets for tile in tiles_on(layout, points, halvings)]
     return StateTiling(layout, tiles)
+
+
+def tiles_on(layout: Layout, points: PointSet, halvings: int = 0) -> list[Tile]:
+    """The tiles of the fields that lie on these points."""
+    active, tiles = layout.active, []
+    fields = [field for field in layout.analysed if field.points is points]
+    starts = np.concatenate(
+        [layout.slices[f.name].start + points.size * np.arange(f.layers) for f in fields]
+    )
+    counts = np.zeros(points.size, np.int64)
+    for start in starts:
+        counts += 1 if active is None else active[start : start + points.size]
+    numbers = points.tile_numbers(counts > 0, halvings)
+    for box in np.split(np.argsort(numbers, kind="stable"), np.cumsum(np.bincount(numbers))[:-1]):
+        if len(wet := box[counts[box] > 0]):
+            tiles.append(Tile(points, box if points.regular else wet, wet, counts[wet], starts))
+    return tiles
 
 
 def tile_sequence(length: int, tile: int = 256) -> Tiling:

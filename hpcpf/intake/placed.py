@@ -15,6 +15,7 @@ from hpcpf.intake.placing import Placing, Unplaced
 from hpcpf.intake.thinning import leaders_of, reduce, without_outliers
 from hpcpf.kernels.arrays import Array, Indices
 from hpcpf.observations.likelihood import stations_of
+from hpcpf.observations.missing import looks_like_a_code
 from hpcpf.observations.network import Network, Stencils
 from hpcpf.observations.options import ObservationOptions, SetOptions
 from hpcpf.observations.status import Status, counts, in_words
@@ -52,7 +53,10 @@ class PlacedObservations:
         if any(each.thin or each.average for each in sets):
             self._reduce(layout, steps, sets)
         require_some(table, table.status)
-        if options and options.error_length and len(self.rows):
+        #: whether any value looks like a code for none
+        self.has_codes = bool(looks_like_a_code(self.values).any())
+        self._correlated = bool(options and options.error_length)
+        if options and self._correlated and len(self.rows):
             batches, stations = batches_and_stations(self, layout, options, self._times)
             self.stencils: Stencils = replace(self.stencils, batches=batches, stations=stations)
 
@@ -141,9 +145,6 @@ class PlacedObservations:
                 setattr(none, name, values[:0])
         return none
 
-    def variables(self, part: slice) -> list[str]:
-        return [self.table.names[k] for k in self.table.kinds[self.rows[part]]]
-
     def between(self, first: int, last: int) -> slice:
         """Those after the step `first`, up to `last`."""
         return slice(*np.searchsorted(self.steps, [first + 1, last + 1]).tolist())
@@ -164,11 +165,12 @@ class PlacedObservations:
             self.shares,
             self.std,
         )
-        if not all(np.array_equal(field[a], field[b], equal_nan=True) for field in fields):
-            return False
-        batches, stations = self.stencils.batches, self.stencils.stations
-        if not (batches[a].any() or batches[b].any() or stations[a].any() or stations[b].any()):
+        for field in fields:
+            if field[a].tobytes() != field[b].tobytes():
+                return False
+        if not self._correlated:
             return True
+        batches, stations = self.stencils.batches, self.stencils.stations
         one, other = ((numbered(batches[part]), stations_of(stations[part])[1]) for part in (a, b))
         return np.array_equal(one, other)
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from hpcpf.kernels.arrays import Array
+from hpcpf.kernels.arrays import Array, Indices
 from hpcpf.kernels.compiled import kernel, reduction
 from hpcpf.kernels.elementary import dot, multiply, padded_width
 
@@ -23,6 +23,17 @@ def dots(a: Array, b: Array) -> Array:
 def norms(a: Array) -> Array:
     """The Euclidean length of each row."""
     return np.sqrt(dots(a, a))
+
+
+@kernel
+def mark_too_long(a: Array, longest: float, marks: Indices, mark: int) -> bool:
+    """Mark the unmarked rows that are not shorter than this, or NaN. Returns whether all are."""
+    marked = 0
+    for row in range(len(a)):
+        if marks[row] == 0 and not dot(a[row], a[row]) < longest * longest:
+            marks[row] = mark
+        marked += marks[row] != 0
+    return marked == len(a)
 
 
 @reduction
@@ -57,7 +68,10 @@ def _weighted_square(a: Array, weights: Array) -> float:
 @kernel
 def weighted_squares(a: Array, weights: Array) -> Array:
     """Σ weights · a² for each row."""
-    return np.array([_weighted_square(a[row], weights) for row in range(len(a))])
+    out = np.empty(len(a))
+    for row in range(len(a)):
+        out[row] = _weighted_square(a[row], weights)
+    return out
 
 
 @kernel

@@ -8,7 +8,7 @@ from typing import cast
 import numpy as np
 
 from hpcpf.kernels.arrays import Array, Indices, aligned
-from hpcpf.kernels.rows import norms, shift_noise
+from hpcpf.kernels.rows import mark_too_long, norms, shift_noise
 from hpcpf.models.base import Leaping, Model
 from hpcpf.numerics.covariance import Covariance
 from hpcpf.numerics.random import Stream
@@ -44,8 +44,8 @@ class Dynamics:
     stream: Stream
     #: the model time at step 0
     start: float = 0.0
-    #: the model of some particles, if each has parameters of its own
-    variants: Callable[[range], Model] | None = None
+    #: the model of particles that have these rows of parameters, if any are estimated
+    variants: Callable[[Array], Model] | None = None
 
     @cached_property
     def leaps(self) -> bool:
@@ -73,15 +73,21 @@ class Dynamics:
         steps: range,
         steering: Steering | None = None,
         pause: Callable[[], None] | None = None,
+        parameters: Array | None = None,
+        measured: bool = True,
     ) -> Passage:
         """Take `steps` in place. Step n ends n dt after the start, and follows a `pause`.
 
         Steering costs no transform of its own, and its weight no inverse of Q:
         log p/q = −½ (|ξ + v|² − |ξ|²) (Ades and van Leeuwen 2015, Eq. A24).
+
+        `parameters` are those of all particles. The last step's norms are found if `measured`.
         """
-        count, parts = len(states), len(self.norm_names(steering is not None))
+        count, parts = len(states), len(self.norm_names(steering is not None)) if measured else 0
         passage = Passage(np.zeros(count), np.zeros(count, np.int64), np.zeros((count, parts)))
-        model = self.variants(particles) if self.variants else self.model
+        model = self.model
+        if self.variants and parameters is not None:
+            model = self.variants(parameters[particles.start : particles.stop])
         work = states.astype(getattr(self.model, "precision", states.dtype), copy=False)
         if work.shape[1] >= _LONG:
             work, white, room = (aligned(work.shape, work.dtype) for _ in range(3))
@@ -93,14 +99,14 @@ class Dynamics:
                 if pause:
                     pause()
                 shift = steering(work, step, room) if steering else None
-                before = work.copy() if step == steps[-1] else None
+                before = work.copy() if measured and step == steps[-1] else None
                 if self.leaps:
                     before = cast(Leaping, model).leap(work, len(steps))
                 else:
                     model.step(work, self.time_before(step))
                 if self.error:
                     self.stream.normal(step, particles, work.shape[1], white)
-                if before is not None:
+                if measured and before is not None:
                     passage.norms[:, 0] = norms(work - before)
                     for k, noise in enumerate((white, shift), start=1):
                         if self.error and noise is not None:
@@ -109,11 +115,8 @@ class Dynamics:
                     passage.log_ratio -= shift_noise(white, shift)
                 if self.error:
                     self.error.add_root(white, work)
-                sound = norms(work) < LONGEST_STATE
-                if not sound.all():
-                    passage.failed_at[~sound & (passage.failed_at == 0)] = step
-                    if passage.failed_at.all():
-                        break
+                if mark_too_long(work, LONGEST_STATE, passage.failed_at, step):
+                    break
         if work is not states:
             states[:] = work
         return passage

@@ -9,7 +9,7 @@ the Box–Muller transform, with series for the logarithm and sine so that the l
 import hashlib
 import math
 from dataclasses import dataclass
-from functools import cached_property
+from functools import lru_cache
 
 import numpy as np
 
@@ -40,10 +40,9 @@ class Stream:
     seed: int
     purpose: str
 
-    @cached_property
+    @property
     def _key(self) -> np.uint64:
-        digest = hashlib.blake2b(f"{self.seed}:{self.purpose}".encode(), digest_size=8).digest()
-        return _u64(int.from_bytes(digest, "little"))
+        return _key_of(self.seed, self.purpose)
 
     def normal(self, time: int, rows: Rows, size: int, out: Array | None = None) -> Array:
         """Standard normals: `size` of them for each of `rows`, usually global particle indices."""
@@ -64,7 +63,17 @@ class Stream:
 
     def generator(self, time: int = 0) -> np.random.Generator:
         """A NumPy generator, for draws that belong to no particle."""
-        return np.random.default_rng([int(self._key), time])
+        key = int(self._key)
+        if key >= 2**32 and time < 2**32:  # the same words that NumPy would make, but sooner
+            words = np.array([key % 2**32, key >> 32, time], np.uint32)
+            return np.random.Generator(np.random.PCG64(np.random.SeedSequence(words)))
+        return np.random.default_rng([key, time])
+
+
+@lru_cache(maxsize=256)
+def _key_of(seed: int, purpose: str) -> np.uint64:
+    digest = hashlib.blake2b(f"{seed}:{purpose}".encode(), digest_size=8).digest()
+    return _u64(int.from_bytes(digest, "little"))
 
 
 def _indices(rows: Rows) -> Indices:

@@ -10,12 +10,12 @@ from hpcpf.kernels.compiled import kernel
 
 def systematic(weights: Array, rng: np.random.Generator) -> Indices:
     """One uniform draw places a comb of N evenly spaced teeth."""
-    return _count_hits(weights, (np.arange(len(weights)) + rng.random()) / len(weights))
+    return _count_in_strata(weights, np.array([rng.random()]))
 
 
 def stratified(weights: Array, rng: np.random.Generator) -> Indices:
     """One uniform draw in each of N equal strata."""
-    return _count_hits(weights, (np.arange(len(weights)) + rng.random(len(weights))) / len(weights))
+    return _count_in_strata(weights, rng.random(len(weights)))
 
 
 def multinomial(weights: Array, rng: np.random.Generator) -> Indices:
@@ -38,11 +38,43 @@ SCHEMES: dict[str, Callable[[Array, np.random.Generator], Indices]] = {
 }
 
 
+@kernel
 def ancestors_of(counts: Indices) -> Indices:
-    """Each slot's ancestor: survivors keep their slots, and their spare copies fill the rest."""
-    ancestors = np.arange(len(counts))
-    ancestors[counts == 0] = np.repeat(ancestors, np.maximum(counts - 1, 0))
+    """Each slot's ancestor: survivors keep their slots, and their spare copies fill the rest.
+
+    The counts are random, so the loops have no branch that depends on one.
+    """
+    size = len(counts)
+    ancestors, empty = np.arange(size), np.empty(size + 1, np.int64)
+    donors = np.zeros(size + 1, np.int64)
+    slots = spares = 0
+    for i in range(size):
+        empty[slots], donors[spares] = i, i  # a later one overwrites those that do not count
+        slots += counts[i] == 0
+        spares += max(counts[i] - 1, 0)
+    donor = 0
+    for k in range(slots):
+        donor = max(donor, donors[k])
+        ancestors[empty[k]] = donor
     return ancestors
+
+
+@kernel
+def _count_in_strata(weights: Array, offsets: Array) -> Indices:
+    """`_count_hits` for the points (k + offset)/N, with one offset for all or one for each."""
+    size, total, last = len(weights), 0.0, 0
+    for i in range(size):
+        total += weights[i]
+        last = i if weights[i] > 0.0 else last
+    counts, scale, edge, passed = np.empty(size, np.int64), size / total, 0.0, 0
+    stride = 1 if len(offsets) > 1 else 0
+    for i in range(size):
+        edge += weights[i]
+        stratum = min(int(edge * scale), size - 1)
+        below = stratum + (stratum + offsets[stratum * stride] < edge * scale)
+        counts[i], passed = below - passed, below
+    counts[last] += size - passed  # a point that rounding pushed past the last edge
+    return counts
 
 
 def _count_hits(weights: Array, points: Array) -> Indices:

@@ -1,7 +1,7 @@
 """Transforms that make a bounded or skewed variable more nearly Gaussian.
 
 Arrays have a row for each element and a column for each member. An inverse is also given the
-element's `prior` members in rising order, where they are known.
+element's `prior` members in rising order, or their `essentials`.
 """
 
 from abc import ABC, abstractmethod
@@ -17,7 +17,11 @@ class VariableTransform(ABC):
     def forward(self, prior: Array, bounds: Bounds) -> Array: ...
 
     @abstractmethod
-    def inverse(self, values: Array, bounds: Bounds, prior: Array | None) -> Array: ...
+    def inverse(self, values: Array, bounds: Bounds, prior: Array) -> Array: ...
+
+    def essentials(self, prior: Array, bounds: Bounds) -> Array:
+        """Those of the sorted members that the inverse depends on."""
+        return prior
 
 
 class Stretch(VariableTransform):
@@ -40,14 +44,21 @@ class Stretch(VariableTransform):
         low, high = self._limits(prior, bounds)
         return self._of(np.clip(prior, low, high), bounds)
 
-    def inverse(self, values: Array, bounds: Bounds, prior: Array | None) -> Array:
+    def inverse(self, values: Array, bounds: Bounds, prior: Array) -> Array:
         back = self._back(values, bounds)
-        if prior is None:
-            return back
         low, high = (self._of(limit, bounds) for limit in self._limits(prior, bounds))
         back[(prior[:, :1] <= bounds.minimum) & (values <= low + 1e-9)] = bounds.minimum
         back[(prior[:, -1:] >= self._ceiling(bounds)) & (values >= high - 1e-9)] = bounds.maximum
         return back
+
+    def essentials(self, prior: Array, bounds: Bounds) -> Array:
+        """The first and the last, and the first and the last of those inside the bounds."""
+        inside, last = (
+            (prior > bounds.minimum) & (prior < self._ceiling(bounds)),
+            prior.shape[1] - 1,
+        )
+        inner = np.column_stack([inside.argmax(axis=1), last - inside[:, ::-1].argmax(axis=1)])
+        return np.hstack([prior[:, :1], np.take_along_axis(prior, inner, 1), prior[:, -1:]])
 
     def _limits(self, prior: Array, bounds: Bounds) -> tuple[Array, Array]:
         """If no member is inside, a millionth of the range or of the unit stands in."""
@@ -105,8 +116,7 @@ class Quantile(VariableTransform):
         ranks = rankdata(prior, axis=1) - 1 if len(prior) else prior
         return np.asarray(np.interp(ranks, np.arange(count), _knots(count)))
 
-    def inverse(self, values: Array, bounds: Bounds, prior: Array | None) -> Array:
-        assert prior is not None
+    def inverse(self, values: Array, bounds: Bounds, prior: Array) -> Array:
         count = prior.shape[1]
         knots = _knots(count)
         rank = np.interp(np.nan_to_num(values), knots, np.arange(count))

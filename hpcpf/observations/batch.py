@@ -112,10 +112,12 @@ class Observations:
     def subset(self, kept: Mask) -> "Observations":
         """If the root keeps them, all ranks call this together."""
         old = self.observer
-        count = np.array([np.count_nonzero(kept)])
-        if (old.root.comm.broadcast(count) if old.root else count)[0] == len(self):
+        count = np.count_nonzero(kept)
+        if old.root:
+            count = int(old.root.comm.broadcast(np.array([count]))[0])
+        if count == old.count:
             return self
-        network, root = old.network.subset(kept), old.root and Root(old.root.comm, int(count[0]))
+        network, root = old.network.subset(kept), old.root and Root(old.root.comm, count)
         operator, errors = old.operator.of(network), old.errors.subset(kept, network)
         made = Observer(network, operator, errors, old.scopes, root=root)
         return Observations(made, self.values[kept])

@@ -198,9 +198,14 @@ class Network:
             read = self.inverse(self.elements.ravel(), states.T[self.elements.ravel()])
             order = np.arange(self.elements.size).reshape(self.elements.shape)
             return _sample(np.ascontiguousarray(read.T), order, self.weights)
-        if self.elements.shape[1] == 1:
-            return _pick(states, self.elements[:, 0].view(np.uint64))
+        if self._picked is not None:
+            return _pick(states, self._picked)
         return _sample(states, self.elements, self.weights)
+
+    @cached_property
+    def _picked(self) -> np.ndarray | None:
+        """Each observation's element, if none reads more than one."""
+        return self.elements[:, 0].view(np.uint64) if self.elements.shape[1] == 1 else None
 
     @cached_property
     def compact(self) -> tuple[Indices, "Network"]:

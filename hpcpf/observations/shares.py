@@ -1,8 +1,9 @@
 """Giving each rank some of the observations, with all particles' values at them.
 
-If every rank holds all observations, it samples its own particles, and a transposition follows. If
-the root keeps them, it deals out the shares, and a rank samples a halo of the transposed states.
-Both ways give the same bits.
+If every rank holds all observations and its particles' physical rows, it samples those, and a
+transposition of the samples follows. Otherwise it samples a halo of the transposed states. If the
+root keeps the observations, it deals out the shares.
+All ways give the same bits.
 """
 
 from collections.abc import Callable, Sequence
@@ -12,12 +13,13 @@ from typing import TypeVar
 import numpy as np
 
 from hpcpf.ensemble.ensemble import Ensemble
-from hpcpf.ensemble.halo import plan_halos
+from hpcpf.ensemble.halo import Halo, plan_halos
 from hpcpf.ensemble.stored import StoredEnsemble
 from hpcpf.ensemble.transposition import Decomposition, Domain, Transposition
 from hpcpf.geometry.tiles import tile_sequence
 from hpcpf.kernels.arrays import Array, Indices
 from hpcpf.observations.batch import Observations, Observer
+from hpcpf.observations.network import Network
 
 T = TypeVar("T")
 
@@ -25,10 +27,11 @@ T = TypeVar("T")
 class Shares:
     """Of observations that every rank holds. All ranks call every method."""
 
-    def __init__(self, moves: Transposition) -> None:
-        self.comm, self.moves = moves.comm, moves
+    def __init__(self, moves: Transposition, domain: Domain) -> None:
+        self.comm, self.moves, self.domain = moves.comm, moves, domain
         #: this rank's observations: their numbers among all, and their indices in what `of` gives
         self.numbers = self.items = moves.items
+        self._halo: tuple[Halo, Network] | None = None
 
     def of(self, observations: Observations) -> Observations:
         """Observations that include this rank's share."""
@@ -50,18 +53,17 @@ class Shares:
         """The inverse of `take`, if no two shares overlap. Other ranks get no rows."""
         return _in_order(self.comm.allgather(values, self.moves.counts), self.moves.wanted)
 
-    def to_columns(self, rows: Array) -> Array:
-        return self.moves.to_columns(rows)
-
     def sampled(self, ensemble: Ensemble, observer: Observer) -> Array:
         """What the operator's function is applied to, with a row for each of the `items`."""
-        if not isinstance(ensemble, StoredEnsemble):
-            return self.to_columns(ensemble.evaluate(observer.sample))
-        elements, network = observer.network.compact
-        rows = np.empty((len(ensemble.mine), network.size))
-        for row, values in zip(rows, ensemble.values_at(elements), strict=True):
-            row[:] = network.sample(values[None])
-        return self.to_columns(rows)
+        if isinstance(ensemble, StoredEnsemble):
+            elements, network = observer.network.compact
+            rows = np.empty((len(ensemble.mine), network.size))
+            for row, values in zip(rows, ensemble.values_at(elements), strict=True):
+                row[:] = network.sample(values[None])
+            return self.moves.to_columns(rows)
+        if observer.operator.sample or _has_physical_rows(ensemble):
+            return self.moves.to_columns(sampled_rows(ensemble, observer, self.domain))
+        return self._from_halo(ensemble, observer.network)
 
     def departures(
         self,
@@ -75,25 +77,38 @@ class Shares:
         """
         observer = observations.observer
         if not observer.errors.independent:
-            return inflate(self.to_columns(ensemble.evaluate(observations.departures)))
+            return inflate(
+                self.moves.to_columns(departure_rows(ensemble, observations, self.domain))
+            )
         return observations.departures_at(self.items, inflate(self.sampled(ensemble, observer)))
+
+    def _from_halo(self, ensemble: Ensemble, network: Network) -> Array:
+        if self._halo is None:
+            own = replace(network, stencils=network.stencils[self.items], inverse=None)
+            elements, in_halo = own.compact
+            self._halo = plan_halos(self.domain, [elements])[0], in_halo
+        halo, in_halo = self._halo
+        read = ensemble.at(halo)
+        sampled, step = np.empty((len(self.items), ensemble.size)), max(8, 2**18 // (len(read) + 1))
+        for some in (slice(first, first + step) for first in range(0, ensemble.size, step)):
+            sampled[:, some] = in_halo.sample(np.ascontiguousarray(read[:, some].T)).T
+        return sampled
 
 
 class DealtShares(Shares):
     """Of observations that the root keeps, and it alone has the lists."""
 
     def __init__(self, kept: Observer, domain: Domain, wanted: Sequence[Indices]) -> None:
-        self.comm, self._wanted = domain.comm, wanted
+        self.comm, self.domain, self._wanted = domain.comm, domain, wanted
         self.numbers, stencils, std = self.deal(
             lambda r: (wanted[r], kept.network.stencils[wanted[r]], kept.errors.std[wanted[r]])
         )
         self.items = np.arange(len(self.numbers))
         self._counts = self.comm.allgather(np.array([len(std)]), np.ones(self.comm.size, np.int64))
-        network = replace(kept.network, stencils=stencils, inverse=None)
+        network = replace(kept.network, stencils=stencils)
         operator, errors = kept.operator.of(network), type(kept.errors)(std)
         self._observer = Observer(network, operator, errors, kept.scopes, numbers=self.numbers)
-        elements, self._in_halo = network.compact
-        self._halo = plan_halos(domain, [elements])[0]
+        self._halo = None
         self._last: tuple[Observations, Observations] | None = None
 
     def of(self, observations: Observations) -> Observations:
@@ -103,8 +118,7 @@ class DealtShares(Shares):
         return self._last[1]
 
     def observer(self, observer: Observer) -> Observer:
-        network = replace(self._observer.network, inverse=observer.network.inverse)
-        return replace(self._observer, network=network)
+        return self._observer
 
     def take(self, values: np.ndarray) -> np.ndarray:
         rows = values.take(np.concatenate(self._wanted), 0) if self.comm.is_root else values
@@ -118,18 +132,14 @@ class DealtShares(Shares):
         return _in_order(joined, self._wanted) if self.comm.is_root else values[:0]
 
     def sampled(self, ensemble: Ensemble, observer: Observer) -> Array:
-        read = ensemble.at(self._halo, observer.network.inverse)
-        sampled, step = np.empty((len(self.items), ensemble.size)), max(8, 2**18 // (len(read) + 1))
-        for some in (slice(first, first + step) for first in range(0, ensemble.size, step)):
-            sampled[:, some] = self._in_halo.sample(np.ascontiguousarray(read[:, some].T)).T
-        return sampled
+        return self._from_halo(ensemble, self._observer.network)
 
 
 def share_out(observer: Observer, domain: Domain, wanted: Sequence[Indices]) -> Shares:
     """`wanted[r]` ascends, and is rank r's share. Ranks that hold no observations are not asked."""
     if observer.root:
         return DealtShares(observer, domain, wanted)
-    return Shares(Transposition(domain.comm, domain.particles.count, wanted))
+    return Shares(Transposition(domain.comm, domain.particles.count, wanted), domain)
 
 
 def own_shares(observer: Observer, domain: Domain) -> Shares:
@@ -138,12 +148,52 @@ def own_shares(observer: Observer, domain: Domain) -> Shares:
     def plan() -> Shares:
         if not observer.root:
             runs = tile_sequence(observer.count)
-            return Shares(Decomposition(domain.comm, domain.particles.count, runs))
+            return Shares(Decomposition(domain.comm, domain.particles.count, runs), domain)
         owners = domain.owners(observer.network.elements[:, 0])
         ends = np.cumsum(np.bincount(owners, minlength=domain.comm.size))
         return DealtShares(observer, domain, np.split(np.argsort(owners, kind="stable"), ends[:-1]))
 
     return observer.derived("shares", plan)
+
+
+def sampled_rows(ensemble: Ensemble, observer: Observer, domain: Domain) -> Array:
+    """`Observer.sample` of this rank's particles, in whichever form the ensemble is.
+
+    Every rank holds all observations. Only an operator that reads whole states needs their rows.
+    """
+    if _has_physical_rows(ensemble):
+        return ensemble.evaluate(observer.sample)
+    if observer.operator.sample:
+        network = replace(observer.network, inverse=None)
+        return observer.operator.sample(ensemble.physical_states(domain), network)
+    shares, rows = own_shares(observer, domain), np.empty((len(ensemble.mine), observer.count))
+    shares.moves.to_rows(shares.sampled(ensemble, observer), rows)
+    return rows
+
+
+def departure_rows(ensemble: Ensemble, observations: Observations, domain: Domain) -> Array:
+    """The same for `Observations.departures`."""
+    if _has_physical_rows(ensemble):
+        return ensemble.evaluate(observations.departures)
+    return observations.observer.errors.whiten(
+        observations.values - _predicted_rows(ensemble, observations.observer, domain)
+    )
+
+
+def log_likelihoods(ensemble: Ensemble, observations: Observations, domain: Domain) -> Array:
+    """`Observations.log_likelihood` of all particles, in whichever form the ensemble is."""
+    if _has_physical_rows(ensemble):
+        return ensemble.gather(ensemble.evaluate(observations.log_likelihood))
+    predicted = _predicted_rows(ensemble, observations.observer, domain)
+    return ensemble.gather(observations.observer.errors.log_density(observations.values, predicted))
+
+
+def _predicted_rows(ensemble: Ensemble, observer: Observer, domain: Domain) -> Array:
+    return observer.operator.function(sampled_rows(ensemble, observer, domain))
+
+
+def _has_physical_rows(ensemble: Ensemble) -> bool:
+    return ensemble.has_rows and ensemble.inverse is None
 
 
 def _in_order(joined: Array, lists: Sequence[Indices]) -> Array:

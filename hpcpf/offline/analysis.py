@@ -1,34 +1,32 @@
 """One analysis with no model, of an ensemble that has been read."""
 
-import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import partial
 from typing import Any
 
 import numpy as np
 
 from hpcpf.diagnostics.history import closing_warnings, collapsed
-from hpcpf.diagnostics.scores import score_state
 from hpcpf.diagnostics.timers import Timers
+from hpcpf.engine.batch import Batch
 from hpcpf.engine.distribution import root_keeps
+from hpcpf.engine.engine import Engine, Setup
 from hpcpf.engine.plausibility import other_times, stray_departures
-from hpcpf.engine.predictions import Augmentation
-from hpcpf.engine.screening import Feedback, Screening
-from hpcpf.engine.step import AnalysisStep
-from hpcpf.engine.streaming import StreamedStep
+from hpcpf.engine.stage import Analysis
+from hpcpf.engine.state import State
 from hpcpf.ensemble.ensemble import Ensemble
-from hpcpf.ensemble.stored import StoredEnsemble
 from hpcpf.ensemble.transposition import Domain
-from hpcpf.errors import InputError, RunError
+from hpcpf.errors import InputError
+from hpcpf.filters.base import Filter
 from hpcpf.filters.cycle import Cycle
+from hpcpf.filters.memory import InflationEstimate, Memory, RadiusEstimate
 from hpcpf.formats.clock import Clock
 from hpcpf.formats.observations.formats import read_sets
 from hpcpf.formats.observations.request import Request
 from hpcpf.geometry.layout import Layout
+from hpcpf.intake.feedback import Feedback
 from hpcpf.intake.placed import PlacedObservations, read_on_root
 from hpcpf.kernels.arrays import Array
-from hpcpf.observations.batch import Observations
 from hpcpf.observations.status import Status
 from hpcpf.parallel.communicator import Communicator
 from hpcpf.settings.analysis import AnalysisSettings
@@ -50,27 +48,6 @@ class Outcome:
     def warn(self, more: Sequence[str]) -> None:
         self.summary["warnings"][len(self.warnings) : len(self.warnings)] = more
         self.warnings += more
-
-
-@dataclass(frozen=True)
-class _Spread:
-    """The scores of a state with no truth."""
-
-    ensemble: Ensemble
-
-    def score_forecast(self, cycle: Cycle) -> None:
-        self._note("forecast_spread", cycle)
-
-    def score_analysis(self, cycle: Cycle) -> None:
-        cycle.scores.setdefault("ess", self.ensemble.ess)
-        self._note("spread", cycle)
-        if not math.isfinite(cycle.scores["spread"]):
-            raise RunError("the analysis is not finite. Check the filter's options and the errors.")
-
-    def _note(self, name: str, cycle: Cycle) -> None:
-        if not isinstance(self.ensemble, StoredEnsemble):  # whose one pass finds both
-            with np.errstate(all="ignore"):
-                cycle.scores[name] = score_state(self.ensemble, cycle.domain, None).means["spread"]
 
 
 def place(
@@ -113,25 +90,6 @@ def place(
     return read_on_root(comm, read, keep)
 
 
-def _with_predictions(
-    ensemble: Ensemble, observations: Observations, given: PlacedObservations
-) -> Observations:
-    """Lengthen the states by the predictions that the user has supplied, if there are any."""
-    table = given.table
-    if table.predicted is None or np.isnan(supplied := table.predicted[given.rows]).all():
-        return observations
-    if supplied.shape[1] != ensemble.size:
-        raise InputError(
-            f"{table.origin} has predictions of {supplied.shape[1]} members, and the prior has "
-            f"{ensemble.size}. Check observations.predicted, or the columns predicted_1 and on."
-        )
-    longer = Augmentation.of(observations, ~np.isnan(supplied[:, 0]), given.variables(slice(None)))
-    columns = supplied[longer.items, ensemble.mine.start : ensemble.mine.stop].T.copy()
-    longer.sample(ensemble, np.isnan(supplied[longer.items, 0]), columns)
-    ensemble.states = np.hstack([ensemble.states, columns])
-    return longer.observations
-
-
 def analyse(
     settings: AnalysisSettings,
     ensemble: Ensemble,
@@ -151,33 +109,11 @@ def analyse(
     digest = observer.from_all(lambda: given.digest(everything))
     # A script that cycles would otherwise get the same random numbers at every analysis.
     seed = settings.seed + int.from_bytes(digest[:8], "little")
-    observations = _with_predictions(ensemble, Observations(observer, given.values), given)
-    settings.require_suitable(ensemble.size, observations.observer.network.layout)
-    carried = chosen.instance.carry(domain.counts[domain.comm.rank])
-    cycle = Cycle(1, range(1, 1), observations, None, domain, seed, timers, carried)
-    some = np.linspace(0, layout.state_size - 1, 37).astype(np.int64)
-    places = (
-        np.nan_to_num(layout.places(some)).ravel() if chosen.instance.estimated else np.zeros(1)
-    )
-    estimates = estimates if chosen.instance.estimated else {}
-    require_fitting(estimates, layout.state_size, places)
-    for name, values in estimates.items():
-        if name == "log_inflation":
-            carried[name] = np.array(values, float)[domain.items]
-        else:
-            cycle.kept[name] = np.array(values, float)
-    screening = Screening(cycle, given.withheld, settings.observations, (given.table, given.rows))
-    feedback = Feedback(given, settings.observations)
-    step = StreamedStep if isinstance(ensemble, StoredEnsemble) else AnalysisStep
-    step(chosen, _Spread(ensemble), not weighted)(ensemble, cycle, screening)
-    feedback.note(everything, screening)
-    observer.from_all(feedback.require_some)
-    cycle.scores |= observer.from_all(lambda: _departure_scores(screening))
-    if observer.is_linear_gaussian:
-        used = screening.status == Status.USED
-        means, variances = screening.moments[used, :2].T
-        strays = partial(stray_departures, given.table, given.rows[used], means, variances)
-        cycle.warnings += observer.from_all(strays)
+    setup = Setup(chosen, domain, settings.observations, seed, seed, equal_weights=not weighted)
+    memory = _recalled(chosen.instance, estimates, domain)
+    engine, account = Engine(setup, State(ensemble, memory), timers), _Account(given, settings)
+    engine.listeners.append(account)
+    cycle, feedback = engine.assimilate(Batch.of(given, everything, observer)), account.feedback
     summary = {
         "format_version": FORMAT_VERSION,
         "hpcpf_version": __version__,
@@ -190,25 +126,70 @@ def analyse(
         "observations": observer.from_all(feedback.counts),
         "collapsed_cycles": collapsed(cycle.scores["ess"], ensemble.size),
         "lost_cycles": int(cycle.scores.get("lost", 0)),
-        **chosen.instance.choices(settings.offers(ensemble.size)),
+        **chosen.instance.choices(settings.needs_met(ensemble.size)),
     }
     if not any(summary["observations"].values()):
         cycle.warnings.append(f"{given.table.origin} has no observations: the prior stays as it is")
     outcome = Outcome(summary | {"warnings": closing_warnings(summary)}, feedback)
-    outcome.estimates = {
-        key: cycle.kept[key] for key in ("radius", "inflation") if key in cycle.kept
-    }
-    if "log_inflation" in carried:
-        outcome.estimates["places"] = places
-        outcome.estimates["log_inflation"] = domain.share(carried["log_inflation"])
+    outcome.estimates = _estimates(memory, domain)
     outcome.warn(state_warnings(chosen, layout) + given.table.warnings + cycle.warnings)
     return outcome
 
 
-def _departure_scores(screening: Screening) -> dict[str, float]:
-    scores, used = {}, screening.status == Status.USED
-    for name, column in (("innovation", 0), ("residual", 2)) if used.any() else ():
-        departures = (screening.offered.values - screening.moments[:, column])[used]
-        scores[f"{name}_mean"] = float(departures.mean())
-        scores[f"{name}_rms"] = float(np.sqrt(np.mean(departures**2)))
-    return scores
+class _Account:
+    """The engine's listener: it fills the feedback, and scores the departures."""
+
+    def __init__(self, given: PlacedObservations, settings: AnalysisSettings) -> None:
+        self.given, self.feedback = given, Feedback(given, settings.observations)
+
+    def forecast_made(self, ensemble: Ensemble, cycle: Cycle) -> None:
+        pass
+
+    def analysis_made(self, analysis: Analysis) -> None:
+        screened, observer = analysis.findings.screened, analysis.batch.observations.observer
+        assert screened is not None
+        self.feedback.note(slice(None), screened.status, screened.moments)
+        observer.from_all(self.feedback.require_some)
+        analysis.cycle.scores |= observer.from_all(self._departure_scores)
+        if observer.is_linear_gaussian:
+            analysis.cycle.warnings += observer.from_all(self._strays)
+
+    def _departure_scores(self) -> dict[str, float]:
+        scores: dict[str, float] = {}
+        if (used := self.feedback.status == Status.USED).any():
+            for name, column in (("innovation", 0), ("residual", 2)):
+                departures = (self.given.values - self.feedback.moments[:, column])[used]
+                scores[f"{name}_mean"] = float(departures.mean())
+                scores[f"{name}_rms"] = float(np.sqrt(np.mean(departures**2)))
+        return scores
+
+    def _strays(self) -> list[str]:
+        used = self.feedback.status == Status.USED
+        means, variances = self.feedback.moments[used, :2].T
+        return stray_departures(self.given.table, self.given.rows[used], means, variances)
+
+
+def _recalled(method: Filter, estimates: Mapping[str, Array], domain: Domain) -> Memory:
+    """The memory of a filter that is handed the `estimates` of the analysis before."""
+    memory = Memory(method.carry(domain.length))
+    if method.estimated:
+        require_fitting(estimates, domain.layout.state_size, domain.layout.landmarks)
+        if "radius" in estimates:
+            memory.radius = RadiusEstimate._make(estimates["radius"])
+        if "inflation" in estimates:
+            memory.inflation = InflationEstimate._make(estimates["inflation"])
+        if "log_inflation" in estimates:
+            memory.log_inflation = np.array(estimates["log_inflation"], float)[domain.items]
+    return memory
+
+
+def _estimates(memory: Memory, domain: Domain) -> dict[str, Array]:
+    estimates = {}
+    if memory.radius:
+        estimates["radius"] = np.array(memory.radius, float)
+    if memory.inflation:
+        estimates["inflation"] = np.array(memory.inflation, float)
+    if memory.log_inflation is not None:
+        estimates["places"] = domain.layout.landmarks
+        estimates["log_inflation"] = domain.share(memory.log_inflation)
+    return estimates

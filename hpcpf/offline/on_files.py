@@ -8,10 +8,11 @@ from dataclasses import replace
 from pathlib import Path
 
 from hpcpf.diagnostics.timers import Timers
-from hpcpf.engine.streaming import STREAMED_VALUES, can_stream
+from hpcpf.engine.streaming import STREAMED_VALUES
 from hpcpf.ensemble.ensemble import Ensemble
 from hpcpf.ensemble.stored import StoredEnsemble
 from hpcpf.errors import InputError
+from hpcpf.filters.traits import Trait
 from hpcpf.formats.observations.formats import input_files
 from hpcpf.formats.states.members import MemberFiles
 from hpcpf.formats.states.settings import PriorSettings
@@ -84,7 +85,7 @@ def _can_stream(settings: AnalysisSettings) -> bool:
     transformed = any(keys.transform not in ("", "none") for keys in settings.variables.values())
     hindered = transformed or settings.choices["operator"].instance.sample
     hindered = hindered or settings.observations.error_length
-    return can_stream(settings.choices["filter"].instance) and not hindered
+    return Trait.STREAMS in settings.choices["filter"].instance.traits and not hindered
 
 
 def analyse_files(

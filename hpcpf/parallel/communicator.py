@@ -34,7 +34,7 @@ class Traffic:
 class Communicator:
     """A group of ranks. With no mpi4py communicator it is this process alone.
 
-    Every method is collective, except that `exchange` involves only the ranks it names.
+    Every method is collective, except that `transfer` involves only the ranks it names.
     """
 
     def __init__(self, mpi: Any = None) -> None:
@@ -43,6 +43,10 @@ class Communicator:
         self.size: int = 1 if mpi is None else mpi.Get_size()
         self.is_root = self.rank == 0
         self.traffic = Traffic()
+
+    def all_or_none(self, action: Callable[[], T]) -> T:
+        """Run `action`. Only a `CheckedCommunicator` tells the other ranks if that fails."""
+        return action()
 
     def barrier(self) -> None:
         """Wait for all ranks. The time is idleness, and is not counted as traffic."""
@@ -98,9 +102,15 @@ class Communicator:
                 self.mpi.Allreduce(counts, total)
         return total
 
+    def anyone(self, flag: bool) -> bool:
+        """Whether any rank's `flag` is set."""
+        return flag if self.size == 1 else bool(self.sum_counts(np.array([int(flag)]))[0])
+
     def any(self, flags: Mask) -> Mask:
         """Where any rank's `flags` are set. They are overwritten."""
-        for piece in _pieces(flags) if self.size > 1 else ():
+        if self.size == 1:
+            return flags
+        for piece in _pieces(flags):
             from mpi4py import MPI
 
             with self._collective(piece):
@@ -108,6 +118,10 @@ class Communicator:
         return flags
 
     def exchange(self, sends: Mapping[int, np.ndarray], receives: Mapping[int, np.ndarray]) -> None:
+        """A `transfer` that all ranks call together."""
+        self.transfer(sends, receives)
+
+    def transfer(self, sends: Mapping[int, np.ndarray], receives: Mapping[int, np.ndarray]) -> None:
         """Send to some ranks and receive from some. Both sides know the sizes; empty is free."""
         if self.rank in sends:
             receives[self.rank][...] = sends[self.rank]
@@ -141,9 +155,9 @@ class Communicator:
         if children:
             own, rows = rows, cast(A, np.empty((length, *rows.shape[1:]), rows.dtype))
             rows[: len(own)] = own
-            self.exchange({}, {child: rows[part] for child, part in children.items()})
+            self.transfer({}, {child: rows[part] for child, part in children.items()})
         if not self.is_root:
-            self.exchange({self._parent: rows}, {})
+            self.transfer({self._parent: rows}, {})
         return rows
 
     def scatter(self, rows: A, counts: Indices) -> A:
@@ -151,8 +165,8 @@ class Communicator:
         length, children = self._branch(counts)
         if not self.is_root:
             rows = cast(A, np.empty((length, *rows.shape[1:]), rows.dtype))
-            self.exchange({}, {self._parent: rows})
-        self.exchange({child: rows[part] for child, part in children.items()}, {})
+            self.transfer({}, {self._parent: rows})
+        self.transfer({child: rows[part] for child, part in children.items()}, {})
         return cast(A, rows[: counts[self.rank]].copy())
 
     def deal(self, make: Callable[[int], T]) -> T:

@@ -1,5 +1,6 @@
 """A job that compiled code ends early must not have the status 0. Imports nothing heavy."""
 
+import atexit
 import ctypes
 import os
 import signal
@@ -7,6 +8,8 @@ import sys
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from functools import cache
+from typing import ClassVar
 
 _MESSAGE = (
     b"hpcpf: error: the model or the operator ended the process before the work was done, as "
@@ -23,30 +26,47 @@ def expect() -> None:
     _expected = True
 
 
-@contextmanager
-def no_early_exit(rank: int = 0) -> Iterator[None]:
+class NoEarlyExit:
     """Within this context, C's exit gives a message and the status 1."""
-    owner, armed, handle = os.getpid(), True, ctypes.c_int()
+
+    #: the process and the rank of each context that is open
+    _open: ClassVar[list[tuple[int, int]]] = []
+
+    def __init__(self, rank: int = 0) -> None:
+        self._entry = os.getpid(), rank
+        _watch_exit()
+
+    def __enter__(self) -> None:
+        self._open.append(self._entry)
+
+    def __exit__(self, *failure: object) -> None:
+        self._open.pop()
+
+
+@cache
+def _watch_exit() -> None:
+    """Add a handler to C's exit, until Python ends in its own way."""
+    library, handle = ctypes.CDLL(None), ctypes.c_int()
 
     @ctypes.CFUNCTYPE(None, ctypes.c_void_p)
     def ending(_: object) -> None:
-        if armed and not _expected and os.getpid() == owner:
-            if rank:  # the first rank speaks if it ends too, and the launcher then ends this one
+        ranks = [rank for process, rank in NoEarlyExit._open if process == os.getpid()]
+        if ranks and not _expected:
+            if ranks[
+                0
+            ]:  # the first rank speaks if it ends too, and the launcher then ends this one
                 time.sleep(2)
             library.fflush(None)
             os.write(2, _MESSAGE)
             os._exit(1)
 
-    library = ctypes.CDLL(None)
-    known = hasattr(library, "__cxa_atexit")
-    if known:
+    def forget(handler: object) -> None:
+        NoEarlyExit._open.clear()
+        library["__cxa_finalize"](ctypes.byref(handle))  # calls the handler now, and forgets it
+
+    if hasattr(library, "__cxa_atexit"):
         library["__cxa_atexit"](ending, None, ctypes.byref(handle))
-    try:
-        yield
-    finally:
-        armed = False
-        if known:  # calls the handler now, and forgets it
-            library["__cxa_finalize"](ctypes.byref(handle))
+        atexit.register(forget, ending)  # which keeps the handler alive till then
 
 
 @contextmanager

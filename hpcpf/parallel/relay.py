@@ -31,7 +31,7 @@ class Relay:
         if turn is None:
             return
         if turn > 0:
-            self.comm.exchange({}, {self.runners[turn - 1]: self.baton})
+            self.comm.transfer({}, {self.runners[turn - 1]: self.baton})
         self.leg(turn)
         if turn + 1 < len(self.runners):
-            self.comm.exchange({self.runners[turn + 1]: self.baton}, {})
+            self.comm.transfer({self.runners[turn + 1]: self.baton}, {})

@@ -11,6 +11,7 @@ import numpy as np
 
 from hpcpf.errors import InputError
 from hpcpf.parallel import exits, launcher
+from hpcpf.parallel.checked import CheckedCommunicator
 from hpcpf.parallel.communicator import Communicator
 
 #: How long a failing rank waits to learn whether others fail too.
@@ -90,9 +91,7 @@ def borrowed(mpi: Any) -> Iterator[Communicator]:
 
     An exception reaches the caller if all ranks raise one, and else aborts the job.
     """
-    if mpi is not None and not hasattr(mpi, "Dup"):
-        raise InputError(f"comm must be an mpi4py communicator, not {type(mpi).__name__}.")
-    if mpi is None or mpi.Get_size() == 1:
+    if _is_alone(mpi):
         yield Communicator()
         return
     comm, guard = Communicator(mpi.Dup()), Guard(mpi)
@@ -107,6 +106,21 @@ def borrowed(mpi: Any) -> Iterator[Communicator]:
     finally:
         comm.mpi.Free()
         guard.comm.mpi.Free()
+
+
+def checked_copy(mpi: Any) -> Communicator:
+    """A copy of a caller's mpi4py communicator that outlasts failures. The caller frees it."""
+    return Communicator() if _is_alone(mpi) else CheckedCommunicator(mpi.Dup())
+
+
+def _is_alone(mpi: Any) -> bool:
+    if mpi is None:
+        return True
+    if not hasattr(mpi, "Dup"):
+        raise InputError(f"comm must be an mpi4py communicator, not {type(mpi).__name__}.")
+    if not mpi:
+        raise InputError("comm is COMM_NULL. Call hpcpf only on the ranks that belong to it.")
+    return bool(mpi.Get_size() == 1)
 
 
 def launched_ranks() -> Any:

@@ -5,6 +5,7 @@ import socket
 import time
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from copy import copy
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -43,6 +44,11 @@ class Invocation:
         self.command, self.start_time = command, start_time
         self.templates = [Template.read(Path(path)) for path in command.templates]
         self._seeds = Stream(seed, "program")
+
+    def reseeded(self, seed: int) -> "Invocation":
+        other = copy(self)
+        other._seeds = Stream(seed, "program")
+        return other
 
     def values(self, task: Task, file: str) -> Values:
         """What each name in braces stands for. A retry gets the same seed as the first try."""

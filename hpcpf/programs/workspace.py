@@ -63,10 +63,10 @@ class Workspace:
                 "write. Choose another folder with -o."
             )
 
-    def empty(self) -> None:
+    def empty(self, spared: Collection[Path] = ()) -> None:
         self.run.workspace.mkdir(exist_ok=True)
         self.run.workspace_mark.touch()
-        for path in set(self.run.workspace.iterdir()) - {self.run.workspace_mark}:
+        for path in set(self.run.workspace.iterdir()) - {self.run.workspace_mark, *spared}:
             remove_tree(path)
 
     def fill(self, slot: int, ancestor: int, step: int) -> list[Path]:
@@ -90,14 +90,16 @@ class Workspace:
                 copy_file(end, path)
         return paths
 
-    def state_files(self, slot: int, stale: int | None = None) -> list[Path]:
-        """The files in the slot's folder that hold the state.
+    def state_files(
+        self, slot: int, stale: int | None = None, folder: Path | None = None
+    ) -> list[Path]:
+        """The files that hold the state, in the slot's own folder unless another is given.
 
         A pattern is matched anew each time, since a restart file's name may hold its date. If it
         matches too many, those whose modification time is still `stale` are old restarts, and are
         removed.
         """
-        folder, origin = self.folder(slot), self.origins[slot]
+        folder, origin = folder or self.folder(slot), self.origins[slot]
         paths = [folder / name for name in origin.names]
         if origin.folder and origin.names != list(self.prior.files):
             try:

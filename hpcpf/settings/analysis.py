@@ -27,16 +27,17 @@ class AnalysisSettings:
     prior: Reading
     variables: Variables
 
-    def offers(self, particles: int) -> set[Need]:
-        return validation.offers(self.choices["operator"].instance, self.observations, particles)
+    def needs_met(self, particles: int) -> set[Need]:
+        return validation.needs_met(self.choices["operator"].instance, self.observations, particles)
 
     def require_suitable(self, particles: int, layout: Layout | None = None) -> None:
         operator = self.choices["operator"].instance
-        offered = self.offers(particles)
-        offered |= validation.state_offers(layout, operator) if layout else validation.ANY_STATE
-        validation.require_suitable(self.choices["filter"], offered)
+        method, met = self.choices["filter"], self.needs_met(particles)
+        met |= validation.needs_met_by_state(layout) if layout else validation.ANY_STATE
+        validation.require_suitable(method, met)
         if layout:
-            validation.check_scopes(self.choices["filter"], self.observations, layout)
+            validation.check_transforms(method, operator, layout)
+            validation.check_scopes(method, self.observations, layout)
 
     def to_toml(self) -> str:
         sections = {name: getattr(self, name) for name in SECTIONS}

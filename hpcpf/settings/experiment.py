@@ -1,6 +1,7 @@
 """An experiment's settings, checked."""
 
 import dataclasses
+import os
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
@@ -10,6 +11,7 @@ import numpy as np
 
 from hpcpf.errors import InputError
 from hpcpf.filters.base import Filter
+from hpcpf.filters.features import Feature, require
 from hpcpf.filters.needs import LARGEST_LINEAR, Need
 from hpcpf.formats.states.bounds import with_variable_keys
 from hpcpf.formats.states.settings import Variables, variable_settings
@@ -24,10 +26,11 @@ from hpcpf.numerics.random import Stream
 from hpcpf.observations.design import ObservationDesign
 from hpcpf.observations.operators import Operator
 from hpcpf.options import build, option, storable
+from hpcpf.parallel.communicator import Communicator
 from hpcpf.parallel.watchdog import PATIENCE_SECONDS
 from hpcpf.programs.settings import Command, FirstMembers
 from hpcpf.settings import validation
-from hpcpf.settings.loading import Overrides, Tables
+from hpcpf.settings.loading import Overrides, Tables, read_text
 from hpcpf.settings.parameters import check_parameters, parameters_of
 from hpcpf.settings.plugins import Choice
 
@@ -103,6 +106,11 @@ class OutputSettings:
         minimum=0,
         duration=True,
     )
+    scores: str = option(
+        "all",
+        "`none` skips the scores and the alarm, which are most of a small model's time",
+        choices=("all", "none"),
+    )
 
     def flat_points(self, layout: Layout) -> Indices:
         grid = layout.grid
@@ -159,39 +167,38 @@ class Experiment:
     layout: Layout = dataclasses.field(compare=False)
     #: the most observations in one cycle, of those given in a file
     largest_batch: int = dataclasses.field(default=0, compare=False)
+    #: whether observations.error_std is a twin's default, which nobody has stated
+    has_default_error: bool = dataclasses.field(default=False, compare=False)
 
     def __post_init__(self) -> None:
         layout, method = self.layout, self.choices["filter"]
         if not (self.run.cycles or self.observations.given):
             raise InputError("run.cycles must be at least 1, unless observations.file is given.")
-        offered = self.offers | validation.ANY_STATE
+        met = self.needs_met | validation.ANY_STATE
         if layout.state_size:
             self.model_error.check(self.model, layout, "model_error")
             if self.truth_model_error:
                 self.truth_model_error.check(self.model, layout, "truth_model_error")
             self.observations.check(layout)
             self.output.flat_points(layout)
-            offered = self.offers | validation.state_offers(layout, self.operator)
+            validation.check_transforms(method, self.operator, layout)
+            met = self.needs_met | validation.needs_met_by_state(layout)
         if self.prior:
-            validation.require_whole_forecasts(method, offered)
+            require(self.filter, method.label, Feature.PROGRAM)
         else:
-            offered |= self._model_offers
-        validation.require_suitable(method, offered)
+            met |= self._needs_met_by_model
+        validation.require_suitable(method, met)
         if layout.state_size:
             validation.check_scopes(method, self.observations, layout)
         own_noise = self.model_error.kind == "model"
         check_parameters(
             self.parameters, self.choices["model"], method, self.ensemble.size, own_noise
         )
-        plain = type(self.filter).forecast is Filter.forecast and self.filter.is_plain
-        if self.observations.asynchronous and not plain:
-            raise InputError(
-                f"filter '{self.filter_name}' cannot take observations.asynchronous, since it "
-                "works with the model or the grid itself. Use another, such as letkf or esmda."
-            )
+        if self.observations.asynchronous:
+            require(self.filter, method.label, Feature.WINDOW)
 
     @property
-    def _model_offers(self) -> set[Need]:
+    def _needs_met_by_model(self) -> set[Need]:
         kind, linear = self.model_error.kind, getattr(self.model, "linear", False)
         met = {
             Need.MODEL: True,
@@ -227,8 +234,8 @@ class Experiment:
         return self.model.initial_state(Stream(self.seed, "initial state").generator())
 
     @property
-    def offers(self) -> set[Need]:
-        own = validation.offers(self.operator, self.observations, self.ensemble.size)
+    def needs_met(self) -> set[Need]:
+        own = validation.needs_met(self.operator, self.observations, self.ensemble.size)
         return own | {Need.RERUN, Need.CYCLES}
 
     @property
@@ -274,6 +281,21 @@ def load(source: str | Mapping[str, Any], origin: str, overrides: Overrides = ()
     return validation.read(_from_tables, source, origin, overrides)
 
 
+def load_on_all(
+    source: str | os.PathLike[str] | Mapping[str, Any], overrides: Overrides, comm: Communicator
+) -> Experiment:
+    """A preset, a file, which the root reads, or tables. All ranks call this together."""
+    if isinstance(source, Mapping):
+        return comm.together(lambda: load(source, "the experiment", overrides))
+    if not isinstance(source, str | os.PathLike):
+        raise InputError(
+            f"the experiment must be a preset, a file or a dict, not {type(source).__name__}."
+        )
+    origin = os.fspath(source)
+    text = comm.on_root(lambda: read_text(origin))
+    return comm.together(lambda: load(text, origin, overrides))
+
+
 def model_of(tables: Tables) -> Choice:
     choice = validation.named(tables, "model", MODEL_CHOICES)
     if not choice.file:
@@ -312,6 +334,7 @@ def _from_tables(tables: Tables) -> Experiment:
         variables=variables,
         parameters=parameters_of(tables.get("parameters", {}), choices["model"]),
         prior=prior,
+        has_default_error=not given and "error_std" not in tables["observations"],
         layout=Layout([])
         if prior
         else with_variable_keys(Layout.of(choices["model"].instance.grid), variables),

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from hpcpf.errors import InputError
-from hpcpf.filters.base import Filter
-from hpcpf.filters.needs import Need
+from hpcpf.filters.features import Feature, require
+from hpcpf.filters.traits import Trait
 from hpcpf.geometry.layout import Layout
 from hpcpf.models.parameters import Parameter, Parameters
 from hpcpf.options import build, declared, shown, suggest
@@ -47,38 +47,34 @@ def check_parameters(
     parameters: Parameters, model: Choice, method: Choice, particles: int, own_noise: bool
 ) -> None:
     """Zero `particles` stands for a number not yet known."""
-    if not parameters or type(method.instance) is Filter:
-        pass
-    elif Need.MODEL in method.instance.demands and method.instance.mixes_particles:
-        raise InputError(
-            f"filter '{method.label}' cannot estimate [parameters], since it runs one model for "
-            "all particles within its analysis. Use letkf, etkf or bootstrap."
-        )
-    elif method.instance.evens_weights:
-        raise InputError(
-            f"filter '{method.label}' cannot estimate [parameters], since it moves the particles "
-            "until their weights say nothing of them. Use letkf, etkf or optimal."
-        )
-    elif 0 < particles < len(parameters) + 2:
-        raise InputError(
-            f"[parameters] needs at least {len(parameters) + 2} particles: two more than there "
-            "are parameters. Raise their number."
-        )
-    for name, parameter in () if isinstance(model.instance, Command) else parameters.each.items():
+    if parameters and Trait.FREE_RUN not in method.instance.traits:
+        require(method.instance, method.label, Feature.PARAMETERS)
+        if 0 < particles < len(parameters) + 2:
+            raise InputError(
+                f"[parameters] needs at least {len(parameters) + 2} particles: two more than there "
+                "are parameters. Raise their number."
+            )
+    if isinstance(model.instance, Command):
+        return
+    for name, parameter in parameters.each.items():
         values = parameter.bounded(np.array([[1, -0.5], [1, 0.5]]) @ parameter.free_law)
         one, other = (model.remade({name: float(value)}) for value in values)
-        changed = "time step" if one.dt != other.dt else ""
-        if Layout.of(one.grid).state_size != Layout.of(other.grid).state_size:
-            changed = "grid"
-        elif own_noise:
-            probe = np.eye(1, one.grid.state_size)
-            if not np.array_equal(one.noise.root(probe), other.noise.root(probe)):
-                changed = 'own noise (model_error.kind = "model")'
-        if changed:
+        if changed := shared_difference(one, other, own_noise):
             raise InputError(
                 f"parameters.{name} changes the model's {changed}, which all particles must "
                 "share. Remove it."
             )
+
+
+def shared_difference(one: Any, other: Any, own_noise: bool) -> str:
+    """What differs between two models, of that which all particles must share."""
+    if Layout.of(one.grid).state_size != Layout.of(other.grid).state_size:
+        return "grid"
+    if own_noise:
+        probe = np.eye(1, one.grid.state_size)
+        if not np.array_equal(one.noise.root(probe), other.noise.root(probe)):
+            return 'own noise (model_error.kind = "model")'
+    return "time step" if one.dt != other.dt else ""
 
 
 def _of_an_option(name: str, parameter: Parameter, model: Choice) -> Parameter:

@@ -3,7 +3,7 @@
 import socket
 
 from hpcpf.errors import InputError
-from hpcpf.filters.base import lag_of
+from hpcpf.filters.shared_options import LAG
 from hpcpf.parallel.communicator import Communicator
 from hpcpf.parallel.memory import available_memory
 from hpcpf.settings.experiment import Experiment
@@ -24,7 +24,7 @@ def memory_per_rank(experiment: Experiment, ranks: int) -> int:
     share = -(-count // ranks)
     states, predictions = experiment.filter.copies
     states += bool(experiment.prior)  # the last analysis is kept, to stop with if a program fails
-    states += 3 * lag_of(experiment.filter)  # the past, its analysis, and a copy at checkpoints
+    states += 3 * LAG.of(experiment.filter)  # the past, its analysis, and the next past
     values = int(
         share * (states * grid.state_size + predictions * experiment.observations_per_cycle)
     )
@@ -39,8 +39,8 @@ def disk(experiment: Experiment, folders: int = 0) -> int:
     """`folders` are the bytes of all members' folders, if the model is a program."""
     every, cycles = experiment.output.fields_every, experiment.run.cycles
     copies = KEPT + 2  # with the checkpoint being written, and ensemble.nc
-    lag = lag_of(experiment.filter)
-    fields = (3 + 2 * bool(lag)) * (cycles // every) if every else 0
+    lag = LAG.of(experiment.filter)
+    fields = (5 if lag else 3) * (cycles // every) if every else 0
     states = (copies + (KEPT + 1) * lag) * experiment.ensemble.size + fields
     ours = 8 * (states * experiment.layout.state_size + _SCORES * cycles)
     return ours + (KEPT + 2) * folders  # with the forecast before, and the one under way

@@ -2,16 +2,20 @@
 
 import dataclasses
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any, TypeVar
 
 import tomli_w
 
 from hpcpf.errors import InputError
 from hpcpf.filters.base import Filter
+from hpcpf.filters.features import Feature, require, strict_needs, takes
 from hpcpf.filters.local.neighbours import Tapered
 from hpcpf.filters.needs import Need
 from hpcpf.filters.registry import FILTERS
+from hpcpf.filters.resampling import ResamplingFilter
+from hpcpf.filters.shared_options import LAG
+from hpcpf.filters.traits import Trait
 from hpcpf.formats.states.settings import Variables
 from hpcpf.geometry.layout import Layout
 from hpcpf.observations.adapter import adapt_operator
@@ -75,12 +79,23 @@ def filter_of(tables: Tables) -> Choice:
     choice = named(tables, "filter", FILTERS)
     if not isinstance(choice.instance, Filter):
         raise InputError(f"the filter {choice.label} must be a subclass of hpcpf.Filter.")
-    for key in () if choice.instance.tunable else choice.instance.estimated:
-        raise InputError(
-            f"filter '{choice.label}' cannot take filter.{key} = \"auto\", since it works from the "
-            "start of its window. Give a number."
-        )
+    for feature in _asked_of(choice.instance):
+        require(choice.instance, choice.label, feature)
     return choice
+
+
+def _asked_of(method: Filter) -> Iterator[Feature]:
+    """The features that a filter's own options ask for."""
+    if LAG.of(method):
+        yield Feature.LAG
+    if "radius" in method.estimated:
+        yield Feature.AUTO_RADIUS
+    if "inflation" in method.estimated:
+        yield Feature.AUTO_INFLATION
+    if isinstance(method, Tapered) and method.vertical_radius < math.inf:
+        yield Feature.VERTICAL
+    if isinstance(method, ResamplingFilter) and (method.jitter or method.resample_below != 1):
+        yield Feature.JITTER
 
 
 def operator_of(tables: Tables) -> Choice:
@@ -122,26 +137,19 @@ def check_scopes(method: Choice, observations: ObservationOptions, layout: Layou
                     f"observations.updates has '{name}', which is not analysed. {cure}"
                 )
         known = {*map(str.lower, names), *each.types}
-        for name in (
-            set(each.units) - known if isinstance(each.units, dict) and not each.predicted else ()
-        ):
-            raise InputError(
-                f"observations.units has '{name}'. {suggest(name, known, 'The variables are')}"
-            )
+        if isinstance(each.units, dict) and not each.predicted:
+            for name in sorted(set(each.units) - known):
+                cure = suggest(name, known, "The variables are")
+                raise InputError(f"observations.units has '{name}'. {cure}")
         if (each.vertical_radius or math.inf) < math.inf and not layout.has_levels:
             raise InputError(
                 "observations.vertical_radius needs a variable with levels. Remove it."
             )
-    tapered = isinstance(method.instance, Tapered) and Need.RECTANGLE not in method.instance.demands
-    if observations.scopes and not tapered and type(method.instance) is not Filter:
-        raise InputError(
-            f"filter '{method.label}' cannot use an observation set's own radius, vertical_radius "
-            "or updates. Remove those keys, or use a local filter such as letkf, whose radius may "
-            "be inf."
-        )
+    if observations.scopes:
+        require(method.instance, method.label, Feature.SCOPES)
 
 
-def offers(operator: Operator, observations: ObservationOptions, particles: int) -> set[Need]:
+def needs_met(operator: Operator, observations: ObservationOptions, particles: int) -> set[Need]:
     """The needs that are met with no model. Zero `particles` stands for a number not yet known."""
     met = {
         Need.LINEAR_OPERATOR: operator.linear,
@@ -153,18 +161,11 @@ def offers(operator: Operator, observations: ObservationOptions, particles: int)
     return {need for need in met if met[need]}
 
 
-#: What a state may offer, and is taken to until it has been read.
+#: The needs that a state may meet, and is taken to until it has been read.
 ANY_STATE = {Need.RECTANGLE, Need.WHOLE_STATE, Need.LEVELS}
 
 
-def state_offers(layout: Layout, operator: Operator) -> set[Need]:
-    """Also refuses a transform that the operator cannot undo."""
-    for field in layout.analysed:
-        if field.bounds.transform == "quantile" and operator.sample:
-            raise InputError(
-                f"variables.{field.name}.transform cannot be quantile with an operator that has "
-                "`predict`. Use log or logit."
-            )
+def needs_met_by_state(layout: Layout) -> set[Need]:
     met = {
         Need.RECTANGLE: layout.grid is not None,
         Need.WHOLE_STATE: all(field.wet is None and not field.auxiliary for field in layout),
@@ -173,37 +174,38 @@ def state_offers(layout: Layout, operator: Operator) -> set[Need]:
     return {need for need in met if met[need]}
 
 
+def check_transforms(method: Choice, operator: Operator, layout: Layout) -> None:
+    """A filter that works on rows would need all members of the whole state to undo this one."""
+    filter_ = method.instance
+    on_rows = not filter_.traits & (Trait.ON_TILES | Trait.FREE_RUN)
+    if operator.sample and on_rows and takes(filter_, Feature.TRANSFORM):
+        for field in layout.analysed:
+            if field.bounds.transform == "quantile":
+                raise InputError(
+                    f"filter '{method.label}' has its own `analyse`, so variables.{field.name}."
+                    "transform cannot be quantile with an operator that has `predict`: every rank "
+                    "would need the whole ensemble to undo it. Use log or logit."
+                )
+
+
 def state_warnings(method: Choice, layout: Layout) -> list[str]:
+    if takes(method.instance, Feature.TRANSFORM):
+        return list(layout.warnings)
     return layout.warnings + [
         f"filter '{method.label}' works on the model's own values, so variables.{field.name}."
         "transform has no effect but to bound them"
         for field in layout.analysed
-        if field.bounds.transform and not method.instance.takes_transforms
+        if field.bounds.transform
     ]
 
 
-def require_suitable(method: Choice, offered: set[Need]) -> None:
-    if unmet := [need.value for need in method.instance.demands if need not in offered]:
-        raise InputError(f"filter '{method.label}' needs {' and '.join(unmet)}. {_others(offered)}")
-
-
-def require_whole_forecasts(method: Choice, offered: set[Need]) -> None:
-    """For a model that is a program."""
-    demands = set(method.instance.demands)
-    if (
-        demands & {Need.MODEL, Need.MODEL_ERROR}
-        or type(method.instance).forecast is not Filter.forecast
-    ):
-        wanted = "adjoint" if Need.ADJOINT in demands else "single steps"
+def require_suitable(method: Choice, met: set[Need]) -> None:
+    if unmet := [need.value for need in strict_needs(method.instance) if need not in met]:
+        names = [name for name, cls in FILTERS.items() if met >= set(strict_needs(cls()))]
         raise InputError(
-            f"filter '{method.label}' needs the model's {wanted}, and a program gives only whole "
-            f"forecasts. {_others(offered)}"
+            f"filter '{method.label}' needs {' and '.join(unmet)}. Filters that suit this "
+            f"experiment: {', '.join(names)}."
         )
-
-
-def _others(offered: set[Need]) -> str:
-    names = [name for name, cls in FILTERS.items() if offered >= set(cls().demands)]
-    return f"Filters that suit this experiment: {', '.join(names)}."
 
 
 def as_tables(

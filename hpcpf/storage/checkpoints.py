@@ -1,15 +1,16 @@
 """Checkpoints: folders of NumPy files, each listed with its SHA-256 in a manifest.
 
 The ranks write into a hidden folder, which one rename then makes a checkpoint. Nothing in it
-depends on the number of ranks but where the particles are cut into files.
+depends on the number of ranks but where the particles and a smoother's past are cut into files.
 """
 
 import hashlib
 import io
 import json
+import math
 import os
 import secrets
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -17,7 +18,7 @@ from typing import Any
 import numpy as np
 
 from hpcpf.errors import InputError
-from hpcpf.kernels.arrays import Array
+from hpcpf.kernels.arrays import Array, Indices
 from hpcpf.storage.files import (
     FORMAT_VERSION,
     check_format,
@@ -59,13 +60,11 @@ class Draft:
         return cls(path)
 
     def add_particles(self, first: int, states: Array) -> list[Entry]:
-        entries, step = [], max(1, PIECE_BYTES // (8 * states.shape[1]))
-        for start in range(0, len(states), step):
-            piece, data = states[start : start + step], io.BytesIO()
-            np.save(data, piece)
-            span = {"particles": [first + start, first + start + len(piece)]}
-            entries.append(self._add(f"particles_{first + start:09d}.npy", data) | span)
-        return entries
+        return self._add_rows("particles", first, states)
+
+    def add_past(self, first: int, past: Array) -> list[Entry]:
+        """A smoother's earlier states of some elements, which count in the order of the tiles."""
+        return self._add_rows("past", first, past)
 
     def add_folders(self, folders: Mapping[str, Path]) -> dict[str, str]:
         """Add hard links to members' folders, which must never change. Returns their checksums."""
@@ -90,6 +89,15 @@ class Draft:
             _sync(folder.checkpoints)
             for old in folder.all_checkpoints()[:-KEPT]:
                 remove_tree(old)
+
+    def _add_rows(self, kind: str, first: int, rows: Array) -> list[Entry]:
+        entries, step = [], max(1, PIECE_BYTES // (8 * math.prod(rows.shape[1:])))
+        for start in range(0, len(rows), step):
+            piece, data = rows[start : start + step], io.BytesIO()
+            np.save(data, piece)
+            span = {kind: [first + start, first + start + len(piece)]}
+            entries.append(self._add(f"{kind}_{first + start:09d}.npy", data) | span)
+        return entries
 
     def _add(self, name: str, data: io.BytesIO) -> Entry:
         with replacing(self.path / name) as partial:
@@ -125,14 +133,27 @@ class Checkpoint:
                 rows = slice(start - wanted.start, stop - wanted.start)
                 yield rows, np.load(self._read(entry))[start - first : stop - first]
 
+    def past(self, wanted: Indices, shape: tuple[int, int]) -> Array:
+        """The `wanted` rows of what `Draft.add_past` was given, each of this `shape`."""
+        past = np.empty((len(wanted), *shape))
+        for entry in self.manifest["past"]:
+            first, end = entry["past"]
+            if (inside := (first <= wanted) & (wanted < end)).any():
+                past[inside] = np.load(self._read(entry))[wanted[inside] - first]
+        return past
+
+    def check_folders(self, names: Iterable[str]) -> None:
+        for name in names:
+            source = self.path / _MEMBERS / name
+            try:
+                sound = checksum(source) == self.manifest["folders"][name]
+            except OSError as error:
+                raise DamageError(f"{source} cannot be read ({reason(error)})") from error
+            if not sound:
+                raise DamageError(f"{source} does not match its checksum")
+
     def restore_folder(self, name: str, target: Path) -> None:
         source = self.path / _MEMBERS / name
-        try:
-            sound = checksum(source) == self.manifest["folders"][name]
-        except OSError as error:
-            raise DamageError(f"{source} cannot be read ({reason(error)})") from error
-        if not sound:
-            raise DamageError(f"{source} does not match its checksum")
         with writing(target):
             remove_tree(target)
             copy_tree(source, target, link_file)

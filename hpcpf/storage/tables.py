@@ -69,17 +69,21 @@ class GrowingTable:
         with writing(self.path), self._hidden.open("rb") as file:
             os.fsync(file.fileno())
 
-    def rewind(self, length: int) -> None:
+    def resume_at(self, length: int) -> None:
+        """Refuse a file that is shorter. It stays as it is until `rewind`."""
+        path = self.path if self.path.exists() else self._hidden
+        if not path.exists() or path.stat().st_size < length:
+            raise InputError(
+                f"cannot resume: {self.path} is missing or cut short. Put it back, or start again "
+                "with --overwrite."
+            )
+        self.length = length
+
+    def rewind(self) -> None:
         with writing(self.path):
             if self.path.exists():
                 self.path.replace(self._hidden)
-            if not self._hidden.exists() or self._hidden.stat().st_size < length:
-                raise InputError(
-                    f"cannot resume: {self.path} is missing or cut short. Put it back, or start "
-                    "again with --overwrite."
-                )
-            os.truncate(self._hidden, length)
-        self.length = length
+            os.truncate(self._hidden, self.length)
 
     def finish(self) -> None:
         with writing(self.path):

@@ -49,7 +49,7 @@ def remove(path):
 def test_a_damaged_checkpoint_is_passed_over(partial, whole, harm, name):
     harm(RunFolder(partial).checkpoint(5) / name)
     with Run(experiment(), Communicator(), RunFolder(partial), resume=True) as job:
-        assert job.state.history.cycles == 4
+        assert job.recorder.history.cycles == 4
         assert name in job.warnings[0]
         job.complete()
     found = contents(partial)

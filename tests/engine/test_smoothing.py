@@ -7,14 +7,12 @@ import xarray as xr
 
 import hpcpf
 from hpcpf.errors import InputError
-from hpcpf.filters.base import Lagging
+from hpcpf.filters.features import Feature, takes
 from hpcpf.filters.registry import FILTERS
 from tests.filters.cases import PLAIN, options_of
 from tests.support import choosing, contents, experiment, run
 
-SMOOTHERS = [
-    n for n, c in FILTERS.items() if issubclass(c, Lagging) and n not in ("ienks", "pfvar")
-]
+SMOOTHERS = [name for name, cls in FILTERS.items() if takes(cls(), Feature.LAG)]
 WALK = """
 import hpcpf, numpy as np
 

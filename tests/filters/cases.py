@@ -4,8 +4,10 @@ import dataclasses
 
 import numpy as np
 
+from hpcpf.engine.batch import Batch
+from hpcpf.engine.stage import Analysis, Entered
+from hpcpf.engine.tuning import Tuning
 from hpcpf.filters.registry import FILTERS
-from hpcpf.filters.tuning.tuned import analyse_tuned
 from tests.support import cycle_for, ensemble_of
 
 PLAIN = {"inflation": 1.0, "jitter": 0.0, "rtps": 0.0, "min_ess": 0.0, "rotate": False}
@@ -25,7 +27,10 @@ def analyse(method, prior, observations, comm=None, seed=1):
     ensemble = ensemble_of(prior, comm)
     cycle = cycle_for(ensemble, observations, seed=seed)
     cycle.carried = method.carry(len(cycle.domain.items))
-    analyse_tuned(method, ensemble, cycle)
+    analysis, entered = Analysis(ensemble, cycle, method, Batch.empty(cycle.layout)), Entered()
+    analysis = entered.enter([Tuning()] if method.estimated else [], analysis)
+    analysis.method.analyse(ensemble, analysis.cycle)
+    entered.leave()
     return ensemble.gather(ensemble.states), cycle
 
 

@@ -118,7 +118,7 @@ def test_the_kalman_posterior_is_approached(name, options):
     [
         (name, options)
         for name, options in [*BAYESIAN.items(), *VARIANTS]
-        if Need.LINEAR_OPERATOR not in plain(name, **options).demands
+        if Need.LINEAR_OPERATOR not in plain(name, **options).all_needs
     ],
     ids=str,
 )

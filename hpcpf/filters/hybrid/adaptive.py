@@ -12,27 +12,30 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from hpcpf.ensemble.ensemble import Ensemble
-from hpcpf.filters.columns import Rotating, Update, Weighting
+from hpcpf.filters.columns import Update
 from hpcpf.filters.cycle import Cycle
 from hpcpf.filters.hybrid.gaussian_parts import GaussianParts
 from hpcpf.filters.kalman.etkf import LETKF
 from hpcpf.filters.local.localized import Localized
 from hpcpf.filters.needs import Need
+from hpcpf.filters.shared_options import JITTER, MIN_ESS, ROTATE
 from hpcpf.filters.transform.base import Evidence
 from hpcpf.filters.transform.netf import LNETF
 from hpcpf.options import option, redefault
 
 
 @dataclass(frozen=True)
-class Adaptive(Rotating, Weighting, Localized):
+class Adaptive(Localized):
     """The LETKF for the Gaussian part of each likelihood, and local weights for the rest."""
 
     has_kalman_step = True
     needs = (Need.TWO_PARTICLES, Need.POINTWISE_OPERATOR, Need.INDEPENDENT_ERRORS)
     copies = (4, 3)
 
+    rotate: bool = ROTATE.field()
+    min_ess: float = MIN_ESS.field(0.5)
+    jitter: float = JITTER.field()
     inflation: float = redefault(Localized, "inflation", 1.02)
-    min_ess: float = redefault(Weighting, "min_ess", 0.5)
     iterations: int = option(
         2, "passes that fit the Gaussian parts; a single one can overshoot", minimum=1
     )
@@ -60,7 +63,7 @@ class Adaptive(Rotating, Weighting, Localized):
         parts = GaussianParts(kalman)
         update = parts.assimilate(ensemble, cycle, self.iterations)
         prior, influence = update.prior, update.notes["influence"]
-        ensemble.take_columns(cycle.domain, update.analysis)
+        ensemble.set_columns(cycle.domain, update.analysis)
         del update
         radius = self.weight_fraction * self.radius
         weights = LNETF(
@@ -70,12 +73,12 @@ class Adaptive(Rotating, Weighting, Localized):
             inflation=1.0,
             vertical_radius=self.vertical_radius,
         )
-        update = weights.sweep(
+        update = weights.one_pass(
             ensemble, self._narrowed(cycle), _of_logarithms, observe=parts.remainders
         )
         return Update(prior, update.analysis, update.notes | {"influence": influence})
 
-    def _rotates(self, cycle: Cycle) -> bool:
+    def _rotates(self, cycle: Cycle, part: Update) -> bool:
         """Without a rotation, the weights leave all the spread to a few particles in the end."""
         weighted = not cycle.observations.observer.is_linear_gaussian
         return self.rotate or (weighted and cycle.has_whole_particles)

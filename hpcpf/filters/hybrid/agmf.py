@@ -16,19 +16,19 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hpcpf.filters.columns import Weighting, anomalies, weight_notes
+from hpcpf.filters.columns import ColumnFilter, anomalies, weight_notes
 from hpcpf.filters.hybrid.subspace import Subspace, copies_of, shared_ancestors
 from hpcpf.filters.local.localized import OptionallyLocal
 from hpcpf.filters.needs import Need
+from hpcpf.filters.shared_options import JITTER, MIN_ESS
 from hpcpf.filters.transform.base import Evidence
 from hpcpf.kernels.arrays import Array
-from hpcpf.numerics.rotation import Rotation
 from hpcpf.numerics.tempering import temper
 from hpcpf.options import option, redefault
 
 
 @dataclass(frozen=True)
-class AGMF(Weighting, OptionallyLocal):
+class AGMF(OptionallyLocal):
     """A Gaussian round each particle, and blended weights; local if it has a radius."""
 
     has_kalman_step = True
@@ -36,7 +36,9 @@ class AGMF(Weighting, OptionallyLocal):
     forms_matrices = True
     matrices = 5
 
-    inflation: float = redefault(Weighting, "inflation", 1.08)
+    min_ess: float = MIN_ESS.field()
+    jitter: float = JITTER.field()
+    inflation: float = redefault(ColumnFilter, "inflation", 1.08)
     bandwidth: float = option(
         0.9, "the kernels' width, in standard deviations", minimum=0, maximum=1
     )
@@ -73,6 +75,5 @@ class AGMF(Weighting, OptionallyLocal):
         centres = values - pulled * prior + space.combine(values, variances * pulls)
         narrowing = (np.sqrt(variances) - h) * math.sqrt(count - 1) * space.vectors.mT
         noise = (h * prior + space.combine(values, narrowing)).reshape(-1, count)
-        rotation = cycle.once("rotation", lambda: Rotation(count, cycle.generator("rotation")))
-        rotation.apply(noise, np.ones(len(noise)))
+        cycle.rotation().apply(noise, np.ones(len(noise)))
         return copies_of(centres, ancestors) + noise.reshape(values.shape)

@@ -1,4 +1,4 @@
-"""A filter with nothing to set.
+"""A filter that tunes itself.
 
 It is a local ensemble transform Kalman filter, with these additions.
 
@@ -17,12 +17,13 @@ import numpy as np
 
 from hpcpf.diagnostics.scores import predicted_moments
 from hpcpf.ensemble.ensemble import Ensemble
-from hpcpf.filters.columns import Rotating, Update, anomalies
+from hpcpf.filters.columns import Update, anomalies
 from hpcpf.filters.cycle import Cycle
 from hpcpf.filters.hybrid.gaussian_parts import GaussianParts
 from hpcpf.filters.kalman.etkf import LETKF
 from hpcpf.filters.local.neighbours import Tapered
 from hpcpf.filters.needs import Need
+from hpcpf.filters.shared_options import ROTATE
 from hpcpf.filters.transform.base import Evidence
 from hpcpf.filters.tuning.radius import saturation_of
 from hpcpf.filters.views import SMALL_ENSEMBLE, TaperedView
@@ -39,7 +40,7 @@ class Automatic(LETKF):
 
     inflation: float = redefault(LETKF, "inflation", Auto(1.0))
     radius: float = redefault(Tapered, "radius", Auto(10.0))
-    rotate: bool = redefault(Rotating, "rotate", True)
+    rotate: bool = ROTATE.field(True)
     block: int = option(0, "grid points between analyses; 0 to have it chosen", minimum=0)
     iterations: int = option(2, "passes that fit the pseudo-observations", minimum=1)
 
@@ -59,11 +60,11 @@ class Automatic(LETKF):
             or observer.operator.sample
             or not observer.errors.independent
         ):
-            update = kalman.sweep(ensemble, cycle)
+            update = kalman.one_pass(ensemble, cycle)
         else:
             update = GaussianParts(kalman).assimilate(ensemble, cycle, self.iterations)
         thin = cycle.domain.comm.sum_counts(np.array([(update.influence < 1).sum()]))[0]
-        cycle.once("covered", lambda: thin < 0.02 * cycle.domain.tiling.length)
+        update.covered = bool(thin < 0.02 * cycle.domain.tiling.length)
         return update
 
     def _block(self, ensemble: Ensemble, cycle: Cycle) -> int:
@@ -74,9 +75,9 @@ class Automatic(LETKF):
         high = observer.from_all(lambda: np.quantile(sharpness, 0.9, method="higher"))
         return cycle.layout.points_within(self.radius / np.fmax(5, high / 0.6))
 
-    def _rotates(self, cycle: Cycle) -> bool:
+    def _rotates(self, cycle: Cycle, part: Update) -> bool:
         """A rotation that fades out with the observations would tear the fields there."""
-        return self.rotate and cycle.has_whole_particles and cycle.once("covered", lambda: False)
+        return self.rotate and cycle.has_whole_particles and part.covered
 
     def transform(self, evidence: Evidence, values: Array) -> Array:
         view = evidence.observed

@@ -11,15 +11,19 @@ With several `stages` Kalman and particle steps alternate, as Frei and Künsch s
 """
 
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 
-from hpcpf.filters.columns import Rotating, anomalies, weight_notes
-from hpcpf.filters.hybrid.subspace import Bridging, Subspace, copies_of, shared_ancestors
+from hpcpf.ensemble.ensemble import Ensemble
+from hpcpf.filters.columns import Update, anomalies, weight_notes
+from hpcpf.filters.cycle import Cycle
+from hpcpf.filters.hybrid.subspace import Subspace, copies_of, shared_ancestors
 from hpcpf.filters.local.localized import Localized
 from hpcpf.filters.needs import Need
+from hpcpf.filters.shared_options import JITTER, PARTICLE_SHARE, ROTATE, SHARE_ESS, STAGES
 from hpcpf.filters.transform.base import Evidence, Transform
-from hpcpf.filters.transform.stages import Staged
+from hpcpf.filters.transform.stages import in_stages
 from hpcpf.kernels.arrays import Array
 from hpcpf.numerics.weights import effective_size, normalise
 from hpcpf.options import redefault
@@ -28,15 +32,30 @@ _HALVINGS = 14
 
 
 @dataclass(frozen=True)
-class EnKPF(Rotating, Bridging, Staged):
+class EnKPF(Transform):
     """A Kalman step with part of the likelihood, and a particle step with the rest."""
 
     has_kalman_step = True
     needs = (Need.TWO_PARTICLES, Need.GAUSSIAN_ERRORS)
     matrices = 5
 
+    rotate: bool = ROTATE.field()
+    min_ess: float = SHARE_ESS.field(0.95)
+    particle_share: float = PARTICLE_SHARE.field()
+    jitter: float = JITTER.field()
+    stages: int = STAGES.field()
     inflation: float = redefault(Transform, "inflation", 1.1)
-    min_ess: float = redefault(Bridging, "min_ess", 0.95)
+
+    @property
+    def _is_one_pass(self) -> bool:
+        return self.stages == 1
+
+    def update(self, ensemble: Ensemble, cycle: Cycle) -> Update:
+        methods = [self._before_last_stage()] * (self.stages - 1) + [self]
+        return in_stages(methods, np.full(self.stages, 1 / self.stages), ensemble, cycle)
+
+    def _before_last_stage(self) -> Self:
+        return self
 
     def transform(self, evidence: Evidence, values: Array) -> Array:
         space, cycle, count = Subspace.of(evidence), evidence.cycle, values.shape[2]
@@ -69,7 +88,9 @@ def largest_share(space: Subspace, most: float, min_ess: float) -> Array:
 
     high = np.full(len(space.misfits), most)
     low = np.where(keeps(high), high, 0.0)
-    for _ in range(_HALVINGS if (low < high).any() else 0):
+    if not (low < high).any():
+        return low
+    for _ in range(_HALVINGS):
         middle = (low + high) / 2
         enough = keeps(middle)
         low, high = np.where(enough, middle, low), np.where(enough, high, middle)

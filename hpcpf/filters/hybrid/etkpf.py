@@ -14,7 +14,6 @@ from typing import Self
 import numpy as np
 
 from hpcpf.filters.columns import anomalies, weight_notes
-from hpcpf.filters.cycle import Cycle
 from hpcpf.filters.hybrid.enkpf import EnKPF, largest_share, mixture
 from hpcpf.filters.hybrid.subspace import Subspace, copies_of, shared_ancestors
 from hpcpf.filters.local.localized import OptionallyLocal
@@ -40,10 +39,9 @@ class ETKPF(EnKPF, OptionallyLocal):
         choices=("mixture", "resampled"),
     )
 
-    def at_stage(self, number: int, cycle: Cycle) -> tuple[Self, Cycle]:
+    def _before_last_stage(self) -> Self:
         """Exact moments flatten the ensemble's shape, which would mislead the next weights."""
-        method, cycle = super().at_stage(number, cycle)
-        return replace(method, moments="resampled") if number < self.stages - 1 else method, cycle
+        return replace(self, moments="resampled")
 
     def transform(self, evidence: Evidence, values: Array) -> Array:
         space, count = Subspace.of(evidence), values.shape[2]

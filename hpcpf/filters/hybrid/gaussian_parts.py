@@ -86,12 +86,12 @@ class GaussianParts:
 
     def assimilate(self, ensemble: Ensemble, cycle: Cycle, passes: int) -> Update:
         """Steps 1 to 3."""
-        update = self.kalman.sweep(ensemble, cycle, observe=self._fit, smooth=passes == 1)
+        update = self.kalman.one_pass(ensemble, cycle, observe=self._fit, smooth=passes == 1)
         prior = update.prior
         for left in reversed(range(passes - 1)):
-            ensemble.take_columns(cycle.domain, update.analysis)
+            ensemble.set_columns(cycle.domain, update.analysis)
             del update
-            update = self.kalman.sweep(
+            update = self.kalman.one_pass(
                 ensemble, cycle, columns=prior, observe=self._refit, smooth=not left
             )
         return update

@@ -10,9 +10,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hpcpf.filters.columns import Weighting
+from hpcpf.filters.columns import ColumnFilter
 from hpcpf.filters.hybrid.subspace import copies_of, shared_ancestors
 from hpcpf.filters.local.localized import OptionallyLocal
+from hpcpf.filters.shared_options import JITTER, MIN_ESS
 from hpcpf.filters.transform.base import Evidence
 from hpcpf.kernels.arrays import Array
 from hpcpf.options import redefault
@@ -22,10 +23,12 @@ ANGLE = math.acos(5 / 8)
 
 
 @dataclass(frozen=True)
-class Merging(Weighting, OptionallyLocal):
+class Merging(OptionallyLocal):
     """Sums of three resampled ensembles; local if it has a radius."""
 
-    inflation: float = redefault(Weighting, "inflation", 1.1)
+    min_ess: float = MIN_ESS.field()
+    jitter: float = JITTER.field()
+    inflation: float = redefault(ColumnFilter, "inflation", 1.1)
 
     def transform(self, evidence: Evidence, values: Array) -> Array:
         weights, cycle, count = evidence.weights(self.min_ess), evidence.cycle, values.shape[2]

@@ -15,9 +15,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hpcpf.filters.columns import Weighting, anomalies
+from hpcpf.filters.columns import anomalies
 from hpcpf.filters.local.localized import OptionallyLocal
 from hpcpf.filters.needs import Need
+from hpcpf.filters.shared_options import JITTER, MIN_ESS
 from hpcpf.filters.transform.base import Evidence
 from hpcpf.kernels.arrays import Array
 from hpcpf.kernels.rows import times_each
@@ -29,7 +30,7 @@ LARGEST_RATIO = 9.0
 
 
 @dataclass(frozen=True)
-class NEAF(Weighting, OptionallyLocal):
+class NEAF(OptionallyLocal):
     """Shifts by weighted means for perturbed observations; local if it has a radius."""
 
     has_kalman_step = True
@@ -37,6 +38,8 @@ class NEAF(Weighting, OptionallyLocal):
     forms_matrices = True
     matrices = 6
 
+    min_ess: float = MIN_ESS.field()
+    jitter: float = JITTER.field()
     rescale: bool = option(False, "match the variances too, and not the means alone")
 
     def transform(self, evidence: Evidence, values: Array) -> Array:

@@ -18,10 +18,11 @@ from functools import partial
 
 import numpy as np
 
-from hpcpf.filters.columns import Rotating, Update, anomalies
+from hpcpf.filters.columns import Update, anomalies
 from hpcpf.filters.cycle import Cycle
 from hpcpf.filters.hybrid.gaussian_parts import log_likelihood
-from hpcpf.filters.local.serial import Pairs, Serial
+from hpcpf.filters.local.serial import Groups, Pairs, Serial
+from hpcpf.filters.shared_options import ROTATE
 from hpcpf.geometry.layout import Layout
 from hpcpf.kernels.arrays import Array, Indices
 from hpcpf.kernels.compiled import inline, kernel
@@ -31,15 +32,18 @@ from hpcpf.options import redefault
 
 #: The likelihood is taken at so many places between two members, and at these beyond the last.
 _BETWEEN, _TAIL = 3, np.geomspace(0.04, 30, 28)
+#: The most times that the heaviest cells are cut.
+_REFINEMENTS = 10
 
 
 @dataclass(frozen=True)
-class RankHistogram(Rotating, Serial):
+class RankHistogram(Serial):
     """Anderson's quantile-conserving filter, which heeds bounds."""
 
+    rotate: bool = ROTATE.field()
     inflation: float = redefault(Serial, "inflation", 1.02)
 
-    def assimilate(self, prior: Array, cycle: Cycle) -> Update:
+    def assimilate(self, prior: Array, groups: Groups, cycle: Cycle) -> Update:
         from scipy.special import ndtri
 
         layout = cycle.layout
@@ -47,7 +51,7 @@ class RankHistogram(Rotating, Serial):
         layers = np.resize(layout.split(cycle.domain.items)[0], len(prior))
         bounds, in_probits = _bounds(layout, layers, True), _is_bounded(layout)[layers]
         analysis, influence = np.clip(prior, bounds[:, :1], bounds[:, 1:]), np.zeros(len(prior))
-        for group in self.groups(cycle, len(prior)):
+        for group in groups():
             observations = group.cycle.observations
             items, u = group.colour.observations, group.sampled(analysis)
             limits = _bounds(
@@ -102,7 +106,9 @@ def _posterior_probits(
     inner = np.interp(steps, np.arange(len(probits)), probits)
     edges = np.concatenate([probits[0] - _TAIL[::-1], inner, probits[-1] + _TAIL])[None]
     out, rows = np.empty((count, len(probits))), np.arange(count)
-    for _ in range(10 * bool(count)):
+    if not count:
+        return out
+    for _ in range(_REFINEMENTS):
         prior, edges = _log_masses(edges), np.broadcast_to(edges, (len(rows), edges.shape[1]))
         logs = prior + likelihood(rows, np.ascontiguousarray(edges[:, 1:] + edges[:, :-1]) / 2)
         masses = np.exp(logs - logs.max(axis=1, keepdims=True))

@@ -16,11 +16,11 @@ from itertools import pairwise
 import numpy as np
 
 from hpcpf.ensemble.ensemble import Ensemble
-from hpcpf.errors import InputError
 from hpcpf.filters.base import Filter
 from hpcpf.filters.cycle import Cycle
 from hpcpf.filters.needs import Need
 from hpcpf.filters.resampling import resample
+from hpcpf.filters.traits import Trait
 from hpcpf.geometry.layout import Layout
 from hpcpf.kernels.arrays import Array, Indices
 from hpcpf.options import option
@@ -34,6 +34,7 @@ class Score(Filter):
     """A reverse diffusion from each member, pulled by the likelihood's gradient."""
 
     needs = (Need.POINTWISE_OPERATOR, Need.GAUSSIAN_ERRORS, Need.INDEPENDENT_ERRORS)
+    declares = Trait.NATIVE_STATE
     copies = (4, 2)
     mixes_particles = True
 
@@ -48,13 +49,7 @@ class Score(Filter):
         minimum=0,
     )
 
-    @property
-    def is_plain(self) -> bool:
-        return False
-
     def analyse(self, ensemble: Ensemble, cycle: Cycle) -> None:
-        if any(field.observed for field in cycle.layout):
-            raise InputError("filter 'score' cannot use supplied predictions. Use auto or letkf.")
         if not ensemble.equally_weighted:
             resample(ensemble, cycle)
         network = cycle.observations.observer.network
@@ -111,7 +106,9 @@ def _layer_moments(ensemble: Ensemble, layout: Layout) -> tuple[Array, Array]:
     for layer, (start, stop) in enumerate(pairwise(bounds)):
         wet = np.arange(start, stop)
         wet = wet if layout.active is None else wet[layout.active[wet]]
-        for state, row in zip(ensemble.states, table, strict=True) if len(wet) else ():
+        if not len(wet):
+            continue
+        for state, row in zip(ensemble.states, table, strict=True):
             row[layer] = state[wet].mean(), state[wet].var()
     means, variances = ensemble.gather(table).T
     return means.mean(axis=1), np.sqrt(means.var(axis=1) + variances.mean(axis=1))

@@ -9,12 +9,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hpcpf.filters.columns import Rotating, Update, anomalies
+from hpcpf.filters.columns import Update, anomalies
 from hpcpf.filters.cycle import Cycle
 from hpcpf.filters.hybrid.enkpf import largest_share, mixture
-from hpcpf.filters.hybrid.subspace import Bridging, Subspace, copies_of
-from hpcpf.filters.local.serial import Group, Serial, regress
+from hpcpf.filters.hybrid.subspace import Subspace, copies_of
+from hpcpf.filters.local.serial import Group, Groups, Serial, regress
 from hpcpf.filters.needs import Need
+from hpcpf.filters.shared_options import JITTER, PARTICLE_SHARE, ROTATE, SHARE_ESS
 from hpcpf.kernels.arrays import Array
 from hpcpf.numerics.resampling import systematic_ancestors
 from hpcpf.numerics.weights import effective_size
@@ -22,19 +23,22 @@ from hpcpf.options import redefault
 
 
 @dataclass(frozen=True)
-class SerialEnKPF(Rotating, Bridging, Serial):
+class SerialEnKPF(Serial):
     """The EnKPF for each observed value in turn, and a regression for the rest."""
 
     has_kalman_step = True
     needs = (*Serial.needs, Need.GAUSSIAN_ERRORS)
 
+    rotate: bool = ROTATE.field()
+    min_ess: float = SHARE_ESS.field(0.99)
+    particle_share: float = PARTICLE_SHARE.field()
+    jitter: float = JITTER.field()
     inflation: float = redefault(Serial, "inflation", 1.05)
-    min_ess: float = redefault(Bridging, "min_ess", 0.99)
 
-    def assimilate(self, prior: Array, cycle: Cycle) -> Update:
+    def assimilate(self, prior: Array, groups: Groups, cycle: Cycle) -> Update:
         analysis, (influence, shares) = prior.copy(), np.zeros((2, len(prior)))
         ess = np.full(len(prior), float(prior.shape[1]))
-        for group in self.groups(cycle, len(prior)):
+        for group in groups():
             (rows, slots, tapers), values = group.pairs, group.sampled(analysis)
             moved, weights, share = self._for_each(values, group)
             squares = ((spread := anomalies(values)) ** 2).sum(axis=1, keepdims=True)

@@ -9,12 +9,12 @@ from dataclasses import dataclass
 from typing import Any
 
 from hpcpf.ensemble.ensemble import Ensemble
-from hpcpf.filters.columns import Rotating, Update
+from hpcpf.filters.columns import Update
 from hpcpf.filters.cycle import Cycle
 from hpcpf.filters.hybrid.etpf2 import SecondOrderETPF
-from hpcpf.filters.hybrid.subspace import Bridging
 from hpcpf.filters.kalman.etkf import LETKF
 from hpcpf.filters.local.localized import Localized
+from hpcpf.filters.shared_options import JITTER, PARTICLE_SHARE, ROTATE, SHARE_ESS
 from hpcpf.filters.transform.base import Evidence
 from hpcpf.filters.transform.etpf import LETPF
 from hpcpf.filters.transform.netf import LNETF
@@ -26,15 +26,17 @@ PARTICLE_FILTERS = {"letpf": LETPF, "etpf2": SecondOrderETPF, "lnetf": LNETF}
 
 
 @dataclass(frozen=True)
-class LETPFLETKF(Rotating, Bridging, Localized):
+class LETPFLETKF(Localized):
     """Local transport with part of the likelihood, and the LETKF with the rest."""
 
     has_kalman_step = True
     copies = (3, 1)
 
+    rotate: bool = ROTATE.field(True)
+    min_ess: float = SHARE_ESS.field(0.8)
+    particle_share: float = PARTICLE_SHARE.field()
+    jitter: float = JITTER.field()
     inflation: float = redefault(Localized, "inflation", 1.03)
-    min_ess: float = redefault(Bridging, "min_ess", 0.8)
-    rotate: bool = redefault(Rotating, "rotate", True)
     first: str = option("particle", "the filter that goes first", choices=("particle", "kalman"))
     particle_filter: str = option("letpf", "the particle filter", choices=PARTICLE_FILTERS)
 
@@ -50,18 +52,22 @@ class LETPFLETKF(Rotating, Bridging, Localized):
 
         def particle_step(inflation: float) -> Update:
             method = PARTICLE_FILTERS[self.particle_filter](min_ess=0, **self._common(inflation))
-            return method.sweep(ensemble, cycle, lambda t, seen: seen.tempered(share(t, seen)))
+            return method.one_pass(ensemble, cycle, lambda t, seen: seen.tempered(share(t, seen)))
 
         def kalman_step(inflation: float) -> Update:
             method = LETKF(**self._common(inflation))
-            return method.sweep(ensemble, cycle, lambda t, seen: seen.tempered(1 - share(t, seen)))
+            return method.one_pass(
+                ensemble, cycle, lambda t, seen: seen.tempered(1 - share(t, seen))
+            )
 
-        steps = [particle_step, kalman_step][:: 1 if self.first == "particle" else -1]
-        update = steps[0](self.inflation)
-        ensemble.take_columns(cycle.domain, update.analysis)
+        first, second = particle_step, kalman_step
+        if self.first == "kalman":
+            first, second = second, first
+        update = first(self.inflation)
+        ensemble.set_columns(cycle.domain, update.analysis)
         prior, notes = update.prior, update.notes
         del update
-        update = steps[1](1.0)
+        update = second(1.0)
         notes |= update.notes
         return Update(prior, update.analysis, notes | {"power": notes.get("share", prior[:, 0])})
 

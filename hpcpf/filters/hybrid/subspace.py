@@ -5,27 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hpcpf.filters.columns import Weighting, anomalies
+from hpcpf.filters.columns import anomalies
 from hpcpf.filters.transform.base import Evidence
 from hpcpf.kernels.arrays import Array, Indices
 from hpcpf.kernels.rows import times_each
 from hpcpf.numerics.resampling import systematic_ancestors
-from hpcpf.options import option
-
-
-@dataclass(frozen=True)
-class Bridging(Weighting):
-    """The likelihood is split between a particle filter and a Kalman filter, site by site."""
-
-    min_ess: float = option(
-        0.5,
-        "lower the particle filter's share until the ESS is this fraction of the ensemble",
-        minimum=0,
-        maximum=1,
-    )
-    particle_share: float = option(
-        1.0, "the most of the likelihood that the particle filter takes", minimum=0, maximum=1
-    )
 
 
 @dataclass(frozen=True)

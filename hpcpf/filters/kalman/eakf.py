@@ -8,9 +8,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hpcpf.filters.columns import Rotating, Update
+from hpcpf.filters.columns import Update
 from hpcpf.filters.cycle import Cycle
-from hpcpf.filters.local.serial import Serial, regress
+from hpcpf.filters.local.serial import Groups, Serial, regress
+from hpcpf.filters.shared_options import ROTATE
 from hpcpf.kernels.arrays import Array
 from hpcpf.kernels.compiled import kernel
 from hpcpf.kernels.elementary import dot, total
@@ -18,14 +19,15 @@ from hpcpf.options import redefault
 
 
 @dataclass(frozen=True)
-class EAKF(Rotating, Serial):
+class EAKF(Serial):
     """The ensemble adjustment Kalman filter, one observation at a time."""
 
+    rotate: bool = ROTATE.field()
     inflation: float = redefault(Serial, "inflation", 1.02)
 
-    def assimilate(self, prior: Array, cycle: Cycle) -> Update:
+    def assimilate(self, prior: Array, groups: Groups, cycle: Cycle) -> Update:
         analysis, influence = prior.copy(), np.zeros(len(prior))
-        for group in self.groups(cycle, len(prior)):
+        for group in groups():
             spread, moves = _adjustments(group.departures(analysis))
             regress(analysis, spread, moves, *group.pairs)
             np.add.at(influence, group.pairs[0], group.pairs[2])

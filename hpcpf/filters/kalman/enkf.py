@@ -11,20 +11,22 @@ Localization divides each error variance by its taper, and the perturbations gro
 import math
 from dataclasses import dataclass
 
-from hpcpf.filters.columns import Rotating, anomalies
+from hpcpf.filters.columns import ColumnFilter, anomalies
 from hpcpf.filters.local.localized import OptionallyLocal
+from hpcpf.filters.shared_options import ROTATE
 from hpcpf.filters.transform.base import Evidence
 from hpcpf.kernels.arrays import Array
 from hpcpf.options import redefault
 
 
 @dataclass(frozen=True)
-class EnKF(Rotating, OptionallyLocal):
+class EnKF(OptionallyLocal):
     """The ensemble Kalman filter with perturbed observations; local if it has a radius."""
 
     forms_matrices = True
 
-    inflation: float = redefault(Rotating, "inflation", 1.06)
+    rotate: bool = ROTATE.field()
+    inflation: float = redefault(ColumnFilter, "inflation", 1.06)
 
     def transform(self, evidence: Evidence, values: Array) -> Array:
         return perturbed_analysis(evidence, values)

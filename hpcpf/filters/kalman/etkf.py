@@ -12,8 +12,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from hpcpf.errors import SolverError
-from hpcpf.filters.columns import Rotating, anomalies
+from hpcpf.filters.columns import anomalies
 from hpcpf.filters.local.localized import Localized
+from hpcpf.filters.shared_options import ROTATE
 from hpcpf.filters.transform.base import Evidence, Transform
 from hpcpf.kernels.arrays import Array
 from hpcpf.kernels.compiled import kernel
@@ -23,9 +24,10 @@ from hpcpf.options import redefault
 
 
 @dataclass(frozen=True)
-class ETKF(Rotating, Transform):
+class ETKF(Transform):
     """The ensemble transform Kalman filter."""
 
+    rotate: bool = ROTATE.field()
     inflation: float = redefault(Transform, "inflation", 1.02)
 
     def transform(self, evidence: Evidence, values: Array) -> Array:
@@ -33,10 +35,16 @@ class ETKF(Rotating, Transform):
 
 
 @dataclass(frozen=True)
-class LETKF(ETKF, Localized):
+class LETKF(Localized):
     """The local ensemble transform Kalman filter."""
 
     forms_matrices = True
+
+    rotate: bool = ROTATE.field()
+    inflation: float = redefault(ETKF, "inflation", 1.02)
+
+    def transform(self, evidence: Evidence, values: Array) -> Array:
+        return square_root_analysis(evidence, values)
 
 
 def square_root_analysis(evidence: Evidence, values: Array) -> Array:

@@ -54,7 +54,7 @@ class Kalman(Filter):
         super().forecast(ensemble, cycle)
         _keep(ensemble, cycle, mean, covariance)
 
-    def drift(self, ensemble: Ensemble, cycle: Cycle) -> None:
+    def forecast_unobserved(self, ensemble: Ensemble, cycle: Cycle) -> None:
         self.forecast(ensemble, cycle)
 
     def analyse(self, ensemble: Ensemble, cycle: Cycle) -> None:
@@ -85,7 +85,7 @@ def _recall(ensemble: Ensemble, cycle: Cycle) -> tuple[Array, Array]:
         return cycle.domain.share(cycle.carried["mean"]), cycle.domain.share(
             cycle.carried["covariance"]
         )
-    if law := cycle.initial_law():
+    if law := cycle.require_forecaster().initial_law():
         return law[0].copy(), _dense(law[1], len(law[0]))
     factor = ensemble.size / (ensemble.size - 1)
     return mean_state(ensemble.states, cycle.domain), factor * weighted_covariance(
@@ -98,7 +98,7 @@ def _keep(ensemble: Ensemble, cycle: Cycle, mean: Array, covariance: Array) -> N
     cycle.carried |= {"mean": mean[items], "covariance": covariance[items]}
     if not ensemble.equally_weighted:
         resample(ensemble, cycle)
-    spread = anomalies(ensemble.yield_columns(cycle.domain))
+    spread = anomalies(ensemble.columns_to_change(cycle.domain))
     variances = np.maximum((spread**2).sum(axis=1) / (ensemble.size - 1), 1e-300)
     scale = np.sqrt(np.maximum(covariance[items, items], 0.0)) / np.sqrt(variances)
-    ensemble.take_columns(cycle.domain, mean[items, None] + scale[:, None] * spread)
+    ensemble.set_columns(cycle.domain, mean[items, None] + scale[:, None] * spread)

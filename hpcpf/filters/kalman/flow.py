@@ -14,11 +14,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hpcpf.filters.columns import Rotating
+from hpcpf.filters.columns import ColumnFilter
 from hpcpf.filters.cycle import Cycle
 from hpcpf.filters.kalman.etkf import square_root_analysis
 from hpcpf.filters.local.localized import OptionallyLocal
-from hpcpf.filters.transform.base import Evidence, Flowing
+from hpcpf.filters.shared_options import ROTATE
+from hpcpf.filters.transform.base import FLOWING, Evidence, sampled_columns
 from hpcpf.filters.views import View
 from hpcpf.kernels.arrays import Array
 from hpcpf.options import option, redefault
@@ -28,13 +29,17 @@ _SITES = 16
 
 
 @dataclass(frozen=True)
-class Flow(Rotating, Flowing, OptionallyLocal):
+class Flow(OptionallyLocal):
     """The flow for a Gaussian prior; local if it has a radius."""
 
+    needs = FLOWING
     forms_matrices = True
 
-    inflation: float = redefault(Rotating, "inflation", 1.01)
+    rotate: bool = ROTATE.field()
+    inflation: float = redefault(ColumnFilter, "inflation", 1.01)
     steps: int = option(12, "steps of the flow, if the operator is not linear", minimum=1)
+
+    observed_columns = sampled_columns
 
     def transform(self, evidence: Evidence, values: Array) -> Array:
         view, cycle = evidence.observed, evidence.cycle

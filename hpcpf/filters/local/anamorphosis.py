@@ -7,21 +7,20 @@ deterministic and varies smoothly in space, so nothing needs smoothing afterward
 
 from dataclasses import dataclass
 
-from hpcpf.filters.columns import Weighting
 from hpcpf.filters.local.localized import Localized
+from hpcpf.filters.shared_options import JITTER, MIN_ESS
 from hpcpf.filters.transform.base import Evidence
 from hpcpf.kernels.arrays import Array
 from hpcpf.numerics.density_mapping import map_onto
-from hpcpf.options import option, redefault
+from hpcpf.options import option
 
 
 @dataclass(frozen=True)
-class Anamorphosis(Weighting, Localized):
+class Anamorphosis(Localized):
     """Local weights, and a map between kernel densities at each point."""
 
-    min_ess: float = redefault(Weighting, "min_ess", 0.3)
-    jitter: float = redefault(Weighting, "jitter", 4.5)
-
+    min_ess: float = MIN_ESS.field(0.3)
+    jitter: float = JITTER.field(4.5)
     bandwidth: float = option(1.0, "the kernels' width, in standard deviations", minimum=1e-3)
 
     def transform(self, evidence: Evidence, values: Array) -> Array:

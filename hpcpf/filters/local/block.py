@@ -13,10 +13,11 @@ from typing import ClassVar
 
 import numpy as np
 
-from hpcpf.filters.columns import Weighting
+from hpcpf.filters.columns import ColumnFilter
 from hpcpf.filters.local.localized import Localized
 from hpcpf.filters.local.scattered_sites import scattered_blocks
 from hpcpf.filters.local.sites import Sites, blocks
+from hpcpf.filters.shared_options import JITTER, MIN_ESS
 from hpcpf.filters.transform.base import Evidence
 from hpcpf.geometry.grid import Grid
 from hpcpf.geometry.points import PointSet
@@ -27,11 +28,12 @@ from hpcpf.options import option, redefault
 
 
 @dataclass(frozen=True)
-class LocalResampling(Weighting, Localized):
+class LocalResampling(Localized):
     #: whether to resample in order of falling weight
     sorts: ClassVar[bool] = False
 
-    min_ess: float = redefault(Weighting, "min_ess", 0.3)
+    min_ess: float = MIN_ESS.field(0.3)
+    jitter: float = JITTER.field()
 
     def analyse_tile(self, evidence: Evidence, sites: Sites, values: Array) -> Array:
         weights, cycle = evidence.weights(self.min_ess), evidence.cycle
@@ -48,8 +50,8 @@ class BlockResampling(LocalResampling):
 
     smoothing_taper: ClassVar[str] = "gaspari-cohn"
 
-    jitter: float = redefault(Weighting, "jitter", 4.5)
-    rtps: float = redefault(Weighting, "rtps", 0.5)
+    jitter: float = JITTER.field(4.5)
+    rtps: float = redefault(ColumnFilter, "rtps", 0.5)
 
     smoothing: float = option(
         1.0, "the part of a point's analysis taken from its neighbours", minimum=0, maximum=1

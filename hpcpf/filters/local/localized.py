@@ -10,6 +10,7 @@ import numpy as np
 from hpcpf.ensemble.ensemble import Ensemble
 from hpcpf.filters.columns import Update, inflate
 from hpcpf.filters.cycle import Cycle
+from hpcpf.filters.local.crowding import Crowding
 from hpcpf.filters.local.neighbours import (
     Localization,
     NearbyObservations,
@@ -20,6 +21,7 @@ from hpcpf.filters.local.neighbours import (
 from hpcpf.filters.local.patches import Patch, layer_groups, patches_of
 from hpcpf.filters.local.scattered_sites import scattered_nodes
 from hpcpf.filters.local.sites import Sites, nodes
+from hpcpf.filters.traits import Trait
 from hpcpf.filters.transform.base import Evidence, Revision, Transform, unrevised
 from hpcpf.filters.views import TaperedView
 from hpcpf.geometry.grid import Grid
@@ -47,6 +49,8 @@ class Task:
     heights: Array | None
     #: the number of one of the patch's fields
     field: int
+    #: the points' own levels, if there is a vertical taper
+    point_heights: Array | None
     #: the sum of the tapers that each point sees, unless the sites are the points
     influence: Array | None = None
 
@@ -74,6 +78,7 @@ class Localized(Tapered, Transform):
 
     #: whether the transform forms an N×N matrix for each site, so that few fit in memory at once
     forms_matrices: ClassVar[bool] = False
+    declares: ClassVar[Trait] = Trait.TAPERS | Trait.SHARES
     copies: ClassVar[tuple[float, float]] = (2, 2.5)
 
     block: int = option(1, "grid points between analyses, along each axis", minimum=1)
@@ -86,7 +91,7 @@ class Localized(Tapered, Transform):
         """How many grid points a site may lie outside its tile, along each axis."""
         return self.block - 1
 
-    def sweep(
+    def one_pass(
         self,
         ensemble: Ensemble,
         cycle: Cycle,
@@ -97,31 +102,29 @@ class Localized(Tapered, Transform):
     ) -> Update:
         """The same, patch by patch. `observe` stands in for `observed_columns`.
 
-        A sweep whose analysis will not be kept must not `smooth`.
+        A pass whose analysis will not be kept must not `smooth`.
         """
         key = repr(replace(self, inflation=1.0))
         plan = cycle.observations.observer.derived(key, lambda: self._plan(cycle))
         cycle = cycle.seen_in(shares := plan.observations.near.shares)
         observed = (observe or self.observed_columns)(ensemble, cycle, shares)
-        state = (
-            plan.state.near.transposition.to_columns(ensemble.states) if plan.state else np.empty(0)
-        )
+        state = None
+        if plan.state:
+            state = plan.state.near.halo.fetch(ensemble.transposed(cycle.domain).columns)
         prior = self.prior_columns(ensemble, cycle) if columns is None else columns
         past = None
-        if smooth and ensemble.past is not None:
-            past = ensemble.past = ensemble.past.copy()
+        if smooth:
+            past = ensemble.past
+            ensemble.smoothings += 1
         return self._through(plan, cycle, prior, observed, state, revise, past)
 
-    @property
-    def works_on_shares(self) -> bool:
-        return self._is_plainly_local
-
-    @property
-    def works_in_pieces(self) -> bool:
-        """Whether a tile's analysis needs nothing of the state but that tile."""
-        plain = type(self).analyse is Localized.analyse and self._is_one_sweep
+    def _adjusted(self, traits: Trait) -> Trait:
+        traits &= ~Trait.ONE_TRANSFORM
+        plain = type(self).analyse is Localized.analyse and self._is_one_pass
         local = self.radius < math.inf and not self.estimated
-        return plain and local and self.state_radius() is None and not self.carry(0)
+        if plain and local and self.state_radius() is None and not self.carry(0):
+            traits |= Trait.STREAMS
+        return super()._adjusted(traits)
 
     def in_pieces(self, ensemble: Ensemble, cycle: Cycle) -> Callable[[range, Array], Update]:
         """A function that finishes the analysis of some of this rank's tiles, given as columns."""
@@ -130,7 +133,9 @@ class Localized(Tapered, Transform):
         observed = self.observed_columns(ensemble, cycle, nearby.near.shares)
 
         def analyse(tiles: range, columns: Array) -> Update:
-            plan = LocalPlan(nearby, None, self._tasks(cycle, nearby, tiles))
+            plan = LocalPlan(
+                nearby, None, self._tasks(cycle, nearby, self._layout_tasks(cycle, nearby, tiles))
+            )
             update = self._through(plan, cycle, inflate(columns, self.inflation), observed)
             self.finish(cycle, update)
             return update
@@ -159,12 +164,12 @@ class Localized(Tapered, Transform):
                 evidence.state = self._view(space, plan.state, task, state)
             evidence, patch, blend = revise(number, evidence), task.patch, task.sites.blend
             patch.put(update.analysis, self.analyse_tile(evidence, task.sites, patch.take(prior)))
-            if past is not None:
+            if past is not None and task.tile < len(cycle.domain.state.tiles):
                 smoothed = self.analyse_tile(evidence, task.sites, values := patch.take(past))
                 patch.put(past, np.where(seen[:, None, None] > 0, smoothed, values))
             for name, note in evidence.notes.items():
                 if name not in update.notes:
-                    update.notes[name] = np.empty(len(prior))
+                    update.notes[name] = np.full(len(prior), np.nan)
                 patch.fill(update.notes[name], blend.shares @ note if blend else note)
         update.analysis[influence == 0] = prior[influence == 0]
         return update
@@ -212,28 +217,37 @@ class Localized(Tapered, Transform):
         return slots, weights
 
     def _plan(self, cycle: Cycle) -> LocalPlan:
-        margins, tiles = self._margins(cycle), range(len(cycle.domain.slices))
+        """The margins, the patches and their sites last while the observations change."""
+        domain, own = cycle.domain, repr(replace(self, inflation=1.0))
+        margins = domain.derived((own, "margins"), lambda: self._margins(cycle))
         nearby = self._neighbourhood(cycle, margins)
-        state = self._state_neighbourhood(cycle, margins, nearby.localization.element_heights)
-        return LocalPlan(nearby, state, self._tasks(cycle, nearby, tiles))
+        heights, updates = nearby.localization.element_heights, nearby.localization.updates
+        by_pressure = cycle.observations.observer.network.by_pressure
+        key = own, heights is None, by_pressure, updates is None or updates.tobytes()
+        tiles = range(len(domain.tiles))
+        tasks = domain.derived(key, lambda: self._layout_tasks(cycle, nearby, tiles))
+        state = self._state_neighbourhood(cycle, margins, heights)
+        return LocalPlan(nearby, state, self._tasks(cycle, nearby, tasks))
 
     def _neighbourhood(self, cycle: Cycle, margins: Array) -> Neighbourhood[NearbyObservations]:
         observer, domain = cycle.observations.observer, cycle.domain
         radii = observer.radii("radius", self.radius).max(initial=0) + margins
         lists = near_tiles(cycle.layout.space, domain, observer.network.places, radii)
         near = NearbyObservations(observer, domain, lists)
-        return Neighbourhood(near, self.reach(cycle.seen_in(near.shares)))
+        return Neighbourhood(near, self.localization(cycle.seen_in(near.shares)))
 
-    def _tasks(self, cycle: Cycle, nearby: Neighbourhood, tiles: range) -> list[Task]:
+    def _layout_tasks(self, cycle: Cycle, nearby: Neighbourhood, tiles: range) -> list[Task]:
         """Those of some of this rank's tiles. Their rows count from the first of these."""
         layout, domain, heights = cycle.layout, cycle.domain, nearby.localization.element_heights
         groups, tasks = layer_groups(layout, heights is not None, nearby.localization.updates), []
-        first = domain.tiles.bounds[domain.comm.rank]
+        crowding = Crowding(domain, heights, self.vertical_radius) if domain.shorter else None
         for k in tiles:
-            tile, elements = domain.tiling.tiles[first + k], domain.items_of(range(k, k + 1))
+            tile, elements = domain.tiling.tiles[domain.tiles[k]], domain.items_of(range(k, k + 1))
             points, whole = tile.points, self._sites_of(tile)
             rows = slice(*(domain.bounds[k : k + 2] - domain.bounds[tiles.start]))
             for patch in patches_of(layout, tile, elements, rows, groups):
+                if crowding and k >= len(domain.state.tiles):
+                    patch = crowding.merged(patch, tile)
                 sites, own, theirs, layer = whole, None, None, patch.layer or 0
                 if len(patch.points) < len(tile.box):
                     sites = whole.serving(np.searchsorted(tile.box, patch.points))
@@ -241,15 +255,23 @@ class Localized(Tapered, Transform):
                     level = heights.of_layer(layer)
                     own, theirs = level[patch.points], level[sites.nearest(points)]
                     theirs = np.where(np.isnan(theirs), own.mean(), theirs)
-                task = Task(
-                    k, patch, sites, sites.places(points), theirs, layout.layer_fields[layer]
-                )
-                if sites.blend:
-                    at_points = replace(task, places=points.places[patch.points], heights=own)
-                    tapers = self._tapers(layout.space, nearby, at_points)[1]
-                    task = replace(task, influence=tapers.sum(axis=1))
-                tasks.append(task)
+                field = layout.layer_fields[layer]
+                tasks.append(Task(k, patch, sites, sites.places(points), theirs, field, own))
         return tasks
+
+    def _tasks(self, cycle: Cycle, nearby: Neighbourhood, tasks: list[Task]) -> list[Task]:
+        """The same, with the influence of these observations at points that are no sites."""
+        domain, done = cycle.domain, []
+        for task in tasks:
+            if task.sites.blend:
+                places = domain.tiling.tiles[domain.tiles[task.tile]].points.places
+                at_points = replace(
+                    task, places=places[task.patch.points], heights=task.point_heights
+                )
+                tapers = self._tapers(cycle.layout.space, nearby, at_points)[1]
+                task = replace(task, influence=tapers.sum(axis=1))
+            done.append(task)
+        return done
 
     def _margins(self, cycle: Cycle) -> Array:
         return np.array(
@@ -297,13 +319,19 @@ class OptionallyLocal(Localized):
 
     radius: float = redefault(Localized, "radius", math.inf)
 
+    def _adjusted(self, traits: Trait) -> Trait:
+        traits = super()._adjusted(traits)
+        if min(self.radius, self.vertical_radius) == math.inf and "radius" not in self.estimated:
+            traits |= Trait.ONE_TRANSFORM
+        return traits
+
     def is_global(self, cycle: Cycle) -> bool:
         scoped = bool(cycle.observations.observer.scopes)
         return min(self.radius, self.vertical_radius) == math.inf and not scoped
 
-    def sweep(self, ensemble: Ensemble, cycle: Cycle, *more: Any, **keys: Any) -> Update:
+    def one_pass(self, ensemble: Ensemble, cycle: Cycle, *more: Any, **keys: Any) -> Update:
         kind = Transform if self.is_global(cycle) else Localized
-        return kind.sweep(self, ensemble, cycle, *more, **keys)
+        return kind.one_pass(self, ensemble, cycle, *more, **keys)
 
 
 @kernel

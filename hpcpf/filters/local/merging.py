@@ -25,9 +25,10 @@ from typing import ClassVar
 
 import numpy as np
 
-from hpcpf.filters.columns import Update, Weighting, weight_notes
+from hpcpf.filters.columns import Update, weight_notes
 from hpcpf.filters.cycle import Cycle
-from hpcpf.filters.local.serial import Group, Pairs, Serial
+from hpcpf.filters.local.serial import Group, Groups, Pairs, Serial
+from hpcpf.filters.shared_options import JITTER, MIN_ESS
 from hpcpf.kernels.arrays import Array, Indices
 from hpcpf.kernels.compiled import inline, kernel
 from hpcpf.kernels.elementary import add_multiple, dot, exp, largest, log, moments, total
@@ -45,15 +46,16 @@ Rule = tuple[float, bool, bool]
 
 
 @dataclass(frozen=True)
-class Poterjoy(Weighting, Serial):
+class Poterjoy(Serial):
     """Poterjoy's local particle filter, one observation at a time."""
 
     logarithmic: ClassVar[bool] = False
     copies = (3, 0)
 
+    min_ess: float = MIN_ESS.field()
+    jitter: float = JITTER.field(2.5)
     radius: float = redefault(Serial, "radius", 8.0)
 
-    jitter: float = redefault(Weighting, "jitter", 2.5)
     alpha: float = option(
         0.99,
         "one observation leaves each particle at least the weight 1 − `alpha`",
@@ -63,17 +65,17 @@ class Poterjoy(Weighting, Serial):
     mapping: bool = option(False, "map each point's particles onto the weighted kernel density")
     as_printed: bool = option(False, "follow the paper to the letter")
 
-    def assimilate(self, prior: Array, cycle: Cycle) -> Update:
+    def assimilate(self, prior: Array, groups: Groups, cycle: Cycle) -> Update:
         errors = cycle.observations.observer.errors
         rule = self.alpha, self.logarithmic, self.as_printed
         log_weights, powers = np.zeros_like(prior), np.ones(len(prior))
         if self.min_ess:
-            for group in self.groups(cycle, len(prior)):
+            for group in groups():
                 _accumulate(log_weights, self._likelihoods(group, prior), group.pairs, rule)
             powers = temper(log_weights, self.min_ess)[1]
             log_weights[:] = 0
         analysis, influence = prior.copy(), np.zeros(len(prior))
-        for group in self.groups(cycle, len(prior)):
+        for group in groups():
             likelihoods = np.exp(errors.terms(group.departures(analysis)))
             weights = self.alpha * likelihoods + (1 - self.alpha + _TINY)  # Eqs. 15 and 20
             offsets = cycle.uniform("merging", group.numbers, 1)[:, 0]

@@ -2,15 +2,16 @@
 
 import math
 from dataclasses import KW_ONLY, dataclass, replace
-from itertools import pairwise
+from functools import cached_property
 
 import numpy as np
 
+from hpcpf.ensemble.halo import Halo, plan_halos
 from hpcpf.ensemble.transposition import Domain, Transposition
-from hpcpf.errors import InputError
 from hpcpf.filters.base import Filter
 from hpcpf.filters.cycle import Cycle
 from hpcpf.filters.needs import Need
+from hpcpf.filters.traits import Trait, is_built_in
 from hpcpf.geometry.layout import Heights
 from hpcpf.geometry.space import Space
 from hpcpf.geometry.tapers import TAPERS, taper
@@ -41,25 +42,27 @@ class Tapered(Filter):
     )
 
     @property
-    def demands(self) -> tuple[Need, ...]:
-        return (*super().demands, *[Need.LEVELS] * (self.vertical_radius < math.inf))
+    def all_needs(self) -> tuple[Need, ...]:
+        if self.vertical_radius < math.inf:
+            return (*super().all_needs, Need.LEVELS)
+        return super().all_needs
 
     @property
     def relies_on_weights(self) -> bool:
         """Whether its analysis has weights and no Kalman step."""
         return hasattr(self, "min_ess") and not getattr(self, "has_kalman_step", False)
 
-    @property
-    def _is_plainly_local(self) -> bool:
+    def _adjusted(self, traits: Trait) -> Trait:
         """A user's own filter may look at any observation."""
-        built_in = type(self).__module__.startswith("hpcpf.")
-        return built_in and self.radius < math.inf and Need.MODEL not in self.demands
+        if not is_built_in(type(self)) or self.radius == math.inf or Need.MODEL in self.needs:
+            traits &= ~Trait.SHARES
+        return super()._adjusted(traits)
 
     def regulated(self, tapers: Array, variances: Array) -> Array:
         """The weights of observations whose forecasts have these variances, in units of R."""
         return tapers
 
-    def reach(self, cycle: Cycle) -> "Localization":
+    def localization(self, cycle: Cycle) -> "Localization":
         observer, layout = cycle.observations.observer, cycle.layout
         radii, depths = (
             observer.radii(key, getattr(self, key)) for key in ("radius", "vertical_radius")
@@ -115,12 +118,6 @@ class Localization:
         return taper(self.kind, distances / radii, 1.0)
 
 
-def refuse_vertical_radius(method: Tapered) -> None:
-    """For filters that localize their covariance matrix, which they do by columns."""
-    if method.vertical_radius < math.inf:
-        raise InputError("this filter has no vertical taper. Remove filter.vertical_radius.")
-
-
 class Neighbours:
     """For each tile, the items at `places` that may lie within `reach` of one of its points.
 
@@ -137,15 +134,19 @@ class Neighbours:
     ) -> None:
         lists = near_tiles(space, domain, places if among is None else places[among], reach)
         lists = lists if among is None else [among[found] for found in lists]
+        self.domain = domain
         self.transposition = Transposition(
             domain.comm, domain.particles.count, by_rank(domain, lists)
         )
         #: the items that this rank sees, and the places in which they count
         self.items, self.places = self.transposition.items, places
         #: for each of this rank's tiles, where its items stand among those
-        self.slots = [
-            np.searchsorted(self.items, lists[t]) for t in domain.tiles.of(domain.comm.rank)
-        ]
+        self.slots = [np.searchsorted(self.items, lists[t]) for t in domain.tiles]
+
+    @cached_property
+    def halo(self) -> Halo:
+        """For items that are elements of the state. All ranks ask for it together."""
+        return plan_halos(self.domain, [self.items])[0]
 
 
 class NearbyObservations:
@@ -154,7 +155,7 @@ class NearbyObservations:
     def __init__(self, observer: Observer, domain: Domain, lists: list[Indices]) -> None:
         self.shares = share_out(observer, domain, by_rank(domain, lists))
         self.items, self.places = self.shares.items, self.shares.observer(observer).network.places
-        own = self.shares.deal(lambda rank: [lists[t] for t in domain.tiles.of(rank)])
+        own = self.shares.deal(lambda rank: [lists[t] for t in domain.tiles_of(rank)])
         self.slots = [np.searchsorted(self.shares.numbers, numbers) for numbers in own]
 
 
@@ -170,6 +171,6 @@ def near_tiles(space: Space, domain: Domain, places: Array, reach: float | Array
 def by_rank(domain: Domain, lists: list[Indices]) -> list[Indices]:
     """The union of the lists of each rank's tiles."""
     return [
-        np.unique(np.concatenate([np.empty(0, np.int64), *lists[start:stop]]))
-        for start, stop in pairwise(domain.tiles.bounds)
+        np.unique(np.concatenate([np.empty(0, np.int64), *(lists[t] for t in tiles)]))
+        for tiles in map(domain.tiles_of, range(domain.comm.size))
     ]

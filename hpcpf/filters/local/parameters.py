@@ -64,7 +64,7 @@ def update_by_regions(
     left, _, right = np.linalg.svd(turned, full_matrices=False)
     shift = scaled(gain) @ score / math.sqrt(count - 1)
     rows = shift[:, None] + scaled(np.sqrt(variance)) @ left @ right
-    if rotation := cycle.made("rotation"):
+    if rotation := cycle.applied_rotation:
         rotation.apply(rows, np.ones(rank))
     return np.asarray(mean + rows.T * sizes[:rank] @ axes[:rank])
 

@@ -77,14 +77,14 @@ def patches_of(
     layers, points = layout.split(elements)
     numbers = np.arange(rows.start, rows.stop)
     if groups is None:
-        yield Patch(*_padded(points, numbers))
+        yield Patch(*padded(points, numbers))
         return
     for layer in np.unique(groups[layers]):
         own = groups[layers] == layer
-        yield Patch(*_padded(points[own], numbers[own]), int(layer))
+        yield Patch(*padded(points[own], numbers[own]), int(layer))
 
 
-def _padded(points: Indices, rows: Indices) -> tuple[Indices, Indices]:
+def padded(points: Indices, rows: Indices) -> tuple[Indices, Indices]:
     """`points` ascend."""
     distinct, counts = np.unique(points, return_counts=True)
     table = np.full((len(distinct), counts.max()), -1)

@@ -5,18 +5,20 @@ result is that of a serial pass by colour and then by index, but ranks exchange 
 each colour, and only with the neighbours whose points their observations read.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
 from typing import ClassVar
 
 import numpy as np
 
 from hpcpf.ensemble.ensemble import Ensemble
-from hpcpf.ensemble.halo import Halo, plan_halos
+from hpcpf.ensemble.halo import Halo, Inverse, plan_halos
 from hpcpf.filters.columns import ColumnFilter, Update
 from hpcpf.filters.cycle import Cycle
 from hpcpf.filters.local.neighbours import Localization, NearbyObservations, Tapered, near_tiles
 from hpcpf.filters.needs import Need
+from hpcpf.filters.traits import Trait
 from hpcpf.kernels.arrays import Array, Indices
 from hpcpf.kernels.compiled import kernel
 from hpcpf.kernels.elementary import add_multiple, dot
@@ -57,6 +59,8 @@ class Group:
     cycle: Cycle
     colour: Colour
     pairs: Pairs
+    #: present while the state is transformed
+    inverse: Inverse | None
 
     def departures(self, columns: Array) -> Array:
         """R^(−½) (y − h(x)) for the state in `columns`, a row for each observation."""
@@ -72,7 +76,11 @@ class Group:
     def sampled(self, columns: Array) -> Array:
         """The state's values at the observations."""
         network, colour = self.cycle.observations.observer.network, self.colour
-        return network.interpolate(colour.observations, colour.halo.fetch(columns, network.inverse))
+        return network.interpolate(colour.observations, colour.halo.fetch(columns, self.inverse))
+
+
+#: Goes through the colours, anew at each call.
+Groups = Callable[[], Iterator[Group]]
 
 
 @dataclass(frozen=True)
@@ -83,26 +91,30 @@ class Serial(Tapered, ColumnFilter):
         Need.INDEPENDENT_ERRORS,
     )
 
-    @property
-    def works_on_shares(self) -> bool:
-        return self._is_plainly_local
+    declares: ClassVar[Trait] = Trait.TAPERS | Trait.SHARES
 
     def update(self, ensemble: Ensemble, cycle: Cycle) -> Update:
         """A smoother's past is analysed as further rows, at the places of the first."""
         prior, past = self.prior_columns(ensemble, cycle), ensemble.past
+        times = 1 if past is None else 1 + past.shape[1]
+        groups = partial(self.groups, cycle, times, ensemble.inverse)
+        ensemble.smoothings += 1
         if past is None:
-            return self.assimilate(prior, cycle)
-        update = self.assimilate(np.vstack([prior, *past.swapaxes(0, 1)]), cycle)
-        smoothed = update.analysis[len(prior) :].reshape(past.shape[1], *prior.shape)
-        ensemble.past = smoothed.swapaxes(0, 1).copy()
+            return self.assimilate(prior, groups, cycle)
+        stacked = np.zeros((times, *prior.shape))
+        stacked[0], stacked[1:, : len(past)] = prior, past.swapaxes(0, 1)
+        update = self.assimilate(stacked.reshape(-1, ensemble.size), groups, cycle)
+        past[:] = update.analysis.reshape(stacked.shape)[1:, : len(past)].swapaxes(0, 1)
         return update.part(slice(len(prior)))
 
-    def assimilate(self, prior: Array, cycle: Cycle) -> Update:
+    def assimilate(self, prior: Array, groups: Groups, cycle: Cycle) -> Update:
         """`prior` has this rank's items once, or several times over."""
         raise NotImplementedError
 
-    def groups(self, cycle: Cycle, length: int = 0) -> Iterator[Group]:
-        """The colours in turn, for a prior of `length` rows.
+    def groups(
+        self, cycle: Cycle, times: int = 1, inverse: Inverse | None = None
+    ) -> Iterator[Group]:
+        """The colours in turn, for a prior that has this rank's items so many `times`.
 
         All ranks must ask each group for `departures` alike.
         """
@@ -132,10 +144,10 @@ class Serial(Tapered, ColumnFilter):
                 rows, slots, tapers = _nonzero(
                     rows, slots, tapers * reach.updates[fields, reach.sets[items[slots]]]
                 )
-            if length > (own := len(cycle.domain.items)):
-                rows = (np.arange(0, length, own)[:, None] + rows).ravel()
-                slots, tapers = np.tile(slots, length // own), np.tile(tapers, length // own)
-            yield Group(cycle, colour, (rows, slots, tapers))
+            if times > 1:
+                rows = (cycle.domain.length * np.arange(times)[:, None] + rows).ravel()
+                slots, tapers = np.tile(slots, times), np.tile(tapers, times)
+            yield Group(cycle, colour, (rows, slots, tapers), inverse)
 
     def _plan(self, cycle: Cycle) -> Colouring:
         space, domain, observer = cycle.layout.space, cycle.domain, cycle.observations.observer
@@ -154,7 +166,7 @@ class Serial(Tapered, ColumnFilter):
             ends = np.cumsum(np.bincount(of, minlength=count))
             return np.split(values[np.argsort(of, kind="stable")], ends[:-1])
 
-        mine = [tiling.tiles[t] for t in domain.tiles.of(domain.comm.rank)]
+        mine = [tiling.tiles[t] for t in domain.tiles]
         slots = np.concatenate([np.empty(0, np.int64), *near.slots])
         bounds = np.cumsum([0, *(len(tile.wet) for tile in mine)])
         spans = np.column_stack([bounds[:-1], bounds[1:]]).repeat(list(map(len, near.slots)), 0)
@@ -168,7 +180,7 @@ class Serial(Tapered, ColumnFilter):
         starts = counts.cumsum() - counts
         places, colours = cycle.layout.places(domain.items[starts]), map(Colour, items, runs, halos)
         return Colouring(
-            near.shares, list(colours), places, starts, counts, self.reach(cycle), radius
+            near.shares, list(colours), places, starts, counts, self.localization(cycle), radius
         )
 
 

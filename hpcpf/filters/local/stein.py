@@ -25,7 +25,7 @@ import numpy as np
 
 from hpcpf.filters.columns import anomalies
 from hpcpf.filters.local.localized import Localized
-from hpcpf.filters.transform.base import Evidence, Flowing
+from hpcpf.filters.transform.base import FLOWING, Evidence, sampled_columns
 from hpcpf.filters.views import TaperedView
 from hpcpf.kernels.arrays import Array
 from hpcpf.kernels.compiled import inline, kernel
@@ -35,9 +35,10 @@ from hpcpf.options import option, redefault
 
 
 @dataclass(frozen=True)
-class Mapping(Flowing, Localized):
+class Mapping(Localized):
     """Stein's particle flow, localized, with a matrix-valued kernel."""
 
+    needs = FLOWING
     forms_matrices = True
 
     inflation: float = redefault(Localized, "inflation", 1.01)
@@ -47,6 +48,8 @@ class Mapping(Flowing, Localized):
     flow: str = option(
         "stein", "Stein's flow, or that of a kernel density", choices=("stein", "kernel")
     )
+
+    observed_columns = sampled_columns
 
     def transform(self, evidence: Evidence, values: Array) -> Array:
         view, observations = evidence.observed, evidence.cycle.observations

@@ -15,7 +15,6 @@ from hpcpf.ensemble.ensemble import Ensemble
 from hpcpf.filters.base import propagate
 from hpcpf.filters.cycle import Cycle
 from hpcpf.filters.needs import Need
-from hpcpf.filters.proposal.bootstrap import Bootstrap
 from hpcpf.filters.proposal.optimal import Optimal, log_evidence, move_optimally
 from hpcpf.filters.proposal.relaxation import Relaxation
 from hpcpf.kernels.arrays import Array
@@ -29,10 +28,12 @@ class Auxiliary(Optimal):
     probe: bool = option(False, "look ahead by a run without model error; suits any operator")
 
     @property
-    def demands(self) -> tuple[Need, ...]:
+    def all_needs(self) -> tuple[Need, ...]:
         if not self.probe:
             return self.needs
-        return Relaxation(relaxation=self.relaxation).demands if self.relaxation else (Need.MODEL,)
+        return (
+            Relaxation(relaxation=self.relaxation).all_needs if self.relaxation else (Need.MODEL,)
+        )
 
     @property
     def weighs_ahead(self) -> bool:
@@ -56,12 +57,12 @@ class Auxiliary(Optimal):
 
     def analyse(self, ensemble: Ensemble, cycle: Cycle) -> None:
         if self.probe:
-            Bootstrap.analyse(self, ensemble, cycle)
+            Relaxation.analyse(self, ensemble, cycle)
         else:
             ensemble.reweight(log_evidence(ensemble, cycle))
             self.resample(ensemble, cycle)
             move_optimally(ensemble, cycle)
 
-    def coast(self, ensemble: Ensemble, cycle: Cycle) -> None:
+    def finish_forecast(self, ensemble: Ensemble, cycle: Cycle) -> None:
         if not self.probe:
-            super().coast(ensemble, cycle)
+            super().finish_forecast(ensemble, cycle)

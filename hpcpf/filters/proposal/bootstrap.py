@@ -4,16 +4,24 @@ Particles follow the model, take the likelihood as their weight and are resample
 """
 
 from dataclasses import dataclass
+from typing import ClassVar
 
 from hpcpf.ensemble.ensemble import Ensemble
 from hpcpf.filters.cycle import Cycle
 from hpcpf.filters.resampling import ResamplingFilter
+from hpcpf.filters.traits import Trait
+from hpcpf.observations.shares import log_likelihoods
 
 
 @dataclass(frozen=True)
 class Bootstrap(ResamplingFilter):
     """Sequential importance resampling."""
 
+    declares: ClassVar[Trait] = Trait.ON_TILES
+
+    def _adjusted(self, traits: Trait) -> Trait:
+        return traits if self.jitter else traits | Trait.ONLY_COPIES
+
     def analyse(self, ensemble: Ensemble, cycle: Cycle) -> None:
-        ensemble.reweight(ensemble.gather(ensemble.evaluate(cycle.observations.log_likelihood)))
+        ensemble.reweight(log_likelihoods(ensemble, cycle.observations, cycle.domain))
         self.resample(ensemble, cycle)

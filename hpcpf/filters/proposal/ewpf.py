@@ -21,6 +21,7 @@ import numpy as np
 from hpcpf.ensemble.ensemble import Ensemble
 from hpcpf.filters.cycle import Cycle
 from hpcpf.filters.proposal.relaxation import LINEAR_GAUSSIAN, LastStep, innovation_covariance
+from hpcpf.filters.traits import Trait
 from hpcpf.kernels.arrays import Array
 from hpcpf.kernels.rows import dots
 from hpcpf.options import option, redefault
@@ -31,7 +32,7 @@ class EquivalentWeights(LastStep):
     """Relaxation, then a move that gives most particles the same weight."""
 
     needs = LINEAR_GAUSSIAN
-    evens_weights = True
+    declares = Trait.EVENS_WEIGHTS
 
     relaxation: float = redefault(LastStep, "relaxation", 0.2)
     keep: float = option(

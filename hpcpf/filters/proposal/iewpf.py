@@ -19,18 +19,19 @@ import numpy as np
 from hpcpf.ensemble.ensemble import Ensemble
 from hpcpf.filters.cycle import Cycle
 from hpcpf.filters.proposal.optimal import log_evidence, posterior_noise
-from hpcpf.filters.proposal.relaxation import LINEAR_GAUSSIAN, Equalising, innovation_covariance
+from hpcpf.filters.proposal.relaxation import LINEAR_GAUSSIAN, LastStep, innovation_covariance
+from hpcpf.filters.traits import Trait
 from hpcpf.kernels.arrays import Array, Mask
 from hpcpf.kernels.rows import dots
 from hpcpf.options import option
 
 
 @dataclass(frozen=True)
-class ImplicitEqualWeights(Equalising):
+class ImplicitEqualWeights(LastStep):
     """The optimal proposal, with its noise scaled so that all weights are equal."""
 
     needs = LINEAR_GAUSSIAN
-    evens_weights = True
+    declares = Trait.EVENS_WEIGHTS | Trait.NO_COPIES
     copies = (3, 1)
 
     branch: str = option(

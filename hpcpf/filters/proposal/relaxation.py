@@ -19,24 +19,26 @@ from typing import ClassVar
 import numpy as np
 
 from hpcpf.ensemble.ensemble import Ensemble
-from hpcpf.errors import InputError
 from hpcpf.filters.base import propagate
 from hpcpf.filters.cycle import Cycle
 from hpcpf.filters.needs import Need
-from hpcpf.filters.proposal.bootstrap import Bootstrap
+from hpcpf.filters.resampling import ResamplingFilter
+from hpcpf.filters.traits import Trait
 from hpcpf.kernels.arrays import Array
 from hpcpf.models.dynamics import Steering
 from hpcpf.observations.innovation import InnovationCovariance
+from hpcpf.observations.shares import log_likelihoods
 from hpcpf.options import option, redefault
 
 _COPIED_VALUES = 2**22
 
 
 @dataclass(frozen=True)
-class Relaxation(Bootstrap):
+class Relaxation(ResamplingFilter):
     """Nudging towards the next observations, corrected by the weights."""
 
     needs: ClassVar[tuple[Need, ...]] = (Need.MODEL_ERROR,)
+    declares: ClassVar[Trait] = Trait.LOOKS_AHEAD
 
     relaxation: float = option(0.2, "the strength b, per unit of model time", minimum=0)
     relaxation_start: float = option(
@@ -47,12 +49,16 @@ class Relaxation(Bootstrap):
     )
 
     @property
-    def demands(self) -> tuple[Need, ...]:
+    def all_needs(self) -> tuple[Need, ...]:
         nudging = (Need.MODEL_ERROR, Need.POINTWISE_OPERATOR) if self.relaxation else ()
         return tuple(dict.fromkeys(self.needs + nudging))
 
     def forecast(self, ensemble: Ensemble, cycle: Cycle) -> Array:
         return propagate(ensemble, cycle, cycle.dynamics, cycle.steps, self.steering(cycle))
+
+    def analyse(self, ensemble: Ensemble, cycle: Cycle) -> None:
+        ensemble.reweight(log_likelihoods(ensemble, cycle.observations, cycle.domain))
+        self.resample(ensemble, cycle)
 
     def steering(self, cycle: Cycle) -> Steering | None:
         """The nudge as a shift of the white noise: b τ Δt Lᵀ Hᵀ R⁻¹ (y − h(x)) (Eq. A11)."""
@@ -117,7 +123,7 @@ class LastStep(Relaxation):
         """A large ensemble draws the model error again to take it away, which spares a copy."""
         small = ensemble.size * ensemble.states.shape[1] <= _COPIED_VALUES
         before = ensemble.states.copy() if small else None
-        self.coast(ensemble, cycle)
+        self.finish_forecast(ensemble, cycle)
         yield
         if before is not None:
             ensemble.states = before
@@ -129,24 +135,9 @@ class LastStep(Relaxation):
     def weighs_ahead(self) -> bool:
         return True
 
-    def coast(self, ensemble: Ensemble, cycle: Cycle) -> None:
+    def finish_forecast(self, ensemble: Ensemble, cycle: Cycle) -> None:
         for particles, rows in ensemble.batches():
             cycle.dynamics.add_error(ensemble.states[rows], particles, cycle.last_step)
-
-
-@dataclass(frozen=True)
-class Equalising(LastStep):
-    """Always ends with equal weights, and with particles that differ."""
-
-    def __post_init__(self) -> None:
-        if self.jitter or self.resample_below != 1:
-            raise InputError(
-                "this filter has no use for filter.jitter or filter.resample_below. Remove them."
-            )
-
-    @property
-    def can_collapse(self) -> bool:
-        return False
 
 
 #: What the proposals need that treat the last step in closed form.

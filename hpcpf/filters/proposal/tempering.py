@@ -16,10 +16,10 @@ import numpy as np
 
 from hpcpf.diagnostics.scores import score_state
 from hpcpf.ensemble.ensemble import Ensemble
-from hpcpf.ensemble.redistribution import redistribute
 from hpcpf.filters.cycle import Cycle
-from hpcpf.filters.proposal.relaxation import Equalising
+from hpcpf.filters.proposal.relaxation import LastStep
 from hpcpf.filters.resampling import note_ess, note_lineage, resample
+from hpcpf.filters.traits import Trait
 from hpcpf.kernels.arrays import Array
 from hpcpf.numerics.tempering import temper
 from hpcpf.options import option
@@ -29,9 +29,10 @@ ACCEPTANCE = 0.3
 
 
 @dataclass(frozen=True)
-class Tempering(Equalising):
+class Tempering(LastStep):
     """The likelihood in small powers, with Metropolis moves between."""
 
+    declares = Trait.NO_COPIES
     copies = (3, 1)
 
     min_ess: float = option(
@@ -46,18 +47,19 @@ class Tempering(Equalising):
             resample(ensemble, cycle, self.resampling)
         centres, left, step = ensemble.states.copy(), 1.0, 0.5
         origins, inherited = np.arange(ensemble.size), _variance(ensemble, cycle)
-        self.coast(ensemble, cycle)
+        self.finish_forecast(ensemble, cycle)
         # The moves renew the last step's model error, and nothing older. Each mixes about one
         # direction of it.
         renewable = _variance(ensemble, cycle) > 2 * inherited
         fits = ensemble.gather(ensemble.evaluate(cycle.observations.log_likelihood))
         for number in range(self.stages):
-            stage, fraction = cycle.reseeded(number), self.min_ess * (number + 1 < self.stages)
+            stage = cycle.reseeded(number)
+            fraction = self.min_ess if number + 1 < self.stages else 0.0
             power = left * ensemble.comm.broadcast(temper(left * fits[None], fraction)[1])[0]
             ensemble.reweight(power * fits)
             note_ess(ensemble, cycle)
-            ancestors = resample(ensemble, stage, self.resampling)
-            redistribute(ensemble.comm, ensemble.partition, centres, ancestors)
+            with ensemble.accompanied_by(centres):
+                ancestors = resample(ensemble, stage, self.resampling)
             fits, origins, left = fits[ancestors], origins[ancestors], left - power
             for move in range(self.moves):
                 moved = metropolis(

@@ -12,8 +12,10 @@ from hpcpf.ensemble.ensemble import Ensemble
 from hpcpf.filters.cycle import Cycle
 from hpcpf.filters.needs import Need
 from hpcpf.filters.resampling import ResamplingFilter, note_ess, note_lineage
+from hpcpf.filters.traits import Trait
 from hpcpf.kernels.arrays import Array
 from hpcpf.numerics.weights import effective_size, normalise
+from hpcpf.observations.shares import departure_rows
 from hpcpf.options import redefault
 
 #: So many observations are looked at in one exchange.
@@ -25,6 +27,7 @@ class Location(ResamplingFilter):
     """Weighting, resampling and jitter from one place to the next."""
 
     needs = (Need.INDEPENDENT_ERRORS,)
+    declares = Trait.ON_TILES
     copies = (4, 1)
 
     resample_below: float = redefault(ResamplingFilter, "resample_below", 0.5)
@@ -50,4 +53,5 @@ class Location(ResamplingFilter):
         kept = np.zeros(len(cycle.observations), bool)
         kept[first : first + WINDOW] = True
         some = cycle.observations.subset(kept)
-        return ensemble.gather(some.observer.errors.terms(some.departures(ensemble.states)))
+        departures = departure_rows(ensemble, some, cycle.domain)
+        return ensemble.gather(some.observer.errors.terms(departures))

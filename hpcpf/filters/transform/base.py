@@ -13,6 +13,7 @@ from hpcpf.ensemble.transposition import Decomposition, Transposition
 from hpcpf.filters.columns import ColumnFilter, Update, anomalies, inflate, weight_notes
 from hpcpf.filters.cycle import Cycle
 from hpcpf.filters.needs import Need
+from hpcpf.filters.traits import Trait
 from hpcpf.filters.views import SharedView, TaperedView, View
 from hpcpf.geometry.tiles import tile_sequence
 from hpcpf.kernels.arrays import Array
@@ -30,7 +31,7 @@ class Evidence:
     state: View | None = None
     #: a value for each site, under any name; `Update.notes` gets them for each item
     notes: dict[str, Array] = field(default_factory=dict)
-    #: arrays with a first axis of sites, which a transform updates in place from sweep to sweep
+    #: arrays with a first axis of sites, which a transform updates in place from pass to pass
     kept: dict[str, Array] = field(default_factory=dict)
 
     def tempered(self, powers: Array) -> "Evidence":
@@ -92,6 +93,7 @@ def unrevised(patch: int, evidence: Evidence) -> Evidence:
 class Transform(ColumnFilter):
     """A filter that computes the new members from the old ones, with all observations at once."""
 
+    declares: ClassVar[Trait] = Trait.ONE_TRANSFORM
     copies: ClassVar[tuple[float, float]] = (4, 4)
 
     def transform(self, evidence: Evidence, values: Array) -> Array:
@@ -112,14 +114,14 @@ class Transform(ColumnFilter):
         )
 
     @property
-    def _is_one_sweep(self) -> bool:
-        """Whether `update` is no more than `sweep`."""
+    def _is_one_pass(self) -> bool:
+        """Whether `update` is no more than `one_pass`."""
         return type(self).update is Transform.update
 
     def update(self, ensemble: Ensemble, cycle: Cycle) -> Update:
-        return self.sweep(ensemble, cycle)
+        return self.one_pass(ensemble, cycle)
 
-    def sweep(
+    def one_pass(
         self,
         ensemble: Ensemble,
         cycle: Cycle,
@@ -131,13 +133,10 @@ class Transform(ColumnFilter):
         `columns` are transformed in place of the ensemble's, and may have a middle axis.
         """
         moves = _whole(ensemble, cycle, len(cycle.observations))
-        observed = self.observed_columns(ensemble, cycle, Shares(moves))
+        observed = self.observed_columns(ensemble, cycle, Shares(moves, cycle.domain))
         evidence = Evidence(cycle, _view(moves, observed))
         if self.state_radius() is not None:
-            moves = _whole(ensemble, cycle, cycle.layout.state_size)
-            state = moves.to_columns(ensemble.states)
-            state[np.isin(moves.items, cycle.domain.others)] = 0.0
-            evidence.state = _view(moves, state)
+            evidence.state = _state_view(ensemble, cycle)
         prior = self.prior_columns(ensemble, cycle) if columns is None else columns
         evidence = revise(0, evidence)
 
@@ -146,25 +145,25 @@ class Transform(ColumnFilter):
             return np.ascontiguousarray(rows).reshape(values.shape)
 
         analysis = analysed(prior)
-        ensemble.past = None if ensemble.past is None else analysed(ensemble.past)
+        if ensemble.past is not None:
+            ensemble.past = analysed(ensemble.past)
+        ensemble.smoothings += 1
         notes = {name: np.full(len(prior), note[0]) for name, note in evidence.notes.items()}
         return Update(prior, analysis, notes)
 
 
-@dataclass(frozen=True)
-class Flowing(Transform):
-    """Moves the particles in small steps, and applies the operator anew at each."""
+#: What a transform needs that moves the particles in small steps, and applies the operator at each.
+FLOWING = (
+    Need.TWO_PARTICLES,
+    Need.POINTWISE_OPERATOR,
+    Need.GAUSSIAN_ERRORS,
+    Need.INDEPENDENT_ERRORS,
+)
 
-    needs = (
-        Need.TWO_PARTICLES,
-        Need.POINTWISE_OPERATOR,
-        Need.GAUSSIAN_ERRORS,
-        Need.INDEPENDENT_ERRORS,
-    )
 
-    def observed_columns(self, ensemble: Ensemble, cycle: Cycle, shares: Shares) -> Array:
-        """The state's own values, in place of departures."""
-        return inflate(shares.sampled(ensemble, cycle.observations.observer), self.inflation)
+def sampled_columns(method: Transform, ensemble: Ensemble, cycle: Cycle, shares: Shares) -> Array:
+    """The `observed_columns` of such a transform: the state's values, in place of departures."""
+    return inflate(shares.sampled(ensemble, cycle.observations.observer), method.inflation)
 
 
 def _whole(ensemble: Ensemble, cycle: Cycle, size: int) -> Transposition:
@@ -177,6 +176,16 @@ def _whole(ensemble: Ensemble, cycle: Cycle, size: int) -> Transposition:
         return Decomposition(comm, count, tile_sequence(size, max(256, count)))
 
     return cycle.observations.observer.derived(("whole", size), plan)
+
+
+def _state_view(ensemble: Ensemble, cycle: Cycle) -> View:
+    """The forecast as it is before any inflation. Parameters are no part of it."""
+    domain, transposed = cycle.domain, ensemble.transposed(cycle.domain)
+    columns = np.vstack([transposed.state, transposed.predictions, 0 * transposed.parameters])
+    if domain.tiling.size > ensemble.size:
+        return SharedView(domain, columns)
+    items = np.arange(domain.tiling.size)
+    return TaperedView(items, domain.share(columns), np.ones((1, len(items))))
 
 
 def _view(shares: Transposition, columns: Array) -> View:

@@ -13,8 +13,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hpcpf.filters.columns import Weighting, anomalies
+from hpcpf.filters.columns import anomalies
 from hpcpf.filters.local.localized import Localized
+from hpcpf.filters.shared_options import JITTER, MIN_ESS
 from hpcpf.filters.transform.base import Evidence, Transform
 from hpcpf.filters.views import TaperedView
 from hpcpf.kernels.arrays import Array
@@ -24,13 +25,13 @@ from hpcpf.options import option, redefault
 
 
 @dataclass(frozen=True)
-class ETPF(Weighting, Transform):
+class ETPF(Transform):
     """Resampling replaced by optimal transport."""
 
     matrices = 6
 
-    jitter: float = redefault(Weighting, "jitter", 3.5)
-
+    min_ess: float = MIN_ESS.field()
+    jitter: float = JITTER.field(3.5)
     sinkhorn: float = option(
         0.0, "entropic regularisation, relative to the mean cost; 0 for exact transport", minimum=0
     )

@@ -12,8 +12,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hpcpf.filters.columns import Rotating, Weighting
 from hpcpf.filters.local.localized import Localized
+from hpcpf.filters.shared_options import JITTER, MIN_ESS, ROTATE
 from hpcpf.filters.transform.base import Evidence, Transform
 from hpcpf.kernels.arrays import Array
 from hpcpf.numerics.roots import times_weight_root
@@ -21,10 +21,12 @@ from hpcpf.options import redefault
 
 
 @dataclass(frozen=True)
-class NETF(Rotating, Weighting, Transform):
+class NETF(Transform):
     """A transform to the weighted mean and covariance."""
 
-    rotate: bool = redefault(Rotating, "rotate", True)
+    rotate: bool = ROTATE.field(True)
+    min_ess: float = MIN_ESS.field()
+    jitter: float = JITTER.field()
 
     def transform(self, evidence: Evidence, values: Array) -> Array:
         weights = evidence.weights(self.min_ess)

@@ -5,9 +5,10 @@
 Each factor is assimilated in a stage of its own, before which the operator is applied anew.
 """
 
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
-from typing import Self
+from typing import TypeVar
 
 import numpy as np
 
@@ -16,38 +17,29 @@ from hpcpf.filters.columns import Update
 from hpcpf.filters.cycle import Cycle
 from hpcpf.filters.transform.base import Evidence, Transform
 from hpcpf.kernels.arrays import Array
-from hpcpf.options import option
+
+T = TypeVar("T", bound=Transform)
 
 
-@dataclass(frozen=True)
-class Staged(Transform):
-    stages: int = option(
-        1, "parts of the likelihood, which are assimilated in turn", minimum=1, maximum=1000
-    )
+def in_stages(
+    methods: Sequence[Transform], powers: Array, ensemble: Ensemble, cycle: Cycle
+) -> Update:
+    """Each of `methods` in turn assimilates its power of the likelihood."""
+    if len(methods) == 1:
+        return methods[0].one_pass(ensemble, cycle)
+    update = None
+    for number, (method, power) in enumerate(zip(methods, powers, strict=True)):
+        if update:
+            ensemble.set_columns(cycle.domain, update.analysis)
+        method, stage = at_stage(number, method, cycle)
+        update = _joined(update, method.one_pass(ensemble, stage, partial(tempered, power)), power)
+    assert update is not None
+    return update
 
-    @property
-    def powers(self) -> Array:
-        return np.full(self.stages, 1 / self.stages)
 
-    @property
-    def _is_one_sweep(self) -> bool:
-        return self.stages == 1
-
-    def update(self, ensemble: Ensemble, cycle: Cycle) -> Update:
-        if self.stages == 1:
-            return self.sweep(ensemble, cycle)
-        update = None
-        for number, power in enumerate(self.powers):
-            if update:
-                ensemble.take_columns(cycle.domain, update.analysis)
-            method, stage = self.at_stage(number, cycle)
-            update = _joined(update, method.sweep(ensemble, stage, partial(tempered, power)), power)
-        assert update is not None
-        return update
-
-    def at_stage(self, number: int, cycle: Cycle) -> tuple[Self, Cycle]:
-        """The first stage alone inflates, and each has random numbers of its own."""
-        return replace(self, inflation=1.0) if number else self, cycle.reseeded(number).afresh()
+def at_stage(number: int, method: T, cycle: Cycle) -> tuple[T, Cycle]:
+    """The first stage alone inflates, and each has random numbers of its own."""
+    return replace(method, inflation=1.0) if number else method, cycle.reseeded(number).afresh()
 
 
 def tempered(power: float, tile: int, evidence: Evidence) -> Evidence:

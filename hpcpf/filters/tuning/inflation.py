@@ -16,8 +16,6 @@ The estimate has three parts.
 """
 
 import math
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass
 
 import numpy as np
@@ -26,9 +24,10 @@ from hpcpf.ensemble.ensemble import Ensemble
 from hpcpf.filters.columns import anomalies
 from hpcpf.filters.cycle import Cycle
 from hpcpf.filters.local.localized import Localized
+from hpcpf.filters.memory import InflationEstimate
 from hpcpf.filters.transform.base import Evidence
 from hpcpf.filters.tuning.survey import Survey
-from hpcpf.kernels.arrays import Array
+from hpcpf.kernels.arrays import Array, Mask
 
 #: The most that ln λ may be from one analysis to the next, and with a jump.
 _MOST, _MOST_AT_ONCE = math.log(25), math.log(1e8)
@@ -53,7 +52,7 @@ class TaperedSums(Localized):
     def of(self, terms: Array, ensemble: Ensemble, cycle: Cycle) -> list[Array]:
         """The sum of the tapers, then one for each column of `terms`."""
         nothing = np.zeros((len(cycle.domain.items), 1))
-        notes = self.sweep(
+        notes = self.one_pass(
             ensemble,
             cycle,
             columns=nothing,
@@ -76,10 +75,10 @@ class Estimate:
         most = observer.from_all(lambda: 8 * (1 + np.median(found.surprise)))
         self.surprise = np.minimum(found.surprise, most)
         self.chance = _CHANCE * observer.errors.tail_factor
-        before, known = cycle.kept.get("inflation", (2 * math.log(start), _FIRST))
+        before, known = cycle.memory.inflation or (2 * math.log(start), _FIRST)
         self.before = float(before)
         self.level, precision, self.jump = observer.from_all(lambda: self._for_the_domain(known))
-        cycle.kept["inflation"] = np.array([self.level, precision])
+        cycle.memory.inflation = InflationEstimate(self.level, precision)
 
     def _for_the_domain(self, precision: float) -> tuple[float, float, float]:
         """The new level of ln λ, its precision, and the jump."""
@@ -89,7 +88,9 @@ class Estimate:
         level = float(np.clip(self.before + step, 0, _MOST))
         slope, curvature = self._terms(level).sum(axis=0)
         jump = float(_jump(slope, curvature, self.chance))
-        for _ in range(3 * (jump > 1)):  # a large one changes the observations' weights
+        if jump <= 1:
+            return level, precision, jump
+        for _ in range(3):  # a large one changes the observations' weights
             slope, curvature = self._terms(level + jump).sum(axis=0)
             jump = min(max(jump + math.log(max(1 + slope / curvature, 0.2)), 0.0), _MOST_AT_ONCE)
         return level, precision, jump
@@ -99,7 +100,9 @@ class Estimate:
         cycle, terms = self.cycle, self._terms(self.level + self.jump)
         influence, slope, curvature = sums.of(terms, ensemble, cycle)
         seen = np.minimum(influence, 1)
-        own = cycle.carried.setdefault("log_inflation", seen * self.before)
+        if cycle.memory.log_inflation is None:
+            cycle.memory.log_inflation = seen * self.before
+        own = cycle.memory.log_inflation
         departure = (0.9 + 0.08 * seen) * (own - seen * self.before)
         slope = slope - curvature * departure
         departure += np.clip(slope / (_LOCAL + curvature), -_STEP, _STEP)
@@ -120,30 +123,44 @@ def _jump(slope: Array, curvature: Array, chance: float) -> Array:
     return np.asarray(np.minimum(np.log1p(excess / (curvature + 1e-300)), _MOST_AT_ONCE))
 
 
-@contextmanager
-def inflated(log_factors: Array, ensemble: Ensemble, cycle: Cycle) -> Iterator[None]:
-    """Inflate the forecast, and afterwards take that back where the analysis made no use of it.
+@dataclass(frozen=True)
+class Inflation:
+    """What has been applied to the forecast at each of this rank's items."""
 
-    Otherwise the spread of a variable that the observations say nothing about would grow without
-    end. An element keeps all of its inflation if the analysis narrows it nearly as much as the
-    observed elements, and else a part in proportion, but at least what the analysis took.
-    """
+    #: ln λ, and the variance that it gave
+    log_factors: Array
+    variances: Array
+
+    @classmethod
+    def apply(cls, log_factors: Array, ensemble: Ensemble, cycle: Cycle) -> "Inflation":
+        columns = ensemble.columns_to_change(cycle.domain)
+        _scale(columns, log_factors)
+        return cls(log_factors, columns.var(axis=1))
+
+    def take_back(self, ensemble: Ensemble, cycle: Cycle) -> None:
+        """After the analysis, undo the inflation where that made no use of it.
+
+        Otherwise the spread of a variable that the observations say nothing about would grow
+        without end. An element keeps all of its inflation if the analysis narrows it nearly as
+        much as the observed elements, and else a part in proportion, but at least what the analysis
+        took.
+        """
+        domain, columns = cycle.domain, ensemble.columns_to_change(cycle.domain)
+        narrowing = np.nan_to_num(np.log(self.variances / columns.var(axis=1)))
+        narrowing = np.clip(narrowing, 0, _MOST_AT_ONCE)
+        observed = cycle.observations.observer.derived("observed", lambda: _observed(cycle))
+        total, count = domain.total(np.column_stack([narrowing * observed, observed]))
+        part = np.where(observed, 1, 1.5 * narrowing * count / (total + 1e-300))
+        left = np.maximum(part * self.log_factors, narrowing)
+        _scale(columns, np.minimum(left - self.log_factors, 0))
+
+
+def _observed(cycle: Cycle) -> Mask:
+    """Which of this rank's items an observation reads."""
     domain, observer = cycle.domain, cycle.observations.observer
-    columns = ensemble.yield_columns(domain)
-    _scale(columns, log_factors)
-    variances = columns.var(axis=1)
-    ensemble.take_columns(domain, columns)
-    del columns
-    yield
-    columns = ensemble.yield_columns(domain)
-    narrowing = np.clip(np.nan_to_num(np.log(variances / columns.var(axis=1))), 0, _MOST_AT_ONCE)
     observed = np.zeros(domain.tiling.size, bool)
     observed[observer.network.elements[observer.network.weights > 0]] = True
-    observed = (domain.comm.any(observed) if observer.root else observed)[domain.items]
-    total, count = domain.total(np.column_stack([narrowing * observed, observed]))
-    part = np.where(observed, 1, 1.5 * narrowing * count / (total + 1e-300))
-    _scale(columns, np.minimum(np.maximum(part * log_factors, narrowing) - log_factors, 0))
-    ensemble.take_columns(domain, columns)
+    return np.asarray((domain.comm.any(observed) if observer.root else observed)[domain.items])
 
 
 def _scale(columns: Array, log_factors: Array) -> None:

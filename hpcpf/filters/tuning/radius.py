@@ -23,9 +23,12 @@ from collections.abc import Callable
 import numpy as np
 
 from hpcpf.ensemble.ensemble import Ensemble
+from hpcpf.ensemble.halo import plan_halos
+from hpcpf.ensemble.transposition import Domain
 from hpcpf.filters.columns import anomalies
 from hpcpf.filters.cycle import Cycle
 from hpcpf.filters.local.neighbours import Tapered
+from hpcpf.filters.memory import RadiusEstimate
 from hpcpf.filters.tuning.survey import Survey
 from hpcpf.geometry.tapers import taper
 from hpcpf.kernels.arrays import Array, Indices
@@ -48,23 +51,24 @@ def estimate_radius(
     A `jump` of ln λ shortens this analysis's radius. Large gains from correlations that have just
     proved wrong could blow the model up.
     """
-    mean, analyses, saturation = cycle.kept.get("radius", (math.nan, 0, 0))
+    mean, analyses, saturation = cycle.memory.radius or (math.nan, 0, 0)
     if analyses < _EVERY or analyses % (_EVERY if analyses < 60 else 3 * _EVERY) == 0:
         sample = _Sample(found, method, ensemble, cycle)
         (best, cost), saturation = sample.search(mean), sample.saturation
         if not method.relies_on_weights:
             mildness = (1 - saturation) * math.exp(min(cost, 0) / 0.4)
             best += math.log(0.9) + math.log(2) * mildness
-        best -= 2 * min(cycle.kept.get("inflation", [0.0])[0], 0.3) * (not method.relies_on_weights)
+            if inflation := cycle.memory.inflation:
+                best -= 2 * min(inflation.level, 0.3)
         mean = mean + (best - mean) * max(1 / (1 + analyses), 0.3) if analyses else best
-    cycle.kept["radius"] = np.array([mean, analyses + 1, saturation])
+    cycle.memory.radius = RadiusEstimate(mean, analyses + 1, saturation)
     now = max(mean - jump / 2, min(mean, math.log(3 * (cycle.layout.spacing or 1.0))))
     return float(f"{math.exp(round(2 * now / _RUNG) * _RUNG / 2):.3g}")
 
 
 def saturation_of(cycle: Cycle) -> float:
     """That of the last search, or a half if the radius is given."""
-    return float(cycle.kept.get("radius", [0.5])[-1])
+    return float(cycle.memory.radius.saturation) if cycle.memory.radius else 0.5
 
 
 class _Sample:
@@ -90,19 +94,15 @@ class _Sample:
         own = self.cycle.observations
         y = near.sampled(ensemble, own.observer) if found.curved else near.departures(ensemble, own)
         y = anomalies(y) * np.sqrt(near.take(found.precision)[:, None] / (count - 1))
-        x = anomalies(np.ascontiguousarray(ensemble.gather(ensemble.states[:, elements]).T))
-        variability = ensemble.gather(
-            np.array(
-                [[state[patch].var() for patch in patches] for state in ensemble.states]
-            ).reshape(-1, len(patches))
-        ).mean(axis=0)
-        ratio = np.sqrt(np.median(np.nan_to_num(x.var(axis=1) / variability, nan=1.0)))
+        columns = ensemble.transposed(cycle.domain).columns
+        x = anomalies(plan_halos(cycle.domain, [elements[mine]])[0].fetch(columns))
+        ratio = _spread_over_variability(columns, cycle.domain, elements, patches)
         #: 0 while the spread is small beside the fields' own variability, and 1 from a third of it
         self.saturation = float(np.clip((ratio - 0.12) / 0.2, 0, 1))
-        slots = {k: np.searchsorted(near.numbers, seen[k]) for k in mine}
-        self.rows = [
-            (elements[k], x[k], y[at], near.items[at], distances[k]) for k, at in slots.items()
-        ]
+        self.rows = []
+        for k, own_x in zip(mine, x, strict=True):
+            at = np.searchsorted(near.numbers, seen[k])
+            self.rows.append((elements[k], own_x, y[at], near.items[at], distances[k]))
 
     def search(self, start: float) -> tuple[float, float]:
         """ln of the best radius, by steps downhill from `start` and then a parabola."""
@@ -121,7 +121,7 @@ class _Sample:
     def _costs(self, log_radii: Array) -> Array:
         """For each radius, the mean logarithm of the analysis's error over the forecast's."""
         observer, method = self.cycle.observations.observer, self.method
-        own, reach = observer.radii("radius", math.nan), method.reach(self.cycle)
+        own, reach = observer.radii("radius", math.nan), method.localization(self.cycle)
         table = np.zeros((len(self.rows), len(log_radii)))
         for costs, (element, x, y, seen, distances) in zip(table, self.rows, strict=True):
             radii = np.where(np.isnan(own[seen]), np.exp(log_radii)[:, None], own[seen])
@@ -133,6 +133,19 @@ class _Sample:
                 if method.relies_on_weights:
                     costs += _strain(y[used], weights[:, used])
         return np.asarray(self.comm.allgather(np.nan_to_num(table)).mean(axis=0))
+
+
+def _spread_over_variability(
+    columns: Array, domain: Domain, elements: Indices, patches: list[Indices]
+) -> float:
+    """The median of the ratio between an element's spread and the members' own within its patch."""
+    ratios = [
+        columns[row].var() / columns[domain.rows[patch]].var(axis=0).mean()
+        for row, patch in zip(domain.rows[elements], patches, strict=True)
+        if row >= 0
+    ]
+    ratios_of_all = domain.comm.allgather(np.array(ratios, float))
+    return float(np.sqrt(np.median(np.nan_to_num(ratios_of_all, nan=1.0))))
 
 
 def _errors(

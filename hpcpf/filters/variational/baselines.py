@@ -38,10 +38,10 @@ class E4DVar(Variational):
             ensemble.states += mode.trajectory.end - mean_state(ensemble.states, domain)
             return
         columns = inflate(domain.to_columns(start), self.inflation)
-        update = LETKF(**options).sweep(ensemble, cycle, lambda tile, evidence: evidence, columns)
-        ensemble.take_columns(
-            domain, anomalies(update.analysis) + mode.start[0, domain.items, None]
+        update = LETKF(**options).one_pass(
+            ensemble, cycle, lambda tile, evidence: evidence, columns
         )
+        ensemble.set_columns(domain, anomalies(update.analysis) + mode.start[0, domain.items, None])
         propagate(ensemble, cycle, cycle.dynamics, cycle.steps)
 
 

@@ -17,14 +17,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from hpcpf.ensemble.ensemble import Ensemble
-from hpcpf.filters.base import propagate, refuse_lag
-from hpcpf.filters.columns import Rotating, Update, anomalies, inflate
-from hpcpf.filters.cycle import Cycle, Window
+from hpcpf.filters.columns import Update, anomalies, inflate
+from hpcpf.filters.cycle import Cycle
 from hpcpf.filters.local.localized import Localized
 from hpcpf.filters.needs import Need
+from hpcpf.filters.shared_options import ROTATE
+from hpcpf.filters.traits import Trait
 from hpcpf.filters.transform.base import Evidence
 from hpcpf.filters.variational.controls import first_controls, rerun
-from hpcpf.filters.variational.smoother import Smoother
 from hpcpf.geometry.grid import Grid
 from hpcpf.geometry.layout import Layout
 from hpcpf.kernels.arrays import Array
@@ -34,34 +34,30 @@ from hpcpf.options import option, redefault
 
 
 @dataclass(frozen=True)
-class IEnKS(Smoother, Rotating, Localized):
+class IEnKS(Localized):
     """Gauss–Newton steps in the ensemble's span, with no adjoint."""
 
     needs = (Need.MODEL, Need.TWO_PARTICLES)
+    declares = Trait.RERUNS
     forms_matrices = True
     copies = (8, 1)
 
-    tunable = False
-
+    rotate: bool = ROTATE.field()
     inflation: float = redefault(Localized, "inflation", 1.02)
     iterations: int = option(3, "Gauss–Newton steps, each with a run through the window", minimum=1)
     window: int = option(0, "the last steps of a cycle that are run again; 0 for all", minimum=0)
 
-    def __post_init__(self) -> None:
-        refuse_lag(self)
+    def _adjusted(self, traits: Trait) -> Trait:
+        return super()._adjusted(traits | Trait.SHORT_WINDOW if self.window else traits)
 
     def workspace(self, grid: Grid | Layout, particles: int, ranks: int) -> float:
         layout = Layout.of(grid)
         sites = sum(points.size / self.block ** len(points.names) for points in layout.point_sets)
         sites *= max(field.layers for field in layout) if self.vertical_radius < math.inf else 1
-        return (1.5 * sites / ranks + 8) * particles**2
+        return (2.5 * sites / ranks + 8) * particles**2
 
     def window_steps(self, cycle: Cycle) -> range:
         return cycle.steps[-self.window :]
-
-    def analyse(self, ensemble: Ensemble, cycle: Cycle) -> None:
-        self.window_start(ensemble, cycle)
-        super().analyse(ensemble, cycle)
 
     def update(self, ensemble: Ensemble, cycle: Cycle) -> Update:
         kept: dict[int, dict[str, Array]] = {}
@@ -69,26 +65,26 @@ class IEnKS(Smoother, Rotating, Localized):
         def remembering(tile: int, evidence: Evidence) -> Evidence:
             if tile not in kept:
                 kept[tile] = self.first_guess(evidence)
+            for name in ("w", "root"):
+                kept[tile][name][:] = kept[tile][f"next {name}"]
             return replace(evidence, kept=kept[tile])
 
-        def run(ensemble: Ensemble) -> None:
-            steady = replace(cycle.dynamics, error=None)
-            propagate(ensemble, cycle, steady, self.window_steps(cycle))
-
-        method, domain, window = self, cycle.domain, Window(self.window_start(ensemble, cycle), run)
-        prior = inflate(domain.to_columns(ensemble.states), self.inflation)
+        method, window = self, cycle.window
+        assert window is not None
+        prior = inflate(ensemble.transposed(cycle.domain).columns.copy(), self.inflation)
         if self.iterations > 1:
             controls = first_controls(ensemble, cycle, window, self.inflation)
             for _ in range(self.iterations - 1):
-                controls = method.sweep(ensemble, cycle, remembering, controls).analysis
+                controls = method.one_pass(ensemble, cycle, remembering, controls).analysis
                 rerun(ensemble, cycle, window, controls)
                 method = replace(self, inflation=1.0)
             del controls
-        return replace(method.sweep(ensemble, cycle, remembering), prior=prior)
+        return replace(method.one_pass(ensemble, cycle, remembering), prior=prior)
 
     def first_guess(self, evidence: Evidence) -> dict[str, Array]:
         sites, count = len(evidence.influence), evidence.departures.shape[1]
-        return {"w": np.zeros((sites, 1, count)), "root": np.tile(np.eye(count), (sites, 1, 1))}
+        w, root = np.zeros((sites, 1, count)), np.tile(np.eye(count), (sites, 1, 1))
+        return {"w": w, "root": root, "next w": w.copy(), "next root": root.copy()}
 
     def transform(self, evidence: Evidence, values: Array) -> Array:
         view, y, count = evidence.observed, evidence.spread, values.shape[2]
@@ -98,7 +94,8 @@ class IEnKS(Smoother, Rotating, Localized):
         hessian, inverse_root = np.eye(count) + gram, inverse_roots(gram)
         step = pull @ inverse_root @ inverse_root
         matrices = root @ (inverse_root + step.mT / math.sqrt(count - 1))
-        w += step
-        root[:] = hessian @ inverse_root
+        # A smoother's past gets the same step, so this pass must leave w and the root alone.
+        evidence.kept["next w"][:] = w + step
+        evidence.kept["next root"][:] = hessian @ inverse_root
         spread = anomalies(values)
         return values - spread + times_each(spread, matrices)

@@ -16,12 +16,11 @@ import numpy as np
 
 from hpcpf.ensemble.ensemble import Ensemble
 from hpcpf.ensemble.products import mean_state, sum_in_order
-from hpcpf.filters.base import refuse_lag
 from hpcpf.filters.cycle import Cycle
 from hpcpf.filters.local.lapf import LAPF
-from hpcpf.filters.local.neighbours import refuse_vertical_radius
 from hpcpf.filters.needs import Need
 from hpcpf.filters.resampling import resample
+from hpcpf.filters.traits import Trait
 from hpcpf.filters.variational.window import minimise
 from hpcpf.kernels.arrays import Array
 from hpcpf.numerics.banded import taper_map
@@ -47,13 +46,10 @@ class PfVar(LAPF):
     )
     iterations: int = option(20, "the most Gauss–Newton steps", minimum=1)
 
-    def __post_init__(self) -> None:
-        refuse_vertical_radius(self)
-        refuse_lag(self)
-
-    @property
-    def works_on_shares(self) -> bool:
-        return False
+    def _adjusted(self, traits: Trait) -> Trait:
+        """Its covariance spans whole columns at one time, and all observations."""
+        lost = Trait.ON_TILES | Trait.SMOOTHS | Trait.TAPERS | Trait.SHARES
+        return super()._adjusted(traits) & ~lost
 
     def analyse(self, ensemble: Ensemble, cycle: Cycle) -> None:
         if not ensemble.equally_weighted:

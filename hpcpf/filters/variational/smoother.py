@@ -1,4 +1,4 @@
-"""What the smoothers share: the ensemble at the start of the window, and its covariance."""
+"""What the 4D-Var methods share: the ensemble at the start of the window, and its covariance."""
 
 import math
 from dataclasses import dataclass
@@ -7,14 +7,13 @@ from typing import Any, ClassVar
 import numpy as np
 
 from hpcpf.ensemble.ensemble import Ensemble
-from hpcpf.ensemble.redistribution import redistribute
 from hpcpf.ensemble.transposition import Transposition
-from hpcpf.filters.base import Filter, propagate
 from hpcpf.filters.columns import anomalies
 from hpcpf.filters.cycle import Cycle
-from hpcpf.filters.local.neighbours import Tapered, refuse_vertical_radius
+from hpcpf.filters.local.neighbours import Tapered
 from hpcpf.filters.needs import Need
 from hpcpf.filters.resampling import resample
+from hpcpf.filters.traits import Trait
 from hpcpf.geometry.grid import Grid
 from hpcpf.geometry.layout import Layout
 from hpcpf.kernels.arrays import Array, Indices
@@ -25,30 +24,7 @@ from hpcpf.options import option, redefault
 
 
 @dataclass(frozen=True)
-class Smoother(Filter):
-    """Makes the usual forecast, and remembers where its window began."""
-
-    mixes_particles = True
-
-    def window_steps(self, cycle: Cycle) -> range:
-        return cycle.steps
-
-    def forecast(self, ensemble: Ensemble, cycle: Cycle) -> None:
-        steps = self.window_steps(cycle)
-        propagate(ensemble, cycle, cycle.dynamics, range(cycle.steps.start, steps.start))
-        cycle.once("window start", ensemble.states.copy)
-        propagate(ensemble, cycle, cycle.dynamics, steps)
-
-    def window_start(self, ensemble: Ensemble, cycle: Cycle) -> Array:
-        """This rank's particles as they were then. Unequal weights are resampled away first."""
-        start = cycle.once("window start", ensemble.states.copy)
-        if not ensemble.equally_weighted:
-            redistribute(ensemble.comm, ensemble.partition, start, resample(ensemble, cycle))
-        return start
-
-
-@dataclass(frozen=True)
-class Variational(Smoother, Tapered):
+class Variational(Tapered):
     """4D-Var whose B is the localized and inflated covariance of the last analysis."""
 
     needs: ClassVar[tuple[Need, ...]] = (
@@ -61,14 +37,20 @@ class Variational(Smoother, Tapered):
         Need.RECTANGLE,
         Need.WHOLE_STATE,
     )
+    declares: ClassVar[Trait] = Trait.RERUNS
+    mixes_particles = True
     copies = (5, 2)
 
     radius: float = redefault(Tapered, "radius", 20.0)
     inflation: float = option(1.02, "factor on the forecast anomalies", above=0, maximum=1e6)
     iterations: int = option(40, "the most Gauss–Newton steps", minimum=1)
 
-    def __post_init__(self) -> None:
-        refuse_vertical_radius(self)
+    def window_start(self, ensemble: Ensemble, cycle: Cycle) -> Array:
+        """This rank's particles as they were then. Unequal weights are resampled away first."""
+        assert cycle.window is not None
+        if not ensemble.equally_weighted:
+            resample(ensemble, cycle)
+        return cycle.window.start
 
     def workspace(self, grid: Grid | Layout, particles: int, ranks: int) -> float:
         """Also refuses too wide a band, before anything is allocated."""

@@ -57,8 +57,10 @@ class VarPS(Variational):
     widening: float = option(0.0, "β, by which the proposal's covariance is too large", minimum=0)
 
     @property
-    def demands(self) -> tuple[Need, ...]:
-        return (*super().demands, *[Need.INDEPENDENT_ERRORS] * (self.weights == "as-printed"))
+    def all_needs(self) -> tuple[Need, ...]:
+        if self.weights == "as-printed":
+            return (*super().all_needs, Need.INDEPENDENT_ERRORS)
+        return super().all_needs
 
     def workspace(self, grid: Grid | Layout, particles: int, ranks: int) -> float:
         dense = printed_weights.workspace(grid.state_size) if self.weights == "as-printed" else 0
@@ -144,10 +146,10 @@ class VarPS(Variational):
 
     def weigh(self, ensemble: Ensemble, cycle: Cycle, log_weights: Array) -> None:
         domain = cycle.domain
-        weights, columns = normalise(log_weights)[1], ensemble.yield_columns(domain)
+        weights, columns = normalise(log_weights)[1], ensemble.columns_to_change(domain)
         mean = (weights * columns).sum(axis=1, keepdims=True)
         spread = times_weight_root(weights, (columns - mean)[:, None])[:, 0]
-        ensemble.take_columns(domain, mean + math.sqrt(ensemble.size) * spread)
+        ensemble.set_columns(domain, mean + math.sqrt(ensemble.size) * spread)
         cycle.maps["local_ess"] = sizes = effective_size(weights)
         cycle.scores["ess"] = float(domain.total(sizes[:, None])[0]) / domain.tiling.length
 

@@ -73,14 +73,9 @@ class MemberFiles:
             self._ours = str(catalogue.member[0].attributes[""].get("source")).startswith("hpcpf")
             self._read_scalars(catalogue, entries)
             self._units = {entry.name: entry.text("units") for entry in entries}
+            in_parts = any(keys.part for keys in variables.values())
             #: whether the files hold anything but the state, coordinates and single numbers
-            self.hold_more = any(
-                name not in self.layout.variables
-                and math.prod(sizes.values()) > 1
-                and name not in sizes
-                for file in catalogue.member
-                for name, sizes in ((name, file.dimensions(name)) for name in file.variables)
-            ) or any(keys.part for keys in variables.values())
+            self.hold_more = in_parts or has_further_variables(catalogue, self.layout)
             #: what the observations' dates are measured by
             self.clock = state_clock(catalogue, entries)
 
@@ -314,3 +309,13 @@ def _require_small(entries: Sequence[Entry]) -> None:
             f"one member has {size:,} values, which is more than memory holds. Analyse fewer "
             "variables."
         )
+
+
+def has_further_variables(catalogue: Catalogue, layout: Layout) -> bool:
+    """Whether a member's files have any but the state's, coordinates and single numbers."""
+    for file in catalogue.member:
+        for name in set(file.variables) - set(layout.variables):
+            sizes = file.dimensions(name)
+            if math.prod(sizes.values()) > 1 and name not in sizes:
+                return True
+    return False

@@ -21,7 +21,7 @@ from tests.states import (
 NO_MODEL = [
     name
     for name, cls in FILTERS.items()
-    if not {Need.MODEL, Need.MODEL_ERROR, Need.LINEAR_MODEL} & set(cls().demands)
+    if not {Need.MODEL, Need.MODEL_ERROR, Need.LINEAR_MODEL} & set(cls().all_needs)
 ]
 
 

@@ -1,0 +1,136 @@
+"""An experiment under way: its engine, its forecaster, and the feed of its observations."""
+
+from bisect import bisect_left
+from copy import copy
+from dataclasses import replace
+from functools import partial
+from typing import Self
+
+from hpcpf.cycling.command import CommandTwin, ProgramForecaster
+from hpcpf.cycling.feed import Feed, FileFeed
+from hpcpf.cycling.inputs import Inputs
+from hpcpf.cycling.twin import Twin
+from hpcpf.diagnostics.timers import Timers
+from hpcpf.engine import start
+from hpcpf.engine.engine import Engine, Setup
+from hpcpf.engine.state import State
+from hpcpf.ensemble.ensemble import Ensemble
+from hpcpf.ensemble.transposition import Domain
+from hpcpf.errors import InputError
+from hpcpf.filters.cycle import Cycle
+from hpcpf.filters.forecaster import Forecaster, InitialLaw, ModelForecaster
+from hpcpf.filters.memory import Memory
+from hpcpf.settings.experiment import Experiment
+from hpcpf.storage.folder import RunFolder
+
+
+class Assimilation:
+    """All ranks call every method. Only a model that is a program needs a `folder`, to run in."""
+
+    def __init__(self, inputs: Inputs, timers: Timers, folder: RunFolder | None = None) -> None:
+        self.inputs, self.experiment, self.timers = inputs, inputs.experiment, timers
+        experiment, layout = self.experiment, self.experiment.layout
+        #: present if the model is a program
+        self.program: ProgramForecaster | None = None
+        forecaster = self._forecaster(partial(start.initial_law, experiment), folder)
+        self.feed: Feed
+        if inputs.timetable:
+            self.feed = FileFeed(experiment, inputs.timetable, timers.comm)
+        elif self.program:
+            self.feed = CommandTwin(self.program, inputs)
+        else:
+            self.feed = Twin(experiment, timers, experiment.first_state)
+        ensemble = Ensemble(timers.comm, experiment.ensemble.size, layout.state_size)
+        self.domain = Domain(timers.comm, ensemble.size, layout)
+        setup = Setup(
+            experiment.choices["filter"],
+            self.domain,
+            experiment.observations,
+            seed=experiment.seed,
+            withholding_seed=experiment.seed,
+            forecaster=forecaster,
+            parameters=experiment.parameters,
+            scores=experiment.output.scores == "all",
+        )
+        memory = Memory(experiment.filter.carry(self.domain.length))
+        self.engine = Engine(setup, State(ensemble, memory), timers)
+
+    @property
+    def state(self) -> State:
+        return self.engine.state
+
+    def start(self) -> None:
+        """Draw or read the first ensemble."""
+        inputs, experiment, ensemble = self.inputs, self.experiment, self.state.ensemble
+        start.draw_parameters(ensemble, experiment)
+        if inputs.earlier:
+            inputs.earlier.hand_on(ensemble, experiment.parameters)
+        if inputs.program:
+            ensemble.states = inputs.program.states
+            start.perturb_members(ensemble, experiment)
+        elif inputs.members:
+            inputs.members.read(ensemble)
+        else:
+            start.draw_ensemble(ensemble, experiment)
+        self.state.warnings = list(inputs.members.warnings) if inputs.members else []
+
+    def next_cycle(self) -> int | None:
+        """The experiment's first cycle whose end has been neither passed nor analysed."""
+        state, cycles = self.state, range(1, self.experiment.run.cycles + 1)
+        earliest = state.step + 1 if state.analysed_step == state.step else state.step
+        number = state.cycles + 1  # unless there have been cycles by hand
+        if number in cycles and self.feed.end(number - 1) < earliest <= self.feed.end(number):
+            return number
+        number = bisect_left(cycles, earliest, key=self.feed.end) + 1
+        return number if number in cycles else None
+
+    def step(self, number: int, ahead: bool = False) -> Cycle:
+        """Run the `next_cycle`. A twin's truth may be taken through the one `ahead` meanwhile."""
+        with self.timers("truth"):
+            batch = self.feed.batch(number)
+        done = self.state.step
+        if batch.steps is not None and done > self.feed.end(number - 1):
+            raise InputError(
+                f"cycle {number} has observations within its window, and the forecast has already "
+                "begun. Call step() from the end of the cycle before."
+            )
+        if done == self.feed.end(number) and done:
+            return self.engine.assimilate(batch)
+        background = None
+        if ahead and number < self.experiment.run.cycles:
+            background = self.feed.prepare(number + 1)
+        return self.engine.cycle(self.feed.end(number) - done, batch, background)
+
+    def branch(self, experiment: Experiment, folder: RunFolder | None) -> Self:
+        """One that goes on from here with the seed and the model of `experiment`.
+
+        It has the same truth and observations.
+        """
+        other, setup = copy(self), self.engine.setup
+        assert setup.forecaster is not None
+        other.experiment = experiment
+        forecaster = other._forecaster(setup.forecaster.initial_law, folder)
+        forecaster.holds_more = setup.forecaster.holds_more
+        other.feed = copy(self.feed)
+        if self.program and other.program:
+            other.program.take_forecasts(self.program)
+            if isinstance(other.feed, CommandTwin):
+                other.feed.run_beside(other.program)
+        setup = replace(setup, seed=experiment.seed, forecaster=forecaster)
+        other.engine = Engine(setup, self.state.copy(), self.timers)
+        return other
+
+    def close(self) -> None:
+        """End this rank's programs."""
+        if self.program:
+            self.program.program.keeper.close()
+
+    def _forecaster(self, law: InitialLaw, folder: RunFolder | None) -> Forecaster:
+        experiment, dynamics = self.experiment, start.dynamics_of(self.experiment)
+        if not self.inputs.program:
+            return ModelForecaster(dynamics, law, norms=experiment.output.scores == "all")
+        assert folder is not None
+        self.program = ProgramForecaster(
+            experiment, self.inputs.program, dynamics, folder, self.timers
+        )
+        return self.program

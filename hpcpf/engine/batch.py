@@ -1,0 +1,71 @@
+"""The observations that a cycle is given."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from hpcpf.formats.observations.table import Table
+from hpcpf.geometry.layout import Layout
+from hpcpf.intake.placed import PlacedObservations
+from hpcpf.kernels.arrays import Array, Indices, Mask
+from hpcpf.observations.batch import Observations, Observer
+from hpcpf.observations.likelihood import Likelihood
+from hpcpf.observations.network import Network, Stencils
+from hpcpf.observations.operators import OPERATORS
+
+
+@dataclass(frozen=True)
+class Batch:
+    """If the root keeps the observations, the arrays are empty on the other ranks."""
+
+    observations: Observations
+    #: those that are not to be assimilated
+    withheld: Mask
+    #: the table that they were read from, and their rows in it
+    origin: tuple[Table, Indices] | None = None
+    #: whether that table has values that look like a code for none
+    has_codes: bool = False
+    #: each one's model step, if some are of an earlier step than the analysis
+    steps: Indices | None = None
+    #: the state that they were drawn from, in a twin
+    truth: Array | None = None
+    #: those of their reader, if they were read for this cycle
+    warnings: Sequence[str] = ()
+
+    @classmethod
+    def of(
+        cls,
+        given: PlacedObservations,
+        part: slice,
+        observer: Observer,
+        steps: Indices | None = None,
+    ) -> "Batch":
+        observations, origin = (
+            Observations(observer, given.values[part]),
+            (given.table, given.rows[part]),
+        )
+        return cls(observations, given.withheld[part], origin, given.has_codes, steps)
+
+    @classmethod
+    def empty(cls, layout: Layout) -> "Batch":
+        none = np.empty(0)
+        observer = Observer(
+            Network(layout, Stencils.none()), OPERATORS["identity"], Likelihood(none)
+        )
+        return cls(Observations(observer, none), np.empty(0, bool))
+
+    @property
+    def supplied(self) -> Array | None:
+        """The predictions that came with them, if any did: a row for each, and NaN for none."""
+        if self.origin is None or self.origin[0].predicted is None:
+            return None
+        supplied = self.origin[0].predicted[self.origin[1]]
+        return None if np.isnan(supplied).all() else supplied
+
+    @property
+    def variables(self) -> list[str]:
+        """What each is of, by its table."""
+        assert self.origin is not None
+        table, rows = self.origin
+        return [table.names[k] for k in table.kinds[rows]]

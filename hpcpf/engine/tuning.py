@@ -1,0 +1,54 @@
+"""The stage for a filter whose `radius` or `inflation` is "auto"."""
+
+import math
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from hpcpf.engine.stage import Analysis, Stage
+from hpcpf.filters.resampling import resample
+from hpcpf.filters.tuning.inflation import Estimate, Inflation, TaperedSums
+from hpcpf.filters.tuning.radius import estimate_radius
+from hpcpf.filters.tuning.survey import survey
+
+
+class Tuning(Stage[Inflation | None]):
+    """Estimates what is "auto", inflates, and hands on a filter that has numbers in their place."""
+
+    def applies(self, analysis: Analysis) -> bool:
+        return len(analysis.cycle.observations) > 0
+
+    @np.errstate(all="ignore")
+    def before(self, analysis: Analysis) -> tuple[Analysis, Inflation | None]:
+        ensemble, cycle, estimated = analysis.ensemble, analysis.cycle, analysis.method.estimated
+        method: Any = analysis.method
+        if not ensemble.equally_weighted:
+            resample(ensemble, cycle)
+        found = survey(ensemble, cycle)
+        estimate = Estimate(found, method.inflation, cycle) if "inflation" in estimated else None
+        if "radius" in estimated:
+            jump = estimate.jump if estimate else 0.0
+            cycle.scores["radius"] = estimate_radius(found, method, jump, ensemble, cycle)
+            method = replace(method, radius=cycle.scores["radius"])
+        if estimate is None:
+            return replace(analysis, method=method), None
+        radius = getattr(method, "radius", math.inf)
+        sums = TaperedSums(
+            radius=radius,
+            block=cycle.layout.points_within(radius / 3),
+            vertical_radius=getattr(method, "vertical_radius", math.inf),
+        )
+        inflation = Inflation.apply(estimate.at_elements(sums, ensemble), ensemble, cycle)
+        if cycle.window:  # whose reruns then treat the inflation as they do model error
+            cycle = replace(cycle, window=replace(cycle.window, repeats_forecast=False))
+        return replace(analysis, cycle=cycle, method=replace(method, inflation=1.0)), inflation
+
+    @np.errstate(all="ignore")
+    def after(self, analysis: Analysis, result: Inflation | None) -> None:
+        if result is not None:
+            cycle = analysis.cycle
+            result.take_back(analysis.ensemble, cycle)
+            factors = cycle.maps["inflation"] = np.exp(result.log_factors / 2)
+            total = cycle.domain.total(factors[:, None])[0]
+            cycle.scores["inflation"] = float(total / cycle.domain.tiling.length)

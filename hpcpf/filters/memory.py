@@ -1,0 +1,102 @@
+"""What analyses remember from one cycle to the next, beside the ensemble."""
+
+from collections.abc import Mapping
+from copy import deepcopy
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from hpcpf.kernels.arrays import Array
+
+
+class RadiusEstimate(NamedTuple):
+    #: the running mean of ln of the best radius
+    log_radius: float
+    analyses: float
+    #: 0 while the spread is small beside the fields' own variability, and at most 1
+    saturation: float
+
+
+class InflationEstimate(NamedTuple):
+    #: ln of the factor on the variance, for the whole domain
+    level: float
+    precision: float
+
+
+class FolderSizes(NamedTuple):
+    """The bytes in a program's folder, and in how many cycles running they have grown."""
+
+    first: float
+    last: float
+    growths: float
+
+
+@dataclass
+class Memory:
+    #: a filter's own arrays, with a row for each of this rank's items
+    carried: dict[str, Array] = field(default_factory=dict)
+    #: a filter's own arrays that are the same on all ranks
+    kept: dict[str, Array] = field(default_factory=dict)
+    radius: RadiusEstimate | None = None
+    inflation: InflationEstimate | None = None
+    #: ln of the factor on the variance of each of this rank's items
+    log_inflation: Array | None = None
+    #: the alarm's counts for each tile
+    alarm: Array | None = None
+    #: a twin's truth at the times of `Ensemble.past`, with a row for each of this rank's items
+    past_truths: Array | None = None
+    #: for each of those times, 1 if its fields were saved
+    past_saved: Array | None = None
+    folder: FolderSizes | None = None
+
+    def copy(self) -> "Memory":
+        """It shares only what is replaced, and never changed in place."""
+        return Memory(
+            deepcopy(self.carried) if self.carried else {},
+            deepcopy(self.kept) if self.kept else {},
+            self.radius,
+            self.inflation,
+            None if self.log_inflation is None else self.log_inflation.copy(),
+            None if self.alarm is None else self.alarm.copy(),
+            self.past_truths,
+            self.past_saved,
+            self.folder,
+        )
+
+    def arrays(self) -> dict[str, Array]:
+        """By their names in a checkpoint. Those that begin with `carried.` are this rank's part."""
+        found = {}
+        for kind, own in (("kept", self.kept), ("carried", self.carried)):
+            for name, values in own.items():
+                clashes = f"{kind}.{name}" in _STORED or name.startswith(_OWN)
+                found[f"{kind}.{_OWN if clashes else ''}{name}"] = values
+        for name, (attribute, _) in _STORED.items():
+            if (values := getattr(self, attribute)) is not None:
+                found[name] = np.asarray(values, float)
+        return found
+
+    def restore(self, arrays: Mapping[str, Array], tuned: bool) -> None:
+        """The inverse of `arrays`. Unless the filter is `tuned`, any estimates are its own."""
+        for name, values in arrays.items():
+            if name in _STORED and (tuned or name not in _ESTIMATES):
+                attribute, make = _STORED[name]
+                setattr(self, attribute, make(values))
+            else:
+                kind, _, key = name.partition(".")
+                getattr(self, kind)[key.removeprefix(_OWN)] = values.copy()
+
+
+#: By its name in a checkpoint: the attribute, and what makes that of an array.
+_STORED: dict[str, tuple[str, Any]] = {
+    "kept.radius": ("radius", RadiusEstimate._make),
+    "kept.inflation": ("inflation", InflationEstimate._make),
+    "carried.log_inflation": ("log_inflation", np.array),
+    "kept.alarm": ("alarm", np.array),
+    "carried.past truths": ("past_truths", np.array),
+    "kept.past fields": ("past_saved", np.array),
+    "kept.folder": ("folder", FolderSizes._make),
+}
+_ESTIMATES = ("kept.radius", "kept.inflation", "carried.log_inflation")
+#: Marks a filter's own array whose name is among those.
+_OWN = "own."
