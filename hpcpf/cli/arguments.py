@@ -13,6 +13,7 @@ _RANKING_SCORES = (
         for stage in ("", "forecast_")
     ),
     "innovation_rms",
+    "unscreened_rms",
 )
 
 

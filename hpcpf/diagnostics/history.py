@@ -1,5 +1,7 @@
 """The scores of all cycles, and what each means."""
 
+import re
+from hpcpf.errors import InputError
 from collections.abc import Mapping
 from typing import Any
 
@@ -89,6 +91,16 @@ def closing_warnings(summary: Mapping[str, Any]) -> list[str]:
     return warnings
 
 
+def _require_storable(name: object) -> None:
+    """A user's filter may record any score, and the run must not fail at its end for that."""
+    sound = isinstance(name, str) and re.fullmatch(r"(\w|[^\0-\x7f])[^/\0-\x1f\x7f]*(?<! )", name)
+    if not sound or name in ("time", "cycle", "rank", "rank_histogram"):
+        raise InputError(
+            f"the filter records a score called {name!r}, which diagnostics.nc cannot hold. Use "
+            "letters, digits and underscores, and none of time, cycle, rank and rank_histogram."
+        )
+
+
 class History:
     """One series for each score. A score that a cycle did not record is NaN there."""
 
@@ -108,6 +120,7 @@ class History:
         """To those of a cycle that has been appended."""
         for name, value in scores.items():
             if name not in self._series:
+                _require_storable(name)
                 self._series[name] = np.full(self._capacity, np.nan)
             self._series[name][cycle - 1] = value
 

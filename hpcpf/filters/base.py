@@ -92,6 +92,9 @@ class Filter:
         """Whether it weights whole particles by all the observations, with no remedy."""
         return False
 
+    def check_count(self, observations: int) -> None:
+        """Refuse a cycle with so many, if its dense matrices could not hold them."""
+
     def choices(self, offered: set[Need]) -> dict[str, str]:
         """What the summary says of how the filter treats an experiment that meets these needs."""
         return {}

@@ -190,6 +190,8 @@ class Experiment:
         validation.require_suitable(method, met)
         if layout.state_size:
             validation.check_scopes(method, self.observations, layout)
+            if not any(each.withhold for each in self.observations.each):
+                self.filter.check_count(self.observations_per_cycle)
         own_noise = self.model_error.kind == "model"
         check_parameters(
             self.parameters, self.choices["model"], method, self.ensemble.size, own_noise

@@ -167,6 +167,8 @@ def _names_of_files(experiment: Experiment) -> object:
 
 def _require_score(experiment: Experiment, score: str) -> None:
     design = experiment.observations
+    if experiment.output.scores == "none":
+        raise InputError('a sweep ranks runs by their scores. Remove output.scores = "none".')
     if design.given and score.endswith(("crps", "mse")):
         raise InputError(
             f"--score {score} needs a twin's truth, and this experiment reads its observations "

@@ -40,7 +40,14 @@ def collect(plan: Plan, folder: SweepFolder, score: str | None) -> "Table | None
         return np.array(values, kind).reshape(shape)
 
     scores = {name: array([s.get(name) for s in summaries], float) for name in DESCRIPTIONS}
-    score = score or next((n for n in _DEFAULT_SCORES if np.isfinite(scores[n]).any()), "crps")
+    # A run that rejects nothing has no other.
+    rejected = array([s.get("observations", {}).get("gross_error", 0) for s in summaries], int) > 0
+    scores["unscreened_rms"] = np.where(
+        rejected, scores["unscreened_rms"], scores["innovation_rms"]
+    )
+    score = score or _default_score(scores, rejected)
+    if not rejected.any() and score != "unscreened_rms":
+        del scores["unscreened_rms"]
     grid = SweepGrid(
         plan.keys,
         plan.seeds,
@@ -50,7 +57,15 @@ def collect(plan: Plan, folder: SweepFolder, score: str | None) -> "Table | None
         array([outcome.status for outcome in outcomes]),
         array([outcome.message for outcome in outcomes]),
     )
-    return Table(grid)
+    return Table(grid, censored=score == "innovation_rms" and bool(rejected.any()))
+
+
+def _default_score(scores: dict[str, Array], rejected: Mask) -> str:
+    """A setting that rejects what it fits worst must gain nothing by that."""
+    score = next((name for name in _DEFAULT_SCORES if np.isfinite(scores[name]).any()), "crps")
+    if score == "innovation_rms" and rejected.any():
+        return "unscreened_rms" if np.isfinite(scores["unscreened_rms"][rejected]).all() else score
+    return score
 
 
 def interval(values: Array) -> tuple[Array, Array]:
@@ -67,6 +82,8 @@ def interval(values: Array) -> tuple[Array, Array]:
 @dataclass(frozen=True)
 class Table:
     grid: SweepGrid
+    #: whether its score leaves out observations that some runs have rejected
+    censored: bool = False
 
     def interval(self, score: str) -> tuple[Array, Array]:
         return interval(self.grid.scores[score])
@@ -133,6 +150,11 @@ class Table:
         setting = ", ".join(map("{}={}".format, grid.keys, self._values(best)))
         value = _with_margin(*(part[best] for part in self.interval(grid.score)))
         notes = [f"Best: {setting or 'the only setting'}, with {grid.score} {value}."]
+        if self.censored:
+            notes.append(
+                "That score leaves out what observations.gross_error has rejected, and so favours "
+                "settings that reject much. Rank by --score unscreened_rms, or withhold some."
+            )
         if len(grid.seeds) == 1:
             return [*notes, "One seed gives no confidence interval. Add --vary seed=1,2,3."]
         notes.append(f"Margins are 95% confidence intervals over {len(grid.seeds)} seeds.")
@@ -157,4 +179,6 @@ class Table:
 
 
 def _with_margin(mean: Any, margin: Any) -> str:
-    return "" if np.isnan(mean) else f"{mean:.4g}" + f" ± {margin:.2g}" * bool(np.isfinite(margin))
+    if np.isnan(mean):
+        return ""
+    return f"{mean:.4g} ± {margin:.2g}" if np.isfinite(margin) else f"{mean:.4g}"

@@ -41,6 +41,13 @@ class Kalman(Filter):
     def workspace(self, grid: Grid | Layout, particles: int, ranks: int) -> float:
         return 6 * grid.state_size**2
 
+    def check_count(self, observations: int) -> None:
+        if observations > LARGEST_LINEAR:
+            raise InputError(
+                f"'kalman' takes at most {LARGEST_LINEAR:,} observations at a time, not "
+                f"{observations:,}. Thin them."
+            )
+
     def forecast(self, ensemble: Ensemble, cycle: Cycle) -> None:
         dynamics, (mean, covariance) = cycle.dynamics, _recall(ensemble, cycle)
         noise = _dense(dynamics.error, len(mean)) if dynamics.error else 0.0
@@ -60,10 +67,7 @@ class Kalman(Filter):
     def analyse(self, ensemble: Ensemble, cycle: Cycle) -> None:
         observations, (mean, covariance) = cycle.observations, _recall(ensemble, cycle)
         errors, count = observations.observer.errors, len(observations)
-        if count > LARGEST_LINEAR:
-            raise InputError(
-                f"'kalman' takes at most {LARGEST_LINEAR:,} observations at a time. Thin them."
-            )
+        self.check_count(count)
         cross = np.ascontiguousarray(errors.whiten(observations.observer.sample(covariance)).T)
         seen = errors.whiten(observations.observer.sample(cross))
         cycle.scores["tau_squared"] = tau_squared(np.trace(seen), (seen**2).sum())

@@ -28,7 +28,7 @@ LARGEST = 4096
 
 def workspace(variables: int) -> int:
     """How many values a rank holds. Also refuses too large a state."""
-    _require_few(variables, "variables")
+    require_few(variables, "variables")
     return 10 * variables**2
 
 
@@ -39,7 +39,7 @@ def quadratic_forms(
 
     J is the precision of the proposal, so it is the Hessian over 1 + `widening`.
     """
-    _require_few(mode.trajectory.departures.shape[1], "observations in a cycle")
+    require_few(mode.trajectory.departures.shape[1], "observations in a cycle")
     whitening = _power(covariance.matrix.toarray(), -0.5)
     seen = mode.trajectory.forward(np.eye(len(whitening)))
     root = _power((whitening @ whitening + seen @ seen.T) / (1 + widening), 0.5)
@@ -90,7 +90,7 @@ def _power(matrix: Array, exponent: float) -> Array:
     )
 
 
-def _require_few(count: int, what: str) -> None:
+def require_few(count: int, what: str) -> None:
     if count > LARGEST:
         raise InputError(
             f'filter.weights = "as-printed" works with dense matrices, and takes at most '

@@ -66,6 +66,10 @@ class VarPS(Variational):
         dense = printed_weights.workspace(grid.state_size) if self.weights == "as-printed" else 0
         return dense + super().workspace(grid, particles, ranks)
 
+    def check_count(self, observations: int) -> None:
+        if self.weights == "as-printed":
+            printed_weights.require_few(observations, "observations in a cycle")
+
     def analyse(self, ensemble: Ensemble, cycle: Cycle) -> None:
         start = self.window_start(ensemble, cycle)
         covariance, background = self.covariance(start, cycle), mean_state(start, cycle.domain)
