@@ -10,11 +10,11 @@ import numpy as np
 
 from hpcpf.ensemble.ensemble import Ensemble
 from hpcpf.errors import InputError
+from hpcpf.formats.netcdf import open_input
 from hpcpf.kernels.arrays import Array
 from hpcpf.models.parameters import Parameters
 from hpcpf.programs.origins import Origin
 from hpcpf.settings.experiment import Experiment
-from hpcpf.storage.files import open_netcdf
 from hpcpf.storage.folder import RunFolder
 
 _PREFIX = "parameter_"
@@ -95,8 +95,10 @@ class EarlierRun:
 
 
 def _read(path: Path, dimension: str) -> tuple[dict[str, Array], Array | None]:
-    """The parameters and the log weights."""
-    with open_netcdf(path) as file:
+    """The parameters and the log weights, if hpcpf wrote the file."""
+    with open_input(path) as file:
+        if "format_version" not in file.ncattrs():
+            return {}, None
         along = {
             name: np.ma.filled(variable[:].astype(float), np.nan)
             for name, variable in file.variables.items()

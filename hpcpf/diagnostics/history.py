@@ -1,12 +1,12 @@
 """The scores of all cycles, and what each means."""
 
 import re
-from hpcpf.errors import InputError
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
+from hpcpf.errors import InputError
 from hpcpf.kernels.arrays import Array, Indices
 
 _STATE_SCORES = {

@@ -127,16 +127,16 @@ def test_a_killed_rank_ends_the_job(tmp_path, whole):
 FULL_DISK = """
 import resource, sys
 from hpcpf.cli.main import main
-from hpcpf.cycling.run import Run
+from hpcpf.cycling.assimilation import Assimilation
 from hpcpf.parallel.launcher import detect
 
-cycle = Run._cycle
-def fill_the_disk(self, number):
+step = Assimilation.step
+def fill_the_disk(self, number, ahead):
     if number == 5 and detect().rank in {ranks}:
         resource.setrlimit(resource.RLIMIT_FSIZE, (5000, 5000))
-    return cycle(self, number)
+    return step(self, number, ahead)
 
-Run._cycle = fill_the_disk
+Assimilation.step = fill_the_disk
 sys.exit(main(sys.argv[1:]))
 """
 

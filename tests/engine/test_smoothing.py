@@ -139,7 +139,7 @@ def test_each_saved_field_gets_smoothed_though_fields_every_changes(tmp_path):
     )
 
 
-@pytest.mark.parametrize("name", ["ienks", "pfvar", "varps", "kalman"])
+@pytest.mark.parametrize("name", ["pfvar", "varps", "kalman"])
 def test_other_filters_refuse_a_lag(name):
     with pytest.raises(InputError, match=r"filter\.lag"):
         experiment(*choosing(name), "filter.lag=2")

@@ -137,7 +137,7 @@ def test_the_spread_is_kept_alive(tmp_path):
         (["parameters.size={mean=40,std=1}"], "type float"),
         (["parameters.dt={mean=0.05,std=0.001}"], "time step"),
         (["parameters.forcing.maximum=5"], "between the bounds"),
-        (["filter.name=varps"], "cannot estimate"),
+        (["filter.name=varps"], "one model for all particles"),
     ],
 )
 def test_refusals(tmp_path, settings, words):

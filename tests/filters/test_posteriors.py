@@ -5,6 +5,7 @@ import pytest
 from scipy import stats
 
 from hpcpf.errors import InputError
+from hpcpf.filters.features import strict_needs
 from hpcpf.filters.needs import Need
 from hpcpf.filters.registry import FILTERS
 from hpcpf.models.dynamics import Dynamics
@@ -149,7 +150,7 @@ SPOILERS = {
 @pytest.mark.parametrize("name", FILTERS)
 def test_what_does_not_suit_is_refused_with_the_filters_that_do(name):
     for need, settings in SPOILERS.items():
-        if need in FILTERS[name]().demands:
+        if need in strict_needs(FILTERS[name]()):
             with pytest.raises(InputError, match=r"Filters that suit.*bootstrap") as refusal:
                 experiment(*choosing(name), *settings)
             assert need.value in str(refusal.value)

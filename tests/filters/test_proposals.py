@@ -1,17 +1,20 @@
 """The proposal filters against dense matrices, and against the Kalman filter."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pytest
 from scipy.stats import multivariate_normal
 
 from hpcpf.errors import RunError
-from hpcpf.filters.base import Filter
+from hpcpf.filters.base import Filter, propagate
+from hpcpf.filters.cycle import Window
 from hpcpf.filters.proposal.bootstrap import Bootstrap
 from hpcpf.filters.proposal.ewpf import EquivalentWeights
 from hpcpf.filters.proposal.relaxation import Relaxation
+from hpcpf.filters.traits import Trait
 from hpcpf.models.dynamics import Dynamics
+from hpcpf.models.parameters import Parameters
 from hpcpf.models.vorticity import Vorticity
 from hpcpf.numerics.covariance import soar
 from hpcpf.numerics.random import Stream
@@ -48,6 +51,23 @@ class Damped:
 
 
 def assimilate(method, ensemble, cycle):
+    """A filter's own part of a cycle, with none of the engine's stages."""
+    if Trait.RERUNS in method.traits:
+        steady = replace(cycle.dynamics, error=None)
+
+        def run(ensemble):
+            propagate(ensemble, cycle, steady, method.window_steps(cycle))
+
+        early = range(cycle.steps.start, method.window_steps(cycle).start)
+        propagate(ensemble, cycle, cycle.dynamics, early)
+        cycle.window = Window(
+            ensemble.states.copy(), run, cycle.dynamics.error is None, Parameters({})
+        )
+        ensemble.companions.append(cycle.window.start)
+        propagate(ensemble, cycle, cycle.dynamics, method.window_steps(cycle))
+        method.analyse(ensemble, cycle)
+        ensemble.to_rows()
+        return
     log_ratio = method.forecast(ensemble, cycle)
     if log_ratio is not None:
         ensemble.reweight(log_ratio)

@@ -139,7 +139,7 @@ def test_estimates_pass_from_one_analysis_of_files_to_the_next(tmp_path):
 @pytest.mark.parametrize("name", [n for n in FILTERS if "inflation" in options_of(n)])
 def test_every_filter_takes_auto_or_says_why_not(tmp_path, name):
     settings = [f"filter.{key}=auto" for key in {"radius", "inflation"} & options_of(name)]
-    if Need.MODEL in FILTERS[name].needs or Need.ADJOINT in FILTERS[name].needs:
+    if Need.ADJOINT in FILTERS[name].needs:
         with pytest.raises(InputError, match=r'filter.\w+ .*"auto"'):
             experiment(*choosing(name), *settings)
         return

@@ -44,7 +44,7 @@ def test_each_set_has_its_own_errors_operator_radius_and_variables(tmp_path, nam
     expected += expected_increment(PRIOR, h[1], 5 - h[1].mean(), 2, zero, 1, abs(x - 25) <= 2)
     np.testing.assert_allclose((analysis.states - PRIOR).mean(axis=0), expected, atol=1e-9)
     assert list(analysis.feedback["set"]) == ["buoy", "set 2"]
-    with pytest.raises(InputError, match="cannot use an observation set's own"):
+    with pytest.raises(InputError, match="cannot take an observation set's own"):
         with_sets(tmp_path, "etkf", first, second, error_std=0.5)
 
 

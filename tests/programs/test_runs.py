@@ -200,7 +200,7 @@ def test_a_folder_that_grows_is_warned_of(file):
         ("model.min_members=6", "5 members"),
         ("parameters.drag={mean=1,std=1}", "never told"),
         ("filter.name=ewpf", "single steps"),
-        ("filter.name=varps", "adjoint"),
+        ("filter.name=varps", "single steps"),
         ("filter.name=optimal", "single steps"),
     ],
 )

@@ -173,8 +173,9 @@ def test_an_operator_of_several_variables():
     )
     weights = np.exp(-0.5 * (1 - np.hypot(*prior[:, :, 1, 3].T)) ** 2)
     np.testing.assert_allclose(np.exp(done.log_weights), weights / weights.sum())
-    with pytest.raises(hpcpf.InputError, match="`apply`, not `predict`"):
-        hpcpf.analyse(*arguments, "eakf", {"observations.operator": Speed})
+    plain = {"observations.operator": Speed, "filter.inflation": 1}
+    serial = hpcpf.analyse(*arguments, "eakf", plain | {"filter.radius": np.inf}).states
+    np.testing.assert_allclose(serial, hpcpf.analyse(*arguments, "etkf", plain).states, atol=1e-9)
 
 
 @pytest.mark.mpi
