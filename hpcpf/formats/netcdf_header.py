@@ -51,5 +51,7 @@ def declared_length(file: BinaryIO) -> int:
             fixed.append(number(offset_bytes) + size)
     if not records or records == 256**count_bytes - 1:  # the second means "still being written"
         return max(fixed)
-    stride = sum(size + -size % 4 * (len(recorded) > 1) for _, size in recorded)
+    stride = sum(size for _, size in recorded)
+    if len(recorded) > 1:  # then each is padded to a multiple of four bytes
+        stride += sum(-size % 4 for _, size in recorded)
     return max(fixed + [start + (records - 1) * stride + size for start, size in recorded])

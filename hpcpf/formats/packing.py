@@ -114,8 +114,9 @@ class Packing:
         new = np.rint(new) if whole else new
         clipped = int(((new < low) | (new > high)).sum())
         new = np.clip(np.clip(new, *self._inside(bounds)), low, high)
-        for code in codes if whole else ():
-            new[new == code] += 1
+        if whole:
+            for code in codes:
+                new[new == code] += 1
         return np.nan_to_num(new).astype(self.kind), clipped
 
     def _limits(self, bounds: tuple[float, float]) -> tuple[float, float]:

@@ -70,14 +70,14 @@ class Cells:
 
     def finish(self) -> None:
         """Refuse a file whose numbers could be read in two ways."""
-        doubtful = {",", "."} if self.delimiter == ";" else {","}
+        ambiguous = {",", "."} if self.delimiter == ";" else {","}
         cure = 'Set observations.decimal to the file\'s decimal mark, "," or ".".'
         if len(self._seen) > 1:
             (first, a), (second, b) = sorted(self._seen.values())
             raise InputError(
                 f"line {second}: '{b}' and '{a}' of line {first} mix points and commas. {cure}"
             )
-        for mark in (set(self._seen) & doubtful) - self._certain:
+        for mark in (set(self._seen) & ambiguous) - self._certain:
             line, cell = self._seen[mark]
             raise InputError(
                 f"line {line}: '{cell}' could have decimals or thousands after its '{mark}'. {cure}"

@@ -32,7 +32,7 @@ def convert(table: Table, request: Request) -> Table:
     _drop_codes(table)
     _convert_places(table, request)
     _convert_times(table, request)
-    for name in ("value", *request.coordinates, *["time"] * request.cycling):
+    for name in ("value", *request.required_coordinates):
         table.leave_out(np.isnan(columns[name]), Status.MISSING)
     for name, most in (("lat", 90.0001), ("lon", 720)):
         if name in columns and set(request.coordinates) == {"lat", "lon"}:
@@ -200,13 +200,15 @@ def _in_the_states_units(
     before, values[rows] = values[rows] * convert.scale, convert(values[rows])
     if table.predicted is not None:
         table.predicted[rows] = convert(table.predicted[rows])
-    label, power = table.units.get(kind, ""), 1 + (kind == "error_variance")
+    label = table.units.get(kind, "")
+    power = 2 if kind == "error_variance" else 1
     if units.spelled(label) == "%" and "%" not in map(units.spelled, (own, wanted)) and power == 1:
         relative[rows], absolute[rows] = np.fmin(absolute[rows] / 100, relative[rows]), np.nan
     elif not units.spelled(label) or (power == 2 and units.spelled(label) == units.spelled(own)):
         absolute[rows] *= abs(convert.scale)
     elif kind != "relative_error":
-        with _converting(table, f"the {kind} of '{variable}'", label, wanted + "²" * (power == 2)):
+        target = f"{wanted}²" if power == 2 else wanted
+        with _converting(table, f"the {kind} of '{variable}'", label, target):
             absolute[rows] *= abs(units.conversion(label, wanted, power, salinity).scale) ** (
                 1 / power
             )

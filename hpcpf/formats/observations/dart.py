@@ -48,7 +48,8 @@ def read_dart(records: Records, origin: str, request: Request) -> Table:
     if identity.any():
         _place_identities(table, -data["kind"], identity, request)
     table.leave_out(data["flag"] > request.options.qc_threshold, Status.QUALITY_FLAG)
-    table.warnings += [f"{origin}: {records.warning}"] * bool(records.warning)
+    if records.warning:
+        table.warnings.append(f"{origin}: {records.warning}")
     return table
 
 

@@ -39,7 +39,7 @@ class _Lines:
     def __init__(self, file: TextIO) -> None:
         self.number, self.ended = 0, True
         #: the length of the shortest variance so far, and whether the last may have been cut
-        self.shortest, self.doubtful = 0, False
+        self.shortest, self.may_be_cut = 0, False
         self.rest = self._each(file)
 
     def _each(self, file: TextIO) -> Iterator[str]:
@@ -98,7 +98,9 @@ def _parse(lines: _Lines) -> Records:
         numbers.extend((line, _real(data[value]), 0 if flag is None else _real(data[flag])))
         numbers.extend([*map(_real, place), 0, 0, 0][:4])
         numbers.extend((kind, *_ending(lines, last=not left)))
-    warning = "its last line has no line end: check that no digit is missing" * lines.doubtful
+    warning = ""
+    if lines.may_be_cut:
+        warning = "its last line has no line end: check that no digit is missing"
     return Records(
         {int(n): name for n, name in listed}, _columns(numbers), location, warning=warning
     )
@@ -119,7 +121,7 @@ def _ending(lines: _Lines, last: bool) -> tuple[float, float]:
         if not lines.ended:
             if lines.shortest and len(variance) < lines.shortest:
                 raise ValueError("the last line has no line end, and fewer digits than the others")
-            lines.doubtful = not lines.shortest
+            lines.may_be_cut = not lines.shortest
     lines.shortest = min(lines.shortest or len(variance), len(variance))
     if len(parts := time.split()) != 2:
         raise ValueError("a record does not end with its time and variance")

@@ -101,12 +101,16 @@ def _find_header(lines: list[str], request: Request) -> tuple[int, str, list[str
         if known and (score := (len(known), not line.startswith("#"))) > best:
             best, found = score, (number, delimiter, cells)
     if found is None:
-        wanted = ",".join([*["time"] * request.cycling, *request.coordinates, "value", "error_std"])
+        wanted = ",".join([*request.coordinates, "value", "error_std"])
+        if request.cycling:
+            wanted = f"time,{wanted}"
         raise InputError(f"there is no header. Begin the table with a line such as {wanted}.")
     number, delimiter, cells = found
     while not cells[-1].strip():
         cells.pop()
-    return number, delimiter, cells[delimiter == " " and cells[0] == "#" :]
+    if delimiter == " " and cells[0] == "#":
+        cells = cells[1:]
+    return number, delimiter, cells
 
 
 def _are_units(row: list[str], value: int) -> bool:

@@ -27,9 +27,9 @@ def read_points(dataset: Any, origin: str, request: Request) -> list[Table]:
     fields = [v for n, v in numeric.items() if request.named_for(n)]
     fields = fields or [v for name, v in numeric.items() if request.column(name) == "value"][:1]
     if not fields:
-        groups = f", and its groups ({', '.join(dataset.groups)}) are not IODA's" * bool(
-            dataset.groups
-        )
+        groups = ""
+        if dataset.groups:
+            groups = f", and its groups ({', '.join(dataset.groups)}) are not IODA's"
         raise InputError(
             f"none of its variables ({', '.join(numeric)[:600]}) is called value, or has the name "
             f"of one of the state's ({', '.join(request.variables)}){groups}. Map one of its "
@@ -42,7 +42,7 @@ def read_points(dataset: Any, origin: str, request: Request) -> list[Table]:
 def _table(dataset: Any, field: Any, origin: str, request: Request) -> Table:
     spread = Spreader(dataset, field)
     sources = _sources(dataset, field, spread, request)
-    for name in (*request.coordinates, *["time"] * request.cycling):
+    for name in request.required_coordinates:
         if name not in sources:
             raise InputError(
                 f"'{field.name}' has no coordinate '{name}' on its dimensions {field.dimensions}. "
@@ -91,9 +91,10 @@ def _table(dataset: Any, field: Any, origin: str, request: Request) -> Table:
 def _flags_of(dataset: Any, owner: Any, is_value: bool) -> list[Any]:
     names = attribute(owner, "ancillary_variables").replace(",", " ").split()
     names += [f"{owner.name}_{end}" for end in ("qc", "flag", "quality_control", "quality_flag")]
-    names += (
-        ["quality_level", "quality_flag", "qc"] if is_value else ["position_qc"] * bool(role(owner))
-    )
+    if is_value:
+        names += ["quality_level", "quality_flag", "qc"]
+    elif role(owner):
+        names.append("position_qc")
     wanted = set(map(str.lower, names))
     found = (v for name, v in dataset.variables.items() if name.lower() in wanted)
     return [v for v in found if (is_numeric(v) or v.dtype in ("S1", str)) and is_flag(v)]
@@ -139,7 +140,10 @@ def _sources(dataset: Any, field: Any, spread: Spreader, request: Request) -> di
             errors.append((short not in ERRORS, column, source))
         elif column not in ("", "value", "variable", "units"):
             sources.setdefault(column, source)
-    for name in () if errors else names:
+    if errors:
+        _, column, source = min(errors, key=lambda error: error[0])
+        return sources | {column: source}
+    for name in names:
         if (
             name in own
             or name.startswith(field.name)
@@ -147,7 +151,7 @@ def _sources(dataset: Any, field: Any, spread: Spreader, request: Request) -> di
             or len(numeric) < 8
         ):
             refuse_if_like_errors(name)
-    return sources | dict(error[1:] for error in sorted(errors, key=lambda error: error[0])[:1])
+    return sources
 
 
 def _in_its_units(source: Any, field: Any) -> bool:

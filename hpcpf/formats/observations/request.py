@@ -52,6 +52,11 @@ class Request:
     def coordinates(self) -> tuple[str, ...]:
         return self.layout.names
 
+    @property
+    def required_coordinates(self) -> tuple[str, ...]:
+        """What every observation must have beside its value."""
+        return (*self.coordinates, "time") if self.cycling else self.coordinates
+
     @cached_property
     def variables(self) -> list[str]:
         return [field.name for field in self.layout.analysed]
@@ -64,8 +69,9 @@ class Request:
     @cached_property
     def levels(self) -> tuple[str, ...]:
         """The columns that may give a level, beside the `further` dimensions' own."""
-        known = any(field.levels for field in self.layout.analysed)
-        wanted = COLUMNS if self.layout.has_levels else ("depth", "pressure") * known
+        if not self.layout.has_levels and not any(field.levels for field in self.layout.analysed):
+            return ()
+        wanted = COLUMNS if self.layout.has_levels else ("depth", "pressure")
         taken = {name.lower() for name in (*self.further, *self.coordinates)}
         return tuple(name for name in wanted if name not in taken and not self.variable(name))
 
@@ -201,7 +207,7 @@ class Request:
         return (found[1], found[2]) if found else (heading, "")
 
     def _require(self, found: dict[str, int], headings: Sequence[str]) -> None:
-        for name in ("value", *self.coordinates, *["time"] * self.cycling):
+        for name in ("value", *self.required_coordinates):
             if name not in found:
                 listed = ", ".join(heading.strip() for heading in headings)[:300]
                 raise InputError(f"there is no column '{name}' among {listed}. Add or rename one.")

@@ -125,13 +125,15 @@ def _blame(
     member = int(faults.any(axis=1).argmax())
     differs = "differs from the other members in what is missing or huge"
     tied[member] = 0
-    doubt = (
-        f" Half of the members have numbers where the others have none, so the fault may lie in "
-        f"{origin(int(tied.argmax()))} instead."
-    ) * bool(tied.any() and not faults[member, 0])
+    caveat = ""
+    if tied.any() and not faults[member, 0]:
+        caveat = (
+            " Half of the members have numbers where the others have none, so the fault may lie in "
+            f"{origin(int(tied.argmax()))} instead."
+        )
     raise InputError(
         f"{origin(member)}: '{field.name}' of member {member} "
         f"{'is huge (over 1e30)' if faults[member, 0] else differs}, at "
         f"{faults[member].sum():,.0f} of its values. All members must have the same land, marked "
-        f"by _FillValue, missing_value or NaN.{doubt}"
+        f"by _FillValue, missing_value or NaN.{caveat}"
     )

@@ -105,16 +105,18 @@ class Description:
         blank_invalid(ensemble, self.layout, field, valid)
         compared = partial(compare_members, ensemble, self.layout, field, origin, blank_huge)
         guess_land = not keys.mask and not field.sources["mask"]
-        water = Water(field, compared(), valid, self._possible[name] * guess_land)
-        sources = [field.sources["mask"], "missing values" * water.has_gaps]
-        bounds, doubts = guessed_bounds(self.entries[name], field.units, water.all.ends, valid)
+        water = Water(field, compared(), valid, self._possible[name] if guess_land else [])
+        sources = [field.sources["mask"], "missing values" if water.has_gaps else ""]
+        bounds, warnings = guessed_bounds(self.entries[name], field.units, water.all.ends, valid)
         field = replace(field, bounds=with_keys(name, bounds, keys))
-        self.warnings += doubts if keys.minimum is None and keys.maximum is None else []
+        if keys.minimum is None and keys.maximum is None:
+            self.warnings += warnings
         if guess_land:
             found = water.undeclared_land(field)
             water = Water(field, compared(), valid, land=found.land) if found.land else water
             sources.append(found.source)
-            self.warnings += filter(None, [found.warning])
+            if found.warning:
+                self.warnings.append(found.warning)
         if not water.all.count:
             raise InputError(
                 f"'{name}' is missing or masked at every point. Leave it out of the state, or "

@@ -52,8 +52,11 @@ def latitudes_and_longitudes(
     """The pairs of a latitude and a longitude that fit the variable, those that it names first."""
     named, fits = named_coordinates(catalogue, variable), dict[str, list[Overlay]](lat=[], lon=[])
     for entry in sorted(catalogue.entries(variable), key=lambda e: e.name not in named):
-        if (kind := role(entry)) and (fit := overlay(catalogue, entry, variable, staggered)):
-            fits[kind] += [fit] if fit.pairs and np.isfinite(entry.values).any() else []
+        if not (kind := role(entry)):
+            continue
+        fit = overlay(catalogue, entry, variable, staggered)
+        if fit and fit.pairs and np.isfinite(entry.values).any():
+            fits[kind].append(fit)
     for lat in fits["lat"]:
         partner = re.sub("lat(itude)?|gphi|^y", "", lat.entry.name.lower(), count=1)
         lons = sorted(

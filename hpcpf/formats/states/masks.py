@@ -78,19 +78,20 @@ class Masks:
         if "ULAT" in self.field.sources["coordinates"]:
             return "u"
         misses = {}
-        for letter in "tuvf" if isinstance(points.space, Sphere) else "":
-            lat, lon = (
-                self.catalogue.find(f"{name}{letter}", variable) for name in ("gphi", "glam")
-            )
-            if (
-                lat
-                and lon
-                and (a := self._laid(lat)) is not None
-                and (b := self._laid(lon)) is not None
-            ):
-                misses[letter] = np.nanmedian(
-                    abs(Sphere.at(a[0], b[0]) - points.places).sum(axis=1)
+        if isinstance(points.space, Sphere):
+            for letter in "tuvf":
+                lat, lon = (
+                    self.catalogue.find(f"{name}{letter}", variable) for name in ("gphi", "glam")
                 )
+                if (
+                    lat
+                    and lon
+                    and (a := self._laid(lat)) is not None
+                    and (b := self._laid(lon)) is not None
+                ):
+                    misses[letter] = np.nanmedian(
+                        abs(Sphere.at(a[0], b[0]) - points.places).sum(axis=1)
+                    )
         if not misses and re.fullmatch("(uo|vo)(ce|s)?|s?s[uv]|vo(zocrtx|mecrty)", variable.name):
             return "v" if re.search("^vo(ce|s)?$|v$|crty", variable.name) else "u"
         return min(misses, key=misses.__getitem__, default="t")

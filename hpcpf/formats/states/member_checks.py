@@ -58,7 +58,9 @@ def odd_values(
             f"{origin(first[keys[copies[0]]])}, so the spread is too small. Check that it is not "
             "a copy"
         )
-    for field, (values, ends) in zip(fields, looks, strict=True) if ensemble.size > 3 else ():
+    if ensemble.size <= 3:  # too few for one to stand out
+        return warnings
+    for field, (values, ends) in zip(fields, looks, strict=True):
         centre = np.median(values, axis=0)
         distances = abs(values - centre).mean(axis=1)
         usual = np.median(distances)

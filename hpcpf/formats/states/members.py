@@ -50,7 +50,7 @@ class MemberFiles:
         self.keys = variables
         self.grid_files = expand(settings.grid_files, "prior.grid_files")
         self.count = len(self.members)
-        #: doubts about the set of members, once they are read
+        #: warnings about the set of members, once they are read
         self.warnings: list[str] = []
         self.log_weights: Array | None = None
         #: the model time, if hpcpf wrote the file
@@ -112,22 +112,23 @@ class MemberFiles:
                 f"{self.members[0][0]} has missing values, and a model needs a whole state, with "
                 "a number at every point. Fill them in."
             )
-        if (active := self.layout.active) is not None:
-            for state in ensemble.states if ensemble.states.size else ():
+        if (active := self.layout.active) is not None and ensemble.states.size:
+            for state in ensemble.states:
                 state[~active] = 0.0 if description else np.nan_to_num(state[~active])
         if self.log_weights is not None:
             ensemble.reweight(self.log_weights)
-        self.warnings = self._doubts(ensemble)
+        self.warnings = self._member_warnings(ensemble)
         return self.layout
 
-    def _doubts(self, ensemble: Ensemble) -> list[str]:
+    def _member_warnings(self, ensemble: Ensemble) -> list[str]:
         warnings = []
         if not self.in_one_file:
             times = ensemble.comm.all_items(self._times)
             warnings = self._odd_names() + odd_times(times, self._origin)
 
         def origin(member: int) -> str:
-            return f"member {member} of " * self.in_one_file + self._origin(member)
+            file = self._origin(member)
+            return f"member {member} of {file}" if self.in_one_file else file
 
         # A run may start from equal members, which its model error parts.
         copies = self._ours or self.log_weights is not None or not self.description

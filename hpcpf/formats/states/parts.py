@@ -63,12 +63,13 @@ class _Shown:
         self.ncattrs, self.getncattr = dataset.ncattrs, dataset.getncattr
         stored, group = dict(dataset.variables), dataset
         self.groups = () if reading.group else list(dataset.groups)
-        for name in filter(None, reading.group.split("/")) if dataset.groups else ():
-            if name not in group.groups:
-                cure = suggest(name, group.groups, "The file has")
-                raise InputError(f"prior.group: there is no group '{name}'. {cure}")
-            group = group.groups[name]
-            stored |= group.variables
+        if dataset.groups:
+            for name in filter(None, reading.group.split("/")):
+                if name not in group.groups:
+                    cure = suggest(name, group.groups, "The file has")
+                    raise InputError(f"prior.group: there is no group '{name}'. {cure}")
+                group = group.groups[name]
+                stored |= group.variables
         self.variables = {
             name: _Part(name, variable, parts[name.lower()], stored, reading.periodic)
             if name.lower() in parts
@@ -137,8 +138,11 @@ def _index(key: str, text: Any, length: int, others: dict[str, Any]) -> Any:
     if found := re.fullmatch(r"(-?\d{1,9})|([A-Za-z_]\w*)\s*(-\s*1)?", text):
         number, name, less = found.groups()
         if number or (name in others and np.size(others[name][...]) == 1):
-            at = int(number) if number else int(np.ravel(others[name][...])[0]) - bool(less)
-            if -length * bool(number) <= at < length:
+            at = int(number) if number else int(np.ravel(others[name][...])[0])
+            if less:
+                at -= 1
+            lowest = -length if number else 0  # only a written number may count from the end
+            if lowest <= at < length:
                 return at % length
             raise InputError(
                 f"{key}.part has {text}, which is {at}, and so is outside an axis of length "

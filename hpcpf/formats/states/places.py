@@ -185,7 +185,7 @@ class Places:
 
         long = list(variable.long) or list(sizes)
         named = [d for d in long if d.lower() in ("x", "y")]
-        level = (named * (len(named) == 2) or [d for d in long if not upright(d)] or long)[-2:]
+        level = named if len(named) == 2 else ([d for d in long if not upright(d)] or long)[-2:]
         counted = [d for d in level if not (axis := axes[d]) or only_counts(axis)]
         if not level or (counted and (first or seems_earthly(self.catalogue, variable))):
             raise InputError(

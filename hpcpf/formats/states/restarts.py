@@ -39,11 +39,10 @@ class Restart:
                 entry, own = catalogue.variable(field.name), state[self.layout.slices[field.name]]
                 packing = self._packings[field.name] = entry.packing
                 if not entry.has_shape(field.sizes):
-                    raise InputError(
-                        f"'{field.name}' has the shape {entry.sizes}, not {dict(field.sizes)}"
-                        + ". Set prior.record if it gains a time"
-                        * (len(entry.long) > len(field.axes) + len(field.points.dimensions))
-                    )
+                    problem = f"'{field.name}' has the shape {entry.sizes}, not {dict(field.sizes)}"
+                    if len(entry.long) > len(field.axes) + len(field.points.dimensions):
+                        problem += ". Set prior.record if it gains a time"
+                    raise InputError(problem)
                 values = entry.stored_values() if entry.plain else entry.read(slice(0, 1))
                 found = arranged(entry, values, field.sizes)
                 codes = packing.code_pair if entry.plain else (np.nan, np.nan)

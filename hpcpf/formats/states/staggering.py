@@ -98,7 +98,7 @@ def _stagger(catalogue: Catalogue, dimension: str, near: Entry) -> tuple[str, fl
         triples = re.findall(r"(\w+):\s*(\w+)\s*\(\s*padding:\s*(\w+)", text)
         for cell, node, padding in triples:
             if dimension in (cell, node):
-                return f"sgrid {node}", _PADDING.get(padding, 0.5) * (dimension == cell)
+                return f"sgrid {node}", _PADDING.get(padding, 0.5) if dimension == cell else 0.0
         if node := dict(re.findall(r"(\w+):\s*(\w+)", text)).get(dimension):
             return f"sgrid {node}", 0.0
     for pattern, direction, start in _HABITS:
