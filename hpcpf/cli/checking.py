@@ -85,8 +85,11 @@ def _check_experiment(text: str, name: str, overrides: Sequence[str], ranks: int
     print(f"Disk: about {resources.in_units(resources.disk(experiment, folders))}")
     if ranks * memory > available:
         print(f"At most {available // memory} of these ranks fit on a node like this one.")
-    for warning in inputs.warnings + (inputs.members.warnings if inputs.members else []):
+    for warning in inputs.warnings:
         report.warn(warning)
+    if inputs.members:
+        for warning in inputs.members.warnings:
+            report.warn(warning)
     if inputs.program:  # which is never run here
         return
     if experiment.filter.can_collapse and (tau_squared := first_tau_squared(inputs)) is not None:

@@ -23,11 +23,12 @@ _SCORES = {
 def outline(experiment: Experiment, ranks: int) -> str:
     grid, cycles, design = experiment.layout, experiment.run.cycles, experiment.observations
     steps = "" if design.given else f"{cycles * design.every:,} steps, "
+    up_to = "up to " if design.given else ""
     return (
         f"{experiment.filter_name} on {experiment.model_name}: {grid.state_size:,} variables, "
         f"{experiment.ensemble.size:,} particles, {steps}{cycles:,} analyses of "
-        f"{'up to ' * bool(design.given)}{experiment.observations_per_cycle:,} observations, "
-        f"{ranks} rank{'s' * (ranks > 1)}"
+        f"{up_to}{experiment.observations_per_cycle:,} observations, "
+        f"{ranks} rank{'s' if ranks > 1 else ''}"
     )
 
 
@@ -39,8 +40,9 @@ def print_summary(summary: dict[str, Any], folder: Path) -> None:
         print()
     print(f"{title:<28}{'forecast':>10}{'analysis':>10}")
     rows = [(name.format(particles=particles), summary, keys) for name, keys in _SCORES.items()]
-    for variable, own in summary.get("variables", {}).items() if "burn_in" in summary else ():
-        rows += [(f"{name} of {variable}", own, _SCORES[name]) for name in ("RMSE", "spread")]
+    if "burn_in" in summary:
+        for variable, own in summary.get("variables", {}).items():
+            rows += [(f"{name} of {variable}", own, _SCORES[name]) for name in ("RMSE", "spread")]
     for name, scores, keys in rows:
         if scores.get(keys[1]) is not None:
             cells = ("" if scores.get(key) is None else f"{scores[key]:.4g}" for key in keys)

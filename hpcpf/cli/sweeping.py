@@ -34,7 +34,7 @@ def sweep(arguments: Namespace, comm: Communicator, started: float) -> None:
     fresh, failed = job.pending(mine)
     pending = fresh + failed
     if comm.is_root:
-        part = f", {len(mine)} in this part" * bool(arguments.part)
+        part = f", {len(mine)} in this part" if arguments.part else ""
         print(f"Runs: {len(plan.members)}{part}, {len(pending)} to do", flush=True)
 
     def announce(member: Member, outcome: Outcome) -> None:
@@ -44,9 +44,10 @@ def sweep(arguments: Namespace, comm: Communicator, started: float) -> None:
             report.warn(f"{member.label}: {outcome.message}")
 
     patience = plan.experiment(plan.members[0]).run.watchdog
-    with watchdog(comm, patience, "run the same command again") as doubts:
-        for warning in doubts * comm.is_root:
-            report.warn(warning)
+    with watchdog(comm, patience, "run the same command again") as warnings:
+        if comm.is_root:
+            for warning in warnings:
+                report.warn(warning)
         job.complete(fresh, announce)
         job.complete(failed, announce, alone=True)
     comm.on_root(lambda: _conclude(job, arguments.score, bool(arguments.part)))

@@ -56,9 +56,8 @@ def draw_analysis(view: AnalysisView, variable: str = "") -> list[Path]:
     if deep := [_profile(view, f) for f in fields if f.levels and f.levels.dimension]:
         figures["profiles"] = departures.profiles(f"{title}: by level", deep)
     notes = [f"Observations: {in_words(summary['observations'])}."]
-    notes += ["The prior's files have gone or changed, so the maps show no increments."] * (
-        not view.forecast
-    )
+    if not view.forecast:
+        notes.append("The prior's files have gone or changed, so the maps show no increments.")
     notes += [f"Warning: {warning}" for warning in summary.get("warnings", ())]
     rows = [
         [n, summary[n], meaning]

@@ -115,7 +115,9 @@ def _notes(run: RunView) -> list[str]:
     summary = run.summary
     cycles, collapsed = summary["cycles"], summary.get("collapsed_cycles")
     notes = [f"Model: {summary['model']}. Means over cycles {summary['burn_in'] + 1} to {cycles}."]
-    return notes + [f"The weights collapsed in {collapsed} of {cycles} cycles."] * bool(collapsed)
+    if collapsed:
+        notes.append(f"The weights collapsed in {collapsed} of {cycles} cycles.")
+    return notes
 
 
 def _table(run: RunView) -> list[list[Any]]:

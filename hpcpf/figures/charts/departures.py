@@ -35,7 +35,7 @@ def histograms(title: str, departures: Mapping[str, tuple[str, Array, Array]]) -
             axes.hist(np.clip(values, edges[0], edges[-1]), edges, alpha=0.55, label=label)
         axes.set(
             title=name,
-            xlabel=f"observation − ensemble mean{f' ({units})' * bool(units)}",
+            xlabel=_with_units("observation − ensemble mean", units),
             ylabel="observations",
         )
         axes.yaxis.set_major_locator(MaxNLocator(integer=True))
@@ -51,13 +51,17 @@ def profiles(title: str, each: Sequence[Profile]) -> Figure:
     for axes, profile in zip(panels, each, strict=False):
         for name, (levels, values) in profile.curves.items():
             axes.plot(values, levels, styles[name], label=name, markersize=4)
-        units = f" ({profile.units})" * bool(profile.units)
-        axes.set(title=profile.name, xlabel=f"root mean square{units}", ylabel=profile.label)
+        quantity = _with_units("root mean square", profile.units)
+        axes.set(title=profile.name, xlabel=quantity, ylabel=profile.label)
         axes.set_xlim(left=0)
         axes.yaxis.set_inverted(profile.downwards)
         axes.grid(alpha=0.3)
         axes.legend(fontsize="small")
     return figure
+
+
+def _with_units(label: str, units: str) -> str:
+    return f"{label} ({units})" if units else label
 
 
 def _panels(title: str, count: int, width: float, height: float) -> tuple[Figure, list]:

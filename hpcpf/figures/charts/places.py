@@ -119,7 +119,8 @@ def by_status(
     else:
         axes.set_ylabel("observed value")
     names = sorted(set(statuses), key=lambda name: (name != "used", name))
-    for number, name in enumerate(names, "used" not in names):
+    first = 0 if "used" in names else 1  # the first colour is kept for the used observations
+    for number, name in enumerate(names, first):
         rows = np.flatnonzero(statuses == name)
         label, rows = (
             f"{name.replace('_', ' ')} ({len(rows):,})",
@@ -133,7 +134,7 @@ def by_status(
             color=f"C{number}",
             markersize=5 if len(statuses) < 2000 else 2,
             label=label,
-            zorder=3 + (name == "used"),
+            zorder=4 if name == "used" else 3,
         )
     legend_below(figure, axes)
     return figure

@@ -80,10 +80,11 @@ def heat_maps(land: Landscape) -> Figure:
     for (across, up), axes in zip(pairs, panels, strict=True):
         mean = land.cut(land.mean, (up, across))
         image = axes.imshow(mean, "viridis_r", norm, aspect="auto", origin="lower")
-        for (j, i), value in np.ndenumerate(mean) if mean.size <= _MOST_ANNOTATED else ():
-            text = "failed" if np.isnan(value) else f"{value:.3g}"
-            colour = "white" if np.isfinite(value) and norm(value) > 0.5 else "black"
-            axes.text(i, j, text, ha="center", va="center", color=colour, fontsize="small")
+        if mean.size <= _MOST_ANNOTATED:
+            for (j, i), value in np.ndenumerate(mean):
+                text = "failed" if np.isnan(value) else f"{value:.3g}"
+                colour = "white" if np.isfinite(value) and norm(value) > 0.5 else "black"
+                axes.text(i, j, text, ha="center", va="center", color=colour, fontsize="small")
         corner = (land.best[across] - 0.5, land.best[up] - 0.5)
         axes.add_patch(Rectangle(corner, 1, 1, fill=False, color="C3", lw=2.5, clip_on=False))
         _label(axes.xaxis, keys[across], land.keys[keys[across]])
