@@ -84,7 +84,8 @@ def supervised(rank: int) -> Iterator[None]:
         with suppress(BlockingIOError):
             finished = os.read(reading, 1)
         if status == 0 and not finished:
-            time.sleep(2 * bool(rank))
+            if rank:
+                time.sleep(2)
             os.write(2, _MESSAGE)
             status = 1
         os._exit(status if status >= 0 else 128 - status)

@@ -19,7 +19,8 @@ def available_memory(ranks: int) -> int:
                     limits.append(int(text))
     cpus = _number("SLURM_CPUS_ON_NODE") or ranks * (_number("SLURM_CPUS_PER_TASK") or 1)
     megabytes = _number("SLURM_MEM_PER_NODE") or _number("SLURM_MEM_PER_CPU") * cpus
-    limits += [megabytes * 2**20] * bool(megabytes)
+    if megabytes:
+        limits.append(megabytes * 2**20)
     for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA):
         if (each := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
             limits.append(ranks * each)

@@ -90,8 +90,10 @@ def _has_children() -> bool:
 
 
 def _descendants() -> list[int]:
+    if not os.path.isdir("/proc"):
+        return []
     children: dict[int, list[int]] = {}
-    for name in filter(str.isdecimal, os.listdir("/proc") if os.path.isdir("/proc") else ()):
+    for name in filter(str.isdecimal, os.listdir("/proc")):
         with suppress(OSError, ValueError, IndexError), open(f"/proc/{name}/stat", "rb") as stat:
             parent = int(stat.read().rpartition(b")")[2].split()[1])
             children.setdefault(parent, []).append(int(name))

@@ -139,5 +139,7 @@ class Workspace:
     def forget(self, slot: int, kept: Collection[int]) -> None:
         """Remove the slot's forecasts, except those to the steps in `kept`."""
         home = self.forecast(slot, 0).parent
-        for name in set(os.listdir(home) if home.exists() else ()) - set(map(str, kept)):
+        if not home.exists():
+            return
+        for name in set(os.listdir(home)) - set(map(str, kept)):
             remove_tree(home / name)

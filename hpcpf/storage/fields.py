@@ -71,7 +71,8 @@ class SavedFields:
         times = np.arange(len(self.times)) if times is None else times
         index = point or [int(role) if role.isdecimal() else slice(None) for role in self._roles]
         turned = not point and [r for r in self._roles if r.isalpha()] == ["across", "up"]
-        values = np.full((len(times), *(() if point else self.plane_shape)), np.nan)
+        shape = (len(times),) if point else (len(times), *self.plane_shape)
+        values = np.full(shape, np.nan)
         files = np.searchsorted(self._starts, times, side="right") - 1
         for file in np.unique(files):
             with open_netcdf(self._files[file]) as dataset:

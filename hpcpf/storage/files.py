@@ -59,10 +59,11 @@ class Batch:
         self._copier.shutdown(cancel_futures=True)
         self._flusher.shutdown(cancel_futures=failure is not None)
         try:
-            for path, partial in () if failure else self._partials.items():
-                with writing(path):
-                    self._flushes[path].result()
-                    partial.replace(path)
+            if not failure:
+                for path, partial in self._partials.items():
+                    with writing(path):
+                        self._flushes[path].result()
+                        partial.replace(path)
         finally:
             for partial in self._partials.values():
                 with contextlib.suppress(OSError):

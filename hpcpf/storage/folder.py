@@ -145,12 +145,14 @@ class RunFolder:
         names = (glob.escape(str(target.relative_to(self.path))) for target in targets)
         patterns = {re.sub(r"\d+", "[0-9]*", name) for name in names}
         found = sorted({p for pattern in patterns for p in self.path.glob(pattern)} - set(targets))
+        if not found:
+            return []
         listed = ", ".join(map(str, found[:3]))
         warning = (
             f"{listed} is named like a member, but this analysis did not write it. Remove it, or "
             "the next analysis may take it for one"
         )
-        return [warning] * bool(found)
+        return [warning]
 
     def protect(self, inputs: Iterable[Path], more: Iterable[Path] = ()) -> None:
         """Refuse to overwrite any of `inputs`. `more` are files to be written beside the usual."""

@@ -181,8 +181,9 @@ class Output:
     def _new(self, path: Path, title: str) -> Iterator["Dataset"]:
         with new_netcdf(path, title) as dataset:
             yield dataset
-            for variable in dataset.variables.values() if self.dimensionless else ():
-                variable.units = "1"
+            if self.dimensionless:
+                for variable in dataset.variables.values():
+                    variable.units = "1"
 
 
 def _add(

@@ -21,8 +21,10 @@ def entries(folder: Path | str, below: str = "") -> Iterator[tuple[str, os.DirEn
 
 def size_of(path: Path, enough: float = float("inf")) -> int:
     """The bytes in a file or a folder, counted no further than `enough`."""
-    total = 0 if path.is_dir() else path.stat().st_size
-    for _, entry in entries(path) if path.is_dir() else ():
+    if not path.is_dir():
+        return path.stat().st_size
+    total = 0
+    for _, entry in entries(path):
         total += entry.stat().st_size if entry.is_file(follow_symlinks=False) else 0
         if total >= enough:
             break
