@@ -188,12 +188,14 @@ def checked(key: str, value: Any, kind: Any, rule: Rule) -> Any:
         kinds = [part for part in parts if part is not type(None)]
         return checked(key, value, kinds[0], rule) if len(kinds) == 1 else value
     if base in (list, tuple):
-        entries, part = value if isinstance(value, list | tuple) else [value], (*parts, Any)[0]
+        entries = value if isinstance(value, list | tuple) else [value]
+        part = parts[0] if parts else Any
         return base(checked(f"each of {key}", entry, part, rule) for entry in entries)
     if base is dict:
         if not isinstance(value, dict):
             raise InputError(f"{key} must be a table, not {shown(value)}. Write [{key}].")
-        return {k: checked(f"{key}.{k}", v, (Any, *parts)[-1], rule) for k, v in value.items()}
+        part = parts[-1] if parts else Any
+        return {k: checked(f"{key}.{k}", v, part, rule) for k, v in value.items()}
     if kind not in _KINDS:
         return value
     if rule.auto and isinstance(value, str):

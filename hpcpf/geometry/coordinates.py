@@ -123,14 +123,14 @@ class LatitudeLongitude(Cartesian):
         self.names, self.space = tuple(axes), Sphere()
         wraps = periodic[self.names.index("lon")]
         lat = Axis("lat", axes["lat"])
-        lon = Axis("lon", np.unwrap(axes["lon"], period=360), 360.0 * wraps)
+        lon = Axis("lon", np.unwrap(axes["lon"], period=360), 360.0 if wraps else 0.0)
         if np.ptp(lon.values) > 359.99:
             lat.reach(-90, 90)
         self.axes = [lat if name == "lat" else lon for name in self.names]
         self.spacing = float(np.radians(max(lat.spacing, lon.spacing))) * Sphere.RADIUS
 
     def locate(self, coordinates: Array) -> Array:
-        turns = [360.0 * (name == "lon") for name in self.names]
+        turns = [360.0 if name == "lon" else 0.0 for name in self.names]
         return snapped(np.column_stack(list(map(Axis.locate, self.axes, coordinates.T, turns))))
 
 

@@ -149,5 +149,7 @@ def _names(names: Sequence[str]) -> tuple[str, ...]:
 def state_shapes(grid: Grid) -> list[tuple[int, ...]]:
     """The shapes in which users may hand over one state."""
     count = len(grid.variables)
-    shapes = [(grid.state_size,), (count, *grid.shape), *[grid.shape] * (count == 1)]
+    shapes = [(grid.state_size,), (count, *grid.shape)]
+    if count == 1:
+        shapes.append(grid.shape)
     return list(dict.fromkeys([*shapes, (count, grid.points)]))

@@ -122,7 +122,7 @@ class Layout:
         units: Mapping[str, str] | None = None,
         warnings: Sequence[str] = (),
     ) -> None:
-        #: doubts about what was guessed
+        #: warnings about what was guessed
         self.warnings = list(warnings)
         self._fields = {field.name: field for field in fields}
         #: other names by which a file of observations may call the coordinates

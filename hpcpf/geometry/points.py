@@ -318,9 +318,8 @@ class Scattered(PointSet):
             corners, weights = among_points(self.tree, targets, _CORNER_REACH * usual)
             corners, reach = np.flatnonzero(self.placed)[corners], _NEAREST_REACH * spacing
         distances, nearest = self.tree.query(targets)
-        alone = np.isnan(weights[:, 0]) & (
-            distances <= reach + 1e-3 * isinstance(self.space, Sphere)
-        )
+        slack = 1e-3 if isinstance(self.space, Sphere) else 0.0
+        alone = np.isnan(weights[:, 0]) & (distances <= reach + slack)
         corners[alone], weights[alone] = (
             np.flatnonzero(self.placed)[nearest[alone], None],
             (1, 0, 0),

@@ -76,10 +76,9 @@ def reduce(
         for name, values in table.columns.items()
         if name not in ("error_std", "withheld", "time")
     ]
-    for name, values in [
-        *columns,
-        *(("", v) for v in (() if table.predicted is None else table.predicted.T)),
-    ]:
+    if table.predicted is not None:
+        columns += [("", values) for values in table.predicted.T]
+    for name, values in columns:
         gaps = np.nan_to_num(values[rows] - values[heads][which])
         if period := periods.get(name):
             gaps -= period * np.rint(gaps / period)

@@ -108,11 +108,11 @@ class UserModel:
     def _check_names(self) -> None:
         """They become the names of variables in NetCDF files."""
         grid = self.grid
-        axes = {
-            n
-            for f in Layout.of(grid)
-            for n in (*f.sizes, *(() if f.auxiliary else f.points.coordinates))
-        }
+        axes: set[str] = set()
+        for field in Layout.of(grid):
+            axes.update(field.sizes)
+            if not field.auxiliary:
+                axes.update(field.points.coordinates)
         for name in (*grid.variables, *sorted(axes)):
             if not name.isidentifier() or name in _RESERVED or name in axes & set(grid.variables):
                 raise InputError(

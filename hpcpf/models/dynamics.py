@@ -63,8 +63,11 @@ class Dynamics:
 
     def norm_names(self, steered: bool) -> tuple[str, ...]:
         """The parts of a step: f(x) − x, L ξ and L v."""
-        count = 1 if self.error is None else 2 + steered
-        return ("model_norm", "noise_norm", "relaxation_norm")[:count]
+        if self.error is None:
+            return ("model_norm",)
+        if not steered:
+            return ("model_norm", "noise_norm")
+        return ("model_norm", "noise_norm", "relaxation_norm")
 
     def advance(
         self,

@@ -46,7 +46,7 @@ def backtrack(
         trial, made = cost(length)
         if (descends := (trial <= value) | (length[:, 0] == 0)).all():
             break
-        length[~descends] *= 0.5 * (halving + 1 < halvings)
+        length[~descends] *= 0.5 if halving + 1 < halvings else 0.0
     return length, trial, made
 
 

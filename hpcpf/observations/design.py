@@ -90,7 +90,9 @@ class ObservationDesign(ObservationOptions):
                 raise InputError(f"observations.variables has '{name}'. {cure}")
         for each in self.each:
             each.require_clear_case(names)
-        for points in () if self.given else layout.point_sets:
+        if self.given:
+            return
+        for points in layout.point_sets:
             between = self.offset or self.network == "scattered" or self.unobserved != "none"
             if between and not isinstance(points, Rectangle):
                 raise InputError(
@@ -99,8 +101,7 @@ class ObservationDesign(ObservationOptions):
                     "with no offset and nothing unobserved."
                 )
             self._check(points.grid)
-        if not self.given:
-            self._check_correlations(layout)
+        self._check_correlations(layout)
 
     def _check_correlations(self, layout: Layout) -> None:
         """Any draw of a random network stands for the twin's own."""

@@ -117,12 +117,13 @@ class CorrelatedGaussian(Likelihood):
         order = np.lexsort(keys)
         starts = np.flatnonzero(np.diff(keys[:, order]).any(axis=0)) + 1
         self._parts = []
-        for items in np.split(order, starts) if len(order) else ():
-            firsts, stations = stations_of(stencils.stations[items])
-            correlation = make(network.layout.space, network.places[items[firsts]])
-            if len(firsts) < len(items):
-                correlation = Repeated(correlation, stations)
-            self._parts.append((items, correlation))
+        if len(order):
+            for items in np.split(order, starts):
+                firsts, stations = stations_of(stencils.stations[items])
+                correlation = make(network.layout.space, network.places[items[firsts]])
+                if len(firsts) < len(items):
+                    correlation = Repeated(correlation, stations)
+                self._parts.append((items, correlation))
 
     def subset(self, kept: Mask, network: Network) -> "CorrelatedGaussian":
         return CorrelatedGaussian(self.std[kept], network, self._make)

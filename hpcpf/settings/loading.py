@@ -173,7 +173,10 @@ def _anchor_paths(tables: Tables, folder: Path, in_folders: bool) -> None:
             raise InputError(f"{value!r} is not a path.")
         return str(folder.absolute() / os.path.expanduser(value.strip()))
 
-    for section, key in (*_FILES, *_CLASSES, *_OF_COMMANDS * _is_command(tables)):
+    keys = [*_FILES, *_CLASSES]
+    if _is_command(tables):
+        keys += _OF_COMMANDS
+    for section, key in keys:
         if in_folders and (section, key) == ("prior", "files"):
             continue
         whole = tables.get(section)

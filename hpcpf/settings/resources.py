@@ -23,7 +23,8 @@ def memory_per_rank(experiment: Experiment, ranks: int) -> int:
     grid, count = experiment.layout, experiment.ensemble.size
     share = -(-count // ranks)
     states, predictions = experiment.filter.copies
-    states += bool(experiment.prior)  # the last analysis is kept, to stop with if a program fails
+    if experiment.prior:
+        states += 1  # the last analysis is kept, to stop with if a program fails
     states += 3 * LAG.of(experiment.filter)  # the past, its analysis, and the next past
     values = int(
         share * (states * grid.state_size + predictions * experiment.observations_per_cycle)
