@@ -101,7 +101,7 @@ def main() -> None:
                 new = measure(common.ROOT, folder)
             rows.append([case, *old, *new, old[0] / new[0]])
     header = ["Case", f"{common.RELEASE}, s", "MB", "this tree, s", "MB", "times as fast"]
-    common.print_table(header, rows[not arguments.quick :])
+    common.print_table(header, rows if arguments.quick else rows[1:])
 
 
 if __name__ == "__main__":

@@ -99,7 +99,9 @@ def main() -> None:
         with tempfile.TemporaryDirectory(prefix=".hpcpf-", dir=".") as name:
             prepare(Path(name), members, shape, compressed)
             least, ours, scores = measure(Path(name), compressed)
-        label = f"{members} of {2 * np.prod(shape):,} values{', compressed' * compressed}"
+        label = f"{members} of {2 * np.prod(shape):,} values"
+        if compressed:
+            label += ", compressed"
         rows.append([label, least, ours, scores, ours / least, (ours - scores) / least])
     print_table(
         ["Members", "Floor, s", "Ours, s", "Of that, scores", "Ratio", "Without scores"], rows

@@ -56,9 +56,10 @@ def main() -> None:
     size, cycles, repeats = (16, 1, 3) if quick else (256, 23, 100)
     settings: dict[str, object] = {"model.size": size, "run.cycles": cycles}
     cases = [(precision, ranks) for precision in ("float64", "float32") for ranks in (1, 2)]
-    for precision, ranks in () if quick else cases[1::2]:  # compiles
-        tiny = {"model.size": 64, "run.cycles": 1, "model.precision": precision}
-        common.run("vorticity-ewpf", tiny, ranks)
+    if not quick:
+        for precision, ranks in cases[1::2]:  # compiles
+            tiny = {"model.size": 64, "run.cycles": 1, "model.precision": precision}
+            common.run("vorticity-ewpf", tiny, ranks)
     plain, pairs = time_plain_step(size, repeats), []
     times: dict[tuple[str, int], list[float]] = {case: [] for case in cases}
     for _ in range(1 if quick else arguments.rounds):
@@ -73,7 +74,8 @@ def main() -> None:
     baseline, steps = statistics.median(plain), 32 * 50 * cycles
     rows: list[list[object]] = [["plain NumPy and SciPy step", "", 1e3 * baseline, 1.0]]
     for (precision, ranks), total in seconds.items():
-        cost, name = total * ranks / steps, f"{precision}, {ranks} rank{'s' * (ranks > 1)}"
+        cost = total * ranks / steps
+        name = f"{precision}, {ranks} rank{'s' if ranks > 1 else ''}"
         rows.append([f"whole job, {name}", total, 1e3 * cost, baseline / cost])
     common.print_table(["", "seconds", "ms per particle-step per core", "times as fast"], rows)
     for precision, _ in cases[::2]:

@@ -41,7 +41,9 @@ def main() -> None:
         [name, statistics.median(job() for _ in range(1 if quick else 5)), ""]
         for name, job in jobs.items()
     ]
-    rows += [[f"smoke, cold cache, {n} rank{'s' * (n > 1)}", *cold(n)] for n in (1, 2) if not quick]
+    if not quick:
+        rows.append(["smoke, cold cache, 1 rank", *cold(1)])
+        rows.append(["smoke, cold cache, 2 ranks", *cold(2)])
     common.print_table(["", "seconds", "processor seconds"], rows)
 
 

@@ -123,8 +123,9 @@ def main() -> None:
     parser.add_argument("--quick", action="store_true", help="a tiny size, to try the script")
     quick = parser.parse_args().quick
     sizes, steps, planning = ([64], 2, 0.01) if quick else ([256, 512, 1024], 800, 5.0)
-    for precision in () if quick else PRECISIONS:  # compiles
-        whole_step(64, precision, 2)
+    if not quick:
+        for precision in PRECISIONS:  # compiles
+            whole_step(64, precision, 2)
     print_floor(sizes[0], steps, planning)
     print_growth(sizes, steps, planning)
     print_assembly()

@@ -41,7 +41,7 @@ AUTO = {"`auto`": method("auto")}
 def league_cases() -> Iterator[Comparison]:
     tuned = league.read_options(Path(__file__).with_name("league.toml"))
     for case in league.CASES:
-        names = ["letkf", *["adaptive"] * (case == "nonlinear")]
+        names = ["letkf", "adaptive"] if case == "nonlinear" else ["letkf"]
         own = {f"`{n}`, tuned": league.settings(case, n, tuned[case][n], False) for n in names}
         own |= {f"`{n}`": league.settings(case, n, {}, False) for n in ("adaptive", "auto")}
         yield case, league.PRESET, {}, own

@@ -83,7 +83,8 @@ def traffic(experiment: Experiment, ranks: int) -> Traffic:
     chain = np.array(runners(particles, experiment.observations.every))
     flow.sends(chain[:-1], chain[1:], state)
     if every := experiment.output.fields_every:
-        flow.tree(8 * (2 + hasattr(method, "min_ess")) * domain.counts, 1 / every)
+        fields = 3 if hasattr(method, "min_ess") else 2
+        flow.tree(8 * fields * domain.counts, 1 / every)
     if isinstance(method, Localized):
         flow.transposition(domain, there=1, back=1)
         reach = method.radius + method.site_margin() * math.sqrt(len(layout.names))
@@ -153,8 +154,9 @@ def seconds_per_cycle(
     busiest = (
         (flow.messages + flow.receipts) * latency + (flow.sent + flow.received) / bandwidth
     ).max()
+    of_truth = 1 / len(chain) if count % ranks == 0 else 0.0
     return {
-        "forecast": unit["forecast"] * (share + (count % ranks == 0) / len(chain)),
+        "forecast": unit["forecast"] * (share + of_truth),
         "analysis": unit["analysis"] * (by_tile if hasattr(experiment.filter, "radius") else share),
         "scores": unit["scores"] * by_tile,
         "output": output,

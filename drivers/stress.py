@@ -84,9 +84,10 @@ def main() -> None:
     arguments = parser.parse_args()
     path, seeds = arguments.options, arguments.seeds[: 1 if arguments.quick else None]
     tuned = tomllib.loads(path.read_text(encoding="utf-8")) if path.exists() else {}
-    for name in arguments.cases if arguments.tune else ():
-        tuned[name] = tune(CASES[name])
-        path.write_text(tomli_w.dumps(tuned), encoding="utf-8")
+    if arguments.tune:
+        for name in arguments.cases:
+            tuned[name] = tune(CASES[name])
+            path.write_text(tomli_w.dumps(tuned), encoding="utf-8")
     for title, cases in (("Developed on", DEVELOPMENT), ("Held out", HELD_OUT)):
         rows = []
         for name in filter(cases.__contains__, arguments.cases):

@@ -75,7 +75,8 @@ def main() -> None:
     prepare(given.folder, 6 if given.quick else 16, given.seed, given.quick)
     experiment, runs = given.folder / "experiment.toml", {}
     settings = [f"seed={given.seed}"]
-    settings += ["run.cycles=2", "run.burn_in=1", "observations.every=3"] * given.quick
+    if given.quick:
+        settings += ["run.cycles=2", "run.burn_in=1", "observations.every=3"]
     for name, own in {"free": ["filter.name=none"], "letkf": []}.items():
         sets = [word for text in settings + own for word in ("--set", text)]
         words = [*command(given.ranks), "run", experiment, "-o", given.folder / name, *sets]
