@@ -42,7 +42,8 @@ class ProgramInputs:
     @property
     def size(self) -> int:
         """The bytes of all working folders."""
-        return self.members[0].size * (len(self.members) + bool(self.truth))
+        folders = len(self.members) + 1 if self.truth else len(self.members)
+        return self.members[0].size * folders
 
 
 @dataclass

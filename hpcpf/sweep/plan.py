@@ -108,7 +108,10 @@ def _split(listed: str) -> list[str]:
     """Split at the commas that are outside quotes and brackets."""
     values, depth = [""], 0
     for token in re.findall(r"""'[^']*'|"[^"]*"|.""", listed, re.DOTALL):
-        depth += (token in "[{") - (token in "]}")
+        if token in ("[", "{"):
+            depth += 1
+        elif token in ("]", "}"):
+            depth -= 1
         if token == "," and depth <= 0:
             values.append("")
         else:
