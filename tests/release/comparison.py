@@ -74,7 +74,10 @@ def _same(now, was, noise):
 
 
 def corrections(commit):
-    """The cases that docs/compatibility.md excuses: those after the mark of this release."""
+    """The cases that docs/compatibility.md excuses: those after the mark of this release.
+
+    Each is a pattern of cases' names, and perhaps `=` and a pattern of what may differ in them.
+    """
     page = (ROOT / "docs/compatibility.md").read_text(encoding="utf-8")
     since = page.split(f"<!-- since {commit} -->")[1]
     return " ".join(re.findall(r"<!-- cases: (.*?) -->", since)).split()
@@ -85,6 +88,10 @@ def assert_only_corrections_differ(old, new, commit, features):
     corrected = [pattern for pattern in corrections(commit) if ("," in pattern) == features]
     cases = sorted(path.parent.name for path in old.glob("*/summary.json"))
     changed = {name: found for name in cases if (found := differences(old / name, new / name))}
-    excused = {name for pattern in corrected for name in fnmatch.filter(changed, pattern)}
-    assert not {name: found for name, found in changed.items() if name not in excused}
-    assert all(fnmatch.filter(changed, pattern) for pattern in corrected)
+    unexcused = {name: set(found) for name, found in changed.items()}
+    for pattern in corrected:
+        names, _, parts = pattern.partition("=")
+        assert fnmatch.filter(changed, names), f"{pattern} excuses nothing"
+        for name in fnmatch.filter(changed, names):
+            unexcused[name] -= set(fnmatch.filter(changed[name], parts or "*"))
+    assert not {name: found for name, found in unexcused.items() if found}
