@@ -99,12 +99,13 @@ def main() -> None:
             plain = partial(plain_loop, particles, observed)
             for source, file in (("twin", None), ("file", folder / "observations.csv")):
                 tables = experiment(particles, cycles, file)
-                ours = [
+                sides: list[Callable[[], object]] = [
+                    plain,
                     partial(by_assimilator, tables),
                     partial(hpcpf.run, tables, folder / "run", overwrite=True),
                 ]
                 table = np.array(
-                    [list(map(seconds, [plain, *ours])) for _ in range(2 if quick else 8)]
+                    [[seconds(side) for side in sides] for _ in range(2 if quick else 8)]
                 )[1:]
                 ratios = map(statistics.median, (table[:, 1:] / table[:, :1]).T)
                 rows.append([particles, cycles, source, 1e6 * table[:, 0].min() / cycles, *ratios])

@@ -64,8 +64,7 @@ def _update_for(analysis: Analysis) -> type:
         return InWindow
     if Trait.MIXES not in traits:
         return WithParticles
-    # An operator that reads whole states must see the model's own.
-    if Trait.ONE_TRANSFORM in traits and not observer.scopes and not observer.operator.sample:
+    if Trait.ONE_TRANSFORM in traits and not observer.scopes:
         return InState
     return ByRegions
 
@@ -147,7 +146,7 @@ class InState(_OfParameters[Array]):
 
         longer = cycle.domain.derived(PARAMETERS, domain)
         network = replace(observer.network, layout=longer.layout)
-        return Observer(network, observer.operator, observer.errors, observer.scopes), longer
+        return Observer(network, observer.operator.within(layout), observer.errors), longer
 
 
 class ByRegions(_OfParameters[tuple[Array, Array]]):

@@ -27,7 +27,7 @@ from hpcpf.models.dynamics import Dynamics
 from hpcpf.observations.batch import Observations, Observer
 from hpcpf.observations.likelihood import Likelihood
 from hpcpf.observations.network import Network
-from hpcpf.observations.operators import OPERATORS
+from hpcpf.observations.operators import OPERATORS, MixedOperator, Operator
 from hpcpf.observations.shares import sampled_rows
 
 
@@ -76,16 +76,18 @@ class CarriedPredictions:
     @classmethod
     def for_batch(cls, batch: Batch, last_step: int) -> "CarriedPredictions | None":
         """If there are any, the results of `predict` operators are carried too."""
+        plain = batch.observations.observer
         if batch.steps is not None:
             feature, carried = Feature.WINDOW, batch.steps < last_step
+            operator = plain.operator.pointwise()
         elif (supplied := batch.supplied) is not None:
             feature, carried = Feature.SUPPLIED, ~np.isnan(supplied[:, 0])
+            operator = _identity_for(carried, plain.operator.pointwise(), plain.network)
         else:
             return None
-        plain = batch.observations.observer
         carried |= plain.operator.reads_whole_states(plain.network)
         network, items = carrying(plain.network, carried, batch.variables)
-        observer = Observer(network, plain.operator.pointwise(), plain.errors, plain.scopes)
+        observer = Observer(network, operator, plain.errors, plain.scopes)
         return cls(batch, feature, Observations(observer, batch.observations.values), items)
 
     def forecast(self, ensemble: Ensemble, cycle: Cycle, dynamics: Dynamics) -> None:
@@ -127,6 +129,24 @@ class CarriedPredictions:
             some = replace(observer, network=network, operator=observer.operator.of(network))
             slots = np.searchsorted(np.flatnonzero(kept), self.items[wanted])
             predictions[:, wanted] = ensemble.evaluate(some.sample)[:, slots]
+
+
+def _identity_for(supplied: Mask, operator: Operator, network: Network) -> Operator:
+    """Supplied predictions are h(x) already, so the operator serves only the other sets."""
+    if operator.linear or supplied.all():
+        return OPERATORS["identity"]
+    sets = network.stencils.sets
+    parts = [operator] * (sets.max() + 1)
+    if isinstance(operator, MixedOperator):
+        parts = list(operator.parts)
+    for number in np.unique(sets[supplied]):
+        if not (supplied[sets == number].all() or parts[number].linear):
+            raise InputError(
+                "some files of a set of observations have the columns predicted_1 and on, and "
+                "others need its operator. Make them two [[observations.sets]]."
+            )
+        parts[number] = OPERATORS["identity"]
+    return MixedOperator.mixing(tuple(parts), sets)
 
 
 class Predictions(Stage[None]):

@@ -112,7 +112,7 @@ class Observations:
     def subset(self, kept: Mask) -> "Observations":
         """If the root keeps them, all ranks call this together."""
         old = self.observer
-        count = np.count_nonzero(kept)
+        count = int(np.count_nonzero(kept))
         if old.root:
             count = int(old.root.comm.broadcast(np.array([count]))[0])
         if count == old.count:

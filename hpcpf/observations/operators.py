@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from hpcpf.geometry.layout import Layout
 from hpcpf.kernels.arrays import Array, Indices, Mask
 from hpcpf.observations.network import Network
 
@@ -41,6 +42,17 @@ class Operator:
     def pointwise(self) -> "Operator":
         """For states that hold what `sample` gives."""
         return replace(self, sample=None)
+
+    def within(self, layout: Layout) -> "Operator":
+        """For states that go on beyond those of this layout, which are all that `sample` knows."""
+        if (own := self.sample) is None:
+            return self
+
+        def sample(states: Array, network: Network) -> Array:
+            first = np.ascontiguousarray(states[:, : layout.state_size])
+            return own(first, replace(network, layout=layout))
+
+        return replace(self, sample=sample)
 
     def steepness(self) -> "Operator":
         """The one whose function is the size of this one's derivative."""
@@ -98,6 +110,9 @@ class MixedOperator(Operator):
 
     def pointwise(self) -> Operator:
         return self.mixing(tuple(part.pointwise() for part in self.parts), self.sets)
+
+    def within(self, layout: Layout) -> Operator:
+        return self.mixing(tuple(part.within(layout) for part in self.parts), self.sets)
 
     def steepness(self) -> Operator:
         return self.mixing(tuple(part.steepness() for part in self.parts), self.sets)

@@ -12,6 +12,7 @@ from hpcpf.filters.columns import Update
 from hpcpf.filters.cycle import Cycle
 from hpcpf.filters.local.serial import Groups, Serial, regress
 from hpcpf.filters.shared_options import ROTATE
+from hpcpf.filters.traits import Trait
 from hpcpf.kernels.arrays import Array
 from hpcpf.kernels.compiled import kernel
 from hpcpf.kernels.elementary import dot, total
@@ -24,6 +25,10 @@ class EAKF(Serial):
 
     rotate: bool = ROTATE.field()
     inflation: float = redefault(Serial, "inflation", 1.02)
+
+    def _adjusted(self, traits: Trait) -> Trait:
+        traits = super()._adjusted(traits)
+        return traits | Trait.ONE_TRANSFORM if self.is_unbounded else traits
 
     def assimilate(self, prior: Array, groups: Groups, cycle: Cycle) -> Update:
         analysis, influence = prior.copy(), np.zeros(len(prior))

@@ -15,6 +15,7 @@ from hpcpf.errors import SolverError
 from hpcpf.filters.columns import anomalies
 from hpcpf.filters.local.localized import Localized
 from hpcpf.filters.shared_options import ROTATE
+from hpcpf.filters.traits import Trait
 from hpcpf.filters.transform.base import Evidence, Transform
 from hpcpf.kernels.arrays import Array
 from hpcpf.kernels.compiled import kernel
@@ -42,6 +43,10 @@ class LETKF(Localized):
 
     rotate: bool = ROTATE.field()
     inflation: float = redefault(ETKF, "inflation", 1.02)
+
+    def _adjusted(self, traits: Trait) -> Trait:
+        traits = super()._adjusted(traits)
+        return traits | Trait.ONE_TRANSFORM if self.is_unbounded else traits
 
     def transform(self, evidence: Evidence, values: Array) -> Array:
         return square_root_analysis(evidence, values)

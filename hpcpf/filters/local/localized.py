@@ -321,13 +321,12 @@ class OptionallyLocal(Localized):
 
     def _adjusted(self, traits: Trait) -> Trait:
         traits = super()._adjusted(traits)
-        if min(self.radius, self.vertical_radius) == math.inf and "radius" not in self.estimated:
+        if self.is_unbounded:
             traits |= Trait.ONE_TRANSFORM
         return traits
 
     def is_global(self, cycle: Cycle) -> bool:
-        scoped = bool(cycle.observations.observer.scopes)
-        return min(self.radius, self.vertical_radius) == math.inf and not scoped
+        return self.is_unbounded and not cycle.observations.observer.scopes
 
     def one_pass(self, ensemble: Ensemble, cycle: Cycle, *more: Any, **keys: Any) -> Update:
         kind = Transform if self.is_global(cycle) else Localized

@@ -48,6 +48,11 @@ class Tapered(Filter):
         return super().all_needs
 
     @property
+    def is_unbounded(self) -> bool:
+        """Whether every observation reaches every element in full."""
+        return min(self.radius, self.vertical_radius) == math.inf and "radius" not in self.estimated
+
+    @property
     def relies_on_weights(self) -> bool:
         """Whether its analysis has weights and no Kalman step."""
         return hasattr(self, "min_ess") and not getattr(self, "has_kalman_step", False)
