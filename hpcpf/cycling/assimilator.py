@@ -25,7 +25,7 @@ from hpcpf.errors import InputError
 from hpcpf.filters.cycle import Cycle
 from hpcpf.kernels.arrays import Array
 from hpcpf.parallel.exits import NoEarlyExit
-from hpcpf.parallel.world import checked_copy, launched_ranks
+from hpcpf.parallel.world import Guard, checked_copy, launched_ranks
 from hpcpf.settings.experiment import load_on_all
 from hpcpf.storage.files import writing
 from hpcpf.storage.folder import RunFolder
@@ -60,6 +60,7 @@ class Assimilator:
         workspace: PathLike = ".",
     ) -> None:
         self._comm = checked_copy(launched_ranks() if comm is None else comm)
+        self._guard = None if self._comm.mpi is None else Guard(self._comm.mpi)
         self._exit_guard, self._workspace = NoEarlyExit(self._comm.rank), Path(workspace).absolute()
         #: how many share the communicator: this one and its copies
         self._open_copies = [1]
@@ -74,7 +75,9 @@ class Assimilator:
     def __enter__(self) -> Self:
         return self
 
-    def __exit__(self, *failure: object) -> None:
+    def __exit__(self, kind: object, error: BaseException | None, trace: object) -> None:
+        if self._guard and not self._closed:
+            self._guard.leave_block(error)
         self.close()
 
     def __iter__(self) -> Iterator[dict[str, float]]:
@@ -225,7 +228,8 @@ class Assimilator:
         self._closed = True
         self._remove_folder()
         self._open_copies[0] -= 1
-        if self._comm.mpi is not None and not self._open_copies[0]:
+        if self._guard and not self._open_copies[0]:
+            self._guard.comm.mpi.Free()
             self._comm.mpi.Free()
 
     def _assimilate(self, observations: Any) -> Cycle:

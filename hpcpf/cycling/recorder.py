@@ -214,7 +214,7 @@ class Recorder:
             "clipped_values": int(np.nansum(series.get("clipped_values", 0))),
             "unconverged": int(np.nansum(series.get("unconverged", 0))),
             "collapsed_cycles": collapsed(series["ess"], ensemble.size),
-            "lost_cycles": int(np.nansum(series.get("lost", 0))),
+            "lost_cycles": int(np.nansum(series.get("lost", 0))) if "spread" in series else None,
             **(
                 {"parameters": estimates(experiment.parameters, ensemble)}
                 if experiment.parameters

@@ -29,7 +29,9 @@ _MOST_PANELS = 24
 def draw_run(run: RunView) -> list[Path]:
     """Write the figures that this run has the files for, and return their paths."""
     title, series, fields = run.title, run.series, run.fields
-    figures = {"scores": scores.scores(title, series)}
+    figures = {}
+    if "spread" in series:  # absent with output.scores = "none"
+        figures["scores"] = scores.scores(title, series)
     if each := _series_by_name(run, "variables", VARIABLE_SERIES, series_of_variable):
         figures["variables"] = scores.by_variable(title, series["time"], each)
     if each := _series_by_name(run, "parameters", PARAMETER_SERIES, series_of):

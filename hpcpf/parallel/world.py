@@ -1,8 +1,10 @@
 """Joining the MPI job, and leaving it after a failure with one message and no rank left behind."""
 
+import math
 import os
 import sys
 import time
+import traceback
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -64,9 +66,11 @@ class Guard:
     def __init__(self, mpi: Any) -> None:
         self.comm = Communicator(mpi.Dup())
 
-    def abort_unless_all_failed(self, report: Callable[[], None], status: int) -> None:
+    def abort_unless_all_failed(
+        self, report: Callable[[], None], status: int, seconds: float = GRACE_SECONDS
+    ) -> None:
         """Others may be waiting for this rank, so the lowest failing one reports and aborts."""
-        if _completes(self.comm.mpi.Ibarrier(), GRACE_SECONDS):
+        if _completes(self.comm.mpi.Ibarrier(), seconds):
             return
         if self._a_lower_rank_failed():
             time.sleep(10 * GRACE_SECONDS)  # its abort ends this wait
@@ -78,6 +82,15 @@ class Guard:
         from mpi4py import MPI
 
         MPI.COMM_WORLD.Abort(status)  # on another communicator, MPICH has each rank call exit
+
+    def leave_block(self, error: BaseException | None) -> None:
+        """End a caller's `with` block. If an exception leaves other ranks inside, abort the job."""
+        if error is None or isinstance(error, GeneratorExit):
+            _completes(self.comm.mpi.Ibarrier(), math.inf)
+        else:
+            self.abort_unless_all_failed(
+                lambda: traceback.print_exception(error), 1, 10 * GRACE_SECONDS
+            )
 
     def _a_lower_rank_failed(self) -> bool:
         note, mpi = np.zeros(1, np.uint8), self.comm.mpi

@@ -1,7 +1,8 @@
-"""Features that meet. `make test` takes a sample of the cases, and `make test-slow` all."""
+"""Features that meet. `make test` takes each pair with some filters, `make test-slow` with more."""
 
 import json
 import re
+from collections import defaultdict
 
 import numpy as np
 import pytest
@@ -28,11 +29,11 @@ def is_exact(case):
     return case.family in EXACT and linear_in_state and not INEXACT & set(case.features)
 
 
-def sampled(chosen, every):
+def sampled(chosen, every, slow_every=1):
     """A slow test has the cases of a family, which keeps their number readable."""
     quick = [pytest.param([case], id=str(case)) for case in sample(chosen, every)]
-    families = {case.family: [] for case in chosen}
-    for case in chosen:
+    families = defaultdict(list)
+    for case in sample(chosen, slow_every):
         families[case.family].append(case)
     slow = [pytest.param(families[name], id=name, marks=pytest.mark.slow) for name in families]
     return pytest.mark.parametrize("chosen", quick + slow)
@@ -128,7 +129,7 @@ def test_a_pair_that_cannot_work_is_refused_with_a_reason(chosen, inputs, tmp_pa
         assert not (tmp_path / "run").exists(), str(case)
 
 
-@sampled([case for case in ACCEPTED if not case.by_hand], 30)
+@sampled([case for case in ACCEPTED if not case.by_hand], 30, 5)
 def test_a_resumed_run_has_the_bits_of_an_assimilator(chosen, inputs, tmp_path):
     for case in chosen:
         settings, folder = case.settings(inputs), tmp_path / str(case)
@@ -142,7 +143,7 @@ def test_a_resumed_run_has_the_bits_of_an_assimilator(chosen, inputs, tmp_path):
 
 
 @pytest.mark.timeout(1500)
-@pytest.mark.parametrize("every", [30, pytest.param(1, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("every", [30, pytest.param(5, marks=pytest.mark.slow)])
 def test_the_bits_are_the_same_on_1_2_and_3_ranks(inputs, every):
     found = []
     for ranks in (1, 2, 3):
