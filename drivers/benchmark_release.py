@@ -1,4 +1,4 @@
-"""The main job and the LETKF at 256², timed in turn with the first release, built from git.
+"""The main job and the LETKF at 256², timed in turn with a release, built from git.
 
 Run it on an idle machine, in a clone: python drivers/benchmark_release.py
 """
@@ -39,9 +39,10 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true", help="a tiny size, to try the script")
     parser.add_argument("--repeats", type=int, default=3, help="runs of each side")
+    parser.add_argument("--against", default=RELEASE, help="a commit; by default the first release")
     arguments = parser.parse_args()
     small, rows = [f"model.size={32 if arguments.quick else 128}", "run.cycles=1"], []
-    with common.release() as old_tree:
+    with common.release(arguments.against) as old_tree:
         trees = old_tree, ROOT
         for name, ranks, settings, timer in CASES[: 1 if arguments.quick else None]:
             times = [[seconds(tree, ranks, settings + small, timer) for tree in trees]]  # compiles
@@ -50,7 +51,7 @@ def main() -> None:
                 times = [[seconds(tree, ranks, settings, timer) for tree in trees] for _ in turns]
             old, new = map(float, np.median(times, axis=0))
             rows.append([name, old, new, old / new])
-    common.print_table(["median seconds", RELEASE, "this tree", "times as fast"], rows)
+    common.print_table(["median seconds", arguments.against, "this tree", "times as fast"], rows)
 
 
 if __name__ == "__main__":

@@ -30,12 +30,12 @@ RELEASE, ROOT = "5dd37a4", Path(__file__).resolve().parents[1]
 
 
 @contextmanager
-def release() -> Iterator[Path]:
-    """A folder with the first release, from git, unless HPCPF_RELEASE_TREE names one."""
-    kept = os.environ.get("HPCPF_RELEASE_TREE")
+def release(commit: str = RELEASE) -> Iterator[Path]:
+    """A folder with a release, from git. For the first, HPCPF_RELEASE_TREE may name one."""
+    kept = os.environ.get("HPCPF_RELEASE_TREE") if commit == RELEASE else None
     with tempfile.TemporaryDirectory() as folder:
         if not kept:
-            archive = subprocess.check_output(["git", "archive", RELEASE], cwd=ROOT)
+            archive = subprocess.check_output(["git", "archive", commit], cwd=ROOT)
             with tarfile.open(fileobj=io.BytesIO(archive)) as files:
                 files.extractall(folder, filter="data")
         yield Path(kept or folder)

@@ -4,6 +4,7 @@ Before each collective call the ranks count how many of them have failed. A fail
 count in place of the call. So all learn of it at the same point, with no message under way.
 """
 
+import os
 import time
 from collections.abc import Callable
 from functools import wraps
@@ -74,6 +75,8 @@ class CheckedCommunicator(Communicator):
         while not request.Test():
             if (waited := time.perf_counter() - started) > _SPINNING_SECONDS:
                 time.sleep(min(0.01, waited / 50))
+            else:
+                os.sched_yield()  # to a rank that shares this core
         self.traffic.seconds += time.perf_counter() - started
         return int(total[0])
 

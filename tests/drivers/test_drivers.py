@@ -38,6 +38,7 @@ def test_the_benchmarks_baseline_solves_the_same_equations(monkeypatch):
         ("benchmark_main_job.py", "as fast as one"),
         ("benchmark_step.py", "over the floor"),
         ("benchmark_release.py", "this tree"),
+        ("benchmark_overhead.py", "NumPy loop"),
         ("benchmark_start.py", "hpcpf --help"),
         ("benchmark_local.py", "of the forecast"),
         ("benchmark_command.py", "| 3 of 256 values"),
