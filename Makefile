@@ -1,6 +1,6 @@
 # make run        the main experiment under mpirun, then its figures
 # make test       the tests, serial and on several ranks
-# make test-slow  the drivers, the job scripts, the comparison with the release, and other long tests
+# make test-slow  the drivers, the job scripts, the comparison with the releases, and other long tests
 # make lint       ruff, mypy and import-linter
 # make docs       the manual as a site, in build/site; a warning fails it
 

@@ -63,7 +63,8 @@ def filters(registry: Mapping[str, type]) -> Iterator[str]:
     """Filters share most options, so each meaning stands once, with the filters that have it."""
     owners: dict[str, dict[str, list[str]]] = defaultdict(lambda: defaultdict(list))
     yield "\n## Filters\n\n`filter.name` picks one of these, and its options go under `[filter]`."
-    yield "[filters.md](filters.md) describes the methods.\n"
+    yield "[filters.md](filters.md) describes the methods. A few filters take some of their keys"
+    yield "only at the default; [combinations.md](combinations.md) says which, and why.\n"
     yield "| Filter | Options and their defaults |\n|---|---|"
     for name, cls in registry.items():
         options = sorted(declared(cls).items())

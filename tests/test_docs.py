@@ -1,15 +1,17 @@
 import re
 
 import numpy as np
+import pytest
 
 import hpcpf
 from hpcpf.filters.registry import FILTERS
 from tests.support import ROOT, launch, results, run
 
 
-def test_the_page_of_options_is_current():
-    generated = launch(program=[ROOT / "docs/generate_options.py"], env={"PYTHONUTF8": "1"})
-    assert generated.stdout == (ROOT / "docs/reference/options.md").read_text(encoding="utf-8")
+@pytest.mark.parametrize("page", ["options", "combinations"])
+def test_a_generated_page_is_current(page):
+    generated = launch(program=[ROOT / f"docs/generate_{page}.py"], env={"PYTHONUTF8": "1"})
+    assert generated.stdout == (ROOT / f"docs/reference/{page}.md").read_text(encoding="utf-8")
 
 
 def test_links_lead_to_files():
@@ -48,6 +50,14 @@ def test_the_python_examples_run(tmp_path):
     assert result.stdout.count("(6, 32, 32)") == result.stdout.count("(5, 30, 40)") == 2, (
         result.stderr
     )
+
+
+def test_the_example_of_an_assimilator(tmp_path):
+    page = (ROOT / "docs/how-to/assimilator.md").read_text(encoding="utf-8")
+    (code,) = re.findall(r"```python\n(.*?)```", page, re.DOTALL)
+    result = launch(program=["-c", code], ranks=2, cwd=tmp_path)
+    assert result.stdout.count("time 15.50 and 16.50, 40 values") == 2, result.stderr
+    assert not list(tmp_path.iterdir())
 
 
 def test_the_example_of_a_filter(tmp_path):

@@ -181,3 +181,11 @@ def test_veros_restarts_from_analyses_that_improve_what_is_not_observed(tmp_path
     )
     ratios = {name: analysed[name]["forecast_rmse"] / free[name]["forecast_rmse"] for name in free}
     assert (ratios["temp"] < 0.4, ratios["u"] < 0.8, ratios["v"] < 0.8) == (True,) * 3, ratios
+
+
+def test_a_targeted_buoy_beats_a_random_one_on_any_ranks(tmp_path):
+    program = [ROOT / "drivers/own_loop/buoy.py"]
+    one, two = (launch(program=program, ranks=ranks, cwd=tmp_path) for ranks in (1, 2))
+    assert one.stdout == two.stdout, two.stderr
+    targeted, random = map(float, re.findall(r"RMSE (\S+)", one.stdout))
+    assert targeted < min(0.3, 0.8 * random)
