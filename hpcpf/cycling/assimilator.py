@@ -207,6 +207,7 @@ class Assimilator:
         return slice(self.particles.start, self.particles.stop)
 
     def _begin(self, source: PathLike | Mapping[str, Any], settings: Mapping[str, Any]) -> None:
+        settings = {"run.burn_in": 0, **settings}  # a preset's would refuse fewer cycles
         inputs = read_fitting_inputs(load_on_all(source, settings, self._comm), self._comm)
         self._job = Assimilation(inputs, Timers(self._comm), self._new_folder(bool(inputs.program)))
         self._hand = HandFeed(inputs.experiment, self._comm)

@@ -1,8 +1,9 @@
 """Every pair of features, crossed with a filter of each family.
 
-    python -m tests.crossings.cases FOLDER EVERY    prints a digest of each case's results
+    python -m tests.crossings.cases FOLDER SAMPLE    prints a digest of each case's results
 
-It runs on any number of ranks, with the inputs that `write_inputs` has put in FOLDER.
+It runs on any number of ranks, with the inputs that `write_inputs` has put in FOLDER. SAMPLE is
+quick, slow or all.
 """
 
 import hashlib
@@ -234,6 +235,16 @@ def sample(cases, every):
     return chosen
 
 
+def quick_sample(cases, every):
+    return sample([case for case in cases if Feature.PROGRAM not in case], every)
+
+
+def named_sample(name):
+    """Of the cases that are not refused."""
+    cases = [case for case in all_cases() if not case.is_refused]
+    return {"quick": quick_sample(cases, 30), "slow": sample(cases, 5), "all": cases}[name]
+
+
 def table(steps, layered):
     rows = pd.MultiIndex.from_product([steps, PLACES], names=["time", "x"]).to_frame(index=False)
     values = VALUES[np.array(steps) - 1].ravel()
@@ -277,14 +288,14 @@ def outcome(job, whole=lambda rows: rows):
     }
 
 
-def digests(inputs, every):
+def digests(inputs, cases):
     from mpi4py import MPI
 
     def whole(rows):
         return np.concatenate(MPI.COMM_WORLD.allgather(rows))
 
     found = {}
-    for case in sample([case for case in all_cases() if not case.is_refused], every):
+    for case in cases:
         with hpcpf.Assimilator({}, case.settings(inputs), workspace=inputs) as job:
             scores = [cycle(case, job, number + 1, whole) for number in range(CYCLES)]
             arrays = b"".join(values.tobytes() for values in outcome(job, whole).values())
@@ -297,4 +308,4 @@ def digests(inputs, every):
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    digests(Path(sys.argv[1]), int(sys.argv[2]))
+    digests(Path(sys.argv[1]), named_sample(sys.argv[2]))

@@ -31,7 +31,7 @@ def is_exact(case):
 
 def sampled(chosen, every, slow_every=1):
     """A slow test has the cases of a family, which keeps their number readable."""
-    quick = [pytest.param([case], id=str(case)) for case in sample(chosen, every)]
+    quick = [pytest.param([case], id=str(case)) for case in cases.quick_sample(chosen, every)]
     families = defaultdict(list)
     for case in sample(chosen, slow_every):
         families[case.family].append(case)
@@ -63,10 +63,7 @@ def evidence(case, sources, inputs, tmp_path):
         done = hpcpf.run({}, tmp_path / "free", free.settings(inputs), overwrite=True)
         used[used] = done.feedback.status == "used"
         assert 0 < used.sum() < len(case.steps) * len(linear.PLACES)
-    correlated = Feature.CORRELATED in case
-    if correlated and Feature.SUPPLIED in case and Feature.WINDOW in case:
-        pytest.skip("predictions of several times that are handed over at once have no times")
-    return linear.evidence(sources, used, Feature.PREDICT in case, correlated)
+    return linear.evidence(sources, used, Feature.PREDICT in case, Feature.CORRELATED in case)
 
 
 def test_every_feature_of_the_table_is_crossed():
@@ -143,12 +140,12 @@ def test_a_resumed_run_has_the_bits_of_an_assimilator(chosen, inputs, tmp_path):
 
 
 @pytest.mark.timeout(1500)
-@pytest.mark.parametrize("every", [30, pytest.param(5, marks=pytest.mark.slow)])
-def test_the_bits_are_the_same_on_1_2_and_3_ranks(inputs, every):
+@pytest.mark.parametrize("name", ["quick", pytest.param("slow", marks=pytest.mark.slow)])
+def test_the_bits_are_the_same_on_1_2_and_3_ranks(inputs, name):
     found = []
     for ranks in (1, 2, 3):
-        done = launch(inputs, every, ranks=ranks, program=["-m", cases.__name__], timeout=1400)
+        done = launch(inputs, name, ranks=ranks, program=["-m", cases.__name__], timeout=1400)
         assert done.returncode == 0, done.stderr[-2000:]
         found.append(json.loads(done.stdout))
-    assert len(found[0]) == len(sample(ACCEPTED, every))
+    assert len(found[0]) == len(cases.named_sample(name))
     assert [case for case in found[0] if len({each[case] for each in found}) > 1] == []
