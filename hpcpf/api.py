@@ -59,6 +59,7 @@ def run(
     """
     with borrowed(launched_ranks() if comm is None else comm) as ranks, NoEarlyExit(ranks.rank):
         chosen = load_on_all(experiment, settings or {}, ranks)
+        ranks.require_same(chosen.seed, "seeds")
         with (
             watchdog(ranks, chosen.run.watchdog, "go on with resume=True") as notes,
             Run(chosen, ranks, RunFolder(Path(output)), overwrite, resume) as run,
@@ -128,6 +129,7 @@ def analyse(
             },
         }
         chosen = ranks.together(lambda: load_analysis(tables, "analyse", settings or {}, False))
+        ranks.require_same(chosen.seed, "seeds")
         kind: Any = DatasetMembers if is_dataset(states) else ArrayMembers
         source = ranks.together(lambda: kind(states, grid, chosen))
         logs = ranks.together(lambda: _logs(log_weights, len(source.rows)))

@@ -92,7 +92,7 @@ class Assimilation:
         if batch.steps is not None and done > self.feed.end(number - 1):
             raise InputError(
                 f"cycle {number} has observations within its window, and the forecast has already "
-                "begun. Call step() from the end of the cycle before."
+                "begun. Use no forecast() before such a cycle, or forecast on a copy()."
             )
         if done == self.feed.end(number) and done:
             return self.engine.assimilate(batch)

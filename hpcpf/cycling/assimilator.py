@@ -23,6 +23,7 @@ from hpcpf.diagnostics.timers import Timers
 from hpcpf.engine.state import State
 from hpcpf.errors import InputError
 from hpcpf.filters.cycle import Cycle
+from hpcpf.filters.features import Feature, require, takes
 from hpcpf.kernels.arrays import Array
 from hpcpf.parallel.exits import NoEarlyExit
 from hpcpf.parallel.world import Guard, checked_copy, launched_ranks
@@ -70,7 +71,6 @@ class Assimilator:
         except BaseException:
             self._release()
             raise
-        self._warn(self._job.inputs.warnings + self._job.state.warnings, 3)
 
     def __enter__(self) -> Self:
         return self
@@ -135,6 +135,7 @@ class Assimilator:
         def branch() -> None:
             state = self._job.state
             experiment, table = varied(self._job.experiment, state.ensemble, seed, parameters or {})
+            self._comm.require_same(experiment.to_toml(), "seeds or parameters")
             other._job = self._job.branch(experiment, other._new_folder(bool(experiment.prior)))
             other._job.state.ensemble.parameters = table
 
@@ -155,10 +156,12 @@ class Assimilator:
 
         No later cycle changes the array that you got.
         """
-        return self._job.state.ensemble.states
+        states = self._job.state.ensemble.states
+        return states if takes(self._job.engine.method, Feature.EDITS) else _read_only(states)
 
     @states.setter
     def states(self, states: ArrayLike) -> None:
+        require(self._job.engine.method, self._job.experiment.filter_name, Feature.EDITS)
         try:
             values = np.array(states, float, order="C")
         except (TypeError, ValueError) as error:
@@ -208,12 +211,15 @@ class Assimilator:
 
     def _begin(self, source: PathLike | Mapping[str, Any], settings: Mapping[str, Any]) -> None:
         settings = {"run.burn_in": 0, **settings}  # a preset's would refuse fewer cycles
-        inputs = read_fitting_inputs(load_on_all(source, settings, self._comm), self._comm)
+        experiment = load_on_all(source, settings, self._comm)
+        self._comm.require_same(experiment.to_toml(), "experiments or settings")
+        inputs = read_fitting_inputs(experiment, self._comm)
         self._job = Assimilation(inputs, Timers(self._comm), self._new_folder(bool(inputs.program)))
         self._hand = HandFeed(inputs.experiment, self._comm)
         if self._job.program:
             self._job.program.begin()
         self._job.start()
+        self._warn(inputs.warnings + self._job.state.warnings)
 
     def _new_folder(self, needed: bool) -> RunFolder | None:
         """For a program's members. It goes when this Assimilator does, even if left open."""
@@ -240,8 +246,7 @@ class Assimilator:
         whole = isinstance(steps, numbers.Integral) and not isinstance(steps, bool)
         if not whole or not 0 <= steps <= _MOST_STEPS:
             raise InputError(f"steps must be a whole number from 0 to 10⁹, not {steps!r:.40}.")
-        if self._comm.size > 1 and len(set(self._comm.all_items([int(steps)]))) > 1:
-            raise InputError("the ranks were given different numbers of steps. Give all the same.")
+        self._comm.require_same(int(steps), "numbers of steps")
         return int(steps)
 
     def _cycle(self, run: Callable[[], Cycle]) -> dict[str, float]:
@@ -249,13 +254,17 @@ class Assimilator:
         engine = self._job.engine
         before: State = engine.state
         engine.state = before.copy()
+
+        def run_and_warn() -> Cycle:  # the caller may have made warnings exceptions
+            cycle = run()
+            self._warn(cycle.warnings)
+            return cycle
+
         try:
-            cycle = self._together(run)
+            cycle = self._together(run_and_warn)
         except BaseException:
             engine.state = before
             raise
-        if cycle.warnings:
-            self._warn(cycle.warnings, 4)
         return {name: float(value) for name, value in cycle.scores.items()}
 
     def _together(self, action: Callable[[], T]) -> T:
@@ -264,10 +273,11 @@ class Assimilator:
         with self._exit_guard:
             return self._comm.all_or_none(action)
 
-    def _warn(self, messages: Iterable[str], level: int) -> None:
+    def _warn(self, messages: Iterable[str]) -> None:
+        """They name the caller's line, which is six calls up."""
         if self._comm.is_root:
             for message in messages:
-                warnings.warn(f"hpcpf: {message}", stacklevel=level)
+                warnings.warn(f"hpcpf: {message}", stacklevel=7)
 
 
 def _temporary_folder(parent: Path) -> str:

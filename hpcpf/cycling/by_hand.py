@@ -37,7 +37,7 @@ class HandFeed:
     def batch(self, source: Any, step: int) -> Batch:
         """The root's `source`, as observations at this step. All ranks call this together."""
         experiment, comm = self.experiment, self.comm
-        if not comm.anyone(comm.is_root and source is not None):
+        if not comm.anyone(comm.is_root and not _is_nothing(source)):
             return Batch.empty(experiment.layout)
         kept = root_keeps_in_run(experiment, comm) and not self._operator.sample
         given = read_on_root(comm, lambda: self._read(source, step), kept)
@@ -86,7 +86,7 @@ class HandFeed:
         if "time" in table.columns and not request.places_in_time:
             times = table.columns.pop("time")
             table.warnings += self._other_times(table, times, step)
-        if (table.status == Status.MISSING).all():  # a gap in a series
+        if np.isin(table.status, (Status.MISSING, Status.QUALITY_FLAG)).all():  # a gap in a series
             table = table.emptied()
         steps = np.zeros(len(table), np.int64)
         return PlacedObservations(table, layout, steps, options.each, options, times)
@@ -101,6 +101,10 @@ class HandFeed:
                 "that are handed over count. Hand over those of one time in each cycle"
             ]
         return []
+
+
+def _is_nothing(source: Any) -> bool:
+    return source is None or (hasattr(source, "keys") and not len(source.keys()))
 
 
 def _is_of(observer: Observer, network: Network, std: Array, at_root: bool) -> bool:

@@ -10,7 +10,7 @@ from hpcpf.ensemble.halo import Halo, Inverse
 from hpcpf.ensemble.redistribution import redistribute
 from hpcpf.ensemble.transposed import Transposed
 from hpcpf.ensemble.transposition import Domain
-from hpcpf.errors import DivergenceError
+from hpcpf.errors import DivergenceError, InputError
 from hpcpf.kernels.arrays import Array, Indices
 from hpcpf.kernels.compiled import kernel
 from hpcpf.numerics.weights import effective_size
@@ -150,6 +150,11 @@ class Ensemble:
         """
         both, factors = np.empty((2, self.size)), np.ascontiguousarray(log_factors, float)
         if factors.shape != (self.size,):
+            if factors.size != 1:
+                raise InputError(
+                    f"the filter gave ensemble.reweight {factors.size} factors for {self.size} "
+                    "particles. Pass this rank's through ensemble.gather first."
+                )
             factors = np.broadcast_to(factors, self.size).copy()
         if not _multiply(self.log_weights, factors, both[0]):
             raise DivergenceError(

@@ -24,6 +24,7 @@ class Feature(Enum):
     TRANSFORM = "a variable's transform"
     PROGRAM = "a program as the model"
     HALVES = "observations after a separate forecast"
+    EDITS = "changes to an Assimilator's states"
     NONLINEAR = "a nonlinear operator"
     PREDICT = "an operator with `predict`"
     CORRELATED = "correlated observation errors"
@@ -127,8 +128,14 @@ OBSTACLES = (
     Obstacle(
         (Feature.HALVES,),
         "it needs the observations before it forecasts",
-        "Call cycle(steps, observations) instead",
+        "Call cycle(steps, observations) instead, with at least one step",
         has=Trait.LOOKS_AHEAD,
+    ),
+    Obstacle(
+        (Feature.EDITS,),
+        "it keeps its own mean and covariance, and would ignore them",
+        "Use etkf",
+        has=Trait.OWN_MOMENTS,
     ),
 )
 

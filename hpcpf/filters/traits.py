@@ -42,6 +42,8 @@ class Trait(Flag):
     RERUNS = auto()
     #: that window may be shorter than the cycle
     SHORT_WINDOW = auto()
+    #: it keeps a mean and a covariance of its own, which its particles only illustrate
+    OWN_MOMENTS = auto()
     #: it works on the model's own state, which can be neither lengthened nor transformed
     NATIVE_STATE = auto()
 

@@ -19,6 +19,8 @@ T = TypeVar("T")
 
 #: A rank that has waited so long for the others sleeps between its looks.
 _SPINNING_SECONDS = 0.01
+#: These keep their kind on the other ranks, where any other exception becomes a RunError.
+_KINDS: dict[str, type[BaseException]] = {"input": InputError, "interrupt": KeyboardInterrupt}
 
 
 class _Elsewhere(BaseException):
@@ -60,10 +62,12 @@ class CheckedCommunicator(Communicator):
             pass
         except BaseException as error:
             self._count(failed=True)
-            self.all_items([(self.rank, isinstance(error, InputError), _described(error))])
+            kinds = [name for name, kind in _KINDS.items() if isinstance(error, kind)]
+            self.all_items([(self.rank, kinds, _described(error))])
             raise
-        rank, is_input, message = self.all_items(list[Any]())[0]
-        raise (InputError if is_input else RunError)(f"rank {rank}: {message}")
+        rank, kinds, message = self.all_items(list[Any]())[0]
+        kind = _KINDS[kinds[0]] if kinds else RunError
+        raise kind(f"rank {rank}: {message}")
 
     def check(self) -> None:
         if self._count(failed=False):

@@ -3,6 +3,7 @@
 import json
 import pickle
 import time
+import zlib
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -257,6 +258,11 @@ class Communicator:
         return [
             item for text in self.all_texts(json.dumps(list(items))) for item in json.loads(text)
         ]
+
+    def require_same(self, value: object, what: str) -> None:
+        """Refuse an argument whose `repr` differs between the ranks."""
+        if self.size > 1 and len(set(self.all_items([zlib.crc32(ascii(value).encode())]))) > 1:
+            raise InputError(f"the ranks were given different {what}. Give all the same.")
 
     @property
     def _parent(self) -> int:

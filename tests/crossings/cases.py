@@ -91,6 +91,7 @@ KEYS = {
     Feature.TRANSFORM: {"variables.u.minimum": 0, "variables.u.transform": "log"},
     Feature.PROGRAM: {},
     Feature.HALVES: {},
+    Feature.EDITS: {},
     Feature.NONLINEAR: {},
     Feature.PREDICT: {},
     Feature.CORRELATED: {
@@ -144,7 +145,7 @@ class Case:
 
     @property
     def by_hand(self):
-        return Feature.HALVES in self or Feature.SUPPLIED in self
+        return bool({Feature.HALVES, Feature.SUPPLIED, Feature.EDITS} & set(self.features))
 
     @property
     def is_refused(self):
@@ -264,6 +265,8 @@ def write_inputs(folder):
 
 def cycle(case, job, number, whole=lambda rows: rows):
     """`whole` joins the rows of all ranks."""
+    if Feature.EDITS in case:
+        job.states = np.asfortranarray(job.states)
     if Feature.SUPPLIED not in case:
         if Feature.HALVES in case:
             job.forecast(STEPS)

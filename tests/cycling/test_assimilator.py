@@ -1,6 +1,8 @@
 """An experiment that the caller's own program cycles."""
 
+import warnings
 from dataclasses import dataclass
+from functools import partial
 from typing import ClassVar
 
 import numpy as np
@@ -183,6 +185,38 @@ def test_a_mistake_changes_nothing(call, words):
         assert snapshot(job) == before
 
 
+def test_changed_states_are_used_or_refused():
+    with hpcpf.Assimilator(DECAY) as job, job.copy() as moved:
+        moved.states[:] += 10
+        job.forecast(1), moved.forecast(1)
+        np.testing.assert_allclose(moved.states - job.states, 9)
+    exact = DECAY | {"model": {"name": "diagonal"}, "filter": {"name": "kalman"}}
+    with hpcpf.Assimilator(exact) as job:
+        with pytest.raises(hpcpf.InputError, match="its own mean"):
+            job.states = job.states + 10
+        assert not job.states.flags.writeable
+
+
+@pytest.mark.parametrize("table", [{}, TABLE | {"value": [np.nan] * 2, "qc": 1}, TABLE | {"qc": 4}])
+def test_a_table_without_good_values_is_a_gap(table):
+    with lorenz({"observations.good_flags": [1]}) as job, job.copy() as free:
+        job.cycle(1, table), free.forecast(1)
+        assert snapshot(job) == snapshot(free)
+
+
+@pytest.mark.filterwarnings("default:hpcpf")
+def test_a_warning_names_the_callers_line_and_as_an_error_undoes_its_cycle():
+    late = TABLE | {"time": 99}
+    with lorenz() as job:
+        before = snapshot(job)
+        with warnings.catch_warnings(action="error"), pytest.raises(UserWarning):
+            job.cycle(1, late)
+        assert snapshot(job) == before
+        with pytest.warns(UserWarning, match="time") as caught:
+            job.cycle(1, late)
+    assert caught[0].filename == __file__
+
+
 def test_its_end_is_reported():
     with lorenz() as job:
         assert (len(list(job)), list(job)) == (4, [])
@@ -253,6 +287,23 @@ def test_an_exception_on_one_rank_is_undone_on_all(groups, rank):
                 job.step()
             assert snapshot(job) == before
             assert list(job) == list(unhurt)
+
+
+@pytest.mark.mpi
+def test_arguments_that_differ_between_ranks_are_refused(groups, folder):
+    for comm in groups(2):
+        with lorenz(comm=comm.mpi) as job:
+            own, keys = {"seed": comm.rank}, {"comm": comm.mpi}
+            for call in (
+                partial(job.copy, comm.rank),
+                partial(job.copy, parameters={"forcing": 8 + comm.rank}),
+                partial(job.forecast, comm.rank),
+                partial(lorenz, {"model.forcing": 8 + comm.rank}, **keys),
+                partial(hpcpf.run, DECAY, folder, own, **keys),
+                partial(hpcpf.analyse, job.states, hpcpf.Grid(40), TABLE, "etkf", own, **keys),
+            ):
+                with pytest.raises(hpcpf.InputError, match="the ranks were given different"):
+                    call()
 
 
 LONELY_FAILURE = """

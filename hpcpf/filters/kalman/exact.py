@@ -5,6 +5,7 @@ They take the exact gain with perturbed observations, and then the exact mean an
 """
 
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 
@@ -17,6 +18,7 @@ from hpcpf.filters.columns import anomalies
 from hpcpf.filters.cycle import Cycle
 from hpcpf.filters.needs import LARGEST_LINEAR, Need
 from hpcpf.filters.resampling import resample
+from hpcpf.filters.traits import Trait
 from hpcpf.geometry.grid import Grid
 from hpcpf.geometry.layout import Layout
 from hpcpf.kernels.arrays import Array
@@ -28,6 +30,7 @@ from hpcpf.numerics.covariance import Covariance
 class Kalman(Filter):
     """The exact Kalman filter, for linear models."""
 
+    declares: ClassVar[Trait] = Trait.OWN_MOMENTS
     mixes_particles = True
     needs = (
         Need.WHOLE_STATE,
