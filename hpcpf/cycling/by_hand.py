@@ -85,7 +85,7 @@ class HandFeed:
         table = read_sets([request], source)
         if "time" in table.columns and not request.places_in_time:
             times = table.columns.pop("time")
-            table.warnings += self._other_times(table, times, step)
+            table.warn(*self._other_times(table, times, step))
         if np.isin(table.status, (Status.MISSING, Status.QUALITY_FLAG)).all():  # a gap in a series
             table = table.emptied()
         steps = np.zeros(len(table), np.int64)

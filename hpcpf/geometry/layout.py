@@ -14,6 +14,7 @@ from typing import Any
 
 import numpy as np
 
+from hpcpf.account import Account
 from hpcpf.geometry.grid import Grid
 from hpcpf.geometry.levels import HEIGHT, PRESSURE, Levels
 from hpcpf.geometry.points import PointSet, Rectangle
@@ -59,6 +60,8 @@ class Field:
     sources: Mapping[str, str] = dataclasses.field(default_factory=dict)
     #: what is observed, if it holds predictions of observations and is no part of the model
     observed: str = ""
+    #: CF's name for its quantity, where that is known
+    standard_name: str = ""
 
     @property
     def layers(self) -> int:
@@ -120,10 +123,10 @@ class Layout:
         fields: Sequence[Field],
         aliases: Mapping[str, str] | None = None,
         units: Mapping[str, str] | None = None,
-        warnings: Sequence[str] = (),
+        account: Account | None = None,
     ) -> None:
-        #: warnings about what was guessed
-        self.warnings = list(warnings)
+        #: how its files were understood
+        self.account = account or Account()
         self._fields = {field.name: field for field in fields}
         #: other names by which a file of observations may call the coordinates
         self.aliases = aliases or {}
@@ -156,7 +159,7 @@ class Layout:
         return {f.name: f.shaped(states[..., self.slices[f.name]]) for f in self}
 
     def changed(self, change: Callable[[Field], Field]) -> "Layout":
-        return Layout(list(map(change, self)), self.aliases, self.units, self.warnings)
+        return Layout(list(map(change, self)), self.aliases, self.units, self.account)
 
     def extended(self, fields: Sequence[Field]) -> "Layout":
         """With further fields at its end."""

@@ -11,6 +11,8 @@ from hpcpf.kernels.arrays import Array, Indices, Mask
 HEIGHT, PRESSURE = "height", "pressure"
 #: The columns of a table that give an observation's level.
 COLUMNS = ("depth", "height", "pressure", "level")
+#: Those that say what a height counts from: sea level, or the ground; and the ground's own height.
+ALTITUDE, ABOVE_GROUND, ELEVATION = "altitude", "height_above_ground", "elevation"
 #: A field without levels stands for the water down to this depth, in metres.
 SURFACE_DEPTH = 10.0
 

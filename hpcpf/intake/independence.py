@@ -50,7 +50,7 @@ def batches_and_stations(
     if times is not None:
         moments = numbered(times[rows])
         if (near.close & (moments[near.first] != moments[near.second])).any():
-            table.warnings.append(
+            table.warn(
                 "some places are observed at several times, so errors are correlated only among "
                 "observations of the same time"
             )
@@ -58,13 +58,13 @@ def batches_and_stations(
             near = _Neighbours(layout.space, places, batches, reach)
     stations = near.stations(_are_separate(given, near, options))
     if (shared := stations > 0).any():
-        table.warnings.append(
+        table.warn(
             f"{shared.sum():,} observations, such as {table.where(rows[shared].min())}, share "
             "their place, time and level with another, or nearly so. Their errors count as "
             "independent of that other's; observations.average would merge them"
         )
     if options.error_kind == "exponential":
-        table.warnings += _too_sure(given, near, options.error_length, layout.spacing)
+        table.warn(*_too_sure(given, near, options.error_length, layout.spacing))
         for batch in np.flatnonzero(np.bincount(batches) > LARGEST_DENSE):
             items = np.flatnonzero(batches == batch)
             try:

@@ -7,7 +7,7 @@ import numpy as np
 from hpcpf.formats.observations.table import Table
 from hpcpf.geometry.coordinates import Axis, embed
 from hpcpf.geometry.layout import Field, Layout
-from hpcpf.geometry.levels import COLUMNS, HEIGHT, PRESSURE, Levels
+from hpcpf.geometry.levels import ALTITUDE, COLUMNS, HEIGHT, PRESSURE, Levels
 from hpcpf.geometry.points import Located
 from hpcpf.kernels.arrays import Array, Indices, Mask
 from hpcpf.observations.network import Stencils
@@ -23,6 +23,8 @@ class Placing:
     def __init__(self, table: Table, layout: Layout, field: Field, rows: Indices) -> None:
         self.table, self.layout, self.field, self.rows = table, layout, field, rows
         points = field.points
+        if ALTITUDE in table.columns and ALTITUDE not in field.axes:
+            table.columns.setdefault("height", table.columns.pop(ALTITUDE))
         self.at = points.locate(np.column_stack([table.columns[n][rows] for n in points.names]))
         outside = np.isnan(self.at.weights[:, 0])
         self.at.weights[outside] = 0.0

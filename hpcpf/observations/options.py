@@ -60,6 +60,15 @@ class SetOptions:
         {},
         'maps the file\'s names to the state\'s, as in `{ TEMP = "temp" }`; "" leaves a name out',
     )
+    columns: dict[str, str] = option(
+        {},
+        'says what a column or variable of the file gives, as in `{ Z = "altitude" }`; "" marks '
+        "one that has no bearing",
+    )
+    standard_names: dict[str, str] = option(
+        {}, "CF's names for the observed quantities, where the file has none or wrong ones"
+    )
+    group: str = option("", "the group that holds the observations, in a NetCDF-4 file")
     units: str | dict = option(
         "", "the values' units, or a table of them by variable, if the file has none or wrong ones"
     )

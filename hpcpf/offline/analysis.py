@@ -81,7 +81,7 @@ def place(
                 )
             if "time" in table.columns:
                 times = table.columns.pop("time")
-                table.warnings += other_times(table, times, clock, windows)
+                table.warn(*other_times(table, times, clock, windows))
         steps = np.zeros(len(table), np.int64)
         return PlacedObservations(table, layout, steps, sets, settings.observations, times)
 

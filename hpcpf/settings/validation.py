@@ -190,8 +190,8 @@ def check_transforms(method: Choice, operator: Operator, layout: Layout) -> None
 
 def state_warnings(method: Choice, layout: Layout) -> list[str]:
     if takes(method.instance, Feature.TRANSFORM):
-        return list(layout.warnings)
-    return layout.warnings + [
+        return layout.account.warnings
+    return layout.account.warnings + [
         f"filter '{method.label}' works on the model's own values, so variables.{field.name}."
         "transform has no effect but to bound them"
         for field in layout.analysed

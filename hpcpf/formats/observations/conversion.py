@@ -29,6 +29,8 @@ def convert(table: Table, request: Request) -> Table:
                 & (values < 0 if name in ERRORS else abs(values) > (99 if name == "lat" else 720))
             ] = np.nan
     variables = _variables(table, request)
+    table.quantities = [(name, _standard_name(table, name, request)) for name in table.names]
+    table.quantity = table.kinds.copy()
     _drop_codes(table)
     _convert_places(table, request)
     _convert_times(table, request)
@@ -48,6 +50,11 @@ def convert(table: Table, request: Request) -> Table:
     return table
 
 
+def _standard_name(table: Table, name: str, request: Request) -> str:
+    stated = {key.lower(): value for key, value in request.options.standard_names.items()}
+    return stated.get(name.lower(), table.standard_names.get(name, "")).strip().lower()
+
+
 def _drop_codes(table: Table) -> None:
     """Blank values such as -999 that stand out from the file's others as codes for "missing".
 
@@ -61,7 +68,7 @@ def _drop_codes(table: Table) -> None:
         table.predicted[codes_among(table.predicted)] = np.nan
     if (told := codes & (table.status == Status.USED)).any():
         first = int(told.argmax())
-        table.warnings.append(code_warning(table.where(first), values[first], int(told.sum())))
+        table.warn(code_warning(table.where(first), values[first], int(told.sum())))
     values[codes] = np.nan
 
 
@@ -99,7 +106,7 @@ def _converting(table: Table, what: str, source: str, target: str) -> Iterator[N
             "label, or set observations.units or the variable's `units`."
         ) from error
     except units.UnknownUnitsError as error:
-        table.warnings.append(
+        table.warn(
             f"{table.origin}: {what} is in '{source[:40]}' and should be in '{target[:40]}', but "
             f"'{str(error)[:40]}' is no known unit, so nothing was converted. Check that the two "
             "are the same, or correct the label"

@@ -49,7 +49,7 @@ def read_dart(records: Records, origin: str, request: Request) -> Table:
         _place_identities(table, -data["kind"], identity, request)
     table.leave_out(data["flag"] > request.options.qc_threshold, Status.QUALITY_FLAG)
     if records.warning:
-        table.warnings.append(f"{origin}: {records.warning}")
+        table.warn(f"{origin}: {records.warning}")
     return table
 
 

@@ -72,7 +72,7 @@ def read_sets(requests: Sequence[Request], columns: Mapping[str, Any] | None = N
                     tables += (new := _read(path, request))
                     require_few(count := count + sum(map(len, new)))
         if tables and len(paths := files_of(request.options)) > 1:
-            tables[0].warnings += _repeated(paths)
+            tables[0].warn(*_repeated(paths))
         if request.options.predicted and tables:
             add_predictions(tables, request)
         if request.cycling and not request.clock and len({t.clock for t in tables}) > 1:
@@ -82,12 +82,18 @@ def read_sets(requests: Sequence[Request], columns: Mapping[str, Any] | None = N
             table.sources = [replace(source, set=number) for source in table.sources]
             with _naming(table.origin):
                 converted.append(convert(table, request))
+            table.account = table.account.under(_heading(request.options))
     if not converted:
         raise InputError(
             f"{requests[0].options.file} has nothing that [observations.types] asks for. Map one "
             "of its variables there to one of the state's."
         )
     return joined(converted)
+
+
+def _heading(options: SetOptions) -> str:
+    name = Path(options.file).name
+    return options.name or ("the observations" if name == "-" else name)
 
 
 def _repeated(paths: Sequence[Path]) -> list[str]:

@@ -35,7 +35,7 @@ def add_predictions(tables: Sequence[Table], request: Request) -> None:
     ends = np.cumsum([len(table) for table in tables])[:-1]
     for table, part in zip(tables, np.split(np.concatenate(members).T, ends), strict=True):
         table.predicted = np.ascontiguousarray(part)
-    tables[0].warnings += odd_names(paths, "observations.predicted")
+    tables[0].warn(*odd_names(paths, "observations.predicted"))
 
 
 def _read(dataset: Any, tables: Sequence[Table], request: Request, alone: bool) -> Array:

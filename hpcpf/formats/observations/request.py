@@ -12,7 +12,7 @@ from hpcpf.errors import InputError
 from hpcpf.formats.clock import DAY, UNIX, Clock
 from hpcpf.formats.units import SUFFIXES
 from hpcpf.geometry.layout import Layout
-from hpcpf.geometry.levels import COLUMNS, HEIGHT
+from hpcpf.geometry.levels import ABOVE_GROUND, ALTITUDE, COLUMNS, ELEVATION, HEIGHT
 from hpcpf.observations.options import SetOptions
 
 ERRORS = ("error_std", "error_variance", "relative_error")
@@ -30,13 +30,17 @@ _SYNONYMS = {
     "lat": "latitude",
     "lon": "longitude long lng",
     "depth": "depth_below_sea_surface",
-    "height": "altitude",
+    "height": "",
+    ALTITUDE: "alt",
+    ABOVE_GROUND: "agl height_agl height_above_surface",
+    ELEVATION: "elev station_elevation surface_altitude",
     "pressure": "pres air_pressure sea_water_pressure",
 }
 #: Headings of seconds since 1970, which serve if nothing else gives the time.
 UNIX_TIMES = ("unix_time", "unixtime", "epoch", "epoch_time")
 _FLAGS = ("qc", "flag", "qc_flag", "qcflag", "quality", "quality_flag")
-_LEVEL_UNITS = {"depth": "m", "height": "m", "pressure": "Pa"}
+_HEIGHTS = (ALTITUDE, ABOVE_GROUND, ELEVATION)
+_LEVEL_UNITS = {"pressure": "Pa"} | dict.fromkeys(("depth", "height", *_HEIGHTS), "m")
 
 
 @dataclass(frozen=True)
@@ -71,7 +75,7 @@ class Request:
         """The columns that may give a level, beside the `further` dimensions' own."""
         if not self.layout.has_levels and not any(field.levels for field in self.layout.analysed):
             return ()
-        wanted = COLUMNS if self.layout.has_levels else ("depth", "pressure")
+        wanted = (*(COLUMNS if self.layout.has_levels else COLUMNS[:3]), *_HEIGHTS)
         taken = {name.lower() for name in (*self.further, *self.coordinates)}
         return tuple(name for name in wanted if name not in taken and not self.variable(name))
 
@@ -134,11 +138,17 @@ class Request:
     def column(self, heading: str) -> str:
         """The column that `heading` stands for, if any."""
         name = simplified(heading)
+        if name in self._stated:
+            return self._meanings.get(simplified(self._stated[name]), "")
         if re.fullmatch(r"predicted_\d{1,6}", name):
             return f"predicted_{int(name[10:])}"
         return self._meanings.get(name) or self._meanings.get(
             simplified(self._split(heading)[0]), ""
         )
+
+    def is_ignored(self, heading: str) -> bool:
+        """Whether observations.columns says that it has no bearing."""
+        return self._stated.get(simplified(heading)) == ""
 
     def label(self, heading: str) -> str:
         """The units that `heading` states."""
@@ -223,12 +233,16 @@ class Request:
                 )
 
     @cached_property
+    def _stated(self) -> dict[str, str]:
+        return {simplified(heading): column for heading, column in self.options.columns.items()}
+
+    @cached_property
     def _meanings(self) -> dict[str, str]:
         own = {name.lower(): name for name in (*self.levels, *self.coordinates, *self.further)}
         kinds = {
             name: own.get(name, name)
             for name in _SYNONYMS
-            if name in own or name not in ("lat", "lon", *COLUMNS)
+            if name in own or name not in ("lat", "lon", *COLUMNS, *_HEIGHTS)
         }
         meanings = {
             w: column

@@ -6,6 +6,7 @@ from typing import NoReturn
 
 import numpy as np
 
+from hpcpf.account import Account
 from hpcpf.errors import InputError
 from hpcpf.formats.clock import Clock
 from hpcpf.kernels.arrays import Array, Indices, Mask
@@ -51,12 +52,18 @@ class Table:
     status: Indices = field(default_factory=lambda: np.empty(0, np.int64))
     #: each row's index among `sources`
     files: Indices = field(default_factory=lambda: np.empty(0, np.int64))
-    warnings: list[str] = field(default_factory=list)
+    #: how its files were understood. A reader's subjects are empty, or name what is observed
+    account: Account = field(default_factory=Account)
+    #: by the file's name for what is observed, CF's standard name, where the reader knows it
+    standard_names: dict[str, str] = field(default_factory=dict)
+    #: once converted: pairs of the file's name and the standard name, and each row's index there
+    quantities: list[tuple[str, str]] = field(default_factory=list)
+    quantity: Indices = field(default_factory=lambda: np.empty(0, np.int64))
     #: the variables of which some values or the state have no units
     unlabelled: set[str] = field(default_factory=set)
 
     def __post_init__(self) -> None:
-        for name in ("status", "files"):
+        for name in ("status", "files", "quantity"):
             if len(getattr(self, name)) != len(self):
                 setattr(self, name, np.zeros(len(self), np.int64))
 
@@ -71,6 +78,15 @@ class Table:
     @property
     def sets(self) -> Indices:
         return np.array([source.set for source in self.sources])[self.files]
+
+    @property
+    def warnings(self) -> list[str]:
+        return self.account.warnings
+
+    def warn(self, *warnings: str) -> None:
+        """Of its values, and not of one of its columns."""
+        for warning in warnings:
+            self.account.doubt("", "", warning)
 
     def emptied(self) -> "Table":
         """The same table with no rows."""
@@ -105,6 +121,7 @@ def joined(tables: Sequence[Table]) -> Table:
     names = list(dict.fromkeys(name for table in tables for name in table.names))
     sources = list(dict.fromkeys(source for table in tables for source in table.sources))
     numbers = {source: k for k, source in enumerate(sources)}
+    quantities = list(dict.fromkeys(pair for table in tables for pair in table.quantities))
     whole = Table(
         sources,
         np.concatenate([table.rows for table in tables]),
@@ -118,7 +135,11 @@ def joined(tables: Sequence[Table]) -> Table:
         np.concatenate([np.array([*map(names.index, t.names), -1])[t.kinds] for t in tables]),
         status=np.concatenate([table.status for table in tables]),
         files=np.concatenate([np.array([numbers[s] for s in t.sources])[t.files] for t in tables]),
-        warnings=list(dict.fromkeys(warning for table in tables for warning in table.warnings)),
+        account=Account(item for table in tables for item in table.account),
+        quantities=quantities,
+        quantity=np.concatenate(
+            [np.array([*map(quantities.index, t.quantities), -1])[t.quantity] for t in tables]
+        ),
         unlabelled=set().union(*(table.unlabelled for table in tables)),
     )
     whole.clock = (

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from hpcpf.account import Account
 from hpcpf.errors import InputError
 from hpcpf.formats import netcdf
 from hpcpf.formats.packing import Packing
@@ -247,6 +248,8 @@ class Catalogue:
 
     def __init__(self, member: Sequence[File], grids: Sequence[File], reading: Reading) -> None:
         self.member, self.reading = list(member), reading
+        #: how the variables are understood
+        self.account = Account()
         self._groups = [*_alike(member), *_alike(grids)]
         self._entries: dict[tuple[int, str], Entry] = {}
 

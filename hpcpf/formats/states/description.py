@@ -14,6 +14,7 @@ from hpcpf.formats.states.catalogue import Catalogue, Entry
 from hpcpf.formats.states.comparison import blank_huge, blank_invalid, compare_members
 from hpcpf.formats.states.land import Water
 from hpcpf.formats.states.masks import Masks
+from hpcpf.formats.states.meanings import with_meaning
 from hpcpf.formats.states.places import Places
 from hpcpf.formats.states.settings import Variables, by_variable
 from hpcpf.formats.states.verticals import Values, Vertical
@@ -45,7 +46,7 @@ class Description:
             raise InputError("a variable is named twice among those of the state. Remove one.")
         analysed = list(self.entries.values())[: len(names)]
         self.keys = by_variable(settings, [entry.name for entry in analysed])
-        self.warnings: list[str] = []
+        self.account = catalogue.account
         #: the coordinates, in which all members must agree
         self.shared: list[Entry] = []
         #: what the levels are made from, where that may differ between members
@@ -96,7 +97,7 @@ class Description:
     def settle(self, ensemble: Ensemble, origin: Callable[[int], str]) -> Layout:
         """Find the land and the bounds that the values reveal. `origin` names a member's source."""
         fields = [f if f.auxiliary else self._settled(f, ensemble, origin) for f in self.layout]
-        self.layout = Layout(fields, self.layout.aliases, self.layout.units, self.warnings)
+        self.layout = Layout(fields, self.layout.aliases, self.layout.units, self.account)
         self.layout = self.layout.with_one_mask()
         return self.layout
 
@@ -110,13 +111,14 @@ class Description:
         bounds, warnings = guessed_bounds(self.entries[name], field.units, water.all.ends, valid)
         field = replace(field, bounds=with_keys(name, bounds, keys))
         if keys.minimum is None and keys.maximum is None:
-            self.warnings += warnings
+            for warning in warnings:
+                self.account.doubt(name, "", warning)
         if guess_land:
             found = water.undeclared_land(field)
             water = Water(field, compared(), valid, land=found.land) if found.land else water
             sources.append(found.source)
             if found.warning:
-                self.warnings.append(found.warning)
+                self.account.doubt(name, "", found.warning)
         if not water.all.count:
             raise InputError(
                 f"'{name}' is missing or masked at every point. Leave it out of the state, or "
@@ -130,9 +132,11 @@ class Description:
             )
         stated, ends = field.bounds.source in ("the settings", "the transform"), water.all.ends
         if stated and far_outside(ends, field.bounds.minimum, field.bounds.maximum, 0.15).any():
-            self.warnings.append(
+            self.account.doubt(
+                name,
+                "",
                 f"'{name}' runs from {ends[0]:.4g} to {ends[1]:.4g}, and is clipped to be "
-                f"{in_words(field.bounds)}. Check [variables.{name}], and its units"
+                f"{in_words(field.bounds)}. Check [variables.{name}], and its units",
             )
         named = {**field.sources, "mask": " and ".join(filter(None, sources))}
         return replace(field, wet=None if water.mask.all() else water.mask, sources=named)
@@ -147,7 +151,8 @@ class Description:
         axes = {d: catalogue.axis(d, entry) for d in further}
         coordinates = {**placement.entries, **{d: axis for d, axis in axes.items() if axis}}
         self.shared += [e for e in coordinates.values() if e.files[0] in catalogue.member]
-        self.warnings += placement.warnings
+        for warning in placement.warnings:
+            self.account.doubt(name, "", warning)
         if (
             set(points.names) == {"lat", "lon"}
             and tuple(placement.entries) == points.dimensions != points.names
@@ -157,7 +162,7 @@ class Description:
         self._units |= {
             n: e.text("units") for n, e in coordinates.items() if n not in ("lat", "lon")
         }
-        vertical = self._verticals[name] = Vertical(catalogue, entry, points, keys.vertical)
+        vertical = self._verticals[name] = Vertical(catalogue, entry, points, keys)
         field = Field(
             name,
             points,
@@ -167,6 +172,7 @@ class Description:
             units=keys.units or entry.text("units"),
             sources={"coordinates": placement.source},
         )
+        field = with_meaning(field, catalogue, entry, keys)
         masks = Masks(catalogue, entry, field)
         wet, source = masks.declared(keys.mask)
         self._possible[name] = list(masks.possible()) if wet is None else []

@@ -27,6 +27,14 @@ class Reading:
         (), "the variables or dimensions that give horizontal positions, if the guess is wrong"
     )
     group: str = option("", "the group that holds the variables, in a NetCDF-4 or HDF5 file")
+    model: str = option(
+        "",
+        "the model that wrote the files, if the guess is wrong: a known one's name, `none`, or a "
+        "TOML file that describes it",
+    )
+    ignore: tuple[str, ...] = option(
+        (), "dimensions, coordinates and attributes that are in doubt, and have no bearing"
+    )
 
 
 @dataclass(frozen=True)
@@ -58,10 +66,27 @@ class VariableSettings:
     vertical: tuple[str, ...] = option(
         (), "the variable that gives its levels, or a list of variables to add up"
     )
+    thickness: str = option(
+        "", "the variable with its layers' thicknesses, if those give its levels; `none` if not"
+    )
+    heights_above: str = option(
+        "",
+        "what its heights count from, if its file does not say",
+        choices=("", "ground", "sea level"),
+    )
+    ground: str = option(
+        "", "the variable with the ground's height above sea level; `none` if that is zero"
+    )
     mask: str = option(
         "", "a variable that is zero where this one has no value, as on land; `none` for no mask"
     )
     units: str = option("", "its units, where the file has none or wrong ones")
+    standard_name: str = option(
+        "", "CF's name for its quantity, where the file has none or a wrong one; `none` for none"
+    )
+    period: float | None = option(
+        None, "a full turn, such as 360, if it is a direction or the like; 0 if not", minimum=0
+    )
     minimum: float | None = option(None, "its lower bound; `-inf` for none", infinite=True)
     maximum: float | None = option(None, "its upper bound; `inf` for none", infinite=True)
     transform: str = option(

@@ -9,6 +9,7 @@ import numpy as np
 from hpcpf.errors import InputError
 from hpcpf.formats.states.catalogue import Catalogue, Entry
 from hpcpf.formats.states.formulas import FORMULAS
+from hpcpf.formats.states.settings import VariableSettings
 from hpcpf.formats.states.staggering import overlay
 from hpcpf.geometry.levels import HEIGHT, PRESSURE, SURFACE_DEPTH, Levels
 from hpcpf.geometry.points import PointSet
@@ -53,13 +54,12 @@ class Vertical:
     catalogue: Catalogue
     variable: Entry
     points: PointSet
-    #: the variables to add up, if the user has named them
-    chosen: Sequence[str] = ()
+    keys: VariableSettings
 
     def levels(self, values: Values) -> Levels:
         further = [d for d in self.variable.long if d not in self.points.dimensions]
         further = [d for d in further if not self.catalogue.is_time(d, self.variable.files[0])]
-        if self.chosen:
+        if self.keys.vertical:
             return self._chosen(further, values)
         further = [d for d in further if not _CATEGORIES.search(d.lower())]
         for dimension in further:
@@ -72,7 +72,7 @@ class Vertical:
 
     def _chosen(self, further: list[str], values: Values) -> Levels:
         key = f"variables.{self.variable.name}.vertical"
-        entries = [self.catalogue.named(name, self.variable, key) for name in self.chosen]
+        entries = [self.catalogue.named(name, self.variable, key) for name in self.keys.vertical]
         for dimension in sorted(further, key=lambda d: d not in entries[0].sizes):
             along = _Dimension(self, dimension, values)
             found = along.by_formula(entries[0]) if len(entries) == 1 else None
