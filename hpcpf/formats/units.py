@@ -22,7 +22,7 @@ _SPELLINGS = {
     r"ms\^?-1|mps": "m/s",
     r"mph": "mile/hour",
     r"kph|kmh": "km/hour",
-    r"gpm|m[ _]?(asl|amsl|msl)": "m",
+    r"gpm|m[ _]?(asl|amsl|msl|agl)": "m",
     r"percent|pct|per cent": "%",
     r"fraction|0 ?- ?1|\(0 - 1\)|dimensionless|unitless|nondimensional": "1",
     r"-+|none|n/?a|unknown|\?": "",
@@ -84,6 +84,23 @@ def is_unit(label: str) -> bool:
         return bool(spelled(label)) and (spelled(label) == "psu" or bool(_parsed(spelled(label))))
     except UnknownUnitsError:
         return False
+
+
+def metres_in(label: str) -> float | None:
+    """How many metres one of this unit is, or None if it is no length."""
+    return _size(label, "m")
+
+
+def pascals_in(label: str) -> float | None:
+    """How many pascals one of this unit is, or None if it is no pressure."""
+    return _size(label, "Pa")
+
+
+def _size(label: str, unit: str) -> float | None:
+    try:
+        return conversion(label, unit).scale if spelled(label) else None
+    except (UnknownUnitsError, UnlikeUnitsError):
+        return None
 
 
 def degrees(units: str) -> Conversion:
