@@ -14,7 +14,7 @@ from hpcpf.geometry.layout import Layout
 from hpcpf.geometry.slabs import all_slabs
 from hpcpf.kernels.arrays import Array
 from hpcpf.numerics.weights import unbiasing_factor
-from hpcpf.offline.on_files import ensemble_for
+from hpcpf.offline.prior import ensemble_for
 from hpcpf.options import build
 from hpcpf.parallel.communicator import Communicator
 from hpcpf.settings.loading import parse, read_text

@@ -9,7 +9,7 @@ import xarray as xr
 from hpcpf.ensemble import stored
 from hpcpf.figures.analysed import AnalysisView
 from hpcpf.geometry import slabs
-from hpcpf.offline import on_files
+from hpcpf.offline import prior as prior_module
 from tests.states import analyse_in, load_members, save_members, smooth
 from tests.support import launch
 
@@ -42,7 +42,7 @@ def streamed(monkeypatch):
     passes, change = [], stored.StoredEnsemble.change_columns
 
     def start():
-        monkeypatch.setattr(on_files, "STREAMED_VALUES", 0)
+        monkeypatch.setattr(prior_module, "STREAMED_VALUES", 0)
         monkeypatch.setattr(slabs, "SLAB_VALUES", 1200)  # two levels, and then the third
         monkeypatch.setattr(stored, "SLAB_VALUES", 100)
         monkeypatch.setattr(stored, "PIECE_VALUES", 4000)
@@ -79,7 +79,7 @@ def test_the_figures_of_a_large_analysis_need_no_ensemble_in_memory(
     rows = prepare(tmp_path, "f4")
     streamed()
     analyse_in(tmp_path, PRIOR, rows, **METHODS[0])
-    monkeypatch.delattr(on_files, "Ensemble")
+    monkeypatch.delattr(prior_module, "Ensemble")
     view = AnalysisView(tmp_path / "out")
     for moments, folder in ((view.forecast, tmp_path), (view.analysis, tmp_path / "out")):
         t, at = load_members(folder).t.values.astype(float), view.layout.slices["t"]

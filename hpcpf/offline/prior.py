@@ -1,0 +1,74 @@
+"""Reading a prior's files, and placing the observations on its grid."""
+
+import tempfile
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import replace
+from pathlib import Path
+
+from hpcpf.engine.streaming import STREAMED_VALUES
+from hpcpf.ensemble.ensemble import Ensemble
+from hpcpf.ensemble.stored import StoredEnsemble
+from hpcpf.errors import InputError
+from hpcpf.filters.traits import Trait
+from hpcpf.formats.states.members import MemberFiles
+from hpcpf.formats.states.settings import PriorSettings
+from hpcpf.intake.placed import PlacedObservations
+from hpcpf.offline.analysis import place
+from hpcpf.parallel.communicator import Communicator
+from hpcpf.settings.analysis import AnalysisSettings
+from hpcpf.settings.resources import require_memory_for_analysis
+
+
+def read_prior(
+    settings: AnalysisSettings,
+    comm: Communicator,
+    show: Callable[[MemberFiles], None] = lambda members: None,
+    scratch: Path | None = None,
+) -> tuple[MemberFiles, Ensemble, PlacedObservations]:
+    """`show` gets the members before the observations are read.
+
+    A large ensemble is kept in a file at `scratch`, if its analysis can be streamed.
+    """
+    prior = settings.prior
+    assert isinstance(prior, PriorSettings)
+    members = comm.together(lambda: MemberFiles(prior, settings.variables))
+    size, copies = members.layout.state_size, settings.choices["filter"].instance.copies[0]
+    settings.require_suitable(members.count)
+    near = (scratch or Path(tempfile.gettempdir())) if _can_stream(settings) else None
+    ensemble = ensemble_for(members, copies, near, comm)
+    layout = members.read(ensemble)
+    show(members)
+    settings.require_suitable(members.count, layout)
+    try:
+        given = place(settings, layout, members.clock, comm, for_all=False)
+    except InputError:
+        # The observations may come in a rotated grid's own coordinates.
+        if members.description and (axes := members.description.rotated_axes):
+            with suppress(InputError):
+                return read_prior(
+                    replace(settings, prior=replace(prior, coordinates=axes)), comm, show, scratch
+                )
+        raise
+    if isinstance(ensemble, StoredEnsemble) and given.table.predicted is not None:
+        require_memory_for_analysis(members.count, size, copies, comm)
+        ensemble = ensemble.loaded(layout.active)
+    return members, ensemble, given
+
+
+def ensemble_for(
+    members: MemberFiles, copies: int, scratch: Path | None, comm: Communicator
+) -> Ensemble:
+    """Room to read the members into. Large ones go to a file near `scratch`, if that is given."""
+    size = members.layout.state_size
+    if scratch and members.count * size > STREAMED_VALUES and not members.in_one_file:
+        return StoredEnsemble(comm, members.count, size, members.precision(comm), scratch)
+    require_memory_for_analysis(members.count, size, copies, comm)
+    return Ensemble(comm, members.count, size)
+
+
+def _can_stream(settings: AnalysisSettings) -> bool:
+    transformed = any(keys.transform not in ("", "none") for keys in settings.variables.values())
+    hindered = transformed or settings.choices["operator"].instance.sample
+    hindered = hindered or settings.observations.error_length
+    return Trait.STREAMS in settings.choices["filter"].instance.traits and not hindered
