@@ -9,6 +9,7 @@ from hpcpf.errors import InputError
 from hpcpf.formats import units
 from hpcpf.formats.clock import Clock, has_origin
 from hpcpf.formats.netcdf import attribute, decimals, is_numeric, role, unpacked
+from hpcpf.formats.observations.cf.vertical_labels import vertical_label
 from hpcpf.formats.observations.flags import flagged, is_flag, numbers_in
 from hpcpf.formats.observations.ragged import Spreader
 from hpcpf.formats.observations.request import (
@@ -126,7 +127,7 @@ def _sources(dataset: Any, field: Any, spread: Spreader, request: Request) -> di
             or request.column(standard)
             or _upright(source, request)
         )
-        if column in request.signed_axes:  # its own direction may not be the axis's
+        if column in (*request.signed_axes, *request.levels):
             column = _upright(source, request) or column
         if name in own and standard.endswith(" standard_error"):
             column = short = "error_std"
@@ -167,16 +168,8 @@ def _in_its_units(source: Any, field: Any) -> bool:
 
 
 def _upright(source: Any, request: Request) -> str:
-    """The column that `source` gives if CF's `positive` marks it as vertical, whatever its name."""
-    direction = attribute(source, "positive").lower()
-    label = units.spelled(attribute(source, "units")).lower()
-    if label in ("pa", "hpa", "dbar"):
-        return request.column("pressure") if direction or attribute(source, "axis") == "Z" else ""
-    return (
-        request.column({"down": "depth", "up": "height"}.get(direction, ""))
-        if label not in ("", "1")
-        else ""
-    )
+    """The vertical column that `source` gives, whatever its name."""
+    return request.column(vertical_label(source, False))
 
 
 def _labels(
