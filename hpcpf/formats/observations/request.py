@@ -102,7 +102,13 @@ class Request:
         """The clock that the observations' dates are converted to."""
         options = self.options
         if self.places_in_time and options.time_units:
-            return Clock.of(options.time_units, options.calendar, "observations.time_units")
+            clock = Clock.of(options.time_units, options.calendar, "observations.time_units")
+            if self.cycling and not clock.is_uniform:
+                raise InputError(
+                    "observations.time_units must be a unit of time of fixed length and a starting "
+                    f'date, as in "6 hours since 2020-01-01", not "{options.time_units[:60]}".'
+                )
+            return clock
         if self.places_in_time:
             return self.state_clock
         return self.state_clock or replace(UNIX, seconds=DAY, calendar="")
