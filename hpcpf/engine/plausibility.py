@@ -1,6 +1,7 @@
 """Warnings of an analysis that can do nothing, or that would do something absurd."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from hpcpf.formats.observations.table import Table
 from hpcpf.geometry.space import Sphere
 from hpcpf.kernels.arrays import Array, Indices
 from hpcpf.observations.batch import Observer
+from hpcpf.observations.options import SetOptions
 from hpcpf.observations.status import Status
 
 #: A departure of so many standard deviations is no weather.
@@ -18,6 +20,8 @@ ABSURD = 100.0
 _STRAY = 8.0
 #: Beyond this part of its radius, Gaspari and Cohn's taper is below 1%.
 _FADED = 0.8
+#: Times meet a window's ends in whole steps of so many seconds, which hides their rounding.
+_TICK = 1e-3
 
 
 def absurd_departures(table: Table, rows: Indices, means: Array, spreads: Array) -> list[str]:
@@ -129,14 +133,25 @@ def _staggered(method: Filter, observer: Observer) -> list[str]:
     ]
 
 
+def apply_windows(table: Table, days: Array, sets: Sequence[SetOptions]) -> None:
+    """Leave out the rows beyond their set's window. `days` count from the prior's time."""
+    ticks, numbers = np.round(days * DAY / _TICK), table.sets
+    for number, each in enumerate(sets):
+        if each.window:
+            own, reach = numbers == number, round(each.window * 3600 / _TICK)
+            early = ticks <= -reach if each.window_ends == "end" else ticks < -reach
+            late = ticks >= reach if each.window_ends == "start" else ticks > reach
+            table.leave_out(own & np.isnan(days), Status.MISSING)
+            table.leave_out(own & early, Status.BEFORE_START)
+            table.leave_out(own & late, Status.AFTER_END)
+
+
 def other_times(table: Table, days: Array, clock: Clock | None, windows: Array) -> list[str]:
     """Of a single analysis. `days` count from the prior's time if it has a `clock`.
 
-    Rows whose set has a window, in hours, are left out beyond it.
+    Rows whose set has a window are where the user wants them.
     """
-    table.leave_out((windows > 0) & np.isnan(days), Status.MISSING)
-    table.leave_out((windows > 0) & (24 * days < -windows), Status.BEFORE_START)
-    table.leave_out((windows > 0) & (24 * days > windows), Status.AFTER_END)
+    clock = clock if clock and clock.has_dates else None
     days = days[(table.status == Status.USED) & ~np.isnan(days) & (windows == 0)]
     if not len(days):
         return []

@@ -68,6 +68,9 @@ class SetOptions:
     standard_names: dict[str, str] = option(
         {}, "CF's names for the observed quantities, where the file has none or wrong ones"
     )
+    place: dict[str, float] = option(
+        {}, "coordinates or a level that a table lacks, as in `{ lat = 44.6, lon = -124.3 }`"
+    )
     group: str = option("", "the group that holds the observations, in a NetCDF-4 file")
     units: str | dict = option(
         "", "the values' units, or a table of them by variable, if the file has none or wrong ones"
@@ -82,11 +85,24 @@ class SetOptions:
         "2020-01-01`",
     )
     calendar: str = option("", "the model's CF calendar, if it is not that of the observations")
+    time_zone: str = option(
+        "", "the zone of a table's times, as in `-05:00` or `Europe/Oslo`, if it is not UTC"
+    )
+    date_order: str = option(
+        "auto",
+        "the order of day, month and year in a table's dates such as 03/08/20",
+        choices=("auto", "dmy", "mdy", "ymd"),
+    )
     window: float = option(
         0.0,
         "`hpcpf analyse`: use only observations within this many hours of the prior's time; 0 for "
         "all",
         minimum=0,
+    )
+    window_ends: str = option(
+        "both",
+        "the ends that belong to the `window`. With one, consecutive analyses share no observation",
+        choices=("both", "start", "end"),
     )
     qc_threshold: float = option(
         3.0, "DART and IODA: the worst incoming quality flag that is accepted"

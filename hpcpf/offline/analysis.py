@@ -11,7 +11,7 @@ from hpcpf.diagnostics.timers import Timers
 from hpcpf.engine.batch import Batch
 from hpcpf.engine.distribution import root_keeps
 from hpcpf.engine.engine import Engine, Setup
-from hpcpf.engine.plausibility import other_times, stray_departures
+from hpcpf.engine.plausibility import apply_windows, other_times, stray_departures
 from hpcpf.engine.stage import Analysis
 from hpcpf.engine.state import State
 from hpcpf.ensemble.ensemble import Ensemble
@@ -81,6 +81,7 @@ def place(
                 )
             if "time" in table.columns:
                 times = table.columns.pop("time")
+                apply_windows(table, times, sets)
                 table.warn(*other_times(table, times, clock, windows))
         steps = np.zeros(len(table), np.int64)
         return PlacedObservations(table, layout, steps, sets, settings.observations, times)
