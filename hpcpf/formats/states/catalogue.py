@@ -1,6 +1,5 @@
 """The variables of a member's files and of the grid files, as one list to search."""
 
-import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -12,118 +11,16 @@ from hpcpf.account import Account
 from hpcpf.errors import InputError
 from hpcpf.formats import netcdf
 from hpcpf.formats.packing import Packing
-from hpcpf.formats.states.settings import Reading
+from hpcpf.formats.states.files import File, MemoryFile
+from hpcpf.formats.states.records import dimensions_of_time, newest_record
+from hpcpf.formats.states.settings import LATEST, Reading
 from hpcpf.kernels.arrays import Array
 from hpcpf.options import suggest
 
+__all__ = ["TILE", "Catalogue", "Entry", "File", "MemoryFile"]
+
 #: The dimension along which files with the same variables are stacked, as a cubed sphere's are.
 TILE = "tile file"
-
-
-class File:
-    """An open NetCDF file."""
-
-    def __init__(self, dataset: Any) -> None:
-        self.dataset = dataset
-
-    @cached_property
-    def variables(self) -> dict[str, Any]:
-        return {n: v for n, v in self.dataset.variables.items() if netcdf.is_numeric(v)}
-
-    @cached_property
-    def attributes(self) -> dict[str, dict[str, Any]]:
-        """Every variable's attributes, and the file's own under the empty name."""
-        owners = {"": self.dataset, **self.dataset.variables}
-        return {n: {key: v.getncattr(key) for key in v.ncattrs()} for n, v in owners.items()}
-
-    def dimensions(self, name: str) -> dict[str, int]:
-        return self._dimensions[name]
-
-    @cached_property
-    def _dimensions(self) -> dict[str, dict[str, int]]:
-        """Each variable's dimensions, cached so that they outlive the open file."""
-        return {n: dict(zip(v.dimensions, v.shape, strict=True)) for n, v in self.variables.items()}
-
-    def read(self, name: str, index: tuple[Any, ...], lenient: bool) -> Array:
-        return netcdf.unpacked(self.variables[name], index, lenient)
-
-    def valid_range(self, name: str) -> tuple[float, float]:
-        return Packing.of(self.variables[name]).valid_range
-
-    def is_single(self, name: str) -> bool:
-        return netcdf.is_single(self.variables[name])
-
-    def texts(self, name: str) -> list[str]:
-        """The rows of a variable of characters, if there is one."""
-        variable = self.dataset.variables.get(name)
-        if variable is None or variable.dtype != "S1":
-            return []
-        variable.set_auto_chartostring(False)
-        rows = np.atleast_2d(np.ma.filled(variable[...], b" "))
-        return [row.tobytes().decode("latin1").strip("\0 ") for row in rows]
-
-
-class MemoryFile(File):
-    """An xarray Dataset, which is unpacked here if it has not been."""
-
-    def __init__(self, dataset: Any) -> None:
-        import xarray as xr
-
-        coded = {"_FillValue", "missing_value", "scale_factor", "add_offset"}
-        if any(coded & set(variable.attrs) for variable in dataset.variables.values()):
-            dataset = xr.decode_cf(dataset, decode_times=False, decode_timedelta=False)
-        self.dataset = dataset
-
-    @cached_property
-    def _all(self) -> dict[str, Any]:
-        """All the variables, with xarray's decoded dates turned back into numbers."""
-        import xarray as xr
-
-        found = {str(name): variable for name, variable in self.dataset.variables.items()}
-        for name, variable in found.items():
-            dates = variable.dtype.kind == "M" or (
-                variable.size
-                and variable.dtype.kind == "O"
-                and hasattr(variable.values.flat[0], "calendar")
-            )
-            if dates and variable.ndim < 2:
-                with warnings.catch_warnings(action="ignore"):
-                    found[name] = xr.conventions.encode_cf_variable(variable.to_base_variable())
-        return found
-
-    def texts(self, name: str) -> list[str]:
-        return []
-
-    @cached_property
-    def variables(self) -> dict[str, Any]:
-        return {n: v for n, v in self._all.items() if v.dtype.kind in "iufb"}
-
-    @cached_property
-    def attributes(self) -> dict[str, dict[str, Any]]:
-        found = {n: {**v.encoding, **v.attrs} for n, v in self._all.items()}
-        for name in self.dataset.data_vars:  # xarray keeps these apart from the attributes
-            own = found[str(name)]
-            single = (
-                str(n)
-                for n, v in self.dataset[name].coords.items()
-                if not v.ndim and "reference" not in str(n)
-            )
-            own["scalar_coordinates"] = " ".join(single)
-        return {"": self.dataset.attrs, **found}
-
-    def dimensions(self, name: str) -> dict[str, int]:
-        return {str(d): n for d, n in self.variables[name].sizes.items()}
-
-    def read(self, name: str, index: tuple[Any, ...], lenient: bool) -> Array:
-        return np.array(self.variables[name][index].values, float)
-
-    def valid_range(self, name: str) -> tuple[float, float]:
-        variable = self.variables[name]
-        kind = np.dtype(variable.encoding.get("dtype", variable.dtype))
-        return Packing(self.attributes[name], kind).valid_range
-
-    def is_single(self, name: str) -> bool:
-        return bool(self.variables[name].dtype == np.float32)
 
 
 @dataclass(frozen=True, eq=False)
@@ -138,6 +35,8 @@ class Entry:
     records: Mapping[str, int] = field(default_factory=dict)
     #: the range that counts along some other dimensions
     cut: Mapping[str, slice] = field(default_factory=dict)
+    #: what the user has said its units are, should it be a horizontal coordinate
+    coordinate_units: str = ""
 
     @cached_property
     def attributes(self) -> dict[str, Any]:
@@ -247,11 +146,18 @@ class Catalogue:
     """
 
     def __init__(self, member: Sequence[File], grids: Sequence[File], reading: Reading) -> None:
-        self.member, self.reading = list(member), reading
+        self.member = list(member)
+        #: whether each file's newest record counts. `reading.record` is then -1.
+        self.latest = reading.record == LATEST
+        self.reading = replace(reading, record=-1) if self.latest else reading
+        #: other keys of [prior], by which observations that lack its coordinates may be placed
+        self.alternative: dict[str, Any] = {}
         #: how the variables are understood
         self.account = Account()
         self._groups = [*_alike(member), *_alike(grids)]
         self._entries: dict[tuple[int, str], Entry] = {}
+        self._times: dict[File, set[str]] = {}
+        self._newest: dict[tuple[File, str], int | None] = {}
 
     def variable(self, name: str) -> Entry:
         """A variable of the state, from the member's files. Without `record` it keeps all times."""
@@ -274,6 +180,13 @@ class Catalogue:
                 "or sizes. Name only one of those in prior.files, or join them first."
             )
         entry = self._entry(homes[0], alike[0])
+        for dimension in entry.records if self.latest else ():
+            if self.newest(dimension, entry.files[0]) is None:
+                raise InputError(
+                    f'prior.record is "{LATEST}", but no variable gives times that tell the '
+                    f"records along '{dimension}' apart. Give the record's number: 0 is the "
+                    "first, and -1 the last."
+                )
         return entry if self.reading.record is not None else replace(entry, records={})
 
     def find(self, name: str, near: Entry) -> Entry | None:
@@ -319,13 +232,26 @@ class Catalogue:
         return [attributes for attributes in every if str(attributes.get("cf_role")) == role]
 
     def is_time(self, dimension: str, file: File) -> bool:
-        attributes = {key: str(value) for key, value in file.attributes.get(dimension, {}).items()}
-        return dimension != self.reading.member_dimension and (
-            "time" in dimension.lower()
-            or dimension in ("t", "T", "MT", "record")
-            or attributes.get("axis") == "T"
-            or attributes.get("standard_name") == "time"
-            or " since " in attributes.get("units", "")
+        if file not in self._times:
+            self._times[file] = dimensions_of_time(file, self.reading.record is not None)
+        return dimension != self.reading.member_dimension and dimension in self._times[file]
+
+    def newest(self, dimension: str, file: File) -> int | None:
+        """The record with the greatest time, or None if the file does not tell."""
+        if (file, dimension) not in self._newest:
+            self._newest[file, dimension] = newest_record(file, dimension)
+        return self._newest[file, dimension]
+
+    def doubt(self, variable: Entry, name: str, problem: str, cure: str) -> None:
+        """Warn of a dimension, coordinate or attribute, unless prior.ignore has its `name`."""
+        ignored = {word.lower() for word in self.reading.ignore}
+        if ignored & {name.lower(), f"{variable.name}:{name}".lower()}:
+            self.account.unused(variable.name, [name])
+            return
+        self.account.doubt(
+            variable.name,
+            name,
+            f'{variable.files[0].name}: {problem}. {cure}, or add "{name}" to prior.ignore',
         )
 
     def _round(self, near: Entry) -> list[tuple[File, ...]]:
@@ -336,13 +262,20 @@ class Catalogue:
             file, records = group[0], {}
             sizes = file.dimensions(name)
             for dimension in (d for d in sizes if self.is_time(d, file)):
-                record = (self.reading.record or 0) if file in self.member else 0
-                records[dimension] = record if sizes[dimension] > 1 else 0
+                several = sizes[dimension] > 1 and file in self.member
+                records[dimension] = self._record(dimension, file) if several else 0
             spatial = [d for d in sizes if d not in (*records, self.reading.member_dimension)]
             stacked = len(group) > 1 and (len(spatial) > 1 or (spatial and _differ(group, name)))
             files = group if stacked else group[:1]
-            self._entries[key] = Entry(name, files, self.reading.member_dimension, records)
+            units = self.reading.coordinate_units
+            self._entries[key] = Entry(
+                name, files, self.reading.member_dimension, records, coordinate_units=units
+            )
         return self._entries[key]
+
+    def _record(self, dimension: str, file: File) -> int:
+        newest = self.newest(dimension, file) if self.latest else None
+        return (self.reading.record or 0) if newest is None else newest
 
 
 def _alike(files: Sequence[File]) -> list[tuple[File, ...]]:

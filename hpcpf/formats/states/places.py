@@ -25,6 +25,7 @@ from hpcpf.formats.states.roles import (
     role,
 )
 from hpcpf.formats.states.staggering import Overlay, overlay, repeat_axes, shifted
+from hpcpf.formats.states.times import account_for_time
 from hpcpf.geometry.grid import Grid
 from hpcpf.geometry.points import PointSet, Rectangle, Scattered
 from hpcpf.geometry.space import Sphere
@@ -72,6 +73,7 @@ class Places:
         known = (other.points for other in self._found if _same(other.points, found.points))
         found.points = next(known, found.points)
         self._found.append(found)
+        account_for_time(self.catalogue, variable)
         return found
 
     def _chosen(self, variable: Entry, names: Sequence[str], key: str) -> Placement:

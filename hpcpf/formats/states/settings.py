@@ -6,7 +6,10 @@ from dataclasses import dataclass
 from typing import Any
 
 from hpcpf.errors import InputError
-from hpcpf.options import build, option, shown, suggest
+from hpcpf.formats.clock import Date
+from hpcpf.options import Rule, build, checked, option, shown, suggest
+
+LATEST = "latest"
 
 
 @dataclass(frozen=True)
@@ -16,8 +19,14 @@ class Reading:
     member_dimension: str = option(
         "realization", "the dimension of members, if one file holds them all"
     )
-    record: int | None = option(
-        None, "which time to analyse in files that hold several: 0 is the first, -1 the last"
+    #: a whole number, `LATEST` or None
+    record: Any = option(
+        None,
+        "which time to analyse in files that hold several: 0 is the first, -1 the last, and "
+        '`"latest"` the one with the greatest time',
+    )
+    date: str = option(
+        "", "the date and time of the state, where its files give none or a wrong one"
     )
     grid_files: tuple[str, ...] = option((), "further files with coordinates, meshes and masks")
     periodic: tuple[str, ...] = option(
@@ -25,6 +34,16 @@ class Reading:
     )
     coordinates: tuple[str, ...] = option(
         (), "the variables or dimensions that give horizontal positions, if the guess is wrong"
+    )
+    coordinate_units: str = option(
+        "",
+        "the units of the horizontal coordinates, where the files give none or wrong ones",
+        choices=("", "degrees", "radians", "m", "km"),
+    )
+    projection: str = option(
+        "",
+        "what puts x and y on the Earth: `file` for the grid mapping there, an EPSG code, a PROJ "
+        "string or WKT; `none` to stay on the plane",
     )
     group: str = option("", "the group that holds the variables, in a NetCDF-4 or HDF5 file")
     model: str = option(
@@ -35,6 +54,16 @@ class Reading:
     ignore: tuple[str, ...] = option(
         (), "dimensions, coordinates and attributes that are in doubt, and have no bearing"
     )
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "record", _checked_record(self.record))
+        try:
+            if self.date:
+                Date.of(self.date)
+        except ValueError as error:
+            raise InputError(
+                f'prior.date must be a date such as "2020-01-31 06:00", not {shown(self.date)}.'
+            ) from error
 
 
 @dataclass(frozen=True)
@@ -53,6 +82,7 @@ class PriorSettings(Reading):
     )
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         for key, example in (("files", '"prior.nc"'), ("variables", '["sst"]')):
             if not getattr(self, key):
                 raise InputError(f"prior.{key} is missing. Write {key} = {example} under [prior].")
@@ -144,3 +174,11 @@ def refuse_keys_of_files(settings: Variables, reading: Reading | None = None) ->
             "the keys `group`, `part` and `dimensions` say how to read a prior's files, and this "
             "state does not come from files. Remove them."
         )
+
+
+def _checked_record(record: Any) -> Any:
+    if not isinstance(record, str):
+        return None if record is None else checked("prior.record", record, int, Rule(""))
+    if record.strip().lower() != LATEST:
+        raise InputError(f'prior.record must be a whole number or "{LATEST}", not {shown(record)}.')
+    return LATEST

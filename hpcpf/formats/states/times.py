@@ -2,60 +2,165 @@
 
 from collections.abc import Sequence
 from contextlib import suppress
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from hpcpf.errors import InputError
-from hpcpf.formats.clock import DAY, Clock, Date, has_origin
+from hpcpf.formats.clock import DAY, Clock, Date
 from hpcpf.formats.states.catalogue import Catalogue, Entry
+from hpcpf.formats.states.records import Moment, Times, all_times, calendar_of, clock_of
+from hpcpf.formats.states.settings import LATEST
+
+
+@dataclass(frozen=True)
+class _Time:
+    """What a variable's file says of its time."""
+
+    moment: Moment | None = None
+    source: str = ""
+    #: why there is no date, if the file seems to mean one
+    problem: str = ""
+    #: the earliest and the latest, if the members of one file differ
+    span: tuple[str, ...] = ()
 
 
 def state_clock(catalogue: Catalogue, entries: Sequence[Entry]) -> Clock | None:
     """The clock of the state's time axis, or one of days since its date if it has a single time."""
     for entry in entries:
         if "time" in entry.long:
-            with suppress(InputError):
-                if axis := catalogue.axis("time", entry):
-                    return Clock.of(axis.text("units"), axis.text("calendar") or "standard")
-            return None
-    time = _time_of(catalogue, entries[0])
-    return time if isinstance(time, Clock) else None
+            return _clock_of_axis(catalogue, entry)
+    moment = _time_of(catalogue, entries[0]).moment
+    own = moment if isinstance(moment, Clock) else None
+    if not catalogue.reading.date:
+        return own
+    calendar = own.calendar if own else calendar_of(entries[0].files[0])
+    clock = Clock(DAY, Date.of(catalogue.reading.date), calendar, "prior.date")
+    clock.date(0)  # refuses a day that the calendar lacks
+    return clock
 
 
 def time_as_text(catalogue: Catalogue, variable: Entry) -> str:
     """The date or the model time of `variable`, or an empty text if its file gives neither."""
+    return _in_words(_time_of(catalogue, variable).moment)
+
+
+def account_for_time(catalogue: Catalogue, variable: Entry) -> None:
+    account, name, file = catalogue.account, variable.name, variable.files[0]
+    if several := [d for d in variable.long if catalogue.is_time(d, file)]:
+        count = variable.sizes[several[0]]
+        text = f"all {count} along {several[0]} are analysed; prior.record would pick one"
+        account.understood(name, "time", text)
+        return
+    records = {d: k for d, k in variable.records.items() if variable.stored[d] > 1}
     time = _time_of(catalogue, variable)
-    if time is None:
-        return ""
-    return time.text(0) if isinstance(time, Clock) else f"{time:.10g}"
+    if catalogue.reading.date:
+        text = f"{catalogue.reading.date}, by prior.date"
+    elif isinstance(time.moment, Clock):
+        text = f"{_in_words(time.moment)}, from {time.source}"
+        text += f", in the {time.moment.calendar} calendar" if time.moment.calendar else ""
+    elif time.span:
+        text = f"{' to '.join(time.span)}, from {time.source}, since the members differ"
+    else:
+        found = "" if time.moment is None else f"{time.source} is {_in_words(time.moment)}"
+        why = time.problem or found or "the file gives none"
+        text = f"no date ({why}); prior.date would give one"
+    for dimension, record in records.items():
+        count = variable.stored[dimension]
+        text += f"; record {record % count} of {count} along {dimension}, counted from 0"
+        _check_last(catalogue, variable, dimension)
+    account.understood(name, "time", text)
+    if "month_lengths" in time.problem and not catalogue.reading.date:
+        problem = f"'{time.source}' has a calendar of its own, so the state has no date"
+        catalogue.doubt(variable, "month_lengths", problem, "Set prior.date")
 
 
-def _time_of(catalogue: Catalogue, variable: Entry) -> Clock | float | None:
-    """The time of `variable`: a clock of days since its date, or a number if it has no date."""
-    file, record = variable.files[0], catalogue.reading.record or 0
-    if any(catalogue.is_time(d, file) for d in variable.long):
+def _check_last(catalogue: Catalogue, variable: Entry, dimension: str) -> None:
+    """Warn if the last record is asked for, and is older than another."""
+    file, last = variable.files[0], variable.stored[dimension] - 1
+    if catalogue.latest or catalogue.reading.record != -1:
+        return
+    newest = catalogue.newest(dimension, file)
+    for times in all_times(file, [dimension]) if newest not in (None, last) else ():
+        if dimension in times.sizes and newest is not None:
+            if times.order[last] != times.order[newest]:
+                old, new = (_in_words(times.moment(k)[0]) or "no time" for k in (last, newest))
+                catalogue.account.doubt(
+                    variable.name,
+                    "record",
+                    f"{file.name}: prior.record = -1 takes the last record, of {old}, but record "
+                    f'{newest} is of {new}. Set prior.record = "{LATEST}" for the newest, or '
+                    f"{last} if the last is meant",
+                )
+            return
+
+
+def _clock_of_axis(catalogue: Catalogue, variable: Entry) -> Clock | None:
+    """An axis of forecasts' starts gets a clock on which it reads the times that they are for."""
+    if not (axis := catalogue.axis("time", variable)):
         return None
-    for name in ("Times", "xtime"):  # WRF and MPAS
-        if texts := file.texts(name):
-            try:
-                return Clock(DAY, Date.of(texts[record if len(texts) > 1 else 0]))
-            except (ValueError, IndexError):
-                return None
-    named = [*variable.stored, *variable.text("coordinates").split(), "time"]
-    for name in (n for n in named if n in file.variables and "reference" not in n):
-        entry = catalogue.find(name, variable)
-        if (
-            entry
-            and not entry.long
-            and entry.member_dimension not in entry.stored
-            and catalogue.is_time(name, file)
-        ):
-            value = float(entry.values.flat[0]) if entry.values.size else np.nan
-            try:
-                if has_origin(entry.text("units")):
-                    clock = Clock.of(entry.text("units"), entry.text("calendar") or "standard")
-                    return Clock(DAY, clock.date(value), clock.calendar)
-            except (InputError, ValueError, OverflowError):
-                pass
-            return value if np.isfinite(value) else None
+    with suppress(InputError):
+        clock, file = clock_of(axis.files[0], "time"), variable.files[0]
+        if axis.text("standard_name") == "forecast_reference_time" and clock.is_uniform:
+            valid = next(all_times(file, ["time"]), None)
+            first = valid.moment(0)[0] if valid and "time" in valid.sizes else None
+            if isinstance(first, Clock):
+                lead = (clock.at(first.origin) - axis.values[0]) * clock.seconds
+                origin = replace(clock.origin, seconds=clock.origin.seconds + round(lead, 3))
+                return replace(clock, origin=origin)
+        return clock if clock.has_dates else None
     return None
+
+
+def _time_of(catalogue: Catalogue, variable: Entry) -> _Time:
+    """The first date among those that the file gives, or else the first model time."""
+    file = variable.files[0]
+    if any(catalogue.is_time(d, file) for d in variable.long):
+        return _Time()
+    records = _records_of(catalogue, variable)
+    named = variable.text("coordinates").split()
+    found = list(all_times(file, [*records, variable.member_dimension], named))
+    if any(variable.stored.get(d, 1) > 1 for d in records):  # one date cannot be every record's
+        found.sort(key=lambda times: not set(records) & set(times.sizes))
+    undated = _Time()
+    for times in found:
+        time = _at(times, records, variable.member_dimension)
+        if (
+            isinstance(time.moment, Clock)
+            or time.span
+            or (time.problem and time.moment is not None)
+        ):
+            return time
+        undated = undated if undated.moment is not None else time
+    return undated
+
+
+def _records_of(catalogue: Catalogue, variable: Entry) -> dict[str, int]:
+    """Its records. A variable with no dimension of time has those of the file's `time`."""
+    file = variable.files[0]
+    own = {d: variable.records.get(d, 0) for d in variable.stored if catalogue.is_time(d, file)}
+    if own or "time" not in file.variables:
+        return own
+    time = catalogue.find("time", variable)
+    return dict(time.records) if time else {}
+
+
+def _at(times: Times, records: dict[str, int], member_dimension: str) -> _Time:
+    if not times.order.size or any(
+        not -times.sizes[d] <= k < times.sizes[d] for d, k in records.items() if d in times.sizes
+    ):
+        return _Time()
+    chosen = tuple(slice(None) if d == member_dimension else records.get(d, 0) for d in times.sizes)
+    indices = np.arange(times.order.size).reshape(tuple(times.sizes.values()))[chosen].ravel()
+    order = times.order[indices]
+    if len(indices) > 1 and np.isfinite(order).all() and np.ptp(order):
+        ends = (times.moment(int(indices[k]))[0] for k in (order.argmin(), order.argmax()))
+        return _Time(source=times.source, span=tuple(map(_in_words, ends)))
+    moment, problem = times.moment(int(indices[0]))
+    return _Time(moment, times.source, problem)
+
+
+def _in_words(moment: Moment | None) -> str:
+    if moment is None:
+        return ""
+    return moment.text(0) if isinstance(moment, Clock) else f"{moment:.10g}"
