@@ -1,44 +1,34 @@
-"""Units as files and headings spell them, and conversions between them, through UDUNITS."""
+"""Conversions between units, as files and headings spell them."""
 
+import math
 import re
-import unicodedata
-from dataclasses import dataclass
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
 from functools import lru_cache
-from typing import Any
+from itertools import product
 
+import numpy as np
+
+from hpcpf.formats.spellings import readings, spelled, substance
+from hpcpf.formats.udunits import Unit, UnknownUnitsError, parsed
 from hpcpf.kernels.arrays import Array
 
-_DEGREE = r"(?:°|º|deg(?:rees?)?)[ _.]*"
-#: Spellings that UDUNITS lacks, or reads otherwise: to it C is the coulomb, and mb the millibarn.
-_SPELLINGS = {
-    rf"(?:{_DEGREE}|o)?(c|celsius|centigrade|celcius)": "degC",
-    rf"(?:{_DEGREE})?(f|fahrenheit)": "degF",
-    rf"(?:{_DEGREE})?(k|kelvins?)": "K",
-    r"psu|pss[- ]?(78)?|practical[ _]salinity[ _]units?|‰|per[ _]?mil+e?": "psu",
-    r"hpa|mb|mbars?|millibars?": "hPa",
-    r"db|dbars?|decibars?": "dbar",
-    r"pa": "Pa",
-    r"kts?|kn": "knot",
-    r"ms\^?-1|mps": "m/s",
-    r"mph": "mile/hour",
-    r"kph|kmh": "km/hour",
-    r"gpm|m[ _]?(asl|amsl|msl|agl)": "m",
-    r"percent|pct|per cent": "%",
-    r"fraction|0 ?- ?1|\(0 - 1\)|dimensionless|unitless|nondimensional": "1",
-    r"-+|none|n/?a|unknown|\?": "",
-}
-#: As salinities these are all the same: practical salinity has the unit 1, and is near g/kg.
-_SALINITIES = {"psu", "1", "1e-3", "1e-03", "1.e-3", "0.001", "ppt", "g/kg", "g kg-1", "g kg^-1"}
 #: Those that may end a heading with no brackets, as in depth_m.
 SUFFIXES = r"k|c|f|deg_?[ckf]|kelvin|celsius|m|km|cm|ft|pa|hpa|mb|mbar|dbar|psu|percent|pct|rad|deg"
-
-
-class UnknownUnitsError(Exception):
-    """A label is no unit that is known."""
+#: What a fraction may be a fraction of, each with its unit.
+MASS, MOLE, VOLUME = "mass", "mole", "volume"
+_BASES = {MASS: "kg", MOLE: "mol", VOLUME: "m3"}
+#: Factors are rounded to so many digits, so that 0.01 is not 0.010000000000000002.
+_DIGITS = 14
 
 
 class UnlikeUnitsError(Exception):
     """Two units measure different things."""
+
+
+class UnlikeThingsError(UnlikeUnitsError):
+    """They do so although they have the same dimensions. The message says why."""
 
 
 @dataclass(frozen=True)
@@ -49,39 +39,105 @@ class Conversion:
     def __call__(self, values: Array) -> Array:
         return values if self == Conversion() else values * self.scale + self.offset
 
+    def slope(self, values: Array) -> Array | float:
+        """What a small error of each of `values` is multiplied by."""
+        return abs(self.scale)
 
-def spelled(units: str) -> str:
-    """A label in UDUNITS's spelling. It is empty if the label says nothing, as "unknown" does."""
-    text = unicodedata.normalize(
-        "NFKC", units[:100].replace("º", "°").replace("²", "2").replace("³", "3")
-    ).strip()
-    return next((v for k, v in _SPELLINGS.items() if re.fullmatch(k, text.lower())), text)
+
+@dataclass(frozen=True)
+class Curve(Conversion):
+    """`function` lies between the conversion `first` and its own. It gives NaN for no result."""
+
+    first: Conversion = field(kw_only=True)
+    function: Callable[[Array], Array] = field(kw_only=True)
+    derivative: Callable[[Array], Array] = field(kw_only=True)
+
+    def __call__(self, values: Array) -> Array:
+        with np.errstate(all="ignore"):
+            results = self.function(self.first(values)) * self.scale + self.offset
+        return np.where(np.isfinite(results), results, np.nan)
+
+    def slope(self, values: Array) -> Array:
+        with np.errstate(all="ignore"):
+            return abs(self.derivative(self.first(values)) * self.scale * self.first.scale)
 
 
 @lru_cache(maxsize=256)
 def conversion(source: str, target: str, power: int = 1, salinity: bool = False) -> Conversion:
     """From `source` to `target` raised to `power`. No change if either label says nothing."""
-    source, target = spelled(source), spelled(target)
-    if not source or not target or (source == target and power == 1):
+    texts = spelled(source), spelled(target)
+    if not all(texts) or (texts[0] == texts[1] and power == 1):
         return Conversion()
-    if salinity or "psu" in (source, target):
-        source, target = (
-            "g/kg" if u.lower() in _SALINITIES else u.replace("psu", "(g/kg)")
-            for u in (source, target)
-        )
-    first, second = _parsed(source), _parsed(target)
-    second = second if power == 1 else second**power
-    # UDUNITS would also take reciprocals, and radians for plain numbers.
-    if not first.is_convertible(second) or not (first / second).is_dimensionless():
+    if len(named := {substance(source), substance(target)} - {""}) > 1:
+        raise UnlikeThingsError(f"{' and '.join(sorted(named))} are different substances")
+    salinity = salinity or "psu" in texts
+    return between(meanings(source, salinity), meanings(target, salinity), power)
+
+
+def meanings(label: str, salinity: bool = False) -> list[Unit]:
+    """The units that a label may stand for, the likeliest first.
+
+    As salinities, psu, 1, 1e-3, ppt and g/kg are all the same: practical salinity has the unit 1,
+    and is near g/kg.
+    """
+    found = []
+    for text in readings(label):
+        with suppress(UnknownUnitsError):
+            per_mille = salinity and text.lower() in ("1", "ppt")
+            found.append(parsed("1e-3" if per_mille else text.replace("psu", "(1e-3)")))
+    if not found:
+        raise UnknownUnitsError(spelled(label))
+    return [replace(unit, factors=frozenset()) for unit in found] if salinity else found
+
+
+def between(sources: list[Unit], targets: list[Unit], power: int = 1) -> Conversion:
+    """The conversion for the first pair that has one."""
+    for source, target in product(sources, targets):
+        if target.base and power != 1:
+            continue
+        target **= power
+        if source.dimensions == target.dimensions:
+            if {basis(source), basis(target)} in ({MASS, MOLE}, {MASS, VOLUME}):
+                raise UnlikeThingsError(
+                    f"a {basis(source)} fraction is not a {basis(target)} fraction"
+                )
+            return _conversion(source, target)
+    raise UnlikeUnitsError
+
+
+def basis(unit: Unit) -> str:
+    """MASS for g/kg, and so on. It is empty for a plain number, and for what is no fraction."""
+    alike = (name for name, base in _BASES.items() if unit.factors == parsed(base).factors)
+    return "" if any(unit.powers) else next(alike, "")
+
+
+def _conversion(source: Unit, target: Unit) -> Conversion:
+    if source.base and target.base:
+        step = target.scale * math.log(target.base)
+        shift = math.log(source.reference / target.reference)
+        return _rounded(source.scale * math.log(source.base) / step, shift / step)
+    if source.base:
+        last = _rounded(source.reference / target.scale, -target.origin)
+        first = Conversion(source.scale * math.log(source.base))
+        return Curve(last.scale, last.offset, first=first, function=np.exp, derivative=np.exp)
+    if target.base:
+        first = _conversion(source, Unit(target.reference))
+        scale = 1 / (target.scale * math.log(target.base))
+        return Curve(scale, first=first, function=np.log, derivative=lambda x: 1 / x)
+    scale = source.scale / target.scale
+    if not scale or not math.isfinite(scale):
         raise UnlikeUnitsError
-    offset = float(first.convert(0.0, second))
-    scale = (float(first.convert(1e6, second)) - offset) / 1e6
-    return Conversion(float(f"{scale:.14g}"), float(f"{offset:.14g}"))
+    return _rounded(scale, source.origin * scale - target.origin)
+
+
+def _rounded(scale: float, offset: float) -> Conversion:
+    return Conversion(float(f"{scale:.{_DIGITS}g}"), float(f"{offset:.{_DIGITS}g}"))
 
 
 def is_unit(label: str) -> bool:
+    """Whether it is one without any guess at what else it may mean."""
     try:
-        return bool(spelled(label)) and (spelled(label) == "psu" or bool(_parsed(spelled(label))))
+        return spelled(label) == "psu" or bool(parsed(readings(label)[0]))
     except UnknownUnitsError:
         return False
 
@@ -98,9 +154,10 @@ def pascals_in(label: str) -> float | None:
 
 def _size(label: str, unit: str) -> float | None:
     try:
-        return conversion(label, unit).scale if spelled(label) else None
+        convert = conversion(label, unit)
     except (UnknownUnitsError, UnlikeUnitsError):
         return None
+    return convert.scale if spelled(label) and convert == Conversion(convert.scale) else None
 
 
 def degrees(units: str) -> Conversion:
@@ -116,16 +173,3 @@ def degrees(units: str) -> Conversion:
     if word in ("m", "km", "meter", "meters", "metre", "metres"):
         raise UnlikeUnitsError
     return Conversion()
-
-
-def _parsed(units: str) -> Any:
-    import cf_units
-
-    try:
-        with cf_units.suppress_errors():
-            unit = cf_units.Unit(units.replace("μ", "u"))
-    except ValueError as error:
-        raise UnknownUnitsError(units) from error
-    if unit.is_unknown() or unit.is_no_unit() or unit.is_time_reference():
-        raise UnknownUnitsError(units)
-    return unit

@@ -1,6 +1,5 @@
 """From a table as it was read to one in the state's names, units and time."""
 
-import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 
@@ -8,20 +7,30 @@ import numpy as np
 
 from hpcpf.errors import InputError
 from hpcpf.formats import units
+from hpcpf.formats.observations.quantities import Match, Quantity, error_factor, matched
 from hpcpf.formats.observations.request import ERRORS, Request
 from hpcpf.formats.observations.table import Table
+from hpcpf.geometry.levels import ABOVE_GROUND, ALTITUDE, ELEVATION, PRESSURE
 from hpcpf.kernels.arrays import Array, Mask
 from hpcpf.observations.missing import code_warning, codes_among, looks_like_a_code
 from hpcpf.observations.status import Status
 from hpcpf.options import suggest
 
+_LENGTHS = ("depth", "height", ALTITUDE, ABOVE_GROUND, ELEVATION)
+_VERTICAL_UNITS = {"pressure": "Pa"} | dict.fromkeys(_LENGTHS, "m")
+#: In pascals: a decibar, and the range of the air's pressure at sea level.
+_DECIBAR, _BAROMETER = 1e4, (85e3, 110e3)
+
 
 def convert(table: Table, request: Request) -> Table:
     """Check the numbers, and leave `value`, `error_std` and the state's own names."""
     columns, codes = table.columns, np.array(request.options.missing_values)
+    heights = [
+        name for name in _VERTICAL_UNITS if name not in request.layout.names + request.further
+    ]
     for name, values in columns.items():
         table.refuse(np.isinf(values), f"{name} is infinite. Correct it, or leave it blank.")
-        if name in ("value", *ERRORS, "lat", "lon", *request.levels):
+        if name in ("value", *ERRORS, "lat", "lon", *request.levels, *heights):
             values[np.isin(values, codes) | (abs(values) >= 1e30)] = np.nan
         if name in ("lat", "lon", *ERRORS):
             values[
@@ -101,9 +110,10 @@ def _converting(table: Table, what: str, source: str, target: str) -> Iterator[N
     try:
         yield
     except units.UnlikeUnitsError as error:
+        why = f": {error}" if str(error) else ""
         raise InputError(
-            f"{what} is in {source[:40]}, which cannot be converted to {target[:40]}. Correct the "
-            "label, or set observations.units or the variable's `units`."
+            f"{what} is in {source[:40]}, which cannot be converted to {target[:40]}{why}. Correct "
+            "the label, or set observations.units or the variable's `units`."
         ) from error
     except units.UnknownUnitsError as error:
         table.warn(
@@ -114,28 +124,53 @@ def _converting(table: Table, what: str, source: str, target: str) -> Iterator[N
 
 
 def _convert_places(table: Table, request: Request) -> None:
-    columns, pressure = table.columns, table.units.get("pressure", "")
-    at_sea = units.spelled(pressure) == "dbar" or "sea_water" in table.units.get(
-        "pressure kind", ""
-    )
-    if at_sea and "depth" not in columns and "lat" in columns and "depth" in request.vertical:
+    columns = table.columns
+    if "depth" not in columns and "lat" in columns and _has_sea_pressure(table, request):
         import gsw
 
-        with _converting(table, "pressure", pressure, "dbar"):
-            columns["depth"] = -gsw.z_from_p(
-                units.conversion(pressure, "dbar")(columns["pressure"]), columns["lat"]
-            )
-            table.units["depth"] = "m"
-    for name in (*request.coordinates, *request.further, *request.levels):
+        label = table.units.get("pressure", "")
+        with _converting(table, "pressure", label, "dbar"):
+            decibars = units.conversion(label, "dbar")(columns["pressure"])
+            columns["depth"], table.units["depth"] = -gsw.z_from_p(decibars, columns["lat"]), "m"
+            table.account.understood("", "depth", "from the sea's pressure, by TEOS-10")
+    axes = (*request.coordinates, *request.further)
+    for name in dict.fromkeys((*axes, *_VERTICAL_UNITS)):
         if name in columns and name != "time" and (label := table.units.get(name)):
-            wanted = "degrees" if name in ("lat", "lon") else request.units_of(name)
+            wanted = request.units_of(name) if name in axes else _VERTICAL_UNITS[name]
+            on_earth = name in ("lat", "lon")
+            wanted = "degrees" if on_earth else wanted
             with _converting(table, name, label, wanted):
-                convert = (
-                    units.degrees(label)
-                    if name in ("lat", "lon")
-                    else units.conversion(label, wanted)
-                )
+                convert = units.degrees(label) if on_earth else units.conversion(label, wanted)
                 columns[name] = convert(columns[name])
+                if convert != units.Conversion():
+                    table.account.understood("", f"{name}'s units", _told(label, wanted, convert))
+
+
+def _has_sea_pressure(table: Table, request: Request) -> bool:
+    """Whether the column `pressure` gives a depth. That of a buoy's barometer does not."""
+    if "pressure" not in table.columns:
+        return False
+    size, kind = units.pascals_in(table.units.get("pressure", "")), table.units.get("pressure kind")
+    if size == _DECIBAR or "sea_water" in (kind or ""):
+        return "depth" in request.vertical or not request.vertical
+    levels = [field.levels for field in request.layout.analysed if field.levels]
+    if not size or "air" in (kind or "") or not levels or "depth" not in request.vertical:
+        return False
+    pascals = table.columns["pressure"] * size
+    beyond = (pascals < _BAROMETER[0]) | (pascals > _BAROMETER[1])
+    by_depth = all(each.submerged and PRESSURE not in each.values for each in levels)
+    return by_depth and bool(beyond.any())
+
+
+def _told(source: str, target: str, convert: units.Conversion) -> str:
+    if convert == units.Conversion():
+        return source if source == target else f"{source}, taken as the same as {target}"
+    text = f"from {source} to {target}" if source != target else source or "no units"
+    if isinstance(convert, units.Curve):
+        return f"{text}, with errors by the slope at each value"
+    steps = [f"× {convert.scale:.8g}"] if convert.scale != 1 else []
+    steps += [f"{convert.offset:+.8g}"] if convert.offset else []
+    return f"{text} ({' '.join(steps)})"
 
 
 def _convert_times(table: Table, request: Request) -> None:
@@ -168,8 +203,9 @@ def _convert_values(table: Table, request: Request, variables: list[str]) -> Non
     for k, variable in enumerate(variables):
         rows = table.kinds == k
         if variable and rows.any():
-            own = table.units_of(k, variable, options)
-            _in_the_states_units(table, request, variable, own, rows, (errors, relative), kind)
+            name, standard_name = table.quantities[k]
+            observed = Quantity(name, table.units_of(k, variable, options), standard_name)
+            _in_the_states_units(table, request, observed, variable, rows, (errors, relative), kind)
     given = ~(np.isnan(errors) & np.isnan(relative))
     errors = np.where(given, np.nan_to_num(errors), options.error_std or 0.0)
     relative = np.where(np.isnan(relative), options.relative_error, relative)
@@ -183,8 +219,8 @@ def _convert_values(table: Table, request: Request, variables: list[str]) -> Non
 def _in_the_states_units(
     table: Table,
     request: Request,
+    observed: Quantity,
     variable: str,
-    own: str,
     rows: Mask,
     errors: tuple[Array, Array],
     kind: str,
@@ -194,31 +230,55 @@ def _in_the_states_units(
     An error with no label has the value's units. One in % is relative, unless the value is in %
     too.
     """
-    (absolute, relative), values = errors, table.columns["value"]
-    direct = variable in request.variables and request.options.operator == "identity"
-    wanted = request.layout.units.get(variable, "") if direct else ""
-    if not (units.spelled(own) and units.spelled(wanted)):
+    (absolute, relative), values, own = errors, table.columns["value"], observed.units
+    state = Quantity(variable, "")
+    if variable in request.variables and request.options.operator == "identity":
+        stated = request.layout.units.get(variable, "")
+        state = Quantity(variable, stated, request.layout[variable].standard_name.lower())
+    if not (units.spelled(own) and units.spelled(state.units)):
         table.unlabelled.add(variable)
-    wanted, convert = wanted if units.spelled(wanted) else own, units.Conversion()
-    salinity = bool(re.fullmatch(r".*(salt|salin).*|p?sal|s[onb]?|sss|sos", variable.lower()))
-    with _converting(table, f"'{variable}'", own, wanted):
-        convert = units.conversion(own, wanted, 1, salinity)
-    # A fraction of degrees Celsius is not that of the same temperature in kelvin.
-    before, values[rows] = values[rows] * convert.scale, convert(values[rows])
+    convert = _conversion(table, observed, state)
+    wanted = state.units if units.spelled(state.units) else own
+    before, values[rows] = values[rows], convert(values[rows])
+    if (lost := np.isnan(values[rows]) & (table.status[rows] == Status.USED)).any():
+        table.warn(
+            f"{table.origin}: {lost.sum():,} values of '{variable}', such as {before[lost][0]:g} "
+            f"{own[:40]}, have none in {wanted[:40]}, and were left out. Give them in those units, "
+            "with the state's lowest value in their place"
+        )
+        table.leave_out(rows & np.isnan(values), Status.MISSING)
     if table.predicted is not None:
         table.predicted[rows] = convert(table.predicted[rows])
-    label = table.units.get(kind, "")
+    label, slope = table.units.get(kind, ""), convert.slope(before)
     power = 2 if kind == "error_variance" else 1
     if units.spelled(label) == "%" and "%" not in map(units.spelled, (own, wanted)) and power == 1:
         relative[rows], absolute[rows] = np.fmin(absolute[rows] / 100, relative[rows]), np.nan
-    elif not units.spelled(label) or (power == 2 and units.spelled(label) == units.spelled(own)):
-        absolute[rows] *= abs(convert.scale)
+    elif not units.spelled(label) or units.spelled(label) == units.spelled(own):
+        absolute[rows] *= slope
     elif kind != "relative_error":
         target = f"{wanted}²" if power == 2 else wanted
         with _converting(table, f"the {kind} of '{variable}'", label, target):
-            absolute[rows] *= abs(units.conversion(label, wanted, power, salinity).scale) ** (
-                1 / power
-            )
-    if convert.offset:
+            absolute[rows] *= error_factor(label, power, observed, state, convert, before)
+    # A fraction of degrees Celsius is not that of the same temperature in kelvin.
+    if convert.offset or isinstance(convert, units.Curve):
         with np.errstate(all="ignore"):
-            relative[rows] *= np.where(values[rows] != 0, abs(before / values[rows]), 1.0)
+            relative[rows] *= np.where(values[rows] != 0, abs(before * slope / values[rows]), 1.0)
+
+
+def _conversion(table: Table, observed: Quantity, state: Quantity) -> units.Conversion:
+    """The account is told of it."""
+    match, subject = Match(units.Conversion()), observed.name or state.name
+    with _converting(table, f"'{state.name}'", observed.units, state.units):
+        try:
+            match = matched(observed, state)
+        except units.UnlikeThingsError:
+            if table.predicted is None:  # else the values meet only their own predictions
+                raise
+        labelled = units.spelled(observed.units) and units.spelled(state.units)
+        if labelled or match.reason:
+            text = _told(observed.units[:40], state.units[:40], match.convert)
+            topic = "units" if table.names.count(observed.name) == 1 else observed.units[:40]
+            table.account.understood(subject, topic, ", ".join(filter(None, [text, match.reason])))
+    if match.doubt and table.predicted is None:
+        table.account.doubt(subject, "quantity", f"{table.origin}, '{subject}': {match.doubt}")
+    return match.convert
