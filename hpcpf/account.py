@@ -20,7 +20,7 @@ class Verdict(StrEnum):
 class Item:
     #: a variable of the state, or a set of observations
     subject: str
-    #: the dimension, coordinate, column or attribute, or a topic such as "levels"
+    #: the dimension, coordinate, column or attribute, or a topic such as "levels"; empty for all
     name: str
     verdict: Verdict
     #: what it was taken for, or else the warning, which names the key that settles it
@@ -84,7 +84,8 @@ class Account:
         for subject, items in subjects.items():
             rows = _rows(items)
             width = max(_LEAST_WIDTH, *(len(name) for name, _ in rows))
-            lines += [f"{subject}:", *(f"  {name:<{width}}  {text}" for name, text in rows)]
+            lines.append(" ".join([f"{subject}:", *(text for name, text in rows if not name)]))
+            lines += [f"  {name:<{width}}  {text}" for name, text in rows if name]
         return "\n".join(lines)
 
 

@@ -6,12 +6,13 @@ import sys
 from collections.abc import Sequence
 
 from hpcpf.cli import report
-from hpcpf.cli.fields import describe_field
 from hpcpf.cycling.collapse_estimate import first_tau_squared
 from hpcpf.cycling.inputs import read_inputs
 from hpcpf.diagnostics.collapse import digits_needed
 from hpcpf.engine.plausibility import out_of_reach
 from hpcpf.errors import InputError
+from hpcpf.formats.observations.table import Table
+from hpcpf.formats.states.findings import account_of
 from hpcpf.formats.states.members import MemberFiles
 from hpcpf.geometry.layout import Layout
 from hpcpf.models.checker import find_faults
@@ -63,7 +64,7 @@ def _check_analysis(settings: AnalysisSettings) -> None:
         + reach
     ):
         report.warn(warning)
-    print(f"Observations: {in_words(counts(given.table.status))}")
+    _print_observations(given.table)
 
 
 def _check_experiment(text: str, name: str, overrides: Sequence[str], ranks: int) -> None:
@@ -79,7 +80,7 @@ def _check_experiment(text: str, name: str, overrides: Sequence[str], ranks: int
     if experiment.variables or experiment.prior or isinstance(experiment.model.grid, Layout):
         _print_fields(experiment.layout)
     if inputs.timetable:
-        print(f"Observations: {in_words(counts(inputs.timetable.given.table.status))}")
+        _print_observations(inputs.timetable.given.table)
     print(f"Memory: about {resources.in_units(memory)} per rank")
     folders = inputs.program.size if inputs.program else 0
     print(f"Disk: about {resources.in_units(resources.disk(experiment, folders))}")
@@ -110,5 +111,10 @@ def _print_prior(members: MemberFiles) -> None:
 
 
 def _print_fields(layout: Layout) -> None:
-    for field in layout:
-        print(describe_field(field))
+    print(account_of(layout).text())
+
+
+def _print_observations(table: Table) -> None:
+    if text := table.account.text():
+        print(text)
+    print(f"Observations: {in_words(counts(table.status))}")

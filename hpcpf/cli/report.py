@@ -4,6 +4,7 @@ import sys
 from pathlib import Path
 from typing import Any
 
+from hpcpf.account import Account, Verdict
 from hpcpf.diagnostics.history import closing_warnings
 from hpcpf.observations.status import in_words
 from hpcpf.settings.experiment import Experiment
@@ -51,6 +52,8 @@ def print_summary(summary: dict[str, Any], folder: Path) -> None:
         smoothed = {name: summary.get(f"smoothed_{name.lower()}") for name in ("RMSE", "spread")}
         print("Smoothed:", ", ".join(f"{n} {v:.4g}" for n, v in smoothed.items() if v is not None))
     print(f"Observations: {in_words(summary['observations'])}")
+    for text in restart_notes(summary):
+        print(f"Restart: {text}")
     if summary.get("clipped_values"):
         print(f"Clipped to their bounds: {summary['clipped_values']:,} values")
     if summary.get("lost_cycles") and "burn_in" in summary:
@@ -74,6 +77,13 @@ def print_summary(summary: dict[str, Any], folder: Path) -> None:
     print(f"Results: {folder}", flush=True)
     for warning in closing_warnings(summary):
         warn(warning)
+
+
+def restart_notes(summary: dict[str, Any]) -> list[str]:
+    """What was changed along with the analysed variables, or must be by the user."""
+    items = Account.of_records(summary.get("account", ()))
+    notes = (item for item in items if item.verdict is Verdict.UNDERSTOOD)
+    return list(dict.fromkeys(item.text for item in notes if item.name.startswith("restart")))
 
 
 def print_columns(rows: list[list[str]]) -> None:

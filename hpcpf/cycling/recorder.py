@@ -26,6 +26,7 @@ from hpcpf.engine.smoothing import smoothed
 from hpcpf.engine.stage import Analysis, Smoothed
 from hpcpf.ensemble.ensemble import Ensemble
 from hpcpf.filters.cycle import Cycle
+from hpcpf.formats.states.findings import account_of
 from hpcpf.geometry.layout import Field
 from hpcpf.kernels.arrays import Array
 from hpcpf.storage.background import Writer
@@ -221,10 +222,17 @@ class Recorder:
                 else {}
             ),
             **experiment.filter.choices(experiment.needs_met),
+            **({"account": account} if (account := self._account()) else {}),
             "ranks": self.comm.size,
             "timers": self.timers.means(),
             "wall_seconds": self.timers.elapsed + sum(self.timers.earlier.values()),
         }
+
+    def _account(self) -> list[dict[str, str]]:
+        """Of the state and the observations, where those come from files."""
+        layout, timetable = self.experiment.layout, self.job.inputs.timetable
+        records = account_of(layout).records() if layout.analysed[0].sources else []
+        return records + (timetable.given.table.account.records() if timetable else [])
 
 
 def _timeless(field: Field) -> Field:

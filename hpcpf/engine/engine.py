@@ -7,6 +7,7 @@ from typing import Any, Protocol
 from hpcpf.diagnostics.timers import Timers
 from hpcpf.engine import parameters
 from hpcpf.engine.batch import Batch
+from hpcpf.engine.directions import Directions
 from hpcpf.engine.finishing import Advice, Bounds, EqualWeights
 from hpcpf.engine.predictions import CarriedPredictions, Predictions, PredictionsForFilter
 from hpcpf.engine.scoring import Alarm, FiniteCheck, Scores, Spreads
@@ -67,6 +68,8 @@ class Setup:
 def checks_of(setup: Setup) -> list[Stage[Any]]:
     """The stages that meet the whole forecast, and the finished analysis."""
     checks: list[Stage[Any]] = []
+    if setup.domain.layout.has_directions:
+        checks.append(Directions())
     if lag := LAG.of(setup.method.instance):
         checks.append(Smoothing(lag))
     checks.append(Predictions())

@@ -110,6 +110,7 @@ def _absurdities(
         )
     used = status == Status.USED
     means, variances = moments[used, :2].T
+    means = means + (table.columns["value"][rows] - values)[used]  # a direction may be a turn off
     return warnings + absurd_departures(table, rows[used], means, np.sqrt(variances))
 
 

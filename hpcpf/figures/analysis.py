@@ -11,7 +11,7 @@ from hpcpf.figures.analysed import AnalysisView
 from hpcpf.figures.charts import departures, places
 from hpcpf.figures.charts.maps import Panel
 from hpcpf.figures.charts.style import literal_text, png
-from hpcpf.figures.gallery import publish
+from hpcpf.figures.gallery import listings_of, publish
 from hpcpf.geometry.layout import Field
 from hpcpf.geometry.levels import PRESSURE
 from hpcpf.kernels.arrays import Array
@@ -70,7 +70,7 @@ def draw_analysis(view: AnalysisView, variable: str = "") -> list[Path]:
         [["Score", "Value", "Meaning"], *rows],
     )
     return publish(
-        view.folder.figures, heading, notes, scores, images, {"config.toml": view.config}
+        view.folder.figures, heading, notes, scores, images, listings_of(summary, view.config)
     )
 
 

@@ -4,10 +4,17 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+from hpcpf.account import Account
 from hpcpf.errors import InputError
 from hpcpf.figures.charts.report import page
 from hpcpf.storage.files import reason, replacing
 from hpcpf.storage.names import require_room
+
+
+def listings_of(summary: Mapping[str, Any], config: str) -> dict[str, str]:
+    """The texts that end a report."""
+    account = Account.of_records(summary.get("account", ())).text()
+    return ({"How the files were read": account} if account else {}) | {"config.toml": config}
 
 
 def publish(

@@ -16,7 +16,7 @@ from hpcpf.diagnostics.history import (
 )
 from hpcpf.figures.charts import animation, maps, point, scores
 from hpcpf.figures.charts.style import literal_text, png
-from hpcpf.figures.gallery import publish
+from hpcpf.figures.gallery import listings_of, publish
 from hpcpf.figures.view import RunView
 from hpcpf.storage.fields import SavedFields
 
@@ -47,7 +47,10 @@ def draw_run(run: RunView) -> list[Path]:
     images = {f"{name}.png": png(figure) for name, figure in figures.items()}
     if fields and len(fields.times) > 1:
         images["animation.gif"] = _animation(run, fields)
-    heading, listings = f"{run.folder.path.resolve().name}: {title}", {"config.toml": run.config}
+    heading, listings = (
+        f"{run.folder.path.resolve().name}: {title}",
+        listings_of(run.summary, run.config),
+    )
     return publish(run.folder.figures, heading, _notes(run), _table(run), images, listings)
 
 
@@ -119,7 +122,7 @@ def _notes(run: RunView) -> list[str]:
     notes = [f"Model: {summary['model']}. Means over cycles {summary['burn_in'] + 1} to {cycles}."]
     if collapsed:
         notes.append(f"The weights collapsed in {collapsed} of {cycles} cycles.")
-    return notes
+    return notes + [f"Warning: {warning}" for warning in summary.get("warnings", ())]
 
 
 def _table(run: RunView) -> list[list[Any]]:

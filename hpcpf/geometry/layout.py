@@ -62,6 +62,14 @@ class Field:
     observed: str = ""
     #: CF's name for its quantity, where that is known
     standard_name: str = ""
+    #: what must be added to its values to give that quantity
+    offset: float = 0.0
+    #: a full turn, if it is a direction or the like
+    period: float = 0.0
+    #: the ground's height above sea level, if a file gives it: at each point, or one for all
+    ground: Array | None = None
+    #: likewise the angle from east to the grid's x axis, in radians anticlockwise
+    angle: Array | None = None
 
     @property
     def layers(self) -> int:
@@ -245,6 +253,10 @@ class Layout:
         return any(field.bounds for field in self.analysed)
 
     @property
+    def has_directions(self) -> bool:
+        return any(field.period for field in self.analysed)
+
+    @property
     def has_transforms(self) -> bool:
         return any(field.bounds.transform for field in self.analysed)
 
@@ -300,7 +312,7 @@ class Layout:
             pass
         elif levels and measure in levels.values:
             own = levels.values[measure][field.level_numbers]
-            if _is_soil(field) and measure == HEIGHT:
+            if is_soil(field) and measure == HEIGHT:
                 own = own + self._surface(measure, field.points)
         elif measure != LEVEL:
             own = self._surface(measure, field.points)
@@ -315,7 +327,7 @@ class Layout:
             for f in self.analysed
             if f.levels and f.levels.dimension and measure not in f.levels.values
         )
-        return [field.name for field in deep if measure != LEVEL and not _is_soil(field)]
+        return [field.name for field in deep if measure != LEVEL and not is_soil(field)]
 
     def _surface(self, measure: str, points: PointSet) -> Array | float:
         """Sea level above an ocean or a soil, and the lowest level below an atmosphere."""
@@ -324,7 +336,7 @@ class Layout:
             for f in self.analysed
             if f.levels and f.levels.dimension and measure in f.levels.values
         ]
-        other = min(deep, key=lambda field: (_is_soil(field), field.points is not points))
+        other = min(deep, key=lambda field: (is_soil(field), field.points is not points))
         assert other.levels is not None
         values = other.levels.values[measure]
         if measure == HEIGHT and other.levels.submerged:
@@ -359,6 +371,6 @@ class Heights:
         return int(np.searchsorted(self.layout.layer_fields, field))
 
 
-def _is_soil(field: Field) -> bool:
+def is_soil(field: Field) -> bool:
     """A soil's depths count from the ground, and not from sea level."""
     return bool(field.levels and re.search("soi|grnd", (field.levels.dimension or "").lower()))

@@ -15,6 +15,12 @@ COLUMNS = ("depth", "height", "pressure", "level")
 ALTITUDE, ABOVE_GROUND, ELEVATION = "altitude", "height_above_ground", "elevation"
 #: A field without levels stands for the water down to this depth, in metres.
 SURFACE_DEPTH = 10.0
+#: The same for a soil.
+SOIL_DEPTH = 0.1
+#: What heights may count from.
+GROUND, SEA_LEVEL = "ground", "sea level"
+#: A layer that is no thicker than this, in metres, holds no water worth the name.
+VANISHED = 0.005
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,11 +38,22 @@ class Levels:
     reaches_surface: bool = False
     #: whether the file does not say if its metres count up or down, so that a depth is as a height
     unsigned: bool = False
+    #: what its heights count from, if that is known
+    above: str = ""
+    #: that of a single level at or above the surface, if it is known
+    height: float | None = None
+    #: present if the heights are the middles of layers this thick, and shaped like them
+    thickness: Array | None = None
 
     @property
     def submerged(self) -> bool:
         """Whether they lie below zero, as those of an ocean or a soil do."""
         return HEIGHT in self.values and bool(np.nanmedian(self.values[HEIGHT]) < 0)
+
+    @property
+    def identity(self) -> int:
+        """The same for fields that a vertical taper finds at the same levels."""
+        return id(self) if self.dimension or self.values else len(self.extents)
 
     def measure(self, column: str, values: Array) -> tuple[str, Array]:
         """The measure of a table's `depth`, `height` or `pressure`, and its values in that."""
@@ -63,6 +80,34 @@ class Levels:
             surface = self.reaches_surface and measure == HEIGHT
             found[rows] = _among(columns, values[rows], surface)
         return found
+
+    def in_layers(self, heights: Array, points: Indices) -> tuple[Indices, Indices, Array]:
+        """In each of the `points`' own columns, the layers above and below, and the lower's share.
+
+        Layers that have vanished are passed over. The share is NaN below the floor.
+        """
+        assert self.thickness is not None
+        points = points if self.thickness.shape[1] > 1 else np.zeros_like(points)
+        step = max(1, 2**20 // len(self.thickness))
+        parts = [
+            _in_layers(
+                self.values[HEIGHT][:, points[some]], self.thickness[:, points[some]], heights[some]
+            )
+            for some in (slice(start, start + step) for start in range(0, len(heights), step))
+        ]
+        upper, lower, shares = map(np.concatenate, zip(*parts, strict=True))
+        return upper, lower, shares
+
+
+def _in_layers(middles: Array, thickness: Array, heights: Array) -> tuple[Indices, Indices, Array]:
+    gaps = np.where(thickness > VANISHED, middles - heights, np.nan)
+    up, down = np.where(gaps >= 0, gaps, np.inf), np.where(gaps < 0, -gaps, np.inf)
+    upper, lower, up, down = up.argmin(0), down.argmin(0), up.min(0), down.min(0)
+    upper, lower = np.where(up < np.inf, upper, lower), np.where(down < np.inf, lower, upper)
+    with np.errstate(invalid="ignore"):
+        shares = np.where(upper == lower, 0.0, up / (up + down))
+    wet = (np.minimum(up, down) < np.inf) & (-heights <= thickness.sum(axis=0))
+    return upper, lower, np.where(wet, shares, np.nan)
 
 
 def _columns(levels: Array, corners: Indices, weights: Array) -> Array:

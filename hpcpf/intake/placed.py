@@ -10,9 +10,13 @@ import numpy as np
 from hpcpf.errors import InputError
 from hpcpf.formats.observations.table import Table
 from hpcpf.geometry.layout import Layout
+from hpcpf.intake.heights import settle_heights
 from hpcpf.intake.independence import batches_and_stations, numbered
 from hpcpf.intake.placing import Placing, Unplaced
-from hpcpf.intake.thinning import leaders_of, reduce, without_outliers
+from hpcpf.intake.rows import Rows
+from hpcpf.intake.temperatures import settle_temperatures
+from hpcpf.intake.thinning import beside_leaders, leaders_of, reduce, without_outliers
+from hpcpf.intake.vectors import turned
 from hpcpf.kernels.arrays import Array, Indices
 from hpcpf.observations.likelihood import stations_of
 from hpcpf.observations.missing import looks_like_a_code
@@ -49,6 +53,10 @@ class PlacedObservations:
                 kinds = np.unique(table.kinds[(table.sets == number) & (table.kinds >= 0)])
                 observed = [table.names[kind] for kind in kinds]
             each.require_clear_case(variables, observed)
+        #: by set, whether it observes the state's values themselves
+        self._direct = tuple(each.operator == "identity" for each in sets) or (True,)
+        settle_heights(table, layout, table.columns.get("time", times))
+        settle_temperatures(table, layout, self._direct)
         self._place(layout, steps)
         if any(each.thin or each.average for each in sets):
             self._reduce(layout, steps, sets)
@@ -68,18 +76,17 @@ class PlacedObservations:
         ]
         fields = layout.analysed
         placings = [
-            Placing(table, layout, fields[k], rows)
+            Placing(Rows(table, fields[k], rows), layout)
             if k < len(fields)
-            else Unplaced(table, layout, rows)
+            else Unplaced(Rows(table, fields[0], rows), layout)
             for k, rows in enumerate(rows_of)
             if k == 0 or len(rows)
         ]
         self.by_pressure = any(placing.by_pressure for placing in placings)
         measure = layout.measure(self.by_pressure)
-        rows = np.concatenate([placing.rows for placing in placings])
-        stencils = replace(
-            Stencils.joined([p.stencils(measure) for p in placings]), sets=table.sets[rows]
-        )
+        rows = np.concatenate([placing.rows.numbers for placing in placings])
+        stencils = Stencils.joined([self._stencils(placing, measure) for placing in placings])
+        stencils = replace(stencils, sets=table.sets[rows])
         depth = max(len(field.axes) for field in fields)
         layers, shares = map(np.concatenate, zip(*(p.padded(depth) for p in placings), strict=True))
         withheld = np.nan_to_num(columns.get("withheld", np.zeros(len(table))))[rows] != 0
@@ -107,6 +114,12 @@ class PlacedObservations:
         self.layers, self.shares = layers[order], shares[order]
         self.values, self.std, self.withheld = values[order], std[order], withheld[order]
 
+    def _stencils(self, placing: Placing, measure: str) -> Stencils:
+        stencils = placing.stencils(measure)
+        if isinstance(placing, Unplaced):
+            return stencils
+        return turned(stencils, placing.rows, placing.layout, measure, self._direct)
+
     def _reduce(self, layout: Layout, steps: Indices, sets: Sequence[SetOptions]) -> None:
         """A super-observation whose mean place is on land takes that of its leader."""
         table, stencils = self.table, self.stencils
@@ -119,7 +132,10 @@ class PlacedObservations:
         reaches = np.array([each.thin or each.average for each in sets])[stencils.sets]
         leaders = leaders_of(layout.space, stencils.places, groups, self.std, reaches)
         averaged = np.array([each.average > 0 for each in sets])[stencils.sets]
-        leaders = without_outliers(leaders, self.values, self.std, averaged)
+        turns = np.array([field.period for field in layout.analysed] + [0.0] * len(table.names))
+        values = beside_leaders(self.values, leaders, turns[table.kinds[self.rows]])
+        leaders = without_outliers(leaders, values, self.std, averaged)
+        table.columns["value"][self.rows[averaged]] = values[averaged]
         places = {
             n: column.copy()
             for n, column in table.columns.items()
@@ -161,6 +177,7 @@ class PlacedObservations:
             self.stencils.places,
             self.stencils.heights,
             self.stencils.sets,
+            self.stencils.weights,
             self.layers,
             self.shares,
             self.std,

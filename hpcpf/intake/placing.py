@@ -4,41 +4,44 @@ from dataclasses import replace
 
 import numpy as np
 
-from hpcpf.formats.observations.table import Table
 from hpcpf.geometry.coordinates import Axis, embed
-from hpcpf.geometry.layout import Field, Layout
-from hpcpf.geometry.levels import ALTITUDE, COLUMNS, HEIGHT, PRESSURE, Levels
+from hpcpf.geometry.layout import Layout
+from hpcpf.geometry.levels import COLUMNS, HEIGHT, PRESSURE, Levels
 from hpcpf.geometry.points import Located
+from hpcpf.intake.rows import Rows
 from hpcpf.kernels.arrays import Array, Indices, Mask
 from hpcpf.observations.network import Stencils
 from hpcpf.observations.status import Status
 
 #: The dimensions along which ROMS's restart files hold a variable at successive steps.
 _TIME_LEVELS = ("two", "three")
+#: An observation this far above the sea's surface, in metres, is still at it.
+_WAVE = 2.0
 
 
 class Placing:
     """The rows that cannot be placed get their reason in the table."""
 
-    def __init__(self, table: Table, layout: Layout, field: Field, rows: Indices) -> None:
-        self.table, self.layout, self.field, self.rows = table, layout, field, rows
-        points = field.points
-        if ALTITUDE in table.columns and ALTITUDE not in field.axes:
-            table.columns.setdefault("height", table.columns.pop(ALTITUDE))
-        self.at = points.locate(np.column_stack([table.columns[n][rows] for n in points.names]))
+    def __init__(self, rows: Rows, layout: Layout) -> None:
+        self.rows, self.layout, self.table, self.field = rows, layout, rows.table, rows.field
+        self.at = replace(rows.located, weights=rows.located.weights.copy())
         outside = np.isnan(self.at.weights[:, 0])
         self.at.weights[outside] = 0.0
         #: by measure, the levels that the rows were placed by
         self.given = {measure: np.full(len(rows), np.nan) for measure in (HEIGHT, PRESSURE)}
         #: whether a row was placed by its pressure
         self.by_pressure = False
+        #: the rows that are placed by their depth in layers of known thickness
+        self._layered = np.zeros(len(rows), bool)
         self.layers, self.shares = self._layers()
-        self._leave_out(outside, Status.OFF_GRID)
+        self.rows.leave_out(outside, Status.OFF_GRID)
 
     def stencils(self, measure: str) -> Stencils:
         """With the given levels as their heights, where those are in this `measure`."""
         stencils = Stencils.of(self.layout, self.at, self.layers, self.shares)
-        self._leave_out(stencils.wet < 0.5, Status.LAND)
+        if self._layered.any():
+            stencils = self._in_own_columns(stencils)
+        self.rows.leave_out(stencils.wet < 0.5, Status.LAND)
         return replace(stencils, heights=self.given.get(measure, stencils.heights))
 
     def padded(self, depth: int) -> tuple[Indices, Array]:
@@ -60,7 +63,7 @@ class Placing:
         for name, axis in field.axes.items():
             is_level = field.levels and field.levels.dimension == name
             position = self._among_levels(name, axis) if is_level else self._along(name, axis)
-            self._leave_out(np.isnan(position), Status.OFF_GRID)
+            self.rows.leave_out(np.isnan(position), Status.OFF_GRID)
             position, stride = np.nan_to_num(position)[:, None], stride // len(axis)
             ends = (end(position).astype(np.int64) * stride for end in (np.floor, np.ceil))
             layers = np.hstack([layers + end for end in ends])
@@ -73,9 +76,11 @@ class Placing:
             return np.zeros(len(self.rows))
         if name not in self.table.columns:
             cure = ", or choose one time with prior.record" if "time" in name.lower() else ""
-            self._refuse(True, f"'{self.field.name}' varies along {name}. Add that column{cure}.")
-        self._leave_out(np.isnan(self._column(name)), Status.MISSING)
-        return Axis(name, axis, margin=0.5).locate(self._column(name))
+            self.rows.refuse(
+                True, f"'{self.field.name}' varies along {name}. Add that column{cure}."
+            )
+        self.rows.leave_out(np.isnan(self.rows.column(name)), Status.MISSING)
+        return Axis(name, axis, margin=0.5).locate(self.rows.column(name))
 
     def _among_levels(self, name: str, axis: Array) -> Array:
         """By the first column that a row fills and the field knows, starting with its own."""
@@ -83,7 +88,7 @@ class Placing:
         assert levels is not None
         position, usable, refused = np.full(len(left), np.nan), [], []
         for column in dict.fromkeys([name, "depth", "pressure", "height", "level"]):
-            values, measure = self._column(column), ""
+            values, measure = self.rows.column(column), ""
             # ICON numbers its levels along `height`, and has their heights in a field.
             elsewhere = (
                 column in COLUMNS[:3]
@@ -103,6 +108,10 @@ class Placing:
             left &= ~rows
             if measure:
                 self.given[measure][rows] = values[rows]
+            if measure == HEIGHT and levels.thickness is not None and len(self.field.axes) == 1:
+                self._layered |= rows
+                position[rows] = self._among_layers(rows)
+            elif measure:
                 position[rows] = levels.locate(measure, values[rows], *self._wet_corners(rows))
             else:
                 numbers = (
@@ -119,22 +128,54 @@ class Placing:
             )
         for column in refused:
             why = f" ({levels.source})" if not levels.values else ""
-            self._refuse(
-                left & ~np.isnan(self._column(column)),
+            self.rows.refuse(
+                left & ~np.isnan(self.rows.column(column)),
                 f"the {column} of the levels of '{self.field.name}' is unknown{why}. Give the "
                 f"column {' or '.join(usable)}, or name what gives it in "
                 f"variables.{self.field.name}.vertical.",
             )
         if not set(usable) & set(self.table.columns):
             others = f", or one called {' or '.join(usable[1:])}" if usable[1:] else ""
-            self._refuse(True, f"'{self.field.name}' varies along {name}. Add that column{others}.")
-        self._leave_out(left, Status.MISSING)
+            self.rows.refuse(
+                True, f"'{self.field.name}' varies along {name}. Add that column{others}."
+            )
+        self.rows.leave_out(left, Status.MISSING)
         return position
+
+    def _among_layers(self, rows: Mask) -> Array:
+        """The position in the nearest column that is deep enough, or NaN above the surface."""
+        upper, lower, shares = self._in_layers(rows)
+        weights = np.where(np.isnan(shares), -1.0, self.at.weights[rows])
+        positions = np.nan_to_num(upper + shares * (lower - upper))
+        nearest = np.take_along_axis(positions, weights.argmax(axis=1)[:, None], axis=1)[:, 0]
+        return np.where(self.given[HEIGHT][rows] <= _WAVE, nearest, np.nan)
+
+    def _in_layers(self, rows: Mask) -> tuple[Indices, Indices, Array]:
+        assert self.field.levels is not None
+        heights, corners = self.given[HEIGHT][rows], self.at.corners[rows]
+        found = [self.field.levels.in_layers(heights, points) for points in corners.T]
+        upper, lower, shares = (np.column_stack(part) for part in zip(*found, strict=True))
+        return upper, lower, shares
+
+    def _in_own_columns(self, stencils: Stencils) -> Stencils:
+        """Neighbouring columns of such a model may have one depth in quite different layers."""
+        rows, start = self._layered, self.layout.slices[self.field.name].start
+        upper, lower, shares = self._in_layers(rows)
+        corners, count = self.at.corners[rows], self.field.points.size
+        elements = start + np.hstack([upper * count + corners, lower * count + corners])
+        weights = np.tile(self.at.weights[rows], 2) * np.nan_to_num(np.hstack([1 - shares, shares]))
+        if self.layout.active is not None:
+            weights *= self.layout.active[elements]
+        wet = weights.sum(axis=1)
+        heaviest = np.take_along_axis(elements, weights.argmax(axis=1)[:, None], axis=1)
+        stencils.elements[rows] = np.where(weights > 0, elements, heaviest)
+        stencils.weights[rows], stencils.wet[rows] = weights / np.maximum(wet, 1e-9)[:, None], wet
+        return stencils
 
     def _at_single_level(self, levels: Levels) -> None:
         for column in ("depth", "pressure"):
-            measure, values = levels.measure(column, self._column(column))
-            self._leave_out(~levels.covers(measure, values), Status.OFF_GRID)
+            measure, values = levels.measure(column, self.rows.column(column))
+            self.rows.leave_out(~levels.covers(measure, values), Status.OFF_GRID)
 
     def _wet_corners(self, rows: Mask) -> tuple[Indices, Array]:
         """Land has no say in the levels, unless there is nothing else."""
@@ -143,33 +184,18 @@ class Placing:
             wet = weights * np.asarray(self.field.wet.any(axis=0))[corners]
             ashore = rows.copy()
             ashore[rows] = ~wet.any(axis=1) & weights.any(axis=1)
-            self._leave_out(ashore, Status.LAND)
+            self.rows.leave_out(ashore, Status.LAND)
             weights = wet
         return corners, weights
-
-    def _column(self, name: str) -> Array:
-        columns = self.table.columns
-        return columns[name][self.rows] if name in columns else np.full(len(self.rows), np.nan)
-
-    def _in_table(self, rows: Mask | bool) -> Mask:
-        whole = np.zeros(len(self.table), bool)
-        whole[self.rows] = rows
-        return whole
-
-    def _leave_out(self, rows: Mask, reason: Status) -> None:
-        self.table.leave_out(self._in_table(rows), reason)
-
-    def _refuse(self, rows: Mask | bool, problem: str) -> None:
-        self.table.refuse(self._in_table(rows), problem)
 
 
 class Unplaced(Placing):
     """Rows whose predictions are supplied, and which read nothing. They need a place alone."""
 
-    def __init__(self, table: Table, layout: Layout, rows: Indices) -> None:
-        self.table, self.layout, self.rows = table, layout, rows
+    def __init__(self, rows: Rows, layout: Layout) -> None:
+        self.rows, self.layout, self.field = rows, layout, rows.field
         coordinates, periods = (
-            np.column_stack([self._column(n) for n in layout.names]),
+            np.column_stack([self.rows.column(n) for n in layout.names]),
             layout.space.periods,
         )
         places = embed(layout.space, layout.names, coordinates)
@@ -185,10 +211,11 @@ class Unplaced(Placing):
             np.zeros(len(rows)),
         )
         self.layers, self.shares = np.zeros((len(rows), 1), np.int64), np.ones((len(rows), 1))
-        heights = np.fmax(self._column("height"), -self._column("depth"))
+        heights = np.fmax(self.rows.column("height"), -self.rows.column("depth"))
+        self._layered = np.zeros(len(rows), bool)
         self.given = {
             HEIGHT: heights,
-            PRESSURE: np.log(np.maximum(self._column("pressure"), 1e-300)),
+            PRESSURE: np.log(np.maximum(self.rows.column("pressure"), 1e-300)),
         }
         self.by_pressure = bool((~np.isnan(self.given[PRESSURE])).any())
 

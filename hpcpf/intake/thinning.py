@@ -29,6 +29,14 @@ def leaders_of(space: Space, places: Array, groups: Array, std: Array, reaches: 
     return leaders
 
 
+def beside_leaders(values: Array, leaders: Indices, periods: Array) -> Array:
+    """Directions, which have a period, moved by whole turns to lie near their leader's."""
+    if not periods.any():
+        return values
+    turns = np.rint((values - values[leaders]) / np.where(periods > 0, periods, np.inf))
+    return np.asarray(values - turns * periods)
+
+
 def without_outliers(leaders: Indices, values: Array, std: Array, averaged: Mask) -> Indices:
     """No outlier of a cluster leads it or enters its mean. One that is not thinned stands alone.
 

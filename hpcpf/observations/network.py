@@ -114,7 +114,9 @@ class Stencils:
 
     def pruned(self) -> "Stencils":
         """Without the corners that none of them uses."""
-        used = np.flatnonzero(self.weights.any(axis=0)) if self.weights.any() else [0]
+        used = np.flatnonzero(self.weights.any(axis=0)) if self.weights.any() else np.array([0])
+        if len(used) == 1 and (self.weights < 0).any():  # a single corner counts as its own value
+            used = np.array([used[0], (used[0] + 1) % self.weights.shape[1]])
         return replace(
             self, elements=self.elements.take(used, 1), weights=self.weights.take(used, 1)
         )
@@ -183,9 +185,11 @@ class Network:
 
     def heights(self, of_elements: Heights) -> Array:
         """The observations' levels, given those of the state's elements."""
-        read = np.where(self.weights > 0, self.weights * of_elements[self.elements], 0.0).sum(
-            axis=1
-        )
+        shares = self.weights
+        if (turned := (shares < 0).any(axis=1) | (shares.sum(axis=1) > 1.000001)).any():
+            shares = shares.copy()  # those of a vector's two components do not add up to 1
+            shares[turned] = abs(shares[turned]) / abs(shares[turned]).sum(axis=1, keepdims=True)
+        read = np.where(shares > 0, shares * of_elements[self.elements], 0.0).sum(axis=1)
         read[~self.weights.any(axis=1)] = np.nan
         return np.where(np.isnan(self.stencils.heights), read, self.stencils.heights)
 

@@ -23,6 +23,7 @@ from hpcpf.filters.memory import InflationEstimate, Memory, RadiusEstimate
 from hpcpf.formats.clock import Clock
 from hpcpf.formats.observations.formats import read_sets
 from hpcpf.formats.observations.request import Request
+from hpcpf.formats.states.findings import account_of
 from hpcpf.geometry.layout import Layout
 from hpcpf.intake.feedback import Feedback
 from hpcpf.intake.placed import PlacedObservations, read_on_root
@@ -128,6 +129,7 @@ def analyse(
         "collapsed_cycles": collapsed(cycle.scores["ess"], ensemble.size),
         "lost_cycles": int(cycle.scores.get("lost", 0)),
         **chosen.instance.choices(settings.needs_met(ensemble.size)),
+        "account": account_of(layout).records() + given.table.account.records(),
     }
     if not any(summary["observations"].values()):
         cycle.warnings.append(f"{given.table.origin} has no observations: the prior stays as it is")

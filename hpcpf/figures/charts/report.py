@@ -18,7 +18,7 @@ img { display: block; max-width: 100%; margin: 2rem 0 }
 div, pre { overflow-x: auto }
 table { border-collapse: collapse; font-variant-numeric: tabular-nums }
 th, td { padding: 0.2rem 0.8rem; border-bottom: 1px solid #ccc; text-align: left }
-pre { background: #f4f4f4; padding: 1rem }
+pre { background: #f4f4f4; padding: 1rem; white-space: pre-wrap }
 </style>"""
 
 

@@ -53,7 +53,7 @@ class Score(Filter):
         if not ensemble.equally_weighted:
             resample(ensemble, cycle)
         network = cycle.observations.observer.network
-        read = np.unique(network.elements[network.weights > 0])
+        read = np.unique(network.elements[network.weights != 0])
         layers = cycle.layout.split(read)[0]
         centre, spread = (each[layers] for each in _layer_moments(ensemble, cycle.layout))
         unit = self.unit or np.where(spread > 0, spread / _THEIR_SPREAD, 1.0)

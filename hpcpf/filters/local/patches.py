@@ -58,7 +58,7 @@ def layer_groups(layout: Layout, by_level: bool, updates: Mask | None) -> Indice
     keys = (
         (
             id(field.points),
-            by_level and (id(field.levels), int(k)),
+            by_level and (field.levels and field.levels.identity, int(k)),
             updates is None or updates[number].tobytes(),
         )
         for number, field in enumerate(layout)

@@ -60,7 +60,7 @@ def places_of(network: Network) -> tuple[Indices, Indices]:
     from scipy import sparse
 
     size, elements = network.layout.state_size, network.elements
-    main = np.take_along_axis(elements, network.weights.argmax(axis=1)[:, None], axis=1)[:, 0]
+    main = np.take_along_axis(elements, abs(network.weights).argmax(axis=1)[:, None], axis=1)[:, 0]
     which, corner = np.nonzero(network.weights)
     ties = sparse.coo_matrix(
         (np.ones(len(which)), (main[which], elements[which, corner])), (size, size)

@@ -159,7 +159,7 @@ def _observed(cycle: Cycle) -> Mask:
     """Which of this rank's items an observation reads."""
     domain, observer = cycle.domain, cycle.observations.observer
     observed = np.zeros(domain.tiling.size, bool)
-    observed[observer.network.elements[observer.network.weights > 0]] = True
+    observed[observer.network.elements[observer.network.weights != 0]] = True
     return np.asarray((domain.comm.any(observed) if observer.root else observed)[domain.items])
 
 

@@ -185,7 +185,7 @@ def _draw_elements(cycle: Cycle) -> tuple[Indices, list[Indices]]:
     layout, tiling = cycle.layout, cycle.domain.tiling
     network, rng = cycle.observations.observer.network, cycle.generator("radius")
     chosen = rng.integers(network.size, size=int(np.clip(tiling.length // 4, 12, 64)))
-    read = network.elements[chosen, network.weights[chosen].argmax(axis=1)]
+    read = network.elements[chosen, abs(network.weights[chosen]).argmax(axis=1)]
     patches = []
     for element, tile in zip(read, tiling.tiles_of(read), strict=True):
         items = tiling.items[tiling.bounds[tile] : tiling.bounds[tile + 1]]

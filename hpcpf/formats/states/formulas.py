@@ -20,15 +20,17 @@ class Formula:
     measure: str
     #: gives heights in metres, or pressures in pascals
     levels: Callable[[Terms], Array]
+    #: the terms that may be left out, and are then zero; without any other there are no levels
+    optional: tuple[str, ...] = ()
 
 
 def _hybrid_pressure(t: Terms) -> Array:
-    return (t["ap"] if "ap" in t else t["a"] * t["p0"]) + t["b"] * t["ps"]
+    fixed = t["a"] * t["p0"] if "a" in t and "ap" not in t else t.get("ap", np.zeros(1))
+    return fixed + t["b"] * t["ps"] if "b" in t else fixed
 
 
 def _sigma(t: Terms) -> Array:
-    top = t.get("ptop", np.zeros(1))
-    return top + t["sigma"] * (t["ps"] - top)
+    return t["ptop"] + t["sigma"] * (t["ps"] - t["ptop"])
 
 
 def _sleve(t: Terms) -> Array:
@@ -38,7 +40,7 @@ def _sleve(t: Terms) -> Array:
 def _ocean_s(t: Terms) -> Array:
     a, b, s = t["a"], t["b"], t["s"]
     bottom = np.tanh(a * (s + 0.5)) / (2 * np.tanh(a / 2)) - 0.5
-    c = (1 - b) * np.sinh(a * s) / np.sinh(a) + b * bottom
+    c = (1 - b) * np.sinh(a * s) / np.sinh(a) + b * bottom if a.any() else s
     return np.asarray(t["eta"] * (1 + s) + t["depth_c"] * s + (t["depth"] - t["depth_c"]) * c)
 
 
@@ -60,17 +62,27 @@ def _sigma_over_z(t: Terms) -> Array:
     )
 
 
+def _double_sigma(t: Terms) -> Array:
+    z1, z2, depth, sigma = t["z1"], t["z2"], t["depth"], t["sigma"]
+    f = (z1 + z2) / 2 + (z1 - z2) / 2 * np.tanh(2 * t["a"] / (z1 - z2) * (depth - t["href"]))
+    numbers = np.arange(1, len(sigma) + 1)[:, None]
+    return -abs(np.where(numbers <= t["k_c"], sigma * f, f + (sigma - 1) * (depth - f)))
+
+
 FORMULAS = {
     "atmosphere_hybrid_sigma_pressure_coordinate": Formula(PRESSURE, _hybrid_pressure),
-    "atmosphere_sigma_coordinate": Formula(PRESSURE, _sigma),
+    "atmosphere_sigma_coordinate": Formula(PRESSURE, _sigma, ("ptop",)),
     "atmosphere_ln_pressure_coordinate": Formula(PRESSURE, lambda t: t["p0"] * np.exp(-t["lev"])),
-    "atmosphere_hybrid_height_coordinate": Formula(HEIGHT, lambda t: t["a"] + t["b"] * t["orog"]),
-    "atmosphere_sleve_coordinate": Formula(HEIGHT, _sleve),
-    "ocean_sigma_coordinate": Formula(
-        HEIGHT, lambda t: t["eta"] + t["sigma"] * (t["depth"] + t["eta"])
+    "atmosphere_hybrid_height_coordinate": Formula(
+        HEIGHT, lambda t: t["a"] + t["b"] * t["orog"], ("b", "orog")
     ),
-    "ocean_s_coordinate": Formula(HEIGHT, _ocean_s),
-    "ocean_s_coordinate_g1": Formula(HEIGHT, _ocean_g1),
-    "ocean_s_coordinate_g2": Formula(HEIGHT, _ocean_g2),
-    "ocean_sigma_z_coordinate": Formula(HEIGHT, _sigma_over_z),
+    "atmosphere_sleve_coordinate": Formula(HEIGHT, _sleve, ("b1", "zsurf1", "b2", "zsurf2")),
+    "ocean_sigma_coordinate": Formula(
+        HEIGHT, lambda t: t["eta"] + t["sigma"] * (t["depth"] + t["eta"]), ("eta",)
+    ),
+    "ocean_s_coordinate": Formula(HEIGHT, _ocean_s, ("eta", "a", "b", "depth_c")),
+    "ocean_s_coordinate_g1": Formula(HEIGHT, _ocean_g1, ("eta", "depth_c")),
+    "ocean_s_coordinate_g2": Formula(HEIGHT, _ocean_g2, ("eta", "depth_c")),
+    "ocean_sigma_z_coordinate": Formula(HEIGHT, _sigma_over_z, ("eta",)),
+    "ocean_double_sigma_coordinate": Formula(HEIGHT, _double_sigma),
 }

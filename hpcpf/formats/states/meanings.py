@@ -1,13 +1,64 @@
-"""What a variable's values are: its quantity, and for a wind or a current, its direction."""
+"""What a variable's values are: its quantity, the ground below it, and the way that it points."""
 
+import math
+import re
 from dataclasses import replace
 
+import numpy as np
+
+from hpcpf.formats.directions import component_of, period_of
 from hpcpf.formats.states.catalogue import Catalogue, Entry
+from hpcpf.formats.states.ground import ground_of
 from hpcpf.formats.states.known_models import model_of
+from hpcpf.formats.states.laying import on_points
 from hpcpf.formats.states.settings import VariableSettings
 from hpcpf.geometry.layout import Field
+from hpcpf.kernels.arrays import Array
+
+_ANGLE = "angle_of_rotation_from_east_to_x"
 
 
 def with_meaning(field: Field, catalogue: Catalogue, entry: Entry, keys: VariableSettings) -> Field:
-    known = model_of(catalogue, entry).standard_names.get(entry.name, "")
-    return replace(field, standard_name=keys.standard_name or entry.text("standard_name") or known)
+    model = model_of(catalogue, entry)
+    # ROMS labels the currents along its grid as eastward, so a model's entry beats its file.
+    known, stated = model.standard_names.get(entry.name, ""), entry.text("standard_name")
+    name = keys.standard_name or (known if component_of(known).along_grid else stated or known)
+    name = "" if name.lower() == "none" else name
+    period = keys.period
+    if period is None:
+        period = period_of(entry.name, name, field.units, entry.text("long_name"))
+    ground, ground_source = ground_of(catalogue, entry, field, keys.ground)
+    angle, angle_source = None, ""
+    if component_of(name).along_grid:
+        angle, angle_source = _angle(field, catalogue, entry, model.angle)
+    return replace(
+        field,
+        standard_name=name,
+        offset=model.offsets.get(entry.name, 0.0) if name == known else 0.0,
+        period=period,
+        ground=ground,
+        angle=angle,
+        sources={**field.sources, "ground": ground_source, "angle": angle_source},
+    )
+
+
+def _angle(
+    field: Field, catalogue: Catalogue, variable: Entry, names: tuple[str, ...]
+) -> tuple[Array | None, str]:
+    """From east to the grid's x axis, if a file gives it, and its source."""
+    entries = [entry for name in names if (entry := catalogue.find(name, variable))]
+    if not names or len(entries) < len(names):
+        entries = [e for e in catalogue.entries(variable) if e.text("standard_name") == _ANGLE][:1]
+    if not entries:
+        return None, ""
+    if len(entries) == 2:
+        parts = [entry.values for entry in entries]
+    else:
+        units = entries[0].text("units").lower()
+        in_degrees = re.match("deg", units) or np.nanmax(abs(entries[0].values)) > 2.01 * math.pi
+        radians = np.radians(entries[0].values) if in_degrees else entries[0].values
+        parts = [np.sin(radians), np.cos(radians)]
+    sine, cosine = (on_points(catalogue, entries[0], variable, field.points, "", p) for p in parts)
+    if sine is None or cosine is None or not np.nan_to_num(np.hypot(sine, cosine)).any():
+        return None, ""
+    return np.arctan2(sine[0], cosine[0]), " and ".join(entry.name for entry in entries)

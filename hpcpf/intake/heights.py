@@ -1,0 +1,138 @@
+"""Bringing observations' heights to the zero that a field's levels count from."""
+
+import numpy as np
+
+from hpcpf.errors import InputError
+from hpcpf.formats.observations.table import Table
+from hpcpf.geometry.layout import Field, Layout, is_soil
+from hpcpf.geometry.levels import ABOVE_GROUND, ALTITUDE, ELEVATION, GROUND, HEIGHT, SEA_LEVEL
+from hpcpf.intake.profiles import keep_to_the_level
+from hpcpf.intake.rows import Rows
+from hpcpf.kernels.arrays import Array, Mask
+
+#: A height this far below its station's elevation, in metres, cannot count from sea level.
+_UNDERGROUND = 50.0
+#: Ground that stays this near to sea level is flat.
+_FLAT = 1.0
+
+
+def settle_heights(table: Table, layout: Layout, times: Array | None) -> None:
+    """Leave each row's height in the column `height`, as its field measures that.
+
+    A field without levels is instead spared the rows that lie far above or below it.
+    """
+    columns, axes = table.columns, {name for field in layout.analysed for name in field.axes}
+    stated = [name for name in (ALTITUDE, ABOVE_GROUND) if name in columns and name not in axes]
+    heights = columns.get("height", np.full(len(table), np.nan)).copy()
+    for rows in Rows.of_each_field(table, layout):
+        levels = rows.field.levels
+        if levels and not levels.dimension:
+            keep_to_the_level(rows, times)
+        elif levels:
+            _doubt_plain_heights(rows)
+            heights[rows.numbers] = _heights(rows, heights[rows.numbers], stated)
+    if layout.has_levels and stated:
+        # Supplied predictions and fields without levels need a height only for the taper.
+        for name in stated:
+            heights = np.where(
+                np.isnan(heights) & ~_among_levels(table, layout), columns[name], heights
+            )
+        columns["height"] = heights
+        if ALTITUDE in stated:
+            del columns[ALTITUDE]
+
+
+def _among_levels(table: Table, layout: Layout) -> Mask:
+    deep = [k for k, field in enumerate(layout.analysed) if field.levels and field.levels.dimension]
+    return np.isin(table.kinds, deep)
+
+
+def _heights(rows: Rows, heights: Array, stated: list[str]) -> Array:
+    """`heights`, with its gaps filled from the `stated` columns, those in the field's sense first."""
+    field, levels = rows.field, rows.field.levels
+    assert levels is not None
+    if is_soil(field):  # the height of a station says nothing of the depth of its probe
+        stated = [name for name in stated if name != ALTITUDE]
+    own = ABOVE_GROUND if levels.above == GROUND else ALTITUDE
+    for name in sorted(stated, key=lambda name: name != own):
+        values = rows.column(name)
+        wanted = np.isnan(heights) & ~np.isnan(values)
+        if HEIGHT in levels.values and not levels.submerged:
+            values = values + _shift(rows, name, wanted & ~_placed_otherwise(rows))
+        heights = np.where(wanted, values, heights)
+    return heights
+
+
+def _placed_otherwise(rows: Rows) -> Mask:
+    """The rows that have a level which comes before their height."""
+    levels = rows.field.levels
+    assert levels is not None
+    names = [name for name in (levels.dimension, "depth") if name and name != "height"]
+    names += ["pressure"] if "pressure" in levels.values else []
+    return np.asarray(~np.isnan([rows.column(name) for name in names]).all(axis=0))
+
+
+def _shift(rows: Rows, name: str, needed: Mask) -> Array | float:
+    """What must be added to the column `name`, for heights in the field's sense."""
+    field, levels = rows.field, rows.field.levels
+    assert levels is not None
+    theirs = GROUND if name == ABOVE_GROUND else SEA_LEVEL
+    if not needed.any() or levels.above == theirs:
+        return 0.0
+    ground = np.where(np.isnan(rows.ground), rows.column(ELEVATION), rows.ground)
+    if not levels.above:
+        _doubt_levels(rows, theirs, ground[needed])
+        return 0.0
+    if field.ground is None and (unknown := needed & np.isnan(ground)).any():
+        raise InputError(
+            f"{rows.where(unknown)}: its height counts from {_in_words(theirs)}, and the levels of "
+            f"'{field.name}' from {_in_words(levels.above)}, but no file gives the ground's height. "
+            f'Name that in variables.{field.name}.ground, or set it to "none" if the ground is at '
+            "sea level, or give the observations a column elevation."
+        )
+    source = field.sources.get("ground") or "the stations' elevation"
+    rows.understood(name, f"turned into heights above {_in_words(levels.above)}, by {source}")
+    return np.nan_to_num(ground) * (1 if theirs == GROUND else -1)
+
+
+def _doubt_levels(rows: Rows, theirs: str, ground: Array) -> None:
+    """Of levels that may count from either zero. That matters only where the two differ."""
+    name = rows.field.name
+    if (abs(ground) > _FLAT).any():
+        rows.doubt(
+            "heights",
+            f"the observations' heights count from {_in_words(theirs)}, and those of '{name}' are "
+            f"taken to as well, though its file does not say. The ground is up to "
+            f"{np.nanmax(abs(ground)):,.0f} m from sea level. Set variables.{name}.heights_above to "
+            '"ground" or "sea level"',
+        )
+
+
+def _doubt_plain_heights(rows: Rows) -> None:
+    """A column `height` is taken as the field's own. Warn where there is reason to doubt that."""
+    field, levels, heights = rows.field, rows.field.levels, rows.column("height")
+    assert levels is not None
+    used = ~np.isnan(heights) & ~_placed_otherwise(rows) if "height" in rows.table.columns else None
+    if used is None or not used.any() or HEIGHT not in levels.values or levels.submerged:
+        return
+    cure = f'Say what it is in observations.columns: height = "{ALTITUDE}" or "{ABOVE_GROUND}"'
+    if levels.above == SEA_LEVEL and (low := heights < rows.column(ELEVATION) - _UNDERGROUND).any():
+        rows.doubt(
+            "height",
+            f"{rows.where(low)}: its height is below its station's elevation, and is yet taken to "
+            f"count from sea level, as the levels of '{field.name}' do. {cure}",
+        )
+    elif levels.above == GROUND and "height" not in field.axes and _is_raised(field, rows, used):
+        rows.doubt(
+            "height",
+            f"{rows.table.origin}: the column height is taken to count from the ground, as the "
+            f"levels of '{field.name}' do, though it may count from sea level. {cure}",
+        )
+
+
+def _is_raised(field: Field, rows: Rows, used: Mask) -> bool:
+    return field.ground is not None and bool((abs(rows.ground[used]) > _FLAT).any())
+
+
+def _in_words(zero: str) -> str:
+    return "the ground" if zero == GROUND else zero

@@ -1,0 +1,151 @@
+"""Eastward and northward observations of a wind or a current that lies along the grid.
+
+With the angle α from east to the grid's x axis, such an observation reads both components:
+east = u cos α − v sin α, and north = u sin α + v cos α.
+"""
+
+import re
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from hpcpf.formats.directions import component_of
+from hpcpf.geometry.layout import Field, Layout
+from hpcpf.geometry.space import Sphere
+from hpcpf.intake.placing import Placing
+from hpcpf.intake.rows import Rows
+from hpcpf.kernels.arrays import Array, Mask
+from hpcpf.observations.network import Stencils
+
+#: In radians: a smaller angle is rounding; one below the second needs no word; and one above the
+#: third makes an observation useless unless it is turned.
+_NONE, _SLIGHT, _GREAT = 1e-6, np.radians(1.0), np.radians(10.0)
+_ALONG_X = re.compile(r"r?lon.*|n?[xi](_\w+|[hqtuv]|p1)?|xi_\w+|west_east.*|.*_x\w*|xaxis_\d")
+
+
+def turned(
+    stencils: Stencils, rows: Rows, layout: Layout, measure: str, direct: Sequence[bool]
+) -> Stencils:
+    """The rows' `stencils`, which for earth-relative observations read the other component too.
+
+    Only the sets that are `direct` observe the field itself, and no function of it.
+    """
+    field, own = rows.field, component_of(rows.field.standard_name)
+    if not own.along_grid or not len(rows):
+        return stencils
+    wanted = _earth_relative(rows.of_sets(direct))[rows.numbers] & rows.usable
+    if not wanted.any():
+        return stencils
+    some = rows.subset(wanted)
+    if (angles := _angles(some)) is None:
+        some.doubt("angle", _no_angle(field))
+        return stencils
+    if abs(angles).max() < _NONE or not (other := _other_component(some, layout, angles)):
+        return stencils
+    theirs = Placing(Rows(rows.table, other, some.numbers), layout).stencils(measure)
+    cosines, sines = np.cos(angles)[:, None], np.sin(angles)[:, None] * (1 if own.axis else -1)
+    elements = np.repeat(stencils.elements[:, :1], theirs.elements.shape[1], axis=1)
+    weights, first, reach = np.zeros(elements.shape), stencils.weights.copy(), stencils.reach.copy()
+    elements[wanted], weights[wanted] = theirs.elements, theirs.weights * sines
+    first[wanted] *= cosines
+    reach[wanted] = np.maximum(reach[wanted], theirs.reach)
+    source = field.sources.get("angle") or "the grid's latitudes and longitudes"
+    some.understood(
+        "direction",
+        f"{'north' if own.axis else 'east'}ward: read from {field.name} and {other.name}, by {source}",
+    )
+    return replace(
+        stencils,
+        elements=np.hstack([stencils.elements, elements]),
+        weights=np.hstack([first, weights]),
+        reach=reach,
+    )
+
+
+def _earth_relative(rows: Rows) -> Mask:
+    """Which of the table's rows are among these, and say that they point east or north."""
+    field, own = rows.field, component_of(rows.field.standard_name)
+    found = np.zeros(len(rows.table), bool)
+    for name, standard, some in rows.by_quantity():
+        observed = component_of(standard)
+        if observed.axis is not None and observed.axis != own.axis:
+            some.refuse(
+                True,
+                f"'{name}' is {standard}, and '{field.name}' is {field.standard_name}. Map it to "
+                "the other component in observations.types.",
+            )
+        if observed.axis is not None:
+            found[some.numbers] = not observed.along_grid
+        elif name.lower() in ("", field.name.lower()):
+            some.understood("direction", f"along the grid, as {field.name} is")
+        elif (angles := _angles(some)) is not None and abs(angles).max() > _SLIGHT:
+            earthly = re.sub(r"(grid_\w+ward|\b[xy]|(?<=_)[xy])_", "", field.standard_name)
+            some.doubt(
+                name,
+                f"{rows.table.origin}: '{name}' is taken to lie along the grid, as '{field.name}' "
+                f"does, which is up to {np.degrees(abs(angles).max()):.0f}° from east and north. "
+                f'Set {name} = "{"north" if own.axis else "east"}ward_{earthly}" or '
+                f'"{field.standard_name}" in observations.standard_names',
+            )
+    return found
+
+
+def _other_component(rows: Rows, layout: Layout, angles: Array) -> Field | None:
+    field, own = rows.field, component_of(rows.field.standard_name)
+
+    def stem(name: str) -> str:
+        return re.sub(r"(east|north)ward|(?<![a-z])[xy](?![a-z])", "", name)
+
+    others = [
+        other
+        for other in layout.analysed
+        if component_of(other.standard_name).axis == 1 - (own.axis or 0)
+        and stem(other.standard_name) == stem(field.standard_name)
+        and len(other.axes) == len(field.axes)
+    ]
+    if len(others) > 1:  # as of two time levels
+        swapped = field.name.translate(str.maketrans("uvxyUVXY", "vuyxVUYX"))
+        others = [other for other in others if other.name == swapped]
+    if others:
+        return others[0]
+    problem = (
+        f"'{field.name}' lies along the grid, which is up to {np.degrees(abs(angles).max()):.0f}° "
+        "from east and north there, and it takes both components to turn it. Add the other to "
+        "prior.variables, with its variables.NAME.standard_name if its file gives none"
+    )
+    rows.refuse(abs(angles) > _GREAT, f"{problem}.")
+    if abs(angles).max() > _SLIGHT:
+        rows.doubt("angle", f"{rows.table.origin}: {problem}")
+    return None
+
+
+def _angles(rows: Rows) -> Array | None:
+    """α at each row, or None if it is not known."""
+    field = rows.field
+    if field.angle is not None:
+        sines, cosines = (rows.interpolated(part(field.angle)) for part in (np.sin, np.cos))
+        return np.nan_to_num(np.arctan2(sines, cosines))
+    points = field.points
+    if not isinstance(points.space, Sphere):  # a plane has no other east
+        return np.zeros(len(rows))
+    if not points.regular or len(points.shape) != 2:
+        return None
+    if all(values.ndim == 1 for values in points.coordinates.values()):
+        return np.zeros(len(rows))
+    along_x = [bool(_ALONG_X.fullmatch(d.lower())) for d in points.dimensions]
+    places = points.places.reshape(*points.shape, 3)
+    steps = np.gradient(places, axis=0 if along_x == [True, False] else 1).reshape(-1, 3)
+    step = np.column_stack([rows.interpolated(part) for part in steps.T])
+    up = rows.places / Sphere.RADIUS
+    east = np.cross([0.0, 0.0, 1.0], up)
+    return np.nan_to_num(np.arctan2((step * np.cross(up, east)).sum(1), (step * east).sum(1)))
+
+
+def _no_angle(field: Field) -> str:
+    return (
+        f"'{field.name}' lies along the grid, whose angle to east no file gives, so eastward and "
+        "northward observations are compared with it as it is. Add a variable with the standard "
+        f"name angle_of_rotation_from_east_to_x to prior.grid_files, or set "
+        f"variables.{field.name}.standard_name if it points east or north"
+    )
