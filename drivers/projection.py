@@ -115,16 +115,15 @@ def _copies(particles: Partition, ancestors: Indices) -> tuple[Indices, Indices]
 
 def totals(experiment: Experiment, ranks: int) -> tuple[float, float]:
     """The bytes and messages of a whole run, the final ensemble's way to the root included."""
-    flow, size, cycles = (
-        traffic(experiment, ranks),
-        experiment.layout.state_size,
-        experiment.run.cycles,
-    )
-    elsewhere = Partition(experiment.ensemble.size, ranks).counts[1:]
+    flow, size = traffic(experiment, ranks), experiment.layout.state_size
+    cycles, particles = experiment.run.cycles, Partition(experiment.ensemble.size, ranks)
+    elsewhere = particles.counts[1:]
     batches = -(-elsewhere // max(1, 2**20 // size))
+    # One rank takes the truth through the first cycle, so it is not handed on there.
+    spared = len(runners(particles, experiment.observations.every)) - 1
     return (
-        float(cycles * flow.sent.sum() + 8 * size * elsewhere.sum()),
-        float(cycles * flow.messages.sum() + batches.sum()),
+        float(cycles * flow.sent.sum() + 8 * size * (elsewhere.sum() - spared)),
+        float(cycles * flow.messages.sum() + batches.sum() - spared),
     )
 
 
