@@ -48,7 +48,7 @@ def _among_levels(table: Table, layout: Layout) -> Mask:
 
 
 def _heights(rows: Rows, heights: Array, stated: list[str]) -> Array:
-    """`heights`, with its gaps filled from the `stated` columns, those in the field's sense first."""
+    """`heights`, with its gaps filled from the `stated` columns, the field's own kind first."""
     field, levels = rows.field, rows.field.levels
     assert levels is not None
     if is_soil(field):  # the height of a station says nothing of the depth of its probe
@@ -86,9 +86,9 @@ def _shift(rows: Rows, name: str, needed: Mask) -> Array | float:
     if field.ground is None and (unknown := needed & np.isnan(ground)).any():
         raise InputError(
             f"{rows.where(unknown)}: its height counts from {_in_words(theirs)}, and the levels of "
-            f"'{field.name}' from {_in_words(levels.above)}, but no file gives the ground's height. "
-            f'Name that in variables.{field.name}.ground, or set it to "none" if the ground is at '
-            "sea level, or give the observations a column elevation."
+            f"'{field.name}' from {_in_words(levels.above)}, but no file gives the ground's "
+            f'height. Name that in variables.{field.name}.ground, or set it to "none" if the '
+            "ground is at sea level, or give the observations a column elevation."
         )
     source = field.sources.get("ground") or "the stations' elevation"
     rows.understood(name, f"turned into heights above {_in_words(levels.above)}, by {source}")
@@ -103,8 +103,8 @@ def _doubt_levels(rows: Rows, theirs: str, ground: Array) -> None:
             "heights",
             f"the observations' heights count from {_in_words(theirs)}, and those of '{name}' are "
             f"taken to as well, though its file does not say. The ground is up to "
-            f"{np.nanmax(abs(ground)):,.0f} m from sea level. Set variables.{name}.heights_above to "
-            '"ground" or "sea level"',
+            f"{np.nanmax(abs(ground)):,.0f} m from sea level. Set variables.{name}.heights_above "
+            'to "ground" or "sea level"',
         )
 
 

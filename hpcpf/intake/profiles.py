@@ -120,7 +120,7 @@ def _heights(rows: Rows, levels: Levels) -> list[_Heights]:
 
 
 def _has_sensor_heights(rows: Rows, heights: Array) -> bool:
-    """Whether they are a mast's, and not those of stations of which one happens to stand as high."""
+    """Whether they are a mast's, and not of stations of which one happens to stand as high."""
     stacks = _numbered(rows.coordinates)
     return bool((_spans(stacks, heights) > 0).any() or (heights < rows.column(ELEVATION)).any())
 

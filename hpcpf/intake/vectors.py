@@ -51,10 +51,8 @@ def turned(
     first[wanted] *= cosines
     reach[wanted] = np.maximum(reach[wanted], theirs.reach)
     source = field.sources.get("angle") or "the grid's latitudes and longitudes"
-    some.understood(
-        "direction",
-        f"{'north' if own.axis else 'east'}ward: read from {field.name} and {other.name}, by {source}",
-    )
+    way = "northward" if own.axis else "eastward"
+    some.understood(way, f"read from {field.name} and {other.name}, turned by {source}")
     return replace(
         stencils,
         elements=np.hstack([stencils.elements, elements]),

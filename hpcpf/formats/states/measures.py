@@ -1,4 +1,4 @@
-"""What a vertical coordinate's numbers are: heights or pressures, in which units, and from where."""
+"""What a vertical coordinate holds: heights or pressures, in which units, and from where."""
 
 import re
 from collections.abc import Sequence
@@ -19,6 +19,7 @@ NAMES = re.compile(
 #: Those of them that count downwards, and in which units those are that may have none.
 _DOWN = re.compile(r"zs|gdep.*|.*(depth|dept[ht]).*|lev(so|gr|lak|dcmp).*")
 _UNITS = {"p": "Pa", "pb": "Pa", "ph": "m2 s-2", "phb": "m2 s-2", "pres": "Pa", "pressure": "Pa"}
+_UNITS |= {"phis": "m2 s-2"}
 #: The usual labels of axes that only count, which need no look at the table of units.
 _NO_MEASURE = re.compile(r"|1|level|layer|index|sigma_level")
 _FROM_THE_GROUND = re.compile(
@@ -44,8 +45,8 @@ def measured(
     """Convert `values`, the sum of `entries`. None if they are neither heights nor pressures."""
     first = entries[0]
     name, standard = first.name.lower(), first.text("standard_name")
-    positive, usual = first.text("positive").lower(), _UNITS.get(re.sub(r"_[12]$", "", name), "")
-    units = _bare(first.text("units") or (usual if assume_metres else ""))
+    positive = first.text("positive").lower()
+    units = _units(first) if assume_metres else _bare(first.text("units"))
     if pascals := _pascals(units):
         return Measured(PRESSURE, np.log(np.where(values > 0, values, np.nan) * pascals))
     down = positive == "down" or (
@@ -81,12 +82,18 @@ def counted_from(entry: Entry) -> str:
 
 def in_metres(entry: Entry) -> float | None:
     """How many metres its unit is. None if it is no length or geopotential."""
-    units = _bare(entry.text("units"))
+    units = _units(entry)
     return _metres(units) if units else 1.0
 
 
 def in_pascals(entry: Entry) -> float | None:
     return _pascals(_bare(entry.text("units")))
+
+
+def _units(entry: Entry) -> str:
+    """Its own, or else those that models give a variable of its name."""
+    usual = _UNITS.get(re.sub(r"_[12]$", "", entry.name.lower()), "")
+    return _bare(entry.text("units") or usual)
 
 
 def _metres(units: str) -> float | None:

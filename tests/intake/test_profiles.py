@@ -1,0 +1,112 @@
+"""Which observations count for a field that has a single level."""
+
+import numpy as np
+import pytest
+
+from tests.intake.comparing import (
+    LAT,
+    LON,
+    PLANE,
+    analysed,
+    everywhere,
+    members,
+    prior,
+    warnings_of,
+)
+
+
+def field(name="f", height=None, **attributes):
+    level = {"standard_name": "height", "units": "m", "positive": "up"}
+    coordinates = {} if height is None else {"level": ((), float(height), level)}
+    return prior(coordinates, **{name: members(everywhere(0), PLANE, **attributes)})
+
+
+def used(dataset, settings=None, **columns):
+    """The indices of the observations that were used, and whether there was a warning."""
+    found = analysed(dataset, list(dataset.data_vars)[:1], settings, **columns)
+    return np.flatnonzero(found.feedback["status"] == "used").tolist(), bool(warnings_of(found))
+
+
+def test_a_mast_gives_the_sensor_at_the_fields_height():
+    mast = [2.0, 10, 50, 100]
+    assert used(field(height=2), agl=mast) == ([0], False)
+    assert used(field(height=100), agl=mast) == ([3], False)
+    assert used(field(height=10), height=mast) == ([1], False)
+    assert used(field("U10"), agl=mast) == ([1], False)
+    assert used(field(), agl=mast) == ([0], True)
+
+
+def test_lone_sensors_near_the_fields_height_count():
+    assert used(field(height=10), lon=[11, 12, 13], agl=[4, 25, 500]) == ([0, 1], False)
+
+
+@pytest.mark.parametrize("height", [None, 2])
+@pytest.mark.parametrize("column", ["height", "altitude", "elevation", "pressure"])
+def test_stations_on_mountains_count(column, height):
+    rng = np.random.default_rng(1)
+    elevations = np.append(2.0, rng.uniform(0, 3500, 399))
+    values = 101325 * np.exp(-elevations / 8000) if column == "pressure" else elevations
+    places = {"lat": rng.uniform(42, 43, 400), "lon": rng.uniform(12, 13, 400)}
+    assert used(field(height=height), **places, **{column: values}) == (list(range(400)), False)
+
+
+def test_one_stations_pressure_changes_with_the_weather():
+    assert used(field(height=2), pressure=[98000, 101000, 103000]) == ([0, 1, 2], False)
+    assert used(field(height=2), pressure=[980, 1010, 1030]) == ([0, 1, 2], False)
+
+
+def test_a_field_may_lie_at_any_one_level():
+    assert used(field(), lon=[11, 12], pressure=25000) == ([0, 1], False)
+
+
+@pytest.mark.parametrize("height", [None, 2])
+@pytest.mark.parametrize("column", ["altitude", "pressure"])
+@pytest.mark.parametrize("drift", [0.0, 1.5])
+def test_a_sonde_gives_its_first_reading(column, height, drift):
+    heights = np.linspace(300, 24000, 200)
+    heights[50] = heights[48]  # a downdraught
+    values = 101325 * np.exp(-heights / 8000) if column == "pressure" else heights
+    track = {"lon": 12 + drift * np.linspace(0, 1, 200), column: values}
+    assert used(field(height=height), **track) == ([0], True)
+    assert used(field(height=height), {"observations.columns": {column: ""}}, **track)[0] == [
+        *range(200)
+    ]
+
+
+def test_a_sonde_with_its_stations_elevation_needs_no_guess():
+    assert used(field(height=2), altitude=[1502, 1700, 9000], elevation=1500) == ([0], False)
+
+
+def test_an_aircraft_is_no_station():
+    dataset = field(height=2).assign(orog=(PLANE, everywhere(100), {"units": "m"}))
+    assert used(dataset, lon=[11, 13, 15], altitude=[150, 5000, 11000])[0] == [0]
+    assert used(dataset, lon=[11, 13], altitude=[150, 3000]) == ([0, 1], True)
+
+
+def test_a_sea_profile_in_negative_heights():
+    assert used(field("sst"), height=[-1, -5, -50, -500])[0] == [0, 1]
+
+
+def test_a_soils_surface_is_thin():
+    depths = [0.05, 0.2, 0.5, 1.0]
+    assert used(field(standard_name="soil_temperature"), depth=depths) == ([0], True)
+    assert used(field(standard_name="soil_temperature"), lon=[11, 12], depth=0.5) == ([0, 1], False)
+    assert used(field("sst"), depth=depths) == ([0, 1, 2, 3], False)
+    assert used(field(), depth=depths) == ([0, 1, 2, 3], True)
+    layer = field(standard_name="soil_temperature").assign_coords(depth=((), 0.5, {"units": "m"}))
+    assert used(layer, depth=depths) == ([2], False)
+
+
+def test_heights_against_one_pressure_level_are_doubted():
+    dataset = field().assign_coords(level=((), 500.0, {"units": "hPa"}))
+    assert used(dataset, height=[100, 5500, 9000]) == ([0, 1, 2], True)
+    assert used(dataset, height=[100, 5500], pressure=[1e5, 5e4]) == ([1], False)
+
+
+def test_a_raster_of_terrain_is_no_track():
+    lat, lon = (
+        part.ravel()
+        for part in np.meshgrid(np.linspace(*LAT[[0, -1]], 30), np.linspace(*LON[[0, -1]], 30))
+    )
+    terrain = 1500 + 1400 * np.sin(lat * 2) * np.cos(lon)
+    assert used(field(height=2), lat=lat, lon=lon, altitude=terrain) == ([*range(900)], False)

@@ -1,0 +1,153 @@
+"""Winds and currents along a grid, and potential temperatures."""
+
+import numpy as np
+import pytest
+import xarray as xr
+
+from hpcpf.errors import InputError
+from tests.intake.comparing import (
+    PLANE,
+    analysed,
+    everywhere,
+    members,
+    predicted,
+    prior,
+    warnings_of,
+)
+
+NAMES = {"observations.types": {"eastward_wind": "u", "northward_wind": "v"}}
+NAMES["observations.standard_names"] = {name: name for name in NAMES["observations.types"]}
+BOTH = ["eastward_wind", "northward_wind"]
+ANGLE = {"standard_name": "angle_of_rotation_from_east_to_x", "units": "degree"}
+
+
+def winds(degrees):
+    """A wind of 3 m/s eastward and 4 northward, on a grid that is turned by so much."""
+    c, s = np.cos(np.radians(degrees)), np.sin(np.radians(degrees))
+    return prior(
+        u=members(everywhere(3 * c + 4 * s), PLANE, standard_name="x_wind"),
+        v=members(everywhere(4 * c - 3 * s), PLANE, standard_name="y_wind"),
+        angle=(PLANE, everywhere(degrees), ANGLE),
+    )
+
+
+@pytest.mark.parametrize("degrees", [0, 30, -90, 180])
+def test_winds_are_turned_by_the_files_angle(degrees):
+    found = analysed(winds(degrees), ["u", "v"], NAMES, variable=BOTH)
+    assert (predicted(found), warnings_of(found)) == ([3, 4], [])
+
+
+def test_the_angle_comes_from_the_places_if_no_file_gives_it():
+    import pyproj
+
+    x, y = np.meshgrid(np.arange(20) * 2e4 + 1e6, np.arange(20) * 2e4 - 2e6)
+    lon, lat = pyproj.Proj("+proj=stere +lat_0=90 +lon_0=-20 +R=6371000")(x, y, inverse=True)
+    turn = np.radians(lon + 20)  # the meridians converge on the pole
+    dataset = xr.Dataset(
+        {
+            "u": members(3 * np.cos(turn) - 4 * np.sin(turn), "yx", standard_name="x_wind"),
+            "v": members(3 * np.sin(turn) + 4 * np.cos(turn), "yx", standard_name="y_wind"),
+        },
+        {"lat": (("y", "x"), lat), "lon": (("y", "x"), lon)},
+    )
+    at = {"lat": lat[7:9, 7:9].mean(), "lon": lon[7:9, 7:9].mean(), "variable": BOTH}
+    for each in (dataset, dataset.transpose("realization", "x", "y")):
+        assert predicted(analysed(each, ["u", "v"], NAMES, **at)) == pytest.approx([3, 4], abs=2e-3)
+
+
+@pytest.mark.parametrize("name", ["etkf", "letkf", "eakf"])
+def test_a_turned_observation_gives_the_kalman_filters_increment(name):
+    dataset, rng = winds(150), np.random.default_rng(0)
+    for component in "uv":
+        dataset[component].values += rng.standard_normal((4, 1, 1))
+    method = {"name": name, "inflation": 1} | ({} if name == "etkf" else {"radius": np.inf})
+    found = analysed(
+        dataset, ["u", "v"], NAMES, method, variable="northward_wind", value=6, error_std=0.5
+    )
+    u, v = (dataset[component].values[:, 0, 0] for component in "uv")
+    north = u * np.sin(np.radians(150)) + v * np.cos(np.radians(150))
+    gain = np.cov(u, north)[0, 1] / (north.var(ddof=1) + 0.25)
+    assert found.states.u[:, 2, 2].mean() - u.mean() == pytest.approx(gain * (6 - north.mean()))
+
+
+def test_a_wind_under_the_states_own_name_lies_along_the_grid():
+    own = analysed(winds(90), ["u", "v"], variable="u")
+    assert (predicted(own), warnings_of(own)) == ([4], [])
+    other = analysed(winds(90), ["u", "v"], {"observations.types": {"uwnd": "u"}}, variable="uwnd")
+    assert predicted(other) == [4]
+    assert 'uwnd = "eastward_wind"' in warnings_of(other)[0]
+
+
+def test_one_component_cannot_be_turned():
+    keys = {"observations.types": {"e": "u"}, "observations.standard_names": {"e": "eastward_wind"}}
+    with pytest.raises(InputError, match="takes both components"):
+        analysed(winds(30), ["u"], keys, variable="e")
+    assert "takes both components" in warnings_of(analysed(winds(3), ["u"], keys, variable="e"))[0]
+    with pytest.raises(InputError, match="the other component"):
+        analysed(winds(30), ["u", "v"], keys | {"observations.types": {"e": "v"}}, variable="e")
+
+
+def seen_as(standard_name):
+    return {"observations.types": {"t": "f"}, "observations.standard_names": {"t": standard_name}}
+
+
+def air(standard_name):
+    axis = {"p": ("p", [1000.0, 700, 500, 300], {"units": "hPa"})}
+    heights = ("p", *PLANE), everywhere([100, 3000, 5500, 9000]), {"standard_name": "altitude"}
+    theta = members(everywhere([310] * 4), ("p", *PLANE), standard_name=standard_name, units="K")
+    return prior(axis, f=theta, altitude=heights)
+
+
+def test_a_thermometer_against_potential_temperature():
+    """At 500 hPa the Exner function is 0.82034."""
+    dataset, keys = air("air_potential_temperature"), seen_as("air_temperature")
+    for level in ({"pressure": 5e4}, {"altitude": 5500}, {"level": 2}):
+        found = analysed(dataset, ["f"], keys, variable="t", value=254.304, error_std=1, **level)
+        assert found.feedback["forecast_departure"] == pytest.approx(0, abs=2e-3)
+        assert found.feedback["error_std"] == pytest.approx(1 / 0.82034, rel=1e-4)
+    keys = seen_as("air_potential_temperature")
+    found = analysed(air("air_temperature"), ["f"], keys, variable="t", value=310, pressure=5e4)
+    assert found.feedback["value"] == pytest.approx(254.304, abs=2e-3)
+
+
+def test_a_temperature_of_no_stated_kind_is_doubted_under_another_name():
+    dataset = air("air_potential_temperature")
+    assert warnings_of(analysed(dataset, ["f"], value=310, pressure=5e4)) == []
+    found = analysed(dataset, ["f"], {"observations.types": {"t": "f"}}, variable="t", pressure=5e4)
+    assert 't = "air_temperature"' in warnings_of(found)[0]
+
+
+def test_wrfs_temperatures():
+    along = "bottom_top", "south_north", "west_east"
+    lon, lat = np.meshgrid([11.0, 12, 13], [41.0, 42, 43])
+    column = np.ones((3, 3, 3))
+    dataset = xr.Dataset(
+        {
+            "T": members(10 * column, along, units="K"),
+            "THM": members(12 * column, along, units="K"),
+            "P": (along, 0 * column, {"units": "Pa"}),
+            "PB": (along, column * np.array([9e4, 5e4, 2e4])[:, None, None], {"units": "Pa"}),
+        },
+        {"XLAT": (along[1:], lat), "XLONG": (along[1:], lon)},
+    )
+    keys, row = seen_as("air_temperature"), {"variable": "t", "value": 254.304, "pressure": 5e4}
+    found = analysed(dataset, ["T"], keys | {"observations.types": {"t": "T"}}, **row)
+    assert found.feedback["forecast_departure"] == pytest.approx(0, abs=2e-3)
+    with pytest.raises(InputError, match="moist potential temperature"):
+        analysed(dataset, ["THM"], keys | {"observations.types": {"t": "THM"}}, **row)
+
+
+@pytest.mark.parametrize("zero", [0.0, 273.15])
+def test_a_deep_thermometer_reads_more_than_the_potential_temperature(zero):
+    """UNESCO's tables (Fofonoff and Millard 1983) turn 10 °C at 5,000 dbar and 35 psu into 9.29."""
+    axis = {"depth": ("depth", [0.0, 3000, 6000], {"units": "m", "positive": "down"})}
+    theta = members(
+        everywhere([9] * 3) + zero,
+        ("depth", *PLANE),
+        standard_name="sea_water_potential_temperature",
+    )
+    keys = seen_as("sea_water_temperature")
+    found = analysed(
+        prior(axis, f=theta), ["f"], keys, variable="t", value=10 + zero, depth=[0, 4903]
+    )
+    assert np.asarray(found.feedback["value"]) - zero == pytest.approx([10, 9.29], abs=5e-3)
