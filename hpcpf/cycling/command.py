@@ -62,7 +62,7 @@ class ProgramForecaster(Forecaster):
         timers.share_cores_with_programs()
         self.workspace = Workspace(folder, experiment.prior, start.members, start.truth)
         self.on_root(self.workspace.require_apart)
-        restart = Restart(experiment.layout, experiment.prior, experiment.variables)
+        restart = Restart(experiment.layout, experiment.prior, experiment.variables, start.revision)
         self.program = Program(
             start.invocation.reseeded(experiment.seed), self.workspace, restart, timers
         )

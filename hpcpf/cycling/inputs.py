@@ -13,6 +13,7 @@ from hpcpf.ensemble.ensemble import Ensemble
 from hpcpf.errors import InputError
 from hpcpf.formats.clock import Clock
 from hpcpf.formats.observations.formats import input_files
+from hpcpf.formats.states.companions.revision import Revision
 from hpcpf.formats.states.member_checks import ALL_THE_SAME
 from hpcpf.formats.states.members import MemberFiles
 from hpcpf.formats.states.settings import PriorSettings
@@ -38,6 +39,8 @@ class ProgramInputs:
     states: Array
     #: whether the members hold more than the state
     holds_more: bool
+    #: what else changes in their files with the state
+    revision: Revision
 
     @property
     def size(self) -> int:
@@ -117,7 +120,9 @@ def _read_prior(inputs: Inputs, prior: FirstMembers, comm: Communicator) -> None
     known = {*origins[0].names, *(template.name for template in invocation.templates)}
     others = origins[0].folder and set(os.listdir(origins[0].folder)) - known
     holds_more = members.hold_more or bool(others)
-    inputs.program = ProgramInputs(invocation, origins, truth, ensemble.states, holds_more)
+    inputs.program = ProgramInputs(
+        invocation, origins, truth, ensemble.states, holds_more, members.revision
+    )
     inputs.earlier = comm.from_root(lambda: EarlierRun.of_folders(origins))
     inputs.members, inputs.warnings = members, warnings + _other_date(experiment, members.clock)
     inputs.experiment = replace(

@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from hpcpf.ensemble.ensemble import Ensemble
+from hpcpf.ensemble.shares import balance_columns, balance_rows
 from hpcpf.ensemble.transposition import Domain
 from hpcpf.geometry.layout import Layout
 from hpcpf.kernels.arrays import Array, Indices
@@ -17,7 +18,7 @@ def clip(ensemble: Ensemble, domain: Domain) -> int:
     if not layout.has_bounds:
         return 0
     if ensemble.has_rows:
-        count = _clip_rows(ensemble.states, layout)
+        count = _clip_rows(ensemble.states, layout) + balance_rows(ensemble.states, layout)
     else:
         count = clip_columns(ensemble.columns_to_change(domain), domain.items, layout)
     return int(ensemble.comm.sum_counts(np.array([count]))[0])
@@ -29,7 +30,8 @@ def clip_columns(columns: Array, elements: Indices, layout: Layout) -> int:
         return 0
     bounds = np.array([(field.bounds.minimum, field.bounds.maximum) for field in layout], float)
     fields = layout.layer_fields[layout.split(elements)[0]]
-    return _clip(columns.reshape(len(columns), math.prod(columns.shape[1:])), fields, bounds)
+    flat = columns.reshape(len(columns), math.prod(columns.shape[1:]))
+    return _clip(flat, fields, bounds) + balance_columns(flat, elements, layout)
 
 
 def _clip_rows(states: Array, layout: Layout) -> int:

@@ -10,6 +10,9 @@ import numpy as np
 from hpcpf.kernels.arrays import Array, Mask
 from hpcpf.kernels.compiled import kernel
 
+#: The attributes of a valid range, and which of its ends each has
+_VALID = {"valid_range": slice(0, 2), "valid_min": slice(0, 1), "valid_max": slice(1, 2)}
+
 
 class Packing:
     """*Stored* values are those in the file, read as unsigned if the variable says so."""
@@ -42,15 +45,8 @@ class Packing:
         CF wants it stated in those, but some packed files state it in floats, and mean unpacked.
         """
         low, high = -np.inf, np.inf
-        stated = np.ravel(self._attributes.get("valid_range", ()))
-        ends = [(stated[:1], -1), (stated[1:2], 1)] if len(stated) == 2 else []
-        ends += [
-            (np.ravel(self._attributes.get(f"valid_{n}", ())), s)
-            for n, s in (("min", -1), ("max", 1))
-        ]
-        physical = self.scaled and self.kind.kind != "f" and not self._reads_as_stored(ends)
-        for given, side in ends:
-            if given.size and given.dtype.kind == "f" and physical:
+        for given, side in self._ends:
+            if self._is_unpacked(given):
                 side *= int(np.sign(self.scale))
                 values = [np.rint((float(given[0]) - self.offset) / self.scale)]
             else:
@@ -64,6 +60,30 @@ class Packing:
         """The valid range in unpacked values."""
         low, high = sorted(self.unpack(np.array(self.valid)).tolist())
         return low, high
+
+    def widened(self, low: float, high: float) -> dict[str, np.ndarray]:
+        """The attributes that must change for the valid range to hold these unpacked values."""
+        whole, valid = self.kind.kind != "f", self.valid
+        if not (np.isfinite([low, high]).all() and np.isfinite(valid).any()):
+            return {}
+        info: Any = np.iinfo(self.kind) if whole else np.finfo(self.kind)
+        ends = np.sort((np.array([low, high]) - self.offset) / self.scale)
+        ends = np.clip([np.floor(ends[0]), np.ceil(ends[1])] if whole else ends, info.min, info.max)
+        if valid[0] <= ends[0] and ends[1] <= valid[1]:
+            return {}
+        stored = ends.astype(self.kind)
+        if not whole:  # rounded outwards
+            outwards = np.nextafter(stored, np.array([info.min, info.max]))
+            stored = np.where([stored[0] > ends[0], stored[1] < ends[1]], outwards, stored)
+        stored = np.array([min(stored[0], valid[0]), max(stored[1], valid[1])], float)
+        changes = {}
+        for name, part in _VALID.items():
+            if name in self._attributes:
+                if self._is_unpacked(old := np.ravel(self._attributes[name])):
+                    changes[name] = np.sort(self.unpack(stored))[part].astype(old.dtype)
+                else:
+                    changes[name] = stored[part].astype(self.kind).astype(self._dtype.str[1:])
+        return changes
 
     @property
     def plain(self) -> bool:
@@ -135,9 +155,23 @@ class Packing:
         first = first if float(first) >= low else np.nextafter(first, np.inf)
         return float(first), float(last if float(last) <= high else np.nextafter(last, -np.inf))
 
-    def _reads_as_stored(self, ends: list[tuple[np.ndarray, int]]) -> bool:
+    @cached_property
+    def _ends(self) -> list[tuple[np.ndarray, int]]:
+        """Each limit as it is stated, with -1 for a lower one and 1 for an upper one."""
+        both, low, high = (np.ravel(self._attributes.get(name, ())) for name in _VALID)
+        pair = [(both[:1], -1), (both[1:], 1)] if len(both) == 2 else []
+        return [*pair, (low, -1), (high, 1)]
+
+    def _is_unpacked(self, given: np.ndarray) -> bool:
+        """Whether a limit is stated in unpacked values."""
+        packed = self.scaled and self.kind.kind != "f"
+        return packed and given.size > 0 and given.dtype.kind == "f" and not self._reads_as_stored()
+
+    def _reads_as_stored(self) -> bool:
         """Whether limits in floats are whole numbers that no unpacked value could reach."""
-        floats = [float(given[0]) for given, _ in ends if given.size and given.dtype.kind == "f"]
+        floats = [
+            float(given[0]) for given, _ in self._ends if given.size and given.dtype.kind == "f"
+        ]
         info = np.iinfo(self.kind)
         low, high = sorted(self.unpack(np.array([info.min, info.max], float)))
         beyond = any(

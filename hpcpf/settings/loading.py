@@ -174,6 +174,9 @@ def _anchor_paths(tables: Tables, folder: Path, in_folders: bool) -> None:
         return str(folder.absolute() / os.path.expanduser(value.strip()))
 
     keys = [*_FILES, *_CLASSES]
+    prior = tables.get("prior")
+    if isinstance(prior, dict) and str(prior.get("model")).strip().lower().endswith(".toml"):
+        keys.append(("prior", "model"))
     if _is_command(tables):
         keys += _OF_COMMANDS
     for section, key in keys:

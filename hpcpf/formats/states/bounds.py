@@ -2,12 +2,14 @@
 
 import math
 import re
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
 from hpcpf.errors import InputError
 from hpcpf.formats.states.catalogue import Entry
+from hpcpf.formats.states.limits import limit_of
 from hpcpf.formats.states.settings import (
     Variables,
     VariableSettings,
@@ -31,24 +33,27 @@ _AMOUNT_NAMES = re.compile(
     r"|sihsnow|snowh|smois|smcl|soil_wet|layerthickness"
 )
 _RATIOS = re.compile(r"k?g[ /]kg(\**\^?-1)?")
+#: By these parts of their range, values may pass a further guess: a sure one, and any other.
+_SURE_SLACK, _UNSURE_SLACK = 0.5, 1e-3
 
 
 def guessed_bounds(
-    variable: Entry, units: str, sample: Array, valid: tuple[float, float]
+    variable: Entry, keys: VariableSettings, sample: Array, valid: tuple[float, float]
 ) -> tuple[Bounds, list[str]]:
-    """The bounds that its names, units and `valid` range suggest, and warnings.
+    """The bounds that its own names, units and `valid` range suggest, and warnings.
 
     `sample` holds one member's extremes. A guess is dropped if they are far outside it.
     """
-    name, standard = variable.name.lower(), variable.text("standard_name").lower()
+    name, units = variable.name.lower(), keys.units or variable.text("units")
+    standard = (keys.standard_name or variable.text("standard_name")).lower()
+    standard = "" if standard == "none" else standard
     bounds, warnings = Bounds(), []
     if not _SIGNED.search(
         f"{standard} {name} {variable.text('long_name').lower()}".replace("ology", "")
     ):
         source = "its standard_name" if standard else "its name"
         if _FRACTIONS.fullmatch(standard) or _FRACTION_NAMES.fullmatch(name):
-            percent = units.lower() in ("%", "percent") or (not units and sample.max(initial=0) > 2)
-            bounds = Bounds(0.0, 100.0 if percent else 1.0, source=source)
+            bounds = Bounds(0.0, _whole(units, sample), source=source)
         elif _AMOUNTS.fullmatch(standard) or _AMOUNT_NAMES.fullmatch(name):
             bounds = Bounds(0.0, source=source)
         elif _RATIOS.fullmatch(units) and not standard:
@@ -65,6 +70,39 @@ def guessed_bounds(
         source = " and ".join(filter(None, [bounds.source, "its valid range"]))
         bounds = Bounds(max(low, bounds.minimum), min(high, bounds.maximum), source=source)
     return bounds, warnings
+
+
+def with_further_guess(
+    field: Field, variable: Entry, keys: VariableSettings, sample: Array, every: Callable[[], Array]
+) -> Bounds:
+    """Narrow the field's bounds by `limit_of`, unless its values contradict that.
+
+    `sample` holds one member's extremes, and `every` gives those of all. All ranks call this
+    together.
+    """
+    bounds, standard = field.bounds, field.standard_name.removeprefix("none")
+    texts = variable.name, standard, variable.text("long_name"), field.units
+    limit = limit_of(*(text.lower() for text in texts))
+    if not limit or keys.minimum is not None or bounds.transform == "logit":
+        return bounds
+    slack = _SURE_SLACK if limit.is_sure else _UNSURE_SLACK
+    if not limit.is_sure and not far_outside(sample, 0.0, math.inf, slack).any():
+        sample = every()
+    if far_outside(sample, 0.0, math.inf, slack).any() or bounds.maximum <= 0:
+        return bounds
+    low, high, whole = max(bounds.minimum, 0.0), bounds.maximum, _whole(field.units, sample)
+    if limit.is_fraction and keys.maximum is None and low < whole >= sample.max() / (1 + slack):
+        high = min(high, whole)
+    if (low, high) == (bounds.minimum, bounds.maximum):
+        return bounds
+    source = " and ".join(filter(None, [bounds.source, "its quantity" if standard else "its name"]))
+    return replace(bounds, minimum=low, maximum=high, source=source)
+
+
+def _whole(units: str, sample: Array) -> float:
+    """The upper bound of a fraction."""
+    percent = units.lower() in ("%", "percent") or (not units and sample.max(initial=0) > 2)
+    return 100.0 if percent else 1.0
 
 
 def with_keys(name: str, bounds: Bounds, keys: VariableSettings) -> Bounds:

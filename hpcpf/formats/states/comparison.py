@@ -84,6 +84,17 @@ def blank_invalid(
                 ensemble.put(row, part, values)
 
 
+def extremes_of(ensemble: Ensemble, layout: Layout, field: Field) -> Array:
+    """Every member's least and greatest value in the water. All ranks call this together."""
+    ends = np.tile([np.inf, -np.inf], (len(ensemble.mine), 1))
+    for slab in slabs(layout, field):
+        for row, (low, high) in enumerate(ends):
+            values = ensemble.part(row, slab.elements)
+            values = values[slab.field.water & (abs(values) < HUGE)]
+            ends[row] = values.min(initial=low), values.max(initial=high)
+    return ensemble.gather(ends)
+
+
 @kernel
 def _compare(state: Array, first: Array, active: Mask, differs: Mask) -> int:
     """Returns how many values are huge, or NaN in just one of the two."""

@@ -9,8 +9,10 @@ import numpy as np
 from hpcpf.ensemble.ensemble import Ensemble
 from hpcpf.errors import InputError
 from hpcpf.formats.netcdf import open_input, stale_attributes
+from hpcpf.formats.packing import Packing
 from hpcpf.formats.paths import expand
 from hpcpf.formats.states.catalogue import Catalogue, Entry, File, MemoryFile
+from hpcpf.formats.states.comparison import HUGE
 from hpcpf.formats.states.description import Description
 from hpcpf.formats.states.settings import Reading, Variables, refuse_keys_of_files
 from hpcpf.formats.states.times import state_clock
@@ -75,20 +77,40 @@ class MemberDataset:
 
     def with_states(self, states: Array) -> Any:
         """A copy of the Dataset with these values, except where they are NaN."""
-        dataset, layout = self.file.dataset.copy(), self.description.layout
-        for name, values in layout.fields(states).items():
-            entry, old = self.description.entries[name], dataset[name]
-            data, index = (
-                np.array(old.values, old.dtype if old.dtype.kind == "f" else float),
-                entry.index(slice(None)),
-            )
-            values = entry.as_stored(values)
-            data[index] = np.where(np.isnan(values), data[index], values)
+        description, dataset = self.description, self.file.dataset.copy()
+        layout, revision = description.layout, description.revision
+        for name in dict.fromkeys([*layout.variables, *revision.targets]):
+            old = dataset[name]
+            data = np.array(old.values, old.dtype if old.dtype.kind == "f" else float)
             dataset[name] = old.variable.copy(data=data)
-            attributes = dataset[name].attrs = dict(old.attrs)
-            for key, value in stale_attributes(attributes, lambda: [data]).items():  # noqa: B023
-                attributes.pop(key) if value is None else attributes.update({key: value})
+        for name, values in layout.fields(states).items():
+            entry, data = description.entries[name], dataset[name].values
+            index, values = entry.index(slice(None)), entry.as_stored(values)
+            data[index] = np.where(np.isnan(values), data[index], values)
+        changed = set(layout.variables)
+        if revision.rules:
+            after = Catalogue([MemoryFile(dataset)], [], description.catalogue.reading)
+            for member in range(self.count):
+                changed.update(
+                    revision.apply(revision.member(layout, after, description.catalogue, member))
+                )
+        for name in changed:
+            companion = name not in layout.variables
+            _renew(dataset[name], bool(revision.loose) if companion else name in revision.loose)
         return dataset
+
+
+def _renew(variable: Any, widens: bool) -> None:
+    """Change the attributes that its new values have made false."""
+    data = variable.values
+    attributes = variable.attrs = dict(variable.attrs)
+    for key, value in stale_attributes(attributes, lambda: [data]).items():
+        attributes.pop(key) if value is None else attributes.update({key: value})
+    if widens and data.size:
+        kind = np.dtype(variable.encoding.get("dtype", data.dtype))
+        known = data[abs(data) < HUGE]
+        ends = float(known.min(initial=np.inf)), float(known.max(initial=-np.inf))
+        attributes |= Packing(variable.encoding | attributes, kind).widened(*ends)
 
 
 def layout_of(

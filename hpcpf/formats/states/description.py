@@ -1,6 +1,6 @@
 """How the variables of someone's dataset make a state."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -9,13 +9,22 @@ import numpy as np
 from hpcpf.ensemble.ensemble import Ensemble
 from hpcpf.ensemble.products import sum_in_order
 from hpcpf.errors import InputError
-from hpcpf.formats.states.bounds import far_outside, guessed_bounds, in_words, with_keys
+from hpcpf.formats.states.bounds import (
+    far_outside,
+    guessed_bounds,
+    in_words,
+    with_further_guess,
+    with_keys,
+)
 from hpcpf.formats.states.catalogue import Catalogue, Entry
-from hpcpf.formats.states.comparison import blank_huge, blank_invalid, compare_members
+from hpcpf.formats.states.companions.plan import Plan
+from hpcpf.formats.states.companions.revision import Revision
+from hpcpf.formats.states.comparison import blank_huge, blank_invalid, compare_members, extremes_of
 from hpcpf.formats.states.land import Water
 from hpcpf.formats.states.masks import Masks
 from hpcpf.formats.states.meanings import with_meaning
 from hpcpf.formats.states.places import Places
+from hpcpf.formats.states.ranges import Stated, ValidRange, stated_ranges
 from hpcpf.formats.states.settings import Variables, by_variable
 from hpcpf.formats.states.verticals import Values, Vertical
 from hpcpf.geometry.grid import Grid
@@ -62,7 +71,10 @@ class Description:
         fields = [self._field(entry, places) for entry in analysed]
         fields += map(_auxiliary, list(self.entries.values())[len(names) :])
         self.layout = _sharing_levels(Layout(fields, self._aliases, self._units))
-        self._valid = {e.name: e.files[0].valid_range(e.name) for e in analysed}
+        self._ranges = {entry.name: stated_ranges(entry) for entry in analysed}
+        self._plan = Plan(catalogue, self.layout)
+        #: what else changes in the files with the state, once that is settled
+        self.revision = Revision()
         dimensions = {d for points in self.layout.point_sets for d in points.dimensions}
         for name in set(catalogue.reading.periodic) - dimensions:
             cure = suggest(name, dimensions, "The grid has")
@@ -94,21 +106,48 @@ class Description:
         if means:
             self.layout = _sharing_levels(self.layout.changed(averaged))
 
-    def settle(self, ensemble: Ensemble, origin: Callable[[int], str]) -> Layout:
-        """Find the land and the bounds that the values reveal. `origin` names a member's source."""
-        fields = [f if f.auxiliary else self._settled(f, ensemble, origin) for f in self.layout]
-        self.layout = Layout(fields, self.layout.aliases, self.layout.units, self.account)
-        self.layout = self.layout.with_one_mask()
+    def settle(
+        self,
+        ensemble: Ensemble,
+        origin: Callable[[int], str],
+        ranges: Mapping[str, Sequence[Stated]] | None = None,
+    ) -> Layout:
+        """Find the land and the bounds that the values reveal.
+
+        `origin` names a member's source. `ranges` has the valid ranges of this rank's members, if
+        those may differ from the first's.
+        """
+        ranges = ranges or self._ranges
+        valid = {f.name: self._valid(f, ensemble, ranges[f.name]) for f in self.layout.analysed}
+        fields = [
+            field if field.auxiliary else self._settled(field, ensemble, origin, valid[field.name])
+            for field in self.layout
+        ]
+        layout = Layout(fields, self.layout.aliases, self.layout.units, self.account)
+        self.layout = self._plan.settle(layout, ensemble).with_one_mask()
+        self.revision = Revision(self._plan.rules, [n for n, own in valid.items() if own.is_loose])
         return self.layout
 
-    def _settled(self, field: Field, ensemble: Ensemble, origin: Callable[[int], str]) -> Field:
-        name, valid, keys = field.name, self._valid[field.name], self.keys[field.name]
-        blank_invalid(ensemble, self.layout, field, valid)
+    def _valid(self, field: Field, ensemble: Ensemble, mine: Sequence[Stated]) -> ValidRange:
+        valid = ValidRange.of(ensemble.comm.all_items(dict.fromkeys(mine)))
+        if valid.may_be_extremes:
+            valid = valid.given(extremes_of(ensemble, self.layout, field))
+        if valid.is_loose:
+            meaning = "a range that follows the values, so it is no bound, and is widened as needed"
+            self.account.understood(field.name, "valid range", meaning)
+        return valid
+
+    def _settled(
+        self, field: Field, ensemble: Ensemble, origin: Callable[[int], str], ranged: ValidRange
+    ) -> Field:
+        name, valid, keys = field.name, ranged.hull, self.keys[field.name]
+        if ranged.is_complete:
+            blank_invalid(ensemble, self.layout, field, valid)
         compared = partial(compare_members, ensemble, self.layout, field, origin, blank_huge)
         guess_land = not keys.mask and not field.sources["mask"]
         water = Water(field, compared(), valid, self._possible[name] if guess_land else [])
         sources = [field.sources["mask"], "missing values" if water.has_gaps else ""]
-        bounds, warnings = guessed_bounds(self.entries[name], field.units, water.all.ends, valid)
+        bounds, warnings = guessed_bounds(self.entries[name], keys, water.all.ends, ranged.bounds)
         field = replace(field, bounds=with_keys(name, bounds, keys))
         if keys.minimum is None and keys.maximum is None:
             for warning in warnings:
@@ -139,7 +178,13 @@ class Description:
                 f"{in_words(field.bounds)}. Check [variables.{name}], and its units",
             )
         named = {**field.sources, "mask": " and ".join(filter(None, sources))}
-        return replace(field, wet=None if water.mask.all() else water.mask, sources=named)
+        field = replace(field, wet=None if water.mask.all() else water.mask, sources=named)
+        if warnings:
+            return field
+        every = partial(extremes_of, ensemble, self.layout, field)
+        return replace(
+            field, bounds=with_further_guess(field, self.entries[name], keys, ends, every)
+        )
 
     def _field(self, entry: Entry, places: Places) -> Field:
         name, keys, catalogue = entry.name, self.keys[entry.name], self.catalogue

@@ -1,7 +1,7 @@
 """The formulas in a model's entry. They are parsed into a few operations, and never run as code."""
 
 import ast
-from collections.abc import Callable
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -9,8 +9,8 @@ import numpy as np
 from hpcpf.errors import InputError
 from hpcpf.kernels.arrays import Array
 
-#: Gives a variable's values by its name: those before the analysis if the flag is set, else after.
-Lookup = Callable[[str, bool], Array]
+#: The variables' values, by name and by whether they are those from before the analysis
+Lookup = Mapping[tuple[str, bool], Array]
 
 _OPERATORS: dict[type, Any] = {
     ast.Add: np.add,
@@ -62,7 +62,7 @@ def _value(node: Any, lookup: Lookup, before: bool) -> Any:
     if isinstance(node, ast.Constant):
         return np.float64(node.value)  # type: ignore[arg-type]
     if isinstance(node, ast.Name):
-        return lookup(node.id, before)
+        return lookup[node.id, before]
     if isinstance(node, ast.UnaryOp):
         return -_value(node.operand, lookup, before)
     if isinstance(node, ast.BinOp):

@@ -3,8 +3,7 @@
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
 
-from hpcpf.formats.netcdf import renew_attributes
-from hpcpf.formats.states.catalogue import Catalogue, Entry
+from hpcpf.formats.states.catalogue import Entry
 from hpcpf.geometry.layout import Field, Layout
 from hpcpf.geometry.slabs import Slab, slabs
 from hpcpf.kernels.arrays import Array
@@ -38,9 +37,3 @@ def as_in_file(entry: Entry, field: Field, rows: Array) -> Array:
     values = field.shaped(rows).reshape(len(rows), *(field.sizes[d] for d in long))
     values = values.transpose(0, *(1 + long.index(d) for d in entry.long))
     return values.reshape(len(rows), *entry.sizes.values())
-
-
-def renew_all_attributes(catalogue: Catalogue, layout: Layout) -> None:
-    for entry in map(catalogue.variable, layout.variables):
-        for file in entry.files:
-            renew_attributes(file.variables[entry.name])

@@ -15,14 +15,17 @@ from hpcpf.ensemble.ensemble import Ensemble
 from hpcpf.errors import InputError
 from hpcpf.formats.paths import expand, odd_names
 from hpcpf.formats.states.catalogue import Catalogue, Entry
+from hpcpf.formats.states.companions.revision import Revision
 from hpcpf.formats.states.comparison import missing_values
 from hpcpf.formats.states.copies import Copies
 from hpcpf.formats.states.description import Description
 from hpcpf.formats.states.fields import arranged, in_slabs
 from hpcpf.formats.states.member_checks import ALL_THE_SAME, odd_times, odd_values
 from hpcpf.formats.states.member_paths import member_paths
+from hpcpf.formats.states.model_entries import entry_path
 from hpcpf.formats.states.model_grid import on_model_grid
 from hpcpf.formats.states.parts import open_member
+from hpcpf.formats.states.ranges import Stated, stated_ranges
 from hpcpf.formats.states.settings import PriorSettings, Variables
 from hpcpf.formats.states.times import state_clock, time_as_text
 from hpcpf.formats.units import spelled
@@ -57,6 +60,8 @@ class MemberFiles:
         self.time: float | None = None
         #: the time of each of this rank's members, as text
         self._times: list[str] = []
+        #: by variable, the valid ranges in this rank's files
+        self._ranges: dict[str, list[Stated]] = {}
         with self._open(0, self.grid_files) as catalogue:
             _require_small(list(map(catalogue.variable, settings.variables)))
             self.description = (
@@ -81,7 +86,13 @@ class MemberFiles:
 
     @property
     def paths(self) -> list[Path]:
-        return [*(path for member in self.members for path in member), *self.grid_files]
+        own = (path for member in self.members for path in member)
+        return [*own, *self.grid_files, *entry_path(self.settings.model)]
+
+    @property
+    def revision(self) -> Revision:
+        """What else changes in the files with the state. It is known once they are read."""
+        return self.description.revision if self.description else Revision()
 
     def precision(self, comm: Communicator) -> str:
         """The type, f4 or f8, that is enough to hold every member's values exactly."""
@@ -106,7 +117,7 @@ class MemberFiles:
             )
         comm.together(lambda: self._read_mine(ensemble))
         if description:
-            self.layout = description.settle(ensemble, self._origin)
+            self.layout = description.settle(ensemble, self._origin, self._ranges)
         elif missing_values(ensemble, self.layout, self._origin).any():
             raise InputError(
                 f"{self.members[0][0]} has missing values, and a model needs a whole state, with "
@@ -160,7 +171,8 @@ class MemberFiles:
 
     def write(self, ensemble: Ensemble, folder: Path) -> int:
         """Write the ensemble to its `targets`. Returns how many values had to be clipped."""
-        copies, targets = Copies(self.layout, self.settings, self.keys), self.targets(folder)
+        copies = Copies(self.layout, self.settings, self.keys, self.revision)
+        targets = self.targets(folder)
         if not self.in_one_file:
             return copies.write_members(ensemble, self.members, targets)
         weighted = self.log_weights is not None
@@ -223,12 +235,13 @@ class MemberFiles:
                 else:
                     self._read_field(entry, field, ensemble, rows.start)
                 self._require_units(entry, self._units[field.name])
+                self._ranges[field.name] += stated_ranges(entry)
             if not self.in_one_file:
                 self._require_same_grid(catalogue)
                 first = catalogue.variable(self._stored.variables[0])
                 self._times.append(time_as_text(catalogue, first))
 
-        self._times = []
+        self._times, self._ranges = [], {name: [] for name in self._stored.variables}
         self._each(ensemble, read)
 
     def _read_field(self, whole: Entry, field: Field, ensemble: Ensemble, row: int) -> None:

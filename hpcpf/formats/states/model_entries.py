@@ -62,6 +62,7 @@ class Categories:
     dimension: tuple[str, ...]
     volume: str = option("", "the amount without which a category has no area")
     amounts: tuple[str, ...] = option((), "patterns of what is counted per area of the whole cell")
+    contents: dict[str, tuple[str, ...]] = option({}, "by amount, those that are in proportion")
     properties: tuple[str, ...] = option((), "patterns of what has a meaning only with an area")
 
 
@@ -172,6 +173,8 @@ def _problem(made: Any) -> str:
     """What the types of the keys do not catch."""
     if isinstance(made, Formula) and set(made.expression.names) <= {made.variable}:
         return ".formula names no other variable, so it would never apply."
+    if isinstance(made, Categories) and not made.dimension:
+        return ".dimension must name the dimension of the categories."
     if isinstance(made, Edges) and len(made.places) != 2:
         return ".places must name a latitude and a longitude."
     if isinstance(made, Facts) and any(len(group) < 2 for group in made.together):

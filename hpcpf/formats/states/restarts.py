@@ -1,5 +1,6 @@
 """Reading and rewriting a program's restart files between its runs, once the layout is known."""
 
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
@@ -8,9 +9,11 @@ import numpy as np
 from hpcpf.errors import InputError
 from hpcpf.formats.packing import Packing
 from hpcpf.formats.states.catalogue import Entry
+from hpcpf.formats.states.companions.revision import Revision, renew_all_attributes
 from hpcpf.formats.states.comparison import HUGE
-from hpcpf.formats.states.fields import arranged, as_in_file, renew_all_attributes, write_field
+from hpcpf.formats.states.fields import arranged, as_in_file, write_field
 from hpcpf.formats.states.parts import open_member
+from hpcpf.formats.states.ranges import make_room
 from hpcpf.formats.states.settings import Reading, Variables
 from hpcpf.geometry.layout import Field, Layout
 from hpcpf.kernels.arrays import Array, Mask
@@ -21,8 +24,11 @@ from hpcpf.storage.files import writing
 class Restart:
     """Reads and rewrites one member's files in place. A state has zero on land."""
 
-    def __init__(self, layout: Layout, reading: Reading, keys: Variables) -> None:
+    def __init__(
+        self, layout: Layout, reading: Reading, keys: Variables, revision: Revision | None = None
+    ) -> None:
         self.layout, self.reading, self.keys = layout, reading, keys
+        self.revision = revision or Revision()
         self._wet = {field.name: field.water for field in layout}
         #: how each field was stored in the files last read
         self._packings: dict[str, Packing] = {}
@@ -62,20 +68,24 @@ class Restart:
         `land` has the constants that `read` found on land. For those variables, the old values need
         not be read again.
         """
-        clipped = {}
+        clipped: Counter[str] = Counter()
         with writing(paths[0]), open_member(paths, self.reading, self.keys, True) as catalogue:
+            member = self.revision.member(self.layout, catalogue)
             for field in self.layout:
                 entry, own = catalogue.variable(field.name), state[self.layout.slices[field.name]]
-                wet, packing = self._wet[field.name], entry.packing
+                wet = self._wet[field.name]
+                if field.name in self.revision.loose:
+                    make_room(entry, own[wet])
                 if not entry.plain:
                     rows = np.where(wet, own, np.nan)[None]
                     clipped[field.name] = write_field(entry, field, 0, rows)
                     continue
                 flat = self._background(entry, field, land.get(field.name))
                 bounds = field.bounds.minimum, field.bounds.maximum
-                clipped[field.name] = packing.overlay(own, bounds, flat, wet)
+                clipped[field.name] = entry.packing.overlay(own, bounds, flat, wet)
                 entry.store_values(as_in_file(entry, field, flat))
-            renew_all_attributes(catalogue, self.layout)
+            clipped.update(self.revision.apply(member))
+            renew_all_attributes(catalogue, clipped)
         return {name for name, count in clipped.items() if count}
 
     def is_stored(self, state: Array, found: Array) -> bool:
