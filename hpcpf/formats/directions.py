@@ -8,7 +8,7 @@ _DIRECTION = re.compile(r"(from|to)_direction|^direction_of|azimuth_angle|_(cour
 _DIRECTION_WORDS = re.compile(r"direction|azimuth|heading|bearing|\bphase\b")
 _DIRECTION_NAMES = re.compile(r"(\w*_)?(wind_?|wave_?|[wmp]|mw|vm|vp)?di?r(_?\d+m?)?|m?wd|dp|th1m")
 #: Angles that do not go round.
-_WIDTHS = re.compile(r"spread|width|deviation|variance|error|difference|shear|tendency|uncertain")
+WIDTHS = re.compile(r"spread|width|deviation|variance|error|difference|shear|tendency|uncertain")
 _ALONG_GRID = re.compile(r"(?:^|_)([xy])_|grid_(east|north)ward")
 _ON_THE_EARTH = re.compile(r"(east|north)ward")
 
@@ -18,7 +18,7 @@ def period_of(name: str, standard_name: str, units: str, long_name: str = "") ->
     name, units, words = name.lower(), units.lower(), long_name.lower()
     turn = 2 * math.pi if units.startswith("rad") else 360.0
     is_angle = bool(re.fullmatch(r"rad(ians?)?|(°|deg(rees?)?)[ _]?(t|true|n|north)?", units))
-    if _WIDTHS.search(f"{name} {standard_name} {words}"):
+    if WIDTHS.search(f"{name} {standard_name} {words}"):
         return 0.0
     if _DIRECTION.search(standard_name) or _DIRECTION.search(name):
         return turn

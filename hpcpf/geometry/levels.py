@@ -44,6 +44,8 @@ class Levels:
     height: float | None = None
     #: present if the heights are the middles of layers this thick, and shaped like them
     thickness: Array | None = None
+    #: whether the values are only those of a reference column, such as one over the sea
+    nominal: bool = False
 
     @property
     def submerged(self) -> bool:
@@ -54,6 +56,13 @@ class Levels:
     def identity(self) -> int:
         """The same for fields that a vertical taper finds at the same levels."""
         return id(self) if self.dimension or self.values else len(self.extents)
+
+    @property
+    def in_the_air(self) -> bool:
+        """Whether they are known to lie above the surface, so that no depth bears on them."""
+        if HEIGHT in self.values:
+            return not (self.submerged or self.unsigned) and self.dimension is not None
+        return bool(self.height)
 
     def measure(self, column: str, values: Array) -> tuple[str, Array]:
         """The measure of a table's `depth`, `height` or `pressure`, and its values in that."""

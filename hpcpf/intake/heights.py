@@ -67,9 +67,13 @@ def _placed_otherwise(rows: Rows) -> Mask:
     """The rows that have a level which comes before their height."""
     levels = rows.field.levels
     assert levels is not None
-    names = [name for name in (levels.dimension, "depth") if name and name != "height"]
+    names = [name for name in [levels.dimension] if name and name != "height"]
+    names += [] if levels.in_the_air else ["depth"]
     names += ["pressure"] if "pressure" in levels.values else []
-    return np.asarray(~np.isnan([rows.column(name) for name in names]).all(axis=0))
+    placed = np.zeros(len(rows), bool)
+    for name in names:
+        placed |= ~np.isnan(rows.column(name))
+    return placed
 
 
 def _shift(rows: Rows, name: str, needed: Mask) -> Array | float:

@@ -10,6 +10,7 @@ import numpy as np
 from hpcpf.errors import InputError
 from hpcpf.formats.observations.table import Table
 from hpcpf.geometry.layout import Layout
+from hpcpf.intake.circular import settle_directions
 from hpcpf.intake.heights import settle_heights
 from hpcpf.intake.independence import batches_and_stations, numbered
 from hpcpf.intake.placing import Placing, Unplaced
@@ -57,6 +58,7 @@ class PlacedObservations:
         self._direct = tuple(each.operator == "identity" for each in sets) or (True,)
         settle_heights(table, layout, table.columns.get("time", times))
         settle_temperatures(table, layout, self._direct)
+        settle_directions(table, layout)
         self._place(layout, steps)
         if any(each.thin or each.average for each in sets):
             self._reduce(layout, steps, sets)

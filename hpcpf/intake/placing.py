@@ -15,8 +15,15 @@ from hpcpf.observations.status import Status
 
 #: The dimensions along which ROMS's restart files hold a variable at successive steps.
 _TIME_LEVELS = ("two", "three")
+#: The columns that may place a row among levels, after that of their own dimension.
+_ORDER = ["depth", "pressure", "height", "level"]
 #: An observation this far above the sea's surface, in metres, is still at it.
 _WAVE = 2.0
+_NOMINAL = (
+    "the levels of '{0}' in '{1}' are only nominal, and the observations are placed among them by "
+    "their {2}. Name what gives the true ones in variables.{0}.vertical or "
+    "variables.{0}.thickness, or set the first to '{1}' if these will do"
+)
 
 
 class Placing:
@@ -87,7 +94,9 @@ class Placing:
         levels, left = self.field.levels, np.ones(len(self.rows), bool)
         assert levels is not None
         position, usable, refused = np.full(len(left), np.nan), [], []
-        for column in dict.fromkeys([name, "depth", "pressure", "height", "level"]):
+        # A buoy's table may have the depth of the water beside the height of its sensor.
+        order = ["pressure", "height", "level", "depth"] if levels.in_the_air else _ORDER
+        for column in dict.fromkeys([name, *order]):
             values, measure = self.rows.column(column), ""
             # ICON numbers its levels along `height`, and has their heights in a field.
             elsewhere = (
@@ -108,6 +117,8 @@ class Placing:
             left &= ~rows
             if measure:
                 self.given[measure][rows] = values[rows]
+            if levels.nominal and (measure or column in COLUMNS[:3]):
+                self.rows.doubt("levels", _NOMINAL.format(self.field.name, levels.source, column))
             if measure == HEIGHT and levels.thickness is not None and len(self.field.axes) == 1:
                 self._layered |= rows
                 position[rows] = self._among_layers(rows)
@@ -173,7 +184,7 @@ class Placing:
         return stencils
 
     def _at_single_level(self, levels: Levels) -> None:
-        for column in ("depth", "pressure"):
+        for column in ("pressure",) if levels.in_the_air else ("depth", "pressure"):
             measure, values = levels.measure(column, self.rows.column(column))
             self.rows.leave_out(~levels.covers(measure, values), Status.OFF_GRID)
 

@@ -58,7 +58,7 @@ def keep_to_the_level(rows: Rows, times: Array | None) -> None:
     if levels.values:
         _doubt_other_measure(rows, levels)
         return
-    if "depth" in columns:
+    if "depth" in columns and not levels.in_the_air:
         _keep_topsoil(rows)
     if not columns.keys() & {"height", "pressure", ALTITUDE, ABOVE_GROUND}:
         return
@@ -202,9 +202,19 @@ def _suspiciously_high(rows: Rows, heights: _Heights, levels: Levels) -> Mask:
     values, impossible = heights.values, _impossible(rows, heights)
     if impossible.any() and np.ptp(values) > _WEATHER:
         return impossible if levels.height is None else np.asarray(values > _HILL / 2)
+    if _is_one_climb(rows, values):
+        return np.asarray(values > values.min() + _STACK)
     if heights.column == "pressure" or levels.height is None or values.max() <= _HILL:
         return np.zeros(len(rows), bool)
     return np.asarray(values - rows.ground > _HILL)
+
+
+def _is_one_climb(rows: Rows, heights: Array) -> bool:
+    """Whether a few rows, too few for a track, each lie higher than the last and close to it."""
+    if not isinstance(rows.field.points.space, Sphere) or np.ptp(heights) <= _HILL:
+        return False
+    steps = np.linalg.norm(np.diff(rows.places, axis=0), axis=1)
+    return bool((np.diff(heights) > 0).all() and (steps <= _STEP_KILOMETRES).all())
 
 
 def _profiles(rows: Rows, heights: _Heights, times: Array) -> list[tuple[Indices, Mask]]:

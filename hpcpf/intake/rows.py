@@ -46,7 +46,8 @@ class Rows:
         """Split by the file's name for what is observed, and by its standard name."""
         which = self.table.quantity[self.numbers]
         for number in np.unique(which):
-            yield *self.table.quantities[number], self.subset(which == number)
+            name, standard = self.table.quantities[number]
+            yield name, standard, self.subset(which == number)
 
     @property
     def usable(self) -> Mask:

@@ -93,7 +93,7 @@ def _other_component(rows: Rows, layout: Layout, angles: Array) -> Field | None:
     field, own = rows.field, component_of(rows.field.standard_name)
 
     def stem(name: str) -> str:
-        return re.sub(r"(east|north)ward|(?<![a-z])[xy](?![a-z])", "", name)
+        return re.sub(r"(east|north)ward|(?<![a-z])[xy](?![a-z])|_at_._location", "", name)
 
     others = [
         other
@@ -133,7 +133,7 @@ def _angles(rows: Rows) -> Array | None:
         return np.zeros(len(rows))
     along_x = [bool(_ALONG_X.fullmatch(d.lower())) for d in points.dimensions]
     places = points.places.reshape(*points.shape, 3)
-    steps = np.gradient(places, axis=0 if along_x == [True, False] else 1).reshape(-1, 3)
+    steps = np.reshape(np.gradient(places, axis=0 if along_x == [True, False] else 1), (-1, 3))
     step = np.column_stack([rows.interpolated(part) for part in steps.T])
     up = rows.places / Sphere.RADIUS
     east = np.cross([0.0, 0.0, 1.0], up)

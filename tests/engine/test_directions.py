@@ -78,6 +78,28 @@ def test_supplied_predictions_of_a_direction():
     np.testing.assert_allclose(found.states.f, (plain.states.f + 180) % 360, atol=1e-8)
 
 
+def test_supplied_predictions_of_a_direction_that_the_state_lacks():
+    columns = {f"predicted_{k + 1}": PLAIN[k, 2, 2:5] for k in range(SIZE)}
+    plain = analysis(PLAIN, VALUES, {}, variable="speed", **columns)
+    columns = {name: (values + 180) % 360 for name, values in columns.items()}
+    found = analysis(PLAIN, (VALUES + 180) % 360, {}, variable="wind_from_direction", **columns)
+    np.testing.assert_allclose(found.states.f, plain.states.f, atol=1e-8)
+
+
+@pytest.mark.parametrize(
+    ("attributes", "settings"),
+    [({"units": "degrees"}, {}), ({}, {"observations.standard_names": {"f": "wind_to_direction"}})],
+)
+def test_what_may_be_a_direction_is_doubted(attributes, settings):
+    values, observed = (PLAIN + 180) % 360, (VALUES + 180) % 360
+    with pytest.warns(UserWarning, match=r"variables\.f\.period"):
+        analysis(values, observed, attributes, "none", settings, variable="f")
+    told = analysis(
+        values, observed, attributes, "none", settings | {"variables.f.period": 0}, variable="f"
+    )
+    assert not any("period" in warning for warning in told.summary["warnings"])
+
+
 @pytest.mark.mpi
 @pytest.mark.parametrize("method", [LETKF, "etkf", "bootstrap"])
 def test_the_same_bits_on_any_ranks(groups, method):

@@ -157,3 +157,30 @@ def test_nominal_layers_without_their_thickness_are_doubted():
     assert warnings_of(analysed(dataset, ["f"], depth=30)) == []
     dataset.Layer.attrs["long_name"] = "Layer z-rho"
     assert "variables.f.thickness" in warnings_of(analysed(dataset, ["f"], depth=30))[0]
+
+
+def test_hybrid_levels_without_formula_terms():
+    axis = {
+        "pfull": (
+            "pfull",
+            [200.0, 550, 850],
+            {"units": "mb", "long_name": "ref full pressure level"},
+        )
+    }
+    dataset = prior(axis, f=members(everywhere(range(3)), ("pfull", *PLANE)))
+    nominal = analysed(dataset, ["f"], pressure=55000)
+    assert predicted(nominal) == [1]
+    assert "only nominal" in warnings_of(nominal)[0]
+    assert warnings_of(analysed(dataset, ["f"], level=1)) == []
+    assert (
+        warnings_of(analysed(dataset, ["f"], {"variables.f.vertical": "pfull"}, pressure=55000))
+        == []
+    )
+    dataset = dataset.assign(ps=(PLANE, everywhere(7e4), {"units": "Pa"}))
+    dataset.attrs |= {"ak": [0.0, 2e4, 1e4, 0], "bk": [0.0, 0.2, 0.6, 1]}
+    true = analysed(dataset, ["f"], pressure=[43000, 61000])
+    assert (predicted(true), warnings_of(true)) == ([1, 2], [])
+
+
+def test_the_depth_of_the_water_says_nothing_of_the_air():
+    assert predicted(analysed(on_axis({}), ["f"], depth=50, height=1000)) == [1000]

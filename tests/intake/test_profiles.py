@@ -110,3 +110,12 @@ def test_a_raster_of_terrain_is_no_track():
     )
     terrain = 1500 + 1400 * np.sin(lat * 2) * np.cos(lon)
     assert used(field(height=2), lat=lat, lon=lon, altitude=terrain) == ([*range(900)], False)
+
+
+def test_a_short_climb_is_doubted():
+    assert used(field(height=2), lon=[12, 12.2], altitude=[20, 3000]) == ([0, 1], True)
+    assert used(field(height=2), lon=[12, 15], altitude=[20, 3000]) == ([0, 1], False)
+
+
+def test_a_buoy_in_deep_water_measures_the_air():
+    assert used(field(height=10), depth=3000) == ([0], False)

@@ -66,7 +66,8 @@ def _double_sigma(t: Terms) -> Array:
     z1, z2, depth, sigma = t["z1"], t["z2"], t["depth"], t["sigma"]
     f = (z1 + z2) / 2 + (z1 - z2) / 2 * np.tanh(2 * t["a"] / (z1 - z2) * (depth - t["href"]))
     numbers = np.arange(1, len(sigma) + 1)[:, None]
-    return -abs(np.where(numbers <= t["k_c"], sigma * f, f + (sigma - 1) * (depth - f)))
+    depths = np.where(numbers <= t["k_c"], sigma * f, f + (sigma - 1) * (depth - f))
+    return np.asarray(-abs(depths), float)
 
 
 FORMULAS = {

@@ -52,14 +52,8 @@ def from_thickness(
 
 def contradicts(layers: Levels, axis: Levels) -> bool:
     """Whether many layers lie nearer to another of the axis's depths than to their own."""
-    assert layers.thickness is not None
+    if layers.thickness is None:  # they change in time
+        return False
     nominal, there = axis.values[HEIGHT], layers.thickness > VANISHED
     apart = abs(abs(layers.values[HEIGHT]) - abs(nominal)) > abs(np.gradient(nominal, axis=0)) / 2
     return bool((apart & there).sum() > _CONTRADICTED * there.sum())
-
-
-def seems_nominal(axis: Entry) -> bool:
-    """Whether MOM6 says that these layers follow the density or the floor."""
-    return axis.name in _OWN and bool(
-        re.search("rho|hyb|adapt|sigma", axis.text("long_name").lower())
-    )

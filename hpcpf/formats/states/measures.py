@@ -22,6 +22,7 @@ _UNITS = {"p": "Pa", "pb": "Pa", "ph": "m2 s-2", "phb": "m2 s-2", "pres": "Pa", 
 _UNITS |= {"phis": "m2 s-2"}
 #: The usual labels of axes that only count, which need no look at the table of units.
 _NO_MEASURE = re.compile(r"|1|level|layer|index|sigma_level")
+_NOMINAL = re.compile(r"hybrid|sigma|terrain.following|^ref\w* .*pressure|layer (z-rho|adaptive)")
 _FROM_THE_GROUND = re.compile(
     r"(above|below).?(the.?)?(local.?|model.?)?(ground|surface|terrain|topogr|orogr|land)|\bagl\b|_agl"
 )
@@ -78,6 +79,12 @@ def counted_from(entry: Entry) -> str:
     if standard == "height":
         return GROUND
     return SEA_LEVEL if _FROM_THE_SEA.search(f"{standard} {entry.name.lower()}") else ""
+
+
+def is_nominal(axis: Entry) -> bool:
+    """Whether it says that the true levels follow the terrain, the floor or the density."""
+    parametric = axis.text("standard_name").endswith("_coordinate")
+    return parametric or bool(_NOMINAL.search(axis.text("long_name").lower()))
 
 
 def in_metres(entry: Entry) -> float | None:

@@ -13,11 +13,17 @@ from hpcpf.formats.states.layers import (
     contradicts,
     from_thickness,
     is_the_models_own,
-    seems_nominal,
     thickness_of,
 )
 from hpcpf.formats.states.laying import fits, on_points
-from hpcpf.formats.states.measures import NAMES, counted_from, in_metres, in_pascals, measured
+from hpcpf.formats.states.measures import (
+    NAMES,
+    counted_from,
+    in_metres,
+    in_pascals,
+    is_nominal,
+    measured,
+)
 from hpcpf.formats.states.settings import VariableSettings
 from hpcpf.formats.states.single_level import single_level
 from hpcpf.geometry.levels import GROUND, HEIGHT, PRESSURE, SEA_LEVEL, Levels
@@ -42,6 +48,11 @@ _HABITS: dict[str, list[tuple[str, ...]]] = {
     "level1?": [("HHL",)],  # COSMO
     "nav_lev|z": [("gdept_0",), ("gdept_1d",)],  # NEMO's restart files
 }
+_HYBRID_TERMS = [
+    {"a": "hyam", "b": "hybm", "p0": "P0", "ps": "PS"},
+    {"ap": "hyam", "b": "hybm", "ps": "aps"},
+    *({"ap": a, "b": "bk", "ps": ps} for a in ("ak", "pk") for ps in ("ps", "pressfc")),
+]
 
 #: Gives an entry's values: those of the first member, or the mean of all.
 Values = Callable[[Entry], Array]
@@ -121,7 +132,7 @@ class _Dimension:
     def levels(self) -> Levels | None:
         found = self._stated()
         if self.vertical.keys.thickness:
-            return found
+            return found and replace(found, nominal=False)
         return self._layers(found) or found
 
     def _layers(self, stated: Levels | None) -> Levels | None:
@@ -130,25 +141,15 @@ class _Dimension:
         heights = stated.values.get(HEIGHT) if stated else None
         if stated and stated.values and (heights is None or heights.shape[1] > 1):
             return None
-        entry, axis = (
-            thickness_of(catalogue, variable, self.name),
-            catalogue.axis(self.name, variable),
-        )
-        first = entry and replace(self, values=lambda e: e.values).by_thickness(entry)
-        if not (entry and first):
-            if heights is not None and axis and seems_nominal(axis):
-                catalogue.account.doubt(
-                    variable.name,
-                    self.name,
-                    f"the depths in '{self.name}' are only nominal, and no layers' thicknesses "
-                    f"that fit '{variable.name}' were found. Name those in "
-                    f'variables.{variable.name}.thickness, or set it to "none" if the depths hold',
-                )
+        entry = thickness_of(catalogue, variable, self.name)
+        if entry is None:
             return None
-        if stated and heights is not None and not is_the_models_own(entry, self.name):
-            in_the_air = not (stated.submerged or stated.unsigned)
-            if in_the_air or not contradicts(first, stated):
-                return None
+        own = is_the_models_own(entry, self.name)
+        if not (first := replace(self, values=lambda e: e.values).by_thickness(entry)):
+            return replace(stated, nominal=True) if stated and own else None
+        holds = stated and heights is not None and not (own or stated.nominal)
+        if stated and holds and (stated.in_the_air or not contradicts(first, stated)):
+            return None
         return self.by_thickness(entry)
 
     def by_thickness(self, entry: Entry) -> Levels | None:
@@ -165,9 +166,13 @@ class _Dimension:
         """The first heights and the first pressures that any of the candidates give."""
         found: Levels | None = None
         for other in filter(None, self._candidates()):
-            if found is None or (other.values and not found.values):
+            if (
+                found is None
+                or (other.values and not found.values)
+                or (found.nominal and other.values and not other.nominal)
+            ):
                 found = other
-            elif other.values.keys() - found.values.keys() and found.values:
+            elif other.values.keys() - found.values.keys() and found.values and not other.nominal:
                 both = {**other.values, **found.values}
                 source, above = f"{found.source}; {other.source}", found.above or other.above
                 found = replace(found, values=both, source=source, above=above)
@@ -182,7 +187,8 @@ class _Dimension:
         own = [entry for entry in (axis, *named) if entry and self.name in entry.sizes]
         yield from map(self.by_formula, own)
         yield self._roms()
-        yield from (self.by_sum([entry]) for entry in own if entry is not axis)
+        yield self._hybrid()
+        yield from (self._as_stated(entry) for entry in own if entry is not axis)
         for pattern, sums in _HABITS.items():
             found = [
                 [catalogue.find(n, variable) for n in names]
@@ -194,13 +200,29 @@ class _Dimension:
                 habit = self.by_sum(entries, assume_metres=True)
                 yield habit and replace(habit, above=SEA_LEVEL if HEIGHT in habit.values else "")
         if axis:
-            yield self.by_sum([axis], assume_metres=self.name == "nav_lev")
+            yield self._as_stated(axis)
         for entry in catalogue.entries(variable):
             if _STANDARD.fullmatch(entry.text("standard_name")) and self.name in entry.sizes:
                 yield self.by_sum([entry])
         if self.name == "nVertLevels" and (floor := catalogue.find("refBottomDepth", variable)):
             centres = floor.values - np.diff(floor.values, prepend=0.0) / 2
             yield Levels(self.name, {HEIGHT: -centres[:, None]}, floor.name, reaches_surface=True)
+
+    def _as_stated(self, coordinate: Entry) -> Levels | None:
+        found = self.by_sum([coordinate], assume_metres=coordinate.name == "nav_lev")
+        nominal = len(coordinate.long) == 1 and is_nominal(coordinate)
+        return found and replace(found, nominal=nominal)
+
+    def _hybrid(self) -> Levels | None:
+        """The files of CAM, ECHAM and FV3 that lack CF's attributes, but have the parts."""
+        catalogue, variable = self.vertical.catalogue, self.vertical.variable
+        axis, stated = catalogue.axis(self.name, variable), variable.files[0].attributes[""]
+        if not axis or not is_nominal(axis) or axis.text("formula_terms"):
+            return None
+        for terms in _HYBRID_TERMS:
+            if all(catalogue.find(name, variable) or name in stated for name in terms.values()):
+                return self._evaluated("atmosphere_hybrid_sigma_pressure_coordinate", terms, stated)
+        return None
 
     def by_formula(self, coordinate: Entry) -> Levels | None:
         terms = dict(re.findall(r"(\w+):\s*(\S+)", coordinate.text("formula_terms")))
@@ -248,7 +270,9 @@ class _Dimension:
                 term = "ap" if term == "a" and pascals and "p0" not in terms else term.lower()
                 parts[term] = laid * (pascals or in_metres(entry) or 1.0)
             elif name in stated and np.asarray(stated[name]).dtype.kind in "iuf":
-                parts[term.lower()] = np.asarray(stated[name], float).reshape(-1, 1)
+                column = np.asarray(stated[name], float).reshape(-1, 1)
+                at_faces = len(column) == self.vertical.variable.sizes[self.name] + 1
+                parts[term.lower()] = (column[1:] + column[:-1]) / 2 if at_faces else column
             elif term != "eta":
                 return Levels(
                     self.name,
