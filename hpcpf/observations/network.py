@@ -114,9 +114,7 @@ class Stencils:
 
     def pruned(self) -> "Stencils":
         """Without the corners that none of them uses."""
-        used = np.flatnonzero(self.weights.any(axis=0)) if self.weights.any() else np.array([0])
-        if len(used) == 1 and (self.weights < 0).any():  # a single corner counts as its own value
-            used = np.array([used[0], (used[0] + 1) % self.weights.shape[1]])
+        used = np.flatnonzero(self.weights.any(axis=0)) if self.weights.any() else [0]
         return replace(
             self, elements=self.elements.take(used, 1), weights=self.weights.take(used, 1)
         )

@@ -9,9 +9,9 @@ from tests.intake.comparing import LAT, LON, PLANE, prior
 DIRECTION = {"standard_name": "wind_from_direction", "units": "degree"}
 SIZE = 8
 PLAIN = 180 + 8 * np.random.default_rng(0).standard_normal((SIZE, len(LAT), len(LON)))
-PLAIN += 6 * (LON - LON.mean())
-PLACES = {"lat": [42.3, 42.31, 44.0], "lon": [12.6, 12.61, 13.0], "error_std": 2.0}
-VALUES = np.array([178.0, 183, 172])
+PLAIN += 12 * (LON - 12.5)  # the first observation lies between points on either side of 180°
+PLACES = {"lat": [42.3, 42.31, 44.0], "lon": [12.6, 12.61, 13.5], "error_std": 2.0}
+VALUES = np.array([178.0, 183, 190])
 LETKF = {"name": "letkf", "radius": 150, "inflation": 1}
 
 
