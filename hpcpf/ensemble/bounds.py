@@ -18,7 +18,7 @@ def clip(ensemble: Ensemble, domain: Domain) -> int:
     if not layout.has_bounds:
         return 0
     if ensemble.has_rows:
-        count = _clip_rows(ensemble.states, layout) + balance_rows(ensemble.states, layout)
+        count = balance_rows(ensemble.states, layout) + _clip_rows(ensemble.states, layout)
     else:
         count = clip_columns(ensemble.columns_to_change(domain), domain.items, layout)
     return int(ensemble.comm.sum_counts(np.array([count]))[0])
@@ -31,7 +31,7 @@ def clip_columns(columns: Array, elements: Indices, layout: Layout) -> int:
     bounds = np.array([(field.bounds.minimum, field.bounds.maximum) for field in layout], float)
     fields = layout.layer_fields[layout.split(elements)[0]]
     flat = columns.reshape(len(columns), math.prod(columns.shape[1:]))
-    return _clip(flat, fields, bounds) + balance_columns(flat, elements, layout)
+    return balance_columns(flat, elements, layout) + _clip(flat, fields, bounds)
 
 
 def _clip_rows(states: Array, layout: Layout) -> int:

@@ -25,7 +25,7 @@ class Shares(Bounds):
 
 
 def balance_rows(states: Array, layout: Layout) -> int:
-    """In place. Returns how many fractions were changed."""
+    """In place, and before any clipping. Returns how many fractions were changed."""
     count = 0
     for field, shares in _sharing(layout):
         wet = np.flatnonzero(field.water)
@@ -75,7 +75,7 @@ def _balance(
     count = 0
     for particle in values.T:
         old = particle[own]
-        new = old.copy()
+        new = np.where(np.isfinite(old), np.maximum(old, 0.0), old)
         if shares.volume:
             present, rows = amounts[shares.volume]
             new[np.flatnonzero(present)[particle[rows] <= 0]] = 0.0
@@ -85,5 +85,5 @@ def _balance(
         particle[own] = new = new * factors
         for present, rows in amounts.values():
             particle[rows] *= np.where(new <= 0, 0.0, factors)[present]
-        count += int((new < old).sum())
+        count += int(((new < old) | (new > old)).sum())
     return count

@@ -103,7 +103,7 @@ class MemberDataset:
 def _renew(variable: Any, widens: bool) -> None:
     """Change the attributes that its new values have made false."""
     data = variable.values
-    attributes = variable.attrs = dict(variable.attrs)
+    attributes = dict(variable.attrs)
     for key, value in stale_attributes(attributes, lambda: [data]).items():
         attributes.pop(key) if value is None else attributes.update({key: value})
     if widens and data.size:
@@ -111,6 +111,7 @@ def _renew(variable: Any, widens: bool) -> None:
         known = data[abs(data) < HUGE]
         ends = float(known.min(initial=np.inf)), float(known.max(initial=-np.inf))
         attributes |= Packing(variable.encoding | attributes, kind).widened(*ends)
+    variable.attrs = attributes
 
 
 def layout_of(

@@ -10,7 +10,13 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from hpcpf.formats.states.catalogue import Catalogue, Entry, File
-from hpcpf.formats.states.model_entries import Facts, ModelEntry, chosen_entry, shipped_entries
+from hpcpf.formats.states.model_entries import (
+    Facts,
+    ModelEntry,
+    chosen_entry,
+    entry_path,
+    shipped_entries,
+)
 
 
 @dataclass(frozen=True)
@@ -24,6 +30,8 @@ class KnownModel:
     angle: tuple[str, ...] = ()
     #: the parts of its entry that hold for this file, with the most particular first
     facts: Sequence[Facts] = ()
+    #: whether that entry is not one of the package's
+    is_user_s: bool = False
 
 
 _found: WeakKeyDictionary[File, KnownModel] = WeakKeyDictionary()
@@ -62,7 +70,8 @@ def _model_of(catalogue: Catalogue, variable: Entry) -> KnownModel:
     angles = [names for each in facts for names in each.angles]
     present = [names for names in angles if all(catalogue.find(n, variable) for n in names)]
     angle = (present or angles or [()])[0]
-    return KnownModel(entry.name, standard_names, offsets, angle, facts)
+    is_user_s = bool(entry.name) and all(entry is not ours for ours in shipped_entries())
+    return KnownModel(entry.name, standard_names, offsets, angle, facts, is_user_s)
 
 
 def _entry_for(file: File, model: str) -> ModelEntry:
@@ -70,7 +79,7 @@ def _entry_for(file: File, model: str) -> ModelEntry:
     candidates = shipped_entries()
     if model:
         chosen = chosen_entry(model)
-        if chosen in candidates or not chosen.signs:
+        if not (entry_path(model) and chosen.signs):
             return chosen
         candidates = [chosen, *candidates]
     known = (entry for entry in candidates if any(has_signs(file, own) for own in entry.signs))

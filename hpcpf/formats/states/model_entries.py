@@ -88,6 +88,17 @@ class Facts:
     categories: tuple[Categories, ...] = ()
     notes: tuple[Note, ...] = ()
 
+    @property
+    def related(self) -> list[tuple[str, ...]]:
+        """For each rule, the variables without which it cannot be applied."""
+        return [
+            *self.together,
+            *((each.variable, *each.expression.names) for each in self.formulas),
+            *((each.variable, each.of) for each in (*self.depth_means, *self.sums)),
+            *((each.variable, each.eastward, each.northward) for each in self.edges),
+            *(tuple(filter(None, (each.fractions, each.volume))) for each in self.categories),
+        ]
+
 
 @dataclass(frozen=True)
 class Variant(Facts):

@@ -56,7 +56,9 @@ class Balanced(Rule):
             return layout
         old, limit = field.bounds, self._limit(layout)
         alike = (f for f in layout.analysed if list(f.sizes.items()) == list(field.sizes.items()))
-        amounts = tuple(other.name for other in alike if other.name in self.amounts)
+        amounts = tuple(
+            f.name for f in alike if f.name in self.amounts and f.points is field.points
+        )
         bounds = Shares(
             max(old.minimum, 0.0),
             min(old.maximum, limit),

@@ -15,7 +15,15 @@ from hpcpf.formats.states.companions.edges import ToEdges, cells_of_edges, in_ra
 from hpcpf.formats.states.companions.member import Rule, fits_in
 from hpcpf.formats.states.companions.pointwise import Recomputed, SameIncrement
 from hpcpf.formats.states.known_models import has_signs, matching, model_of
-from hpcpf.formats.states.model_entries import NO_MODEL, Categories, Column, Edges, Formula, Note
+from hpcpf.formats.states.model_entries import (
+    NO_MODEL,
+    Categories,
+    Column,
+    Edges,
+    Formula,
+    Note,
+    entry_path,
+)
 from hpcpf.geometry.layout import Field, Layout
 from hpcpf.geometry.levels import HEIGHT
 from hpcpf.kernels.arrays import Array
@@ -40,6 +48,11 @@ class Plan:
         models: dict[str, list[Entry]] = {}
         for entry in map(catalogue.variable, self.texts):
             models.setdefault(model_of(catalogue, entry).name, []).append(entry)
+        if entry_path(model := catalogue.reading.model) and not any(
+            model_of(catalogue, entries[0]).is_user_s for entries in models.values()
+        ):
+            warning = f"the files lack the signs in {model}, so it is not used. Correct its `signs`"
+            catalogue.account.doubt(layout.variables[0], "", warning)
         for entries in models.values():
             self.rules += _Planner(catalogue, layout, entries, self.texts).rules()
         taken = {name for rule in self.rules for name in rule.targets}
@@ -89,6 +102,8 @@ class _Planner:
             rules.append(rule)
         for note in (each for own in facts for each in own.notes):
             self._note(note)
+        if self.model.is_user_s:
+            self._doubt_absent()
         return rules
 
     def _further(self) -> Iterator[Rule]:
@@ -106,9 +121,10 @@ class _Planner:
                 yield from self._edges(edges)
 
     def _together(self, group: Sequence[str]) -> Iterator[Rule]:
-        leader = next((name for name in group if name in self.origins), None)
-        for target in filter(None, map(self._open_target, group) if leader else ()):
-            assert leader is not None
+        if not (changed := [name for name in group if name in self.origins]):
+            return
+        leader = min(changed, key=lambda name: self.origins[name] != name)
+        for target in filter(None, map(self._open_target, group)):
             if self._fit(target, [leader], leader):
                 text = f"{target.name} gets the increments of {leader}"
                 yield self._chosen(SameIncrement([target.name], self.origins[leader], leader), text)
@@ -215,6 +231,17 @@ class _Planner:
                 if note.warn:
                     return self._doubt(entry.name, note.text)
                 return self.texts[entry.name].append(note.text)
+
+    def _doubt_absent(self) -> None:
+        """Our entries serve many builds of a model, but in a user's such a name is a mistake."""
+        for names in (each for own in self.model.facts for each in own.related):
+            cause = next((name for name in names if name in self.origins), None)
+            for name in (name for name in names if cause and not self._own(name)):
+                self._doubt(
+                    self.origins[str(cause)],
+                    f"prior.model relates '{cause}' to '{name}', which is not in the member's "
+                    "files. Correct the entry, or add the file that has it to prior.files",
+                )
 
     def _own(self, name: str) -> Entry | None:
         """The variable of exactly this name in the member's files, if this model wrote it."""

@@ -11,7 +11,7 @@ from hpcpf.formats.states.expressions import Expression
 
 @dataclass
 class SameIncrement(Rule):
-    """As for a second time level, which also shares its leader's bounds."""
+    """As for a second time level, which also has the bounds of a leader that is analysed."""
 
     targets: Sequence[str]
     origin: str
@@ -19,7 +19,8 @@ class SameIncrement(Rule):
 
     def apply(self, member: Member) -> None:
         (target,) = self.targets
-        frame, bounds = member.entry(target), member.layout[self.origin].bounds
+        frame = member.entry(target)
+        bounds = member.layout[self.leader].bounds if self.leader == self.origin else None
         for cut in cuts_of(frame):
             old, new = (member.read_like(self.leader, frame, flag, cut) for flag in (True, False))
             if (changed := differs(old, new)).any():
