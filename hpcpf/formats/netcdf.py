@@ -1,6 +1,7 @@
-"""NetCDF files that other programs wrote: opening them, and reading and changing their values."""
+"""Other programs' files, with netCDF4's interface: opening, reading and changing them."""
 
 import re
+import traceback
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
@@ -10,8 +11,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from hpcpf.errors import InputError
-from hpcpf.formats.netcdf_header import declared_length
+from hpcpf.formats import hdf5, signatures
+from hpcpf.formats.grib.dataset import open_grib
 from hpcpf.formats.packing import Packing
+from hpcpf.formats.signatures import GRIB, ZARR
+from hpcpf.formats.stores import open_store
 from hpcpf.geometry.coordinates import standard_name
 from hpcpf.kernels.arrays import Array
 from hpcpf.storage.files import reason
@@ -30,34 +34,75 @@ _EXTREMES: dict[str, Any] = {
     "data_max": 1,
 }
 _CHECKSUM = re.compile(r"checksum|chksum|^(md5|sha\d+|crc32)(sum)?$")
-_DAMAGE = (OSError, RuntimeError, LookupError, ValueError, OverflowError, AttributeError, TypeError)
+_FAILURES = (
+    OSError,
+    RuntimeError,
+    LookupError,
+    ValueError,
+    OverflowError,
+    AttributeError,
+    TypeError,
+)
+_LIBRARIES = {"netCDF4", "cfgrib", "zarr"}
 
 
 @contextmanager
-def open_input(path: Path) -> Iterator["Dataset"]:
-    """Open a file for reading. Any error while it is open is reported as damage to the file."""
+def open_input(path: Path, member_dimension: str = "realization") -> Iterator["Dataset"]:
+    """Open a NetCDF, HDF5, GRIB or Zarr file for reading. Any error while it is open names it."""
     try:
-        _require_whole(path)
-        with warnings.catch_warnings(action="ignore"), netcdf_at(path) as dataset:
+        with warnings.catch_warnings(action="ignore"), _opened(path, member_dimension) as dataset:
             yield dataset
-    except _DAMAGE as error:
-        raise InputError(
-            f"cannot read {path}: {reason(error)}. Check that it is a whole NetCDF file, and not "
-            "truncated."
-        ) from error
+    except _FAILURES as error:
+        raise InputError(f"cannot read {path}: {_diagnosis(error)}") from error
 
 
-def _require_whole(path: Path) -> None:
-    with path.open("rb") as file:
-        if file.read(3) != b"CDF":
-            return
-        file.seek(0)
+@contextmanager
+def open_in_place(path: Path, member_dimension: str) -> Iterator[Any]:
+    """Open such a file to change its values. The caller must explain an OSError."""
+    dataset: Any
+    if (kind := signatures.format_of(path)) == GRIB:
+        dataset = open_grib(path, member_dimension, writable=True)
+    elif kind == ZARR:
+        dataset = open_store(path, writable=True)
+    else:
         try:
-            whole = declared_length(file) <= path.stat().st_size
-        except (EOFError, IndexError):
-            whole = False
-    if not whole:
-        raise InputError(f"{path} is truncated: it ends before its data do. Copy it again.")
+            dataset = netcdf_at(path, "a")
+        except OSError:  # NetCDF reads a plain HDF5 file, but cannot write it
+            if not hdf5.is_hdf5(path):
+                raise
+            dataset = hdf5.open_plain(path, "r+")
+    with dataset as opened:
+        yield opened
+
+
+def _opened(path: Path, member_dimension: str) -> Any:
+    if (kind := signatures.format_of(path)) == GRIB:
+        return open_grib(path, member_dimension)
+    if kind == ZARR:
+        return open_store(path)
+    if kind and signatures.is_truncated(path):
+        raise signatures.truncation(path)
+    try:
+        return netcdf_at(path)  # it also finds HDF5 that follows some other header
+    except OSError as error:
+        if kind:
+            raise
+        raise InputError(f"{path} {signatures.why_not_read(path)}.") from error
+
+
+def _diagnosis(error: Exception) -> str:
+    """Only what the format's own library raises is a sign of damage."""
+    frames = [frame for frame, _ in traceback.walk_tb(error.__traceback__)]
+    packages = [frame.f_globals.get("__name__", "").partition(".")[0] for frame in frames]
+    if isinstance(error, (PermissionError, FileNotFoundError)):
+        return f"{reason(error)}."
+    if isinstance(error, OSError) or _LIBRARIES.intersection(packages):
+        return f"{reason(error)}. It seems damaged, so copy it again."
+    ours = [frame for frame, name in zip(frames, packages, strict=True) if name == "hpcpf"][-1]
+    return (
+        f"hpcpf failed on something in it ({type(error).__name__} in {ours.f_code.co_qualname}: "
+        f"{error}). If other programs read the file, please report this."
+    )
 
 
 def attribute(variable: Any, name: str) -> str:

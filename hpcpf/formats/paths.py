@@ -28,6 +28,7 @@ def expand(patterns: Sequence[str], key: str, folders: bool = False) -> list[Pat
         below = glob.glob(str(whole.relative_to(base)), root_dir=base)
         found = [whole] if exists(whole) else [base / n for n in sorted(below, key=natural)]
         found = [path for path in found if not folders or exists(path)]
+        found = [path for path in found if not _is_index(path, found)]
         if not found:
             raise InputError(
                 f"no {'folder' if folders else 'file'} matches {pattern[:300]}. {RELATIVE_PATHS}"
@@ -37,6 +38,11 @@ def expand(patterns: Sequence[str], key: str, folders: bool = False) -> list[Pat
     if len(set(paths)) < len(paths):
         raise InputError(f"{key} names a {'folder' if folders else 'file'} twice. Remove one.")
     return paths
+
+
+def _is_index(path: Path, others: Sequence[Path]) -> bool:
+    """cfgrib and wgrib2 leave such files beside a GRIB file, where a pattern may catch them."""
+    return path.suffix == ".idx" and any(path.name.startswith(f"{p.name}.") for p in others)
 
 
 def _without_dots(path: Path) -> Path:

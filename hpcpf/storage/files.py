@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Any, Self
 
 from hpcpf.errors import InputError, RunError
 from hpcpf.storage.names import LONGEST_NAME, netcdf_at
+from hpcpf.storage.trees import copy_store, entries, is_store, remove_tree
 from hpcpf.version import __version__
 
 if TYPE_CHECKING:
@@ -39,7 +40,8 @@ def replacing(path: Path) -> Iterator[Path]:
 class Batch:
     """Edited copies of files, which are all renamed into place when the context ends without error.
 
-    Two threads copy the originals ahead of the editing, and two flush the edited copies to disk.
+    A Zarr store counts as a file. Two threads copy the originals ahead of the editing, and two
+    flush the edited copies to disk.
     """
 
     def __init__(self, sources: Mapping[Path, Path]) -> None:
@@ -63,11 +65,13 @@ class Batch:
                 for path, partial in self._partials.items():
                     with writing(path):
                         self._flushes[path].result()
+                        if is_store(path):
+                            remove_tree(path)
                         partial.replace(path)
         finally:
             for partial in self._partials.values():
                 with contextlib.suppress(OSError):
-                    partial.unlink()
+                    remove_tree(partial)
 
     @contextmanager
     def edit(self, path: Path) -> Iterator[Path]:
@@ -94,12 +98,18 @@ def _hidden(path: Path) -> Path:
 
 def _copy(source: Path, target: Path) -> None:
     target.parent.mkdir(parents=True, exist_ok=True)
-    shutil.copyfile(source, target)
+    remove_tree(target)  # a killed job may have left it
+    if source.is_dir():
+        copy_store(source, target)
+    else:
+        shutil.copyfile(source, target)
 
 
 def _flush(path: Path) -> None:
-    with path.open("rb") as written:
-        os.fsync(written.fileno())
+    inner = (entry.path for _, entry in entries(path) if entry.is_file())
+    for name in inner if path.is_dir() else [str(path)]:
+        with open(name, "rb") as written:
+            os.fsync(written.fileno())
 
 
 @contextmanager

@@ -12,7 +12,7 @@ from pathlib import Path
 from hpcpf.errors import InputError
 from hpcpf.storage.files import unusable_folder
 from hpcpf.storage.names import require_possible, require_room
-from hpcpf.storage.trees import remove_tree
+from hpcpf.storage.trees import is_store, remove_tree
 
 FIGURES = (
     "maps.png",
@@ -134,7 +134,7 @@ class RunFolder:
         except (OSError, ValueError, LookupError, TypeError):
             return []
         inside = all(
-            not p.is_absolute() and ".." not in p.parts and not (self.path / p).is_dir()
+            p.parts and not p.is_absolute() and ".." not in p.parts and _is_file(self.path / p)
             for m in listed
             for p in m
         )
@@ -159,10 +159,20 @@ class RunFolder:
         more = list(more)
         for path in more:
             require_room(self.path, len(os.fsencode(f".{path.relative_to(self.path)}.partial")))
+        for path in more:
+            if not _is_file(path):
+                raise InputError(
+                    f"the results would replace the folder {path}. Choose another folder with -o."
+                )
         written = {
             _identity(path): path for path in (*self.contents(), *more) if os.path.exists(path)
         }
+        here = self.path.resolve()
         for path in inputs:
+            if is_store(path) and here.is_relative_to(path.resolve()):
+                raise InputError(
+                    f"the results would lie within the input {path}. Choose another folder with -o."
+                )
             above = (path.resolve(), *path.resolve().parents) if path.exists() else ()
             if any(_identity(each) in written for each in above):
                 raise InputError(
@@ -198,6 +208,11 @@ class RunFolder:
             shutil.rmtree(path, ignore_errors=True)
         for path in self.path.glob(f"fields/**/.{_CYCLE}.nc.partial"):
             path.unlink()
+
+
+def _is_file(path: Path) -> bool:
+    """Whether it can be a member's file. Any folder but a Zarr store is the user's."""
+    return not path.is_dir() or is_store(path)
 
 
 def _identity(path: Path) -> tuple[int, int]:

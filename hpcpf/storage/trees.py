@@ -68,6 +68,23 @@ def copy_tree(
             file(source / name, target / name)
 
 
+def is_store(path: Path) -> bool:
+    """Whether it is a Zarr store: a folder that stands for one file."""
+    return any(os.path.isfile(path / name) for name in (".zgroup", "zarr.json"))
+
+
+def copy_store(source: Path, target: Path) -> None:
+    """Links are followed, so that a change to the copy never reaches the original."""
+    copy_tree(source, target, _copy_whole, _copy_whole)
+
+
+def _copy_whole(source: Path, target: Path) -> None:
+    if source.is_dir():
+        copy_store(source, target)
+    else:
+        shutil.copyfile(source, target)
+
+
 def checksum(folder: Path, sync: bool = False) -> str:
     """The SHA-256 of a folder's names, links and files. `sync` also flushes the files to disk."""
     digest = hashlib.sha256()

@@ -66,7 +66,8 @@ def disagreements(udunits, labels):
             wrong.append(label)
             continue
         got = ours.scale * (values + ours.origin)
-        got = ours.reference * ours.base**got if ours.base else got
+        with np.errstate(over="ignore"):
+            got = ours.reference * ours.base**got if ours.base else got
         if not np.allclose(got, right, 1e-14, 0):
             wrong.append(label)
     return wrong, count

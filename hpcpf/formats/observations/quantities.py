@@ -29,7 +29,7 @@ _WATER = (
     r"precip|rain|water|lwe_|evap|runoff|moisture"
     r"|\b(pr|prate|prcp|apcp|tp|swe|tcwv|tpw|pwv|pwat|iwv|prw)\b"
 )
-_FROZEN, _MELTED = r"snow|(\b|_)ice|\bsn?d\b", r"lwe_|water_equivalent|\bswe\b"
+_FROZEN, _MELTED = r"snow|(\b|_)ice|\b(sn?d|swe)\b", r"lwe_|water_equivalent|\bswe\b"
 _BASES = {
     MOLE: r"mole_fraction|(\b|_)vmr(\b|_)",
     MASS: r"mass_fraction|specific_humidity|humidity_mixing_ratio|(\b|_)mmr(\b|_)",
@@ -270,7 +270,7 @@ def _constants(first: Quantity, second: Quantity) -> list[tuple[str, str]]:
 def _is_depth_of_water(depth: Quantity, amount: Quantity) -> bool:
     if spellings.says_water(depth.units) or depth.says(_MELTED):
         return True
-    if depth.says(_FROZEN) or amount.says(_FROZEN) or amount.says(_MELTED):
+    if depth.says(_FROZEN) or amount.says(_FROZEN):
         return False
     in_millimetres = re.match(r"(?i)mm|millimet", units.spelled(depth.units))
     unnamed = not depth.standard_name and not amount.standard_name

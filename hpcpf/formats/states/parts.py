@@ -12,12 +12,10 @@ from typing import Any
 import numpy as np
 
 from hpcpf.errors import InputError
-from hpcpf.formats import hdf5
-from hpcpf.formats.netcdf import open_input
+from hpcpf.formats.netcdf import open_in_place, open_input
 from hpcpf.formats.states.catalogue import Catalogue, File
 from hpcpf.formats.states.settings import Reading, Variables, VariableSettings
 from hpcpf.options import suggest
-from hpcpf.storage.names import netcdf_at
 
 
 @contextmanager
@@ -37,17 +35,7 @@ def open_member(
 
 @contextmanager
 def _open(path: Path, reading: Reading, keys: Variables, writable: bool) -> Iterator[Any]:
-    dataset: Any
-    with ExitStack() as stack:
-        if writable:
-            try:
-                dataset = stack.enter_context(netcdf_at(path, "a"))
-            except OSError:  # NetCDF reads a plain HDF5 file, but cannot write it
-                if not hdf5.is_hdf5(path):
-                    raise
-                dataset = stack.enter_context(hdf5.open_plain(path, "r+"))
-        else:
-            dataset = stack.enter_context(open_input(path))
+    with (open_in_place if writable else open_input)(path, reading.member_dimension) as dataset:
         parts = {name: own for name, own in keys.items() if own.dimensions or own.part}
         try:
             shown = _Shown(dataset, reading, parts) if reading.group or parts else dataset
