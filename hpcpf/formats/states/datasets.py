@@ -35,6 +35,7 @@ class MemberDataset:
         reading: Reading,
         settings: Variables,
         auxiliary: Sequence[str] = (),
+        written: bool = True,
     ) -> None:
         self.file, self.dimension = MemoryFile(dataset), reading.member_dimension
         if names is None:
@@ -54,7 +55,9 @@ class MemberDataset:
             grids = [File(stack.enter_context(open_input(path))) for path in paths]
             catalogue = Catalogue([self.file], grids, reading)
             refuse_keys_of_files(settings, catalogue.reading)
-            self.description = Description(catalogue, _listed(names), settings, _listed(auxiliary))
+            self.description = Description(
+                catalogue, _listed(names), settings, _listed(auxiliary), written
+            )
         self.clock = state_clock(catalogue, list(self.description.entries.values()))
         self.count = int(dataset.sizes.get(self.dimension, 1))
 
@@ -122,7 +125,7 @@ def layout_of(
     settings: Variables,
 ) -> Layout:
     """The layout of the one state in `dataset`, or of its first member."""
-    members = MemberDataset(dataset, names, reading, settings, auxiliary)
+    members = MemberDataset(dataset, names, reading, settings, auxiliary, written=False)
     description = members.description
     ensemble = Ensemble(Communicator(), 1, description.layout.state_size)
     ensemble.states = members.states(slice(0, 1))

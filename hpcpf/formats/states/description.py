@@ -48,7 +48,9 @@ class Description:
         names: Sequence[str],
         settings: Variables,
         auxiliary: Sequence[str] = (),
+        written: bool = True,
     ) -> None:
+        """`written` says whether the analysis goes back into the files."""
         self.catalogue = catalogue
         self.entries = {e.name: e for e in map(catalogue.variable, (*names, *auxiliary))}
         if len(self.entries) < len(names) + len(auxiliary):
@@ -72,7 +74,7 @@ class Description:
         fields += map(_auxiliary, list(self.entries.values())[len(names) :])
         self.layout = _sharing_levels(Layout(fields, self._aliases, self._units))
         self._ranges = {entry.name: stated_ranges(entry) for entry in analysed}
-        self._plan = Plan(catalogue, self.layout)
+        self._plan = Plan(catalogue, self.layout, written)
         #: what else changes in the files with the state, once that is settled
         self.revision = Revision()
         dimensions = {d for points in self.layout.point_sets for d in points.dimensions}

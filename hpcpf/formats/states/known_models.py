@@ -63,7 +63,8 @@ def _model_of(catalogue: Catalogue, variable: Entry) -> KnownModel:
     file = variable.files[0]
     entry = _entry_for(file, catalogue.reading.model)
     facts = [*(variant for variant in entry.variants if has_signs(file, variant.when)), entry]
-    standard_names, offsets = {}, {}
+    standard_names: dict[str, str] = {}
+    offsets: dict[str, float] = {}
     for each in reversed(facts):
         standard_names |= {v: name for name, own in each.standard_names.items() for v in own}
         offsets |= each.offsets

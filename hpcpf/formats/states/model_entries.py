@@ -167,7 +167,7 @@ def _built(kind: type[T], table: Any, section: str) -> T:
     if not isinstance(table, Mapping):
         raise InputError(f"{section} must be a table, not {shown(table)}.")
     made: Any = build(kind, table, section)
-    inner = {
+    inner: dict[str, Any] = {
         key.name: tuple(
             _built(_TABLES[key.name], each, f"{section}.{key.name}[{number}]")
             for number, each in enumerate(getattr(made, key.name), 1)
@@ -177,7 +177,7 @@ def _built(kind: type[T], table: Any, section: str) -> T:
     }
     if problem := _problem(made):
         raise InputError(f"{section}{problem}")
-    return replace(made, **inner)  # type: ignore[no-any-return]
+    return replace(made, **inner)
 
 
 def _problem(made: Any) -> str:

@@ -43,7 +43,8 @@ class ValidRange:
             hull.append(float(given[0] if agree else side * (side * given).max()))
             bounds.append(hull[-1] if agree else side * math.inf)
         is_complete = bool((np.isfinite(table[:, :2]) == np.isfinite(hull)).all())
-        return cls((hull[0], hull[1]), (bounds[0], bounds[1]), table[:, 2].any(), is_complete)
+        is_packed = bool(table[:, 2].any())
+        return cls((hull[0], hull[1]), (bounds[0], bounds[1]), is_packed, is_complete)
 
     @property
     def is_loose(self) -> bool:

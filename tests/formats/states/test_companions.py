@@ -6,6 +6,10 @@ import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
 
 import hpcpf
+from hpcpf.ensemble.ensemble import Ensemble
+from hpcpf.formats.states.datasets import MemberDataset
+from hpcpf.formats.states.settings import Reading
+from hpcpf.parallel.communicator import Communicator
 from tests.formats.states.restart_files import (
     FAR,
     LAT,
@@ -38,7 +42,10 @@ def change(after, before, name):
 
 
 def said(members, names):
-    items = hpcpf.describe(members, names).account
+    description = MemberDataset(members, names, Reading(), {}).description
+    ensemble = Ensemble(Communicator(), 1, description.layout.state_size)
+    ensemble.states[:] = 0
+    items = description.settle(ensemble, str).account
     return "; ".join(item.text for item in items if item.name == "restart")
 
 
@@ -222,6 +229,12 @@ def test_any_model_s_tiles_are_limited_if_the_prior_s_are(tmp_path, scale, limit
     before.cover.attrs["standard_name"] = "area_fraction"
     after, _ = analysed(tmp_path, before, ["cover"], [seen("cover", 0.95, 0.02, tile=0)])
     assert (after.cover.sum("tile").max() <= 1) == limited
+
+
+def test_a_python_model_s_state_has_categories_but_no_companions():
+    layouts = hpcpf.describe(wrf(), ["T"]), hpcpf.describe(cice(), ["aicen"])
+    texts = [item.text for layout in layouts for item in layout.account if item.name == "restart"]
+    assert texts == ["aicen adds up to at most a whole cell along ncat"]
 
 
 def test_cam_s_winds_on_the_wrong_points(tmp_path):

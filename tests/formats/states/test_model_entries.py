@@ -7,6 +7,7 @@ import hpcpf
 from hpcpf.errors import InputError
 from hpcpf.formats.states.model_entries import read_entry, shipped_entries
 from tests.formats.states.restart_files import analysed, dataset, nemo, noise, seen, wrf
+from tests.support import ROOT
 
 MINE = """
 together = [["now", "before"]]
@@ -49,6 +50,12 @@ def test_quantities(members, name, model, quantity):
 def test_the_package_has_its_entries():
     names = {entry.name for entry in shipped_entries()}
     assert names == {"WRF", "ROMS", "NEMO", "MOM6", "MPAS", "MITgcm", "CICE", "CAM"}
+
+
+def test_the_manual_s_entry(tmp_path):
+    page = (ROOT / "docs/how-to/restarts.md").read_text(encoding="utf-8")
+    (tmp_path / "mine.toml").write_text(page.split("```toml")[1].split("```")[0])
+    assert read_entry(tmp_path / "mine.toml").categories[0].dimension == ("plant",)
 
 
 def test_a_user_s_entry_lies_beside_the_experiment(tmp_path):

@@ -121,7 +121,7 @@ class Balanced(Rule):
         file, known = frame.files[0], np.nan_to_num(fractions)
         kind = np.float32 if file.is_single(frame.name) else np.float64
         totals = np.cumsum(known, axis).take([-1], axis)
-        rounded = np.cumsum(known, axis, kind).take([-1], axis)
+        rounded: Array = np.cumsum(known, axis, kind).take([-1], axis).astype(float)
         margin = count * float(np.finfo(kind).eps) * limit
         if not isinstance(file, MemoryFile) and frame.packing.kind.kind != "f":
             margin = count * abs(frame.packing.scale) / 2

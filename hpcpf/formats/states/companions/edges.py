@@ -56,9 +56,9 @@ def cells_of_edges(catalogue: Catalogue, keys: Edges, angle: Entry, field: Field
     if not (lat and lon and on_earth and lat.long == lon.long == angle.long):
         return None
     places = Sphere.at(_degrees(lat), _degrees(lon))
-    known = np.isfinite(places).all(axis=1)
+    known = np.isfinite(places.sum(axis=1, keepdims=True))
     nearest = field.points.tree.query(np.nan_to_num(places), 2)[1]
-    return np.where(known[:, None], np.flatnonzero(field.points.placed)[nearest], -1)
+    return np.where(known, np.flatnonzero(field.points.placed)[nearest], -1)
 
 
 def in_radians(entry: Entry) -> Array:

@@ -37,9 +37,12 @@ _FRACTIONS = ("frac", "part_size", "landcoverfrac", "siitdconc", "siconcat", "ai
 
 
 class Plan:
-    """The rules for one state. The first member's files must be open."""
+    """The rules for one state. The first member's files must be open.
 
-    def __init__(self, catalogue: Catalogue, layout: Layout) -> None:
+    A state that is not `written` back, such as a Python model's, has no companions.
+    """
+
+    def __init__(self, catalogue: Catalogue, layout: Layout, written: bool) -> None:
         self.rules: list[Rule] = []
         #: by variable, a rule for its categories that holds only if the members obey it
         self.guesses: dict[str, Balanced] = {}
@@ -54,7 +57,9 @@ class Plan:
             warning = f"the files lack the signs in {model}, so it is not used. Correct its `signs`"
             catalogue.account.doubt(layout.variables[0], "", warning)
         for entries in models.values():
-            self.rules += _Planner(catalogue, layout, entries, self.texts).rules()
+            planner = _Planner(catalogue, layout, entries, self.texts)
+            self.rules += planner.categories(written)
+            self.rules += planner.companions() if written else []
         taken = {name for rule in self.rules for name in rule.targets}
         for field in layout.analysed if catalogue.reading.model.lower() != NO_MODEL else ():
             if field.name not in taken and (dimension := _likely_categories(field)):
@@ -93,11 +98,13 @@ class _Planner:
         #: the variables that no further rule may change
         self.settled = set(layout.variables)
 
-    def rules(self) -> list[Rule]:
+    def categories(self, written: bool) -> list[Rule]:
+        every = (each for own in self.model.facts for each in own.categories)
+        return [rule for keys in every for rule in self._balanced(keys, written)]
+
+    def companions(self) -> list[Rule]:
         """One rule may call for another, so the search starts again after each."""
         facts, rules = self.model.facts, list[Rule]()
-        for categories in (each for own in facts for each in own.categories):
-            rules += self._balanced(categories)
         while rule := next(self._further(), None):
             rules.append(rule)
         for note in (each for own in facts for each in own.notes):
@@ -190,10 +197,13 @@ class _Planner:
             rule, f"{target.name} on the edges gets the increments of {_listed(names)}"
         )
 
-    def _balanced(self, keys: Categories) -> list[Rule]:
-        if not (fractions := self._own(keys.fractions)):
+    def _balanced(self, keys: Categories, written: bool) -> list[Rule]:
+        if not (fractions := self._own(keys.fractions)) or not (
+            written or keys.fractions in self.origins
+        ):
             return []
-        name, present = fractions.name, list(fractions.files[0].variables)
+        name = fractions.name
+        present = [each for each in fractions.files[0].variables if written or each in self.origins]
         bases = dict.fromkeys(matching([keys.volume, *keys.amounts], present), name)
         for basis, patterns in keys.contents.items():
             bases |= dict.fromkeys(matching(patterns, present), basis if basis in bases else name)
@@ -218,7 +228,7 @@ class _Planner:
 
         amounts = {each: basis for each, basis in bases.items() if follows(each)}
         amounts = {each: basis if basis in amounts else name for each, basis in amounts.items()}
-        properties = list(filter(follows, matching(keys.properties, present)))
+        properties = list(filter(follows, matching(keys.properties, present if written else [])))
         volume, targets = keys.volume * (keys.volume in amounts), [name, *amounts, *properties]
         rule = Balanced(targets, causes[0], name, dimensions[0], volume, amounts, properties)
         return [self._chosen(rule, _said_of(rule, self.layout.variables))]
@@ -285,7 +295,8 @@ class _Planner:
             self.texts[subject].append(warning)
         else:
             cure = f'. If that is seen to, add "{TOPIC}" to prior.ignore'
-            self.catalogue.account.doubt(subject, "", warning.rstrip(". ") + cure)
+            file = self.catalogue.variable(subject).files[0].name
+            self.catalogue.account.doubt(subject, "", f"{file}: {warning.rstrip('. ')}{cure}")
 
 
 def _likely_categories(field: Field) -> str:
