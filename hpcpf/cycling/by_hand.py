@@ -13,7 +13,7 @@ from hpcpf.engine.plausibility import other_times
 from hpcpf.errors import InputError
 from hpcpf.filters.features import Feature, require
 from hpcpf.formats.observations.formats import read_sets
-from hpcpf.formats.observations.request import Request
+from hpcpf.formats.observations.request import Request, unmet_columns
 from hpcpf.formats.observations.table import Table
 from hpcpf.intake.placed import PlacedObservations, read_on_root
 from hpcpf.kernels.arrays import Array
@@ -83,6 +83,7 @@ class HandFeed:
             )
         request, times = Request(layout, options.each[0], cycling=False), None
         table = read_sets([request], source)
+        table.warn(*unmet_columns([request]))
         if "time" in table.columns and not request.places_in_time:
             times = table.columns.pop("time")
             table.warn(*self._other_times(table, times, step))

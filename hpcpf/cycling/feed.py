@@ -10,7 +10,7 @@ from hpcpf.engine.distribution import root_keeps_in_run
 from hpcpf.errors import InputError
 from hpcpf.filters.traits import Trait
 from hpcpf.formats.observations.formats import read_sets
-from hpcpf.formats.observations.request import Request
+from hpcpf.formats.observations.request import Request, unmet_columns
 from hpcpf.intake.placed import PlacedObservations, read_on_root
 from hpcpf.kernels.arrays import Array, Indices
 from hpcpf.observations.batch import Observer
@@ -77,7 +77,9 @@ def _timetable(experiment: Experiment, analysed_at_start: bool) -> Timetable:
     So do the multiples of observations.every, and they alone if it is asynchronous.
     """
     design, run, layout = experiment.observations, experiment.run, experiment.layout
-    table = read_sets([Request(layout, each, cycling=True) for each in design.each])
+    requests = [Request(layout, each, cycling=True) for each in design.each]
+    table = read_sets(requests)
+    table.warn(*unmet_columns(requests))
     times = table.columns["time"]
     with np.errstate(over="ignore"):
         exact = np.nan_to_num((times - run.start_time) / experiment.model.dt, nan=-1.0)

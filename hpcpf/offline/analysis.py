@@ -22,7 +22,7 @@ from hpcpf.filters.cycle import Cycle
 from hpcpf.filters.memory import InflationEstimate, Memory, RadiusEstimate
 from hpcpf.formats.clock import Clock
 from hpcpf.formats.observations.formats import read_sets
-from hpcpf.formats.observations.request import Request
+from hpcpf.formats.observations.request import Request, unmet_columns
 from hpcpf.formats.states.findings import account_of
 from hpcpf.geometry.layout import Layout
 from hpcpf.intake.feedback import Feedback
@@ -68,18 +68,18 @@ def place(
     def read() -> PlacedObservations:
         requests = [Request(layout, each, False, clock) for each in sets]
         table = read_sets(requests, columns)
+        table.warn(*unmet_columns(requests))
         windows = np.array([each.window for each in sets])[table.sets]
         times = None
         if not requests[0].places_in_time:
             if windows.any() and not (clock and table.clock):
-                lacking = (
-                    "the observations have no dates"
+                problem = (
+                    "the observations have no dates. Say what gives them in observations.columns, "
+                    "or remove it"
                     if clock
-                    else "the prior's files do not give its date"
+                    else "the prior's files do not give its date. Remove it"
                 )
-                raise InputError(
-                    f"observations.window cannot be applied, since {lacking}. Remove it."
-                )
+                raise InputError(f"observations.window cannot be applied, since {problem}.")
             if "time" in table.columns:
                 times = table.columns.pop("time")
                 apply_windows(table, times, sets)

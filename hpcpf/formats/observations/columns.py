@@ -1,4 +1,4 @@
-"""Tables by their headings: in memory, or as a text file's reader has collected them."""
+"""Tables in memory: dicts, data frames and datasets."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -6,91 +6,96 @@ from typing import Any
 import numpy as np
 
 from hpcpf.errors import InputError
-from hpcpf.formats.clock import UNIX, Clock, Date, has_origin
+from hpcpf.formats.observations.choice import Choice
 from hpcpf.formats.observations.request import Request
-from hpcpf.formats.observations.table import Names, Source, Table, require_few, with_units
+from hpcpf.formats.observations.sheet import SAMPLE, Numbering, Sheet, Texts
+from hpcpf.formats.observations.table import Source, Table, require_few
 from hpcpf.kernels.arrays import Array
-from hpcpf.observations.status import Status
+
+#: A column's sample is looked for among so many rows.
+_FIRST_ROWS = 4096
 
 
 def take_columns(columns: Mapping[str, Any], request: Request) -> Table:
-    columns = getattr(columns, "variables", columns)  # a dataset's coordinates too
-    keys = list(columns)
-    places = request.choose(list(map(str, keys)))
-    count = int(np.size(columns[keys[places["value"]]]))
-    require_few(count)
-    arrays, units, clock = {}, {}, None
-    for name, k in places.items():
-        given = columns[keys[k]]
-        units[name] = request.label(str(keys[k])) or str(
-            getattr(given, "attrs", {}).get("units", "")
-        )
-        try:
-            if name == "time" and np.asarray(given).dtype.kind in "MOUS":
-                values, clock = _dates(given, request)
-            else:
-                values = (
-                    np.asarray(given, str)
-                    if name in ("variable", "units")
-                    else np.ma.asarray(given, float)
-                )
-            arrays[name] = np.broadcast_to(np.ma.filled(values, np.nan).ravel(), count).copy()
-        except (ValueError, TypeError) as error:
-            if name != "time" or request.places_in_time:
-                raise InputError(
-                    f"'{keys[k]}' must hold numbers: one for each of the {count} observations, or "
-                    "one for all."
-                ) from error
-    names, default = Names(), request.named_for(str(keys[places["value"]]))
-    kinds = names.of(arrays.pop("variable").tolist() if "variable" in arrays else [default] * count)
-    labels = arrays.pop("units", None)
-    table = Table(
-        [Source("the observations", "index")],
-        np.arange(count),
-        arrays,
-        list(names.numbers),
-        kinds,
-        units,
-        clock=clock,
-    )
-    if labels is not None:
-        with_units(table, seen := Names(), seen.of(labels.tolist()))
-    return completed(table, request)
-
-
-def completed(table: Table, request: Request) -> Table:
-    """Finish a table: move the predicted_N columns aside, apply the flags, and read the clock."""
-    numbers = sorted(int(name[10:]) for name in table.columns if name.startswith("predicted_"))
-    if numbers and not request.cycling:
-        if numbers[0] > 1 or numbers != list(range(numbers[0], numbers[0] + len(numbers))):
-            lacking = min(set(range(1, numbers[-1])) - set(numbers))
-            raise InputError(f"there is no column predicted_{lacking}. Give one for each member.")
-        table.predicted = np.column_stack([table.columns[f"predicted_{k}"] for k in numbers])
-    for number in numbers:
-        del table.columns[f"predicted_{number}"]
-    if request.options.good_flags:
-        if "flag" not in table.columns:
-            raise InputError(
-                "observations.good_flags needs a column qc or flag. Add or rename one."
-            )
-        table.leave_out(
-            ~np.isin(table.columns.pop("flag"), request.options.good_flags), Status.QUALITY_FLAG
-        )
-    if not table.clock and has_origin(label := table.units.get("time", "")):
-        with request.needing_times():
-            table.clock = Clock.of(label, request.options.calendar)
-    return table
-
-
-def _dates(given: Any, request: Request) -> tuple[Array, Clock]:
-    if not request.clock:
-        request.refuse_dates()
-    values = np.asarray(given)
-    if values.dtype.kind == "M":
-        return (values - np.datetime64("1970-01-01")) / np.timedelta64(1, "s"), UNIX
-    distinct, which = np.unique(values.astype(str), return_inverse=True)
-    blank = ("", "NaT", "nan", "None")
-    times = [
-        np.nan if text in blank else request.clock.at_or_nan(Date.of(text)) for text in distinct
+    headings, given = _columns_of(columns)
+    kinds = [getattr(getattr(column, "dtype", None), "kind", "") for column in given]
+    labels = [
+        request.label(heading) or str(getattr(column, "attrs", {}).get("units", ""))
+        for heading, column in zip(headings, given, strict=True)
     ]
-    return np.array(times)[which], request.clock
+    labels = ["s" if kind == "m" else label for kind, label in zip(kinds, labels, strict=True)]
+    source = Source("the observations", "index")
+    sheet = Sheet(source, request, headings, labels, lambda k: _first_cells(given[k]))
+    sheet.instants = {k for k, column in enumerate(given) if _holds_instants(column)}
+    choice = Choice(sheet)
+    require_few(count := int(np.size(given[choice.found["value"]])))
+    sheet.rows = np.arange(count)
+    for k, wanted in sheet.wanted.items():
+        try:
+            if wanted.as_text:
+                texts = _texts(given[k])
+                sheet.texts[k] = Texts(texts.distinct, np.broadcast_to(texts.which, count))
+            else:
+                sheet.numbers[k] = np.broadcast_to(_numbers(given[k]), count).copy()
+        except (ValueError, TypeError) as error:
+            if wanted.strict:
+                raise InputError(
+                    f"'{headings[k]}' must hold numbers: one for each of the {count} observations, "
+                    "or one for all."
+                ) from error
+            sheet.numbers[k] = np.full(count, np.nan)
+            sheet.texts[k] = Texts([""], np.zeros(count, np.int64))
+    return choice.table()
+
+
+def _columns_of(table: Any) -> tuple[list[str], list[Any]]:
+    """With a dataset's coordinates, and a data frame's index if that has a name."""
+    table = getattr(table, "variables", table)
+    pairs = [(str(key), column) for key, column in table.items()]
+    index, taken = getattr(table, "index", None), {key.lower() for key, _ in pairs}
+    for name in getattr(index, "names", ()):
+        if index is not None and isinstance(name, str) and name.lower() not in taken:
+            pairs.append((name, index.get_level_values(name)))
+    return [key for key, _ in pairs], [column for _, column in pairs]
+
+
+def _holds_instants(column: Any) -> bool:
+    """NumPy's dates have no zone. Those of pandas that have one are read as text."""
+    first = column[0] if isinstance(column, list | tuple) and column else column
+    dtype = getattr(first, "dtype", None)
+    return isinstance(dtype, np.dtype) and dtype.kind == "M"
+
+
+def _numbers(column: Any) -> Array:
+    values = np.asanyarray(column)
+    if values.dtype.kind == "M":
+        values = values - np.datetime64("1970-01-01")
+    if values.dtype.kind == "m":
+        values = values / np.timedelta64(1, "s")
+    return np.asarray(np.ma.filled(np.ma.asarray(values, float), np.nan)).ravel()
+
+
+def _texts(column: Any) -> Texts:
+    values = np.asanyarray(column).ravel()
+    if values.dtype.kind in "fium":
+        distinct, which = np.unique(_numbers(values), return_inverse=True)
+        return Texts([f"{value:.17g}" for value in distinct.tolist()], which)
+    if values.dtype.kind == "M":
+        distinct, which = np.unique(values, return_inverse=True)
+        texts = np.datetime_as_string(distinct.astype("datetime64[us]"))
+        return Texts([text.removesuffix(".000000") for text in texts.tolist()], which)
+    numbering = Numbering()
+    numbering.add(np.asarray(values, str).tolist())
+    return numbering.texts()
+
+
+def _first_cells(column: Any) -> list[str]:
+    try:
+        values = np.asanyarray(column).ravel()[:_FIRST_ROWS]
+        if values.dtype.kind in "fiu":
+            values = _numbers(values)
+            values = values[~np.isnan(values)][:SAMPLE]
+        texts = _texts(values)
+    except (ValueError, TypeError):
+        return []
+    return [texts.distinct[number] for number in texts.which.tolist()]

@@ -1,46 +1,46 @@
 """What a reader is asked to find, and which of a file's headings mean what."""
 
 import re
-import unicodedata
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NoReturn
 
 from hpcpf.errors import InputError
 from hpcpf.formats.clock import DAY, UNIX, Clock
-from hpcpf.formats.units import SUFFIXES
+from hpcpf.formats.observations.headings import (
+    ERRORS,
+    FLAGS,
+    HEIGHTS,
+    NOMINAL,
+    PLACE_PARTS,
+    SYNONYMS,
+    TIME_PARTS,
+    UNIX_TIMES,
+    counted_from,
+    looks_like_errors,
+    simplified,
+    without_datum,
+)
+from hpcpf.formats.units import SUFFIXES, is_unit
+from hpcpf.formats.zones import UnclearZoneError, Zone
 from hpcpf.geometry.layout import Layout
-from hpcpf.geometry.levels import ABOVE_GROUND, ALTITUDE, COLUMNS, ELEVATION, HEIGHT
+from hpcpf.geometry.levels import ABOVE_GROUND, ALTITUDE, COLUMNS, GROUND, HEIGHT, SEA_LEVEL
 from hpcpf.observations.options import SetOptions
+from hpcpf.options import suggest
 
-ERRORS = ("error_std", "error_variance", "relative_error")
+__all__ = [
+    "ERRORS",
+    "Request",
+    "looks_like_errors",
+    "refuse_if_like_errors",
+    "simplified",
+    "unmet_columns",
+]
 
-_SYNONYMS = {
-    "value": "obs observation observed obs_value observed_value observation_value",
-    "error_std": "errorstd error_sd std sd sigma stddev std_dev standard_error standard_deviation "
-    "error_standard_deviation obs_error_std",
-    "error_variance": "error_var variance obs_error_variance",
-    "relative_error": "rel_error rel_err relative_uncertainty fractional_error",
-    "variable": "var variable_name",
-    "units": "unit value_units",
-    "time": "model_time date datetime date_time timestamp",
-    "withheld": "withhold",
-    "lat": "latitude",
-    "lon": "longitude long lng",
-    "depth": "depth_below_sea_surface",
-    "height": "",
-    ALTITUDE: "alt",
-    ABOVE_GROUND: "agl height_agl height_above_surface",
-    ELEVATION: "elev station_elevation surface_altitude",
-    "pressure": "pres air_pressure sea_water_pressure",
-}
-#: Headings of seconds since 1970, which serve if nothing else gives the time.
-UNIX_TIMES = ("unix_time", "unixtime", "epoch", "epoch_time")
-_FLAGS = ("qc", "flag", "qc_flag", "qcflag", "quality", "quality_flag")
-_HEIGHTS = (ALTITUDE, ABOVE_GROUND, ELEVATION)
-_LEVEL_UNITS = {"pressure": "Pa"} | dict.fromkeys(("depth", "height", *_HEIGHTS), "m")
+_LEVEL_UNITS = {"pressure": "Pa"} | dict.fromkeys(("depth", "height", *HEIGHTS), "m")
+_TABLES_ONLY = (*TIME_PARTS, *PLACE_PARTS, *(NOMINAL + name for name in _LEVEL_UNITS))
 
 
 @dataclass(frozen=True)
@@ -51,6 +51,8 @@ class Request:
     cycling: bool
     #: what the state's own time axis counts, or else days since its time, if that is known
     state_clock: Clock | None = None
+    #: the keys of observations.columns that some reader has come across
+    met: set[str] = field(default_factory=set, compare=False)
 
     @property
     def coordinates(self) -> tuple[str, ...]:
@@ -63,26 +65,29 @@ class Request:
 
     @cached_property
     def variables(self) -> list[str]:
-        return [field.name for field in self.layout.analysed]
+        return [each.name for each in self.layout.analysed]
 
     @cached_property
     def further(self) -> tuple[str, ...]:
         """The dimensions, such as depth, that some variables have beside the grid's."""
-        return tuple(dict.fromkeys(d for field in self.layout.analysed for d in field.axes))
+        return tuple(dict.fromkeys(d for each in self.layout.analysed for d in each.axes))
 
     @cached_property
     def levels(self) -> tuple[str, ...]:
         """The columns that may give a level, beside the `further` dimensions' own."""
-        if not self.layout.has_levels and not any(field.levels for field in self.layout.analysed):
-            return ()
-        wanted = (*(COLUMNS if self.layout.has_levels else COLUMNS[:3]), *_HEIGHTS)
+        wanted = (*(COLUMNS if self.layout.has_levels else COLUMNS[:3]), *HEIGHTS)
         taken = {name.lower() for name in (*self.further, *self.coordinates)}
         return tuple(name for name in wanted if name not in taken and not self.variable(name))
 
     @cached_property
+    def knows_levels(self) -> bool:
+        """Whether some variable has levels, or is known to lie at a single one."""
+        return any(each.levels for each in self.layout.analysed)
+
+    @cached_property
     def signed_axes(self) -> set[str]:
         """The level dimensions whose heights are known, and known to count up or down."""
-        known = (field.levels for field in self.layout.analysed if field.levels)
+        known = (each.levels for each in self.layout.analysed if each.levels)
         return {
             levels.dimension
             for levels in known
@@ -96,6 +101,34 @@ class Request:
     @property
     def places_in_time(self) -> bool:
         return self.cycling or "time" in self.further
+
+    @property
+    def needs_times(self) -> bool:
+        """Whether more than a warning depends on them."""
+        return self.places_in_time or bool(self.options.window)
+
+    @cached_property
+    def zone(self) -> str:
+        """observations.time_zone, once it is checked."""
+        try:
+            return self.options.time_zone and Zone.of(self.options.time_zone).name
+        except UnclearZoneError as error:
+            raise InputError(
+                f"observations.time_zone is '{error}', which is unknown or could be one of several "
+                'zones. Give an offset from UTC, as in "-06:00", or a name such as '
+                '"America/Chicago".'
+            ) from error
+
+    @cached_property
+    def place(self) -> dict[str, float]:
+        """observations.place, by the columns that it stands for."""
+        known, place = (*self.coordinates, *self.vertical), {}
+        for word, value in self.options.place.items():
+            if (column := self._meanings.get(simplified(word), "")) not in known:
+                cure = suggest(word, known, "It takes")
+                raise InputError(f"observations.place cannot have '{word[:60]}'. {cure}")
+            place[column] = value
+        return place
 
     @cached_property
     def clock(self) -> Clock | None:
@@ -143,26 +176,52 @@ class Request:
 
     def column(self, heading: str) -> str:
         """The column that `heading` stands for, if any."""
-        name = simplified(heading)
-        if name in self._stated:
-            return self._meanings.get(simplified(self._stated[name]), "")
+        if (stated := self.stated(heading)) is not None:
+            return "" if stated in _TABLES_ONLY else stated
+        name, (bare, label) = simplified(heading), self.split(heading)
         if re.fullmatch(r"predicted_\d{1,6}", name):
             return f"predicted_{int(name[10:])}"
-        return self._meanings.get(name) or self._meanings.get(
-            simplified(self._split(heading)[0]), ""
-        )
+        column = self._meanings.get(name) or self._meanings.get(simplified(bare), "")
+        names = (name, _unbracketed(heading))
+        if column in self.levels and any(text and self.variable(text) for text in names):
+            return ""
+        return self.with_datum(column, label)
+
+    def with_datum(self, column: str, label: str) -> str:
+        """The column that a height is, if its label is such as "m above ground".
+
+        One that has the name of the state's own dimension stays that, unless their zeros differ.
+        """
+        exact = self._meanings.get(counted_from(column, label), column)
+        zeros = {each.levels.above for each in self.layout.analysed if each.levels}
+        other_zero = {ABOVE_GROUND: SEA_LEVEL, ALTITUDE: GROUND}.get(counted_from("height", label))
+        is_free = column in self.levels or (column in self.further and other_zero in zeros)
+        return exact if is_free else column
+
+    def meaning(self, name: str) -> str:
+        """The state's own spelling of a column, or an empty text if it has no use for it."""
+        return self._meanings.get(name, "")
+
+    def stated(self, heading: str) -> str | None:
+        """What observations.columns says that it gives, or None if that does not name it."""
+        if not self._stated:
+            return None
+        keys = heading.strip(), heading.strip().lower(), simplified(heading)
+        if (key := next((self._keys[each] for each in keys if each in self._keys), None)) is None:
+            return None
+        self.met.add(key)
+        return self._stated[key]
 
     def is_ignored(self, heading: str) -> bool:
         """Whether observations.columns says that it has no bearing."""
-        return self._stated.get(simplified(heading)) == ""
+        return self.stated(heading) == ""
 
     def label(self, heading: str) -> str:
         """The units that `heading` states."""
-        return (
-            "seconds since 1970-01-01"
-            if simplified(heading) in UNIX_TIMES and "(" not in heading
-            else self._split(heading)[1]
-        )
+        if simplified(heading) in UNIX_TIMES and "(" not in heading:
+            return "seconds since 1970-01-01"
+        label = self.split(heading)[1]
+        return without_datum(label) if self.column(heading) in self.vertical else label
 
     def variable(self, name: str) -> str | None:
         """The variable that `name` stands for: empty if it is to be left out, None if unknown."""
@@ -175,105 +234,93 @@ class Request:
 
     def named_for(self, heading: str) -> str:
         """The variable whose values a column holds, if its `heading` names one, or else ''."""
-        bare = re.sub(r"[(\[].*", "", heading[:200]).strip()
-        names = () if self.column(heading) else (bare, simplified(heading), self._split(heading)[0])
+        if self.stated(heading) not in (None, "value"):
+            return ""
+        if self.stated(heading) is None and self.column(heading):
+            return ""
+        names = (_unbracketed(heading), simplified(heading), self.split(heading)[0])
         return next((name for name in names if name and self.variable(name)), "")
 
-    def choose(self, headings: Sequence[str]) -> dict[str, int]:
-        """The index of each column among `headings`. A column's own name beats any synonym."""
-        found: dict[str, int] = {}
-        plain = [simplified(heading) for heading in headings]
-        for k, heading in enumerate(headings):
-            name = self.column(heading)
-            rivals = ERRORS[:2] if name in ERRORS[:2] else (simplified(name),)
-            if not name or (plain[k] not in rivals and set(rivals) & set(plain)):
-                continue
-            if name in found:
-                raise InputError(
-                    f"both '{headings[found[name]]}' and '{heading}' give {name}. Rename one."
-                )
-            found[name] = k
-        if "time" not in found and (
-            seconds := [k for k, name in enumerate(plain) if name in UNIX_TIMES]
-        ):
-            found["time"] = seconds[0]
-        named = [k for k, heading in enumerate(headings) if self.named_for(heading)]
-        exact = [k for k in named if self.variable(plain[k])]
-        if "variable" not in found and "value" not in plain and (named := exact or named):
-            if len(rival := named + [k for name, k in found.items() if name == "value"]) > 1:
-                raise InputError(
-                    f"both '{headings[rival[0]]}' and '{headings[rival[1]]}' could hold the "
-                    "values. Remove one, or use the columns 'value' and 'variable'. To use both, "
-                    "read the file in two [[observations.sets]], each of which maps the other "
-                    'column to "" in its `types`.'
-                )
-            found["value"] = named[0]
-        self._require(found, headings)
-        return found
-
-    def _split(self, heading: str) -> tuple[str, str]:
+    def split(self, heading: str) -> tuple[str, str]:
         """A heading's name and its units: in brackets, after a slash or `in`, or at its end."""
         heading = heading[:200].strip()
         if found := re.fullmatch(r"(.*?)\s*[(\[](.*)[)\]].*", heading):
             return found[1], found[2].removeprefix("in ")
-        if simplified(heading) in self._meanings or self.variable(heading):
+        if self._is_known(heading):
             return heading, ""
         found = re.fullmatch(r"(.+?)(?:\s*/\s*| in |, *)(.+)", heading)
+        ratio = re.fullmatch(r"(.+)_([^_/]+/[^_]+)", heading)  # as in speed_m/s
+        if found and ratio and not self._is_known(found[1]) and is_unit(ratio[2]):
+            found = ratio
         found = found or re.fullmatch(rf"(.+?)[_ ]({SUFFIXES}|°.|%)", heading, re.IGNORECASE)
         return (found[1], found[2]) if found else (heading, "")
 
-    def _require(self, found: dict[str, int], headings: Sequence[str]) -> None:
-        for name in ("value", *self.required_coordinates):
-            if name not in found:
-                listed = ", ".join(heading.strip() for heading in headings)[:300]
-                raise InputError(f"there is no column '{name}' among {listed}. Add or rename one.")
-        if set(ERRORS[:2]) <= set(found):
-            del found["error_variance"]
-        for heading in (heading for k, heading in enumerate(headings) if k not in found.values()):
-            if not set(ERRORS) & set(found):
-                refuse_if_like_errors(heading)
-            if self.cycling and simplified(heading) in ("date", "day", "hour", "minute"):
-                raise InputError(
-                    f"both '{heading}' and '{headings[found['time']]}' seem to give the time. Join "
-                    "them into one column, or rename the one that is not needed."
-                )
+    def _is_known(self, name: str) -> bool:
+        return simplified(name) in self._meanings or bool(self.variable(name))
 
     @cached_property
     def _stated(self) -> dict[str, str]:
-        return {simplified(heading): column for heading, column in self.options.columns.items()}
+        """observations.columns, with the columns spelled as here."""
+        others = (*_TABLES_ONLY, *COLUMNS, *HEIGHTS, "lat", "lon", "flag", "bias")
+        meanings = self._meanings | {name: name for name in others if name not in self._meanings}
+        meanings |= {"": "", "date": self._meanings.get("date", "date")}
+        stated = {}
+        for heading, column in self.options.columns.items():
+            word = simplified(column)
+            if word not in meanings and not re.fullmatch(r"predicted_\d{1,6}", word):
+                cure = suggest(word, set(meanings.values()) - {""}, 'Write "" or one of')
+                raise InputError(
+                    f"observations.columns says that '{heading[:60]}' gives '{column[:60]}', which "
+                    f"is no column. {cure}"
+                )
+            stated[heading] = meanings.get(word, word)
+        return stated
+
+    @cached_property
+    def _keys(self) -> dict[str, str]:
+        """The key of observations.columns for each spelling of a heading. MM need not be mm."""
+        keys = list(self.options.columns)
+        spellings = {simplified(key): key for key in keys if key == _unbracketed(key)}
+        return spellings | {key.strip().lower(): key for key in keys} | {key: key for key in keys}
 
     @cached_property
     def _meanings(self) -> dict[str, str]:
         own = {name.lower(): name for name in (*self.levels, *self.coordinates, *self.further)}
         kinds = {
             name: own.get(name, name)
-            for name in _SYNONYMS
-            if name in own or name not in ("lat", "lon", *COLUMNS, *_HEIGHTS)
+            for name in SYNONYMS
+            if name in own or name not in ("lat", "lon", *COLUMNS, *HEIGHTS)
         }
         meanings = {
             w: column
             for name, column in kinds.items()
-            for w in _SYNONYMS[name].split()
+            for w in SYNONYMS[name].split()
             if not self.variable(w)
         }
-        meanings |= dict.fromkeys(_FLAGS if self.options.good_flags else (), "flag")
+        meanings |= dict.fromkeys(FLAGS if self.options.good_flags else (), "flag")
         meanings |= {simplified(alias): name for alias, name in self.layout.aliases.items()}
         return meanings | {simplified(name): name for name in (*kinds.values(), *own.values())}
 
 
-def looks_like_errors(heading: str) -> bool:
-    return bool(re.search(r"(^|_)(err|uncert|std)", simplified(heading)))
+def unmet_columns(requests: Sequence[Request]) -> list[str]:
+    """A warning for each heading in observations.columns that none of the files had."""
+    stated = dict.fromkeys(key for request in requests for key in request.options.columns)
+    return [
+        f"observations.columns names '{key[:60]}', which the observations do not have. Correct "
+        "its spelling, or remove it"
+        for key in stated
+        if not any(key in request.met for request in requests)
+    ]
 
 
 def refuse_if_like_errors(heading: str) -> None:
     if looks_like_errors(heading):
         raise InputError(
             f"'{heading}' looks like the errors, but could be a standard deviation, a variance or "
-            "a relative error. Rename it error_std, error_variance or relative_error."
+            "a relative error. Rename it error_std, error_variance or relative_error, or say which "
+            'in observations.columns, where "" leaves it out.'
         )
 
 
-def simplified(heading: str) -> str:
-    """Lower case, with underscores for spaces and no units in brackets."""
-    text = re.sub(r"[(\[].*[)\]]", "", unicodedata.normalize("NFKC", heading[:200]).lower())
-    return re.sub(r"[\W_]+", "_", text).strip("_")
+def _unbracketed(heading: str) -> str:
+    return re.sub(r"[(\[].*", "", heading[:200]).strip()
