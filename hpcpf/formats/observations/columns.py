@@ -27,6 +27,7 @@ def take_columns(columns: Mapping[str, Any], request: Request) -> Table:
     source = Source("the observations", "index")
     sheet = Sheet(source, request, headings, labels, lambda k: _first_cells(given[k]))
     sheet.instants = {k for k, column in enumerate(given) if _holds_instants(column)}
+    sheet.numeric = {k for k, kind in enumerate(kinds) if kind in ("f", "i", "u")}
     choice = Choice(sheet)
     require_few(count := int(np.size(given[choice.found["value"]])))
     sheet.rows = np.arange(count)

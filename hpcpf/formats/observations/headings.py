@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from functools import lru_cache
 
 from hpcpf.geometry.levels import ABOVE_GROUND, ALTITUDE, ELEVATION
 
@@ -92,6 +93,7 @@ _QUANTITIES = (
 _CONSTITUENT = r"(mole|mass|volume)_(fraction|concentration)_of_\w+_in_(air|dry_air|sea_water|soil)"
 
 
+@lru_cache(maxsize=512)
 def simplified(heading: str) -> str:
     """Lower case, with underscores for spaces and no units in brackets."""
     text = re.sub(r"[(\[].*[)\]]", "", unicodedata.normalize("NFKC", heading[:200]).lower())

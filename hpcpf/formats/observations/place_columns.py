@@ -43,10 +43,11 @@ class Angle:
             sheet.want(j, sheet.name(j), as_text=part == "hemisphere")
         in_cells = not sheet.holds_numbers(k)
         sheet.want(k, axis, as_text=in_cells)
-        digits = [cell.upper().strip("NSEW ") for cell in sheet.sample(k)]
         self._packed = "ddmm" in f"{sheet.headings[k]} {sheet.labels[k]}".lower() or (
             (in_cells or "hemisphere" in self.parts)
-            and all(re.fullmatch(_PACKED[axis], cell) for cell in digits)
+            and all(
+                re.fullmatch(_PACKED[axis], cell.upper().strip("NSEW ")) for cell in sheet.sample(k)
+            )
         )
         self._others = [j for j in sheet.free() if self._is_named(j, _SHIFT)]
         for j in self._others:
@@ -116,10 +117,12 @@ class Angle:
             return stated[0]
         named = [j for j in sheet.free() if self._is_named(j, _PARTS[part])]
         if part != "hemisphere":
+            if not named:
+                return None
             has_maximum = any(self._is_named(j, "max|maximum") for j in columns)
             degrees = sheet.sample(self.k)
             whole = all(re.fullmatch(r"[-+−]?\d+([.,]0*)?[NSEW]?", cell) for cell in degrees)
-            return named[0] if named and whole and not has_maximum else None
+            return named[0] if whole and not has_maximum else None
         named = [j for j in named if self._has_letters(j) or "dir" not in sheet.name(j).lower()]
         bare = [j for j in sheet.free() if re.fullmatch(_HEMISPHERE, self._bare(j))]
         bare = [j for j in bare if self._bare(j) not in ("", "h", "dir") or j == self.k + 1]

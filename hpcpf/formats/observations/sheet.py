@@ -3,6 +3,7 @@
 First its columns are chosen, by their headings and a few of their cells. Then those are read.
 """
 
+import itertools
 import re
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
@@ -54,12 +55,15 @@ class Sheet:
     meanings: dict[int, str] = field(default_factory=dict)
     #: the columns of NumPy's dates, whose numbers are seconds since 1970
     instants: set[int] = field(default_factory=set)
+    #: those whose type says that they hold numbers
+    numeric: set[int] = field(default_factory=set)
     wanted: dict[int, Wanted] = field(default_factory=dict)
     account: Account = field(default_factory=Account)
     #: once it is read: each row's line or index, and the `wanted` columns
     rows: Indices = field(default_factory=lambda: np.empty(0, np.int64))
     numbers: dict[int, Array] = field(default_factory=dict)
     texts: dict[int, Texts] = field(default_factory=dict)
+    _samples: dict[int, list[str]] = field(default_factory=dict)
 
     def want(self, k: int, name: str, as_text: bool = False, strict: bool = True) -> None:
         self.wanted[k] = Wanted(name, as_text, strict)
@@ -83,11 +87,13 @@ class Sheet:
         return self.labels[k] or self.request.label(self.headings[k])
 
     def sample(self, k: int) -> list[str]:
-        filled = (cell.strip() for cell in self.cells(k) if not is_blank(cell))
-        return [cell for _, cell in zip(range(SAMPLE), filled, strict=False)]
+        if k not in self._samples:
+            filled = (cell.strip() for cell in self.cells(k) if not is_blank(cell))
+            self._samples[k] = list(itertools.islice(filled, SAMPLE))
+        return self._samples[k]
 
     def holds_numbers(self, k: int) -> bool:
-        return all(map(is_number, self.sample(k)))
+        return k in self.numeric or all(map(is_number, self.sample(k)))
 
     def name(self, k: int) -> str:
         return self.headings[k].strip(" #")[:60] or f"column {k + 1}"
