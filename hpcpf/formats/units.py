@@ -71,7 +71,9 @@ def conversion(source: str, target: str, power: int = 1, salinity: bool = False)
     if len(named := {substance(source), substance(target)} - {""}) > 1:
         raise UnlikeThingsError(f"{' and '.join(sorted(named))} are different substances")
     salinity = salinity or "psu" in texts
-    return between(meanings(source, salinity), meanings(target, salinity), power)
+    convert = between(meanings(source, salinity), meanings(target, salinity), power)
+    of_differences = source.startswith("delta_") or target.startswith("delta_")
+    return replace(convert, offset=0.0) if of_differences else convert
 
 
 def meanings(label: str, salinity: bool = False) -> list[Unit]:

@@ -24,7 +24,7 @@ SIZES = {
     | {"ug/kg-dryair": 1e-9, "ppmw": 1e-6, "kg kg**-1": 1},
     "mol mol-1": {"ppbv": 1e-9, "ppbV": 1e-9, "PPM": 1e-6, "mol mol-1 dry": 1, "ppt": 1e-12},
     "1": {"(0 - 1)": 1, "okta": 0.125, "percent": 0.01, "tenths": 0.1, "%RH": 0.01},
-    "W m-2": {"W/m^2": 1, "W/M2": 1, "Wm-2": 1, "watt meter-2": 1, "W m^{-2}": 1},
+    "W m-2": {"W/m^2": 1, "W/M2": 1, "Wm-2": 1, "watt meter-2": 1, "W m{-2}": 1},
     "kg m-2 s-1": {"kgm-2s-1": 1, "KG/M2/S": 1, "kg m^{-2} s^{-1}": 1},
     "degree": {"degT": 1, "degrees true": 1, "degrees_true": 1, "deg": 1, "Degree true": 1},
     "kg m-3": {"ug/m3": 1e-9, "µg/m³": 1e-9, "mg C m-3": 1e-6, "mgC/m3": 1e-6, "MG/L": 1e-3}
@@ -55,7 +55,6 @@ def test_labels_have_their_sizes(unit):
         ("0.1 degC", 200),
         ("tenths of degrees C", 200),
         ("deg F", 68),
-        ("delta_degC", 293.15),
     ],
 )
 def test_temperatures_keep_their_zero(label, value):
@@ -92,6 +91,10 @@ def test_logarithms_are_undone(source, target, value, right):
 def test_unlike_things_are_refused(source, target):
     with pytest.raises(UnlikeUnitsError):
         conversion(source, target)
+
+
+def test_a_difference_has_no_zero():
+    assert conversion("delta_degF", "degC")(9) == pytest.approx(5)
 
 
 def test_a_logarithm_of_no_stated_base_is_unknown():

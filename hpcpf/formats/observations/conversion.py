@@ -10,7 +10,7 @@ from hpcpf.formats import units
 from hpcpf.formats.observations.quantities import Match, Quantity, error_factor, matched
 from hpcpf.formats.observations.request import ERRORS, Request
 from hpcpf.formats.observations.table import Table
-from hpcpf.geometry.levels import ABOVE_GROUND, ALTITUDE, ELEVATION, PRESSURE
+from hpcpf.geometry.levels import ABOVE_GROUND, ALTITUDE, ELEVATION, GROUND, PRESSURE
 from hpcpf.kernels.arrays import Array, Mask
 from hpcpf.observations.missing import code_warning, codes_among, looks_like_a_code
 from hpcpf.observations.status import Status
@@ -18,8 +18,8 @@ from hpcpf.options import suggest
 
 _LENGTHS = ("depth", "height", ALTITUDE, ABOVE_GROUND, ELEVATION)
 _VERTICAL_UNITS = {"pressure": "Pa"} | dict.fromkeys(_LENGTHS, "m")
-#: In pascals: a decibar, and the range of the air's pressure at sea level.
-_DECIBAR, _BAROMETER = 1e4, (85e3, 110e3)
+#: In pascals: a decibar, and the range of the air's pressure on the ground.
+_DECIBAR, _BAROMETER = 1e4, (30e3, 110e3)
 
 
 def convert(table: Table, request: Request) -> Table:
@@ -157,9 +157,10 @@ def _has_sea_pressure(table: Table, request: Request) -> bool:
     if not size or "air" in (kind or "") or not levels or "depth" not in request.vertical:
         return False
     pascals = table.columns["pressure"] * size
-    beyond = (pascals < _BAROMETER[0]) | (pascals > _BAROMETER[1])
+    of_air = (pascals > _BAROMETER[0]) & (pascals < _BAROMETER[1])
     by_depth = all(each.submerged and PRESSURE not in each.values for each in levels)
-    return by_depth and bool(beyond.any())
+    in_soil = any(each.above == GROUND for each in levels)
+    return by_depth and not in_soil and 2 * of_air.sum() < np.isfinite(pascals).sum()
 
 
 def _told(source: str, target: str, convert: units.Conversion) -> str:

@@ -23,8 +23,11 @@ _OXYGEN_DENSITY, _GAS_DENSITY = "44.6596 mol m-3", "44.62 mol m-3"
 #: TEOS-10's reference salinity in g/kg for each unit of practical salinity.
 _REFERENCE_SALINITY = 35.16504 / 35
 
+#: A gas in parts so small is mostly measured by volume.
+_TRACE = 1e-6
+
 _SALINITY = r".*(salt|salin).*|p?sal|s[onb]?|sss|sos"
-_TEMPERATURE_DIFFERENCE = r"anom|difference|depression|standard_error|^change_|\bssta\b"
+_TEMPERATURE_DIFFERENCE = r"(?<!m)anom|difference|depression|standard_error|^change_|\bssta\b"
 _WATER = (
     r"precip|rain|water|lwe_|evap|runoff|moisture"
     r"|\b(pr|prate|prcp|apcp|tp|swe|tcwv|tpw|pwv|pwat|iwv|prw)\b"
@@ -93,7 +96,9 @@ def matched(observed: Quantity, state: Quantity) -> Match:
     if any("relative_humidity" in name for name in names) and _HUMIDITIES & set(names):
         raise UnlikeThingsError("relative humidity depends on the temperature and the pressure too")
     match = _by_units(observed, state)
-    if standard_names.differ(*names):
+    labelled = all(units.spelled(each.units) for each in (observed, state))
+    by_mole_and_mass = {name.partition("_")[0] for name in names} == {MOLE, MASS}
+    if standard_names.differ(*names) or (by_mole_and_mass and not labelled):
         doubt = (
             f"it is {names[0]}, and the state's is {names[1]}, but they were compared as if they "
             "were the same. If they are, say so in observations.standard_names. If not, leave it "
@@ -188,19 +193,22 @@ def _fractions(observed: Quantity, state: Quantity) -> Match:
     plain = units.between([Unit(observed.unit.scale)], [Unit(state.unit.scale)])
     doubt = ""
     if not other.basis:
-        if label == "%" and in_air:
+        if other.says("relative_humidity") or (label == "%" and in_air):
             raise UnlikeThingsError(
-                "a percentage, such as relative humidity, is seldom a fraction of mass. If this "
-                'one is, label it "0.01 kg/kg"'
+                "relative humidity is no fraction of mass, and nor are most percentages. One that "
+                'is may be labelled "0.01 kg/kg"'
             )
-        if label not in ("ppm", "ppb", "ppt") or not in_air:
+        is_gas = in_air and bool(species.molar_mass(formula))
+        trace = label in ("ppm", "ppb", "ppt") or (is_gas and other.unit.scale <= _TRACE)
+        of_soil = label == "%" and (observed.says("soil") or state.says("soil"))
+        if not (of_soil or (trace and in_air)):
             return Match(plain)
-        taken = "volume" if species.molar_mass(formula) else "mass"
         doubt = (
-            f"{label} may be by volume or by mass, and was taken to be by {taken}. Write "
-            f'"{label}v" or "{label}w" in observations.units or the variable\'s `units`'
+            f"{label} may be by volume or by mass, and was taken to be by "
+            f"{VOLUME if is_gas else MASS}. Say which in observations.units or the variable's "
+            '`units`, as "ppmv", "ppmw" and "0.01 kg/kg" do'
         )
-        if taken == "mass":
+        if not is_gas:
             return Match(plain, doubt=doubt)
     if not in_air or not (mass := species.molar_mass(formula)):
         needed = "the gas, which observations.standard_names can name" if in_air else "densities"

@@ -117,6 +117,7 @@ def test_a_value_with_no_logarithm_is_left_out_aloud(converted):
         ("%", "kg kg-1", "relative humidity"),
         ("1; relative_humidity", "1; specific_humidity", "relative humidity"),
         ("kg/kg", "1; volume_fraction_of_condensed_water_in_soil", "densities"),
+        ("1; relative_humidity", "g/kg", "relative humidity"),
         ("degree", "1", "angle"),
         ("mm; surface_snow_thickness", "kg m-2; surface_snow_amount", "density"),
         ("mm", "kg m-2; surface_snow_amount", "density"),
@@ -137,6 +138,7 @@ def test_different_things_are_refused(converted, observed, state, words):
         ("dew_point_temperature", "air_temperature"),
         ("virtual_temperature", "air_potential_temperature"),
         ("wind_speed", "eastward_wind"),
+        (f"mole{CO2}", f"mass{CO2}"),
         ("northward_wind", "eastward_wind"),
         ("air_pressure_at_mean_sea_level", "surface_air_pressure"),
         ("sea_water_temperature_anomaly", "sea_water_temperature"),
@@ -149,9 +151,12 @@ def test_different_quantities_are_doubted(converted, observed, state):
     assert all(word in warning for word in (observed, state, "observations.standard_names"))
 
 
-@pytest.mark.parametrize(("name", "right"), [("co2", 607.77e-6), ("f", 400e-6)])
-def test_parts_per_million_of_no_stated_kind_are_doubted(converted, name, right):
-    table = converted(400, "ppm", "kg/kg", name)
+@pytest.mark.parametrize(
+    ("name", "label", "right"),
+    [("co2", "ppm", 607.77e-6), ("co2", "1e-6", 607.77e-6), ("f", "ppm", 400e-6), ("soil", "%", 4)],
+)
+def test_parts_per_million_of_no_stated_kind_are_doubted(converted, name, label, right):
+    table = converted(400, label, "kg/kg", name)
     assert numbers(table)[0] == pytest.approx(right, rel=1e-4)
     assert '"ppmv"' in table.warnings[0]
 
