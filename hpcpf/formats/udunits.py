@@ -178,7 +178,8 @@ def _defined(definition: str) -> Unit:
 def _definitions() -> tuple[dict[str, str], dict[str, str]]:
     """By name, and by symbol."""
     rows = tomllib.loads((files(__package__) / "udunits.toml").read_text("utf-8"))["units"]
-    names, symbols = {}, {}
+    names: dict[str, str] = {}
+    symbols: dict[str, str] = {}
     for definition, own_names, own_symbols in rows:
         definition = definition or own_symbols
         for name in own_names.lower().split():

@@ -165,8 +165,46 @@ def test_one_of_two_fields_in_a_message_is_changed(tmp_path):
     assert set(v) == {132}
 
 
+@pytest.mark.parametrize(
+    ("packing", "kept"),
+    [
+        *((name, name) for name in ("ccsds", "ieee", "complex_spatial_differencing")),
+        ("jpeg", "simple"),
+    ],
+)
+def test_packings_keep_small_increments_and_the_bytes_round_them(tmp_path, packing, kept):
+    field = eccodes.codes_new_from_message(message(FIELDS[0, 0]))
+    eccodes.codes_set(field, "packingType", f"grid_{packing}")
+    heading, path = b"HTXA50 KWBC 011800\r\r\n", tmp_path / "f"
+    path.write_bytes(heading + eccodes.codes_get_message(field) + heading)
+    with open_in_place(path, "realization") as file:
+        file.variables["t"][...] = FIELDS[0, 0] + 1e-3
+    (field,) = handles(path)
+    np.testing.assert_allclose(eccodes.codes_get_values(field), FIELDS[0, 0].ravel() + 1e-3, 1e-7)
+    assert eccodes.codes_get(field, "packingType") == f"grid_{kept}"
+    assert path.read_bytes().count(heading) == 2
+
+
+@pytest.mark.parametrize("edition", [1, 2])
+def test_layers_of_soil_are_in_metres(tmp_path, edition):
+    def layer(top, bottom):
+        keys = {"topLevel": top, "bottomLevel": bottom}
+        if edition == 2:
+            keys = {f"scaleFactorOf{which}FixedSurface": 2 for which in ("First", "Second")}
+            keys |= {
+                "scaledValueOfFirstFixedSurface": top,
+                "scaledValueOfSecondFixedSurface": bottom,
+            }
+        return message(FIELDS[0, 0], edition, typeOfLevel="depthBelowLandLayer", **keys)
+
+    (tmp_path / "f").write_bytes(layer(10, 40) + layer(0, 10))
+    with open_input(tmp_path / "f") as file:
+        assert file.variables["depthBelowLandLayer"][...].tolist() == [0.05, 0.25]
+        assert file.variables["depthBelowLandLayer_bounds"][1].tolist() == [0.1, 0.4]
+
+
 def test_rounding_passes_no_bound(tmp_path):
-    (path := tmp_path / "f").write_bytes(message(FIELDS[0, 0]))
+    (path := tmp_path / "f").write_bytes(message(FIELDS[0, 0] * 0))
     for field in FIELDS[:, 0] - 180:
         with open_in_place(path, "realization") as file:
             file.variables["t"][...] = np.minimum(field, 100.1)

@@ -12,7 +12,7 @@ from hpcpf.storage.trees import checksum
 from tests.formats.analysing import LAT, LON, analysed, described, status_of
 
 zarr = pytest.importorskip("zarr")
-pytestmark = pytest.mark.filterwarnings("ignore:Consolidated metadata")
+pytestmark = pytest.mark.filterwarnings("ignore:Consolidated metadata", "ignore:The data type")
 
 TABLE = "lat,lon,value,error_std\n12,25,281,0.3\n"
 VALUES = 280 + np.random.default_rng(0).standard_normal((4, len(LAT), len(LON)))
@@ -100,6 +100,13 @@ def test_zarrs_default_fill_value_is_a_number_like_any_other(tmp_path):
     group.create_array("lat", data=LAT, attributes={"_ARRAY_DIMENSIONS": ["lat"]})
     with open_input(tmp_path) as store:
         assert store.variables["lat"].ncattrs() == []
+
+
+def test_a_damaged_chunk_is_called_that(tmp_path, capsys):
+    PRIOR.to_zarr(tmp_path / "prior.zarr", zarr_format=2)
+    (tmp_path / "prior.zarr/t/0.0.0").write_bytes(b"not this chunk, nor any other one")
+    assert status_of(tmp_path, "prior.zarr", TABLE)
+    assert "seems damaged" in capsys.readouterr().err
 
 
 def test_the_extra_is_named(tmp_path, monkeypatch):

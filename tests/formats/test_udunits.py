@@ -20,6 +20,13 @@ GRAMMAR = (
     "degF/h|mK|% s-1|%/day|s+1|m.5|kg/m2 s|mS/cm|S m-1|mol mol-1|W m-2 sr-1 um-1|m year-1|Pa s-1|"
     "mW m-2 sr-1 (cm-1)-1|K m2 kg-1 s-1|Bq s m-3|J kg-1 K-1|degree_C|m s-1 K|1e-3 kg m-2|ms|-1 m"
 )
+#: Of CF's standard names.
+CANONICAL = (
+    "1e-3 s-1|1e-6|Bq m-2|Bq m-3|Hz|J m-2|J kg-1|K Pa s-1|K m s-1|K m-1|K2|N m-1|N m-2|Pa m|Pa-1|"
+    "Pa m s-2|Pa2 s-2|W kg-1|W m-2 m-1 sr-1|W m-2 sr-1 (m-1)-1|W s m-2|dBZ|dbar|degree m-1|day|"
+    "degree s-1|degree_east|degree_north|degrees|g kg-1|g m-2|kg degree_C m-2|kg m-1 s-1|m-1 sr-1|"
+    "kg2 kg-2|m2 s rad-1|m3 s-2|m4 s-1|mol kg-1|mol m-2 s-1 m-1 sr-1|mol m-3 s-1|rad|s m-1|sr|year"
+)
 ALIKE = (
     "K degC degF degR mK",
     "m km cm mm ft in mile nautical_mile fathom um dam US_survey_foot",
@@ -83,7 +90,7 @@ def test_every_name_and_symbol_means_what_it_does_to_udunits(udunits):
 
 
 def test_the_grammar_is_that_of_udunits(udunits):
-    labels = GRAMMAR.split("|")
+    labels = f"{GRAMMAR}|{CANONICAL}".split("|")
     assert disagreements(udunits, labels) == ([], len(labels))
 
 

@@ -65,7 +65,7 @@ class Fields:
                     field[within] = values[at]
                     self.messages.change(self.addresses[number], self.grid.flat(field))
 
-    def _field(self, number: int) -> Array:
+    def _field(self, number: np.integer) -> Array:
         return self.grid.shaped(self.messages.values(self.addresses[number]))
 
     def _split(self, index: Any) -> tuple[Indices, tuple[Any, ...]]:

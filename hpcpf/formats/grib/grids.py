@@ -114,8 +114,6 @@ class Grid:
         return rows
 
     def _flipped(self, values: Array) -> Array:
-        if self.is_regular:
+        if self.is_regular or values.ndim == 1:
             return values
-        return np.flip(
-            values, [k for k, back in enumerate((self.southward, self.westward)) if back]
-        )
+        return values[:: -1 if self.southward else 1, :: -1 if self.westward else 1]

@@ -92,8 +92,8 @@ class Position:
     @classmethod
     def of(cls, message: Any) -> "Position":
         date, clock = message["validityDate"], message["validityTime"]
-        day = date // 10000, date // 100 % 100, date % 100
-        valid = datetime(*day, *divmod(clock, 100), tzinfo=UTC)
+        year, month, day = date // 10000, date // 100 % 100, date % 100
+        valid = datetime(year, month, day, clock // 100, clock % 100, tzinfo=UTC)
         return cls(message.get("number:int") or 0, valid.timestamp(), _level(message))
 
 

@@ -162,6 +162,6 @@ def _silence() -> IO[str]:
     """ecCodes prints each error as well as raising it. The file must stay open."""
     import eccodes
 
-    nowhere = open(os.devnull, "w")  # noqa: SIM115
+    nowhere = open(os.open(os.devnull, os.O_WRONLY), "w", closefd=False)  # noqa: SIM115
     eccodes.codes_context_set_logging(nowhere)
     return nowhere

@@ -135,7 +135,7 @@ def _convert_places(table: Table, request: Request) -> None:
             table.account.understood("", "depth", "from the sea's pressure, by TEOS-10")
     axes = (*request.coordinates, *request.further)
     for name in dict.fromkeys((*axes, *_VERTICAL_UNITS)):
-        if name in columns and name != "time" and (label := table.units.get(name)):
+        if name in columns and name != "time" and (label := table.units.get(name, "")):
             wanted = request.units_of(name) if name in axes else _VERTICAL_UNITS[name]
             on_earth = name in ("lat", "lon")
             wanted = "degrees" if on_earth else wanted
