@@ -22,6 +22,7 @@ from hpcpf.geometry.layout import Layout
 from hpcpf.kernels.arrays import Array, Indices
 from hpcpf.models.checker import find_faults
 from hpcpf.offline import analysis as offline
+from hpcpf.offline.coordinates import suited_dataset
 from hpcpf.offline.in_memory import ArrayMembers, DatasetMembers
 from hpcpf.options import build
 from hpcpf.parallel.communicator import Communicator
@@ -130,6 +131,7 @@ def analyse(
         }
         chosen = ranks.together(lambda: load_analysis(tables, "analyse", settings or {}, False))
         ranks.require_same(chosen.seed, "seeds")
+        chosen = suited_dataset(chosen, states, grid, ranks, columns)
         kind: Any = DatasetMembers if is_dataset(states) else ArrayMembers
         source = ranks.together(lambda: kind(states, grid, chosen))
         logs = ranks.together(lambda: _logs(log_weights, len(source.rows)))

@@ -2,18 +2,19 @@
 
 import math
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 
 from hpcpf.errors import InputError
 from hpcpf.formats.states.members import MemberFiles
-from hpcpf.formats.states.settings import PriorSettings, variable_settings
+from hpcpf.formats.states.settings import PriorSettings, Variables, variable_settings
 from hpcpf.geometry.layout import Layout
 from hpcpf.geometry.slabs import all_slabs
 from hpcpf.kernels.arrays import Array
 from hpcpf.numerics.weights import unbiasing_factor
+from hpcpf.offline.coordinates import along_rotated_axes
 from hpcpf.offline.prior import ensemble_for
 from hpcpf.options import build
 from hpcpf.parallel.communicator import Communicator
@@ -60,12 +61,21 @@ class AnalysisView:
         #: absent if the prior's files are gone, or no longer hold what was analysed
         self.forecast: Moments | None = None
         with suppress(InputError):
-            members = MemberFiles(prior, variables)
+            members = self._as_analysed(prior, variables)
             written, found = written or members.targets(path), Moments.of(members, path)
             spread = math.sqrt(np.nanmean(found.spread**2))
             if math.isclose(spread, self.summary["forecast_spread"], rel_tol=1e-9):
                 self.forecast = found
-        self.analysis = Moments.of(
-            MemberFiles(prior, variables, members=written or [[folder.ensemble]]), path
-        )
+        analysed = self._as_analysed(prior, variables, written or [[folder.ensemble]])
+        self.analysis = Moments.of(analysed, path)
         self.layout = (self.forecast or self.analysis).layout
+
+    def _as_analysed(
+        self, prior: PriorSettings, variables: Variables, paths: list[list[Path]] | None = None
+    ) -> MemberFiles:
+        """The members in the coordinates that the feedback has, where they offer a choice."""
+        members = MemberFiles(prior, variables, members=paths)
+        if not members.description or set(members.layout.names) <= set(self.feedback):
+            return members
+        other = replace(prior, **members.description.catalogue.alternative)
+        return MemberFiles(along_rotated_axes(members) or other, variables, members=paths)

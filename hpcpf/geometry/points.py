@@ -54,6 +54,8 @@ class PointSet(ABC):
     grid: Grid
     #: whether points that are near in space are near in their indices too
     regular: bool
+    #: whether some points have no coordinates because a projection puts them off the Earth
+    leaves_the_earth = False
 
     @property
     def size(self) -> int:
@@ -141,10 +143,14 @@ class PointSet(ABC):
 
 
 class Rectangle(PointSet):
-    """Multilinear interpolation. Triangles bridge the seams and folds of a curvilinear grid."""
+    """Multilinear interpolation. Triangles bridge the seams and folds of a curvilinear grid.
 
-    def __init__(self, grid: Grid) -> None:
+    If the user's coordinates differ in their units, `scales` take each to those of the `grid`.
+    """
+
+    def __init__(self, grid: Grid, scales: Array | None = None) -> None:
         self.grid, self.dimensions, self.shape = grid, grid.dimensions, grid.shape
+        self._scales = scales
 
     # The geometry is made at first use, which comes after the check that a run fits in memory.
 
@@ -165,7 +171,7 @@ class Rectangle(PointSet):
     @cached_property
     def regular(self) -> bool:  # type: ignore[override]
         if not self._curvilinear:
-            return True
+            return not (self.grid.coordinates and self.grid.geometry.has_gaps)
         places = self.places.reshape(*self.shape, -1)
         repeated = any(
             np.allclose(lines[0], line, rtol=0, atol=1e-3 * self.grid.spacing)
@@ -176,7 +182,10 @@ class Rectangle(PointSet):
 
     @property
     def coordinates(self) -> Mapping[str, Array]:
-        return self.grid.coordinates
+        if self._scales is None:
+            return self.grid.coordinates
+        pairs = zip(self.grid.coordinates.items(), self._scales, strict=True)
+        return {name: values / scale for (name, values), scale in pairs}
 
     @cached_property
     def places(self) -> Array:
@@ -205,7 +214,8 @@ class Rectangle(PointSet):
         )
 
     def locate(self, coordinates: Array) -> Located:
-        positions = self.grid.geometry.locate(coordinates)
+        scaled = coordinates if self._scales is None else coordinates * self._scales
+        positions = self.grid.geometry.locate(scaled)
         outside = np.isnan(positions[:, 0])
         found = self.at(np.nan_to_num(positions))
         found.positions, found.weights[outside] = positions, np.nan
@@ -222,7 +232,8 @@ class Rectangle(PointSet):
         return found
 
     def coordinates_at(self, positions: Array) -> Array:
-        return self.grid.geometry.coordinates(positions)
+        coordinates = self.grid.geometry.coordinates(positions)
+        return coordinates if self._scales is None else coordinates / self._scales
 
     def tile_numbers(self, wet: Mask, halvings: int = 0) -> Indices:
         """The tiles are boxes of the grid, if that is `regular`."""
@@ -275,12 +286,13 @@ class Scattered(PointSet):
         dimensions: Sequence[str],
         coordinates: Mapping[str, Array],
         triangles: Indices | None = None,
+        periods: Sequence[float] = (0.0, 0.0),
     ) -> None:
         self.dimensions, self.names = tuple(dimensions), tuple(coordinates)
         self._coordinates, self.triangles = coordinates, triangles
         self.shape = next(iter(coordinates.values())).shape
         self.grid = Grid(self.size)
-        self.space = Sphere() if set(self.names) == {"lat", "lon"} else Space(np.zeros(2))
+        self.space = Sphere() if set(self.names) == {"lat", "lon"} else Space(np.array(periods))
         self.kind = "list of points" if triangles is None else "mesh"
         self._table = np.column_stack([values.ravel() for values in coordinates.values()])
         if not self.placed.any() or (self.size > 1 and not np.ptp(self.places, axis=0).any()):

@@ -1,5 +1,6 @@
 """Reading a prior's files, and placing the observations on its grid."""
 
+import math
 import tempfile
 from collections.abc import Callable
 from contextlib import suppress
@@ -13,8 +14,10 @@ from hpcpf.errors import InputError
 from hpcpf.filters.traits import Trait
 from hpcpf.formats.states.members import MemberFiles
 from hpcpf.formats.states.settings import PriorSettings
+from hpcpf.geometry.space import Sphere
 from hpcpf.intake.placed import PlacedObservations
 from hpcpf.offline.analysis import place
+from hpcpf.offline.coordinates import along_rotated_axes, suited
 from hpcpf.parallel.communicator import Communicator
 from hpcpf.settings.analysis import AnalysisSettings
 from hpcpf.settings.resources import require_memory_for_analysis
@@ -30,9 +33,15 @@ def read_prior(
 
     A large ensemble is kept in a file at `scratch`, if its analysis can be streamed.
     """
-    prior = settings.prior
-    assert isinstance(prior, PriorSettings)
-    members = comm.together(lambda: MemberFiles(prior, settings.variables))
+    assert isinstance(settings.prior, PriorSettings)
+    prior, members = suited(
+        settings.prior,
+        lambda keys: MemberFiles(keys, settings.variables),
+        settings.observations.each,
+        comm,
+    )
+    if prior.projection != settings.prior.projection:
+        _check_radius(settings, members)
     size, copies = members.layout.state_size, settings.choices["filter"].instance.copies[0]
     settings.require_suitable(members.count)
     near = (scratch or Path(tempfile.gettempdir())) if _can_stream(settings) else None
@@ -44,11 +53,9 @@ def read_prior(
         given = place(settings, layout, members.clock, comm, for_all=False)
     except InputError:
         # The observations may come in a rotated grid's own coordinates.
-        if members.description and (axes := members.description.rotated_axes):
+        if rotated := along_rotated_axes(members):
             with suppress(InputError):
-                return read_prior(
-                    replace(settings, prior=replace(prior, coordinates=axes)), comm, show, scratch
-                )
+                return read_prior(replace(settings, prior=rotated), comm, show, scratch)
         raise
     if isinstance(ensemble, StoredEnsemble) and given.table.predicted is not None:
         require_memory_for_analysis(members.count, size, copies, comm)
@@ -65,6 +72,18 @@ def ensemble_for(
         return StoredEnsemble(comm, members.count, size, members.precision(comm), scratch)
     require_memory_for_analysis(members.count, size, copies, comm)
     return Ensemble(comm, members.count, size)
+
+
+def _check_radius(settings: AnalysisSettings, members: MemberFiles) -> None:
+    """For a projected grid that has been put on the Earth unasked."""
+    radius = getattr(settings.choices["filter"].instance, "radius", 0.0) or 0.0
+    if members.description and math.pi * Sphere.RADIUS < radius < math.inf:
+        members.description.account.doubt(
+            members.layout.variables[0],
+            "radius",
+            f"the observations have latitudes, so filter.radius = {radius:g} is in kilometres, and "
+            'not in the units of the grid. If that is meant, set prior.projection = "file"',
+        )
 
 
 def _can_stream(settings: AnalysisSettings) -> bool:

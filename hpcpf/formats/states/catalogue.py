@@ -236,6 +236,11 @@ class Catalogue:
             self._times[file] = dimensions_of_time(file, self.reading.record is not None)
         return dimension != self.reading.member_dimension and dimension in self._times[file]
 
+    def record(self, dimension: str, file: File) -> int:
+        """The one that counts, if a member's file has several."""
+        newest = self.newest(dimension, file) if self.latest else None
+        return (self.reading.record or 0) if newest is None else newest
+
     def newest(self, dimension: str, file: File) -> int | None:
         """The record with the greatest time, or None if the file does not tell."""
         if (file, dimension) not in self._newest:
@@ -263,7 +268,7 @@ class Catalogue:
             sizes = file.dimensions(name)
             for dimension in (d for d in sizes if self.is_time(d, file)):
                 several = sizes[dimension] > 1 and file in self.member
-                records[dimension] = self._record(dimension, file) if several else 0
+                records[dimension] = self.record(dimension, file) if several else 0
             spatial = [d for d in sizes if d not in (*records, self.reading.member_dimension)]
             stacked = len(group) > 1 and (len(spatial) > 1 or (spatial and _differ(group, name)))
             files = group if stacked else group[:1]
@@ -272,10 +277,6 @@ class Catalogue:
                 name, files, self.reading.member_dimension, records, coordinate_units=units
             )
         return self._entries[key]
-
-    def _record(self, dimension: str, file: File) -> int:
-        newest = self.newest(dimension, file) if self.latest else None
-        return (self.reading.record or 0) if newest is None else newest
 
 
 def _alike(files: Sequence[File]) -> list[tuple[File, ...]]:

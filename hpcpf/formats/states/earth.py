@@ -1,14 +1,16 @@
 """Finding a variable's latitudes and longitudes: in other variables, or from a rotated pole."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
 from hpcpf.formats.states.catalogue import Catalogue, Entry
+from hpcpf.formats.states.mappings import named_mappings
 from hpcpf.formats.states.meshes import topology_of
-from hpcpf.formats.states.roles import is_constant, role, rotated_role
+from hpcpf.formats.states.planes import are_lengths
+from hpcpf.formats.states.roles import is_constant, is_in_radians, role, rotated_role
 from hpcpf.formats.states.staggering import Overlay, overlay
 from hpcpf.geometry.space import Sphere
 from hpcpf.kernels.arrays import Array
@@ -17,6 +19,10 @@ from hpcpf.kernels.arrays import Array
 _EARTHLY = re.compile(
     r"(west_east|south_north).*|(xi|eta)_\w+|n?(lat|lon)\w*|n(cells|edges|vertices|col|od2|ele)"
     r"|[xy]axis_\d|grid_[xy]t|[xy]p1|time_counter|nav_lev|tile file|land|landpoint|gridcell"
+)
+_EARTHLY_ATTRIBUTES = (
+    *("mesh", "grid_mapping", "CDI_grid_type"),
+    *("coordinate_interpolation", "geometry", "location_index_set"),
 )
 
 
@@ -37,7 +43,8 @@ def named_coordinates(catalogue: Catalogue, variable: Entry) -> list[str]:
     grid = catalogue.attributes_of(variable.text("grid"), variable)
     grid = grid or topology_of(catalogue, variable)
     own = grid.get(f"{variable.text('location')}_coordinates", "")
-    return f"{own} {variable.text('coordinates')}".split()
+    mapped = [name for names in named_mappings(variable).values() for name in names]
+    return [*f"{own} {variable.text('coordinates')}".split(), *mapped]
 
 
 def absent_coordinates(catalogue: Catalogue, variable: Entry) -> list[str]:
@@ -47,7 +54,7 @@ def absent_coordinates(catalogue: Catalogue, variable: Entry) -> list[str]:
 
 
 def latitudes_and_longitudes(
-    catalogue: Catalogue, variable: Entry, staggered: bool
+    catalogue: Catalogue, variable: Entry, staggered: bool, role: Callable[[Entry], str] = role
 ) -> Iterator[tuple[Overlay, Overlay]]:
     """The pairs of a latitude and a longitude that fit the variable, those that it names first."""
     named, fits = named_coordinates(catalogue, variable), dict[str, list[Overlay]](lat=[], lon=[])
@@ -62,18 +69,22 @@ def latitudes_and_longitudes(
         lons = sorted(
             (lon for lon in fits["lon"] if len(lon.pairs) == len(lat.pairs)),
             key=lambda lon: (
+                len(lon.pairs) == 1 and tuple(lon.pairs) != lon.dimensions,  # not its own axis
                 re.sub("lon(gitude|g)?|glam|^x", "", lon.entry.name.lower(), count=1) != partner,
                 lon.entry.files[0] is not lat.entry.files[0],
             ),
         )
-        if lons and not (is_constant(lat.entry) and is_constant(lons[0].entry)):
+        if not lons or (is_constant(lat.entry) and is_constant(lons[0].entry)):
+            continue
+        if not are_lengths(catalogue, variable, lat.entry, lons[0].entry):
             yield lat, lons[0]
 
 
 def from_rotated_pole(catalogue: Catalogue, variable: Entry) -> Unrotated | None:
     axes = (catalogue.axis(dimension, variable) for dimension in variable.sizes)
-    mapping = catalogue.attributes_of(variable.text("grid_mapping").split(":")[0], variable)
-    turned = "grid_north_pole_latitude" in mapping
+    mappings = (catalogue.attributes_of(name, variable) for name in named_mappings(variable))
+    mapping = next((each for each in mappings if "grid_north_pole_latitude" in each), {})
+    turned = bool(mapping)
     found = {rotated_role(a) or (role(a) if turned else ""): a for a in axes if a}
     if not {"lat", "lon"} <= set(found):
         return None
@@ -83,7 +94,11 @@ def from_rotated_pole(catalogue: Catalogue, variable: Entry) -> Unrotated | None
         return None
     pole = [float(np.ravel(mapping[f"grid_north_pole_{n}"])[0]) for n in ("latitude", "longitude")]
     spin = float(np.ravel(mapping.get("north_pole_grid_longitude", 0.0))[0])
-    lat, lon = np.meshgrid(found["lat"].values, found["lon"].values - spin, indexing="ij")
+    lat, lon = (
+        np.degrees(axis.values) if is_in_radians(axis) else axis.values
+        for axis in (found["lat"], found["lon"])
+    )
+    lat, lon = np.meshgrid(lat, lon - spin, indexing="ij")
     up = Sphere.at(*np.array(pole)) / Sphere.RADIUS
     ahead = Sphere.at(np.array(90 - pole[0]), np.array(pole[1] + 180)) / Sphere.RADIUS
     values = Sphere.degrees(Sphere.at(lat, lon) @ np.array([ahead, np.cross(up, ahead), up]))
@@ -102,7 +117,7 @@ def seems_earthly(catalogue: Catalogue, variable: Entry) -> bool:
     )
     return (
         by_name
-        or any(map(variable.text, ("mesh", "grid_mapping", "CDI_grid_type")))
+        or any(map(variable.text, _EARTHLY_ATTRIBUTES))
         or bool(absent_coordinates(catalogue, variable))
         or sum(bool(role(e) and e.long) for e in catalogue.entries(variable)) > 1
     )

@@ -54,6 +54,10 @@ class File:
     def is_single(self, name: str) -> bool:
         return netcdf.is_single(self.variables[name])
 
+    def stated(self, name: str) -> list[str]:
+        """The names of the attributes that a variable's author gave it."""
+        return list(self.attributes[name])
+
     def text(self, name: str, attribute: str) -> str:
         return str(self.attributes.get(name, {}).get(attribute, "")).strip()
 
@@ -67,7 +71,7 @@ class File:
         return _texts(variable.dimensions, np.ma.filled(variable[...], b"\0"))
 
     def is_unlimited(self, dimension: str) -> bool:
-        found = getattr(self.dataset, "dimensions", {}).get(dimension)
+        found: Any = getattr(self.dataset, "dimensions", {}).get(dimension)
         return hasattr(found, "isunlimited") and bool(found.isunlimited())
 
 
@@ -121,6 +125,9 @@ class MemoryFile(File):
             )
             own["scalar_coordinates"] = " ".join(single)
         return {"": self.dataset.attrs, **found}
+
+    def stated(self, name: str) -> list[str]:
+        return list(map(str, self._all[name].attrs))
 
     def dimensions(self, name: str) -> dict[str, int]:
         return {str(d): n for d, n in self.variables[name].sizes.items()}

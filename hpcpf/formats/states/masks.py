@@ -8,7 +8,16 @@ import numpy as np
 
 from hpcpf.errors import InputError
 from hpcpf.formats.states.catalogue import Catalogue, Entry
-from hpcpf.formats.states.roles import nemo_point
+from hpcpf.formats.states.cells import (
+    CENTRE,
+    CORNER,
+    X_FACE,
+    Y_FACE,
+    nemo_point,
+    own_point,
+    point_of,
+)
+from hpcpf.formats.states.placement import MIDWAY
 from hpcpf.formats.states.staggering import overlay
 from hpcpf.geometry.layout import Field
 from hpcpf.geometry.space import Sphere
@@ -22,6 +31,8 @@ _COUNTS = re.compile(r"km[tu]|maxlevelcell|bottom_level|mbathy|nlevels(_nod2d)?"
 _POSSIBLE = re.compile(
     r"(land|sea|ocean|ls|land_?sea)?_?mask|lsm|.*_binary_mask|landfrac|sftlf|sftof"
 )
+#: For each point of a cell, its letter in POP, CICE and MOM5.
+_LETTERS = {CENTRE: "t", CORNER: "u", X_FACE: "e", Y_FACE: "n"}
 
 
 @dataclass(frozen=True)
@@ -34,6 +45,14 @@ class Masks:
 
     def declared(self, chosen: str) -> tuple[Mask | None, str]:
         """The mask that the user has `chosen` or that a known model's files give, and its name."""
+        mask, name = self._in_files(chosen)
+        points = self.field.points
+        if points.leaves_the_earth:
+            placed = np.broadcast_to(points.placed, (self.field.layers, points.size))
+            mask = placed & (True if mask is None else mask)
+        return mask, name
+
+    def _in_files(self, chosen: str) -> tuple[Mask | None, str]:
         if chosen.lower() == "none":
             return None, ""
         if not chosen:
@@ -56,27 +75,41 @@ class Masks:
                 yield entry.name, mask
 
     def _by_habit(self) -> Iterator[tuple[Entry, Mask | None]]:
-        entries = list(self.catalogue.entries(self.variable))
-        letter = self._letter()
-        for entry in entries:
-            if entry.name.lower() == f"{letter}mask" or _WATER.fullmatch(entry.name.lower()):
+        """Those of the variable's own points, and then those of the cells' centres."""
+        entries = {entry: entry.name.lower() for entry in self.catalogue.entries(self.variable)}
+        letter, point = self._letter(), self._point()
+        for entry, name in entries.items():
+            elsewhere = point and point_of(name) not in ("", point)
+            if name == f"{letter}mask" or (_WATER.fullmatch(name) and not elsewhere):
                 yield entry, self._mask(entry)
-        for entry in entries:
-            name = entry.name.lower()
+        for entry, name in entries.items():
             own = name.endswith(letter) if name.startswith("km") else letter == "t"
             if name == "mask_rho" or (own and _COUNTS.fullmatch(name)):
                 yield entry, self._mask(entry, staggered=name == "mask_rho")
+        for entry, name in entries.items():
+            if _WATER.fullmatch(name) and point_of(name) == CENTRE:
+                yield entry, self._mask(entry, staggered=name == "wet")
+
+    def _point(self) -> str:
+        """Where in a cell the variable lies, if the names of its coordinates tell."""
+        source = self.field.sources["coordinates"]
+        if any(values.ndim == 1 for values in self.field.points.coordinates.values()):
+            return ""  # each axis serves several kinds of point
+        if source.startswith(MIDWAY):
+            return own_point(self.variable) if re.search("[TU]LAT", source.upper()) else ""
+        return next(filter(None, map(point_of, source.split())), "")
 
     def _letter(self) -> str:
-        """Where in a cell the variable lies (t, u, v or f), if its dimensions do not tell."""
+        """How the names of its masks begin or end, if its dimensions do not tell them apart."""
         variable, points = self.variable, self.field.points
         if letter := nemo_point(variable):
             return letter
         for dimension in variable.sizes:
             if found := re.fullmatch("depth([tuv])", dimension):
                 return found[1]
-        if "ULAT" in self.field.sources["coordinates"]:
-            return "u"
+        source, point = self.field.sources["coordinates"].upper(), self._point()
+        if point and re.search(r"\b([TUNE]LAT|GEOLAT_[TC]|Y_[TC])\b", source):
+            return _LETTERS[point]
         misses = {}
         if isinstance(points.space, Sphere):
             for letter in "tuvf":
@@ -101,7 +134,11 @@ class Masks:
         values = np.nan_to_num(entry.values)
         if not _COUNTS.fullmatch(name):
             wet = abs(values) > 1e-3 * (abs(values).max(initial=0.0) or 1.0)  # packing blurs zero
-            return self._laid(entry, wet.astype(float), staggered, lambda on: abs(on - 1) < 1e-9)
+            # MOM's outer faces may be open, and so are as wet as the cell within.
+            most = np.inf if name == "wet" else 1 + 1e-9
+            return self._laid(
+                entry, wet.astype(float), staggered, lambda on: (on > 1 - 1e-9) & (on < most)
+            )
         counts = self._laid(
             entry, values - (name.startswith("nlevels") and "nz" not in field.sizes)
         )

@@ -1,5 +1,6 @@
 """Laying one variable over another, whose dimensions may be staggered or named otherwise."""
 
+import math
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -21,6 +22,13 @@ _HABITS = (
     (r"s(rlat|rlon)", r"\1", 0.5),  # COSMO
     (r"slat", "lat", 0.5),  # CAM's finite volumes
     (r"slon", "lon", -0.5),
+    (r"([xy])(h|t_ocean)|grid_([xy])(t|_T)", r"FMS \1\3", 0.0),  # MOM and FV3
+    (r"([xy])(q|u_ocean)|grid_([xy])(_C)?", r"FMS \1\3", 0.5),
+    (r"lonh", "FMS x", 0.0),
+    (r"lath", "FMS y", 0.0),
+    (r"lonq", "FMS x", 0.5),
+    (r"latq", "FMS y", 0.5),
+    (r"([xy])axis_\d", r"FMS \1", math.nan),  # FMS's restart files, which do not say where
 )
 #: SGRID: where the first cell lies, if the first node is at zero.
 _PADDING = {"none": 0.5, "high": 0.5, "low": -0.5, "both": -0.5}
@@ -54,25 +62,29 @@ def overlay(
 ) -> Overlay | None:
     """Match the entry's dimensions to the variable's. Returns None if they do not fit.
 
-    They match by name, or by length if the entry's file has names of its own. If `staggered`, a
-    dimension that is half a cell away matches too. The dimension `level` matches any other of its
-    length, and if `staggered` also that of its interfaces.
+    They match by name, or by length if the entry's file has names of its own and those do not show
+    other points. If `staggered`, a dimension that is half a cell away matches too. The dimension
+    `level` matches any other of its length, and if `staggered` also that of its interfaces.
     """
     sizes, pairs = variable.sizes, {}
     own = entry.long or (entry.sizes if len(entry.sizes) == 1 and not level else {})
-    for dimension, length in own.items():
-        if sizes.get(dimension) == length:
-            pairs[dimension] = dimension, 0.0
-        elif staggered:
-            direction, start = _stagger(catalogue, dimension, variable)
-            for other in sizes:
-                along, first = _stagger(catalogue, other, variable)
-                if along == direction and other != dimension and abs(sizes[other] - length) <= 1:
-                    pairs[dimension] = other, first - start
+    if not (foreign := [d for d, length in own.items() if sizes.get(d) != length]):
+        return Overlay(entry, {dimension: (dimension, 0.0) for dimension in own})
     known = {d for name in variable.files[0].variables for d in variable.files[0].dimensions(name)}
+    staggers = {d: _stagger(catalogue, d, variable) for d in (*foreign, *sizes)}
+    for dimension, length in own.items():
+        if dimension not in foreign:
+            pairs[dimension] = dimension, 0.0
+            continue
+        for other in (d for d in sizes if d != dimension):
+            start = _start(staggers[dimension], staggers[other], sizes[other] - length)
+            renamed = start == 0 and sizes[other] == length and dimension not in known
+            if start is not None and (staggered or renamed):
+                pairs[dimension] = other, start
     for dimension in reversed([d for d in own if d not in pairs]):
         free = [d for d in reversed(sizes) if d not in {other for other, _ in pairs.values()}]
-        equal = [d for d in free if sizes[d] == own[dimension]]
+        beside = any(staggers[d][0] == staggers[dimension][0] for d in free if d != dimension)
+        equal = [d for d in free if sizes[d] == own[dimension] and not beside]
         if dimension not in known and equal and (len(own) > 1 or len(equal) == 1):
             pairs[dimension] = equal[0], 0.0
         elif level in free and abs(gap := own[dimension] - sizes[level]) <= staggered:
@@ -80,6 +92,19 @@ def overlay(
         else:
             return None
     return Overlay(entry, {dimension: pairs[dimension] for dimension in own})
+
+
+def _start(given: tuple[str, float], wanted: tuple[str, float], more: int) -> float | None:
+    """The index along a `given` dimension at which one begins that has `more` points.
+
+    Each is a direction and a first point. None if they do not lie beside each other.
+    """
+    if given[0] != wanted[0] or abs(more) > 1:
+        return None
+    start = wanted[1] - given[1]
+    if math.isnan(start) or (more and abs(start) == 0.5):  # the longer has both outer faces
+        return -more / 2
+    return start
 
 
 def shifted(values: Array, axis: int, start: float, count: int) -> Array:
@@ -104,6 +129,12 @@ def _stagger(catalogue: Catalogue, dimension: str, near: Entry) -> tuple[str, fl
     for pattern, direction, start in _HABITS:
         if found := re.fullmatch(pattern, dimension):
             return found.expand(direction), start
+    axis = catalogue.attributes_of(dimension, near)
+    if (letter := str(axis.get("axis", ""))) and any(
+        "c_grid_axis_shift" in other and str(other.get("axis")) == letter
+        for other in near.files[0].attributes.values()
+    ):  # the COMODO convention
+        return f"comodo {letter}", float(np.ravel(axis.get("c_grid_axis_shift", 0))[0])
     return dimension, 0.0
 
 

@@ -136,13 +136,14 @@ def _time_of(catalogue: Catalogue, variable: Entry) -> _Time:
 
 
 def _records_of(catalogue: Catalogue, variable: Entry) -> dict[str, int]:
-    """Its records. A variable with no dimension of time has those of the file's `time`."""
+    """Its records. A variable with no dimension of time has those of its file."""
     file = variable.files[0]
     own = {d: variable.records.get(d, 0) for d in variable.stored if catalogue.is_time(d, file)}
-    if own or "time" not in file.variables:
+    if own:
         return own
-    time = catalogue.find("time", variable)
-    return dict(time.records) if time else {}
+    sizes = {d: n for name in file.variables for d, n in file.dimensions(name).items()}
+    times = (d for d in sizes if catalogue.is_time(d, file))
+    return {d: catalogue.record(d, file) if sizes[d] > 1 else 0 for d in times}
 
 
 def _at(times: Times, records: dict[str, int], member_dimension: str) -> _Time:
