@@ -15,7 +15,7 @@ from hpcpf.intake.heights import settle_heights
 from hpcpf.intake.independence import batches_and_stations, numbered
 from hpcpf.intake.placing import Placing, Unplaced
 from hpcpf.intake.rows import Rows
-from hpcpf.intake.temperatures import settle_temperatures
+from hpcpf.intake.temperatures import dried, settle_temperatures
 from hpcpf.intake.thinning import beside_leaders, leaders_of, reduce, without_outliers
 from hpcpf.intake.vectors import turned
 from hpcpf.kernels.arrays import Array, Indices
@@ -120,7 +120,9 @@ class PlacedObservations:
         stencils = placing.stencils(measure)
         if isinstance(placing, Unplaced):
             return stencils
-        return turned(stencils, placing.rows, placing.layout, measure, self._direct)
+        for widened in (turned, dried):
+            stencils = widened(stencils, placing.rows, placing.layout, measure, self._direct)
+        return stencils
 
     def _reduce(self, layout: Layout, steps: Indices, sets: Sequence[SetOptions]) -> None:
         """A super-observation whose mean place is on land takes that of its leader."""

@@ -5,11 +5,13 @@ from collections.abc import Sequence
 import numpy as np
 
 from hpcpf.formats.observations.table import Table
-from hpcpf.geometry.layout import Layout
+from hpcpf.formats.units import conversion
+from hpcpf.geometry.layout import Field, Layout
 from hpcpf.geometry.levels import HEIGHT, PRESSURE
 from hpcpf.intake.placing import Placing
 from hpcpf.intake.rows import Rows
 from hpcpf.kernels.arrays import Array
+from hpcpf.observations.network import Stencils
 
 _AIR = {"air_temperature": "in situ", "air_potential_temperature": "potential"}
 _SEA = {
@@ -17,8 +19,8 @@ _SEA = {
     "sea_water_potential_temperature": "potential",
     "sea_water_conservative_temperature": "conservative",
 }
-#: The potential temperature times 1 + 1.608 of the vapour's mixing ratio, as WRF and MPAS step it.
-_MOIST = "moist_air_potential_temperature"
+#: θ (1 + ε q), as WRF and MPAS step it, with the vapour's mixing ratio q.
+_MOIST, _EPSILON = "moist_air_potential_temperature", 461.6 / 287
 #: R / cp of dry air, and the pressure to which potential temperatures refer.
 _KAPPA, _REFERENCE_PASCALS = 2 / 7, 1e5
 _FREEZING = 273.15
@@ -39,16 +41,45 @@ def settle_temperatures(table: Table, layout: Layout, direct: Sequence[bool]) ->
             _settle(some, layout, name, standard)
 
 
+def dried(
+    stencils: Stencils, rows: Rows, layout: Layout, measure: str, direct: Sequence[bool]
+) -> Stencils:
+    """The rows' `stencils`, which read the vapour too where a dry temperature meets a moist one.
+
+    If y is the observed θ, then θ (1 + ε q) − ε y q is linear in the state, and departs from y by
+    (θ − y)(1 + ε q). That last factor is within 4% of 1.
+    """
+    field = rows.field
+    if field.standard_name != _MOIST or not (vapour := _vapour(layout, field)):
+        return stencils
+    dry = np.zeros(len(rows.table), bool)
+    for _, standard, some in rows.of_sets(direct).by_quantity():
+        dry[some.numbers] = standard in _AIR
+    if not (wanted := dry[rows.numbers] & rows.usable).any():
+        return stencils
+    some = rows.subset(wanted)
+    theirs = Placing(Rows(rows.table, vapour, some.numbers), layout).stencils(measure)
+    some.understood("humidity", f"{vapour.name} is taken out of {field.name}")
+    scale = conversion(vapour.units, "1").scale
+    factors = -_EPSILON * scale * (some.column("value") + field.offset)
+    return stencils.combined(wanted, np.ones(len(some)), theirs, factors)
+
+
+def _vapour(layout: Layout, field: Field) -> Field | None:
+    wanted = "humidity_mixing_ratio", list(field.axes)
+    return next((f for f in layout.analysed if (f.standard_name, list(f.axes)) == wanted), None)
+
+
 def _settle(rows: Rows, layout: Layout, name: str, observed: str) -> None:
     field, wanted = rows.field, rows.field.standard_name
-    if observed in _AIR and wanted == _MOIST:
+    if observed in _AIR and wanted == _MOIST and not _vapour(layout, field):
         rows.refuse(
             True,
             f"'{field.name}' is a moist potential temperature, which cannot be compared with "
-            f"{observed}. Add the model's dry one to prior.variables, such as T or theta, and map "
-            "the observations to that in observations.types.",
+            f"{observed} without the humidity. Add the vapour's mixing ratio to prior.variables, "
+            'with variables.NAME.standard_name = "humidity_mixing_ratio" if its file gives none.',
         )
-    if observed in _AIR and wanted in _AIR and (observed != wanted or field.offset):
+    if observed in _AIR and wanted in (*_AIR, _MOIST) and (observed != wanted or field.offset):
         _convert_air(rows, layout, observed)
     elif observed in _SEA and wanted in _SEA and observed != wanted:
         _convert_sea(rows, layout, observed)
@@ -58,7 +89,8 @@ def _settle(rows: Rows, layout: Layout, name: str, observed: str) -> None:
 
 def _convert_air(rows: Rows, layout: Layout, observed: str) -> None:
     field, factors = rows.field, np.ones(len(rows))
-    if observed != field.standard_name:
+    wanted = field.standard_name.removeprefix("moist_")
+    if observed != wanted:
         pressures = np.exp(_levels_at(rows, layout, PRESSURE))
         pressures = np.where(np.isnan(own := rows.column("pressure")), pressures, own)
         rows.refuse(
@@ -74,7 +106,7 @@ def _convert_air(rows: Rows, layout: Layout, observed: str) -> None:
     columns["value"][rows.numbers] = (rows.column("value") - zero) * factors + zero - field.offset
     columns["error_std"][rows.numbers] *= factors
     less = f" less {field.offset:g} K" if field.offset else ""
-    rows.understood(observed, f"turned into {field.standard_name}{less}")
+    rows.understood(observed, f"turned into {wanted}{less}")
 
 
 def _convert_sea(rows: Rows, layout: Layout, observed: str) -> None:

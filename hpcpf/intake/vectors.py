@@ -6,7 +6,6 @@ east = u cos α − v sin α, and north = u sin α + v cos α.
 
 import re
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 
@@ -44,21 +43,11 @@ def turned(
     if abs(angles).max() < _NONE or not (other := _other_component(some, layout, angles)):
         return stencils
     theirs = Placing(Rows(rows.table, other, some.numbers), layout).stencils(measure)
-    cosines, sines = np.cos(angles)[:, None], np.sin(angles)[:, None] * (1 if own.axis else -1)
-    elements = np.repeat(stencils.elements[:, :1], theirs.elements.shape[1], axis=1)
-    weights, first, reach = np.zeros(elements.shape), stencils.weights.copy(), stencils.reach.copy()
-    elements[wanted], weights[wanted] = theirs.elements, theirs.weights * sines
-    first[wanted] *= cosines
-    reach[wanted] = np.maximum(reach[wanted], theirs.reach)
     source = field.sources.get("angle") or "the grid's latitudes and longitudes"
     way = "northward" if own.axis else "eastward"
     some.understood(way, f"read from {field.name} and {other.name}, turned by {source}")
-    return replace(
-        stencils,
-        elements=np.hstack([stencils.elements, elements]),
-        weights=np.hstack([first, weights]),
-        reach=reach,
-    )
+    sines = np.sin(angles) if own.axis else -np.sin(angles)
+    return stencils.combined(wanted, np.cos(angles), theirs, sines)
 
 
 def _earth_relative(rows: Rows) -> Mask:

@@ -112,6 +112,16 @@ class Stencils:
     def __getitem__(self, rows: Mask | Indices | slice) -> "Stencils":
         return Stencils(*(getattr(self, field.name)[rows] for field in fields(self)))
 
+    def combined(self, rows: Mask, own: Array, other: "Stencils", theirs: Array) -> "Stencils":
+        """With the `rows` reading `own` times their value, plus `theirs` times that of `other`."""
+        elements = np.repeat(self.elements[:, :1], other.elements.shape[1], axis=1)
+        first, second, reach = self.weights.copy(), np.zeros(elements.shape), self.reach.copy()
+        first[rows] *= own[:, None]
+        elements[rows], second[rows] = other.elements, other.weights * theirs[:, None]
+        reach[rows] = np.maximum(reach[rows], other.reach)
+        elements, weights = np.hstack([self.elements, elements]), np.hstack([first, second])
+        return replace(self, elements=elements, weights=weights, reach=reach)
+
     def pruned(self) -> "Stencils":
         """Without the corners that none of them uses."""
         used = np.flatnonzero(self.weights.any(axis=0)) if self.weights.any() else [0]
@@ -184,9 +194,9 @@ class Network:
     def heights(self, of_elements: Heights) -> Array:
         """The observations' levels, given those of the state's elements."""
         shares = self.weights
-        if (turned := (shares < 0).any(axis=1) | (shares.sum(axis=1) > 1.000001)).any():
-            shares = shares.copy()  # those of a vector's two components do not add up to 1
-            shares[turned] = abs(shares[turned]) / abs(shares[turned]).sum(axis=1, keepdims=True)
+        if (mixed := (shares < 0).any(axis=1) | (shares.sum(axis=1) > 1.000001)).any():
+            shares = shares.copy()  # those that read two fields do not add up to 1
+            shares[mixed] = abs(shares[mixed]) / abs(shares[mixed]).sum(axis=1, keepdims=True)
         read = np.where(shares > 0, shares * of_elements[self.elements], 0.0).sum(axis=1)
         read[~self.weights.any(axis=1)] = np.nan
         return np.where(np.isnan(self.stencils.heights), read, self.stencils.heights)

@@ -61,6 +61,12 @@ def test_what_counts_as_a_direction(attributes, settings, circular):
     assert (abs(found.feedback["forecast_departure"]).max() < 20) == circular
 
 
+def test_a_valid_range_is_no_bound():
+    attributes = DIRECTION | {"valid_range": [0.0, 360.0]}
+    found = analysis((PLAIN + 180) % 360, (VALUES + 180) % 360, attributes)
+    np.testing.assert_allclose(found.states.f, (analysis(PLAIN, VALUES, {}).states.f + 180) % 360)
+
+
 def test_radians():
     def turned(values):
         return np.radians((values + 180) % 360)

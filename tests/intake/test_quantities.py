@@ -135,6 +135,15 @@ def test_wrfs_temperatures():
     assert found.feedback["forecast_departure"] == pytest.approx(0, abs=2e-3)
     with pytest.raises(InputError, match="moist potential temperature"):
         analysed(dataset, ["THM"], keys | {"observations.types": {"t": "THM"}}, **row)
+    dataset["QVAPOR"] = (
+        dataset["T"].dims,
+        0.01 + (dataset["T"].values - 10) / 100,
+        {"units": "kg kg-1"},
+    )
+    dataset["THM"].values = (310 * (1 + 461.6 / 287 * dataset["QVAPOR"]) - 300).values
+    found = analysed(dataset, ["THM", "QVAPOR"], keys | {"observations.types": {"t": "THM"}}, **row)
+    for column in ("forecast_departure", "forecast_spread"):
+        assert found.feedback[column] == pytest.approx(0, abs=2e-3)
 
 
 @pytest.mark.parametrize("zero", [0.0, 273.15])

@@ -28,7 +28,7 @@ from hpcpf.formats.states.ranges import Stated, ValidRange, stated_ranges
 from hpcpf.formats.states.settings import Variables, by_variable
 from hpcpf.formats.states.verticals import Values, Vertical
 from hpcpf.geometry.grid import Grid
-from hpcpf.geometry.layout import Field, Layout
+from hpcpf.geometry.layout import Bounds, Field, Layout
 from hpcpf.geometry.levels import Levels
 from hpcpf.geometry.points import Rectangle
 from hpcpf.kernels.arrays import Array, Mask
@@ -150,6 +150,8 @@ class Description:
         water = Water(field, compared(), valid, self._possible[name] if guess_land else [])
         sources = [field.sources["mask"], "missing values" if water.has_gaps else ""]
         bounds, warnings = guessed_bounds(self.entries[name], keys, water.all.ends, ranged.bounds)
+        if field.period:  # it goes round, and has no ends
+            bounds, warnings = Bounds(), []
         field = replace(field, bounds=with_keys(name, bounds, keys))
         if keys.minimum is None and keys.maximum is None:
             for warning in warnings:
@@ -267,7 +269,9 @@ def _sharing_levels(layout: Layout) -> Layout:
     known: list[Levels] = []
 
     def equal(a: Levels, b: Levels) -> bool:
-        facts = [(each.dimension, each.source, each.extents, list(each.values)) for each in (a, b)]
+        facts = [
+            (x.dimension, x.source, x.extents, list(x.values), x.above, x.nominal) for x in (a, b)
+        ]
         return facts[0] == facts[1] and all(
             np.array_equal(a.values[m], b.values[m], equal_nan=True) for m in a.values
         )
