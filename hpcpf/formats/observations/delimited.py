@@ -30,6 +30,7 @@ _RULE = re.compile(r"[-=_+|#*\s]*[-=]{3}[-=_+|#*\s]*")
 _END = re.compile(r"</PRE>|Station information and sounding indices", re.IGNORECASE)
 #: A header has a whole row among so many lines below it.
 _FIRST_LINES = 12
+_TOTALS = {"Total", "TOTAL", "total", "Totals", "Sum", "SUM", "Mean", "Average"}
 
 Rows = Iterator[tuple[int, list[str]]]
 
@@ -50,6 +51,7 @@ def read_delimited(file: TextIO, origin: str, request: Request) -> Table:
     ours = header[-1] == "format_version"
     headings = list(map(unescaped, header)) if ours else list(header)
     rows = _data(rows, header, first_is_read=bool(_meaning(header[0], request)))
+    rows = rows if _meaning(header[0], request) or ours else _without_totals(rows)
     if time := implied_time(notes):
         headings, labels = [*headings, "time"], [*labels, ""]
         rows = ((number, [*row[: len(header)], time]) for number, row in rows)
@@ -79,10 +81,8 @@ def read_delimited(file: TextIO, origin: str, request: Request) -> Table:
 def _fill(sheet: Sheet, rows: Rows, size: int, delimiter: str) -> None:
     """Read the columns that are wanted, in pieces of `size` rows."""
     decimal, count, lines_read = sheet.request.options.decimal, 0, [np.empty(0, np.int64)]
-    strict, texts = (
-        Cells(decimal, delimiter),
-        {k: Numbering() for k, w in sheet.wanted.items() if w.as_text},
-    )
+    strict = Cells(decimal, delimiter)
+    texts = {k: Numbering() for k, wanted in sheet.wanted.items() if wanted.as_text}
     readers = {
         k: strict if wanted.strict else Cells(decimal, delimiter, strict=False)
         for k, wanted in sorted(sheet.wanted.items())
@@ -177,19 +177,27 @@ def _labels(
     rows: Rows, header: list[str], request: Request, is_toa5: bool
 ) -> tuple[list[str], Rows]:
     """The units in a row below the header, if there is one, and the other rows."""
-    labels, width = [""] * len(header), len(header)
-    filled = (pair for pair in rows if "".join(pair[1]).strip() and pair[1][:width] != header)
-    first = next(filled, None)
-    if first is None:
-        return labels, rows
-    row = first[1]
-    meanings = [_meaning(heading, request) for heading in header]
-    cells = [cell.strip(" #") for cell in row[:width]]
-    if len(row) < width or not (is_toa5 or _are_units(cells, meanings)):
-        return labels, itertools.chain([first], rows)
-    if is_toa5:  # how each was made, such as Avg
-        next(rows, None)
-    return [re.sub(r"^[(\[](.*)[)\]]$|^([^(]*)\)$", r"\1\2", cell) for cell in cells], rows
+    width, meanings = len(header), [_meaning(heading, request) for heading in header]
+    passed: list[tuple[int, list[str]]] = []
+    for number, row in itertools.islice(rows, PREAMBLE):
+        cells, is_comment = [cell.strip(" #") for cell in row[:width]], "".join(row[:1])[:1] == "#"
+        could_be = len(row) >= width and (not is_comment or _are_mostly_units(cells))
+        if could_be and (is_toa5 or _are_units(cells, meanings)):
+            if is_toa5:  # how each was made, such as Avg
+                next(rows, None)
+            labels = [re.sub(r"^[(\[](.*)[)\]]$", r"\1", cell).strip() for cell in cells]
+            return labels, itertools.chain(passed, rows)
+        passed.append((number, row))
+        if any(cells) and not is_comment and row[:width] != header:
+            break
+    return [""] * width, itertools.chain(passed, rows)
+
+
+def _are_mostly_units(cells: list[str]) -> bool:
+    """And not the words of a comment, or its numbers."""
+    words = [cell for cell in cells if not cell[:1].isdigit()]
+    units = [w for w in words if is_blank(w) or w.startswith("deg") or part_named(w) or is_unit(w)]
+    return len(units) > len(cells) / 2
 
 
 def _are_units(row: list[str], meanings: list[str]) -> bool:
@@ -216,7 +224,7 @@ def _aligned(lines: Iterator[str], before: int, header: str, width: int, notes: 
     ends = [found.end() for found in re.finditer(r"\S+", header)][-width:]
     for number, line in enumerate(lines, before + 1):
         row = line.split()
-        if len(row) == width and row[0][:3] not in ("#", "---", "===", "Sta"):
+        if len(row) == width and row[0][:3] not in ("#", "---", "==="):
             yield number, row
             continue
         if _END.search(line):
@@ -228,7 +236,7 @@ def _aligned(lines: Iterator[str], before: int, header: str, width: int, notes: 
             row = [f"#{row[1]}", *row[2:]]
         elif len(row) > width:
             row = re.findall(r"\d\S*[-/.]\S*\d +\d\d?:\d\S*(?: [AP]M)?|\S+", line)
-        elif row and line.endswith(("\n", "\r")):
+        elif row and row[0][0] != "#" and line.endswith(("\n", "\r")):
             row = _under(line, ends, loosely=not any(map(is_number, row))) or row
         yield number, row
 
@@ -290,3 +298,14 @@ def _data(rows: Rows, header: list[str], first_is_read: bool) -> Rows:
                 f"that the file is not {cause}."
             )
         yield line, row
+
+
+def _without_totals(rows: Rows) -> Rows:
+    """Leave out a spreadsheet's sums: a last row that is the only one to be labelled so."""
+    for pair in rows:
+        if pair[1][0] in _TOTALS:
+            if following := next(rows, None):
+                yield from (pair, following)
+                yield from rows
+            return
+        yield pair

@@ -25,8 +25,8 @@ _HEMISPHERE = r"|n_?s|s_?n|e_?w|w_?e|north_south|east_west|h|hem|hemi|hemisphere
 _SHIFT = r"offset|displacement|shift|delta|diff|corrected|actual|precise|adjusted"
 _NUMBER = r"\d+(?:[.,]\d*)?"
 _ANGLE = re.compile(
-    rf"(?P<before>[nsew]?) ?(?P<sign>[-+−]?)(?P<d>{_NUMBER}|[.,]\d+) ?(?:[°º˚:]|deg(?:rees?)?|d|-)?"
-    rf"(?:(?<!\d) ?(?P<m>{_NUMBER}) ?['′’:m-]?(?:(?<!\d) ?(?P<s>{_NUMBER}) ?(?:[\"″”]|'')?)?)?"
+    rf"(?P<before>[nsew]?) ?(?P<sign>[-+−]?)(?P<d>{_NUMBER}|[.,]\d+) ?(?:[°º˚:]|deg(?:rees?)?|d|-(?=\d))?"
+    rf"(?:(?<!\d) ?(?P<m>{_NUMBER}) ?(?:['′’:m]|-(?=\d))?(?:(?<!\d) ?(?P<s>{_NUMBER}) ?(?:[\"″”]|'')?)?)?"
     r"[ _]?(?P<after>north|south|east|west|[nsew]?)"
 )
 #: How NMEA writes degrees and minutes as one number.

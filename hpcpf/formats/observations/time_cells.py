@@ -204,7 +204,7 @@ class Times:
         return _Local(dates[which], share * DAY)
 
     def _part(self, part: str) -> Array:
-        k, (low, high) = self.parts[part], _RANGES[part]
+        k, (low, high) = self.parts[part], map(float, _RANGES[part])
         if self.sheet.stated(k) and part in _LENGTHS:  # such as the seconds since a launch
             low, high = -np.inf, np.inf
 

@@ -233,9 +233,10 @@ def _settle_numbers(sheet: Sheet, chosen: TimeColumns) -> None:
         if not chosen.has_time_of_day and not _has_hours(sheet, parts.get("date")):
             parts["time_of_day"] = k
         return
-    if request.cycling and not sheet.stated(k):
+    if request.cycling and _is_called_time(sheet, k) and not sheet.stated(k):
         for j in sheet.free():
-            if j != k and simplified(sheet.headings[j]) in ("date", "day", "hour", "minute"):
+            is_part = simplified(sheet.headings[j]) in ("time", "date", "day", "hour", "minute")
+            if j != k and is_part:
                 refuse_rivals(sheet, j, k)
     chosen.parts = {NUMBER: k} if _is_called_time(sheet, k) else {}
 

@@ -93,3 +93,12 @@ def test_what_is_cut_short_or_goes_on():
         read(BUOY[:-13], types={"atmp": "f"}, place=PLACE)
     with pytest.raises(InputError, match="Give each table a file"):
         read(SOUNDING * 2, types={"temp": "f"})
+
+
+def test_comments_and_totals_are_neither_units_nor_rows():
+    table = read("lat,lon,f\n# as measured\ndegrees,degrees,K\n5,40,15\n")
+    assert (len(table), table.units["value"]) == (1, "K")
+    table = read("lat lon f a b\n# positions in degrees north east\n5 40 15 1 1\n")
+    assert (len(table), table.units["value"]) == (1, "")
+    assert len(read("site,lat,lon,f\nA,5,40,15\nB,5,40,15\nTotal,10,80,30\n")) == 2
+    assert len(read("part,lat,lon,f\nTotal,5,40,15\nFine,5,40,15\nTotal,5,40,15\n")) == 3

@@ -72,6 +72,7 @@ def test_a_fixed_place():
         ("f\n15\n", {"place": {"lta": 1.0}}, r"observations\.place cannot have 'lta'"),
         ("easting,northing,f\n5e5,4e6,15\n", {}, "'easting' and 'northing'.*projection"),
         ("lat,lon,f\n5E,40,15\n", {}, "line 2: lat is '5E'"),
+        ("lat,lon,f\n5.5-,40,15\n", {}, "line 2: lat is '5.5-'"),
         ("lat,ns,lon,f\n-5,N,40,15\n", {}, "line 2: lat is '-5'.*not both"),
         (beside("a", "1"), {"columns": {"a": "hieght"}}, "Did you mean 'height'"),
         (beside("a", "1"), {"time_zone": "CST"}, r"observations\.time_zone is 'CST'"),
