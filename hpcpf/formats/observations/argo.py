@@ -7,7 +7,8 @@ import numpy as np
 from hpcpf.errors import InputError
 from hpcpf.formats.clock import Clock
 from hpcpf.formats.netcdf import attribute, decimals, unpacked
-from hpcpf.formats.observations.flags import numbers_in
+from hpcpf.formats.observations.flag_values import numbers_in
+from hpcpf.formats.observations.naming import of_argo
 from hpcpf.formats.observations.request import Request
 from hpcpf.formats.observations.table import Source, Table, require_few
 from hpcpf.kernels.arrays import Array, Mask
@@ -15,6 +16,15 @@ from hpcpf.observations.status import Status
 
 #: Good, and probably good.
 _GOOD = (1, 2)
+_MEANINGS = {
+    "LATITUDE": "lat",
+    "LONGITUDE": "lon",
+    "JULD": "time",
+    "PRES": "the sea's pressure in data mode R, which gives the depth",
+    "PRES_ADJUSTED": "the same in data modes A and D",
+    "DATA_MODE": "whether the adjusted values count",
+    "PARAMETER_DATA_MODE": "whether the adjusted values count",
+} | dict.fromkeys(("POSITION_QC", "JULD_QC", "PRES_QC", "PRES_ADJUSTED_QC"), "flags")
 
 
 def is_argo(dataset: Any) -> bool:
@@ -80,8 +90,27 @@ def read_argo(dataset: Any, origin: str, request: Request) -> list[Table]:
                 np.isnan(columns["error_std"]) & ~np.isnan(values) & (table.status == Status.USED),
                 problem,
             )
+        _write_account(table, dataset, name)
         tables.append(table)
     return tables
+
+
+def _write_account(table: Table, dataset: Any, name: str) -> None:
+    if standard := of_argo(name) or attribute(dataset[name], "standard_name"):
+        table.standard_names[table.names[0]] = standard
+        table.account.understood(name, "quantity", standard)
+    meanings = _MEANINGS | {
+        name: "the value in data mode R",
+        f"{name}_ADJUSTED": "the value in data modes A and D",
+        f"{name}_QC": "flags",
+        f"{name}_ADJUSTED_QC": "flags",
+    }
+    if "error_std" in table.columns:
+        meanings[f"{name}_ADJUSTED_ERROR"] = "error_std"
+    for source, meaning in meanings.items():
+        if source in dataset.variables:
+            table.account.understood(name, source, meaning)
+    table.account.unused(name, dataset.variables)
 
 
 def _best(dataset: Any, name: str) -> tuple[Array, Array, Array]:

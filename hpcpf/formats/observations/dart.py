@@ -7,10 +7,12 @@ import numpy as np
 from hpcpf.errors import InputError
 from hpcpf.formats.clock import Clock, Date
 from hpcpf.formats.observations.dart_records import Records
+from hpcpf.formats.observations.naming import of_dart
 from hpcpf.formats.observations.request import Request
 from hpcpf.formats.observations.table import Source, Table
 from hpcpf.geometry.coordinates import Cartesian
 from hpcpf.geometry.layout import Field
+from hpcpf.geometry.levels import ABOVE_GROUND, ALTITUDE, ELEVATION
 from hpcpf.kernels.arrays import Array, Mask
 from hpcpf.observations.status import Status
 
@@ -18,6 +20,8 @@ MISSING = -888888.0
 _CLOCK = Clock(1.0, Date(1601, 1, 1), "proleptic_gregorian")
 #: DART's vertical coordinates. Ocean models give a depth as a positive height.
 _VERTICAL = {"surface": -1, "level": 1, "pressure": 2, "height": 3, "scale height": 4}
+#: The flag that DART's filter adds, and its values for a bad incoming flag and for an outlier.
+_OWN_FLAG, _BAD_INCOMING, _OUTLIER = "DART quality control", 6, 7
 _SUBMERGED = re.compile(
     r"FLOAT|MOORING|BOTTLE|CTD|[XMD]BT|ARGO|DRIFTER|GLIDER|ADCP|APB|STD_|SALINITY|CURRENT|SEA_|SOIL"
 )
@@ -47,10 +51,55 @@ def read_dart(records: Records, origin: str, request: Request) -> Table:
         _add_levels(table, data, request)
     if identity.any():
         _place_identities(table, -data["kind"], identity, request)
-    table.leave_out(data["flag"] > request.options.qc_threshold, Status.QUALITY_FLAG)
+    _apply_flags(table, data, request)
+    _name_quantities(table, request)
     if records.warning:
         table.warn(f"{origin}: {records.warning}")
     return table
+
+
+def _apply_flags(table: Table, data: dict[str, Array], request: Request) -> None:
+    """DART's own verdicts are those of another ensemble, so only some bear on this one."""
+    options, verdicts = request.options, data["verdict"]
+    table.leave_out(data["flag"] > options.qc_threshold, Status.QUALITY_FLAG)
+    if not np.isnan(data["flag"]).all():
+        table.account.understood("", "incoming flag", f"up to {options.qc_threshold:g} passes")
+    if np.isnan(verdicts).all() or (stated := request.stated(_OWN_FLAG)) == "":
+        return
+    rejected = np.isin(verdicts, (_BAD_INCOMING, _OUTLIER))
+    if stated == "flag":
+        table.leave_out(rejected, Status.QUALITY_FLAG)
+        table.account.understood("", _OWN_FLAG, "what it rejected is left out")
+        return
+    table.leave_out((verdicts == _BAD_INCOMING) & np.isnan(data["flag"]), Status.QUALITY_FLAG)
+    table.account.understood("", _OWN_FLAG, "an earlier run's verdict")
+    wanted = np.array([request.variable(name) != "" or not name for name in table.names], bool)
+    outliers = (verdicts == _OUTLIER) & (table.status == Status.USED) & wanted[table.kinds]
+    if outliers.any() and not options.gross_error:
+        table.account.doubt(
+            "",
+            _OWN_FLAG,
+            f"{table.origin}: DART rejected {outliers.sum():,} of its observations as outliers, "
+            "and here they are used. Set observations.gross_error to test them against this "
+            f'ensemble, or observations.columns = {{ "{_OWN_FLAG}" = "flag" }} to leave them out; '
+            'with "" they stay',
+        )
+
+
+def _name_quantities(table: Table, request: Request) -> None:
+    for name in table.names:
+        standard = of_dart(name, _is_submerged(name, _field(name, request)))
+        if standard and request.variable(name):
+            table.standard_names[name] = standard
+            table.account.understood(name, "quantity", standard)
+
+
+def _field(name: str, request: Request) -> Field | None:
+    return next((f for f in request.layout.analysed if f.name == request.variable(name)), None)
+
+
+def _is_submerged(name: str, field: Field | None) -> bool:
+    return bool(_SUBMERGED.search(name) or (field and field.levels and field.levels.submerged))
 
 
 def _coordinates(records: Records, request: Request, needed: Mask) -> dict[str, Array]:
@@ -77,26 +126,29 @@ def _add_levels(table: Table, data: dict[str, Array], request: Request) -> None:
         own = np.where(which == _VERTICAL[request.options.vertical], level, np.nan)
         columns |= {name: own.copy() for name in request.further if name != "time"}
         return
-    fields = {field.name: field for field in request.layout.analysed}
+    spelled = {column.lower(): column for column in request.vertical}
 
     def put(meaning: str, rows: Mask, values: Array, units: str) -> None:
-        if rows.any() and (column := request.column(meaning)):
+        if rows.any() and (column := spelled.get(meaning.lower())):
+            table.account.understood("", column, "from each record's vertical coordinate")
             columns.setdefault(column, np.full(len(table), np.nan))[rows] = values[rows]
             table.units[column] = units
 
     for k, name in enumerate(table.names):
-        rows, field = table.kinds == k, fields.get(request.variable(name) or "")
-        submerged = bool(_SUBMERGED.search(name)) or bool(
-            field and field.levels and field.levels.submerged
-        )
+        rows, field = table.kinds == k, _field(name, request)
         heights, surface = (
             rows & (which == _VERTICAL["height"]),
             rows & (which == _VERTICAL["surface"]),
         )
-        if submerged:
+        if _is_submerged(name, field):
             put("depth", heights | surface, np.where(surface, 0.0, abs(level)), "m")
         else:
-            put("height", heights | surface, level, "m")
+            put(ALTITUDE, heights, level, "m")
+            put(ELEVATION, surface, level, "m")
+            if field and field.levels and field.levels.dimension and field.levels.above:
+                put(ABOVE_GROUND, surface, np.zeros(len(table)), "m")
+            else:
+                put(ALTITUDE, surface, level, "m")
         put("pressure", rows & (which == _VERTICAL["pressure"]), level, "Pa")
         if field and field.levels and field.levels.dimension:
             numbered = rows & (which == _VERTICAL["level"])

@@ -18,7 +18,19 @@ from hpcpf.formats.observations.table import require_few
 from hpcpf.formats.text import short_lines
 from hpcpf.kernels.arrays import Array
 
-_FIELDS = ("line", "value", "flag", "a", "b", "c", "which", "kind", "seconds", "variance")
+_FIELDS = (
+    "line",
+    "value",
+    "flag",
+    "verdict",
+    "a",
+    "b",
+    "c",
+    "which",
+    "kind",
+    "seconds",
+    "variance",
+)
 
 
 @dataclass
@@ -82,7 +94,7 @@ def _parse(lines: _Lines) -> Records:
     require_few(count)
     labels = [lines.take().lower() for _ in range(copies + flags)]
     lines.take("first")
-    value, flag = _copies(labels, copies, count)
+    chosen = _copies(labels, copies, count)
     numbers, location = array("d"), ""
     if count:
         lines.take("OBS")
@@ -95,7 +107,7 @@ def _parse(lines: _Lines) -> Records:
             place += lines.take().split()
         lines.take("kind")
         kind = int(lines.take())
-        numbers.extend((line, _real(data[value]), 0 if flag is None else _real(data[flag])))
+        numbers.extend((line, *(np.nan if k is None else _real(data[k]) for k in chosen)))
         numbers.extend([*map(_real, place), 0, 0, 0][:4])
         numbers.extend((kind, *_ending(lines, last=not left)))
     warning = ""
@@ -132,17 +144,17 @@ def _real(text: str) -> float:
     return float(text.replace("D", "E").replace("_", "?"))
 
 
-def _copies(labels: Sequence[str], copies: int, count: int) -> tuple[int, int | None]:
-    """The indices of the copy that is the observed value, and of the data's own quality flag."""
+def _copies(labels: Sequence[str], copies: int, count: int) -> tuple[int | None, ...]:
+    """The indices of the observed value, of the data's own quality flag, and of DART's."""
     value = next((k for k in range(copies) if "obs" in labels[k]), None)
     if value is None and count:
         raise InputError(
             "none of its copies (DART's name for a record's values) is labelled as the "
             "observation. Give an obs_seq that has observed values, such as obs_seq.out."
         )
-    return value or 0, next(
-        (k for k in range(copies, len(labels)) if "dart" not in labels[k]), None
-    )
+    flags = range(copies, len(labels))
+    incoming = next((k for k in flags if "dart" not in labels[k]), None)
+    return value or 0, incoming, next((k for k in flags if "dart" in labels[k]), None)
 
 
 def _columns(numbers: array) -> dict[str, Array]:
@@ -185,17 +197,17 @@ class _Binary:
         copies, flags, count, _ = self.numbers("4i")
         require_few(count)
         labels = [self.take().decode("latin1").lower() for _ in range(copies + flags)]
-        value, flag = _copies(labels, copies, count)
+        chosen = _copies(labels, copies, count)
         self.take()
         numbers, location = array("d"), ""
         for number in range(1, count + 1):
             real = {4: "f", 8: "d"}[self._length(self.data, self.at)[0]]
             step, start = struct.calcsize(real) + 8, self.at + 4
             own = [
-                0.0
+                np.nan
                 if k is None
                 else struct.unpack_from(self.order + real, self.data, start + k * step)[0]
-                for k in (value, flag)
+                for k in chosen
             ]
             self.at += step * len(labels)
             self.numbers("3i")

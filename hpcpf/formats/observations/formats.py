@@ -25,18 +25,13 @@ from hpcpf.formats.observations.points import read_points
 from hpcpf.formats.observations.predictions import add_predictions
 from hpcpf.formats.observations.request import Request
 from hpcpf.formats.observations.table import Table, joined, require_few
+from hpcpf.formats.observations.unread import refuse_folder, refuse_others, require_text
 from hpcpf.formats.paths import expand, is_pattern
 from hpcpf.formats.text import LENIENT, encoding_of
 from hpcpf.observations.options import SetOptions
 from hpcpf.storage.files import reason
 
 LARGEST_TEXT = 2**32
-
-_REFUSED = {
-    (b"PK\x03\x04", b"\xd0\xcf\x11\xe0"): "it is a workbook or an archive. Save the table as CSV.",
-    (b"\x1f\x8b", b"BZh", b"\xfd7zXZ"): "it is compressed. Unpack it first.",
-    (b"BUFR", b"GRIB"): "it is BUFR or GRIB. Convert it to IODA's or CF's NetCDF first.",
-}
 
 
 def files_of(options: SetOptions) -> list[Path]:
@@ -127,7 +122,7 @@ def _naming(origin: str) -> Iterator[None]:
 
 def _read(path: Path, request: Request) -> list[Table]:
     if not stat.S_ISREG(path.stat().st_mode):
-        raise InputError("it is not a plain file. Name a file, or a pattern such as folder/*.nc.")
+        refuse_folder(path)
     with path.open("rb") as file:
         start, origin = file.read(256), str(path)
         if start.startswith((b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF")):
@@ -140,14 +135,13 @@ def _read(path: Path, request: Request) -> list[Table]:
                     else read_points
                 )
                 return read(dataset, origin, request)
-        for marks, problem in _REFUSED.items():
-            if start.startswith(marks):
-                raise InputError(problem)
+        refuse_others(path, start)
         if path.stat().st_size > LARGEST_TEXT:
             raise InputError("it is over the limit of 4 GiB for text. Split it, or use NetCDF.")
         file.seek(0)
         if b"obs_sequence" in start[:24] and b"\0" in start[:4]:
             return [read_dart(binary_records(file.read()), origin, request)]
+        require_text(path, start)
         # Only numbers and known names are used, so an odd byte in anything else does no harm.
         encoding = encoding_of(start)
         text = io.TextIOWrapper(file, encoding, errors=LENIENT, newline="")

@@ -1,188 +1,108 @@
 """CF's files: points, profiles and trajectories, ragged arrays of them, and gridded products."""
 
-import re
 from typing import Any
 
-import numpy as np
+from hpcpf.formats.netcdf import attribute
+from hpcpf.formats.observations.cf.bias import remove_bias
+from hpcpf.formats.observations.cf.errors import add_errors
+from hpcpf.formats.observations.cf.extents import check_dimensions, check_methods
+from hpcpf.formats.observations.cf.groups import entries_of, observed_in
+from hpcpf.formats.observations.cf.observed import Observed, Use
+from hpcpf.formats.observations.cf.places import add_places, require_coordinates
+from hpcpf.formats.observations.cf.quality import apply_flags
+from hpcpf.formats.observations.cf.times import add_times
+from hpcpf.formats.observations.cf.vertical import add_vertical
+from hpcpf.formats.observations.naming import by_words
+from hpcpf.formats.observations.request import Request
+from hpcpf.formats.observations.table import Names, Table, require_few
 
-from hpcpf.errors import InputError
-from hpcpf.formats import units
-from hpcpf.formats.clock import Clock, has_origin
-from hpcpf.formats.netcdf import attribute, decimals, is_numeric, role, unpacked
-from hpcpf.formats.observations.cf.vertical_labels import vertical_label
-from hpcpf.formats.observations.flags import flagged, is_flag, numbers_in
-from hpcpf.formats.observations.ragged import Spreader
-from hpcpf.formats.observations.request import (
-    ERRORS,
-    Request,
-    looks_like_errors,
-    refuse_if_like_errors,
-)
-from hpcpf.formats.observations.table import Names, Source, Table, require_few
-from hpcpf.observations.status import Status
+#: The attributes that say what the stored numbers are, and which every reading applies.
+_APPLIED = {
+    "units": "the values' units",
+    "scale_factor": "applied",
+    "add_offset": "applied",
+    "_Unsigned": "applied",
+    "_FillValue": "marks missing values",
+    "missing_value": "marks missing values",
+    "valid_min": "lower values are missing",
+    "valid_max": "higher values are missing",
+    "valid_range": "values outside it are missing",
+    "coordinates": "followed",
+    "ancillary_variables": "followed",
+}
+#: Those of CF's appendix C.
+_MODIFIERS = ("standard_error", "detection_minimum", "number_of_observations", "status_flag")
 
 
 def read_points(dataset: Any, origin: str, request: Request) -> list[Table]:
     """A table for each variable that is observed."""
-    numeric = {name: v for name, v in dataset.variables.items() if is_numeric(v)}
-    fields = [v for n, v in numeric.items() if request.named_for(n)]
-    fields = fields or [v for name, v in numeric.items() if request.column(name) == "value"][:1]
-    if not fields:
-        groups = ""
-        if dataset.groups:
-            groups = f", and its groups ({', '.join(dataset.groups)}) are not IODA's"
-        raise InputError(
-            f"none of its variables ({', '.join(numeric)[:600]}) is called value, or has the name "
-            f"of one of the state's ({', '.join(request.variables)}){groups}. Map one of its "
-            "variables to one of the state's in [observations.types]."
-        )
-    require_few(sum(field.size for field in fields))
-    return [_table(dataset, field, origin, request) for field in fields]
-
-
-def _table(dataset: Any, field: Any, origin: str, request: Request) -> Table:
-    spread = Spreader(dataset, field)
-    sources = _sources(dataset, field, spread, request)
-    for name in request.required_coordinates:
-        if name not in sources:
-            raise InputError(
-                f"'{field.name}' has no coordinate '{name}' on its dimensions {field.dimensions}. "
-                "Add one; a ragged array needs its sample_dimension or instance_dimension."
-            )
-    columns = {"value": unpacked(field).ravel()}
-    columns |= {
-        name: spread(source.dimensions, decimals(source)) for name, source in sources.items()
-    }
-    names, kinds = _labels(dataset, field, spread, request)
-    table = Table([Source(origin, "index")], np.arange(field.size), columns, names, kinds)
-    table.units = {name: attribute(v, "units") for name, v in {"value": field, **sources}.items()}
-    for name, source in sources.items():
-        if name == "pressure":
-            table.units["pressure kind"] = attribute(source, "standard_name")
-        if (name, attribute(source, "positive").lower()) == ("height", "down"):
-            columns[name] = -columns[name]
-        if (name, attribute(source, "positive").lower()) == ("depth", "up") and np.nanmedian(
-            columns[name]
-        ) < 0:
-            columns[name] = -columns[name]
-    if "time" in sources and has_origin(table.units["time"]):
-        with request.needing_times():
-            time = sources["time"]
-            table.clock = Clock.of(
-                table.units["time"], attribute(time, "calendar"), f"the units of '{time.name}'"
-            )
-    if table.clock and (lag := dataset.variables.get("sst_dtime")) is not None:  # GHRSST's pixels
-        columns["time"] += (
-            np.nan_to_num(spread(lag.dimensions, unpacked(lag))) / table.clock.seconds
-        )
-    table.leave_out(np.isnan(columns["value"]), Status.MISSING)
-    places = [
-        v
-        for name, v in sources.items()
-        if name not in ERRORS and (name != "time" or request.cycling)
+    entries = list(entries_of(dataset))
+    fields = observed_in(entries, request)
+    require_few(sum(field.size for field, _ in fields))
+    paths = {field.path for field, _ in fields}
+    return [
+        _table(Observed(field, name, entries, origin, request, len(fields) > 1), paths)
+        for field, name in fields
     ]
-    for owner in (field, *places):
-        for flag in _flags_of(dataset, owner, owner is field):
-            if spread.reaches(flag.dimensions):
-                bad = flagged(flag, numbers_in(flag), request.options.good_flags, owner is field)
-                table.leave_out(spread(flag.dimensions, bad), Status.QUALITY_FLAG)
-    return table
 
 
-def _flags_of(dataset: Any, owner: Any, is_value: bool) -> list[Any]:
-    names = attribute(owner, "ancillary_variables").replace(",", " ").split()
-    names += [f"{owner.name}_{end}" for end in ("qc", "flag", "quality_control", "quality_flag")]
-    if is_value:
-        names += ["quality_level", "quality_flag", "qc"]
-    elif role(owner):
-        names.append("position_qc")
-    wanted = set(map(str.lower, names))
-    found = (v for name, v in dataset.variables.items() if name.lower() in wanted)
-    return [v for v in found if (is_numeric(v) or v.dtype in ("S1", str)) and is_flag(v)]
+def _table(observed: Observed, observed_paths: set[str]) -> Table:
+    add_places(observed)
+    add_times(observed)
+    add_vertical(observed)
+    require_coordinates(observed)
+    _add_names(observed)
+    add_errors(observed)
+    apply_flags(observed)
+    remove_bias(observed)
+    check_methods(observed)
+    check_dimensions(observed)
+    _write_account(observed, observed_paths)
+    return observed.table
 
 
-def _sources(dataset: Any, field: Any, spread: Spreader, request: Request) -> dict[str, Any]:
-    """The variable behind each column. Those that `field` names come first, and synonyms last.
-
-    A variable with a value for each observation is preferred to one with a value for each profile
-    or station.
-    """
-    numeric = {name: v for name, v in dataset.variables.items() if is_numeric(v) and not is_flag(v)}
-    own = f"{attribute(field, 'coordinates')} {attribute(field, 'ancillary_variables')}".split()
-    names = [*own, *(name for name in numeric if name.startswith(f"{field.name}_")), *numeric]
-    names = [n for n in names if n in numeric and spread.reaches(numeric[n].dimensions)]
-    names.sort(
-        key=lambda n: (
-            not spread.is_direct(numeric[n].dimensions),
-            field.size == 1 and not set(numeric[n].dimensions) <= set(field.dimensions),
+def _add_names(observed: Observed) -> None:
+    """What is observed: by the variable's attributes, or for `value` by a variable of names."""
+    field, table = observed.field, observed.table
+    sources = [e for e in observed.others if observed.request.column(e.name) == "variable"]
+    if sources and not table.names[0]:
+        dimensions, texts = sources[0].texts()
+        names = Names()
+        kinds = names.of(texts.ravel().tolist()).reshape(texts.shape)
+        table.names, table.kinds = list(names.numbers), observed.spread(dimensions, kinds)
+        observed.uses.append(Use(sources[0], "variable"))
+        observed.understood(sources[0], "what each value observes")
+        return
+    standard, _, modifier = attribute(field, "standard_name").partition(" ")
+    is_stated = table.names[0].lower() in map(str.lower, observed.request.options.standard_names)
+    if modifier.strip() in _MODIFIERS and not is_stated:
+        observed.doubt(
+            f"{field.name}:standard_name",
+            f"'{field.name}' is a {modifier.strip().replace('_', ' ')} of {standard}, and not that "
+            "quantity itself. Check [observations.types], or say what it is in "
+            "observations.standard_names",
         )
-    )
-    sources: dict[str, Any] = {}
-    errors = []
-    for name in (name for name in names if name != field.name):
-        source, short = numeric[name], name.removeprefix(f"{field.name}_")
-        standard = attribute(source, "standard_name")
-        column = (
-            request.column(role(source) or short)
-            or request.column(standard)
-            or _upright(source, request)
-        )
-        if column in (*request.signed_axes, *request.levels):
-            column = _upright(source, request) or column
-        if name in own and standard.endswith(" standard_error"):
-            column = short = "error_std"
-        if (
-            not column
-            and _in_its_units(source, field)
-            and (name in own or looks_like_errors(name) or not request.options.has_errors)
-        ):
-            column = "error_std"
-        if column in ERRORS:
-            errors.append((short not in ERRORS, column, source))
-        elif column not in ("", "value", "variable", "units"):
-            sources.setdefault(column, source)
-    if errors:
-        _, column, source = min(errors, key=lambda error: error[0])
-        return sources | {column: source}
-    for name in names:
-        if (
-            name in own
-            or name.startswith(field.name)
-            or not request.options.has_errors
-            or len(numeric) < 8
-        ):
-            refuse_if_like_errors(name)
-    return sources
+    elif standard := _standard_name(standard, modifier, attribute(field, "long_name")):
+        table.standard_names[table.names[0]] = standard
+        observed.understood("quantity", standard)
 
 
-def _in_its_units(source: Any, field: Any) -> bool:
-    """Whether it is plainly a standard deviation: an error in the units of the value."""
-    label = units.spelled(attribute(source, "units"))
-    alike = label not in ("", "1") and label == units.spelled(attribute(field, "units"))
-    words = f"{source.name} {attribute(source, 'long_name')}".lower()
-    return (
-        alike
-        and "varia" not in words
-        and bool(looks_like_errors(source.name) or re.search("standard.(deviation|error)", words))
-    )
+def _standard_name(standard: str, rest: str, long_name: str) -> str:
+    """Some files write a standard name as they would a long one."""
+    if rest and rest.strip() not in _MODIFIERS:
+        return by_words(f"{standard} {rest}")
+    return standard or by_words(long_name)
 
 
-def _upright(source: Any, request: Request) -> str:
-    """The vertical column that `source` gives, whatever its name."""
-    return request.column(vertical_label(source, False))
-
-
-def _labels(
-    dataset: Any, field: Any, spread: Spreader, request: Request
-) -> tuple[list[str], np.ndarray]:
-    source = next(
-        (v for n, v in dataset.variables.items() if request.column(n) == "variable"), None
-    )
-    if request.column(field.name) != "value" or source is None:
-        return [request.named_for(field.name)], np.zeros(field.size, np.int64)
-    from netCDF4 import chartostring
-
-    texts = np.ma.filled(source[...], b"") if source.dtype == "S1" else np.asarray(source[...])
-    texts, names = chartostring(texts) if texts.dtype == "S1" else texts, Names()
-    kinds = names.of(list(map(str, texts.ravel().tolist()))).reshape(texts.shape)
-    return list(names.numbers), spread(source.dimensions[: texts.ndim], kinds)
+def _write_account(observed: Observed, observed_paths: set[str]) -> None:
+    field, account = observed.field, observed.table.account
+    for name, meaning in observed.meanings.items():
+        account.understood(field.path, name, meaning)
+    for dimension, link in observed.spread.links.items():
+        account.understood(field.path, link.path, f"ties the observations to {dimension}")
+    for name in field.ncattrs():
+        if name in _APPLIED:
+            account.understood(field.path, f"{field.name}:{name}", _APPLIED[name])
+    unused = (entry.path for entry in observed.visible if entry.path not in observed_paths)
+    account.unused(field.path, unused)
+    account.unused(field.path, (f"{field.name}:{name}" for name in field.ncattrs()))

@@ -5,12 +5,15 @@ from typing import Any
 
 from hpcpf.formats import units
 from hpcpf.formats.netcdf import attribute
+from hpcpf.formats.observations.cf.words import converts, matching, words_of
 from hpcpf.geometry.levels import ABOVE_GROUND, ALTITUDE, ELEVATION
 
 #: These are not columns of a table, but give one after some arithmetic.
 GEOPOTENTIAL, PRESSURE_ALTITUDE = "geopotential", "pressure altitude"
 ABOVE_ELLIPSOID, ABOVE_FLOOR = "height above the ellipsoid", "height above the sea floor"
 FROM_SENSOR, FLOOR = "distance from the sensor", "depth of the sea floor"
+#: Those that need the place of something else.
+RELATIVE = (FROM_SENSOR, ABOVE_FLOOR)
 
 _STANDARD_NAMES = {
     r"depth(_below_(geoid|sea_surface|land|surface))?": "depth",
@@ -30,10 +33,10 @@ _QUALIFIERS = (
     r"nominal|actual|measured|precise|planned|target|deploy(ment)?|sensor|instrument|obs"
     r"|observation|measurement|sample|bin|gate|gps|gnss|geometric|platform|aircraft|of|each|the|m|km"
 )
-_DATUM = r"(above )?(the )?(agl|a?msl|asl|ground|surface|(mean )?sea)( level)?"
+_DATUM = r"(above )?(the )?(agl|a?msl|asl|ground|surface|station|(mean )?sea)( level)?"
 _NAMES = {
     r"depth|deph|depth below (sea |water )?surface": "depth",
-    r"(station|site|stn|surface|ground|terrain) (alt|altitude|elev|elevation|height)": ELEVATION,
+    r"(station|site|stn|sta|surface|ground|terrain) (alt(itude)?|elev(ation)?|height)": ELEVATION,
     rf"(elev|elevation)( {_DATUM})?": ELEVATION,
     rf"(alt|altitude|geopotential height|gph)( {_DATUM})?|a?msl": ALTITUDE,
     rf"(height|heights|hgt)( {_DATUM})?|agl|z {_DATUM}": "height",
@@ -52,16 +55,13 @@ _ORIGINS = {
     r"(above|from) (the )?(sensor|instrument|transducer|lidar|radar|antenna)": FROM_SENSOR,
 }
 _OF_SOMETHING_ELSE = re.compile(
-    r"\b(cloud|wave|snow|tide|boundary layer|mixed layer|tropopause|canopy|satellite|spacecraft"
-    r"|orbit|optical|vapou?r|partial|reduced|sea level pressure)\b"
+    r"\b(cloud|wave|snow|tide|boundary layer|mixed layer|tropopause|canopy|thickness|optical"
+    r"|vapou?r|partial|reduced|sea level pressure|at (mean )?sea level|surface height)\b"
 )
 _OF_THE_FLOOR = re.compile(r"\bbathymetr|\b(bottom|floor) depth|depth (of|to) (the )?(sea|bottom)")
+#: Names that leave it to the long name to say what they measure.
+_BARE = re.compile(r"z|h|levels?|lev")
 _HEIGHTS = ("height", ALTITUDE, ABOVE_GROUND)
-
-
-def words_of(text: str) -> str:
-    """In lower case, and split where a name has underscores or capitals."""
-    return " ".join(re.findall(r"[a-z0-9]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", text).lower()))
 
 
 def direction_of(variable: Any) -> str:
@@ -78,15 +78,6 @@ def plain_units(variable: Any) -> str:
     return re.sub(datum, "", attribute(variable, "units"))
 
 
-def is_in(label: str, unit: str) -> bool:
-    """Whether `label` names a unit that converts to `unit`."""
-    try:
-        units.conversion(label, unit)
-    except (units.UnlikeUnitsError, units.UnknownUnitsError):
-        return False
-    return bool(units.spelled(label))
-
-
 def vertical_label(variable: Any, is_coordinate: bool) -> str:
     """A vertical column, one of the constants above, or nothing.
 
@@ -94,45 +85,44 @@ def vertical_label(variable: Any, is_coordinate: bool) -> str:
     """
     standard = attribute(variable, "standard_name").lower()
     described = words_of(f"{variable.name} {attribute(variable, 'long_name')}")
-    label = _matching(_STANDARD_NAMES, standard)
-    if not label and not is_marked_vertical(variable):
-        if "_" in standard:
-            return ""
+    label = matching(_STANDARD_NAMES, standard)
+    if not (label or is_marked_vertical(variable)):
         if _OF_THE_FLOOR.search(described):
             return FLOOR
-    if not is_coordinate and _OF_SOMETHING_ELSE.search(described):
+        if _OF_SOMETHING_ELSE.search(
+            words_of(standard) if is_coordinate else f"{described} {words_of(standard)}"
+        ):
+            return ""
+    if not is_coordinate and re.search(r"\b(satellite|spacecraft|orbit)\b", described):
         return ""
     label = label or _named(variable.name)
-    if is_coordinate or is_marked_vertical(variable):
-        label = label or _named(attribute(variable, "long_name"))
+    long_name = attribute(variable, "long_name")
+    if is_coordinate or is_marked_vertical(variable) or _BARE.fullmatch(words_of(variable.name)):
+        label = label or _named(long_name)
     unit = plain_units(variable)
     if not label and (is_coordinate or is_marked_vertical(variable)):
         label = _by_units(variable, unit, described)
     if not label or not units.is_unit(unit):
         return _refined(label, variable)
-    if is_in(unit, "Pa"):
+    if converts(unit, "Pa"):
         return "pressure" if label in ("pressure", "depth") or is_coordinate else ""
-    if is_in(unit, "m2 s-2"):
+    if converts(unit, "m2 s-2"):
         return GEOPOTENTIAL if label in (GEOPOTENTIAL, *_HEIGHTS) else ""
     if label == GEOPOTENTIAL:
         label = ALTITUDE
-    return _refined(label, variable) if is_in(unit, "m") and label != "pressure" else ""
-
-
-def _matching(labels: dict[str, str], text: str) -> str:
-    return next((label for form, label in labels.items() if re.fullmatch(form, text)), "")
+    return _refined(label, variable) if converts(unit, "m") and label != "pressure" else ""
 
 
 def _named(name: str) -> str:
     words = [word for word in words_of(name).split() if not re.fullmatch(_QUALIFIERS, word)]
-    return _matching(_NAMES, " ".join(words))
+    return matching(_NAMES, " ".join(words))
 
 
 def _by_units(variable: Any, unit: str, described: str) -> str:
     """CF tells a vertical coordinate by units of pressure, or by its direction."""
-    if is_in(unit, "Pa"):
+    if converts(unit, "Pa"):
         return "pressure"
-    if not is_in(unit, "m") or attribute(variable, "formula_terms"):
+    if not converts(unit, "m") or attribute(variable, "formula_terms"):
         return ""
     if direction_of(variable):
         return {"down": "depth", "up": "height"}.get(direction_of(variable), "")
