@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -280,9 +281,11 @@ class _Search(Maker):
             f"its coordinates in {_key(variable)}."
         )
 
-    def _other_fields(self, plane: Placement) -> dict[str, tuple[str, ...]]:
+    def _other_fields(self, plane: Placement) -> dict[str, Any]:
         """The key that would place it by unlabelled latitudes, or by lengths and not indices."""
         catalogue, variable = self.catalogue, self.variable
+        if {role(entry) for entry in plane.entries.values()} == {"lat", "lon"}:
+            return {"coordinate_units": "degrees"}  # though the file says that it is flat
         fields, axes = self._pairs(False, likely_role)
         laid = dict(zip(("lat", "lon"), (fields or axes)[0], strict=True)) if fields or axes else {}
         if not laid and all(map(only_counts, plane.entries.values())):

@@ -51,6 +51,11 @@ class Times:
     #: the moment at a flat index. It raises one of `_UNREADABLE` if there is no such date.
     decode: Callable[[int], Moment]
 
+    def tell_apart(self, dimension: str) -> bool:
+        """Whether they show which record along `dimension` is the newest."""
+        known = self.order[np.isfinite(self.order)]
+        return dimension in self.sizes and (len(known) == 1 or len(np.unique(known)) > 1)
+
     def moment(self, index: int) -> tuple[Moment | None, str]:
         """What can be made of one time, and why it is no date, if it should have been one."""
         if not self.order.size or not np.isfinite(self.order[index]):
@@ -75,8 +80,7 @@ def newest_record(file: File, dimension: str) -> int | None:
     if any(file.dimensions(name).get(dimension) == 1 for name in file.variables):
         return 0
     for times in all_times(file, [dimension]):
-        known = times.order[np.isfinite(times.order)]
-        if dimension in times.sizes and len(known) and (len(known) == 1 or np.ptp(known)):
+        if times.tell_apart(dimension):
             return int(np.nanargmax(times.order))
     return None
 

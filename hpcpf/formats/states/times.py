@@ -23,6 +23,8 @@ class _Time:
     problem: str = ""
     #: the earliest and the latest, if the members of one file differ
     span: tuple[str, ...] = ()
+    #: whether some of those members share a time, unlike members drawn from one long run
+    some_agree: bool = False
 
 
 def state_clock(catalogue: Catalogue, entries: Sequence[Entry]) -> Clock | None:
@@ -42,7 +44,10 @@ def state_clock(catalogue: Catalogue, entries: Sequence[Entry]) -> Clock | None:
 
 def time_as_text(catalogue: Catalogue, variable: Entry) -> str:
     """The date or the model time of `variable`, or an empty text if its file gives neither."""
-    return _in_words(_time_of(catalogue, variable).moment)
+    text = _in_words(_time_of(catalogue, variable).moment)
+    if _passed_over(catalogue, variable):
+        return f'{text or "unknown"} (prior.record = "{LATEST}" would take a newer record)'
+    return text
 
 
 def account_for_time(catalogue: Catalogue, variable: Entry) -> None:
@@ -68,31 +73,43 @@ def account_for_time(catalogue: Catalogue, variable: Entry) -> None:
     for dimension, record in records.items():
         count = variable.stored[dimension]
         text += f"; record {record % count} of {count} along {dimension}, counted from 0"
-        _check_last(catalogue, variable, dimension)
     account.understood(name, "time", text)
+    _check_last(catalogue, variable)
+    if time.some_agree:
+        problem = f"the members' times in '{time.source}' run from {' to '.join(time.span)}"
+        catalogue.doubt(variable, time.source, problem, "Check that none is left over")
     if "month_lengths" in time.problem and not catalogue.reading.date:
         problem = f"'{time.source}' has a calendar of its own, so the state has no date"
         catalogue.doubt(variable, "month_lengths", problem, "Set prior.date")
 
 
-def _check_last(catalogue: Catalogue, variable: Entry, dimension: str) -> None:
-    """Warn if the last record is asked for, and is older than another."""
-    file, last = variable.files[0], variable.stored[dimension] - 1
+def _passed_over(catalogue: Catalogue, variable: Entry) -> tuple[int, Times] | None:
+    """The newest record and the times of all, if prior.record = -1 takes an older one."""
     if catalogue.latest or catalogue.reading.record != -1:
-        return
-    newest = catalogue.newest(dimension, file)
-    for times in all_times(file, [dimension]) if newest not in (None, last) else ():
-        if dimension in times.sizes and newest is not None:
-            if times.order[last] != times.order[newest]:
-                old, new = (_in_words(times.moment(k)[0]) or "no time" for k in (last, newest))
-                catalogue.account.doubt(
-                    variable.name,
-                    "record",
-                    f"{file.name}: prior.record = -1 takes the last record, of {old}, but record "
-                    f'{newest} is of {new}. Set prior.record = "{LATEST}" for the newest, or '
-                    f"{last} if the last is meant",
-                )
-            return
+        return None
+    file = variable.files[0]
+    for dimension in (d for d in variable.records if variable.stored[d] > 1):
+        if (newest := catalogue.newest(dimension, file)) is not None:
+            times = next(
+                each for each in all_times(file, [dimension]) if each.tell_apart(dimension)
+            )
+            if times.order[-1] != times.order[newest]:
+                return newest, times
+    return None
+
+
+def _check_last(catalogue: Catalogue, variable: Entry) -> None:
+    if found := _passed_over(catalogue, variable):
+        newest, times = found
+        last = len(times.order) - 1
+        old, new = (_in_words(times.moment(k)[0]) or "no time" for k in (last, newest))
+        catalogue.account.doubt(
+            variable.name,
+            "record",
+            f"{variable.files[0].name}: prior.record = -1 takes the last record, of {old}, but "
+            f'record {newest} is of {new}. Set prior.record = "{LATEST}" for the newest, or {last} '
+            "if the last is meant",
+        )
 
 
 def _clock_of_axis(catalogue: Catalogue, variable: Entry) -> Clock | None:
@@ -156,7 +173,8 @@ def _at(times: Times, records: dict[str, int], member_dimension: str) -> _Time:
     order = times.order[indices]
     if len(indices) > 1 and np.isfinite(order).all() and np.ptp(order):
         ends = (times.moment(int(indices[k]))[0] for k in (order.argmin(), order.argmax()))
-        return _Time(source=times.source, span=tuple(map(_in_words, ends)))
+        repeats = len(np.unique(order)) < len(order)
+        return _Time(source=times.source, span=tuple(map(_in_words, ends)), some_agree=repeats)
     moment, problem = times.moment(int(indices[0]))
     return _Time(moment, times.source, problem)
 

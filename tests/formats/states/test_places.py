@@ -381,3 +381,22 @@ def test_a_radius_in_metres_is_doubted_on_the_earth(tmp_path):
     row = {"lat": lat[2, 3], "lon": lon[2, 3], "value": 0, "error_std": 1}
     outcome = analyse_in(tmp_path, {"files": "prior.nc", "variables": ["f"]}, [row], radius=4e5)
     assert "is in kilometres" in outcome.warnings[0]
+
+
+def test_true_latitudes_on_a_grid_that_is_said_to_be_flat():
+    data = state(RHO, X.shape, lon_rho=(RHO, X), lat_rho=(RHO, Y), spherical=((), 0))
+    row = {"lat": [10], "lon": [40], "value": [0], "error_std": [1]}
+    summary = hpcpf.analyse(data, ["f"], row, "etkf").summary
+    assert summary["innovation_mean"] == pytest.approx(-data.f.values[:, 1, 2].mean())
+
+
+def test_a_periodic_mesh_wraps_its_distances_and_drops_the_triangles_across_it():
+    cells = {"xCell": ("nCells", [0.0, 10, 0, 10, 70]), "yCell": ("nCells", [0.0, 0, 10, 10, 0])}
+    triangles = (("nVertices", "vertexDegree"), [[1, 2, 3], [2, 4, 3], [5, 1, 3]])
+    stated = {"on_a_sphere": "NO", "is_periodic": "YES", "x_period": 80.0, "y_period": 0.0}
+    data = state(["nCells"], [5], cellsOnVertex=triangles, **cells).assign_attrs(stated)
+    found = described(data)
+    points = found.layout["f"].points
+    assert points.space.distances(points.places[:1], points.places[4:]) == 10
+    assert seen(found, data.xCell, x=7, y=6) == pytest.approx(7)
+    assert np.isnan(seen(found, data.xCell, x=40, y=1))

@@ -196,3 +196,22 @@ def test_refusals(tmp_path, keys, words):
     write(tmp_path / "m0.nc", {}, {}, "time", 2)
     with pytest.raises(InputError, match=words):
         members(tmp_path, **keys)
+
+
+def test_one_member_whose_last_record_is_not_its_newest(tmp_path):
+    for k, times in enumerate([[48, 72], [48, 72], [96, 72], [48, 72]]):
+        write(tmp_path / f"m{k}.nc", {"time": (["time"], times, HOURS)}, {}, "time", 2, k)
+    prior = {"files": "m*.nc", "variables": ["f"], "record": -1}
+    row = {"lat": 10, "lon": 10, "value": 1, "error_std": 1}
+    (warning,) = analyse_in(tmp_path, prior, [row], radius=3000).warnings
+    assert "m2.nc" in warning
+    assert 'prior.record = "latest"' in warning
+
+
+@pytest.mark.parametrize(("hours", "warnings"), [([6, 6, 6], 0), ([6, 0, 6], 1), ([0, 6, 12], 0)])
+def test_the_times_of_members_in_one_file(hours, warnings):
+    data = xr.Dataset({"f": (("realization", *GRID), np.zeros((3, 3, 4)))}, GRID)
+    data = data.assign_coords(time=("realization", hours, HOURS))
+    found = MemberDataset(data, ["f"], Reading(), {})
+    assert len(found.description.account.warnings) == warnings
+    assert (found.clock is None) == (len(set(hours)) > 1)
