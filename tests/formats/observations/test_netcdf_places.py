@@ -110,6 +110,14 @@ def test_only_a_long_mean_is_doubted(tmp_path, length, doubts):
     assert len(read_at_a_station(tmp_path, variables).warnings) == doubts
 
 
+def test_a_mean_with_no_bounds_is_as_long_as_its_spacing(tmp_path):
+    variables = {
+        "f": ("time", [1.0, 2], {"cell_methods": "time: mean"}),
+        "time": ("time", [0.0, 31], {"units": "days since 2020-01-01"}),
+    }
+    assert "over 31 days" in read_at_a_station(tmp_path, variables).warnings[0]
+
+
 def numbers(**parts):
     return {name: ("n", [value] * 2) for name, value in parts.items()}
 

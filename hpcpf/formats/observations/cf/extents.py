@@ -4,7 +4,7 @@ import re
 
 import numpy as np
 
-from hpcpf.formats.clock import DAY, seconds_in
+from hpcpf.formats.clock import DAY
 from hpcpf.formats.netcdf import attribute, is_numeric, unpacked
 from hpcpf.formats.observations.cf.groups import Entry
 from hpcpf.formats.observations.cf.observed import Observed, setting
@@ -77,9 +77,8 @@ def _period(observed: Observed, times: list[Entry]) -> float:
         return 0.0
     if width := _widths(observed, times[-1]):
         return width * clock.seconds
-    text = attribute(observed.field, "cell_methods").lower()
-    found = re.search(r"interval: *(\d+\.?\d*) *([a-z]+)", text)
-    return float(found[1]) * seconds_in(found[2]) if found else 0.0
+    is_axis = times[-1].dimensions == (times[-1].name,) and times[-1].size > 1
+    return float(abs(np.diff(unpacked(times[-1]))).min()) * clock.seconds if is_axis else 0.0
 
 
 def _thick_layer(observed: Observed, names: list[str]) -> str:

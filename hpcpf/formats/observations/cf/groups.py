@@ -40,7 +40,11 @@ class Entry:
     dimensions: tuple[str, ...]
 
     def __getattr__(self, name: str) -> Any:
-        return self.attributes[name] if name in self.attributes else getattr(self.stored, name)
+        if name in self.attributes:
+            return self.attributes[name]
+        if not hasattr(type(self.stored), name):  # asking the library would be slow
+            raise AttributeError(name)
+        return getattr(self.stored, name)
 
     @cached_property
     def attributes(self) -> dict[str, Any]:

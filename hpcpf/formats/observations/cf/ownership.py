@@ -2,6 +2,7 @@
 
 import re
 from enum import Enum, auto
+from functools import lru_cache
 
 from hpcpf.formats.netcdf import attribute
 from hpcpf.formats.observations.cf.groups import Entry
@@ -72,7 +73,12 @@ def _is_of(entry: Entry, kind: re.Pattern[str]) -> bool:
 
 
 def _subject(entry: Entry, kind: re.Pattern[str]) -> tuple[str, ...]:
-    text = " ".join(entry.words)
+    return _without(entry.words, kind)
+
+
+@lru_cache(maxsize=4096)
+def _without(words: tuple[str, ...], kind: re.Pattern[str]) -> tuple[str, ...]:
+    text = " ".join(words)
     for full, short in _SHORT_FORMS.items():
         text = text.replace(full, short)
     return tuple(w for w in text.split() if not (kind.fullmatch(w) or _GENERAL.fullmatch(w)))
