@@ -158,7 +158,8 @@ def _records_of(catalogue: Catalogue, variable: Entry) -> dict[str, int]:
     own = {d: variable.records.get(d, 0) for d in variable.stored if catalogue.is_time(d, file)}
     if own:
         return own
-    sizes = {d: n for name in file.variables for d, n in file.dimensions(name).items()}
+    names = ["time"] if "time" in file.variables else file.variables
+    sizes = {d: n for name in names for d, n in file.dimensions(name).items()}
     times = (d for d in sizes if catalogue.is_time(d, file))
     return {d: catalogue.record(d, file) if sizes[d] > 1 else 0 for d in times}
 

@@ -215,3 +215,9 @@ def test_the_times_of_members_in_one_file(hours, warnings):
     found = MemberDataset(data, ["f"], Reading(), {})
     assert len(found.description.account.warnings) == warnings
     assert (found.clock is None) == (len(set(hours)) > 1)
+
+
+def test_a_variable_with_no_records_has_the_date_of_its_file(tmp_path):
+    variables = {"time_midp": (["time_midp"], [3, 9], HOURS), "time": (["time"], [0, 6, 78], HOURS)}
+    write(tmp_path / "m0.nc", variables)
+    assert members(tmp_path, record=-1).clock.text(0) == SIX
