@@ -69,7 +69,7 @@ class SetOptions:
         {}, "CF's names for the observed quantities, where the file has none or wrong ones"
     )
     place: dict[str, float] = option(
-        {}, "coordinates or a level that a table lacks, as in `{ lat = 44.6, lon = -124.3 }`"
+        {}, "coordinates or a level that the file lacks, as in `{ lat = 44.6, lon = -124.3 }`"
     )
     group: str = option("", "the group that holds the observations, in a NetCDF-4 file")
     units: str | dict = option(
@@ -86,7 +86,7 @@ class SetOptions:
     )
     calendar: str = option("", "the model's CF calendar, if it is not that of the observations")
     time_zone: str = option(
-        "", "the zone of a table's times, as in `-05:00` or `Europe/Oslo`, if it is not UTC"
+        "", "the zone of times that name none, as in `-05:00` or `Europe/Oslo`; else UTC"
     )
     date_order: str = option(
         "auto",

@@ -46,7 +46,10 @@ def take_columns(columns: Mapping[str, Any], request: Request) -> Table:
                 ) from error
             sheet.numbers[k] = np.full(count, np.nan)
             sheet.texts[k] = Texts([""], np.zeros(count, np.int64))
-    return choice.table()
+    table, attributes = choice.table(), getattr(given[choice.found["value"]], "attrs", {})
+    if "standard_name" in attributes and len(table.names) == 1:
+        table.standard_names[table.names[0]] = str(attributes["standard_name"])
+    return table
 
 
 def _columns_of(table: Any) -> tuple[list[str], list[Any]]:

@@ -24,9 +24,11 @@ _PARTS = {
 _HEMISPHERE = r"|n_?s|s_?n|e_?w|w_?e|north_south|east_west|h|hem|hemi|hemisphere|dir"
 _SHIFT = r"offset|displacement|shift|delta|diff|corrected|actual|precise|adjusted"
 _NUMBER = r"\d+(?:[.,]\d*)?"
+_DEGREES = rf"(?P<d>{_NUMBER}|[.,]\d+) ?(?:[°º˚:]|deg(?:rees?)?|d|-(?=\d))?"
+_MINUTES = rf"(?<!\d) ?(?P<m>{_NUMBER}) ?(?:['′’:m]|-(?=\d))?"
+_SECONDS = rf"(?<!\d) ?(?P<s>{_NUMBER}) ?(?:[\"″”]|'')?"
 _ANGLE = re.compile(
-    rf"(?P<before>[nsew]?) ?(?P<sign>[-+−]?)(?P<d>{_NUMBER}|[.,]\d+) ?(?:[°º˚:]|deg(?:rees?)?|d|-(?=\d))?"
-    rf"(?:(?<!\d) ?(?P<m>{_NUMBER}) ?(?:['′’:m]|-(?=\d))?(?:(?<!\d) ?(?P<s>{_NUMBER}) ?(?:[\"″”]|'')?)?)?"
+    rf"(?P<before>[nsew]?) ?(?P<sign>[-+−]?){_DEGREES}(?:{_MINUTES}(?:{_SECONDS})?)?"
     r"[ _]?(?P<after>north|south|east|west|[nsew]?)"
 )
 #: How NMEA writes degrees and minutes as one number.
@@ -117,7 +119,7 @@ class Angle:
             return stated[0]
         named = [j for j in sheet.free() if self._is_named(j, _PARTS[part])]
         if part != "hemisphere":
-            if not named:
+            if not (named := [j for j in named if sheet.sample(j) and sheet.holds_numbers(j)]):
                 return None
             has_maximum = any(self._is_named(j, "max|maximum") for j in columns)
             degrees = sheet.sample(self.k)

@@ -169,7 +169,7 @@ def counting_units(sheet: Sheet, k: int, part: str) -> str:
     first = next(iter(sheet.sample(k)), "0")
     if has_origin(label) and part in ("time", "day", "hour", "minute", "second", "month", COUNT):
         return label
-    size = number_in(first) if re.fullmatch(r"\d+([.,]\d*)?([eE]\+?\d+)?", first) else 0.0
+    size = _size(first)
     is_stamp = name == "timestamp" and size > _FIRST_STAMP and not _PACKED.fullmatch(first)
     if re.match("unix|epoch", name) or (is_stamp and sheet.request.clock):
         is_fine = label.lower().startswith(("ms", "milli")) or size > _LAST_STAMP
@@ -178,6 +178,10 @@ def counting_units(sheet: Sheet, k: int, part: str) -> str:
         return "mjd" if name.startswith("m") else "decimal year"
     is_julian = part == "day_of_year" and name.startswith("j") and size > _FIRST_JULIAN_DAY
     return "julian days" if is_julian else ""
+
+
+def _size(cell: str) -> float:
+    return number_in(cell) if re.fullmatch(r"\d+([.,]\d*)?([eE]\+?\d+)?", cell) else 0.0
 
 
 def _zone_of(sheet: Sheet, k: int) -> str:
@@ -200,7 +204,8 @@ def _in_zone(sheet: Sheet, candidates: dict[int, str], zone: str) -> TimeColumns
 def _merit(sheet: Sheet, chosen: TimeColumns) -> tuple[int, ...]:
     """Of the same times in several zones, the most complete win, and then the clearest."""
     columns = [k for part, k in chosen.parts.items() if part != "time_zone"]
-    whole = chosen.has_date or bool({COUNT, NUMBER} & set(chosen.parts))
+    is_number = NUMBER in chosen.parts and _is_called_time(sheet, chosen.parts[NUMBER])
+    counts = is_number or COUNT in chosen.parts
     dates = sheet.sample(chosen.parts["date"]) if "date" in chosen.parts else []
     hours = chosen.has_time_of_day or any(map(_WITH_HOUR.search, dates))
     clarity = 0
@@ -210,7 +215,7 @@ def _merit(sheet: Sheet, chosen: TimeColumns) -> tuple[int, ...]:
         except UnclearZoneError:
             clarity = -1
     stated = sum(bool(sheet.stated(k)) for k in columns)
-    return stated, whole, hours or bool({COUNT, NUMBER} & set(chosen.parts)), clarity
+    return stated, chosen.has_date or counts, hours or counts, clarity
 
 
 def _settle_numbers(sheet: Sheet, chosen: TimeColumns) -> None:
@@ -243,6 +248,9 @@ def _settle_numbers(sheet: Sheet, chosen: TimeColumns) -> None:
 
 def _prefers_date(sheet: Sheet, chosen: TimeColumns) -> bool:
     """Not if it lacks the hour, or differs from the seconds since 1970, as a local time does."""
+    first = next(iter(sheet.sample(chosen.parts[COUNT])), "")
+    if _size(first) < (_FIRST_STAMP if "1970" in chosen.units else 1):  # as in epoch 1, 2, 3
+        return True
     if not _has_hours(sheet, chosen.parts["date"]):
         return chosen.has_time_of_day and "1970" not in chosen.units
     if not chosen.units.startswith("seconds since 1970"):

@@ -5,6 +5,7 @@ import io
 import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
 
 import hpcpf
 from hpcpf.account import Verdict
@@ -202,6 +203,8 @@ def test_every_column_is_in_the_account():
         *(False, True, True, True, True, True, False)
     ]
     assert table.quantities == [("air_temperature", "air_temperature")]
+    points = xr.Dataset({"lat": 5, "lon": 40, "f": ("n", [1.0], {"standard_name": "wind_speed"})})
+    assert read(points).quantities == [("f", "wind_speed")]
 
 
 def test_a_heading_that_no_file_has():

@@ -42,6 +42,7 @@ SPELLINGS = [
     ("time,epoch", "2020-02-15 10:30,1581791400"),
     ("date,timestamp", "2020-02-15,1581791400000"),
     ("date,timestamp", "2020-02-15,2020-02-15 18:30"),
+    ("time,epoch", "2020-02-15 18:30,3"),
     ("obs_time", "2020-02-15T18:30Z"),
     ("acquisition_time,date_created", "2020-02-15 18:30,2021-01-01"),
     ("datetime,hour,year", "2020-02-15 18:30,18,2020"),
@@ -168,7 +169,7 @@ def test_a_dimension_of_months_is_no_date():
 
 
 def test_model_times_stay_as_they_are():
-    table = read(beside("time,year,month,min", "1.5,2020,2,7"), cycling=True)
+    table = read(beside("time,year,month,min,UTC", "1.5,2020,2,7,3"), cycling=True)
     assert (table.columns["time"], table.clock) == ([1.5], None)
 
 
