@@ -179,7 +179,7 @@ def test_the_ends_of_a_window(ends, used):
     axes = {"lat": [0.0, 10], "lon": [30.0, 50], "time": np.datetime64("2020-02-15T07:00", "ns")}
     prior = xr.Dataset({"f": (("realization", "lat", "lon"), noise)}, axes)
     minutes = 7 * 60 + np.array([-12.01, -12, 12, 12.01])
-    rows = {"lat": 5, "lon": 40, "f": [0.0] * 4, "mjd": 58894 + minutes / 1440, "error_std": 1}
+    rows = {"lat": 5, "lon": 40, "f": [0.0] * 4, "jd": 2458894.5 + minutes / 1440, "error_std": 1}
     keys = {"observations.window": 0.2, "observations.window_ends": ends}
     statuses = hpcpf.analyse(prior, None, rows, "none", keys).feedback["status"]
     assert "".join(str(int(status == "used")) for status in statuses) == used
