@@ -79,7 +79,7 @@ class Account:
         """A paragraph for each subject."""
         subjects: dict[str, list[Item]] = {}
         for item in self:
-            subjects.setdefault(item.subject, []).append(item)
+            subjects.setdefault(item.subject or "In general", []).append(item)
         lines = []
         for subject, items in subjects.items():
             rows = _rows(items)

@@ -19,6 +19,7 @@ from hpcpf.formats.states.members import MemberFiles
 from hpcpf.formats.states.settings import PriorSettings
 from hpcpf.kernels.arrays import Array, Indices
 from hpcpf.observations.status import Status
+from hpcpf.offline.coordinates import suited
 from hpcpf.parallel.communicator import Communicator
 from hpcpf.programs.origins import Origin, find_origins
 from hpcpf.programs.program import Invocation
@@ -110,7 +111,9 @@ def _read_prior(inputs: Inputs, prior: FirstMembers, comm: Communicator) -> None
     means = experiment.parameters.named(experiment.parameters.column("mean"))
     comm.on_root(lambda: invocation.check(origins, means))
     paths = [origin.files for origin in origins]
-    members = comm.together(lambda: MemberFiles(prior, experiment.variables, members=paths))
+    sets = experiment.observations.each if experiment.observations.given else ()
+    describe = partial(MemberFiles, variables=experiment.variables, members=paths)
+    _, members = suited(prior, describe, sets, comm, cycling=True)
     size = members.layout.state_size
     require_memory_for_analysis(members.count, size, experiment.filter.copies[0] + 1, comm)
     ensemble = Ensemble(comm, members.count, size)

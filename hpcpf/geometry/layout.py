@@ -64,6 +64,8 @@ class Field:
     standard_name: str = ""
     #: what must be added to its values to give that quantity
     offset: float = 0.0
+    #: CF's words for what each value is of its cell, such as `time: maximum`
+    cell_methods: str = ""
     #: a full turn, if it is a direction or the like
     period: float = 0.0
     #: the ground's height above sea level, if a file gives it: at each point, or one for all

@@ -1,5 +1,6 @@
 """Placing the rows of a table among one field's points and levels."""
 
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -15,6 +16,7 @@ from hpcpf.observations.status import Status
 
 #: The dimensions along which ROMS's restart files hold a variable at successive steps.
 _TIME_LEVELS = ("two", "three")
+_TIMES = re.compile("time|step|period|^rec")
 #: The columns that may place a row among levels, after that of their own dimension.
 _ORDER = ["depth", "pressure", "height", "level"]
 #: An observation this far above the sea's surface, in metres, is still at it.
@@ -82,7 +84,7 @@ class Placing:
         if name not in self.table.columns and name in _TIME_LEVELS:
             return np.zeros(len(self.rows))
         if name not in self.table.columns:
-            cure = ", or choose one time with prior.record" if "time" in name.lower() else ""
+            cure = ", or choose one time with prior.record" if _TIMES.search(name.lower()) else ""
             self.rows.refuse(
                 True, f"'{self.field.name}' varies along {name}. Add that column{cure}."
             )

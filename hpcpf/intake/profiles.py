@@ -64,9 +64,8 @@ def keep_to_the_level(rows: Rows, times: Array | None) -> None:
         return
     times = np.zeros(len(rows)) if times is None else np.nan_to_num(times[rows.numbers])
     files = rows.table.files[rows.numbers]
-    for own in np.split(
-        order := np.argsort(files, kind="stable"), np.flatnonzero(np.diff(files[order])) + 1
-    ):
+    order = np.argsort(files, kind="stable")
+    for own in np.split(order, np.flatnonzero(np.diff(files[order])) + 1):
         _keep_near(Rows(rows.table, rows.field, rows.numbers[own]), levels, times[own])
 
 
@@ -94,16 +93,17 @@ def _keep_near(rows: Rows, levels: Levels, times: Array) -> None:
 def _heights(rows: Rows, levels: Levels) -> list[_Heights]:
     plain, altitude = rows.column("height"), rows.column(ALTITUDE)
     column = ALTITUDE if ALTITUDE in rows.table.columns else "height"
-    either, near = (
-        np.where(np.isnan(altitude), plain, altitude),
-        max(_NEAR, _NEAR_PART * (levels.height or 0)),
-    )
+    either = np.where(np.isnan(altitude), plain, altitude)
+    near = max(_NEAR, _NEAR_PART * (levels.height or 0))
     if levels.above == SEA_LEVEL:
         return [_Heights(column, either, max(near, _DECK))]
     over_station = either - rows.column(ELEVATION)
     # A plain height that is below its station's elevation counts from the ground.
     from_ground = (plain == levels.height).any() or (plain < rows.column(ELEVATION) - _DECK).any()
-    pressure = rows.column("pressure")
+    # A row that has a depth has the sea's pressure, and has been judged by that depth.
+    pressure = np.where(
+        np.isnan(rows.column("depth")) | levels.in_the_air, rows.column("pressure"), np.nan
+    )
     with np.errstate(all="ignore"):
         by_pressure = _SCALE_HEIGHT * np.log(
             _SEA_LEVEL_PASCALS / np.where(pressure > 0, pressure, np.nan)

@@ -44,7 +44,8 @@ def read_prior(
         _check_radius(settings, members)
     size, copies = members.layout.state_size, settings.choices["filter"].instance.copies[0]
     settings.require_suitable(members.count)
-    near = (scratch or Path(tempfile.gettempdir())) if _can_stream(settings) else None
+    streams = _can_stream(settings) and not members.layout.has_directions
+    near = (scratch or Path(tempfile.gettempdir())) if streams else None
     ensemble = ensemble_for(members, copies, near, comm)
     layout = members.read(ensemble)
     show(members)

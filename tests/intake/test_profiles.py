@@ -119,3 +119,8 @@ def test_a_short_climb_is_doubted():
 
 def test_a_buoy_in_deep_water_measures_the_air():
     assert used(field(height=10), depth=3000) == ([0], False)
+
+
+def test_the_seas_pressure_is_not_the_airs():
+    profile = {"pressure (dbar)": [3.0, 8, 50, 500, 2000]}
+    assert used(field(), **profile) == used(field("sst"), **profile) == ([0, 1], False)

@@ -1,9 +1,12 @@
 """Winds and currents along a grid, and potential temperatures."""
 
+import warnings
+
 import numpy as np
 import pytest
 import xarray as xr
 
+import hpcpf
 from hpcpf.errors import InputError
 from tests.intake.comparing import (
     PLANE,
@@ -160,3 +163,22 @@ def test_a_deep_thermometer_reads_more_than_the_potential_temperature(zero):
         prior(axis, f=theta), ["f"], keys, variable="t", value=10 + zero, depth=[0, 4903]
     )
     assert np.asarray(found.feedback["value"]) - zero == pytest.approx([10, 9.29], abs=5e-3)
+
+
+@pytest.mark.parametrize(
+    ("observed", "held", "doubted"),
+    [
+        ("sum", "", False),
+        ("sum", "point", True),
+        ("maximum", "", True),
+        ("maximum", "maximum", False),
+    ],
+)
+def test_a_sum_or_a_maximum_over_time_suits_a_field_that_is_one(tmp_path, observed, held, doubted):
+    rain = "n", [1.0], {"cell_methods": f"time: {observed}"}
+    places = {"lat": ("n", [42.0]), "lon": ("n", [12.0]), "error_std": ("n", [1.0])}
+    xr.Dataset({"f": rain, **places}).to_netcdf(tmp_path / "obs.nc")
+    dataset = prior(f=members(everywhere(1), PLANE, cell_methods=held and f"time: {held}"))
+    with warnings.catch_warnings(action="ignore", category=UserWarning):
+        found = hpcpf.analyse(dataset, ["f"], tmp_path / "obs.nc", "none")
+    assert bool(warnings_of(found)) == doubted

@@ -72,18 +72,7 @@ def _apply_flags(table: Table, data: dict[str, Array], request: Request) -> None
         table.account.understood("", _OWN_FLAG, "what it rejected is left out")
         return
     table.leave_out((verdicts == _BAD_INCOMING) & np.isnan(data["flag"]), Status.QUALITY_FLAG)
-    table.account.understood("", _OWN_FLAG, "an earlier run's verdict")
-    wanted = np.array([request.variable(name) != "" or not name for name in table.names], bool)
-    outliers = (verdicts == _OUTLIER) & (table.status == Status.USED) & wanted[table.kinds]
-    if outliers.any() and not options.gross_error:
-        table.account.doubt(
-            "",
-            _OWN_FLAG,
-            f"{table.origin}: DART rejected {outliers.sum():,} of its observations as outliers, "
-            "and here they are used. Set observations.gross_error to test them against this "
-            f'ensemble, or observations.columns = {{ "{_OWN_FLAG}" = "flag" }} to leave them out; '
-            'with "" they stay',
-        )
+    table.account.understood("", _OWN_FLAG, "an earlier run's verdict, so its outliers are used")
 
 
 def _name_quantities(table: Table, request: Request) -> None:

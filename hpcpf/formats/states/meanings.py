@@ -37,6 +37,7 @@ def with_meaning(field: Field, catalogue: Catalogue, entry: Entry, keys: Variabl
         field,
         standard_name=name,
         offset=model.offsets.get(entry.name, 0.0) if name == known else 0.0,
+        cell_methods=entry.text("cell_methods"),
         period=period,
         ground=ground,
         angle=angle,

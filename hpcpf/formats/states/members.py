@@ -14,6 +14,7 @@ import numpy as np
 from hpcpf.ensemble.ensemble import Ensemble
 from hpcpf.errors import InputError
 from hpcpf.formats.paths import expand, odd_names
+from hpcpf.formats.signatures import suffix_for
 from hpcpf.formats.states.catalogue import Catalogue, Entry
 from hpcpf.formats.states.companions.revision import Revision
 from hpcpf.formats.states.comparison import missing_values
@@ -165,7 +166,7 @@ class MemberFiles:
     def targets(self, folder: Path) -> list[list[Path]]:
         """Where each of `members` is written."""
         if self.in_one_file:
-            return [[folder / "ensemble.nc"]]
+            return [[folder / f"ensemble{suffix_for(self.members[0][0])}"]]
         shared = os.path.commonpath([path.parent for member in self.members for path in member])
         return [[folder / path.relative_to(shared) for path in member] for member in self.members]
 

@@ -81,7 +81,7 @@ def test_darts_heights_and_verdicts(tmp_path):
     path = dart(tmp_path, "F", [(0, 4, 900, 3), (0, 7, 300, -1), (9, 6, 900, 3)])
     table = read(path)
     assert (table.columns["altitude"][0], table.columns["elevation"][1]) == (900, 300)
-    assert (used(table), "outliers" in table.warnings[0]) == ([True, True, False], True)
+    assert (used(table), table.warnings) == ([True, True, False], [])
     table = read(path, columns={"DART quality control": "flag"})
     assert (used(table), table.warnings) == ([True, False, False], [])
 

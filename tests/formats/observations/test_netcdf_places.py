@@ -90,7 +90,7 @@ def test_measured_places_beat_nominal_ones_which_fill_their_gaps(tmp_path):
         ({"s": ("s", [0.1, 0.9], {"positive": "down", "units": "1"}), "f": ("s", [1.0, 2])}, "s"),
         ({"f": ("channel", [1.0, 2])}, "channel"),
         ({"f": ("n amb", np.ones((2, 2))), "lat": ("n", [1.0, 2])}, "amb"),
-        ({"f": ("n", [1.0, 2], {"cell_methods": "time: sum"})}, "cell_methods"),
+        ({"f": ("n", [1.0, 2], {"cell_methods": "time: maximum"})}, "cell_methods"),
         ({"f": ("n", [1.0, 2], {"cell_methods": "time: mean over years"})}, "cell_methods"),
     ],
 )

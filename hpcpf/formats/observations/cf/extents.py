@@ -37,7 +37,10 @@ def check_methods(observed: Observed) -> None:
     times = [use.entry for use in observed.uses if use.column == "time"]
     time_names = {"time", *(n.lower() for entry in times for n in (entry.name, *entry.dimensions))}
     methods = methods_of(field)
+    held = _methods_of_the_state(observed)
     for names, method, words in methods:
+        if time_names & set(names) and (method in held or (method == "sum" and not held)):
+            continue
         if re.search(r"(over|within) (years|days)", words):
             problems.append("a climatology")
         elif method not in _TYPICAL:
@@ -59,6 +62,14 @@ def check_methods(observed: Observed) -> None:
         observed.understood(
             f"{field.name}:cell_methods", "each value stands for its time and place"
         )
+
+
+def _methods_of_the_state(observed: Observed) -> set[str]:
+    """Those that the observed variable of the state has in time."""
+    request, table = observed.request, observed.table
+    names = {request.variable(name) for name in table.names}
+    texts = (field.cell_methods.lower() for field in request.layout.analysed if field.name in names)
+    return {found[2] for text in texts for found in _METHOD.finditer(text) if "time" in found[1]}
 
 
 def _widths(observed: Observed, entry: Entry) -> float:
