@@ -77,7 +77,7 @@ def place(
                     "the observations have no dates. Say what gives them in observations.columns, "
                     "or remove it"
                     if clock
-                    else "the prior's files do not give its date. Remove it"
+                    else "the prior's files do not give its date. Set prior.date, or remove it"
                 )
                 raise InputError(f"observations.window cannot be applied, since {problem}.")
             if "time" in table.columns:
