@@ -40,7 +40,8 @@ MOST_NAMED = 5
 
 def meaning(option: Declared) -> str:
     rule = option.rule
-    return rule.doc + (f". Choices: {listed(list(rule.choices))}" if rule.choices else "")
+    choices = [choice for choice in rule.choices if choice]
+    return rule.doc + (f". Choices: {listed(choices)}" if choices else "")
 
 
 def listed(names: list[str]) -> str:

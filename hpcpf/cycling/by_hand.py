@@ -58,6 +58,11 @@ class HandFeed:
         return ObservationOptions(**keys)
 
     @cached_property
+    def _request(self) -> Request:
+        """It lasts, since it has worked out what the state's columns may be called."""
+        return Request(self.experiment.layout, self._options.each[0], cycling=False)
+
+    @cached_property
     def _operator(self) -> Operator:
         experiment = self.experiment
         if not experiment.observations.sets:
@@ -73,16 +78,16 @@ class HandFeed:
         return operator
 
     def _read(self, source: Any, step: int) -> PlacedObservations:
-        options, layout = self._options, self.experiment.layout
+        options, layout, request = self._options, self.experiment.layout, self._request
         if isinstance(source, str | os.PathLike):
             options, source = replace(options, file=os.fspath(source)), None
+            request = replace(request, options=options.each[0])
         elif not hasattr(source, "keys"):
             raise InputError(
                 "observations must be a file, or a dict or data frame with the columns of a "
                 f"table, not {type(source).__name__}."
             )
-        request, times = Request(layout, options.each[0], cycling=False), None
-        table = read_sets([request], source)
+        table, times = read_sets([request], source), None
         table.warn(*unmet_columns([request]))
         if "time" in table.columns and not request.places_in_time:
             times = table.columns.pop("time")

@@ -140,10 +140,17 @@ def test_a_resumed_run_has_the_bits_of_an_assimilator(chosen, inputs, tmp_path):
 
 
 @pytest.mark.timeout(1500)
-@pytest.mark.parametrize("name", ["quick", pytest.param("slow", marks=pytest.mark.slow)])
-def test_the_bits_are_the_same_on_1_2_and_3_ranks(inputs, name):
+@pytest.mark.parametrize(
+    ("name", "sizes"),
+    [
+        ("quick", (1, 2)),
+        pytest.param("quick", (1, 3), marks=pytest.mark.slow),
+        pytest.param("slow", (1, 2, 3), marks=pytest.mark.slow),
+    ],
+)
+def test_the_bits_are_the_same_on_any_ranks(inputs, name, sizes):
     found = []
-    for ranks in (1, 2, 3):
+    for ranks in sizes:
         done = launch(inputs, name, ranks=ranks, program=["-m", cases.__name__], timeout=1400)
         assert done.returncode == 0, done.stderr[-2000:]
         found.append(json.loads(done.stdout))

@@ -110,6 +110,8 @@ class ValueColumns:
         spreads = [k for k in sheet.free() if _SPREAD.search(self._name(k))]
         own = [(self._kind(k), k) for k in spreads if self._owner(k, _SPREAD) in self._own]
         own = [(kind, k) for kind, k in own if sheet.holds_numbers(k)]
+        if options.has_errors:  # a bare sd or var is as often the scatter of an average
+            own = [(kind, k) for kind, k in own if looks_like_errors(sheet.headings[k])]
         named = any(simplified(sheet.headings[k]) == name for name, k in given.items())
         if given and not named:  # f_std beats a bare std, which may be another column's
             own = [(kind, k) for kind, k in own if self._owner(k, _SPREAD) not in _OWN]

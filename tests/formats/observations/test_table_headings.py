@@ -155,7 +155,8 @@ def test_a_dimension_called_height(name, above, heading, column):
         ("sigma_f", "0.4", 0.4),
         ("f_err (K)", "0.4", 0.4),
         ("f_sd", "0", 1),
-        ("f_var", "0.16", 0.4),
+        ("f_var", "0.16", 1),
+        ("f_sd", "0.4", 1),
         ("error_std (2 sigma)", "0.8", 0.4),
         ("f_err_3sigma", "1.2", 0.4),
         ("uncertainty (k=2)", "0.8", 0.4),
@@ -165,6 +166,11 @@ def test_a_dimension_called_height(name, above, heading, column):
 )
 def test_errors(headings, row, error):
     assert quietly(beside(headings, row))["error_std"] == pytest.approx([error], rel=1e-4)
+
+
+@pytest.mark.parametrize(("heading", "cell"), [("f_sd", "0.4"), ("f_var", "0.16")])
+def test_a_scatter_serves_for_want_of_an_error(heading, cell):
+    assert quietly(beside(heading, cell), error_std=None)["error_std"] == pytest.approx([0.4])
 
 
 def test_flags_and_biases():
