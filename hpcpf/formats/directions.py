@@ -5,7 +5,9 @@ import re
 from dataclasses import dataclass
 
 _DIRECTION = re.compile(r"(from|to)_direction|^direction_of|azimuth_angle|_(course|orientation)$")
-_DIRECTION_WORDS = re.compile(r"direction|azimuth|heading|bearing|\bphase\b")
+_DIRECTION_WORDS = re.compile(
+    r"(?<![xyz] )(?<![xyz]-)direction|azimuth|heading|bearing|(tid\w+|wave) phase|phase (lag|angle)"
+)
 _DIRECTION_NAMES = re.compile(r"(\w*_)?(wind_?|wave_?|[wmp]|mw|vm|vp)?di?r(_?\d+m?)?|m?wd|dp|th1m")
 #: Angles that do not go round.
 WIDTHS = re.compile(r"spread|width|deviation|variance|error|difference|shear|tendency|uncertain")

@@ -18,7 +18,7 @@ SURFACE_DEPTH = 10.0
 #: The same for a soil.
 SOIL_DEPTH = 0.1
 #: What heights may count from.
-GROUND, SEA_LEVEL = "ground", "sea level"
+GROUND, SEA_LEVEL, SEA_FLOOR = "ground", "sea level", "sea floor"
 #: A layer that is no thicker than this, in metres, holds no water worth the name.
 VANISHED = 0.005
 
@@ -55,7 +55,7 @@ class Levels:
     @property
     def identity(self) -> int:
         """The same for fields that a vertical taper finds at the same levels."""
-        return id(self) if self.dimension or self.values else len(self.extents)
+        return id(self) if self.dimension or self.values else bool(self.source or self.extents)
 
     @property
     def in_the_air(self) -> bool:

@@ -26,6 +26,8 @@ def settle_heights(table: Table, layout: Layout, times: Array | None) -> None:
     heights = columns.get("height", np.full(len(table), np.nan)).copy()
     for rows in Rows.of_each_field(table, layout):
         levels = rows.field.levels
+        if levels and "depth" in columns and not levels.in_the_air:
+            _turn_depths_down(rows)
         if levels and not levels.dimension:
             keep_to_the_level(rows, times)
         elif levels:
@@ -40,6 +42,17 @@ def settle_heights(table: Table, layout: Layout, times: Array | None) -> None:
         columns["height"] = heights
         if ALTITUDE in stated:
             del columns[ALTITUDE]
+
+
+def _turn_depths_down(rows: Rows) -> None:
+    """A file whose depths are all at or below zero counts them upwards."""
+    if "depth" in rows.field.axes and rows.field.axes["depth"].max() <= 0:  # as the state does
+        return
+    depths, files = rows.column("depth"), rows.table.files[rows.numbers]
+    upwards = np.bincount(files, depths > 0)[files] == 0
+    if (wrong := upwards & (depths < 0)).any():
+        rows.table.columns["depth"][rows.numbers[wrong]] *= -1
+        rows.understood("depth", "counts upwards, since none is positive")
 
 
 def _among_levels(table: Table, layout: Layout) -> Mask:

@@ -133,6 +133,12 @@ class PlacedObservations:
         )
         free = table.kinds[self.rows] >= len(layout.analysed)
         groups = np.column_stack([groups, np.nan_to_num(stencils.heights) * free])
+        # A row that reads two fields does not observe what one does that reads the first alone.
+        own = (
+            layout.layer_fields[layout.split(stencils.elements)[0]]
+            == layout.layer_fields[self.layers[:, :1]]
+        )
+        groups = np.column_stack([groups, ~free & ~own.all(axis=1)])
         reaches = np.array([each.thin or each.average for each in sets])[stencils.sets]
         leaders = leaders_of(layout.space, stencils.places, groups, self.std, reaches)
         averaged = np.array([each.average > 0 for each in sets])[stencils.sets]

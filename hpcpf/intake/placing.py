@@ -22,9 +22,9 @@ _ORDER = ["depth", "pressure", "height", "level"]
 #: An observation this far above the sea's surface, in metres, is still at it.
 _WAVE = 2.0
 _NOMINAL = (
-    "the levels of '{0}' in '{1}' are only nominal, and the observations are placed among them by "
-    "their {2}. Name what gives the true ones in variables.{0}.vertical or "
-    "variables.{0}.thickness, or set the first to '{1}' if these will do"
+    "the levels of '{0}' in '{1}' are only nominal, or count from a zero of their own, and the "
+    "observations are placed among them by their {2}. Name what gives the true ones in "
+    "variables.{0}.vertical or variables.{0}.thickness, or set the first to '{1}' if these will do"
 )
 
 

@@ -1,4 +1,4 @@
-"""Keeping a profile of the air or of a soil off a field that has a single level.
+"""Keeping a profile off a field that has a single level.
 
 A height above the ground says at once whether an observation belongs to the field. A height above
 the sea or a pressure does not, since stations stand on mountains too. So a profile is told from a
@@ -9,21 +9,23 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hpcpf.formats.states.single_level import is_of_soil
 from hpcpf.geometry.levels import (
     ABOVE_GROUND,
     ALTITUDE,
     ELEVATION,
     HEIGHT,
     PRESSURE,
+    SEA_FLOOR,
     SEA_LEVEL,
-    SOIL_DEPTH,
     SURFACE_DEPTH,
     Levels,
 )
 from hpcpf.geometry.space import Sphere
 from hpcpf.intake.rows import Rows
+from hpcpf.intake.stacks import least_of, numbered, spans_of
+from hpcpf.intake.underground import is_of_the_sea, keep_deepest, keep_topsoil
 from hpcpf.kernels.arrays import Array, Indices, Mask
+from hpcpf.observations.missing import looks_like_a_code
 from hpcpf.observations.status import Status
 
 # All in metres, unless their names say otherwise.
@@ -43,23 +45,26 @@ _ALIKE = 1.0
 #: The rows of a track lie within so many kilometres of the one before. It needs so many rows, of
 #: which this part go on up or down, and it rises by at least this part of its width.
 _STEP_KILOMETRES, _TRACK_ROWS, _STEADY, _SLOPE = 50.0, 8, 0.8, 0.03
+#: No road climbs by more, so a track that does not must rise by more than its width.
+_PASS = 2500.0
 #: Those of a standard atmosphere. Lower pressures than the last are hectopascals with no label.
 _SCALE_HEIGHT, _SEA_LEVEL_PASCALS, _LEAST_PASCALS = 8000.0, 101325.0, 1100.0
-#: No station has so low a pressure.
-_HIGHEST_BY_PRESSURE = 6500.0
-#: Depths that all stay within this are a soil's, to judge by their size.
-_PROBE = 3.0
+#: Hardly any station has as low a pressure as the first, and none as the second.
+_HIGH_BY_PRESSURE, _HIGHEST_BY_PRESSURE = 5200.0, 6500.0
 
 
 def keep_to_the_level(rows: Rows, times: Array | None) -> None:
     """Leave out, as off the grid, the rows that are not at the field's one level."""
     levels, columns = rows.field.levels, rows.table.columns
     assert levels is not None
-    if levels.values:
+    if levels.above == SEA_FLOOR:
+        keep_deepest(rows)
+        return
+    if levels.values or PRESSURE in levels.extents:
         _doubt_other_measure(rows, levels)
         return
     if "depth" in columns and not levels.in_the_air:
-        _keep_topsoil(rows)
+        keep_topsoil(rows)
     if not columns.keys() & {"height", "pressure", ALTITUDE, ABOVE_GROUND}:
         return
     times = np.zeros(len(rows)) if times is None else np.nan_to_num(times[rows.numbers])
@@ -94,6 +99,7 @@ def _heights(rows: Rows, levels: Levels) -> list[_Heights]:
     plain, altitude = rows.column("height"), rows.column(ALTITUDE)
     column = ALTITUDE if ALTITUDE in rows.table.columns else "height"
     either = np.where(np.isnan(altitude), plain, altitude)
+    either = np.where(looks_like_a_code(either) & (abs(either) > _HIGHEST), np.nan, either)
     near = max(_NEAR, _NEAR_PART * (levels.height or 0))
     if levels.above == SEA_LEVEL:
         return [_Heights(column, either, max(near, _DECK))]
@@ -108,6 +114,8 @@ def _heights(rows: Rows, levels: Levels) -> list[_Heights]:
         by_pressure = _SCALE_HEIGHT * np.log(
             _SEA_LEVEL_PASCALS / np.where(pressure > 0, pressure, np.nan)
         )
+    if is_of_the_sea(rows) and not levels.in_the_air:  # a greater height is that of a deck
+        return [_Heights(column, np.minimum(either, 0.0)), _Heights("pressure", by_pressure)]
     found = [_Heights(ABOVE_GROUND, rows.column(ABOVE_GROUND), near)]
     if from_ground and levels.height and _has_sensor_heights(rows, plain):
         found.append(_Heights("height", plain, near))
@@ -121,22 +129,22 @@ def _heights(rows: Rows, levels: Levels) -> list[_Heights]:
 
 def _has_sensor_heights(rows: Rows, heights: Array) -> bool:
     """Whether they are a mast's, and not of stations of which one happens to stand as high."""
-    stacks = _numbered(rows.coordinates)
-    return bool((_spans(stacks, heights) > 0).any() or (heights < rows.column(ELEVATION)).any())
+    stacks = numbered(rows.coordinates)
+    return bool((spans_of(stacks, heights) > 0).any() or (heights < rows.column(ELEVATION)).any())
 
 
 def _by_height(rows: Rows, levels: Levels, heights: _Heights, times: Array) -> None:
     """For heights that count from the field's own zero."""
     assert heights.margin is not None
     gaps = abs(heights.values - (levels.height or 0.0))
-    stacks = _numbered(np.column_stack([rows.coordinates, times]))
+    stacks = numbered(np.column_stack([rows.coordinates, times]))
     least = _ALIKE if heights.margin < _DECK else _STACK
-    in_profile = _spans(stacks, heights.values) > least
+    in_profile = spans_of(stacks, heights.values) > least
     if levels.height is None:  # a field may lie at any one height
         if np.ptp(heights.values) <= heights.margin and not in_profile.any():
             return
         gaps -= gaps.min()
-    far = (gaps > heights.margin) | (in_profile & (gaps > _least(stacks, gaps) + _ALIKE))
+    far = (gaps > heights.margin) | (in_profile & (gaps > least_of(stacks, gaps) + _ALIKE))
     if far.any():
         rows.leave_out(far, Status.OFF_GRID)
         rows.understood(heights.column, f"only those at the level of {rows.field.name} are used")
@@ -154,14 +162,22 @@ _UNKNOWN_LEVEL = (
 def _by_position(rows: Rows, levels: Levels, heights: _Heights, times: Array) -> None:
     """For heights that may be those of stations on the ground."""
     values, name = heights.values, rows.field.name
-    at_sea = rows.field.standard_name.startswith("sea_") and heights.column != "pressure"
+    at_sea = is_of_the_sea(rows) and not levels.in_the_air and heights.column != "pressure"
     downwards = heights.column != "pressure" and np.median(values) < 0 and values.max() <= _ALIKE
     distances = -values if downwards else values
     guessed, known = np.zeros((2, len(rows)), bool)
     for profiles, in_profile in _profiles(rows, heights, times):
         margin = SURFACE_DEPTH if downwards else _ALIKE
-        best = 0.0 if downwards else _least(profiles, distances)
+        best = 0.0 if downwards else least_of(profiles, distances)
         guessed |= in_profile & (distances > best + margin)
+    if heights.column == "pressure" and not levels.in_the_air:
+        rows.refuse(
+            guessed
+            & (rows.column("pressure").max() < _LEAST_PASCALS * (10 if is_of_the_sea(rows) else 1)),
+            f"it is of a profile, and '{name}' has a single level. Its pressures are too small for "
+            "pascals, so it is not clear which end is at the surface. Give their units, as in the "
+            "heading 'pressure (dbar)'.",
+        )
     if levels.height is not None:
         known = _impossible(rows, heights) | (at_sea & (values < -SURFACE_DEPTH))
     rows.leave_out(guessed | known, Status.OFF_GRID)
@@ -204,8 +220,10 @@ def _suspiciously_high(rows: Rows, heights: _Heights, levels: Levels) -> Mask:
         return impossible if levels.height is None else np.asarray(values > _HILL / 2)
     if _is_one_climb(rows, values):
         return np.asarray(values > values.min() + _STACK)
-    if heights.column == "pressure" or levels.height is None or values.max() <= _HILL:
+    if levels.height is None or values.max() <= _HILL:
         return np.zeros(len(rows), bool)
+    if heights.column == "pressure":
+        return np.asarray((values > _HIGH_BY_PRESSURE) & (rows.column("pressure") > _LEAST_PASCALS))
     return np.asarray(values - rows.ground > _HILL)
 
 
@@ -222,12 +240,12 @@ def _profiles(rows: Rows, heights: _Heights, times: Array) -> list[tuple[Indices
     values, by_pressure = heights.values, heights.column == "pressure"
     if np.ptp(values) <= (SURFACE_DEPTH if values.max() <= _ALIKE else _STACK):
         return []
-    stacks = _numbered(rows.coordinates)
+    stacks = numbered(rows.coordinates)
     least = SURFACE_DEPTH if values.max() <= _ALIKE else _STACK
-    found = [(stacks, _spans(stacks, values) > (_WEATHER if by_pressure else least))]
+    found = [(stacks, spans_of(stacks, values) > (_WEATHER if by_pressure else least))]
     if by_pressure and times.any():
-        moments = _numbered(np.column_stack([stacks, times]))
-        found.append((moments, _spans(moments, values) > _STACK_BY_PRESSURE))
+        moments = numbered(np.column_stack([stacks, times]))
+        found.append((moments, spans_of(moments, values) > _STACK_BY_PRESSURE))
     if isinstance(rows.field.points.space, Sphere):
         found.append(_tracks(rows, heights))
     return found
@@ -242,87 +260,27 @@ def _tracks(rows: Rows, heights: _Heights) -> tuple[Indices, Mask]:
     rises = np.diff(values)
     turns = np.append([0, 0], (rises[1:] * rises[:-1] < 0) & (tracks[2:] == tracks[:-2]))
     steady = np.bincount(tracks, turns[: len(tracks)])[tracks] <= (1 - _STEADY) * counts
-    widths = 1000 * np.linalg.norm([_spans(tracks, part) for part in rows.places.T], axis=0)
-    spans = _spans(tracks, values)
-    steep = (spans > _SLOPE * widths) & (
-        spans > (_WEATHER if heights.column == "pressure" else 3 * _STACK)
-    )
+    widths = 1000 * np.linalg.norm([spans_of(tracks, part) for part in rows.places.T], axis=0)
+    spans = spans_of(tracks, values)
+    least = _WEATHER if heights.column == "pressure" else _STACK
+    steep = ((spans > _SLOPE * widths) & (spans > _PASS)) | ((spans > widths) & (spans > least))
     aloft = np.bincount(tracks, _impossible(rows, heights))[tracks] > 0
     return tracks, steady & steep & ((counts >= _TRACK_ROWS) | aloft)
 
 
-def _keep_topsoil(rows: Rows) -> None:
-    """A soil's surface is far thinner than the sea's."""
-    field, depths, table = rows.field, rows.column("depth"), rows.table
-    if np.isnan(depths).all() or np.nanmax(depths) <= SOIL_DEPTH:
-        return
-    observed = (" ".join(table.quantities[k]) for k in np.unique(table.quantity[rows.numbers]))
-    of_soil = is_of_soil(field.name, field.standard_name) or any(
-        "soil" in n.lower() for n in observed
-    )
-    stacked = _spans(_numbered(rows.coordinates), depths) > SOIL_DEPTH
-    assert field.levels is not None
-    deep = depths > max(SOIL_DEPTH, 0.0 if field.levels.height == 0 else np.nanmin(depths))
-    cure = (
-        'If the depths have no bearing, set depth = "" in observations.columns; if '
-        f"'{field.name}' lies deeper, give it a scalar coordinate with bounds"
-    )
-    if of_soil and deep.any():
-        rows.leave_out(deep, Status.OFF_GRID)
-        rows.doubt(
-            "depth",
-            f"{rows.where(deep)}: '{field.name}' has a single level, which is taken for the top of "
-            f"the soil, so {deep.sum():,} deeper observations are left out as off_grid. {cure}",
-        )
-    elif not of_soil and not _is_of_the_sea(rows) and stacked.any() and np.nanmax(depths) < _PROBE:
-        rows.doubt(
-            "depth",
-            f"{rows.where(stacked)}: observations at several depths all count for '{field.name}', "
-            "which has a single level. That suits a sea. For a soil, set "
-            f'variables.{field.name}.standard_name, as to "soil_temperature"',
-        )
-
-
-def _is_of_the_sea(rows: Rows) -> bool:
-    names = [rows.field.name.lower(), rows.field.standard_name]
-    names += [standard for _, standard in rows.table.quantities]
-    return any(name.startswith(("sea_", "ss", "tos", "sos")) for name in names)
-
-
 def _doubt_other_measure(rows: Rows, levels: Levels) -> None:
     """Of rows that give only a height where the field's level is a pressure, or the reverse."""
-    heights = ("height", ALTITUDE, ABOVE_GROUND)
-    own, others = (("pressure",), heights) if PRESSURE in levels.values else (("depth",), heights)
-    unchecked = np.isnan([rows.column(name) for name in own]).all(axis=0)
-    for name in others:
+    unchecked = np.isnan(rows.column("pressure" if PRESSURE in levels.extents else "depth"))
+    for name in ("height", ALTITUDE, ABOVE_GROUND):
         values = np.where(unchecked, rows.column(name), np.nan)
         if np.isnan(values).all():
             continue
         if HEIGHT in levels.values and np.nanmax(values) <= 0:  # depths that count upwards
             rows.leave_out(~levels.covers(HEIGHT, values), Status.OFF_GRID)
-        elif PRESSURE in levels.values and np.nanmax(values) - np.nanmin(values) > _WEATHER:
+        elif PRESSURE in levels.extents and np.nanmax(values) - np.nanmin(values) > _WEATHER:
             rows.doubt(
                 name,
                 f"{rows.where(~np.isnan(values))}: '{rows.field.name}' lies at one pressure, and "
                 f"observations of it at many heights all count. Give them a column pressure, or "
                 f'set {name} = "" in observations.columns',
             )
-
-
-def _numbered(keys: Array) -> Indices:
-    """The same number for equal rows."""
-    order = np.lexsort(keys.T)
-    numbers = np.empty(len(keys), np.int64)
-    numbers[order] = np.append(0, np.cumsum(np.diff(keys[order], axis=0).any(axis=1)))
-    return numbers
-
-
-def _least(groups: Indices, values: Array) -> Array:
-    """For each value, the least of its group."""
-    least = np.full(groups.max() + 1, np.inf)
-    np.fmin.at(least, groups, values)
-    return np.asarray(least[groups])
-
-
-def _spans(groups: Indices, values: Array) -> Array:
-    return -_least(groups, -values) - _least(groups, values)

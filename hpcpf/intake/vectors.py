@@ -9,9 +9,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from hpcpf.errors import InputError
 from hpcpf.formats.directions import component_of
+from hpcpf.formats.units import UnknownUnitsError, UnlikeUnitsError, conversion
 from hpcpf.geometry.layout import Field, Layout
-from hpcpf.geometry.space import Sphere
 from hpcpf.intake.placing import Placing
 from hpcpf.intake.rows import Rows
 from hpcpf.kernels.arrays import Array, Mask
@@ -20,7 +21,6 @@ from hpcpf.observations.network import Stencils
 #: In radians: a smaller angle is rounding; one below the second needs no word; and one above the
 #: third makes an observation useless unless it is turned.
 _NONE, _SLIGHT, _GREAT = 1e-6, np.radians(1.0), np.radians(10.0)
-_ALONG_X = re.compile(r"r?lon.*|n?[xi](_\w+|[hqtuv]|p1)?|xi_\w+|west_east.*|.*_x\w*|xaxis_\d")
 
 
 def turned(
@@ -43,11 +43,22 @@ def turned(
     if abs(angles).max() < _NONE or not (other := _other_component(some, layout, angles)):
         return stencils
     theirs = Placing(Rows(rows.table, other, some.numbers), layout).stencils(measure)
-    source = field.sources.get("angle") or "the grid's latitudes and longitudes"
+    source = field.sources["angle"]
     way = "northward" if own.axis else "eastward"
     some.understood(way, f"read from {field.name} and {other.name}, turned by {source}")
-    sines = np.sin(angles) if own.axis else -np.sin(angles)
+    sines = np.sin(angles) * (1 if own.axis else -1) * _scale(other, field)
     return stencils.combined(wanted, np.cos(angles), theirs, sines)
+
+
+def _scale(other: Field, field: Field) -> float:
+    """From one component's units to the other's."""
+    try:
+        return conversion(other.units, field.units).scale
+    except (UnknownUnitsError, UnlikeUnitsError) as error:
+        raise InputError(
+            f"'{field.name}' is in {field.units} and '{other.name}' in {other.units}, so they "
+            f"cannot be turned together. Correct variables.{other.name}.units."
+        ) from error
 
 
 def _earth_relative(rows: Rows) -> Mask:
@@ -109,24 +120,10 @@ def _other_component(rows: Rows, layout: Layout, angles: Array) -> Field | None:
 
 def _angles(rows: Rows) -> Array | None:
     """α at each row, or None if it is not known."""
-    field = rows.field
-    if field.angle is not None:
-        sines, cosines = (rows.interpolated(part(field.angle)) for part in (np.sin, np.cos))
-        return np.nan_to_num(np.arctan2(sines, cosines))
-    points = field.points
-    if not isinstance(points.space, Sphere):  # a plane has no other east
-        return np.zeros(len(rows))
-    if not points.regular or len(points.shape) != 2:
+    if rows.field.angle is None:
         return None
-    if all(values.ndim == 1 for values in points.coordinates.values()):
-        return np.zeros(len(rows))
-    along_x = [bool(_ALONG_X.fullmatch(d.lower())) for d in points.dimensions]
-    places = points.places.reshape(*points.shape, 3)
-    steps = np.reshape(np.gradient(places, axis=0 if along_x == [True, False] else 1), (-1, 3))
-    step = np.column_stack([rows.interpolated(part) for part in steps.T])
-    up = rows.places / Sphere.RADIUS
-    east = np.cross([0.0, 0.0, 1.0], up)
-    return np.nan_to_num(np.arctan2((step * np.cross(up, east)).sum(1), (step * east).sum(1)))
+    sines, cosines = (rows.interpolated(part(rows.field.angle)) for part in (np.sin, np.cos))
+    return np.nan_to_num(np.arctan2(sines, cosines))
 
 
 def _no_angle(field: Field) -> str:

@@ -54,6 +54,7 @@ def test_what_no_observation_reaches_keeps_its_bits():
         (DIRECTION, {"variables.f.period": 0}, False),
         ({"long_name": "directional spread", "units": "degree"}, {}, False),
         ({"long_name": "wind in the x direction", "units": "m/s"}, {}, False),
+        ({"long_name": "slope in x direction", "units": "rad"}, {}, False),
     ],
 )
 def test_what_counts_as_a_direction(attributes, settings, circular):

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import xarray as xr
 
 from hpcpf.errors import InputError
 from tests.intake.comparing import (
@@ -184,3 +185,40 @@ def test_hybrid_levels_without_formula_terms():
 
 def test_the_depth_of_the_water_says_nothing_of_the_air():
     assert predicted(analysed(on_axis({}), ["f"], depth=50, height=1000)) == [1000]
+
+
+@pytest.mark.parametrize("kept", [slice(None, None, 2), slice(2, None)])
+def test_some_of_a_models_fixed_levels_keep_their_axis(kept):
+    depths = np.arange(5.0, 100, 10)
+    dataset = layered(everywhere([10] * 10), "thkcello", "lev", tuple(depths)).isel(lev=kept)
+    assert predicted(analysed(dataset, ["f"], depth=60)) == [60]
+
+
+def test_layers_that_are_numbered_from_the_floor():
+    dataset = layered(everywhere([25, 50, 75, 100]), "thkcello", "k", ()).isel(
+        k=slice(None, None, -1)
+    )
+    dataset = dataset.assign_coords(k=("k", [1.0, 2, 3, 4], {"positive": "up"}))
+    assert predicted(analysed(dataset, ["f"], depth=80)) == [80]
+
+
+@pytest.mark.parametrize("name", ["height_above_sea_floor", "barometric_altitude"])
+def test_levels_with_a_zero_of_their_own_are_doubted(name):
+    found = analysed(on_axis({"standard_name": name}), ["f"], altitude=2000)
+    assert "a zero of their own" in warnings_of(found)[0]
+
+
+def test_fvcoms_currents_take_their_depths_from_the_nodes():
+    terms = {"standard_name": "ocean_sigma/general_coordinate"}
+    terms["formula_terms"] = "sigma: siglay eta: zeta depth: h"
+    centres = {"latc": ("nele", [41.0, 41, 43]), "lonc": ("nele", [11.0, 13, 12])}
+    dataset = xr.Dataset(
+        {
+            "f": members(np.outer([0, 1], np.ones(3)), ("siglay", "nele"), coordinates="siglay"),
+            "h": ("node", [30.0, 60, 90, 120, 300]),
+            "nv": (("nele", "three"), [[1, 2, 3], [2, 3, 4], [3, 4, 5]]),
+        },
+        centres | {"siglay": (("siglay", "node"), np.outer([-0.25, -0.75], np.ones(5)), terms)},
+    )
+    # The first triangle is 60 m deep, so its layers lie at 15 and 45 m.
+    assert predicted(analysed(dataset, ["f"], lat=41, lon=11, depth=[15, 30])) == [0, 0.5]

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+from hpcpf.errors import InputError
 from tests.intake.comparing import (
     LAT,
     LON,
@@ -124,3 +125,33 @@ def test_a_buoy_in_deep_water_measures_the_air():
 def test_the_seas_pressure_is_not_the_airs():
     profile = {"pressure (dbar)": [3.0, 8, 50, 500, 2000]}
     assert used(field(), **profile) == used(field("sst"), **profile) == ([0, 1], False)
+
+
+def test_pressures_without_units_do_not_say_which_end_is_the_surface():
+    with pytest.raises(InputError, match=r"pressure \(dbar\)"):
+        used(field("sst"), pressure=[2.0, 100, 1000])
+    assert used(field("sst"), lon=[11, 12], pressure=[1013.0, 990]) == ([0, 1], False)
+
+
+def test_depths_that_count_upwards():
+    assert used(field("sst"), depth=[-1.0, -500]) == ([0], False)
+
+
+def test_heights_that_say_nothing_of_the_field():
+    assert used(field("sst"), lon=[11, 12], agl=[20, 45]) == ([0, 1], False)
+    assert used(field(height=2), lon=[11, 15], altitude=[20, 9999]) == ([0, 1], False)
+
+
+def test_a_car_climbs_a_road_and_a_drone_the_air():
+    way = np.linspace(0, 1, 15)
+    assert used(field(height=2), lon=12 + way / 5, altitude=1500 * way) == ([*range(15)], False)
+    assert used(field(height=2), lon=12 + way / 1e3, altitude=400 * way) == ([0], True)
+
+
+def test_a_level_that_only_the_names_give():
+    assert used(field("T850"), pressure=[20000, 85000]) == ([1], False)
+    assert used(field(long_name="Temperature at 500 mbar"), pressure=[5e4, 85000]) == ([0], False)
+    assert used(field(long_name="100 metre U wind component"), agl=[10, 100]) == ([1], False)
+    assert used(field("t2m"), pressure=50000) == ([0], True)
+    floor = field(standard_name="sea_water_potential_temperature_at_sea_floor")
+    assert used(floor, depth=[1, 50, 99]) == ([2], True)

@@ -182,3 +182,38 @@ def test_a_sum_or_a_maximum_over_time_suits_a_field_that_is_one(tmp_path, observ
     with warnings.catch_warnings(action="ignore", category=UserWarning):
         found = hpcpf.analyse(dataset, ["f"], tmp_path / "obs.nc", "none")
     assert bool(warnings_of(found)) == doubted
+
+
+@pytest.mark.parametrize("step", [1, -1])
+@pytest.mark.parametrize("by_degrees", [False, True])
+def test_winds_on_a_projected_grid(by_degrees, step):
+    import pyproj
+
+    x, y = (np.arange(9) * 2e4 + 1e6)[::step], np.arange(8) * 2e4 - 2e6
+    mapping = {"crs_wkt": "+proj=stere +lat_0=90 +lon_0=-20 +R=6371000"}
+    lon, lat = pyproj.Proj(mapping["crs_wkt"])(*np.meshgrid(x, y), inverse=True)
+    c, s = np.cos(np.radians(lon + 20)), np.sin(np.radians(lon + 20))
+    dataset = xr.Dataset(
+        {
+            "u": members(3 * c - 4 * s, "yx", standard_name="x_wind", grid_mapping="crs"),
+            "v": members(3 * s + 4 * c, "yx", standard_name="y_wind", grid_mapping="crs"),
+            "crs": ((), 0, mapping),
+        },
+        {"x": ("x", x, {"units": "m"}), "y": ("y", y, {"units": "m"})},
+    )
+    at = {"lat": lat[3, 4], "lon": lon[3, 4]} if by_degrees else {"x": x[4], "y": y[3]}
+    rows = at | {"variable": BOTH, "value": [0, 0], "error_std": 1e4}
+    found = hpcpf.analyse(dataset, ["u", "v"], rows, "none", NAMES)
+    assert predicted(found) == pytest.approx([3, 4], abs=2e-3)
+
+
+def test_components_in_different_units():
+    dataset = winds(30)
+    dataset.u.attrs["units"], dataset.v.attrs["units"] = "m/s", "cm/s"
+    dataset.v.values *= 100
+    assert predicted(analysed(dataset, ["u", "v"], NAMES, variable=BOTH)) == [3, 400]
+
+
+def test_an_eastward_wind_is_not_averaged_with_one_along_the_grid():
+    keys = NAMES | {"observations.average": 50}
+    assert predicted(analysed(winds(90), ["u", "v"], keys, variable=[BOTH[0], "u"])) == [3, 4]

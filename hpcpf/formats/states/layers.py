@@ -55,5 +55,28 @@ def contradicts(layers: Levels, axis: Levels) -> bool:
     if layers.thickness is None:  # they change in time
         return False
     nominal, there = axis.values[HEIGHT], layers.thickness > VANISHED
+    if _may_be_some_of(layers.thickness, abs(nominal[:, 0])):
+        return False
     apart = abs(abs(layers.values[HEIGHT]) - abs(nominal)) > abs(np.gradient(nominal, axis=0)) / 2
     return bool((apart & there).sum() > _CONTRADICTED * there.sum())
+
+
+def _may_be_some_of(thickness: Array, depths: Array) -> bool:
+    """Whether these could be some of a model's fixed levels, cut out of a fuller file."""
+    usual = thickness.max(axis=1)
+    there = thickness > VANISHED
+    whole = (thickness > 0.9 * usual[:, None]) & there  # but for cells at the floor
+    room = (abs(np.diff(depths)) >= 0.9 * (usual[1:] + usual[:-1]) / 2).all()
+    return bool(
+        room and depths.min() >= 0.45 * usual[depths.argmin()] and whole.sum() > there.sum() / 2
+    )
+
+
+def runs_upwards(axis: Entry | None, dimension: str) -> bool:
+    """Whether the first layer is the deepest. MOM6 calls its depths positive up."""
+    if axis is None or dimension == "s_rho":
+        return dimension == "s_rho"
+    first, last = axis.values[[0, -1]]
+    if axis.text("positive").lower() == "up" and dimension not in _OWN:
+        return bool(first < last)
+    return bool(abs(first) > abs(last))

@@ -23,6 +23,9 @@ _UNITS |= {"phis": "m2 s-2"}
 #: The usual labels of axes that only count, which need no look at the table of units.
 _NO_MEASURE = re.compile(r"|1|level|layer|index|sigma_level")
 _NOMINAL = re.compile(r"hybrid|sigma|terrain.following|^ref\w* .*pressure|layer (z-rho|adaptive)")
+_OTHER_ZEROS = re.compile(
+    r"(above|below).(the.)?(sea.?)?(floor|bed|bottom)|ellipsoid|barometric|pressure.difference"
+)
 _FROM_THE_GROUND = re.compile(
     r"(above|below).?(the.?)?(local.?|model.?)?(ground|surface|terrain|topogr|orogr|land)|\bagl\b|_agl"
 )
@@ -82,9 +85,13 @@ def counted_from(entry: Entry) -> str:
 
 
 def is_nominal(axis: Entry) -> bool:
-    """Whether it says that the true levels follow the terrain, the floor or the density."""
-    parametric = axis.text("standard_name").endswith("_coordinate")
-    return parametric or bool(_NOMINAL.search(axis.text("long_name").lower()))
+    """Whether it says that the true levels follow the terrain, the floor or the density.
+
+    So it is if it counts from a zero that no observation's column has.
+    """
+    standard, words = axis.text("standard_name"), axis.text("long_name").lower()
+    other_zero = _OTHER_ZEROS.search(f"{standard} {words}")
+    return bool(standard.endswith("_coordinate") or _NOMINAL.search(words) or other_zero)
 
 
 def in_metres(entry: Entry) -> float | None:

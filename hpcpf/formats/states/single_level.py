@@ -11,6 +11,7 @@ from hpcpf.geometry.levels import (
     GROUND,
     HEIGHT,
     PRESSURE,
+    SEA_FLOOR,
     SOIL_DEPTH,
     SURFACE_DEPTH,
     Levels,
@@ -23,6 +24,11 @@ _HEIGHTS = {
     10.0: re.compile(r"[uv]_?10_?m?|10[uv]|[uv]as|sfcwind|si10|ws10m?"),
 }
 _AT_THE_SURFACE = re.compile(r"sea_surface_\w+|surface_temperature|sst|sss|tos|tsk|skt")
+_AT_THE_FLOOR = re.compile(r"at.(the.)?sea.?(floor|bed)|\bbottom (\w+ )?(temperature|salinity)")
+_AT_A_PRESSURE = re.compile(r"^[tuvzq](925|850|700|500|250|200) |\bat (\d{2,4}) ?(?:hpa|mb)")
+_AT_A_HEIGHT = re.compile(
+    r"^(?:[uv]|ws)_?(50|80|100)m? |\b(\d{1,3}) ?(?:m|met(?:re|er)s?) (?:[uv] )?wind"
+)
 _SOIL = re.compile(r"soil|^(swvl|stl)\d$|^(smois|tslb|tsl|mrsos?|tsk|skt)$|^surface_temperature")
 _SURFACE = {HEIGHT: (-SURFACE_DEPTH, np.inf)}
 #: A pressure level stands for this much of ln p on either side.
@@ -48,6 +54,15 @@ def single_level(catalogue: Catalogue, variable: Entry, points: PointSet) -> Lev
             low, high = low if edges else min(low, -SURFACE_DEPTH), np.inf
         return Levels(None, {measure: found.values}, entry.name, {measure: (low, high)})
     names = variable.name.lower(), variable.text("standard_name")
+    words = f"{' '.join(names)} {variable.text('long_name').lower()}"
+    if _AT_THE_FLOOR.search(words):
+        return Levels(None, source="at the sea floor, by its name", above=SEA_FLOOR)
+    if found := _AT_A_PRESSURE.search(words):
+        centre = np.log(100 * float(found[1] or found[2]))
+        extent = {PRESSURE: (centre - _PRESSURE_MARGIN, centre + _PRESSURE_MARGIN)}
+        return Levels(None, {}, f"at {found[1] or found[2]} hPa, by its name", extent)
+    if found := _AT_A_HEIGHT.search(words):
+        return _at_height(float(found[1] or found[2]), GROUND, "its name")
     for height, pattern in _HEIGHTS.items():
         if pattern.fullmatch(names[0]):
             return _at_height(height, GROUND, "its name")

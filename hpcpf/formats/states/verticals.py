@@ -13,6 +13,7 @@ from hpcpf.formats.states.layers import (
     contradicts,
     from_thickness,
     is_the_models_own,
+    runs_upwards,
     thickness_of,
 )
 from hpcpf.formats.states.laying import fits, on_points
@@ -86,8 +87,21 @@ class Vertical:
                 return found
         named = [d for d in further if self._seems_vertical(d)]
         if named or len(further) == 1:
-            return Levels((named or further)[0], source="no file gives their heights or pressures")
+            dimension = (named or further)[0]
+            return Levels(
+                dimension, source=f"no file gives their heights or pressures{self._hint(dimension)}"
+            )
         return Levels(None) if further else single_level(self.catalogue, self.variable, self.points)
+
+    def _hint(self, dimension: str) -> str:
+        """The variables that could give the levels, to judge by their units."""
+        names = [
+            entry.name
+            for entry in self.catalogue.entries(self.variable)
+            if dimension in entry.sizes and entry.name != self.variable.name and entry.text("units")
+            if in_pascals(entry) or in_metres(entry)
+        ]
+        return f", unless {' or '.join(names[:3])} does" if names else ""
 
     def _chosen(self, further: list[str], values: Values) -> Levels:
         key = f"variables.{self.variable.name}.vertical"
@@ -159,8 +173,7 @@ class _Dimension:
         if thickness is None or len(thickness) == 1:
             return None
         axis = self.vertical.catalogue.axis(self.name, self.vertical.variable)
-        rising = axis is not None and abs(axis.values[0]) > abs(axis.values[-1])
-        return from_thickness(entry, self.name, thickness, rising or self.name == "s_rho")
+        return from_thickness(entry, self.name, thickness, runs_upwards(axis, self.name))
 
     def _stated(self) -> Levels | None:
         """The first heights and the first pressures that any of the candidates give."""
@@ -203,7 +216,7 @@ class _Dimension:
             yield self._as_stated(axis)
         for entry in catalogue.entries(variable):
             if _STANDARD.fullmatch(entry.text("standard_name")) and self.name in entry.sizes:
-                yield self.by_sum([entry])
+                yield self._as_stated(entry)
         if self.name == "nVertLevels" and (floor := catalogue.find("refBottomDepth", variable)):
             centres = floor.values - np.diff(floor.values, prepend=0.0) / 2
             yield Levels(self.name, {HEIGHT: -centres[:, None]}, floor.name, reaches_surface=True)
@@ -273,6 +286,8 @@ class _Dimension:
                 column = np.asarray(stated[name], float).reshape(-1, 1)
                 at_faces = len(column) == self.vertical.variable.sizes[self.name] + 1
                 parts[term.lower()] = (column[1:] + column[:-1]) / 2 if at_faces else column
+            elif term != "eta" and self.vertical.catalogue.find(name, self.vertical.variable):
+                return Levels(self.name, source=f"they need '{name}', which lies on other points")
             elif term != "eta":
                 return Levels(
                     self.name,
@@ -313,11 +328,8 @@ class _Dimension:
 
     def _laid(self, entry: Entry) -> Array | None:
         """The entry's values: a row for each level, and a column for each point or for all."""
-        catalogue, variable, points = (
-            self.vertical.catalogue,
-            self.vertical.variable,
-            self.vertical.points,
-        )
+        catalogue, variable = self.vertical.catalogue, self.vertical.variable
+        points = self.vertical.points
         if not fits(catalogue, entry, variable, points, self.name):
             return None
         return on_points(catalogue, entry, variable, points, self.name, self.values(entry))
