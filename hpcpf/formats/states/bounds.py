@@ -16,6 +16,7 @@ from hpcpf.formats.states.settings import (
     by_variable,
     refuse_keys_of_files,
 )
+from hpcpf.formats.units import spelled
 from hpcpf.geometry.layout import Bounds, Field, Layout
 from hpcpf.kernels.arrays import Array
 
@@ -33,6 +34,8 @@ _AMOUNT_NAMES = re.compile(
     r"|sihsnow|snowh|smois|smcl|soil_wet|layerthickness"
 )
 _RATIOS = re.compile(r"k?g[ /]kg(\**\^?-1)?")
+#: Units in which `_whole` knows the whole, unlike oktas
+_PLAIN_FRACTION = re.compile(r"|1|%|([a-z]+)(\d?)(/\1\2| \1[*^]*-[123])|m[*^]+(\d)[ /]m[*^]+-?\4")
 #: By these parts of their range, values may pass a further guess: a sure one, and any other.
 _SURE_SLACK, _UNSURE_SLACK = 0.5, 1e-3
 
@@ -91,7 +94,8 @@ def with_further_guess(
     if far_outside(sample, 0.0, math.inf, slack).any() or bounds.maximum <= 0:
         return bounds
     low, high, whole = max(bounds.minimum, 0.0), bounds.maximum, _whole(field.units, sample)
-    if limit.is_fraction and keys.maximum is None and low < whole >= sample.max() / (1 + slack):
+    is_fraction = limit.is_fraction and _PLAIN_FRACTION.fullmatch(spelled(field.units))
+    if is_fraction and keys.maximum is None and low < whole >= sample.max() / (1 + slack):
         high = min(high, whole)
     if (low, high) == (bounds.minimum, bounds.maximum):
         return bounds
@@ -101,7 +105,7 @@ def with_further_guess(
 
 def _whole(units: str, sample: Array) -> float:
     """The upper bound of a fraction."""
-    percent = units.lower() in ("%", "percent") or (not units and sample.max(initial=0) > 2)
+    percent = spelled(units) == "%" or (not units and sample.max(initial=0) > 2)
     return 100.0 if percent else 1.0
 
 
