@@ -38,6 +38,7 @@ class MemberDataset:
         written: bool = True,
     ) -> None:
         self.file, self.dimension = MemoryFile(dataset), reading.member_dimension
+        self.reading = reading
         if names is None:
             fields = (
                 str(n)
@@ -92,7 +93,7 @@ class MemberDataset:
             data[index] = np.where(np.isnan(values), data[index], values)
         changed = set(layout.variables)
         if revision.rules:
-            after = Catalogue([MemoryFile(dataset)], [], description.catalogue.reading)
+            after = Catalogue([MemoryFile(dataset)], [], self.reading)
             for member in range(self.count):
                 changed.update(
                     revision.apply(revision.member(layout, after, description.catalogue, member))

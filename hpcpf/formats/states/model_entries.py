@@ -40,6 +40,7 @@ class Column:
     variable: str
     of: str
     thickness: tuple[str, ...] = option((), "for a mean, names that the layers' weights may have")
+    density: float = option(0.0, "in kg m-3, for when `of` is a mass and `variable` a height")
 
 
 @dataclass(frozen=True)

@@ -20,6 +20,8 @@ class ColumnTotal(Rule):
     origin: str
     source: str
     is_mean: bool
+    #: from the source's units to the target's
+    factor: float = 1.0
     #: a row for each level, with one value or one for each point. Else the levels' spacing serves
     thickness: Array | None = None
 
@@ -39,7 +41,7 @@ class ColumnTotal(Rule):
                 weights[groups[layer]] += weight
         if self.is_mean:
             totals /= np.where(weights > 0, weights, 1.0)
-        totals = totals.reshape(*kept.values(), *field.points.shape)
+        totals = self.factor * totals.reshape(*kept.values(), *field.points.shape)
         member.add(target, aligned(totals, [*kept, *field.points.dimensions], frame))
 
     def _weight(self, field: Field, layer: int) -> Array | float:

@@ -3,10 +3,12 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from hpcpf.formats import units
 from hpcpf.formats.states.catalogue import Catalogue, Entry, MemoryFile
 from hpcpf.formats.states.fields import arranged, in_slabs
 from hpcpf.formats.states.ranges import make_room
@@ -111,6 +113,17 @@ def aligned(values: Array, dimensions: Sequence[str], frame: Entry) -> Array:
 
 def fits_in(entry: Entry, frame: Entry) -> bool:
     return entry.long.items() <= frame.long.items()
+
+
+def linear_conversion(source: str, target: str, density: float) -> units.Conversion | None:
+    """Between two labels, if there is one. A `density` in kg m-3 turns a mass into a volume."""
+    is_salinity = "ppt" in (source.lower(), target.lower())
+    as_volume = [f"({units.spelled(source)})/({density} kg m-3)"] if density else []
+    for label in (source, *as_volume):
+        with suppress(units.UnknownUnitsError, units.UnlikeUnitsError):
+            convert = units.conversion(label, target, 1, is_salinity)
+            return None if isinstance(convert, units.Curve) else convert
+    return None
 
 
 def cuts_of(entry: Entry) -> Iterator[Cut]:

@@ -12,7 +12,7 @@ from hpcpf.formats.states.catalogue import TILE, Catalogue, Entry
 from hpcpf.formats.states.companions.categories import Balanced
 from hpcpf.formats.states.companions.columns import ColumnTotal
 from hpcpf.formats.states.companions.edges import ToEdges, cells_of_edges, in_radians
-from hpcpf.formats.states.companions.member import Rule, fits_in
+from hpcpf.formats.states.companions.member import Rule, fits_in, linear_conversion
 from hpcpf.formats.states.companions.pointwise import Recomputed, SameIncrement
 from hpcpf.formats.states.known_models import has_signs, matching, model_of
 from hpcpf.formats.states.model_entries import (
@@ -24,6 +24,7 @@ from hpcpf.formats.states.model_entries import (
     Note,
     entry_path,
 )
+from hpcpf.formats.units import Conversion
 from hpcpf.geometry.layout import Field, Layout
 from hpcpf.geometry.levels import HEIGHT
 from hpcpf.kernels.arrays import Array
@@ -132,9 +133,10 @@ class _Planner:
             return
         leader = min(changed, key=lambda name: self.origins[name] != name)
         for target in filter(None, map(self._open_target, group)):
-            if self._fit(target, [leader], leader):
+            if self._fit(target, [leader], leader) and (convert := self._units(target, leader)):
+                rule = SameIncrement([target.name], self.origins[leader], leader, convert)
                 text = f"{target.name} gets the increments of {leader}"
-                yield self._chosen(SameIncrement([target.name], self.origins[leader], leader), text)
+                yield self._chosen(rule, text + _times(convert))
 
     def _recomputed(self, keys: Formula) -> Iterator[Rule]:
         names = [name for name in keys.expression.names if name != keys.variable]
@@ -153,14 +155,16 @@ class _Planner:
         horizontal = {d: n for d, n in source.long.items() if d not in field.axes}
         if not (source.has_shape(field.sizes) and horizontal.items() <= target.long.items()):
             return self._cannot(target, keys.of, "it lies on other points")
-        rule = ColumnTotal([target.name], field.name, keys.of, is_mean)
+        if not (convert := self._units(target, keys.of, keys.density)):
+            return
+        rule = ColumnTotal([target.name], field.name, keys.of, is_mean, convert.scale)
         text = f"{target.name} gets the sum of the increments of {keys.of}"
         if is_mean:
             weights, rule.thickness = self._thickness(keys, source, field)
             if not weights:
                 return self._cannot(target, keys.of, "the layers' thicknesses are not known")
             text = f"{target.name} gets the mean increment of {keys.of}, weighted by {weights}"
-        yield self._chosen(rule, text)
+        yield self._chosen(rule, text + _times(convert))
 
     def _thickness(self, keys: Column, source: Entry, field: Field) -> tuple[str, Array | None]:
         """What a depth mean is weighted by, and its values unless the levels give those."""
@@ -191,7 +195,11 @@ class _Planner:
             return self._cannot(
                 target, names[0], f"no file, nor prior.grid_files, has {keys.cells}"
             )
-        shares = {name: turns[name](in_radians(angle)) for name in names}
+        shares = {}
+        for name in names:
+            if not (convert := self._units(target, name)):
+                return
+            shares[name] = convert.scale * turns[name](in_radians(angle))
         rule = ToEdges([target.name], field.name, next(iter(angle.long)), cells, shares)
         yield self._chosen(
             rule, f"{target.name} on the edges gets the increments of {_listed(names)}"
@@ -276,6 +284,12 @@ class _Planner:
             self._cannot(target, cause, f"its dimensions are not those of '{odd[0]}'")
         return not odd
 
+    def _units(self, target: Entry, source: str, density: float = 0.0) -> Conversion | None:
+        labels = self.catalogue.variable(source).text("units"), target.text("units")
+        if not (convert := linear_conversion(*labels, density)):
+            self._cannot(target, source, f"it is in {labels[1][:40]}, and that in {labels[0][:40]}")
+        return convert
+
     def _chosen(self, rule: Rule, text: str) -> Rule:
         self.settled.update(rule.targets)
         self.origins = dict.fromkeys(rule.targets, rule.origin) | self.origins
@@ -315,6 +329,10 @@ def _said_of(rule: Balanced, analysed: Sequence[str]) -> str:
     if unscored := [name for name in late if name in analysed]:
         text += f"; the scores and feedback.csv have {_listed(unscored)} from before that"
     return text
+
+
+def _times(convert: Conversion) -> str:
+    return "" if convert.scale == 1 else f", × {convert.scale:.6g} for its units"
 
 
 def _listed(names: Sequence[str]) -> str:

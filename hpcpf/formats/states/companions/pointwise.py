@@ -7,6 +7,8 @@ import numpy as np
 
 from hpcpf.formats.states.companions.member import Member, Rule, cuts_of, differs
 from hpcpf.formats.states.expressions import Expression
+from hpcpf.formats.units import Conversion
+from hpcpf.geometry.layout import Bounds
 
 
 @dataclass
@@ -16,15 +18,20 @@ class SameIncrement(Rule):
     targets: Sequence[str]
     origin: str
     leader: str
+    #: from the leader's units to the target's
+    convert: Conversion
 
     def apply(self, member: Member) -> None:
         (target,) = self.targets
         frame = member.entry(target)
         bounds = member.layout[self.leader].bounds if self.leader == self.origin else None
+        if bounds:
+            low, high = self.convert(np.array([bounds.minimum, bounds.maximum]))
+            bounds = Bounds(float(low), float(high))
         for cut in cuts_of(frame):
             old, new = (member.read_like(self.leader, frame, flag, cut) for flag in (True, False))
             if (changed := differs(old, new)).any():
-                own = member.read(target, cut=cut)
+                own, old, new = member.read(target, cut=cut), self.convert(old), self.convert(new)
                 values = np.where(own == old, new, own + (new - old))
                 member.write(target, np.where(changed, values, np.nan), cut, bounds)
 
