@@ -112,8 +112,10 @@ def _dimensions(catalogue: Catalogue, variable: Entry, placement: Placement) -> 
             kind = "of length 1"
         elif is_upright(dimension, catalogue.axis(dimension, variable)):
             kind = "vertical"
-        else:
+        elif catalogue.axis(dimension, variable):
             kind = "levels or categories, which are all analysed"
+        else:
+            kind = "levels or categories, which are all analysed; its column counts from 0"
         kinds.setdefault(kind, []).append("its files" if dimension == TILE else dimension)
     text = "; ".join(f"{' and '.join(names)}: {kind}" for kind, names in kinds.items())
     catalogue.account.understood(variable.name, "dimensions", text)

@@ -12,6 +12,9 @@ from hpcpf.formats import netcdf
 from hpcpf.formats.packing import Packing
 from hpcpf.kernels.arrays import Array
 
+#: NumPy's kinds of bytes, of texts with a fixed and with a free length, and of objects
+_TEXT_KINDS = "SUTO"
+
 
 class File:
     """An open NetCDF file."""
@@ -64,7 +67,7 @@ class File:
     def texts(self, name: str) -> tuple[dict[str, int], list[str]]:
         """The dimensions and the flat contents of a variable of texts, if there is one."""
         variable = self.dataset.variables.get(name)
-        if variable is None or variable.dtype not in ("S1", str):
+        if variable is None or np.dtype(variable.dtype).kind not in _TEXT_KINDS:
             return {}, []
         if variable.dtype is not str:
             variable.set_auto_chartostring(False)
@@ -105,7 +108,7 @@ class MemoryFile(File):
 
     def texts(self, name: str) -> tuple[dict[str, int], list[str]]:
         variable = self._all.get(name)
-        if variable is None or variable.dtype.kind not in "SUO":
+        if variable is None or variable.dtype.kind not in _TEXT_KINDS:
             return {}, []
         return _texts(variable.dims, variable.values)
 

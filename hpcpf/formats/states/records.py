@@ -32,6 +32,10 @@ _GLOBAL = (
     (("myear", "mmonth", "mday"), {"msec": 1}),
     (("iyear", "imonth", "iday"), {"ihour": 3600, "iminute": 60, "isecond": 1}),
 )
+#: The same in CICE 5, whose `nyr` counts from the namelist's year_init
+_CICE_5 = ("nyr", "month", "mday", "sec")
+#: A count of years that reaches this is taken for the calendar's year.
+_EARLIEST_YEAR = 1800
 _CALENDAR_NAMES = ("calendar", "calendar_type", "config_calendar_type")
 _MONTH_LENGTHS = {
     (31, 28, 31, 30, 31, 30, 31, 31, 30, 31, 30, 31): "noleap",
@@ -245,6 +249,18 @@ def _coded(file: File, few: Sequence[str]) -> Iterator[Times]:
             since = sum(_global_number(file, name) * length for name, length in parts.items())
             date = _from_digits(10000 * year + 100 * month + day_of_month, since)
             yield _dated(file, ", ".join([*names, *parts]), {}, [date])
+    if all(file.text("", name) for name in _CICE_5):
+        yield _dated(file, ", ".join(_CICE_5), {}, [_date_of_cice_5(file)])
+
+
+def _date_of_cice_5(file: File) -> Date | None:
+    """The calendar's year is in the file's name, unless the count of years is plainly that."""
+    year, month, day, seconds = (_global_number(file, name) for name in _CICE_5)
+    if named := re.search(rf"(?<!\d)(\d{{4}})-{month:02.0f}-{day:02.0f}-\d{{5}}", file.name):
+        year = int(named[1])
+    elif year < _EARLIEST_YEAR:
+        return None
+    return _from_digits(10000 * year + 100 * month + day, seconds)
 
 
 def _global_number(file: File, name: str) -> float:
