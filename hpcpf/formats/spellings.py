@@ -16,6 +16,7 @@ _DATUM = (
 _LABELS = {
     rf"(?:{_DEGREE}|o)?(c|celsius|centigrade|celcius)": "degC",
     rf"(?:its-?90|ipts-?68),? *{_DEGREE}c|{_DEGREE}c,? *\(?(?:its-?90|ipts-?68)\)?": "degC",
+    r"its[- _]?90|ip?ts[- _]?68": "degC",
     rf"(?:{_DEGREE})?(f|fahrenheit)": "degF",
     rf"(?:{_DEGREE})?(k|kelvins?)": "K",
     r"p\.?s\.?u\.?|pss[- _]?(78)?|practical[ _]salinity[ _](units?|scale)|‰|per[ _]?mil+e?": "psu",
@@ -60,9 +61,13 @@ _PARTS = {
     r"(?i)\bcubic[ _]([a-z]+)": r"\g<1>3",
     r"(?i)^(?:/|per )": "1/",
     r"(?i)_per_": "/",
+    # To UDUNITS, mm/3h is a third of a millimetre times an hour. 1/10 mm is a tenth of one.
+    r"(?i)([a-z%][\d)^*-]*) ?(?:/| per ) ?(\d+(?:\.\d+)?)[ -]?([a-z]+[23]?)(?=$|/)": r"\1/(\2 \3)",
+    r"(?<=[a-z]) (\d+)(min|h|hr|d|days?)\^?-1$": r"/(\1 \2)",
     r"\bmb\b": "hPa",
     r"\bdeg\b": "degree",
     r"\bhrs\b": "hr",
+    r"\bmins\b": "min",
     r"(?i)\bpsu\b": "psu",
     r"(?i)[ _-]*\(?(?:of )?\bdry(?:[ _-]?air)?\)?": "",
     r"(?i)^log_?10 ?[(\[](?:re )?(.+)[)\]]$": r"lg(re \1)",
@@ -95,9 +100,13 @@ _OTHER_MEANINGS = {
     r"(?<![A-Za-z])C\b": "degC",
     r"\b([munμ]?)M\b": r"(\1mol/L)",
     r"\b(kg|[mu]?g|[mu]?mol|W|J|N|K|Pa|[ckm]?m)(kg|m|s|h|d|l|L)(?=(?:\^|\*\*)?-\d)": r"\1 \2",
-    r"(?<=\d)(?=[a-z]+-\d)": " ",
+    r"(?<=\d)(?!e-)(?=[a-z]+-\d)": " ",
     r"#|\b(?:number|particles?|cells?)\b": "1",
 }
+#: As in degC*10, which is ten degrees to UDUNITS and a tenth of one to most of those who write it
+_TIMES_TEN = re.compile(
+    r"(?i)(?P<unit>.*?[^\s*(])[\s(]*[*x×]\s*(?P<factor>10+(?:\.0*)?|1(?:\.0*)?e\+?\d+|10(?:\^|\*\*)\d+)\)?"
+)
 _DECIBEL = "0.1 lg(re 1)"
 _BY_MASS = {"m": "mg/kg", "b": "ug/kg", "t": "ng/kg"}
 _BY_MOLE = {"m": "umol/mol", "b": "nmol/mol", "t": "pmol/mol"}
@@ -134,6 +143,13 @@ def substance(label: str) -> str:
     """The formula of what a label such as "mmol N m-3" counts, if it says."""
     name = found["substance"] if (found := _SUBSTANCE.match(spelled(label))) else ""
     return "Chl" if name.lower().startswith("chl") else _FORMULAS.get(name.lower(), name)
+
+
+def both_scalings(label: str) -> tuple[str, str] | None:
+    """The two labels that one such as degC*10 may stand for, the smaller unit first."""
+    if not (found := _TIMES_TEN.fullmatch(spelled(label))):
+        return None
+    return f"1/{found['factor']} {found['unit']}", f"{found['factor']} {found['unit']}"
 
 
 def says_water(label: str) -> bool:

@@ -10,7 +10,7 @@ from itertools import product
 
 import numpy as np
 
-from hpcpf.formats.spellings import readings, spelled, substance
+from hpcpf.formats.spellings import both_scalings, readings, spelled, substance
 from hpcpf.formats.udunits import Unit, UnknownUnitsError, parsed
 from hpcpf.kernels.arrays import Array
 
@@ -29,6 +29,10 @@ class UnlikeUnitsError(Exception):
 
 class UnlikeThingsError(UnlikeUnitsError):
     """They do so although they have the same dimensions. The message says why."""
+
+
+class AmbiguousUnitsError(UnknownUnitsError):
+    """A label may stand for either of two units, which the message names."""
 
 
 @dataclass(frozen=True)
@@ -82,6 +86,8 @@ def meanings(label: str, salinity: bool = False) -> list[Unit]:
     As salinities, psu, 1, 1e-3, ppt and g/kg are all the same: practical salinity has the unit 1,
     and is near g/kg.
     """
+    if both := both_scalings(label):
+        raise AmbiguousUnitsError(f'{label[:40]} may mean "{both[0]}" or "{both[1]}"')
     found = []
     for text in readings(label):
         with suppress(UnknownUnitsError):
@@ -97,7 +103,10 @@ def between(sources: list[Unit], targets: list[Unit], power: int = 1) -> Convers
     for source, target in product(sources, targets):
         if target.base and power != 1:
             continue
-        target **= power
+        try:
+            target **= power
+        except OverflowError:
+            continue
         if source.dimensions == target.dimensions:
             if {basis(source), basis(target)} in ({MASS, MOLE}, {MASS, VOLUME}):
                 raise UnlikeThingsError(

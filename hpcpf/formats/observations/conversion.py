@@ -115,6 +115,11 @@ def _converting(table: Table, what: str, source: str, target: str) -> Iterator[N
             f"{what} is in {source[:40]}, which cannot be converted to {target[:40]}{why}. Correct "
             "the label, or set observations.units or the variable's `units`."
         ) from error
+    except units.AmbiguousUnitsError as error:
+        raise InputError(
+            f"{what} cannot be converted from {source[:40]} to {target[:40]}, since {error}. Write "
+            "one of those as the label, or in observations.units or the variable's `units`."
+        ) from error
     except units.UnknownUnitsError as error:
         table.warn(
             f"{table.origin}: {what} is in '{source[:40]}' and should be in '{target[:40]}', but "

@@ -38,6 +38,9 @@ _BASES = {
     MASS: r"mass_fraction|specific_humidity|humidity_mixing_ratio|(\b|_)mmr(\b|_)",
     VOLUME: r"volume_fraction",
 }
+#: What nm is the nautical mile for, and what it is the nanometre for
+_FAR = r"visib|distance|fetch|(\b|_)(vis|vsby|range)(\b|_)"
+_TINY = r"wavelength|diameter|particle|aerosol|droplet|grain|effective_radius"
 _HUMIDITIES = {"specific_humidity", "humidity_mixing_ratio"}
 
 
@@ -148,6 +151,8 @@ def _by_units(observed: Quantity, state: Quantity) -> Match:
         return Match(convert, f"with a mole of {state.species} for each of {observed.species}")
     if labels[0] == labels[1]:
         return Match(Conversion())
+    if "nm" in map(str.lower, labels) and (match := _with_nm(observed, state)):
+        return match
     try:
         convert = units.conversion(observed.units, state.units)
     except UnlikeThingsError:
@@ -162,6 +167,23 @@ def _by_units(observed: Quantity, state: Quantity) -> Match:
         if spellings.says_water(water.units) and snow.standard_name == "surface_snow_thickness":
             raise UnlikeThingsError("the depth of snow is not that of its water")
     return Match(convert)
+
+
+def _with_nm(observed: Quantity, state: Quantity) -> Match | None:
+    """Between nm and a length of a metre or so, or more."""
+    both = observed, state
+    labels = ["nmi" if each.units.strip().lower() == "nm" else each.units for each in both]
+    if not all((units.metres_in(label) or 0) > 0.1 for label in labels):
+        return None
+    if any(each.says(_FAR) for each in both):
+        return Match(units.conversion(labels[0], labels[1]), "with nm as the nautical mile")
+    if any(each.says(_TINY) for each in both):
+        return None
+    doubt = (
+        'nm was taken for the nanometre. Write "nanometer" or "nmi", for the nautical mile, in '
+        "observations.units or the variable's `units`"
+    )
+    return Match(units.conversion(observed.units, state.units), doubt=doubt)
 
 
 def _is_known(quantity: Quantity) -> bool:
