@@ -91,6 +91,11 @@ def read_argo(dataset: Any, origin: str, request: Request) -> list[Table]:
                 problem,
             )
         _write_account(table, dataset, name)
+        if stated := [each for each in dataset.variables if request.stated(each) is not None]:
+            table.warn(
+                f"observations.columns names {', '.join(stated)}, but has no effect on Argo's "
+                "files. Choose among their values with observations.types and good_flags"
+            )
         tables.append(table)
     return tables
 

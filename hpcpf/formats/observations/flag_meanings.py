@@ -9,10 +9,10 @@ _BAD = re.compile(
     r"|not_us|do_not|unus|out_?(of|side)|spike|contaminat|cloudy|dubious|discard|not_good|not_valid"
     r"|not_success|unsuccess|not_enough|not_recommended|unreliable|incorrect|corrupt"
 )
-_NOT_BAD = re.compile(
-    r"^(no|not|without)_(bad|erro|fail|spike|contamin|suspect|missing)|(^|monitoring_)not_used$"
-    r"|mask_applied$"
-)
+_DENIED = re.compile(rf"(no_|not_|non_?|un|without_)({_BAD.pattern})|({_BAD.pattern})[a-z]*_free$")
+_NOT_BAD = re.compile(r"(^|monitoring_)not_used$|mask_applied$")
+#: A bit with such a meaning must be set.
+REQUIRED = re.compile(r"((data|value|is|qc)_)?(good|valid|ok|usable)(_(data|value|quality))?")
 _GOOD = re.compile(r"go[od]d|accept|pass|best|^ok$|^valid|^correct|excellent|high_qual")
 _NEUTRAL = re.compile(
     r"^(no|not|un)_?(qc|quality|eval|check|test|known|flag|problem|erro|appl)|changed|adjusted"
@@ -43,6 +43,8 @@ def grades_of(meanings: Sequence[str], of_value: bool, are_alternatives: bool) -
     is_graded = any(_GOOD.search(meaning) and not _BAD.search(meaning) for meaning in meanings)
 
     def grade(meaning: str) -> Grade:
+        if _DENIED.match(meaning):
+            return Grade.HARMLESS
         if _BAD.search(meaning) and not _NOT_BAD.search(meaning):
             return Grade.BAD
         if of_value and _NOT_MEASURED.search(meaning):

@@ -2,14 +2,14 @@
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from hpcpf.formats.netcdf import attribute
-from hpcpf.formats.observations.flag_meanings import Grade, grades_of, meanings_in_prose
-from hpcpf.formats.observations.flag_values import as_bits, as_numbers, listed
+from hpcpf.formats.observations.flag_meanings import REQUIRED, Grade, grades_of, meanings_in_prose
+from hpcpf.formats.observations.flag_values import as_bits, as_numbers, listed, numbers_in
 from hpcpf.kernels.arrays import Array, Mask
 
 _NAMES = re.compile(
@@ -46,6 +46,8 @@ class Judgement:
     unknown: Mask | None = None
     #: whether `bad` rests on nothing but the usual scale
     is_guess: bool = False
+    #: the meanings that make some flags `unknown`
+    unknown_meanings: Sequence[str] = ()
 
 
 def is_flag(variable: Any) -> bool:
@@ -98,12 +100,19 @@ def judge(
         return _of_tropomi(variable, flags, subject)
     if is_bit_field(variable):
         found = _of_bits(variable, as_bits(raw, flags), of_value, subject)
-        return Judgement(found.bad & ~np.isnan(flags), found.meaning, _known(found.unknown, flags))
+        return replace(
+            found, bad=found.bad & ~np.isnan(flags), unknown=_known(found.unknown, flags)
+        )
+    executed = variable.group().variables.get(variable.name.replace("_qc_results", "_qc_executed"))
+    if name.endswith("_qc_results") and executed is not None and executed.shape == raw.shape:
+        ran = np.nan_to_num(numbers_in(executed)).astype(np.int64)
+        passed = np.nan_to_num(flags, nan=-1).astype(np.int64)
+        return Judgement(ran & ~passed != 0, "OOI's bits: every test that was run must pass")
     if raw.dtype.kind in "OU" and (np.isnan(flags) & (np.char.strip(raw.astype(str)) != "")).any():
         return _of_words(raw, of_value)
     found = _of_numbers(variable, flags, of_value)
     if name == "quality_level":
-        return Judgement(found.bad | np.isnan(flags), found.meaning, found.unknown)
+        return replace(found, bad=found.bad | np.isnan(flags))
     return found
 
 
@@ -250,14 +259,22 @@ def _of_bits(variable: Any, bits: np.ndarray, of_value: bool, subject: str) -> J
     if attribute(variable, "flag_method") == "bit" and not masks:
         return Judgement(any_of(whole), "ARM's bits, each for a failed test")
     bad, unknown = np.zeros(bits.shape, bool), np.zeros(bits.shape, bool)
-    grades = _grades(variable, meanings, of_value, False)
+    grades, unclear = _grades(variable, meanings, of_value, False), []
+    good_bits, needs_one = 0, False
     for k, (mask, grade) in enumerate(zip(masks, grades, strict=False)):
+        meaning = meanings[k] if k < len(meanings) else ""
         has_value = k < len(values)
         is_set = bits & bits.dtype.type(mask) == values[k] if has_value else any_of(mask)
+        is_required = bool(REQUIRED.fullmatch(meaning))
         if grade is Grade.BAD:
             bad |= is_set
-        elif grade is Grade.UNKNOWN and (not has_value or values[k]):
+        elif (is_required or grade is Grade.GOOD) and mask and (not has_value or values[k] == mask):
+            good_bits, needs_one = good_bits | mask, needs_one or is_required
+        elif grade is Grade.UNKNOWN and (not has_value or values[k]) and is_set.any():
             unknown |= is_set
+            unclear.append(meaning)
     if not grades:
         return Judgement(bad, "bits with no meanings", any_of(whole))
-    return Judgement(bad, "bits, by their meanings", unknown)
+    if needs_one:
+        bad |= ~any_of(good_bits)
+    return Judgement(bad, "bits, by their meanings", unknown, unknown_meanings=unclear)

@@ -7,18 +7,20 @@ from hpcpf.formats.observations.cf.bias import remove_bias
 from hpcpf.formats.observations.cf.errors import add_errors
 from hpcpf.formats.observations.cf.extents import check_dimensions, check_methods
 from hpcpf.formats.observations.cf.groups import entries_of, observed_in
-from hpcpf.formats.observations.cf.observed import Observed, Use
+from hpcpf.formats.observations.cf.observed import Observed
 from hpcpf.formats.observations.cf.places import add_places, require_coordinates
 from hpcpf.formats.observations.cf.quality import apply_flags
+from hpcpf.formats.observations.cf.row_kinds import add_row_kinds
 from hpcpf.formats.observations.cf.times import add_times
 from hpcpf.formats.observations.cf.vertical import add_vertical
 from hpcpf.formats.observations.naming import by_words
 from hpcpf.formats.observations.request import Request
-from hpcpf.formats.observations.table import Names, Table, require_few
+from hpcpf.formats.observations.table import Table, require_few
 
 #: The attributes that say what the stored numbers are, and which every reading applies.
 _APPLIED = {
     "units": "the values' units",
+    "units_metadata": "a difference is converted with no offset",
     "scale_factor": "applied",
     "add_offset": "applied",
     "_Unsigned": "applied",
@@ -64,14 +66,7 @@ def _table(observed: Observed, observed_paths: set[str]) -> Table:
 def _add_names(observed: Observed) -> None:
     """What is observed: by the variable's attributes, or for `value` by a variable of names."""
     field, table = observed.field, observed.table
-    sources = [e for e in observed.others if observed.request.column(e.name) == "variable"]
-    if sources and not table.names[0]:
-        dimensions, texts = sources[0].texts()
-        names = Names()
-        kinds = names.of(texts.ravel().tolist()).reshape(texts.shape)
-        table.names, table.kinds = list(names.numbers), observed.spread(dimensions, kinds)
-        observed.uses.append(Use(sources[0], "variable"))
-        observed.understood(sources[0], "what each value observes")
+    if add_row_kinds(observed):
         return
     standard, _, modifier = attribute(field, "standard_name").partition(" ")
     is_stated = table.names[0].lower() in map(str.lower, observed.request.options.standard_names)

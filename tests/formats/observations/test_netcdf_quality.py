@@ -17,6 +17,18 @@ def kelvin(value, **attributes):
     ("others", "error"),
     [
         ({"f_error": kelvin(0.4)}, 0.4),
+        ({"f_std": kelvin(0.4)}, 0.4),
+        ({"sses_standard_deviation": kelvin(0.4)}, 1),
+        ({"anom": kelvin(5.0), "err": kelvin(0.4)}, 0.4),
+        ({"dew": kelvin(5.0), "err": kelvin(0.4, long_name="error of analysed_f")}, 0.4),
+        ({"sd": kelvin(0.4, units="m", long_name="Snow depth")}, 1),
+        ({"sd": kelvin(0.4, long_name="Standard deviation")}, 0.4),
+        ({"f_error": kelvin(0.4, long_name="background error standard deviation")}, 1),
+        ({"f_error": kelvin(0.6, long_name="uncertainty at 2 s.d.")}, 0.3),
+        ({"f_error": kelvin(0.6, long_name="uncertainty, ±2 SD")}, 0.3),
+        ({"f_error": kelvin(0.6, long_name="sensor 2 SD error")}, 0.6),
+        ({"f_error": kelvin(1.96, long_name="full width of the 95% interval")}, 0.50001),
+        ({"f_error": kelvin(0.98, long_name="half-width of the 95% interval")}, 0.50001),
         ({"dew": kelvin(5.0), "dew_error": kelvin(0.4)}, 1),
         ({"f_2m": kelvin(5.0), "f_2m_error": kelvin(0.4)}, 1),
         ({"dew": kelvin(5.0, ancillary_variables="err"), "err": kelvin(0.4)}, 1),
@@ -47,7 +59,7 @@ def test_errors_that_are_clear(tmp_path, others, error):
 
 @pytest.mark.parametrize(
     ("name", "others"),
-    [("uncertainty", {"dew": kelvin(5.0)}), ("f_std", {}), ("dew_error", {})],
+    [("uncertainty", {"dew": kelvin(5.0)}), ("dew_error", {})],
 )
 def test_a_guess_never_replaces_the_users_error(tmp_path, name, others):
     variables = F | others | {name: kelvin(0.4)}
@@ -76,6 +88,10 @@ def test_for_want_of_an_error(tmp_path):
         ({"f_bias": kelvin(0.5, comment="Subtract it from f")}, {}, 9.5, 0),
         ({"f_bias": kelvin(0.5, comment="To be added to f")}, {}, 10.5, 0),
         ({"f_bias": kelvin(0.5, comment="It has been subtracted")}, {}, 10, 0),
+        ({"f_bias": kelvin(0.5, comment="Do not subtract")}, {}, 10, 0),
+        ({"f_bias": kelvin(0.5, comment="subtracted from raw data during processing")}, {}, 10, 0),
+        ({"f_bias": kelvin(0.5, comment="To be subtracted in processing")}, {}, 9.5, 0),
+        ({"f_bias": kelvin(0.5, comment="Bias subtracted from f")}, {}, 10, 1),
         ({"f_bias": kelvin(0.5)}, {}, 10, 1),
         ({"f_bias": kelvin(0.5)}, {"columns": {"f_bias": "bias"}}, 9.5, 0),
     ],
@@ -114,6 +130,9 @@ TOP = 2**63
         ("qc_f", [0, 0, 2], {"flag_masks": [1, 2], "flag_assessments": "Bad Bad"}),
         ("f_qc", [0, 0, 1], {"comment": "0 = good, 1 = sensor iced"}),
         ("f_qc", ["good", "good", "suspect"], {}),
+        ("f_qc", [1, 3, 2], {"flag_masks": [1, 2], "flag_meanings": "good_data daytime"}),
+        ("f_qc", [0, 0, 1], {"flag_masks": [0, 1], "flag_meanings": "good bad"}),
+        ("f_qc", [0, 0, 1], {"flag_values": [0, 1], "flag_meanings": "not_rejected rejected"}),
         (
             "f_flags",
             [0, 1, 3],

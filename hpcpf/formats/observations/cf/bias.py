@@ -15,9 +15,13 @@ _WORDS = re.compile(r"bias|sses|correction|corr|adjustment|offset|log|log10")
 _APPLIED = re.compile(
     r"(already|has been|have been|was|were) (been )?(applied|subtracted|removed|added|corrected)"
     r"|already (included|accounted)"
+    r"|(?<!be )(?<!not )(?<!been )(?<!when )(?<!if )(applied|subtracted|removed|added)\b"
+    r"[^.;]*\b(during|in) (the )?\w*processing"
+    r"|(\b(do|must|should|need) not|n't|never|not to|no need to) (be )?(subtract|add|appl|remov)"
 )
-_SUBTRACT = re.compile(r"subtract|\bminus (the |this )?\w*bias")
-_ADD = re.compile(r"\badd(ed)?\b")
+#: Only an instruction counts: a bare "subtracted" may tell what has been done.
+_SUBTRACT = re.compile(r"subtract(ing)?\b|\b(be|when|if) subtracted|\bminus (the |this )?\w*bias")
+_ADD = re.compile(r"\badd(ing)?\b|\b(be|when|if) added")
 _CORRECTED = re.compile(r"(?<!not )bias[ _-](corrected|adjusted)|de-?biased")
 
 
@@ -49,7 +53,7 @@ def _sign(observed: Observed, entry: Entry) -> int:
     if _APPLIED.search(notes) or _CORRECTED.search(
         f"{field.name.lower()} {attribute(field, 'long_name').lower()}"
     ):
-        observed.understood(entry, "already removed from the value")
+        observed.understood(entry, "not to be removed from the value")
         return 0
     fits = not (label and own) or label == own or converts(label, own)
     subtract, add = bool(_SUBTRACT.search(notes)), bool(_ADD.search(notes))

@@ -8,9 +8,14 @@ import numpy as np
 from hpcpf.formats.netcdf import attribute
 from hpcpf.formats.observations.cf.groups import Entry
 from hpcpf.formats.observations.cf.observed import Observed, Use
+from hpcpf.formats.observations.cf.words import notes_on
 from hpcpf.kernels.arrays import Array
 
 _NOMINAL = re.compile(r"\b(nominal|planned|target|intended|design|deploy(ment|ed)?|anchor|base)\b")
+_CALLED_NOMINAL = re.compile(
+    r"(^|[.;] )(this is |these are )?(the )?(nominal|planned|target|intended) "
+    r"(\w+ )?(depth|height|altitude|pressure|position|location|l[ao]\w+itude|value)"
+)
 _MEASURED = re.compile(r"\b(precise|actual|measured)\b")
 #: Words in the name of a variable that has a coordinate's units, but is no observation's.
 _NO_COORDINATE = re.compile(
@@ -30,7 +35,8 @@ def is_nominal(entry: Entry) -> bool:
     """A measured depth may speak of the nominal one, but seldom in its name."""
     if _NOMINAL.search(" ".join(entry.words)):
         return True
-    return bool(_NOMINAL.search(entry.description)) and not _MEASURED.search(entry.description)
+    said = _NOMINAL.search(entry.description) or _CALLED_NOMINAL.search(notes_on(entry))
+    return bool(said) and not _MEASURED.search(entry.description)
 
 
 def ranked(observed: Observed, entries: Sequence[Entry]) -> list[Entry]:

@@ -27,12 +27,22 @@ _OF_SAMPLES = re.compile(
     r"\b(samples?|sampled|averag\w+|period|interval|minutes?|min|hourly|daily|monthly|burst|hz"
     r"|variability|within|binned|spatial|temporal|ensemble)\b"
 )
+_SHORT_NAMES = (("sigma",), ("sd",))
+_OF_A_MODEL = re.compile(
+    r"\b(background|first guess|forecast|a?priori?) (err|unc|standard|std|variance)"
+    r"|\bof (the )?(background|first guess|forecast|prior)$"
+)
 _COUNTS = {"one": 1.0, "two": 2.0, "twice": 2.0, "three": 3.0}
 _SIGMAS = re.compile(
     r"(?<![\w.])(\d(?:\.\d+)?|one|two|twice|three)"
     r"(?:[- ]*(?:sigma|σ|standard (?:deviations|errors))"
     r"|(?:(?<=twice)| ?[*x]| times) ?(?:the )?(?:sigma|standard (?:dev|err|unc)|std\b|sd\b))"
 )
+#: Elsewhere in a sentence, the number may be that of a sensor.
+_SHORT_SIGMAS = re.compile(
+    r"(?:^|[±(,:=]|\+/?-|\b(?:at|as|is|to) ) *(\d(?:\.\d+)?|two|three)[- ]?(?:s\.?[de]|std\w*)\b"
+)
+_FULL_WIDTH = re.compile(r"(full|total|whole)[- ]width|(?<!half[- ])width of (the |a )?\d")
 _ONE_SIGMA = re.compile(r"(?<![\w.])(1|one)[- ](standard|std|sd)\b")
 #: A sentence with one of these words says what to do with the error, and not what it is.
 _ADVICE = re.compile(
@@ -49,10 +59,20 @@ _CONFIDENCE = re.compile(
 def is_error_like(entry: Entry) -> bool:
     if attribute(entry, "standard_name").endswith(" standard_error"):
         return True
-    if "_" in attribute(entry, "standard_name") and entry.words in (("sigma",), ("sd",)):
+    if "_" in attribute(entry, "standard_name") and entry.words in _SHORT_NAMES:
         return bool(re.search("error|deviation", attribute(entry, "standard_name")))
     described = re.search(r"standard (deviation|error)|uncertainty", entry.description)
     return bool(described) or any(map(NAMING.fullmatch, entry.words))
+
+
+def is_something_else(entry: Entry, field: Entry) -> bool:
+    """Whether it is the error of a model, or only has an error's name, as `sd` for snow depth."""
+    if _OF_A_MODEL.search(entry.description) and not _OF_A_MODEL.search(field.description):
+        return not re.search(r"\b(obs\w*|measurement|total|includ\w+)\b", entry.description)
+    said = attribute(entry, "long_name")
+    if entry.words not in _SHORT_NAMES or said in ("", attribute(field, "long_name")):
+        return False
+    return not re.search(rf"\b({NAMING.pattern}|s d|dev|spread|noise)\b", words_of(said))
 
 
 def column_by_words(entry: Entry, field: Entry) -> str:
@@ -64,7 +84,7 @@ def column_by_words(entry: Entry, field: Entry) -> str:
     is_relative = re.search(r"\b(relative|fractional|rel)\b|percent(age)? of", described)
     if is_relative and label in ("", "1", "%") and not {"relative", "rel"} & set(field.words):
         return "relative_error"
-    if re.search(r"\bvariance\b", described) or entry.words[-2:] == ("err", "var"):
+    if re.search(r"\b(co)?variance\b", described) or entry.words[-2:] == ("err", "var"):
         return "error_variance" if label in ("", own) or converts(label, own, 2) else ""
     if attribute(entry, "standard_name").endswith(" standard_error"):
         return "error_std"
@@ -104,10 +124,12 @@ def multiple_of(entry: Entry) -> float | None:
     sentences = [entry.name.lower().replace("_", " "), *re.split(r"[.;] ", notes_on(entry))]
     sentences = [text for text in sentences if not _ADVICE.search(text)]
     for text in sentences:
-        if found := _COVERAGE.search(text) or _SIGMAS.search(text) or _ONE_SIGMA.search(text):
-            return _COUNTS.get(found[1]) or float(found[1]) or None
+        for form in (_COVERAGE, _SIGMAS, _SHORT_SIGMAS, _ONE_SIGMA):
+            if found := form.search(text):
+                return _COUNTS.get(found[1]) or float(found[1]) or None
         if found := _CONFIDENCE.search(text):
-            return _of_confidence(float(next(filter(None, found.groups()))))
+            sides = 2 if _FULL_WIDTH.search(text) else 1
+            return sides * _of_confidence(float(next(filter(None, found.groups()))))
     is_several = re.search(r"expanded|confidence (interval|limit)", " ".join(sentences))
     return None if is_several else 1.0
 

@@ -87,6 +87,8 @@ def _considered(observed: Observed, entry: Entry) -> _Error | None:
         kinds.is_error_like(entry) or (named and "err" in entry.name.lower())
     ):
         return None
+    if kinds.is_something_else(entry, field):
+        return None
     owner, label = owner_of(observed, entry, kinds.WORDS), attribute(entry, "units")
     column = kinds.column_by_words(entry, field)
     if named and not (named == "error_std" and column == "error_variance"):
@@ -108,8 +110,6 @@ def _considered(observed: Observed, entry: Entry) -> _Error | None:
         doubt = "its name speaks of something else"
     elif owner is Owner.ANY and not is_for_all and (rivals := _rivals(observed, label, named)):
         doubt = f"it could as well be that of '{rivals[0].name}'"
-    elif owner is Owner.OWN and observed.request.options.has_errors:
-        doubt = "" if kinds.is_called_an_error(entry) else "it may be the scatter of its samples"
     return _Error(entry, column, owner, is_plain, doubt, is_scatter)
 
 
@@ -136,7 +136,7 @@ def _rivals(observed: Observed, label: str, named: str) -> list[Entry]:
         if entry.dimensions == observed.field.dimensions
         and entry.folder == observed.field.folder
         and not (entry in placing or observed.is_coordinate(entry) or observed.column_of(entry))
-        and not (kinds.is_error_like(entry) or "bias" in entry.words)
+        and not (kinds.is_error_like(entry) or {"bias", "anom", "anomaly"} & set(entry.words))
         and not (named and observed.request.named_for(entry.name))
         and _has_units_like(entry, label or attribute(observed.field, "units"))
     ]

@@ -168,22 +168,24 @@ def visible_from(field: Entry, entries: Sequence[Entry]) -> list[Entry]:
     if not any(entry.folder for entry in entries):
         return list(entries)
 
-    def is_above(folder: str) -> bool:
-        return not folder or f"{field.folder}/".startswith(f"{folder}/")
-
     def distance(entry: Entry) -> tuple[bool, int, int]:
         shared = len(posixpath.commonpath([field.folder, entry.folder]))
-        return not is_above(entry.folder), -shared, entry.folder.count("/")
+        return not is_above(entry.folder, field), -shared, entry.folder.count("/")
 
     nearest = sorted(_on_its_dimensions(field, entries), key=distance)
     placed = [e for e in nearest if _is_latitude(e) and set(e.dimensions) <= set(field.dimensions)]
     rivals = {entry.folder for entry in entries if entry.name == field.name}
-    placed = [entry for entry in placed if is_above(entry.folder) or entry.folder not in rivals]
+    placed = [e for e in placed if is_above(e.folder, field) or e.folder not in rivals]
     tied = {e.folder: e.path for e in placed if distance(e)[:2] == distance(placed[0])[:2]}
     # Of several groups at one distance, only an attribute or a key can choose.
     rivals |= {e.folder for e in placed if e.folder not in tied or len(tied) > 1}
-    rivals = {folder for folder in rivals if not is_above(folder)}
+    rivals = {folder for folder in rivals if not is_above(folder, field)}
     return [entry for entry in nearest if entry.folder not in rivals]
+
+
+def is_above(folder: str, field: Entry) -> bool:
+    """Whether that group is the one of `field`, or holds it."""
+    return not folder or f"{field.folder}/".startswith(f"{folder}/")
 
 
 def referred_to(reference: str, owner: Entry, entries: Sequence[Entry]) -> Entry | None:

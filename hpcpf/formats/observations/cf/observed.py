@@ -13,8 +13,19 @@ from hpcpf.formats.observations.flags import is_flag
 from hpcpf.formats.observations.ragged import Spreader
 from hpcpf.formats.observations.request import Request
 from hpcpf.formats.observations.table import Source, Table
+from hpcpf.geometry.layout import Field
 from hpcpf.kernels.arrays import Array, Mask
 from hpcpf.observations.status import Status
+
+#: The attributes that name a variable's flags and errors: CF's, and those of other products.
+ANCILLARY = (
+    "ancillary_variables",
+    "ancillary_variable",
+    "quality_flag",
+    "quality_flags",
+    "qc_flag",
+    "qc_variable",
+)
 
 
 @dataclass(frozen=True)
@@ -42,13 +53,13 @@ class Observed:
         self.visible = visible_from(field, entries)
         paths = {entry.path for entry in self.visible}
         chosen = [e for e in entries if e.folder and request.stated(e.path)]
-        chosen += self.linked(field, "coordinates") + self.linked(field, "ancillary_variables")
+        chosen += self.linked(field, "coordinates") + self.linked(field, *ANCILLARY)
         self.visible += {
             e.path: as_seen_from(field, e) for e in chosen if e.path not in paths
         }.values()
         self.spread = Spreader(field, self.visible)
         self.coordinates = self.linked(field, "coordinates")
-        self.ancillaries = self.linked(field, "ancillary_variables")
+        self.ancillaries = self.linked(field, *ANCILLARY)
         self.uses: list[Use] = []
         #: for the account, what each variable, dimension or attribute was taken for
         self.meanings: dict[str, str] = {}
@@ -57,7 +68,9 @@ class Observed:
         self.table = Table(
             [Source(origin, "index")], np.arange(count), {"value": values}, [name], kinds
         )
-        self.table.units["value"] = attribute(field, "units")
+        label = attribute(field, "units")
+        is_difference = label and "difference" in attribute(field, "units_metadata")
+        self.table.units["value"] = f"delta_{label}" if is_difference else label
         self.table.leave_out(np.isnan(values), Status.MISSING)
 
     @cached_property
@@ -79,9 +92,15 @@ class Observed:
     def used(self) -> Mask:
         return np.asarray(self.table.status == Status.USED)
 
-    def linked(self, owner: Entry, name: str) -> list[Entry]:
-        """The variables that an attribute of `owner` lists."""
-        references = attribute(owner, name).replace(",", " ").split()
+    @property
+    def state(self) -> Field | None:
+        """The state's variable that it observes, if its name says which."""
+        fields, name = self.request.layout.analysed, self.table.names[0]
+        return next((f for f in fields if name and f.name == self.request.variable(name)), None)
+
+    def linked(self, owner: Entry, *names: str) -> list[Entry]:
+        """The variables that these attributes of `owner` list."""
+        references = " ".join(attribute(owner, name) for name in names).replace(",", " ").split()
         found = (
             referred_to(each, owner, self.visible) or referred_to(each, owner, self._all)
             for each in references

@@ -5,8 +5,11 @@ from enum import Enum, auto
 from functools import lru_cache
 
 from hpcpf.formats.netcdf import attribute
-from hpcpf.formats.observations.cf.groups import Entry
-from hpcpf.formats.observations.cf.observed import Observed
+from hpcpf.formats.observations.cf.error_kinds import is_error_like
+from hpcpf.formats.observations.cf.groups import Entry, is_above
+from hpcpf.formats.observations.cf.observed import ANCILLARY, Observed
+from hpcpf.formats.observations.cf.vertical_labels import vertical_label
+from hpcpf.formats.observations.cf.words import words_of
 
 #: Words that go with any quantity.
 _GENERAL = re.compile(
@@ -49,7 +52,11 @@ def owner_of(observed: Observed, entry: Entry, kind: re.Pattern[str]) -> Owner:
     if any(entry.name in _ancillaries(other) for other in observed.visible):
         return Owner.OTHER
     if not rest:
-        return Owner.ANY
+        if is_of_another_group(observed, entry):
+            return Owner.OTHER
+        said = _without(tuple(words_of(attribute(entry, "long_name")).split()), kind)
+        meant = [e for e, words in subjects.items() if words and _contains(said, words)]
+        return Owner.OWN if meant == [field] else Owner.ANY
     named = {e: words for e, words in subjects.items() if words and _contains(rest, words)}
     longest = max(map(len, named.values()), default=0)
     if named and len(named.get(field, ())) < longest:
@@ -62,8 +69,23 @@ def owner_of(observed: Observed, entry: Entry, kind: re.Pattern[str]) -> Owner:
     return Owner.OTHER if related and field not in related else Owner.UNKNOWN
 
 
+def is_of_another_group(observed: Observed, entry: Entry) -> bool:
+    """Whether it lies off the way to the root, among other measurements and none of the places."""
+    folder = entry.folder
+    if is_above(folder, observed.field):
+        return False
+    if any(use.entry.folder == folder and use.column in ("lat", "lon") for use in observed.uses):
+        return False
+    return any(
+        other.folder == folder
+        and not (observed.column_of(other) or observed.is_coordinate(other))
+        and not (is_error_like(other) or "bias" in other.words or vertical_label(other, False))
+        for other in observed.numeric
+    )
+
+
 def _ancillaries(entry: Entry) -> list[str]:
-    return re.split(r"[\s,/]+", attribute(entry, "ancillary_variables"))
+    return re.split(r"[\s,/]+", " ".join(attribute(entry, name) for name in ANCILLARY))
 
 
 def _is_of(entry: Entry, kind: re.Pattern[str]) -> bool:

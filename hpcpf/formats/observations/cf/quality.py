@@ -7,8 +7,8 @@ import numpy as np
 
 from hpcpf.formats.netcdf import attribute, is_numeric
 from hpcpf.formats.observations.cf.groups import Entry
-from hpcpf.formats.observations.cf.observed import Observed, setting
-from hpcpf.formats.observations.cf.ownership import Owner, owner_of
+from hpcpf.formats.observations.cf.observed import ANCILLARY, Observed, setting
+from hpcpf.formats.observations.cf.ownership import Owner, is_of_another_group, owner_of
 from hpcpf.formats.observations.cf.vertical_labels import FLOOR
 from hpcpf.formats.observations.flag_values import as_numbers, raw_values
 from hpcpf.formats.observations.flags import (
@@ -110,14 +110,15 @@ def _read(observed: Observed, entry: Entry, is_tied: bool, is_stray: bool = Fals
 
 def _is_tied(observed: Observed, entry: Entry, owner: Entry) -> bool:
     names = [f"{owner.name}_{ending}".lower() for ending in _ENDINGS]
-    return entry.name.lower() in names or entry in observed.linked(owner, "ancillary_variables")
+    return entry.name.lower() in names or entry in observed.linked(owner, *ANCILLARY)
 
 
 def _of_the_value(observed: Observed) -> list[_Flag]:
     flags, field = [], observed.field
     for entry in _candidates(observed):
         is_near = entry.folder == field.folder or len(entry.folder) < len(field.folder)
-        if _is_tied(observed, entry, field) or entry.name.lower() in _FOR_ALL:
+        is_for_all = entry.name.lower() in _FOR_ALL and not is_of_another_group(observed, entry)
+        if is_for_all or _is_tied(observed, entry, field):
             flags += _read(observed, entry, True)
             continue
         owner = owner_of(observed, entry, _WORDS)
@@ -177,10 +178,11 @@ def _doubt(observed: Observed, flag: _Flag, found: Judgement, present: Mask) -> 
             entry, f"'{entry.name}' does not say what its flags mean, so {outcome}. {cure}"
         )
     elif varies and any_used(found.unknown):
+        which = f" ({', '.join(found.unknown_meanings)[:400]})" if found.unknown_meanings else ""
         observed.doubt(
             entry,
-            f"some flags in '{entry.name}' are not known to be good or bad, so their values of "
-            f"'{name}' are used. {cure}",
+            f"some flags in '{entry.name}'{which} are not known to be good or bad, so their "
+            f"values of '{name}' are used. {cure}",
         )
     elif len(known) and _lacks_some(flag, numbers, used):
         observed.doubt(

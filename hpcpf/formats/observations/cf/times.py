@@ -12,7 +12,7 @@ from hpcpf.formats.observations.cf.candidates import best_of, may_place
 from hpcpf.formats.observations.cf.dates import seconds_from_parts, seconds_from_texts
 from hpcpf.formats.observations.cf.groups import Entry
 from hpcpf.formats.observations.cf.observed import Observed, setting
-from hpcpf.formats.observations.cf.words import notes_on
+from hpcpf.formats.observations.cf.words import sentences_on
 from hpcpf.formats.zones import UnclearZoneError, Zone, zone_in
 from hpcpf.kernels.arrays import Array
 
@@ -104,8 +104,7 @@ def zone_of(observed: Observed, entry: Entry) -> str:
     own = [attribute(entry, name) for name in _ZONE_ATTRIBUTES if observed.stated(name) != ""]
     name, general = observed.of_the_file(*_ZONE_ATTRIBUTES)
     described = zone_in(f"{attribute(entry, 'long_name')} {' '.join(entry.words)}")
-    if not described and re.search(r"\b(utc|gmt)\b", notes_on(entry)):
-        described = zone_in(notes_on(entry))
+    described = described or _zone_in_notes(entry)
     clues = [text for text in (*own, described, str(general) if name else "") if text]
     for text in clues:
         for zone in (text, zone_in(text)):
@@ -120,7 +119,33 @@ def zone_of(observed: Observed, entry: Entry) -> str:
             f"the times in '{entry.name}' are in the zone '{clues[0][:40]}', which is unknown or "
             "could be one of several, so they are taken for UTC. Set observations.time_zone",
         )
+    elif observed.request.needs_times and "1970-01-01" not in attribute(entry, "units"):
+        _doubt_offsets(observed, entry)
     return ""
+
+
+def _zone_in_notes(entry: Entry) -> str:
+    """In a sentence, only capitals tell a zone from a word such as "west"."""
+    notes = re.sub(r"(?i)\bfrom \S+( time)? (in)?to\b", "", " ".join(sentences_on(entry)))
+    zone = zone_in(notes)
+    is_meant = re.search(r"(?i)\b(utc|gmt|in local( \w+)? time)\b", notes)
+    is_named = zone.isupper() and re.search(rf"(^\s*|\b(in|is|are) |\(|: ){re.escape(zone)}", notes)
+    return zone if is_meant or is_named or "/" in zone else ""
+
+
+def _doubt_offsets(observed: Observed, time: Entry) -> None:
+    """A station's zone may be given beside local times, and beside those in UTC too."""
+    for entry in observed.others:
+        if entry.name.lower() not in (*_ZONE_ATTRIBUTES, "gmt_offset"):
+            continue
+        given = entry.texts()[1] if entry.is_text else np.nan_to_num(unpacked(entry))
+        if set(np.unique(given).tolist()) - {0, "", "UTC", "GMT"}:
+            observed.doubt(
+                entry,
+                f"'{entry.name}' gives a time zone, but '{time.name}' does not say that it is in "
+                "that zone, so it is taken for UTC. Set observations.time_zone to its zone, or to "
+                '"UTC"',
+            )
 
 
 def _from_other_forms(observed: Observed) -> None:

@@ -5,9 +5,11 @@ from functools import partial
 
 import numpy as np
 
+from hpcpf.errors import InputError
 from hpcpf.formats import units
 from hpcpf.formats.netcdf import attribute, decimals
 from hpcpf.formats.observations.cf import vertical_labels as labels
+from hpcpf.formats.observations.cf.bystanders import is_a_bystander
 from hpcpf.formats.observations.cf.candidates import best_of, is_nominal, may_place, ranked
 from hpcpf.formats.observations.cf.distances import add_distances
 from hpcpf.formats.observations.cf.groups import Entry
@@ -17,6 +19,7 @@ from hpcpf.formats.observations.cf.sea_pressure import is_sea_pressure, prefer_s
 from hpcpf.formats.observations.cf.words import converts
 from hpcpf.geometry.levels import ABOVE_GROUND, ALTITUDE, ELEVATION, PRESSURE
 from hpcpf.kernels.arrays import Array
+from hpcpf.observations.status import Status
 
 _GRAVITY = 9.80665
 _MOST_HECTOPASCALS = 1100.0
@@ -65,20 +68,13 @@ def _label(observed: Observed, entry: Entry) -> str:
     if further and further not in request.signed_axes:
         return further
     label = labels.vertical_label(entry, observed.is_coordinate(entry))
-    if label and entry.folder != observed.field.folder and _is_a_products_input(observed, entry):
+    if label and is_a_bystander(observed, entry, label):
         return ""
     if label in (ALTITUDE, labels.ABOVE_ELLIPSOID, labels.FROM_SENSOR, "height"):
         size = units.metres_in(labels.plain_units(entry)) or 1.0
         if not observed.is_coordinate(entry) and np.nanmedian(decimals(entry)) * size > _ORBIT:
             return ""
     return label or further or (column if column == "level" else "")
-
-
-def _is_a_products_input(observed: Observed, entry: Entry) -> bool:
-    """Whether it lies in a group below the observed variable's, which holds no coordinates."""
-    below = entry.folder.startswith(observed.field.folder)
-    has_place = any(use.entry.folder == entry.folder for use in observed.uses)
-    return below and not (has_place or observed.is_coordinate(entry))
 
 
 def _read(observed: Observed, entries: list[Entry], label: str) -> Level:
@@ -92,8 +88,29 @@ def _values(observed: Observed, label: str, entry: Entry, like: Entry) -> Array:
         values = -values
     if label.lower() == "depth" and direction == "up" and np.nanmedian(values) < 0:
         values = -values
+    if label.lower() == "depth" and not direction and _is_negative_downwards(entry):
+        values = _without_level_numbers(observed, entry, values)
     own, wanted = labels.plain_units(entry), labels.plain_units(like)
     return units.conversion(own, wanted)(values) if converts(own, wanted) else values
+
+
+def _is_negative_downwards(entry: Entry) -> bool:
+    return (attribute(entry, "negative") or attribute(entry, "negative_value")).startswith("down")
+
+
+def _without_level_numbers(observed: Observed, entry: Entry, values: Array) -> Array:
+    """In ROMS's observations a depth is negative, and a positive number is that of a level."""
+    if observed.stated(entry):
+        return abs(values)
+    if (numbered := (values > 0) & observed.used).any():
+        observed.table.leave_out(numbered, Status.MISSING)
+        observed.doubt(
+            entry,
+            f"'{entry.name}' is negative downwards, so its {numbered.sum():,} positive values may "
+            f"be level numbers, and were left out. Set {setting(entry, 'level')} if all are, or "
+            '"depth" if they are depths, or "" if all are at the surface',
+        )
+    return -values
 
 
 def _find_the_station(
@@ -208,6 +225,11 @@ def _doubt_the_rest(observed: Observed, levels: dict[str, Level]) -> None:
             unsettled += [entry] if is_other and observed.is_coordinate(entry) else []
     for entry in filter(None, unsettled):
         along = observed.varying(entry)
+        if _has_only_a_bare_pressure(observed, known):
+            raise InputError(
+                f"'{entry.name}' is the vertical coordinate of '{observed.field.name}', but does "
+                f"not say what it measures. Say so, as in {setting(entry, 'depth')}."
+            )
         if not any(along <= level.varying for level in known.values()):
             observed.uses.append(Use(entry, "vertical"))
             observed.doubt(
@@ -216,3 +238,15 @@ def _doubt_the_rest(observed: Observed, levels: dict[str, Level]) -> None:
                 f"that is understood, so it is ignored. Say what it is, as in "
                 f'{setting(entry, "depth")}, or map it to "" if it has no bearing',
             )
+
+
+def _has_only_a_bare_pressure(observed: Observed, levels: dict[str, Level]) -> bool:
+    """Whether all that places it among the state's levels is a pressure that cannot."""
+    state, request = observed.state, observed.request
+    if list(levels) != ["pressure"] or levels["pressure"].units or request.options.predicted:
+        return False
+    is_placed = request.options.vertical or "pressure" in request.further
+    if is_placed or not (state and state.axes and state.levels):
+        return False
+    is_at_sea = "sea_water" in observed.table.units.get("pressure kind", "")
+    return PRESSURE not in state.levels.values and not is_at_sea

@@ -54,14 +54,17 @@ _ORIGINS = {
     r"(above|from) (the )?(sea ?floor|sea ?bed|bottom)": ABOVE_FLOOR,
     r"(above|from) (the )?(sensor|instrument|transducer|lidar|radar|antenna)": FROM_SENSOR,
 }
-_OF_SOMETHING_ELSE = re.compile(
+_OF_A_STATION = re.compile(
+    r"\b(station|site) (alt|elev|height)|\b(altitude|elevation|height) of (the )?(station|site)"
+)
+OF_SOMETHING_ELSE = re.compile(
     r"\b(cloud|wave|snow|tide|boundary layer|mixed layer|tropopause|canopy|thickness|optical"
     r"|vapou?r|partial|reduced|sea level pressure|at (mean )?sea level|surface height)\b"
 )
 _OF_THE_FLOOR = re.compile(r"\bbathymetr|\b(bottom|floor) depth|depth (of|to) (the )?(sea|bottom)")
 #: Names that leave it to the long name to say what they measure.
 _BARE = re.compile(r"z|h|levels?|lev")
-_HEIGHTS = ("height", ALTITUDE, ABOVE_GROUND)
+HEIGHTS = ("height", ALTITUDE, ABOVE_GROUND)
 
 
 def direction_of(variable: Any) -> str:
@@ -89,7 +92,7 @@ def vertical_label(variable: Any, is_coordinate: bool) -> str:
     if not (label or is_marked_vertical(variable)):
         if _OF_THE_FLOOR.search(described):
             return FLOOR
-        if _OF_SOMETHING_ELSE.search(
+        if OF_SOMETHING_ELSE.search(
             words_of(standard) if is_coordinate else f"{described} {words_of(standard)}"
         ):
             return ""
@@ -107,7 +110,7 @@ def vertical_label(variable: Any, is_coordinate: bool) -> str:
     if converts(unit, "Pa"):
         return "pressure" if label in ("pressure", "depth") or is_coordinate else ""
     if converts(unit, "m2 s-2"):
-        return GEOPOTENTIAL if label in (GEOPOTENTIAL, *_HEIGHTS) else ""
+        return GEOPOTENTIAL if label in (GEOPOTENTIAL, *HEIGHTS) else ""
     if label == GEOPOTENTIAL:
         label = ALTITUDE
     return _refined(label, variable) if converts(unit, "m") and label != "pressure" else ""
@@ -143,6 +146,8 @@ def _origin(variable: Any) -> str:
 
 def _refined(label: str, variable: Any) -> str:
     """Words such as "above sea level" beat a standard name, which is often chosen loosely."""
-    if label not in _HEIGHTS:
+    if label not in HEIGHTS:
         return label
+    if _OF_A_STATION.search(words_of(f"{variable.name} {attribute(variable, 'long_name')}")):
+        label = ALTITUDE
     return "depth" if direction_of(variable) == "down" else _origin(variable) or label

@@ -16,10 +16,14 @@ def words_of(text: str) -> str:
     return " ".join(re.findall(r"[a-z0-9]+", spaced.lower()))
 
 
+def sentences_on(variable: Any) -> list[str]:
+    names = ("long_name", "comment", "comments", "description", "note")
+    return [attribute(variable, name)[:2000] for name in names]
+
+
 def notes_on(variable: Any) -> str:
     """All that its attributes say of it in sentences, in lower case."""
-    names = ("long_name", "comment", "comments", "description", "note")
-    return ". ".join(attribute(variable, name)[:2000] for name in names).lower()
+    return ". ".join(sentences_on(variable)).lower()
 
 
 def matching(meanings: Mapping[str, str], text: str) -> str:
