@@ -1,5 +1,7 @@
 """Which of the other variables in a NetCDF file bear on the observed one, and how."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -16,6 +18,7 @@ from tests.formats.observations.files import (
     used,
     write,
 )
+from tests.formats.observations.writers import as_argo
 
 METRES = {"units": "m"}
 HEIGHT = METRES | {"standard_name": "height"}
@@ -87,6 +90,8 @@ def test_level_numbers_are_not_metres(tmp_path):
     table = read_at_a_station(tmp_path, F | depth)
     assert (table.columns["depth"][0], used(table)) == (20, [True, False])
     assert "level numbers" in table.warnings[0]
+    with pytest.raises(InputError, match="level numbers"):
+        read_at_a_station(tmp_path, F | {"depth": ("", 30.0, {"negative": "downwards"})})
 
 
 def test_a_bare_vertical_axis_is_asked_about(tmp_path):
@@ -151,7 +156,14 @@ def test_unknown_bits_are_named(tmp_path):
 
 def test_a_difference_has_no_offset(tmp_path):
     difference = {"units": "degC", "units_metadata": "temperature: difference"}
-    layout = Layout(list(SURFACE.analysed), units={"f": "K"})
+    layout = Layout([replace(SURFACE["f"], units="K")])
     for attributes, value in ((difference, 1.5), ({"units": "degC"}, 274.65)):
         table = read_at_a_station(tmp_path, {"f": ("n", [1.5], attributes)}, layout=layout)
         assert table.columns["value"] == pytest.approx([value])
+
+
+def test_argo_says_that_it_takes_no_columns(tmp_path):
+    data = {name: np.ones(1) for name in ("k", "lat", "lon", "time", "value", "error_std")}
+    as_argo(path := tmp_path / "argo.nc", data | {"variable": np.array(["t"])})
+    assert not read(path, types={"t": "f"}).warnings
+    assert "no effect" in read(path, types={"t": "f"}, columns={"T_QC": ""}).warnings[0]

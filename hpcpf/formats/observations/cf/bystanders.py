@@ -50,8 +50,8 @@ def _is_of_another_instrument(observed: Observed, entry: Entry, label: str) -> b
     standard = attribute(field, "standard_name") or (state.standard_name if state else "")
     if label == ABOVE_GROUND and standard.startswith("sea_surface"):
         return True
-    own = words_of(f"{field.description} {standard} {state.name if state else ''}")
-    named = {name for name in _INSTRUMENTS if re.search(rf"\b({name})\b", entry.description)}
+    own = words_of(f"{field.caption} {standard} {state.name if state else ''}")
+    named = {name for name in _INSTRUMENTS if re.search(rf"\b({name})\b", entry.caption)}
     used = {name for name, more in _INSTRUMENTS.items() if re.search(rf"\b({name}|{more})\b", own)}
     return bool(named and (used or standard)) and not named & used
 

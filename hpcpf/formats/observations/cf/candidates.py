@@ -35,8 +35,8 @@ def is_nominal(entry: Entry) -> bool:
     """A measured depth may speak of the nominal one, but seldom in its name."""
     if _NOMINAL.search(" ".join(entry.words)):
         return True
-    said = _NOMINAL.search(entry.description) or _CALLED_NOMINAL.search(notes_on(entry))
-    return bool(said) and not _MEASURED.search(entry.description)
+    said = _NOMINAL.search(entry.caption) or _CALLED_NOMINAL.search(notes_on(entry))
+    return bool(said) and not _MEASURED.search(entry.caption)
 
 
 def ranked(observed: Observed, entries: Sequence[Entry]) -> list[Entry]:

@@ -33,7 +33,7 @@ def add_distances(observed: Observed, levels: dict[str, Level]) -> None:
     upwards = distance.metres * (-1.0 if direction == "down" else _steepness(observed))
     if "depth" in levels or ("pressure" in levels and is_under_water(observed, levels)):
         prefer_sea_pressure(observed, levels, always=True)
-        if not (direction or "above" in distance.entry.description.split()):
+        if not (direction or "above" in distance.entry.caption.split()):
             return
         levels["depth"] = Level(levels["depth"].metres - upwards, "m", None, distance.varying)
         levels.pop("pressure", None)

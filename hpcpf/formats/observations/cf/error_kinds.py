@@ -61,14 +61,14 @@ def is_error_like(entry: Entry) -> bool:
         return True
     if "_" in attribute(entry, "standard_name") and entry.words in _SHORT_NAMES:
         return bool(re.search("error|deviation", attribute(entry, "standard_name")))
-    described = re.search(r"standard (deviation|error)|uncertainty", entry.description)
+    described = re.search(r"standard (deviation|error)|uncertainty", entry.caption)
     return bool(described) or any(map(NAMING.fullmatch, entry.words))
 
 
 def is_something_else(entry: Entry, field: Entry) -> bool:
     """Whether it is the error of a model, or only has an error's name, as `sd` for snow depth."""
-    if _OF_A_MODEL.search(entry.description) and not _OF_A_MODEL.search(field.description):
-        return not re.search(r"\b(obs\w*|measurement|total|includ\w+)\b", entry.description)
+    if _OF_A_MODEL.search(entry.caption) and not _OF_A_MODEL.search(field.caption):
+        return not re.search(r"\b(obs\w*|measurement|total|includ\w+)\b", entry.caption)
     said = attribute(entry, "long_name")
     if entry.words not in _SHORT_NAMES or said in ("", attribute(field, "long_name")):
         return False
@@ -78,8 +78,8 @@ def is_something_else(entry: Entry, field: Entry) -> bool:
 def column_by_words(entry: Entry, field: Entry) -> str:
     """The column that its description and its units make of an error, if they are clear."""
     label, own = (units.spelled(attribute(each, "units")) for each in (entry, field))
-    described = entry.description.replace("relative humidity", "")
-    if re.search(r"\b(log|log10|normali[sz]ed)\b", described) and "log" not in field.description:
+    described = entry.caption.replace("relative humidity", "")
+    if re.search(r"\b(log|log10|normali[sz]ed)\b", described) and "log" not in field.caption:
         return ""
     is_relative = re.search(r"\b(relative|fractional|rel)\b|percent(age)? of", described)
     if is_relative and label in ("", "1", "%") and not {"relative", "rel"} & set(field.words):
@@ -98,7 +98,7 @@ def column_by_words(entry: Entry, field: Entry) -> str:
 
 def is_called_an_error(entry: Entry) -> bool:
     """As against a mere standard deviation, which may be that of anything."""
-    words = f"{entry.description} {words_of(attribute(entry, 'standard_name'))}".split()
+    words = f"{entry.caption} {words_of(attribute(entry, 'standard_name'))}".split()
     return "sses" in words or any(re.fullmatch(_ERROR, word) for word in words)
 
 
@@ -109,7 +109,7 @@ def is_of_samples(entry: Entry, field: Entry) -> bool:
     if is_called_an_error(entry):
         return False
     averaged = any(method == "mean" for _, method, _ in methods_of(field))
-    averaged |= bool({"mean", "avg", "average"} & set(field.description.split()))
+    averaged |= bool({"mean", "avg", "average"} & set(field.caption.split()))
     return averaged or bool(_OF_SAMPLES.search(words_of(notes_on(entry))))
 
 

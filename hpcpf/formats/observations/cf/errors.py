@@ -100,7 +100,7 @@ def _considered(observed: Observed, entry: Entry) -> _Error | None:
         column = ""
     is_linked = entry in observed.ancillaries and bool(
         attribute(entry, "standard_name").endswith(" standard_error")
-        or re.search("standard (deviation|error)", entry.description)
+        or re.search("standard (deviation|error)", entry.caption)
     )
     is_plain = bool(named or is_linked or _PLAIN_NAMES.search(entry.name.lower()))
     is_scatter, doubt = not is_for_all and kinds.is_of_samples(entry, field), ""

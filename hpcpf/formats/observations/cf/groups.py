@@ -75,7 +75,7 @@ class Entry:
         return tuple(words_of(self.name).split())
 
     @cached_property
-    def description(self) -> str:
+    def caption(self) -> str:
         """The words of its name and its long name."""
         return words_of(f"{self.name} {attribute(self, 'long_name')}")
 

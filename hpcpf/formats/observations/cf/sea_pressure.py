@@ -18,10 +18,10 @@ _NEAR, _NEAR_PART = 10.0, 0.2
 
 def is_sea_pressure(observed: Observed, entry: Entry) -> bool:
     standard = attribute(entry, "standard_name")
-    if "air" in standard or re.search(r"\b(air|atmos\w*|barometric)\b", entry.description):
+    if "air" in standard or re.search(r"\b(air|atmos\w*|barometric)\b", entry.caption):
         return "sea_water" in standard
     in_the_sea = re.search("sea_water", f"{standard} {attribute(observed.field, 'standard_name')}")
-    named = re.search(r"\b(sea ?water|sea|water|hydrostatic) pres", entry.description)
+    named = re.search(r"\b(sea ?water|sea|water|hydrostatic) pres", entry.caption)
     is_profile = labels.is_marked_vertical(entry) or observed.is_coordinate(entry)
     in_decibars = units.spelled(labels.plain_units(entry)) == "dbar"
     return bool(in_decibars or named or "sea_water" in standard or (in_the_sea and is_profile))
@@ -38,7 +38,7 @@ def prefer_sea_pressure(observed: Observed, levels: dict[str, Level], always: bo
         return
     pressure, depth = levels["pressure"], levels.get("depth")
     assert pressure.entry is not None
-    is_absolute = "absolute" in pressure.entry.description
+    is_absolute = "absolute" in pressure.entry.caption
     planned = depth and depth.entry and _is_planned(observed, depth.entry, pressure.entry)
     if not (planned or (not depth and (always or is_absolute))):
         return

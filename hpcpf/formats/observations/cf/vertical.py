@@ -102,14 +102,17 @@ def _without_level_numbers(observed: Observed, entry: Entry, values: Array) -> A
     """In ROMS's observations a depth is negative, and a positive number is that of a level."""
     if observed.stated(entry):
         return abs(values)
-    if (numbered := (values > 0) & observed.used).any():
+    numbered = (values > 0) & observed.used
+    problem = f"'{entry.name}' is negative downwards, so its positive values may be level numbers"
+    cure = (
+        f'Set {setting(entry, "level")} if all are, or map it to "depth" if they are depths, or '
+        'to "" if all are at the surface'
+    )
+    if numbered.any():
         observed.table.leave_out(numbered, Status.MISSING)
-        observed.doubt(
-            entry,
-            f"'{entry.name}' is negative downwards, so its {numbered.sum():,} positive values may "
-            f"be level numbers, and were left out. Set {setting(entry, 'level')} if all are, or "
-            '"depth" if they are depths, or "" if all are at the surface',
-        )
+        if not observed.used.any():
+            raise InputError(f"{problem}. {cure}.")
+        observed.doubt(entry, f"{problem}, and {numbered.sum():,} were left out. {cure}")
     return -values
 
 
@@ -128,7 +131,7 @@ def _find_the_station(
     if others and not observed.stated(altitude.entry):
         levels[ELEVATION] = levels.pop(ALTITUDE)
         observed.understood(altitude.entry, f"{ELEVATION}: the altitude of the station")
-    elif _OF_A_STATION.search(altitude.entry.description) and not others:
+    elif _OF_A_STATION.search(altitude.entry.caption) and not others:
         levels[ELEVATION] = Level(altitude.values.copy(), altitude.units)
     for entry in ranked(observed, found[ALTITUDE])[1:]:
         if ELEVATION not in levels and entry.size < altitude.entry.size and not is_nominal(entry):
@@ -245,8 +248,7 @@ def _has_only_a_bare_pressure(observed: Observed, levels: dict[str, Level]) -> b
     state, request = observed.state, observed.request
     if list(levels) != ["pressure"] or levels["pressure"].units or request.options.predicted:
         return False
-    is_placed = request.options.vertical or "pressure" in request.further
-    if is_placed or not (state and state.axes and state.levels):
+    if "pressure" in request.further or not (state and state.axes and state.levels):
         return False
     is_at_sea = "sea_water" in observed.table.units.get("pressure kind", "")
     return PRESSURE not in state.levels.values and not is_at_sea

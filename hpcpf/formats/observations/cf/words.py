@@ -22,8 +22,8 @@ def sentences_on(variable: Any) -> list[str]:
 
 
 def notes_on(variable: Any) -> str:
-    """All that its attributes say of it in sentences, in lower case."""
-    return ". ".join(sentences_on(variable)).lower()
+    """All that its attributes and its name say of it, in lower case."""
+    return ". ".join([*sentences_on(variable), words_of(variable.name)]).lower()
 
 
 def matching(meanings: Mapping[str, str], text: str) -> str:
