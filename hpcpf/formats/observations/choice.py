@@ -39,6 +39,7 @@ class Choice:
         if "time" in self.request.required_coordinates and not self.times.parts:
             self._refuse_lacking("time")
         self.values = ValueColumns(sheet, self.found)
+        self.levels.watch_the_rest()
 
     def table(self) -> Table:
         sheet, found = self.sheet, self.found

@@ -60,10 +60,16 @@ _NOUNS = {
 _QUALIFIERS = {
     "nominal": "nominal nom planned target design intended",
     "measured": "measured actual true corrected adjusted",
-    "sensor": "sensor instrument measurement anemometer inlet intake probe",
+    "sensor": "sensor instrument measurement inlet intake probe",
     "station": "station stn site terrain ground",
-    "aloft": "gps gnss geopotential geometric flight aircraft",
-    "": "obs observation observed sample sampling ctd soil level below sea surface land the of",
+    "aloft": "gps gnss geopotential geometric geo baro barometric flight aircraft",
+    "": "obs observation observed sample sampling ctd soil level bin below sea surface land the of",
+}
+#: Whole names: PANGAEA's, Sea-Bird's and those of aircraft's transponders.
+_LEVEL_NAMES = {
+    "depth": "depth_water depsm depfm",
+    "pressure": "prdm prsm",
+    ALTITUDE: "geoaltitude baroaltitude",
 }
 _PLACE = re.compile(
     r"(?:(?:station|stn|site|gps|obs|decimal|dec|ship|buoy|north|south|east|west)_?)*"
@@ -130,6 +136,9 @@ def vertical_meaning(name: str, whole: str) -> tuple[str, str]:
     words = [word for word in words_of(name) if word]
     nouns = [column for column, forms in _NOUNS.items() for word in words if word in forms.split()]
     said = [kind for kind, forms in _QUALIFIERS.items() for word in words if word in forms.split()]
+    for column, names in _LEVEL_NAMES.items():
+        if simplified(name) in names.split():
+            return column, ""
     if words in ([], ["z"], ["h"], ["level"]) and counted_from("height", whole) != "height":
         return counted_from("height", whole), ""
     if len(nouns) != 1 or len(said) != len(words) - 1:

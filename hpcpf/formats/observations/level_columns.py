@@ -21,7 +21,17 @@ from hpcpf.kernels.arrays import Array
 
 #: How well a heading says that it gives a level. The lowest wins.
 _STATED, _MEASURED, _OWN_NAME, _SYNONYM, _GUESS, _PLANNED = range(6)
-_LIKE_A_LEVEL = r"z|p|h|lev|level|lvl|layer|fl|flight_level|range|gate|bin|pre|pressure_altitude"
+_LEVEL = r"lev|level|lvl"
+_LIKE_A_LEVEL = rf"z|zm|h|{_LEVEL}|layer|fl|flight_level|range|gate|bin"
+#: The words of a heading that may give a level, by the column that it would be.
+_HINTS = {
+    ALTITUDE: r"altitude|geopot|(^|_)alt(_|$)",
+    "depth": r"depth|tiefe|profondeur|(^|_)dep(_|$)",
+    "pressure": r"pressure|^(p|pre)$|(^|_)press?(_|$)",
+    "height": r"(^|_)(height|hgt|hoehe|höhe)",
+}
+#: With these it is a measurement of its own.
+_OF_ELSE = r"wave|swell|snow|cloud|mix|vapou?r|partial|tend|sea_(level|surf)|optical|anemo|station"
 _LENGTHS = r"[_ ](mm|cm|m|km|ft|feet|met(?:er|re)s?|inch(?:es)?|kpa|hpa|pa|mb|mbar|dbar|db)$"
 
 
@@ -46,9 +56,13 @@ class LevelColumns:
                 )
             for _, k in ranked:
                 sheet.want(k, column, strict=strict and k == first)
-        self._suspects = []
+        self._suspects: list[int] = []
+
+    def watch_the_rest(self) -> None:
+        """If nothing gives a level, read the unclaimed columns that might."""
+        sheet, request = self.sheet, self.sheet.request
         if not set(self.ranked) - {ELEVATION} and not set(request.place) & set(request.vertical):
-            self._suspects = [k for k in sheet.free() if self._is_like_a_level(k)]
+            self._suspects = [k for k in sheet.free() if self._might_give(k)]
         for k in self._suspects:
             sheet.want(k, sheet.name(k), strict=False)
 
@@ -70,7 +84,9 @@ class LevelColumns:
         for k in self._suspects:
             if self._varies_at_a_place(table, sheet.numbers[k]):
                 problem = "was not used, and varies at one place, so it may give a level"
-                sheet.doubt(k, problem, "height")
+                if re.fullmatch(_LIKE_A_LEVEL, self._name(k)) and not self._is_in_pascals(k):
+                    problem += ": a depth, a height or a pressure"
+                sheet.doubt(k, problem, self._might_give(k))
 
     def _meaning(self, k: int) -> tuple[str, int]:
         sheet, request = self.sheet, self.sheet.request
@@ -78,7 +94,11 @@ class LevelColumns:
         if (stated := sheet.stated(k)) is not None:
             column = request.meaning(stated.removeprefix(NOMINAL))
             return column, _PLANNED if stated.startswith(NOMINAL) else _STATED
-        if column := request.column(heading):
+        column = request.column(heading)
+        is_level = re.fullmatch(_LEVEL, self._name(k)) and not request.named_for(heading)
+        if is_level and column not in request.further and self._is_in_pascals(k):
+            return request.meaning("pressure"), _GUESS
+        if column:
             own = simplified(heading) == simplified(column)
             return request.with_datum(column, sheet.labels[k]), _OWN_NAME if own else _SYNONYM
         if request.named_for(heading):
@@ -100,6 +120,7 @@ class LevelColumns:
         suffix = re.search(_LENGTHS, heading, re.IGNORECASE)
         label = self.sheet.labels[k] or self.sheet.request.split(heading)[1]
         label = without_datum(label) or (suffix[1] if suffix else "")
+        label = label or ("dbar" if simplified(heading) in ("prdm", "prsm") else "")
         return label.lower() if len(label) > 2 and label.isupper() and label != "MPA" else label
 
     def _is_usable(self, column: str, k: int) -> bool:
@@ -150,9 +171,23 @@ class LevelColumns:
                 'is the sea floor\'s, give it "" in observations.columns; if not, "depth"',
             )
 
-    def _is_like_a_level(self, k: int) -> bool:
-        name = self.sheet.request.split(self.sheet.headings[k])[0]
-        return bool(re.fullmatch(_LIKE_A_LEVEL, "_".join(words_of(name))))
+    def _name(self, k: int) -> str:
+        return "_".join(words_of(self.sheet.request.split(self.sheet.headings[k])[0]))
+
+    def _is_in_pascals(self, k: int) -> bool:
+        """Or in any other unit of pressure."""
+        return bool(self._label(k) and units.pascals_in(self._label(k)))
+
+    def _might_give(self, k: int) -> str:
+        """The column that best fits a heading and its units, if it sounds like a level."""
+        name, fields = self._name(k), self.sheet.request.layout.analysed
+        column = next((column for column, words in _HINTS.items() if re.search(words, name)), "")
+        if re.search(_OF_ELSE, name) or not (column or re.fullmatch(_LIKE_A_LEVEL, name)):
+            return ""
+        if self._is_in_pascals(k):
+            return "pressure"
+        in_the_sea = all(each.standard_name.startswith("sea_") for each in fields)
+        return column or ("depth" if in_the_sea else "height")
 
     def _varies_at_a_place(self, table: Table, values: Array) -> bool:
         """As in a profile. A series in time, or a map of stations, has one level at each."""

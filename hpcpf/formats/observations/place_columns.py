@@ -40,7 +40,10 @@ class Angle:
 
     def __init__(self, sheet: Sheet, axis: str, k: int) -> None:
         self.sheet, self.axis, self.k = sheet, axis, k
-        self.parts = {part: j for part in _PARTS if (j := self._find(part)) is not None}
+        self.parts: dict[str, int] = {}
+        for part in _PARTS:
+            if (j := self._find(part)) is not None:
+                self.parts[part] = j
         for part, j in self.parts.items():
             sheet.want(j, sheet.name(j), as_text=part == "hemisphere")
         in_cells = not sheet.holds_numbers(k)
@@ -118,7 +121,11 @@ class Angle:
         if stated := [j for j in columns if sheet.stated(j) == f"{self.axis}_{part}"]:
             return stated[0]
         named = [j for j in sheet.free() if self._is_named(j, _PARTS[part])]
+        following = max([self.k, *self.parts.values()]) + 1
         if part != "hemisphere":
+            bare = [j for j in columns if re.fullmatch(_PARTS[part], self._bare(j))]
+            if len(bare) > 1 and following in bare and following in sheet.free():
+                named.append(following)  # as in lat,min,lon,min
             if not (named := [j for j in named if sheet.sample(j) and sheet.holds_numbers(j)]):
                 return None
             has_maximum = any(self._is_named(j, "max|maximum") for j in columns)
@@ -126,26 +133,35 @@ class Angle:
             whole = all(re.fullmatch(r"[-+−]?\d+([.,]0*)?[NSEW]?", cell) for cell in degrees)
             return named[0] if whole and not has_maximum else None
         named = [j for j in named if self._has_letters(j) or "dir" not in sheet.name(j).lower()]
-        bare = [j for j in sheet.free() if re.fullmatch(_HEMISPHERE, self._bare(j))]
-        bare = [j for j in bare if self._bare(j) not in ("", "h", "dir") or j == self.k + 1]
-        return next(iter(named + [j for j in bare if self._has_letters(j)]), None)
+        bare = [j for j in columns if re.fullmatch(_HEMISPHERE, self._bare(j))]
+        other = "lon" if self.axis == "lat" else "lat"
+        is_paired = any(self._has_letters(j, other) for j in bare)
+        for j in (j for j in sheet.free() if j in bare and self._has_letters(j)):
+            if self._bare(j) == "dir" and not is_paired:  # that of a wind
+                continue
+            if j == following or self._bare(j) not in ("", "h", "dir"):
+                named.append(j)
+        return next(iter(named), None)
 
     def _bare(self, j: int) -> str:
         return re.sub(r"^unnamed|_?\d+$", "", simplified(self.sheet.headings[j]))
 
-    def _has_letters(self, j: int) -> bool:
+    def _has_letters(self, j: int, axis: str = "") -> bool:
         letters = {cell.lower() for cell in self.sheet.sample(j)}
-        return bool(letters) and letters <= set(_SIGNS[self.axis])
+        return bool(letters) and letters <= set(_SIGNS[axis or self.axis])
 
     def _is_named(self, j: int, part: str) -> bool:
         name, axis = "_".join(words_of(self.sheet.headings[j])), _NAMES[self.axis]
         return bool(re.fullmatch(rf"(gps_?)?({axis})_?({part})|({part})_({axis})", name))
 
     def _direction(self) -> str:
-        """That of a heading such as lon_W."""
-        letters = "|".join(_SIGNS[self.axis])
-        name = simplified(self.sheet.headings[self.k])
-        found = re.search(rf"(?:^|_|deg|degrees?|{_NAMES[self.axis]})({letters})(?:_|$)", name)
+        """That of a heading such as lon_W or lat (deg S). The s of lats and degs is a plural."""
+        letters, sheet = "|".join(_SIGNS[self.axis]), self.sheet
+        name = "_".join(words_of(sheet.headings[self.k]))
+        joined = rf"(?:deg|degrees?|{_NAMES[self.axis]})(?!s(?:_|$))"
+        found = re.search(rf"(?:^|_|{joined})({letters})(?:_|$)", name)
+        label = "_".join(words_of(sheet.label(self.k)))
+        found = found or re.search(rf"deg(?:s|rees?)?_({letters})$", label)
         return found[1] if found else ""
 
     def _counts_back(self, label: str) -> bool:

@@ -253,6 +253,10 @@ class Request:
         if found and ratio and not self._is_known(found[1]) and is_unit(ratio[2]):
             found = ratio
         found = found or re.fullmatch(rf"(.+?)[_ ]({SUFFIXES}|°.|%)", heading, re.IGNORECASE)
+        if found and found[1].isalpha() and self.variable(found[2]):  # Q_f is not in Fahrenheit
+            if self._meanings.get(simplified(found[1])) in ERRORS:
+                return found[1], ""
+            found = found if self._is_known(found[1]) else None
         return (found[1], found[2]) if found else (heading, "")
 
     def _is_known(self, name: str) -> bool:

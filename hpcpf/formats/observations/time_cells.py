@@ -10,7 +10,7 @@ from hpcpf.errors import InputError
 from hpcpf.formats.calendars import GREGORIAN, day_number, day_of_number
 from hpcpf.formats.clock import DAY, UNIX, Clock, seconds_in
 from hpcpf.formats.dates import MONTHS, UNIX_DAY, Date, time_of_day
-from hpcpf.formats.observations.headings import simplified
+from hpcpf.formats.observations.headings import TIME_PARTS, simplified
 from hpcpf.formats.observations.sheet import Sheet, is_blank, is_number, number_in
 from hpcpf.formats.observations.table import Table
 from hpcpf.formats.observations.time_columns import (
@@ -26,7 +26,7 @@ from hpcpf.kernels.arrays import Array
 Number = TypeVar("Number", int, Array)
 
 _A_DATE = "a date of the calendar, such as 2020-01-31 18:00"
-_IN_ANY_ORDER = re.compile(r"(\d\d?)([-/.])(\d\d?)\2(\d{4}|\d\d)(?!\d)(.*)")
+_IN_ANY_ORDER = re.compile(r"(\d\d?)([-/.:])(\d\d?)\2(\d{4}|\d\d)(?!\d)(.*)")
 _RANGES = {
     "year": (0, 9999),
     "month": (1, 12),
@@ -66,14 +66,25 @@ class Times:
             sheet.want(k, name, as_text=not numeric, strict=self.request.needs_times)
 
     def finish(self, table: Table) -> None:
-        if not self.parts:
-            return
+        if self.parts:
+            self._finish(table)
+        parts = {"time", *TIME_PARTS} - {*self.request.further, *self.request.coordinates}
+        for k, heading in enumerate(self.sheet.headings):
+            if self.request.stated(heading) in parts and k not in self.parts.values():
+                problem = "was not used, since it makes no whole time with the other columns"
+                self.sheet.doubt(k, f"{problem}. Check what observations.columns says of them")
+
+    def _finish(self, table: Table) -> None:
         sheet = self.sheet
         try:
             table.columns["time"], table.clock = self._read()
-        except InputError:
+        except InputError as error:
             if self.request.needs_times:
                 raise
+            if any(self.request.stated(sheet.headings[k]) for k in self.parts.values()):
+                warning = f"the times that observations.columns names were not read: {error}"
+                sheet.account.doubt("", "time", f"{sheet.source.origin}: {warning.rstrip('.')}")
+                return
             self._make_do(table)
             return
         for part, k in self.parts.items():
@@ -89,7 +100,7 @@ class Times:
         if "date" in parts and len(parts) > 1:
             self.parts = self.chosen.parts = {"date": parts["date"]}
             self.zones = Zones(sheet, self.parts)
-            self.finish(table)
+            self._finish(table)
             return
         k = next((parts[part] for part in (NUMBER, COUNT, "date") if part in parts), None)
         if k in sheet.texts and self.request.column(sheet.headings[k]) == "time":
@@ -235,6 +246,8 @@ class Times:
                     self._compare(parts.pop(part), part, seconds)
             return seconds
         if not self.chosen.has_time_of_day:
+            for part in (part for part in given if not sheet.stated(parts[part])):
+                self._compare(parts[part], part, seconds)
             given = [part for part in given if sheet.stated(parts[part])]
             self._doubt_others(seconds)
         elif "time_of_day" in given:
@@ -285,15 +298,18 @@ class Times:
 
     def _compare(self, k: int, part: str, seconds: Array) -> None:
         """Say if an hour or the like is not that of the whole date beside it."""
-        texts = self.sheet.texts[k]
-        if not self.request.needs_times or part not in ("hour", "time_of_day"):
+        sheet, texts = self.sheet, self.sheet.texts[k]
+        part = "hour" if part == "time_of_day" else part
+        if not self.request.needs_times or sheet.name(k).lower() in ("mm", "ss"):  # or rain, or sun
             return
-        hours = [re.match(r"\s*(\d\d?)(?!\d)(?!.*[ap]m)", text.lower()) for text in texts.distinct]
-        own = np.array([float(found[1]) if found else np.nan for found in hours])[texts.which]
-        if (abs((own - seconds // 3600 + 12) % 24 - 12) > 1).any():
-            self.sheet.doubt(
-                k, "differs from the time that was used, and may give hours to add", "hour"
-            )
+        form = r"\s*(\d\d?)(?!\d)(?!.*[ap]m)" if part == "hour" else r"\s*(\d+)"
+        numbers = [re.match(form, text.lower()) for text in texts.distinct]
+        own = np.array([float(found[1]) if found else np.nan for found in numbers])[texts.which]
+        count = 24 if part == "hour" else 60
+        apart = abs((own - seconds // _LENGTHS[part] + count / 2) % count - count / 2)
+        if ((apart > 1) | (own > 60)).any():
+            problem = f"differs from the time that was used, and may give {part}s to add"
+            sheet.doubt(k, problem, part)
 
     def _doubt_others(self, seconds: Array) -> None:
         """Of dates that have no time of day."""

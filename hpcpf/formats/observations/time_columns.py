@@ -20,30 +20,42 @@ _NAMES = {
     "month": r"month|mon|mo|monat",
     "day": r"day|day_month|dy|dd|tag",
     "day_of_year": r"doy|day_?(of)?_?year|y(ea)?r?_?day|jday|jd|julian(_?(day|date))?|ordinal_day",
-    "time_of_day": r"hh_?mm(_?ss)?|hms|hr_?mn|hour_min(ute)?|time_day|tod|uhrzeit|heure|hora",
-    "hour": r"hours?|hour_day|hr|hh|stunde",
+    "time_of_day": r"hh(24)?_?m[mi](_?ss)?|hms|hr_?mn|hour_min(ute)?|time_day|tod|uhrzeit|heure"
+    r"|hora",
+    "hour": r"hours?|hour_day|hr|hh|(hour|hr|hh)_?24|stunde",
     "minute": r"minutes?|min|mn|mi|mm",
     "second": r"seconds?|sec|ss",
     "am_pm": r"am_?pm|meridie[mn]",
-    "time_zone": r"(time_?)?zone|tz(_cd|_?name|_offset)?|(time_?zone|zone)_offset",
+    "time_zone": r"(time_?)?zone|tz(_cd|_?name|_offset)?|(time_?zone|zone)_offset"
+    r"|time_?zone_(name|id)",
     COUNT: r"mjd|modified_julian_(day|date)|(decimal|dec|fractional)_?(year|date)|year_decimal",
 }
 #: These count only beside another part: DD may be a wind's direction, and min a minimum.
 _SHORT = {"yr", "yy", "mon", "mo", "tag", "dy", "dd", "hr", "hh", "min", "mn", "mi", "mm", "ss"}
 _FILLERS = {"obs", "observation", "observed", "sample", "sampling", "measurement", "of", "the"}
 _FILLERS |= {"string", "str", "iso", "iso8601", "standard", "daylight", "in", ""}
-_LIKE_TIME = re.compile(r"time|date|hour|minute|(^|_)(utc|gmt|when|hhmm|zeit|secs?|seconds)(_|$)")
+_LIKE_TIME = re.compile(
+    r"time|date|hour|minute|(^|_)(utc|gmt|when|hh|hhmm|zeit|secs?|seconds)(_|$)"
+)
 _OF_ELSE = re.compile(r"creat|modif|updat|process|receiv|install|deploy|calibr|issue|publi|load")
+#: How long something lasted, such as sun_hours.
+_DURATION = re.compile(
+    r"duration|sunshine|hours_of_(?!(the_)?day$)|^(?!.*(time|dec|frac|utc|gmt|local)).+_hours$"
+)
+#: Such a date may be that of a station's first or last report.
+_LIFETIME = re.compile(r"start|begin|(^|_)end|open|clos|first|last|establish|commission")
 _LAG = re.compile(
     r"elapsed|dtime|(^|_)(lead|lag)(_|$)|time_(offset|diff|delta|since)|(offset|delta)_t"
 )
 _DATE = re.compile(
-    r"\d{4}[-/_.]\d\d?[-/_.]\d|\d\d?[- /]?[a-z]{3}|\d{8}(t| \d\d:)|\d{4}[- /][a-z]{3}"
-    r"|[a-z]{3,9}\.? \d\d?,? \d{4}|\d\d?([-/.])\d\d?\2\d\d",
+    r"\d{4}[-/_. ]\d\d?[-/_. ]\d|\d\d?[- /]?[a-z]{3}|\d{8}(t| \d\d:)|\d{4}[- /][a-z]{3}"
+    r"|[a-z]{3,9}\.? \d\d?,? \d{4}|\d\d?([-/.])\d\d?\2\d\d|\d\d?:\d\d?:\d{4}",
     re.IGNORECASE,
 )
 _PACKED = re.compile(r"[12]\d{3}(0[1-9]|1[0-2])[0-3]\d( ?(\d\d){1,3})?")
-_TIME_OF_DAY = re.compile(r"\d\d?:\d\d|\d\d? ?([ap]\.?m\b|utc$)|\d{2,6} ?z$", re.IGNORECASE)
+_TIME_OF_DAY = re.compile(
+    r"\d\d?:\d\d(?!:\d{4})|\d\d? ?([ap]\.?m\b|utc$)|\d{2,6} ?z$", re.IGNORECASE
+)
 _WITH_HOUR = re.compile(r"\d[ T_]\d\d?[:_]\d\d|^\d{10}")
 _MIDNIGHT = re.compile(r"[ T]0?0:00(:00)?$")
 #: Larger numbers are Julian days and not days of a year, and so on for seconds since 1970.
@@ -75,7 +87,7 @@ class TimeColumns:
 def part_named(heading: str) -> str:
     """What a heading would give, by its name alone. "time" could be a date or a time of day."""
     words = words_of(re.split(r",|/(?=[A-Z]{3})", heading[:200])[0])
-    if set(words) & ZONE_WORDS and "offset" in words:
+    if set(words) & ZONE_WORDS and ("offset" in words or words[:-1] == ["hours", "from"]):
         return "time_zone"
     kept = [word for word in words if word not in _FILLERS and word not in ZONE_WORDS]
     if not kept and not {"utc", "gmt", "lst"} & set(words):
@@ -92,7 +104,7 @@ def choose_times(sheet: Sheet) -> TimeColumns:
     _settle_numbers(sheet, chosen)
     others = [k for k in sheet.free() if k not in chosen.parts.values()]
     names = {k: "_".join(words_of(sheet.headings[k])) for k in others}
-    timely = [k for k in others if _LIKE_TIME.search(names[k]) and not _OF_ELSE.search(names[k])]
+    timely = [k for k in others if _may_be_a_time(sheet, k, names[k])]
     if not (chosen.has_date or {NUMBER, COUNT} & set(chosen.parts)):
         dated = [k for k in timely if _DATE.match(next(iter(sheet.sample(k)), ""))]
         if len(dated) != 1 or (request.cycling and not request.clock):
@@ -101,6 +113,15 @@ def choose_times(sheet: Sheet) -> TimeColumns:
     chosen.lags = [k for k in others if _LAG.search(names[k])]
     chosen.unclear = [k for k in timely if k not in chosen.parts.values() and k not in chosen.lags]
     return chosen
+
+
+def _may_be_a_time(sheet: Sheet, k: int, name: str) -> bool:
+    """That of the observation, and not of its station or its processing."""
+    if not _LIKE_TIME.search(name) or _OF_ELSE.search(name) or _DURATION.search(name):
+        return False
+    if _LIFETIME.search(name) and _DATE.match(next(iter(sheet.sample(k)), "")):
+        return sheet.request.needs_times and _has_hours(sheet, k)
+    return True
 
 
 def _candidates(sheet: Sheet) -> dict[int, str]:

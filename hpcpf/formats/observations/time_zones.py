@@ -1,19 +1,36 @@
 """The zone of a table's times, wherever it is written."""
 
 import re
+from collections.abc import Collection
 
 import numpy as np
 
 from hpcpf.errors import InputError
+from hpcpf.formats.clock import has_origin, seconds_in
 from hpcpf.formats.dates import Date
+from hpcpf.formats.observations.headings import simplified
 from hpcpf.formats.observations.sheet import Sheet, is_blank
 from hpcpf.formats.zones import UnclearZoneError, Zone, zone_in
 from hpcpf.kernels.arrays import Array, Indices, Mask
 
 _NOTE = re.compile(
     r"(?:time[ _]?zone|\btz|(?:utc|gmt)[ _]offset)\b(?P<after_key>.*)"
-    r"|\b(?:times?|dates?|time ?stamps?)(?: (?:are|is|all|given|reported|recorded|in|as))+ (.*)",
+    r"|\b(?:times?|dates?|time ?stamps?)"
+    r"(?: (?:are|is|all|given|reported|recorded|in|as|reference:?|standard:|basis:))+ (.*)",
     re.IGNORECASE,
+)
+_SECONDS_AHEAD = re.compile(r"\W*utc_offset_seconds\s*[:=,]\s*([-+]?\d{1,5})\W*", re.IGNORECASE)
+#: The words of a heading or a note that speaks of zones, with underscores between them.
+_OF_ZONES = re.compile(
+    r"time_?zone|(^|_)(tz|dst)(_|$)|daylight_sav|(standard|daylight|summer)_time|is_(local|utc)"
+    r"|(utc|gmt)_(offset|diff|shift)|(from|to|minus|behind|ahead_of|offset|diff)_(utc|gmt)"
+)
+#: What a time's brackets may hold beside a zone and a unit: its form, or what it marks.
+_FORM = re.compile(
+    r"[ymdhnstfz]+|(hh)?mi(ss)?|mon|mmm+|iso|rfc|am|pm|[ap]|jj|tt|aaaa|jjjj|date|time|datetime|ns"
+    r"|timestamp|string|text|format|decimal|dec|fraction(al)?|frac|of|the|in|years?|months?|doy"
+    r"|m?jd|julian|unix|epoch|posix|start|end|middle|interval|period|ending|beginning|clock"
+    r"|yr|mo|none|na|unitless|dimensionless|number"
 )
 _CURE = 'Set observations.time_zone to an offset from UTC, as in "-06:00", or to a name such as '
 _CURE += '"America/Chicago"'
@@ -32,13 +49,17 @@ class Zones:
         if self.heading.isalpha() and self.key and not _is_utc(self.heading):
             self.heading = ""
         self.note = "" if self.key else next(filter(None, map(_noted, sheet.notes)), "")
+        is_named = self.heading or self.key or not sheet.request.needs_times
+        #: what else may speak of the zone
+        self._hint = "" if is_named else _hint(sheet, parts.values())
         self._numbers = {"": 0}
         #: each row's index among those, if any cell has a zone
         self._own: Indices | None = None
 
     @property
     def are_utc(self) -> bool:
-        return self.column is None and _is_utc(self.heading or self.key or self.note or "utc")
+        named = self.heading or self.key or self.note or self._hint or "utc"
+        return self.column is None and _is_utc(named)
 
     def number(self, zone: str) -> int:
         """What stands for a cell's zone in `add`."""
@@ -111,8 +132,10 @@ class Zones:
                 return Zone.of(name)
         if self.heading:
             self._refuse("the heading's time", self.heading)
-        elif self.note and sheet.request.needs_times:
-            problem = f"a note gives the time zone as '{self.note}', which could be one of several"
+        elif (self.note or self._hint) and sheet.request.needs_times:
+            problem = f"{self._hint} may speak of a time zone"
+            if self.note:
+                problem = f"a note gives the time zone as '{self.note}', which is unclear"
             warning = f"{sheet.source.origin}: {problem}, and the times were taken for UTC. {_CURE}"
             sheet.account.doubt("", "time zone", warning)
         return None
@@ -132,8 +155,44 @@ def zone_of_heading(sheet: Sheet, k: int) -> str:
     return zone_in(" ".join(texts))
 
 
+def _hint(sheet: Sheet, used: Collection[int]) -> str:
+    """A time's brackets, an unused column or a note that may tell a zone, and is not understood."""
+    for k in used:
+        text = " ".join([*re.findall(r"[(\[].*", sheet.headings[k][:200]), sheet.labels[k]])
+        words = re.findall(r"[^\W\d_]+", text.lower())
+        is_known = all(_FORM.fullmatch(word) or seconds_in(word) for word in words)
+        if not (is_known or has_origin(sheet.label(k)) or zone_in(text)):
+            return f"'{text.strip()[:60]}' in the heading of the times"
+    for k in sheet.free():
+        if k not in used and _OF_ZONES.search(simplified(sheet.headings[k])):
+            cells = {cell.lower() for cell in sheet.sample(k)} - {"false", "no", "n"}
+            if not all(map(_is_utc, cells)):
+                return f"the column '{sheet.name(k)}'"
+    lines = (line[:300].strip(" #\t\r\n,;") for line in sheet.notes)
+    return next((f"the note '{line[:60]}'" for line in lines if _speaks_of_zones(line)), "")
+
+
+def _speaks_of_zones(line: str) -> bool:
+    """The zone of a date in the line, such as that of a download, is not that of the rows."""
+    words = re.sub(r"[\W_]+", "_", line.lower())
+    if re.search(r"\d{4}-\d\d-\d|\d:\d\d:\d\d", line):
+        return False
+    if _OF_ZONES.search(words):
+        return not _is_utc(re.split(r"[:=]", line, maxsplit=1)[-1])
+    zone = "local" if re.search(r"(^|_)local(_|$)", words) else zone_in(line)
+    is_of_time = re.search(r"time|(^|_)(dates?|hours?|clocks?|utc|gmt)(_|$)", words)
+    return bool(is_of_time and _is_meant(zone) and not _is_utc(zone))
+
+
+def _is_meant(zone: str) -> bool:
+    """In a sentence, "wet" and "West" are no zones."""
+    return bool(zone) and (not zone.isalpha() or zone.isupper() or zone.lower() == "local")
+
+
 def _noted(line: str) -> str:
     """The zone in a line such as "Time zone: CET" or "All times are local"."""
+    if found := _SECONDS_AHEAD.fullmatch(line[:300]):
+        return f"{int(found[1]) / 3600:+g}"
     if not (found := _NOTE.search(line[:300])):
         return ""
     if found["after_key"] is not None:
@@ -143,7 +202,7 @@ def _noted(line: str) -> str:
     zone = zone_in(found[2])
     if spelled_out := re.match(r"\w+ (standard|daylight|summer) time", found[2], re.IGNORECASE):
         return zone if zone.isupper() else spelled_out[0]
-    return "" if zone.isalpha() and not zone.isupper() and zone.lower() != "local" else zone
+    return zone if _is_meant(zone) else ""
 
 
 def _is_clear(name: str) -> bool:
