@@ -70,6 +70,11 @@ def test_a_guess_never_replaces_the_users_error(tmp_path, name, others):
         assert (table.columns["error_std"], table.warnings) == ([error], [])
 
 
+def test_a_deviation_of_zero_is_no_error(tmp_path):
+    table = read_at_a_station(tmp_path, F | {"f_stdev": kelvin(0.0)})
+    assert (table.columns["error_std"], "sometimes 0" in table.warnings[0]) == ([1], True)
+
+
 def test_for_want_of_an_error(tmp_path):
     scatter = {"f_std": kelvin(0.4, cell_methods="time: standard_deviation")}
     table = read_at_a_station(tmp_path, F | scatter, error_std=None)

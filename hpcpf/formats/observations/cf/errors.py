@@ -110,6 +110,8 @@ def _considered(observed: Observed, entry: Entry) -> _Error | None:
         doubt = "its name speaks of something else"
     elif owner is Owner.ANY and not is_for_all and (rivals := _rivals(observed, label, named)):
         doubt = f"it could as well be that of '{rivals[0].name}'"
+    elif not kinds.is_called_an_error(entry) and (observed.values(entry) == 0)[observed.used].any():
+        doubt = "it is sometimes 0, as only a scatter of samples can be"
     return _Error(entry, column, owner, is_plain, doubt, is_scatter)
 
 
