@@ -23,7 +23,7 @@ from hpcpf.kernels.arrays import Array, Indices, Mask
 
 #: In local spacings: how far a corner of a triangle, or a point that stands alone, may lie.
 _CORNER_REACH, _NEAREST_REACH = 2.5, 0.75
-_TILE_POINTS = 192
+_TILE_POINTS, _SAMPLED_POINTS = 192, 2000
 
 
 @dataclass
@@ -119,10 +119,13 @@ class PointSet(ABC):
     @cached_property
     def usual_spacing(self) -> float:
         """The median distance between neighbours."""
-        places = self.places[self.placed]
-        places = places[:: max(1, len(places) // 2000)]
-        gaps = self.tree.query(places, [min(2, self.tree.n)])[0]
+        gaps = self._gaps(max(1, int(self.placed.sum()) // _SAMPLED_POINTS))
         return float(np.median(gaps[gaps > 0])) if gaps.any() else 0.0
+
+    def _gaps(self, stride: int) -> Array:
+        """From every so many of the points to their nearest neighbours."""
+        places = self.places[self.placed][::stride]
+        return np.asarray(self.tree.query(places, [min(2, self.tree.n)])[0])
 
     def spacing_near(self, places: Array) -> Array:
         """The usual distance between neighbours, round each of `places`."""
@@ -250,6 +253,18 @@ class Rectangle(PointSet):
     def _curvilinear(self) -> Curvilinear | None:
         geometry = self.grid.geometry if self.grid.coordinates else None
         return geometry if isinstance(geometry, Curvilinear) else None
+
+    def _gaps(self, stride: int) -> Array:
+        """With straight axes the nearest lies along one of them, which spares the `tree`."""
+        grid = self.grid
+        spans = map(np.ptp, grid.coordinates.values())
+        overlaps = isinstance(self.space, Sphere) and max(spans) > 360
+        if self._curvilinear or overlaps or self.size == 1:
+            return super()._gaps(stride)
+        positions = grid.positions(np.arange(0, self.size, stride))
+        steps = np.eye(len(self.shape))[np.array(self.shape) > 1]
+        others = [grid.places((positions + step) % self.shape) for step in (*steps, *-steps)]
+        return np.asarray(np.linalg.norm(others - grid.places(positions), axis=2).min(axis=0))
 
     def _across_seams(self, targets: Array) -> Located:
         """Locate targets in a seam or a fold, among rim points that are near them on the Earth."""
