@@ -30,7 +30,7 @@ _FORM = re.compile(
     r"[ymdhnstfz]+|(hh)?mi(ss)?|mon|mmm+|iso|rfc|am|pm|[ap]|jj|tt|aaaa|jjjj|date|time|datetime|ns"
     r"|timestamp|string|text|format|decimal|dec|fraction(al)?|frac|of|the|in|years?|months?|doy"
     r"|m?jd|julian|unix|epoch|posix|start|end|middle|interval|period|ending|beginning|clock"
-    r"|yr|mo|none|na|unitless|dimensionless|number"
+    r"|yr|mo|hrmn|none|na|unitless|dimensionless|number"
 )
 _CURE = 'Set observations.time_zone to an offset from UTC, as in "-06:00", or to a name such as '
 _CURE += '"America/Chicago"'

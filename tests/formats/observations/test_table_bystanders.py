@@ -162,6 +162,7 @@ def test_columns_that_are_no_flags():
         beside("time (yyyy-MM-dd HH:mm),dst,zone", "2020-01-01 18:00,0,32"),
         beside("time,local_time", "2020-01-01 18:00,2020-01-01 20:00"),
         beside("date,HH24", "2020-01-01,18"),
+        beside("date,hhmm (hrmn)", "2020-01-01,1800"),
         beside("Date(dd:mm:yyyy),Time(hh:mm:ss)", "01:01:2020,18:00:00"),
         beside("time", "2020 01 01 18:00 UTC"),
     ],
