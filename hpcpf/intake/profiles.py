@@ -110,6 +110,7 @@ def _heights(rows: Rows, levels: Levels) -> list[_Heights]:
     pressure = np.where(
         np.isnan(rows.column("depth")) | levels.in_the_air, rows.column("pressure"), np.nan
     )
+    pressure = np.where(looks_like_a_code(pressure) & (pressure % 1000 > 0), np.nan, pressure)
     with np.errstate(all="ignore"):
         by_pressure = _SCALE_HEIGHT * np.log(
             _SEA_LEVEL_PASCALS / np.where(pressure > 0, pressure, np.nan)

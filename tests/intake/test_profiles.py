@@ -140,6 +140,8 @@ def test_depths_that_count_upwards():
 def test_heights_that_say_nothing_of_the_field():
     assert used(field("sst"), lon=[11, 12], agl=[20, 45]) == ([0, 1], False)
     assert used(field(height=2), lon=[11, 15], altitude=[20, 9999]) == ([0, 1], False)
+    assert used(field(height=2), lon=[11, 15], pressure=[101000, 9999]) == ([0, 1], False)
+    assert used(field("zos"), lon=[11, 12], depth=[30, 4000]) == ([0, 1], False)
 
 
 def test_a_car_climbs_a_road_and_a_drone_the_air():

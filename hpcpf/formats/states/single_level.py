@@ -24,6 +24,7 @@ _HEIGHTS = {
     10.0: re.compile(r"[uv]_?10_?m?|10[uv]|[uv]as|sfcwind|si10|ws10m?"),
 }
 _AT_THE_SURFACE = re.compile(r"sea_surface_\w+|surface_temperature|sst|sss|tos|tsk|skt")
+_THE_SURFACE_ITSELF = re.compile(r"sea_surface_(height|(wind_|swell_)?wave)|(zos|ssh|swh)$")
 _AT_THE_FLOOR = re.compile(r"at.(the.)?sea.?(floor|bed)|\bbottom (\w+ )?(temperature|salinity)")
 _AT_A_PRESSURE = re.compile(r"^[tuvzq](925|850|700|500|250|200) |\bat (\d{2,4}) ?(?:hpa|mb)")
 _AT_A_HEIGHT = re.compile(
@@ -53,8 +54,14 @@ def single_level(catalogue: Catalogue, variable: Entry, points: PointSet) -> Lev
         if measure == HEIGHT and centre >= -SURFACE_DEPTH and not in_soil:
             low, high = low if edges else min(low, -SURFACE_DEPTH), np.inf
         return Levels(None, {measure: found.values}, entry.name, {measure: (low, high)})
+    return _by_names(variable)
+
+
+def _by_names(variable: Entry) -> Levels:
     names = variable.name.lower(), variable.text("standard_name")
     words = f"{' '.join(names)} {variable.text('long_name').lower()}"
+    if any(map(_THE_SURFACE_ITSELF.match, names)):  # a depth beside it is that of the water
+        return Levels(None, source="the sea's surface, by its name", above=GROUND, height=0.0)
     if _AT_THE_FLOOR.search(words):
         return Levels(None, source="at the sea floor, by its name", above=SEA_FLOOR)
     if found := _AT_A_PRESSURE.search(words):
