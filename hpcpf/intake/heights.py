@@ -4,6 +4,7 @@ import numpy as np
 
 from hpcpf.errors import InputError
 from hpcpf.formats.observations.table import Table
+from hpcpf.formats.units import metres_in
 from hpcpf.geometry.layout import Field, Layout, is_soil
 from hpcpf.geometry.levels import ABOVE_GROUND, ALTITUDE, ELEVATION, GROUND, HEIGHT, SEA_LEVEL
 from hpcpf.intake.profiles import keep_to_the_level
@@ -24,6 +25,8 @@ def settle_heights(table: Table, layout: Layout, times: Array | None) -> None:
     columns, axes = table.columns, {name for field in layout.analysed for name in field.axes}
     stated = [name for name in (ALTITUDE, ABOVE_GROUND) if name in columns and name not in axes]
     heights = columns.get("height", np.full(len(table), np.nan)).copy()
+    # The column of a dimension called height is in that axis's units.
+    unit = ("height" in axes and metres_in(layout.units.get("height", ""))) or 1.0
     for rows in Rows.of_each_field(table, layout):
         levels = rows.field.levels
         if levels and "depth" in columns and not levels.in_the_air:
@@ -32,13 +35,12 @@ def settle_heights(table: Table, layout: Layout, times: Array | None) -> None:
             keep_to_the_level(rows, times)
         elif levels:
             _doubt_plain_heights(rows)
-            heights[rows.numbers] = _heights(rows, heights[rows.numbers], stated)
+            heights[rows.numbers] = _heights(rows, heights[rows.numbers], stated, unit)
     if layout.has_levels and stated:
         # Supplied predictions and fields without levels need a height only for the taper.
+        others = ~_among_levels(table, layout)
         for name in stated:
-            heights = np.where(
-                np.isnan(heights) & ~_among_levels(table, layout), columns[name], heights
-            )
+            heights = np.where(np.isnan(heights) & others, columns[name], heights)
         columns["height"] = heights
         if ALTITUDE in stated:
             del columns[ALTITUDE]
@@ -60,7 +62,7 @@ def _among_levels(table: Table, layout: Layout) -> Mask:
     return np.isin(table.kinds, deep)
 
 
-def _heights(rows: Rows, heights: Array, stated: list[str]) -> Array:
+def _heights(rows: Rows, heights: Array, stated: list[str], unit: float) -> Array:
     """`heights`, with its gaps filled from the `stated` columns, the field's own kind first."""
     field, levels = rows.field, rows.field.levels
     assert levels is not None
@@ -72,7 +74,7 @@ def _heights(rows: Rows, heights: Array, stated: list[str]) -> Array:
         wanted = np.isnan(heights) & ~np.isnan(values)
         if HEIGHT in levels.values and not levels.submerged:
             values = values + _shift(rows, name, wanted & ~_placed_otherwise(rows))
-        heights = np.where(wanted, values, heights)
+        heights = np.where(wanted, values / unit, heights)
     return heights
 
 
@@ -129,8 +131,8 @@ def _doubt_plain_heights(rows: Rows) -> None:
     """A column `height` is taken as the field's own. Warn where there is reason to doubt that."""
     field, levels, heights = rows.field, rows.field.levels, rows.column("height")
     assert levels is not None
-    used = ~np.isnan(heights) & ~_placed_otherwise(rows) if "height" in rows.table.columns else None
-    if used is None or not used.any() or HEIGHT not in levels.values or levels.submerged:
+    used = ~np.isnan(heights) & ~_placed_otherwise(rows)
+    if not used.any() or HEIGHT not in levels.values or levels.submerged:
         return
     cure = f'Say what it is in observations.columns: height = "{ALTITUDE}" or "{ABOVE_GROUND}"'
     if levels.above == SEA_LEVEL and (low := heights < rows.column(ELEVATION) - _UNDERGROUND).any():

@@ -222,3 +222,13 @@ def test_fvcoms_currents_take_their_depths_from_the_nodes():
     )
     # The first triangle is 60 m deep, so its layers lie at 15 and 45 m.
     assert predicted(analysed(dataset, ["f"], lat=41, lon=11, depth=[15, 30])) == [0, 0.5]
+
+
+@pytest.mark.parametrize("name", ["height", "altitude", "z"])
+def test_an_axis_in_kilometres(name):
+    dataset = on_axis({"standard_name": "altitude"}, name, orog=GROUND)
+    dataset = dataset.assign_coords(
+        {name: (name, LEVELS / 1e3, dataset[name].attrs | {"units": "km"})}
+    )
+    assert predicted(analysed(dataset, ["f"], **{"altitude (m)": 2000})) == [2000]
+    assert predicted(analysed(dataset, ["f"], agl=500)) == [1700]
