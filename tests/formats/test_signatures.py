@@ -27,7 +27,7 @@ def problem(path, action=lambda file: None):
         ("T.meta", b" nDims = [   3 ];", "MITgcm"),
         ("archv.a", b"\x71\x80\0\0" * 9, "HYCOM"),
         ("f", b"II*\0\x08\0\0\0", "GeoTIFF"),
-        ("f.grib.gz", gzip.compress(b"GRIB\0\0\0\2", 0), "gzip"),
+        ("f.grib.gz", gzip.compress(b"GRIB\0\0\0\2", 0, mtime=0), "gzip"),
         ("f.zarr.zip", b"PK\x03\x04", "zip"),
         ("f.nc", b"version https://git-lfs.example/spec/v1\n", "Git LFS"),
         ("f.nc", b"\n<!DOCTYPE HTML><title>404</title>", "HTML"),
