@@ -45,7 +45,7 @@ def carrying(network: Network, carried: Mask, variables: list[str]) -> tuple[Net
     fields = [
         Field(
             f"observed {name}, from {layout.state_size}",
-            Stations(network.places[rows], layout.space, layout.names),
+            Stations(network.places[rows], layout.space, layout.names, layout.state_size),
             {"observation": len(rows)},
             levels=None if heights is None else Levels(None, {measure: heights[None, rows]}),
             observed=name,

@@ -24,6 +24,8 @@ from hpcpf.kernels.arrays import Array, Indices, Mask
 #: In local spacings: how far a corner of a triangle, or a point that stands alone, may lie.
 _CORNER_REACH, _NEAREST_REACH = 2.5, 0.75
 _TILE_POINTS, _SAMPLED_POINTS = 192, 2000
+#: Stations crowd if there are more than the first, and more than the second for each point.
+_CROWD, _CROWDING = 10_000, 8
 
 
 @dataclass
@@ -54,6 +56,8 @@ class PointSet(ABC):
     grid: Grid
     #: whether points that are near in space are near in their indices too
     regular: bool
+    #: the most that a tile has, if it is no box
+    tile_points: int = _TILE_POINTS
     #: whether some points have no coordinates because a projection puts them off the Earth
     leaves_the_earth = False
 
@@ -95,7 +99,7 @@ class PointSet(ABC):
     def tile_numbers(self, wet: Mask, halvings: int = 0) -> Indices:
         """Each point's tile. If tiles are boxes, their edges are halved `halvings` times."""
         numbers = np.zeros(self.size, np.int64)
-        for number, part in enumerate(self.clusters(np.flatnonzero(wet), _TILE_POINTS)):
+        for number, part in enumerate(self.clusters(np.flatnonzero(wet), self.tile_points)):
             numbers[part] = number
         return numbers
 
@@ -363,8 +367,13 @@ class Stations(PointSet):
 
     regular, kind, dimensions = False, "list of observations", ("observation",)
 
-    def __init__(self, places: Array, space: Space, names: tuple[str, ...]) -> None:
+    def __init__(
+        self, places: Array, space: Space, names: tuple[str, ...], points: int = 0
+    ) -> None:
+        """If they crowd on a state of so few `points`, they share analyses in larger tiles."""
         self._places, self.space, self.names = places, space, names
+        if points and len(places) > max(_CROWD, _CROWDING * points):
+            self.tile_points *= _CROWDING
         self.shape, self.grid = (len(places),), Grid(len(places))
 
     @property

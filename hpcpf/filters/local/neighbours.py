@@ -161,7 +161,9 @@ class NearbyObservations:
         self.shares = share_out(observer, domain, by_rank(domain, lists))
         self.items, self.places = self.shares.items, self.shares.observer(observer).network.places
         own = self.shares.deal(lambda rank: [lists[t] for t in domain.tiles_of(rank)])
-        self.slots = [np.searchsorted(self.shares.numbers, numbers) for numbers in own]
+        known = self.shares.numbers
+        is_all = len(known) > 0 and known[-1] == len(known) - 1  # so each is its own slot
+        self.slots = own if is_all else [np.searchsorted(known, numbers) for numbers in own]
 
 
 def near_tiles(space: Space, domain: Domain, places: Array, reach: float | Array) -> list[Indices]:
@@ -176,6 +178,13 @@ def near_tiles(space: Space, domain: Domain, places: Array, reach: float | Array
 def by_rank(domain: Domain, lists: list[Indices]) -> list[Indices]:
     """The union of the lists of each rank's tiles."""
     return [
-        np.unique(np.concatenate([np.empty(0, np.int64), *(lists[t] for t in tiles)]))
+        _union(np.concatenate([np.empty(0, np.int64), *(lists[t] for t in tiles)]))
         for tiles in map(domain.tiles_of, range(domain.comm.size))
     ]
+
+
+def _union(numbers: Indices) -> Indices:
+    """Counting beats sorting where most numbers come many times."""
+    if len(numbers) > numbers.max(initial=0):
+        return np.flatnonzero(np.bincount(numbers))
+    return np.unique(numbers)

@@ -10,7 +10,7 @@ import numpy as np
 
 from hpcpf.ensemble.ensemble import Ensemble
 from hpcpf.ensemble.transposition import Decomposition, Transposition
-from hpcpf.filters.columns import ColumnFilter, Update, anomalies, inflate, weight_notes
+from hpcpf.filters.columns import ColumnFilter, Update, inflate, weight_notes
 from hpcpf.filters.cycle import Cycle
 from hpcpf.filters.needs import Need
 from hpcpf.filters.traits import Trait
@@ -62,7 +62,7 @@ class Evidence:
     @cached_property
     def spread(self) -> Array:
         """Y = R^(−½) (h(x) − mean h(x)) / √(N − 1)."""
-        return anomalies(self.departures) * (-1 / math.sqrt(self.departures.shape[1] - 1))
+        return (self.departures - self.innovation) * (-1 / math.sqrt(self.departures.shape[1] - 1))
 
     @cached_property
     def log_likelihood(self) -> Array:

@@ -99,7 +99,7 @@ class Vertical:
             entry.name
             for entry in self.catalogue.entries(self.variable)
             if dimension in entry.sizes and entry.name != self.variable.name and entry.text("units")
-            if in_pascals(entry) or in_metres(entry)
+            if (in_pascals(entry) or in_metres(entry)) and not re.match("del|d[pz]", entry.name)
         ]
         return f", unless {' or '.join(names[:3])} does" if names else ""
 
