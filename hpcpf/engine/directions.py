@@ -12,6 +12,7 @@ from hpcpf.engine.stage import Analysis, Stage
 from hpcpf.ensemble.ensemble import Ensemble
 from hpcpf.ensemble.products import sum_in_order
 from hpcpf.filters.traits import Trait
+from hpcpf.formats.directions import beside
 from hpcpf.geometry.layout import Field, Layout
 from hpcpf.kernels.arrays import Array, Mask
 from hpcpf.observations.batch import Observations
@@ -47,7 +48,7 @@ class Directions(Stage[_Moved]):
             own = layout.slices[each.field.name]
             shifts += _shifts(analysis, each, own)
             if truth is not None:
-                truth[own] = _beside(truth[own], each.centre, each.field.period)
+                truth[own] = beside(truth[own], each.centre, each.field.period)
         whole = Observations(batch.observations.observer, batch.observations.values + shifts)
         offered = replace(cycle.observations, values=whole.values[~batch.withheld])
         batch, cycle = (
@@ -76,7 +77,7 @@ def _unwrap(ensemble: Ensemble, layout: Layout, field: Field) -> _Unwrapped:
     signed = ensemble.comm.anyone(bool(((prior < 0) & field.water).any()))
     start = -field.period / 2 if signed else 0.0
     centre = start + (np.arctan2(*sums) / scale - start) % field.period
-    values[:] = np.where(field.water, _beside(prior, centre, field.period), prior)
+    values[:] = np.where(field.water, beside(prior, centre, field.period), prior)
     return _Unwrapped(field, prior, values.copy(), centre, start)
 
 
@@ -101,15 +102,13 @@ def _shifts(analysis: Analysis, unwrapped: _Unwrapped, own: slice) -> Array:
         )
     carried = rows & (network.elements[:, 0] >= layout.state_size)
     predictions = analysis.ensemble.states[:, (columns := network.elements[carried, 0])]
-    analysis.ensemble.states[:, columns] = _beside(
-        predictions, observations.values[carried], period
-    )
+    analysis.ensemble.states[:, columns] = beside(predictions, observations.values[carried], period)
     rows &= ~carried
     corners, weights = unwrapped.centre[network.elements[rows] - own.start], network.weights[rows]
     main = np.take_along_axis(corners, weights.argmax(axis=1)[:, None], axis=1)
-    aligned = _beside(corners, main, period)
+    aligned = beside(corners, main, period)
     values = observations.values[rows]
-    near = _beside(values, (weights * aligned).sum(axis=1), period)
+    near = beside(values, (weights * aligned).sum(axis=1), period)
     shifts[rows] = near - values + (weights * (corners - aligned)).sum(axis=1)
     return shifts
 
@@ -125,7 +124,3 @@ def _is_plain(analysis: Analysis) -> Mask:
 
 def _looks_ahead(analysis: Analysis) -> bool:
     return Trait.STEPS_MODEL in analysis.method.traits or analysis.batch.steps is not None
-
-
-def _beside(values: Array, centres: Array, period: float) -> Array:
-    return np.asarray(values - period * np.rint((values - centres) / period))

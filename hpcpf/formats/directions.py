@@ -4,6 +4,10 @@ import math
 import re
 from dataclasses import dataclass
 
+import numpy as np
+
+from hpcpf.kernels.arrays import Array
+
 _DIRECTION = re.compile(r"(from|to)_direction|^direction_of|azimuth_angle|_(course|orientation)$")
 _DIRECTION_WORDS = re.compile(
     r"(?<![xyz] )(?<![xyz]-)direction|azimuth|heading|bearing|(tid\w+|wave) phase|phase (lag|angle)"
@@ -26,6 +30,11 @@ def period_of(name: str, standard_name: str, units: str, long_name: str = "") ->
         return turn
     named = _DIRECTION_NAMES.fullmatch(name) or _DIRECTION_WORDS.search(f"{name} {words}")
     return turn if is_angle and (named or units.endswith(("t", "true"))) else 0.0
+
+
+def beside(values: Array, centres: Array, period: float) -> Array:
+    """Directions, moved by whole turns to lie within half a turn of their `centres`."""
+    return np.asarray(values - period * np.rint((values - centres) / period))
 
 
 @dataclass(frozen=True)

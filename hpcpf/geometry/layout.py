@@ -6,7 +6,6 @@ A *layer* is one level, or one entry of any other dimension that is not horizont
 
 import dataclasses
 import math
-import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -375,4 +374,4 @@ class Heights:
 
 def is_soil(field: Field) -> bool:
     """A soil's depths count from the ground, and not from sea level."""
-    return bool(field.levels and re.search("soi|grnd", (field.levels.dimension or "").lower()))
+    return bool(field.levels and field.levels.of_soil)

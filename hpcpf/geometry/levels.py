@@ -1,7 +1,9 @@
 """A field's levels, and where an observation lies among them."""
 
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 
@@ -47,10 +49,14 @@ class Levels:
     #: whether the values are only those of a reference column, such as one over the sea
     nominal: bool = False
 
-    @property
+    @cached_property
     def submerged(self) -> bool:
         """Whether they lie below zero, as those of an ocean or a soil do."""
         return HEIGHT in self.values and bool(np.nanmedian(self.values[HEIGHT]) < 0)
+
+    @property
+    def of_soil(self) -> bool:
+        return bool(re.search("soi|grnd", (self.dimension or "").lower()))
 
     @property
     def identity(self) -> int:

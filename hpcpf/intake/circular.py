@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from hpcpf.formats.directions import period_of
+from hpcpf.formats.directions import beside, period_of
 from hpcpf.formats.observations.table import Table
 from hpcpf.geometry.layout import Layout
 from hpcpf.intake.rows import Rows
@@ -38,5 +38,5 @@ def _unwrap_predictions(table: Table, predicted: np.ndarray) -> None:
         if rows.any() and period_of(name, standard, ""):
             in_radians = np.fmax.reduce(abs(predicted[rows]), None) < _MOST_RADIANS
             period = 2 * np.pi if in_radians else 360.0
-            gaps = predicted[rows] - table.columns["value"][rows, None]
-            predicted[rows] -= period * np.nan_to_num(np.rint(gaps / period))
+            rows &= ~np.isnan(values := table.columns["value"])
+            predicted[rows] = beside(predicted[rows], values[rows, None], period)

@@ -13,6 +13,7 @@ from hpcpf.errors import InputError
 from hpcpf.geometry.layout import Layout
 from hpcpf.geometry.levels import COLUMNS
 from hpcpf.geometry.space import Space
+from hpcpf.intake.stacks import numbered
 from hpcpf.kernels.arrays import Array, Indices, Mask
 from hpcpf.numerics.correlations import LARGEST_DENSE, require_exponential
 from hpcpf.observations.likelihood import stations_of
@@ -76,15 +77,6 @@ def batches_and_stations(
                     'observations.average, or use "grf".'
                 ) from error
     return batches, stations
-
-
-def numbered(*keys: np.ndarray) -> Indices:
-    """A number for each distinct combination of the keys, in their order. NaN equals NaN."""
-    numbers = np.zeros(len(keys[0]), np.int64)
-    for key in keys:
-        distinct, own = np.unique(key, return_inverse=True)
-        numbers = np.unique(numbers * len(distinct) + own, return_inverse=True)[1]
-    return numbers
 
 
 class _Neighbours:

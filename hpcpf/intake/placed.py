@@ -12,9 +12,10 @@ from hpcpf.formats.observations.table import Table
 from hpcpf.geometry.layout import Layout
 from hpcpf.intake.circular import settle_directions
 from hpcpf.intake.heights import settle_heights
-from hpcpf.intake.independence import batches_and_stations, numbered
+from hpcpf.intake.independence import batches_and_stations
 from hpcpf.intake.placing import Placing, Unplaced
 from hpcpf.intake.rows import Rows
+from hpcpf.intake.stacks import numbered
 from hpcpf.intake.temperatures import dried, settle_temperatures
 from hpcpf.intake.thinning import beside_leaders, leaders_of, reduce, without_outliers
 from hpcpf.intake.vectors import turned

@@ -130,7 +130,7 @@ def _heights(rows: Rows, levels: Levels) -> list[_Heights]:
 
 def _has_sensor_heights(rows: Rows, heights: Array) -> bool:
     """Whether they are a mast's, and not of stations of which one happens to stand as high."""
-    stacks = numbered(rows.coordinates)
+    stacks = numbered(*rows.coordinates.T)
     return bool((spans_of(stacks, heights) > 0).any() or (heights < rows.column(ELEVATION)).any())
 
 
@@ -138,7 +138,7 @@ def _by_height(rows: Rows, levels: Levels, heights: _Heights, times: Array) -> N
     """For heights that count from the field's own zero."""
     assert heights.margin is not None
     gaps = abs(heights.values - (levels.height or 0.0))
-    stacks = numbered(np.column_stack([rows.coordinates, times]))
+    stacks = numbered(*rows.coordinates.T, times)
     least = _ALIKE if heights.margin < _DECK else _STACK
     in_profile = spans_of(stacks, heights.values) > least
     if levels.height is None:  # a field may lie at any one height
@@ -241,11 +241,11 @@ def _profiles(rows: Rows, heights: _Heights, times: Array) -> list[tuple[Indices
     values, by_pressure = heights.values, heights.column == "pressure"
     if np.ptp(values) <= (SURFACE_DEPTH if values.max() <= _ALIKE else _STACK):
         return []
-    stacks = numbered(rows.coordinates)
+    stacks = numbered(*rows.coordinates.T)
     least = SURFACE_DEPTH if values.max() <= _ALIKE else _STACK
     found = [(stacks, spans_of(stacks, values) > (_WEATHER if by_pressure else least))]
     if by_pressure and times.any():
-        moments = numbered(np.column_stack([stacks, times]))
+        moments = numbered(stacks, times)
         found.append((moments, spans_of(moments, values) > _STACK_BY_PRESSURE))
     if isinstance(rows.field.points.space, Sphere):
         found.append(_tracks(rows, heights))

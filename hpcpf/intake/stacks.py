@@ -5,11 +5,12 @@ import numpy as np
 from hpcpf.kernels.arrays import Array, Indices
 
 
-def numbered(keys: Array) -> Indices:
-    """The same number for equal rows."""
-    order = np.lexsort(keys.T)
-    numbers = np.empty(len(keys), np.int64)
-    numbers[order] = np.append(0, np.cumsum(np.diff(keys[order], axis=0).any(axis=1)))
+def numbered(*keys: np.ndarray) -> Indices:
+    """A number for each distinct combination of the keys, in their order. NaN equals NaN."""
+    numbers = np.zeros(len(keys[0]), np.int64)
+    for key in keys:
+        distinct, own = np.unique(key, return_inverse=True)
+        numbers = np.unique(numbers * len(distinct) + own, return_inverse=True)[1]
     return numbers
 
 

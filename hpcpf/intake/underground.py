@@ -24,7 +24,7 @@ def keep_topsoil(rows: Rows) -> None:
     of_soil = is_of_soil(field.name, field.standard_name) or any(
         "soil" in n.lower() for n in observed
     )
-    stacked = spans_of(numbered(rows.coordinates), depths) > SOIL_DEPTH
+    stacked = spans_of(numbered(*rows.coordinates.T), depths) > SOIL_DEPTH
     assert field.levels is not None
     deep = depths > max(SOIL_DEPTH, 0.0 if field.levels.height == 0 else np.nanmin(depths))
     cure = (
@@ -48,7 +48,7 @@ def keep_topsoil(rows: Rows) -> None:
 
 
 def keep_deepest(rows: Rows) -> None:
-    depths, stacks = rows.column("depth"), numbered(rows.coordinates)
+    depths, stacks = rows.column("depth"), numbered(*rows.coordinates.T)
     if (above := depths < -least_of(stacks, -depths) - SURFACE_DEPTH).any():
         rows.leave_out(above, Status.OFF_GRID)
         rows.doubt(

@@ -212,10 +212,6 @@ class Request:
         self.met.add(key)
         return self._stated[key]
 
-    def is_ignored(self, heading: str) -> bool:
-        """Whether observations.columns says that it has no bearing."""
-        return self.stated(heading) == ""
-
     def label(self, heading: str) -> str:
         """The units that `heading` states."""
         if simplified(heading) in UNIX_TIMES and "(" not in heading:

@@ -41,9 +41,7 @@ _GROUPS = {
 }
 ATTRIBUTES = {name: use for use, names in _GROUPS.items() for name in names.split()}
 
-#: Appendix E. These give a value of the quantity itself, of which there can be observations.
-PLAIN_METHODS = ("point", "mean", "sum", "maximum", "minimum", "median", "mid_range", "mode")
-#: These give some other quantity.
+#: The methods of appendix E that give some other quantity than they were applied to.
 DERIVED_METHODS = (
     *("anomaly_wrt", "maximum_absolute_value", "minimum_absolute_value", "mean_absolute_value"),
     *("mean_of_upper_decile", "range", "root_mean_square", "standard_deviation"),

@@ -70,7 +70,7 @@ class Vertical:
         levels = self._found(values)
         if self.keys.heights_above:
             return replace(levels, above=self.keys.heights_above)
-        if re.search("soi|grnd", (levels.dimension or "").lower()):
+        if levels.of_soil:
             return replace(levels, above=GROUND)
         return levels
 

@@ -41,3 +41,9 @@ def beside(headings, *rows):
         f"{start},{rest}\n"
         for start, rest in [("lat,lon,f", headings), *(("5,40,15", row) for row in rows)]
     )
+
+
+def quietly(source, *layout, **keys):
+    table = read(source, *layout, **keys)
+    assert not table.warnings
+    return {name: values.tolist() for name, values in table.columns.items()}

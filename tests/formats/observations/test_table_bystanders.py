@@ -8,7 +8,7 @@ from hpcpf.errors import InputError
 from hpcpf.formats.clock import Date
 from hpcpf.geometry.layout import Layout
 from hpcpf.observations.status import Status
-from tests.formats.observations.tables import SURFACE, beside, read, with_levels
+from tests.formats.observations.tables import SURFACE, beside, quietly, read, with_levels
 
 KELVIN = Layout([replace(SURFACE["f"], units="K")])
 USUAL = ("lat", "lon", "value", "error_std")
@@ -17,12 +17,6 @@ USUAL = ("lat", "lon", "value", "error_std")
 @pytest.fixture(autouse=True)
 def _in_a_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-
-
-def quietly(source, *layout, **keys):
-    table = read(source, *layout, **keys)
-    assert not table.warnings
-    return {name: values.tolist() for name, values in table.columns.items()}
 
 
 @pytest.mark.parametrize(

@@ -13,7 +13,7 @@ from hpcpf.errors import InputError
 from hpcpf.geometry.layout import Layout
 from hpcpf.geometry.levels import GROUND, SEA_LEVEL
 from hpcpf.observations.status import Status
-from tests.formats.observations.tables import beside, read, with_levels
+from tests.formats.observations.tables import beside, quietly, read, with_levels
 
 OCEAN, AIR = with_levels("z", [0, -100, -500]), with_levels("z", [10, 1000, 5000])
 
@@ -21,12 +21,6 @@ OCEAN, AIR = with_levels("z", [0, -100, -500]), with_levels("z", [10, 1000, 5000
 @pytest.fixture(autouse=True)
 def _in_a_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-
-
-def quietly(source, *layout, **keys):
-    table = read(source, *layout, **keys)
-    assert not table.warnings
-    return {name: values.tolist() for name, values in table.columns.items()}
 
 
 @pytest.mark.parametrize(
