@@ -121,6 +121,7 @@ class InState(_OfParameters[Array]):
         observer, longer = cycle.observations.observer.derived(
             PARAMETERS, lambda: self._longer(cycle)
         )
+        observer = observer.with_errors(cycle.observations.observer.errors)
         analysis.ensemble.append(longer, prior.T[own_new_elements(longer)])
         return extended(analysis, longer, replace(cycle.observations, observer=observer)), prior
 

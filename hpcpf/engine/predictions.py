@@ -199,9 +199,11 @@ class PredictionsForFilter(Stage[None]):
         rows = sampled_rows(analysis.ensemble, observer, cycle.domain)
         if whitens:
             rows = observer.errors.whiten(observer.operator.function(rows))
-            values = observer.errors.whiten(values[None])[0]
+            carried = Observations(carrier.observer, observer.errors.whiten(values[None])[0])
+        else:
+            carried = Observations(carrier.observer.with_errors(observer.errors), values)
         analysis.ensemble.append(carrier.domain, carrier.moves.to_columns(rows))
-        return extended(analysis, carrier.domain, Observations(carrier.observer, values)), None
+        return extended(analysis, carrier.domain, carried), None
 
     def after(self, analysis: Analysis, result: None) -> None:
         shorten(analysis)

@@ -58,6 +58,10 @@ class Observer:
             return self
         return replace(self, root=Root(comm, int(comm.broadcast(np.array([self.network.size]))[0])))
 
+    def with_errors(self, errors: Likelihood) -> "Observer":
+        """It shares all that is `derived`. If the root keeps them, all ranks call this together."""
+        return self if errors is self.errors else replace(self, errors=errors)
+
     def from_all(self, action: Callable[[], T]) -> T:
         """What `action` finds where all observations are held. All ranks call this together."""
         return self.root.comm.from_root(action) if self.root else action()
@@ -93,7 +97,10 @@ class Observer:
         )
 
     def derived(self, key: Hashable, make: Callable[[], T]) -> T:
-        """Make something costly that depends on the network once, and keep it under `key`."""
+        """Make something costly that depends on the network once, and keep it under `key`.
+
+        The errors may differ from one cycle to the next, so it must not depend on those.
+        """
         if key not in self._derived:
             self._derived[key] = make()
         return cast(T, self._derived[key])

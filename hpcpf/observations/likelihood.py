@@ -4,7 +4,8 @@ Methods take one vector a row.
 """
 
 from collections.abc import Callable
-from typing import ClassVar
+from copy import copy
+from typing import ClassVar, Self
 
 import numpy as np
 
@@ -31,6 +32,12 @@ class Likelihood:
 
     def subset(self, kept: Mask, network: Network) -> "Likelihood":
         return type(self)(self.std[kept])
+
+    def with_std(self, std: Array) -> Self:
+        """The same law and correlations, with other standard deviations."""
+        other = copy(self)
+        Likelihood.__init__(other, std)
+        return other
 
     def draw(self, predicted: Array, rng: np.random.Generator) -> Array:
         """Random observations of a state that predicts these."""

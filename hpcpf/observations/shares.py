@@ -108,6 +108,8 @@ class DealtShares(Shares):
         network = replace(kept.network, stencils=stencils)
         operator, errors = kept.operator.of(network), type(kept.errors)(std)
         self._observer = Observer(network, operator, errors, kept.scopes, numbers=self.numbers)
+        #: the errors of all observations, of which `_observer` has this rank's
+        self._errors = kept.errors
         self._halo = None
         self._last: tuple[Observations, Observations] | None = None
 
@@ -118,6 +120,9 @@ class DealtShares(Shares):
         return self._last[1]
 
     def observer(self, observer: Observer) -> Observer:
+        if observer.errors is not self._errors:
+            own = self._observer.errors.with_std(self.take(observer.errors.std))
+            self._errors, self._observer = observer.errors, self._observer.with_errors(own)
         return self._observer
 
     def take(self, values: np.ndarray) -> np.ndarray:

@@ -27,6 +27,7 @@ from hpcpf.filters.traits import Trait
 from hpcpf.kernels.arrays import Array
 from hpcpf.models.dynamics import Steering
 from hpcpf.observations.innovation import InnovationCovariance
+from hpcpf.observations.likelihood import Likelihood
 from hpcpf.observations.shares import log_likelihoods
 from hpcpf.options import option, redefault
 
@@ -148,4 +149,8 @@ def innovation_covariance(cycle: Cycle) -> InnovationCovariance:
     """H Q Hᵀ + R, for a filter that needs model error."""
     error, observer = cycle.dynamics.error, cycle.observations.observer
     assert error is not None
-    return observer.derived(error, lambda: InnovationCovariance(error, observer))
+    last: dict[Likelihood, InnovationCovariance] = observer.derived(error, dict)
+    if observer.errors not in last:
+        last.clear()
+        last[observer.errors] = InnovationCovariance(error, observer)
+    return last[observer.errors]
