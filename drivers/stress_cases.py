@@ -152,7 +152,7 @@ FLAWED_DEVELOPMENT: dict[str, Case] = {
         RING, Instrument(1.0, tails="student"), truth=Lorenz96(forcing=9.0)
     ),
     "l96 swath": seen(RING, Instrument(0.5, swath=(10, 7))),
-    "convection radar": seen(CLOUDS, Instrument(2e-6, variable="r")),
+    "convection radar": seen(CLOUDS, Instrument(5e-6, variable="r")),
     "layers top only": seen(LAYERS | {"model.levels": 4}, Instrument(0.3, levels=(3,)), N=16),
 }
 #: These were kept out of its development, as was Lorenz's 2005 model, l05.
@@ -185,7 +185,7 @@ FLAWED_HELD_OUT: dict[str, Case] = {
     "two-scale Student": seen(CLOSED, Instrument(1.0, tails="student"), truth=TwoScale(), every=2),
     "l05 swath": seen(SMOOTH, Instrument(1.0, swath=(30, 43)), N=16),
     "convection coarse radar": seen(
-        CLOUDS | {"model.size": 80}, Instrument(3e-6, variable="r", stride=2), N=16
+        CLOUDS | {"model.size": 80}, Instrument(4e-6, variable="r", stride=2), N=16
     ),
     "water wind only": seen(
         WATER, Instrument(0.03, stride=4), Instrument(0.03, variable="v", stride=4), N=12

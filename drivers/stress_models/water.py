@@ -67,9 +67,9 @@ class Convection:
     """
 
     size: int = 64
-    rain_level: float = 90.15
+    rain_level: float = 90.1
     #: a gust's greatest speed, and the chance of one in a cell and a substep
-    gust: float = 0.005
+    gust: float = 0.007
     gust_chance: float = 0.002
     dt: float = 300.0
 
