@@ -1,8 +1,8 @@
 """`auto`, with nothing set, against an LETKF tuned for each of 58 small cases.
 
 The LETKF is told what `auto` is told. Where the errors are misstated, a second is told the truth.
-Their options are in stress.toml. --tune searches for them anew, on seeds of its own, which takes a
-minute or two for each.
+Their options are in stress.toml. --tune searches on from those, on seeds of its own, which takes
+up to a minute for each.
 """
 
 import argparse
@@ -36,6 +36,9 @@ LADDERS: dict[str, tuple[Sequence[Any], Any]] = {
 }
 #: The same in metres, for a model with levels.
 VERTICAL_LADDER = (1000.0, 2000.0, 3000.0, 4500.0, 7000.0, 10000.0, 15000.0, math.inf), 7000.0
+#: To save runs, a trial ends after one seed if its CRPS is so many times the best's, both on that
+#: seed and in the mean.
+HOPELESS = 1.02
 #: A seed is lost if its CRPS is over so many times the tuned LETKF's mean.
 LOST = 2.0
 #: Follows a case's name in stress.toml, for the LETKF that is told the truth.
@@ -90,8 +93,11 @@ def mean(runs: Sequence[Result], key: str = "crps") -> float:
     return statistics.fmean(run.get(key, math.nan) for run in runs)
 
 
-def tune(case: Case, run: Runner) -> dict[str, Any]:
-    """Walk along each ladder in turn while the mean CRPS falls, until none helps."""
+def tune(case: Case, run: Runner, known: Mapping[str, Any]) -> dict[str, Any]:
+    """Walk along each ladder in turn while the mean CRPS falls, until none helps.
+
+    The walk starts from the best of the `known` options, the usual ones and cautious ones.
+    """
     scores: dict[tuple[Any, ...], float] = {}
     plane = case.get("model.name") in ("vorticity", "sqg")
     layout = common.load_preset(PRESET, settings(case, "letkf", {}, 0)).layout
@@ -100,20 +106,29 @@ def tune(case: Case, run: Runner) -> dict[str, Any]:
     def completed(options: dict[str, Any]) -> dict[str, Any]:
         return options | {"block": int(min(max(options["radius"] // 6, 1), 8)) if plane else 1}
 
-    def score(options: dict[str, Any]) -> float:
-        if (key := tuple(options.values())) not in scores:
-            scores[key] = mean(run(case, "letkf", completed(options), TUNING_SEEDS))
-        return scores[key]
+    def score(options: dict[str, Any], seeds: Sequence[int]) -> float:
+        if new := [seed for seed in seeds if (seed, *options.values()) not in scores]:
+            for seed, found in zip(new, run(case, "letkf", completed(options), new), strict=True):
+                scores[seed, *options.values()] = found["crps"]
+        return statistics.fmean(scores[seed, *options.values()] for seed in seeds)
+
+    def beats(trial: dict[str, Any], best: dict[str, Any]) -> bool:
+        total, first = score(best, TUNING_SEEDS), score(best, TUNING_SEEDS[:1])
+        if score(trial, TUNING_SEEDS[:1]) > HOPELESS * max(total, first):
+            return False
+        return score(trial, TUNING_SEEDS) < total
 
     usual = {key: start for key, (_, start) in ladders.items()}
     cautious = usual | {"radius": 4.5, "inflation": 1.0, "rtps": 0.7, "rotate": False}
-    best, before = min(usual, cautious, key=score), None
+    best, before = {key: known.get(key, start) for key, start in usual.items()}, None
+    for trial in (usual, cautious):
+        best = trial if beats(trial, best) else best
     while best != before:
         before = best
         for key, (values, _) in ladders.items():
             for way in (1, -1):
                 while 0 <= (k := values.index(best[key]) + way) < len(values):
-                    if not score(trial := best | {key: values[k]}) < score(best):
+                    if not beats(trial := best | {key: values[k]}, best):
                         break
                     best = trial
     return completed(best)
@@ -178,7 +193,8 @@ def report(arguments: argparse.Namespace, run: Runner) -> None:
         for name in filter(GROUPS[group].__contains__, arguments.cases):
             case = CASES[name]
             if arguments.tune:
-                tuned |= {key: tune(told, run) for key, told in baselines(name, case).items()}
+                for key, told in baselines(name, case).items():
+                    tuned[key] = tune(told, run, tuned.get(key, {}))
                 path.write_text(tomli_w.dumps(tuned), encoding="utf-8")
             if arguments.quick:
                 case = case | {key: case[key] // 3 for key in ("run.cycles", "run.burn_in")}
