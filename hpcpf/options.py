@@ -84,7 +84,9 @@ def option(default: Any, doc: str, **limits: Any) -> Any:
 def redefault(cls: type, name: str, default: Any) -> Any:
     """Declare again an option that `cls` has, with another default."""
     inherited = next(field for field in dataclasses.fields(cls) if field.name == name)
-    return dataclasses.field(default=default, metadata=inherited.metadata)
+    return dataclasses.field(
+        default=default, metadata=inherited.metadata, kw_only=inherited.kw_only
+    )
 
 
 @dataclasses.dataclass(frozen=True)

@@ -63,6 +63,9 @@ def print_summary(summary: dict[str, Any], folder: Path) -> None:
             f"Parameter {name} at the end: mean {found['mean']:.5g}, spread {found['spread']:.2g}"
         )
     chosen = [f"{key} {summary[key]:.3g}" for key in ("radius", "inflation") if summary.get(key)]
+    if "vertical_radius" in summary:
+        found = summary["vertical_radius"]
+        chosen.append(f"vertical radius {found:.3g}" if found else "no vertical taper")
     if chosen := [summary["method"], *chosen] if "method" in summary else chosen:
         print(f"Chosen: {', '.join(chosen)}")
     movements = [

@@ -161,6 +161,9 @@ def require_same(experiment: Experiment, config: str, folder: RunFolder) -> None
     old, new = _flat(load(config, str(folder.config)).tables()), _flat(experiment.tables())
     both_given = old["observations.file"] and new["observations.file"]
     free_keys = FREE_KEYS + FREE_KEYS_OF_COMMANDS if experiment.prior else FREE_KEYS
+    was_and_is = old.get("filter.vertical_radius"), new.get("filter.vertical_radius")
+    if new["filter.name"] == "auto" and was_and_is == (np.inf, "auto"):
+        old["filter.vertical_radius"] = "auto"  # inf was the default in the releases
     for key in old | new:
         free = key in free_keys and (key != "observations.file" or both_given)
         if not free and old.get(key) != new.get(key):

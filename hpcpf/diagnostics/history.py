@@ -39,6 +39,7 @@ DESCRIPTIONS = {
     "equal_weights_norm": "mean length of the equivalent-weights move",
     "lost": "1 if the innovations show that the filter has lost track",
     "radius": "localization radius that was estimated",
+    "vertical_radius": "vertical radius that was estimated; inf for no vertical taper",
     "inflation": "mean factor on the forecast anomalies that was estimated",
     "stages": "stages in which the likelihood was tempered",
     "unconverged": "minimisations that did not converge",

@@ -64,6 +64,13 @@ class Setup:
     #: whether an analysis that ends with unequal weights is resampled
     equal_weights: bool = False
 
+    def __post_init__(self) -> None:
+        """Without levels there is no vertical radius to estimate."""
+        method = self.method.instance
+        if "vertical_radius" in method.estimated and not self.domain.layout.has_levels:
+            flat = replace(method, vertical_radius=float("inf"))
+            object.__setattr__(self, "method", replace(self.method, instance=flat))
+
 
 def checks_of(setup: Setup) -> list[Stage[Any]]:
     """The stages that meet the whole forecast, and the finished analysis."""

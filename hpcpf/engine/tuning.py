@@ -1,4 +1,4 @@
-"""The stage for a filter whose `radius` or `inflation` is "auto"."""
+"""The stage for a filter whose `radius`, `vertical_radius` or `inflation` is "auto"."""
 
 import math
 from dataclasses import replace
@@ -9,7 +9,7 @@ import numpy as np
 from hpcpf.engine.stage import Analysis, Stage
 from hpcpf.filters.resampling import resample
 from hpcpf.filters.tuning.inflation import Estimate, Inflation, TaperedSums
-from hpcpf.filters.tuning.radius import estimate_radius
+from hpcpf.filters.tuning.radius import estimate_radii
 from hpcpf.filters.tuning.survey import survey
 
 
@@ -27,10 +27,10 @@ class Tuning(Stage[Inflation | None]):
             resample(ensemble, cycle)
         found = survey(ensemble, cycle)
         estimate = Estimate(found, method.inflation, cycle) if "inflation" in estimated else None
-        if "radius" in estimated:
+        if {"radius", "vertical_radius"} & set(estimated):
             jump = estimate.jump if estimate else 0.0
-            cycle.scores["radius"] = estimate_radius(found, method, jump, ensemble, cycle)
-            method = replace(method, radius=cycle.scores["radius"])
+            cycle.scores |= (radii := estimate_radii(found, method, jump, ensemble, cycle))
+            method = replace(method, **radii)
         if estimate is None:
             return replace(analysis, method=method), None
         radius = getattr(method, "radius", math.inf)

@@ -71,7 +71,8 @@ class Filter:
     @property
     def estimated(self) -> list[str]:
         """The options that are "auto"."""
-        return [key for key in ("radius", "inflation") if isinstance(getattr(self, key, 0), Auto)]
+        keys = "radius", "vertical_radius", "inflation"
+        return [key for key in keys if isinstance(getattr(self, key, 0), Auto)]
 
     def workspace(self, grid: Grid | Layout, particles: int, ranks: int) -> float:
         """How many values a rank holds beside its `copies`."""

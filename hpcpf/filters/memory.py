@@ -18,6 +18,15 @@ class RadiusEstimate(NamedTuple):
     saturation: float
 
 
+class VerticalEstimate(NamedTuple):
+    #: the running means of ln of the best vertical radius, and of what it gains over none
+    log_radius: float
+    gain: float
+    analyses: float
+    #: 0 if it is in levels, 1 in metres, and 2 in ln p
+    measure: float
+
+
 class InflationEstimate(NamedTuple):
     #: ln of the factor on the variance, for the whole domain
     level: float
@@ -49,6 +58,7 @@ class Memory:
     #: for each of those times, 1 if its fields were saved
     past_saved: Array | None = None
     folder: FolderSizes | None = None
+    vertical_radius: VerticalEstimate | None = None
 
     def copy(self) -> "Memory":
         """It shares only what is replaced, and never changed in place."""
@@ -62,6 +72,7 @@ class Memory:
             self.past_truths,
             self.past_saved,
             self.folder,
+            vertical_radius=self.vertical_radius,
         )
 
     def arrays(self) -> dict[str, Array]:
@@ -90,6 +101,7 @@ class Memory:
 #: By its name in a checkpoint: the attribute, and what makes that of an array.
 _STORED: dict[str, tuple[str, Any]] = {
     "kept.radius": ("radius", RadiusEstimate._make),
+    "kept.vertical_radius": ("vertical_radius", VerticalEstimate._make),
     "kept.inflation": ("inflation", InflationEstimate._make),
     "carried.log_inflation": ("log_inflation", np.array),
     "kept.alarm": ("alarm", np.array),
@@ -97,6 +109,6 @@ _STORED: dict[str, tuple[str, Any]] = {
     "kept.past fields": ("past_saved", np.array),
     "kept.folder": ("folder", FolderSizes._make),
 }
-_ESTIMATES = ("kept.radius", "kept.inflation", "carried.log_inflation")
+_ESTIMATES = ("kept.radius", "kept.vertical_radius", "kept.inflation", "carried.log_inflation")
 #: Marks a filter's own array whose name is among those.
 _OWN = "own."

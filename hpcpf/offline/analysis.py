@@ -19,7 +19,7 @@ from hpcpf.ensemble.transposition import Domain
 from hpcpf.errors import InputError
 from hpcpf.filters.base import Filter
 from hpcpf.filters.cycle import Cycle
-from hpcpf.filters.memory import InflationEstimate, Memory, RadiusEstimate
+from hpcpf.filters.memory import InflationEstimate, Memory, RadiusEstimate, VerticalEstimate
 from hpcpf.formats.clock import Clock
 from hpcpf.formats.observations.formats import read_sets
 from hpcpf.formats.observations.request import Request, unmet_columns
@@ -131,6 +131,8 @@ def analyse(
         **chosen.instance.choices(settings.needs_met(ensemble.size)),
         "account": account_of(layout).records() + given.table.account.records(),
     }
+    if summary.get("vertical_radius") == np.inf:  # which JSON cannot hold
+        summary["vertical_radius"] = None
     if not any(summary["observations"].values()):
         cycle.warnings.append(f"{given.table.origin} has no observations: the prior stays as it is")
     outcome = Outcome(summary | {"warnings": closing_warnings(summary)}, feedback)
@@ -179,6 +181,8 @@ def _recalled(method: Filter, estimates: Mapping[str, Array], domain: Domain) ->
         require_fitting(estimates, domain.layout.state_size, domain.layout.landmarks)
         if "radius" in estimates:
             memory.radius = RadiusEstimate._make(estimates["radius"])
+        if "vertical_radius" in estimates:
+            memory.vertical_radius = VerticalEstimate._make(estimates["vertical_radius"])
         if "inflation" in estimates:
             memory.inflation = InflationEstimate._make(estimates["inflation"])
         if "log_inflation" in estimates:
@@ -190,6 +194,8 @@ def _estimates(memory: Memory, domain: Domain) -> dict[str, Array]:
     estimates = {}
     if memory.radius:
         estimates["radius"] = np.array(memory.radius, float)
+    if memory.vertical_radius:
+        estimates["vertical_radius"] = np.array(memory.vertical_radius, float)
     if memory.inflation:
         estimates["inflation"] = np.array(memory.inflation, float)
     if memory.log_inflation is not None:

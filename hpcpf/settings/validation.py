@@ -94,6 +94,8 @@ def _asked_of(method: Filter) -> Iterator[Feature]:
         yield Feature.AUTO_INFLATION
     if isinstance(method, Tapered) and method.vertical_radius < math.inf:
         yield Feature.VERTICAL
+    if "vertical_radius" in method.estimated:
+        yield Feature.VERTICAL
     if isinstance(method, ResamplingFilter) and (method.jitter or method.resample_below != 1):
         yield Feature.JITTER
 

@@ -15,6 +15,8 @@ _MEANINGS = {
     "log_inflation": "ln of the factor on the variance of each element of the state",
     "inflation": "ln of that factor for the whole domain, and its precision",
     "radius": "ln of the mean radius, the number of analyses, and the errors' saturation",
+    "vertical_radius": "ln of the mean vertical radius, its gain over none, the number of "
+    "analyses, and its unit: 0 for levels, 1 for metres, 2 for ln p",
 }
 
 
@@ -44,6 +46,7 @@ def read_estimates(path: Path) -> dict[str, Array]:
 def require_fitting(estimates: Mapping[str, Array], state_size: int, places: Array) -> None:
     """Refuse the estimates of another state. `places` are where some of this one's elements lie."""
     sizes = {"log_inflation": state_size, "inflation": 2, "radius": 3, "places": len(places)}
+    sizes["vertical_radius"] = 4
     for name, values in estimates.items():
         fits = np.shape(values) == (sizes.get(name),) and np.isfinite(values).all()
         if not fits or (

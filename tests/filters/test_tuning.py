@@ -10,7 +10,7 @@ import hpcpf
 from hpcpf.errors import InputError
 from hpcpf.filters.needs import Need
 from hpcpf.filters.registry import FILTERS
-from hpcpf.filters.tuning.radius import _errors
+from hpcpf.filters.tuning.cross_validation import left_out_errors
 from hpcpf.geometry.grid import Grid
 from tests.filters.cases import analyse, options_of, plain, smooth_prior
 from tests.states import analyse_in, smooth
@@ -43,7 +43,7 @@ def test_the_closed_form_is_the_error_of_leaving_each_member_out():
         states = fields(rng, count, 64, 3)
         x, y = states[:, 1], states[:, 0:20:2] / 0.5
         spread = (y - y.mean(axis=0)).T / np.sqrt(count - 1)
-        error = _errors(x - x.mean(), spread, weights[None], lambda tapers, _: tapers)
+        error = left_out_errors(x - x.mean(), spread, weights[None], lambda tapers, _: tapers)
         found.append(np.exp(error[0]) * x.var(ddof=1))
         for k in range(count):
             others = np.arange(count) != k

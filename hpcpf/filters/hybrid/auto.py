@@ -2,7 +2,7 @@
 
 It is a local ensemble transform Kalman filter, with these additions.
 
-- The radius and the inflation are estimated (`filters/tuning`).
+- The radii and the inflation are estimated (`filters/tuning`).
 - A nonlinear operator or errors that are not Gaussian are replaced by Gaussian pseudo-observations
   (`gaussian_parts.py`), if each observation is a function of one value and has its own error.
 - The taper is regulated (Nerger et al. 2012, doi:10.1002/qj.945), so that a precise observation
@@ -11,6 +11,7 @@ It is a local ensemble transform Kalman filter, with these additions.
   members loses the part d/(N − 1) of its variance by chance, and gets most of that back.
 """
 
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -40,6 +41,7 @@ class Automatic(LETKF):
 
     inflation: float = redefault(LETKF, "inflation", Auto(1.0))
     radius: float = redefault(Tapered, "radius", Auto(10.0))
+    vertical_radius: float = redefault(Tapered, "vertical_radius", Auto(math.inf))
     rotate: bool = ROTATE.field(True)
     block: int = option(0, "grid points between analyses; 0 to have it chosen", minimum=0)
     iterations: int = option(2, "passes that fit the pseudo-observations", minimum=1)

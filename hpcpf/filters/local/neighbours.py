@@ -18,7 +18,7 @@ from hpcpf.geometry.tapers import TAPERS, taper
 from hpcpf.kernels.arrays import Array, Indices, Mask
 from hpcpf.observations.batch import Observer
 from hpcpf.observations.shares import share_out
-from hpcpf.options import option
+from hpcpf.options import Auto, option
 
 
 @dataclass(frozen=True)
@@ -36,9 +36,10 @@ class Tapered(Filter):
     _: KW_ONLY
     vertical_radius: float = option(
         math.inf,
-        "the same upwards: in metres, in ln p for pressures, or else in levels",
+        'the same upwards: in metres, in ln p for pressures, or else in levels; or "auto"',
         above=0,
         infinite=True,
+        auto=True,
     )
 
     @property
@@ -50,7 +51,8 @@ class Tapered(Filter):
     @property
     def is_unbounded(self) -> bool:
         """Whether every observation reaches every element in full."""
-        return min(self.radius, self.vertical_radius) == math.inf and "radius" not in self.estimated
+        radii = self.radius, self.vertical_radius
+        return all(radius == math.inf and not isinstance(radius, Auto) for radius in radii)
 
     @property
     def relies_on_weights(self) -> bool:

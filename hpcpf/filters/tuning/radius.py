@@ -1,138 +1,178 @@
-"""The localization radius, by cross-validation among the members.
+"""The localization radii, as running means of those that cross-validation favours.
 
-Each member in turn stands for the truth, and the others make a local Kalman analysis of its
-predicted observations. That is a ridge regression, whose error has a closed form. With Y the scaled
-anomalies of the predictions, x those of an element, A = I + Yᵀ ρ Y and b = A⁻¹ x, it is
+The horizontal and the vertical radius are searched in turn, each beside the other's estimate.
 
-    |b|² / (1 − d/(N − 1))² + |ρ Y b|²,    d = N − trace A⁻¹,
-
-where the second term is what the observations' errors add. The radius minimises its mean over a
-sample of elements. It needs no truth, and heeds the ensemble's size, its correlations, and the
-observations' density and precision.
-
-That is the best radius for one analysis of independent members. While errors are small and each
-analysis changes little, a filter's members come to span its errors better than independent ones
-would, and the radius is up to doubled. A filter that relies on weights gets no larger radius than
-its weights can bear. A lasting inflation shows errors that the members do not foresee, and so
-shortens the radius by up to half.
+Cross-validation finds the best radius for one analysis of independent members. While errors are
+small and each analysis changes little, a filter's members come to span its errors better than
+independent ones would, and the radius is up to doubled. A filter that relies on weights gets no
+larger radius than its weights can bear. A lasting inflation shows errors that the members do not
+foresee, and so shortens the radius by up to half.
 """
 
 import math
-from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
 from hpcpf.ensemble.ensemble import Ensemble
-from hpcpf.ensemble.halo import plan_halos
 from hpcpf.ensemble.transposition import Domain
-from hpcpf.filters.columns import anomalies
 from hpcpf.filters.cycle import Cycle
 from hpcpf.filters.local.neighbours import Tapered
-from hpcpf.filters.memory import RadiusEstimate
+from hpcpf.filters.memory import RadiusEstimate, VerticalEstimate
+from hpcpf.filters.tuning.cross_validation import Sample, measure_in
 from hpcpf.filters.tuning.survey import Survey
-from hpcpf.geometry.tapers import taper
+from hpcpf.filters.tuning.vertical import search_vertically
+from hpcpf.geometry.layout import LEVEL
+from hpcpf.geometry.levels import HEIGHT, PRESSURE
 from hpcpf.kernels.arrays import Array, Indices
-from hpcpf.observations.shares import share_out
 
-#: ln of the ratio between the radii that are tried. Those that are used are twice as dense.
 _RUNG = math.log(2) / 2
-#: The search is made at so many first analyses, and then at each that is a multiple of this,
-#: and after 60 at every third of those.
-_EVERY = 6
-#: An element looks at no more observations than this many for each member.
-_MOST_SEEN = 60
+_EVERY, _SETTLED, _EVERY_LATER = 6, 60, 18
+_NEWEST = 0.3
+_FEWEST, _MOST = 12, 64
+_SHORTEST, _FIRST, _LONGEST = 2.0, 4.0, 8.0
+_FLAT = 1e-4
+_LEAST_STRETCH, _MOST_STRETCH = 0.9, 1.8
+_MILD = 0.4
+_LINEAR, _SATURATED = 0.12, 0.32
+_SHORTENING, _MOST_LEVEL = 2.0, 0.3
+_SHORTEST_AFTER_JUMP = 3.0
+_WORTHWHILE = 0.05
+_UNKNOWN_SATURATION = 0.5
+#: What `VerticalEstimate.measure` counts.
+_MEASURES = (LEVEL, HEIGHT, PRESSURE)
 
 
-def estimate_radius(
+def estimate_radii(
     found: Survey, method: Tapered, jump: float, ensemble: Ensemble, cycle: Cycle
-) -> float:
-    """A running mean of the best radii, rounded so that the local filters' plans last.
+) -> dict[str, float]:
+    """Those that are "auto", by their options' names, rounded so that the filters' plans last.
 
     A `jump` of ln λ shortens this analysis's radius. Large gains from correlations that have just
     proved wrong could blow the model up.
     """
-    mean, analyses, saturation = cycle.memory.radius or (math.nan, 0, 0)
-    if analyses < _EVERY or analyses % (_EVERY if analyses < 60 else 3 * _EVERY) == 0:
-        sample = _Sample(found, method, ensemble, cycle)
-        (best, cost), saturation = sample.search(mean), sample.saturation
-        if not method.relies_on_weights:
-            mildness = (1 - saturation) * math.exp(min(cost, 0) / 0.4)
-            best += math.log(0.9) + math.log(2) * mildness
-            if inflation := cycle.memory.inflation:
-                best -= 2 * min(inflation.level, 0.3)
-        mean = mean + (best - mean) * max(1 / (1 + analyses), 0.3) if analyses else best
-    cycle.memory.radius = RadiusEstimate(mean, analyses + 1, saturation)
-    now = max(mean - jump / 2, min(mean, math.log(3 * (cycle.layout.spacing or 1.0))))
-    return float(f"{math.exp(round(2 * now / _RUNG) * _RUNG / 2):.3g}")
+    memory, search, radii = cycle.memory, _Search(found, method, ensemble, cycle), {}
+    if search.is_due:
+        search.update_means()
+    elif search.vertical and not memory.vertical_radius:
+        known_radius = search.horizontal and memory.radius
+        search.upwards(None, math.exp(known_radius.log_radius) if known_radius else method.radius)
+    if memory.radius and search.horizontal:
+        memory.radius = memory.radius._replace(analyses=memory.radius.analyses + 1)
+        mean, spacing = memory.radius.log_radius, cycle.layout.spacing or 1.0
+        now = max(mean - jump / 2, min(mean, math.log(_SHORTEST_AFTER_JUMP * spacing)))
+        radii["radius"] = _rounded(now)
+    if search.vertical:
+        if known := memory.vertical_radius:
+            memory.vertical_radius = known._replace(analyses=known.analyses + 1)
+        radii["vertical_radius"] = search.vertical_radius
+    return radii
 
 
 def saturation_of(cycle: Cycle) -> float:
-    """That of the last search, or a half if the radius is given."""
-    return float(cycle.memory.radius.saturation) if cycle.memory.radius else 0.5
+    """That of the last search, if the radius is not given."""
+    return float(cycle.memory.radius.saturation) if cycle.memory.radius else _UNKNOWN_SATURATION
 
 
-class _Sample:
-    """Some elements near observations, shared among the ranks, and what each of them sees."""
+class _Search:
+    """One analysis's search for the radii that are "auto"."""
 
     def __init__(self, found: Survey, method: Tapered, ensemble: Ensemble, cycle: Cycle) -> None:
-        self.method, self.comm = method, ensemble.comm
-        observer, count = cycle.observations.observer, ensemble.size
-        elements, patches = observer.from_all(lambda: _draw_elements(cycle))
-        seen, distances = observer.from_all(lambda: _nearest(cycle, elements, _MOST_SEEN * count))
-        furthest = float(np.median([each.max() for each in distances]))
-        least = 2 * (cycle.layout.spacing or 1.0)
-        sees_all = len(seen[0]) == observer.count
-        self.limits = np.log([least, max(least, furthest * (8 if sees_all else 1))])
+        self.found, self.method, self.ensemble, self.cycle = found, method, ensemble, cycle
+        self.horizontal = "radius" in method.estimated
+        self.vertical = "vertical_radius" in method.estimated
+        self.memory = memory = cycle.memory
+        self.measure = _MEASURES.index(measure_in(cycle)) if self.vertical else 0
+        if memory.vertical_radius and memory.vertical_radius.measure != self.measure:
+            memory.vertical_radius = None
 
-        parts = np.array_split(np.arange(len(elements)), self.comm.size)
-        wanted = [
-            np.unique(np.concatenate([np.empty(0, np.int64), *(seen[k] for k in part)]))
-            for part in parts
-        ]
-        near, mine = share_out(observer, cycle.domain, wanted), parts[self.comm.rank]
-        self.cycle = cycle.seen_in(near)
-        own = self.cycle.observations
-        y = near.sampled(ensemble, own.observer) if found.curved else near.departures(ensemble, own)
-        y = anomalies(y) * np.sqrt(near.take(found.precision)[:, None] / (count - 1))
-        columns = ensemble.transposed(cycle.domain).columns
-        x = anomalies(plan_halos(cycle.domain, [elements[mine]])[0].fetch(columns))
+    @property
+    def is_due(self) -> bool:
+        memory = self.memory
+        counts = [memory.radius.analyses if memory.radius else 0] if self.horizontal else []
+        if self.vertical and memory.vertical_radius:
+            counts.append(memory.vertical_radius.analyses)
+        return any(
+            n < _EVERY or n % (_EVERY if n < _SETTLED else _EVERY_LATER) == 0 for n in counts
+        )
+
+    @property
+    def vertical_radius(self) -> float:
+        """The one to use now."""
+        if not self.vertical:
+            return self.method.vertical_radius
+        known = self.memory.vertical_radius
+        return _rounded(known.log_radius) if known and known.gain > _WORTHWHILE else math.inf
+
+    def update_means(self) -> None:
+        """A second round follows if the first has taken up a vertical taper, or has dropped it."""
+        memory = self.memory
+        before = memory.radius, memory.vertical_radius
+        for _ in range(2):
+            vertical_radius = self.vertical_radius
+            radius = self._sideways(before[0]) if self.horizontal else self.method.radius
+            if self.vertical:
+                self.upwards(before[1], radius)
+            same = math.isinf(vertical_radius) == math.isinf(self.vertical_radius)
+            if same or not self.horizontal:
+                break
+
+    def _sideways(self, known: RadiusEstimate | None) -> float:
+        """Update the mean, and return the best radius for independent members."""
+        cycle, (mean, analyses, _) = self.cycle, known or (math.nan, 0, 0)
+        method = replace(self.method, vertical_radius=self.vertical_radius)
+        elements, patches = cycle.observations.observer.from_all(lambda: _draw_elements(cycle))
+        sample = Sample(elements, self.found, method, self.ensemble, cycle)
+        best, cost = _downhill(sample, mean, cycle.layout.spacing or 1.0)
+        columns = self.ensemble.transposed(cycle.domain).columns
         ratio = _spread_over_variability(columns, cycle.domain, elements, patches)
-        #: 0 while the spread is small beside the fields' own variability, and 1 from a third of it
-        self.saturation = float(np.clip((ratio - 0.12) / 0.2, 0, 1))
-        self.rows = []
-        for k, own_x in zip(mine, x, strict=True):
-            at = np.searchsorted(near.numbers, seen[k])
-            self.rows.append((elements[k], own_x, y[at], near.items[at], distances[k]))
+        saturation = float(np.clip((ratio - _LINEAR) / (_SATURATED - _LINEAR), 0, 1))
+        wanted = best
+        if not method.relies_on_weights:
+            mildness = (1 - saturation) * math.exp(min(cost, 0) / _MILD)
+            wanted += math.log(_LEAST_STRETCH) + math.log(_MOST_STRETCH / _LEAST_STRETCH) * mildness
+            if inflation := self.memory.inflation:
+                wanted -= _SHORTENING * min(inflation.level, _MOST_LEVEL)
+        self.memory.radius = RadiusEstimate(_running(mean, wanted, analyses), analyses, saturation)
+        return math.exp(best)
 
-    def search(self, start: float) -> tuple[float, float]:
-        """ln of the best radius, by steps downhill from `start` and then a parabola."""
-        low, high = self.limits
-        at = min(max(low + 4 * _RUNG if math.isnan(start) else start, low), high)
-        costs = self._costs(at + _RUNG * np.arange(-1.0, 2))
-        way = 1 if costs[2] < costs[0] else -1
-        behind, here, ahead = costs[::way]
-        while ahead < here - 1e-4 and low <= at + way * _RUNG <= high:
-            at += way * _RUNG
-            behind, here, ahead = here, ahead, self._costs(np.array([at + way * _RUNG]))[0]
-        bend = behind - 2 * here + ahead
-        step = min((behind - ahead) / (2 * bend), 1.0) if bend > 0 else float(ahead < here)
-        return float(min(max(at + way * step * _RUNG, low), high)), float(here)
+    def upwards(self, known: VerticalEstimate | None, radius: float) -> None:
+        """Update the vertical mean, unless no observation has a level to tell by."""
+        found = search_vertically(self.found, self.method, radius, self.ensemble, self.cycle)
+        if found is not None:
+            mean, gain, analyses, _ = known or (math.nan, math.nan, 0, 0)
+            mean, gain = _running(mean, found[0], analyses), _running(gain, found[1], analyses)
+            self.memory.vertical_radius = VerticalEstimate(mean, gain, analyses, self.measure)
 
-    def _costs(self, log_radii: Array) -> Array:
-        """For each radius, the mean logarithm of the analysis's error over the forecast's."""
-        observer, method = self.cycle.observations.observer, self.method
-        own, reach = observer.radii("radius", math.nan), method.localization(self.cycle)
-        table = np.zeros((len(self.rows), len(log_radii)))
-        for costs, (element, x, y, seen, distances) in zip(table, self.rows, strict=True):
-            radii = np.where(np.isnan(own[seen]), np.exp(log_radii)[:, None], own[seen])
-            weights = taper(method.taper, distances / radii, 1.0)
-            if reach.element_heights is not None:
-                weights *= reach.vertical(reach.element_heights[np.array([element])], seen)
-            if (used := weights.any(axis=0)).any() and x.any():
-                costs[:] = _errors(x, y[used], weights[:, used], method.regulated)
-                if method.relies_on_weights:
-                    costs += _strain(y[used], weights[:, used])
-        return np.asarray(self.comm.allgather(np.nan_to_num(table)).mean(axis=0))
+
+def _running(mean: float, newest: float, analyses: float) -> float:
+    return mean + (newest - mean) * max(1 / (1 + analyses), _NEWEST) if analyses else newest
+
+
+def _rounded(log_radius: float) -> float:
+    return float(f"{math.exp(round(2 * log_radius / _RUNG) * _RUNG / 2):.3g}")
+
+
+def _downhill(sample: Sample, start: float, spacing: float) -> tuple[float, float]:
+    """ln of the best radius and its cost, by steps downhill from `start` and then a parabola."""
+
+    def costs(*log_radii: float) -> Array:
+        return sample.costs(np.exp(log_radii), sample.method.vertical_radius)
+
+    low = math.log(_SHORTEST * spacing)
+    high = math.log(
+        max(_SHORTEST * spacing, sample.furthest * (_LONGEST if sample.sees_all else 1))
+    )
+    at = min(max(low + math.log(_FIRST) if math.isnan(start) else start, low), high)
+    first = costs(at - _RUNG, at, at + _RUNG)
+    way = 1 if first[2] < first[0] else -1
+    behind, here, ahead = first[::way]
+    while ahead < here - _FLAT and low <= at + way * _RUNG <= high:
+        at += way * _RUNG
+        behind, here, ahead = here, ahead, costs(at + way * _RUNG)[0]
+    bend = behind - 2 * here + ahead
+    step = min((behind - ahead) / (2 * bend), 1.0) if bend > 0 else float(ahead < here)
+    return float(min(max(at + way * step * _RUNG, low), high)), float(here)
 
 
 def _spread_over_variability(
@@ -148,43 +188,11 @@ def _spread_over_variability(
     return float(np.sqrt(np.median(np.nan_to_num(ratios_of_all, nan=1.0))))
 
 
-def _errors(
-    x: Array, y: Array, weights: Array, regulated: Callable[[Array, Array], Array]
-) -> Array:
-    """A row of `weights` for each radius."""
-    count, variances = len(x), (y * y).sum(axis=1)
-    weights = regulated(weights, variances) / np.maximum(1e-8 * variances, 1)
-    if not np.isfinite(variances).all():
-        return np.zeros(len(weights))
-    inverses = np.linalg.inv(np.eye(count) + (y.T * weights[:, None]) @ y)
-    b, left = inverses @ x, (np.trace(inverses, axis1=1, axis2=2) - 1) / (count - 1)
-    errors = (b * b).sum(axis=1) / left**2 + ((weights * (b @ y.T)) ** 2).sum(axis=1)
-    return np.asarray(np.log(errors / (x @ x)))
-
-
-def _strain(y: Array, weights: Array) -> Array:
-    """A cost that sets in when Snyder's τ² outgrows the logarithm of the ensemble's size."""
-    grams = (y.T * weights[:, None]) @ y
-    tau_squared = np.trace(grams, axis1=1, axis2=2) + 1.5 * (grams**2).sum(axis=(1, 2))
-    return np.asarray(np.log1p((tau_squared / (3 * math.log(y.shape[1]))) ** 2))
-
-
-def _nearest(cycle: Cycle, elements: Indices, most: int) -> tuple[list[Indices], list[Array]]:
-    """For each element, the observations nearest to it, ascending, and how far they are."""
-    layout, places = cycle.layout, cycle.observations.observer.network.places
-    most, seen, distances = min(most, len(places)), [], []
-    for place in layout.places(elements):
-        all_of_them = layout.space.distances(place[None], places)[0]
-        seen.append(np.sort(np.argpartition(all_of_them, most - 1)[:most]))
-        distances.append(all_of_them[seen[-1]])
-    return seen, distances
-
-
 def _draw_elements(cycle: Cycle) -> tuple[Indices, list[Indices]]:
     """Each lies in the tile and the layer of a random observation. All of those come second."""
     layout, tiling = cycle.layout, cycle.domain.tiling
     network, rng = cycle.observations.observer.network, cycle.generator("radius")
-    chosen = rng.integers(network.size, size=int(np.clip(tiling.length // 4, 12, 64)))
+    chosen = rng.integers(network.size, size=int(np.clip(tiling.length // 4, _FEWEST, _MOST)))
     read = network.elements[chosen, abs(network.weights[chosen]).argmax(axis=1)]
     patches = []
     for element, tile in zip(read, tiling.tiles_of(read), strict=True):

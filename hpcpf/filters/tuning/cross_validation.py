@@ -1,0 +1,168 @@
+"""How well an analysis with given radii would do, by cross-validation among the members.
+
+Each member in turn stands for the truth, and the others make a local Kalman analysis of its
+predicted observations. That is a ridge regression, whose error has a closed form. With Y the scaled
+anomalies of the predictions, x those of an element, A = I + Yᵀ ρ Y and b = A⁻¹ x, it is
+
+    |b|² / (1 − d/(N − 1))² + |ρ Y b|²,    d = N − trace A⁻¹,
+
+where the second term is what the observations' errors add. The *cost* of some radii is the mean,
+over a sample of elements, of ln of that error over the forecast's. It needs no truth, and heeds the
+ensemble's size, its correlations, and the observations' density and precision.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from hpcpf.ensemble.ensemble import Ensemble
+from hpcpf.ensemble.halo import plan_halos
+from hpcpf.filters.columns import anomalies
+from hpcpf.filters.cycle import Cycle
+from hpcpf.filters.local.neighbours import Tapered
+from hpcpf.filters.tuning.survey import Survey
+from hpcpf.geometry.layout import Heights
+from hpcpf.geometry.tapers import taper
+from hpcpf.kernels.arrays import Array, Indices
+from hpcpf.observations.shares import share_out
+
+#: An element looks at no more observations than this many for each member. N members can fit
+#: N − 1 numbers, so a radius that takes in more gains next to nothing, and costs time.
+_MOST_SEEN = 60
+#: No observation counts as more precise than this, over its forecast's variance. It is the inverse
+#: root of the rounding error, so that A's inverse keeps half of its digits.
+_SHARPEST = 1e8
+#: Weights are taken to bear a τ² of so many times ln N. They collapse once τ² is large beside
+#: 2 ln N (Snyder et al. 2008).
+_BEARABLE = 3.0
+
+
+class _Row(NamedTuple):
+    """An element's anomalies, and those of the observations that it sees."""
+
+    x: Array
+    y: Array
+    #: how far those are, sideways and upwards
+    distances: Array
+    rises: Array
+    #: their sets' own radii of both kinds, or NaN
+    radii: Array
+    vertical_radii: Array
+
+
+class Sample:
+    """Some `elements`, shared among the ranks. They see first what `method`'s vertical taper does.
+
+    All ranks make it together, and call `costs` together.
+    """
+
+    def __init__(
+        self, elements: Indices, found: Survey, method: Tapered, ensemble: Ensemble, cycle: Cycle
+    ) -> None:
+        self.method, self.comm = method, ensemble.comm
+        observer, layout, count = cycle.observations.observer, cycle.layout, ensemble.size
+        seen, distances = observer.from_all(
+            lambda: _nearest(method, cycle, elements, _MOST_SEEN * count)
+        )
+        #: how far a usual element looks, and whether that takes in all observations
+        self.furthest = float(np.median([each.max() for each in distances]))
+        self.sees_all = len(seen[0]) == observer.count
+
+        parts = np.array_split(np.arange(len(elements)), self.comm.size)
+        wanted = [
+            np.unique(np.concatenate([np.empty(0, np.int64), *(seen[k] for k in part)]))
+            for part in parts
+        ]
+        near, mine = share_out(observer, cycle.domain, wanted), parts[self.comm.rank]
+        cycle = cycle.seen_in(near)
+        own = cycle.observations
+        y = near.sampled(ensemble, own.observer) if found.curved else near.departures(ensemble, own)
+        y = anomalies(y) * np.sqrt(near.take(found.precision)[:, None] / (count - 1))
+        columns = ensemble.transposed(cycle.domain).columns
+        x = anomalies(plan_halos(cycle.domain, [elements[mine]])[0].fetch(columns))
+
+        radii = [own.observer.radii(key, math.nan) for key in ("radius", "vertical_radius")]
+        levels, theirs = np.zeros(len(mine)), np.zeros(own.observer.network.size)
+        if layout.has_levels:
+            heights = heights_in(cycle)
+            levels, theirs = heights[elements[mine]], own.observer.network.heights(heights)
+        reach, self.rows = method.localization(cycle), []
+        for k, own_x, level in zip(mine, x, levels, strict=True):
+            at, far = np.searchsorted(near.numbers, seen[k]), distances[k]
+            if reach.updates is not None and reach.sets is not None:
+                field = layout.layer_fields[layout.split(elements[k])[0]]
+                allowed = reach.updates[field, reach.sets[near.items[at]]]
+                at, far = at[allowed], far[allowed]
+            items = near.items[at]
+            rises = abs(np.nan_to_num(level - theirs[items]))
+            self.rows.append(_Row(own_x, y[at], far, rises, radii[0][items], radii[1][items]))
+
+    def costs(self, radii: Array | float, vertical_radii: Array | float) -> Array:
+        """One for each pair of radii. A single number goes with all of the other kind."""
+        method, pairs = self.method, np.column_stack(np.broadcast_arrays(radii, vertical_radii))
+        table = np.zeros((len(self.rows), len(pairs)))
+        for costs, row in zip(table, self.rows, strict=True):
+            weights = _tapers(method.taper, row.distances, row.radii, pairs[:, :1])
+            if row.rises.any():
+                weights *= _tapers(method.taper, row.rises, row.vertical_radii, pairs[:, 1:])
+            if (used := weights.any(axis=0)).any() and row.x.any():
+                costs[:] = left_out_errors(row.x, row.y[used], weights[:, used], method.regulated)
+                if method.relies_on_weights:
+                    costs += _strain(row.y[used], weights[:, used])
+        return np.asarray(self.comm.allgather(np.nan_to_num(table)).mean(axis=0))
+
+
+def heights_in(cycle: Cycle) -> Heights:
+    """The elements' levels, as this cycle's vertical taper measures them."""
+    return cycle.layout.heights(measure_in(cycle))
+
+
+def measure_in(cycle: Cycle) -> str:
+    return cycle.layout.measure(cycle.observations.observer.network.by_pressure)
+
+
+def left_out_errors(
+    x: Array, y: Array, weights: Array, regulated: Callable[[Array, Array], Array]
+) -> Array:
+    """ln of one element's error over its forecast's, for each row of `weights`."""
+    count, variances = len(x), (y * y).sum(axis=1)
+    weights = regulated(weights, variances) / np.maximum(variances / _SHARPEST, 1)
+    if not np.isfinite(variances).all():
+        return np.zeros(len(weights))
+    inverses = np.linalg.inv(np.eye(count) + (y.T * weights[:, None]) @ y)
+    b, left = inverses @ x, (np.trace(inverses, axis1=1, axis2=2) - 1) / (count - 1)
+    errors = (b * b).sum(axis=1) / left**2 + ((weights * (b @ y.T)) ** 2).sum(axis=1)
+    return np.asarray(np.log(errors / (x @ x)))
+
+
+def _tapers(kind: str, distances: Array, own: Array, tried: Array) -> Array:
+    return taper(kind, distances / np.where(np.isnan(own), tried, own), 1.0)
+
+
+def _strain(y: Array, weights: Array) -> Array:
+    """A cost that sets in when Snyder's τ² = Σ λ (1 + 3λ/2) outgrows what weights can bear."""
+    grams = (y.T * weights[:, None]) @ y
+    tau_squared = np.trace(grams, axis1=1, axis2=2) + 1.5 * (grams**2).sum(axis=(1, 2))
+    return np.asarray(np.log1p((tau_squared / (_BEARABLE * math.log(y.shape[1]))) ** 2))
+
+
+def _nearest(
+    method: Tapered, cycle: Cycle, elements: Indices, most: int
+) -> tuple[list[Indices], list[Array]]:
+    """For each element, the observations nearest to it, ascending, and how far they are.
+
+    Those beyond the vertical taper come last, or a few deep profiles would fill the list.
+    """
+    layout, places = cycle.layout, cycle.observations.observer.network.places
+    most, seen, distances = min(most, len(places)), [], []
+    reach = method.localization(cycle)
+    for element, place in zip(elements, layout.places(elements), strict=True):
+        ranks = all_of_them = layout.space.distances(place[None], places)[0]
+        if reach.element_heights is not None and most < len(places):
+            beyond = reach.vertical(reach.element_heights[element[None]], np.arange(len(places)))
+            ranks = all_of_them + all_of_them.max() * (beyond == 0)
+        seen.append(np.sort(np.argpartition(ranks, most - 1)[:most]))
+        distances.append(all_of_them[seen[-1]])
+    return seen, distances
