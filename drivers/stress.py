@@ -29,7 +29,10 @@ TUNING_SEEDS = (11, 12)
 SEEDS = {"earlier": (1, 2, 3), "development": (1, 2, 3), "held-out": (1, 2, 3, 4, 5)}
 #: The values that the search walks along, and where it starts.
 LADDERS: dict[str, tuple[Sequence[Any], Any]] = {
-    "inflation": ((1.0, 1.01, 1.02, 1.04, 1.07, 1.12, 1.2, 1.3, 1.5, 1.8, 2.2, 3.0), 1.07),
+    "inflation": (
+        (0.8, 0.9, 0.95, 0.98, 1.0, 1.01, 1.02, 1.04, 1.07, 1.12, 1.2, 1.3, 1.5, 1.8, 2.2, 3.0),
+        1.07,
+    ),
     "radius": ((1.0, 2.0, 3.0, 4.5, 7.0, 10.0, 15.0, 22.0, 33.0, 50.0, 80.0, math.inf), 10.0),
     "rtps": ((0.0, 0.15, 0.3, 0.5, 0.7, 0.9, 1.0), 0.0),
     "rotate": ((False, True), True),

@@ -50,7 +50,7 @@ class Instrument:
 
     def stencils(self, layout: Layout, number: int) -> Stencils:
         """Level after level, for the set of that `number`."""
-        points = np.arange(self.offset, layout[self.variable].points.size, self.stride, float)
+        points = np.arange(self.offset, layout[self.variable].points.size, self.stride, dtype=float)
         layers = layout.first_layer(self.variable) + np.repeat(self.levels, len(points))
         made = Network.at(layout, np.tile(points, len(self.levels))[:, None], layers).stencils
         return replace(made, sets=np.full(len(layers), number))

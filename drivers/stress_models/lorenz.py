@@ -127,7 +127,8 @@ class Layers(RungeKutta):
 
     @cached_property
     def grid(self) -> Layout:
-        heights, ring = 1000.0 * np.arange(1, self.levels + 1), Grid(self.size, periodic=True)
+        heights: Array = 1000 * np.arange(1, self.levels + 1, dtype=np.float64)
+        ring = Grid(self.size, periodic=True)
         levels = Levels("z", {HEIGHT: heights[:, None]})
         sizes = {"z": self.levels, "x": self.size}
         return Layout([Field("u", Rectangle(ring), sizes, {"z": heights}, levels)])
