@@ -29,6 +29,7 @@ from hpcpf.filters.cycle import Cycle
 from hpcpf.formats.states.findings import account_of
 from hpcpf.geometry.layout import Field
 from hpcpf.kernels.arrays import Array
+from hpcpf.observations.estimates.report import summary_of
 from hpcpf.storage.background import Writer
 from hpcpf.storage.files import FORMAT_VERSION, write_text
 from hpcpf.storage.folder import RunFolder
@@ -102,6 +103,8 @@ class Recorder:
             series, meanings = history.series, dict(DESCRIPTIONS)
             for key, (name, score) in self._variable_series.items():
                 meanings[key] = f"{DESCRIPTIONS[score]} of {name}"
+            for key in (key for key in series if key.startswith("error_scale_")):
+                meanings[key] = "error_scale of one variable in one set"
             for name, truth in self.experiment.true_parameters.items():
                 if truth is not None:
                     series[series_of(name, "truth")] = np.full(len(times), truth)
@@ -195,6 +198,7 @@ class Recorder:
         means = self.history.means(experiment.run.burn_in)
         for name in experiment.parameters.each:  # the summary has their last values instead
             del means[series_of(name, "mean")], means[series_of(name, "spread")]
+        means = {name: mean for name, mean in means.items() if not name.startswith("error_scale_")}
         variables: dict[str, dict[str, float | None]] = {}
         for key, (name, score) in self._variable_series.items():
             variables.setdefault(name, {})[score] = means.pop(key, None)
@@ -213,6 +217,8 @@ class Recorder:
             "observations": self.ledger.counts(),
             "failed_particles": int(series["failed_particles"].sum()),
             "clipped_values": int(np.nansum(series.get("clipped_values", 0))),
+            **({"outliers": int(np.nansum(series["outliers"]))} if "outliers" in series else {}),
+            **({"observation_errors": errors} if (errors := self._errors()) else {}),
             "unconverged": int(np.nansum(series.get("unconverged", 0))),
             "collapsed_cycles": collapsed(series["ess"], ensemble.size),
             "lost_cycles": int(np.nansum(series.get("lost", 0))) if "spread" in series else None,
@@ -227,6 +233,13 @@ class Recorder:
             "timers": self.timers.means(),
             "wall_seconds": self.timers.elapsed + sum(self.timers.earlier.values()),
         }
+
+    def _errors(self) -> list[dict[str, Any]]:
+        """The last estimates. Those for the alarm count only if it has gone by them."""
+        memory, applied = self.job.state.memory, any(self.job.engine.setup.estimated_sets)
+        if not applied and (memory.doubts_errors is None or not memory.doubts_errors[0]):
+            return []
+        return self.comm.on_root(lambda: summary_of(memory.errors, self.experiment.layout, applied))
 
     def _account(self) -> list[dict[str, str]]:
         """Of the state and the observations, where those come from files."""

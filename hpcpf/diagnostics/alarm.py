@@ -16,7 +16,7 @@ import numpy as np
 
 from hpcpf.ensemble.transposition import Domain
 from hpcpf.geometry.layout import Layout
-from hpcpf.geometry.space import Sphere
+from hpcpf.geometry.space import in_words
 from hpcpf.kernels.arrays import Array, Indices
 from hpcpf.observations.network import Network
 from hpcpf.parallel.communicator import Communicator
@@ -42,6 +42,11 @@ class Innovations:
 def blank_memory(domain: Domain) -> Array:
     """For each tile, and last for all: observations, outliers, suspect cycles, and if it warned."""
     return np.zeros((4, domain.tiling.count + 1))
+
+
+def is_suspicious(memory: Array | None) -> bool:
+    """Whether some part was suspect in the last cycle."""
+    return memory is not None and bool(memory[2].any())
 
 
 def sound_alarm(
@@ -84,12 +89,7 @@ def sound_alarm(
 
 
 def _place(layout: Layout, element: int) -> str:
-    place = layout.places(np.array([element]))[0]
-    if isinstance(layout.space, Sphere):
-        x, y, z = place
-        lat, lon = np.degrees([np.arctan2(z, np.hypot(x, y)), np.arctan2(y, x)])
-        return f"lat = {lat:.1f}, lon = {lon:.1f}"
-    return ", ".join(f"{name} = {at:.4g}" for name, at in zip(layout.names, place, strict=False))
+    return in_words(layout.space, layout.names, layout.places(np.array([element]))[0])
 
 
 def _warning(cycle: int | None, place: str, share: float) -> str:

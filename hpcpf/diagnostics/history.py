@@ -8,6 +8,7 @@ import numpy as np
 
 from hpcpf.errors import InputError
 from hpcpf.kernels.arrays import Array, Indices
+from hpcpf.observations.estimates.report import warnings_of
 
 _STATE_SCORES = {
     "rmse": "root mean square error of the {} mean",
@@ -41,6 +42,8 @@ DESCRIPTIONS = {
     "radius": "localization radius that was estimated",
     "vertical_radius": "vertical radius that was estimated; inf for no vertical taper",
     "inflation": "mean factor on the forecast anomalies that was estimated",
+    "error_scale": "mean factor on the observations' stated errors that was estimated",
+    "outliers": "observations that were taken for outliers",
     "stages": "stages in which the likelihood was tempered",
     "unconverged": "minimisations that did not converge",
     "tau_squared": "Snyder's tau squared of the forecast",
@@ -69,6 +72,13 @@ def series_of_variable(variable: str, score: str) -> str:
     return f"{prefix}{joint}variable_{variable}_{score}"
 
 
+def series_of_channel(name: str, variable: str) -> str:
+    """That of the `error_scale` of one variable in one set, if a cycle has several."""
+    return re.sub(
+        r"\W", "_", f"error_scale_{name}_{variable}" if name else f"error_scale_{variable}"
+    )
+
+
 def flatness(rank_counts: Indices) -> float:
     """The part of a rank histogram that overlaps the flat one: 1 if it is flat."""
     return float(np.minimum(rank_counts / max(rank_counts.sum(), 1), 1 / len(rank_counts)).sum())
@@ -80,7 +90,7 @@ def collapsed(ess: Array | float, particles: int) -> int:
 
 
 def closing_warnings(summary: Mapping[str, Any]) -> list[str]:
-    warnings = []
+    warnings = [text for own in summary.get("observation_errors", ()) for text in warnings_of(own)]
     if summary.get("unconverged"):
         warnings.append(f"{summary['unconverged']:,} minimisations did not converge.")
     if summary["collapsed_cycles"]:

@@ -8,12 +8,13 @@ from hpcpf.diagnostics.timers import Timers
 from hpcpf.engine import parameters
 from hpcpf.engine.batch import Batch
 from hpcpf.engine.directions import Directions
+from hpcpf.engine.error_estimates import ErrorEstimates, ErrorsForAlarm
 from hpcpf.engine.finishing import Advice, Bounds, EqualWeights
 from hpcpf.engine.predictions import CarriedPredictions, Predictions, PredictionsForFilter
 from hpcpf.engine.scoring import Alarm, FiniteCheck, Scores, Spreads
 from hpcpf.engine.screening import Screening, with_withheld
 from hpcpf.engine.smoothing import Smoothing
-from hpcpf.engine.stage import Analysis, Entered, Stage
+from hpcpf.engine.stage import Analysis, Entered, Findings, Stage
 from hpcpf.engine.state import State
 from hpcpf.engine.streaming import analyse_in_pieces
 from hpcpf.engine.transforms import Transforms
@@ -71,6 +72,12 @@ class Setup:
             flat = replace(method, vertical_radius=float("inf"))
             object.__setattr__(self, "method", replace(self.method, instance=flat))
 
+    @property
+    def estimated_sets(self) -> list[bool]:
+        """For each set of observations, whether its errors are estimated."""
+        by_default = Trait.DOUBTS_ERRORS in self.method.instance.traits
+        return self.observations.estimates_errors(by_default)
+
 
 def checks_of(setup: Setup) -> list[Stage[Any]]:
     """The stages that meet the whole forecast, and the finished analysis."""
@@ -80,11 +87,16 @@ def checks_of(setup: Setup) -> list[Stage[Any]]:
     if lag := LAG.of(setup.method.instance):
         checks.append(Smoothing(lag))
     checks.append(Predictions())
+    if any(setup.estimated_sets):
+        checks.append(ErrorEstimates(setup.observations, setup.estimated_sets))
     checks.append(Screening(setup.observations, setup.scores))
     if setup.parameters:
         checks.append(parameters.Estimates(setup.parameters))
     if setup.scores:
         checks.append(Scores(setup.domain) if setup.forecaster else Spreads())
+        steers = Trait.OWN_FORECAST in setup.method.instance.traits
+        if setup.forecaster and not (steers or any(setup.estimated_sets)):
+            checks.append(ErrorsForAlarm(setup.observations))
         checks.append(Alarm())
     else:
         checks.append(FiniteCheck())
@@ -130,6 +142,9 @@ class Engine:
         self._streams = isinstance(state.ensemble, StoredEnsemble)
         self._reruns = Trait.RERUNS in self.method.traits
         self._on_tiles = Trait.ON_TILES in self.method.traits
+        self._rehearsed: ErrorEstimates | None = None
+        if Trait.OWN_FORECAST in self.method.traits and any(setup.estimated_sets):
+            self._rehearsed = ErrorEstimates(setup.observations, setup.estimated_sets)
         self._remarked: set[str] = set()
         self._no_observations = Batch.empty(setup.domain.layout)
 
@@ -137,11 +152,14 @@ class Engine:
         """Forecast so many steps, and assimilate. The `background` job is done meanwhile."""
         batch, carried = self._prepared(steps, batch)
         cycle = self._begin(steps, batch, background)
+        findings = Findings()
         with self.timers("forecast"), self.setup.method.labelled_errors:
+            if self._rehearsed and len(cycle.observations):
+                cycle = self._rehearse(self._rehearsed, cycle, batch, findings)
             log_ratio = self._forecast(cycle, carried)
             if background:
                 background.finish()
-        return self._analyse(cycle, batch, carried, log_ratio)
+        return self._analyse(cycle, batch, carried, log_ratio, findings)
 
     def forecast(self, steps: int) -> Cycle:
         """The first half of a cycle, with no observations to look ahead to."""
@@ -159,7 +177,7 @@ class Engine:
         """The second half."""
         require(self.method, self.setup.method.label, Feature.HALVES)
         batch, carried = self._prepared(0, batch)
-        return self._analyse(self._begin(0, batch), batch, carried, None)
+        return self._analyse(self._begin(0, batch), batch, carried, None, Findings())
 
     def _prepared(self, steps: int, batch: Batch) -> tuple[Batch, CarriedPredictions | None]:
         """With all that is withheld, and reading any predictions that the state is to carry."""
@@ -190,6 +208,13 @@ class Engine:
             scores=scores,
             warnings=list(batch.warnings),
         )
+
+    def _rehearse(self, stage: Stage[Any], cycle: Cycle, batch: Batch, findings: Findings) -> Cycle:
+        """A forecast that is steered to the observations cannot judge them. A free one can."""
+        free = self.state.ensemble.copy()
+        aside = replace(cycle, background=None, memory=Memory(), scores={}, warnings=[])
+        propagate(free, aside, cycle.dynamics, cycle.steps)
+        return stage.before(Analysis(free, cycle, self.method, batch, findings))[0].cycle
 
     def _forecast(self, cycle: Cycle, carried: CarriedPredictions | None) -> Array | None:
         """Returns a proposal's log p/q."""
@@ -226,12 +251,13 @@ class Engine:
         batch: Batch,
         carried: CarriedPredictions | None,
         log_ratio: Array | None,
+        findings: Findings,
     ) -> Cycle:
         ensemble, method, timers = self.state.ensemble, self.method, self.timers
         if carried and carried.feature is Feature.SUPPLIED:
             carried.supply(ensemble)
         looked_ahead = bool(cycle.steps) and len(cycle.observations) > 0
-        whole, entered = Analysis(ensemble, cycle, method, batch), Entered()
+        whole, entered = Analysis(ensemble, cycle, method, batch, findings), Entered()
         with timers("scores"):
             with self._whole_forecast(cycle, looked_ahead):
                 analysis = entered.enter(self.checks, whole)

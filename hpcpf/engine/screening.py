@@ -50,7 +50,10 @@ class Screening(Stage[Screened]):
         moments[:, :2] = predicted_moments(analysis.ensemble, observer, cycle.domain)
         expected = np.sqrt(moments[:, 1] + observer.errors.variance)
         departures = abs(batch.observations.values - moments[:, 0])
-        gross = departures > self.limits[observer.network.stencils.sets] * expected
+        sizes = departures / expected
+        if errors := analysis.findings.errors:
+            sizes = abs(errors.values - moments[:, 0]) / np.sqrt(moments[:, 1] + errors.std**2)
+        gross = sizes > self.limits[observer.network.stencils.sets]
         status[gross & ~batch.withheld] = Status.GROSS_ERROR
         if batch.origin:
             # A relative error grows with the value, and would excuse any.
@@ -67,7 +70,7 @@ class Screening(Stage[Screened]):
             offered = (status == Status.USED) | (status == Status.GROSS_ERROR)
             _verify("unscreened_rms", analysis, offered, moments[:, 0])
         items = np.flatnonzero(status != Status.MISSING)
-        found = Innovations(observer.network, items, (departures / expected)[items])
+        found = Innovations(observer.network, items, sizes[items])
         analysis.findings.innovations = found.on_root(analysis.ensemble.comm)
         analysis.findings.screened = screened = Screened(status, moments)
         return replace(analysis, cycle=replace(cycle, observations=passed)), screened

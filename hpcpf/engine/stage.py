@@ -11,6 +11,7 @@ from hpcpf.ensemble.ensemble import Ensemble
 from hpcpf.filters.base import Filter
 from hpcpf.filters.cycle import Cycle
 from hpcpf.kernels.arrays import Array, Indices
+from hpcpf.observations.estimates.assessment import Assessment
 
 T = TypeVar("T")
 
@@ -22,6 +23,20 @@ class Screened:
     status: Indices
     #: the mean and the variance of h(x), in the forecast and then in the analysis, if measured
     moments: Array | None
+
+
+@dataclass(frozen=True)
+class EstimatedErrors:
+    """What a batch's observations are taken to be."""
+
+    #: less the biases that are removed
+    values: Array
+    #: their errors, and the same with those of outliers raised
+    std: Array
+    weighed: Array
+    scores: dict[str, float]
+    #: one for each channel, on the root
+    assessments: list[Assessment]
 
 
 @dataclass(frozen=True)
@@ -38,6 +53,7 @@ class Smoothed:
 class Findings:
     """What the stages tell each other, and the engine's listeners."""
 
+    errors: EstimatedErrors | None = None
     screened: Screened | None = None
     innovations: Innovations | None = None
     #: whether any observation reached the filter

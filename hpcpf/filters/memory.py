@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hpcpf.kernels.arrays import Array
+from hpcpf.observations.estimates.record import Records, packed, unpacked
 
 
 class RadiusEstimate(NamedTuple):
@@ -59,6 +60,10 @@ class Memory:
     past_saved: Array | None = None
     folder: FolderSizes | None = None
     vertical_radius: VerticalEstimate | None = None
+    #: what is known of the observations' errors. Only the root's is up to date
+    errors: Records | None = None
+    #: present once those are estimated for the alarm alone; 1 while the alarm goes by them
+    doubts_errors: Array | None = None
 
     def copy(self) -> "Memory":
         """It shares only what is replaced, and never changed in place."""
@@ -73,6 +78,8 @@ class Memory:
             self.past_saved,
             self.folder,
             vertical_radius=self.vertical_radius,
+            errors=self.errors,
+            doubts_errors=self.doubts_errors,
         )
 
     def arrays(self) -> dict[str, Array]:
@@ -84,7 +91,7 @@ class Memory:
                 found[f"{kind}.{_OWN if clashes else ''}{name}"] = values
         for name, (attribute, _) in _STORED.items():
             if (values := getattr(self, attribute)) is not None:
-                found[name] = np.asarray(values, float)
+                found[name] = packed(values) if attribute == "errors" else np.asarray(values, float)
         return found
 
     def restore(self, arrays: Mapping[str, Array], tuned: bool) -> None:
@@ -108,6 +115,8 @@ _STORED: dict[str, tuple[str, Any]] = {
     "carried.past truths": ("past_truths", np.array),
     "kept.past fields": ("past_saved", np.array),
     "kept.folder": ("folder", FolderSizes._make),
+    "kept.observation errors": ("errors", unpacked),
+    "kept.doubts errors": ("doubts_errors", np.array),
 }
 _ESTIMATES = ("kept.radius", "kept.vertical_radius", "kept.inflation", "carried.log_inflation")
 #: Marks a filter's own array whose name is among those.

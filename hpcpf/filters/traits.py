@@ -28,6 +28,8 @@ class Trait(Flag):
     SMOOTHS = auto()
     #: it can work with a radius and an inflation that are estimated for it
     TUNES = auto()
+    #: it has the observations' errors estimated, unless observations.error_scale is a number
+    DOUBTS_ERRORS = auto()
     #: a tile's analysis needs nothing of the state but that tile
     STREAMS = auto()
     #: a rank needs only the observations near its tiles

@@ -1,6 +1,7 @@
 """Distances and neighbours in a space whose axes may wrap."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -217,3 +218,12 @@ def _colours(
         while barred_for[colours[i]] == i:
             colours[i] += 1
     return colours
+
+
+def in_words(space: Space, names: Sequence[str], place: Array) -> str:
+    """A place, whose coordinates have these `names` unless it is on the sphere."""
+    if isinstance(space, Sphere):
+        x, y, z = place
+        lat, lon = np.degrees([np.arctan2(z, np.hypot(x, y)), np.arctan2(y, x)])
+        return f"lat = {lat:.1f}, lon = {lon:.1f}"
+    return ", ".join(f"{name} = {at:.4g}" for name, at in zip(names, place, strict=False))

@@ -176,12 +176,12 @@ class ObservationDesign(ObservationOptions):
 
     def true_errors(self, observer: Observer) -> Likelihood:
         """What a twin draws from. `grf` is the filter's device, and describes no real error."""
-        network, std = observer.network, observer.errors.std
+        network, std = observer.network, np.full(observer.network.size, self.error_std)
         if self.true_error_length:
             return CorrelatedGaussian(
                 std, network, partial(exponential, length=self.true_error_length)
             )
-        return Likelihood(std) if self.error_kind == "grf" else observer.errors
+        return Likelihood(std) if self.error_kind == "grf" else observer.errors.with_std(std)
 
     def _observed(self, layout: Layout) -> list[Field]:
         known = [field.name for field in layout.analysed]

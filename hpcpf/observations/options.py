@@ -5,6 +5,8 @@ from dataclasses import dataclass, fields
 from functools import cached_property, partial
 from typing import Any
 
+import numpy as np
+
 from hpcpf.errors import InputError
 from hpcpf.kernels.arrays import Array
 from hpcpf.numerics.correlations import exponential, random_field
@@ -12,7 +14,7 @@ from hpcpf.observations.batch import Observer, Scope
 from hpcpf.observations.likelihood import LIKELIHOODS, CorrelatedGaussian, Likelihood
 from hpcpf.observations.network import Network
 from hpcpf.observations.operators import Operator
-from hpcpf.options import filled, option
+from hpcpf.options import Auto, filled, option
 
 MOST_SETS = 1000
 
@@ -38,6 +40,14 @@ class SetOptions:
         "standard deviation of the errors, where the file gives none; 0.05 in a twin",
         minimum=1e-100,
         maximum=1e100,
+    )
+    error_scale: float | None = option(
+        None,
+        'a factor on the stated errors, or "auto" to estimate it and to find biases and outliers. '
+        'By default it is "auto" for the filter `auto`, and 1 for the others',
+        minimum=1e-6,
+        maximum=1e6,
+        auto=True,
     )
     relative_error: float = option(
         0.0,
@@ -239,7 +249,19 @@ class ObservationOptions(SetOptions):
         )
         return scopes if any(scope != Scope() for scope in scopes) else ()
 
+    def estimates_errors(self, by_default: bool) -> list[bool]:
+        """For each set. Those of `grf` are a device of the filter's, and no estimate of any."""
+        by_default = by_default and not (self.error_kind == "grf" and self.error_length)
+        scales = (each.error_scale for each in self.each)
+        return [by_default if scale is None else isinstance(scale, Auto) for scale in scales]
+
     def observer(self, network: Network, operator: Operator, std: Array) -> Observer:
+        """`std` is as stated."""
+        if any(each.error_scale not in (None, 1) for each in self.each):
+            std = (
+                std
+                * np.array([each.error_scale or 1.0 for each in self.each])[network.stencils.sets]
+            )
         return Observer(network, operator.of(network), self._errors(network, std), self.scopes)
 
     def _errors(self, network: Network, std: Array) -> Likelihood:

@@ -28,6 +28,8 @@ from hpcpf.geometry.layout import Layout
 from hpcpf.intake.feedback import Feedback
 from hpcpf.intake.placed import PlacedObservations, read_on_root
 from hpcpf.kernels.arrays import Array
+from hpcpf.observations.estimates.record import packed, unpacked
+from hpcpf.observations.estimates.report import summary_of
 from hpcpf.observations.status import Status
 from hpcpf.parallel.communicator import Communicator
 from hpcpf.settings.analysis import AnalysisSettings
@@ -43,7 +45,7 @@ class Outcome:
     feedback: Feedback
     #: all of the summary's but those that close it
     warnings: list[str] = field(default_factory=list)
-    #: what `radius = "auto"` and `inflation = "auto"` hand to the next analysis
+    #: what the options that are "auto" hand to the next analysis
     estimates: dict[str, Array] = field(default_factory=dict)
 
     def warn(self, more: Sequence[str]) -> None:
@@ -112,7 +114,7 @@ def analyse(
     # A script that cycles would otherwise get the same random numbers at every analysis.
     seed = settings.seed + int.from_bytes(digest[:8], "little")
     setup = Setup(chosen, domain, settings.observations, seed, seed, equal_weights=not weighted)
-    memory = _recalled(chosen.instance, estimates, domain)
+    memory = _recalled(chosen.instance, estimates, domain, any(setup.estimated_sets))
     engine, account = Engine(setup, State(ensemble, memory), timers), _Account(given, settings)
     engine.listeners.append(account)
     cycle, feedback = engine.assimilate(Batch.of(given, everything, observer)), account.feedback
@@ -124,7 +126,7 @@ def analyse(
         "cycles": 1,
         **dict.fromkeys(("rmse", "mse", "crps")),
         "clipped_values": 0,
-        **cycle.scores,
+        **{name: v for name, v in cycle.scores.items() if not name.startswith("error_scale_")},
         "observations": observer.from_all(feedback.counts),
         "collapsed_cycles": collapsed(cycle.scores["ess"], ensemble.size),
         "lost_cycles": int(cycle.scores.get("lost", 0)),
@@ -133,10 +135,19 @@ def analyse(
     }
     if summary.get("vertical_radius") == np.inf:  # which JSON cannot hold
         summary["vertical_radius"] = None
+    if errors := ensemble.comm.on_root(lambda: summary_of(memory.errors, layout, True)):
+        summary |= {"observation_errors": errors, "outliers": int(summary.get("outliers", 0))}
     if not any(summary["observations"].values()):
         cycle.warnings.append(f"{given.table.origin} has no observations: the prior stays as it is")
     outcome = Outcome(summary | {"warnings": closing_warnings(summary)}, feedback)
     outcome.estimates = _estimates(memory, domain)
+    if errors:
+        outcome.estimates |= {
+            "places": layout.landmarks,
+            "error_scale": np.array([entry["scale"] for entry in errors]),
+            "error_bias": np.array([entry["bias"] for entry in errors]),
+            "error_records": ensemble.comm.from_root(lambda: packed(memory.errors or {})),
+        }
     outcome.warn(state_warnings(chosen, layout) + given.table.warnings + cycle.warnings)
     return outcome
 
@@ -156,7 +167,7 @@ class _Account:
         self.feedback.note(slice(None), screened.status, screened.moments)
         observer.from_all(self.feedback.require_some)
         analysis.cycle.scores |= observer.from_all(self._departure_scores)
-        if observer.is_linear_gaussian:
+        if observer.is_linear_gaussian and not analysis.findings.errors:
             analysis.cycle.warnings += observer.from_all(self._strays)
 
     def _departure_scores(self) -> dict[str, float]:
@@ -174,11 +185,22 @@ class _Account:
         return stray_departures(self.given.table, self.given.rows[used], means, variances)
 
 
-def _recalled(method: Filter, estimates: Mapping[str, Array], domain: Domain) -> Memory:
+def _recalled(
+    method: Filter, estimates: Mapping[str, Array], domain: Domain, of_errors: bool
+) -> Memory:
     """The memory of a filter that is handed the `estimates` of the analysis before."""
     memory = Memory(method.carry(domain.length))
-    if method.estimated:
+    if method.estimated or of_errors:
         require_fitting(estimates, domain.layout.state_size, domain.layout.landmarks)
+    if of_errors and "error_records" in estimates:
+        try:
+            memory.errors = unpacked(np.asarray(estimates["error_records"], float))
+        except (ValueError, TypeError, IndexError, OverflowError) as error:
+            raise InputError(
+                "the estimates' 'error_records' are damaged. Pass the estimates as the last "
+                "analysis gave them, or none."
+            ) from error
+    if method.estimated:
         if "radius" in estimates:
             memory.radius = RadiusEstimate._make(estimates["radius"])
         if "vertical_radius" in estimates:

@@ -1,4 +1,4 @@
-"""The file in which one analysis hands its estimated inflation and radius to the next."""
+"""The file in which one analysis hands its estimates to the next."""
 
 from collections.abc import Mapping
 from pathlib import Path
@@ -17,6 +17,9 @@ _MEANINGS = {
     "radius": "ln of the mean radius, the number of analyses, and the errors' saturation",
     "vertical_radius": "ln of the mean vertical radius, its gain over none, the number of "
     "analyses, and its unit: 0 for levels, 1 for metres, 2 for ln p",
+    "error_scale": "factor on the stated errors, for each of the summary's observation_errors",
+    "error_bias": "bias of the observations, for each of the summary's observation_errors",
+    "error_records": "running sums from which the next analysis goes on estimating those two",
 }
 
 
@@ -47,6 +50,7 @@ def require_fitting(estimates: Mapping[str, Array], state_size: int, places: Arr
     """Refuse the estimates of another state. `places` are where some of this one's elements lie."""
     sizes = {"log_inflation": state_size, "inflation": 2, "radius": 3, "places": len(places)}
     sizes["vertical_radius"] = 4
+    sizes |= {name: np.size(estimates[name]) for name in estimates if name.startswith("error_")}
     for name, values in estimates.items():
         fits = np.shape(values) == (sizes.get(name),) and np.isfinite(values).all()
         if not fits or (

@@ -25,6 +25,7 @@ from hpcpf.filters.kalman.etkf import LETKF
 from hpcpf.filters.local.neighbours import Tapered
 from hpcpf.filters.needs import Need
 from hpcpf.filters.shared_options import ROTATE
+from hpcpf.filters.traits import Trait
 from hpcpf.filters.transform.base import Evidence
 from hpcpf.filters.tuning.radius import saturation_of
 from hpcpf.filters.views import SMALL_ENSEMBLE, TaperedView
@@ -38,6 +39,7 @@ class Automatic(LETKF):
     """Finds its own radius and inflation, and takes any operator and errors."""
 
     copies = (4, 3)
+    declares = Trait.DOUBTS_ERRORS
 
     inflation: float = redefault(LETKF, "inflation", Auto(1.0))
     radius: float = redefault(Tapered, "radius", Auto(10.0))

@@ -1,0 +1,79 @@
+"""Channels: the observations of one variable in one set, whose errors are estimated together."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from hpcpf.kernels.arrays import Array, Indices
+from hpcpf.observations.network import Network
+
+#: So many neighbours make a block. Their median withstands three bad ones, and on Lorenz-96 the
+#: forecast's errors are correlated over no more points than these.
+BLOCK = 8
+#: Reports are of the same station if they lie within this part of a grid spacing.
+_SAME_PLACE = 1e-3
+
+
+@dataclass(frozen=True)
+class Channel:
+    """Its observations are in an order that puts neighbours into the same block."""
+
+    set_number: int
+    #: of the set and of the variable
+    names: tuple[str, str]
+    #: their numbers among all
+    items: Indices
+    #: where each block begins, and where the last ends
+    blocks: Indices
+    #: a hash of each one's grid cell, layer and turn there, and one of its exact place
+    cells: Indices
+    places: Indices
+    #: three coordinates of its place, with zeros for those that the space lacks, and its layer
+    points: Array
+    #: in grid spacings, the least and the greatest of each coordinate, and of the layer
+    box: Array
+
+
+def channels_of(
+    network: Network, kinds: Indices, variables: Sequence[str], sets: Sequence[str]
+) -> list[Channel]:
+    """`kinds` has each observation's index among the `variables`."""
+    keys = network.stencils.sets * len(variables) + kinds
+    order = np.argsort(keys, kind="stable")
+    spacing, points = network.layout.spacing or 1.0, np.zeros((network.size, 4))
+    points[:, : min(network.places.shape[1], 3)] = network.places[:, :3]
+    points[:, 3] = network.stencils.layers
+    channels = []
+    for items in np.split(order, np.flatnonzero(np.diff(keys[order])) + 1):
+        number, kind = divmod(int(keys[items[0]]), len(variables))
+        names = sets[number], variables[kind]
+        channels.append(_channel(number, names, items, points[items], spacing))
+    return channels
+
+
+def _channel(
+    number: int, names: tuple[str, str], items: Indices, points: Array, spacing: float
+) -> Channel:
+    from scipy.spatial import cKDTree
+
+    steps = points / [spacing, spacing, spacing, 1]
+    order = cKDTree(steps, leafsize=2).indices
+    items, points, steps = items[order], points[order], steps[order]
+    blocks = np.linspace(0, len(items), max(round(len(items) / BLOCK), 1) + 1).astype(np.int64)
+    cells, places = _hashed(steps), _hashed(steps / _SAME_PLACE)
+    by_cell = np.lexsort((items, places, cells))
+    turns = np.arange(len(items)) - np.searchsorted(cells[by_cell], cells[by_cell])
+    cells[by_cell] += turns
+    box = np.array([steps.min(axis=0) - 0.5, steps.max(axis=0) + 0.5])
+    return Channel(number, names, items, blocks, cells, places, points, box)
+
+
+def _hashed(points: Array) -> Indices:
+    """Of the nearest whole numbers, by SplitMix64's mixing. It has 51 bits, so a float holds it."""
+    mixed = np.zeros(len(points), np.uint64)
+    for column in np.floor(points.T + 0.5).astype(np.int64).view(np.uint64):
+        mixed = (mixed + column + np.uint64(0x9E3779B97F4A7C15)) * np.uint64(0xBF58476D1CE4E5B9)
+        mixed = (mixed ^ (mixed >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+        mixed ^= mixed >> np.uint64(31)
+    return (mixed >> np.uint64(13)).astype(np.int64)

@@ -1,0 +1,190 @@
+"""The variance R of a channel's errors, told apart from that of the forecast's, F.
+
+An innovation d has the variance R + F. An observation's error is white in space and in time, and
+the forecast's is not. So there are three estimates.
+
+- In space: the product of two neighbours' innovations has no R in it. Its regression on the
+  ensemble's covariance gives F, and R is the rest (Hollingsworth and Lönnberg 1986).
+- In time: with r the analysis's residual, R = E[r d] if the gain is right (Desroziers et al. 2005).
+  If it is not, the excess is the analysis's error, which the next innovation d′ at that place
+  shows: R = E[r d] − E[d′ d] / m, for any gain. The ensemble tells the persistence m of an error.
+- By the ensemble's own word, F is its variance.
+
+Each has a statistical error, and a systematic one that grows with F. They are averaged by those.
+The stated error stands until the average differs from it clearly.
+"""
+
+import math
+
+import numpy as np
+
+from hpcpf.kernels.arrays import Array, Indices
+from hpcpf.kernels.compiled import inline, kernel
+
+#: The long memory holds so many reports, which give the errors' size to 1%, and the short one so
+#: many, which give it to 5%. Each lasts at least and at most so many analyses: an ensemble needs
+#: some ten to forget a wrong R, and three have two steps in time.
+_REPORTS, _FEWEST, _MOST = (4000.0, 200.0), (10.0, 3.0), (500.0, 40.0)
+#: The long memory is dropped if the short one differs from it by so many standard errors, as
+#: chance has it do in one analysis of 2,000.
+_CHANGE = 3.5
+#: The systematic errors, as parts of F: of the estimate in space, of that in time, and of what that
+#: one extrapolates. In 19 cases of the stress table whose errors are as stated, no estimate was off
+#: by twice the standard error that these give.
+_IN_SPACE, _IN_TIME, _EXTRAPOLATED = 0.18, 0.1, 0.2
+#: The stated error stands within so many standard errors.
+_CLEARLY = 2.0
+#: The errors may be 30 times what is stated, or a 30th. More is a mistake of units.
+_LIMIT = 30.0**2
+#: The forecast's errors last if so much of them reaches the next report. Below that, the estimate
+#: in time is extrapolated by more than it has measured.
+_LASTING = 0.5
+#: Harm needs so many standard errors, which chance gives in one analysis of 30,000.
+_HARM = 4.0
+
+
+@kernel
+def forget(evidence: Array, reports: int) -> None:
+    """Fade the sums, given as plain numbers, before an analysis with so many `reports`."""
+    for row in range(2):
+        analyses = min(max(_REPORTS[row] / reports, _FEWEST[row]), _MOST[row])
+        for k in range(evidence.shape[1]):
+            evidence[row, k] *= 1 - 1 / analyses
+
+
+@kernel
+def add_pairs(
+    evidence: np.ndarray,
+    anomalies: Array,
+    blocks: Indices,
+    innovations: Array,
+    trust: Array,
+    chance: float,
+) -> None:
+    """Those within each block of the observations that have `anomalies`.
+
+    The product of two rows of those is a covariance, whose sampling variance is `chance` times the
+    sum of its square and the product of the variances.
+    """
+    products = squares = noise = 0.0
+    variances = np.empty(len(anomalies))
+    for block in range(len(blocks) - 1):
+        for i in range(blocks[block], min(blocks[block + 1], len(anomalies))):
+            variances[i] = _dot(anomalies[i], anomalies[i])
+            for j in range(blocks[block], i):
+                covariance, weight = _dot(anomalies[i], anomalies[j]), trust[i] * trust[j]
+                products += weight * covariance * innovations[i] * innovations[j]
+                squares += weight * covariance**2
+                noise += weight * (variances[i] * variances[j] + covariance**2)
+    for row in range(2):
+        evidence[row].pair_products += products
+        evidence[row].pair_squares += squares
+        evidence[row].pair_noise += noise * chance / (1 + 2 * chance)
+
+
+@kernel
+def add_reports(
+    evidence: np.ndarray,
+    stations: np.ndarray,
+    slots: Indices,
+    innovations: Array,
+    spreads: Array,
+    anomalies: Array,
+    trust: Array,
+) -> None:
+    """`trust` is the inverse of an innovation's expected variance, and 0 for an outlier."""
+    for row in range(2):
+        sums = evidence[row]
+        for i in range(len(slots)):
+            weight, last = trust[i] ** 2, stations[slots[i]]
+            if weight == 0:
+                continue
+            sums.weight += weight
+            sums.squares += weight * innovations[i] ** 2
+            sums.spreads += weight * spreads[i]
+            if last.trust == 0:
+                continue
+            weight = trust[i] * last.trust
+            sums.lag_weight += weight
+            sums.lag_products += weight * innovations[i] * last.innovation
+            sums.lag_residuals += weight * (last.innovation - last.increment) * last.innovation
+            sums.anomaly_products += weight * anomalies[i] * last.anomaly
+            sums.anomaly_squares += weight * last.anomaly**2
+            sums.increment_products += trust[i] * last.increment * innovations[i]
+            sums.increment_squares += trust[i] * last.increment**2
+
+
+@kernel
+def update_variance(evidence: np.ndarray, estimate: np.ndarray) -> None:
+    own = estimate[0]
+    if not evidence[1].weight > 0:
+        return
+    value, error = _average(evidence[0], own.variance)
+    recent, recent_error = _average(evidence[1], own.variance)
+    if abs(recent - value) > _CHANGE * recent_error:
+        evidence[0] = evidence[1]
+        value, error = recent, recent_error
+    share = max(1 - (_CLEARLY * error / abs(value - 1)) ** 4, 0.0)
+    own.variance = min(max(1 + share * (max(value, error) - 1), 1 / _LIMIT), _LIMIT)
+    sums = evidence[0]
+    own.forecast_variance = max(sums.squares / sums.weight - value, sums.spreads / sums.weight)
+
+
+def errors_last(evidence: np.ndarray) -> bool:
+    """Whether the forecast's errors last from one report to the next."""
+    return bool(evidence["anomaly_products"][0] > _LASTING * evidence["anomaly_squares"][0])
+
+
+def increments_mislead(evidence: np.ndarray) -> bool:
+    """Whether innovations would have been smaller without what is left of the last increments."""
+    sums = evidence[0]
+    if sums["increment_products"] >= 0 or not errors_last(evidence):
+        return False
+    persistence = sums["anomaly_products"] / sums["anomaly_squares"]
+    gain = sums["increment_products"] + persistence * sums["increment_squares"] / 2
+    return bool(gain < -_HARM * math.sqrt(sums["increment_squares"]))
+
+
+@kernel
+def _average(sums: np.recarray, current: float) -> tuple[float, float]:
+    """R and its standard error. All that the `current` R leaves unexplained may be F."""
+    total, spread = sums.squares / sums.weight, sums.spreads / sums.weight
+    forecast = max(spread, total - current, 1e-30)
+    in_time, time_variance = _in_time(sums, forecast)
+    precision, mean = 1 / time_variance, in_time / time_variance
+    for value, variance in ((total - spread, forecast**2), _in_space(sums, forecast)):
+        lasting = max(value - in_time - math.sqrt(time_variance), 0.0)  # so no observation's error
+        precision += 1 / (variance + lasting**2)
+        mean += value / (variance + lasting**2)
+    return mean / precision, math.sqrt(2 / sums.weight + 1 / precision)
+
+
+@inline
+def _in_space(sums: np.recarray, forecast: float) -> tuple[float, float]:
+    """R, and its variance apart from that of the mean square innovation."""
+    signal, spread = sums.pair_squares - sums.pair_noise, sums.spreads / sums.weight
+    if not signal > 0:
+        return 0.0, math.inf
+    value = sums.squares / sums.weight - spread * sums.pair_products / signal
+    systematic = _IN_SPACE * forecast * sums.pair_squares / signal
+    return value, (spread / signal) ** 2 * sums.pair_squares + systematic**2
+
+
+@inline
+def _in_time(sums: np.recarray, forecast: float) -> tuple[float, float]:
+    persistence = sums.anomaly_products / sums.anomaly_squares
+    if not abs(persistence) > 0:
+        return 0.0, math.inf
+    excess = sums.lag_products / sums.lag_weight / persistence
+    faded = forecast * max(1 / abs(persistence) - 1, 0.0)
+    systematic = (_IN_TIME * forecast) ** 2 + _EXTRAPOLATED**2 * (excess**2 + faded**2)
+    noise = 1 / (sums.lag_weight * persistence**2)
+    return sums.lag_residuals / sums.lag_weight - excess, noise + systematic
+
+
+@inline
+def _dot(a: Array, b: Array) -> float:
+    total = 0.0
+    for k in range(len(a)):
+        total += a[k] * b[k]
+    return total
