@@ -4,6 +4,8 @@ import numpy as np
 import pytest
 
 import hpcpf
+from hpcpf.filters.registry import FILTERS
+from hpcpf.filters.tuning.cross_validation import left_out_errors
 from tests.states import expected_increment, gaspari_cohn
 
 SIZE, RADIUS = 16, 9
@@ -62,3 +64,20 @@ def test_the_spread_gets_back_most_of_what_is_lost_by_chance(count):
     spread = np.minimum(kalman_spread / (1 - lost) ** power, prior.std(axis=0, ddof=1))
     np.testing.assert_allclose(after.mean(axis=0), mean, atol=1e-9)
     np.testing.assert_allclose(after.std(axis=0, ddof=1), spread, rtol=1e-9)
+
+
+def test_cross_validation_regulates_the_taper_as_the_analysis_does():
+    prior, std, tapers = prior_of(10), 0.5, np.linspace(0.9, 0.1, 5)[None]
+    x, h = prior[:, 0] - prior[:, 0].mean(), prior[:, 1:6]
+    y = (h - h.mean(axis=0)).T / (std * np.sqrt(len(prior) - 1))
+    weights = regulated(tapers, h.var(axis=0, ddof=1), std**2)
+    expected = left_out_errors(x, y, weights, lambda tapers, _: tapers)
+    assert left_out_errors(x, y, tapers, FILTERS["auto"]().regulated) == pytest.approx(expected)
+
+
+def test_rows_that_share_a_site_get_what_each_would_alone():
+    prior, grid = prior_of(8), hpcpf.Grid(SIZE, variables=("a", "b", "c"))
+    rows = {"x": [0, 1, 5], "value": [1, 0, 2], "error_std": 0.5}
+    alone = hpcpf.analyse(prior, hpcpf.Grid(SIZE), rows, METHOD).states
+    shared = hpcpf.analyse(np.tile(prior, 3), grid, rows | {"variable": ["a"] * 3}, METHOD).states
+    np.testing.assert_allclose(shared, np.tile(alone, 3), atol=1e-9)

@@ -12,13 +12,14 @@ It is a local ensemble transform Kalman filter, with these additions.
 """
 
 import math
+from copy import copy
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from hpcpf.diagnostics.scores import predicted_moments
 from hpcpf.ensemble.ensemble import Ensemble
-from hpcpf.filters.columns import Update, anomalies
+from hpcpf.filters.columns import Update
 from hpcpf.filters.cycle import Cycle
 from hpcpf.filters.hybrid.gaussian_parts import GaussianParts
 from hpcpf.filters.kalman.etkf import LETKF
@@ -30,8 +31,17 @@ from hpcpf.filters.transform.base import Evidence
 from hpcpf.filters.tuning.radius import saturation_of
 from hpcpf.filters.views import SMALL_ENSEMBLE, TaperedView
 from hpcpf.kernels.arrays import Array
+from hpcpf.kernels.compiled import kernel
+from hpcpf.kernels.elementary import total
 from hpcpf.numerics.roots import inverse_traces
 from hpcpf.options import Auto, option, redefault
+
+_MOST_UNSEEN = 0.02
+_SITES_PER_RADIUS = 5.0
+_SERVED = 0.9
+_SPACING_IF_SHARP = 0.6
+_LEAST_POWER, _POWER_GROWTH, _MOST_POWER = 0.33, 0.15, 0.47
+_LEAST_LEFT = 0.05
 
 
 @dataclass(frozen=True)
@@ -68,52 +78,77 @@ class Automatic(LETKF):
         else:
             update = GaussianParts(kalman).assimilate(ensemble, cycle, self.iterations)
         thin = cycle.domain.comm.sum_counts(np.array([(update.influence < 1).sum()]))[0]
-        update.covered = bool(thin < 0.02 * cycle.domain.tiling.length)
+        update.covered = bool(thin < _MOST_UNSEEN * cycle.domain.tiling.length)
         return update
 
     def _block(self, ensemble: Ensemble, cycle: Cycle) -> int:
         """Analyses lie so close that the regulated taper leaves an observation its precision."""
-        observer = cycle.observations.observer
+        observer, points_within = cycle.observations.observer, cycle.layout.points_within
+        if points_within(self.radius / _SITES_PER_RADIUS) == 1:
+            return 1
         variances = predicted_moments(ensemble, observer, cycle.domain)[:, 1]
         sharpness = np.sqrt(variances) / observer.errors.std
-        high = observer.from_all(lambda: np.quantile(sharpness, 0.9, method="higher"))
-        return cycle.layout.points_within(self.radius / np.fmax(5, high / 0.6))
+        rank = math.ceil(_SERVED * (observer.count - 1))
+        high = observer.from_all(lambda: np.partition(sharpness, rank)[rank])
+        return points_within(self.radius / np.fmax(_SITES_PER_RADIUS, high / _SPACING_IF_SHARP))
 
     def _rotates(self, cycle: Cycle, part: Update) -> bool:
         """A rotation that fades out with the observations would tear the fields there."""
         return self.rotate and cycle.has_whole_particles and part.covered
 
     def transform(self, evidence: Evidence, values: Array) -> Array:
-        view = evidence.observed
+        view, spread = evidence.observed, evidence.spread
         assert isinstance(view, TaperedView)
-        tapers = self.regulated(view.taper, (evidence.spread**2).sum(axis=1))
-        view = _MeasuredView(view.items, view.values, tapers)
-        analysis = super().transform(Evidence(evidence.cycle, view), values)
-        left = view.unfitted(evidence.spread)[:, None]
-        # Independent members would need the power −½. A filter's own lose less while errors are
-        # small, and while each analysis fits little.
-        saturation = saturation_of(evidence.cycle)
-        factors = left ** -np.minimum(0.33 + 0.15 * (1 - left + saturation), 0.47)
-        prior, spread = anomalies(values), anomalies(analysis)
-        most = np.sqrt((prior**2).sum(axis=2) / (spread**2).sum(axis=2))
-        return np.asarray(analysis + (np.fmin(factors, most) - 1)[..., None] * spread)
+        tapers = self.regulated(view.taper, np.einsum("ij,ij->i", spread, spread))
+        evidence = copy(evidence)  # which keeps the spread and the innovation
+        evidence.observed = view = _MeasuredView(view.items, view.values, tapers)
+        analysis = np.ascontiguousarray(super().transform(evidence, values))
+        left = view.unfitted(spread)
+        powers = _LEAST_POWER + _POWER_GROWTH * (1 - left + saturation_of(evidence.cycle))
+        _widen(analysis, np.ascontiguousarray(values), left ** -np.minimum(powers, _MOST_POWER))
+        return analysis
 
 
 class _MeasuredView(TaperedView):
-    """Keeps the Gram matrices that the analysis forms."""
+    """Keeps the Gram matrices that the analysis forms, and any inverse roots."""
 
     grams: Array | None = None
+    found_roots: Array | None = None
 
     def gram(self, a: Array) -> Array:
         self.grams = super().gram(a)
         return self.grams
 
+    def roots(self, a: Array, sites: int, rows: int) -> Array | None:
+        self.found_roots = super().roots(a, sites, rows)
+        return self.found_roots
+
     def unfitted(self, spread: Array) -> Array:
         """1 − d/(N − 1) for each site."""
         count = spread.shape[1]
-        if self.grams is not None and count <= SMALL_ENSEMBLE:
+        if self.found_roots is not None:
+            fitted = count - np.einsum("sij,sij->s", self.found_roots, self.found_roots)
+        elif self.grams is not None and count <= SMALL_ENSEMBLE:
             fitted = count - inverse_traces(self.grams)
         else:
             squares = np.linalg.svd(np.nan_to_num(self.rooted(spread)), compute_uv=False) ** 2
             fitted = (squares / (1 + squares)).sum(axis=1)
-        return np.asarray(np.clip(1 - fitted / (count - 1), max(0.05, 1 / count), 1))
+        return np.asarray(np.maximum(1 - fitted / (count - 1), max(_LEAST_LEFT, 1 / count)))
+
+
+@kernel
+def _widen(analysis: Array, prior: Array, factors: Array) -> None:
+    """Multiply each site's anomalies by its factor, in place, but not past the prior's spread."""
+    count = analysis.shape[2]
+    for site in range(len(analysis)):
+        for row in range(analysis.shape[1]):
+            new, old = analysis[site, row], prior[site, row]
+            mean, old_mean, squares, old_squares = total(new) / count, total(old) / count, 0.0, 0.0
+            for k in range(count):
+                squares += (new[k] - mean) ** 2
+                old_squares += (old[k] - old_mean) ** 2
+            factor = factors[site]
+            if factor**2 * squares > old_squares:
+                factor = math.sqrt(old_squares / squares)
+            for k in range(count):
+                new[k] += (factor - 1) * (new[k] - mean)

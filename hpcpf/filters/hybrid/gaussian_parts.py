@@ -38,6 +38,11 @@ _SLACK = 10.0
 #: Dividing g out widens a variance by at most the inverse of this. More would magnify the errors
 #: of localization, and flip signs.
 _LEAST_KEPT = 0.25
+_FAR = 2.0
+_DROP = 0.5
+_TWO_PEAKS = 12
+_AT_ONCE = 2048
+_ROUNDING, _TINY = 1e-12, 1e-200
 
 
 @dataclass(frozen=True)
@@ -64,17 +69,17 @@ def fit_gaussians(
     shift, shrinkage = np.hsplit(posterior_moments(likelihood, len(mean)), 2)
     gain = np.clip(1 / shrinkage - 1, _WEAKEST, _SHARPEST)
     beyond = shift / gain
-    far = np.flatnonzero(abs(beyond[:, 0]) > 2)
-    for rows in np.array_split(far, 1 + len(far) // 2048):
+    far = np.flatnonzero(abs(beyond[:, 0]) > _FAR)
+    for rows in np.array_split(far, 1 + len(far) // _AT_ONCE):
         heights = likelihood(rows, shift[rows] + beyond[rows] * _WAY)
-        past = heights.max(axis=1) > heights[:, -1] + 0.5
+        past = heights.max(axis=1) > heights[:, -1] + _DROP
         rows, mode = rows[past], _WAY[heights[past].argmax(axis=1), None]
         beyond[rows] = np.copysign(
             np.minimum(slack * np.maximum(abs(beyond[rows]) * mode, 1), abs(beyond[rows])),
             beyond[rows],
         )
         # A posterior that is wider than its prior has two peaks, and both must stay alive.
-        gain[rows] = shift[rows] / beyond[rows] / np.maximum(shrinkage[rows], 1) ** 12
+        gain[rows] = shift[rows] / beyond[rows] / np.maximum(shrinkage[rows], 1) ** _TWO_PEAKS
     return Fit(gain / variance, mean + std * (shift + beyond), shift, shrinkage)
 
 
@@ -127,14 +132,14 @@ class GaussianParts:
 def moments(u: Array) -> tuple[Array, Array]:
     """As columns. Particles that all agree get a variance above their rounding errors."""
     mean = u.mean(axis=1, keepdims=True)
-    return mean, u.var(axis=1, ddof=1, keepdims=True) + (1e-12 * mean) ** 2 + 1e-200
+    return mean, u.var(axis=1, ddof=1, keepdims=True) + (_ROUNDING * mean) ** 2 + _TINY
 
 
 def log_likelihood(observations: Observations, items: Indices, u: Array) -> Array:
     """A row of values for each of `items`. Those outside the operator's domain are impossible."""
     errors, operator = observations.observer.errors, observations.observer.operator.at(items)
     scaled = (observations.values[items, None] - operator.probe(u)) / errors.std[items, None]
-    return np.fmax(errors.whitened_log_density(scaled), -1e200)
+    return np.fmax(errors.whitened_log_density(scaled), -1 / _TINY)
 
 
 def _sampled(ensemble: Ensemble, cycle: Cycle, shares: Shares) -> Array:

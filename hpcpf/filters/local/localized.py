@@ -1,8 +1,8 @@
 """Localization of any ensemble transform: an analysis for each point or block, tile by tile."""
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, fields, replace
 from typing import Any, ClassVar, Generic, TypeVar
 
 import numpy as np
@@ -35,6 +35,8 @@ from hpcpf.observations.shares import Shares
 from hpcpf.options import option, redefault
 
 Near = TypeVar("Near", Neighbours, NearbyObservations)
+#: A plan keeps so many tapers: half a megabyte, since an estimated radius has dozens of plans.
+_KEPT_TAPERS = 2**16
 
 
 @dataclass(frozen=True)
@@ -53,6 +55,8 @@ class Task:
     point_heights: Array | None
     #: the sum of the tapers that each point sees, unless the sites are the points
     influence: Array | None = None
+    #: the slots of the observations that the sites may see, and their tapers, if those are kept
+    tapers: tuple[Indices, Array] | None = None
 
 
 @dataclass(frozen=True)
@@ -104,8 +108,7 @@ class Localized(Tapered, Transform):
 
         A pass whose analysis will not be kept must not `smooth`.
         """
-        key = repr(replace(self, inflation=1.0))
-        plan = cycle.observations.observer.derived(key, lambda: self._plan(cycle))
+        plan = cycle.observations.observer.derived(self._plan_key, lambda: self._plan(cycle))
         cycle = cycle.seen_in(shares := plan.observations.near.shares)
         observed = (observe or self.observed_columns)(ensemble, cycle, shares)
         state = None
@@ -117,6 +120,18 @@ class Localized(Tapered, Transform):
             past = ensemble.past
             ensemble.smoothings += 1
         return self._through(plan, cycle, prior, observed, state, revise, past)
+
+    @property
+    def _plan_key(self) -> Hashable:
+        own = (getattr(self, f.name) for f in fields(self) if f.repr and f.name != "inflation")
+        return type(self).__qualname__, repr([*own])
+
+    @property
+    def _sites_key(self) -> Hashable:
+        """Filters that place their sites alike share them, whatever their radii."""
+        names = "sites", "site_margin", "_scattered_sites"
+        usual = all(getattr(type(self), name) is getattr(Localized, name) for name in names)
+        return ("sites", self.block) if usual else self._plan_key
 
     def _adjusted(self, traits: Trait) -> Trait:
         traits &= ~Trait.ONE_TRANSFORM
@@ -194,7 +209,10 @@ class Localized(Tapered, Transform):
         return analysis
 
     def _view(self, space: Space, nearby: Neighbourhood, task: Task, columns: Array) -> TaperedView:
-        slots, weights = self._tapers(space, nearby, task)
+        if task.tapers and isinstance(nearby.near, NearbyObservations):
+            slots, weights = task.tapers[0], task.tapers[1].copy()
+        else:
+            slots, weights = self._tapers(space, nearby, task)
         return TaperedView(nearby.near.items[slots], columns[slots], weights)
 
     def _tapers(self, space: Space, nearby: Neighbourhood, task: Task) -> tuple[Indices, Array]:
@@ -218,12 +236,13 @@ class Localized(Tapered, Transform):
 
     def _plan(self, cycle: Cycle) -> LocalPlan:
         """The margins, the patches and their sites last while the observations change."""
-        domain, own = cycle.domain, repr(replace(self, inflation=1.0))
+        domain, own = cycle.domain, self._sites_key
         margins = domain.derived((own, "margins"), lambda: self._margins(cycle))
         nearby = self._neighbourhood(cycle, margins)
         heights, updates = nearby.localization.element_heights, nearby.localization.updates
         by_pressure = cycle.observations.observer.network.by_pressure
-        key = own, heights is None, by_pressure, updates is None or updates.tobytes()
+        slices = domain.shorter and self.vertical_radius  # by which predictions share sites
+        key = own, slices, heights is None, by_pressure, updates is None or updates.tobytes()
         tiles = range(len(domain.tiles))
         tasks = domain.derived(key, lambda: self._layout_tasks(cycle, nearby, tiles))
         state = self._state_neighbourhood(cycle, margins, heights)
@@ -260,9 +279,12 @@ class Localized(Tapered, Transform):
         return tasks
 
     def _tasks(self, cycle: Cycle, nearby: Neighbourhood, tasks: list[Task]) -> list[Task]:
-        """The same, with the influence of these observations at points that are no sites."""
-        domain, done = cycle.domain, []
+        """The same, with some tapers, and the influence at points that are no sites."""
+        domain, done, room = cycle.domain, [], _KEPT_TAPERS
         for task in tasks:
+            if 0 < (size := len(task.places) * len(nearby.near.slots[task.tile])) <= room:
+                task = replace(task, tapers=self._tapers(cycle.layout.space, nearby, task))
+                room -= size
             if task.sites.blend:
                 places = domain.tiling.tiles[domain.tiles[task.tile]].points.places
                 at_points = replace(

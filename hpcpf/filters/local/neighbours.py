@@ -116,7 +116,7 @@ class Localization:
         """Those towards these `heights`. What has no level is near all."""
         assert self.heights is not None
         return self._tapers(
-            abs(np.nan_to_num(heights - self.heights[items])), self.vertical_radii[items]
+            np.fmax(abs(heights - self.heights[items]), 0.0), self.vertical_radii[items]
         )
 
     def _tapers(self, distances: Array, radii: Array) -> Array:

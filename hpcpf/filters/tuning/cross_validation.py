@@ -28,6 +28,10 @@ from hpcpf.geometry.tapers import taper
 from hpcpf.kernels.arrays import Array, Indices
 from hpcpf.observations.shares import share_out
 
+#: A sample has one in so many elements, within these limits. More would mostly repeat their
+#: neighbours, and the running means average several samples. At the most, a search takes about as
+#: long as an analysis of a thousand points.
+_ONE_IN, _FEWEST, _MOST = 4, 12, 64
 #: An element looks at no more observations than this many for each member. N members can fit
 #: N − 1 numbers, so a radius that takes in more gains next to nothing, and costs time.
 _MOST_SEEN = 60
@@ -96,7 +100,7 @@ class Sample:
                 allowed = reach.updates[field, reach.sets[near.items[at]]]
                 at, far = at[allowed], far[allowed]
             items = near.items[at]
-            rises = abs(np.nan_to_num(level - theirs[items]))
+            rises = np.fmax(abs(level - theirs[items]), 0.0)  # what has no level is near all
             self.rows.append(_Row(own_x, y[at], far, rises, radii[0][items], radii[1][items]))
 
     def costs(self, radii: Array | float, vertical_radii: Array | float) -> Array:
@@ -112,6 +116,10 @@ class Sample:
                 if method.relies_on_weights:
                     costs += _strain(row.y[used], weights[:, used])
         return np.asarray(self.comm.allgather(np.nan_to_num(table)).mean(axis=0))
+
+
+def sample_size(cycle: Cycle) -> int:
+    return int(np.clip(cycle.domain.tiling.length // _ONE_IN, _FEWEST, _MOST))
 
 
 def heights_in(cycle: Cycle) -> Heights:

@@ -19,7 +19,7 @@ from hpcpf.ensemble.transposition import Domain
 from hpcpf.filters.cycle import Cycle
 from hpcpf.filters.local.neighbours import Tapered
 from hpcpf.filters.memory import RadiusEstimate, VerticalEstimate
-from hpcpf.filters.tuning.cross_validation import Sample, measure_in
+from hpcpf.filters.tuning.cross_validation import Sample, measure_in, sample_size
 from hpcpf.filters.tuning.survey import Survey
 from hpcpf.filters.tuning.vertical import search_vertically
 from hpcpf.geometry.layout import LEVEL
@@ -29,7 +29,6 @@ from hpcpf.kernels.arrays import Array, Indices
 _RUNG = math.log(2) / 2
 _EVERY, _SETTLED, _EVERY_LATER = 6, 60, 18
 _NEWEST = 0.3
-_FEWEST, _MOST = 12, 64
 _SHORTEST, _FIRST, _LONGEST = 2.0, 4.0, 8.0
 _FLAT = 1e-4
 _LEAST_STRETCH, _MOST_STRETCH = 0.9, 1.8
@@ -37,7 +36,7 @@ _MILD = 0.4
 _LINEAR, _SATURATED = 0.12, 0.32
 _SHORTENING, _MOST_LEVEL = 2.0, 0.3
 _SHORTEST_AFTER_JUMP = 3.0
-_WORTHWHILE = 0.05
+_WORTHWHILE = 0.1
 _UNKNOWN_SATURATION = 0.5
 #: What `VerticalEstimate.measure` counts.
 _MEASURES = (LEVEL, HEIGHT, PRESSURE)
@@ -192,7 +191,7 @@ def _draw_elements(cycle: Cycle) -> tuple[Indices, list[Indices]]:
     """Each lies in the tile and the layer of a random observation. All of those come second."""
     layout, tiling = cycle.layout, cycle.domain.tiling
     network, rng = cycle.observations.observer.network, cycle.generator("radius")
-    chosen = rng.integers(network.size, size=int(np.clip(tiling.length // 4, _FEWEST, _MOST)))
+    chosen = rng.integers(network.size, size=sample_size(cycle))
     read = network.elements[chosen, abs(network.weights[chosen]).argmax(axis=1)]
     patches = []
     for element, tile in zip(read, tiling.tiles_of(read), strict=True):

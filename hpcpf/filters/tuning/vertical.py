@@ -12,15 +12,13 @@ import numpy as np
 from hpcpf.ensemble.ensemble import Ensemble
 from hpcpf.filters.cycle import Cycle
 from hpcpf.filters.local.neighbours import Tapered
-from hpcpf.filters.tuning.cross_validation import Sample, heights_in
+from hpcpf.filters.tuning.cross_validation import Sample, heights_in, sample_size
 from hpcpf.filters.tuning.survey import Survey
 from hpcpf.geometry.points import PointSet
 from hpcpf.kernels.arrays import Array, Indices
 
-#: So many elements are drawn.
-_ELEMENTS = 96
-#: Each lies at one of so many points nearest to an observation, and within half of the radius,
-#: where the taper is above a fifth. The number only bounds the time.
+#: An element lies within half of the radius of an observation, where the taper is above a fifth,
+#: and at one of no more than so many points there. The number only bounds the time.
 _POINTS = 64
 #: The longest radius that is tried, over the greatest rise from an observation to a level. The
 #: taper is 0.68 there, and a longer radius is as good as none.
@@ -61,7 +59,7 @@ def search_vertically(
 def _draw_elements(cycle: Cycle, radius: float) -> tuple[Indices, float, float]:
     """Elements near random observations, spread over the levels, and the radius's limits."""
     network, rng = cycle.observations.observer.network, cycle.generator("vertical radius")
-    heights, chosen = heights_in(cycle), rng.integers(network.size, size=_ELEMENTS)
+    heights, chosen = heights_in(cycle), rng.integers(network.size, size=sample_size(cycle))
     places, levels = network.places[chosen], network.heights(heights)[chosen]
     columns = [
         _columns(cycle, points, places, radius / 2)
@@ -70,12 +68,12 @@ def _draw_elements(cycle: Cycle, radius: float) -> tuple[Indices, float, float]:
     elements, gaps, steps, span = [], [], [], 0.0
     for k, (level, *parts) in enumerate(zip(levels, *columns, strict=True)):
         if len(near := np.concatenate(parts)):
-            elements.append(near[int((k + rng.random()) / _ELEMENTS * len(near))])
+            elements.append(near[int((k + rng.random()) / len(chosen) * len(near))])
             rises = abs(heights[near] - level)
-            if (rises > 0).any():
-                gaps.append(np.nanmin(rises))
-                steps.append(rises[rises > 0].min())
-                span = max(span, np.nanmax(rises))
+            if len(others := rises[rises > 0]):
+                gaps.append(np.fmin.reduce(rises))
+                steps.append(others.min())
+                span = max(span, others.max())
     if not gaps:
         return np.array(elements, np.int64), 0.0, 0.0
     shortest = max(2 * np.quantile(gaps, _REACHED), min(steps))
@@ -87,8 +85,10 @@ def _columns(cycle: Cycle, points: PointSet, places: Array, reach: float) -> lis
     layout, placed = cycle.domain.state.layout, np.flatnonzero(points.placed)
     own = [field.points is points and not field.auxiliary for field in layout]
     starts, found = layout.layer_starts[np.array(own)[layout.layer_fields]], []
-    distances, numbers = points.tree.query(places, range(1, min(_POINTS, len(placed)) + 1))
-    for far, nearest in zip(distances, placed[numbers], strict=True):
-        every = (starts[:, None] + nearest[far <= max(reach, far[0])]).ravel()
+    theirs = points.places[placed]
+    for place in places:
+        far = layout.space.distances(place[None], theirs)[0]
+        near = placed[far <= max(reach, far.min())]
+        every = (starts[:, None] + near[:: 1 + len(near) // _POINTS]).ravel()
         found.append(every if layout.active is None else every[layout.active[every]])
     return found
