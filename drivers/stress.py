@@ -96,7 +96,7 @@ def mean(runs: Sequence[Result], key: str = "crps") -> float:
     return statistics.fmean(run.get(key, math.nan) for run in runs)
 
 
-def tune(case: Case, run: Runner, known: Mapping[str, Any]) -> dict[str, Any]:
+def tune(case: Case, run: Runner, known: Mapping[str, Any], seeds: Sequence[int]) -> dict[str, Any]:
     """Walk along each ladder in turn while the mean CRPS falls, until none helps.
 
     The walk starts from the best of the `known` options, the usual ones and cautious ones.
@@ -109,17 +109,17 @@ def tune(case: Case, run: Runner, known: Mapping[str, Any]) -> dict[str, Any]:
     def completed(options: dict[str, Any]) -> dict[str, Any]:
         return options | {"block": int(min(max(options["radius"] // 6, 1), 8)) if plane else 1}
 
-    def score(options: dict[str, Any], seeds: Sequence[int]) -> float:
-        if new := [seed for seed in seeds if (seed, *options.values()) not in scores]:
+    def score(options: dict[str, Any], some: Sequence[int]) -> float:
+        if new := [seed for seed in some if (seed, *options.values()) not in scores]:
             for seed, found in zip(new, run(case, "letkf", completed(options), new), strict=True):
                 scores[seed, *options.values()] = found["crps"]
-        return statistics.fmean(scores[seed, *options.values()] for seed in seeds)
+        return statistics.fmean(scores[seed, *options.values()] for seed in some)
 
     def beats(trial: dict[str, Any], best: dict[str, Any]) -> bool:
-        total, first = score(best, TUNING_SEEDS), score(best, TUNING_SEEDS[:1])
-        if score(trial, TUNING_SEEDS[:1]) > HOPELESS * max(total, first):
+        total = score(best, seeds)
+        if score(trial, seeds[:1]) > HOPELESS * max(total, score(best, seeds[:1])):
             return False
-        return score(trial, TUNING_SEEDS) < total
+        return score(trial, seeds) < total
 
     usual = {key: start for key, (_, start) in ladders.items()}
     cautious = usual | {"radius": 4.5, "inflation": 1.0, "rtps": 0.7, "rotate": False}
@@ -181,6 +181,7 @@ def parse() -> argparse.Namespace:
     add("--seeds", nargs="+", type=int, help="by default 1 to 3, or 1 to 5 for the held-out cases")
     add("--options", type=Path, default=Path(__file__).with_name("stress.toml"))
     add("--tune", action="store_true", help="rewrite the LETKF's options first")
+    add("--tuning-seeds", nargs="+", type=int, default=TUNING_SEEDS)
     add("--baselines", action="store_true", help="compare the LETKF with a free run, not `auto`")
     add("--cache", type=Path, help="keep the baselines' runs here. Empty it if their code changes")
     add("--jobs", type=int, help="processes; by default one for each core")
@@ -197,7 +198,7 @@ def report(arguments: argparse.Namespace, run: Runner) -> None:
             case = CASES[name]
             if arguments.tune:
                 for key, told in baselines(name, case).items():
-                    tuned[key] = tune(told, run, tuned.get(key, {}))
+                    tuned[key] = tune(told, run, tuned.get(key, {}), arguments.tuning_seeds)
                 path.write_text(tomli_w.dumps(tuned), encoding="utf-8")
             if arguments.quick:
                 case = case | {key: case[key] // 3 for key in ("run.cycles", "run.burn_in")}

@@ -133,7 +133,9 @@ ALL_LEVELS = tuple(range(5))
 FLAWED_DEVELOPMENT: dict[str, Case] = {
     "l96 errors x3": seen(RING, Instrument(1.0, 3)),
     "ks errors /3": seen(FLAME, Instrument(0.5, 1 / 3, stride=2)),
-    "l96 sparse, long gaps, errors x2": seen(RING, Instrument(0.7, 2, stride=2), N=30, every=5),
+    "l96 sparse, long gaps, errors x2": seen(
+        RING | {"model.dt": 0.025}, Instrument(0.7, 2, stride=2), N=30, every=8
+    ),
     "water u errors x2, h errors /2": seen(
         WATER, Instrument(0.04, 2, stride=4), Instrument(0.02, 1 / 2, variable="h", stride=4)
     ),
