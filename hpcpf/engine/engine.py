@@ -10,6 +10,7 @@ from hpcpf.engine.batch import Batch
 from hpcpf.engine.directions import Directions
 from hpcpf.engine.error_estimates import ErrorEstimates, ErrorsForAlarm
 from hpcpf.engine.finishing import Advice, Bounds, EqualWeights
+from hpcpf.engine.harm import SpreadGrowth, WithheldFit
 from hpcpf.engine.predictions import CarriedPredictions, Predictions, PredictionsForFilter
 from hpcpf.engine.scoring import Alarm, FiniteCheck, Scores, Spreads
 from hpcpf.engine.screening import Screening, with_withheld
@@ -89,6 +90,10 @@ def checks_of(setup: Setup) -> list[Stage[Any]]:
     checks.append(Predictions())
     if any(setup.estimated_sets):
         checks.append(ErrorEstimates(setup.observations, setup.estimated_sets))
+    if setup.scores:  # which read what the later ones find
+        checks.append(WithheldFit(setup.observations))
+        if setup.forecaster and SpreadGrowth.may_help(setup.method.instance):
+            checks.append(SpreadGrowth())
     checks.append(Screening(setup.observations, setup.scores))
     if setup.parameters:
         checks.append(parameters.Estimates(setup.parameters))

@@ -31,6 +31,7 @@ class Scores(Stage[None]):
                 ensemble.transposed(cycle.domain)
         state = score_state(ensemble, cycle.domain, analysis.batch.truth)
         self._record(analysis, state, "forecast_")
+        analysis.findings.forecast_scores = state
         cycle.scores["forecast_ess"] = ensemble.ess
         if len(cycle.observations):
             scores, found = score_departures(ensemble, cycle.domain, state, cycle.observations)

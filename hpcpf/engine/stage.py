@@ -58,8 +58,9 @@ class Findings:
     innovations: Innovations | None = None
     #: whether any observation reached the filter
     assimilated: bool = False
-    #: those of the analysis
+    #: those of the analysis, and in a run those of the forecast
     scores: StateScores | None = None
+    forecast_scores: StateScores | None = None
     smoothed: Smoothed | None = None
 
 

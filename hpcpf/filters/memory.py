@@ -64,6 +64,11 @@ class Memory:
     errors: Records | None = None
     #: present once those are estimated for the alarm alone; 1 while the alarm goes by them
     doubts_errors: Array | None = None
+    #: each layer's `Ranges`, which limit an estimated inflation
+    ranges: Array | None = None
+    #: the records of the two checks for analyses that do harm
+    withheld_fit: Array | None = None
+    spread_growth: Array | None = None
 
     def copy(self) -> "Memory":
         """It shares only what is replaced, and never changed in place."""
@@ -80,6 +85,9 @@ class Memory:
             vertical_radius=self.vertical_radius,
             errors=self.errors,
             doubts_errors=self.doubts_errors,
+            ranges=self.ranges,
+            withheld_fit=self.withheld_fit,
+            spread_growth=self.spread_growth,
         )
 
     def arrays(self) -> dict[str, Array]:
@@ -112,6 +120,9 @@ _STORED: dict[str, tuple[str, Any]] = {
     "kept.inflation": ("inflation", InflationEstimate._make),
     "carried.log_inflation": ("log_inflation", np.array),
     "kept.alarm": ("alarm", np.array),
+    "kept.layer ranges": ("ranges", np.array),
+    "kept.withheld fit": ("withheld_fit", np.array),
+    "kept.spread growth": ("spread_growth", np.array),
     "carried.past truths": ("past_truths", np.array),
     "kept.past fields": ("past_saved", np.array),
     "kept.folder": ("folder", FolderSizes._make),
