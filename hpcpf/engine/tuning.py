@@ -8,9 +8,10 @@ import numpy as np
 
 from hpcpf.engine.stage import Analysis, Stage
 from hpcpf.filters.resampling import resample
-from hpcpf.filters.tuning.inflation import Estimate, Inflation, TaperedSums
+from hpcpf.filters.tuning.inflation import Estimate, TaperedSums
 from hpcpf.filters.tuning.radius import estimate_radii
 from hpcpf.filters.tuning.survey import survey
+from hpcpf.filters.tuning.widening import Inflation
 
 
 class Tuning(Stage[Inflation | None]):

@@ -191,7 +191,7 @@ def _recalled(
     """The memory of a filter that is handed the `estimates` of the analysis before."""
     memory = Memory(method.carry(domain.length))
     if method.estimated or of_errors:
-        require_fitting(estimates, domain.layout.state_size, domain.layout.landmarks)
+        require_fitting(estimates, domain.layout)
     if of_errors and "error_records" in estimates:
         try:
             memory.errors = unpacked(np.asarray(estimates["error_records"], float))
@@ -209,6 +209,8 @@ def _recalled(
             memory.inflation = InflationEstimate._make(estimates["inflation"])
         if "log_inflation" in estimates:
             memory.log_inflation = np.array(estimates["log_inflation"], float)[domain.items]
+        if "ranges" in estimates:
+            memory.ranges = np.array(estimates["ranges"], float)
     return memory
 
 
@@ -220,6 +222,8 @@ def _estimates(memory: Memory, domain: Domain) -> dict[str, Array]:
         estimates["vertical_radius"] = np.array(memory.vertical_radius, float)
     if memory.inflation:
         estimates["inflation"] = np.array(memory.inflation, float)
+    if memory.ranges is not None:
+        estimates["ranges"] = memory.ranges
     if memory.log_inflation is not None:
         estimates["places"] = domain.layout.landmarks
         estimates["log_inflation"] = domain.share(memory.log_inflation)

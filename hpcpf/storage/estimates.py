@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from hpcpf.errors import InputError
+from hpcpf.geometry.layout import Layout
 from hpcpf.kernels.arrays import Array
 from hpcpf.storage.files import new_netcdf, open_netcdf
 
@@ -14,6 +15,7 @@ _MEANINGS = {
     "places": "where some elements of the state lie, by which another grid is told apart",
     "log_inflation": "ln of the factor on the variance of each element of the state",
     "inflation": "ln of that factor for the whole domain, and its precision",
+    "ranges": "each layer's first mean, then its range, then what the analyses have added to it",
     "radius": "ln of the mean radius, the number of analyses, and the errors' saturation",
     "vertical_radius": "ln of the mean vertical radius, its gain over none, the number of "
     "analyses, and its unit: 0 for levels, 1 for metres, 2 for ln p",
@@ -46,11 +48,13 @@ def read_estimates(path: Path) -> dict[str, Array]:
         return {name: np.array(variable[:], float) for name, variable in file.variables.items()}
 
 
-def require_fitting(estimates: Mapping[str, Array], state_size: int, places: Array) -> None:
-    """Refuse the estimates of another state. `places` are where some of this one's elements lie."""
+def require_fitting(estimates: Mapping[str, Array], layout: Layout) -> None:
+    """Refuse the estimates of another state."""
+    state_size, places = layout.state_size, layout.landmarks
     sizes = {"log_inflation": state_size, "inflation": 2, "radius": 3, "places": len(places)}
     sizes["vertical_radius"] = 4
     sizes |= {name: np.size(estimates[name]) for name in estimates if name.startswith("error_")}
+    sizes["ranges"] = 3 * len(layout.layer_starts)
     for name, values in estimates.items():
         fits = np.shape(values) == (sizes.get(name),) and np.isfinite(values).all()
         if not fits or (

@@ -21,23 +21,43 @@ from dataclasses import dataclass
 import numpy as np
 
 from hpcpf.ensemble.ensemble import Ensemble
-from hpcpf.filters.columns import anomalies
 from hpcpf.filters.cycle import Cycle
 from hpcpf.filters.local.localized import Localized
 from hpcpf.filters.memory import InflationEstimate
 from hpcpf.filters.transform.base import Evidence
 from hpcpf.filters.tuning.survey import Survey
-from hpcpf.kernels.arrays import Array, Mask
+from hpcpf.kernels.arrays import Array
 
-#: The most that ln λ may be from one analysis to the next, and with a jump.
-_MOST, _MOST_AT_ONCE = math.log(25), math.log(1e8)
-#: The level's precision at first and at most, and that of an element's departure from it. They are
-#: high because rough observations say little, and a noisy λ costs more than a slow one.
-_FIRST, _MEMORY, _LOCAL = 100.0, 300.0, 200.0
-#: The most that an estimate of ln λ moves in one analysis.
+#: The most that ln λ may be from one analysis to the next: a spread five times the forecast's.
+_MOST = math.log(25)
+#: And with a jump. It leaves the anomalies half of their 16 digits in the analysis's products.
+MOST_AT_ONCE = math.log(1e8)
+#: The level's precision at first: ln λ is 0 ± 0.1, which spans the usual fixed factors up to 1.1.
+_FIRST = 100.0
+#: Its precision at most, and that of an element's departure from it. They are high because rough
+#: observations say little, and a noisy λ costs more than a slow one.
+_MEMORY, _LOCAL = 300.0, 200.0
+#: The most that an estimate of ln λ moves in one analysis. More is left to the jump, which does not
+#: last.
 _STEP = 0.15
-#: A jump needs a G of so many standard errors.
+#: The part of a departure that an analysis forgets: with observations near, and with none.
+_FADING_SEEN, _FADING_UNSEEN = 0.02, 0.1
+#: A jump needs a G of so many standard errors, which a Gaussian G has once in three million.
 _CHANCE = 5.0
+#: An element's own jump needs this many times more. That makes it 300 times rarer, since every
+#: neighbourhood has a try.
+_LOCAL_CHANCE = 1.2
+#: A z² counts as at most this many times one more than their median. In a sound filter the median
+#: is 0.45, so the limit is 3.4 standard deviations, which takes 0.1% off the mean. In a lost one it
+#: rises with them all. So a few gross errors do not pass for a lost filter.
+_GROSS = 8.0
+#: A jump of ln λ over this changes the observations' weights enough to be solved for again, in so
+#: many steps. The root is exact after one if all have the same share.
+_LARGE_JUMP, _REFINEMENTS = 1.0, 3
+#: One of those steps shrinks λ to no less than this part, which keeps its logarithm finite.
+_LEAST_PART = 0.2
+#: Keeps 0/0 at 0.
+TINY = 1e-300
 
 
 @dataclass(frozen=True)
@@ -69,10 +89,9 @@ class Estimate:
     """Making one updates the level. The first estimate is the factor `start` on the anomalies."""
 
     def __init__(self, found: Survey, start: float, cycle: Cycle) -> None:
-        self.cycle, self.share = cycle, found.share
+        self.cycle, self.share, self.room = cycle, found.share, found.room
         observer = cycle.observations.observer
-        # A few gross errors must not pass for a lost filter.
-        most = observer.from_all(lambda: 8 * (1 + np.median(found.surprise)))
+        most = observer.from_all(lambda: _GROSS * (1 + np.median(found.surprise)))
         self.surprise = np.minimum(found.surprise, most)
         self.chance = _CHANCE * observer.errors.tail_factor
         before, known = cycle.memory.inflation or (2 * math.log(start), _FIRST)
@@ -88,11 +107,12 @@ class Estimate:
         level = float(np.clip(self.before + step, 0, _MOST))
         slope, curvature = self._terms(level).sum(axis=0)
         jump = float(_jump(slope, curvature, self.chance))
-        if jump <= 1:
+        if jump <= _LARGE_JUMP:
             return level, precision, jump
-        for _ in range(3):  # a large one changes the observations' weights
+        for _ in range(_REFINEMENTS):
             slope, curvature = self._terms(level + jump).sum(axis=0)
-            jump = min(max(jump + math.log(max(1 + slope / curvature, 0.2)), 0.0), _MOST_AT_ONCE)
+            jump += math.log(max(1 + slope / (curvature + TINY), _LEAST_PART))
+            jump = min(max(jump, 0.0), MOST_AT_ONCE)
         return level, precision, jump
 
     def at_elements(self, sums: TaperedSums, ensemble: Ensemble) -> Array:
@@ -103,68 +123,25 @@ class Estimate:
         if cycle.memory.log_inflation is None:
             cycle.memory.log_inflation = seen * self.before
         own = cycle.memory.log_inflation
-        departure = (0.9 + 0.08 * seen) * (own - seen * self.before)
+        fading = _FADING_UNSEEN + (_FADING_SEEN - _FADING_UNSEEN) * seen
+        departure = (1 - fading) * (own - seen * self.before)
         slope = slope - curvature * departure
         departure += np.clip(slope / (_LOCAL + curvature), -_STEP, _STEP)
         own[:] = np.clip(seen * self.level + departure, 0, _MOST)
-        jumps = self.jump + _jump(slope, curvature, 1.2 * self.chance)
-        return np.asarray(seen * np.minimum(own + jumps, _MOST_AT_ONCE))
+        jumps = self.jump + _jump(slope, curvature, _LOCAL_CHANCE * self.chance)
+        return np.asarray(seen * np.minimum(own + jumps, MOST_AT_ONCE))
 
     def _terms(self, log_factor: float) -> Array:
-        """Those of G and I, had ln λ been this."""
+        """Those of G and I, had ln λ been this.
+
+        An observation whose members cannot be inflated so far has no say. No λ would satisfy it.
+        """
         growth = 1 + math.expm1(log_factor) * self.share
-        share = math.exp(log_factor) * self.share / growth
+        share = math.exp(log_factor) * self.share / growth * (self.room > log_factor)
         return np.column_stack([share * (self.surprise / growth - 1), share**2]) / 2
 
 
 def _jump(slope: Array, curvature: Array, chance: float) -> Array:
     """The likeliest change of ln λ, less `chance` standard errors."""
     excess = np.maximum(slope - chance * np.sqrt(curvature), 0)
-    return np.asarray(np.minimum(np.log1p(excess / (curvature + 1e-300)), _MOST_AT_ONCE))
-
-
-@dataclass(frozen=True)
-class Inflation:
-    """What has been applied to the forecast at each of this rank's items."""
-
-    #: ln λ, and the variance that it gave
-    log_factors: Array
-    variances: Array
-
-    @classmethod
-    def apply(cls, log_factors: Array, ensemble: Ensemble, cycle: Cycle) -> "Inflation":
-        columns = ensemble.columns_to_change(cycle.domain)
-        _scale(columns, log_factors)
-        return cls(log_factors, columns.var(axis=1))
-
-    def take_back(self, ensemble: Ensemble, cycle: Cycle) -> None:
-        """After the analysis, undo the inflation where that made no use of it.
-
-        Otherwise the spread of a variable that the observations say nothing about would grow
-        without end. An element keeps all of its inflation if the analysis narrows it nearly as
-        much as the observed elements, and else a part in proportion, but at least what the analysis
-        took.
-        """
-        domain, columns = cycle.domain, ensemble.columns_to_change(cycle.domain)
-        narrowing = np.nan_to_num(np.log(self.variances / columns.var(axis=1)))
-        narrowing = np.clip(narrowing, 0, _MOST_AT_ONCE)
-        observed = cycle.observations.observer.derived("observed", lambda: _observed(cycle))
-        total, count = domain.total(np.column_stack([narrowing * observed, observed]))
-        part = np.where(observed, 1, 1.5 * narrowing * count / (total + 1e-300))
-        left = np.maximum(part * self.log_factors, narrowing)
-        _scale(columns, np.minimum(left - self.log_factors, 0))
-
-
-def _observed(cycle: Cycle) -> Mask:
-    """Which of this rank's items an observation reads."""
-    domain, observer = cycle.domain, cycle.observations.observer
-    observed = np.zeros(domain.tiling.size, bool)
-    observed[observer.network.elements[observer.network.weights != 0]] = True
-    return np.asarray((domain.comm.any(observed) if observer.root else observed)[domain.items])
-
-
-def _scale(columns: Array, log_factors: Array) -> None:
-    """Multiply the variances, in place."""
-    for start in range(0, len(columns), 4096):
-        rows = slice(start, start + 4096)
-        columns[rows] += np.expm1(log_factors[rows, None] / 2) * anomalies(columns[rows])
+    return np.asarray(np.minimum(np.log1p(excess / (curvature + TINY)), MOST_AT_ONCE))
