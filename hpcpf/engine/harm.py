@@ -89,9 +89,9 @@ class WithheldFit(Stage[None]):
         fields = layout.layer_fields[layout.split(network.elements[rows, 0])[0]]
         groups, size = network.stencils.sets[rows] * kinds + variables[fields], len(self.sets)
         terms = np.nan_to_num([np.ones(len(groups)), before, after, (after - before) ** 2])
-        sums = np.column_stack([np.bincount(groups, each, size * kinds) for each in terms])
+        sums = np.array([np.bincount(groups, each, size * kinds) for each in terms], float).T
         # Those that share one observation's increment are all unlucky together.
-        used = np.count_nonzero(screened.status == Status.USED)
+        used = int(np.count_nonzero(screened.status == Status.USED))
         sums[:, 3] *= np.maximum(sums[:, 0] / max(used, 1), 1)
         return sums
 

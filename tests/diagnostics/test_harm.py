@@ -64,7 +64,7 @@ def test_withheld_observations_show_a_radius_that_is_far_too_long(radius, harmfu
     truth, *prior = fields(rng, 11, 4000, 0.5)
     table = table_of(truth, np.arange(4000), 0.1, rng)
     done = hpcpf.analyse(
-        np.array(prior), torus(4000), table, method, observations={"withhold": 0.9}
+        np.array(prior), torus(4000), table, method, {"observations.withhold": 0.9}
     )
     worse = (done.states.mean(axis=0) - truth).std() / (np.mean(prior, axis=0) - truth).std()
     assert (worse > 1.1) == harmful
@@ -86,7 +86,7 @@ def test_the_records_are_the_same_on_any_ranks_and_resumed(groups, folder):
         *("model.name=tests.diagnostics.test_harm:Pair", "observations.variables=['u']"),
         *("model_error.kind=white", "model_error.std=0.3", "observations.error_std=0.5"),
         *("observations.withhold=0.3", "variables.other.minimum=-30", "filter.radius=2"),
-        *("filter.name=letkf", "ensemble.size=10", "output.fields_every=10"),
+        *("filter.name=letkf", "ensemble.size=10", "output.fields_every=10", "run.burn_in=0"),
     )
     for inflation in ("1.3", "auto"):
         own = (*case, f"filter.inflation={inflation}", "truth_model_error.std=1")

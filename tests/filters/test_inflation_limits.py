@@ -11,7 +11,7 @@ from tests.filters.test_tuning import fields, table_of
 pytestmark = pytest.mark.filterwarnings("ignore:hpcpf")
 GRID = Grid(60, periodic=True, variables=("u", "other"))
 METHOD = {"name": "letkf", "radius": 6, "inflation": "auto"}
-RAIN = {"other": {"minimum": 0}}
+RAIN = {"variables.other.minimum": 0}
 
 
 def of(variable, truth, std, rng):
@@ -46,20 +46,21 @@ def test_a_lost_filter_recovers_an_unobserved_variable_in_one_analysis():
 
 
 def test_inflation_takes_the_driest_member_to_zero_and_no_further():
-    """The tracer is orthogonal to the observed variable, so only inflation changes it."""
+    """The tracer is orthogonal to the observed variable, so only inflation can change it."""
     rng = np.random.default_rng(21)
     prior = np.outer([1, -1, 1, -1] * 5, np.ones(60))
     tracer = np.outer([0.8, 0.8, 1.2, 1.2] * 5, np.where(np.arange(60) < 30, 1, 50.0))
-    table = of("u", 100 * rng.standard_normal(60), 1, rng)
+    table = of("u", 1000 * rng.standard_normal(60), 1, rng)
     free, bounded = (
-        hpcpf.analyse(np.hstack([prior, tracer]), GRID, table, METHOD, variables=variables)
-        for variables in ({}, RAIN)
+        hpcpf.analyse(np.hstack([prior, tracer]), GRID, table, METHOD, settings)
+        for settings in ({}, RAIN)
     )
-    # A spread of a fifth of the mean has room for a factor of 5. The range allows 90 where it is dry.
-    assert free.summary["inflation"] - bounded.summary["inflation"] > 15
-    wet = np.sqrt(0.5 * tracer.var()) / 10
-    alone = free.summary["inflation"] - (5 * np.sqrt(0.5 * tracer.var()) + wet) / 4
-    assert bounded.summary["inflation"] - alone == pytest.approx((5 + wet) / 4, abs=0.5)
+    # In the dry half, a quarter of the state, the bound allows a factor of 5, and the range more.
+    variances = tracer.var(axis=0, ddof=1)
+    allowed = np.sqrt((tracer.mean(axis=0).var() + variances.mean()) / 2 / variances[0])
+    difference = free.summary["inflation"] - bounded.summary["inflation"]
+    assert difference == pytest.approx((allowed - 5) / 4)
+    assert bounded.summary["clipped_values"] == 0
 
 
 def test_rain_that_cannot_be_inflated_does_not_inflate_the_rest():
@@ -67,10 +68,10 @@ def test_rain_that_cannot_be_inflated_does_not_inflate_the_rest():
     rain = np.maximum(fields(rng, 20, 60, 2) - 0.5, 0)
     states, table = np.hstack([fields(rng, 20, 60, 2), rain]), of("other", np.full(60, 5), 0.3, rng)
     assert hpcpf.analyse(states, GRID, table, METHOD).summary["inflation"] > 2
-    done = hpcpf.analyse(states, GRID, table, METHOD, variables=RAIN)
-    assert done.estimates["inflation"][0] == 0
+    done = hpcpf.analyse(states, GRID, table, METHOD, RAIN)
+    assert done.estimates["inflation"][0] == pytest.approx(2 * np.log(1.02))  # as it started
     np.testing.assert_allclose(
         done.states,
-        hpcpf.analyse(states, GRID, table, METHOD | {"inflation": 1}, variables=RAIN).states,
+        hpcpf.analyse(states, GRID, table, METHOD | {"inflation": 1}, RAIN).states,
         atol=1e-9,
     )
