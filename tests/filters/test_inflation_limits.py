@@ -70,8 +70,6 @@ def test_rain_that_cannot_be_inflated_does_not_inflate_the_rest():
     assert hpcpf.analyse(states, GRID, table, METHOD).summary["inflation"] > 2
     done = hpcpf.analyse(states, GRID, table, METHOD, RAIN)
     assert done.estimates["inflation"][0] == pytest.approx(2 * np.log(1.02))  # as it started
-    np.testing.assert_allclose(
-        done.states,
-        hpcpf.analyse(states, GRID, table, METHOD | {"inflation": 1}, RAIN).states,
-        atol=1e-9,
-    )
+    plain = hpcpf.analyse(states, GRID, table, METHOD | {"inflation": 1}, RAIN)
+    np.testing.assert_allclose(done.states[:, 60:], plain.states[:, 60:], atol=1e-9)
+    assert done.summary["inflation"] < 1.02

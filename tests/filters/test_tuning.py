@@ -102,8 +102,8 @@ def test_a_variable_that_nothing_tells_of_is_not_inflated_without_end():
         table = table_of(3 * truth, np.arange(100), 1, rng) | {"variable": ["u"] * 100}
         done = hpcpf.analyse(np.hstack([prior, other]), grid, table, "auto", estimates=estimates)
         other, estimates = done.states[:, 100:], done.estimates
-    assert done.summary["inflation"] > 2
-    assert other.std(axis=0).mean() < 3
+    assert np.exp(estimates["log_inflation"][:100].mean() / 2) > 2
+    assert other.std(axis=0).mean() < 1
 
 
 def test_estimates_pass_from_one_analysis_of_files_to_the_next(tmp_path):

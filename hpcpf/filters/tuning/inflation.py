@@ -13,6 +13,9 @@ The estimate has three parts.
 - Each element's own departure from it, which fades. It never takes λ below 1, and λ returns to 1
   where observations stop (El Gharamti 2018, doi:10.1175/MWR-D-17-0187.1).
 - A jump for one analysis, when G is too large for chance. It lets a lost filter recover.
+
+The precisions, the step, the fading, `_CHANCE` and `_GROSS` are round numbers, and none is critical. In
+drivers/inflation_constants.py, halving or doubling one changes the CRPS by −7% to +11%.
 """
 
 import math
@@ -40,7 +43,8 @@ _MEMORY, _LOCAL = 300.0, 200.0
 #: The most that an estimate of ln λ moves in one analysis. More is left to the jump, which does not
 #: last.
 _STEP = 0.15
-#: The part of a departure that an analysis forgets: with observations near, and with none.
+#: The part of a departure that an analysis forgets: with observations near, and with none. So it
+#: lasts some 50 analyses, or is gone some 10 after the observations.
 _FADING_SEEN, _FADING_UNSEEN = 0.02, 0.1
 #: A jump needs a G of so many standard errors, which a Gaussian G has once in three million.
 _CHANCE = 5.0

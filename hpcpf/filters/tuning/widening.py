@@ -25,6 +25,7 @@ from hpcpf.kernels.elementary import total
 
 #: An element keeps all of its inflation if the analysis narrows it this part as much as the
 #: observed ones. Unobserved points among observed ones are narrowed less, and need as much.
+#: In drivers/inflation_constants.py, half or twice this changes the CRPS by under 1%.
 _WELL_SEEN = 2 / 3
 #: The part of its range to which an unobserved layer's variance may be inflated. All of it would
 #: leave no room for the mean to vary. With a radar that sees only the rain of a convection model,
