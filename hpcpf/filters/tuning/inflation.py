@@ -14,8 +14,8 @@ The estimate has three parts.
   where observations stop (El Gharamti 2018, doi:10.1175/MWR-D-17-0187.1).
 - A jump for one analysis, when G is too large for chance. It lets a lost filter recover.
 
-The precisions, the step, the fading, `_CHANCE` and `_GROSS` are round numbers, and none is critical. In
-drivers/inflation_constants.py, halving or doubling one changes the CRPS by −7% to +11%.
+The precisions, step, fading, `_CHANCE` and `_GROSS` are round numbers, and none is critical.
+In drivers/inflation_constants.py, halving or doubling one changes the CRPS by −7% to +11%.
 """
 
 import math
