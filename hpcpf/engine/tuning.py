@@ -8,6 +8,7 @@ import numpy as np
 
 from hpcpf.engine.stage import Analysis, Stage
 from hpcpf.filters.resampling import resample
+from hpcpf.filters.tuning.first_spread import narrow_first_ensemble
 from hpcpf.filters.tuning.inflation import Estimate, TaperedSums
 from hpcpf.filters.tuning.radius import estimate_radii
 from hpcpf.filters.tuning.survey import survey
@@ -27,6 +28,8 @@ class Tuning(Stage[Inflation | None]):
         if not ensemble.equally_weighted:
             resample(ensemble, cycle)
         found = survey(ensemble, cycle)
+        if "inflation" in estimated and narrow_first_ensemble(found, ensemble, cycle):
+            found = survey(ensemble, cycle)
         estimate = Estimate(found, method.inflation, cycle) if "inflation" in estimated else None
         if {"radius", "vertical_radius"} & set(estimated):
             jump = estimate.jump if estimate else 0.0
