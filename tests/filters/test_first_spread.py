@@ -31,6 +31,11 @@ def test_a_surplus_is_measured_whatever_the_errors_are(errors):
     assert factor_found(UNEVEN, 0.5, errors) == pytest.approx(0.25, rel=0.25)
 
 
+def test_an_error_that_is_the_same_everywhere_keeps_its_spread():
+    spreads = np.geomspace(0.5, 4, COUNT)
+    assert factor_found(spreads, 1 / spreads, 1) > 0.2
+
+
 @pytest.mark.parametrize("spreads", [UNEVEN, 1.0])
 @pytest.mark.parametrize("errors", [1, 1 / 3])
 def test_a_sound_spread_stays_even_if_the_errors_are_overstated(spreads, errors):

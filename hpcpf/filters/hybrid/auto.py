@@ -36,11 +36,23 @@ from hpcpf.kernels.elementary import total
 from hpcpf.numerics.roots import inverse_traces
 from hpcpf.options import Auto, option, redefault
 
+#: A rotation needs observations near all but this part of the state. It is a judgement that lets a
+#: few stray points pass, such as those in a bay, and no unobserved region.
 _MOST_UNSEEN = 0.02
+#: Analyses lie at most the radius over this apart. Gaspari and Cohn's taper is 1 − 20/3 (d/r)² near
+#: its top, so an observation half way between two of them loses 7% of its weight.
 _SITES_PER_RADIUS = 5.0
-_SERVED = 0.9
+#: They lie at most this times r/s apart, if the forecast's spread is s times the error. Half way,
+#: (1 − ρ) s² is then 20/3 · 0.3² = 0.6, and the regulated taper leaves 1/1.6 of the precision.
 _SPACING_IF_SHARP = 0.6
+#: That holds for this part of the observations, so that a few precise ones do not set the cost.
+_SERVED = 0.9
+#: The spread is multiplied by (1 − d/(N − 1)) to minus a power, which for independent members
+#: would be ½. A filter's own lose less, so it starts lower, and grows with d and the saturation.
+#: In "l96 7 members" of drivers/stress_cases.py, on seeds 21 and 22, ½ raises the CRPS by 7%, and 0
+#: by 11%. A fixed 0.4 raises it by up to 2% in four cases.
 _LEAST_POWER, _POWER_GROWTH, _MOST_POWER = 0.33, 0.15, 0.47
+#: 1 − d/(N − 1) counts as at least this, which keeps that factor below about 4.
 _LEAST_LEFT = 0.05
 
 

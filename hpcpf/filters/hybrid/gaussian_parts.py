@@ -28,20 +28,35 @@ from hpcpf.numerics.marginals import posterior_moments
 from hpcpf.observations.batch import Observations
 from hpcpf.observations.shares import Shares
 
-#: The limits of τ times the prior's variance. A Kalman filter cannot take a τ below zero.
+# The cases that are named below are those of drivers/stress_cases.py, on seeds 21 and 22.
+
+#: The limits of τ times the prior's variance. A Kalman filter cannot take a τ below zero, and the
+#: least one narrows the prior by no more than quadrature can tell. The greatest leaves the analysis
+#: half of its digits.
 _WEAKEST, _SHARPEST = 1e-4, 1e8
-#: Where the likelihood's mode is sought, as parts of the way from the posterior's mean to ỹ.
-_WAY = np.append(0.0, np.geomspace(1e-5, 1, 31))
-#: A later pass starts near the answer, and ỹ may lie so many times as far as the mode. A τ that is
-#: raised for no need would make the analysis too sure.
-_SLACK = 10.0
-#: Dividing g out widens a variance by at most the inverse of this. More would magnify the errors
-#: of localization, and flip signs.
-_LEAST_KEPT = 0.25
+#: A ỹ is checked against the likelihood's mode if it lies so many of the prior's standard
+#: deviations beyond the posterior's mean. Nearer ones are where the quadrature has looked.
 _FAR = 2.0
+#: Where the mode is sought, as parts of the way from the posterior's mean to ỹ. ỹ may lie some
+#: 1/_WEAKEST standard deviations away, so they go down to a tenth of one, in steps of 1.5 times.
+_WAY = np.append(0.0, np.geomspace(_WEAKEST / 10, 1, 31))
+#: ỹ is past the mode if the log-likelihood there is lower by this: a Gaussian's fall at one
+#: standard deviation.
 _DROP = 0.5
+#: A later pass starts near the answer, and ỹ may lie so many times as far as the mode. A τ that is
+#: raised for no need would make the analysis too sure: with 1, "l96 log-abs" has 5% more CRPS.
+_SLACK = 10.0
+#: A posterior that is wider than its prior has two peaks, and both must stay alive. τ is divided by
+#: this power of the widening, which halves it at 6%. It is a soft switch, and its size is not
+#: critical: with 4 or 0, "l96 abs, cold" and "l96 log-abs" change by under 4%.
 _TWO_PEAKS = 12
+#: Dividing g out widens a variance by at most the inverse of this. More would magnify the errors
+#: of localization, and could flip signs. It is a guard: those two cases score the same with 0.01.
+_LEAST_KEPT = 0.25
+#: The modes of so many observations are sought at once, in half a megabyte.
 _AT_ONCE = 2048
+#: The least spread over the mean, which is some thousands of rounding errors, and a variance whose
+#: inverse can still be multiplied by `_SHARPEST`. Minus that inverse stands for ln 0.
 _ROUNDING, _TINY = 1e-12, 1e-200
 
 
@@ -78,7 +93,6 @@ def fit_gaussians(
             np.minimum(slack * np.maximum(abs(beyond[rows]) * mode, 1), abs(beyond[rows])),
             beyond[rows],
         )
-        # A posterior that is wider than its prior has two peaks, and both must stay alive.
         gain[rows] = shift[rows] / beyond[rows] / np.maximum(shrinkage[rows], 1) ** _TWO_PEAKS
     return Fit(gain / variance, mean + std * (shift + beyond), shift, shrinkage)
 

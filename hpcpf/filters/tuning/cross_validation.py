@@ -29,8 +29,8 @@ from hpcpf.kernels.arrays import Array, Indices
 from hpcpf.observations.shares import share_out
 
 #: A sample has one in so many elements, within these limits. More would mostly repeat their
-#: neighbours, and the running means average several samples. At the most, a search takes about as
-#: long as an analysis of a thousand points.
+#: neighbours, and the running means average several samples. With the most, a search takes about
+#: half as long as an analysis of a thousand points.
 _ONE_IN, _FEWEST, _MOST = 4, 12, 64
 #: An element looks at no more observations than this many for each member. N members can fit
 #: N − 1 numbers, so a radius that takes in more gains next to nothing, and costs time.
@@ -39,7 +39,8 @@ _MOST_SEEN = 60
 #: root of the rounding error, so that A's inverse keeps half of its digits.
 _SHARPEST = 1e8
 #: Weights are taken to bear a τ² of so many times ln N. They collapse once τ² is large beside
-#: 2 ln N (Snyder et al. 2008).
+#: 2 ln N. For `lnetf` in "l96 standard" of drivers/stress_cases.py, 9 gave 1.7 and 1.1 times the
+#: CRPS on seeds 21 and 22, and 1 gave 1.0 and 0.8 times.
 _BEARABLE = 3.0
 
 

@@ -9,7 +9,8 @@ forecast's variance and s on the errors', the innovation's scaled square z² has
 
     λ a + s (1 − a),
 
-and both are fitted. In doubt the ensemble stays as it is.
+and both are fitted. λ is no lower than it would be with s = 1. In doubt the ensemble stays as
+it is.
 """
 
 import numpy as np
@@ -61,7 +62,9 @@ def variance_factor(share: Array, surprise: Array, members: int) -> float:
         covariance = np.linalg.inv(weighted @ terms)
         factors = np.maximum(covariance @ (weighted @ surprise), _LEAST)
     factor, error = np.array([factors[0], np.sqrt(covariance[0, 0])]) / (1 - chance / whole)
-    return float(factor) if factor + _CHANCE * error < 1 else 1.0
+    # An s above 1 may as well be an error of the forecast that is the same everywhere.
+    as_stated = 1 + (a * (surprise - 1)).sum() / (a * a).sum()
+    return float(max(factor, as_stated)) if factor + _CHANCE * error < 1 else 1.0
 
 
 def _is_covered(cycle: Cycle) -> bool:

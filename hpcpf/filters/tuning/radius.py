@@ -26,18 +26,46 @@ from hpcpf.geometry.layout import LEVEL
 from hpcpf.geometry.levels import HEIGHT, PRESSURE
 from hpcpf.kernels.arrays import Array, Indices
 
+# "Costs" below is the rise of the mean CRPS in cases of drivers/stress_cases.py, on seeds 21 and 22
+# and at most 300 cycles. A difference of 2% is within chance there.
+
+#: ln of the ratio between the radii that are tried, which doubles the observations in a plane.
+#: Those that are used are twice as dense, and so within 9% of the mean.
 _RUNG = math.log(2) / 2
+#: The search is made at so many first analyses, then at each multiple of that until the ensemble
+#: has settled, and then less often. A search takes up to as long as an analysis, so it adds a sixth
+#: and later a twentieth.
 _EVERY, _SETTLED, _EVERY_LATER = 6, 60, 18
+#: The least weight of a search in the running mean. That has the noise of a mean of (2 − w)/w ≈ 6.
 _NEWEST = 0.3
-_SHORTEST, _FIRST, _LONGEST = 2.0, 4.0, 8.0
+#: The shortest radius, in grid spacings. It leaves the next point a fifth of an observation.
+_SHORTEST = 2.0
+#: The first search starts from so many times that. It only saves steps.
+_FIRST = 4.0
+#: The longest radius, over the distance to the furthest observation, whose taper is then 0.9.
+_LONGEST = 8.0
+#: A step must lower the error's variance by this part, or a flat cost would lead to the limit.
 _FLAT = 1e-4
+#: The factors on the best radius after a harsh analysis and after a mild one. With 1 for both, "l96
+#: standard" costs 5%. With 1.8 for both, "l96 half observed, long gaps" costs 12%.
 _LEAST_STRETCH, _MOST_STRETCH = 0.9, 1.8
+#: An analysis is 1/e as mild if it lowers ln of the variance by this, and not mild at all if the
+#: spread has grown from `_LINEAR` to `_SATURATED` times the fields' own variability. These three
+#: are empirical: they are to put the cases above at the two ends, and have not been varied alone.
 _MILD = 0.4
 _LINEAR, _SATURATED = 0.12, 0.32
-_SHORTENING, _MOST_LEVEL = 2.0, 0.3
-_SHORTEST_AFTER_JUMP = 3.0
-_WORTHWHILE = 0.1
+#: The middle of the saturation's range stands in for it if the radius is given.
 _UNKNOWN_SATURATION = 0.5
+#: ln of the radius falls by so many times the lasting ln λ, up to a ln λ that nearly halves it.
+#: Without that, "ks scattered" has three times the CRPS on one seed of the two.
+_SHORTENING, _MOST_LEVEL = 2.0, 0.3
+#: A jump leaves so many grid spacings, so that observations still reach the points between them. It
+#: is a guard: "ks scattered" and "l96 cold start" score the same without it.
+_SHORTEST_AFTER_JUMP = 3.0
+#: The gain for which a vertical taper is worth an analysis at each level. The two levels of "sqg
+#: square" gain about 0.05, and a taper there lowered the CRPS by 2% in 1.6 times the time. Four
+#: networks on a Lorenz-96 of eight levels gain 0.25 to 1, and it lowered theirs by 12 to 38%.
+_WORTHWHILE = 0.1
 #: What `VerticalEstimate.measure` counts.
 _MEASURES = (LEVEL, HEIGHT, PRESSURE)
 
@@ -59,6 +87,7 @@ def estimate_radii(
     if memory.radius and search.horizontal:
         memory.radius = memory.radius._replace(analyses=memory.radius.analyses + 1)
         mean, spacing = memory.radius.log_radius, cycle.layout.spacing or 1.0
+        # The radius falls as the spread rises, which is by the root of λ.
         now = max(mean - jump / 2, min(mean, math.log(_SHORTEST_AFTER_JUMP * spacing)))
         radii["radius"] = _rounded(now)
     if search.vertical:
