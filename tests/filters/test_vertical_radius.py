@@ -90,10 +90,10 @@ def test_observations_between_thick_layers_still_reach_them():
 
 def test_supplied_predictions_and_a_field_without_levels_change_little():
     twin = Twin(1, [0])
-    plain, members = twin.analysis(), twin.prior.t.values[:, twin.k, twin.i]
+    plain, members = twin.analysis(inflation=1), twin.prior.t.values[:, twin.k, twin.i]
     twin.prior["top"] = twin.prior.t.isel(z=0, drop=True)
     table = twin.table | {f"predicted_{n}": row for n, row in enumerate(members, 1)}
-    carried = twin.analysis(table | {"variable": ["t"] * len(twin.k)})
+    carried = twin.analysis(table | {"variable": ["t"] * len(twin.k)}, inflation=1)
     assert twin.error(carried) == pytest.approx(twin.error(plain), rel=0.02)
     np.testing.assert_allclose(carried.states.top, carried.states.t[:, 0], atol=1e-9)
 
