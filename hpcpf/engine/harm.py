@@ -110,7 +110,8 @@ class SpreadGrowth(Stage[None]):
 
     @staticmethod
     def may_help(method: Filter) -> bool:
-        return not method.traits & (Trait.FREE_RUN | Trait.ONLY_COPIES)
+        """Filters that keep their particles whole do not inflate them."""
+        return Trait.MIXES in method.traits or hasattr(method, "inflation")
 
     def applies(self, analysis: Analysis) -> bool:
         record = analysis.cycle.memory.spread_growth
