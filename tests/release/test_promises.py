@@ -73,10 +73,14 @@ def keys_and_defaults(tree):
     return found
 
 
+#: `auto` is defined by its aim, and has taken this over.
+NOW_ESTIMATED = {("`auto`", "`vertical_radius` inf")}
+
+
 def test_keys_and_their_defaults_stay(release):
     old = keys_and_defaults(release)
     assert len(old) > 300
-    assert not old - keys_and_defaults(ROOT)
+    assert old - keys_and_defaults(ROOT) <= NOW_ESTIMATED
 
 
 def test_drivers_and_job_scripts_stay(release):

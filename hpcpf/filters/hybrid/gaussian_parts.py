@@ -31,8 +31,8 @@ from hpcpf.observations.shares import Shares
 # The cases that are named below are those of drivers/stress_cases.py, on seeds 21 and 22.
 
 #: The limits of τ times the prior's variance. A Kalman filter cannot take a τ below zero, and the
-#: least one narrows the prior by no more than quadrature can tell. The greatest leaves the analysis
-#: half of its digits.
+#: least one narrows the prior by 1% if a hundred add up. The greatest leaves the analysis half of
+#: its digits.
 _WEAKEST, _SHARPEST = 1e-4, 1e8
 #: A ỹ is checked against the likelihood's mode if it lies so many of the prior's standard
 #: deviations beyond the posterior's mean. Nearer ones are where the quadrature has looked.

@@ -51,7 +51,7 @@ _FLAT = 1e-4
 _LEAST_STRETCH, _MOST_STRETCH = 0.9, 1.8
 #: An analysis is 1/e as mild if it lowers ln of the variance by this, and not mild at all if the
 #: spread has grown from `_LINEAR` to `_SATURATED` times the fields' own variability. These three
-#: are empirical: they are to put the cases above at the two ends, and have not been varied alone.
+#: are empirical. The runs above test them only together, by fixing the factor at either end.
 _MILD = 0.4
 _LINEAR, _SATURATED = 0.12, 0.32
 #: The middle of the saturation's range stands in for it if the radius is given.
