@@ -161,7 +161,7 @@ def filled(cls: type, table: Mapping[str, Any], section: str, owner: str = "") -
             raise InputError(f"unknown key '{section}.{name}'. {cure}")
         values[name] = checked(f"{section}.{name}", value, options[name].kind, options[name].rule)
         if isinstance(values[name], Auto):
-            values[name] = Auto(options[name].default)
+            values[name] = Auto(options[name].default or 1.0)
     for name, value in values.items():
         if value is inspect.Parameter.empty:
             raise InputError(f"{section}.{name} is missing. {owner} has no default for it.")

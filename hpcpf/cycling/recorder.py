@@ -9,6 +9,7 @@ import numpy as np
 from hpcpf.cycling.assimilation import Assimilation
 from hpcpf.cycling.ledger import ledger_of
 from hpcpf.diagnostics import performance
+from hpcpf.diagnostics.alarm import is_suspicious
 from hpcpf.diagnostics.history import (
     DESCRIPTIONS,
     PARAMETER_SERIES,
@@ -235,9 +236,10 @@ class Recorder:
         }
 
     def _errors(self) -> list[dict[str, Any]]:
-        """The last estimates. Those for the alarm count only if it has gone by them."""
+        """The last estimates. Those for the alarm count only if they have silenced it."""
         memory, applied = self.job.state.memory, any(self.job.engine.setup.estimated_sets)
-        if not applied and (memory.doubts_errors is None or not memory.doubts_errors[0]):
+        heeded = memory.doubts_errors is not None and memory.doubts_errors[0]
+        if not applied and (not heeded or is_suspicious(memory.alarm)):
             return []
         return self.comm.on_root(lambda: summary_of(memory.errors, self.experiment.layout, applied))
 

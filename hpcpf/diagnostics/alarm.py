@@ -49,6 +49,12 @@ def is_suspicious(memory: Array | None) -> bool:
     return memory is not None and bool(memory[2].any())
 
 
+def forget_innovations(memory: Array | None) -> None:
+    """Those of earlier cycles, whose errors have proved larger than they were taken to be."""
+    if memory is not None:
+        memory[:3] = 0
+
+
 def sound_alarm(
     found: Innovations, domain: Domain, memory: Array, cycle: int | None
 ) -> tuple[bool, list[str]]:

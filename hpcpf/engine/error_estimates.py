@@ -2,10 +2,11 @@
 
 import math
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
-from hpcpf.diagnostics.alarm import Innovations, is_suspicious
+from hpcpf.diagnostics.alarm import Innovations, forget_innovations, is_suspicious
 from hpcpf.diagnostics.history import series_of_channel
 from hpcpf.diagnostics.scores import weighted_moments
 from hpcpf.engine.batch import Batch
@@ -14,7 +15,7 @@ from hpcpf.filters.memory import Memory
 from hpcpf.kernels.arrays import Array, Indices
 from hpcpf.numerics.weights import unbiasing_factor
 from hpcpf.observations.batch import Observations
-from hpcpf.observations.estimates import scale
+from hpcpf.observations.estimates import bias, scale
 from hpcpf.observations.estimates.assessment import Assessment, Forecast
 from hpcpf.observations.estimates.channels import BLOCK, Channel, channels_of
 from hpcpf.observations.estimates.record import Record, Records
@@ -37,6 +38,34 @@ class _Plan:
     #: which rows of this rank's share are sampled, and how many of each rank's are
     own: Indices
     counts: Indices
+
+
+class _Verdict(NamedTuple):
+    """What the root tells all ranks."""
+
+    scores: dict[str, float]
+    warnings: list[str]
+    #: whether the forecast's errors last in all channels
+    told_apart: bool
+    #: whether some channel's errors seem larger of late, and whether its estimate has leapt up
+    larger: bool
+    leapt: bool
+    #: whether some channel's bias counts as error for good
+    counts_bias: bool
+
+    @classmethod
+    def of(cls, assessments: list[Assessment]) -> "_Verdict":
+        return cls(
+            _scores(assessments),
+            _harm(assessments),
+            all(scale.errors_last(own.record.evidence) for own in assessments),
+            any(
+                scale.seems_larger(own.record.evidence, own.estimate["variance"])
+                for own in assessments
+            ),
+            any(own.growth > scale.LEAP for own in assessments),
+            any(bias.has_passed_trial(own.estimate) for own in assessments),
+        )
 
 
 class ErrorEstimates(Stage[EstimatedErrors]):
@@ -73,27 +102,32 @@ class ErrorEstimates(Stage[EstimatedErrors]):
     @np.errstate(all="ignore")
     def _estimate(self, analysis: Analysis) -> EstimatedErrors:
         observations, comm = analysis.batch.observations, analysis.ensemble.comm
-        observer, found = observations.observer, np.empty((4, len(observations.values)))
+        observer, found = observations.observer, np.empty((6, len(observations.values)))
         plan = observer.derived("channels", lambda: self._plan(analysis))
         table, departures = _departures(analysis)
         sample = comm.gather(departures[plan.own], plan.counts)
         assessments = self._assess(analysis, plan, table, sample) if comm.is_root else []
         for own in assessments:
-            items, forecast = own.channel.items, own.forecast
-            sizes = abs(forecast.innovations - own.removed / forecast.stated)
-            found[:, items] = (
-                observations.values[items] - own.removed,
-                forecast.stated * np.sqrt(own.variances),
-                forecast.stated * np.sqrt(own.weighed),
-                sizes / np.sqrt(own.variances + forecast.spreads),
-            )
+            found[:, own.channel.items] = _results(own, observations.values[own.channel.items])
         if not observer.root:
             comm.broadcast(found)
-        scores, warnings = comm.on_root(lambda: (_scores(assessments), _harm(assessments)))
-        analysis.cycle.warnings += warnings
-        innovations = Innovations(observer.network, np.arange(len(found[3])), found[3])
+        verdict = _Verdict(*comm.on_root(lambda: _Verdict.of(assessments)))
+        if verdict.told_apart and (verdict.leapt or verdict.larger):
+            forget_innovations(analysis.cycle.memory.alarm)
+        if verdict.told_apart and verdict.leapt:
+            self._forget_inflation(analysis.cycle.memory)
+        analysis.cycle.warnings += verdict.warnings
+        values, std, weighed, sizes = found[:4]
+        innovations = Innovations(observer.network, np.arange(len(sizes)), sizes)
         analysis.findings.innovations = innovations.on_root(comm)
-        return EstimatedErrors(found[0], found[1], found[2], scores, assessments)
+        centred = (found[4], found[5]) if verdict.counts_bias else None
+        return EstimatedErrors(
+            values, std, weighed, centred, verdict.scores, verdict.told_apart, assessments
+        )
+
+    def _forget_inflation(self, memory: Memory) -> None:
+        """It has been fitted to errors that were taken for much smaller."""
+        memory.inflation = memory.log_inflation = None
 
     def _assess(
         self, analysis: Analysis, plan: _Plan, table: Array, sample: Array
@@ -171,13 +205,13 @@ class ErrorsForAlarm(ErrorEstimates):
     def before(self, analysis: Analysis) -> tuple[Analysis, EstimatedErrors]:
         cycle, findings = analysis.cycle, analysis.findings
         as_stated, errors = findings.innovations, self._estimate(analysis)
-        told_apart = analysis.ensemble.comm.on_root(
-            lambda: all(scale.errors_last(own.record.evidence) for own in errors.assessments)
-        )
-        cycle.memory.doubts_errors = np.array([float(told_apart)])
-        if not told_apart:
+        cycle.memory.doubts_errors = np.array([float(errors.told_apart)])
+        if not errors.told_apart:
             findings.innovations = as_stated
         return analysis, errors
+
+    def _forget_inflation(self, memory: Memory) -> None:
+        """The filter goes on with the errors as they are stated."""
 
 
 def _departures(analysis: Analysis) -> tuple[Array, Array]:
@@ -193,6 +227,20 @@ def _departures(analysis: Analysis) -> tuple[Array, Array]:
     table[:, :2] = weighted_moments(departures, ensemble.weights)
     table[:, 2] = departures[:, 0] - table[:, 0]
     return shares.collect(table), departures
+
+
+def _results(own: Assessment, values: Array) -> tuple[Array, ...]:
+    """The arrays of `EstimatedErrors` for one channel, with the innovations' sizes fourth."""
+    forecast, stated = own.forecast, own.forecast.stated
+    return (
+        values - own.removed,
+        stated * np.sqrt(own.variances),
+        stated * np.sqrt(own.weighed),
+        abs(forecast.innovations - own.removed / stated)
+        / np.sqrt(own.variances + forecast.spreads),
+        values - own.removed - own.counted,
+        stated * np.sqrt(own.weighed - own.lasting),
+    )
 
 
 def _scores(assessments: list[Assessment]) -> dict[str, float]:

@@ -34,7 +34,11 @@ class EstimatedErrors:
     #: their errors, and the same with those of outliers raised
     std: Array
     weighed: Array
+    #: if a bias counts as error: the `values` without it, and the `weighed` errors without it
+    centred: tuple[Array, Array] | None
     scores: dict[str, float]
+    #: whether the forecast's errors last long enough to be told from these with certainty
+    told_apart: bool
     #: one for each channel, on the root
     assessments: list[Assessment]
 

@@ -11,8 +11,10 @@ from hpcpf.filters.resampling import resample
 from hpcpf.filters.tuning.first_spread import narrow_first_ensemble
 from hpcpf.filters.tuning.inflation import Estimate, TaperedSums
 from hpcpf.filters.tuning.radius import estimate_radii
-from hpcpf.filters.tuning.survey import survey
+from hpcpf.filters.tuning.survey import Survey, survey
 from hpcpf.filters.tuning.widening import Inflation
+from hpcpf.observations.batch import Observations
+from hpcpf.observations.status import Status
 
 
 class Tuning(Stage[Inflation | None]):
@@ -30,7 +32,9 @@ class Tuning(Stage[Inflation | None]):
         found = survey(ensemble, cycle)
         if "inflation" in estimated and narrow_first_ensemble(found, ensemble, cycle):
             found = survey(ensemble, cycle)
-        estimate = Estimate(found, method.inflation, cycle) if "inflation" in estimated else None
+        estimate = None
+        if "inflation" in estimated:
+            estimate = Estimate(_without_bias(analysis) or found, method.inflation, cycle)
         if {"radius", "vertical_radius"} & set(estimated):
             jump = estimate.jump if estimate else 0.0
             cycle.scores |= (radii := estimate_radii(found, method, jump, ensemble, cycle))
@@ -56,3 +60,14 @@ class Tuning(Stage[Inflation | None]):
             factors = cycle.maps["inflation"] = np.exp(result.log_factors / 2)
             total = cycle.domain.total(factors[:, None])[0]
             cycle.scores["inflation"] = float(total / cycle.domain.tiling.length)
+
+
+def _without_bias(analysis: Analysis) -> Survey | None:
+    """A bias that counts as error weighs more than its size, and would hide a lack of spread."""
+    errors, screened, cycle = analysis.findings.errors, analysis.findings.screened, analysis.cycle
+    if not (errors and errors.centred and screened):
+        return None
+    values, std = (each[screened.status == Status.USED] for each in errors.centred)
+    observer = cycle.observations.observer
+    centred = Observations(observer.with_errors(observer.errors.with_std(std)), values)
+    return survey(analysis.ensemble, replace(cycle, observations=centred))

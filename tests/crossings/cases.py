@@ -102,6 +102,7 @@ KEYS = {
     # No trait stands in the way of these.
     "withhold": {"observations.withhold": 0.3},
     "gross_error": {"observations.gross_error": 1},
+    "error scale": {"observations.error_scale": "auto"},
     "bounds": {"variables.u.minimum": 1},
     "quantile": {"variables.u.transform": "quantile"},
     "no scores": {"output.scores": "none"},
@@ -109,7 +110,7 @@ KEYS = {
 #: With these, the problem or the analysis is no longer linear.
 INEXACT = {
     *(Feature.AUTO_RADIUS, Feature.AUTO_INFLATION, Feature.JITTER),
-    *(Feature.NONLINEAR, Feature.LAPLACE, "gross_error", "quantile"),
+    *(Feature.NONLINEAR, Feature.LAPLACE, "gross_error", "error scale", "quantile"),
 }
 
 

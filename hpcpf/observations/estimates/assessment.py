@@ -1,6 +1,5 @@
 """One channel in one analysis: what its errors are taken to be, and what is learnt of them."""
 
-import math
 from collections.abc import Collection
 from dataclasses import dataclass
 
@@ -51,12 +50,21 @@ class Assessment:
         self.is_trusted = channel.names[0] in trusted
         count, stated = len(forecast.stated), forecast.stated
         self.estimate["stated"] = stated.sum() / count
-        known, shocks = _recognise(self.record.stations, self.slots, channel.places, channel.points)
+        share = outliers.outlier_share(self.estimate["outliers"], self.estimate["reports"])
+        known, shocks = _recognise(
+            self.record.stations,
+            self.slots,
+            channel.places,
+            channel.points,
+            outliers.streak_needed(share),
+        )
 
         #: in the observations' units: what is taken off each, and its station's own bias
         self.removed = self.offsets = np.zeros(count)
-        #: the innovations less all biases, and the variances of those that count as error
-        self.centred, self.lasting = forecast.innovations, np.zeros(count)
+        #: the biases that count as error, in those units too, and the variances that they add
+        self.counted = self.lasting = np.zeros(count)
+        #: the innovations less all biases
+        self.centred = forecast.innovations
         doubted = law.independent and not self.is_trusted
         if doubted:
             self._find_biases(records, trusted)
@@ -64,29 +72,35 @@ class Assessment:
         self.expected = self.estimate["variance"] + forecast.spreads
         levels = outliers.surprise_levels(self.centred**2 / self.expected, channel.blocks)
         #: the chance that each is no outlier
-        self.sound = self._doubt(levels, known, shocks, law) if doubted else np.ones(count)
-        self.trust = forecast.used * self.sound / (self.expected * levels)
+        self.sound = self._doubt(levels, known, shocks, share, law) if doubted else np.ones(count)
+        self.trust = forecast.used * self.sound / (self.expected * levels + shocks**2)
+        before = float(self.estimate["variance"])
         if not self.is_trusted:
             self._find_scale()
+        #: the factor by which this analysis has changed the estimated variance
+        self.growth = float(self.estimate["variance"]) / before
         #: the factors on the stated variances, and the same with those of outliers raised
         self.variances = self.estimate["variance"] + self.lasting
         self.weighed = outliers.weighed(self.variances, forecast.spreads, self.sound)
 
     def _find_biases(self, records: Records, trusted: Collection[str]) -> None:
         record, estimate, stated = self.record, self.estimate, self.forecast.stated
-        errors = math.sqrt(estimate["variance"]) * stated
         removed, counted = bias.station_biases(
-            record.stations, self.slots, self.channel.blocks, errors
+            record.stations, record.estimate, self.slots, self.channel.blocks, stated
         )
         estimate["removed"] = bias.anchored_bias(self.channel.names, records, trusted)
         shared = bias.count_bias(record.whole, record.estimate, self.forecast.anomalies)
         self.offsets, self.removed = removed + counted, removed + estimate["removed"]
-        self.centred = self.centred - (self.removed + counted + estimate["counted"]) / stated
+        self.centred = self.centred - (self.removed + counted + estimate["unanchored"]) / stated
+        self.counted = counted + estimate["counted"]
         self.lasting = (counted**2 + shared) / stated**2
 
-    def _doubt(self, levels: Array, known: Mask, shocks: Array, law: Likelihood) -> Array:
+    def _doubt(
+        self, levels: Array, known: Mask, shocks: Array, share: float, law: Likelihood
+    ) -> Array:
         estimate, spreads, used = self.estimate, self.forecast.spreads, self.forecast.used
-        share = outliers.outlier_share(estimate["outliers"], estimate["reports"])
+        if len(spreads) < outliers.FEWEST_WITNESSES:
+            share = min(share, outliers.MOST_SHARE_ALONE)
         sound = outliers.soundness(
             self.centred, estimate["variance"], spreads, levels, shocks, share, not law.gaussian
         )
@@ -100,7 +114,9 @@ class Assessment:
     def _find_scale(self) -> None:
         record, forecast, centred, trust = self.record, self.forecast, self.centred, self.trust
         evidence, blocks = record.evidence, self.channel.blocks
-        scale.forget(evidence.view(float).reshape(2, -1), len(trust))
+        scale.forget(
+            evidence, evidence.view(float).reshape(2, -1), self.estimate["variance"], trust
+        )
         scale.add_pairs(evidence, forecast.anomalies, blocks, centred, trust, forecast.chance)
         scale.add_reports(
             evidence, record.stations, self.slots, centred, forecast.spreads, forecast.first, trust
@@ -114,18 +130,19 @@ class Assessment:
         _remember(record.stations, slots, self.centred, self.trust, increments, first, shocks)
         terms = forecast.innovations, increments, self.trust
         bias.add_means(record.stations, record.whole, slots, *terms, forecast.stated, self.offsets)
+        bias.note_analysis(record, forecast.anomalies)
         record.stations = record.stations[:MOST_STATIONS]
 
 
 @kernel
 def _recognise(
-    stations: np.ndarray, slots: Indices, places: Indices, points: Array
+    stations: np.ndarray, slots: Indices, places: Indices, points: Array, streak: int
 ) -> tuple[Mask, Array]:
     """Which cells have had a report before, and their shocks. A new place begins its own means."""
     known, shocks = np.empty(len(slots), np.bool_), np.empty(len(slots))
     for i in range(len(slots)):
         own = stations[slots[i]]
-        known[i], shocks[i] = own.reports > 0, own.shock
+        known[i], shocks[i] = own.reports > 0, own.shock if own.streak >= streak else 0.0
         if own.place != places[i]:
             own.place, own.layer = places[i], points[i, 3]
             own.x, own.y, own.z = points[i, 0], points[i, 1], points[i, 2]
@@ -150,4 +167,6 @@ def _remember(
         own.reports += 1
         own.innovation, own.trust = innovations[i], trust[i]
         own.increment, own.anomaly = increments[i], first[i]
-        own.shock = residual if residual**2 > shocks[i] else 0.0
+        shock = residual if residual**2 > shocks[i] else 0.0
+        own.streak = own.streak + 1 if shock * own.shock > 0 else 1.0
+        own.shock = shock

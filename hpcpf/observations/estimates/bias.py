@@ -27,6 +27,9 @@ _STATION_MEMORY, _CHANNEL_MEMORY = 100.0, 25.0
 #: A mean counts from so many terms on, and shows a bias from so many standard errors on. By
 #: Student's law, chance then gives one in 200 at first, and one in 10,000 later.
 _FEWEST, _CLEARLY = 5.0, 4.0
+#: Errors of the forecast that its spread does not foresee last long, so that a station's mean may
+#: hold only so many independent ones. A bias must then be 1.3 times their size.
+_EPISODES = 10.0
 #: A station stands out if its bias is so many times the scatter of those of its block. The ends of
 #: an even slope, such as a model's bias may have, reach 1.35.
 _STANDS_OUT = 2.5
@@ -34,9 +37,6 @@ _STANDS_OUT = 2.5
 _FEWEST_NEIGHBOURS = 4
 #: A normal law's standard deviation over its median absolute deviation
 _PER_DEVIATION = 1.4826
-#: A bias that grows by so many errors while it is not corrected is a drift of the model, since an
-#: instrument's was there in full from the start. No more than this counts at a station either.
-_MOST_GROWTH = 1.5
 #: The stations' biases are their own if neighbours differ by this part of what any two do. Chance
 #: gives less in one case of 50 with 40 such stations.
 _ROUGH = 0.55
@@ -51,8 +51,13 @@ _REPEATS = 6.0
 #: second. On Lorenz-96, forcings from 6 to 11 for 8 give up to 0.35, and biases from 0.4 errors on
 #: give 1.4 and more.
 _TRIAL, _MODELS_PART, _OWN_PART = 25, 0.4, 1.0
-#: The most, in errors, that the first analysis's mean innovation may be for an instrument's bias
-_MOST_AT_FIRST = 4.0
+#: The first analysis's mean innovation is known to so many standard errors, which chance exceeds in
+#: one run of 40. If that leaves a bias in doubt, its trial must lower the variance of the
+#: forecast's other errors to this part, which is beyond chance for 25 analyses of 40 reports.
+_AT_FIRST, _HELPS = 2.0, 0.7
+#: No instrument that is worth assimilating has a bias of more than so many of its errors. One
+#: station's counts up to half of that, since nothing tells it from a drift of the model there.
+_LARGEST = 3.0
 
 
 @kernel
@@ -77,8 +82,6 @@ def add_means(
             mean += weight * (innovation - offsets[i])
             mean_increment += weight * increment
     if total > 0:
-        if whole[0].count == 0:
-            whole[0].innovation = mean / total
         _add(whole[0], mean / total, mean_increment / total, total, _CHANNEL_MEMORY)
 
 
@@ -97,13 +100,17 @@ def _add(
 
 
 @kernel
-def station_biases(stations: np.ndarray, slots: Indices, blocks: Indices, errors: Array) -> Array:
+def station_biases(
+    stations: np.ndarray, estimate: np.ndarray, slots: Indices, blocks: Indices, stated: Array
+) -> Array:
     """Two rows: what is removed, and what counts as error. Each station notes its own."""
+    scale = math.sqrt(estimate[0].variance)
+    unforeseen = max(estimate[0].forecast_variance - estimate[0].spread, 0.0) / _EPISODES
     biases, means = np.zeros((2, len(slots))), np.full(len(slots), np.nan)
     for i in range(len(slots)):
         if stations[slots[i]].count >= _FEWEST:
             means[i] = stations[slots[i]].total / stations[slots[i]].weight
-    middle, rough = _roughness(means[~np.isnan(means)])
+    middle, scatter, rough = _roughness(means[~np.isnan(means)])
     for block in range(len(blocks) - 1):
         start, stop, least = blocks[block], blocks[block + 1], 0.0
         if not rough:
@@ -113,25 +120,28 @@ def station_biases(stations: np.ndarray, slots: Indices, blocks: Indices, errors
         for i in range(start, stop):
             own, bias = stations[slots[i]], 0.0
             if abs(means[i] - middle) > least:
-                bias = _clear(means[i] - middle, _variance_of_mean(own))
+                variance = _variance_of_mean(own) + unforeseen * stated[i] ** 2
+                bias = _clear(means[i] - middle, variance)
+                if rough and scatter**2 > _CLEARLY * variance:  # then most stations have one
+                    bias = (means[i] - middle) * (1 - variance / scatter**2)
             if bias != 0 and _is_anchored(own):
                 biases[0, i] = bias
             elif bias != 0:
                 left = abs(bias) * _part_left(bias, own.increments / own.weight)
-                biases[1, i] = math.copysign(min(left, _MOST_GROWTH * errors[i]), bias)
+                biases[1, i] = math.copysign(min(left, _LARGEST / 2 * scale * stated[i]), bias)
             own.bias = bias
             own.corrected = biases[0, i] != 0
     return biases
 
 
 @kernel
-def _roughness(means: Array) -> tuple[float, bool]:
-    """Their median, and whether neighbours differ as much as any two."""
+def _roughness(means: Array) -> tuple[float, float, bool]:
+    """As `_middle`, and whether neighbours differ as much as any two."""
     middle, scatter = _middle(means)
     if len(means) < 2 * BLOCK:
-        return middle, False
+        return middle, scatter, False
     steps = _middle(means[1:] - means[:-1])[1]
-    return middle, steps > _ROUGH * math.sqrt(2) * scatter
+    return middle, scatter, steps > _ROUGH * math.sqrt(2) * scatter
 
 
 @kernel
@@ -143,21 +153,47 @@ def _middle(values: Array) -> tuple[float, float]:
     return middle, _PER_DEVIATION * np.median(np.abs(values - middle))
 
 
+def note_analysis(record: Record, anomalies: Array) -> None:
+    """The first forecast has not been drawn towards any bias, so its mean innovation is kept."""
+    own, means = record.estimate[0], record.whole[0]
+    if not own["analyses"] and means["count"]:
+        shared = (anomalies.mean(axis=0) ** 2).sum() * own["stated"] ** 2
+        own["first_mean"] = means["total"] / means["weight"]
+        own["first_variance"] = 1 / means["weight"] + shared
+    own["analyses"] += means["count"] > 0
+
+
 def anchored_bias(names: tuple[str, str], records: Records, trusted: Collection[str]) -> float:
     """A channel's bias beside the others."""
     own = records[names]
     peers = {
-        other[0]: _mean(record.whole)
+        other[0]: record
         for other, record in records.items()
         if other[1] == names[1] and other != names and _anchors(record, own)
     }
     if not peers:
         return 0.0
+    anchors = [record for name, record in peers.items() if name in trusted]
     mean, variance = _mean(own.whole)
-    means = [peers[name][0] for name in peers if name in trusted]
-    means = means or [mean, *(each[0] for each in peers.values())]
-    level = min(max(0.0, min(means)), max(means))
-    return _clear(mean - level, variance + min(each[1] for each in peers.values()))
+    means = [_mean(record.whole) for record in anchors or peers.values()]
+    gaps = [_clear(other - mean, variance + its_variance) for other, its_variance in means]
+    if not anchors:
+        gaps.append(0.0)
+    model = -_absorbed([own, *peers.values()], max(gaps) - min(gaps))
+    return -min(max(model - mean, min(gaps)), max(gaps)) + 0.0
+
+
+def _absorbed(records: list[Record], gap: float) -> float:
+    """How far the analyses have drawn the forecasts from where the model began.
+
+    It counts as far as the first forecast could tell biases apart that differ by `gap`. It fades,
+    since a model that is drawn aside shows that by its drift.
+    """
+    best = min(records, key=lambda record: record.estimate["first_variance"][0])
+    first = best.estimate[0]
+    certainty = gap**2 / (gap**2 + 4 * first["first_variance"] + 1e-300)
+    fading = math.exp(-first["analyses"] / _STATION_MEMORY)
+    return float(certainty * fading * (first["first_mean"] - _mean(best.whole)[0]))
 
 
 @kernel
@@ -172,22 +208,45 @@ def count_bias(whole: np.ndarray, estimate: np.ndarray, anomalies: Array) -> flo
         own.unanchored = _clear(means.total / means.weight - own.removed, _variance_of_mean(means))
     if not own.unanchored:
         return 0.0
-    error = own.stated * math.sqrt(own.variance)
-    size = abs(means.total / means.weight - own.removed) / error
-    if not own.trials:
-        at_first = (means.innovation - own.removed) / math.copysign(error, own.unanchored)
-        own.first_bias = max(size, min(at_first, _MOST_AT_FIRST))
     own.trials += 1
-    if own.drifts or size > own.first_bias + _MOST_GROWTH:
-        own.drifts = 1.0
+    if own.trials == 1:
+        own.variance_before = own.forecast_variance - (own.unanchored / own.stated) ** 2
+    if own.is_models or _proves_models(own):
+        own.is_models = 1.0
         return 0.0
     left = _part_left(own.unanchored, means.increments / means.weight)
     bias = left * (1 - _coherence(anomalies)) * own.unanchored
-    ratio = (bias / own.stated) ** 2 / own.forecast_variance
+    if own.trials <= _TRIAL:
+        own.counted = bias
+        return float(
+            _REPEATS * max(abs(bias), _size_at_first(own) * abs(bias / own.unanchored)) ** 2
+        )
+    ratio = (bias / own.stated) ** 2 / max(own.forecast_variance, own.spread)
     part = min(max((ratio - _MODELS_PART) / (_OWN_PART - _MODELS_PART), 0.0), 1.0)
-    repeats = _REPEATS if own.trials <= _TRIAL else part * _REPEATS
-    own.counted = bias * min(repeats, 1.0)
-    return float(bias**2 * repeats)
+    own.counted = bias * min(part * _REPEATS, 1.0)
+    return float(part * _REPEATS * bias**2)
+
+
+@inline
+def _size_at_first(own: np.recarray) -> float:
+    """The least that the first analysis has shown of a bias, before any of it was absorbed."""
+    at_first = (own.first_mean - own.removed) * math.copysign(1.0, own.unanchored)
+    least = at_first - _AT_FIRST * math.sqrt(own.first_variance)
+    return float(least) if least < _LARGEST * own.stated * math.sqrt(own.variance) else 0.0
+
+
+@inline
+def _proves_models(own: np.recarray) -> bool:
+    """An instrument's bias was there at the first analysis, and counting it helps the forecasts.
+
+    A linear model's drift differs from it in nothing else.
+    """
+    at_first = (own.first_mean - own.removed) * math.copysign(1.0, own.unanchored)
+    doubt = _AT_FIRST * math.sqrt(own.first_variance)
+    if abs(own.unanchored) > min(at_first + doubt, _LARGEST * own.stated * math.sqrt(own.variance)):
+        return True
+    helps = own.forecast_variance < _HELPS * own.variance_before
+    return bool(own.trials == _TRIAL and at_first < doubt and not helps)
 
 
 @inline
@@ -200,6 +259,11 @@ def _coherence(anomalies: Array) -> float:
     if len(anomalies) == 1:
         return 1.0
     return shared / (len(anomalies) * total) if total > 0 else 0.0
+
+
+def has_passed_trial(estimate: np.void) -> bool:
+    """Whether a channel's bias counts as error for good."""
+    return bool(estimate["counted"] and estimate["trials"] > _TRIAL)
 
 
 def _anchors(record: Record, other: Record) -> bool:

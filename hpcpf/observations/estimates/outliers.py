@@ -31,8 +31,11 @@ _WIDTH = 5.0
 _FREEDOM = 6.0
 _PEAK = math.gamma((_FREEDOM + 1) / 2) / math.gamma(_FREEDOM / 2) / math.sqrt(_FREEDOM * math.pi)
 #: The share of reports at which the forecast is far off at one place alone. It is below the least
-#: share of outliers, so that two in a row are believed only where outliers are rare.
+#: share of outliers, so that a single large innovation is not believed.
 _SHOCKS = 1e-3
+#: Two in a row are, unless outliers are so common that pairs of them are a tenth of the shocks.
+#: Then it takes three.
+_COMMON = math.sqrt(_SHOCKS / 10)
 #: A residual of so many standard deviations may be the first sign of such a shock.
 SHOCK = 3.0
 #: The median of the square of a standard normal. That of n such has a relative standard error of
@@ -40,6 +43,9 @@ SHOCK = 3.0
 _MEDIAN_SQUARE, _CHANCE = 0.455, 6.0
 #: So many observations are needed for two to outvote one.
 FEWEST_WITNESSES = 3
+#: With fewer, nothing shows at once that all errors are larger than stated. A larger share than
+#: this would then explain them as outliers, and keep the estimate of their size from growing.
+MOST_SHARE_ALONE = 0.02
 #: An observation keeps its whole gain unless the chance that it is sound is below this, so that
 #: sound ones keep their stated errors exactly. An outlier keeps a little, so its error is finite.
 _UNDOUBTED, _LEAST_GAIN = 0.9, 1e-12
@@ -48,6 +54,11 @@ _UNDOUBTED, _LEAST_GAIN = 0.9, 1e-12
 def outlier_share(outliers: float, reports: float) -> float:
     share = (outliers + _FIRST_SHARE * _FIRST_REPORTS) / (reports + _FIRST_REPORTS)
     return min(max(share, _LEAST_SHARE), _MOST_SHARE)
+
+
+def streak_needed(share: float) -> int:
+    """How many like residuals in a row suggest a shock."""
+    return 1 if share < _COMMON else 2
 
 
 def fading(reports: int) -> float:

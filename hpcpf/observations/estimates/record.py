@@ -30,17 +30,19 @@ STATION = _floats(
     "bias",
     "corrected",
     # Of its last report: the innovation less the biases, the root of that one's weight, the
-    # analysis's increment, the first member's anomaly in the analysis, and the residual if that was
-    # too large for chance
+    # analysis's increment, the first member's anomaly in the analysis, the residual if that was
+    # too large for chance, and how many such in a row have had its sign
     "innovation",
     "trust",
     "increment",
     "anomaly",
     "shock",
+    "streak",
     *MEANS,
 )
-#: The sums from which `scale.py` estimates the errors' variance.
+#: The sums from which `scale.py` estimates the errors' variance. The `count` is first.
 EVIDENCE = _floats(
+    "count",
     "weight",
     "squares",
     "spreads",
@@ -56,19 +58,26 @@ EVIDENCE = _floats(
     "increment_squares",
 )
 ESTIMATE = _floats(
-    # The factor on the stated variance, and the variance of the forecast's error
+    # The factor on the stated variance, the
+    # variance of the forecast's error, and the ensemble's
     "variance",
     "forecast_variance",
-    # The typical stated error, the channel's bias that is removed, the rest of it, the part of the
-    # rest that counts as error, its first size in errors, the analyses since it was found,
-    # and 1 once it has proved to be a drift
+    "spread",
+    # The typical stated error, and the channel's bias: what is removed, the rest, and the part of
+    # the rest that counts as error
     "stated",
     "removed",
     "unanchored",
     "counted",
-    "first_bias",
+    # The mean innovation of its first analysis, the variance of that, and the analyses since
+    "first_mean",
+    "first_variance",
+    "analyses",
+    # The analyses since a bias was found, the `forecast_variance` beside it then, and
+    # 1 once it has proved to be the model's
     "trials",
-    "drifts",
+    "variance_before",
+    "is_models",
     # Running counts
     "outliers",
     "reports",
@@ -84,7 +93,7 @@ class Record:
     estimate: np.ndarray = field(default_factory=lambda: np.zeros(1, ESTIMATE))
     #: a row with a long memory, and one with a short
     evidence: np.ndarray = field(default_factory=lambda: np.zeros(2, EVIDENCE))
-    #: the channel as a whole, with the `MEANS`, and its first analysis's mean `innovation`
+    #: the channel as a whole, of which the `MEANS` alone are used
     whole: np.ndarray = field(default_factory=lambda: np.zeros(1, STATION))
     #: by ascending cell
     stations: np.ndarray = field(default_factory=lambda: np.zeros(0, STATION))

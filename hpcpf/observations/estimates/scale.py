@@ -20,20 +20,27 @@ import numpy as np
 
 from hpcpf.kernels.arrays import Array, Indices
 from hpcpf.kernels.compiled import inline, kernel
+from hpcpf.observations.estimates.outliers import FEWEST_WITNESSES
 
 #: The long memory holds so many reports, which give the errors' size to 1%, and the short one so
 #: many, which give it to 5%. Each lasts at least and at most so many analyses: an ensemble needs
 #: some ten to forget a wrong R, and three have two steps in time.
 _REPORTS, _FEWEST, _MOST = (4000.0, 200.0), (10.0, 3.0), (500.0, 40.0)
-#: The long memory is dropped if the short one differs from it by so many standard errors, as
-#: chance has it do in one analysis of 2,000.
+#: The long memory is dropped if the short one differs from it clearly, and by so many of its
+#: statistical errors, as chance has it do in one analysis of 2,000.
 _CHANGE = 3.5
 #: The systematic errors, as parts of F: of the estimate in space, of that in time, and of what that
 #: one extrapolates. In 19 cases of the stress table whose errors are as stated, no estimate was off
 #: by twice the standard error that these give.
 _IN_SPACE, _IN_TIME, _EXTRAPOLATED = 0.18, 0.1, 0.2
-#: The stated error stands within so many standard errors.
+#: The stated error stands within so many standard errors, and comes back within half as many once
+#: it has been left by a leap.
 _CLEARLY = 2.0
+#: That is a change of the variance by this factor. Errors that are understated by so much give the
+#: alarm one large innovation in six, and lead an inflation astray.
+LEAP = 2.0
+#: Weights differ by up to this factor while nothing changes, since the spread does.
+_OUTWEIGHS = 2.0
 #: The errors may be 30 times what is stated, or a 30th. More is a mistake of units.
 _LIMIT = 30.0**2
 #: The forecast's errors last if so much of them reaches the next report. Below that, the estimate
@@ -44,12 +51,22 @@ _HARM = 4.0
 
 
 @kernel
-def forget(evidence: Array, reports: int) -> None:
-    """Fade the sums, given as plain numbers, before an analysis with so many `reports`."""
+def forget(evidence: np.ndarray, numbers: Array, variance: float, trust: Array) -> None:
+    """Fade the sums before an analysis. `numbers` are the same as a plain table.
+
+    Reports are weighted by their expected variance, so those of a time when that was smaller would
+    outweigh all later ones. None weighs much more than one would now: in the long memory by the
+    estimated `variance`, and in the short one by this analysis's `trust` too.
+    """
     for row in range(2):
-        analyses = min(max(_REPORTS[row] / reports, _FEWEST[row]), _MOST[row])
-        for k in range(evidence.shape[1]):
-            evidence[row, k] *= 1 - 1 / analyses
+        sums = evidence[row]
+        kept = 1 - 1 / min(max(_REPORTS[row] / len(trust), _FEWEST[row]), _MOST[row])
+        now = 1 / (variance + sums.spreads / sums.weight) ** 2
+        if row == 1 and len(trust) >= FEWEST_WITNESSES and trust.any():
+            now = min(now, _dot(trust, trust) / np.count_nonzero(trust))
+        excess = sums.weight / (_OUTWEIGHS * sums.count * now)
+        numbers[row, 0] *= kept
+        numbers[row, 1:] *= kept / excess if excess > 1 else kept
 
 
 @kernel
@@ -99,6 +116,7 @@ def add_reports(
             weight, last = trust[i] ** 2, stations[slots[i]]
             if weight == 0:
                 continue
+            sums.count += 1
             sums.weight += weight
             sums.squares += weight * innovations[i] ** 2
             sums.spreads += weight * spreads[i]
@@ -121,18 +139,34 @@ def update_variance(evidence: np.ndarray, estimate: np.ndarray) -> None:
         return
     value, error = _average(evidence[0], own.variance)
     recent, recent_error = _average(evidence[1], own.variance)
-    if abs(recent - value) > _CHANGE * recent_error:
+    chance = math.sqrt(2 / evidence[1].weight)
+    if abs(recent - value) > max(_CHANGE * chance, _CLEARLY * recent_error):
         evidence[0] = evidence[1]
         value, error = recent, recent_error
-    share = max(1 - (_CLEARLY * error / abs(value - 1)) ** 4, 0.0)
+    clearly = _CLEARLY if 1 / LEAP < own.variance < LEAP else _CLEARLY / 2
+    share = max(1 - (clearly * error / abs(value - 1)) ** 4, 0.0)
     own.variance = min(max(1 + share * (max(value, error) - 1), 1 / _LIMIT), _LIMIT)
     sums = evidence[0]
-    own.forecast_variance = max(sums.squares / sums.weight - value, sums.spreads / sums.weight)
+    own.forecast_variance = sums.squares / sums.weight - value
+    own.spread = sums.spreads / sums.weight
 
 
+@kernel
+def seems_larger(evidence: np.ndarray, variance: float) -> bool:
+    """Whether the last innovations have had more than this `variance` that did not last."""
+    recent, noise = _in_time(evidence[1], 0.0)
+    return _lasts(evidence[0]) and recent > variance + _CLEARLY * math.sqrt(noise)
+
+
+@kernel
 def errors_last(evidence: np.ndarray) -> bool:
     """Whether the forecast's errors last from one report to the next."""
-    return bool(evidence["anomaly_products"][0] > _LASTING * evidence["anomaly_squares"][0])
+    return _lasts(evidence[0])
+
+
+@inline
+def _lasts(sums: np.recarray) -> bool:
+    return bool(sums.anomaly_products > _LASTING * sums.anomaly_squares)
 
 
 def increments_mislead(evidence: np.ndarray) -> bool:
