@@ -127,7 +127,8 @@ class ErrorEstimates(Stage[EstimatedErrors]):
 
     def _forget_inflation(self, memory: Memory) -> None:
         """It has been fitted to errors that were taken for much smaller."""
-        memory.inflation = memory.log_inflation = None
+        if memory.inflation:
+            memory.inflation, memory.log_inflation = memory.inflation._replace(level=0.0), None
 
     def _assess(
         self, analysis: Analysis, plan: _Plan, table: Array, sample: Array
