@@ -73,7 +73,13 @@ class Assessment:
         levels = outliers.surprise_levels(self.centred**2 / self.expected, channel.blocks)
         #: the chance that each is no outlier
         self.sound = self._doubt(levels, known, shocks, share, law) if doubted else np.ones(count)
-        self.trust = forecast.used * self.sound / (self.expected * levels + shocks**2)
+        # In the estimates an outlier counts as the filter takes it: as a larger error's sample.
+        gains = outliers.gains_of(self.sound)
+        self.shrinking = np.sqrt(gains)
+        repeated = self.centred * np.sign(shocks) > outliers.SHOCK * np.sqrt(self.expected)
+        self.trust = (
+            forecast.used * self.shrinking / (self.expected * levels + repeated * shocks**2)
+        )
         before = float(self.estimate["variance"])
         if not self.is_trusted:
             self._find_scale()
@@ -81,7 +87,7 @@ class Assessment:
         self.growth = float(self.estimate["variance"]) / before
         #: the factors on the stated variances, and the same with those of outliers raised
         self.variances = self.estimate["variance"] + self.lasting
-        self.weighed = outliers.weighed(self.variances, forecast.spreads, self.sound)
+        self.weighed = self.variances + (1 / gains - 1) * (self.variances + forecast.spreads)
 
     def _find_biases(self, records: Records, trusted: Collection[str]) -> None:
         record, estimate, stated = self.record, self.estimate, self.forecast.stated
@@ -112,7 +118,8 @@ class Assessment:
         return sound
 
     def _find_scale(self) -> None:
-        record, forecast, centred, trust = self.record, self.forecast, self.centred, self.trust
+        record, forecast, trust = self.record, self.forecast, self.trust
+        centred = self.centred * self.shrinking
         evidence, blocks = record.evidence, self.channel.blocks
         scale.forget(
             evidence, evidence.view(float).reshape(2, -1), self.estimate["variance"], trust
@@ -127,8 +134,17 @@ class Assessment:
         """From the analysis's residuals, and its first member's anomalies."""
         record, forecast, slots = self.record, self.forecast, self.slots
         increments, shocks = forecast.innovations - residuals, outliers.SHOCK**2 * self.expected
-        _remember(record.stations, slots, self.centred, self.trust, increments, first, shocks)
-        terms = forecast.innovations, increments, self.trust
+        _remember(
+            record.stations,
+            slots,
+            self.centred,
+            self.shrinking,
+            self.trust,
+            increments,
+            first,
+            shocks,
+        )
+        terms = forecast.innovations, increments, self.trust * self.shrinking
         bias.add_means(record.stations, record.whole, slots, *terms, forecast.stated, self.offsets)
         bias.note_analysis(record, forecast.anomalies)
         record.stations = record.stations[:MOST_STATIONS]
@@ -156,6 +172,7 @@ def _remember(
     stations: np.ndarray,
     slots: Indices,
     innovations: Array,
+    shrinking: Array,
     trust: Array,
     increments: Array,
     first: Array,
@@ -165,7 +182,7 @@ def _remember(
     for i in range(len(slots)):
         own, residual = stations[slots[i]], innovations[i] - increments[i]
         own.reports += 1
-        own.innovation, own.trust = innovations[i], trust[i]
+        own.innovation, own.trust = innovations[i] * shrinking[i], trust[i]
         own.increment, own.anomaly = increments[i], first[i]
         shock = residual if residual**2 > shocks[i] else 0.0
         own.streak = own.streak + 1 if shock * own.shock > 0 else 1.0

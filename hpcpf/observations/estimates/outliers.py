@@ -109,11 +109,9 @@ def soundness(
     return chances
 
 
-@kernel
-def weighed(variances: Array, spreads: Array, chances: Array) -> Array:
-    """The errors' variances with which each one's gain falls as its chance of being sound does."""
-    gains = np.maximum(np.minimum(chances / _UNDOUBTED, 1.0), _LEAST_GAIN)
-    return variances + (1 / gains - 1) * (variances + spreads)
+def gains_of(chances: Array) -> Array:
+    """The part of its gain that each keeps, given its chance of being sound."""
+    return np.maximum(np.minimum(chances / _UNDOUBTED, 1.0), _LEAST_GAIN)
 
 
 @inline

@@ -46,6 +46,8 @@ EVIDENCE = _floats(
     "weight",
     "squares",
     "spreads",
+    "sizes",
+    "size_squares",
     "pair_products",
     "pair_squares",
     "pair_noise",

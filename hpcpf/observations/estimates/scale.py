@@ -120,6 +120,8 @@ def add_reports(
             sums.weight += weight
             sums.squares += weight * innovations[i] ** 2
             sums.spreads += weight * spreads[i]
+            sums.sizes += weight * trust[i] * innovations[i] ** 2
+            sums.size_squares += weight * (trust[i] * innovations[i] ** 2) ** 2
             if last.trust == 0:
                 continue
             weight = trust[i] * last.trust
@@ -137,9 +139,13 @@ def update_variance(evidence: np.ndarray, estimate: np.ndarray) -> None:
     own = estimate[0]
     if not evidence[1].weight > 0:
         return
-    value, error = _average(evidence[0], own.variance)
-    recent, recent_error = _average(evidence[1], own.variance)
-    chance = math.sqrt(2 / evidence[1].weight)
+    # The relative variance of a square: 2 for a normal law, and more with heavy tails
+    tails = max(
+        2.0, evidence[0].size_squares * evidence[0].weight / (evidence[0].sizes ** 2 + 1e-300) - 1
+    )
+    value, error = _average(evidence[0], own.variance, tails)
+    recent, recent_error = _average(evidence[1], own.variance, tails)
+    chance = math.sqrt(tails / evidence[1].weight)
     if abs(recent - value) > max(_CHANGE * chance, _CLEARLY * recent_error):
         evidence[0] = evidence[1]
         value, error = recent, recent_error
@@ -180,7 +186,7 @@ def increments_mislead(evidence: np.ndarray) -> bool:
 
 
 @kernel
-def _average(sums: np.recarray, current: float) -> tuple[float, float]:
+def _average(sums: np.recarray, current: float, tails: float) -> tuple[float, float]:
     """R and its standard error. All that the `current` R leaves unexplained may be F."""
     total, spread = sums.squares / sums.weight, sums.spreads / sums.weight
     forecast = max(spread, total - current, 1e-30)
@@ -190,7 +196,7 @@ def _average(sums: np.recarray, current: float) -> tuple[float, float]:
         lasting = max(value - in_time - math.sqrt(time_variance), 0.0)  # so no observation's error
         precision += 1 / (variance + lasting**2)
         mean += value / (variance + lasting**2)
-    return mean / precision, math.sqrt(2 / sums.weight + 1 / precision)
+    return mean / precision, math.sqrt(tails / sums.weight + 1 / precision)
 
 
 @inline
