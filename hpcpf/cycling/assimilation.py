@@ -4,12 +4,13 @@ from bisect import bisect_left
 from copy import copy
 from dataclasses import replace
 from functools import partial
-from typing import Self
+from typing import Any, Self
 
 from hpcpf.cycling.command import CommandTwin, ProgramForecaster
 from hpcpf.cycling.feed import Feed, FileFeed
 from hpcpf.cycling.inputs import Inputs
 from hpcpf.cycling.twin import Twin
+from hpcpf.diagnostics.alarm import is_suspicious
 from hpcpf.diagnostics.timers import Timers
 from hpcpf.engine import start
 from hpcpf.engine.engine import Engine, Setup
@@ -20,6 +21,7 @@ from hpcpf.errors import InputError
 from hpcpf.filters.cycle import Cycle
 from hpcpf.filters.forecaster import Forecaster, InitialLaw, ModelForecaster
 from hpcpf.filters.memory import Memory
+from hpcpf.observations.estimates.report import summary_of
 from hpcpf.settings.experiment import Experiment
 from hpcpf.storage.folder import RunFolder
 
@@ -119,6 +121,14 @@ class Assimilation:
         setup = replace(setup, seed=experiment.seed, forecaster=forecaster)
         other.engine = Engine(setup, self.state.copy(), self.timers)
         return other
+
+    def error_estimates(self) -> list[dict[str, Any]]:
+        """The root's last ones. Those for the alarm count only if they have silenced it."""
+        memory, applied = self.state.memory, any(self.engine.setup.estimated_sets)
+        heeded = memory.doubts_errors is not None and memory.doubts_errors[0]
+        if applied or (heeded and not is_suspicious(memory.alarm)):
+            return summary_of(memory.errors, self.experiment.layout, applied)
+        return []
 
     def close(self) -> None:
         """End this rank's programs."""

@@ -25,6 +25,7 @@ from hpcpf.errors import InputError
 from hpcpf.filters.cycle import Cycle
 from hpcpf.filters.features import Feature, require, takes
 from hpcpf.kernels.arrays import Array
+from hpcpf.observations.estimates.report import warnings_of
 from hpcpf.parallel.exits import NoEarlyExit
 from hpcpf.parallel.world import Guard, checked_copy, launched_ranks
 from hpcpf.settings.experiment import load_on_all
@@ -145,10 +146,15 @@ class Assimilator:
         return other
 
     def close(self) -> None:
-        """Free the communicator, and remove a program's folders. The results can still be read."""
+        """Free the communicator, and remove a program's folders. The results can still be read.
+
+        It warns of observations whose errors have proved other than stated.
+        """
         if not self._closed:
             self._job.close()
             self._release()
+            entries = self._job.error_estimates()
+            self._warn((text for entry in entries for text in warnings_of(entry)), depth=4)
 
     @property
     def states(self) -> Array:
@@ -273,11 +279,11 @@ class Assimilator:
         with self._exit_guard:
             return self._comm.all_or_none(action)
 
-    def _warn(self, messages: Iterable[str]) -> None:
-        """They name the caller's line, which is six calls up."""
+    def _warn(self, messages: Iterable[str], depth: int = 7) -> None:
+        """They name the caller's line, which is at that `depth` of the stack."""
         if self._comm.is_root:
             for message in messages:
-                warnings.warn(f"hpcpf: {message}", stacklevel=7)
+                warnings.warn(f"hpcpf: {message}", stacklevel=depth)
 
 
 def _temporary_folder(parent: Path) -> str:

@@ -9,7 +9,6 @@ import numpy as np
 from hpcpf.cycling.assimilation import Assimilation
 from hpcpf.cycling.ledger import ledger_of
 from hpcpf.diagnostics import performance
-from hpcpf.diagnostics.alarm import is_suspicious
 from hpcpf.diagnostics.history import (
     DESCRIPTIONS,
     PARAMETER_SERIES,
@@ -30,7 +29,6 @@ from hpcpf.filters.cycle import Cycle
 from hpcpf.formats.states.findings import account_of
 from hpcpf.geometry.layout import Field
 from hpcpf.kernels.arrays import Array
-from hpcpf.observations.estimates.report import summary_of
 from hpcpf.storage.background import Writer
 from hpcpf.storage.files import FORMAT_VERSION, write_text
 from hpcpf.storage.folder import RunFolder
@@ -200,6 +198,7 @@ class Recorder:
         for name in experiment.parameters.each:  # the summary has their last values instead
             del means[series_of(name, "mean")], means[series_of(name, "spread")]
         means = {name: mean for name, mean in means.items() if not name.startswith("error_scale_")}
+        errors = self.comm.on_root(self.job.error_estimates)
         variables: dict[str, dict[str, float | None]] = {}
         for key, (name, score) in self._variable_series.items():
             variables.setdefault(name, {})[score] = means.pop(key, None)
@@ -219,7 +218,7 @@ class Recorder:
             "failed_particles": int(series["failed_particles"].sum()),
             "clipped_values": int(np.nansum(series.get("clipped_values", 0))),
             **({"outliers": int(np.nansum(series["outliers"]))} if "outliers" in series else {}),
-            **({"observation_errors": errors} if (errors := self._errors()) else {}),
+            **({"observation_errors": errors} if errors else {}),
             "unconverged": int(np.nansum(series.get("unconverged", 0))),
             "collapsed_cycles": collapsed(series["ess"], ensemble.size),
             "lost_cycles": int(np.nansum(series.get("lost", 0))) if "spread" in series else None,
@@ -234,14 +233,6 @@ class Recorder:
             "timers": self.timers.means(),
             "wall_seconds": self.timers.elapsed + sum(self.timers.earlier.values()),
         }
-
-    def _errors(self) -> list[dict[str, Any]]:
-        """The last estimates. Those for the alarm count only if they have silenced it."""
-        memory, applied = self.job.state.memory, any(self.job.engine.setup.estimated_sets)
-        heeded = memory.doubts_errors is not None and memory.doubts_errors[0]
-        if not applied and (not heeded or is_suspicious(memory.alarm)):
-            return []
-        return self.comm.on_root(lambda: summary_of(memory.errors, self.experiment.layout, applied))
 
     def _account(self) -> list[dict[str, str]]:
         """Of the state and the observations, where those come from files."""

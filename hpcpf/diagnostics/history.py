@@ -72,11 +72,16 @@ def series_of_variable(variable: str, score: str) -> str:
     return f"{prefix}{joint}variable_{variable}_{score}"
 
 
+#: Two such fit in NetCDF's 256 bytes, even with four bytes to a letter.
+_LONGEST_NAME = 28
+
+
 def series_of_channel(name: str, variable: str) -> str:
     """That of the `error_scale` of one variable in one set, if a cycle has several."""
-    return re.sub(
-        r"\W", "_", f"error_scale_{name}_{variable}" if name else f"error_scale_{variable}"
+    words = (
+        (name[:_LONGEST_NAME], variable[:_LONGEST_NAME]) if name else (variable[:_LONGEST_NAME],)
     )
+    return re.sub(r"\W", "_", "_".join(("error_scale", *words)))
 
 
 def flatness(rank_counts: Indices) -> float:

@@ -12,7 +12,7 @@ from hpcpf.diagnostics.scores import weighted_moments
 from hpcpf.engine.batch import Batch
 from hpcpf.engine.stage import Analysis, EstimatedErrors, Stage
 from hpcpf.filters.memory import Memory
-from hpcpf.kernels.arrays import Array, Indices
+from hpcpf.kernels.arrays import Array, Indices, Mask
 from hpcpf.numerics.weights import unbiasing_factor
 from hpcpf.observations.batch import Observations
 from hpcpf.observations.estimates import bias, scale
@@ -25,6 +25,8 @@ from hpcpf.observations.shares import own_shares
 #: The root gets all members' predictions of so many of a channel's observations, which give the
 #: estimate in space to a few percent, or of fewer if that would be over 8 MB in all.
 _MOST_SAMPLED, _MOST_VALUES = 2048, 2**20
+#: This part of an observation's error is too little for it to see.
+_NOTHING = 0.1
 
 
 @dataclass(frozen=True)
@@ -142,14 +144,17 @@ class ErrorEstimates(Stage[EstimatedErrors]):
         assessments = []
         for channel, rows in zip(plan.channels, plan.rows, strict=True):
             innovations, spreads, first = table[channel.items].T.copy()
+            values, stated = batch.observations.values[channel.items], law.std[channel.items]
             forecast = Forecast(
-                stated=law.std[channel.items],
-                used=~batch.withheld[channel.items],
+                stated=stated,
+                used=~batch.withheld[channel.items]
+                & ~_dry(values, innovations * stated, spreads, stated),
                 innovations=innovations,
                 spreads=spreads * widening,
                 first=first,
                 anomalies=anomalies[rows],
                 chance=1 / max(size - 1, 1e-9),
+                linear=batch.observations.observer.operator.linear,
             )
             assessments.append(Assessment(channel, records, forecast, law, self.trusted))
         return assessments
@@ -230,6 +235,15 @@ def _departures(analysis: Analysis) -> tuple[Array, Array]:
     return shares.collect(table), departures
 
 
+def _dry(values: Array, innovations: Array, spreads: Array, stated: Array) -> Mask:
+    """Where all members have next to nothing, if some observations are exactly 0.
+
+    A dry gauge has no error, and so says nothing of a wet one's.
+    """
+    nothing = (abs(values - innovations) < _NOTHING * stated) & (spreads < _NOTHING**2)
+    return np.asarray(nothing & (values == 0).any())
+
+
 def _results(own: Assessment, values: Array) -> tuple[Array, ...]:
     """The arrays of `EstimatedErrors` for one channel, with the innovations' sizes fourth."""
     forecast, stated = own.forecast, own.forecast.stated
@@ -252,7 +266,11 @@ def _scores(assessments: list[Assessment]) -> dict[str, float]:
     outliers = sum(np.count_nonzero(own.forecast.used & (own.sound < 0.5)) for own in doubted)
     scores = {"error_scale": sum(scales.values()) / len(scales), "outliers": float(outliers)}
     if len(scales) > 1:
-        scores |= {series_of_channel(*names): value for names, value in scales.items()}
+        for names, value in scales.items():
+            name = series_of_channel(*names)
+            while name in scores:
+                name += "_"
+            scores[name] = value
     return scores
 
 

@@ -20,6 +20,9 @@ from hpcpf.kernels.arrays import Array, Indices
 from hpcpf.numerics.transforms import TRANSFORMS
 from hpcpf.observations.batch import Observations
 
+#: With this part of its values on the bound, most points have a member there, even among 10.
+_MOSTLY_NOTHING = 0.1
+
 
 class _Image:
     """Making one transforms a field's `rows` of the columns in place."""
@@ -52,6 +55,7 @@ class Transforms(Stage[list[list[_Image]]]):
         if cycle.observations.observer.operator.sample:  # which then needs no transposition
             physical = ensemble.physical_states(domain)
         fields = list(_by_field(domain.layout, domain.items))
+        cycle.warnings += _logarithms_of_nothing(ensemble, domain, fields)
         times = [[_Image(each, *own) for own in fields] for each in _at_each_time(ensemble, domain)]
         ensemble.mark_transformed(partial(_inverse, domain, times[0]), physical)
         if Trait.ON_TILES not in analysis.method.traits:
@@ -66,6 +70,26 @@ class Transforms(Stage[list[list[_Image]]]):
             for image in images:
                 image.undo(each)
         ensemble.mark_transformed(None)
+
+
+def _logarithms_of_nothing(
+    ensemble: Ensemble, domain: Domain, fields: list[tuple[Field, Indices]]
+) -> list[str]:
+    """In the logarithm, members on the bound lie so far off that increments explode."""
+    columns, warnings = ensemble.columns_to_change(domain), []
+    for field, rows in fields:
+        if field.bounds.transform == "log":
+            counts = [
+                np.count_nonzero(columns[rows] <= field.bounds.minimum),
+                len(rows) * ensemble.size,
+            ]
+            on_bound, values = ensemble.comm.sum_counts(np.array(counts))
+            if on_bound > _MOSTLY_NOTHING * values:
+                warnings.append(
+                    f"many values of '{field.name}' lie on its minimum, where a logarithm can blow "
+                    f'the analysis up. Set variables.{field.name}.transform = "quantile", or "none"'
+                )
+    return warnings
 
 
 def _at_each_time(ensemble: Ensemble, domain: Domain) -> list[Array]:

@@ -257,3 +257,48 @@ def test_the_same_bits_on_any_ranks_and_resumed(groups, folder, method):
         assert contents(folder / "cut") == whole
         assert whole["summary"]["observation_errors"][0]["scale"] > 1.5
         assert whole["summary"]["observation_errors"][0]["bias_removed"] > 0.5
+
+
+@pytest.mark.slow
+def test_a_sensor_that_fails_is_left_out_and_named(tmp_path):
+    errors = normal(60) - 25 * np.outer(np.arange(60) >= 25, POINTS == 9)
+    found = assimilate(tmp_path, TRUTH[:60], observed(tmp_path, errors))
+    assert abs(found["errors"][:, 9]).max() < 1.5
+    (station,) = found["observation_errors"][0]["stations"]
+    assert (station["place"], station["bias"]) == ("x = 9", pytest.approx(-25, abs=3))
+
+
+@pytest.mark.slow
+def test_a_lone_gauge_is_believed_in_a_flood_but_not_once_it_has_had_spikes(tmp_path):
+    flood = np.zeros((40, 1))
+    flood[30:, 0] = 30 * 0.9 ** np.arange(10)
+    spikes = 30.0 * np.isin(np.arange(40), (10, 20, 30))[:, None]
+    at_peak = {}
+    for name, errors in (("flood", flood), ("spikes", spikes)):
+        given = observed(tmp_path, normal(40, 1) + errors, points=POINTS[:1])
+        at_peak[name] = assimilate(tmp_path, TRUTH[:40], given)["errors"][10, 0]
+    assert at_peak["flood"] > 20
+    assert abs(at_peak["spikes"]) < 3
+
+
+@pytest.mark.slow
+def test_a_source_that_neighbours_agree_on_is_no_bias_of_theirs(tmp_path):
+    truth = truth_of(CYCLES, source=0.6 * np.isin(POINTS, (10, 11, 12)))
+    found = assimilate(tmp_path, truth, observed(tmp_path, normal(CYCLES), truth))
+    assert not [own for own in found["observation_errors"][0]["stations"] if own["removed"]]
+
+
+def test_an_assimilator_warns_when_it_is_closed(tmp_path):
+    job = hpcpf.Assimilator(tables(observed(tmp_path, 4 * normal(8)) | AUTO, LETKF))
+    assert list(job)[-1]["error_scale"] == pytest.approx(4, rel=0.15)
+    with pytest.warns(UserWarning, match="times what you stated"):
+        job.close()
+
+
+def test_a_logarithm_of_many_zeros_is_warned_of():
+    rain = np.maximum(smooth_prior(torus(20), 10) - 2, 0)
+    table = {"x": [3], "value": [1], "error_std": 0.1}
+    keys = {"variables.u.minimum": 0, "variables.u.transform": "log"}
+    for states, warned in ((rain, True), (rain + 1, False)):
+        found = hpcpf.analyse(states, torus(20), table, "letkf", settings=keys).summary["warnings"]
+        assert any("lie on its minimum" in text for text in found) == warned

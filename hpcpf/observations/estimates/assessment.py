@@ -5,9 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hpcpf.kernels.arrays import Array, Indices, Mask
-from hpcpf.kernels.compiled import kernel
-from hpcpf.observations.estimates import bias, outliers, scale
+from hpcpf.kernels.arrays import Array, Mask
+from hpcpf.observations.estimates import bias, outliers, scale, stations
 from hpcpf.observations.estimates.channels import Channel
 from hpcpf.observations.estimates.record import MOST_STATIONS, Records
 from hpcpf.observations.likelihood import Likelihood
@@ -19,7 +18,7 @@ class Forecast:
 
     #: the stated errors, in whose units the rest is
     stated: Array
-    #: those that are not withheld
+    #: those that the estimates may go by
     used: Mask
     innovations: Array
     #: the variances, and the first member's anomalies
@@ -28,6 +27,8 @@ class Forecast:
     #: all members' anomalies at the observations of the first blocks, as `scale.add_pairs` has them
     anomalies: Array
     chance: float
+    #: whether the operator is
+    linear: bool
 
 
 class Assessment:
@@ -50,14 +51,7 @@ class Assessment:
         self.is_trusted = channel.names[0] in trusted
         count, stated = len(forecast.stated), forecast.stated
         self.estimate["stated"] = stated.sum() / count
-        share = outliers.outlier_share(self.estimate["outliers"], self.estimate["reports"])
-        known, shocks = _recognise(
-            self.record.stations,
-            self.slots,
-            channel.places,
-            channel.points,
-            outliers.streak_needed(share),
-        )
+        stations.recognise(self.record.stations, self.slots, channel.places, channel.points)
 
         #: in the observations' units: what is taken off each, and its station's own bias
         self.removed = self.offsets = np.zeros(count)
@@ -69,17 +63,15 @@ class Assessment:
         if doubted:
             self._find_biases(records, trusted)
 
-        self.expected = self.estimate["variance"] + forecast.spreads
-        levels = outliers.surprise_levels(self.centred**2 / self.expected, channel.blocks)
+        squares, expected = self.centred**2, self.estimate["variance"] + forecast.spreads
+        levels = outliers.surprise_levels(squares / expected, channel.blocks)
+        self.expected = expected * levels
         #: the chance that each is no outlier
-        self.sound = self._doubt(levels, known, shocks, share, law) if doubted else np.ones(count)
+        self.sound = self._doubt(levels, law) if doubted else np.ones(count)
         # In the estimates an outlier counts as the filter takes it: as a larger error's sample.
         gains = outliers.gains_of(self.sound)
-        self.shrinking = np.sqrt(gains)
-        repeated = self.centred * np.sign(shocks) > outliers.SHOCK * np.sqrt(self.expected)
-        self.trust = (
-            forecast.used * self.shrinking / (self.expected * levels + repeated * shocks**2)
-        )
+        self.shrinking = np.sqrt(np.fmin(gains, outliers.MOST_COUNTED**2 * self.expected / squares))
+        self.trust = forecast.used * self.shrinking / self.expected
         before = float(self.estimate["variance"])
         if not self.is_trusted:
             self._find_scale()
@@ -92,7 +84,12 @@ class Assessment:
     def _find_biases(self, records: Records, trusted: Collection[str]) -> None:
         record, estimate, stated = self.record, self.estimate, self.forecast.stated
         removed, counted = bias.station_biases(
-            record.stations, record.estimate, self.slots, self.channel.blocks, stated
+            record.stations,
+            record.estimate,
+            self.slots,
+            self.channel.blocks,
+            self.channel.nearest,
+            stated,
         )
         estimate["removed"] = bias.anchored_bias(self.channel.names, records, trusted)
         shared = bias.count_bias(record.whole, record.estimate, self.forecast.anomalies)
@@ -101,21 +98,25 @@ class Assessment:
         self.counted = counted + estimate["counted"]
         self.lasting = (counted**2 + shared) / stated**2
 
-    def _doubt(
-        self, levels: Array, known: Mask, shocks: Array, share: float, law: Likelihood
-    ) -> Array:
-        estimate, spreads, used = self.estimate, self.forecast.spreads, self.forecast.used
-        if len(spreads) < outliers.FEWEST_WITNESSES:
-            share = min(share, outliers.MOST_SHARE_ALONE)
-        sound = outliers.soundness(
-            self.centred, estimate["variance"], spreads, levels, shocks, share, not law.gaussian
+    def _doubt(self, levels: Array, law: Likelihood) -> Array:
+        record, estimate, centred = self.record, self.estimate, self.centred
+        spreads, used = self.forecast.spreads, self.forecast.used
+        share = outliers.outlier_share(estimate["outliers"], estimate["reports"])
+        where = record.stations, record.estimate, self.slots, self.channel.nearest
+        shocks = stations.credible_shocks(
+            *where, centred, self.expected, outliers.streak_needed(share)
         )
-        if len(sound) < outliers.FEWEST_WITNESSES:  # then only its own past can speak against one
-            sound[~known] = 1.0
+        if len(used) < outliers.FEWEST_WITNESSES:
+            share = min(share, outliers.MOST_SHARE_ALONE)
+        sound = np.ones(len(used))
+        if outliers.may_doubt(estimate["spikes"], len(used)):
+            noise, laplace = estimate["variance"], not law.gaussian
+            sound = outliers.soundness(centred, noise, spreads, levels, shocks, share, laplace)
         reports, kept = np.count_nonzero(used), outliers.fading(len(sound))
         estimate["outliers"] = kept * estimate["outliers"] + reports - sound[used].sum()
         estimate["reports"] = kept * estimate["reports"] + reports
-        return sound
+        # A nonlinear operator has rare, large innovations of its own, which tell the most.
+        return sound if self.forecast.linear or outliers.are_common(share) else np.ones(len(used))
 
     def _find_scale(self) -> None:
         record, forecast, trust = self.record, self.forecast, self.trust
@@ -133,57 +134,10 @@ class Assessment:
     def learn(self, residuals: Array, first: Array) -> None:
         """From the analysis's residuals, and its first member's anomalies."""
         record, forecast, slots = self.record, self.forecast, self.slots
-        increments, shocks = forecast.innovations - residuals, outliers.SHOCK**2 * self.expected
-        _remember(
-            record.stations,
-            slots,
-            self.centred,
-            self.shrinking,
-            self.trust,
-            increments,
-            first,
-            shocks,
-        )
+        increments = forecast.innovations - residuals
+        report = self.centred, self.expected, self.shrinking, self.trust, increments, first
+        stations.remember(record.stations, slots, *report, self.sound)
         terms = forecast.innovations, increments, self.trust * self.shrinking
         bias.add_means(record.stations, record.whole, slots, *terms, forecast.stated, self.offsets)
         bias.note_analysis(record, forecast.anomalies)
         record.stations = record.stations[:MOST_STATIONS]
-
-
-@kernel
-def _recognise(
-    stations: np.ndarray, slots: Indices, places: Indices, points: Array, streak: int
-) -> tuple[Mask, Array]:
-    """Which cells have had a report before, and their shocks. A new place begins its own means."""
-    known, shocks = np.empty(len(slots), np.bool_), np.empty(len(slots))
-    for i in range(len(slots)):
-        own = stations[slots[i]]
-        known[i], shocks[i] = own.reports > 0, own.shock if own.streak >= streak else 0.0
-        if own.place != places[i]:
-            own.place, own.layer = places[i], points[i, 3]
-            own.x, own.y, own.z = points[i, 0], points[i, 1], points[i, 2]
-            own.count = own.weight = own.total = own.squares = 0.0
-            own.increments = own.increment_squares = own.products = 0.0
-    return known, shocks
-
-
-@kernel
-def _remember(
-    stations: np.ndarray,
-    slots: Indices,
-    innovations: Array,
-    shrinking: Array,
-    trust: Array,
-    increments: Array,
-    first: Array,
-    shocks: Array,
-) -> None:
-    """A residual whose square is over `shocks` is one."""
-    for i in range(len(slots)):
-        own, residual = stations[slots[i]], innovations[i] - increments[i]
-        own.reports += 1
-        own.innovation, own.trust = innovations[i] * shrinking[i], trust[i]
-        own.increment, own.anomaly = increments[i], first[i]
-        shock = residual if residual**2 > shocks[i] else 0.0
-        own.streak = own.streak + 1 if shock * own.shock > 0 else 1.0
-        own.shock = shock

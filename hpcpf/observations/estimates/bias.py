@@ -19,7 +19,7 @@ import numpy as np
 from hpcpf.kernels.arrays import Array, Indices
 from hpcpf.kernels.compiled import inline, kernel
 from hpcpf.observations.estimates.channels import BLOCK
-from hpcpf.observations.estimates.record import Record, Records
+from hpcpf.observations.estimates.record import ANCHORED, Record, Records
 
 #: The running means fade over so many analyses. A station's then finds a bias of 0.4 of its error.
 #: A channel's has many reports in each, and must outrun the inflation if a bias sets in.
@@ -101,7 +101,12 @@ def _add(
 
 @kernel
 def station_biases(
-    stations: np.ndarray, estimate: np.ndarray, slots: Indices, blocks: Indices, stated: Array
+    stations: np.ndarray,
+    estimate: np.ndarray,
+    slots: Indices,
+    blocks: Indices,
+    nearest: Indices,
+    stated: Array,
 ) -> Array:
     """Two rows: what is removed, and what counts as error. Each station notes its own."""
     scale = math.sqrt(estimate[0].variance)
@@ -122,15 +127,18 @@ def station_biases(
             if abs(means[i] - middle) > least:
                 variance = _variance_of_mean(own) + unforeseen * stated[i] ** 2
                 bias = _clear(means[i] - middle, variance)
+                for j in nearest[i]:  # a bias that a neighbour shares is the model's
+                    if j != i and (means[j] - middle) * bias > bias**2 / 2:
+                        bias = 0.0
                 if rough and scatter**2 > _CLEARLY * variance:  # then most stations have one
                     bias = (means[i] - middle) * (1 - variance / scatter**2)
-            if bias != 0 and _is_anchored(own):
+            own.others = _others_part(own) if own.count >= _FEWEST else 0.0
+            if own.others > ANCHORED:
                 biases[0, i] = bias
             elif bias != 0:
                 left = abs(bias) * _part_left(bias, own.increments / own.weight)
                 biases[1, i] = math.copysign(min(left, _LARGEST / 2 * scale * stated[i]), bias)
             own.bias = bias
-            own.corrected = biases[0, i] != 0
     return biases
 
 
@@ -304,9 +312,13 @@ def _part_left(bias: float, increment: float) -> float:
 
 
 @inline
-def _is_anchored(own: np.recarray) -> bool:
-    """Whether its own innovations explain less than half of the increments' variance."""
+def _others_part(own: np.recarray) -> float:
+    """The part of the increments' variance that its own innovations do not explain."""
     covariance = own.products - own.total * own.increments / own.weight
     innovations = own.squares - own.total**2 / own.weight
     increments = own.increment_squares - own.increments**2 / own.weight
-    return bool(2 * covariance**2 < innovations * increments)
+    return (
+        float(1 - covariance**2 / (innovations * increments))
+        if innovations * increments > 0
+        else 0.0
+    )

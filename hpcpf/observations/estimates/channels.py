@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from hpcpf.kernels.arrays import Array, Indices
+from hpcpf.kernels.compiled import kernel
 from hpcpf.observations.network import Network
 
 #: So many neighbours make a block. Their median withstands three bad ones, and on Lorenz-96 the
@@ -26,6 +27,8 @@ class Channel:
     items: Indices
     #: where each block begins, and where the last ends
     blocks: Indices
+    #: for each, two that are near it in its layer, or itself in their place
+    nearest: Indices
     #: a hash of each one's grid cell, layer and turn there, and one of its exact place
     cells: Indices
     places: Indices
@@ -66,7 +69,27 @@ def _channel(
     turns = np.arange(len(items)) - np.searchsorted(cells[by_cell], cells[by_cell])
     cells[by_cell] += turns
     box = np.array([steps.min(axis=0) - 0.5, steps.max(axis=0) + 0.5])
-    return Channel(number, names, items, blocks, cells, places, points, box)
+    return Channel(number, names, items, blocks, _nearest(steps), cells, places, points, box)
+
+
+@kernel
+def _nearest(points: Array) -> Indices:
+    """Among those within a block's length in this order."""
+    nearest = np.empty((len(points), 2), np.int64)
+    for i in range(len(points)):
+        first, second, least, next_least = i, i, np.inf, np.inf
+        for j in range(max(i - BLOCK, 0), min(i + BLOCK + 1, len(points))):
+            if j == i or points[j, 3] != points[i, 3]:
+                continue
+            distance = 0.0
+            for axis in range(3):
+                distance += (points[j, axis] - points[i, axis]) ** 2
+            if distance < least:
+                first, second, least, next_least = j, first, distance, least
+            elif distance < next_least:
+                second, next_least = j, distance
+        nearest[i, 0], nearest[i, 1] = first, second
+    return nearest
 
 
 def _hashed(points: Array) -> Indices:

@@ -5,8 +5,10 @@ A large innovation has three explanations, and Bayes's rule weighs them.
 - The observation is an outlier, whose error follows a wide Cauchy law. The share of those is
   estimated for each channel (after Andersson and Järvinen 1999).
 - The forecast is further off than its spread suggests. Its error follows Student's law.
-- The forecast is far off there. Then the neighbours' innovations are large too, or the last
-  analysis has left a like residual at the same place.
+- The forecast is far off there. Then the neighbours' innovations are large too, or the last one
+  at the same place was like it.
+
+None is doubted in a channel whose large innovations have mostly proved real, as floods do.
 """
 
 import math
@@ -36,8 +38,6 @@ _SHOCKS = 1e-3
 #: Two in a row are, unless outliers are so common that pairs of them are a tenth of the shocks.
 #: Then it takes three.
 _COMMON = math.sqrt(_SHOCKS / 10)
-#: A residual of so many standard deviations may be the first sign of such a shock.
-SHOCK = 3.0
 #: The median of the square of a standard normal. That of n such has a relative standard error of
 #: 2.3/√n, and is allowed 2.6 times that.
 _MEDIAN_SQUARE, _CHANCE = 0.455, 6.0
@@ -46,6 +46,9 @@ FEWEST_WITNESSES = 3
 #: With fewer, nothing shows at once that all errors are larger than stated. A larger share than
 #: this would then explain them as outliers, and keep the estimate of their size from growing.
 MOST_SHARE_ALONE = 0.02
+#: An innovation that is believed counts in the estimates as one of at most so many standard
+#: deviations, which cuts nothing off a normal law.
+MOST_COUNTED = 4.0
 #: An observation keeps its whole gain unless the chance that it is sound is below this, so that
 #: sound ones keep their stated errors exactly. An outlier keeps a little, so its error is finite.
 _UNDOUBTED, _LEAST_GAIN = 0.9, 1e-12
@@ -56,9 +59,13 @@ def outlier_share(outliers: float, reports: float) -> float:
     return min(max(share, _LEAST_SHARE), _MOST_SHARE)
 
 
+def are_common(share: float) -> bool:
+    return share >= _COMMON
+
+
 def streak_needed(share: float) -> int:
-    """How many like residuals in a row suggest a shock."""
-    return 1 if share < _COMMON else 2
+    """How many like innovations in a row suggest a shock."""
+    return 2 if are_common(share) else 1
 
 
 def fading(reports: int) -> float:
@@ -107,6 +114,11 @@ def soundness(
         outlier = share * width / (math.pi * (width**2 + d * d))
         chances[i] = sound / (sound + outlier) if sound > 0 else 0.0
     return chances
+
+
+def may_doubt(spikes: float, count: int) -> bool:
+    """Whether any of so many may be an outlier, after so many more spikes than real shocks."""
+    return spikes > 0 if count < FEWEST_WITNESSES else spikes >= 0
 
 
 def gains_of(chances: Array) -> Array:

@@ -25,19 +25,21 @@ STATION = _floats(
     "y",
     "z",
     "layer",
-    "reports",
-    # Its bias if that stands out, and 1 if that is removed
+    # Its bias if that stands out, and the part of the increments there that others make
     "bias",
-    "corrected",
+    "others",
     # Of its last report: the innovation less the biases, the root of that one's weight, the
-    # analysis's increment, the first member's anomaly in the analysis, the residual if that was
-    # too large for chance, and how many such in a row have had its sign
+    # analysis's increment, and the first member's anomaly in the analysis
     "innovation",
     "trust",
     "increment",
     "anomaly",
+    # That innovation if it was a shock, how many in a row have had its sign, 1 if it is large
+    # enough to be judged, and 1 if it was taken for an outlier
     "shock",
     "streak",
+    "judged",
+    "doubted",
     *MEANS,
 )
 #: The sums from which `scale.py` estimates the errors' variance. The `count` is first.
@@ -81,10 +83,13 @@ ESTIMATE = _floats(
     "variance_before",
     "is_models",
     # Running counts
+    "spikes",
     "outliers",
     "reports",
 )
-#: A channel remembers no more stations than these, which take 11 MB.
+#: A station is anchored if the `others` make more of its increments than it does.
+ANCHORED = 0.5
+#: A channel remembers no more stations than these, which take 12 MB.
 MOST_STATIONS = 2**16
 
 

@@ -8,10 +8,13 @@ import numpy as np
 
 from hpcpf.geometry.layout import Layout
 from hpcpf.geometry.space import in_words
-from hpcpf.observations.estimates.record import Record, Records
+from hpcpf.observations.estimates.record import ANCHORED, Record, Records
+from hpcpf.observations.estimates.scale import LIMIT
 
 #: So many of a channel's biased stations are listed, and so many of those named in a warning.
 _LISTED, _NAMED = 100, 3
+#: A station has failed if so many of its last reports were outliers of one sign.
+_FAILED = 5
 #: What is worth a warning: errors that are off by this factor, a bias of this part of the errors,
 #: and this share of outliers. Less than these costs an analysis about a tenth.
 _FACTOR, _BIAS, _OUTLIERS = 1.25, 0.3, 0.01
@@ -29,7 +32,11 @@ def summary_of(records: Records | None, layout: Layout, applied: bool) -> list[d
 def _entry(record: Record, layout: Layout) -> dict[str, Any]:
     estimate = {name: float(record.estimate[name][0]) for name in record.estimate.dtype.names or ()}
     scale = math.sqrt(estimate["variance"])
-    biased = record.stations[record.stations["bias"] != 0]
+    stations = record.stations.copy()
+    failed = (stations["doubted"] > 0) & (stations["streak"] >= _FAILED)
+    stations["bias"][failed] += stations["shock"][failed] * estimate["stated"]
+    stations["others"][failed] = 1.0
+    biased = stations[stations["bias"] != 0]
     worst = biased[np.argsort(-abs(biased["bias"]), kind="stable")[:_LISTED]]
     return {
         "scale": scale,
@@ -41,7 +48,7 @@ def _entry(record: Record, layout: Layout) -> dict[str, Any]:
         "biased_stations": len(biased),
         "stations": [
             {"place": _place(own, layout), "bias": float(own["bias"])}
-            | {"removed": bool(own["corrected"])}
+            | {"removed": bool(own["others"] > ANCHORED)}
             for own in worst
         ],
     }
@@ -74,6 +81,8 @@ def _of_scale(entry: Mapping[str, Any]) -> str:
         return ""
     text = f"the errors of this set look {entry['scale']:#.2g} times what you stated"
     text = text.replace(". times", " times")
+    if max(entry["scale"], 1 / entry["scale"]) ** 2 > 0.99 * LIMIT:
+        text += ", which is as far as the estimate goes (check their units)"
     return text + (f", and were taken as {entry['error_std']:.3g}" if entry["applied"] else "")
 
 
@@ -104,7 +113,8 @@ def _of_stations(entry: Mapping[str, Any]) -> str:
         done = " (removed)" if own["removed"] else " (counted as error)"
         texts.append(f"{own['bias']:+.3g} at {own['place']}{done if entry['applied'] else ''}")
     more = "; summary.json lists more" if len(named) > _NAMED else ""
-    return f"some stations have a bias: {'; '.join(texts)}{more}"
+    cure = ". If the model is at fault there, set error_scale = 1" if entry["applied"] else ""
+    return f"some stations have a bias: {'; '.join(texts)}{more}{cure}"
 
 
 def _of_outliers(entry: Mapping[str, Any]) -> str:

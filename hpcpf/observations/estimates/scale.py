@@ -26,6 +26,8 @@ from hpcpf.observations.estimates.outliers import FEWEST_WITNESSES
 #: many, which give it to 5%. Each lasts at least and at most so many analyses: an ensemble needs
 #: some ten to forget a wrong R, and three have two steps in time.
 _REPORTS, _FEWEST, _MOST = (4000.0, 200.0), (10.0, 3.0), (500.0, 40.0)
+#: With fewer reports, the standard error of their variance is too rough to go by.
+_FEWEST_REPORTS = 8
 #: The long memory is dropped if the short one differs from it clearly, and by so many of its
 #: statistical errors, as chance has it do in one analysis of 2,000.
 _CHANGE = 3.5
@@ -42,7 +44,7 @@ LEAP = 2.0
 #: Weights differ by up to this factor while nothing changes, since the spread does.
 _OUTWEIGHS = 2.0
 #: The errors may be 30 times what is stated, or a 30th. More is a mistake of units.
-_LIMIT = 30.0**2
+LIMIT = 30.0**2
 #: The forecast's errors last if so much of them reaches the next report. Below that, the estimate
 #: in time is extrapolated by more than it has measured.
 _LASTING = 0.5
@@ -137,7 +139,7 @@ def add_reports(
 @kernel
 def update_variance(evidence: np.ndarray, estimate: np.ndarray) -> None:
     own = estimate[0]
-    if not evidence[1].weight > 0:
+    if evidence[0].count < _FEWEST_REPORTS or not evidence[1].weight > 0:
         return
     # The relative variance of a square: 2 for a normal law, and more with heavy tails
     tails = max(
@@ -151,7 +153,7 @@ def update_variance(evidence: np.ndarray, estimate: np.ndarray) -> None:
         value, error = recent, recent_error
     clearly = _CLEARLY if 1 / LEAP < own.variance < LEAP else _CLEARLY / 2
     share = max(1 - (clearly * error / abs(value - 1)) ** 4, 0.0)
-    own.variance = min(max(1 + share * (max(value, error) - 1), 1 / _LIMIT), _LIMIT)
+    own.variance = min(max(1 + share * (max(value, error) - 1), 1 / LIMIT), LIMIT)
     sums = evidence[0]
     own.forecast_variance = sums.squares / sums.weight - value
     own.spread = sums.spreads / sums.weight
