@@ -1,4 +1,4 @@
-"""The main job and the LETKF at 256², timed in turn with a release, built from git.
+"""The main job, and analyses of the LETKF and of `auto`, timed in turn with a release from git.
 
 Run it on an idle machine, in a clone: python drivers/benchmark_release.py
 """
@@ -16,11 +16,16 @@ import numpy as np
 from common import RELEASE, ROOT
 
 LETKF = ["filter.name=letkf", "filter.radius=10", "observations.every=1", "output.fields_every=0"]
+AUTO = ["filter.name=auto", "observations.every=5", "output.fields_every=0"]
+RING = ["model.name=lorenz96", "model_error.kind=none", "ensemble.size=20", "observations.every=1"]
+RING += ["observations.stride=1", "observations.error_std=1", "ensemble.initial_spread=1"]
 #: A name, the ranks, the settings, and the timer that counts; none for the whole job.
 CASES = [
     ("main job, 2 ranks", 2, [], ""),
     ("the same in float32", 2, ["model.precision=float32"], ""),
     ("LETKF analysis, 1 rank", 1, [*LETKF, "run.cycles=6"], "analysis"),
+    ("`auto`'s analysis at 128², 1 rank", 1, [*AUTO, "model.size=128", "run.cycles=8"], "analysis"),
+    ("`auto`'s analysis of Lorenz-96, 1 rank", 1, [*AUTO, *RING, "run.cycles=600"], "analysis"),
 ]
 
 
@@ -40,11 +45,13 @@ def main() -> None:
     parser.add_argument("--quick", action="store_true", help="a tiny size, to try the script")
     parser.add_argument("--repeats", type=int, default=3, help="runs of each side")
     parser.add_argument("--against", default=RELEASE, help="a commit; by default the first release")
+    parser.add_argument("--only", default="", help="time the cases whose names have this text")
     arguments = parser.parse_args()
+    cases = [case for case in CASES if arguments.only in case[0]]
     small, rows = [f"model.size={32 if arguments.quick else 128}", "run.cycles=1"], []
     with common.release(arguments.against) as old_tree:
         trees = old_tree, ROOT
-        for name, ranks, settings, timer in CASES[: 1 if arguments.quick else None]:
+        for name, ranks, settings, timer in cases[: 1 if arguments.quick else None]:
             times = [[seconds(tree, ranks, settings + small, timer) for tree in trees]]  # compiles
             if not arguments.quick:
                 turns = range(arguments.repeats)

@@ -57,16 +57,16 @@ class _Verdict(NamedTuple):
 
     @classmethod
     def of(cls, assessments: list[Assessment]) -> "_Verdict":
+        doubted = [own for own in assessments if not own.is_trusted]
         return cls(
-            _scores(assessments),
-            _harm(assessments),
-            all(scale.errors_last(own.record.evidence) for own in assessments),
+            _scores(doubted),
+            _harm(doubted),
+            all(scale.errors_last(own.record.evidence) for own in doubted),
             any(
-                scale.seems_larger(own.record.evidence, own.estimate["variance"])
-                for own in assessments
+                scale.seems_larger(own.record.evidence, own.estimate["variance"]) for own in doubted
             ),
-            any(own.growth > scale.LEAP for own in assessments),
-            any(bias.has_passed_trial(own.estimate) for own in assessments),
+            any(own.growth > scale.LEAP for own in doubted),
+            any(bias.has_passed_trial(own.estimate) for own in doubted),
         )
 
 
@@ -78,6 +78,7 @@ class ErrorEstimates(Stage[EstimatedErrors]):
 
     def __init__(self, options: ObservationOptions, estimated: list[bool]) -> None:
         self.sets = options.each
+        self.operators = {each.name: each.operator for each in self.sets}
         self.trusted = {s.name for s, own in zip(self.sets, estimated, strict=True) if not own}
 
     def applies(self, analysis: Analysis) -> bool:
@@ -145,10 +146,10 @@ class ErrorEstimates(Stage[EstimatedErrors]):
         for channel, rows in zip(plan.channels, plan.rows, strict=True):
             innovations, spreads, first = table[channel.items].T.copy()
             values, stated = batch.observations.values[channel.items], law.std[channel.items]
+            dry = _dry(values, innovations * stated, spreads, stated)
             forecast = Forecast(
                 stated=stated,
-                used=~batch.withheld[channel.items]
-                & ~_dry(values, innovations * stated, spreads, stated),
+                used=~(batch.withheld[channel.items] | dry),
                 innovations=innovations,
                 spreads=spreads * widening,
                 first=first,
@@ -156,8 +157,18 @@ class ErrorEstimates(Stage[EstimatedErrors]):
                 chance=1 / max(size - 1, 1e-9),
                 linear=batch.observations.observer.operator.linear,
             )
-            assessments.append(Assessment(channel, records, forecast, law, self.trusted))
+            alike = self._of_same_operator(records, channel)
+            assessments.append(Assessment(channel, alike, forecast, law, self.trusted))
         return assessments
+
+    def _of_same_operator(self, records: Records, channel: Channel) -> Records:
+        """Only those can anchor it. A set of an earlier analysis counts as observing the value."""
+        own = self.operators[channel.names[0]]
+        return {
+            names: record
+            for names, record in records.items()
+            if self.operators.get(names[0], "identity") == own
+        }
 
     def _records(self, memory: Memory, channels: list[Channel]) -> Records:
         """With copies for these channels. One whose errors have been restated begins anew."""
@@ -258,8 +269,7 @@ def _results(own: Assessment, values: Array) -> tuple[Array, ...]:
     )
 
 
-def _scores(assessments: list[Assessment]) -> dict[str, float]:
-    doubted = [own for own in assessments if not own.is_trusted]
+def _scores(doubted: list[Assessment]) -> dict[str, float]:
     if not doubted:
         return {}
     scales = {own.channel.names: math.sqrt(own.estimate["variance"]) for own in doubted}

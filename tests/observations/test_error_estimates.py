@@ -120,6 +120,16 @@ def test_sets_in_different_regions_do_not_anchor_each_other(tmp_path):
 
 
 @pytest.mark.slow
+def test_sets_with_different_operators_do_not_anchor_each_other(tmp_path):
+    plain = observed(tmp_path, normal(40), name="plain.csv")
+    squared = observed(tmp_path, normal(40, seed=2) + 2, TRUTH**2, name="squared.csv")
+    sets = [{"name": "plain"} | plain, {"name": "squared", "operator": "square"} | squared]
+    found = assimilate(tmp_path, TRUTH[:40], {"sets": sets})["observation_errors"]
+    assert [own["bias_removed"] for own in found] == [0, 0]
+    assert found[1]["bias"] > 1
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("source", [0.4, 1.0])
 def test_a_drifting_model_is_corrected_as_if_nothing_were_estimated(tmp_path, source):
     truth = truth_of(CYCLES, source=source)

@@ -25,7 +25,7 @@ from hpcpf.observations.estimates.record import ANCHORED, Record, Records
 #: A channel's has many reports in each, and must outrun the inflation if a bias sets in.
 _STATION_MEMORY, _CHANNEL_MEMORY = 100.0, 25.0
 #: A mean counts from so many terms on, and shows a bias from so many standard errors on. By
-#: Student's law, chance then gives one in 200 at first, and one in 10,000 later.
+#: Student's law, chance then gives one in 100 at first, and one in 10,000 later.
 _FEWEST, _CLEARLY = 5.0, 4.0
 #: Errors of the forecast that its spread does not foresee last long, so that a station's mean may
 #: hold only so many independent ones. A bias must then be 1.3 times their size.
@@ -38,7 +38,7 @@ _FEWEST_NEIGHBOURS = 4
 #: A normal law's standard deviation over its median absolute deviation
 _PER_DEVIATION = 1.4826
 #: The stations' biases are their own if neighbours differ by this part of what any two do. Chance
-#: gives less in one case of 50 with 40 such stations.
+#: gives less in one case of 300 with 40 such stations.
 _ROUGH = 0.55
 #: A channel's bias is assimilated again and again, and so weighs as many independent errors do. On
 #: Lorenz-96 with a bias of one error, 1, 2, 4 and 8 gave a CRPS of 0.46, 0.38, 0.34 and 0.28, and a
@@ -188,7 +188,7 @@ def anchored_bias(names: tuple[str, str], records: Records, trusted: Collection[
     if not anchors:
         gaps.append(0.0)
     model = -_absorbed([own, *peers.values()], max(gaps) - min(gaps))
-    return -min(max(model - mean, min(gaps)), max(gaps)) + 0.0
+    return 0.0 - min(max(model - mean, min(gaps)), max(gaps))
 
 
 def _absorbed(records: list[Record], gap: float) -> float:
@@ -226,9 +226,8 @@ def count_bias(whole: np.ndarray, estimate: np.ndarray, anomalies: Array) -> flo
     bias = left * (1 - _coherence(anomalies)) * own.unanchored
     if own.trials <= _TRIAL:
         own.counted = bias
-        return float(
-            _REPEATS * max(abs(bias), _size_at_first(own) * abs(bias / own.unanchored)) ** 2
-        )
+        size = max(abs(bias), _size_at_first(own) * abs(bias / own.unanchored))
+        return float(_REPEATS * size**2)
     ratio = (bias / own.stated) ** 2 / max(own.forecast_variance, own.spread)
     part = min(max((ratio - _MODELS_PART) / (_OWN_PART - _MODELS_PART), 0.0), 1.0)
     own.counted = bias * min(part * _REPEATS, 1.0)
@@ -317,8 +316,6 @@ def _others_part(own: np.recarray) -> float:
     covariance = own.products - own.total * own.increments / own.weight
     innovations = own.squares - own.total**2 / own.weight
     increments = own.increment_squares - own.increments**2 / own.weight
-    return (
-        float(1 - covariance**2 / (innovations * increments))
-        if innovations * increments > 0
-        else 0.0
-    )
+    if not innovations * increments > 0:
+        return 0.0
+    return float(1 - covariance**2 / (innovations * increments))

@@ -32,8 +32,8 @@ _FEWEST_REPORTS = 8
 #: statistical errors, as chance has it do in one analysis of 2,000.
 _CHANGE = 3.5
 #: The systematic errors, as parts of F: of the estimate in space, of that in time, and of what that
-#: one extrapolates. In 19 cases of the stress table whose errors are as stated, no estimate was off
-#: by twice the standard error that these give.
+#: one extrapolates. In 19 cases of the stress table whose errors are as stated, no estimate ended
+#: off by twice the standard error that these give.
 _IN_SPACE, _IN_TIME, _EXTRAPOLATED = 0.18, 0.1, 0.2
 #: The stated error stands within so many standard errors, and comes back within half as many once
 #: it has been left by a leap.

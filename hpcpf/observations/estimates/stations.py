@@ -1,9 +1,9 @@
 """What each station last reported, and whether a large innovation there has proved real.
 
 A *shock* is an innovation that is too large for chance. It is real if the next one would have been
-half as large without the analysis's increment, and else it was a spike. But a sensor that has failed
-repeats itself too. So if the neighbours would see a real shock of that size, one of the two nearest
-must have one of the same sign.
+half as large without the analysis's increment, and else it was a spike. But a sensor that has
+failed repeats itself too. So if the neighbours would see a real shock of that size, one of the two
+nearest must have one of the same sign.
 """
 
 import numpy as np
