@@ -4,6 +4,7 @@ import shutil
 
 import pytest
 
+import hpcpf
 from tests.release import features
 from tests.release.comparison import assert_only_corrections_differ, differences, under, unpacked
 from tests.support import ROOT, finish, start
@@ -37,4 +38,14 @@ def test_results_stay_but_for_the_listed_corrections(old, ranks):
 def test_checkpoints_resume(old, case):
     resumed = shutil.copytree(old / f"half-{case}", old.with_name("resumed") / case)
     features.run(resumed, case, resume=True)
-    assert not differences(old / case, resumed)
+    if not case.startswith("auto,"):
+        assert not differences(old / case, resumed)
+        return
+    # The later cycles of `auto` are the new version's, which estimates more.
+    half, whole, now = (
+        hpcpf.open_run(path).diagnostics for path in (old / f"half-{case}", old / case, resumed)
+    )
+    assert now.sizes["time"] == whole.sizes["time"] > (done := half.sizes["time"])
+    for name in ("spread", "radius", "inflation"):
+        assert (now[name].values[:done] == half[name].values).all()
+        assert now[name].values[done] == pytest.approx(whole[name].values[done], rel=0.1)
