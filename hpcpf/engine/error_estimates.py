@@ -155,7 +155,7 @@ class ErrorEstimates(Stage[EstimatedErrors]):
                 first=first,
                 anomalies=anomalies[rows],
                 chance=1 / max(size - 1, 1e-9),
-                linear=batch.observations.observer.operator.linear,
+                skewed=_is_skewed(batch, channel),
             )
             alike = self._of_same_operator(records, channel)
             assessments.append(Assessment(channel, alike, forecast, law, self.trusted))
@@ -244,6 +244,16 @@ def _departures(analysis: Analysis) -> tuple[Array, Array]:
     table[:, :2] = weighted_moments(departures, ensemble.weights)
     table[:, 2] = departures[:, 0] - table[:, 0]
     return shares.collect(table), departures
+
+
+def _is_skewed(batch: Batch, channel: Channel) -> bool:
+    """Whether the operator is nonlinear, or some observations lie at their variable's bound."""
+    observer, items = batch.observations.observer, channel.items
+    layout = observer.network.layout
+    name = layout.variables[layout.layer_fields[observer.network.stencils.layers[items[0]]]]
+    bounds, values = layout[name].bounds, batch.observations.values[items]
+    room = np.minimum(values - bounds.minimum, bounds.maximum - values)
+    return not observer.operator.linear or bool((room < observer.errors.std[items]).any())
 
 
 def _dry(values: Array, innovations: Array, spreads: Array, stated: Array) -> Mask:

@@ -11,6 +11,10 @@ from hpcpf.observations.estimates.channels import Channel
 from hpcpf.observations.estimates.record import MOST_STATIONS, Records
 from hpcpf.observations.likelihood import Likelihood
 
+#: A skewed forecast's variance is a poor guide to its error. In the stress table's nonlinear cases
+#: the estimate was off by up to an eighth, so the stated variance stands within twice that.
+_SKEWED = 1.25
+
 
 @dataclass(frozen=True)
 class Forecast:
@@ -27,8 +31,8 @@ class Forecast:
     #: all members' anomalies at the observations of the first blocks, as `scale.add_pairs` has them
     anomalies: Array
     chance: float
-    #: whether the operator is
-    linear: bool
+    #: whether its errors may have heavy tails, as under a nonlinear operator or beside a bound
+    skewed: bool
 
 
 class Assessment:
@@ -115,8 +119,10 @@ class Assessment:
         reports, kept = np.count_nonzero(used), outliers.fading(len(sound))
         estimate["outliers"] = kept * estimate["outliers"] + reports - sound[used].sum()
         estimate["reports"] = kept * estimate["reports"] + reports
-        # A nonlinear operator has rare, large innovations of its own, which tell the most.
-        return sound if self.forecast.linear or outliers.are_common(share) else np.ones(len(used))
+        # A skewed forecast has rare, large innovations of its own, such as a new cloud's.
+        return (
+            np.ones(len(used)) if self.forecast.skewed and not outliers.are_common(share) else sound
+        )
 
     def _find_scale(self) -> None:
         record, forecast, trust = self.record, self.forecast, self.trust
@@ -130,6 +136,8 @@ class Assessment:
             evidence, record.stations, self.slots, centred, forecast.spreads, forecast.first, trust
         )
         scale.update_variance(evidence, record.estimate)
+        if forecast.skewed and 1 / _SKEWED < self.estimate["variance"] < _SKEWED:
+            self.estimate["variance"] = 1.0
 
     def learn(self, residuals: Array, first: Array) -> None:
         """From the analysis's residuals, and its first member's anomalies."""
