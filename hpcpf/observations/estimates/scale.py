@@ -163,7 +163,8 @@ def update_variance(evidence: np.ndarray, estimate: np.ndarray) -> None:
 def seems_larger(evidence: np.ndarray, variance: float) -> bool:
     """Whether the last innovations have had more than this `variance` that did not last."""
     recent, noise = _in_time(evidence[1], 0.0)
-    return _lasts(evidence[0]) and recent > variance + _CLEARLY * math.sqrt(noise)
+    least = variance + max(_CLEARLY * math.sqrt(noise), variance * (LEAP - 1) / 2)  # half a leap
+    return _lasts(evidence[0]) and recent > least
 
 
 @kernel
