@@ -13,6 +13,7 @@ import pytest
 import hpcpf
 from tests.support import ROOT, launch
 
+LATEST = "b70b07e"
 #: What may differ between two runs of one version.
 CIRCUMSTANCES = ("hpcpf_version", "timers", "wall_seconds", "ranks")
 FILES = {
@@ -91,6 +92,8 @@ def assert_only_corrections_differ(old, new, commit, features):
     unexcused = {name: set(found) for name, found in changed.items()}
     for pattern in corrected:
         names, _, parts = pattern.partition("=")
+        if commit != LATEST and pattern in corrections(LATEST) and not fnmatch.filter(cases, names):
+            continue  # it is of something that this release did not have yet
         assert fnmatch.filter(changed, names), f"{pattern} excuses nothing"
         for name in fnmatch.filter(changed, names):
             unexcused[name] -= set(fnmatch.filter(changed[name], parts or "*"))
