@@ -49,6 +49,14 @@ def test_the_estimate_holds_whatever_the_gain(tmp_path, inflation):
 
 
 @pytest.mark.slow
+def test_the_estimate_in_time_needs_no_neighbours(tmp_path):
+    """Far-apart stations, and a spread so large that the analyses follow them closely."""
+    given = observed(tmp_path, 2 * normal(300, 4), truth_of(300), POINTS[::8]) | AUTO
+    found = assimilate(tmp_path, truth_of(300), given, LETKF | {"radius": 2}, noise=2.0)
+    assert found["observation_errors"][0]["scale"] == pytest.approx(2, rel=0.15)
+
+
+@pytest.mark.slow
 def test_too_small_a_spread_is_not_blamed_on_the_observations(tmp_path):
     found = assimilate(tmp_path, TRUTH, observed(tmp_path, normal(CYCLES)), noise=0.03)
     assert found["inflation"] > 1.15
