@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from hpcpf.cycling.run import Run
-from hpcpf.filters.tuning import radius
+from hpcpf.filters.tuning import cross_validation
 from hpcpf.observations.network import Network
 from hpcpf.settings.experiment import load
 from hpcpf.storage.folder import RunFolder
@@ -39,7 +39,8 @@ def largest(monkeypatch):
             found["predicted"] = max(found["predicted"], network.size)
         return sample(network, states)
 
-    monkeypatch.setattr(radius, "_MOST_SEEN", 3)  # or its sample would be most of so few
+    # Without this its sample would be most of so few.
+    monkeypatch.setattr(cross_validation, "_MOST_SEEN", 3)
     monkeypatch.setattr(Network, "__init__", making)
     monkeypatch.setattr(Network, "sample", sampling)
     return found
