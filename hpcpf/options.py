@@ -81,6 +81,11 @@ def option(default: Any, doc: str, **limits: Any) -> Any:
     return dataclasses.field(default=default, metadata=metadata)
 
 
+def no_option(default: Any) -> Any:
+    """Declare a dataclass field that is no key: the program fills it in."""
+    return dataclasses.field(default=default, compare=False, repr=False, metadata={"key": False})
+
+
 def redefault(cls: type, name: str, default: Any) -> Any:
     """Declare again an option that `cls` has, with another default."""
     inherited = next(field for field in dataclasses.fields(cls) if field.name == name)
@@ -108,6 +113,8 @@ def declared(cls: type) -> dict[str, Declared]:
         if parameter.kind in (parameter.VAR_POSITIONAL, parameter.VAR_KEYWORD):
             continue
         field, default = fields.get(name), parameter.default
+        if field and not field.metadata.get("key", True):
+            continue
         if field and field.default_factory is not dataclasses.MISSING:
             default = field.default_factory()
         rule = field.metadata.get("rule") if field else None
@@ -183,12 +190,18 @@ def storable(values: Mapping[str, Any]) -> dict[str, Any]:
     return {n: "auto" if isinstance(v, Auto) else v for n, v in values.items() if fits(v)}
 
 
+def stored(settings: Any) -> dict[str, Any]:
+    """The keys of a dataclass of options, as TOML holds them."""
+    keys = declared(type(settings))
+    return storable({k: v for k, v in dataclasses.asdict(settings).items() if k in keys})
+
+
 def checked(key: str, value: Any, kind: Any, rule: Rule) -> Any:
     """Return `value` as a `kind` that obeys `rule`. Kinds that TOML lacks go unchecked."""
     base, parts = typing.get_origin(kind) or kind, typing.get_args(kind)
     if base in (typing.Union, types.UnionType):
         kinds = [part for part in parts if part is not type(None)]
-        return checked(key, value, kinds[0], rule) if len(kinds) == 1 else value
+        return checked(key, value, _kind_meant(key, value, kinds, rule), rule)
     if base in (list, tuple):
         entries = value if isinstance(value, list | tuple) else [value]
         part = parts[0] if parts else Any
@@ -225,6 +238,21 @@ def checked(key: str, value: Any, kind: Any, rule: Rule) -> Any:
     if isinstance(value, int | float) and (demand := rule.violation(value)):
         raise InputError(f"{key} must be {demand}, not {shown(value)}.")
     return value
+
+
+def _kind_meant(key: str, value: Any, kinds: list[Any], rule: Rule) -> Any:
+    """The one of a union's `kinds` that `value` is written as. A user's own go unchecked."""
+    if len(kinds) == 1:
+        return kinds[0]
+    bases = {typing.get_origin(kind) or kind: kind for kind in kinds}
+    names = _KINDS | {dict: "a table"}
+    if not rule.doc or not bases.keys() <= names.keys():
+        return Any
+    for base in (type(value), {int: float, float: int}.get(type(value))):
+        if base in bases:
+            return bases[base]
+    *first, last = (names[base] for base in bases)
+    raise InputError(f"{key} must be {', '.join(first)} or {last}, not {shown(value)}.")
 
 
 def suggest(word: str, known: Iterable[str], lead: str) -> str:

@@ -1,17 +1,48 @@
 """Additive Gaussian model error."""
 
+import dataclasses
+import math
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
+from typing import Any
 
 from hpcpf.errors import InputError
 from hpcpf.geometry.layout import Layout
 from hpcpf.models.base import Model
-from hpcpf.numerics.covariance import Covariance, MaskedCovariance, WhiteCovariance, soar
-from hpcpf.options import option
+from hpcpf.models.sizes import (
+    Distances,
+    NoiseFiles,
+    Sizes,
+    by_element,
+    by_variable,
+    sizes_by_variable,
+)
+from hpcpf.numerics.covariance import (
+    Covariance,
+    MaskedCovariance,
+    ScaledCovariance,
+    WhiteCovariance,
+    soar,
+)
+from hpcpf.options import build, no_option, option, shown
+
+#: The square of a smaller standard deviation is about to underflow.
+_LEAST_STD = 1e-100
+_NO_FILES = NoiseFiles()
+#: The keys that give the correlation, and the kinds that heed each. Under `none` and `model` they
+#: serve the first ensemble alone.
+_HEEDED_BY = {
+    "distance": ("soar", "none", "model"),
+    "vertical_distance": ("soar", "none", "model"),
+}
 
 
 @dataclass(frozen=True)
 class ModelError:
-    """Each step adds a draw from N(0, Q), where Q = std² · dt · C and C is a correlation."""
+    """Each step adds a draw from N(0, Q), where Q = dt · D C D.
+
+    C is a correlation, and the diagonal D holds `std`. The first ensemble's noise has the same C.
+    """
 
     kind: str = option(
         "soar",
@@ -19,34 +50,143 @@ class ModelError:
         "the model's own noise instead",
         choices=("soar", "white", "none", "model"),
     )
-    std: float = option(
+    std: Sizes = option(
         0.025,
-        "standard deviation of the noise that is added in one unit of model time",
-        minimum=1e-100,
+        "standard deviation of the noise that is added in one unit of model time: a number, a "
+        "file that is laid out like the state, or a table of those by variable. Variables that a "
+        "table does not name get none",
+        minimum=0,
         maximum=1e100,
     )
-    length: float = option(5.0, "length scale of `soar`, in grid points", minimum=1e-100)
+    length: float = option(
+        5.0,
+        "length scale of `soar` on a periodic line or plane, in grid points, if no `distance` is "
+        "given",
+        minimum=1e-100,
+    )
+    distance: Distances = option(
+        0.0,
+        "d of the correlation (1 + r/d) exp(−r/d) on any grid, in the units of `filter.radius`: a "
+        "number, or a table by variable; 0 to go by `length`",
+        minimum=0,
+        maximum=1e100,
+    )
+    vertical_distance: Distances = option(
+        0.0,
+        "the same between levels, in the units of `filter.vertical_radius`; 0 for independent "
+        "levels, and inf for the same noise at all",
+        minimum=0,
+        infinite=True,
+    )
+    #: the table that it was read from
+    section: str = no_option("model_error")
+    files: NoiseFiles = no_option(_NO_FILES)
 
-    def check(self, model: Model, layout: Layout, section: str) -> None:
-        grid = layout.grid
+    def check(self, model: Model, layout: Layout) -> None:
         if self.kind == "model" and not hasattr(type(model), "noise"):
             raise InputError(
-                f'{section}.kind = "model" needs a model with noise of its own, as linear-spde has.'
+                f'{self.section}.kind = "model" needs a model with noise of its own, as '
+                "linear-spde has."
             )
-        if self.kind == "soar" and (not grid or not all(grid.periodic) or len(grid.shape) > 2):
+        grid = layout.grid
+        periodic = grid and all(grid.periodic) and len(grid.shape) <= 2
+        if self.kind == "soar" and not (periodic or self.distance):
             raise InputError(
-                f'{section}.kind = "soar" needs a periodic line or plane. Use "white".'
+                f'{self.section}.kind = "soar" needs a periodic line or plane, or else '
+                f'{self.section}.distance. Set that, or use "white".'
             )
+        if self.kind not in ("none", "model"):
+            self.check_std(layout, self.std, f"{self.section}.std")
+
+    def check_std(self, layout: Layout, std: Sizes, key: str) -> None:
+        """Refuse what `with_std` could not take. It reads no file, and sets nothing up."""
+        sizes = sizes_by_variable(std, layout, key)
+        if self.distance and sizes:
+            from hpcpf.numerics.correlated import check_distances
+
+            keys = f"{self.section}.distance", f"{self.section}.vertical_distance"
+            check_distances(layout, *self._distances(layout, sizes, key), keys)
 
     def covariance(self, model: Model, layout: Layout) -> Covariance | None:
         """Q for one step, or nothing for a deterministic model."""
         if self.kind in ("none", "model"):
             return getattr(model, "noise", None) if self.kind == "model" else None
-        return self.with_variance(layout, self.std**2 * model.dt)
+        return self.with_std(layout, self.std, f"{self.section}.std", model.dt)
 
     def with_variance(self, layout: Layout, variance: float) -> Covariance:
-        """The same correlation, or none unless it is `soar`, with another variance."""
+        return self.with_std(layout, 1.0, "ensemble.initial_spread", variance)
+
+    def with_std(self, layout: Layout, std: Sizes, key: str, duration: float = 1.0) -> Covariance:
+        """Noise of this correlation with the sizes `std`, which the key `key` gave.
+
+        Its variance grows with `duration`. Under `none` and `model` it is white, unless a distance
+        is given.
+        """
+        sizes = sizes_by_variable(std, layout, key)
+        if not (sizes and duration):
+            return self._uniform(layout, 0.0)
+        if self.distance:
+            from hpcpf.numerics.correlated import on_layout
+
+            correlation = on_layout(layout, *self._distances(layout, sizes, key))
+        elif isinstance(std, float | int):
+            return self._uniform(layout, std**2 * duration)
+        else:
+            correlation = self._uniform(layout, 1.0)
+        stds = by_element(sizes, layout, self.files)
+        return ScaledCovariance(correlation, stds * math.sqrt(duration))
+
+    def _uniform(self, layout: Layout, variance: float) -> Covariance:
+        """One variance for all, with the correlation of `length` or none."""
         whole: Covariance = WhiteCovariance(variance)
         if self.kind == "soar" and variance > 0 and layout.grid:
             whole = soar(layout.grid, variance, self.length)
         return whole if layout.active is None else MaskedCovariance(whole, layout.active)
+
+    def _distances(
+        self, layout: Layout, noisy: Collection[str], key: str
+    ) -> tuple[dict[str, float], dict[str, float]]:
+        """The horizontal and the vertical ones of the `noisy` variables, which `key` names."""
+        across: dict[str, float] = by_variable(self.distance, layout, f"{self.section}.distance")
+        up: dict[str, float] = by_variable(
+            self.vertical_distance, layout, f"{self.section}.vertical_distance"
+        )
+        for name in noisy:
+            if name not in across:
+                raise InputError(
+                    f"{key} gives '{name}' noise, and {self.section}.distance does not name it. "
+                    "Give it a distance there, or 0 for noise that is uncorrelated sideways."
+                )
+        return {name: across[name] for name in noisy}, {n: up[n] for n in noisy if up.get(n)}
+
+
+def model_error_of(
+    table: Mapping[str, Any], section: str, defaults: Mapping[str, Any] | None = None
+) -> ModelError:
+    """Check the TOML table `section`. It takes from `defaults` the keys that its kind heeds."""
+    defaults = defaults or {}
+    kind = build(ModelError, {**defaults, **table}, section).kind
+    inherited = {k: v for k, v in defaults.items() if kind in _HEEDED_BY.get(k, (kind,))}
+    error = dataclasses.replace(build(ModelError, {**inherited, **table}, section), section=section)
+    for key, kinds in _HEEDED_BY.items():
+        if kind not in kinds and getattr(error, key) != getattr(ModelError, key):
+            raise InputError(
+                f'{section}.{key} has no effect with kind = "{kind}". Remove it, or use kind = '
+                f'"{kinds[0]}".'
+            )
+    if error.vertical_distance and not error.distance:
+        raise InputError(
+            f"{section}.vertical_distance needs {section}.distance as well. For noise that is "
+            "correlated between levels alone, write distance = { NAME = 0 }."
+        )
+    _require_some_noise(error.std, f"{section}.std")
+    return error
+
+
+def _require_some_noise(std: Sizes, key: str) -> None:
+    sizes = std.values() if isinstance(std, dict) else [std]
+    if any(size and (isinstance(size, str) or size >= _LEAST_STD) for size in sizes):
+        return
+    if isinstance(std, dict):
+        raise InputError(f'{key} gives no variable any noise. Name one, or use kind = "none".')
+    raise InputError(f"{key} must be at least {_LEAST_STD}, not {shown(std)}.")

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from hpcpf.geometry.grid import Grid
-from hpcpf.kernels.arrays import Array, Mask
+from hpcpf.kernels.arrays import Array, Indices, Mask
 from hpcpf.kernels.compiled import kernel
 from hpcpf.kernels.rows import norms, weighted_squares
 from hpcpf.kernels.threads import bands, spread
@@ -18,8 +18,15 @@ from hpcpf.numerics.strips import strips, suits
 class Covariance(ABC):
     """Each method takes a batch, one vector a row. No weight needs Q⁻¹, so Q may be singular."""
 
-    #: the diagonal of Q
+    #: the diagonal of Q where that is not zero; its mean there, if it varies
     variance: float
+    #: If Q is that of a small sample, the only elements of the white noise that L reads. Their
+    #: number is its rank. Otherwise None.
+    inputs: Indices | None = None
+
+    def diagonal(self, size: int) -> Array:
+        """The variance of each of the state's `size` elements. It may be a read-only view."""
+        return np.broadcast_to(self.variance, size)
 
     @abstractmethod
     def add_root(self, white: Array, states: Array) -> None:
@@ -71,6 +78,33 @@ class MaskedCovariance(Covariance):
 
     def inverse_root(self, states: Array) -> Array:
         return self.whole.inverse_root(states * self.active)
+
+    def diagonal(self, size: int) -> Array:
+        return self.whole.diagonal(size) * self.active
+
+
+class ScaledCovariance(Covariance):
+    """D C D, for a correlation C and the standard deviations `stds` on the diagonal of D."""
+
+    def __init__(self, correlation: Covariance, stds: Array) -> None:
+        self.correlation, self.stds, self._noisy = correlation, stds, stds > 0
+        self.variance = float(np.square(stds).sum() / max(self._noisy.sum(), 1))
+
+    def add_root(self, white: Array, states: Array) -> None:
+        noise = self.correlation.root(white)
+        noise *= self.stds
+        np.add(states, noise, out=states, where=self._noisy)
+
+    def root_transpose(self, states: Array) -> Array:
+        scaled = np.multiply(states, self.stds, out=np.zeros_like(states), where=self._noisy)
+        return self.correlation.root_transpose(scaled)
+
+    def inverse_root(self, states: Array) -> Array:
+        scaled = np.divide(states, self.stds, out=np.zeros_like(states), where=self._noisy)
+        return self.correlation.inverse_root(scaled)
+
+    def diagonal(self, size: int) -> Array:
+        return np.square(self.stds)
 
 
 class StationaryCovariance(Covariance):

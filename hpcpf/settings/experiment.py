@@ -19,7 +19,7 @@ from hpcpf.geometry.layout import Layout
 from hpcpf.kernels.arrays import Array, Indices
 from hpcpf.models.adapter import UserModel
 from hpcpf.models.base import Differentiable, Model
-from hpcpf.models.error import ModelError
+from hpcpf.models.error import ModelError, model_error_of
 from hpcpf.models.parameters import Parameters
 from hpcpf.models.registry import MODELS
 from hpcpf.numerics.random import Stream
@@ -176,9 +176,9 @@ class Experiment:
             raise InputError("run.cycles must be at least 1, unless observations.file is given.")
         met = self.needs_met | validation.ANY_STATE
         if layout.state_size:
-            self.model_error.check(self.model, layout, "model_error")
+            self.model_error.check(self.model, layout)
             if self.truth_model_error:
-                self.truth_model_error.check(self.model, layout, "truth_model_error")
+                self.truth_model_error.check(self.model, layout)
             self.observations.check(layout)
             self.output.flat_points(layout)
             validation.check_transforms(method, self.operator, layout)
@@ -318,11 +318,12 @@ def _from_tables(tables: Tables) -> Experiment:
     if (ensemble.file or prior) and "size" not in tables.get("ensemble", {}):
         ensemble = dataclasses.replace(ensemble, size=0)
     own = {"kind": "model" if hasattr(type(choices["model"].instance), "noise") else "none"}
-    model_error = build(ModelError, tables.get("model_error", own), "model_error")
+    model_error = model_error_of(tables.get("model_error", own), "model_error")
     truth_error = None
     if "truth_model_error" in tables:
-        merged = tables.get("model_error", {}) | tables["truth_model_error"]
-        truth_error = build(ModelError, merged, "truth_model_error")
+        truth_error = model_error_of(
+            tables["truth_model_error"], "truth_model_error", tables.get("model_error")
+        )
     variables = variable_settings(tables.get("variables", {}))
     return Experiment(
         seed=validation.seed_of(tables),

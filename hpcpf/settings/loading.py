@@ -28,6 +28,16 @@ _FILES = (
     ("prior", "estimates"),
     ("prior", "truth"),
 )
+#: The keys that hold a number or a file, or a table of those by variable.
+_SIZES = (("model_error", "std"), ("truth_model_error", "std"), ("ensemble", "initial_spread"))
+_BY_VARIABLE = (
+    *_SIZES,
+    *(
+        (s, k)
+        for s in ("model_error", "truth_model_error")
+        for k in ("distance", "vertical_distance")
+    ),
+)
 _OF_COMMANDS = (("model", "templates"), ("model", "here"))
 _CLASSES = (("model", "name"), ("filter", "name"), ("observations", "operator"))
 #: The tables whose keys name a class's options, which may differ in case alone.
@@ -135,6 +145,9 @@ def apply_overrides(tables: Tables, overrides: Overrides) -> None:
         *sections, name = parts
         table: Any = tables
         for section in sections:
+            by_variable = tuple(sections) in _BY_VARIABLE and section == sections[-1]
+            if by_variable and not isinstance(table.get(section), dict):
+                table[section] = {}  # in place of one value for all
             table = (
                 _set_called(table, section, key)
                 if isinstance(table, list)
@@ -167,13 +180,15 @@ def _anchor_paths(tables: Tables, folder: Path, in_folders: bool) -> None:
     def anchored(value: Any, is_class: bool) -> Any:
         if isinstance(value, list):
             return [anchored(entry, is_class) for entry in value]
+        if isinstance(value, dict):
+            return {name: anchored(entry, is_class) for name, entry in value.items()}
         if not isinstance(value, str) or not value or (is_class and ".py:" not in value):
             return value
         if "\0" in value:
             raise InputError(f"{value!r} is not a path.")
         return str(folder.absolute() / os.path.expanduser(value.strip()))
 
-    keys = [*_FILES, *_CLASSES]
+    keys = [*_FILES, *_SIZES, *_CLASSES]
     prior = tables.get("prior")
     if isinstance(prior, dict) and str(prior.get("model")).strip().lower().endswith(".toml"):
         keys.append(("prior", "model"))

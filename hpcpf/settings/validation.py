@@ -22,7 +22,7 @@ from hpcpf.observations.adapter import adapt_operator
 from hpcpf.observations.likelihood import LIKELIHOODS
 from hpcpf.observations.operators import OPERATORS, MixedOperator, Operator
 from hpcpf.observations.options import ObservationOptions
-from hpcpf.options import Rule, checked, declared, shown, storable, suggest
+from hpcpf.options import Rule, checked, declared, shown, stored, suggest
 from hpcpf.settings.loading import Overrides, Tables, combine
 from hpcpf.settings.plugins import Choice, choose
 from hpcpf.storage.files import FORMAT_VERSION
@@ -219,8 +219,8 @@ def as_tables(
         tables[kind] = (
             choice.options if kind == "operator" else {"name": choice.name, **choice.options}
         )
-    tables |= {name: storable(dataclasses.asdict(s)) for name, s in sections.items() if s}
-    tables["variables"] = {n: storable(dataclasses.asdict(keys)) for n, keys in variables.items()}
+    tables |= {name: stored(s) for name, s in sections.items() if s}
+    tables["variables"] = {n: stored(keys) for n, keys in variables.items()}
     return {name: table for name, table in tables.items() if table != {}}
 
 
