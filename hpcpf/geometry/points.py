@@ -202,6 +202,16 @@ class Rectangle(PointSet):
     def placed(self) -> Mask:
         return self._curvilinear.placed.ravel() if self._curvilinear else np.ones(self.size, bool)
 
+    @property
+    def rim(self) -> Mask:
+        """The points on the grid's edges, and beside its tears."""
+        if self._curvilinear:
+            return self._curvilinear.rim.ravel()
+        inside = [slice(None) if wraps else slice(1, -1) for wraps in self.grid.periodic]
+        rim = np.ones(self.shape, bool)
+        rim[tuple(inside)] = False
+        return rim.ravel()
+
     def at(self, positions: Array) -> Located:
         grid = self.grid
         positions = np.where(grid.periodic, positions % np.array(grid.shape), positions)
@@ -299,6 +309,8 @@ class Scattered(PointSet):
     """
 
     regular = False
+    #: the nodes of each point's face or edge, padded with −1, if the points are their centres
+    corners: Indices | None = None
 
     def __init__(
         self,

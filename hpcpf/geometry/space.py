@@ -39,10 +39,11 @@ class Space:
         )
         return [np.array(indices, np.int64) for indices in found]
 
-    def nearest(self, places: Array, count: int) -> Indices:
-        """For each place, the indices of the `count` nearest places, itself among them."""
+    def nearest(self, places: Array, count: int, targets: Array | None = None) -> Indices:
+        """The indices of up to `count` nearest places: for each target, or else for each place."""
         tree = self._tree(places)
-        return np.asarray(tree.query(tree.data, range(1, count + 1))[1])
+        centres = tree.data if targets is None else self._wrapped(targets)
+        return np.asarray(tree.query(centres, range(1, min(count, tree.n) + 1))[1])
 
     def closest(self, places: Array, targets: Array) -> Indices:
         """For each target, the nearest of `places`."""

@@ -1,0 +1,312 @@
+"""Noise with the correlation (1 + r/d) exp(−r/d) on any layout, at a cost linear in the state.
+
+Each layer first gets noise that is correlated within its own water. The levels of each column are
+then mixed, starting from the end that has more water. So noise passes a ridge only through the
+levels above it, and the vertical correlation is the same beside a slope as anywhere.
+"""
+
+import math
+from collections.abc import Iterator, Mapping
+from functools import cached_property
+from weakref import WeakKeyDictionary
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hpcpf.errors import InputError
+from hpcpf.geometry.adjacency import Adjacency, adjacency
+from hpcpf.geometry.layout import LEVEL, Field, Layout
+from hpcpf.geometry.levels import HEIGHT, PRESSURE
+from hpcpf.geometry.points import PointSet
+from hpcpf.geometry.space import Sphere
+from hpcpf.kernels.arrays import Array, Indices, Mask
+from hpcpf.kernels.compiled import kernel
+from hpcpf.numerics.covariance import Covariance
+from hpcpf.numerics.vecchia import LEVELS_BEFORE, Factor, Water, factorise, factorise_columns
+
+_UNITS = {HEIGHT: "metres", PRESSURE: "ln p", LEVEL: "levels"}
+#: A distance may fall this far short of a spacing, which coordinates in float32 blur.
+_SLACK = 0.999
+#: The factors that have been made, by distance and mask. Variables and levels share them.
+_FACTORS: WeakKeyDictionary[PointSet, dict[tuple[float, bytes], Factor]] = WeakKeyDictionary()
+
+
+def on_layout(
+    layout: Layout, distances: Mapping[str, float], vertical_distances: Mapping[str, float]
+) -> Covariance:
+    """Unit variance in the water of the fields in `distances`. Zero leaves values independent."""
+    return LayoutCorrelation(layout, distances, vertical_distances)
+
+
+def check_distances(
+    layout: Layout,
+    distances: Mapping[str, float],
+    vertical_distances: Mapping[str, float],
+    keys: tuple[str, str],
+) -> None:
+    """Refuse what is most likely in the wrong units. `keys` are the names of both kinds."""
+    for name, distance in distances.items():
+        points = layout[name].points
+        if 0 < distance < _SLACK * points.usual_spacing:
+            units = "km" if isinstance(points.space, Sphere) else "the coordinates' units"
+            raise InputError(
+                f"{keys[0]} = {distance:g} is shorter than the grid's spacing, which for '{name}' "
+                f"is {points.usual_spacing:.4g}, in {units}. Give at least that."
+            )
+    asked = [name for name in distances if vertical_distances.get(name)]
+    deep = [name for name in asked if _has_levels(layout[name])]
+    if asked and not layout.has_levels:
+        raise InputError(f"{keys[1]} needs a variable with levels. Remove it.")
+    measure = layout.measure(by_pressure=False)
+    for name in deep:
+        distance = vertical_distances[name]
+        if distance == math.inf:
+            continue
+        if measure != LEVEL and measure not in layout[name].levels.values:  # type: ignore[union-attr]
+            raise InputError(
+                f"{keys[1]} is in {_UNITS[measure]}, in which the levels of '{name}' are not "
+                f"known. Set variables.{name}.vertical, or give a table that leaves '{name}' out."
+            )
+        spacing = _least_spacing(_heights(layout[name], measure))
+        if distance < _SLACK * spacing:
+            raise InputError(
+                f"{keys[1]} = {distance:g} is shorter than the spacing of the levels of '{name}', "
+                f"which is at least {spacing:.4g}, in {_UNITS[measure]}. Give at least that, or "
+                "remove it for independent levels."
+            )
+
+
+class LayoutCorrelation(Covariance):
+    """Its white noise lies where the state's water does."""
+
+    variance = 1.0
+
+    def __init__(
+        self, layout: Layout, distances: Mapping[str, float], vertical: Mapping[str, float]
+    ) -> None:
+        self.layout, self.distances, self.vertical = layout, distances, vertical
+
+    @cached_property
+    def _fields(self) -> list[tuple[slice, "_FieldCorrelation"]]:
+        layout, measure = self.layout, self.layout.measure(by_pressure=False)
+        adjacencies: dict[PointSet, Adjacency] = {}
+        parts = []
+        for name, distance in self.distances.items():
+            layers = list(_layer_factors(layout[name], distance, adjacencies))
+            columns = list(_columns(layout[name], self.vertical.get(name, 0.0), measure))
+            parts.append((layout.slices[name], _FieldCorrelation(layers, columns)))
+        return parts
+
+    def add_root(self, white: Array, states: Array) -> None:
+        for own, field in self._fields:
+            for noise, state in zip(white, states, strict=True):
+                field.add_root(noise[own], state[own])
+
+    def root_transpose(self, states: Array) -> Array:
+        white = np.zeros_like(states)
+        for own, field in self._fields:
+            for noise, state in zip(white, states, strict=True):
+                field.root_transpose(state[own], noise[own])
+        return white
+
+    def inverse_root(self, states: Array) -> Array:
+        white = np.zeros_like(states)
+        for own, field in self._fields:
+            for noise, state in zip(white, states, strict=True):
+                field.inverse_root(state[own], noise[own])
+        return white
+
+
+#: Layers in the order in which they are mixed, each point's kind of column, and the kinds' factors.
+_Columns = tuple[Indices, NDArray[np.uint32], NDArray[np.float32]]
+
+
+class _FieldCorrelation:
+    """Each method takes one field's part of one vector."""
+
+    def __init__(self, layers: list[Factor], columns: list[_Columns]) -> None:
+        self.layers, self.columns = layers, columns
+        self._room = np.empty(max(len(factor.points) for factor in layers))
+
+    def add_root(self, white: Array, state: Array) -> None:
+        target = np.zeros(len(state)) if self.columns else state
+        for factor, noise, layer in zip(
+            self.layers, self._by_layer(white), self._by_layer(target), strict=True
+        ):
+            _add_root(factor, noise, self._room, layer)
+        if self.columns:
+            for columns in self.columns:
+                _mix(*columns, self._by_layer(target))
+            state += target
+
+    def root_transpose(self, state: Array, white: Array) -> None:
+        layers = self._by_layer(state.astype(float) if self.columns else state)
+        for columns in self.columns:
+            _mix_transpose(*columns, layers)
+        for factor, noise, layer in zip(self.layers, self._by_layer(white), layers, strict=True):
+            _root_transpose(factor, layer, self._room, noise)
+
+    def inverse_root(self, state: Array, white: Array) -> None:
+        layers = self._by_layer(state.astype(float) if self.columns else state)
+        for columns in self.columns:
+            _unmix(*columns, layers)
+        for factor, noise, layer in zip(self.layers, self._by_layer(white), layers, strict=True):
+            _inverse_root(factor, layer, self._room, noise)
+
+    def _by_layer(self, values: Array) -> Array:
+        return values.reshape(len(self.layers), -1)
+
+
+def _layer_factors(
+    field: Field, distance: float, adjacencies: dict[PointSet, Adjacency]
+) -> Iterator[Factor]:
+    points, made = field.points, _FACTORS.setdefault(field.points, {})
+    for wet in field.water.reshape(field.layers, -1):
+        key = distance, np.packbits(wet).tobytes()
+        if key not in made and not distance:
+            made[key] = _independent(wet)
+        elif key not in made:
+            if points not in adjacencies:
+                adjacencies[points] = adjacency(points)
+            made[key] = factorise(_water(points, adjacencies[points], wet, distance))
+        yield made[key]
+
+
+def _water(points: PointSet, links: Adjacency, wet: Mask, distance: float) -> Water:
+    diameter = 2 * Sphere.RADIUS if isinstance(points.space, Sphere) else math.inf
+    return Water(
+        np.ascontiguousarray(points.places / distance),
+        points.space.periods / distance,
+        diameter / distance,
+        links.starts,
+        links.neighbours,
+        links.lengths / np.float32(distance),
+        np.array(wet),
+        links.coast,
+    )
+
+
+def _independent(wet: Mask) -> Factor:
+    points = np.flatnonzero(wet).astype(np.uint32)
+    numbers, starts = np.arange(len(points), dtype=np.uint32), np.zeros(len(points) + 1, np.uint64)
+    parents, weights = np.empty(0, np.uint32), np.empty(0, np.float32)
+    return Factor(points, numbers, starts, parents, weights, np.ones(len(points), np.float32))
+
+
+def _has_levels(field: Field) -> bool:
+    return bool(field.levels and field.levels.dimension)
+
+
+def _heights(field: Field, measure: str) -> Array:
+    """A row for each level: one value, or one for each point."""
+    assert field.levels is not None
+    if measure in field.levels.values:
+        return field.levels.values[measure]
+    return np.arange(field.level_numbers.max() + 1.0)[:, None]
+
+
+def _least_spacing(heights: Array) -> float:
+    """Between the two closest levels, in a usual column."""
+    steps = abs(np.diff(heights, axis=0))
+    return min((float(np.median(row[row > 0])) for row in steps if (row > 0).any()), default=0.0)
+
+
+def _columns(field: Field, distance: float, measure: str) -> Iterator[_Columns]:
+    """One for each entry of the field's other dimensions, such as its categories of ice."""
+    if not (distance and _has_levels(field)):
+        return
+    heights = _heights(field, measure) / distance
+    stacks = np.argsort(field.level_numbers, kind="stable").reshape(len(heights), -1).T
+    for layers in stacks:
+        wet, own = field.water.reshape(field.layers, -1)[layers], heights
+        if wet[-1].sum() > wet[0].sum():
+            layers, wet, own = layers[::-1], wet[::-1], own[::-1]
+        kinds = np.arange(field.points.size)
+        if own.shape[1] == 1:  # then columns differ only in their land
+            masks = np.ascontiguousarray(np.packbits(wet, axis=0).T)
+            _, examples, kinds = np.unique(masks.view(f"V{masks.shape[1]}")[:, 0], True, True)
+            wet = wet[:, examples]
+        table = factorise_columns(np.array(np.broadcast_to(own, wet.shape)), np.array(wet))
+        yield np.array(layers), kinds.astype(np.uint32), table
+
+
+@kernel
+def _add_root(factor: Factor, white: Array, values: Array, layer: Array) -> None:
+    points, numbers, starts, parents, weights, residuals = factor
+    for k in range(len(points)):
+        value = np.float64(residuals[k]) * white[points[k]]
+        for entry in range(starts[k], starts[k + 1]):
+            value += weights[entry] * values[parents[entry]]
+        values[k] = value
+    for i in range(len(points)):
+        layer[points[i]] += values[numbers[i]]
+
+
+@kernel
+def _root_transpose(factor: Factor, layer: Array, values: Array, white: Array) -> None:
+    points, numbers, starts, parents, weights, residuals = factor
+    for i in range(len(points)):
+        values[numbers[i]] = layer[points[i]]
+    for k in range(len(points) - 1, -1, -1):
+        value = values[k]
+        white[points[k]] = residuals[k] * value
+        if value != 0:  # as most are, if the layer holds only some observations
+            for entry in range(starts[k], starts[k + 1]):
+                values[parents[entry]] += weights[entry] * value
+
+
+@kernel
+def _inverse_root(factor: Factor, layer: Array, values: Array, white: Array) -> None:
+    points, numbers, starts, parents, weights, residuals = factor
+    for i in range(len(points)):
+        values[numbers[i]] = layer[points[i]]
+    for k in range(len(points)):
+        value = values[k]
+        for entry in range(starts[k], starts[k + 1]):
+            value -= weights[entry] * values[parents[entry]]
+        white[points[k]] = value / residuals[k] if residuals[k] > 0 else 0.0
+
+
+@kernel
+def _mix(
+    stack: Indices, kinds: NDArray[np.uint32], table: NDArray[np.float32], layers: Array
+) -> None:
+    for level in range(1, len(stack)):
+        own, factors = layers[stack[level]], table[level]
+        for i in range(len(own)):
+            own[i] *= factors[kinds[i], 0]
+        for back in range(1, min(level, LEVELS_BEFORE) + 1):
+            parent = layers[stack[level - back]]
+            for i in range(len(own)):
+                own[i] += factors[kinds[i], back] * parent[i]
+
+
+@kernel
+def _mix_transpose(
+    stack: Indices, kinds: NDArray[np.uint32], table: NDArray[np.float32], layers: Array
+) -> None:
+    for level in range(len(stack) - 1, 0, -1):
+        own, factors = layers[stack[level]], table[level]
+        for back in range(1, min(level, LEVELS_BEFORE) + 1):
+            parent = layers[stack[level - back]]
+            for i in range(len(own)):
+                if factors[kinds[i], back] != 0:  # land may hold anything
+                    parent[i] += factors[kinds[i], back] * own[i]
+        for i in range(len(own)):
+            own[i] *= factors[kinds[i], 0]
+
+
+@kernel
+def _unmix(
+    stack: Indices, kinds: NDArray[np.uint32], table: NDArray[np.float32], layers: Array
+) -> None:
+    for level in range(len(stack) - 1, 0, -1):
+        own, factors = layers[stack[level]], table[level]
+        for back in range(1, min(level, LEVELS_BEFORE) + 1):
+            parent = layers[stack[level - back]]
+            for i in range(len(own)):
+                if factors[kinds[i], back] != 0:
+                    own[i] -= factors[kinds[i], back] * parent[i]
+        for i in range(len(own)):
+            residual = factors[kinds[i], 0]
+            own[i] = own[i] / residual if residual > 0 else 0.0
