@@ -1,10 +1,10 @@
 """Forecasts by a model that is a program: of the ensemble, and of a twin's truth."""
 
-import math
 import tempfile
 from collections.abc import Callable
 from contextlib import suppress
 from copy import copy
+from dataclasses import replace
 from pathlib import Path
 from typing import cast
 
@@ -56,7 +56,7 @@ class ProgramForecaster(Forecaster):
         timers: Timers,
     ) -> None:
         assert experiment.prior is not None
-        super().__init__(dynamics)
+        super().__init__(replace(dynamics, piece=start.invocation.command.restart_every))
         self.experiment, self.timers, self.comm = experiment, timers, timers.comm
         self.holds_more = self._started_with_more = start.holds_more
         timers.share_cores_with_programs()
@@ -127,8 +127,23 @@ class ProgramForecaster(Forecaster):
         dynamics: Dynamics,
         steps: range,
         steering: Steering | None,
-    ) -> None:
-        """Run the program for every particle. Model error is added once, for all the steps."""
+    ) -> Array | None:
+        """Run the program for every particle, once for each piece."""
+        self.program.invocation = self.program.invocation.reseeded(cycle.seed)
+        log_ratio = np.zeros(len(ensemble.mine))
+        for piece in dynamics.pieces(steps):
+            log_ratio += self._take(ensemble, cycle, dynamics, piece, steering)
+        return ensemble.gather(log_ratio) if steering else None
+
+    def _take(
+        self,
+        ensemble: Ensemble,
+        cycle: Cycle,
+        dynamics: Dynamics,
+        steps: range,
+        steering: Steering | None,
+    ) -> Array:
+        """One piece. Returns the log p/q of this rank's particles."""
         failed: dict[int, tuple[str, str]] = {}
         retried, last, untouched = {}, steps.stop - 1, []
         analyses, ensemble.states = ensemble.states, self._room(ensemble.states, cycle.number)
@@ -163,13 +178,18 @@ class ProgramForecaster(Forecaster):
         ]
         cycle.warnings += self.clipping()
         ensemble.lineage = np.arange(ensemble.size)
+        log_ratio = np.zeros(len(ensemble.mine))
+        # A step is steered from its start, as a Python model's is. That of a longer run is stale.
+        judged = analyses if len(steps) == 1 else ensemble.states
         for particles, rows in ensemble.batches():
-            dynamics.add_error(ensemble.states[rows], particles, last, math.sqrt(len(steps)))
+            shift = steering(judged[rows], last, np.empty_like(judged[rows])) if steering else None
+            log_ratio[rows] = dynamics.end_piece(ensemble.states[rows], particles, steps, shift)
         if failed:
             weighs = Trait.RESAMPLES in self.experiment.filter.traits
             refill(ensemble, cycle, np.array(list(failed)) - 1, failed[min(failed)][0], weighs)
+        again = cycle.window.start_step if cycle.window else last
         for particle in ensemble.mine:
-            self.workspace.forget(particle + 1, (cycle.steps.start - 1, last))
+            self.workspace.forget(particle + 1, (cycle.steps.start - 1, again, last))
         if last == cycle.last_step:
             slot = int(ensemble.lineage[0]) + 1
             kept = self.workspace.forecast(slot, last)
@@ -177,6 +197,7 @@ class ProgramForecaster(Forecaster):
                 lambda: (size_of(kept), self._holds_more(slot, kept), untouched)
             )
             self._watch(cycle, size, untouched)
+        return log_ratio
 
     def account(self, task: Task, faults: list[str]) -> tuple[str, str]:
         """Why a member has failed: in short, and with the end of its log."""
@@ -287,6 +308,7 @@ class CommandTwin(Twin):
                 raise InputError(f"the truth, {origin.path}: {error}") from error
 
         super().__init__(members.experiment, members.timers, members.comm.from_root(read))
+        self.dynamics = replace(self.dynamics, piece=members.dynamics.piece)
         self.run_beside(members)
 
     def run_beside(self, members: ProgramForecaster) -> None:
@@ -300,12 +322,16 @@ class CommandTwin(Twin):
         return True
 
     def advance(self, state: Array, cycle: int, steps: range) -> int:
-        task = Task(0, 0, cycle, steps, cast(dict[str, float], self.experiment.true_parameters))
-        good, faults = self._program.advance(task, state.copy(), state)
-        self._account = "" if good else self.members.account(task, faults)[1]
-        if good:
-            self.dynamics.add_error(state[None], range(1), steps.stop - 1, math.sqrt(len(steps)))
-        self.members.workspace.forget(0, [self.end(cycle - back) for back in range(3)])
+        parameters = cast(dict[str, float], self.experiment.true_parameters)
+        ends = [self.end(cycle - back) for back in range(3)]
+        for piece in self.dynamics.pieces(steps):
+            task = Task(0, 0, cycle, piece, parameters)
+            good, faults = self._program.advance(task, state.copy(), state)
+            self._account = "" if good else self.members.account(task, faults)[1]
+            self.members.workspace.forget(0, [*ends, piece[-1]])
+            if not good:
+                break
+            self.dynamics.end_piece(state[None], range(1), piece)
         return 0
 
     def _check(self) -> None:

@@ -248,7 +248,9 @@ class Engine:
                 _run_freely(ensemble, again, steady, steps, carried)
 
         start = self.state.ensemble.states.copy()
-        return Window(start, run, cycle.dynamics.error is None, self.setup.parameters)
+        return Window(
+            start, run, cycle.dynamics.error is None, self.setup.parameters, steps.start - 1
+        )
 
     def _analyse(
         self,

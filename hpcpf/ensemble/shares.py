@@ -33,6 +33,14 @@ def balance_rows(states: Array, layout: Layout) -> int:
     return count
 
 
+def balanced(state: Array, layout: Layout) -> Array:
+    """One state, which is copied only if it has shares to balance."""
+    if any(_sharing(layout)):
+        state = state.copy()
+        balance_rows(state[None], layout)
+    return state
+
+
 def balance_columns(columns: Array, elements: Indices, layout: Layout) -> int:
     """`balance_rows` for a row of values at each of `elements`, which are whole water columns."""
     count = 0

@@ -55,6 +55,8 @@ class Filter:
             traits |= Trait.MIXES
         if cls.forecast is not Filter.forecast:
             traits |= Trait.OWN_FORECAST
+        if not is_built_in(cls.forecast):
+            traits &= ~Trait.IN_PIECES
         if Trait.RERUNS in traits or not is_built_in(cls.forecast):
             traits |= Trait.LOOKS_AHEAD
         if Need.MODEL in needs or Need.MODEL_ERROR in needs:

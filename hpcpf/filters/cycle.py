@@ -39,6 +39,8 @@ class Window:
     repeats_forecast: bool
     #: those that the filter is to update between its runs
     parameters: Parameters
+    #: the step at whose end it starts
+    start_step: int = 0
 
 
 @dataclass
@@ -100,6 +102,11 @@ class Cycle:
     @property
     def dynamics(self) -> Dynamics:
         return self.require_forecaster().dynamics
+
+    @property
+    def last_piece(self) -> range:
+        """The last steps, whose model error is added at once: one, or a program's last run."""
+        return self.dynamics.last_piece(self.steps)
 
     @property
     def last_step(self) -> int:

@@ -116,14 +116,16 @@ OBSTACLES = (
     Obstacle(
         (Feature.PROGRAM,),
         "it needs the model's single steps, and a program gives only whole forecasts",
-        "Use another, such as letkf, esmda or bootstrap",
+        "Use another, such as letkf, ienks or optimal",
         has=Trait.STEPS_MODEL,
+        lacks=Trait.IN_PIECES,
     ),
     Obstacle(
         (Feature.PROGRAM,),
         "its own forecast needs the model's single steps, and a program gives only whole ones",
         "Use another, such as letkf, esmda or bootstrap",
         has=Trait.OWN_FORECAST,
+        lacks=Trait.IN_PIECES,
     ),
     Obstacle(
         (Feature.HALVES,),

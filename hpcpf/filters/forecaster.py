@@ -34,7 +34,10 @@ class Forecaster(ABC):
         steps: range,
         steering: Steering | None,
     ) -> Array | None:
-        """Take some `steps` with every particle. With a `steering`, return the log p/q of all."""
+        """Take some `steps` with every particle, in the `pieces` of `dynamics`.
+
+        With a `steering`, return the log p/q of all.
+        """
 
 
 class ModelForecaster(Forecaster):

@@ -40,6 +40,8 @@ class Trait(Flag):
     LOOKS_AHEAD = auto()
     #: it steps the model itself, or works with the model's error
     STEPS_MODEL = auto()
+    #: it asks only for whole pieces of a forecast, and for their error, as a program gives them
+    IN_PIECES = auto()
     #: it runs the model again from the start of `Cycle.window`
     RERUNS = auto()
     #: that window may be shorter than the cycle

@@ -1,7 +1,12 @@
-"""Stepping states forward with model error, which a proposal may steer."""
+"""Stepping states forward with model error, which a proposal may steer.
 
+The error is added after each *piece* of a forecast. That is one step of a Python model, and one
+run of a program.
+"""
+
+import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import cast
 
@@ -13,8 +18,8 @@ from hpcpf.models.base import Leaping, Model
 from hpcpf.numerics.covariance import Covariance
 from hpcpf.numerics.random import Stream
 
-#: From states and the number of the step they are about to take, a shift v of the white noise.
-#: The last argument is room for it.
+#: From states and the number of a piece's last step, a shift v of that piece's white noise. The
+#: last argument is room for it.
 Steering = Callable[[Array, int, Array], Array | None]
 
 #: A state longer than this has blown up: sums of its squares are about to overflow.
@@ -35,17 +40,41 @@ class Passage:
     norms: Array
 
 
+class SummedCovariance(Covariance):
+    """That of the sum of `count` independent draws from `one`."""
+
+    def __init__(self, one: Covariance, count: int) -> None:
+        self.one, self.count, self._root = one, count, math.sqrt(count)
+        self.variance, self.inputs = count * one.variance, one.inputs
+
+    def add_root(self, white: Array, states: Array) -> None:
+        self.one.add_root(self._root * white, states)
+
+    def root_transpose(self, states: Array) -> Array:
+        return self._root * self.one.root_transpose(states)
+
+    def inverse_root(self, states: Array) -> Array:
+        return self.one.inverse_root(states) / self._root
+
+    def diagonal(self, size: int) -> Array:
+        return self.count * self.one.diagonal(size)
+
+
 @dataclass(frozen=True)
 class Dynamics:
     """x ← f(x) + L (ξ + v), with Q = L Lᵀ, ξ ~ N(0, I) and an optional steering v."""
 
     model: Model
+    #: that of one step
     error: Covariance | None
     stream: Stream
     #: the model time at step 0
     start: float = 0.0
     #: the model of particles that have these rows of parameters, if any are estimated
     variants: Callable[[Array], Model] | None = None
+    #: the most steps in a piece; 0 for any number
+    piece: int = 1
+    _sums: dict[int, Covariance] = field(default_factory=dict, init=False, compare=False)
 
     @cached_property
     def leaps(self) -> bool:
@@ -54,6 +83,34 @@ class Dynamics:
 
     def time_before(self, step: int) -> float:
         return self.start + (step - 1) * self.model.dt
+
+    def pieces(self, steps: range) -> list[range]:
+        """Only the first may be short, so that a proposal always has a whole one to end with."""
+        length = self.piece or len(steps) or 1
+        ends = range(steps.stop, steps.start, -length)
+        return [range(max(steps.start, end - length), end) for end in reversed(ends)]
+
+    def last_piece(self, steps: range) -> range:
+        return steps[-self.piece :]
+
+    def error_of(self, piece: range) -> Covariance:
+        """The sum of its steps' errors. It is the same object for all pieces of one length."""
+        assert self.error is not None
+        if len(piece) == 1:
+            return self.error
+        return self._sums.setdefault(len(piece), SummedCovariance(self.error, len(piece)))
+
+    def end_piece(
+        self, states: Array, particles: range, piece: range, shift: Array | None = None
+    ) -> Array:
+        """Add its error, with the white noise shifted if so steered. Returns log p/q."""
+        log_ratio = np.zeros(len(states))
+        if self.error:
+            white = self.stream.normal(piece[-1], particles, states.shape[1])
+            if shift is not None:
+                log_ratio -= shift_noise(white, shift)
+            self.error_of(piece).add_root(white, states)
+        return log_ratio
 
     def add_error(self, states: Array, particles: range, step: int, factor: float = 1.0) -> None:
         """Add the model error that `advance` would in this step, times `factor`."""

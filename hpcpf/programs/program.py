@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from hpcpf.diagnostics.timers import Timers
+from hpcpf.ensemble.shares import balanced
 from hpcpf.errors import InputError
 from hpcpf.formats.states.restarts import Restart
 from hpcpf.kernels.arrays import Array
@@ -114,6 +115,7 @@ class Program:
     def advance(self, task: Task, state: Array, forecast: Array) -> tuple[bool, list[str]]:
         """Run from `state` into `forecast`. Returns whether a try worked, and why any failed."""
         faults: list[str] = []
+        state = balanced(state, self.restart.layout)  # its bounds are kept as it is written
         while len(faults) <= self.command.retries and not signals.terminated():
             with self._on_disk(task.slot):
                 if not (fault := self._try(task, state, forecast)):

@@ -15,6 +15,13 @@ class Command:
         (), "the program and its arguments, run in the member's folder with no shell"
     )
     dt: float = option(1.0, "the length of one of the program's steps, in model time", above=0)
+    restart_every: int = option(
+        0,
+        "stop the program after this many steps, add the model error and any relaxation, and start "
+        "it again; 0 for one run in each forecast",
+        minimum=0,
+        maximum=10**9,
+    )
     templates: tuple[str, ...] = option(
         (),
         "text files to copy into the member's folder before each run, with names such as `{steps}`"

@@ -185,9 +185,7 @@ class Experiment:
             met = self.needs_met | validation.needs_met_by_state(layout)
         if self.prior:
             require(self.filter, method.label, Feature.PROGRAM)
-        else:
-            met |= self._needs_met_by_model
-        validation.require_suitable(method, met)
+        validation.require_suitable(method, met | self._needs_met_by_model)
         if layout.state_size:
             validation.check_scopes(method, self.observations, layout)
             if not any(each.withhold for each in self.observations.each):

@@ -199,9 +199,9 @@ def test_a_folder_that_grows_is_warned_of(file):
         ("model.command=['ls -l; ls']", "no shell"),
         ("model.min_members=6", "5 members"),
         ("parameters.drag={mean=1,std=1}", "never told"),
-        ("filter.name=ewpf", "single steps"),
+        ("filter.name=ewpf", "needs a model with additive Gaussian error"),
         ("filter.name=varps", "single steps"),
-        ("filter.name=optimal", "single steps"),
+        ("filter.name=kalman", "single steps"),
     ],
 )
 def test_what_cannot_work_is_refused_before_the_run(file, setting, words):

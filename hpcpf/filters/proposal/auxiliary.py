@@ -14,6 +14,7 @@ from typing import Any
 from hpcpf.ensemble.ensemble import Ensemble
 from hpcpf.filters.base import propagate
 from hpcpf.filters.cycle import Cycle
+from hpcpf.filters.memory import Memory
 from hpcpf.filters.needs import Need
 from hpcpf.filters.proposal.optimal import Optimal, log_evidence, move_optimally
 from hpcpf.filters.proposal.relaxation import Relaxation
@@ -45,10 +46,12 @@ class Auxiliary(Optimal):
     def forecast(self, ensemble: Ensemble, cycle: Cycle) -> Array:
         if not self.probe:
             return super().forecast(ensemble, cycle)
-        start = ensemble.states.copy()
-        propagate(ensemble, cycle, replace(cycle.dynamics, error=None), cycle.steps)
+        start, lineage = ensemble.states.copy(), ensemble.lineage
+        # A program's own noise must not be the same in the probe and in the run that it selects.
+        aside = replace(cycle.reseeded(1), memory=Memory())
+        propagate(ensemble, aside, replace(cycle.dynamics, error=None), cycle.steps)
         promise = ensemble.gather(ensemble.evaluate(cycle.observations.log_likelihood))
-        ensemble.states = start
+        ensemble.states, ensemble.lineage = start, lineage
         ensemble.reweight(promise)
         cycle.scores["ess"] = ensemble.ess
         ancestors = self.copy_and_jitter(ensemble, cycle.reseeded(0))

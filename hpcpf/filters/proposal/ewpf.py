@@ -20,7 +20,12 @@ import numpy as np
 
 from hpcpf.ensemble.ensemble import Ensemble
 from hpcpf.filters.cycle import Cycle
-from hpcpf.filters.proposal.relaxation import LINEAR_GAUSSIAN, LastStep, innovation_covariance
+from hpcpf.filters.proposal.relaxation import (
+    LINEAR_GAUSSIAN,
+    UNBROKEN,
+    LastStep,
+    innovation_covariance,
+)
 from hpcpf.filters.traits import Trait
 from hpcpf.kernels.arrays import Array
 from hpcpf.kernels.rows import dots
@@ -59,6 +64,13 @@ class EquivalentWeights(LastStep):
     @property
     def can_collapse(self) -> bool:
         return False
+
+    def unbroken_warnings(self) -> list[str]:
+        """Its last move is all but deterministic, so only earlier pieces part the copies."""
+        return [
+            "'ewpf' has no relaxation, and loses its spread for want of random model error, "
+            + UNBROKEN
+        ]
 
     def analyse(self, ensemble: Ensemble, cycle: Cycle) -> None:
         """Steps 3 to 5; the forecast was step 2."""

@@ -12,7 +12,7 @@ import numpy as np
 from hpcpf.ensemble.ensemble import Ensemble
 from hpcpf.filters.base import propagate
 from hpcpf.filters.cycle import Cycle
-from hpcpf.filters.proposal.relaxation import Relaxation
+from hpcpf.filters.proposal.relaxation import UNBROKEN, Relaxation
 from hpcpf.filters.resampling import note_ess
 from hpcpf.kernels.arrays import Array
 from hpcpf.options import option, redefault
@@ -33,10 +33,13 @@ class Guided(Relaxation):
 
     def forecast(self, ensemble: Ensemble, cycle: Cycle) -> Array:
         steps, steering = cycle.steps, self.steering(cycle)
-        count = min(self.stages, len(steps))
+        pieces = cycle.dynamics.pieces(steps)
+        count = min(self.stages, len(pieces))
+        if count == 1 and min(self.stages, len(steps)) > 1:
+            cycle.warnings.append(f"'guided' cannot guide the members {UNBROKEN}")
         guide, done = np.zeros(ensemble.size), 0
         for number in range(1, count):
-            end = number * len(steps) // count
+            end = pieces[number * len(pieces) // count].start - steps.start
             log_ratio = propagate(ensemble, cycle, cycle.dynamics, steps[done:end], steering)
             fits = ensemble.gather(ensemble.evaluate(cycle.observations.log_likelihood))
             new = self.guidance * end / len(steps) * fits

@@ -9,8 +9,12 @@ without Δt; the paper's Table 2 is reproduced only with it.
 
 A nudge multiplies a departure by 1 − τ g, with the gain g = b Δt λ(H Q Hᵀ R⁻¹). Where that would
 make departures grow, g is lowered to 1.
+
+A program is nudged after each of its runs, by the sum of what that piece's steps would get. So
+there Δt is the length of a piece, and τ its mean.
 """
 
+import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
@@ -26,12 +30,18 @@ from hpcpf.filters.resampling import ResamplingFilter
 from hpcpf.filters.traits import Trait
 from hpcpf.kernels.arrays import Array
 from hpcpf.models.dynamics import Steering
+from hpcpf.numerics.covariance import Covariance
 from hpcpf.observations.innovation import InnovationCovariance
 from hpcpf.observations.likelihood import Likelihood
 from hpcpf.observations.shares import log_likelihoods
 from hpcpf.options import option, redefault
 
 _COPIED_VALUES = 2**22
+#: The end of a warning that a filter has had no chance to act within a forecast.
+UNBROKEN = (
+    "in a forecast that the program makes in one run. Set model.restart_every to fewer steps than "
+    "lie between the observations"
+)
 
 
 @dataclass(frozen=True)
@@ -39,7 +49,7 @@ class Relaxation(ResamplingFilter):
     """Nudging towards the next observations, corrected by the weights."""
 
     needs: ClassVar[tuple[Need, ...]] = (Need.MODEL_ERROR,)
-    declares: ClassVar[Trait] = Trait.LOOKS_AHEAD
+    declares: ClassVar[Trait] = Trait.LOOKS_AHEAD | Trait.IN_PIECES
 
     relaxation: float = option(0.2, "the strength b, per unit of model time", minimum=0)
     relaxation_start: float = option(
@@ -65,12 +75,17 @@ class Relaxation(ResamplingFilter):
         """The nudge as a shift of the white noise: b τ Δt Lᵀ Hᵀ R⁻¹ (y − h(x)) (Eq. A11)."""
         if not self.relaxation:
             return None
-        observer, rate = cycle.observations.observer, self.relaxation * cycle.dynamics.model.dt
-        covariance = innovation_covariance(cycle)
+        observer, dynamics, steps = cycle.observations.observer, cycle.dynamics, cycle.steps
+        covariance, length = innovation_covariance(cycle), len(cycle.last_piece)
+        rate = self.relaxation * dynamics.model.dt
 
-        taus = (np.arange(1, len(cycle.steps) + 1) / len(cycle.steps) - self.relaxation_start) / (
-            1 - self.relaxation_start
-        )
+        # A short first piece counts as one that begins with steps in which nothing happens.
+        spare = -len(steps) % length
+        taus = np.arange(1 - spare, len(steps) + 1) / len(steps)
+        taus = np.maximum((taus - self.relaxation_start) / (1 - self.relaxation_start), 0)
+        taus = taus.reshape(-1, length).mean(axis=1)
+        # The noise of that piece is smaller than `covariance` has it, so it needs a larger shift.
+        first = math.sqrt(length / (length - spare))
         gain, limit = (
             rate * covariance.largest_gain,
             _stable_gain(taus[: -1 if self.weighs_ahead else None]),
@@ -82,7 +97,8 @@ class Relaxation(ResamplingFilter):
             )
 
         def steer(states: Array, step: int, room: Array) -> Array | None:
-            if (tau := taus[step - cycle.steps.start]) <= 0:
+            number = (step - steps.start + spare) // length
+            if (tau := taus[number] * (1 if number else first)) <= 0:
                 return None
             sampled = observer.network.sample(states)
             pull = observer.errors.solve(
@@ -104,53 +120,75 @@ def _stable_gain(taus: Array) -> float:
     """The largest g for which the steps' factors 1 − τ g together enlarge no departure."""
     gains = np.geomspace(2, 200, 60)
     growth = np.log(abs(1 - gains[:, None] * taus[taus > 0]) + 1e-300).sum(axis=1)
-    return float(np.append(gains[growth > 0], np.inf)[0])
+    beyond = max(gains[-1], 2 / taus.max()) if taus.any() else np.inf
+    return float(np.append(gains[growth > 0], beyond)[0])
 
 
 @dataclass(frozen=True)
 class LastStep(Relaxation):
-    """Relaxes until the last step, whose model error `analyse` chooses: it starts from f(x)."""
+    """Relaxes until the last piece, whose model error `analyse` chooses: it starts from f(x)."""
 
     relaxation: float = redefault(Relaxation, "relaxation", 0.0)
 
     def forecast(self, ensemble: Ensemble, cycle: Cycle) -> Array:
-        relaxed, last = cycle.steps[:-1], cycle.steps[-1:]
-        log_ratio = propagate(ensemble, cycle, cycle.dynamics, relaxed, self.steering(cycle))
+        last, log_ratio = cycle.last_piece, np.zeros(ensemble.size)
+        if relaxed := range(cycle.steps.start, last.start):
+            log_ratio = propagate(ensemble, cycle, cycle.dynamics, relaxed, self.steering(cycle))
+        elif len(last) > 1:
+            cycle.warnings += self.unbroken_warnings()
         propagate(ensemble, cycle, replace(cycle.dynamics, error=None), last)
         return log_ratio
 
+    def unbroken_warnings(self) -> list[str]:
+        """Of a forecast whose several steps are all one piece."""
+        if not self.relaxation:
+            return []
+        return [f"filter.relaxation does nothing {UNBROKEN}, or set filter.relaxation = 0"]
+
     @contextmanager
     def as_forecast(self, ensemble: Ensemble, cycle: Cycle) -> Iterator[None]:
-        """A large ensemble draws the model error again to take it away, which spares a copy."""
+        """A large ensemble draws the model error again to take it away, which spares a copy.
+
+        So does one with directions, which are unwrapped meanwhile and must stay so.
+        """
         small = ensemble.size * ensemble.states.shape[1] <= _COPIED_VALUES
-        before = ensemble.states.copy() if small else None
+        before = ensemble.states.copy() if small and not cycle.layout.has_directions else None
         self.finish_forecast(ensemble, cycle)
         yield
-        if before is not None:
+        if before is None:
+            _add_last_error(ensemble, cycle, -1.0)
+        else:
             ensemble.states = before
-            return
-        for particles, rows in ensemble.batches():
-            cycle.dynamics.add_error(ensemble.states[rows], particles, cycle.last_step, -1.0)
 
     @property
     def weighs_ahead(self) -> bool:
         return True
 
     def finish_forecast(self, ensemble: Ensemble, cycle: Cycle) -> None:
-        for particles, rows in ensemble.batches():
-            cycle.dynamics.add_error(ensemble.states[rows], particles, cycle.last_step)
+        _add_last_error(ensemble, cycle, 1.0)
+
+
+def _add_last_error(ensemble: Ensemble, cycle: Cycle, sign: float) -> None:
+    factor = sign * math.sqrt(len(cycle.last_piece))
+    for particles, rows in ensemble.batches():
+        cycle.dynamics.add_error(ensemble.states[rows], particles, cycle.last_step, factor)
 
 
 #: What the proposals need that treat the last step in closed form.
 LINEAR_GAUSSIAN = (Need.MODEL_ERROR, Need.LINEAR_OPERATOR, Need.GAUSSIAN_ERRORS)
 
 
+def last_error(cycle: Cycle) -> Covariance:
+    """Q of the last piece, for a filter that needs model error."""
+    return cycle.dynamics.error_of(cycle.last_piece)
+
+
 def innovation_covariance(cycle: Cycle) -> InnovationCovariance:
-    """H Q Hᵀ + R, for a filter that needs model error."""
-    error, observer = cycle.dynamics.error, cycle.observations.observer
-    assert error is not None
-    last: dict[Likelihood, InnovationCovariance] = observer.derived(error, dict)
-    if observer.errors not in last:
+    """H Q Hᵀ + R with that Q. The newest is kept for as long as the network stays."""
+    error, observer = last_error(cycle), cycle.observations.observer
+    last: dict[tuple[Covariance, Likelihood], InnovationCovariance]
+    last, key = observer.derived("innovation covariance", dict), (error, observer.errors)
+    if key not in last:
         last.clear()
-        last[observer.errors] = InnovationCovariance(error, observer)
-    return last[observer.errors]
+        last[key] = InnovationCovariance(error, observer)
+    return last[key]

@@ -17,7 +17,7 @@ import numpy as np
 from hpcpf.diagnostics.scores import score_state
 from hpcpf.ensemble.ensemble import Ensemble
 from hpcpf.filters.cycle import Cycle
-from hpcpf.filters.proposal.relaxation import LastStep
+from hpcpf.filters.proposal.relaxation import LastStep, last_error
 from hpcpf.filters.resampling import note_ess, note_lineage, resample
 from hpcpf.filters.traits import Trait
 from hpcpf.kernels.arrays import Array
@@ -82,8 +82,7 @@ def metropolis(
     ensemble: Ensemble, cycle: Cycle, centres: Array, fits: Array, power: float, step: float
 ) -> Array:
     """One move of every particle. `fits` are all the log-likelihoods, and so is the result."""
-    error, new = cycle.dynamics.error, np.empty(len(centres))
-    assert error is not None
+    error, new = last_error(cycle), np.empty(len(centres))
     for particles, rows in ensemble.batches():
         states = ensemble.states[rows]
         trial = centres[rows] + math.sqrt(1 - step**2) * (states - centres[rows])

@@ -15,7 +15,7 @@ import numpy as np
 from hpcpf.ensemble.ensemble import Ensemble
 from hpcpf.filters.cycle import Cycle
 from hpcpf.filters.needs import Need
-from hpcpf.filters.proposal.relaxation import LastStep
+from hpcpf.filters.proposal.relaxation import LastStep, last_error
 from hpcpf.kernels.arrays import Indices
 from hpcpf.observations.network import Network
 from hpcpf.options import option
@@ -32,10 +32,9 @@ class SpaceTime(LastStep):
     def analyse(self, ensemble: Ensemble, cycle: Cycle) -> None:
         observer, error, draws = (
             cycle.observations.observer,
-            cycle.dynamics.error,
+            last_error(cycle),
             self.local_particles,
         )
-        assert error is not None
         place_of_element, place = observer.derived("places", lambda: places_of(observer.network))
         count, log_factors = place.max() + 1, np.empty(len(ensemble.mine))
         for row, (particle, state) in enumerate(zip(ensemble.mine, ensemble.states, strict=True)):
