@@ -67,14 +67,15 @@ class Assimilation:
         start.draw_parameters(ensemble, experiment)
         if inputs.earlier:
             inputs.earlier.hand_on(ensemble, experiment.parameters)
-        if inputs.program:
-            ensemble.states = inputs.program.states
-            start.perturb_members(ensemble, experiment)
-        elif inputs.members:
-            inputs.members.read(ensemble)
+        members, found = inputs.members, []
+        if not members:
+            found = start.draw_ensemble(ensemble, experiment)
+        elif experiment.draws_noise:
+            given = inputs.given(ensemble.comm)
+            found = start.perturb_members(ensemble, given, experiment, members.spared)
         else:
-            start.draw_ensemble(ensemble, experiment)
-        self.state.warnings = list(inputs.members.warnings) if inputs.members else []
+            members.read(ensemble)
+        self.state.warnings = (members.warnings if members else []) + found
 
     def next_cycle(self) -> int | None:
         """The experiment's first cycle whose end has been neither passed nor analysed."""

@@ -2,7 +2,7 @@
 
 from hpcpf.cycling.inputs import Inputs
 from hpcpf.diagnostics.collapse import estimate_tau_squared
-from hpcpf.engine.start import draw_ensemble, draw_parameters, dynamics_of
+from hpcpf.engine.start import draw_ensemble, draw_parameters, dynamics_of, perturb_members
 from hpcpf.ensemble.ensemble import Ensemble
 from hpcpf.observations.batch import Observer
 from hpcpf.observations.innovation import InnovationCovariance
@@ -21,12 +21,16 @@ def first_tau_squared(inputs: Inputs) -> float | None:
     experiment, model = inputs.experiment, inputs.experiment.model
     step, observer = _first_observer(inputs)
     count = min(64, BUDGET // (model.grid.state_size * max(step, 10)))
-    count = min(count, inputs.members.count) if inputs.members else count
+    count = min(count, experiment.ensemble.size) if inputs.members else count
     if count < 4 or not observer.network.size:
         return None
     ensemble = Ensemble(Communicator(), count, model.grid.state_size)
     draw_parameters(ensemble, experiment)
-    if inputs.members:
+    if inputs.members and experiment.draws_noise:
+        given = Ensemble(ensemble.comm, min(count, inputs.members.count), ensemble.state_size)
+        given.states = inputs.members.first(given.size)
+        perturb_members(ensemble, given, experiment)
+    elif inputs.members:
         ensemble.states[:] = inputs.members.first(count)
     else:
         draw_ensemble(ensemble, experiment)

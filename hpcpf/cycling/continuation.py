@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
+from hpcpf.engine.perturbation import shared_weights
 from hpcpf.ensemble.ensemble import Ensemble
 from hpcpf.errors import InputError
 from hpcpf.formats.netcdf import open_input
@@ -77,12 +78,13 @@ class EarlierRun:
         return warnings
 
     def hand_on(self, ensemble: Ensemble, parameters: Parameters) -> None:
-        """Parameters that it lacks keep the values that were drawn."""
+        """Parameters that it lacks keep the values that were drawn, as do further members."""
         for column, name in enumerate(parameters.each):
             if name in self.parameters:
-                ensemble.parameters[:, column] = self.parameters[name]
+                values = self.parameters[name][: ensemble.size]
+                ensemble.parameters[: len(values), column] = values
         if self.log_weights is not None and np.ptp(self.log_weights):
-            ensemble.reweight(self.log_weights)
+            ensemble.reweight(shared_weights(self.log_weights, ensemble.size))
 
     def _seed(self) -> int | None:
         """That of the run whose folder the file lies in, if any."""

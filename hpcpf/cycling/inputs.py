@@ -9,6 +9,7 @@ import numpy as np
 
 from hpcpf.cycling.continuation import EarlierRun
 from hpcpf.cycling.feed import Timetable, read_timetable
+from hpcpf.cycling.first_members import noise_warnings
 from hpcpf.ensemble.ensemble import Ensemble
 from hpcpf.errors import InputError
 from hpcpf.formats.clock import Clock
@@ -17,7 +18,7 @@ from hpcpf.formats.states.companions.revision import Revision
 from hpcpf.formats.states.member_checks import ALL_THE_SAME
 from hpcpf.formats.states.members import MemberFiles
 from hpcpf.formats.states.settings import PriorSettings
-from hpcpf.kernels.arrays import Array, Indices
+from hpcpf.kernels.arrays import Indices
 from hpcpf.observations.status import Status
 from hpcpf.offline.coordinates import suited
 from hpcpf.parallel.communicator import Communicator
@@ -36,8 +37,8 @@ class ProgramInputs:
     invocation: Invocation
     members: list[Origin]
     truth: Origin | None
-    #: this rank's, until the run takes them
-    states: Array
+    #: the states that the files hold, which may be fewer than the `members` and have no noise yet
+    given: Ensemble
     #: whether the members hold more than the state
     holds_more: bool
     #: what else changes in their files with the state
@@ -59,6 +60,19 @@ class Inputs:
     program: ProgramInputs | None = None
     #: present if the first members may have been left by a run
     earlier: EarlierRun | None = None
+
+    def given(self, comm: Communicator) -> Ensemble:
+        """The first members as their files hold them. All ranks call this together."""
+        if self.program:
+            return self.program.given
+        assert self.members is not None
+        experiment, layout = self.experiment, self.experiment.layout
+        ensemble = Ensemble(comm, self.members.count, layout.state_size)
+        self.members.read(ensemble)
+        if experiment.draws_noise:
+            noisy = experiment.ensemble.noisy(layout)
+            self.members.prepare_for_noise(ensemble, noisy, experiment.variables)
+        return ensemble
 
     @property
     def state_paths(self) -> list[Path]:
@@ -85,6 +99,10 @@ def read_inputs(experiment: Experiment, comm: Communicator) -> Inputs:
     inputs.warnings += state_warnings(experiment.choices["filter"], inputs.experiment.layout)
     if experiment.ensemble.file:
         _open_members(inputs, comm)
+    if inputs.members:
+        inputs.warnings += noise_warnings(
+            inputs.experiment.ensemble, experiment.model_error, inputs.members
+        )
     if experiment.observations.given:
         _read_observations(inputs, comm)
     if inputs.earlier:
@@ -104,6 +122,7 @@ def read_fitting_inputs(experiment: Experiment, comm: Communicator) -> Inputs:
 def _read_prior(inputs: Inputs, prior: FirstMembers, comm: Communicator) -> None:
     """A program's state is known only from its files, and its land from their values."""
     experiment, command = inputs.experiment, inputs.experiment.choices["model"].instance
+    settings = experiment.ensemble
     origins, truth, warnings = comm.from_root(lambda: _choose_origins(experiment, prior))
     invocation = comm.from_root(
         lambda: Invocation(command, experiment.seed, experiment.run.start_time)
@@ -112,24 +131,27 @@ def _read_prior(inputs: Inputs, prior: FirstMembers, comm: Communicator) -> None
     comm.on_root(lambda: invocation.check(origins, means))
     paths = [origin.files for origin in origins]
     sets = experiment.observations.each if experiment.observations.given else ()
-    describe = partial(MemberFiles, variables=experiment.variables, members=paths)
+    describe = partial(
+        MemberFiles, variables=experiment.variables, members=paths, expanded=settings.expand
+    )
     _, members = suited(prior, describe, sets, comm, cycling=True)
     size = members.layout.state_size
     require_memory_for_analysis(members.count, size, experiment.filter.copies[0] + 1, comm)
     ensemble = Ensemble(comm, members.count, size)
     layout = members.read(ensemble)
-    if experiment.parameters or experiment.ensemble.initial_spread:  # which part equal members
+    if settings.is_careful:
+        members.prepare_for_noise(ensemble, settings.noisy(layout), experiment.variables)
+    if experiment.parameters or settings.initial_spread:  # which part equal members
         members.warnings = [w for w in members.warnings if w != ALL_THE_SAME]
     known = {*origins[0].names, *(template.name for template in invocation.templates)}
     others = origins[0].folder and set(os.listdir(origins[0].folder)) - known
     holds_more = members.hold_more or bool(others)
-    inputs.program = ProgramInputs(
-        invocation, origins, truth, ensemble.states, holds_more, members.revision
-    )
+    dealt = [origins[k % len(origins)] for k in range(settings.size or len(origins))]
+    inputs.program = ProgramInputs(invocation, dealt, truth, ensemble, holds_more, members.revision)
     inputs.earlier = comm.from_root(lambda: EarlierRun.of_folders(origins))
     inputs.members, inputs.warnings = members, warnings + _other_date(experiment, members.clock)
     inputs.experiment = replace(
-        experiment, layout=layout, ensemble=replace(experiment.ensemble, size=members.count)
+        experiment, layout=layout, ensemble=replace(settings, size=len(dealt))
     )
 
 
@@ -151,8 +173,9 @@ def _other_date(experiment: Experiment, clock: Clock | None) -> list[str]:
 def _choose_origins(
     experiment: Experiment, prior: FirstMembers
 ) -> tuple[list[Origin], Origin | None, list[str]]:
-    """The members, the truth, and warnings."""
-    (origins, truth), warnings = find_origins(prior), []
+    """The members that are given and used, the truth, and warnings."""
+    expand = experiment.ensemble.expand
+    (origins, truth), warnings = find_origins(prior, expand), []
     truths = {name: parameter.truth for name, parameter in experiment.parameters.each.items()}
     if experiment.observations.given:
         if truth or any(value is not None for value in truths.values()):
@@ -161,7 +184,13 @@ def _choose_origins(
                 "key, or observations.file."
             )
     else:
-        if not truth:
+        if not truth and expand and len(origins) == 1:
+            truth = origins[0]
+            warnings.append(
+                f"the twin's truth starts from the only member, {truth.path.name}, without noise. "
+                "prior.truth would name another"
+            )
+        elif not truth:
             *origins, truth = origins
             warnings.append(
                 f"the last member, {truth.path.name}, is taken out of the ensemble to be the "
@@ -173,11 +202,11 @@ def _choose_origins(
             if truths[name] is None
         ]
     size, least = experiment.ensemble.size or len(origins), 1 if prior.members else 2
-    if not least <= size <= len(origins):
+    if not (expand or least <= size <= len(origins)):
         beside = " beside the truth" if truth else ""
         raise InputError(
             f"[prior] has {len(origins)} members{beside}, and the run "
-            f"needs {max(size, least)}. Add members, or check ensemble.size."
+            f"needs {max(size, least)}. Add members, check ensemble.size, or set ensemble.expand."
         )
     if (needed := experiment.choices["model"].instance.min_members) > size:
         raise InputError(f"model.min_members is {needed}, and there are {size} members. Lower it.")
@@ -190,11 +219,12 @@ def _open_members(inputs: Inputs, comm: Communicator) -> None:
     prior = PriorSettings(
         settings.member_dimension, files=(settings.file,), variables=layout.variables
     )
-    members = inputs.members = comm.together(lambda: MemberFiles(prior, {}, layout))
+    members = comm.together(lambda: MemberFiles(prior, {}, layout, expanded=settings.expand))
+    inputs.members, size = members, settings.size if settings.expand else members.count
     if members.in_one_file:
         path = members.members[0][0]
         inputs.earlier = comm.from_root(lambda: EarlierRun.of_file(path, settings.member_dimension))
-    if settings.size not in (0, members.count):
+    if settings.size not in (0, size):
         inputs.warnings.append(
             f"ensemble.file has {members.count} members, which overrides ensemble.size"
         )
@@ -202,7 +232,7 @@ def _open_members(inputs: Inputs, comm: Communicator) -> None:
         inputs.warnings.append(
             f"ensemble.file is of time {members.time:g}, and run.start_time is {start:g}"
         )
-    inputs.experiment = replace(experiment, ensemble=replace(settings, size=members.count))
+    inputs.experiment = replace(experiment, ensemble=replace(settings, size=size))
 
 
 def _read_observations(inputs: Inputs, comm: Communicator) -> None:

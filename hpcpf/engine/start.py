@@ -2,12 +2,14 @@
 
 import numpy as np
 
+from hpcpf.engine.perturbation import Perturbation, shared_weights
 from hpcpf.ensemble.ensemble import Ensemble
-from hpcpf.kernels.arrays import Array
+from hpcpf.kernels.arrays import Array, Mask
 from hpcpf.models.dynamics import Dynamics
 from hpcpf.models.parameters import Variants
 from hpcpf.numerics.covariance import Covariance
 from hpcpf.numerics.random import Stream
+from hpcpf.settings.ensemble import SPREAD
 from hpcpf.settings.experiment import Experiment
 
 
@@ -19,32 +21,46 @@ def initial_law(experiment: Experiment) -> tuple[Array, Covariance] | None:
     if settings.initial == "climatology":
         climate = getattr(model, "climate", None)
         return climate and (np.zeros(model.grid.state_size), climate)
-    covariance = experiment.model_error.with_variance(experiment.layout, settings.initial_spread**2)
-    if settings.initial == "noise":
-        return np.zeros(experiment.layout.state_size), covariance
-    return experiment.first_state.copy(), covariance
+    covariance = experiment.model_error.with_std(experiment.layout, settings.initial_spread, SPREAD)
+    return _centre(experiment).copy(), covariance
 
 
-def draw_ensemble(ensemble: Ensemble, experiment: Experiment) -> None:
-    """Draw each particle from a Gaussian round the first state, or from the model's climate."""
+def draw_ensemble(ensemble: Ensemble, experiment: Experiment) -> list[str]:
+    """Draw each particle round the first state, or from the model's climate. Returns warnings."""
     stream = Stream(experiment.seed, "initial ensemble")
     if experiment.ensemble.initial == "climatology":
         for particle, state in zip(ensemble.mine, ensemble.states, strict=True):
             model = experiment.model_with(ensemble.parameters[particle])
             state[:] = model.initial_state(stream.generator(particle))
-        return
-    law = initial_law(experiment)
-    assert law is not None
-    centre, covariance = law
-    ensemble.states[:] = centre
-    _perturb(ensemble, covariance, experiment.seed)
+        return []
+    ensemble.states[:] = _centre(experiment)
+    return perturb_members(ensemble, ensemble, experiment)
 
 
-def perturb_members(ensemble: Ensemble, experiment: Experiment) -> None:
-    """A program's first members get noise only if ensemble.initial_spread asks for it."""
-    if spread := experiment.ensemble.initial_spread:
-        covariance = experiment.model_error.with_variance(experiment.layout, spread**2)
-        _perturb(ensemble, covariance, experiment.seed)
+def perturb_members(
+    ensemble: Ensemble, given: Ensemble, experiment: Experiment, spared: Mask | None = None
+) -> list[str]:
+    """Fill `ensemble` with perturbed copies of the `given` members. Returns warnings.
+
+    If they are as many, it takes their memory.
+    """
+    noise = perturbation_of(experiment, spared)
+    if given.size == ensemble.size:
+        ensemble.states = given.states
+        for particles, rows in ensemble.batches():
+            noise.add(particles, ensemble.states[rows])
+    else:
+        for numbers, states in noise.copies(given, ensemble.mine):
+            ensemble.states[numbers - ensemble.mine.start] = states
+    if not given.equally_weighted:
+        ensemble.reweight(shared_weights(given.log_weights, ensemble.size))
+    return noise.warnings(ensemble.comm)
+
+
+def perturbation_of(experiment: Experiment, spared: Mask | None = None) -> Perturbation:
+    return Perturbation(
+        experiment.ensemble, experiment.model_error, experiment.layout, experiment.seed, spared
+    )
 
 
 def draw_parameters(ensemble: Ensemble, experiment: Experiment) -> None:
@@ -66,7 +82,7 @@ def dynamics_of(experiment: Experiment) -> Dynamics:
     return Dynamics(model, error, stream, experiment.run.start_time, own)
 
 
-def _perturb(ensemble: Ensemble, covariance: Covariance, seed: int) -> None:
-    stream, size = Stream(seed, "initial ensemble"), ensemble.states.shape[1]
-    for particles, rows in ensemble.batches():
-        covariance.add_root(stream.normal(0, particles, size), ensemble.states[rows])
+def _centre(experiment: Experiment) -> Array:
+    if experiment.ensemble.initial == "noise":
+        return np.zeros(experiment.layout.state_size)
+    return experiment.first_state

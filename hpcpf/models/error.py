@@ -113,9 +113,6 @@ class ModelError:
             return getattr(model, "noise", None) if self.kind == "model" else None
         return self.with_std(layout, self.std, f"{self.section}.std", model.dt)
 
-    def with_variance(self, layout: Layout, variance: float) -> Covariance:
-        return self.with_std(layout, 1.0, "ensemble.initial_spread", variance)
-
     def with_std(self, layout: Layout, std: Sizes, key: str, duration: float = 1.0) -> Covariance:
         """Noise of this correlation with the sizes `std`, which the key `key` gave.
 

@@ -74,8 +74,11 @@ class Origin:
         copy_tree(self.folder, target, link=link)
 
 
-def find_origins(prior: FirstMembers) -> tuple[list[Origin], Origin | None]:
-    """The members, and the truth if prior.truth names one. The truth is never also a member."""
+def find_origins(prior: FirstMembers, expanded: bool = False) -> tuple[list[Origin], Origin | None]:
+    """The members, and the truth if prior.truth names one.
+
+    The truth is not also a member, unless that is the only one and is to be `expanded`.
+    """
     members = _origins(prior)
     truth = None
     if prior.truth:
@@ -87,12 +90,13 @@ def find_origins(prior: FirstMembers) -> tuple[list[Origin], Origin | None]:
             raise InputError(
                 "prior.truth must name one folder or file, which is laid out as each member's is."
             )
-        members = [m for m in members if real(m.path) != real(found[0].path)]
+        if len(members) > 1 or not expanded:
+            members = [m for m in members if real(m.path) != real(found[0].path)]
         truth = found[0]
-    if len(members) < (1 if prior.members else 2):
+    if len(members) < (1 if prior.members or expanded else 2):
         raise InputError(
             "a program needs a file or a folder for each member. Give a pattern in prior.files or "
-            "prior.members that matches them."
+            "prior.members that matches them, or make more from one with ensemble.expand."
         )
     shared = _shared(members)
     return [replace(m, shared=shared) for m in members], truth and replace(truth, shared=shared)

@@ -30,32 +30,10 @@ from hpcpf.parallel.communicator import Communicator
 from hpcpf.parallel.watchdog import PATIENCE_SECONDS
 from hpcpf.programs.settings import Command, FirstMembers
 from hpcpf.settings import validation
+from hpcpf.settings.ensemble import SPREAD, EnsembleSettings, ensemble_of
 from hpcpf.settings.loading import Overrides, Tables, read_text
 from hpcpf.settings.parameters import check_parameters, parameters_of
 from hpcpf.settings.plugins import Choice
-
-
-@dataclass(frozen=True)
-class EnsembleSettings:
-    size: int = option(32, "number of particles", minimum=1)
-    initial: str = option(
-        "perturbed",
-        "how the first particles are drawn: the truth plus noise, independent initial states of "
-        "the model, or noise around zero",
-        choices=("perturbed", "climatology", "noise"),
-    )
-    initial_spread: float = option(
-        0.025,
-        "standard deviation of that noise, correlated like the model error",
-        minimum=0,
-        maximum=1e150,
-    )
-    file: str = option(
-        "", "read the first particles from this NetCDF file or pattern of files instead"
-    )
-    member_dimension: str = option(
-        "realization", "the dimension of members, if one file holds them all"
-    )
 
 
 @dataclass(frozen=True)
@@ -179,6 +157,8 @@ class Experiment:
             self.model_error.check(self.model, layout)
             if self.truth_model_error:
                 self.truth_model_error.check(self.model, layout)
+            if self.draws_noise:
+                self.model_error.check_std(layout, self.ensemble.initial_spread, SPREAD)
             self.observations.check(layout)
             self.output.flat_points(layout)
             validation.check_transforms(method, self.operator, layout)
@@ -209,6 +189,12 @@ class Experiment:
             Need.LINEAR_MODEL: linear and self.layout.state_size <= LARGEST_LINEAR,
         }
         return {need for need in met if met[need]}
+
+    @property
+    def draws_noise(self) -> bool:
+        """Whether ensemble.initial_spread is heeded."""
+        settings = self.ensemble
+        return settings.is_careful if settings.file else settings.initial != "climatology"
 
     @property
     def true_parameters(self) -> dict[str, float | None]:
@@ -311,10 +297,6 @@ def _from_tables(tables: Tables) -> Experiment:
     design = ({"every": 0} if given else {"error_std": 0.05}) | tables["observations"]
     run = ({"cycles": 0} if given else {}) | tables.get("run", {})
     prior = _prior_of(tables, choices["model"])
-    ensemble = ({"initial_spread": 0} if prior else {}) | tables.get("ensemble", {})
-    ensemble = build(EnsembleSettings, ensemble, "ensemble")
-    if (ensemble.file or prior) and "size" not in tables.get("ensemble", {}):
-        ensemble = dataclasses.replace(ensemble, size=0)
     own = {"kind": "model" if hasattr(type(choices["model"].instance), "noise") else "none"}
     model_error = model_error_of(tables.get("model_error", own), "model_error")
     truth_error = None
@@ -323,17 +305,19 @@ def _from_tables(tables: Tables) -> Experiment:
             tables["truth_model_error"], "truth_model_error", tables.get("model_error")
         )
     variables = variable_settings(tables.get("variables", {}))
+    parameters = parameters_of(tables.get("parameters", {}), choices["model"])
+    parted = bool(parameters) or model_error.kind != "none"
     return Experiment(
         seed=validation.seed_of(tables),
         choices=choices,
         model_error=model_error,
         truth_model_error=truth_error,
         observations=build(ObservationDesign, design, "observations"),
-        ensemble=ensemble,
+        ensemble=ensemble_of(tables.get("ensemble", {}), prior is not None, parted),
         run=build(RunSettings, run, "run"),
         output=build(OutputSettings, tables.get("output", {}), "output"),
         variables=variables,
-        parameters=parameters_of(tables.get("parameters", {}), choices["model"]),
+        parameters=parameters,
         prior=prior,
         has_default_error=not given and "error_std" not in tables["observations"],
         layout=Layout([])
@@ -350,10 +334,4 @@ def _prior_of(tables: Tables, model: Choice) -> FirstMembers | None:
                 "one of those, or give this model its first members in ensemble.file."
             )
         return None
-    ensemble = tables.get("ensemble", {})
-    if ensemble.get("file") or ensemble.get("initial", "perturbed") != "perturbed":
-        raise InputError(
-            "a program's first members are those of [prior]. Remove ensemble.file and "
-            "ensemble.initial."
-        )
     return build(FirstMembers, tables.get("prior", {}), "prior")

@@ -1,6 +1,6 @@
 """How the variables of someone's dataset make a state."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -19,11 +19,18 @@ from hpcpf.formats.states.bounds import (
 from hpcpf.formats.states.catalogue import Catalogue, Entry
 from hpcpf.formats.states.companions.plan import Plan
 from hpcpf.formats.states.companions.revision import Revision
-from hpcpf.formats.states.comparison import blank_huge, blank_invalid, compare_members, extremes_of
-from hpcpf.formats.states.land import Water
+from hpcpf.formats.states.comparison import (
+    Comparison,
+    blank_huge,
+    blank_invalid,
+    compare_members,
+    extremes_of,
+)
+from hpcpf.formats.states.land import Undeclared, Water
 from hpcpf.formats.states.masks import Masks
 from hpcpf.formats.states.meanings import with_meaning
 from hpcpf.formats.states.places import Places
+from hpcpf.formats.states.plateaus import Plateau, first_values
 from hpcpf.formats.states.ranges import Stated, ValidRange, stated_ranges
 from hpcpf.formats.states.settings import Variables, by_variable
 from hpcpf.formats.states.verticals import Values, Vertical
@@ -49,9 +56,13 @@ class Description:
         settings: Variables,
         auxiliary: Sequence[str] = (),
         written: bool = True,
+        expanded: bool = False,
     ) -> None:
-        """`written` says whether the analysis goes back into the files."""
-        self.catalogue = catalogue
+        """`written` says whether the analysis goes back into the files.
+
+        Members that are to be `expanded` may be one, or all the same.
+        """
+        self.catalogue, self._expanded = catalogue, expanded
         self.entries = {e.name: e for e in map(catalogue.variable, (*names, *auxiliary))}
         if len(self.entries) < len(names) + len(auxiliary):
             raise InputError("a variable is named twice among those of the state. Remove one.")
@@ -157,8 +168,7 @@ class Description:
             for warning in warnings:
                 self.account.doubt(name, "", warning)
         if guess_land:
-            found = water.undeclared_land(field)
-            water = Water(field, compared(), valid, land=found.land) if found.land else water
+            water, found = self._without_land(field, water, compared, valid, ensemble.size)
             sources.append(found.source)
             if found.warning:
                 self.account.doubt(name, "", found.warning)
@@ -189,6 +199,33 @@ class Description:
         return replace(
             field, bounds=with_further_guess(field, self.entries[name], keys, ends, every)
         )
+
+    def _without_land(
+        self,
+        field: Field,
+        water: Water,
+        compared: Callable[[], Iterator[Comparison]],
+        valid: tuple[float, float],
+        members: int,
+    ) -> tuple[Water, Undeclared]:
+        """The water that is left once undeclared land has been looked for, and the outcome."""
+        plateau = None
+        if self._expanded:
+            values, same = first_values(compared())
+            alone = members == 1 or (same | np.isnan(values)).all()
+            plateau = Plateau.of(values) if alone else None
+
+        def shown() -> Iterator[Comparison]:
+            return plateau.shared_in(compared()) if plateau else compared()
+
+        if plateau:
+            # A field of two values, such as a patch of dye, cannot tell which of them is land.
+            by_constant = plateau.is_filler and plateau.low < plateau.high
+            alike = Water(field, shown(), valid, self._possible[field.name])
+            found = alike.undeclared_land(field, by_constant)
+        else:
+            found = water.undeclared_land(field)
+        return Water(field, shown(), valid, land=found.land) if found.land else water, found
 
     def _field(self, entry: Entry, places: Places) -> Field:
         name, keys, catalogue = entry.name, self.keys[entry.name], self.catalogue

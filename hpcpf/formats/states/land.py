@@ -13,9 +13,14 @@ from hpcpf.geometry.space import Sphere
 from hpcpf.kernels.arrays import Array, Mask
 
 #: A constant that fills less than this part of a field is not taken for its land.
-_LEAST_LAND = 0.005
+LEAST_LAND = 0.005
 #: So many of each slab's commonest constants are counted.
 _CANDIDATES = 16
+
+
+def is_apart(constant: float, low: float, high: float) -> bool:
+    """Whether a field's other values, which run from `low` to `high`, keep clear of it."""
+    return max(low - constant, constant - high) > 0.1 * (high - low)
 
 
 @dataclass
@@ -103,12 +108,12 @@ class Water:
                 side.all.add(values[own := wet & side.points(found)])
                 side.varying.add(values[own & ~same])
 
-    def undeclared_land(self, field: Field) -> Undeclared:
+    def undeclared_land(self, field: Field, by_constant: bool = True) -> Undeclared:
         """A possible mask is the field's if all members hold one constant on one side of it."""
         for side in self._sides:
             if side.all.low == side.all.high and not side.varying.count and self._varying.count:
                 return Undeclared(side.points, side.name)
-        if found := self._constant(field):
+        if by_constant and (found := self._constant(field)):
             return found
         for dry, wet in zip(self._sides[::2], self._sides[1::2], strict=True):
             if dry.name.lower() == "mask" and dry.all.count and wet.all.count:
@@ -129,10 +134,10 @@ class Water:
         constant, count = self._constants.most_common(1)[0]
         low, high, share = self._varying.low, self._varying.high, count / self.all.count
         on_earth = isinstance(field.points.space, Sphere)
-        apart = max(low - constant, constant - high) > 0.1 * (high - low)
+        apart = is_apart(constant, low, high)
         signed = constant == 0 and low < 0 < high and on_earth and not field.bounds
         is_fraction = field.bounds.minimum == constant and field.bounds.maximum < np.inf
-        if share < _LEAST_LAND or count < 2 or is_fraction or not (apart or signed):
+        if share < LEAST_LAND or count < 2 or is_fraction or not (apart or signed):
             return None
         start = (
             f"'{field.name}' is {constant:g} in every member at {share:.0%} of its points, which"

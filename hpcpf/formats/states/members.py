@@ -5,7 +5,7 @@ Each rank reads only its own members, and checks that they are on the first memb
 
 import math
 import os
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -26,12 +26,13 @@ from hpcpf.formats.states.member_paths import member_paths
 from hpcpf.formats.states.model_entries import entry_path
 from hpcpf.formats.states.model_grid import on_model_grid
 from hpcpf.formats.states.parts import open_member
+from hpcpf.formats.states.plateaus import doubtful_land
 from hpcpf.formats.states.ranges import Stated, stated_ranges
 from hpcpf.formats.states.settings import PriorSettings, Variables
 from hpcpf.formats.states.times import state_clock, time_as_text
 from hpcpf.formats.units import spelled
 from hpcpf.geometry.layout import Field, Layout
-from hpcpf.kernels.arrays import Array
+from hpcpf.kernels.arrays import Array, Mask
 from hpcpf.parallel.communicator import Communicator
 from hpcpf.parallel.memory import available_memory
 
@@ -39,8 +40,8 @@ from hpcpf.parallel.memory import available_memory
 class MemberFiles:
     """The prior's files. The constructor describes the first member, and `read` reads them all.
 
-    The layout is that of the files, unless a `model`'s is given. All ranks call `precision`, `read`
-    and `write` together.
+    The layout is that of the files, unless a `model`'s is given. If the members are to be
+    `expanded`, one file may be one member. All ranks call `precision`, `read` and `write` together.
     """
 
     def __init__(
@@ -49,11 +50,15 @@ class MemberFiles:
         variables: Variables,
         model: Layout | None = None,
         members: list[list[Path]] | None = None,
+        expanded: bool = False,
     ) -> None:
         self.settings, self.members = settings, members or member_paths(settings)
         self.keys = variables
         self.grid_files = expand(settings.grid_files, "prior.grid_files")
         self.count = len(self.members)
+        self.in_one_file = self.count == 1 and not settings.members
+        #: once they are read, the elements that are to get no noise, since they may be land
+        self.spared: Mask | None = None
         #: warnings about the set of members, once they are read
         self.warnings: list[str] = []
         self.log_weights: Array | None = None
@@ -66,7 +71,9 @@ class MemberFiles:
         with self._open(0, self.grid_files) as catalogue:
             _require_small(list(map(catalogue.variable, settings.variables)))
             self.description = (
-                None if model else Description(catalogue, settings.variables, variables)
+                None
+                if model
+                else Description(catalogue, settings.variables, variables, expanded=expanded)
             )
             if self.description:
                 self.layout, self._shared = self.description.layout, self.description.shared
@@ -75,6 +82,8 @@ class MemberFiles:
                 self.layout, self._shared = model, []
                 self._stored = Layout(on_model_grid(catalogue, model))
             entries = [catalogue.variable(field.name) for field in self._stored]
+            if expanded and (members or settings.member_dimension not in entries[0].stored):
+                self.in_one_file = False
             #: whether hpcpf wrote the files
             self._ours = str(catalogue.member[0].attributes[""].get("source")).startswith("hpcpf")
             self._read_scalars(catalogue, entries)
@@ -132,6 +141,13 @@ class MemberFiles:
         self.warnings = self._member_warnings(ensemble)
         return self.layout
 
+    def prepare_for_noise(
+        self, ensemble: Ensemble, noisy: Collection[str], keys: Variables
+    ) -> None:
+        """Find what is `spared` in the `noisy` variables of the members that have been read."""
+        self.spared, warnings = doubtful_land(ensemble, self.layout, noisy, keys, self._origin)
+        self.warnings = [w for w in self.warnings if w != ALL_THE_SAME or not noisy] + warnings
+
     def _member_warnings(self, ensemble: Ensemble) -> list[str]:
         warnings = []
         if not self.in_one_file:
@@ -179,10 +195,6 @@ class MemberFiles:
         weighted = self.log_weights is not None
         return copies.write_one_file(ensemble, self.members[0][0], targets[0][0], weighted)
 
-    @property
-    def in_one_file(self) -> bool:
-        return len(self.members) == 1 and not self.settings.members
-
     def _origin(self, member: int) -> str:
         paths = self.members[member % len(self.members)]
         return str(paths[0] if len(paths) == 1 else os.path.commonpath(paths))
@@ -194,7 +206,7 @@ class MemberFiles:
                 raise InputError(
                     f"'{lacking[0].name}' has no dimension '{dimension}', but "
                     f"{tuple(lacking[0].stored)}. Set member_dimension, or give a file for each "
-                    "member."
+                    "member. ensemble.expand and 'hpcpf perturb' make an ensemble from one."
                 )
             self.count = entries[0].stored[dimension]
             if not self.count:

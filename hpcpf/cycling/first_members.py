@@ -1,0 +1,32 @@
+"""Doubts about the noise that given members are to get."""
+
+from hpcpf.formats.states.members import MemberFiles
+from hpcpf.models.error import ModelError
+from hpcpf.settings.ensemble import SPREAD, EnsembleSettings
+
+
+def noise_warnings(
+    settings: EnsembleSettings, error: ModelError, members: MemberFiles
+) -> list[str]:
+    if not settings.is_careful:
+        return []
+    layout, warnings = members.layout, []
+    noisy = [layout[name] for name in settings.noisy(layout)]
+    if not noisy and settings.size > members.count:
+        warnings.append(
+            f"{SPREAD} is 0, so the copies of a member all start from the same state. Only "
+            "parameters, model error or the model's own random numbers can part them"
+        )
+    described = any(field.sources and field.points.size > 1 for field in noisy)
+    if described and error.kind in ("none", "model") and not error.distance:
+        warnings.append(
+            "the first ensemble's noise is white, so a model will soon damp it, and an observation "
+            "tells nothing of its neighbours. Set model_error.distance or model_error.sample, with "
+            'kind = "none" if the model is to have no error'
+        )
+    if len({field.units for field in noisy}) > 1 and isinstance(settings.initial_spread, float):
+        warnings.append(
+            f"{SPREAD} is {settings.initial_spread:g} for all variables, though their units "
+            f"differ. Give a table, as in {{ {noisy[0].name} = {settings.initial_spread:g} }}"
+        )
+    return warnings
