@@ -3,7 +3,7 @@
 A path from neighbour to neighbour through wet points crosses no land.
 """
 
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -26,15 +26,25 @@ _GAP = 1.9
 _BATCH = 2**20
 
 
-@dataclass(frozen=True)
-class Adjacency:
+class Adjacency(NamedTuple):
     """The neighbours of point i are `neighbours[starts[i] : starts[i + 1]]`."""
 
-    starts: Indices
+    starts: NDArray[np.uint32]
     neighbours: NDArray[np.uint32]
     lengths: NDArray[np.float32]
-    #: the points beside land that has no points of its own
+    #: the points beside land that is not among the points
     coast: Mask
+
+    def within(self, wet: Mask) -> "Adjacency":
+        """That of the `wet` points alone."""
+        owners = np.repeat(np.arange(len(wet), dtype=np.uint32), np.diff(self.starts))
+        to_water, numbers = wet[self.neighbours], (np.cumsum(wet) - 1).astype(np.uint32)
+        coast = self.coast.copy()
+        coast[owners[~to_water]] = True
+        kept = to_water & wet[owners]
+        counts = np.bincount(owners[kept], minlength=len(wet))[wet]
+        starts = np.append(0, np.cumsum(counts)).astype(np.uint32)
+        return Adjacency(starts, numbers[self.neighbours[kept]], self.lengths[kept], coast[wet])
 
 
 def adjacency(points: PointSet) -> Adjacency:
@@ -53,7 +63,7 @@ def adjacency(points: PointSet) -> Adjacency:
     ends, shape = (first[known], second[known]), (points.size, points.size)
     links = sparse.csr_matrix((np.ones(len(ends[0]), bool), ends), shape)
     links = links + links.T
-    starts, neighbours = links.indptr.astype(np.int64), links.indices.astype(np.uint32)
+    starts, neighbours = links.indptr.astype(np.uint32), links.indices.astype(np.uint32)
     lengths = _link_lengths(starts, neighbours, points.places, points.space.periods)
     return Adjacency(starts, neighbours, lengths, coast)
 
@@ -204,7 +214,7 @@ def _gaps(first: Indices, second: Indices, lengths: Array, size: int) -> Mask:
 
 @kernel
 def _link_lengths(
-    starts: Indices, neighbours: NDArray[np.uint32], places: Array, periods: Array
+    starts: NDArray[np.uint32], neighbours: NDArray[np.uint32], places: Array, periods: Array
 ) -> NDArray[np.float32]:
     lengths = np.empty(len(neighbours), np.float32)
     for point in range(len(places)):

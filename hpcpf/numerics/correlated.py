@@ -163,26 +163,32 @@ def _layer_factors(
     points, made = field.points, _FACTORS.setdefault(field.points, {})
     for wet in field.water.reshape(field.layers, -1):
         key = distance, np.packbits(wet).tobytes()
-        if key not in made and not distance:
+        if key not in made and not (distance and wet.any()):
             made[key] = _independent(wet)
         elif key not in made:
             if points not in adjacencies:
                 adjacencies[points] = adjacency(points)
-            made[key] = factorise(_water(points, adjacencies[points], wet, distance))
+            made[key] = factorise(
+                np.flatnonzero(wet), _water(points, adjacencies[points], wet, distance)
+            )
         yield made[key]
 
 
 def _water(points: PointSet, links: Adjacency, wet: Mask, distance: float) -> Water:
     diameter = 2 * Sphere.RADIUS if isinstance(points.space, Sphere) else math.inf
+    missing = 3 - len(points.space.periods)
+    places = np.pad(points.places[wet] / distance, ((0, 0), (0, missing)))
+    x, y, z = (float(p) / distance or math.inf for p in (*points.space.periods, *[0] * missing))
+    starts, neighbours, lengths, coast = links.within(wet)
+    lengths = lengths / np.float32(distance)
     return Water(
-        np.ascontiguousarray(points.places / distance),
-        points.space.periods / distance,
+        np.ascontiguousarray(places),
+        (x, y, z),
         diameter / distance,
-        links.starts,
-        links.neighbours,
-        links.lengths / np.float32(distance),
-        np.array(wet),
-        links.coast,
+        starts,
+        neighbours,
+        lengths,
+        coast,
     )
 
 

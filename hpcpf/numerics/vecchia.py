@@ -6,8 +6,9 @@ nearby, its *parents*, which screen off the rest (Guinness 2018; Schäfer et al.
     x_k = Σ weight · x_parent + residual_k · ξ_k.
 
 Parents are found by spreading from neighbour to neighbour through the water. One that is reached
-by a detour counts as lying so much further off, in its own direction. Near a coast the parents'
-correlations are then not quite those assumed, so there the variance is worked out and put right.
+by a detour lies that much further from the point and from its other parents, as if in a dimension
+of its own. Near a coast the parents' correlations are thus not quite those assumed, so there the
+variance is worked out and put right.
 
 Lengths are in units of d throughout.
 """
@@ -21,38 +22,46 @@ from numpy.typing import NDArray
 
 from hpcpf.kernels.arrays import Array, Indices, Mask
 from hpcpf.kernels.compiled import inline, kernel
-from hpcpf.kernels.elementary import exp
+from hpcpf.kernels.elementary import exp, series
 
 #: The first points lie at least this far apart, and each further pass takes them √2 times closer.
 _COARSEST = 2.0
 #: Points that are closer than this coincide.
 _FINEST = 1e-6
-#: Parents lie within so many times the distance to the nearest earlier point. The coarse points
-#: carry most of the variance and screen less well, so they look further, and take more.
-_REACH, _COARSE_REACH, _COARSE = 2.3, 3.3, 0.3
-_PARENTS, _COARSE_PARENTS = 8, 16
-#: A path along the axes of a grid is up to √2 times as long as a straight line.
-_STAIRCASE = 1.45
+#: A point's *gap* is its distance from the nearest earlier one. At these two gaps, it looks so many
+#: gaps far, for so many parents. Coarse points carry most of the variance, and screen less well.
+#: With 16 of their parents in place of 24, correlations on a sphere are off by up to 0.06.
+_GAPS, _REACHES, _PARENTS = (0.1, 0.5), (2.6, 4.0), (8, 24)
+#: A path along a grid's axes exceeds a straight line by up to √2 − 1. Only the rest is a detour.
+_STAIRCASE = 0.45
 #: A parent that has less variance than this, given the nearer ones, adds only rounding errors.
 _REDUNDANT = 1e-11
 #: A variance is found without the ancestors that have less weight than the first number, and is
 #: left as it is if it is within the second of 1, since every correction roughens the field.
-_NEGLIGIBLE, _TOLERANCE = 1e-3, 0.01
+_NEGLIGIBLE, _TOLERANCE = 3e-3, 0.01
 #: A level's parents are so many levels before it. The weights fall by a factor of 3.7 with each.
 LEVELS_BEFORE = 4
+#: Room for the most parents, and their child.
+_SIZE = 2 * _PARENTS[-1] + 2
+#: The series of arcsin x / x in x², which turns chords into arcs. It is within 2% for a third of
+#: the way round, and falls short beyond. No field on a sphere has this correlation further out.
+_ARCSINE = (35 / 1152, 5 / 112, 3 / 40, 1 / 6, 1.0)
+
+
+_Vector = tuple[float, float, float]
 
 
 class Water(NamedTuple):
-    """Some points with their `Adjacency`, in units of d."""
+    """Wet points and their `Adjacency`, in units of d."""
 
+    #: in three dimensions, which wrap after their periods; those may be infinite
     places: Array
-    periods: Array
+    periods: _Vector
     #: that of the sphere, or infinity
     diameter: float
-    starts: Indices
+    starts: NDArray[np.uint32]
     neighbours: NDArray[np.uint32]
     lengths: NDArray[np.float32]
-    wet: Mask
     coast: Mask
 
 
@@ -78,68 +87,67 @@ class _Search(NamedTuple):
     slots: NDArray[np.uint32]
 
 
-def factorise(water: Water) -> Factor:
-    size, points = len(water.wet), np.flatnonzero(water.wet).astype(np.uint32)
+def factorise(points: Indices, water: Water) -> Factor:
+    """`points` are the indices of the `water` in its layer."""
+    size = len(points)
     found, slots = np.zeros((2, size), np.uint32)
     search = _Search(found, np.empty(size), np.empty(size), slots)
-    order, gaps = _order(water, search, points.copy())
-    numbers = np.zeros(size, np.uint32)
-    numbers[order] = np.arange(len(order))
-    # A cell has more neighbours in three dimensions.
-    flat = len(water.periods) < 3 or water.diameter < math.inf
-    most = np.where(gaps > _COARSE, _COARSE_PARENTS, _PARENTS) * (1 if flat else 2)
+    order, gaps = _order(water, search, np.arange(size, dtype=np.uint32))
+    numbers = np.empty(size, np.uint32)
+    numbers[order] = np.arange(size)
+    reaches = gaps * np.interp(gaps, _GAPS, _REACHES)
+    most = np.interp(gaps, _GAPS, _PARENTS).astype(np.int64)
+    if water.diameter == math.inf and water.places[:, 2].any():
+        most *= 2  # a volume has more points nearby than a surface
     parents, weights = np.empty(most.sum(), np.uint32), np.empty(most.sum(), np.float32)
-    starts, residuals = np.zeros(len(order) + 1, np.uint64), np.empty(len(order), np.float32)
-    factor = Factor(points, numbers[points], starts, parents, weights, residuals)
-    _fill(water, search, order, numbers, gaps, most, factor)
+    starts, residuals = np.zeros(size + 1, np.uint64), np.empty(size, np.float32)
+    factor = Factor(points.astype(np.uint32), numbers, starts, parents, weights, residuals)
+    _fill(water, search, order, reaches, most, factor)
     return factor._replace(parents=parents[: starts[-1]], weights=weights[: starts[-1]])
 
 
 @inline
 def _wrapped(offset: float, period: float) -> float:
-    if period > 0 and abs(offset) > 0.5 * period:
-        return offset - math.copysign(period, offset)
-    return offset
+    """The short way round an axis whose `period` may be infinite."""
+    return offset - math.copysign(period, offset) if abs(offset) > 0.5 * period else offset
 
 
 @inline
-def _correlation(r: float) -> float:
-    return (1 + r) * exp(-r)
+def _squared(x: float, y: float, z: float, periods: _Vector) -> float:
+    x, y, z = _wrapped(x, periods[0]), _wrapped(y, periods[1]), _wrapped(z, periods[2])
+    return x * x + y * y + z * z
 
 
-@kernel
+@inline
 def _spread(water: Water, search: _Search, source: int, reach: float) -> tuple[int, bool]:
     """Find the wet points within `reach`. Returns their count, and whether a coast was met."""
-    places, periods, _, starts, neighbours, lengths, wet, coast = water
+    places, periods, _, starts, neighbours, lengths, coast = water
     found, distances, paths, slots = search
+    x, y, z = places[source, 0], places[source, 1], places[source, 2]
     found[0], distances[0], paths[0], slots[source] = source, 0.0, 0.0, 0
-    count, done, open_water = 1, 0, math.inf
+    count, done, open_water = np.uint32(1), np.uint32(0), math.inf
     while done < count:
         point = found[done]
-        ashore = coast[point]
-        for link in range(np.uint64(starts[point]), np.uint64(starts[point + 1])):
+        for link in range(starts[point], starts[point + np.uint32(1)]):
             other, path = neighbours[link], paths[done] + lengths[link]
             slot = slots[other]
             if slot < count and found[slot] == other:
                 paths[slot] = min(paths[slot], path)
-            elif not wet[other]:
-                ashore = True
-            else:
-                square = 0.0
-                for axis in range(len(periods)):
-                    square += _wrapped(places[other, axis] - places[source, axis], periods[axis]) ** 2
-                if square < reach * reach:
-                    found[count], distances[count], paths[count] = other, math.sqrt(square), path
-                    slots[other] = count
-                    count += 1
-        if ashore:
+                continue
+            there = places[other, 0] - x, places[other, 1] - y, places[other, 2] - z
+            square = _squared(*there, periods)
+            if square < reach * reach:
+                found[count], distances[count], paths[count] = other, math.sqrt(square), path
+                slots[other] = count
+                count += np.uint32(1)
+        if coast[point]:
             open_water = min(open_water, distances[done])
-        done += 1
+        done += np.uint32(1)
     if open_water < math.inf:
         for slot in range(count):
             if distances[slot] > open_water:
-                distances[slot] = max(distances[slot], paths[slot] / _STAIRCASE)
-    return count, open_water < math.inf
+                distances[slot] = max(distances[slot], paths[slot] - _STAIRCASE * distances[slot])
+    return np.int64(count), open_water < math.inf
 
 
 @kernel
@@ -147,7 +155,8 @@ def _order(
     water: Water, search: _Search, left: NDArray[np.uint32]
 ) -> tuple[NDArray[np.uint32], Array]:
     """The points from coarse to fine, and each one's distance from those before it."""
-    order, gaps = np.empty_like(left), np.full(len(water.wet), _COARSEST)
+    order, gaps = np.empty_like(left), np.full(len(left), _COARSEST)
+    ordered_gaps = np.empty(len(left))
     taken, spacing = 0, _COARSEST
     while len(left):
         waiting = 0
@@ -156,13 +165,13 @@ def _order(
                 left[waiting] = point
                 waiting += 1
                 continue
-            order[taken] = point
+            order[taken], ordered_gaps[taken] = point, max(gaps[point], _FINEST)
             taken += 1
             for slot in range(1, _spread(water, search, np.int64(point), spacing)[0]):
                 other = search.found[slot]
                 gaps[other] = min(gaps[other], search.distances[slot])
         left, spacing = left[:waiting], spacing / math.sqrt(2.0)
-    return order, np.maximum(gaps[order], _FINEST)
+    return order, ordered_gaps
 
 
 @kernel
@@ -170,132 +179,154 @@ def _fill(
     water: Water,
     search: _Search,
     order: NDArray[np.uint32],
-    numbers: NDArray[np.uint32],
-    gaps: Array,
+    reaches: Array,
     most: Indices,
     factor: Factor,
 ) -> None:
-    places, periods, diameter = water.places, water.periods, water.diameter
-    size = 2 * _COARSE_PARENTS + 1
-    slots, offsets = np.empty(size, np.int64), np.zeros((size, len(periods)))
-    matrix, weights, room = np.empty(size * size), np.empty(size), np.empty((size + 1, size))
-    shares = np.zeros(len(order))
-    # Beyond this, the parents lie round a good part of the sphere or the torus.
-    curved = diameter / 2
-    for period in periods:
-        curved = min(curved, period / 4) if period > 0 else curved
+    slots, parents = np.empty(_SIZE, np.int64), np.empty(_SIZE, np.uint32)
+    offsets, matrix, room = np.zeros((4, _SIZE)), np.empty(_SIZE**2), np.empty((_SIZE, _SIZE))
+    weights, shares = np.empty(_SIZE), np.zeros(len(order))
+    # Parents that lie round a good part of a sphere or a torus upset the variance as a coast does.
+    curved = min(water.diameter / 2, min(water.periods) / 4)
     for k in range(len(order)):
         point = np.int64(order[k])
-        reach = gaps[k] * (_COARSE_REACH if gaps[k] > _COARSE else _REACH)
-        found, coastal = _spread(water, search, point, reach)
-        count = _nearest_earlier(search, found, numbers, k, reach, slots[: most[k]])
+        found, coastal = _spread(water, search, point, reaches[k])
+        count = _nearest_earlier(search, found, factor.numbers, k, reaches[k], most[k], slots)
         for j in range(count):
-            other, square = search.found[slots[j]], 0.0
-            for axis in range(len(periods)):
-                offsets[j, axis] = _wrapped(places[other, axis] - places[point, axis], periods[axis])
-                square += offsets[j, axis] ** 2
-            if coastal and square > 0:
-                offsets[j] *= search.distances[slots[j]] / math.sqrt(square)
-        offsets[count] = 0.0
-        _correlate(offsets, count + 1, periods, diameter, matrix)
+            other = search.found[slots[j]]
+            parents[j] = factor.numbers[other]
+            for axis in range(3):
+                offsets[axis, j] = water.places[other, axis] - water.places[point, axis]
+            direct = _squared(offsets[0, j], offsets[1, j], offsets[2, j], water.periods)
+            offsets[3, j] = max(search.distances[slots[j]] ** 2 - direct, 0.0) if coastal else 0.0
+        _correlate(offsets, count, water.periods, water.diameter, matrix)
         factor.residuals[k] = _regress(matrix, count, weights, room)
-        end = start = np.int64(factor.starts[k])
-        for j in range(count):
-            if weights[j] != 0:
-                # The latest parent comes last, so that a sum need not wait for it.
-                at, parent = end, numbers[search.found[slots[j]]]
-                while at > start and factor.parents[at - 1] > parent:
-                    factor.parents[at] = factor.parents[at - 1]
-                    factor.weights[at] = factor.weights[at - 1]
-                    at -= 1
-                factor.parents[at], factor.weights[at] = parent, weights[j]
-                end += 1
-        factor.starts[k + 1] = end
-        if coastal or reach > curved:
-            variance = _variance(factor, k, shares)
-            scale = math.sqrt(min(max(variance, 1 - _TOLERANCE), 1 + _TOLERANCE) / variance)
-            factor.residuals[k] *= scale
-            factor.weights[start:end] *= scale
+        _append(factor, k, parents, weights, count)
+        if coastal or reaches[k] > curved:
+            _normalise(factor, k, shares)
 
 
-@kernel
+@inline
+def _append(
+    factor: Factor, k: int, parents: NDArray[np.uint32], weights: Array, count: int
+) -> None:
+    """The latest parent is put last, so that a sum need not wait for its value."""
+    end = latest = start = np.int64(factor.starts[k])
+    stored, stored_weights = factor.parents, factor.weights
+    for j in range(count):
+        if weights[j] != 0:
+            stored[end], stored_weights[end] = parents[j], weights[j]
+            latest = end if parents[j] > stored[latest] else latest
+            end += 1
+    factor.starts[k + 1] = end
+    if end > start:
+        last = end - 1
+        stored[latest], stored[last] = stored[last], stored[latest]
+        stored_weights[latest], stored_weights[last] = stored_weights[last], stored_weights[latest]
+
+
+@inline
 def _nearest_earlier(
-    search: _Search, found: int, numbers: NDArray[np.uint32], k: int, reach: float, slots: Indices
+    search: _Search,
+    found: int,
+    numbers: NDArray[np.uint32],
+    k: int,
+    reach: float,
+    most: int,
+    slots: Indices,
 ) -> int:
-    """Fill `slots` with the nearest of those found that come before k. Returns how many."""
+    """Put into `slots` the nearest of those found that come before k. Returns how many."""
     count, distances = 0, search.distances
     for slot in range(1, found):
-        if numbers[search.found[slot]] < k and distances[slot] < reach:
-            at, count = count, min(count + 1, len(slots))
+        if distances[slot] < reach and numbers[search.found[slot]] < k:
+            at = count
             while at > 0 and distances[slots[at - 1]] > distances[slot]:
-                if at < count:
-                    slots[at] = slots[at - 1]
+                slots[at] = slots[at - 1]
                 at -= 1
-            if at < count:
-                slots[at] = slot
+            slots[at], count = slot, min(count + 1, most)
+            if count == most:
+                reach = distances[slots[most - 1]]
     return count
 
 
 @kernel
-def _correlate(offsets: Array, count: int, periods: Array, diameter: float, matrix: Array) -> None:
-    """The correlations of the first `count` offsets: those below the diagonal, row after row."""
-    entries = 0
-    for i in range(count):
-        for j in range(i):
-            square = 0.0
-            for axis in range(len(periods)):
-                square += _wrapped(offsets[i, axis] - offsets[j, axis], periods[axis]) ** 2
-            matrix[entries] = square
-            entries += 1
+def _correlate(
+    offsets: Array, count: int, periods: _Vector, diameter: float, matrix: Array
+) -> None:
+    """The correlations among `count` parents and then their child, above the diagonal by rows.
+
+    `offsets` has rows of x, y and z from the child, and one of squared detours.
+    """
+    offsets[:, count] = 0.0
+    entries, size = np.uint64(0), np.uint64(count + 1)
+    for i in range(size):
+        x, y, z, detour = offsets[0, i], offsets[1, i], offsets[2, i], offsets[3, i]
+        for j in range(i + np.uint64(1), size):
+            square = _squared(offsets[0, j] - x, offsets[1, j] - y, offsets[2, j] - z, periods)
+            matrix[entries] = square + offsets[3, j] + detour
+            entries += np.uint64(1)
     for entry in range(entries):
-        matrix[entry] = _correlation(math.sqrt(matrix[entry]))
+        r = math.sqrt(matrix[entry])
+        r *= series(_ARCSINE, min(r / diameter, 1.0) ** 2)
+        matrix[entry] = (1 + r) * exp(-r)
 
 
 @kernel
 def _regress(matrix: Array, count: int, weights: Array, room: Array) -> float:
-    """The last variable's `weights` on the `count` before it, and what is left of its std.
+    """Find the child's `weights` on its parents, and return what is left of its deviation.
 
-    This is Cholesky's method, but it passes over a variable that adds nothing or the impossible.
+    This is Cholesky's method, but it passes over a parent that adds nothing, or the impossible.
+    Row i of `room` gets the factor's column, with the inverse of its diagonal element.
     """
-    last, left = count * (count - 1) // 2, 1.0
-    loads = room[count]
-    for i in range(count):
-        row, first, own, shared = room[i], i * (i - 1) // 2, 1.0, matrix[last + i]
-        for j in range(i):
-            value = matrix[first + j]
-            for m in range(j):
-                value -= row[m] * room[j, m]
-            row[j] = value * room[j, j]
-            own -= row[j] ** 2
-            shared -= row[j] * loads[j]
-        useful = own > _REDUNDANT and shared * shared <= (left + _REDUNDANT) * own
-        row[i] = 1 / math.sqrt(own) if useful else 0.0
-        loads[i] = shared * row[i]
-        left -= loads[i] ** 2
-    for i in range(count - 1, -1, -1):
-        value = loads[i]
-        for j in range(i + 1, count):
-            value -= room[j, i] * weights[j]
+    one, child = np.uint64(1), np.uint64(count)
+    left, entry = 1.0, np.uint64(0)
+    for i in range(child):
+        own = 1.0
+        for j in range(i + one, child + one):
+            room[i, j] = matrix[entry]
+            entry += one
+        for earlier in range(i):
+            load = room[earlier, i]
+            own -= load * load
+            for j in range(i + one, child + one):
+                room[i, j] -= load * room[earlier, j]
+        useful = own > _REDUNDANT and room[i, child] ** 2 <= (left + _REDUNDANT) * own
+        room[i, i] = inverse = 1 / math.sqrt(own) if useful else 0.0
+        for j in range(i + one, child + one):
+            room[i, j] *= inverse
+        left -= room[i, child] ** 2
+    for back in range(child):
+        i = child - one - back
+        value = room[i, child]
+        for j in range(i + one, child):
+            value -= room[i, j] * weights[j]
         weights[i] = value * room[i, i]
     return math.sqrt(left) if left > _REDUNDANT else 0.0
 
 
 @kernel
-def _variance(factor: Factor, k: int, shares: Array) -> float:
-    """That of value k, by handing its weight on from parent to parent. `shares` stay zero."""
+def _normalise(factor: Factor, k: int, shares: Array) -> None:
+    """Find the variance of k by handing its weight on from parent to parent, and correct it.
+
+    `shares` are zero before and after.
+    """
+    _, _, starts, parents, weights, residuals = factor
     waiting, variance = [-k], 0.0
     shares[k] = 1.0
     while waiting:
         value = -heapq.heappop(waiting)
         share, shares[value] = shares[value], 0.0
-        variance += (share * factor.residuals[value]) ** 2
+        variance += (share * residuals[value]) ** 2
         if abs(share) > _NEGLIGIBLE:
-            for entry in range(factor.starts[value], factor.starts[value + 1]):
-                parent = np.int64(factor.parents[entry])
+            for entry in range(starts[value], starts[value + 1]):
+                parent = parents[entry]
                 if shares[parent] == 0:
-                    heapq.heappush(waiting, -parent)
-                shares[parent] += share * factor.weights[entry]
-    return variance
+                    heapq.heappush(waiting, -np.int64(parent))
+                shares[parent] += share * weights[entry]
+    scale = math.sqrt(min(max(variance, 1 - _TOLERANCE), 1 + _TOLERANCE) / variance)
+    residuals[k] *= scale
+    for entry in range(starts[k], starts[k + 1]):
+        weights[entry] *= scale
 
 
 @kernel
@@ -308,8 +339,8 @@ def factorise_columns(heights: Array, wet: Mask) -> NDArray[np.float32]:
     levels, columns = heights.shape
     size = LEVELS_BEFORE + 1
     table = np.zeros((levels, columns, size), np.float32)
-    offsets, periods = np.zeros((size, 1)), np.zeros(1)
-    matrix, weights, room = np.empty(size * size), np.empty(size), np.empty((size + 1, size))
+    offsets, periods = np.zeros((4, size)), (math.inf, math.inf, math.inf)
+    matrix, weights, room = np.empty(size * size), np.empty(size), np.empty((size, size))
     runs = np.zeros(columns, np.int64)
     for level in range(levels):
         for column in range(columns):
@@ -317,9 +348,8 @@ def factorise_columns(heights: Array, wet: Mask) -> NDArray[np.float32]:
             count = min(runs[column], LEVELS_BEFORE) if known else 0
             runs[column] = runs[column] + 1 if known else 0
             for j in range(count):
-                offsets[j, 0] = heights[level - 1 - j, column] - heights[level, column]
-            offsets[count, 0] = 0.0
-            _correlate(offsets, count + 1, periods, math.inf, matrix)
+                offsets[0, j] = heights[level - 1 - j, column] - heights[level, column]
+            _correlate(offsets, count, periods, math.inf, matrix)
             table[level, column, 0] = _regress(matrix, count, weights, room)
             for j in range(count):
                 table[level, column, j + 1] = weights[j]
