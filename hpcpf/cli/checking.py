@@ -79,6 +79,8 @@ def _check_experiment(text: str, name: str, overrides: Sequence[str], ranks: int
     print(report.outline(experiment, ranks))
     if experiment.variables or experiment.prior or isinstance(experiment.model.grid, Layout):
         _print_fields(experiment.layout)
+    for error, title in zip(experiment.errors, ("Model error", "The truth's"), strict=False):
+        print(f"{title}: {error.in_words(experiment.layout)}")
     if inputs.timetable:
         _print_observations(inputs.timetable.given.table)
     print(f"Memory: about {resources.in_units(memory)} per rank")

@@ -10,6 +10,7 @@ import numpy as np
 from hpcpf.cycling.continuation import EarlierRun
 from hpcpf.cycling.feed import Timetable, read_timetable
 from hpcpf.cycling.first_members import noise_warnings
+from hpcpf.cycling.noise_files import read_noise
 from hpcpf.ensemble.ensemble import Ensemble
 from hpcpf.errors import InputError
 from hpcpf.formats.clock import Clock
@@ -60,6 +61,8 @@ class Inputs:
     program: ProgramInputs | None = None
     #: present if the first members may have been left by a run
     earlier: EarlierRun | None = None
+    #: the files that give the noise its size or its correlation
+    noise_paths: list[Path] = field(default_factory=list)
 
     def given(self, comm: Communicator) -> Ensemble:
         """The first members as their files hold them. All ranks call this together."""
@@ -89,7 +92,12 @@ class Inputs:
     @property
     def paths(self) -> list[Path]:
         templates = self.program.invocation.command.templates if self.program else ()
-        return [*self.state_paths, *map(Path, templates), *self.observation_paths]
+        return [
+            *self.state_paths,
+            *map(Path, templates),
+            *self.observation_paths,
+            *self.noise_paths,
+        ]
 
 
 def read_inputs(experiment: Experiment, comm: Communicator) -> Inputs:
@@ -97,6 +105,9 @@ def read_inputs(experiment: Experiment, comm: Communicator) -> Inputs:
     if experiment.prior:
         _read_prior(inputs, experiment.prior, comm)
     inputs.warnings += state_warnings(experiment.choices["filter"], inputs.experiment.layout)
+    noise = read_noise(inputs.experiment, comm)
+    inputs.experiment, inputs.noise_paths = noise.given_to(inputs.experiment), noise.paths
+    inputs.warnings += noise.warnings
     if experiment.ensemble.file:
         _open_members(inputs, comm)
     if inputs.members:

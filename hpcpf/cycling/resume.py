@@ -56,6 +56,8 @@ def save(job: Assimilation, recorder: Recorder, folder: RunFolder) -> None:
         "layout": _digest(experiment.layout),
         "geometry": _geometry(experiment),
     }
+    if any(digests := _noise_digests(experiment)):
+        facts["noise"] = digests
     if experiment.parameters:
         shared["parameters"] = ensemble.parameters
     if ensemble.past is not None:  # which is stored as it lies, transposed
@@ -84,6 +86,7 @@ def restore(
             _require_not_past(experiment, checkpoint)
             shared, problem = checkpoint.shared(), ""
             _require_same_state(experiment, checkpoint)
+            _require_same_noise(experiment, checkpoint)
             past_rows = _load_particles(job, checkpoint, shared)
             if job.program:
                 checkpoint.check_folders(job.program.own_folders(checkpoint))
@@ -203,6 +206,19 @@ def _require_same_state(experiment: Experiment, checkpoint: Checkpoint) -> None:
             f"cannot resume from {checkpoint.path}: {owner} {changed}. Put back what has "
             "changed, or choose another folder with -o."
         )
+
+
+def _require_same_noise(experiment: Experiment, checkpoint: Checkpoint) -> None:
+    now = _noise_digests(experiment)
+    if checkpoint.manifest.get("noise", now) != now:
+        raise InputError(
+            f"cannot resume from {checkpoint.path}: a file that gives the noise its size or its "
+            "sample now has other values. Put it back, or choose another folder with -o."
+        )
+
+
+def _noise_digests(experiment: Experiment) -> list[str]:
+    return [error.files.digest for error in experiment.errors]
 
 
 def _geometry(experiment: Experiment) -> dict[str, Any]:

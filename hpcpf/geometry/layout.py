@@ -40,6 +40,17 @@ class Bounds:
 
 
 @dataclass(frozen=True, eq=False)
+class Labels:
+    """What a field's file said of it, by which another file is known to be on the same grid."""
+
+    units: str = ""
+    #: by each coordinate's name there: `lat`, `lon` or nothing, its dimensions, and its values
+    coordinates: Mapping[str, tuple[str, Mapping[str, int], Array]] = dataclasses.field(
+        default_factory=dict
+    )
+
+
+@dataclass(frozen=True, eq=False)
 class Field:
     name: str
     points: PointSet
@@ -71,6 +82,8 @@ class Field:
     ground: Array | None = None
     #: likewise the angle from east to the grid's x axis, in radians anticlockwise
     angle: Array | None = None
+    #: present if it comes from a file or a Dataset
+    labels: Labels | None = None
 
     @property
     def layers(self) -> int:

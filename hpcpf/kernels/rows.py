@@ -20,6 +20,38 @@ def dots(a: Array, b: Array) -> Array:
     return _row_dots(np.ascontiguousarray(a), np.ascontiguousarray(b))
 
 
+@kernel
+def _dots_with_each(a: Array, b: Array) -> Array:
+    out = np.empty((len(a), len(b)))
+    for k in range(len(b)):
+        for row in range(len(a)):
+            out[row, k] = dot(a[row], b[k])
+    return out
+
+
+def dots_with_each(a: Array, b: Array) -> Array:
+    """a @ bᵀ, for long rows."""
+    return _dots_with_each(np.ascontiguousarray(a, float), b)
+
+
+@kernel
+def _combinations(weights: Array, b: Array) -> Array:
+    out = np.zeros((len(weights), b.shape[1]))
+    for start in range(0, b.shape[1], 1024):  # so that each sum stays in the nearest cache
+        for row in range(len(weights)):
+            target = out[row, start : start + 1024]
+            for k in range(len(b)):
+                weight, source = weights[row, k], b[k, start : start + 1024]
+                for i in range(target.size):
+                    target[i] += weight * source[i]
+    return out
+
+
+def combinations(weights: Array, b: Array) -> Array:
+    """weights @ b, for a `b` with long rows, which `times` would copy."""
+    return _combinations(np.ascontiguousarray(weights, float), b)
+
+
 def norms(a: Array) -> Array:
     """The Euclidean length of each row."""
     return np.sqrt(dots(a, a))

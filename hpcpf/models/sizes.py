@@ -8,6 +8,7 @@ import numpy as np
 from hpcpf.errors import InputError
 from hpcpf.geometry.layout import Layout
 from hpcpf.kernels.arrays import Array
+from hpcpf.numerics.sampled import Sample
 from hpcpf.options import by_name, suggest
 
 T = TypeVar("T")
@@ -18,15 +19,25 @@ Distances = float | dict[str, float]
 
 
 class NoiseFiles:
-    """What the files that describe some noise hold. `cycling/inputs.py` reads them."""
+    """What the files that describe some noise hold. `cycling/noise_files.py` reads them."""
 
     def __init__(
-        self, sizes: Mapping[tuple[str, str], Array] | None = None, sample: Array | None = None
+        self,
+        sizes: Mapping[tuple[str, str], Array] | None = None,
+        sample: Sample | None = None,
+        digest: str = "",
     ) -> None:
         #: standard deviations, by file and variable, with zero on land
         self.sizes = sizes or {}
-        #: rows whose outer products sum to the sample's covariance, with zero on land
         self.sample = sample
+        #: of the values that were read; empty until then
+        self.digest = digest
+
+    @property
+    def values(self) -> int:
+        """How many numbers it holds."""
+        fields = sum(stds.size for stds in self.sizes.values())
+        return fields + (self.sample.modes.size if self.sample else 0)
 
     def __deepcopy__(self, memo: object) -> "NoiseFiles":
         """They are large, and never change."""
@@ -38,6 +49,12 @@ def by_variable(value: T | Mapping[str, T], layout: Layout, key: str) -> dict[st
     names = [field.name for field in layout.analysed]
     if not isinstance(value, Mapping):
         return dict.fromkeys(names, value)
+    for word in value:
+        if len(alike := [name for name in layout.variables if name.lower() == word.lower()]) > 1:
+            raise InputError(
+                f"{key}.{word} fits both {' and '.join(alike)}, since keys ignore letter case. "
+                "Rename one of these variables."
+            )
     table = by_name(value, layout.variables, key)
     for name in table:
         if name not in names:
@@ -59,9 +76,22 @@ def size_files(sizes: Sizes) -> list[str]:
 
 
 def by_element(sizes: Mapping[str, float | str], layout: Layout, files: NoiseFiles) -> Array:
-    """The standard deviation of each element of the state."""
+    """The standard deviation of each element of the state.
+
+    With a sample, a number is the root mean square over the variable, in the sample's pattern.
+    """
     stds = np.zeros(layout.state_size)
     for name, size in sizes.items():
-        own = files.sizes[size, name] if isinstance(size, str) else size
-        stds[layout.slices[name]] = own * layout[name].water
+        own, water = layout.slices[name], layout[name].water
+        if isinstance(size, str):
+            stds[own] = files.sizes[size, name]
+        elif files.sample:
+            pattern = files.sample.stds[own]
+            stds[own] = size * (pattern / root_mean_square(pattern[water]))
+        else:
+            stds[own] = size * water
     return stds
+
+
+def root_mean_square(values: Array) -> float:
+    return float(np.sqrt(np.square(values).mean()))

@@ -20,8 +20,8 @@ class Covariance(ABC):
 
     #: the diagonal of Q where that is not zero; its mean there, if it varies
     variance: float
-    #: If Q is that of a small sample, the only elements of the white noise that L reads. Their
-    #: number is its rank. Otherwise None.
+    #: If Q is that of a small sample, the only elements of the white noise that L reads. They
+    #: are analysed elements, and the rank of Q is at most their number. Otherwise None.
     inputs: Indices | None = None
 
     def diagonal(self, size: int) -> Array:
@@ -88,6 +88,7 @@ class ScaledCovariance(Covariance):
 
     def __init__(self, correlation: Covariance, stds: Array) -> None:
         self.correlation, self.stds, self._noisy = correlation, stds, stds > 0
+        self.inputs = correlation.inputs
         self.variance = float(np.square(stds).sum() / max(self._noisy.sum(), 1))
 
     def add_root(self, white: Array, states: Array) -> None:

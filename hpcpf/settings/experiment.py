@@ -154,9 +154,8 @@ class Experiment:
             raise InputError("run.cycles must be at least 1, unless observations.file is given.")
         met = self.needs_met | validation.ANY_STATE
         if layout.state_size:
-            self.model_error.check(self.model, layout)
-            if self.truth_model_error:
-                self.truth_model_error.check(self.model, layout)
+            for error in self.errors:
+                error.check(self.model, layout)
             if self.draws_noise:
                 self.model_error.check_std(layout, self.ensemble.initial_spread, SPREAD)
             self.observations.check(layout)
@@ -195,6 +194,11 @@ class Experiment:
         """Whether ensemble.initial_spread is heeded."""
         settings = self.ensemble
         return settings.is_careful if settings.file else settings.initial != "climatology"
+
+    @property
+    def errors(self) -> list[ModelError]:
+        """The model error, and the truth's if that has its own."""
+        return [error for error in (self.model_error, self.truth_model_error) if error]
 
     @property
     def true_parameters(self) -> dict[str, float | None]:

@@ -22,6 +22,8 @@ _FILES = (
     ("observations", "file"),
     ("observations", "predicted"),
     ("ensemble", "file"),
+    ("model_error", "sample"),
+    ("truth_model_error", "sample"),
     ("prior", "files"),
     ("prior", "members"),
     ("prior", "grid_files"),

@@ -30,6 +30,7 @@ def memory_per_rank(experiment: Experiment, ranks: int) -> int:
         share * (states * grid.state_size + predictions * experiment.observations_per_cycle)
     )
     values += _WORK_STATES * grid.state_size + 16 * count + _SCORES * experiment.run.cycles
+    values += sum(error.files.values for error in experiment.errors)
     return _PROGRAM_BYTES + 8 * int(
         values
         + experiment.filter.workspace(experiment.layout.grid or experiment.layout, count, ranks)

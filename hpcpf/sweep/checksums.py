@@ -11,7 +11,11 @@ from hpcpf.storage.files import reason
 
 def checksums(inputs: Inputs) -> dict[str, str]:
     """Of the contents alone, so that the files may be moved."""
-    return {"members": _of(inputs.state_paths), "observations": _of(inputs.observation_paths)}
+    return {
+        "members": _of(inputs.state_paths),
+        "observations": _of(inputs.observation_paths),
+        "noise": _of(inputs.noise_paths),
+    }
 
 
 def _of(paths: Iterable[Path]) -> str:

@@ -10,6 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from hpcpf.cycling.inputs import read_inputs
+from hpcpf.cycling.noise_files import names_files
 from hpcpf.cycling.resume import require_same
 from hpcpf.cycling.run import Run
 from hpcpf.errors import DivergenceError, InputError, MemberError, RunError, Stopped
@@ -102,9 +103,10 @@ class Sweep:
             return ""
         now, run = self.plan.experiment(member), self.folder.run(member.label)
         changed = [k for k, v in outcome.checksums.items() if v != self._checksums[member.label][k]]
-        if "members" in changed and outcome.status != "failed":
+        if {"members", "noise"} & set(changed) and outcome.status != "failed":
+            whose = "first members'" if "members" in changed else "noise's"
             raise InputError(
-                f"the first members' files have changed since {run.path} was run, so its scores "
+                f"the {whose} files have changed since {run.path} was run, so its scores "
                 "cannot be compared with new ones. Put the files back, choose another folder "
                 "with -o, or start again with --overwrite."
             )
@@ -162,6 +164,7 @@ def _names_of_files(experiment: Experiment) -> object:
         *((each.file, each.predicted) for each in design.each),
         experiment.ensemble.file,
         experiment.prior and (experiment.prior, experiment.model, experiment.ensemble),
+        names_files(experiment) and repr((experiment.errors, experiment.ensemble)),
     )
 
 

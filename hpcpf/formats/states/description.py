@@ -32,10 +32,11 @@ from hpcpf.formats.states.meanings import with_meaning
 from hpcpf.formats.states.places import Places
 from hpcpf.formats.states.plateaus import Plateau, first_values
 from hpcpf.formats.states.ranges import Stated, ValidRange, stated_ranges
+from hpcpf.formats.states.roles import role
 from hpcpf.formats.states.settings import Variables, by_variable
 from hpcpf.formats.states.verticals import Values, Vertical
 from hpcpf.geometry.grid import Grid
-from hpcpf.geometry.layout import Bounds, Field, Layout
+from hpcpf.geometry.layout import Bounds, Field, Labels, Layout
 from hpcpf.geometry.levels import Levels
 from hpcpf.geometry.points import Rectangle
 from hpcpf.kernels.arrays import Array, Mask
@@ -257,6 +258,10 @@ class Description:
             vertical.levels(self._noting(points.size)),
             units=keys.units or entry.text("units"),
             sources={"coordinates": placement.source},
+            labels=Labels(
+                entry.text("units"),
+                {e.name: (role(e), e.sizes, e.values) for e in coordinates.values()},
+            ),
         )
         field = with_meaning(field, catalogue, entry, keys)
         masks = Masks(catalogue, entry, field)

@@ -15,10 +15,11 @@ from hpcpf.geometry.points import Rectangle
 
 def on_model_grid(catalogue: Catalogue, layout: Layout) -> list[Field]:
     """The model's fields under the names and in the order of dimensions that the file has."""
-    return [_stored(catalogue, catalogue.variable(field.name), field) for field in layout]
+    return [stored_field(catalogue, catalogue.variable(field.name), field) for field in layout]
 
 
-def _stored(catalogue: Catalogue, entry: Entry, field: Field) -> Field:
+def stored_field(catalogue: Catalogue, entry: Entry, field: Field) -> Field:
+    """`on_model_grid` for one field."""
     if (
         field.sources
         or not isinstance(field.points, Rectangle)
