@@ -20,10 +20,13 @@ _SEAM_CANDIDATES, _SEAM_REACH = 8, 1.5
 _SAME_SIDE = 4
 #: A listed point's neighbours are among so many nearest, or the second number if those are in line.
 _CANDIDATES = (24, 256)
-#: In a list, a link that is so many times as long as all others at its ends crosses land. One
-#: point left out of a lattice doubles a link.
+#: In a list, a link crosses land if it is so many times the usual longest link of points nearby.
+#: One point left out of a lattice doubles a link.
 _GAP = 1.9
-_BATCH = 2**20
+#: Uneven points leave longer links by chance, so the limit is at least 1 plus this many times their
+#: unevenness. Among points thrown at random that comes to 3.4, which one link in 10,000 exceeds.
+_CHANCE = 12.0
+_BATCH = 2**24
 
 
 class Adjacency(NamedTuple):
@@ -155,20 +158,34 @@ def _in_list(points: PointSet) -> tuple[Indices, Indices, Mask]:
     codes = np.unique(pairs.min(axis=1) * len(places) + pairs.max(axis=1))
     first, second = np.divmod(codes, len(places))
     lengths = np.linalg.norm(space.shortest(places[first] - places[second]), axis=1)
-    gaps = _gaps(first, second, lengths, len(places))
+    gaps = _gaps(space, places, first, second, lengths)
     coast[placed[first[gaps]]] = coast[placed[second[gaps]]] = True
     return placed[first[~gaps]], placed[second[~gaps]], coast
 
 
 def _gabriel(space: Space, places: Array, rows: Indices, count: int) -> Indices:
     """The links of some `rows`, each among its `count` nearest."""
-    pairs, step = [np.empty((0, 2), np.int64)], max(1, 16 * _BATCH // count)
+    pairs, step = [np.empty((0, 2), np.int64)], max(1, _BATCH // count)
     for start in range(0, len(rows), step):
         own = rows[start : start + step]
         near = space.nearest(places, count + 1, places[own])
         which, column = np.nonzero(_unhidden(own, near, places, space.periods))
         pairs.append(np.column_stack([own[which], near[which, column]]))
     return np.concatenate(pairs)
+
+
+def _gaps(space: Space, places: Array, first: Indices, second: Indices, lengths: Array) -> Mask:
+    """Which links cross land. Too few points show nothing of what is usual."""
+    if len(places) < 2 * _CANDIDATES[0]:
+        return np.zeros(len(lengths), bool)
+    longest = np.zeros(len(places))
+    np.maximum.at(longest, np.append(first, second), np.tile(lengths, 2))
+    parts = np.array_split(places, 1 + len(places) * _CANDIDATES[0] // _BATCH)
+    near = (space.nearest(places, _CANDIDATES[0], part) for part in parts)
+    usual = np.concatenate([np.median(longest[each], axis=1) for each in near])
+    unevenness = 1 - np.quantile(longest / np.where(usual > 0, usual, 1.0), 0.25)
+    limit = max(_GAP, 1 + _CHANCE * unevenness)
+    return np.asarray(lengths > limit * np.maximum(usual[first], usual[second]))
 
 
 @kernel
@@ -198,18 +215,6 @@ def _unhidden(rows: Indices, near: Indices, places: Array, periods: Array) -> Ma
                     kept[row, j] = False
                     break
     return kept
-
-
-@kernel
-def _gaps(first: Indices, second: Indices, lengths: Array, size: int) -> Mask:
-    """Which links are far longer than the others at both their ends, which must have others."""
-    longest, next_longest = np.zeros(size), np.zeros(size)
-    for link in range(len(lengths)):
-        for end in (first[link], second[link]):
-            next_longest[end] = max(next_longest[end], min(longest[end], lengths[link]))
-            longest[end] = max(longest[end], lengths[link])
-    a, b = next_longest[first], next_longest[second]
-    return (lengths > _GAP * np.maximum(a, b)) & (np.minimum(a, b) > 0)
 
 
 @kernel

@@ -15,13 +15,14 @@ from numpy.typing import NDArray
 
 from hpcpf.errors import InputError
 from hpcpf.geometry.adjacency import Adjacency, adjacency
+from hpcpf.geometry.grid import Grid
 from hpcpf.geometry.layout import LEVEL, Field, Layout
 from hpcpf.geometry.levels import HEIGHT, PRESSURE
 from hpcpf.geometry.points import PointSet
 from hpcpf.geometry.space import Sphere
 from hpcpf.kernels.arrays import Array, Indices, Mask
 from hpcpf.kernels.compiled import kernel
-from hpcpf.numerics.covariance import Covariance
+from hpcpf.numerics.covariance import Covariance, soar
 from hpcpf.numerics.vecchia import LEVELS_BEFORE, Factor, Water, factorise, factorise_columns
 
 _UNITS = {HEIGHT: "metres", PRESSURE: "ln p", LEVEL: "levels"}
@@ -35,7 +36,23 @@ def on_layout(
     layout: Layout, distances: Mapping[str, float], vertical_distances: Mapping[str, float]
 ) -> Covariance:
     """Unit variance in the water of the fields in `distances`. Zero leaves values independent."""
+    grid, distinct = layout.grid, set(distances.values())
+    everywhere = layout.active is None and len(distances) == len(layout.variables)
+    alike = len(distinct) == 1 and all(distinct) and not any(vertical_distances.values())
+    if grid and everywhere and alike and (spacing := _lattice_spacing(grid)):
+        return soar(grid, 1.0, distinct.pop() / spacing)
     return LayoutCorrelation(layout, distances, vertical_distances)
+
+
+def _lattice_spacing(grid: Grid) -> float:
+    """That of an even, periodic line or plane, where an FFT is exact and quicker. Otherwise 0."""
+    axes = list(grid.coordinates.values())
+    if not all(grid.periodic) or len(grid.shape) > 2 or min(grid.shape) < 2:
+        return 0.0
+    if isinstance(grid.space, Sphere) or any(axis.ndim > 1 for axis in axes):
+        return 0.0
+    steps = np.concatenate([abs(np.diff(axis)) for axis in axes] or [np.ones(1)])
+    return float(steps.mean()) if steps.min() > _SLACK * steps.max() else 0.0
 
 
 def check_distances(
@@ -85,6 +102,12 @@ class LayoutCorrelation(Covariance):
         self, layout: Layout, distances: Mapping[str, float], vertical: Mapping[str, float]
     ) -> None:
         self.layout, self.distances, self.vertical = layout, distances, vertical
+
+    def diagonal(self, size: int) -> Array:
+        variances = np.zeros(size)
+        for name in self.distances:
+            variances[self.layout.slices[name]] = self.layout[name].water
+        return variances
 
     @cached_property
     def _fields(self) -> list[tuple[slice, "_FieldCorrelation"]]:

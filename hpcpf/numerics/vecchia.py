@@ -32,6 +32,9 @@ _FINEST = 1e-6
 #: gaps far, for so many parents. Coarse points carry most of the variance, and screen less well.
 #: With 16 of their parents in place of 24, correlations on a sphere are off by up to 0.06.
 _GAPS, _REACHES, _PARENTS = (0.1, 0.5), (2.6, 4.0), (8, 24)
+#: Among uneven points that may find too few. It then looks further by this factor, so many times at
+#: most, until it has this share of its parents or has looked as far as the coarsest points do.
+_FURTHER, _TRIES, _ENOUGH = 1.6, 5, 0.75
 #: A path along a grid's axes exceeds a straight line by up to √2 − 1. Only the rest is a detour.
 _STAIRCASE = 0.45
 #: A parent that has less variance than this, given the nearer ones, adds only rounding errors.
@@ -43,8 +46,10 @@ _NEGLIGIBLE, _TOLERANCE = 3e-3, 0.01
 LEVELS_BEFORE = 4
 #: Room for the most parents, and their child.
 _SIZE = 2 * _PARENTS[-1] + 2
-#: The series of arcsin x / x in x², which turns chords into arcs. It is within 2% for a third of
-#: the way round, and falls short beyond. No field on a sphere has this correlation further out.
+#: No field has this correlation round a sphere of a smaller diameter, or a torus of a shorter
+#: period. Distances there are chords.
+_SMALL_SPHERE, _SMALL_TORUS = 2.5, 16.0
+#: The series of arcsin x / x in x², which turns chords into arcs. It has no kink at the antipode.
 _ARCSINE = (35 / 1152, 5 / 112, 3 / 40, 1 / 6, 1.0)
 
 
@@ -110,6 +115,14 @@ def factorise(points: Indices, water: Water) -> Factor:
 def _wrapped(offset: float, period: float) -> float:
     """The short way round an axis whose `period` may be infinite."""
     return offset - math.copysign(period, offset) if abs(offset) > 0.5 * period else offset
+
+
+@inline
+def _chord(offset: float, period: float) -> float:
+    """Across the circle that a short axis is bent into."""
+    return (
+        period / math.pi * math.sin(math.pi * offset / period) if period < _SMALL_TORUS else offset
+    )
 
 
 @inline
@@ -190,8 +203,13 @@ def _fill(
     curved = min(water.diameter / 2, min(water.periods) / 4)
     for k in range(len(order)):
         point = np.int64(order[k])
-        found, coastal = _spread(water, search, point, reaches[k])
-        count = _nearest_earlier(search, found, factor.numbers, k, reaches[k], most[k], slots)
+        reach = reaches[k]
+        for _ in range(_TRIES):
+            found, coastal = _spread(water, search, point, reach)
+            count = _nearest_earlier(search, found, factor.numbers, k, reach, most[k], slots)
+            if count >= _ENOUGH * most[k] or _FURTHER * reach > _COARSEST * _REACHES[-1]:
+                break
+            reach *= _FURTHER
         for j in range(count):
             other = search.found[slots[j]]
             parents[j] = factor.numbers[other]
@@ -202,7 +220,7 @@ def _fill(
         _correlate(offsets, count, water.periods, water.diameter, matrix)
         factor.residuals[k] = _regress(matrix, count, weights, room)
         _append(factor, k, parents, weights, count)
-        if coastal or reaches[k] > curved:
+        if coastal or reach > curved:
             _normalise(factor, k, shares)
 
 
@@ -258,11 +276,16 @@ def _correlate(
     `offsets` has rows of x, y and z from the child, and one of squared detours.
     """
     offsets[:, count] = 0.0
+    diameter = diameter if diameter > _SMALL_SPHERE else math.inf
+    bent = min(periods) < _SMALL_TORUS
     entries, size = np.uint64(0), np.uint64(count + 1)
     for i in range(size):
         x, y, z, detour = offsets[0, i], offsets[1, i], offsets[2, i], offsets[3, i]
         for j in range(i + np.uint64(1), size):
-            square = _squared(offsets[0, j] - x, offsets[1, j] - y, offsets[2, j] - z, periods)
+            a, b, c = offsets[0, j] - x, offsets[1, j] - y, offsets[2, j] - z
+            if bent:
+                a, b, c = _chord(a, periods[0]), _chord(b, periods[1]), _chord(c, periods[2])
+            square = _squared(a, b, c, periods)
             matrix[entries] = square + offsets[3, j] + detour
             entries += np.uint64(1)
     for entry in range(entries):

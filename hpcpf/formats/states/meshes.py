@@ -1,5 +1,6 @@
 """The triangles of unstructured models: by the UGRID conventions, and MPAS's and FVCOM's habits."""
 
+import sys
 from collections.abc import Mapping
 from typing import Any
 
@@ -71,3 +72,14 @@ def triangles_of(catalogue: Catalogue, variable: Entry, latitude: Entry) -> Indi
     fans = np.concatenate([faces[:, [0, k, k + 1]] for k in range(1, faces.shape[1] - 1)])
     whole = fans[(fans >= 0).all(axis=1)]
     return whole if len(whole) else None
+
+
+def cells_of(catalogue: Catalogue, variable: Entry, latitude: Entry) -> Indices | None:
+    """The nodes of the faces or edges whose centres are the points of `latitude`."""
+    mesh, table = topology_of(catalogue, variable), "nv" if list(latitude.long) == ["nele"] else ""
+    for kind in ("face", "edge"):
+        if latitude.name in str(mesh.get(f"{kind}_coordinates", "")).split():
+            table = str(mesh.get(f"{kind}_node_connectivity"))
+    # Only which cells share a node matters, and not where the nodes' numbers start.
+    corners = corners_of(catalogue, variable, table, sys.maxsize) if table else None
+    return corners if corners is not None and len(corners) == latitude.values.size else None

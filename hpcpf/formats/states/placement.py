@@ -9,7 +9,7 @@ from hpcpf.errors import InputError
 from hpcpf.formats.projections import in_metres
 from hpcpf.formats.states.catalogue import Catalogue, Entry
 from hpcpf.formats.states.mappings import unprojected
-from hpcpf.formats.states.meshes import triangles_of
+from hpcpf.formats.states.meshes import cells_of, triangles_of
 from hpcpf.formats.states.planes import periods_of
 from hpcpf.formats.states.roles import (
     are_unlabelled_radians,
@@ -92,6 +92,8 @@ class Maker:
         elif (axes := _as_axes(values)) and gaps_in(unwrapped(axes["lon"])):
             values = axes
         points = self.points(dimensions, values, triangles, scales)
+        if isinstance(points, Scattered) and names[0] in entries:
+            points.corners = cells_of(self.catalogue, variable, entries[names[0]])
         # An observation's true latitude must not pass for a y that the file calls so.
         entries = {_unless_misnamed(name, entry): entry for name, entry in entries.items()}
         return Placement(points, f"{MIDWAY} {source}" if derived else source, entries)
@@ -107,6 +109,8 @@ class Maker:
         values, mapping = unprojected(self.catalogue, self.variable, coordinates, entries)
         triangles = points.triangles if isinstance(points, Scattered) else None
         on_earth = self.points(points.dimensions, _as_axes(values) or values, triangles)
+        if isinstance(points, Scattered) and isinstance(on_earth, Scattered):
+            on_earth.corners = points.corners
         on_earth.leaves_the_earth = bool(np.isnan(values["lat"]).any())
         entries = {entry.name: entry for entry in plane.entries.values()}
         return Placement(on_earth, f"{plane.source}, by {mapping}", entries, plane.warnings)

@@ -216,7 +216,9 @@ class _Search(Maker):
             return None
         entries = {role(entry) or name: entry for entry, name in zip(nodes, "xy", strict=True)}
         values = centres(corners, {name: in_degrees(entry) for name, entry in entries.items()})
-        return Placement(Scattered(along[-1:], values), f"the centres of {table}", entries)
+        points = Scattered(along[-1:], values)
+        points.corners = corners
+        return Placement(points, f"the centres of {table}", entries)
 
     def _listed(self) -> Placement | None:
         if not (found := listed_points(self.catalogue, self.variable)):
