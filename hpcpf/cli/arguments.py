@@ -68,6 +68,13 @@ def parser(silent: bool) -> argparse.ArgumentParser:
         "-o", "--output", metavar="DIR", help="the folder for the results (default: runs/NAME)"
     )
     analyse.add_argument("--overwrite", action="store_true", help="replace results in that folder")
+    perturb = command("perturb", "write a first ensemble, from one restart or a few, into files")
+    _add_experiment(
+        perturb, meaning="a run's TOML file or preset, or a TOML file with [prior] and [ensemble]"
+    )
+    perturb.add_argument(
+        "-o", "--output", metavar="DIR", required=True, help="a new or empty folder for the members"
+    )
     check = command("check", "check an experiment, analysis or model; estimate memory and disk")
     _add_experiment(
         check,

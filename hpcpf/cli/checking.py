@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from hpcpf.cli import report
 from hpcpf.cycling.collapse_estimate import first_tau_squared
 from hpcpf.cycling.inputs import read_inputs
+from hpcpf.cycling.perturbing import read_given
 from hpcpf.diagnostics.collapse import digits_needed
 from hpcpf.engine.plausibility import out_of_reach
 from hpcpf.errors import InputError
@@ -23,6 +24,7 @@ from hpcpf.parallel.memory import available_memory
 from hpcpf.settings import loading, resources
 from hpcpf.settings.analysis import AnalysisSettings, load_analysis
 from hpcpf.settings.experiment import load, model_of
+from hpcpf.settings.perturbation import PerturbationSettings, load_perturbation
 from hpcpf.settings.validation import state_warnings
 
 
@@ -33,10 +35,13 @@ def check(name: str, overrides: Sequence[str], ranks: int) -> None:
         _check_model(loading.combine({"model": {"name": name}}, "", overrides))
         return
     text = loading.read_text(name)
-    if "prior" in (tables := loading.combine(text, name, overrides)) and "model" not in tables:
-        _check_analysis(load_analysis(text, name, overrides))
-    else:
+    tables = loading.combine(text, name, overrides)
+    if "prior" not in tables or "model" in tables:
         _check_experiment(text, name, overrides, ranks)
+    elif "ensemble" in tables:
+        _check_perturbation(load_perturbation(text, name, overrides))
+    else:
+        _check_analysis(load_analysis(text, name, overrides))
     print("The settings are valid.")
 
 
@@ -65,6 +70,13 @@ def _check_analysis(settings: AnalysisSettings) -> None:
     ):
         report.warn(warning)
     _print_observations(given.table)
+
+
+def _check_perturbation(settings: PerturbationSettings) -> None:
+    given = read_given(settings, Communicator())
+    _print_prior(given.files)
+    for warning in given.warnings:
+        report.warn(warning)
 
 
 def _check_experiment(text: str, name: str, overrides: Sequence[str], ranks: int) -> None:

@@ -5,6 +5,7 @@ import os
 import socket
 from argparse import Namespace
 from collections import Counter
+from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -66,6 +67,30 @@ def analyse(arguments: Namespace, world: "World", started: float) -> None:
         for warning in notes + outcome.warnings:
             report.warn(warning)
         report.print_summary(outcome.summary, folder.path)
+
+
+def perturb(arguments: Namespace, world: "World", started: float) -> None:
+    from hpcpf.cli import report
+    from hpcpf.cycling.perturbing import perturb
+    from hpcpf.parallel.watchdog import PATIENCE_SECONDS, watchdog
+    from hpcpf.settings.experiment import load
+    from hpcpf.settings.perturbation import load_perturbation
+    from hpcpf.storage.folder import RunFolder
+
+    def warn(warnings: Sequence[str]) -> None:
+        for warning in warnings if comm.is_root else ():
+            report.warn(warning)
+
+    comm, name, overrides = world.comm, arguments.experiment, arguments.overrides
+    text = comm.on_root(lambda: loading.read_text(name))
+    tables = comm.together(lambda: loading.combine(text, name, overrides))
+    read = load if "model" in tables else load_perturbation
+    settings = comm.together(lambda: read(text, name, overrides))
+    with watchdog(comm, PATIENCE_SECONDS, "run it again") as notes:
+        warn(notes)
+        written = perturb(settings, RunFolder(Path(arguments.output)), comm, warn)
+    if comm.is_root:
+        print(written.advice)
 
 
 def sweep(arguments: Namespace, world: "World", started: float) -> None:
@@ -146,5 +171,5 @@ def _output(arguments: Namespace) -> Path:
     return Path(arguments.output or Path("runs", Path(arguments.experiment).stem))
 
 
-PARALLEL = {"run": run, "sweep": sweep, "analyse": analyse, "doctor": doctor}
+PARALLEL = {"run": run, "sweep": sweep, "analyse": analyse, "perturb": perturb, "doctor": doctor}
 SERIAL = {"check": check, "list": list_names, "show": show, "plot": plot}

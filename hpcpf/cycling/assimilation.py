@@ -63,19 +63,7 @@ class Assimilation:
 
     def start(self) -> None:
         """Draw or read the first ensemble."""
-        inputs, experiment, ensemble = self.inputs, self.experiment, self.state.ensemble
-        start.draw_parameters(ensemble, experiment)
-        if inputs.earlier:
-            inputs.earlier.hand_on(ensemble, experiment.parameters)
-        members, found = inputs.members, []
-        if not members:
-            found = start.draw_ensemble(ensemble, experiment)
-        elif experiment.draws_noise:
-            given = inputs.given(ensemble.comm)
-            found = start.perturb_members(ensemble, given, experiment, members.spared)
-        else:
-            members.read(ensemble)
-        self.state.warnings = (members.warnings if members else []) + found
+        self.state.warnings = self.inputs.fill(self.state.ensemble)
 
     def next_cycle(self) -> int | None:
         """The experiment's first cycle whose end has been neither passed nor analysed."""

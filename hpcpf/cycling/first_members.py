@@ -18,13 +18,14 @@ def noise_warnings(
             "parameters, model error or the model's own random numbers can part them"
         )
     described = any(field.sources and field.points.size > 1 for field in noisy)
-    if described and error.kind in ("none", "model") and not error.distance:
+    if described and not (error.is_ours or error.distance or error.sample):
         warnings.append(
             "the first ensemble's noise is white, so a model will soon damp it, and an observation "
             "tells nothing of its neighbours. Set model_error.distance or model_error.sample, with "
             'kind = "none" if the model is to have no error'
         )
-    if len({field.units for field in noisy}) > 1 and isinstance(settings.initial_spread, float):
+    one_number = isinstance(settings.initial_spread, float) and not settings.sample_factor
+    if one_number and len({field.units for field in noisy}) > 1:
         warnings.append(
             f"{SPREAD} is {settings.initial_spread:g} for all variables, though their units "
             f"differ. Give a table, as in {{ {noisy[0].name} = {settings.initial_spread:g} }}"

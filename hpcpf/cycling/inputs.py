@@ -11,6 +11,7 @@ from hpcpf.cycling.continuation import EarlierRun
 from hpcpf.cycling.feed import Timetable, read_timetable
 from hpcpf.cycling.first_members import noise_warnings
 from hpcpf.cycling.noise_files import read_noise
+from hpcpf.engine.start import draw_ensemble, draw_parameters, perturb_members
 from hpcpf.ensemble.ensemble import Ensemble
 from hpcpf.errors import InputError
 from hpcpf.formats.clock import Clock
@@ -64,17 +65,30 @@ class Inputs:
     #: the files that give the noise its size or its correlation
     noise_paths: list[Path] = field(default_factory=list)
 
+    def fill(self, ensemble: Ensemble) -> list[str]:
+        """Draw or read the first ensemble. Returns warnings. All ranks call this together."""
+        experiment, members = self.experiment, self.members
+        draw_parameters(ensemble, experiment)
+        if self.earlier:
+            self.earlier.hand_on(ensemble, experiment.parameters)
+        if not members:
+            return draw_ensemble(ensemble, experiment)
+        if not experiment.draws_noise:
+            members.read(ensemble)
+            return list(members.warnings)
+        given = self.given(ensemble.comm)
+        return members.warnings + perturb_members(ensemble, given, experiment, members.spared)
+
     def given(self, comm: Communicator) -> Ensemble:
-        """The first members as their files hold them. All ranks call this together."""
+        """The first members before they get noise. All ranks call this together."""
         if self.program:
             return self.program.given
         assert self.members is not None
         experiment, layout = self.experiment, self.experiment.layout
         ensemble = Ensemble(comm, self.members.count, layout.state_size)
         self.members.read(ensemble)
-        if experiment.draws_noise:
-            noisy = experiment.ensemble.noisy(layout)
-            self.members.prepare_for_noise(ensemble, noisy, experiment.variables)
+        noisy = experiment.ensemble.noisy(layout)
+        self.members.prepare_for_noise(ensemble, noisy, experiment.variables)
         return ensemble
 
     @property
@@ -100,7 +114,8 @@ class Inputs:
         ]
 
 
-def read_inputs(experiment: Experiment, comm: Communicator) -> Inputs:
+def read_first_members(experiment: Experiment, comm: Communicator) -> Inputs:
+    """All inputs but the observations."""
     inputs = Inputs(experiment)
     if experiment.prior:
         _read_prior(inputs, experiment.prior, comm)
@@ -114,6 +129,11 @@ def read_inputs(experiment: Experiment, comm: Communicator) -> Inputs:
         inputs.warnings += noise_warnings(
             inputs.experiment.ensemble, experiment.model_error, inputs.members
         )
+    return inputs
+
+
+def read_inputs(experiment: Experiment, comm: Communicator) -> Inputs:
+    inputs = read_first_members(experiment, comm)
     if experiment.observations.given:
         _read_observations(inputs, comm)
     if inputs.earlier:
@@ -152,7 +172,7 @@ def _read_prior(inputs: Inputs, prior: FirstMembers, comm: Communicator) -> None
     layout = members.read(ensemble)
     if settings.is_careful:
         members.prepare_for_noise(ensemble, settings.noisy(layout), experiment.variables)
-    if experiment.parameters or settings.initial_spread:  # which part equal members
+    if experiment.parameters or settings.has_noise:  # which part equal members
         members.warnings = [w for w in members.warnings if w != ALL_THE_SAME]
     known = {*origins[0].names, *(template.name for template in invocation.templates)}
     others = origins[0].folder and set(os.listdir(origins[0].folder)) - known

@@ -21,7 +21,9 @@ from hpcpf.numerics.sampled import Sample
 from hpcpf.parallel.communicator import Communicator
 from hpcpf.settings.ensemble import SPREAD
 from hpcpf.settings.experiment import Experiment
+from hpcpf.settings.perturbation import PerturbationSettings
 
+Settings = Experiment | PerturbationSettings
 #: Values that vary by less than this part of their size differ only by rounding.
 _ROUNDING = 1e-14
 
@@ -46,19 +48,19 @@ class NoiseInputs:
         )
 
 
-def names_files(experiment: Experiment) -> bool:
+def names_files(experiment: Settings) -> bool:
     errors = experiment.errors
     return any(e.sample or any(map(size_files, _sizes(e, experiment).values())) for e in errors)
 
 
-def read_noise(experiment: Experiment, comm: Communicator) -> NoiseInputs:
+def read_noise(experiment: Settings, comm: Communicator) -> NoiseInputs:
     """The root reads, and every rank gets all of it. The experiment's layout must be known."""
     if not names_files(experiment):
         return NoiseInputs()
     return comm.from_root(_Reader(experiment).read)
 
 
-def _sizes(error: ModelError, experiment: Experiment) -> dict[str, Sizes]:
+def _sizes(error: ModelError, experiment: Settings) -> dict[str, Sizes]:
     """All that go with this correlation, by their keys."""
     sizes = {f"{error.section}.std": error.std} if error.is_ours else {}
     if error is experiment.model_error and experiment.draws_noise:
@@ -75,7 +77,7 @@ def _under(key: str) -> Iterator[None]:
 
 
 class _Reader:
-    def __init__(self, experiment: Experiment) -> None:
+    def __init__(self, experiment: Settings) -> None:
         self.experiment, self.layout = experiment, experiment.layout
         reading = experiment.prior or Reading(experiment.ensemble.member_dimension)
         self.alike = Alike(reading, experiment.variables)

@@ -11,7 +11,7 @@ from hpcpf.kernels.arrays import Array, Indices, Mask
 from hpcpf.models.error import ModelError
 from hpcpf.numerics.random import Rows, Stream
 from hpcpf.parallel.communicator import Communicator
-from hpcpf.settings.ensemble import SPREAD, EnsembleSettings
+from hpcpf.settings.ensemble import EnsembleSettings
 
 #: If a larger part of a variable's values is clipped, the mass on its bounds deserves a warning.
 #: Normal noise has this part beyond 1.6 standard deviations on one side.
@@ -32,8 +32,8 @@ class Perturbation:
         seed: int,
         spared: Mask | None = None,
     ) -> None:
-        self.layout, self._careful = layout, settings.is_careful
-        self._covariance = error.with_std(layout, settings.initial_spread, SPREAD)
+        self.layout, self._careful, self._key = layout, settings.is_careful, settings.spread_key
+        self._covariance = settings.covariance(error, layout)
         self._stream = Stream(seed, "initial ensemble")
         self._fields = [layout[name] for name in settings.noisy(layout)]
         #: by variable, the standard deviations
@@ -93,7 +93,7 @@ class Perturbation:
         return [
             f"the noise takes {clipped / count:.0%} of the first ensemble's '{field.name}' past "
             "its bounds. Those values are put on the bounds, which shifts the mean and narrows "
-            f"the spread. Lower {SPREAD}, or set variables.{field.name}.transform to "
+            f"the spread. Lower {self._key}, or set variables.{field.name}.transform to "
             + ('"logit"' if field.bounds.maximum < np.inf else '"log"')
             for field, (count, clipped) in zip(self._fields, counts, strict=True)
             if clipped > _MUCH_CLIPPED * count

@@ -9,7 +9,6 @@ from hpcpf.models.dynamics import Dynamics
 from hpcpf.models.parameters import Variants
 from hpcpf.numerics.covariance import Covariance
 from hpcpf.numerics.random import Stream
-from hpcpf.settings.ensemble import SPREAD
 from hpcpf.settings.experiment import Experiment
 
 
@@ -21,7 +20,7 @@ def initial_law(experiment: Experiment) -> tuple[Array, Covariance] | None:
     if settings.initial == "climatology":
         climate = getattr(model, "climate", None)
         return climate and (np.zeros(model.grid.state_size), climate)
-    covariance = experiment.model_error.with_std(experiment.layout, settings.initial_spread, SPREAD)
+    covariance = settings.covariance(experiment.model_error, experiment.layout)
     return _centre(experiment).copy(), covariance
 
 

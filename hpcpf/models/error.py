@@ -106,7 +106,7 @@ class ModelError:
         """Whether there is noise, and these keys describe it."""
         return self.kind not in ("none", "model")
 
-    def check(self, model: Model, layout: Layout) -> None:
+    def check(self, model: Model | None, layout: Layout) -> None:
         if self.kind == "model" and not hasattr(type(model), "noise"):
             raise InputError(
                 f'{self.section}.kind = "model" needs a model with noise of its own, as '

@@ -8,6 +8,7 @@ from pathlib import Path
 from hpcpf.errors import InputError
 from hpcpf.formats.paths import expand
 from hpcpf.formats.states.member_paths import member_paths
+from hpcpf.formats.states.settings import PriorSettings
 from hpcpf.programs.links import LINKED_BYTES, destination, links_in, real, within
 from hpcpf.programs.settings import FirstMembers
 from hpcpf.storage.files import reason
@@ -79,11 +80,11 @@ def find_origins(prior: FirstMembers, expanded: bool = False) -> tuple[list[Orig
 
     The truth is not also a member, unless that is the only one and is to be `expanded`.
     """
-    members = _origins(prior)
+    members = origins_of(prior)
     truth = None
     if prior.truth:
         named = (prior.truth,)
-        found = _origins(
+        found = origins_of(
             replace(prior, members=named) if prior.members else replace(prior, files=named)
         )
         if len(found) > 1 or len(found[0].files) != len(members[0].files):
@@ -102,7 +103,7 @@ def find_origins(prior: FirstMembers, expanded: bool = False) -> tuple[list[Orig
     return [replace(m, shared=shared) for m in members], truth and replace(truth, shared=shared)
 
 
-def _origins(prior: FirstMembers) -> list[Origin]:
+def origins_of(prior: PriorSettings) -> list[Origin]:
     if not prior.members:
         return [Origin(files) for files in member_paths(prior)]
     folders = expand(prior.members, "prior.members", folders=True)

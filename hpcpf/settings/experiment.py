@@ -317,7 +317,7 @@ def _from_tables(tables: Tables) -> Experiment:
         model_error=model_error,
         truth_model_error=truth_error,
         observations=build(ObservationDesign, design, "observations"),
-        ensemble=ensemble_of(tables.get("ensemble", {}), prior is not None, parted),
+        ensemble=ensemble_of(tables.get("ensemble", {}), model_error, prior is not None, parted),
         run=build(RunSettings, run, "run"),
         output=build(OutputSettings, tables.get("output", {}), "output"),
         variables=variables,

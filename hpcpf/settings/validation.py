@@ -57,6 +57,10 @@ def check_outline(tables: Tables, sections: Mapping[str, type], named: tuple[str
                 raise InputError(f"'{key}' must be a table, not {shown(value)}. Write {example}.")
         elif key in ("model", "parameters"):
             raise InputError(f"a [{key}] table belongs to 'hpcpf run'. Use that, or remove it.")
+        elif key in ("ensemble", "model_error"):
+            raise InputError(
+                f"[{key}] belongs to 'hpcpf run' and 'hpcpf perturb'. Remove it for an analysis."
+            )
         elif key != "seed":
             homes = [name for name, cls in sections.items() if key in declared(cls)]
             cure = suggest(key, ["seed", *known], "The top level takes")

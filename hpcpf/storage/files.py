@@ -30,7 +30,7 @@ def replacing(path: Path) -> Iterator[Path]:
         with writing(path):
             path.parent.mkdir(parents=True, exist_ok=True)
             yield partial
-            _flush(partial)
+            flush(partial)
             partial.replace(path)
     finally:
         with contextlib.suppress(OSError):
@@ -80,13 +80,13 @@ class Batch:
         with writing(path):
             self._copies[path].result()
             yield partial
-        self._flushes[path] = self._flusher.submit(_flush, partial)
+        self._flushes[path] = self._flusher.submit(flush, partial)
 
     def wait(self) -> None:
         """Wait until all the edited copies are on disk."""
-        for path, flush in self._flushes.items():
+        for path, job in self._flushes.items():
             with writing(path):
-                flush.result()
+                job.result()
 
 
 def _hidden(path: Path) -> Path:
@@ -105,8 +105,9 @@ def _copy(source: Path, target: Path) -> None:
         shutil.copyfile(source, target)
 
 
-def _flush(path: Path) -> None:
-    inner = (entry.path for _, entry in entries(path) if entry.is_file())
+def flush(path: Path) -> None:
+    """Wait until a file, or all files in a folder, are on disk."""
+    inner = (entry.path for _, entry in entries(path) if entry.is_file(follow_symlinks=False))
     for name in inner if path.is_dir() else [str(path)]:
         with open(name, "rb") as written:
             os.fsync(written.fileno())

@@ -150,19 +150,23 @@ class Output:
 
     def write_ensemble(
         self,
-        time: float,
+        time: float | None,
         log_weights: Array,
         batches: Iterable[tuple[int, Array]],
         parameters: Mapping[str, Array],
+        title: str = "The last analysis ensemble",
     ) -> None:
-        """Write states as they arrive in `batches`, each with the index of its first particle."""
+        """Write states as they arrive in `batches`, each with the index of its first particle.
+
+        Only an analysis has a `time`: a run from the file leaves out the observations made then.
+        """
         layout = self.layout
         self.writer.wait()
-        with self._new(self.folder.ensemble, "The last analysis ensemble") as dataset:
+        with self._new(self.folder.ensemble, title) as dataset:
             members = _add_axis(dataset, "realization", "particle", np.arange(len(log_weights)))
             members.standard_name = "realization"
             coordinates = _add_layout(dataset, layout)
-            _add(dataset, "time", (), "model time", np.array(time))
+            times = [] if time is None else [_add(dataset, "time", (), "model time", time).name]
             _add(dataset, "log_weight", ("realization",), "logarithm of the weight", log_weights)
             for name, values in parameters.items():
                 _add(
@@ -170,7 +174,7 @@ class Output:
                 )
             for field in layout:
                 added = _add(dataset, field.name, ("realization", *field.sizes), field.name)
-                added.coordinates = " ".join(["time", *coordinates[field.name]])
+                added.coordinates = " ".join([*times, *coordinates[field.name]])
                 if field.units:
                     added.units = field.units
             for first, states in batches:

@@ -7,6 +7,7 @@ import math
 import os
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -28,6 +29,7 @@ from hpcpf.formats.states.model_grid import on_model_grid
 from hpcpf.formats.states.parts import open_member
 from hpcpf.formats.states.plateaus import doubtful_land
 from hpcpf.formats.states.ranges import Stated, stated_ranges
+from hpcpf.formats.states.restarts import Restart
 from hpcpf.formats.states.settings import PriorSettings, Variables
 from hpcpf.formats.states.times import state_clock, time_as_text
 from hpcpf.formats.units import spelled
@@ -103,6 +105,14 @@ class MemberFiles:
     def revision(self) -> Revision:
         """What else changes in the files with the state. It is known once they are read."""
         return self.description.revision if self.description else Revision()
+
+    @property
+    def restart(self) -> Restart:
+        """What writes a state into a copy of one member's files. It is known once they are read."""
+        pairs = zip(self._stored, self.layout, strict=True)
+        stored = Layout([replace(field, bounds=own.bounds) for field, own in pairs])
+        layout = self.layout if self.description else stored
+        return Restart(layout, self.settings, self.keys, self.revision)
 
     def precision(self, comm: Communicator) -> str:
         """The type, f4 or f8, that is enough to hold every member's values exactly."""
