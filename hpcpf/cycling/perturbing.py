@@ -147,7 +147,7 @@ def _write_copies(given: Given, folder: RunFolder, warn: Warn) -> Written:
     warn(
         [
             f"the noise takes '{name}' out of the range that its files can store, so they hold "
-            f"clipped values. Widen its packing or valid range, or lower {settings.ensemble.spread_key}"
+            f"clipped values. Widen its packing or valid range, or lower the noise"
             for name in sorted(set(comm.all_items(clipped)))
         ]
     )

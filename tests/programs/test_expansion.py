@@ -6,7 +6,8 @@ from netCDF4 import Dataset
 
 import hpcpf
 from hpcpf.errors import InputError
-from tests.programs.cases import outcome, prepare
+from tests.cycling.perturbing import written
+from tests.programs.cases import files_in, outcome, prepare
 from tests.support import run
 
 EXPAND = {"ensemble.expand": True, "ensemble.size": 7, "ensemble.initial_spread": {"u": 1e-3}}
@@ -19,7 +20,7 @@ def state_of(home, name):
 
 def first_states(path, home, **settings):
     with hpcpf.Assimilator(path, EXPAND | settings, workspace=home) as job:
-        return job._job.state.ensemble.states.copy(), job._job.inputs
+        return job.states, job._job.inputs
 
 
 @pytest.mark.filterwarnings("ignore")
@@ -54,6 +55,23 @@ def test_a_run_from_one_file_resumes_with_the_same_bits(tmp_path):
     run(tmp_path / "b", *settings, "run.cycles=1", preset=path)
     run(tmp_path / "b", *settings, "run.cycles=2", preset=path, resume=True)
     assert outcome(tmp_path / "a") == outcome(tmp_path / "b")
+
+
+def test_a_run_from_the_written_members_is_the_run_that_expands(tmp_path):
+    """The truth is a member here, and the folders hold more than the state."""
+    path = str(prepare(tmp_path, 3))
+    (tmp_path / "first/m2/namelist").write_text("two")
+    before, plain = files_in(tmp_path / "first"), ["run.cycles=1", "prior.truth="]
+    settings = [*plain, "ensemble.expand=true", "ensemble.size=4", "ensemble.initial_spread=0.5"]
+    keys = written(path, tmp_path / "out", *settings)[0].keys
+    assert files_in(tmp_path / "first") == before
+    assert [p.parent.name[-1] for p in sorted(tmp_path.glob("out/*/namelist"))] == ["2", "4"]
+    run(tmp_path / "a", *settings, preset=path)
+    run(tmp_path / "b", *plain, *(f"{key}={value}" for key, value in keys.items()), preset=path)
+    a, b = outcome(tmp_path / "a"), outcome(tmp_path / "b")
+    assert a | {"summary": 0} == b | {"summary": 0}
+    with pytest.raises(InputError, match="lies within the input"):
+        written(path, tmp_path / "first/m1/out", *settings)
 
 
 @pytest.mark.parametrize(
