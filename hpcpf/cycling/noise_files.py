@@ -104,24 +104,28 @@ class _Reader:
             self.samples[which] = self._sample(error, f"{error.section}.sample")
         return NoiseFiles(fields, self.samples.get(which), self.digest.hexdigest())
 
-    def _groups(self, patterns: Sequence[str]) -> list[list[Path]]:
-        """Each file alone, or a folder's files together, which are named as a member's are."""
+    def _groups(self, patterns: Sequence[str]) -> list[tuple[list[Path], bool]]:
+        """Each file alone, or a folder's files together, and whether they give just one state.
+
+        A folder is read as a member's is, so the other records of its restart files are left out.
+        """
         groups, prior = [], self.experiment.prior
         for path in expand(patterns, "it"):
             if not path.is_dir() or format_of(path):
-                groups.append([path])
+                groups.append(([path], False))
             elif prior and prior.members:
-                groups.append(expand([str(path / name) for name in prior.files], "prior.files"))
+                files = expand([str(path / name) for name in prior.files], "prior.files")
+                groups.append((files, True))
             else:
                 raise InputError(f"{path} is a folder. Name the files in it, as in {path}/*.nc.")
-        self.found.paths += [path for group in groups for path in group]
+        self.found.paths += [path for group, _ in groups for path in group]
         return groups
 
     def _stds(self, file: str, name: str) -> Array:
-        paths, *others = self._groups([file])
+        (paths, _), *others = self._groups([file])
         if others:
             raise InputError(f"{file} matches {len(others) + 1} files. Name one.")
-        stds = self.alike.one_state(paths, [self.layout[name]])[name]
+        stds = self.alike.states(paths, [self.layout[name]], one=True)[name][0, 0]
         if count := np.count_nonzero(stds < 0):
             raise InputError(
                 f"{paths[0]}: '{name}' is negative at {count:,} of the state's points. Give "
@@ -159,8 +163,8 @@ class _Reader:
         """By time, member and element. Files follow each other in time."""
         parts: list[Array] = []
         groups, first = self._groups(patterns), None
-        for paths in groups:
-            found = self.alike.states(paths, self.layout.analysed)
+        for paths, one in groups:
+            found = self.alike.states(paths, self.layout.analysed, one)
             counts = {name: values.shape[:2] for name, values in found.items()}
             if len(set(counts.values())) > 1:
                 listed = ", ".join(f"{t * m} of '{name}'" for name, (t, m) in counts.items())
@@ -170,7 +174,7 @@ class _Reader:
             if (set(found), members) != first:
                 raise InputError(
                     f"{paths[0]} has other variables or another number of members than "
-                    f"{groups[0][0]}. Give files that are alike."
+                    f"{groups[0][0][0]}. Give files that are alike."
                 )
             require_room((times + sum(map(len, parts))) * members * self.layout.state_size)
             parts.append(np.zeros((times, members, self.layout.state_size)))

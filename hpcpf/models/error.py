@@ -119,6 +119,8 @@ class ModelError:
                 f'{self.section}.kind = "soar" needs a periodic line or plane, or else '
                 f'{self.section}.distance. Set that, or use "white".'
             )
+        for key in ("std", "distance", "vertical_distance"):
+            by_variable(getattr(self, key), layout, f"{self.section}.{key}")
         if self.is_ours:
             self.check_std(layout, self.std, f"{self.section}.std")
 

@@ -276,7 +276,7 @@ def test_a_samples_noise_has_the_same_bits_in_any_batch():
         (lambda d: d.assign(Temp=d.Temp.assign_attrs(units="degF")), "is in degF"),
         (lambda d: d.isel(time=[0]), "has 1 state, and needs 2"),
         (lambda d: d.isel(time=[0, 0, 0]), "the states are all the same"),
-        (lambda d: d[["clock"]], "none of the analysed variables"),
+        (lambda d: d[["clock"]], "no variable 'Temp' or 'eta'"),
         (lambda d: d.drop_vars("eta"), "lacks that variable"),
     ],
 )
@@ -308,6 +308,27 @@ def test_a_programs_sample_may_be_folders_and_have_no_ghost_cells(tmp_path):
         text = f'[model_error]\nkind = "sample"\nsample = "{sample}"\nsample_factor = 1'
         chosen = load(file.read_text() + text, str(file), ['variables.u.part=["2:-2"]'])
         np.testing.assert_allclose(dense(chosen), np.cov(states[:, 2:-2].T), 1e-8)
+
+
+def test_a_folder_gives_the_record_that_a_member_would(tmp_path):
+    file = cases.prepare(tmp_path)
+    states = np.random.default_rng(0).normal(size=(3, 2, 40))
+    for k, records in enumerate(states):
+        (tmp_path / f"old{k}").mkdir()
+        xr.Dataset({"u": (("time", "x"), records)}).to_netcdf(tmp_path / f"old{k}/state.nc")
+    text = '[model_error]\nkind = "sample"\nsample = "old*"\nsample_factor = 1'
+    chosen = load(file.read_text() + text, str(file), ["prior.record=-1"])
+    np.testing.assert_allclose(dense(chosen), np.cov(states[:, -1].T), 1e-8)
+
+
+def test_a_sample_with_another_declared_mask_is_refused(tmp_path):
+    file = cases.prepare(tmp_path)
+    for path in tmp_path.glob("first/*/state.nc"):
+        xr.load_dataset(path).assign(wet=("x", 1 * (np.arange(40) > 3))).to_netcdf(path)
+    xr.load_dataset(path).assign(wet=("x", 1 * (np.arange(40) > 5))).to_netcdf(tmp_path / "a.nc")
+    text = f'[model_error]\nkind = "sample"\nsample = ["{path}", "a.nc"]\nsample_factor = 1'
+    with pytest.raises(InputError, match=r"a\.nc: its mask 'wet' is not the state's at 2 points"):
+        read(load(file.read_text() + text, str(file)))
 
 
 def test_a_sample_on_a_models_plain_grid_needs_only_its_shape(tmp_path):

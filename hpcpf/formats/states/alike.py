@@ -40,19 +40,13 @@ class Alike:
     reading: Reading
     keys: Variables
 
-    def states(self, paths: Sequence[Path], fields: Sequence[Field]) -> dict[str, Array]:
+    def states(self, paths: Sequence[Path], fields: Sequence[Field], one: bool) -> dict[str, Array]:
         """The values of those `fields` that the files have, by time, member and element.
 
-        The files belong together, as those of one member do. Land becomes zero.
+        The files belong together, as those of one member do. If they are to give `one` state,
+        `prior.record` picks among several times. Land becomes zero. A history or an analysis may
+        lack the groups and the ghost cells of a restart.
         """
-        return self._read(paths, fields, one=False)
-
-    def one_state(self, paths: Sequence[Path], fields: Sequence[Field]) -> dict[str, Array]:
-        """The values of all `fields`, by element. `prior.record` picks among several times."""
-        return {name: own[0, 0] for name, own in self._read(paths, fields, one=True).items()}
-
-    def _read(self, paths: Sequence[Path], fields: Sequence[Field], one: bool) -> dict[str, Array]:
-        """A history or an analysis may lack the groups and the ghost cells of a restart."""
         try:
             return self._read_as_told(paths, fields, one)
         except InputError as error:
@@ -69,14 +63,15 @@ class Alike:
         self, paths: Sequence[Path], fields: Sequence[Field], one: bool
     ) -> dict[str, Array]:
         # With a record set, the catalogue also knows dimensions of time with unusual names.
-        reading = replace(self.reading, record=LATEST if self.reading.record == LATEST else 0)
-        with open_member(paths, reading if one else replace(reading, record=0), self.keys) as files:
+        record = LATEST if one and self.reading.record == LATEST else 0
+        with open_member(paths, replace(self.reading, record=record), self.keys) as files:
             try:
                 names = {name.lower(): name for file in files.member for name in file.variables}
-                present = [field for field in fields if one or field.name.lower() in names]
+                present = [field for field in fields if field.name.lower() in names]
                 if not present:
                     cure = suggest(fields[0].name, names.values(), "It has")
-                    raise InputError(f"it has none of the analysed variables. {cure}")
+                    wanted = " or ".join(f"'{field.name}'" for field in fields)
+                    raise InputError(f"it has no variable {wanted}. {cure}")
                 return {field.name: self._values(files, field, one) for field in present}
             except InputError as error:
                 raise InputError(f"{paths[0]}: {error}") from error
