@@ -21,7 +21,8 @@ explains the terms. The page is made by
 
 #: What stands under a table's heading.
 PURPOSES = {
-    "model_error": "The noise that each model step adds, with the covariance Q = std² · dt · C. "
+    "model_error": "The [noise that each model step adds](../how-to/model-error.md), with the "
+    "covariance Q = std² · dt · C. "
     "Without this table there is none.\n`[truth_model_error]` has the same keys, for a twin's "
     "truth.",
     "observations": "The keys from `file` to `average` are mostly for [observations from "

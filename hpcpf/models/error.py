@@ -121,6 +121,12 @@ class ModelError:
             )
         for key in ("std", "distance", "vertical_distance"):
             by_variable(getattr(self, key), layout, f"{self.section}.{key}")
+        if isinstance(self.vertical_distance, dict):
+            key = f"{self.section}.vertical_distance"
+            for name, distance in by_variable(self.vertical_distance, layout, key).items():
+                levels = layout[name].levels
+                if distance and not (levels and levels.dimension):
+                    raise InputError(f"{key}.{name}: '{name}' has no levels. Remove that entry.")
         if self.is_ours:
             self.check_std(layout, self.std, f"{self.section}.std")
 

@@ -16,7 +16,7 @@ from hpcpf.settings.experiment import load
 from hpcpf.storage.folder import RunFolder
 from hpcpf.sweep.checksums import checksums
 from tests.programs import cases
-from tests.support import contents, experiment
+from tests.support import contents, experiment, results, run
 
 MODELS = """
 from pathlib import Path
@@ -167,6 +167,11 @@ def test_settings_reach_into_tables_and_survive_being_stored(settings):
         ("distance = 1", "model_error.distance"),
         ("distance = { temp = 150, u = 1 }", "model_error.distance.u: 'u' is no variable"),
         ("distance.temp = 150", "'eta' noise, and model_error.distance does not name it"),
+        (
+            "distance = 150\nvertical_distance.eta = 20",
+            "vertical_distance.eta: 'eta' has no levels",
+        ),
+        ('kind = "none"\ndistance.u = 150', "model_error.distance.u: 'u' is no variable"),
         ("vertical_distance = 9", "vertical_distance needs model_error.distance"),
         ('kind = "white"\ndistance = 150', "model_error.distance has no effect"),
         ('sample = "a.nc"', 'model_error.sample has no effect with kind = "soar"'),
@@ -342,17 +347,42 @@ def test_a_sample_on_a_models_plain_grid_needs_only_its_shape(tmp_path):
 
 
 def test_a_run_resumes_only_with_the_same_sample(settings, tmp_path):
-    def run(folder, cycles):
+    def go(folder, cycles):
         chosen = settings(BY_FACTOR, f"run.cycles={cycles}", "output.checkpoint_every=1")
         with Run(chosen, Communicator(), RunFolder(tmp_path / folder), resume=True) as job:
             job.complete()
         return contents(tmp_path / folder)["ensemble.nc"]
 
     ocean(4).to_netcdf(tmp_path / "history.nc")
-    run("parts", 1)
-    assert run("parts", 2) == run("whole", 2)
+    go("parts", 1)
+    assert go("parts", 2) == go("whole", 2)
     before = checksums(read(settings(BY_FACTOR)))
     ocean(4, seed=1).to_netcdf(tmp_path / "history.nc")
     assert checksums(read(settings(BY_FACTOR))) != before
     with pytest.raises(InputError, match="now has other values"):
-        run("parts", 3)
+        go("parts", 3)
+
+
+def test_space_time_leaves_alone_a_variable_without_noise(settings, tmp_path):
+    chosen = settings('kind = "white"\nstd.a = 2', "filter.name=space-time", model="Ring")
+    with Run(chosen, Communicator(), RunFolder(tmp_path / "out")) as job:
+        job.complete()
+        states = job.job.state.ensemble.states
+    np.testing.assert_allclose(states[:, 8:], 0.9**4)
+    assert (states[:, :8] != states[:, 8:16]).all()
+
+
+@pytest.mark.mpi
+def test_a_sample_and_a_file_of_sizes_give_the_same_bytes_on_any_ranks(groups, folder):
+    rows = np.random.default_rng(0).normal(size=(6, 16, 16))
+    states = xr.Dataset({"vorticity": (("time", "y", "x"), rows)})
+    for comm in groups(1):
+        comm.on_root(lambda: states.to_netcdf(folder / "history.nc"))
+        comm.on_root(lambda: abs(0.02 * states.isel(time=0)).to_netcdf(folder / "spread.nc"))
+    keys = {"kind": "sample", "sample": folder / "history.nc", "std": folder / "spread.nc"}
+    chosen = [f"model_error.{key}={value}" for key, value in keys.items()]
+    chosen += ["model.size=16", "ensemble.size=7", "run.cycles=2", "filter.name=optimal"]
+    for comm in groups(1, 2, 3):
+        run(folder / str(comm.size), *chosen, comm=comm)
+        if comm.is_root:
+            assert results(folder / str(comm.size)) == results(folder / "1")

@@ -25,6 +25,7 @@ from hpcpf.options import suggest
 from hpcpf.parallel.memory import available_memory
 
 _MEMBERS = re.compile(r"(n_?)?(mem(ber)?|ens(emble)?|realization|number|sample|state|snapshot)s?")
+_STEPS = re.compile(r"(n_?)?(step|rec(ord)?|iter(ation)?|cycle)s?")
 #: Coordinates are the same if they agree as well as single precision lets them, or to this part of
 #: their span.
 _SINGLE, _OF_SPAN = 2e-7, 1e-5
@@ -136,7 +137,11 @@ def _repeats(catalogue: Catalogue, entry: Entry, field: Field) -> tuple[str, str
     file = entry.files[0]
     members = [d for d in further if d == entry.member_dimension or _MEMBERS.fullmatch(d.lower())]
     others = (d for d in further if d not in members)
-    times = [d for d in others if catalogue.is_time(d, file) or file.is_unlimited(d)]
+    times = [
+        d
+        for d in others
+        if catalogue.is_time(d, file) or file.is_unlimited(d) or _STEPS.fullmatch(d.lower())
+    ]
     if empty := [d for d, length in entry.stored.items() if not length]:
         raise InputError(f"'{entry.name}' is empty along '{empty[0]}'.")
     return next(iter(times), ""), next(iter(members), "")
