@@ -6,13 +6,26 @@ import numpy as np
 
 from hpcpf.errors import SolverError
 from hpcpf.kernels.arrays import Array
-from hpcpf.numerics.covariance import Covariance, StationaryCovariance
+from hpcpf.numerics.covariance import (
+    Covariance,
+    MaskedCovariance,
+    StationaryCovariance,
+    WhiteCovariance,
+)
 from hpcpf.numerics.fft import real_fft
-from hpcpf.numerics.solvers import conjugate_gradients
+from hpcpf.numerics.preconditioning import preconditioner
+from hpcpf.numerics.solvers import RowMap, conjugate_gradients
 from hpcpf.observations.batch import Observer
 
 TOLERANCE = 1e-11
+#: That in units of the observations' errors, where it means the same for every variable.
+WHITENED_TOLERANCE = 1e-9
 MAX_ITERATIONS = 10_000
+
+
+def is_uniform(error: Covariance) -> bool:
+    """Whether it has one size for all variables, and is white or smooth on a periodic plane."""
+    return isinstance(error, WhiteCovariance | StationaryCovariance | MaskedCovariance)
 
 
 class InnovationCovariance:
@@ -22,6 +35,9 @@ class InnovationCovariance:
     conjugate gradients do, preconditioned by that inverse if the lattice is about half full or
     more; on sparser networks it is further from S⁻¹ than the diagonal is. With correlated errors
     R⁻¹ preconditions.
+
+    Unless Q `is_uniform`, variables may differ in size by many powers of ten. The system is then
+    solved in units of the observations' errors, as I + A Aᵀ with A = R^(−½) H L.
     """
 
     def __init__(self, error: Covariance, observer: Observer) -> None:
@@ -58,6 +74,21 @@ class InnovationCovariance:
         return self.from_white(self.to_white(vectors))
 
     @cached_property
+    def model_variances(self) -> Array:
+        """The mean variance of the elements that each observation reads."""
+        network, weights = self.network, abs(self.network.weights)
+        read = self.error.diagonal(network.layout.state_size)[network.elements]
+        return np.asarray((weights * read).sum(axis=1) / np.maximum(weights.sum(axis=1), 1e-300))
+
+    @cached_property
+    def whitened_preconditioner(self) -> RowMap | None:
+        """Roughly (I + A Aᵀ)⁻¹, unless Q `is_uniform`."""
+        if is_uniform(self.error):
+            return None
+        diagonal = self.model_variances / self.noise
+        return preconditioner(self._whitened_model_part, diagonal, WHITENED_TOLERANCE)
+
+    @cached_property
     def largest_gain(self) -> float:
         """The largest eigenvalue of H Q Hᵀ R⁻¹, roughly, by the power method."""
         vector, length = 1 + np.cos(np.arange(self.network.size) ** 2.0)[None], 0.0
@@ -70,13 +101,23 @@ class InnovationCovariance:
         """S⁻¹ d."""
         if self._exact:
             return self._approximate_inverse(vectors)
-        solution, converged = conjugate_gradients(
-            lambda w: self.model_part(w) + self.errors.times(w),
-            vectors,
-            TOLERANCE,
-            MAX_ITERATIONS,
-            self._approximate_inverse,
-        )
+        if is_uniform(self.error):
+            solution, converged = conjugate_gradients(
+                lambda w: self.model_part(w) + self.errors.times(w),
+                vectors,
+                TOLERANCE,
+                MAX_ITERATIONS,
+                self._approximate_inverse,
+            )
+        else:
+            solution, converged = conjugate_gradients(
+                lambda w: w + self._whitened_model_part(w),
+                self.errors.whiten(vectors),
+                WHITENED_TOLERANCE,
+                MAX_ITERATIONS,
+                self.whitened_preconditioner,
+            )
+            solution = self.errors.whiten_transpose(solution)
         if not converged.all():
             raise SolverError(
                 f"solving with HQHᵀ + R did not converge in {MAX_ITERATIONS:,} iterations. The "
@@ -84,6 +125,10 @@ class InnovationCovariance:
                 "observations.error_std, or thin the network."
             )
         return solution
+
+    def _whitened_model_part(self, vectors: Array) -> Array:
+        """A Aᵀ w."""
+        return self.errors.whiten(self.model_part(self.errors.whiten_transpose(vectors)))
 
     def _approximate_inverse(self, vectors: Array) -> Array:
         if not self.errors.independent:

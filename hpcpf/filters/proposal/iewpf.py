@@ -10,6 +10,9 @@ c = −2 log w + dᵀ (H Q Hᵀ + R)⁻¹ d − (1 − β) |η|². All reach the
     (α − 1) γ − n log α = C − c,    γ = |ξ|²,
 
 whose two roots, on either side of n/γ, are the branches of Lambert's W. It holds for large n.
+
+n counts the elements of the white noise that the model error is made of, and ξ and η have no
+others. Only an error that `is_uniform` counts its land too.
 """
 
 from dataclasses import dataclass
@@ -19,10 +22,16 @@ import numpy as np
 from hpcpf.ensemble.ensemble import Ensemble
 from hpcpf.filters.cycle import Cycle
 from hpcpf.filters.proposal.optimal import log_evidence, posterior_noise
-from hpcpf.filters.proposal.relaxation import LINEAR_GAUSSIAN, LastStep, innovation_covariance
+from hpcpf.filters.proposal.relaxation import (
+    LINEAR_GAUSSIAN,
+    LastStep,
+    innovation_covariance,
+    noise_inputs,
+)
 from hpcpf.filters.traits import Trait
 from hpcpf.kernels.arrays import Array, Mask
 from hpcpf.kernels.rows import dots
+from hpcpf.observations.innovation import is_uniform
 from hpcpf.options import option
 
 
@@ -58,7 +67,7 @@ class ImplicitEqualWeights(LastStep):
         gaps = np.where(alive, costs[alive].max(initial=-np.inf) - costs, 0.0)
         chance = {"small": 0.0, "large": 1.0, "both": 0.5}[self.branch]
         large = cycle.generator("branch").random(ensemble.size) < chance
-        alpha = scale_factors(gamma, gaps, cycle.layout.state_size, large)
+        alpha = scale_factors(gamma, gaps, int(_dimensions(cycle).sum()), large)
         for particles, rows in ensemble.batches():
             covariance.error.add_root(
                 np.sqrt(alpha[particles, None]) * first[rows], ensemble.states[rows]
@@ -68,21 +77,29 @@ class ImplicitEqualWeights(LastStep):
 
     def draw(self, cycle: Cycle, particles: range) -> tuple[Array, Array, Array]:
         """P^½ ξ and P^½ η as white noise, and |ξ|² beside |η|²."""
-        covariance = innovation_covariance(cycle)
+        covariance, counted = innovation_covariance(cycle), _dimensions(cycle)
 
         def inner(a: Array, b: Array) -> Array:
             seen = covariance.from_white(a), covariance.errors.solve(covariance.from_white(b))
             return dots(a, b) + dots(*seen)
 
-        first = posterior_noise(cycle, particles, "iewpf")
+        first = posterior_noise(cycle, particles, "iewpf") * counted
         gamma, second = inner(first, first), np.zeros_like(first)
-        if not self.beta or first.shape[1] == 1:
+        if not self.beta or counted.sum() == 1:
             return first, second, np.column_stack([gamma, 0 * gamma])
-        second = posterior_noise(cycle, particles, "second stage")
+        second = posterior_noise(cycle, particles, "second stage") * counted
         zeta, overlap = inner(second, second), inner(first, second)
         second -= (overlap / gamma)[:, None] * first
         second *= np.sqrt(zeta / (zeta - overlap**2 / gamma))[:, None]
         return first, second, np.column_stack([gamma, zeta])
+
+
+def _dimensions(cycle: Cycle) -> Mask:
+    """The n elements of the white noise. With no noise anywhere, any will do."""
+    error = cycle.dynamics.error
+    if error and not is_uniform(error) and (inputs := noise_inputs(cycle)).any():
+        return inputs
+    return np.ones(cycle.layout.state_size, bool)
 
 
 def scale_factors(gamma: Array, gaps: Array, size: int, large: Mask) -> Array:

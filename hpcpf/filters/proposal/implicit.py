@@ -126,7 +126,10 @@ class Cost:
         def apply(w: Array) -> Array:
             return w + self.forward(slopes, back(w))
 
-        solution, converged = conjugate_gradients(apply, departures, _TOLERANCE, _MOST_ITERATIONS)
+        precondition = self.covariance.whitened_preconditioner if self.operator.linear else None
+        solution, converged = conjugate_gradients(
+            apply, departures, _TOLERANCE, _MOST_ITERATIONS, precondition
+        )
         if not converged.all():
             raise SolverError(
                 f"a linear solve did not converge in {_MOST_ITERATIONS:,} iterations: the errors "
@@ -138,13 +141,15 @@ class Cost:
 
 def has_other_mode(cost: Cost, start: Array, mode: Array) -> bool:
     """Whether some observed value's posterior is far wider than the curvature at `mode` says."""
-    variance = cost.covariance.error.variance
-    if cost.operator.linear or not variance:
+    if cost.operator.linear:
         return False
-    items, prior = np.arange(len(start)), np.full((len(start), 1), variance)
-    shrinkage = fit_gaussians(cost.cycle.observations, items, start[:, None], prior).shrinkage[:, 0]
+    variances = cost.covariance.model_variances
+    if not len(items := np.flatnonzero(variances)):
+        return False
+    fit = fit_gaussians(cost.cycle.observations, items, start[items, None], variances[items, None])
     slopes = cost.slopes(cost.sample(mode[None]))[0]
-    return bool((shrinkage * (1 + variance * slopes**2 * cost.errors.precision) > 5).any())
+    narrowing = 1 + variances * slopes**2 * cost.errors.precision
+    return bool((fit.shrinkage[:, 0] * narrowing[items] > 5).any())
 
 
 def random_map(cost: Cost, particles: range, modes: Array, states: Array, slopes: Array) -> Array:

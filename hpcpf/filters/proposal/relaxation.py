@@ -28,10 +28,11 @@ from hpcpf.filters.cycle import Cycle
 from hpcpf.filters.needs import Need
 from hpcpf.filters.resampling import ResamplingFilter
 from hpcpf.filters.traits import Trait
-from hpcpf.kernels.arrays import Array
+from hpcpf.formats.paths import some_of
+from hpcpf.kernels.arrays import Array, Mask
 from hpcpf.models.dynamics import Steering
 from hpcpf.numerics.covariance import Covariance
-from hpcpf.observations.innovation import InnovationCovariance
+from hpcpf.observations.innovation import InnovationCovariance, is_uniform
 from hpcpf.observations.likelihood import Likelihood
 from hpcpf.observations.shares import log_likelihoods
 from hpcpf.options import option, redefault
@@ -75,6 +76,7 @@ class Relaxation(ResamplingFilter):
         """The nudge as a shift of the white noise: b τ Δt Lᵀ Hᵀ R⁻¹ (y − h(x)) (Eq. A11)."""
         if not self.relaxation:
             return None
+        _warn_if_powerless(cycle)
         observer, dynamics, steps = cycle.observations.observer, cycle.dynamics, cycle.steps
         covariance, length = innovation_covariance(cycle), len(cycle.last_piece)
         rate = self.relaxation * dynamics.model.dt
@@ -131,6 +133,7 @@ class LastStep(Relaxation):
     relaxation: float = redefault(Relaxation, "relaxation", 0.0)
 
     def forecast(self, ensemble: Ensemble, cycle: Cycle) -> Array:
+        _warn_if_powerless(cycle)
         last, log_ratio = cycle.last_piece, np.zeros(ensemble.size)
         if relaxed := range(cycle.steps.start, last.start):
             log_ratio = propagate(ensemble, cycle, cycle.dynamics, relaxed, self.steering(cycle))
@@ -181,6 +184,37 @@ LINEAR_GAUSSIAN = (Need.MODEL_ERROR, Need.LINEAR_OPERATOR, Need.GAUSSIAN_ERRORS)
 def last_error(cycle: Cycle) -> Covariance:
     """Q of the last piece, for a filter that needs model error."""
     return cycle.dynamics.error_of(cycle.last_piece)
+
+
+def noise_inputs(cycle: Cycle) -> Mask:
+    """The elements of the white noise that L reads: none for land, or for a variable without error.
+
+    Lᵀ leaves no other element of an irregular vector zero.
+    """
+    error, size = cycle.dynamics.error, cycle.layout.state_size
+    assert error is not None
+
+    def find() -> Mask:
+        return np.asarray(error.root_transpose(2 + np.cos(np.arange(size) ** 2.0)[None])[0] != 0)
+
+    return cycle.observations.observer.derived((error, "inputs"), find)
+
+
+def _warn_if_powerless(cycle: Cycle) -> None:
+    """A proposal moves nothing but the model error."""
+    observer = cycle.observations.observer
+    if is_uniform(last_error(cycle)) or observer.operator.sample:
+        return
+    if innovation_covariance(cycle).model_variances.any():
+        return
+    names = some_of([f"'{field.name}'" for field, _ in observer.network.by_field()])
+    warning = (
+        f"the model error is zero wherever {names} is observed, so in a cycle with no other "
+        "observations the filter cannot move the particles, and weighs them as 'bootstrap' does. "
+        "Give what is observed some in model_error.std"
+    )
+    if warning not in cycle.warnings:
+        cycle.warnings.append(warning)
 
 
 def innovation_covariance(cycle: Cycle) -> InnovationCovariance:

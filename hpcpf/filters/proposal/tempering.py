@@ -17,7 +17,7 @@ import numpy as np
 from hpcpf.diagnostics.scores import score_state
 from hpcpf.ensemble.ensemble import Ensemble
 from hpcpf.filters.cycle import Cycle
-from hpcpf.filters.proposal.relaxation import LastStep, last_error
+from hpcpf.filters.proposal.relaxation import LastStep, last_error, noise_inputs
 from hpcpf.filters.resampling import note_ess, note_lineage, resample
 from hpcpf.filters.traits import Trait
 from hpcpf.kernels.arrays import Array
@@ -49,7 +49,7 @@ class Tempering(LastStep):
         origins, inherited = np.arange(ensemble.size), _variance(ensemble, cycle)
         self.finish_forecast(ensemble, cycle)
         # The moves renew the last step's model error, and nothing older. Each mixes about one
-        # direction of it.
+        # direction of it, and none in which there is no error.
         renewable = _variance(ensemble, cycle) > 2 * inherited
         fits = ensemble.gather(ensemble.evaluate(cycle.observations.log_likelihood))
         for number in range(self.stages):
@@ -70,7 +70,10 @@ class Tempering(LastStep):
             if not left:
                 break
         cycle.scores["stages"] = number + 1
-        if not renewable or (cycle.layout.state_size > self.moves * (number + 1)):
+        small = cycle.layout.state_size <= self.moves * (number + 1)
+        if not (
+            renewable and small and noise_inputs(cycle).sum() >= len(cycle.domain.tiling.items)
+        ):
             note_lineage(cycle, origins)
 
 

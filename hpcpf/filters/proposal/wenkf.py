@@ -20,7 +20,12 @@ from hpcpf.ensemble.products import cross_product
 from hpcpf.ensemble.transposition import Decomposition
 from hpcpf.filters.columns import anomalies
 from hpcpf.filters.cycle import Cycle
-from hpcpf.filters.proposal.relaxation import LINEAR_GAUSSIAN, LastStep, innovation_covariance
+from hpcpf.filters.proposal.relaxation import (
+    LINEAR_GAUSSIAN,
+    LastStep,
+    innovation_covariance,
+    noise_inputs,
+)
 from hpcpf.geometry.tiles import tile_sequence
 from hpcpf.kernels.arrays import Array
 from hpcpf.kernels.rows import times
@@ -40,7 +45,7 @@ class WeightedEnKF(LastStep):
         covariance, observations, domain = (
             innovation_covariance(cycle),
             cycle.observations,
-            cycle.domain,
+            _tiles_of_noise(cycle),
         )
         errors, count = covariance.errors, len(observations)
         shares = Decomposition(ensemble.comm, ensemble.size, tile_sequence(count))
@@ -70,6 +75,14 @@ class WeightedEnKF(LastStep):
     def modes(self, columns: Array) -> Array:
         some = np.ascontiguousarray(columns[:, : self.gain_size])
         return anomalies(some) / math.sqrt(max(some.shape[1] - 1, 1))
+
+
+def _tiles_of_noise(cycle: Cycle) -> Decomposition:
+    """Those of the state, unless the model error reads white noise from where that has land."""
+    domain = cycle.domain
+    if not (len(domain.others) and noise_inputs(cycle)[domain.others].any()):
+        return domain
+    return Decomposition(domain.comm, domain.particles.count, tile_sequence(domain.tiling.size))
 
 
 def log_proposal(domain: Decomposition, z: Array, u: Array, b: Array, c: Array) -> Array:
