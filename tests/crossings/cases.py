@@ -71,7 +71,7 @@ FAMILIES = EXACT | {
 }
 
 #: A program takes 20 times as long, so only these run one.
-ON_PROGRAMS = ("letkf", "rerun", "auto", "bootstrap", "own-analyse")
+ON_PROGRAMS = ("letkf", "rerun", "auto", "bootstrap", "optimal", "own-analyse")
 
 #: What asks for each feature of the table. Those with no keys are made in `Case.settings`.
 KEYS = {
