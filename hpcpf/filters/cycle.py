@@ -119,7 +119,7 @@ class Cycle:
 
     @property
     def grid(self) -> Grid:
-        """For filters that have the need `RECTANGLE`."""
+        """For a user's filter that has the need `RECTANGLE`."""
         if self.layout.grid is None:
             raise InputError(f"the filter needs {Need.RECTANGLE.value}.")
         return self.layout.grid

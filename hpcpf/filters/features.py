@@ -92,7 +92,13 @@ OBSTACLES = (
         (Feature.SCOPES, Feature.VERTICAL),
         "it has no taper for each observation, and no vertical taper",
         "Remove those keys, or use a local filter such as letkf, whose radius may be inf",
-        lacks=Trait.TAPERS | Trait.FREE_RUN,
+        lacks=Trait.TAPERS | Trait.TAPERS_COVARIANCE | Trait.FREE_RUN,
+    ),
+    Obstacle(
+        (Feature.SCOPES,),
+        "it tapers one covariance for all, and has no taper for each observation",
+        "Remove those keys, or use a local filter such as letkf",
+        has=Trait.TAPERS_COVARIANCE,
     ),
     Obstacle(
         (Feature.AUTO_RADIUS, Feature.AUTO_INFLATION),

@@ -50,6 +50,8 @@ class Trait(Flag):
     OWN_MOMENTS = auto()
     #: it works on the model's own state, which can be neither lengthened nor transformed
     NATIVE_STATE = auto()
+    #: it tapers a covariance, by the distance and the levels of every two elements
+    TAPERS_COVARIANCE = auto()
 
 
 NO_TRAITS = Trait(0)

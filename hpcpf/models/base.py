@@ -58,3 +58,18 @@ class Differentiable(Protocol):
 
     def adjoint(self, states: Array, vectors: Array, time: float) -> Array:
         """Its transpose times each row."""
+
+
+def cleared(layout: Layout, vectors: Array) -> Array:
+    """What a `tangent` or an `adjoint` has returned, without what it wrote on land. In place.
+
+    An auxiliary variable, such as an earlier time level, hands its part on to the next step. It
+    may have no mask, so its land is known only where it is not finite.
+    """
+    for field in layout:
+        own = vectors[:, layout.slices[field.name]]
+        if field.wet is not None:
+            own[:, ~field.water] = 0.0
+        if field.auxiliary:
+            own[~np.isfinite(own)] = 0.0
+    return vectors

@@ -17,34 +17,8 @@ from hpcpf.numerics.solvers import RowMap
 MOST_ENTRIES = 50_000_000
 
 
-def taper_matrix(grid: Grid, kind: str, radius: float) -> Any:
-    """The taper between every two points, in compressed rows."""
-    from scipy import sparse
-
-    places = grid.places(grid.positions(np.arange(grid.points)))
-    some = places[:: max(1, len(places) // 64)]
-    require_small(
-        len(places)
-        * np.mean([len(near) for near in grid.space.near(places, some, np.full(len(some), radius))])
-    )
-    lists = grid.space.near(places, places, np.full(len(places), radius))
-    distances = [
-        grid.space.distances(place[None], places[near])[0]
-        for place, near in zip(places, lists, strict=True)
-    ]
-    bounds = np.cumsum([0, *map(len, lists)])
-    matrix = sparse.csr_matrix(
-        (taper(kind, np.concatenate(distances), radius), np.concatenate(lists), bounds)
-    )
-    matrix.eliminate_zeros()
-    return matrix
-
-
-def taper_map(grid: Grid, kind: str, radius: float) -> RowMap:
-    """Applies that matrix to rows. A large plain grid takes FFTs, padded where it does not wrap."""
-    if grid.coordinates or grid.points <= 1024:
-        matrix = taper_matrix(grid, kind, radius)
-        return lambda rows: sparse_times(matrix, rows)
+def convolution(grid: Grid, kind: str, radius: float) -> RowMap:
+    """Applies the taper between a plain grid's points to rows, padded where it does not wrap."""
     from scipy import fft
 
     shape = [
@@ -70,21 +44,31 @@ def taper_map(grid: Grid, kind: str, radius: float) -> RowMap:
     return lambda rows: np.array([convolve(row) for row in rows]).reshape(rows.shape)
 
 
-def sparse_times(matrix: Any, rows: Array) -> Array:
-    """matrix · row, for each row."""
-    return _sparse_times(
-        matrix.indptr, matrix.indices, matrix.data, np.ascontiguousarray(rows.T)
-    ).T.copy()
+def column_product(matrix: Any, columns: Array) -> Array:
+    """matrix · columns. No column's bits depend on the others."""
+    return _sparse_times(matrix.indptr, matrix.indices, matrix.data, np.ascontiguousarray(columns))
 
 
 class BandedCovariance:
-    """A sparse covariance B = C Cᵀ, whose factor C is banded in the order `order`."""
+    """A sparse covariance B = C Cᵀ, whose factor C is banded in the order `order`.
+
+    The rows that are not in that are empty.
+    """
 
     def __init__(self, matrix: Any, order: Indices) -> None:
         self.matrix, self.order = matrix, order
+        #: the random numbers that a draw takes
+        self.white_size: int = matrix.shape[0]
 
     def times(self, rows: Array) -> Array:
-        return sparse_times(self.matrix, rows)
+        return column_product(self.matrix, rows.T).T.copy()
+
+    def sparse_root(self) -> Any:
+        """C in compressed rows, for products with many columns at once. No row may be empty."""
+        from scipy import sparse
+
+        diagonals = self._factor, -np.arange(len(self._factor))
+        return sparse.dia_matrix(diagonals, self.matrix.shape).tocsr()[np.argsort(self.order)]
 
     def root(self, white: Array) -> Array:
         from scipy.linalg.blas import dtbmv
@@ -97,7 +81,7 @@ class BandedCovariance:
         return self._each(dtbsv, rows)
 
     def _each(self, routine: Any, rows: Array) -> Array:
-        out = np.empty_like(rows)
+        out = np.zeros_like(rows)
         for row, target in zip(rows, out, strict=True):
             target[self.order] = routine(
                 len(self._factor) - 1, self._factor, row[self.order], lower=1
@@ -134,11 +118,17 @@ def narrow_order(matrix: Any) -> Indices:
     return np.asarray(reverse_cuthill_mckee(matrix, symmetric_mode=True), np.int64)
 
 
-def require_small(entries: float) -> None:
+def band_width(matrix: Any, order: Indices) -> int:
+    """The diagonals in the lower half of a symmetric matrix with no empty row, in this order."""
+    ranks = np.argsort(order)
+    return int((ranks - np.minimum.reduceat(ranks[matrix.indices], matrix.indptr[:-1])).max()) + 1
+
+
+def require_small(entries: float, cure: str = "use 'ienks' or 'letkf'") -> None:
     if entries > MOST_ENTRIES:
         raise InputError(
-            f"the localized covariance would have {entries:,.0f} entries, and the limit is "
-            f"{MOST_ENTRIES:,}. Lower filter.radius, or use 'ienks'."
+            f"the localized covariance would need a matrix of about {entries:,.0f} entries, and "
+            f"the limit is {MOST_ENTRIES:,}. Lower filter.radius, or {cure}."
         )
 
 

@@ -4,6 +4,7 @@ import socket
 
 from hpcpf.errors import InputError
 from hpcpf.filters.shared_options import LAG
+from hpcpf.filters.traits import is_built_in
 from hpcpf.parallel.communicator import Communicator
 from hpcpf.parallel.memory import available_memory
 from hpcpf.settings.experiment import Experiment
@@ -31,10 +32,9 @@ def memory_per_rank(experiment: Experiment, ranks: int) -> int:
     )
     values += _WORK_STATES * grid.state_size + 16 * count + _SCORES * experiment.run.cycles
     values += sum(error.files.values for error in experiment.errors)
-    return _PROGRAM_BYTES + 8 * int(
-        values
-        + experiment.filter.workspace(experiment.layout.grid or experiment.layout, count, ranks)
-    )
+    workspace = experiment.filter.workspace  # a user's own may count on a `Grid`
+    seen = grid if is_built_in(workspace) else grid.grid or grid
+    return _PROGRAM_BYTES + 8 * int(values + workspace(seen, count, ranks))
 
 
 def disk(experiment: Experiment, folders: int = 0) -> int:

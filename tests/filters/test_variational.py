@@ -11,7 +11,6 @@ from hpcpf.geometry.grid import Grid
 from hpcpf.models.diagonal import Diagonal
 from hpcpf.models.dynamics import Dynamics
 from hpcpf.models.lorenz import Lorenz96
-from hpcpf.numerics.banded import taper_map
 from hpcpf.numerics.covariance import WhiteCovariance
 from hpcpf.numerics.random import Stream
 from hpcpf.numerics.weights import normalise
@@ -205,7 +204,7 @@ def test_pfvar_is_the_dense_3d_var_with_the_lapfs_spread(grid):
 def test_too_wide_a_band_is_refused():
     grid = Grid((400, 400), coordinates={"y": np.arange(400), "x": np.arange(400)})
     with pytest.raises(hpcpf.InputError, match="limit is 50,000,000"):
-        taper_map(grid, "gaspari-cohn", 50)
+        FILTERS["pfvar"](radius=50).workspace(grid, 10, 1)
 
 
 def test_orthogonal_draws_have_the_posterior_covariance_with_few_particles():

@@ -1,7 +1,6 @@
 """Two ensemble forms of 4D-Var: Morzfeld, Hodyss and Poterjoy (2018), section 5.1."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -12,6 +11,7 @@ from hpcpf.filters.columns import anomalies, inflate
 from hpcpf.filters.cycle import Cycle
 from hpcpf.filters.kalman.enkf import EnKF
 from hpcpf.filters.kalman.etkf import LETKF
+from hpcpf.filters.variational.background import background_state, recentre
 from hpcpf.filters.variational.smoother import Variational
 from hpcpf.filters.variational.window import find_mode, minimise
 from hpcpf.options import option
@@ -30,17 +30,19 @@ class E4DVar(Variational):
 
     def analyse(self, ensemble: Ensemble, cycle: Cycle) -> None:
         start, domain = self.window_start(ensemble, cycle), cycle.domain
-        covariance, background = self.covariance(start, cycle), mean_state(start, domain)
+        covariance, background = self.covariance(start, cycle), background_state(start, domain)
         mode = find_mode(cycle, covariance.times, background, self.iterations)
-        options: Any = {"radius": self.radius, "taper": self.taper, "inflation": self.inflation}
+        keys = "radius", "vertical_radius", "taper", "inflation"
+        options = {key: getattr(self, key) for key in keys}
         if self.as_printed:
             EnKF(**options).analyse(ensemble, cycle)
-            ensemble.states += mode.trajectory.end - mean_state(ensemble.states, domain)
+            recentre(ensemble, domain, mode.trajectory.end)
             return
         columns = inflate(domain.to_columns(start), self.inflation)
         update = LETKF(**options).one_pass(
             ensemble, cycle, lambda tile, evidence: evidence, columns
         )
+        ensemble.states = start.copy()  # for the land and the auxiliary variables of that time
         ensemble.set_columns(domain, anomalies(update.analysis) + mode.start[0, domain.items, None])
         propagate(ensemble, cycle, cycle.dynamics, cycle.steps)
 
@@ -56,6 +58,7 @@ class EDA(Variational):
         for particles, rows in ensemble.batches():
             noise = cycle.normal("perturbed observations", particles, len(cycle.observations))
             background = mean + self.inflation * (start[rows] - mean)
+            background[:, cycle.domain.others] = start[rows, cycle.domain.others]
             mode = minimise(
                 cycle, cycle.steps, covariance.times, background, self.iterations, noise
             )

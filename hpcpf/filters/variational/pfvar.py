@@ -5,8 +5,9 @@ The LAPF updates the ensemble. Its mean is then replaced by the minimum of the 3
     B v = (1 − s) Σⱼ xⱼ ∘ L (xⱼ ∘ v) + s σ C σ v,
 
 where the xⱼ are the forecast's scaled anomalies, L is the taper, and the static covariance has the
-standard deviation σ and the correlation C. B is never formed: each rank applies its own particles'
-terms. The review keeps the variational analysis apart from the ensemble; here it is the result.
+standard deviation σ and the correlation C. C ties no variable or level to another. B is never
+formed: each rank applies its own particles' terms. The review keeps the variational analysis apart
+from the ensemble; here it is the result.
 """
 
 import math
@@ -21,9 +22,13 @@ from hpcpf.filters.local.lapf import LAPF
 from hpcpf.filters.needs import Need
 from hpcpf.filters.resampling import resample
 from hpcpf.filters.traits import Trait
+from hpcpf.filters.variational.background import LARGEST_SURVEYED, doubt_taper, last_plan, recentre
+from hpcpf.filters.variational.tapering import VALUES_PER_ENTRY, StateTaper
 from hpcpf.filters.variational.window import minimise
+from hpcpf.geometry.grid import Grid
+from hpcpf.geometry.layout import Layout
 from hpcpf.kernels.arrays import Array
-from hpcpf.numerics.banded import taper_map
+from hpcpf.numerics.banded import require_small
 from hpcpf.numerics.solvers import RowMap
 from hpcpf.options import option
 
@@ -32,7 +37,8 @@ from hpcpf.options import option
 class PfVar(LAPF):
     """A variational analysis from the LAPF's ensemble and a static covariance."""
 
-    needs = (Need.TWO_PARTICLES, Need.POINTWISE_OPERATOR, Need.GAUSSIAN_ERRORS, Need.RECTANGLE)
+    needs = (Need.TWO_PARTICLES, Need.POINTWISE_OPERATOR, Need.GAUSSIAN_ERRORS)
+    declares = Trait.NATIVE_STATE | Trait.TAPERS_COVARIANCE
     copies = (5, 1)
 
     static_share: float = option(
@@ -47,9 +53,16 @@ class PfVar(LAPF):
     iterations: int = option(20, "the most Gauss–Newton steps", minimum=1)
 
     def _adjusted(self, traits: Trait) -> Trait:
-        """Its covariance spans whole columns at one time, and all observations."""
+        """Its covariance spans the whole state at one time, and all observations."""
         lost = Trait.ON_TILES | Trait.SMOOTHS | Trait.TAPERS | Trait.SHARES
         return super()._adjusted(traits) & ~lost
+
+    def workspace(self, grid: Grid | Layout, particles: int, ranks: int) -> float:
+        """Also refuses too large a taper, before it is allocated."""
+        layout, entries = Layout.of(grid), 0.0
+        if layout.state_size <= LARGEST_SURVEYED and "radius" not in self.estimated:
+            require_small(entries := self._taper(layout).node_entries)
+        return VALUES_PER_ENTRY * entries + super().workspace(grid, particles, ranks)
 
     def analyse(self, ensemble: Ensemble, cycle: Cycle) -> None:
         if not ensemble.equally_weighted:
@@ -60,30 +73,65 @@ class PfVar(LAPF):
         del covariance
         cycle.report_minimisations(mode.converged)
         super().analyse(ensemble, cycle)
-        shift = mode.start - mean_state(ensemble.states, cycle.domain)
-        shift[:, cycle.domain.others] = 0.0
-        ensemble.states += shift
+        recentre(ensemble, cycle.domain, mode.start)
 
     def covariance(self, ensemble: Ensemble, cycle: Cycle, mean: Array) -> RowMap:
         """B for one row. All ranks must call it together."""
-        grid, comm, count = cycle.grid, ensemble.comm, ensemble.size
-        radii = self.radius, self.static_fraction * self.radius
-        localize, correlate = cycle.observations.observer.derived(
-            (self.taper, radii), lambda: [taper_map(grid, self.taper, radius) for radius in radii]
+        layout, comm, count = cycle.layout, ensemble.comm, ensemble.size
+        if self._is_plain(layout):
+            doubt_taper(self, cycle)
+        by_pressure = cycle.observations.observer.network.by_pressure
+        taper, correlate = last_plan(
+            cycle,
+            (self.taper, self.radius, self.vertical_radius, self.static_fraction),
+            lambda: (self._taper(layout, by_pressure), self._static_correlation(layout)),
         )
+        elements = taper.elements
         spread = (ensemble.states - mean) * (self.inflation / math.sqrt(count - 1))
         spread[:, cycle.domain.others] = 0.0
-        variances = sum_in_order(comm, spread**2, count, grid.state_size).reshape(-1, grid.points)
-        static = self.static_std**2 or variances.sum(axis=1, keepdims=True) / np.maximum(
-            (variances > 0).sum(axis=1, keepdims=True), 1
-        )
-        spread = spread.reshape(-1, *variances.shape)
+        variances = sum_in_order(comm, spread**2, count, layout.state_size)
+        static = self.static_std**2 or _layer_means(layout, variances)
+        spread = spread.take(elements, axis=1)
 
         def apply(row: Array) -> Array:
-            fields = row.reshape(variances.shape)
-            terms = (x * localize(np.einsum("vp,vp->p", x, fields)[None]) for x in spread)
-            flow = sum_in_order(comm, terms, count, grid.state_size)
-            fixed = (static * correlate(fields)).ravel()
+            vector, flow = row[0, elements], np.zeros(layout.state_size)
+            terms = (x * taper.times((x * vector)[:, None])[:, 0] for x in spread)
+            flow[elements] = sum_in_order(comm, terms, count, len(elements))
+            fixed = static * correlate(row[0])
             return np.asarray((1 - self.static_share) * flow + self.static_share * fixed)[None]
 
         return apply
+
+    def _is_plain(self, layout: Layout) -> bool:
+        """Whether released versions took it. Their numbers rest on tapers that are not mended."""
+        return bool(layout.grid) and self.vertical_radius == math.inf
+
+    def _taper(self, layout: Layout, by_pressure: bool = False) -> StateTaper:
+        radii, mended = (self.radius, self.vertical_radius), not self._is_plain(layout)
+        return StateTaper(layout, layout.analysed, self.taper, *radii, by_pressure, mended)
+
+    def _static_correlation(self, layout: Layout) -> RowMap:
+        """C for one state. The layers that lie on the same points are the columns of one table."""
+        radius, mended, parts = self.static_fraction * self.radius, not self._is_plain(layout), []
+        for points in layout.point_sets:
+            fields = [field for field in layout.analysed if field.points is points]
+            taper = StateTaper(layout, fields, self.taper, radius, mended=mended)
+            layers = np.unique(layout.split(taper.elements)[0], return_inverse=True)[1]
+            parts.append((taper, layers))
+
+        def correlate(state: Array) -> Array:
+            out = np.zeros_like(state)
+            for taper, layers in parts:
+                table = np.zeros((taper.shape[0], layers.max(initial=0) + 1))
+                table[taper.sites, layers] = state[taper.elements]
+                out[taper.elements] = taper.horizontal.times(table)[taper.sites, layers]
+            return out
+
+        return correlate
+
+
+def _layer_means(layout: Layout, variances: Array) -> Array:
+    """For each element, the mean of those in its layer that are not zero."""
+    layers = np.split(variances, layout.layer_starts[1:])
+    means = [layer.sum() / max(np.count_nonzero(layer), 1) for layer in layers]
+    return np.repeat(means, list(map(len, layers)))

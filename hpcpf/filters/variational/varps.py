@@ -24,6 +24,7 @@ from hpcpf.filters.cycle import Cycle
 from hpcpf.filters.local.neighbours import Neighbours
 from hpcpf.filters.needs import Need
 from hpcpf.filters.variational import printed_weights
+from hpcpf.filters.variational.background import Background, background_state
 from hpcpf.filters.variational.smoother import Variational
 from hpcpf.filters.variational.window import Trajectory, find_mode
 from hpcpf.geometry.grid import Grid
@@ -37,11 +38,15 @@ from hpcpf.options import option
 
 #: More particles than this have little sampling error, and take independent draws.
 LARGEST_BASIS = 500
+#: The tapers of localized weights that are formed at once: 130 MB.
+_BATCH_TAPERS = 2**24
 
 
 @dataclass(frozen=True)
 class VarPS(Variational):
     """Particles drawn round the 4D-Var solution, and weighted."""
+
+    draws_states = True
 
     weights: str = option(
         "localized",
@@ -62,8 +67,12 @@ class VarPS(Variational):
             return (*super().all_needs, Need.INDEPENDENT_ERRORS)
         return super().all_needs
 
+    @property
+    def inverts(self) -> bool:
+        return self.weights == "as-printed" or (self.widening > 0 and self.weights != "equal")
+
     def workspace(self, grid: Grid | Layout, particles: int, ranks: int) -> float:
-        dense = printed_weights.workspace(grid.state_size) if self.weights == "as-printed" else 0
+        dense = printed_weights.workspace(Layout.of(grid)) if self.weights == "as-printed" else 0
         return dense + super().workspace(grid, particles, ranks)
 
     def check_count(self, observations: int) -> None:
@@ -72,64 +81,74 @@ class VarPS(Variational):
 
     def analyse(self, ensemble: Ensemble, cycle: Cycle) -> None:
         start = self.window_start(ensemble, cycle)
-        covariance, background = self.covariance(start, cycle), mean_state(start, cycle.domain)
+        covariance = self.covariance(start, cycle)
+        background, others = background_state(start, cycle.domain), cycle.domain.others
         mode = find_mode(cycle, covariance.times, background, self.iterations)
         offsets = self.draw(ensemble, cycle, covariance, mode.trajectory)
         ensemble.states = mode.start + offsets
+        ensemble.states[:, others] = start[:, others]
         propagate(ensemble, cycle, cycle.dynamics, cycle.steps)
         if self.weights == "equal" or not ensemble.equally_weighted:  # a particle may have failed
             return
         if self.weights == "as-printed":
+            assert isinstance(covariance, BandedCovariance)
             forms = printed_weights.quadratic_forms(
                 covariance, mode, background, offsets, self.widening
             )
-            log_weights = printed_weights.localize(ensemble, cycle, forms, self.weight_radius)
+            log_weights = printed_weights.localize(
+                ensemble, cycle, forms, self.weight_radius, self.vertical_radius
+            )
         else:
             terms = self.log_weight_terms(ensemble, cycle, covariance, mode.trajectory, offsets)
             log_weights = self.add_up(ensemble, cycle, terms)
         self.weigh(ensemble, cycle, log_weights)
 
     def draw(
-        self, ensemble: Ensemble, cycle: Cycle, covariance: BandedCovariance, mode: Trajectory
+        self, ensemble: Ensemble, cycle: Cycle, covariance: Background, mode: Trajectory
     ) -> Array:
         """δ = b − B Gᵀ (I + G B Gᵀ)⁻¹ (G b + e) for b ~ N(0, B), centred and widened."""
         offsets = np.empty_like(ensemble.states)
         for particles, rows in ensemble.batches():
-            white, e = np.hsplit(self.noise(cycle, particles, ensemble.size), [offsets.shape[1]])
+            noise = self.noise(cycle, covariance, particles, ensemble.size)
+            white, e = np.hsplit(noise, [covariance.white_size])
             b = covariance.root(white)
             departures = mode.forward(b) + e
             offsets[rows] = b - covariance.times(mode.solve(covariance.times, departures)[0])
         return math.sqrt(1 + self.widening) * (offsets - mean_state(offsets, cycle.domain))
 
-    def noise(self, cycle: Cycle, particles: range, count: int) -> Array:
-        """Numbers of unit variance, for the state's elements and then for the observations.
+    def noise(self, cycle: Cycle, covariance: Background, particles: range, count: int) -> Array:
+        """Numbers of unit variance, for a draw from B and then for the observations.
 
         Orthogonal ones repeat a random basis along the grid, with random signs. Any N − 1
         neighbours then have exactly unit covariance over the particles, which spares the next
         background most of its sampling error. They are normal only locally, so global weights
-        cannot use them.
+        cannot use them. Nor can a B that is not formed.
         """
-        grid, network = cycle.grid, cycle.observations.observer.network
+        layout, network = cycle.layout, cycle.observations.observer.network
         if (
             self.draws == "independent"
             or self.weights == "global"
+            or not isinstance(covariance, BandedCovariance)
             or not 3 < count <= LARGEST_BASIS
         ):
-            return cycle.normal("varps", particles, grid.state_size + network.size)
+            return cycle.normal("varps", particles, covariance.white_size + network.size)
         rng = cycle.generator("varps")
         basis = rng.standard_normal((count, count - 1))
         basis = np.linalg.qr(basis - basis.mean(axis=0))[0]
-        points = np.append(np.arange(grid.state_size), network.elements[:, 0]) % grid.points
+        elements = np.sort(covariance.order)
+        points = layout.split(np.append(elements, network.elements[:, 0]))[1]
         slots = np.argsort(np.argsort(points, kind="stable")) % (count - 1)
-        return (
+        noise = np.zeros((len(particles), layout.state_size + network.size))
+        noise[:, np.append(elements, layout.state_size + np.arange(network.size))] = (
             math.sqrt(count - 1) * basis[particles][:, slots] * rng.choice([-1.0, 1.0], len(slots))
         )
+        return noise
 
     def log_weight_terms(
         self,
         ensemble: Ensemble,
         cycle: Cycle,
-        covariance: BandedCovariance,
+        covariance: Background,
         mode: Trajectory,
         offsets: Array,
     ) -> Array:
@@ -139,6 +158,7 @@ class VarPS(Variational):
         excess = self.widening / (1 + self.widening)
         terms = departures**2 - (mode.departures - seen) ** 2 + excess * seen**2
         if excess:
+            assert isinstance(covariance, BandedCovariance)
             terms = np.hstack([terms, excess * covariance.inverse_root(offsets) ** 2])
         return -0.5 * terms
 
@@ -159,18 +179,30 @@ class VarPS(Variational):
 
     def localize(self, cycle: Cycle, terms: Array) -> Array:
         """Tapered sums of the terms, with a row for each of this rank's items."""
-        grid, domain, observer = cycle.grid, cycle.domain, cycle.observations.observer
-        own = grid.places(grid.positions(np.arange(grid.state_size) % grid.points))
-        places = np.vstack([observer.network.places, own])[: terms.shape[1]]
+        layout, domain, observer = cycle.layout, cycle.domain, cycle.observations.observer
+        network, everything = observer.network, np.arange(layout.state_size)
+        own, heights = layout.places(everything), None
+        places = np.vstack([network.places, own])[: terms.shape[1]]
+        among = np.append(np.arange(network.size), network.size + np.sort(domain.tiling.items))
         near = observer.derived(
             (repr(self), "weights"),
-            lambda: Neighbours(grid.space, domain, places, self.weight_radius),
+            lambda: Neighbours(
+                layout.space, domain, places, self.weight_radius, among[among < len(places)]
+            ),
         )
-        columns, sums = (
-            near.transposition.to_columns(terms),
-            np.empty((len(domain.items), domain.particles.count)),
-        )
-        for rows, slots in zip(domain.slices, near.slots, strict=True):
-            distances = grid.space.distances(own[domain.items[rows]], places[near.items[slots]])
-            sums[rows] = taper(self.taper, distances, self.weight_radius) @ columns[slots]
+        if self.vertical_radius < math.inf:
+            of_elements = layout.heights(layout.measure(network.by_pressure))
+            heights = np.append(network.heights(of_elements), of_elements[everything])
+        columns = near.transposition.to_columns(terms)
+        sums = np.empty((len(domain.items), domain.particles.count))
+        for tile, slots in zip(domain.slices, near.slots, strict=True):
+            step, items = max(1, _BATCH_TAPERS // max(1, len(slots))), near.items[slots]
+            for first in range(tile.start, tile.stop, step):
+                elements = domain.items[rows := slice(first, min(first + step, tile.stop))]
+                distances = layout.space.distances(own[elements], places[items])
+                tapers = taper(self.taper, distances, self.weight_radius)
+                if heights is not None:
+                    rises = abs(heights[network.size + elements, None] - heights[items])
+                    tapers *= taper(self.taper, np.nan_to_num(rises), self.vertical_radius)
+                sums[rows] = tapers @ columns[slots]
         return sums

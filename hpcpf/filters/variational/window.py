@@ -19,7 +19,7 @@ import numpy as np
 from hpcpf.filters.cycle import Cycle
 from hpcpf.kernels.arrays import Array, Mask
 from hpcpf.kernels.rows import dots
-from hpcpf.models.base import Differentiable
+from hpcpf.models.base import Differentiable, cleared
 from hpcpf.numerics.solvers import RowMap, backtrack, conjugate_gradients
 
 _TOLERANCE, _MOST_ITERATIONS, _HALVINGS = 1e-4, 500, 12
@@ -30,6 +30,7 @@ class Trajectory:
 
     def __init__(self, cycle: Cycle, start: Array, steps: range) -> None:
         self.observer, self.path, self.end = cycle.observations.observer, [], start.copy()
+        self.layout = cycle.layout
         for step in steps:
             model, time = cycle.dynamics.model, cycle.dynamics.time_before(step)
             self.path.append((cast(Differentiable, model), self.end.copy(), time))
@@ -43,7 +44,7 @@ class Trajectory:
     def forward(self, vectors: Array) -> Array:
         """G v."""
         for model, states, time in self.path:
-            vectors = model.tangent(states, vectors, time)
+            vectors = cleared(self.layout, model.tangent(states, vectors, time))
         return self.observer.errors.whiten(self.slopes * self.observer.sample(vectors))
 
     def backward(self, departures: Array) -> Array:
@@ -52,7 +53,7 @@ class Trajectory:
             self.slopes * self.observer.errors.whiten_transpose(departures)
         )
         for model, states, time in reversed(self.path):
-            vectors = model.adjoint(states, vectors, time)
+            vectors = cleared(self.layout, model.adjoint(states, vectors, time))
         return vectors
 
     def solve(self, covariance: RowMap, departures: Array) -> tuple[Array, Mask]:
