@@ -5,10 +5,13 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from hpcpf.errors import HpcpfError
+from hpcpf.geometry.layout import Layout
 from hpcpf.kernels.arrays import Array
-from hpcpf.models.base import Differentiable, Model
+from hpcpf.models.base import Differentiable, Model, cleared
 
 _PARTICLES, _STEPS = 3, 3
+#: Derivatives are followed for so many steps, to meet what the first left in auxiliary variables.
+_DERIVED_STEPS = 2
 
 
 def find_faults(make: Callable[[], Model]) -> list[str]:
@@ -32,7 +35,8 @@ def _faults(make: Callable[[], Model]) -> Iterator[str]:
             "from its argument `rng` alone."
         )
     noise = np.random.default_rng(1).standard_normal((_PARTICLES, centre.size))
-    start = centre + 0.01 * (centre.std() or 1.0) * noise
+    layout = Layout.of(model.grid)
+    start = centre + 0.01 * _sizes(layout, centre[None], _spread) * noise
     together = _advance(model, start)
     if not np.isfinite(together).all():
         yield f"step gave NaN or infinity within {_STEPS} steps. Try a smaller dt."
@@ -50,26 +54,54 @@ def _faults(make: Callable[[], Model]) -> Iterator[str]:
         )
     else:
         yield from _mixing(model, start, together)
-        yield from _derivatives(model, start)
+        yield from _derivatives(model, layout, start)
 
 
-def _derivatives(model: Model, states: Array) -> Iterator[str]:
+def _sizes(layout: Layout, states: Array, measure: Callable[[Array], float]) -> Array:
+    """For each element, the `measure` of its variable's values. Zero if it is not analysed."""
+    sizes = np.zeros(layout.state_size)
+    for field in (field for field in layout.analysed if field.water.any()):
+        own = layout.slices[field.name]
+        sizes[own] = (measure(states[:, own][:, field.water]) or 1.0) * field.water
+    return sizes
+
+
+def _spread(values: Array) -> float:
+    return float(values.std()) if np.ptp(values) else _largest(values)
+
+
+def _largest(values: Array) -> float:
+    return float(abs(values).max())
+
+
+def _derivatives(model: Model, layout: Layout, states: Array) -> Iterator[str]:
+    """Of what is analysed, as 4D-Var uses them. Each variable is measured by its own size."""
     if not isinstance(model, Differentiable):
         return
-    v, w = np.random.default_rng(2).standard_normal((2, *states.shape))
-    image, scale = model.tangent(states, v, 0.0), abs(states).max() or 1.0
-    misses = []
-    for size in scale * np.logspace(-2, -7, 6):
-        ahead, behind = states + size * v, states - size * v
-        model.step(ahead, 0.0)
-        model.step(behind, 0.0)
-        misses.append(np.linalg.norm((ahead - behind) / (2 * size) - image))
-    if not min(misses) <= 1e-6 * np.linalg.norm(image):
+    path = [_advance(model, states, steps) for steps in range(_DERIVED_STEPS + 1)]
+    units = _sizes(layout, np.vstack(path), _largest)
+    analysed = units > 0
+    v, w = np.random.default_rng(2).standard_normal((2, *states.shape)) * analysed
+    image, back = v * units, w / np.where(analysed, units, 1.0)
+    for step in range(_DERIVED_STEPS):
+        image = cleared(layout, model.tangent(path[step], image, step * model.dt))
+    for step in reversed(range(_DERIVED_STEPS)):
+        back = cleared(layout, model.adjoint(path[step], back, step * model.dt))
+    image, misses = image[:, analysed] / units[analysed], []
+    for size in np.logspace(-2, -7, 6):
+        ahead, behind = (
+            _advance(model, states + shift * v * units, _DERIVED_STEPS) for shift in (size, -size)
+        )
+        slopes = (ahead - behind)[:, analysed] / units[analysed] / (2 * size)
+        misses.append(np.linalg.norm(slopes - image))
+    if not (miss := np.fmin.reduce(misses)) <= 1e-6 * np.linalg.norm(image):
+        land = any(field.wet is not None for field in layout)
         yield (
             f"tangent fails the Taylor test: it differs from small differences of step by "
-            f"{min(misses) / np.linalg.norm(image):.1g} of its size. Differentiate step itself."
+            f"{miss / np.linalg.norm(image):.1g} of its size. Differentiate step itself"
+            + (", and let it hand nothing to the next step on land." if land else ".")
         )
-    forward, backward = (image * w).sum(axis=1), (v * model.adjoint(states, w, 0.0)).sum(axis=1)
+    forward, backward = (image * w[:, analysed]).sum(axis=1), (v * units * back).sum(axis=1)
     if not abs(forward - backward).max() <= 1e-11 * np.linalg.norm(image) * np.linalg.norm(w):
         yield (
             f"adjoint fails the dot-product test: (M v)·w is {forward[0]:.12g} and v·(Mᵀ w) is "
@@ -93,8 +125,8 @@ def _mixing(model: Model, start: Array, together: Array) -> Iterator[str]:
         )
 
 
-def _advance(model: Model, start: Array) -> Array:
+def _advance(model: Model, start: Array, steps: int = _STEPS) -> Array:
     states = start.copy()
-    for step in range(_STEPS):
+    for step in range(steps):
         model.step(states, step * model.dt)
     return states

@@ -161,7 +161,6 @@ class Case:
         return (
             not all(takes(method, feature) for feature in asked)
             or {Feature.HALVES, Feature.WINDOW} <= asked
-            or (Feature.VERTICAL in self and Need.RECTANGLE in method.needs)
             or ("quantile" in self and Feature.PREDICT in self and transforms_rows)
         )
 

@@ -154,7 +154,7 @@ def sea(name, *more):
 
 @pytest.mark.parametrize("name", FILTERS)
 def test_land_and_auxiliary_state_are_left_alone(tmp_path, name):
-    if {Need.RECTANGLE, Need.LINEAR_MODEL} & set(FILTERS[name]().all_needs):
+    if {Need.ADJOINT, Need.LINEAR_MODEL} & set(FILTERS[name]().all_needs):
         with pytest.raises(InputError, match=f"filter '{name}' needs"):
             run(tmp_path, *sea(name))
         return

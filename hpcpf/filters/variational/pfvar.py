@@ -113,8 +113,9 @@ class PfVar(LAPF):
     def _static_correlation(self, layout: Layout) -> RowMap:
         """C for one state. The layers that lie on the same points are the columns of one table."""
         radius, mended, parts = self.static_fraction * self.radius, not self._is_plain(layout), []
-        for points in layout.point_sets:
-            fields = [field for field in layout.analysed if field.points is points]
+        wet = [field for field in layout.analysed if field.water.any()]
+        for points in dict.fromkeys(field.points for field in wet):
+            fields = [field for field in wet if field.points is points]
             taper = StateTaper(layout, fields, self.taper, radius, mended=mended)
             layers = np.unique(layout.split(taper.elements)[0], return_inverse=True)[1]
             parts.append((taper, layers))
@@ -122,7 +123,7 @@ class PfVar(LAPF):
         def correlate(state: Array) -> Array:
             out = np.zeros_like(state)
             for taper, layers in parts:
-                table = np.zeros((taper.shape[0], layers.max(initial=0) + 1))
+                table = np.zeros((taper.shape[0], layers.max() + 1))
                 table[taper.sites, layers] = state[taper.elements]
                 out[taper.elements] = taper.horizontal.times(table)[taper.sites, layers]
             return out

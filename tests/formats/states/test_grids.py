@@ -127,10 +127,6 @@ def test_every_filter_draws_towards_the_observations_on_any_grid(tmp_path, name)
         )
         options |= {"vertical_radius": 80} if "radius" in options and "depth" in model.seen else {}
         options |= {"unit": 3.0} if name == "score" else {}
-        if name == "pfvar":
-            with pytest.raises(InputError, match=r"no vertical taper|one rectangular"):
-                analyse_in(folder, save(folder, model), many(model), **options)
-            continue
         summary = analyse_in(folder, save(folder, model), many(model, 12), **options).summary
         left = 0.95 if name == "score" else 0.8
         assert (abs(summary["residual_mean"]) < left * summary["innovation_mean"]) == (
