@@ -105,7 +105,7 @@ def test_weights_keep_to_their_levels(weights):
         ("coast", "e4dvar", {}, True),
         ("mesh", "e4dvar", {"as_printed": True}, True),
         ("terrain", "e4dvar", {}, False),
-        ("coast", "varps", {}, False),
+        ("coast", "varps", {"weight_radius": 150}, False),
     ],
 )
 def test_the_mean_is_exact(monkeypatch, shape, name, options, formed):
@@ -199,6 +199,11 @@ def test_what_is_too_large_is_refused_before_the_run(name, options, words):
         method.workspace(grid, 10, 1)
 
 
+def test_the_default_weight_radius_is_too_short_for_the_sphere():
+    with pytest.warns(UserWarning, match=r"filter\.weight_radius is 4, "):
+        assimilated("coast", "varps", 4)
+
+
 def test_a_sets_own_radius_is_refused():
     with pytest.raises(hpcpf.InputError, match="one covariance for all"):
         hpcpf.Assimilator({}, basins.settings("coast", "eda", 4) | {"observations.radius": 100})
@@ -222,6 +227,7 @@ def test_the_checker_tries_derivatives_on_any_layout(forgotten, words):
 
 
 @pytest.mark.mpi
+@pytest.mark.filterwarnings("ignore:hpcpf")
 @pytest.mark.parametrize(
     ("shape", "name", "options", "formed"),
     [

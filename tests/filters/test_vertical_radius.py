@@ -144,5 +144,27 @@ def test_other_filters_take_it(name):
 
 
 def test_4d_var_cannot_estimate_it():
-    with pytest.raises(InputError, match='cannot take filter.vertical_radius = "auto"'):
+    with pytest.raises(InputError, match='vertical_radius = "auto"'):
         experiment(*choosing("varps"), "filter.vertical_radius=auto")
+
+
+def test_a_run_from_when_the_default_was_inf_resumes(tmp_path):
+    def go(cycles, *more):
+        keys = "filter.name=auto", "run.burn_in=0", f"run.cycles={cycles}", *more
+        return run(tmp_path, *keys, preset="lorenz96-letkf", resume=cycles > 1)
+
+    go(1, "filter.vertical_radius=inf")
+    assert go(2)["cycles"] == 2
+    with pytest.raises(InputError, match="vertical_radius was"):
+        go(3, "filter.vertical_radius=inf")
+
+
+@pytest.mark.mpi
+def test_it_has_the_same_bits_on_any_ranks_and_resumed(groups, folder):
+    for comm in groups(1):
+        summary = run(folder / "whole", *SQG, "run.cycles=7", preset="sqg-noisy", comm=comm)
+        assert summary["vertical_radius"] < 4
+    for comm in groups(5, 2):
+        keys = *SQG, f"run.cycles={3 if comm.size == 5 else 7}"
+        run(folder / "cut", *keys, preset="sqg-noisy", comm=comm, resume=comm.size == 2)
+    assert contents(folder / "cut") == contents(folder / "whole")

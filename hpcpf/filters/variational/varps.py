@@ -90,6 +90,11 @@ class VarPS(Variational):
         propagate(ensemble, cycle, cycle.dynamics, cycle.steps)
         if self.weights == "equal" or not ensemble.equally_weighted:  # a particle may have failed
             return
+        if self.weights != "global" and self.weight_radius < (spacing := cycle.layout.spacing) / 2:
+            cycle.remarks.append(
+                f"filter.weight_radius is {self.weight_radius:g}, and the grid's points lie about "
+                f"{spacing:.3g} apart, so few of them get weights. Raise it"
+            )
         if self.weights == "as-printed":
             assert isinstance(covariance, BandedCovariance)
             forms = printed_weights.quadratic_forms(
