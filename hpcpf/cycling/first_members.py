@@ -1,8 +1,13 @@
-"""Doubts about the noise that given members are to get."""
+"""Doubts about the noise that the first members are to get."""
 
+from hpcpf.ensemble.ensemble import Ensemble
 from hpcpf.formats.states.members import MemberFiles
+from hpcpf.formats.states.plateaus import doubtful_land
+from hpcpf.kernels.arrays import Mask
 from hpcpf.models.error import ModelError
+from hpcpf.parallel.communicator import Communicator
 from hpcpf.settings.ensemble import SPREAD, EnsembleSettings
+from hpcpf.settings.experiment import Experiment
 
 
 def noise_warnings(
@@ -31,3 +36,14 @@ def noise_warnings(
             f"differ. Give a table, as in {{ {noisy[0].name} = {settings.initial_spread:g} }}"
         )
     return warnings
+
+
+def land_of_first_state(experiment: Experiment) -> tuple[Mask | None, list[str]]:
+    """`doubtful_land` for a model whose grid describes a dataset, such as its restart."""
+    settings, layout = experiment.ensemble, experiment.layout
+    described = [name for name in settings.noisy(layout) if layout[name].sources]
+    if not (settings.is_careful and settings.initial == "perturbed" and described):
+        return None, []
+    first = Ensemble(Communicator(), 1, layout.state_size)
+    first.states[:] = experiment.first_state
+    return doubtful_land(first, layout, described, experiment.variables, lambda _: "initial_state")

@@ -9,7 +9,7 @@ import numpy as np
 
 from hpcpf.cycling.continuation import EarlierRun
 from hpcpf.cycling.feed import Timetable, read_timetable
-from hpcpf.cycling.first_members import noise_warnings
+from hpcpf.cycling.first_members import land_of_first_state, noise_warnings
 from hpcpf.cycling.noise_files import read_noise
 from hpcpf.engine.start import draw_ensemble, draw_parameters, perturb_members
 from hpcpf.ensemble.ensemble import Ensemble
@@ -72,7 +72,8 @@ class Inputs:
         if self.earlier:
             self.earlier.hand_on(ensemble, experiment.parameters)
         if not members:
-            return draw_ensemble(ensemble, experiment)
+            spared, warnings = land_of_first_state(experiment)
+            return warnings + draw_ensemble(ensemble, experiment, spared)
         if not experiment.draws_noise:
             members.read(ensemble)
             return list(members.warnings)

@@ -24,7 +24,9 @@ def initial_law(experiment: Experiment) -> tuple[Array, Covariance] | None:
     return _centre(experiment).copy(), covariance
 
 
-def draw_ensemble(ensemble: Ensemble, experiment: Experiment) -> list[str]:
+def draw_ensemble(
+    ensemble: Ensemble, experiment: Experiment, spared: Mask | None = None
+) -> list[str]:
     """Draw each particle round the first state, or from the model's climate. Returns warnings."""
     stream = Stream(experiment.seed, "initial ensemble")
     if experiment.ensemble.initial == "climatology":
@@ -33,7 +35,7 @@ def draw_ensemble(ensemble: Ensemble, experiment: Experiment) -> list[str]:
             state[:] = model.initial_state(stream.generator(particle))
         return []
     ensemble.states[:] = _centre(experiment)
-    return perturb_members(ensemble, ensemble, experiment)
+    return perturb_members(ensemble, ensemble, experiment, spared)
 
 
 def perturb_members(

@@ -98,6 +98,19 @@ def test_undeclared_land_gets_no_noise(tmp_path, coordinates, values, land, word
     assert (found - values)[:, SEA].std() == pytest.approx(0.1, rel=0.15)
 
 
+def test_nor_does_that_of_a_model_s_own_first_state(tmp_path):
+    restart(tmp_path / "r.nc", a=(15 + WAVE) * SEA)
+    (tmp_path / "m.py").write_text(
+        f"import hpcpf, xarray\ndata = xarray.load_dataset('{tmp_path}/r.nc')\n"
+        "class M:\n    dt, grid = 1.0, hpcpf.describe(data, ['a'])\n"
+        "    def initial_state(self, rng): return data.a.values.ravel()\n"
+        "    def step(self, states, time): return states\n"
+    )
+    tables = {"model": {"name": f"{tmp_path}/m.py:M"}, "filter": {"name": "etkf"}}
+    assert "no noise there" in written(tables, tmp_path / "out", "ensemble.expand=true")[1]
+    assert_array_equal(xr.load_dataset(tmp_path / "out/ensemble.nc").a.std("realization") > 0, SEA)
+
+
 def test_what_only_looks_like_land_gets_noise(tmp_path):
     fields = {"a": WAVE * SEA, "line": np.sin(X) * np.cos(Y), "layers": 20.0 - 5 * (Y > 3)}
     tables = restart(tmp_path / "r.nc", **fields)

@@ -44,6 +44,7 @@ def test_the_only_member_may_also_start_the_truth(tmp_path, monkeypatch, truth):
     assert any("only member" in warning for warning in inputs.warnings) == (not truth)
 
 
+@pytest.mark.slow
 def test_a_run_from_one_file_resumes_with_the_same_bits(tmp_path):
     path = str(prepare(tmp_path, 1))
     settings = [
