@@ -39,9 +39,11 @@ _FURTHER, _TRIES, _ENOUGH = 1.6, 5, 0.75
 _STAIRCASE = 0.45
 #: A parent that has less variance than this, given the nearer ones, adds only rounding errors.
 _REDUNDANT = 1e-11
-#: A variance is found without the ancestors that have less weight than the first number, and is
-#: left as it is if it is within the second of 1, since every correction roughens the field.
-_NEGLIGIBLE, _TOLERANCE = 3e-3, 0.01
+#: In finding a variance, an ancestor with less weight than this hands it all to its main parent.
+#: That errs by up to 1% among islands; with 0.03 it errs by 9%.
+_SLIGHT = 0.008
+#: A variance may be this far from 1, since every correction roughens the field.
+_TOLERANCE = 0.005
 #: A level's parents are so many levels before it. The weights fall by a factor of 3.7 with each.
 LEVELS_BEFORE = 4
 #: Room for the most parents, and their child.
@@ -340,12 +342,18 @@ def _normalise(factor: Factor, k: int, shares: Array) -> None:
         value = -heapq.heappop(waiting)
         share, shares[value] = shares[value], 0.0
         variance += (share * residuals[value]) ** 2
-        if abs(share) > _NEGLIGIBLE:
-            for entry in range(starts[value], starts[value + 1]):
-                parent = parents[entry]
-                if shares[parent] == 0:
-                    heapq.heappush(waiting, -np.int64(parent))
-                shares[parent] += share * weights[entry]
+        first, end = np.int64(starts[value]), np.int64(starts[value + 1])
+        if abs(share) < _SLIGHT and first < end:
+            heaviest, total = first, 0.0
+            for entry in range(first, end):
+                total += weights[entry]
+                heaviest = entry if weights[entry] > weights[heaviest] else heaviest
+            first, end, share = heaviest, heaviest + 1, share * total / weights[heaviest]
+        for entry in range(first, end):
+            parent = parents[entry]
+            if shares[parent] == 0:
+                heapq.heappush(waiting, -np.int64(parent))
+            shares[parent] += share * weights[entry]
     scale = math.sqrt(min(max(variance, 1 - _TOLERANCE), 1 + _TOLERANCE) / variance)
     residuals[k] *= scale
     for entry in range(starts[k], starts[k + 1]):
