@@ -24,7 +24,7 @@ _CANDIDATES = (24, 256)
 #: One point left out of a lattice doubles a link.
 _GAP = 1.9
 #: Uneven points leave longer links by chance, so the limit is at least 1 plus this many times their
-#: unevenness. Among points thrown at random that comes to 3.4, which one link in 10,000 exceeds.
+#: unevenness. Among points thrown at random that is about 4, which next to no link exceeds.
 _CHANCE = 12.0
 _BATCH = 2**24
 
@@ -182,8 +182,9 @@ def _gaps(space: Space, places: Array, first: Indices, second: Indices, lengths:
     np.maximum.at(longest, np.append(first, second), np.tile(lengths, 2))
     parts = np.array_split(places, 1 + len(places) * _CANDIDATES[0] // _BATCH)
     near = (space.nearest(places, _CANDIDATES[0], part) for part in parts)
-    usual = np.concatenate([np.median(longest[each], axis=1) for each in near])
-    unevenness = 1 - np.quantile(longest / np.where(usual > 0, usual, 1.0), 0.25)
+    # Beside a strip of land, half of those nearby may have a link across it.
+    usual = np.concatenate([np.quantile(longest[each], 0.25, axis=1) for each in near])
+    unevenness = np.median(longest / np.where(usual > 0, usual, 1.0)) - 1
     limit = max(_GAP, 1 + _CHANCE * unevenness)
     return np.asarray(lengths > limit * np.maximum(usual[first], usual[second]))
 
