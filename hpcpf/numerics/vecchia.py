@@ -30,7 +30,7 @@ _COARSEST = 2.0
 _FINEST = 1e-6
 #: A point's *gap* is its distance from the nearest earlier one. At these two gaps, it looks so many
 #: gaps far, for so many parents. Coarse points carry most of the variance, and screen less well.
-#: With 16 of their parents in place of 24, correlations on a sphere are off by up to 0.06.
+#: With only 3.3 and 16 for them, correlations are off by up to 0.07.
 _GAPS, _REACHES, _PARENTS = (0.1, 0.5), (2.6, 4.0), (8, 24)
 #: Among uneven points that may find too few. It then looks further by this factor, so many times at
 #: most, until it has this share of its parents or has looked as far as the coarsest points do.

@@ -48,6 +48,7 @@ def test_the_benchmarks_baseline_solves_the_same_equations(monkeypatch):
         ("shen_2017.py", "Shen as printed"),
         ("benchmark_dapper.py", "| bootstrap "),
         ("benchmark_readers.py", "| obs_seq.out "),
+        ("benchmark_model_error.py", "| 16² × 4 "),
         ("benchmark_memory.py", "| lpf-block "),
     ],
 )
