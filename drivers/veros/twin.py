@@ -1,6 +1,8 @@
 """Assimilate temperatures into the ocean model Veros, and compare with a free ensemble.
 
-It needs ``pip install veros``. The folder gets the first members, experiment.toml and both runs.
+It needs ``pip install veros``. The folder gets the first members, the experiment and the runs.
+With --one-restart the model has error, the members are made from one file, and particle filters
+run beside the LETKF.
 """
 
 import argparse
@@ -24,6 +26,13 @@ from common import command, print_table  # noqa: E402
 
 DAY = 86_400
 UNITS = {"temp": "K", "u": "m/s", "v": "m/s", "w": "m/s", "psi": "m³/s"}
+#: Those of --one-restart, with the best of 24 to 63 settings each. The experiment's own is `ewpf`.
+FILTERS = {
+    "ewpf": "",
+    "iewpf": '{ name = "iewpf", relaxation = 5e-8, branch = "small" }',
+    "letkf": '{ name = "letkf", radius = 600, vertical_radius = 100, inflation = 1 }',
+    "lpf-shen": '{ name = "lpf-shen", radius = 700, vertical_radius = 100, jitter = 1 }',
+}
 
 
 def veros(folder: Path, days: int, *settings: str) -> None:
@@ -47,11 +56,15 @@ def disturb(start: Path, folder: Path, seed: tuple[int, int], days: int) -> None
 
 
 def prepare(folder: Path, members: int, seed: int, quick: bool) -> None:
+    """With no `members`, the state after the spin-up is the only one beside the truth."""
     first = folder / "first"
     first.mkdir(parents=True)
-    for name in ("basin.py", "experiment.toml"):
+    for name in ("basin.py", "experiment.toml" if members else "one_restart.toml"):
         shutil.copy(HERE / name, folder)
     veros(first, 10 if quick else 360)
+    if not members:
+        (first / "start").mkdir()
+        shutil.copy(first / "restart.h5", first / "start")
     names = ["truth", *(f"member_{k}" for k in range(1, members + 1))]
 
     def make(k: int) -> None:
@@ -66,33 +79,43 @@ def main() -> None:
     parser.add_argument("folder", type=Path, help="a new one")
     parser.add_argument("--ranks", type=int, default=2)
     parser.add_argument("--seed", type=int, default=1)
-    parser.add_argument("--quick", action="store_true", help="6 members and 2 short cycles")
+    parser.add_argument("--quick", action="store_true", help="few members and 2 short cycles")
+    parser.add_argument("--one-restart", action="store_true", help="the twin with model error")
+    parser.add_argument(
+        "--filters", nargs="+", choices=FILTERS, default=list(FILTERS), help="for that twin"
+    )
     given = parser.parse_args()
     if not shutil.which("veros"):
         sys.exit("There is no program 'veros'. Install it with: pip install veros")
     if given.folder.exists():
         sys.exit(f"{given.folder} exists. Name a new folder.")
-    prepare(given.folder, 6 if given.quick else 16, given.seed, given.quick)
-    experiment, runs = given.folder / "experiment.toml", {}
     settings = [f"seed={given.seed}"]
+    if given.one_restart:
+        experiment, members = "one_restart.toml", 0
+        filters = {name: FILTERS[name] for name in given.filters}
+        quick = ["ensemble.size=3", "observations.every=2", "model.restart_every=1"]
+    else:
+        experiment, members = "experiment.toml", 6 if given.quick else 16
+        filters, quick = {"letkf": ""}, ["observations.every=3"]
     if given.quick:
-        settings += ["run.cycles=2", "run.burn_in=1", "observations.every=3"]
-    for name, own in {"free": ["filter.name=none"], "letkf": []}.items():
+        settings += ["run.cycles=2", "run.burn_in=1", *quick]
+    prepare(given.folder, members, given.seed, given.quick)
+    runs = {}
+    for name, table in ({"free": '{ name = "none" }'} | filters).items():
+        own = [f"filter={table}"] if table else []
         sets = [word for text in settings + own for word in ("--set", text)]
-        words = [*command(given.ranks), "run", experiment, "-o", given.folder / name, *sets]
-        if status := subprocess.run([*map(str, words), "--progress", "none"]).returncode:
+        words = ["run", given.folder / experiment, "-o", given.folder / name, *sets]
+        words = [*command(given.ranks), *map(str, words), "--progress", "none"]
+        if status := subprocess.run(words).returncode:
             sys.exit(status)
-        runs[name] = hpcpf.open_run(given.folder / name)
-    free, analysed = (
-        {n: run.summary["variables"][n]["rmse"] for n in UNITS} for run in runs.values()
-    )
-    print_table(
-        ["Variable", "Free ensemble", "LETKF", "Ratio"],
-        [
-            [f"{n}, {unit}", free[n], analysed[n], analysed[n] / free[n]]
-            for n, unit in UNITS.items()
-        ],
-    )
+        runs[name] = hpcpf.open_run(given.folder / name).summary["variables"]
+    free = runs.pop("free")
+    for name, scores in runs.items():
+        pairs = {f"{n}, {unit}": (free[n]["rmse"], scores[n]["rmse"]) for n, unit in UNITS.items()}
+        print_table(
+            ["Variable", "Free ensemble", name.upper(), "Ratio"],
+            [[label, *pair, pair[1] / pair[0]] for label, pair in pairs.items()],
+        )
 
 
 if __name__ == "__main__":

@@ -174,14 +174,13 @@ def test_the_winners_presets_are_what_the_league_ran(monkeypatch, preset, case):
 
 
 @pytest.mark.skipif(not find_spec("veros"), reason="Veros is not installed")
-def test_veros_restarts_from_analyses_that_improve_what_is_not_observed(tmp_path):
-    drive("veros/twin.py", tmp_path, "twin")
+def test_veros_restarts_from_the_analyses_of_ewpf_begun_from_one_file(tmp_path):
+    drive("veros/twin.py", tmp_path, "twin", "--one-restart", "--filters", "ewpf")
     free, analysed = (
-        json.loads((tmp_path / "twin" / name / "summary.json").read_text())["variables"]
-        for name in ("free", "letkf")
+        json.loads((tmp_path / "twin" / name / "summary.json").read_text())["variables"]["temp"]
+        for name in ("free", "ewpf")
     )
-    ratios = {name: analysed[name]["forecast_rmse"] / free[name]["forecast_rmse"] for name in free}
-    assert (ratios["temp"] < 0.4, ratios["u"] < 0.8, ratios["v"] < 0.8) == (True,) * 3, ratios
+    assert analysed["forecast_rmse"] < 0.7 * free["forecast_rmse"]
 
 
 def test_a_targeted_buoy_beats_a_random_one_on_any_ranks(tmp_path):

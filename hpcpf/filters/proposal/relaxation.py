@@ -11,7 +11,7 @@ A nudge multiplies a departure by 1 − τ g, with the gain g = b Δt λ(H Q H�
 make departures grow, g is lowered to 1.
 
 A program is nudged after each of its runs, by the sum of what that piece's steps would get. So
-there Δt is the length of a piece, and τ its mean.
+there Q is the error of a piece, and τ its mean.
 """
 
 import math
