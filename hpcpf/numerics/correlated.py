@@ -203,7 +203,7 @@ def _water(points: PointSet, links: Adjacency, wet: Mask, distance: float) -> Wa
     places = np.pad(points.places[wet] / distance, ((0, 0), (0, missing)))
     x, y, z = (float(p) / distance or math.inf for p in (*points.space.periods, *[0] * missing))
     starts, neighbours, lengths, coast = links.within(wet)
-    lengths = lengths / np.float32(distance)
+    lengths = (lengths / np.float64(distance)).astype(np.float32)
     return Water(
         np.ascontiguousarray(places),
         (x, y, z),
