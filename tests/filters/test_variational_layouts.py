@@ -14,6 +14,7 @@ from hpcpf.filters.variational import smoother
 from hpcpf.filters.variational.background import Band, Modulation
 from hpcpf.filters.variational.tapering import StateTaper
 from hpcpf.geometry.layout import Layout
+from hpcpf.numerics.banded import band_width
 from hpcpf.parallel.communicator import Communicator
 from tests.filters import basins
 from tests.filters.basins import LAND, RADIUS, SHAPES, STEPS, VERTICAL_RADIUS, Basin
@@ -185,18 +186,25 @@ def test_a_taper_that_is_no_correlation_is_refused_or_doubted():
         ("varps", {"radius": 3}, ""),
         ("eda", {"radius": 50}, r"Lower filter\.radius, or use 'ienks'"),
         ("varps", {"radius": 9}, "or use 'e4dvar' or 'eda'"),
-        ("varps", {"radius": 3, "widening": 0.1}, r"or leave out filter\.widening"),
+        ("varps", {"radius": 1.5, "widening": 0.1}, r"or leave out filter\.widening"),
     ],
 )
 def test_what_is_too_large_is_refused_before_the_run(name, options, words):
     axes = {"y": np.arange(200), "x": np.arange(200)}
-    grid = hpcpf.Grid((200, 200), variables=list("abcdefgh"), coordinates=axes)
+    grid = hpcpf.Grid((200, 200), variables=list("abcdefgh"), coordinates=axes, auxiliary=["h"])
     method = FILTERS[name](**options)
     if not words:
         assert method.workspace(grid, 10, 1) < 3e8
         return
     with pytest.raises(hpcpf.InputError, match=words):
         method.workspace(grid, 10, 1)
+
+
+@pytest.mark.parametrize("grid", [channel, globe, lambda: basin("mesh").grid])
+def test_a_sweep_has_the_band_that_it_promises(grid):
+    taper = taper_of(grid(), {channel: 1.5, globe: 4000}.get(grid, 150))
+    order, width = taper.sweep()
+    assert band_width(taper.matrix(), order) <= width < len(order)
 
 
 def test_the_default_weight_radius_is_too_short_for_the_sphere():

@@ -21,7 +21,13 @@ from hpcpf.filters.variational.tapering import CORRELATION, StateTaper, is_corre
 from hpcpf.kernels.arrays import Array, Indices
 from hpcpf.kernels.compiled import kernel
 from hpcpf.kernels.elementary import dot
-from hpcpf.numerics.banded import BandedCovariance, band_width, column_product, narrow_order
+from hpcpf.numerics.banded import (
+    MOST_ENTRIES,
+    BandedCovariance,
+    band_width,
+    column_product,
+    narrow_order,
+)
 
 T = TypeVar("T")
 
@@ -78,6 +84,8 @@ class Band:
 
         among, size = taper.matrix(), domain.tiling.size
         order = narrow_order(among)
+        if band_width(among, order) * len(order) > MOST_ENTRIES:  # on a plane, a sweep is narrower
+            order = taper.sweep()[0]
         #: the entries of its factor
         self.entries = band_width(among, order) * len(order)
         bounds = among.indptr[np.searchsorted(taper.elements, np.arange(size + 1))]
@@ -118,8 +126,8 @@ class Modulation:
     def roots(self) -> tuple[Any, Array]:
         """Those of the taper's two factors, which last from cycle to cycle."""
         taper = self.taper
-        values, vectors = np.linalg.eigh(taper.level_matrix)
-        of_nodes = BandedCovariance(taper.node_matrix, taper.sweep()[0]).sparse_root()
+        values, vectors = np.linalg.eigh(taper.level_matrix.toarray())
+        of_nodes = BandedCovariance(taper.node_matrix, taper.node_sweep()[0]).sparse_root()
         return of_nodes, vectors * np.sqrt(np.maximum(values, 0.0))
 
 

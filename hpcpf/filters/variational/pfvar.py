@@ -32,6 +32,9 @@ from hpcpf.numerics.banded import require_small
 from hpcpf.numerics.solvers import RowMap
 from hpcpf.options import option
 
+#: The particles that share one pass through the taper's matrix.
+_BATCH = 8
+
 
 @dataclass(frozen=True)
 class PfVar(LAPF):
@@ -95,7 +98,8 @@ class PfVar(LAPF):
 
         def apply(row: Array) -> Array:
             vector, flow = row[0, elements], np.zeros(layout.state_size)
-            terms = (x * taper.times((x * vector)[:, None])[:, 0] for x in spread)
+            batches = (spread[k : k + _BATCH] for k in range(0, len(spread), _BATCH))
+            terms = (term for x in batches for term in x * taper.times((x * vector).T).T)
             flow[elements] = sum_in_order(comm, terms, count, len(elements))
             fixed = static * correlate(row[0])
             return np.asarray((1 - self.static_share) * flow + self.static_share * fixed)[None]

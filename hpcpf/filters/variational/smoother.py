@@ -112,16 +112,21 @@ class Variational(Tapered):
         return StateTaper(layout, layout.analysed, self.taper, *radii, by_pressure, mended)
 
     def _forms(self, layout: Layout, taper: StateTaper) -> bool:
+        """Whether B is to be formed. Refuses one that must be, and is too large."""
+        plain, entries = self._is_plain(layout), taper.entries
+        if self.draws_states and not plain:
+            entries = max(entries, len(taper.elements) * taper.sweep()[1])
         if self.inverts:
-            require_small(taper.entries, _WITHOUT_INVERSE)
-        most = MOST_ENTRIES if self.inverts or self._is_plain(layout) else _FORMED_ENTRIES
-        return taper.entries <= most
+            require_small(entries, _WITHOUT_INVERSE)
+        return entries <= MOST_ENTRIES and (
+            self.inverts or plain or taper.entries <= _FORMED_ENTRIES
+        )
 
     def _entries_to_apply(self, taper: StateTaper) -> float:
         """Those of the largest matrix that a `Modulation` needs. Refuses too many."""
         entries = taper.node_entries
         require_small(entries)
         if self.draws_states:
-            entries = max(entries, taper.shape[0] * taper.sweep()[1])
+            entries = max(entries, taper.shape[0] * taper.node_sweep()[1])
             require_small(entries, "use 'e4dvar' or 'eda', which need no root of it")
         return entries

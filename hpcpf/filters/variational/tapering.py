@@ -136,10 +136,6 @@ class Vertical:
         return tapers
 
     @cached_property
-    def matrix(self) -> Array:
-        return self.between(*np.indices((len(self.levels),) * 2))
-
-    @cached_property
     def _to_all(self) -> Array:
         """Each level's correlation with the sum, and last 1 for the sum itself."""
         known, stride = self.levels[:-1], 1 + len(self.levels) // _SAMPLED
@@ -230,17 +226,24 @@ class StateTaper:
         require_small(self.node_entries)
         return self._matrix(*self._nodes[:2])
 
-    @property
-    def level_matrix(self) -> Array:
-        return self.vertical.matrix if self.is_flat else np.ones((1, 1))
+    @cached_property
+    def level_matrix(self) -> Any:
+        from scipy import sparse
+
+        pairs = np.indices((self.shape[1],) * 2)
+        return sparse.csr_matrix(self.vertical.between(*pairs))
 
     def sweep(self) -> tuple[Indices, int]:
-        """An order of the nodes, and the width of the `node_matrix` as a band in that order."""
+        """An order of the `elements`, and the width of the `matrix` as a band in that order."""
+        return self.horizontal.sweep(self.horizontal.places[self.sites])
+
+    def node_sweep(self) -> tuple[Indices, int]:
+        """The same for the `node_matrix`."""
         places = self.horizontal.places
         return self.horizontal.sweep(places if self.is_flat else places[self._nodes[0]])
 
     def times(self, columns: Array) -> Array:
-        """Multiplies columns, which have a row for each of the `elements`."""
+        """Multiplies columns with a row for each of the `elements`. None changes another's bits."""
         nodes, levels = self.shape
         table = column_product(self._into_slots, columns).reshape(nodes, -1)
         if self.is_flat:
@@ -248,7 +251,9 @@ class StateTaper:
         else:
             table = column_product(self.node_matrix, table)
         if levels > 1:
-            table = self.level_matrix @ table.reshape(nodes, levels, -1)
+            by_level = table.reshape(nodes, levels, -1).swapaxes(0, 1).reshape(levels, -1)
+            table = column_product(self.level_matrix, by_level)
+            table = table.reshape(levels, nodes, -1).swapaxes(0, 1)
         return table.reshape(nodes * levels, -1)[self.slots]
 
     @cached_property
