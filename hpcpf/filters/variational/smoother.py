@@ -72,6 +72,12 @@ class Variational(Tapered):
         assert cycle.window is not None
         if not ensemble.equally_weighted:
             resample(ensemble, cycle)
+        cycle.remarks += [
+            f"'{field.name}' is a direction, which 4D-Var takes for a plain number. Near the seam "
+            "of its range that is wrong. Put the vector's components in the state instead"
+            for field in cycle.layout.analysed
+            if field.period
+        ]
         return cycle.window.start
 
     def workspace(self, grid: Grid | Layout, particles: int, ranks: int) -> float:

@@ -251,10 +251,10 @@ class StateTaper:
         else:
             table = column_product(self.node_matrix, table)
         if levels > 1:
-            by_level = table.reshape(nodes, levels, -1).swapaxes(0, 1).reshape(levels, -1)
-            table = column_product(self.level_matrix, by_level)
-            table = table.reshape(levels, nodes, -1).swapaxes(0, 1)
-        return table.reshape(nodes * levels, -1)[self.slots]
+            by_level: Array = table.reshape(nodes, levels, -1).swapaxes(0, 1).reshape(levels, -1)
+            by_level = column_product(self.level_matrix, by_level)
+            return by_level.reshape(levels, nodes, -1)[self.slots % levels, self.slots // levels]
+        return table[self.slots]
 
     @cached_property
     def _into_slots(self) -> Any:
