@@ -14,6 +14,7 @@ from hpcpf.diagnostics.alarm import is_suspicious
 from hpcpf.diagnostics.timers import Timers
 from hpcpf.engine import start
 from hpcpf.engine.engine import Engine, Setup
+from hpcpf.engine.factoring import set_up_together
 from hpcpf.engine.state import State
 from hpcpf.ensemble.ensemble import Ensemble
 from hpcpf.ensemble.transposition import Domain
@@ -35,6 +36,7 @@ class Assimilation:
         #: present if the model is a program
         self.program: ProgramForecaster | None = None
         forecaster = self._forecaster(partial(start.initial_law, experiment), folder)
+        set_up_together(forecaster.dynamics.error, timers.comm)
         self.feed: Feed
         if inputs.timetable:
             self.feed = FileFeed(experiment, inputs.timetable, timers.comm)

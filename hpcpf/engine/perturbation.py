@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from hpcpf.engine.factoring import set_up_together
 from hpcpf.ensemble.ensemble import BATCH_VALUES, Ensemble
 from hpcpf.ensemble.shares import balance_rows
 from hpcpf.geometry.layout import Bounds, Field, Layout
@@ -46,6 +47,11 @@ class Perturbation:
         #: for each of those variables, this rank's values that got noise, and that were clipped
         self._counts = np.zeros((len(self._fields), 2), np.int64)
 
+    def set_up(self, comm: Communicator) -> None:
+        """All ranks may call this together, to be quicker."""
+        if self._fields:
+            set_up_together(self._covariance, comm)
+
     def add(self, particles: Rows, states: Array) -> None:
         if not self._fields:
             return
@@ -73,6 +79,7 @@ class Perturbation:
         and go through to its end.
         """
         comm, size = given.comm, given.state_size
+        self.set_up(comm)
         numbers, step = np.arange(wanted.start, wanted.stop), max(1, BATCH_VALUES // size)
         for member, owner in enumerate(given.partition.owners(np.arange(given.size))):
             mine = owner == comm.rank

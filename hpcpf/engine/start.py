@@ -48,6 +48,7 @@ def perturb_members(
     noise = perturbation_of(experiment, spared)
     if given.size == ensemble.size:
         ensemble.states = given.states
+        noise.set_up(ensemble.comm)
         for particles, rows in ensemble.batches():
             noise.add(particles, ensemble.states[rows])
     else:

@@ -8,28 +8,24 @@ levels above it, and the vertical correlation is the same beside a slope as anyw
 import math
 from collections.abc import Iterator, Mapping
 from functools import cached_property
-from weakref import WeakKeyDictionary
 
 import numpy as np
 from numpy.typing import NDArray
 
 from hpcpf.errors import InputError
-from hpcpf.geometry.adjacency import Adjacency, adjacency
 from hpcpf.geometry.grid import Grid
 from hpcpf.geometry.layout import LEVEL, Field, Layout
 from hpcpf.geometry.levels import HEIGHT, PRESSURE
-from hpcpf.geometry.points import PointSet
 from hpcpf.geometry.space import Sphere
-from hpcpf.kernels.arrays import Array, Indices, Mask
+from hpcpf.kernels.arrays import Array, Indices
 from hpcpf.kernels.compiled import kernel
 from hpcpf.numerics.covariance import Covariance, soar
-from hpcpf.numerics.vecchia import LEVELS_BEFORE, Factor, Water, factorise, factorise_columns
+from hpcpf.numerics.layer_factors import Layer, layers_of
+from hpcpf.numerics.vecchia import LEVELS_BEFORE, Factor, factorise_columns
 
 _UNITS = {HEIGHT: "metres", PRESSURE: "ln p", LEVEL: "levels"}
 #: A distance may fall this far short of a spacing, which coordinates in float32 blur.
 _SLACK = 0.999
-#: The factors that have been made, by distance and mask. Variables and levels share them.
-_FACTORS: WeakKeyDictionary[PointSet, dict[tuple[float, bytes], Factor]] = WeakKeyDictionary()
 
 
 def on_layout(
@@ -109,15 +105,17 @@ class LayoutCorrelation(Covariance):
             variances[self.layout.slices[name]] = self.layout[name].water
         return variances
 
+    def layers(self) -> list[Layer]:
+        return [layer for _, own in layers_of(self.layout, self.distances) for layer in own]
+
     @cached_property
     def _fields(self) -> list[tuple[slice, "_FieldCorrelation"]]:
         layout, measure = self.layout, self.layout.measure(by_pressure=False)
-        adjacencies: dict[PointSet, Adjacency] = {}
         parts = []
-        for name, distance in self.distances.items():
-            layers = list(_layer_factors(layout[name], distance, adjacencies))
+        for name, layers in layers_of(layout, self.distances):
             columns = list(_columns(layout[name], self.vertical.get(name, 0.0), measure))
-            parts.append((layout.slices[name], _FieldCorrelation(layers, columns)))
+            factors = [layer.factor() for layer in layers]
+            parts.append((layout.slices[name], _FieldCorrelation(factors, columns)))
         return parts
 
     def add_root(self, white: Array, states: Array) -> None:
@@ -178,48 +176,6 @@ class _FieldCorrelation:
 
     def _by_layer(self, values: Array) -> Array:
         return values.reshape(len(self.layers), -1)
-
-
-def _layer_factors(
-    field: Field, distance: float, adjacencies: dict[PointSet, Adjacency]
-) -> Iterator[Factor]:
-    points, made = field.points, _FACTORS.setdefault(field.points, {})
-    for wet in field.water.reshape(field.layers, -1):
-        key = distance, np.packbits(wet).tobytes()
-        if key not in made and not (distance and wet.any()):
-            made[key] = _independent(wet)
-        elif key not in made:
-            if points not in adjacencies:
-                adjacencies[points] = adjacency(points)
-            made[key] = factorise(
-                np.flatnonzero(wet), _water(points, adjacencies[points], wet, distance)
-            )
-        yield made[key]
-
-
-def _water(points: PointSet, links: Adjacency, wet: Mask, distance: float) -> Water:
-    diameter = 2 * Sphere.RADIUS if isinstance(points.space, Sphere) else math.inf
-    missing = 3 - len(points.space.periods)
-    places = np.pad(points.places[wet] / distance, ((0, 0), (0, missing)))
-    x, y, z = (float(p) / distance or math.inf for p in (*points.space.periods, *[0] * missing))
-    starts, neighbours, lengths, coast = links.within(wet)
-    lengths = (lengths / np.float64(distance)).astype(np.float32)
-    return Water(
-        np.ascontiguousarray(places),
-        (x, y, z),
-        diameter / distance,
-        starts,
-        neighbours,
-        lengths,
-        coast,
-    )
-
-
-def _independent(wet: Mask) -> Factor:
-    points = np.flatnonzero(wet).astype(np.uint32)
-    numbers, starts = np.arange(len(points), dtype=np.uint32), np.zeros(len(points) + 1, np.uint64)
-    parents, weights = np.empty(0, np.uint32), np.empty(0, np.float32)
-    return Factor(points, numbers, starts, parents, weights, np.ones(len(points), np.float32))
 
 
 def _has_levels(field: Field) -> bool:

@@ -3,6 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -13,6 +14,9 @@ from hpcpf.kernels.rows import norms, weighted_squares
 from hpcpf.kernels.threads import bands, spread
 from hpcpf.numerics.fft import real_fft
 from hpcpf.numerics.strips import strips, suits
+
+if TYPE_CHECKING:
+    from hpcpf.numerics.layer_factors import Layer
 
 
 class Covariance(ABC):
@@ -27,6 +31,10 @@ class Covariance(ABC):
     def diagonal(self, size: int) -> Array:
         """The variance of each of the state's `size` elements. It may be a read-only view."""
         return np.broadcast_to(self.variance, size)
+
+    def layers(self) -> "list[Layer]":
+        """Those that take long to set up, which ranks may share out before the first draw."""
+        return []
 
     @abstractmethod
     def add_root(self, white: Array, states: Array) -> None:
@@ -90,6 +98,9 @@ class ScaledCovariance(Covariance):
         self.correlation, self.stds, self._noisy = correlation, stds, stds > 0
         self.inputs = correlation.inputs
         self.variance = float(np.square(stds).sum() / max(self._noisy.sum(), 1))
+
+    def layers(self) -> "list[Layer]":
+        return self.correlation.layers()
 
     def add_root(self, white: Array, states: Array) -> None:
         noise = self.correlation.root(white)

@@ -83,6 +83,14 @@ class Factor(NamedTuple):
     weights: NDArray[np.float32]
     residuals: NDArray[np.float32]
 
+    @classmethod
+    def empty(cls, size: int, entries: int) -> "Factor":
+        """With no parents yet, and room for so many."""
+        points, numbers = np.empty((2, size), np.uint32)
+        parents, weights = np.empty(entries, np.uint32), np.empty(entries, np.float32)
+        starts, residuals = np.zeros(size + 1, np.uint64), np.empty(size, np.float32)
+        return cls(points, numbers, starts, parents, weights, residuals)
+
 
 class _Search(NamedTuple):
     """What the last search found, with the length of the way to each."""
@@ -100,17 +108,15 @@ def factorise(points: Indices, water: Water) -> Factor:
     found, slots = np.zeros((2, size), np.uint32)
     search = _Search(found, np.empty(size), np.empty(size), slots)
     order, gaps = _order(water, search, np.arange(size, dtype=np.uint32))
-    numbers = np.empty(size, np.uint32)
-    numbers[order] = np.arange(size)
     reaches = gaps * np.interp(gaps, _GAPS, _REACHES)
     most = np.interp(gaps, _GAPS, _PARENTS).astype(np.int64)
     if water.diameter == math.inf and water.places[:, 2].any():
         most *= 2  # a volume has more points nearby than a surface
-    parents, weights = np.empty(most.sum(), np.uint32), np.empty(most.sum(), np.float32)
-    starts, residuals = np.zeros(size + 1, np.uint64), np.empty(size, np.float32)
-    factor = Factor(points.astype(np.uint32), numbers, starts, parents, weights, residuals)
+    factor = Factor.empty(size, most.sum())
+    factor.points[:], factor.numbers[order] = points, np.arange(size)
     _fill(water, search, order, reaches, most, factor)
-    return factor._replace(parents=parents[: starts[-1]], weights=weights[: starts[-1]])
+    used = slice(factor.starts[-1])
+    return factor._replace(parents=factor.parents[used], weights=factor.weights[used])
 
 
 @inline

@@ -12,11 +12,13 @@ from scipy.spatial import Delaunay
 from scipy.spatial.distance import cdist
 
 import hpcpf
+from hpcpf.engine.factoring import set_up_together
 from hpcpf.errors import InputError
 from hpcpf.geometry.grid import Grid
 from hpcpf.geometry.layout import Field, Layout
 from hpcpf.geometry.levels import HEIGHT, Levels
 from hpcpf.geometry.points import Rectangle, Scattered
+from hpcpf.numerics import layer_factors
 from hpcpf.numerics.correlated import check_distances, on_layout
 
 REAL = Path(os.environ.get("HPCPF_REFERENCE_DATA", "/nowhere")) / "real"
@@ -264,3 +266,17 @@ def test_a_vertical_distance_needs_levels_in_its_units():
     layout = Layout([known, replace(known, name="v", levels=Levels("z"))])
     with pytest.raises(InputError, match="in metres, in which the levels of 'v' are not known"):
         check_distances(layout, {"u": 1, "v": 1}, {"u": 50, "v": 50}, KEYS)
+
+
+@pytest.mark.mpi
+def test_ranks_that_share_the_set_up_get_the_bits_of_one(groups, monkeypatch):
+    white = np.random.default_rng(0).normal(size=(2, 140))
+    alone = on_layout(two_fields(), {"ice": 2}, {"ice": 1.5}).root(white)
+    made, factorise = [], layer_factors.factorise
+    monkeypatch.setattr(layer_factors, "factorise", lambda *a: made.append(1) or factorise(*a))
+    for comm in groups(2, 3):
+        made.clear()
+        noise = on_layout(two_fields(), {"ice": 2}, {"ice": 1.5})
+        set_up_together(noise, comm)
+        assert np.array_equal(noise.root(white), alone)
+        assert comm.sum_counts(np.array([len(made)]))[0] == 5  # one for each level's mask
