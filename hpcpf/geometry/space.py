@@ -50,9 +50,21 @@ class Space:
         tree = self._tree(places)
         return np.asarray(tree.query(self._wrapped(targets))[1])
 
+    def count_near(self, places: Array, centres: Array, reach: float) -> Indices:
+        """For each centre, the number of `places` within reach."""
+        tree = self._tree(places)
+        return np.asarray(tree.query_ball_point(self._wrapped(centres), reach, return_length=True))
+
     def shortest(self, gaps: Array) -> Array:
         """Differences of places, along the last axis, taken the short way round."""
         return gaps - self.periods * np.rint(gaps / np.where(self.periods, self.periods, 1.0))
+
+    def unrolled(self, places: Array) -> Array:
+        """The places in a space that does not wrap, with a circle for each axis that does."""
+        wraps = self.periods > 0
+        radii = self.periods[wraps] / (2 * np.pi)
+        angles = places[:, wraps] / radii
+        return np.hstack([places[:, ~wraps], radii * np.cos(angles), radii * np.sin(angles)])
 
     def pairs(
         self, places: Array, runs: Indices, others: Array, reach: float

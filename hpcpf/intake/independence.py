@@ -9,14 +9,11 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from hpcpf.errors import InputError
 from hpcpf.geometry.layout import Layout
 from hpcpf.geometry.levels import COLUMNS
 from hpcpf.geometry.space import Space
 from hpcpf.intake.stacks import numbered
 from hpcpf.kernels.arrays import Array, Indices, Mask
-from hpcpf.numerics.correlations import LARGEST_DENSE, require_exponential
-from hpcpf.observations.likelihood import stations_of
 from hpcpf.observations.options import ObservationOptions
 
 if TYPE_CHECKING:
@@ -34,7 +31,7 @@ _NEIGHBOURS = 6
 def batches_and_stations(
     given: "PlacedObservations", layout: Layout, options: ObservationOptions, times: Array | None
 ) -> tuple[Indices, Indices]:
-    """As `Stencils` has them. Adds warnings to the table, and refuses a batch that is too large.
+    """As `Stencils` has them. Adds warnings to the table.
 
     The `times` of a single analysis all count as the prior's, unless a place has several.
     """
@@ -66,16 +63,6 @@ def batches_and_stations(
         )
     if options.error_kind == "exponential":
         table.warn(*_too_sure(given, near, options.error_length, layout.spacing))
-        for batch in np.flatnonzero(np.bincount(batches) > LARGEST_DENSE):
-            items = np.flatnonzero(batches == batch)
-            try:
-                require_exponential(layout.space, places[items[stations_of(stations[items])[0]]])
-            except InputError as error:
-                raise InputError(
-                    f"{table.where(rows[items].min())}, and the others of its time: "
-                    f'observations.error_kind = "exponential" {error}. Set observations.thin or '
-                    'observations.average, or use "grf".'
-                ) from error
     return batches, stations
 
 

@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 
@@ -11,15 +10,9 @@ from hpcpf.geometry.grid import Grid
 from hpcpf.geometry.layout import Field, Layout
 from hpcpf.geometry.points import Rectangle
 from hpcpf.kernels.arrays import Array
-from hpcpf.numerics.correlations import (
-    LARGEST_DENSE,
-    exponential,
-    require_exponential,
-    require_random_field,
-)
 from hpcpf.numerics.random import Stream
 from hpcpf.observations.batch import Observer
-from hpcpf.observations.likelihood import CorrelatedGaussian, Likelihood
+from hpcpf.observations.likelihood import Likelihood
 from hpcpf.observations.network import Network, Stencils
 from hpcpf.observations.operators import Operator
 from hpcpf.observations.options import ObservationOptions
@@ -101,30 +94,6 @@ class ObservationDesign(ObservationOptions):
                     "with no offset and nothing unobserved."
                 )
             self._check(points.grid)
-        self._check_correlations(layout)
-
-    def _check_correlations(self, layout: Layout) -> None:
-        """Any draw of a random network stands for the twin's own."""
-        key = "true_error_length" if self.true_error_length else ""
-        if self.error_length and self.error_kind == "exponential":
-            key = 'error_kind = "exponential"'
-        large = key and self.size(layout) > LARGEST_DENSE
-        fractional = self.error_length and self.error_kind == "grf" and self.error_order % 1
-        if not (large or fractional):
-            return
-        stencils = self.draw_network(layout, Stream(0, "network").generator()).stencils
-        for layer in np.unique(stencils.layers):
-            places = stencils.places[stencils.layers == layer]
-            if fractional:
-                require_random_field(layout.space, places, self.error_order)
-            try:
-                if large:
-                    require_exponential(layout.space, places)
-            except InputError as error:
-                raise InputError(
-                    f"observations.{key} {error}. Raise observations.stride, or lower "
-                    "observations.count."
-                ) from error
 
     def _check(self, grid: Grid) -> None:
         if not self.every:
@@ -178,9 +147,7 @@ class ObservationDesign(ObservationOptions):
         """What a twin draws from. `grf` is the filter's device, and describes no real error."""
         network, std = observer.network, np.full(observer.network.size, self.error_std)
         if self.true_error_length:
-            return CorrelatedGaussian(
-                std, network, partial(exponential, length=self.true_error_length)
-            )
+            return self._exponential(network, std, self.true_error_length)
         return Likelihood(std) if self.error_kind == "grf" else observer.errors.with_std(std)
 
     def _observed(self, layout: Layout) -> list[Field]:

@@ -12,8 +12,11 @@ import numpy as np
 from hpcpf.geometry.space import Space
 from hpcpf.kernels.arrays import Array, Indices, Mask
 from hpcpf.kernels.rows import dots, weighted_squares
-from hpcpf.numerics.correlations import Correlation, Repeated
+from hpcpf.numerics.correlations.base import LANES, Correlation, Repeated
 from hpcpf.observations.network import Network
+
+#: Correlations get about so many values at once, which bounds their copies.
+_AT_ONCE = 2**20
 
 
 class Likelihood:
@@ -43,8 +46,8 @@ class Likelihood:
         """Random observations of a state that predicts these."""
         return predicted + self.colour(rng.standard_normal((1, len(self.std))))[0]
 
-    def correlate(self, rows: Array, exponent: float) -> Array:
-        """Apply a power of the correlation matrix."""
+    def correlate(self, rows: Array, exponent: float, transposed: bool = False) -> Array:
+        """Apply a power of the correlation matrix, as `Correlation.powers` does."""
         return rows
 
     def whiten(self, innovations: Array) -> Array:
@@ -52,7 +55,7 @@ class Likelihood:
         return self.correlate(innovations / self.std, -0.5)
 
     def whiten_transpose(self, rows: Array) -> Array:
-        return self.correlate(rows, -0.5) / self.std
+        return self.correlate(rows, -0.5, transposed=True) / self.std
 
     def colour(self, white: Array) -> Array:
         """The inverse of `whiten`."""
@@ -123,11 +126,14 @@ class CorrelatedGaussian(Likelihood):
         keys = np.array([stencils.layers, stencils.batches])
         order = np.lexsort(keys)
         starts = np.flatnonzero(np.diff(keys[:, order]).any(axis=0)) + 1
-        self._parts = []
+        self._parts, made = [], {}
         if len(order):
             for items in np.split(order, starts):
                 firsts, stations = stations_of(stencils.stations[items])
-                correlation = make(network.layout.space, network.places[items[firsts]])
+                places = network.places[items[firsts]]
+                if (key := places.tobytes()) not in made:  # levels often share their places
+                    made[key] = make(network.layout.space, places)
+                correlation = made[key]
                 if len(firsts) < len(items):
                     correlation = Repeated(correlation, stations)
                 self._parts.append((items, correlation))
@@ -135,11 +141,13 @@ class CorrelatedGaussian(Likelihood):
     def subset(self, kept: Mask, network: Network) -> "CorrelatedGaussian":
         return CorrelatedGaussian(self.std[kept], network, self._make)
 
-    def correlate(self, rows: Array, exponent: float) -> Array:
+    def correlate(self, rows: Array, exponent: float, transposed: bool = False) -> Array:
         out = np.empty_like(rows)
         for items, correlation in self._parts:
-            for row, target in zip(rows, out, strict=True):
-                target[items] = correlation.power(row[items], exponent)
+            for first in range(0, len(rows), step := max(LANES, _AT_ONCE // len(items))):
+                some = slice(first, first + step)
+                taken = rows[some].take(items, axis=1)
+                out[some, items] = correlation.powers(taken, exponent, transposed)
         return out
 
     def solve(self, innovations: Array) -> Array:

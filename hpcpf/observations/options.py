@@ -9,7 +9,7 @@ import numpy as np
 
 from hpcpf.errors import InputError
 from hpcpf.kernels.arrays import Array
-from hpcpf.numerics.correlations import exponential, random_field
+from hpcpf.numerics.correlations.choice import LARGEST_DENSE, NEIGHBOURS, exponential, random_field
 from hpcpf.observations.batch import Observer, Scope
 from hpcpf.observations.likelihood import LIKELIHOODS, CorrelatedGaussian, Likelihood
 from hpcpf.observations.network import Network
@@ -199,6 +199,14 @@ class ObservationOptions(SetOptions):
     error_order: float = option(
         1.0, "the power κ in the correlation (1 − ℓ²Δ)^κ of `grf`", above=0, maximum=8
     )
+    error_neighbours: int = option(
+        0,
+        "approximate an exponential correlation from so many neighbours of each observation. 0 is "
+        f"exact on periodic lattices and up to {LARGEST_DENSE:,} places, and else takes "
+        f"{NEIGHBOURS}",
+        minimum=0,
+        maximum=200,
+    )
     sets: tuple[dict[str, Any], ...] = option(
         (), "`[[observations.sets]]`, each with any of the keys from `name` to `average`"
     )
@@ -207,11 +215,6 @@ class ObservationOptions(SetOptions):
         super().__post_init__()
         if self.error_length and self.error_kind not in ("grf", "exponential"):
             raise InputError('observations.error_length needs error_kind = "grf" or "exponential".')
-        if self.error_order % 1 and (self.given or self.withhold or self.gross_error):
-            raise InputError(
-                "observations.error_order must be a whole number with a file, withhold or "
-                "gross_error, since those leave irregular networks."
-            )
         if len(self.sets) > MOST_SETS:
             raise InputError(
                 f"there are over {MOST_SETS:,} observations.sets. Use a pattern of files."
@@ -270,6 +273,10 @@ class ObservationOptions(SetOptions):
         if not self.error_length:
             return Likelihood(std)
         if self.error_kind == "exponential":
-            return CorrelatedGaussian(std, network, partial(exponential, length=self.error_length))
+            return self._exponential(network, std, self.error_length)
         make = partial(random_field, length=self.error_length, order=self.error_order)
+        return CorrelatedGaussian(std, network, make)
+
+    def _exponential(self, network: Network, std: Array, length: float) -> Likelihood:
+        make = partial(exponential, length=length, neighbours=self.error_neighbours)
         return CorrelatedGaussian(std, network, make)

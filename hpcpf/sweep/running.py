@@ -160,7 +160,6 @@ def _names_of_files(experiment: Experiment) -> object:
     """Runs for which this is the same read the same files, and would refuse the same in them."""
     design = experiment.observations
     return (
-        repr(design) if design.given and design.error_kind == "exponential" else "",
         *((each.file, each.predicted) for each in design.each),
         experiment.ensemble.file,
         experiment.prior and (experiment.prior, experiment.model, experiment.ensemble),

@@ -8,6 +8,8 @@ from tests.support import choosing, contents, results, run
 
 pytestmark = pytest.mark.mpi
 GRF = "observations.error_kind=grf", "observations.error_length=3"
+VECCHIA = "observations.error_kind=exponential", GRF[1], "observations.error_neighbours=10"
+SCATTERED = "observations.network=scattered", "observations.count=60", "ensemble.size=11"
 
 
 def assert_same_on(comms, folder, *settings, preset="smoke"):
@@ -66,6 +68,8 @@ def test_column_filters_with_no_observations(groups, folder, name):
         ["filter.name=bootstrap", "filter.jitter=0.5", "model.size=6", "ensemble.size=600"],
         ["filter.name=optimal", "filter.relaxation=1", "observations.unobserved=quadrant", *GRF],
         ["filter.name=implicit", "observations.operator=square", "ensemble.size=4", *GRF],
+        ["filter.name=letkf", "observations.error_order=1.5", *SCATTERED, *GRF],
+        ["filter.name=letkf", *SCATTERED, *VECCHIA],
         ["filter.name=auxiliary", "filter.probe=true", "observations.error_std=0.5"],
         ["filter.name=iewpf", "filter.beta=0.5", "ensemble.size=3"],
         ["filter.name=lenkpf", "filter.block=4", "observations.true_error_length=2", *GRF],

@@ -9,7 +9,10 @@ from hpcpf.filters.registry import FILTERS
 from hpcpf.geometry.grid import Grid
 from hpcpf.geometry.layout import Layout
 from hpcpf.models.dynamics import Dynamics
-from hpcpf.numerics.correlations import Circulant, Elliptic, graph_laplacian, random_field
+from hpcpf.numerics.correlations.choice import random_field
+from hpcpf.numerics.correlations.elliptic import Elliptic
+from hpcpf.numerics.correlations.laplacian import graph_laplacian
+from hpcpf.numerics.correlations.lattice import Circulant
 from hpcpf.numerics.covariance import WhiteCovariance
 from hpcpf.numerics.random import Stream
 from hpcpf.numerics.weights import normalise
@@ -51,6 +54,7 @@ def dense_grf(grid, length, order):
         (torus(8, 12), 1.5),
         (Grid(20), 2),
         (Grid((8, 12)), 1),
+        (Grid((8, 12)), 0.7),
         (Grid((8, 12), None, [True, False]), 3),
     ],
 )
@@ -67,13 +71,13 @@ def test_the_random_field_is_its_difference_operator(grid, order):
 def test_lattices_take_the_fft_and_other_networks_a_sparse_solve():
     grid, rng = torus(40, 40), np.random.default_rng(0)
     lattice = rng.permutation(observer_on(grid, offset=0.5).network.places)
-    fast, vector = random_field(grid.space, lattice, 3, 1), rng.standard_normal(400)
+    fast, vector = random_field(grid.space, lattice, 3, 1), rng.standard_normal((1, 400))
     assert isinstance(fast, Circulant)
-    sparse = Elliptic(9 * graph_laplacian(grid.space, lattice), 1)
-    np.testing.assert_allclose(fast.power(vector, -0.5), sparse.power(vector, -0.5), atol=1e-9)
+    sparse = Elliptic(9 * graph_laplacian(grid.space, lattice, 3), 1)
+    np.testing.assert_allclose(fast.powers(vector, -0.5), sparse.powers(vector, -0.5), atol=1e-9)
     places = np.vstack([40 * rng.random((3000, 2)), [[1, 1], [1, 1]]])
     wave = np.sin(2 * np.pi * places[:, 0] / 40)
-    rough = wave @ random_field(grid.space, places, 10, 1).power(wave, 1) / (wave @ wave)
+    rough = wave @ random_field(grid.space, places, 10, 1).powers(wave[None], 1)[0] / (wave @ wave)
     assert rough == pytest.approx(1 + (2 * np.pi * 10 / 40) ** 2, rel=0.08)
 
 

@@ -7,8 +7,7 @@ from scipy import linalg
 
 import hpcpf
 from hpcpf.geometry.space import Space
-from hpcpf.numerics import correlations
-from tests.support import assert_one_message, launch, sets
+from hpcpf.numerics.correlations import choice
 
 pytestmark = pytest.mark.filterwarnings("ignore:hpcpf")
 KINDS = pytest.mark.parametrize("kind", ["exponential", "grf"])
@@ -136,14 +135,14 @@ def test_steps_of_a_window_are_independent_even_if_the_last_window_looked_alike(
 
 @pytest.mark.parametrize("shape", [(90,), (10, 12)])
 def test_a_lattice_with_gaps_has_the_dense_matrix(shape, monkeypatch):
-    monkeypatch.setattr(correlations, "LARGEST_DENSE", 10)
+    monkeypatch.setattr(choice, "LARGEST_DENSE", 10)
     rng, periods = np.random.default_rng(0), 0.3 * np.array(shape)
     places = 0.1 + 0.3 * np.indices(shape).reshape(len(shape), -1).T
     places = places[rng.random(len(places)) < 0.7]
     gaps = abs(places[:, None] - places)
     length = 2.0 if len(shape) == 1 else 0.07
     matrix = np.exp(-np.linalg.norm(np.minimum(gaps, periods - gaps), axis=2) / length)
-    made = correlations.exponential(Space(periods), places, length)
+    made = choice.exponential(Space(periods), places, length)
     vector = rng.standard_normal(len(places))
     for exponent in (-1, -0.5, 0.5, 1):
         right = linalg.fractional_matrix_power(matrix, exponent) @ vector
@@ -162,29 +161,3 @@ def test_a_large_twin_survives_rejections(tmp_path, key):
     settings = [*LARGE, "observations.error_kind=exponential", f"observations.{key}={value}"]
     summary = hpcpf.run("lorenz96-letkf", tmp_path, settings).summary
     assert 4096 * 2 < summary["observations"]["used"] < 10_000
-
-
-@pytest.mark.parametrize(
-    ("settings", "key"),
-    [
-        (["error_kind=exponential"], "error_kind"),
-        (["error_kind=grf", "true_error_length=2"], "true_error_length"),
-        (["error_kind=grf", "error_order=1.5"], "error_order"),
-    ],
-)
-def test_check_refuses_a_twin_that_could_not_run(settings, key):
-    settings = [f"observations.{s}" for s in (*settings, "network=scattered", "count=4500")]
-    assert_one_message(launch("check", "lorenz96-letkf", *sets(*LARGE, *settings)), 2, key)
-
-
-def test_a_later_cycle_that_is_too_large_is_refused_before_the_run(tmp_path):
-    rows = "".join(f"0.1,{x},1\n" for x in np.arange(4500) + np.cos(np.arange(4500)) / 3)
-    (tmp_path / "obs.csv").write_text(f"time,x,value\n0.05,0,1\n{rows}")
-    settings = [
-        *LARGE,
-        "observations.error_kind=exponential",
-        f"observations.file={tmp_path}/obs.csv",
-    ]
-    with pytest.raises(hpcpf.InputError, match=r"line 3.*error_kind.*observations\.thin"):
-        hpcpf.run("lorenz96-letkf", tmp_path / "run", settings)
-    assert not (tmp_path / "run").exists()

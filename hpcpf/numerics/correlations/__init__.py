@@ -1,0 +1,1 @@
+"""Correlations between observations' errors, known by the action of their powers."""
