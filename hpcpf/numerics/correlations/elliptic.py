@@ -2,7 +2,7 @@
 
 Whole powers are products and sparse solves. What is left is a fraction between −1 and 0. On a small
 network −½ is a sum of a dozen or more solves, each with its own factorisation. Any other case is a
-product of Chebyshev series, which take more solves but only two or three factorisations.
+product of Chebyshev series, which take more solves but only a few factorisations.
 """
 
 import math
@@ -83,7 +83,9 @@ def factorised(matrix: Any) -> Any:
     """SuperLU's factors of a sparse, positive definite matrix. It swaps no rows."""
     from scipy.sparse.linalg import splu
 
-    return splu(matrix.tocsc(), "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
+    # Its default blocks slow the factorisation of a large network.
+    blocks = {"relax": 1, "panel_size": 4} if matrix.shape[0] > LARGEST_SUM else {}
+    return splu(matrix.tocsc(), "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True}, **blocks)
 
 
 class _Band:
