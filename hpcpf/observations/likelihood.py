@@ -5,6 +5,8 @@ Methods take one vector a row.
 
 from collections.abc import Callable
 from copy import copy
+from dataclasses import dataclass
+from functools import cached_property
 from typing import ClassVar, Self
 
 import numpy as np
@@ -109,6 +111,31 @@ def stations_of(marks: Indices) -> tuple[Indices, Indices]:
     return firsts, stations
 
 
+@dataclass(frozen=True, eq=False)
+class _Blocks:
+    """Made at first use, since screening often replaces a network before it is used."""
+
+    network: Network
+    make: Callable[[Space, Array], Correlation]
+
+    @cached_property
+    def parts(self) -> list[tuple[Indices, Correlation]]:
+        """The observations of each variable, level and time, and their correlation."""
+        network, stencils = self.network, self.network.stencils
+        keys = np.array([stencils.layers, stencils.batches])
+        order = np.lexsort(keys)
+        starts = np.flatnonzero(np.diff(keys[:, order]).any(axis=0)) + 1
+        parts, made = [], {}
+        for items in np.split(order, starts) if len(order) else []:
+            firsts, stations = stations_of(stencils.stations[items])
+            places = network.places[items[firsts]]
+            if (key := places.tobytes()) not in made:  # levels often share their places
+                made[key] = self.make(network.layout.space, places)
+            repeats = len(firsts) < len(items)
+            parts.append((items, Repeated(made[key], stations) if repeats else made[key]))
+        return parts
+
+
 class CorrelatedGaussian(Likelihood):
     """R = diag(std) C diag(std), with no correlation between variables, levels or times.
 
@@ -122,28 +149,14 @@ class CorrelatedGaussian(Likelihood):
         self, std: Array, network: Network, make: Callable[[Space, Array], Correlation]
     ) -> None:
         super().__init__(std)
-        self._make, stencils = make, network.stencils
-        keys = np.array([stencils.layers, stencils.batches])
-        order = np.lexsort(keys)
-        starts = np.flatnonzero(np.diff(keys[:, order]).any(axis=0)) + 1
-        self._parts, made = [], {}
-        if len(order):
-            for items in np.split(order, starts):
-                firsts, stations = stations_of(stencils.stations[items])
-                places = network.places[items[firsts]]
-                if (key := places.tobytes()) not in made:  # levels often share their places
-                    made[key] = make(network.layout.space, places)
-                correlation = made[key]
-                if len(firsts) < len(items):
-                    correlation = Repeated(correlation, stations)
-                self._parts.append((items, correlation))
+        self._blocks = _Blocks(network, make)
 
     def subset(self, kept: Mask, network: Network) -> "CorrelatedGaussian":
-        return CorrelatedGaussian(self.std[kept], network, self._make)
+        return CorrelatedGaussian(self.std[kept], network, self._blocks.make)
 
     def correlate(self, rows: Array, exponent: float, transposed: bool = False) -> Array:
         out = np.empty_like(rows)
-        for items, correlation in self._parts:
+        for items, correlation in self._blocks.parts:
             for first in range(0, len(rows), step := max(LANES, _AT_ONCE // len(items))):
                 some = slice(first, first + step)
                 taken = rows[some].take(items, axis=1)

@@ -17,7 +17,7 @@ from hpcpf.numerics.correlations.vecchia import Vecchia
 
 #: The most places between which a correlation matrix is formed.
 LARGEST_DENSE = 4096
-#: Vecchia's approximation then misses no correlation by more than about 0.02.
+#: Correlations then err by about 0.01, or by 0.05 if they reach round the Earth or a period.
 NEIGHBOURS = 30
 #: FFTs serve more places if they fill this part of a periodic lattice.
 _LEAST_FILLED = 0.25
