@@ -22,8 +22,8 @@ A variable's transform is never refused: the filters named for it warn, and keep
 |---|---|---|"""
 
 EXCEPTIONS = """
-Options can change this. `esmda` with `rerun` is refused what `ienks` is, except parameters and a
-program. `ienks` with a `window` takes no asynchronous observations.
+Options can change this. `esmda` with `rerun` is refused what `ienks` is, except parameters.
+`ienks` with a `window` takes no asynchronous observations.
 
 A [filter of your own](../how-to/adding-a-filter.md) takes every feature, with these exceptions:
 
