@@ -27,14 +27,15 @@ def preconditioner(covariance: RowMap, diagonal: Array, tolerance: float) -> Row
 
     def trial(precondition: RowMap) -> tuple[int, float]:
         """The iterations, and what is left of the residual after them."""
-        calls = []
+        calls = 0
 
         def apply(rows: Array) -> Array:
-            calls.append(None)
+            nonlocal calls
+            calls += 1
             return rows + covariance(rows)
 
         solution, _ = conjugate_gradients(apply, right, tolerance, _TRIAL_ITERATIONS, precondition)
-        return len(calls), float(np.linalg.norm(apply(solution) - right))
+        return calls, float(np.linalg.norm(apply(solution) - right))
 
     def jacobi(rows: Array) -> Array:
         return rows / (1 + diagonal)
