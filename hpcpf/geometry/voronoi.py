@@ -27,7 +27,7 @@ def faces(space: Space, places: Array, reach: float, jitter: float) -> tuple[Any
     flat = _stereographic(points) if isinstance(space, Sphere) else points
     found = Delaunay(flat - flat.mean(axis=0))
     left_out = found.coplanar[found.coplanar[:, 0] < count]
-    counts = 1.0 + np.bincount(names[left_out[:, 2]], minlength=count)
+    counts = 1 + np.bincount(names[left_out[:, 2]], minlength=count)
     corners = found.simplices
     del found
     # Side k is opposite corner k, and its part of a face runs to the circumcentre.
@@ -44,7 +44,7 @@ def faces(space: Space, places: Array, reach: float, jitter: float) -> tuple[Any
     own = (first < count) & (first != names[second])
     entries = np.tile(parts[kept].ravel(), 2)[own], (first[own], names[second[own]])
     lengths = sparse.csr_matrix(entries, (count, count)).maximum(0)
-    return (lengths + lengths.T) / 2, counts
+    return (lengths + lengths.T) / 2, counts.astype(np.float64)
 
 
 def _with_images(space: Space, places: Array, margin: float) -> tuple[Array, Indices]:

@@ -68,6 +68,15 @@ def test_the_random_field_is_its_difference_operator(grid, order):
     np.testing.assert_allclose(errors.colour(errors.whiten(one)), one, atol=1e-7)
 
 
+def test_a_root_that_is_not_symmetric_has_its_adjoint():
+    keys = {"error_kind": "exponential", "error_length": 3, "error_neighbours": 3}
+    errors, one = observer_on(Grid((8, 12)), **keys).errors, np.eye(24)
+    white = errors.whiten(one)
+    assert abs(white - white.T).max() > 0.01
+    np.testing.assert_allclose(errors.whiten_transpose(one), white.T, atol=1e-12)
+    np.testing.assert_allclose(errors.whiten_transpose(white), errors.solve(one), atol=1e-12)
+
+
 def test_lattices_take_the_fft_and_other_networks_a_sparse_solve():
     grid, rng = torus(40, 40), np.random.default_rng(0)
     lattice = rng.permutation(observer_on(grid, offset=0.5).network.places)

@@ -124,7 +124,7 @@ class _Band:
             now, before = before, now
 
 
-def _in_postorder(solver: Any) -> tuple[Indices, tuple[Any, ...]]:
+def _in_postorder(solver: Any) -> tuple[Indices, tuple[Indices, Any, Array, Array]]:
     """The places' order, and L and 1/D of L D Lᵀ in it.
 
     Each column comes right after those that change it, which keeps a solve in the cache.
