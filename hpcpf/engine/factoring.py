@@ -11,7 +11,7 @@ def set_up_together(noise: Covariance | None, comm: Communicator) -> None:
     layers = noise.layers() if noise else []
     if not layers or comm.size == 1:
         return
-    from hpcpf.numerics.vecchia import Factor
+    from hpcpf.numerics.matern.vecchia import Factor
 
     layers = list({(layer.points, layer.key): layer for layer in layers}.values())
     missing = comm.any(np.array([not layer.is_made for layer in layers]))

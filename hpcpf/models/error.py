@@ -136,7 +136,7 @@ class ModelError:
         if self.files.digest and sizes:
             self._check_files(layout, sizes, key)
         if self.distance and sizes:
-            from hpcpf.numerics.correlated import check_distances
+            from hpcpf.numerics.matern.on_layout import check_distances
 
             keys = f"{self.section}.distance", f"{self.section}.vertical_distance"
             check_distances(layout, *self._distances(layout, sizes, key), keys)
@@ -162,7 +162,7 @@ class ModelError:
             stds = by_element(sizes, layout, self.files)
             return self._sample.covariance(stds * math.sqrt(duration))
         if self.distance:
-            from hpcpf.numerics.correlated import on_layout
+            from hpcpf.numerics.matern.on_layout import on_layout
 
             correlation = on_layout(layout, *self._distances(layout, sizes, key))
         elif isinstance(std, float | int):

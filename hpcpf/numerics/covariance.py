@@ -16,7 +16,7 @@ from hpcpf.numerics.fft import real_fft
 from hpcpf.numerics.strips import strips, suits
 
 if TYPE_CHECKING:
-    from hpcpf.numerics.layer_factors import Layer
+    from hpcpf.numerics.matern.layers import Layer
 
 
 class Covariance(ABC):

@@ -18,8 +18,8 @@ from hpcpf.geometry.grid import Grid
 from hpcpf.geometry.layout import Field, Layout
 from hpcpf.geometry.levels import HEIGHT, Levels
 from hpcpf.geometry.points import Rectangle, Scattered
-from hpcpf.numerics import layer_factors
-from hpcpf.numerics.correlated import check_distances, on_layout
+from hpcpf.numerics.matern import layers
+from hpcpf.numerics.matern.on_layout import check_distances, on_layout
 
 REAL = Path(os.environ.get("HPCPF_REFERENCE_DATA", "/nowhere")) / "real"
 KEYS = "model_error.distance", "model_error.vertical_distance"
@@ -272,8 +272,8 @@ def test_a_vertical_distance_needs_levels_in_its_units():
 def test_ranks_that_share_the_set_up_get_the_bits_of_one(groups, monkeypatch):
     white = np.random.default_rng(0).normal(size=(2, 140))
     alone = on_layout(two_fields(), {"ice": 2}, {"ice": 1.5}).root(white)
-    made, factorise = [], layer_factors.factorise
-    monkeypatch.setattr(layer_factors, "factorise", lambda *a: made.append(1) or factorise(*a))
+    made, factorise = [], layers.factorise
+    monkeypatch.setattr(layers, "factorise", lambda *a: made.append(1) or factorise(*a))
     for comm in groups(2, 3):
         made.clear()
         noise = on_layout(two_fields(), {"ice": 2}, {"ice": 1.5})

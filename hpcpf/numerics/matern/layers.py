@@ -13,7 +13,7 @@ from hpcpf.geometry.layout import Layout
 from hpcpf.geometry.points import PointSet
 from hpcpf.geometry.space import Sphere
 from hpcpf.kernels.arrays import Indices, Mask
-from hpcpf.numerics.vecchia import Factor, Water, factorise
+from hpcpf.numerics.matern.vecchia import Factor, Water, factorise
 
 #: Those that have been made, by distance and mask. They last as long as their points.
 _FACTORS: WeakKeyDictionary[PointSet, dict[tuple[float, bytes], Factor]] = WeakKeyDictionary()

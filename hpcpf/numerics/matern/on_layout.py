@@ -20,8 +20,8 @@ from hpcpf.geometry.space import Sphere
 from hpcpf.kernels.arrays import Array, Indices
 from hpcpf.kernels.compiled import kernel
 from hpcpf.numerics.covariance import Covariance, soar
-from hpcpf.numerics.layer_factors import Layer, layers_of
-from hpcpf.numerics.vecchia import LEVELS_BEFORE, Factor, factorise_columns
+from hpcpf.numerics.matern.layers import Layer, layers_of
+from hpcpf.numerics.matern.vecchia import LEVELS_BEFORE, Factor, factorise_columns
 
 _UNITS = {HEIGHT: "metres", PRESSURE: "ln p", LEVEL: "levels"}
 #: A distance may fall this far short of a spacing, which coordinates in float32 blur.
