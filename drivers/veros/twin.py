@@ -26,12 +26,14 @@ from common import command, print_table  # noqa: E402
 
 DAY = 86_400
 UNITS = {"temp": "K", "u": "m/s", "v": "m/s", "w": "m/s", "psi": "m³/s"}
-#: Those of --one-restart, with the best of 24 to 63 settings each. The experiment's own is `ewpf`.
+#: Those of --one-restart, tuned on seed 101. The experiment's own is `ewpf`.
 FILTERS = {
     "ewpf": "",
     "iewpf": '{ name = "iewpf", relaxation = 5e-8, branch = "small" }',
-    "letkf": '{ name = "letkf", radius = 600, vertical_radius = 100, inflation = 1 }',
-    "lpf-shen": '{ name = "lpf-shen", radius = 700, vertical_radius = 100, jitter = 1 }',
+    "letkf": '{ name = "letkf", radius = 600, vertical_radius = 300, inflation = 1 }',
+    "lpf-shen": (
+        '{ name = "lpf-shen", radius = 500, vertical_radius = 100, jitter = 0.5, min_ess = 0.2 }'
+    ),
 }
 
 

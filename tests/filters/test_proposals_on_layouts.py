@@ -185,6 +185,7 @@ def test_equal_weights_move_only_what_has_error(name):
     assert (states != first)[:, ~still].all()
 
 
+@pytest.mark.slow
 def test_the_noise_of_iewpf_does_not_depend_on_how_much_land_there_is():
     """The members that fit best get far more noise than the optimal proposal would give."""
     found = []
@@ -215,6 +216,7 @@ def test_directions_are_moved_the_short_way():
     assert (abs((states[:, 1] + 180) % 360 - 182) < 6).all()
 
 
+@pytest.mark.slow
 def test_wenkf_weighs_the_noise_that_comes_from_land():
     """On a periodic plane every wave of the model error has its own element, wet or not."""
     wet = np.arange(8) > 3
