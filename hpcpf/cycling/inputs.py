@@ -14,6 +14,7 @@ from hpcpf.cycling.noise_files import read_noise
 from hpcpf.engine.start import draw_ensemble, draw_parameters, perturb_members
 from hpcpf.ensemble.ensemble import Ensemble
 from hpcpf.errors import InputError
+from hpcpf.filters.traits import Trait
 from hpcpf.formats.clock import Clock
 from hpcpf.formats.observations.formats import input_files
 from hpcpf.formats.states.companions.revision import Revision
@@ -182,9 +183,27 @@ def _read_prior(inputs: Inputs, prior: FirstMembers, comm: Communicator) -> None
     inputs.program = ProgramInputs(invocation, dealt, truth, ensemble, holds_more, members.revision)
     inputs.earlier = comm.from_root(lambda: EarlierRun.of_folders(origins))
     inputs.members, inputs.warnings = members, warnings + _other_date(experiment, members.clock)
+    inputs.warnings += _untold_length(experiment, invocation)
     inputs.experiment = replace(
         experiment, layout=layout, ensemble=replace(settings, size=len(dealt))
     )
+
+
+def _untold_length(experiment: Experiment, invocation: Invocation) -> list[str]:
+    """A program whose runs have a fixed length may be meant to be cut up in just that way."""
+    cuts = {
+        "model.restart_every": bool(invocation.command.restart_every),
+        "filter.window": Trait.SHORT_WINDOW in experiment.filter.traits,
+    }
+    if invocation.names_used & {"steps", "end", "duration"}:
+        return []
+    return [
+        f"{key} cuts a forecast into several runs, and the program is never told how far to go. "
+        "Unless each run takes just that many steps, put {steps}, {end} or {duration} in "
+        "model.command or a template"
+        for key in cuts
+        if cuts[key]
+    ]
 
 
 def _other_date(experiment: Experiment, clock: Clock | None) -> list[str]:

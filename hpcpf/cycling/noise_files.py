@@ -1,9 +1,11 @@
 """Reading the files that give noise its size or its correlation."""
 
 import hashlib
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
+from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
@@ -12,8 +14,9 @@ from hpcpf.errors import InputError
 from hpcpf.formats.directions import beside
 from hpcpf.formats.paths import expand
 from hpcpf.formats.signatures import format_of
-from hpcpf.formats.states.alike import Alike, require_room
+from hpcpf.formats.states.alike import Alike, Series, require_room
 from hpcpf.formats.states.settings import Reading
+from hpcpf.formats.states.times import follows
 from hpcpf.kernels.arrays import Array
 from hpcpf.models.error import ModelError
 from hpcpf.models.sizes import NoiseFiles, Sizes, size_files, sizes_by_variable
@@ -55,9 +58,9 @@ def names_files(experiment: Settings) -> bool:
 
 def read_noise(experiment: Settings, comm: Communicator) -> NoiseInputs:
     """The root reads, and every rank gets all of it. The experiment's layout must be known."""
-    if not names_files(experiment):
-        return NoiseInputs()
-    return comm.from_root(_Reader(experiment).read)
+    found = comm.from_root(_Reader(experiment).read) if names_files(experiment) else NoiseInputs()
+    found.warnings += experiment.model_error.warnings(experiment.layout)
+    return found
 
 
 def _sizes(error: ModelError, experiment: Settings) -> dict[str, Sizes]:
@@ -125,7 +128,7 @@ class _Reader:
         (paths, _), *others = self._groups([file])
         if others:
             raise InputError(f"{file} matches {len(others) + 1} files. Name one.")
-        stds = self.alike.states(paths, [self.layout[name]], one=True)[name][0, 0]
+        stds = self.alike.states(paths, [self.layout[name]], one=True)[name].values[0, 0]
         if count := np.count_nonzero(stds < 0):
             raise InputError(
                 f"{paths[0]}: '{name}' is negative at {count:,} of the state's points. Give "
@@ -136,7 +139,7 @@ class _Reader:
 
     def _sample(self, error: ModelError, key: str) -> Sample:
         with _under(key):
-            states = self._states(error.sample)
+            states = self._states(error, key)
         self.digest.update(states.data)
         least = _ROUNDING * np.maximum(states.max(axis=(0, 1)), -states.min(axis=(0, 1)))
         count = len(states) * states.shape[1]
@@ -159,28 +162,25 @@ class _Reader:
         self.found.warnings += self._without_noise(sample, error, key)
         return sample
 
-    def _states(self, patterns: Sequence[str]) -> Array:
-        """By time, member and element. Files follow each other in time."""
-        parts: list[Array] = []
-        groups, first = self._groups(patterns), None
-        for paths, one in groups:
-            found = self.alike.states(paths, self.layout.analysed, one)
-            counts = {name: values.shape[:2] for name, values in found.items()}
-            if len(set(counts.values())) > 1:
-                listed = ", ".join(f"{t * m} of '{name}'" for name, (t, m) in counts.items())
-                raise InputError(f"{paths[0]} has {listed}. Give as many states of each.")
-            times, members = next(iter(counts.values()))
-            first = first or (set(found), members)
-            if (set(found), members) != first:
-                raise InputError(
-                    f"{paths[0]} has other variables or another number of members than "
-                    f"{groups[0][0][0]}. Give files that are alike."
-                )
-            require_room((times + sum(map(len, parts))) * members * self.layout.state_size)
-            parts.append(np.zeros((times, members, self.layout.state_size)))
-            for name, values in found.items():
-                parts[-1][..., self.layout.slices[name]] = values
-        return np.concatenate(parts)
+    def _states(self, error: ModelError, key: str) -> Array:
+        """By time, member and element. The files that have a variable follow each other in time."""
+        parts: dict[str, list[tuple[Path, Series]]] = defaultdict(list)
+        count = 0
+        for paths, one in self._groups(error.sample):
+            for name, series in self.alike.states(paths, self.layout.analysed, one).items():
+                parts[name].append((paths[0], series))
+                require_room(count := count + series.values.size)
+        shapes = {name: _counts(name, own) for name, own in parts.items()}
+        if len(set(shapes.values())) > 1:
+            listed = ", ".join(f"{t * m} of '{name}'" for name, (t, m) in shapes.items())
+            raise InputError(f"its files have {listed}. Give as many states of each.")
+        if error.sample_differences:
+            self.found.warnings += _out_of_order(next(iter(parts.values())), key)
+        states = np.zeros((*next(iter(shapes.values())), self.layout.state_size))
+        for name in list(parts):
+            own, water = states[..., self.layout.slices[name]], self.layout[name].water
+            np.concatenate([s.values + s.offset * water for _, s in parts.pop(name)], out=own)
+        return states
 
     def _without_noise(self, sample: Sample, error: ModelError, key: str) -> Iterator[str]:
         """Warn of water that the sample leaves alone, which may be land in its files."""
@@ -197,6 +197,29 @@ class _Reader:
                     f"'{each.name}' does not vary in {key} at {count:,} of its {total:,} points, "
                     "which get no noise. Check that the sample has the state's land"
                 )
+
+
+def _counts(name: str, parts: list[tuple[Path, Series]]) -> tuple[int, int]:
+    """The times and the members that some files have of a variable."""
+    first, members = parts[0][0], parts[0][1].values.shape[1]
+    for path, series in parts:
+        if series.values.shape[1] != members:
+            raise InputError(
+                f"{path} has another number of members of '{name}' than {first}. Give files that "
+                "are alike."
+            )
+    return sum(len(series.values) for _, series in parts), members
+
+
+def _out_of_order(parts: list[tuple[Path, Series]], key: str) -> list[str]:
+    moments = [(path, moment) for path, series in parts for moment in series.moments]
+    for (_, earlier), (path, later) in pairwise(moments):
+        if not follows(later, earlier):
+            return [
+                f"{key}: the times go back or repeat in {path}, so some differences are no "
+                "tendencies. List the files in the order of time, with each time once"
+            ]
+    return []
 
 
 def _unwrap(directions: Array, period: float) -> None:

@@ -136,10 +136,20 @@ class ModelError:
         if self.files.digest and sizes:
             self._check_files(layout, sizes, key)
         if self.distance and sizes:
-            from hpcpf.numerics.matern.on_layout import check_distances
+            from hpcpf.numerics.matern.distances import check_distances
 
             keys = f"{self.section}.distance", f"{self.section}.vertical_distance"
             check_distances(layout, *self._distances(layout, sizes, key), keys)
+
+    def warnings(self, layout: Layout) -> list[str]:
+        if not self.distance:
+            return []
+        from hpcpf.numerics.matern.distances import overlong_distances
+
+        keys = f"{self.section}.distance", f"{self.section}.vertical_distance"
+        across: dict[str, float] = by_variable(self.distance, layout, keys[0])
+        up: dict[str, float] = by_variable(self.vertical_distance, layout, keys[1])
+        return overlong_distances(layout, across, up, keys)
 
     def covariance(self, model: Model, layout: Layout) -> Covariance | None:
         """Q for one step, or nothing for a deterministic model."""
@@ -191,9 +201,9 @@ class ModelError:
         listed = ", ".join(
             f"{name} {f'{std:.3g}' if std else 'none'}" for name, std in each.items()
         )
-        return f"{self._correlation_in_words()}; in one unit of model time: {listed}"
+        return f"{self._correlation_in_words(layout)}; in one unit of model time: {listed}"
 
-    def _correlation_in_words(self) -> str:
+    def _correlation_in_words(self, layout: Layout) -> str:
         def listed(distances: Distances) -> str:
             if not isinstance(distances, dict):
                 return shown(distances)
@@ -202,10 +212,14 @@ class ModelError:
         if self.sample:
             what = "differences" if self.sample_differences else "states"
             return f"from {self._sample.count:,} {what}"
-        if self.vertical_distance:
-            return f"distance {listed(self.distance)}, vertically {listed(self.vertical_distance)}"
         if self.distance:
-            return f"distance {listed(self.distance)}"
+            from hpcpf.numerics.matern.distances import units_of
+
+            across, up = units_of(layout)
+            words = f"distance {listed(self.distance)}, in {across}"
+            if self.vertical_distance:
+                words += f"; vertically {listed(self.vertical_distance)}, in {up}"
+            return words
         return "white" if self.kind == "white" else f"length {shown(self.length)} grid points"
 
     @property

@@ -46,6 +46,11 @@ class Invocation:
         self.templates = [Template.read(Path(path)) for path in command.templates]
         self._seeds = Stream(seed, "program")
 
+    @property
+    def names_used(self) -> set[str]:
+        texts = [*self.command.command, *(template.text for template in self.templates)]
+        return set().union(*map(names_in, texts))
+
     def reseeded(self, seed: int) -> "Invocation":
         other = copy(self)
         other._seeds = Stream(seed, "program")
@@ -88,8 +93,7 @@ class Invocation:
             program = str(script.path)
         for member in members if "/" in program and not os.path.isabs(program) else members[:1]:
             require_runnable(program, member.folder, self.command.here)
-        texts = [*self.command.command, *(template.text for template in self.templates)]
-        for name in sorted(set(parameters).difference(*map(names_in, texts))):
+        for name in sorted(set(parameters) - self.names_used):
             raise InputError(
                 f"the program is never told parameters.{name}, so that cannot be estimated. Put "
                 f"{{{name}}} in model.command, or in one of model.templates."

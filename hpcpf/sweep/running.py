@@ -162,8 +162,9 @@ def _names_of_files(experiment: Experiment) -> object:
     return (
         *((each.file, each.predicted) for each in design.each),
         experiment.ensemble.file,
-        experiment.prior and (experiment.prior, experiment.model, experiment.ensemble),
-        names_files(experiment) and repr((experiment.errors, experiment.ensemble)),
+        experiment.prior and (experiment.prior, experiment.model),
+        (experiment.prior or names_files(experiment))
+        and repr((experiment.errors, experiment.ensemble)),
     )
 
 

@@ -206,6 +206,14 @@ def test_observations_of_nothing_but_a_variable_without_error_are_warned_of():
         )
 
 
+def test_equal_weights_are_said_to_ignore_such_observations_among_others():
+    problem = basin()
+    with pytest.warns(UserWarning, match="wherever 's' is observed.* all but ignores those"):
+        analysed(
+            problem.layout, problem.error, problem.table, members(problem, 4), {"name": "iewpf"}
+        )
+
+
 def test_directions_are_moved_the_short_way():
     state = xr.Dataset({"d": ("x", np.ones(3), {"standard_name": "wind_from_direction"})})
     state.d.attrs["units"] = "degree"

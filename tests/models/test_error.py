@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import xarray as xr
 
+import hpcpf
 from hpcpf.cli.checking import check
 from hpcpf.cycling.inputs import read_inputs
 from hpcpf.cycling.run import Run
@@ -239,6 +240,50 @@ def test_the_noise_has_the_samples_covariance(settings, tmp_path, count, differe
     inputs = error_of(chosen)[0].inputs
     assert len(inputs) == min(len(rows) - 1, 45)
     assert chosen.layout.active[inputs].all()
+
+
+def test_a_samples_files_may_part_its_variables_and_mix_kelvin_with_celsius(settings, tmp_path):
+    states = ocean(6)
+    states.drop_vars("Temp").to_netcdf(tmp_path / "history_a.nc")
+    states[["Temp"]].isel(time=slice(2)).to_netcdf(tmp_path / "history_b.nc")
+    kelvin = (states.Temp[2:] + 273.15).assign_attrs(units="K")
+    kelvin.to_netcdf(tmp_path / "history_c.nc")
+    wanted = 9 * np.cov(as_rows(states).T)
+    np.testing.assert_allclose(dense(settings(BY_FACTOR)), wanted, 1e-8, 1e-10)
+    (tmp_path / "history_c.nc").unlink()
+    with pytest.raises(InputError, match="6 of 'eta', 6 of 'wind_dir', 2 of 'Temp'"):
+        read(settings(BY_FACTOR))
+
+
+@pytest.mark.parametrize("units", ["days since 2000-01-01", ""])
+@pytest.mark.parametrize(("later", "warned"), [([3, 4], False), ([2, 3], True), ([-5, -4], True)])
+def test_times_that_go_back_or_repeat_are_warned_of(settings, tmp_path, units, later, warned):
+    for seed, times in enumerate(([0, 1, 2], later)):
+        time = ("time", np.array(times, float), {"units": units} if units else {})
+        ocean(len(times), seed).assign_coords(time=time).to_netcdf(tmp_path / f"history{seed}.nc")
+    warnings = read(settings(BY_FACTOR + "\nsample_differences = true")).warnings
+    assert any("go back or repeat in" in w and "history1.nc" in w for w in warnings) == warned
+
+
+def test_a_runs_own_ensemble_on_a_staggered_grid_is_a_sample(tmp_path):
+    east = ("lon_u", [0.5, 1.5, 2.5], {"units": "degrees_east"})
+    first = ocean(1).isel(time=0).assign(u=(("lat", "lon_u"), np.ones((3, 3))), lon_u=east)
+
+    class Still:
+        grid = hpcpf.describe(first, ["eta", "u"])
+
+        def initial_state(self, rng):
+            return np.ones(self.grid.state_size)
+
+        def step(self, states, time):
+            pass
+
+    tables = {"model": {"name": Still}, "filter": {"name": "none"}, "run": {"cycles": 1}}
+    hpcpf.run(tables | {"ensemble": {"size": 5}}, tmp_path / "run")
+    keys = {"kind": "sample", "sample": str(tmp_path / "run/ensemble.nc"), "sample_factor": 1}
+    error, size = error_of(load(tables | {"model_error": keys}, "tables"))
+    wanted = xr.load_dataset(keys["sample"]).u.var("realization", ddof=1).values.ravel()
+    np.testing.assert_allclose(error.diagonal(size)[-9:], wanted)
 
 
 def test_differences_follow_each_member_in_time(settings, tmp_path):

@@ -19,7 +19,8 @@ from hpcpf.geometry.layout import Field, Layout
 from hpcpf.geometry.levels import HEIGHT, Levels
 from hpcpf.geometry.points import Rectangle, Scattered
 from hpcpf.numerics.matern import layers
-from hpcpf.numerics.matern.on_layout import check_distances, on_layout
+from hpcpf.numerics.matern.distances import check_distances, overlong_distances
+from hpcpf.numerics.matern.on_layout import on_layout
 
 REAL = Path(os.environ.get("HPCPF_REFERENCE_DATA", "/nowhere")) / "real"
 KEYS = "model_error.distance", "model_error.vertical_distance"
@@ -257,6 +258,16 @@ def test_a_distance_shorter_than_the_spacing_is_refused(across, up, words):
     check_distances(layout, {"u": 1}, {"u": 6.25}, KEYS)
     with pytest.raises(InputError, match=words):
         check_distances(layout, {"u": across}, {"u": up}, KEYS)
+
+
+def test_a_distance_far_beyond_the_grid_is_warned_of():
+    layout = ocean(DEPTHS, np.ones((14, 5), bool))
+    assert not overlong_distances(layout, {"u": 10}, {"u": np.inf}, KEYS)
+    assert not overlong_distances(layout, {"u": 10}, {"u": 1000}, KEYS)
+    across, up = overlong_distances(layout, {"u": 2e5}, {"u": 2e4}, KEYS)
+    assert across.startswith("model_error.distance = 200000 is far beyond")
+    assert "model_error.vertical_distance = 20000" in up
+    assert "in metres" in up
 
 
 def test_a_vertical_distance_needs_levels_in_its_units():

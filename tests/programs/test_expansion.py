@@ -5,7 +5,11 @@ import pytest
 from netCDF4 import Dataset
 
 import hpcpf
+from hpcpf.cli.main import main
+from hpcpf.cycling.inputs import read_inputs
 from hpcpf.errors import InputError
+from hpcpf.parallel.communicator import Communicator
+from hpcpf.settings.experiment import load
 from tests.cycling.perturbing import written
 from tests.programs.cases import files_in, outcome, prepare
 from tests.support import run
@@ -42,6 +46,22 @@ def test_the_only_member_may_also_start_the_truth(tmp_path, monkeypatch, truth):
     assert len(states) == 7
     assert inputs.program.truth.path.name == "m1"
     assert any("only member" in warning for warning in inputs.warnings) == (not truth)
+
+
+def test_a_sweep_takes_a_table_of_spreads(tmp_path):
+    keys = ["ensemble.expand=true", "ensemble.size=2", "ensemble.initial_spread.u=0.5"]
+    sets = [word for key in (*keys, "run.cycles=1") for word in ("--set", key)]
+    path, out = str(prepare(tmp_path, 1)), tmp_path / "sweep"
+    assert main(["sweep", path, "-o", str(out), "--vary", "seed=1,2", *sets]) == 0
+    assert len(list(out.glob("runs/*/summary.json"))) == 2
+
+
+@pytest.mark.parametrize(("length", "warned"), [("{Steps}", False), ("2", True)])
+def test_stops_of_a_program_that_is_not_told_its_steps_are_warned_of(tmp_path, length, warned):
+    path = prepare(tmp_path, 2)
+    text = path.read_text().replace("{steps}", length)
+    inputs = read_inputs(load(text, str(path), ["model.restart_every=1"]), Communicator())
+    assert any("never told how far to go" in warning for warning in inputs.warnings) == warned
 
 
 @pytest.mark.slow

@@ -76,7 +76,7 @@ class Relaxation(ResamplingFilter):
         """The nudge as a shift of the white noise: b τ Δt Lᵀ Hᵀ R⁻¹ (y − h(x)) (Eq. A11)."""
         if not self.relaxation:
             return None
-        _warn_if_powerless(cycle)
+        _warn_if_powerless(cycle, Trait.EVENS_WEIGHTS in self.traits)
         observer, dynamics, steps = cycle.observations.observer, cycle.dynamics, cycle.steps
         covariance, length = innovation_covariance(cycle), len(cycle.last_piece)
         rate = self.relaxation * dynamics.model.dt
@@ -133,7 +133,7 @@ class LastStep(Relaxation):
     relaxation: float = redefault(Relaxation, "relaxation", 0.0)
 
     def forecast(self, ensemble: Ensemble, cycle: Cycle) -> Array:
-        _warn_if_powerless(cycle)
+        _warn_if_powerless(cycle, Trait.EVENS_WEIGHTS in self.traits)
         last, log_ratio = cycle.last_piece, np.zeros(ensemble.size)
         if relaxed := range(cycle.steps.start, last.start):
             log_ratio = propagate(ensemble, cycle, cycle.dynamics, relaxed, self.steering(cycle))
@@ -200,18 +200,23 @@ def noise_inputs(cycle: Cycle) -> Mask:
     return cycle.observations.observer.derived((error, "inputs"), find)
 
 
-def _warn_if_powerless(cycle: Cycle) -> None:
-    """A proposal moves nothing but the model error."""
+def _warn_if_powerless(cycle: Cycle, evens_weights: bool) -> None:
+    """A proposal moves nothing but the model error. All else must come from the weights."""
     observer = cycle.observations.observer
     if is_uniform(last_error(cycle)) or observer.operator.sample:
         return
-    if innovation_covariance(cycle).model_variances.any():
+    variances, observed = innovation_covariance(cycle).model_variances, observer.network.by_field()
+    still = [f"'{field.name}'" for field, rows in observed if not variances[rows].any()]
+    if not still or (len(still) < len(observed) and not evens_weights):
         return
-    names = some_of([f"'{field.name}'" for field, _ in observer.network.by_field()])
+    outcome = (
+        "and since it evens out the weights, it all but ignores those observations"
+        if evens_weights
+        else "and only weighs them, as 'bootstrap' does"
+    )
     warning = (
-        f"the model error is zero wherever {names} is observed, so in a cycle with no other "
-        "observations the filter cannot move the particles, and weighs them as 'bootstrap' does. "
-        "Give what is observed some in model_error.std"
+        f"the model error is zero wherever {some_of(still)} is observed, so the filter cannot move "
+        f"the particles there, {outcome}. Give what is observed some in model_error.std"
     )
     if warning not in cycle.warnings:
         cycle.warnings.append(warning)

@@ -3,6 +3,7 @@
 import math
 import re
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -15,8 +16,10 @@ from hpcpf.formats.states.fields import arranged
 from hpcpf.formats.states.masks import Masks
 from hpcpf.formats.states.model_grid import stored_field
 from hpcpf.formats.states.parts import open_member
+from hpcpf.formats.states.records import Moment
 from hpcpf.formats.states.roles import role
 from hpcpf.formats.states.settings import LATEST, Reading, Variables, VariableSettings
+from hpcpf.formats.states.times import moment_of
 from hpcpf.formats.udunits import UnknownUnitsError
 from hpcpf.formats.units import UnlikeUnitsError, conversion, spelled
 from hpcpf.geometry.layout import Field, Labels
@@ -35,18 +38,31 @@ _SAME_GRID = "Give a file on the state's grid, with its land."
 
 
 @dataclass(frozen=True)
+class Series:
+    """One variable's fields in some files."""
+
+    #: by time, member and element, with zero on land
+    values: Array
+    #: what brings them to the state's units, if they are no differences
+    offset: float
+    moments: list[Moment | None]
+
+
+@dataclass(frozen=True)
 class Alike:
     """Reads such files as the state's own are read."""
 
     reading: Reading
     keys: Variables
 
-    def states(self, paths: Sequence[Path], fields: Sequence[Field], one: bool) -> dict[str, Array]:
-        """The values of those `fields` that the files have, by time, member and element.
+    def states(
+        self, paths: Sequence[Path], fields: Sequence[Field], one: bool
+    ) -> dict[str, Series]:
+        """Those of the `fields` that the files have.
 
         The files belong together, as those of one member do. If they are to give `one` state,
-        `prior.record` picks among several times. Land becomes zero. A history or an analysis may
-        lack the groups and the ghost cells of a restart.
+        `prior.record` picks among several times. A history or an analysis may lack the
+        groups and the ghost cells of a restart.
         """
         try:
             return self._read_as_told(paths, fields, one)
@@ -62,7 +78,7 @@ class Alike:
 
     def _read_as_told(
         self, paths: Sequence[Path], fields: Sequence[Field], one: bool
-    ) -> dict[str, Array]:
+    ) -> dict[str, Series]:
         # With a record set, the catalogue also knows dimensions of time with unusual names.
         record = LATEST if one and self.reading.record == LATEST else 0
         with open_member(paths, replace(self.reading, record=record), self.keys) as files:
@@ -73,11 +89,11 @@ class Alike:
                     cure = suggest(fields[0].name, names.values(), "It has")
                     wanted = " or ".join(f"'{field.name}'" for field in fields)
                     raise InputError(f"it has no variable {wanted}. {cure}")
-                return {field.name: self._values(files, field, one) for field in present}
+                return {field.name: self._series(files, field, one) for field in present}
             except InputError as error:
                 raise InputError(f"{paths[0]}: {error}") from error
 
-    def _values(self, catalogue: Catalogue, field: Field, one: bool) -> Array:
+    def _series(self, catalogue: Catalogue, field: Field, one: bool) -> Series:
         entry = catalogue.variable(field.name)
         times, members = _repeats(catalogue, entry, field)
         records = self._record(entry, times, members) if one else {}
@@ -92,7 +108,7 @@ class Alike:
         if not times:
             each = [replace(entry, member_dimension=members)]
         stored = _same_grid(catalogue, each[0], field)
-        _require_same_units(entry, field)
+        offset = _offset_of_units(entry, field)
         shape = entry.stored.get(times, 1), entry.stored.get(members, 1), field.size
         require_room(math.prod(shape))
         rows = [stored.flat(arranged(e, e.read(slice(None)), stored.sizes)) for e in each]
@@ -100,7 +116,9 @@ class Alike:
         keys = self.keys.get(field.name.lower(), VariableSettings())
         _require_same_land(catalogue, each[0], field, keys, values)
         values[..., ~field.water] = 0.0
-        return values
+        steps = [{times: k} for k in range(len(values))] if times else [records]
+        moments = [moment_of(catalogue, replace(entry, records=step)) for step in steps]
+        return Series(values, offset, moments)
 
     def _record(self, entry: Entry, times: str, members: str) -> dict[str, int]:
         """Which of several times counts, in a file that should have one state."""
@@ -158,13 +176,20 @@ def _same_grid(catalogue: Catalogue, entry: Entry, field: Field) -> Field:
             f"'{catalogue.reading.member_dimension}'."
         )
     labels = field.labels or Labels()
-    by_role = {(role(e), frozenset(e.long)): e for e in catalogue.entries(entry)}
+    by_role = {(role(e), frozenset(e.long)): e for e in catalogue.entries(entry) if not _counts(e)}
     for name, (part, sizes, values) in labels.coordinates.items():
         long = frozenset(d for d in sizes if sizes[d] != 1)
-        other = catalogue.find(name, entry) or (by_role.get((part, long)) if part else None)
+        other = catalogue.find(name, entry)
+        if other is None or _counts(other):
+            other = by_role.get((part, long)) if part else None
         if other and other.has_shape(sizes) and not _agree(other, sizes, values):
             raise InputError(f"its coordinate '{other.name}' is not the state's. {_SAME_GRID}")
     return stored_field(catalogue, entry, field)
+
+
+def _counts(entry: Entry) -> bool:
+    """Whether it is an axis of a run's own output that only numbers the points."""
+    return entry.text("long_name").endswith(" in grid points")
 
 
 def _agree(entry: Entry, sizes: Mapping[str, int], values: Array) -> bool:
@@ -174,20 +199,19 @@ def _agree(entry: Entry, sizes: Mapping[str, int], values: Array) -> bool:
     return bool(np.allclose(found[known], values[known], _SINGLE, _OF_SPAN * span))
 
 
-def _require_same_units(entry: Entry, field: Field) -> None:
-    """Only differences matter, so kelvin may stand for degrees Celsius."""
+def _offset_of_units(entry: Entry, field: Field) -> float:
+    """Refuses units that differ by more, as kelvin and degrees Celsius do not."""
     units = entry.text("units")
     if field.labels and spelled(units) == spelled(field.labels.units):
-        return
-    try:
-        same = any(conversion(units, field.units, salinity=s).scale == 1 for s in (True, False))
-    except (UnknownUnitsError, UnlikeUnitsError):
-        same = False
-    if not same:
-        raise InputError(
-            f"its '{entry.name}' is in {units}, and the state's in {field.units}. Give it the "
-            "state's units."
-        )
+        return 0.0
+    with suppress(UnknownUnitsError, UnlikeUnitsError):
+        for salinity in (True, False):
+            if (found := conversion(units, field.units, salinity=salinity)).scale == 1:
+                return found.offset
+    raise InputError(
+        f"its '{entry.name}' is in {units}, and the state's in {field.units}. Give it the "
+        "state's units."
+    )
 
 
 def _require_same_land(

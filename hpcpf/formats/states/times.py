@@ -42,6 +42,20 @@ def state_clock(catalogue: Catalogue, entries: Sequence[Entry]) -> Clock | None:
     return clock
 
 
+def moment_of(catalogue: Catalogue, variable: Entry) -> Moment | None:
+    return _time_of(catalogue, variable).moment
+
+
+def follows(later: Moment | None, earlier: Moment | None) -> bool:
+    """Whether one comes after the other, as far as can be told."""
+    if isinstance(later, float) and isinstance(earlier, float):
+        return later > earlier
+    if isinstance(later, Clock) and isinstance(earlier, Clock):
+        with suppress(InputError):
+            return not earlier.convert(np.zeros(1), later)[0] <= 0  # a date that it lacks is NaN
+    return True
+
+
 def time_as_text(catalogue: Catalogue, variable: Entry) -> str:
     """The date or the model time of `variable`, or an empty text if its file gives neither."""
     text = _in_words(_time_of(catalogue, variable).moment)

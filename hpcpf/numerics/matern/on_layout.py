@@ -5,27 +5,24 @@ then mixed, starting from the end that has more water. So noise passes a ridge o
 levels above it, and the vertical correlation is the same beside a slope as anywhere.
 """
 
-import math
 from collections.abc import Iterator, Mapping
 from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
 
-from hpcpf.errors import InputError
 from hpcpf.geometry.grid import Grid
-from hpcpf.geometry.layout import LEVEL, Field, Layout
-from hpcpf.geometry.levels import HEIGHT, PRESSURE
+from hpcpf.geometry.layout import Field, Layout
 from hpcpf.geometry.space import Sphere
 from hpcpf.kernels.arrays import Array, Indices
 from hpcpf.kernels.compiled import kernel
 from hpcpf.numerics.covariance import Covariance, soar
+from hpcpf.numerics.matern.distances import has_levels, heights_of, measure_of
 from hpcpf.numerics.matern.layers import Layer, layers_of
 from hpcpf.numerics.matern.vecchia import LEVELS_BEFORE, Factor, factorise_columns
 
-_UNITS = {HEIGHT: "metres", PRESSURE: "ln p", LEVEL: "levels"}
-#: A distance may fall this far short of a spacing, which coordinates in float32 blur.
-_SLACK = 0.999
+#: Steps that differ by less than this part are even but for coordinates in float32.
+_EVEN = 1e-3
 
 
 def on_layout(
@@ -48,45 +45,7 @@ def _lattice_spacing(grid: Grid) -> float:
     if isinstance(grid.space, Sphere) or any(axis.ndim > 1 for axis in axes):
         return 0.0
     steps = np.concatenate([abs(np.diff(axis)) for axis in axes] or [np.ones(1)])
-    return float(steps.mean()) if steps.min() > _SLACK * steps.max() else 0.0
-
-
-def check_distances(
-    layout: Layout,
-    distances: Mapping[str, float],
-    vertical_distances: Mapping[str, float],
-    keys: tuple[str, str],
-) -> None:
-    """Refuse what is most likely in the wrong units. `keys` are the names of both kinds."""
-    for name, distance in distances.items():
-        points = layout[name].points
-        if 0 < distance < _SLACK * points.usual_spacing:
-            units = "km" if isinstance(points.space, Sphere) else "the coordinates' units"
-            raise InputError(
-                f"{keys[0]} = {distance:g} is shorter than the grid's spacing, which for '{name}' "
-                f"is {points.usual_spacing:.4g}, in {units}. Give at least that."
-            )
-    asked = [name for name in distances if vertical_distances.get(name)]
-    deep = [name for name in asked if _has_levels(layout[name])]
-    if asked and not layout.has_levels:
-        raise InputError(f"{keys[1]} needs a variable with levels. Remove it.")
-    measure = layout.measure(by_pressure=False)
-    for name in deep:
-        distance = vertical_distances[name]
-        if distance == math.inf:
-            continue
-        if measure != LEVEL and measure not in layout[name].levels.values:  # type: ignore[union-attr]
-            raise InputError(
-                f"{keys[1]} is in {_UNITS[measure]}, in which the levels of '{name}' are not "
-                f"known. Set variables.{name}.vertical, or give a table that leaves '{name}' out."
-            )
-        spacing = _least_spacing(_heights(layout[name], measure))
-        if distance < _SLACK * spacing:
-            raise InputError(
-                f"{keys[1]} = {distance:g} is shorter than the spacing of the levels of '{name}', "
-                f"which is at least {spacing:.4g}, in {_UNITS[measure]}. Give at least that, or "
-                "remove it for independent levels."
-            )
+    return float(steps.mean()) if steps.min() > (1 - _EVEN) * steps.max() else 0.0
 
 
 class LayoutCorrelation(Covariance):
@@ -110,7 +69,7 @@ class LayoutCorrelation(Covariance):
 
     @cached_property
     def _fields(self) -> list[tuple[slice, "_FieldCorrelation"]]:
-        layout, measure = self.layout, self.layout.measure(by_pressure=False)
+        layout, measure = self.layout, measure_of(self.layout)
         parts = []
         for name, layers in layers_of(layout, self.distances):
             columns = list(_columns(layout[name], self.vertical.get(name, 0.0), measure))
@@ -178,29 +137,11 @@ class _FieldCorrelation:
         return values.reshape(len(self.layers), -1)
 
 
-def _has_levels(field: Field) -> bool:
-    return bool(field.levels and field.levels.dimension)
-
-
-def _heights(field: Field, measure: str) -> Array:
-    """A row for each level: one value, or one for each point."""
-    assert field.levels is not None
-    if measure in field.levels.values:
-        return field.levels.values[measure]
-    return np.arange(field.level_numbers.max() + 1.0)[:, None]
-
-
-def _least_spacing(heights: Array) -> float:
-    """Between the two closest levels, in a usual column."""
-    steps = abs(np.diff(heights, axis=0))
-    return min((float(np.median(row[row > 0])) for row in steps if (row > 0).any()), default=0.0)
-
-
 def _columns(field: Field, distance: float, measure: str) -> Iterator[_Columns]:
     """One for each entry of the field's other dimensions, such as its categories of ice."""
-    if not (distance and _has_levels(field)):
+    if not (distance and has_levels(field)):
         return
-    heights = _heights(field, measure) / distance
+    heights = heights_of(field, measure) / distance
     stacks = np.argsort(field.level_numbers, kind="stable").reshape(len(heights), -1).T
     for layers in stacks:
         wet, own = field.water.reshape(field.layers, -1)[layers], heights
