@@ -31,7 +31,7 @@ test-serial: install
 	$(ACTIVATE) && pytest -n 2 -m "not mpi and not slow" $(ARGS)
 
 test-slow: install
-	$(ACTIVATE) && pytest -n 2 --dist loadfile -m slow $(ARGS)
+	$(ACTIVATE) && pytest -n 2 --dist loadfile --no-loadscope-reorder -m slow $(ARGS)
 
 test-mpi: install
 	$(ACTIVATE) && MPIEXEC_TIMEOUT=900 mpirun -n 5 \

@@ -12,6 +12,8 @@ from hpcpf.parallel import launcher
 launcher.limit_threads()
 launcher.keep_freed_memory()
 LAUNCH = launcher.detect()
+#: The releases come last of these, since their time limits assume that the kernels are compiled.
+LONGEST = ("crossings", "drivers", "release")
 
 settings.register_profile(
     "seeded",
@@ -28,6 +30,17 @@ settings.load_profile("seeded")
 def pytest_configure(config):
     if LAUNCH.rank > 0:
         config.pluginmanager.get_plugin("terminalreporter")._tw._file = open(os.devnull, "w")  # noqa: SIM115
+
+
+def pytest_collection_modifyitems(items):
+    """The longest slow tests go first, so that no worker is left to finish them alone."""
+
+    def turn(item):
+        folder = item.path.parent.name
+        is_long = folder in LONGEST and item.get_closest_marker("slow")
+        return LONGEST.index(folder) if is_long else len(LONGEST)
+
+    items.sort(key=turn)
 
 
 def pytest_runtest_logreport(report):

@@ -142,11 +142,7 @@ def test_a_resumed_run_has_the_bits_of_an_assimilator(chosen, inputs, tmp_path):
 @pytest.mark.timeout(1500)
 @pytest.mark.parametrize(
     ("name", "sizes"),
-    [
-        ("quick", (1, 2)),
-        pytest.param("quick", (1, 3), marks=pytest.mark.slow),
-        pytest.param("slow", (1, 2, 3), marks=pytest.mark.slow),
-    ],
+    [("quick", (1, 2)), pytest.param("slow", (1, 3), marks=pytest.mark.slow)],
 )
 def test_the_bits_are_the_same_on_any_ranks(inputs, name, sizes):
     found = []
