@@ -5,8 +5,8 @@ times the FFT in turn with it.
 """
 
 import argparse
+import resource
 import time
-import tracemalloc
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import replace
 
@@ -59,15 +59,17 @@ def set_up(layout: Layout, distance: float) -> Covariance:
     return error
 
 
+def peak_bytes() -> int:
+    return 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+
+
 def measure(edge: int, levels: int, distance: float, plane_edge: int) -> list[float | str]:
     set_up(ocean(16, levels), distance)  # loads the kernels
     layout, plane = ocean(edge, levels), Layout.of(Grid((plane_edge,) * 2, periodic=True))
     size = layout.state_size
-    tracemalloc.start()
-    started = time.perf_counter()
+    started, before = time.perf_counter(), peak_bytes()
     error = set_up(layout, distance)
-    seconds, memory = time.perf_counter() - started, tracemalloc.get_traced_memory()
-    tracemalloc.stop()
+    seconds, memory = time.perf_counter() - started, peak_bytes() - before
     fft = ModelError().with_std(plane, 1.0, "std")
     ours, theirs = np.zeros((2, 1, size)), np.zeros((2, 1, plane.state_size))
     times = [(draw(error, *ours, step), draw(fft, *theirs, step)) for step in range(15)]
@@ -75,20 +77,20 @@ def measure(edge: int, levels: int, distance: float, plane_edge: int) -> list[fl
     name = f"{edge}² × {levels}" if levels > 1 else f"{edge}²"
     counted = (own + seconds / size / DRAWS) / floor
     costs = [1e9 * own, 1e9 * floor, own / floor, seconds, counted]
-    return [name, f"{size:,}", f"{distance:g}", *costs, *(each / size for each in memory)]
+    return [name, f"{size:,}", f"{distance:g}", *costs, memory / size]
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true", help="a thousandth of the values")
-    cases = [(316, 1, 5), (1000, 1, 5), (3162, 1, 5), (1000, 1, 2), (1000, 1, 20), (200, 25, 5)]
+    cases = [(316, 1, 5), (1000, 1, 5), (1000, 1, 2), (1000, 1, 20), (200, 25, 5)]
     plane_edge = 1024
     if parser.parse_args().quick:
         cases, plane_edge = [(32, 1, 5), (16, 4, 2)], 32
     with ProcessPoolExecutor(1, max_tasks_per_child=1) as pool:
         rows = [pool.submit(measure, *case, plane_edge).result() for case in cases]
     header = ["Grid", "Values", "d, spacings", "Draw, ns a value", "FFT, ns a value", "Ratio"]
-    header += ["Set-up, s", f"Ratio with it, in {DRAWS:,} draws", "Bytes a value", "At the peak"]
+    header += ["Set-up, s", f"Ratio with it, in {DRAWS:,} draws", "Bytes a value"]
     print_table(header, rows)
 
 
