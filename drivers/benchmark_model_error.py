@@ -44,8 +44,9 @@ def ocean(edge: int, levels: int) -> Layout:
     return Layout([field])
 
 
-def draw(error: Covariance, white: np.ndarray, state: np.ndarray, step: int) -> float:
+def draw(error: Covariance, room: np.ndarray, step: int) -> float:
     """Seconds for each value."""
+    white, state = room
     started = time.perf_counter()
     Stream(1, "model error").normal(step, range(1), state.size, white)
     error.add_root(white, state)
@@ -72,7 +73,7 @@ def measure(edge: int, levels: int, distance: float, plane_edge: int) -> list[fl
     seconds, memory = time.perf_counter() - started, peak_bytes() - before
     fft = ModelError().with_std(plane, 1.0, "std")
     ours, theirs = np.zeros((2, 1, size)), np.zeros((2, 1, plane.state_size))
-    times = [(draw(error, *ours, step), draw(fft, *theirs, step)) for step in range(15)]
+    times = [(draw(error, ours, step), draw(fft, theirs, step)) for step in range(15)]
     own, floor = np.median(times, axis=0)
     name = f"{edge}² × {levels}" if levels > 1 else f"{edge}²"
     counted = (own + seconds / size / DRAWS) / floor

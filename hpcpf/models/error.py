@@ -123,7 +123,8 @@ class ModelError:
             by_variable(getattr(self, key), layout, f"{self.section}.{key}")
         if isinstance(self.vertical_distance, dict):
             key = f"{self.section}.vertical_distance"
-            for name, distance in by_variable(self.vertical_distance, layout, key).items():
+            given: dict[str, float] = by_variable(self.vertical_distance, layout, key)
+            for name, distance in given.items():
                 levels = layout[name].levels
                 if distance and not (levels and levels.dimension):
                     raise InputError(f"{key}.{name}: '{name}' has no levels. Remove that entry.")

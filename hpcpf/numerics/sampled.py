@@ -80,7 +80,7 @@ class _Correlation(Covariance):
         gram = np.vstack(
             [dots_with_each(mode[None] * self.noisy, self.modes) for mode in self.modes]
         )
-        return np.linalg.pinv(gram, _LEAST_EIGENVALUE, hermitian=True)
+        return np.asarray(np.linalg.pinv(gram, _LEAST_EIGENVALUE, hermitian=True), float)
 
     def _as_white(self, weights: Array, states: Array) -> Array:
         white = np.zeros_like(states)

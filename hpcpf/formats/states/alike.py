@@ -229,7 +229,7 @@ def _require_same_land(
         )
     if source == "missing values":
         alive = values[..., ~(water | lacking)].reshape(math.prod(values.shape[:2]), -1)
-        if count := np.count_nonzero(np.ptp(alive, axis=0)):
+        if count := int(np.count_nonzero(np.ptp(alive, axis=0))):
             raise InputError(
                 f"'{entry.name}' varies at {count:,} points where the state has land. {_SAME_GRID}"
             )

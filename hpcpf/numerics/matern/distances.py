@@ -83,10 +83,10 @@ def overlong_distances(
 ) -> list[str]:
     """Warnings of those that exceed the extent of every variable that they are for."""
     measure = measure_of(layout)
-    widths = {n: np.linalg.norm(np.ptp(layout[n].points.places, axis=0)) for n in distances}
+    widths = {n: math.hypot(*np.ptp(layout[n].points.places, axis=0)) for n in distances}
     deep = (name for name in vertical_distances if has_levels(layout[name]))
     heights = {name: heights_of(layout[name], measure) for name in deep}
-    depths = {name: np.nanmax(own) - np.nanmin(own) for name, own in heights.items()}
+    depths = {name: float(np.nanmax(own) - np.nanmin(own)) for name, own in heights.items()}
     warnings = []
     for key, units, given, extents in zip(
         keys, units_of(layout), (distances, vertical_distances), (widths, depths), strict=True

@@ -188,7 +188,7 @@ def _order(
                 continue
             order[taken], ordered_gaps[taken] = point, max(gaps[point], _FINEST)
             taken += 1
-            for slot in range(1, _spread(water, search, np.int64(point), spacing)[0]):
+            for slot in range(1, _spread(water, search, np.int64(point), spacing)[0]):  # type: ignore[arg-type]
                 other = search.found[slot]
                 gaps[other] = min(gaps[other], search.distances[slot])
         left, spacing = left[:waiting], spacing / math.sqrt(2.0)
@@ -213,7 +213,7 @@ def _fill(
         point = np.int64(order[k])
         reach = reaches[k]
         for _ in range(_TRIES):
-            found, coastal = _spread(water, search, point, reach)
+            found, coastal = _spread(water, search, point, reach)  # type: ignore[arg-type]
             count = _nearest_earlier(search, found, factor.numbers, k, reach, most[k], slots)
             if count >= _ENOUGH * most[k] or _FURTHER * reach > _COARSEST * _REACHES[-1]:
                 break
@@ -327,7 +327,7 @@ def _regress(matrix: Array, count: int, weights: Array, room: Array) -> float:
             room[i, j] *= inverse
         left -= room[i, child] ** 2
     for back in range(child):
-        i = child - one - back
+        i = child - one - back  # type: ignore[assignment]
         value = room[i, child]
         for j in range(i + one, child):
             value -= room[i, j] * weights[j]
@@ -353,12 +353,12 @@ def _normalise(factor: Factor, k: int, shares: Array) -> None:
             heaviest, total = first, 0.0
             for entry in range(first, end):
                 total += weights[entry]
-                heaviest = entry if weights[entry] > weights[heaviest] else heaviest
+                heaviest = entry if weights[entry] > weights[heaviest] else heaviest  # type: ignore[assignment]
             first, end, share = heaviest, heaviest + 1, share * total / weights[heaviest]
         for entry in range(first, end):
             parent = parents[entry]
             if shares[parent] == 0:
-                heapq.heappush(waiting, -np.int64(parent))
+                heapq.heappush(waiting, -np.int64(parent))  # type: ignore[misc]
             shares[parent] += share * weights[entry]
     scale = math.sqrt(min(max(variance, 1 - _TOLERANCE), 1 + _TOLERANCE) / variance)
     residuals[k] *= scale
