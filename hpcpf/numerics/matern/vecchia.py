@@ -168,7 +168,7 @@ def _spread(water: Water, search: _Search, source: int, reach: float) -> tuple[i
         for slot in range(count):
             if distances[slot] > open_water:
                 distances[slot] = max(distances[slot], paths[slot] - _STAIRCASE * distances[slot])
-    return np.int64(count), open_water < math.inf
+    return np.int64(count), open_water < math.inf  # type: ignore[return-value]
 
 
 @kernel
