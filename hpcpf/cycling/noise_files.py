@@ -148,8 +148,9 @@ class _Reader:
         rows = states.reshape(-1, self.layout.state_size)
         if len(rows) < 2:
             needed = "3 or more, for their differences" if error.sample_differences else "2 or more"
+            found = f"{count} states" if count > 1 else f"{count} state"
             raise InputError(
-                f"{key} has {count} state{'s' * (count > 1)}, and needs {needed}. Give a pattern "
+                f"{key} has {found}, and needs {needed}. Give a pattern "
                 "that matches several files, or a file with several times or members."
             )
         for each in self.layout.analysed:

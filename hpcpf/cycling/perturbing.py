@@ -194,8 +194,10 @@ def _written_copies(given: Given, folder: Path) -> Written:
     keys: dict[str, object] = {"ensemble.file": str(members / first.names[0])}
     if settings.prior:
         keys = {"prior.members": str(members)}
-        keys |= {} if first.folder else {"prior.files": first.names}
-        keys |= {"prior.truth": str(folder / name_of(0))} if given.truth else {}
+        if not first.folder:
+            keys["prior.files"] = first.names
+        if given.truth:
+            keys["prior.truth"] = str(folder / name_of(0))
     if isinstance(settings, Experiment):
         return Written(settings.ensemble.size, keys, _spent(settings))
     return Written(settings.ensemble.size, keys, ["[ensemble]", "[model_error]"])
@@ -204,8 +206,12 @@ def _written_copies(given: Given, folder: Path) -> Written:
 def _spent(experiment: Experiment) -> list[str]:
     """The keys that would add noise again."""
     keys = experiment.ensemble
-    heeded = keys.is_careful or experiment.prior
-    return ["ensemble.expand"] * keys.expand + [keys.spread_key] * bool(heeded)
+    spent = []
+    if keys.expand:
+        spent.append("ensemble.expand")
+    if keys.is_careful or experiment.prior:
+        spent.append(keys.spread_key)
+    return spent
 
 
 def _write_one_file(inputs: Inputs, folder: RunFolder, comm: Communicator, warn: Warn) -> Written:
