@@ -13,6 +13,7 @@ import re
 import types
 import typing
 from collections.abc import Collection, Iterable, Mapping
+from functools import cache
 from typing import Any, TypeVar
 
 from hpcpf.errors import InputError
@@ -104,12 +105,9 @@ class Declared:
 def declared(cls: type) -> dict[str, Declared]:
     """The options of a class: a dataclass's fields, or any other's constructor arguments."""
     fields = {f.name: f for f in dataclasses.fields(cls)} if dataclasses.is_dataclass(cls) else {}
-    try:
-        kinds = typing.get_type_hints(cls if fields else cls.__init__)  # type: ignore[misc]
-    except (NameError, TypeError):
-        kinds = {}
+    signature, kinds = _signature_and_kinds(cls, bool(fields))
     found = {}
-    for name, parameter in inspect.signature(cls).parameters.items():
+    for name, parameter in signature.parameters.items():
         if parameter.kind in (parameter.VAR_POSITIONAL, parameter.VAR_KEYWORD):
             continue
         field, default = fields.get(name), parameter.default
@@ -120,6 +118,16 @@ def declared(cls: type) -> dict[str, Declared]:
         rule = field.metadata.get("rule") if field else None
         found[name] = Declared(kinds.get(name, type(default)), default, rule or Rule(""))
     return found
+
+
+@cache
+def _signature_and_kinds(cls: type, has_fields: bool) -> tuple[inspect.Signature, dict[str, Any]]:
+    """Kept, since finding them takes most of the time of loading an experiment."""
+    try:
+        kinds = typing.get_type_hints(cls if has_fields else cls.__init__)  # type: ignore[misc]
+    except (NameError, TypeError):
+        kinds = {}
+    return inspect.signature(cls), kinds
 
 
 def meant(word: str, names: Iterable[str], key: str) -> str | None:
