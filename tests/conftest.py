@@ -1,5 +1,6 @@
 """Tests marked `mpi` run inside ``mpirun``; the others run in one process, which may start one."""
 
+import compileall
 import os
 import sys
 import time
@@ -11,6 +12,13 @@ from hpcpf.parallel import launcher
 
 launcher.limit_threads()
 launcher.keep_freed_memory()
+# The tests start more ranks than there are cores, so a rank that waits must sleep, and not spin.
+SLEEPING = {
+    "MPIR_CVAR_ENABLE_HEAVY_YIELD": "1",
+    "OMPI_MCA_mpi_yield_when_idle": "1",
+    "OMPI_MCA_threads_pthreads_yield_strategy": "nanosleep",
+}
+os.environ.update(SLEEPING)
 LAUNCH = launcher.detect()
 #: The releases come last of these, since their time limits assume that the kernels are compiled.
 LONGEST = ("crossings", "drivers", "release")
@@ -30,6 +38,16 @@ settings.load_profile("seeded")
 def pytest_configure(config):
     if LAUNCH.rank > 0:
         config.pluginmanager.get_plugin("terminalreporter")._tw._file = open(os.devnull, "w")  # noqa: SIM115
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_collection(session):
+    """Keep bytecode even under PYTHONDONTWRITEBYTECODE: without it a launch is twice as long."""
+    if LAUNCH.rank == 0:
+        compileall.compile_dir(session.config.rootpath / "hpcpf", quiet=2)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(sys, "dont_write_bytecode", False)
+        return (yield)
 
 
 def pytest_collection_modifyitems(items):
@@ -52,6 +70,13 @@ def pytest_runtest_logreport(report):
         sys.stderr.flush()
         time.sleep(0.5)
         MPI.COMM_WORLD.Abort(1)
+
+
+@pytest.fixture
+def spinning_mpi(monkeypatch):
+    """The jobs that the test starts wait as MPI does by default."""
+    for name in SLEEPING:
+        monkeypatch.delenv(name)
 
 
 @pytest.fixture

@@ -59,6 +59,7 @@ def test_a_member_may_be_an_mpi_job(tmp_path):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("number", [signal.SIGKILL, signal.SIGTERM])
+@pytest.mark.usefixtures("spinning_mpi")
 def test_ranks_sleep_while_they_wait_and_no_child_outlives_them(tmp_path, number):
     """The program that hangs has a child in a session of its own."""
     file = prepare(tmp_path)
