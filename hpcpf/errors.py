@@ -44,6 +44,11 @@ class Stopped(HpcpfError):
     status = 75
 
 
+def is_raised_by_all(error: BaseException) -> bool:
+    """Whether every rank raises it at the same point, so that they can still work together."""
+    return type(error) in (DivergenceError, MemberError, Stopped)
+
+
 class PluginErrors:
     """A context that turns an exception in someone's own code into one message.
 

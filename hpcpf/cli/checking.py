@@ -96,6 +96,8 @@ def _check_experiment(text: str, name: str, overrides: Sequence[str], ranks: int
     if inputs.timetable:
         _print_observations(inputs.timetable.given.table)
     print(f"Memory: about {resources.in_units(memory)} per rank")
+    if copy := resources.checkpoint_copy(experiment, ranks):
+        print(f"  and {resources.in_units(copy)} for a checkpoint's copy, if the node has room")
     folders = inputs.program.size if inputs.program else 0
     print(f"Disk: about {resources.in_units(resources.disk(experiment, folders))}")
     if ranks * memory > available:

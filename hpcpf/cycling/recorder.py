@@ -1,6 +1,8 @@
 """Keeping each cycle's scores and fields, and writing the run's folder."""
 
 import json
+from collections.abc import Iterator
+from concurrent.futures import Future
 from dataclasses import replace
 from typing import Any
 
@@ -25,14 +27,17 @@ from hpcpf.engine.parameters import estimates
 from hpcpf.engine.smoothing import smoothed
 from hpcpf.engine.stage import Analysis, Smoothed
 from hpcpf.ensemble.ensemble import Ensemble
+from hpcpf.errors import InputError, RunError
 from hpcpf.filters.cycle import Cycle
 from hpcpf.formats.states.findings import account_of
 from hpcpf.geometry.layout import Field
 from hpcpf.kernels.arrays import Array
 from hpcpf.storage.background import Writer
+from hpcpf.storage.checkpoints import Checkpoint, DamageError
 from hpcpf.storage.files import FORMAT_VERSION, write_text
 from hpcpf.storage.folder import RunFolder
 from hpcpf.storage.output import Output, Particles
+from hpcpf.storage.parts import PIECE_BYTES
 from hpcpf.version import __version__
 
 
@@ -88,11 +93,13 @@ class Recorder:
                 self._record_smoothed(findings.smoothed, bool(saved[0]))
             cycle.memory.past_saved = np.append(saved, due)[-analysis.ensemble.past.shape[1] :]
 
-    def flush_fields(self) -> None:
+    def send_fields(self) -> "Future[None] | None":
+        """End their files here. Returns what the root's writer has yet to do for that."""
         with self.timers("output"):
-            self.comm.on_root(self.output.flush_fields)
+            self.comm.on_root(self.output.send_fields)
             if self.job.state.ensemble.past is not None:
-                self.comm.on_root(self._smoothed_output.flush_fields)
+                self.comm.on_root(self._smoothed_output.send_fields)
+        return self.output.writer.job
 
     def write_diagnostics(self) -> None:
         history = self.history
@@ -114,28 +121,66 @@ class Recorder:
             )
 
     def finish(self, warnings: list[str]) -> dict[str, Any]:
-        """Write what remains, the summary last, and return that."""
-        ensemble, folder = self.job.state.ensemble, self.folder
-        self._finish_smoothing()
-        self.write_diagnostics()
+        """Write what remains once the last checkpoint is complete, and return the summary.
+
+        That is written last.
+        """
+        folder, writer = self.folder, self.output.writer
         with self.timers("output"):
-            batches = ((first, self._shown(part)) for first, part in ensemble.stream_to_root())
             if self.comm.is_root:
-                named = dict(
-                    zip(self.experiment.parameters.each, ensemble.parameters.T, strict=True)
-                )
-                self.output.write_ensemble(
-                    self._time(self.history.cycles), ensemble.log_weights, batches, named
-                )
-            else:
-                list(batches)
-            self.comm.together(self.ledger.finish)
+                writer.submit(self._write_ensemble)
+            self.comm.rest_until_all_arrive()  # for a writer without a thread
+            try:
+                self.comm.together(self.ledger.finish)
+            except InputError:
+                self._wait_for_writer()
+                raise
+            self._wait_for_writer()
         summary = self._summary()
         summary["warnings"] = warnings + closing_warnings(summary)
         spent = {"format_version": FORMAT_VERSION, "ranks": performance.by_rank(self.timers)}
         self.comm.on_root(lambda: write_text(folder.performance, json.dumps(spent) + "\n"))
         self.comm.on_root(lambda: write_text(folder.summary, json.dumps(summary, indent=2) + "\n"))
         return summary
+
+    def finish_smoothing(self) -> None:
+        """The last analyses have met fewer observations. A run that goes on replaces them."""
+        state = self.job.state
+        if state.memory.past_saved is not None:
+            self.send_fields()
+            last = smoothed(state.ensemble, state.memory, state.cycles)
+            for each, saved in zip(last, state.memory.past_saved, strict=True):
+                self._record_smoothed(each, bool(saved))
+            self.send_fields()
+
+    def _write_ensemble(self) -> None:
+        ensemble, time = self.job.state.ensemble, self._time(self.history.cycles)
+        named = dict(zip(self.experiment.parameters.each, ensemble.parameters.T, strict=True))
+        batches = ((first, self._shown(states)) for first, states in self._last_states())
+        self.output.write_ensemble(time, ensemble.log_weights, batches, named)
+
+    def _last_states(self) -> Iterator[tuple[int, Array]]:
+        """The root reads the others' from the checkpoint, so they need not wait their turn."""
+        ensemble = self.job.state.ensemble
+        for particles, rows in ensemble.batches(PIECE_BYTES // 8):
+            yield particles.start, ensemble.states[rows]
+        if others := range(ensemble.mine.stop, ensemble.size):
+            try:
+                checkpoint = Checkpoint.open(self.folder.checkpoint(self.history.cycles))
+                for rows, states in checkpoint.particles(others):
+                    yield others[rows.start], states[:, : ensemble.state_size]
+            except DamageError as error:
+                raise RunError(
+                    f"cannot write {self.folder.ensemble}: {error}. Run the same command with "
+                    "--resume."
+                ) from error
+
+    def _wait_for_writer(self) -> None:
+        """The other ranks sleep meanwhile."""
+        if job := self.output.writer.job:
+            job.exception()
+        self.comm.rest_until_all_arrive()
+        self.comm.on_root(self.output.writer.wait)
 
     def _fields_are_due(self, cycle: int) -> bool:
         every = self.experiment.output.fields_every
@@ -169,16 +214,6 @@ class Recorder:
             if with_fields and (table := domain.collect(found.moments)) is not None:
                 fields = {"smoothed_mean": table[:, 0], "smoothed_spread": np.sqrt(table[:, 1])}
                 self._smoothed_output.add_fields(left.cycle, self._time(left.cycle), fields)
-
-    def _finish_smoothing(self) -> None:
-        """The last analyses have met fewer observations. A run that goes on replaces them."""
-        state = self.job.state
-        if state.memory.past_saved is not None:
-            self.flush_fields()
-            last = smoothed(state.ensemble, state.memory, state.cycles)
-            for each, saved in zip(last, state.memory.past_saved, strict=True):
-                self._record_smoothed(each, bool(saved))
-            self.flush_fields()
 
     def _shown(self, states: Array) -> Array:
         """A program's states have zeros on land, which are not the model's."""

@@ -1,4 +1,4 @@
-"""Saving a run between two cycles, and taking it up again on any number of ranks.
+"""Taking a run up again from a checkpoint, on any number of ranks.
 
 Random numbers are keyed by time, so no generator has a state to save.
 """
@@ -14,11 +14,11 @@ from hpcpf.cycling.recorder import Recorder
 from hpcpf.errors import InputError
 from hpcpf.filters.shared_options import LAG
 from hpcpf.geometry.layout import Layout
-from hpcpf.kernels.arrays import Array
+from hpcpf.kernels.arrays import Array, Indices
 from hpcpf.options import shown
 from hpcpf.settings.experiment import Experiment, load
 from hpcpf.settings.loading import Tables, read_text
-from hpcpf.storage.checkpoints import Checkpoint, DamageError, Draft
+from hpcpf.storage.checkpoints import CARRIED, PAST, Checkpoint, DamageError
 from hpcpf.storage.folder import RunFolder
 
 #: The keys that change no result of the cycles already run. Given observations have a checksum.
@@ -34,41 +34,14 @@ FREE_KEYS = (
 FREE_KEYS_OF_COMMANDS = ("model.retries", "model.timeout", "model.min_members", "model.discard")
 
 
-def save(job: Assimilation, recorder: Recorder, folder: RunFolder) -> None:
-    """All ranks call this together."""
-    state, domain, experiment = job.state, job.domain, job.experiment
-    ensemble, comm, history = state.ensemble, domain.comm, recorder.history
-    draft = Draft(Path(comm.on_root(lambda: str(Draft.begin(folder).path))))
-    entries = comm.all_items(draft.add_particles(ensemble.mine.start, ensemble.states))
-    shared: dict[str, Any] = {
-        "log_weights": ensemble.log_weights,
-        "weights": ensemble.weights,
-        "rank_counts": comm.sum_counts(history.rank_counts),
-    }
-    shared |= {f"feed.{name}": part for name, part in recorder.ledger.saved(state.cycles).items()}
-    shared |= {f"score.{name}": values for name, values in history.series.items()}
-    for name, values in state.memory.arrays().items():
-        shared[name] = domain.collect(values) if name.startswith("carried.") else values
-    facts: dict[str, Any] = {
+def identity_of(experiment: Experiment) -> dict[str, Any]:
+    """What a manifest says of it, so that no other goes on from there."""
+    facts = {
         "config": experiment.to_toml(),
-        "seconds": job.timers.means(),
-        "warnings": state.warnings,
         "layout": _digest(experiment.layout),
         "geometry": _geometry(experiment),
     }
-    if any(digests := _noise_digests(experiment)):
-        facts["noise"] = digests
-    if experiment.parameters:
-        shared["parameters"] = ensemble.parameters
-    if ensemble.past is not None:  # which is stored as it lies, transposed
-        first = int(domain.counts[: comm.rank].sum())
-        facts["past"] = comm.all_items(draft.add_past(first, ensemble.past))
-        shared["past_elements"] = domain.tiling.items
-    if job.program:
-        shared["lineage"] = ensemble.lineage
-        own = draft.add_folders(job.program.folders(ensemble, state.step))
-        facts |= {"step": state.step, "folders": dict(comm.all_items(own.items()))}
-    comm.on_root(lambda: draft.commit(state.cycles, entries, shared, facts))
+    return facts | ({"noise": digests} if any(digests := _noise_digests(experiment)) else {})
 
 
 def restore(
@@ -88,6 +61,7 @@ def restore(
             _require_same_state(experiment, checkpoint)
             _require_same_noise(experiment, checkpoint)
             past_rows = _load_particles(job, checkpoint, shared)
+            carried = _carried(job, checkpoint, shared)
             if job.program:
                 checkpoint.check_folders(job.program.own_folders(checkpoint))
         except DamageError as error:
@@ -97,7 +71,7 @@ def restore(
             continue
         if len(past_rows):
             job.state.ensemble.past = np.stack(list(map(job.domain.to_columns, past_rows)), axis=1)
-        _adopt(job, recorder, checkpoint.manifest, shared)
+        _adopt(job, recorder, checkpoint.manifest, shared | carried)
         return checkpoint, [f"{problem}: going back to {path}" for problem in damage]
     if damage:
         raise InputError(
@@ -111,16 +85,31 @@ def _load_particles(job: Assimilation, checkpoint: Checkpoint, shared: dict[str,
     """Also a smoother's past. If that goes on from each particle's row, it is returned as rows."""
     ensemble, manifest, size = job.state.ensemble, checkpoint.manifest, job.domain.tiling.size
     times = min(LAG.of(job.experiment.filter), manifest["cycle"])
-    if "past" in manifest:
-        stored = np.zeros(size, np.int64)
-        stored[shared["past_elements"]] = np.arange(len(shared["past_elements"]))
-        ensemble.past = checkpoint.past(stored[job.domain.items], (times, ensemble.size))
+    if PAST in checkpoint.shapes:
+        ensemble.past = checkpoint.rows(PAST, _stored_rows(job, shared), (times, ensemble.size))
         times = 0
     past_rows = np.empty((times, len(ensemble.mine), size))
     for rows, saved in checkpoint.particles(ensemble.mine):
         ensemble.states[rows] = saved[:, :size]
         past_rows[:, rows] = saved[:, size:].reshape(len(saved), times, size).swapaxes(0, 1)
     return past_rows
+
+
+def _carried(job: Assimilation, checkpoint: Checkpoint, shared: dict[str, Any]) -> dict[str, Array]:
+    """This rank's rows of the arrays that have one for each element."""
+    whole = {name: values for name, values in shared.items() if name.startswith(CARRIED)}
+    return {name: values.take(job.domain.items, 0) for name, values in whole.items()} | {
+        name: checkpoint.rows(name, _stored_rows(job, shared), shape)
+        for name, shape in checkpoint.shapes.items()
+        if name.startswith(CARRIED)
+    }
+
+
+def _stored_rows(job: Assimilation, shared: dict[str, Any]) -> Indices:
+    """Where this rank's elements stand in the arrays that were stored transposed."""
+    stored = np.zeros(job.domain.tiling.size, np.int64)
+    stored[shared["past_elements"]] = np.arange(len(shared["past_elements"]))
+    return stored[job.domain.items]
 
 
 def _adopt(
@@ -136,9 +125,7 @@ def _adopt(
     ensemble.log_weights, ensemble.weights = shared["log_weights"], shared["weights"]
     ensemble.parameters = shared.get("parameters", ensemble.parameters)
     ensemble.lineage = shared.get("lineage", ensemble.lineage)
-    remembered = {f"kept.{name}": values for name, values in named("kept.").items()}
-    for name, whole in named("carried.").items():
-        remembered[f"carried.{name}"] = whole.take(job.domain.items, 0)
+    remembered = {name: own for name, own in shared.items() if name.startswith(("kept.", CARRIED))}
     state.memory.restore(remembered, tuned=bool(job.experiment.filter.estimated))
     job.timers.earlier = manifest["seconds"]
     recorder.history.restore(cycle, named("score."))

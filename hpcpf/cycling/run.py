@@ -8,6 +8,7 @@ from hpcpf.cycling import resume as checkpoints
 from hpcpf.cycling.assimilation import Assimilation
 from hpcpf.cycling.inputs import read_fitting_inputs
 from hpcpf.cycling.recorder import Recorder
+from hpcpf.cycling.saving import Saver
 from hpcpf.cycling.schedule import Schedule
 from hpcpf.diagnostics.timers import Timers
 from hpcpf.engine.stage import Analysis
@@ -17,6 +18,7 @@ from hpcpf.filters.cycle import Cycle
 from hpcpf.filters.shared_options import LAG
 from hpcpf.parallel.communicator import Communicator
 from hpcpf.settings.experiment import Experiment
+from hpcpf.settings.resources import has_room_for_checkpoint
 from hpcpf.storage.checkpoints import rewind
 from hpcpf.storage.files import write_text
 from hpcpf.storage.folder import RunFolder
@@ -29,6 +31,8 @@ class Run:
 
     Nothing that is stored there changes until all that could be refused has been tried. A run that
     had finished stays whole until it has one more analysis to record.
+
+    If other runs share its nodes, `ranks_here` counts all ranks on this one.
     """
 
     def __init__(
@@ -39,6 +43,7 @@ class Run:
         overwrite: bool = False,
         resume: bool = False,
         started: float | None = None,
+        ranks_here: int = 0,
     ) -> None:
         self.folder, self.comm, self.timers = folder, comm, Timers(comm, started)
         inputs = read_fitting_inputs(experiment, comm)
@@ -52,6 +57,7 @@ class Run:
         self.job = Assimilation(inputs, self.timers, folder)
         self.recorder = Recorder(self.job, folder)
         self.job.engine.listeners += [self, self.recorder]
+        self._room = has_room_for_checkpoint(self.experiment, comm, ranks_here)
         self._lock: FolderLock | None = None
         self._writing = False
         if not resume:  # before an old run is removed, since the first states may prove bad
@@ -78,27 +84,19 @@ class Run:
 
     def complete(self, report: Callable[[Cycle], None] = lambda cycle: None) -> dict[str, Any]:
         """Run the remaining cycles, passing each to `report`, and return the summary."""
-        job, last = self.job, self.experiment.run.cycles
-        schedule, self._saved = Schedule(self.experiment, self.timers), job.state.cycles
-        for number in range(job.state.cycles + 1, last + 1):
-            report(self._cycle_of_program(number) if job.program else job.step(number, ahead=True))
-            due, reason = schedule.after(number)
-            if due:
-                self._checkpoint()
-                schedule.saved()
-            if reason:
-                self.recorder.write_diagnostics()
-                raise Stopped(
-                    f"stopped by {reason} after cycle {number} of {last}, with a checkpoint. "
-                    "Run the same command with --resume to go on."
-                )
-        self._begin_writing()
-        if job.program:
-            with self.timers("output"):
-                job.program.finish(job.state, job.feed.truth_at(job.state.step))
-            self.closing = [
-                text for text in job.program.clipping() if text not in job.state.warnings
-            ]
+        job = self.job
+        with Saver(job, self.recorder, self.folder, self._room) as saver:
+            self._run_cycles(saver, report)
+            self._begin_writing()
+            if job.program:
+                with self.timers("output"):
+                    job.program.finish(job.state, job.feed.truth_at(job.state.step))
+                self.closing = [
+                    text for text in job.program.clipping() if text not in job.state.warnings
+                ]
+            self.recorder.finish_smoothing()
+            self.recorder.write_diagnostics()
+            saver.settle()
         return self.recorder.finish(self.warnings + job.state.warnings + self.closing)
 
     def forecast_made(self, ensemble: Ensemble, cycle: Cycle) -> None:
@@ -106,6 +104,27 @@ class Run:
 
     def analysis_made(self, analysis: Analysis) -> None:
         self._begin_writing(analysis.cycle.number - 1)
+
+    def _run_cycles(self, saver: Saver, report: Callable[[Cycle], None]) -> None:
+        job, last = self.job, self.experiment.run.cycles
+        schedule = Schedule(self.experiment, self.timers)
+        for number in range(job.state.cycles + 1, last + 1):
+            if job.program:
+                report(self._cycle_of_program(number, saver))
+            else:
+                report(job.step(number, ahead=True))
+            self.comm.attend()
+            due, reason = schedule.after(number, saver.longest_seconds, saver.has_failed)
+            if due:
+                saver.begin(last=bool(reason) or number == last)
+                schedule.saved()
+            if reason:
+                saver.settle()
+                self.recorder.write_diagnostics()
+                raise Stopped(
+                    f"stopped by {reason} after cycle {number} of {last}, with a checkpoint. "
+                    "Run the same command with --resume to go on."
+                )
 
     def _lock_folder(self) -> None:
         self._lock = FolderLock(self.folder)
@@ -142,7 +161,7 @@ class Run:
             self.job.program.discard_finished()
         self._writing = True
 
-    def _cycle_of_program(self, number: int) -> Cycle:
+    def _cycle_of_program(self, number: int, saver: Saver) -> Cycle:
         """If a program fails, or TERM ends it, the cycle before gets a checkpoint.
 
         Its forecast goes into new states, so the old ones need no copy.
@@ -154,8 +173,9 @@ class Run:
             return self.job.step(number, ahead=True)
         except (MemberError, Stopped) as error:
             engine.state = before
-            if self._saved < number - 1:
-                self._checkpoint()
+            if saver.cycle < number - 1:
+                saver.begin(last=True)
+            saver.settle()
             if number > 1 and self._writing:
                 self.recorder.write_diagnostics()
             if isinstance(error, Stopped):
@@ -167,12 +187,6 @@ class Run:
                 f"{error}\n{moved}Mend the cause, and run the same command with --resume to go on "
                 f"from cycle {number}."
             ) from error
-
-    def _checkpoint(self) -> None:
-        self.recorder.flush_fields()
-        with self.timers("checkpoint"):
-            checkpoints.save(self.job, self.recorder, self.folder)
-        self._saved = self.job.state.cycles
 
 
 _PUT_BACK = "That folder's name now ends in .failed, and the finished run is as it was. "

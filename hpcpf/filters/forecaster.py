@@ -11,6 +11,7 @@ from hpcpf.errors import DivergenceError
 from hpcpf.kernels.arrays import Array, Indices
 from hpcpf.models.dynamics import Dynamics, Steering
 from hpcpf.numerics.covariance import Covariance
+from hpcpf.parallel.communicator import Communicator
 
 if TYPE_CHECKING:
     from hpcpf.filters.cycle import Cycle
@@ -61,7 +62,7 @@ class ModelForecaster(Forecaster):
         steering: Steering | None,
     ) -> Array | None:
         names = dynamics.norm_names(steered=steering is not None) if self.norms else ()
-        pause = cycle.background.poll if cycle.background else None
+        pause = _pause(cycle, ensemble.comm)
         passages = [
             dynamics.advance(
                 ensemble.states[rows],
@@ -89,6 +90,18 @@ class ModelForecaster(Forecaster):
         for name, norm in zip(names, table[failed_at == 0, 2:].mean(axis=0), strict=True):
             cycle.scores.setdefault(name, float(norm))
         return table[:, 0] if steering else None
+
+
+def _pause(cycle: "Cycle", comm: Communicator) -> Callable[[], None] | None:
+    """What this rank has to do between two steps, if anything."""
+    relay = cycle.background
+
+    def pause() -> None:
+        if relay:
+            relay.poll()
+        comm.attend()
+
+    return pause if relay or comm.errands else None
 
 
 def _retire(ensemble: Ensemble, cycle: "Cycle", failed_at: Indices) -> None:

@@ -7,6 +7,7 @@ import zlib
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
+from enum import IntEnum
 from typing import Any, TypeVar, cast
 
 import numpy as np
@@ -32,10 +33,45 @@ class Traffic:
     seconds: float = 0.0
 
 
+class Tag(IntEnum):
+    """Keeps the messages of errands apart from each other, and from those that are waited for."""
+
+    AWAITED = 0
+    NOTE = 1
+    FORECAST = 2
+
+
+@dataclass
+class Posted:
+    """Messages under way. MPI may move them only while it is being called."""
+
+    requests: list[Any]
+    traffic: Traffic
+
+    def is_done(self) -> bool:
+        start = time.perf_counter()
+        done = not self.requests or self.requests[0].Testall(self.requests)
+        self.traffic.seconds += time.perf_counter() - start
+        return bool(done)
+
+    def wait(self) -> None:
+        if self.requests:
+            start = time.perf_counter()
+            self.requests[0].Waitall(self.requests)
+            self.traffic.seconds += time.perf_counter() - start
+
+
+def rest_until(condition: Callable[[], object]) -> None:
+    """Sleep between looks, for a fiftieth of the time waited so far and at most 10 ms."""
+    started = time.perf_counter()
+    while not condition():
+        time.sleep(min(0.01, (time.perf_counter() - started) / 50))
+
+
 class Communicator:
     """A group of ranks. With no mpi4py communicator it is this process alone.
 
-    Every method is collective, except that `transfer` involves only the ranks it names.
+    Every method is collective, except that `transfer` and `post` involve only the ranks they name.
     """
 
     def __init__(self, mpi: Any = None) -> None:
@@ -44,6 +80,13 @@ class Communicator:
         self.size: int = 1 if mpi is None else mpi.Get_size()
         self.is_root = self.rank == 0
         self.traffic = Traffic()
+        #: what moves messages while the rank works. None may wait, or make a collective call.
+        self.errands: list[Callable[[], object]] = []
+
+    def attend(self) -> None:
+        """Give each errand a turn. Involves no other rank."""
+        for errand in self.errands:
+            errand()
 
     def all_or_none(self, action: Callable[[], T]) -> T:
         """Run `action`. Only a `CheckedCommunicator` tells the other ranks if that fails."""
@@ -57,9 +100,13 @@ class Communicator:
     def rest_until_all_arrive(self) -> None:
         """A barrier for long waits, which sleeps where MPI's own would spin."""
         if self.size > 1:
-            arrived, started = self.mpi.Ibarrier(), time.perf_counter()
-            while not arrived.Test():
-                time.sleep(min(0.01, (time.perf_counter() - started) / 50))
+            arrived = self.mpi.Ibarrier()
+
+            def have_arrived() -> bool:
+                self.attend()
+                return bool(arrived.Test())
+
+            rest_until(have_arrived)
 
     @contextmanager
     def split(self, colour: int) -> Iterator["Communicator"]:
@@ -124,22 +171,28 @@ class Communicator:
 
     def transfer(self, sends: Mapping[int, np.ndarray], receives: Mapping[int, np.ndarray]) -> None:
         """Send to some ranks and receive from some. Both sides know the sizes; empty is free."""
+        self.post(sends, receives, Tag.AWAITED).wait()
+
+    def post(
+        self, sends: Mapping[int, np.ndarray], receives: Mapping[int, np.ndarray], tag: Tag
+    ) -> Posted:
+        """Begin a `transfer`. Its arrays must be left alone until it is done."""
         if self.rank in sends:
             receives[self.rank][...] = sends[self.rank]
         start = time.perf_counter()
         requests = []
         for source, array in receives.items():
             if source != self.rank:
-                requests += [self.mpi.Irecv(piece, source, 0) for piece in _pieces(array)]
+                requests += [self.mpi.Irecv(piece, source, tag) for piece in _pieces(array)]
         for destination, array in sends.items():
             if destination != self.rank:
                 pieces = _pieces(np.ascontiguousarray(array))
-                requests += [self.mpi.Isend(piece, destination, 0) for piece in pieces]
+                requests += [self.mpi.Isend(piece, destination, tag) for piece in pieces]
                 self.traffic.bytes += array.nbytes
                 self.traffic.messages += len(pieces)
         if requests:
-            requests[0].Waitall(requests)
             self.traffic.seconds += time.perf_counter() - start
+        return Posted(requests, self.traffic)
 
     def all_to_all(self, sent: Array, counts: Indices, received: Array, expected: Indices) -> None:
         """Each rank in turn gets its `counts` of the flat `sent`, and gives what is `expected`."""
@@ -158,7 +211,7 @@ class Communicator:
             rows[: len(own)] = own
             self.transfer({}, {child: rows[part] for child, part in children.items()})
         if not self.is_root:
-            self.transfer({self._parent: rows}, {})
+            self.transfer({self.parent: rows}, {})
         return rows
 
     def scatter(self, rows: A, counts: Indices) -> A:
@@ -166,7 +219,7 @@ class Communicator:
         length, children = self._branch(counts)
         if not self.is_root:
             rows = cast(A, np.empty((length, *rows.shape[1:]), rows.dtype))
-            self.transfer({}, {self._parent: rows})
+            self.transfer({}, {self.parent: rows})
         self.transfer({child: rows[part] for child, part in children.items()}, {})
         return cast(A, rows[: counts[self.rank]].copy())
 
@@ -197,7 +250,14 @@ class Communicator:
 
     def has_message(self, source: int) -> bool:
         """Whether `source` has begun to send to this rank. Involves no other rank."""
-        return bool(self.mpi.Iprobe(source, 0))
+        return bool(self.mpi.Iprobe(source, Tag.AWAITED))
+
+    def coming_bytes(self, source: int, tag: Tag) -> int:
+        """The length of a message that `source` has begun to send, or 0. Involves no other rank."""
+        from mpi4py import MPI
+
+        status = MPI.Status()
+        return int(status.Get_count()) if self.mpi.Iprobe(source, tag, status) else 0
 
     def on_root(self, action: Callable[[], T]) -> T:
         """Run `action` on the root. All ranks get its result, through JSON, or its failure."""
@@ -265,8 +325,13 @@ class Communicator:
             raise InputError(f"the ranks were given different {what}. Give all the same.")
 
     @property
-    def _parent(self) -> int:
+    def parent(self) -> int:
+        """In the binary tree."""
         return self.rank - (self.rank & -self.rank)
+
+    @property
+    def children(self) -> list[int]:
+        return list(self._branch(np.ones(self.size, np.int64))[1])
 
     def _branch(self, counts: Indices) -> tuple[int, dict[int, slice]]:
         """How many rows this rank's branch of the binary tree has, and which are each child's."""

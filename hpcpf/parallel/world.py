@@ -19,6 +19,10 @@ from hpcpf.parallel.communicator import Communicator
 #: How long a failing rank waits to learn whether others fail too.
 GRACE_SECONDS = 1.0
 
+#: Communicators that failed with errands under way. MPI may still fill their arrays, and would
+#: give their messages to the next communicator if they were freed.
+_abandoned: list[Communicator] = []
+
 
 class World:
     """All ranks of the job. Without an MPI library and a launcher, this process alone."""
@@ -115,9 +119,12 @@ def borrowed(mpi: Any) -> Iterator[Communicator]:
         guard.abort_unless_all_failed(
             lambda: print(message, file=sys.stderr), getattr(error, "status", 1)
         )
+        if guard.comm.anyone(bool(comm.errands)):
+            _abandoned.append(comm)
         raise
     finally:
-        comm.mpi.Free()
+        if comm not in _abandoned:
+            comm.mpi.Free()
         guard.comm.mpi.Free()
 
 

@@ -6,7 +6,7 @@ import select
 import signal
 import subprocess
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from pathlib import Path
 
@@ -19,8 +19,18 @@ class Keeper:
     def __init__(self) -> None:
         self._process: subprocess.Popen[bytes] | None = None
 
-    def run(self, command: Sequence[str], folder: Path, log: Path, timeout: float) -> str:
-        """Returns how the program failed, or an empty text. A TERM to this rank ends it at once."""
+    def run(
+        self,
+        command: Sequence[str],
+        folder: Path,
+        log: Path,
+        timeout: float,
+        pause: Callable[[], None] = lambda: None,
+    ) -> str:
+        """Returns how the program failed, or an empty text. A TERM to this rank ends it at once.
+
+        Meanwhile `pause` is called a few times a second.
+        """
         request = {"command": command, "folder": str(folder), "log": str(log), "timeout": timeout}
         keeper = self._process = self._process or subprocess.Popen(
             [sys.executable, "-I", "-S", _KEEPER],
@@ -35,7 +45,7 @@ class Keeper:
             keeper.stdin.write(json.dumps(request).encode() + b"\n")
             keeper.stdin.flush()
         while not (signals.terminated() or select.select([keeper.stdout], [], [], 0.2)[0]):
-            pass
+            pause()
         if signals.terminated() or not (line := keeper.stdout.readline()):
             self.close()
             return "was killed"

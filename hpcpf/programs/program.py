@@ -149,9 +149,8 @@ class Program:
             os.utime(path, ns=(written, written))
         words = [fill(word, values) for word in command.command]
         with self.timers("program"):
-            fault = self.keeper.run(
-                words, workspace.folder(slot), workspace.log(slot), command.timeout
-            )
+            folder, log = workspace.folder(slot), workspace.log(slot)
+            fault = self.keeper.run(words, folder, log, command.timeout, self.timers.comm.attend)
         if fault:
             return f"the program {fault}"
         try:

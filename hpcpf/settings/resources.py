@@ -37,6 +37,21 @@ def memory_per_rank(experiment: Experiment, ranks: int) -> int:
     return _PROGRAM_BYTES + 8 * int(values + workspace(seen, count, ranks))
 
 
+def checkpoint_copy(experiment: Experiment, ranks: int) -> int:
+    """What the busiest rank holds as well, while its thread writes a checkpoint."""
+    if not (experiment.output.checkpoint_every or experiment.output.checkpoint_seconds):
+        return 0  # the last one needs no copy
+    share = -(-experiment.ensemble.size // ranks)
+    return 8 * share * (1 + LAG.of(experiment.filter)) * experiment.layout.state_size
+
+
+def has_room_for_checkpoint(experiment: Experiment, comm: Communicator, ranks_here: int) -> bool:
+    """On the root's node. `ranks_here` are those of other runs too, or 0 if there are none."""
+    ranks_here = ranks_here or ranks_on_this_node(comm)
+    each = memory_per_rank(experiment, comm.size) + checkpoint_copy(experiment, comm.size)
+    return comm.on_root(lambda: ranks_here * each <= available_memory(ranks_here))
+
+
 def disk(experiment: Experiment, folders: int = 0) -> int:
     """`folders` are the bytes of all members' folders, if the model is a program."""
     every, cycles = experiment.output.fields_every, experiment.run.cycles

@@ -13,18 +13,19 @@ class Writer:
 
     def __init__(self, threaded: bool) -> None:
         self._threaded = threaded
-        self._job: Future[None] | None = None
+        #: the last one, until it has been waited for
+        self.job: Future[None] | None = None
 
     def submit(self, job: Callable[[], None]) -> None:
         self.wait()
         if not self._threaded:
             return job()
         pool = ThreadPoolExecutor(1)
-        self._job = pool.submit(job)
+        self.job = pool.submit(job)
         pool.shutdown(wait=False)
 
     def wait(self) -> None:
         """Wait for the last job, and raise its exception if it had one."""
-        job, self._job = self._job, None
+        job, self.job = self.job, None
         if job:
             job.result()

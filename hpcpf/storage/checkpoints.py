@@ -1,7 +1,7 @@
-"""Checkpoints: folders of NumPy files, each listed with its SHA-256 in a manifest.
+"""Checkpoints: folders of the ranks' parts, whose pieces a manifest lists with their SHA-256.
 
 The ranks write into a hidden folder, which one rename then makes a checkpoint. Nothing in it
-depends on the number of ranks but where the particles and a smoother's past are cut into files.
+depends on the number of ranks but where the arrays are cut into pieces, and where those lie.
 """
 
 import hashlib
@@ -11,6 +11,7 @@ import math
 import os
 import secrets
 from collections.abc import Iterable, Iterator, Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -19,26 +20,19 @@ import numpy as np
 
 from hpcpf.errors import InputError
 from hpcpf.kernels.arrays import Array, Indices
-from hpcpf.storage.files import (
-    FORMAT_VERSION,
-    check_format,
-    reason,
-    replacing,
-    write_text,
-    writing,
-)
+from hpcpf.storage.files import check_format, reason, replacing, write_text, writing
 from hpcpf.storage.folder import RunFolder
+from hpcpf.storage.parts import VALUE, Entry
 from hpcpf.storage.trees import checksum, copy_tree, link_file, remove_tree
 
-#: A file of particles is about this large at most, so that a rank reads little that is not its own.
-PIECE_BYTES = 2**24
+#: Version 1 had a NumPy file for each piece, and a filter's carried arrays among the shared ones.
+VERSION = 2
 #: The newest checkpoint, and one to fall back on.
 KEPT = 2
+#: Kinds of pieces: states, a smoother's earlier ones, and the start of a carried array's name.
+PARTICLES, PAST, CARRIED = "particles", "past", "carried."
 
 _MANIFEST, _SHARED, _MEMBERS = "manifest.json", "shared.npz", "members"
-
-#: each file's name and checksum, and for particles the first and the one after the last
-Entry = dict[str, Any]
 
 
 class DamageError(InputError):
@@ -59,28 +53,31 @@ class Draft:
             path.mkdir(parents=True)
         return cls(path)
 
-    def add_particles(self, first: int, states: Array) -> list[Entry]:
-        return self._add_rows("particles", first, states)
-
-    def add_past(self, first: int, past: Array) -> list[Entry]:
-        """A smoother's earlier states of some elements, which count in the order of the tiles."""
-        return self._add_rows("past", first, past)
-
-    def add_folders(self, folders: Mapping[str, Path]) -> dict[str, str]:
-        """Add hard links to members' folders, which must never change. Returns their checksums."""
+    def add_folders(self, folders: Mapping[str, Path]) -> None:
+        """Add hard links to members' folders, which must never change."""
         with writing(self.path / _MEMBERS):
             for name, source in folders.items():
                 copy_tree(source, self.path / _MEMBERS / name, link_file)
-            return {name: checksum(self.path / _MEMBERS / name, sync=True) for name in folders}
+
+    def folder_checksums(self, names: Iterable[str]) -> dict[str, str]:
+        """Returns once those folders are on disk."""
+        with writing(self.path / _MEMBERS):
+            return {name: checksum(self.path / _MEMBERS / name, sync=True) for name in names}
+
+    def discard(self) -> None:
+        with suppress(OSError):  # a resumed run removes what is left
+            remove_tree(self.path)
 
     def commit(
-        self, cycle: int, entries: list[Entry], shared: Mapping[str, Any], facts: dict[str, Any]
+        self, cycle: int, pieces: list[Entry], shared: Mapping[str, Any], facts: dict[str, Any]
     ) -> None:
         """Add what all ranks share, make this the current checkpoint, and remove the oldest."""
-        data = io.BytesIO()
-        np.savez(data, **shared)
-        files = [*entries, self._add(_SHARED, data)]
-        manifest = {"format_version": FORMAT_VERSION, "cycle": cycle, **facts, "files": files}
+        with replacing(self.path / _SHARED) as partial, partial.open("w+b") as file:
+            np.savez(file, **shared)
+            file.seek(0)
+            files = [{"name": _SHARED, "sha256": hashlib.file_digest(file, "sha256").hexdigest()}]
+        manifest = {"format_version": VERSION, "cycle": cycle, **facts}
+        manifest |= {"files": files, "pieces": pieces}
         write_text(self.path / _MANIFEST, json.dumps(manifest | {"sha256": _seal(manifest)}))
         folder = RunFolder(self.path.parents[1])
         with writing(folder.checkpoint(cycle)):
@@ -89,20 +86,6 @@ class Draft:
             _sync(folder.checkpoints)
             for old in folder.all_checkpoints()[:-KEPT]:
                 remove_tree(old)
-
-    def _add_rows(self, kind: str, first: int, rows: Array) -> list[Entry]:
-        entries, step = [], max(1, PIECE_BYTES // (8 * math.prod(rows.shape[1:])))
-        for start in range(0, len(rows), step):
-            piece, data = rows[start : start + step], io.BytesIO()
-            np.save(data, piece)
-            span = {kind: [first + start, first + start + len(piece)]}
-            entries.append(self._add(f"{kind}_{first + start:09d}.npy", data) | span)
-        return entries
-
-    def _add(self, name: str, data: io.BytesIO) -> Entry:
-        with replacing(self.path / name) as partial:
-            partial.write_bytes(data.getbuffer())
-        return {"name": name, "sha256": hashlib.sha256(data.getbuffer()).hexdigest()}
 
 
 @dataclass(frozen=True)
@@ -118,29 +101,41 @@ class Checkpoint:
             raise DamageError(f"{path / _MANIFEST} cannot be read ({reason(error)})") from error
         if manifest.pop("sha256", None) != _seal(manifest):
             raise DamageError(f"{path / _MANIFEST} does not match its checksum")
-        check_format(path / _MANIFEST, manifest.get("format_version"))
+        check_format(path / _MANIFEST, manifest.get("format_version"), VERSION)
+        if manifest["format_version"] == 1:
+            manifest["pieces"] = [
+                entry | {"kind": kind, "first": entry[kind][0], "shape": np.diff(entry[kind])}
+                for kind, entries in (
+                    (PARTICLES, manifest["files"][:-1]),
+                    (PAST, manifest.get(PAST)),
+                )
+                for entry in entries or ()
+            ]
         return cls(path, manifest)
 
+    @property
+    def shapes(self) -> dict[str, tuple[int, ...]]:
+        """The shape of a row, for each kind of piece. Version 1 gives none."""
+        return {entry["kind"]: tuple(entry["shape"][1:]) for entry in self.manifest["pieces"]}
+
     def shared(self) -> dict[str, Array]:
-        return dict(np.load(self._read(self.manifest["files"][-1])))
+        return dict(np.load(io.BytesIO(self._read(self.manifest["files"][-1]))))
 
     def particles(self, wanted: range) -> Iterator[tuple[slice, Array]]:
         """Yield the `wanted` particles' states in pieces, each with its rows within `wanted`."""
-        for entry in self.manifest["files"][:-1]:
-            first, end = entry["particles"]
+        for entry, first, end in self._pieces(PARTICLES):
             start, stop = max(first, wanted.start), min(end, wanted.stop)
             if start < stop:
                 rows = slice(start - wanted.start, stop - wanted.start)
-                yield rows, np.load(self._read(entry))[start - first : stop - first]
+                yield rows, self._values(entry)[start - first : stop - first]
 
-    def past(self, wanted: Indices, shape: tuple[int, int]) -> Array:
-        """The `wanted` rows of what `Draft.add_past` was given, each of this `shape`."""
-        past = np.empty((len(wanted), *shape))
-        for entry in self.manifest["past"]:
-            first, end = entry["past"]
+    def rows(self, kind: str, wanted: Indices, shape: tuple[int, ...]) -> Array:
+        """The `wanted` rows of an array that the ranks wrote, each of this `shape`."""
+        rows = np.empty((len(wanted), *shape))
+        for entry, first, end in self._pieces(kind):
             if (inside := (first <= wanted) & (wanted < end)).any():
-                past[inside] = np.load(self._read(entry))[wanted[inside] - first]
-        return past
+                rows[inside] = self._values(entry)[wanted[inside] - first]
+        return rows
 
     def check_folders(self, names: Iterable[str]) -> None:
         for name in names:
@@ -158,15 +153,29 @@ class Checkpoint:
             remove_tree(target)
             copy_tree(source, target, link_file)
 
-    def _read(self, entry: Entry) -> io.BytesIO:
+    def _pieces(self, kind: str) -> Iterator[tuple[Entry, int, int]]:
+        """Each with its first row, and the one after its last."""
+        for entry in self.manifest["pieces"]:
+            if entry["kind"] == kind:
+                yield entry, entry["first"], entry["first"] + entry["shape"][0]
+
+    def _values(self, entry: Entry) -> Array:
+        if "offset" not in entry:
+            return np.asarray(np.load(io.BytesIO(self._read(entry))))
+        data = self._read(entry, entry["offset"], VALUE.itemsize * math.prod(entry["shape"]))
+        return np.frombuffer(data, VALUE).reshape(entry["shape"])
+
+    def _read(self, entry: Entry, offset: int = 0, length: int = -1) -> bytes:
         path = self.path / entry["name"]
         try:
-            data = path.read_bytes()
+            with open(path, "rb") as file:
+                file.seek(offset)
+                data = file.read(length)
         except OSError as error:
             raise DamageError(f"{path} cannot be read ({reason(error)})") from error
         if hashlib.sha256(data).hexdigest() != entry["sha256"]:
             raise DamageError(f"{path} does not match its checksum")
-        return io.BytesIO(data)
+        return data
 
 
 def rewind(folder: RunFolder, cycle: int, lag: int = 0) -> None:

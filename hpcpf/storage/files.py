@@ -18,7 +18,7 @@ from hpcpf.version import __version__
 if TYPE_CHECKING:
     from netCDF4 import Dataset
 
-#: Stands in every file. Raise it only together with a way to read the older files.
+#: Stands in every file but checkpoints. Raise it only together with a way to read the older files.
 FORMAT_VERSION = 1
 
 
@@ -174,11 +174,11 @@ def open_netcdf(path: Path) -> Iterator["Dataset"]:
         ) from error
 
 
-def check_format(path: Path, version: Any) -> None:
+def check_format(path: Path, version: Any, newest: int = FORMAT_VERSION) -> None:
     if version is None:
         raise InputError(f"{path} has no format_version, so hpcpf did not write it.")
-    if version != FORMAT_VERSION:
+    if version not in range(1, newest + 1):
         raise InputError(
-            f"{path} has format version {version}, and this hpcpf reads version {FORMAT_VERSION}. "
+            f"{path} has format version {version}, and this hpcpf reads version {newest}. "
             "Upgrade hpcpf."
         )

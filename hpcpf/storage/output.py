@@ -89,11 +89,6 @@ class Output:
             self._times, self._fields, self._particles = {}, [], []
             self.writer.submit(lambda: self._write_fields(*kept))
 
-    def flush_fields(self) -> None:
-        """Returns once all are on disk."""
-        self.send_fields()
-        self.writer.wait()
-
     def _write_fields(
         self, times: dict[int, float], cycles: list[Mapping[str, Array]], particles: list[Particles]
     ) -> None:
@@ -159,9 +154,9 @@ class Output:
         """Write states as they arrive in `batches`, each with the index of its first particle.
 
         Only an analysis has a `time`: a run from the file leaves out the observations made then.
+        This is a job for the `writer`.
         """
         layout = self.layout
-        self.writer.wait()
         with self._new(self.folder.ensemble, title) as dataset:
             members = _add_axis(dataset, "realization", "particle", np.arange(len(log_weights)))
             members.standard_name = "realization"

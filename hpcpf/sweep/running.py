@@ -13,7 +13,7 @@ from hpcpf.cycling.inputs import read_inputs
 from hpcpf.cycling.noise_files import names_files
 from hpcpf.cycling.resume import require_same
 from hpcpf.cycling.run import Run
-from hpcpf.errors import DivergenceError, InputError, MemberError, RunError, Stopped
+from hpcpf.errors import DivergenceError, InputError, RunError, Stopped, is_raised_by_all
 from hpcpf.parallel import signals
 from hpcpf.parallel.communicator import Communicator
 from hpcpf.settings.experiment import Experiment, load
@@ -84,11 +84,12 @@ class Sweep:
         mine = comm.rank * groups // comm.size
         name = comm.on_root(lambda: secrets.token_hex(8))
         queue = Queue(self.folder.path / f".queue-{name}", groups, len(members), groups > 1)
+        neighbours = ranks_on_this_node(comm)
         with comm.split(mine) as group:
             try:
                 number = mine
                 while number < len(members):
-                    self._run(members[number], group, report, is_first=number == mine)
+                    self._run(members[number], group, report, neighbours, is_first=number == mine)
                     number = group.on_root(queue.take)
             except Stopped:
                 stopped = True
@@ -118,20 +119,22 @@ class Sweep:
         # Resuming takes later observations, and refuses a change in those already used.
         return "" if "observations" in changed else outcome.status
 
-    def _run(self, member: Member, group: Communicator, report: Report, is_first: bool) -> None:
+    def _run(
+        self, member: Member, group: Communicator, report: Report, neighbours: int, is_first: bool
+    ) -> None:
         given, folder, label = self.plan.experiment(member), self.folder, member.label
         experiment = self._in_the_time_left(given, group, is_first)
         inputs = given.to_toml(), self._checksums[label]
         try:
-            with Run(experiment, group, folder.run(label), resume=True) as job:
+            run = folder.run(label)
+            with Run(experiment, group, run, resume=True, ranks_here=neighbours) as job:
                 group.on_root(lambda: folder.forget_outcome(label))
                 summary = job.complete()
             outcome = Outcome("finished", "; ".join(summary["warnings"][:3]), *inputs)
         except (RunError, np.linalg.LinAlgError) as error:
             status = "diverged" if isinstance(error, DivergenceError) else "failed"
             outcome = Outcome(status, str(error), *inputs)
-            others_may_wait = type(error) not in (DivergenceError, MemberError)
-            if group.size > 1 and others_may_wait:
+            if group.size > 1 and not is_raised_by_all(error):
                 with contextlib.suppress(RunError):  # another failing rank is writing it
                     folder.write_outcome(label, outcome)
                 raise RunError(f"{label}: {error} Run the sweep again to go on past it.") from error

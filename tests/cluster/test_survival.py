@@ -127,16 +127,17 @@ def test_a_killed_rank_ends_the_job(tmp_path, whole):
 FULL_DISK = """
 import resource, sys
 from hpcpf.cli.main import main
-from hpcpf.cycling.assimilation import Assimilation
+from hpcpf.cycling.saving import Saver
 from hpcpf.parallel.launcher import detect
 
-step = Assimilation.step
-def fill_the_disk(self, number, ahead):
-    if number == 5 and detect().rank in {ranks}:
+begin = Saver.begin
+def fill_the_disk(self, last):
+    self.settle()
+    if self.cycle == 4 and detect().rank in {ranks}:
         resource.setrlimit(resource.RLIMIT_FSIZE, (5000, 5000))
-    return step(self, number, ahead)
+    begin(self, last)
 
-Assimilation.step = fill_the_disk
+Saver.begin = fill_the_disk
 sys.exit(main(sys.argv[1:]))
 """
 

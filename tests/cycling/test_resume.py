@@ -8,7 +8,7 @@ import pytest
 from hpcpf.cycling.run import Run
 from hpcpf.errors import InputError, Stopped
 from hpcpf.parallel.communicator import Communicator
-from hpcpf.storage import checkpoints, lock
+from hpcpf.storage import checkpoints, lock, parts
 from hpcpf.storage.folder import RunFolder
 from tests.support import contents, experiment, run
 
@@ -24,7 +24,7 @@ def whole(tmp_path_factory):
 
 @pytest.fixture
 def partial(tmp_path, monkeypatch):
-    monkeypatch.setattr(checkpoints, "PIECE_BYTES", 40_000)
+    monkeypatch.setattr(parts, "PIECE_BYTES", 40_000)
     run(tmp_path, EVERY, "run.cycles=5")
     assert [path.name[-1] for path in RunFolder(tmp_path).all_checkpoints()] == ["4", "5"]
     return tmp_path
@@ -45,7 +45,7 @@ def remove(path):
 
 
 @pytest.mark.parametrize("harm", [flip, truncate, remove])
-@pytest.mark.parametrize("name", ["manifest.json", "shared.npz", "particles_000000008.npy"])
+@pytest.mark.parametrize("name", ["manifest.json", "shared.npz", "part_000000.bin"])
 def test_a_damaged_checkpoint_is_passed_over(partial, whole, harm, name):
     harm(RunFolder(partial).checkpoint(5) / name)
     with Run(experiment(), Communicator(), RunFolder(partial), resume=True) as job:

@@ -173,12 +173,19 @@ def test_disk_use_is_bounded_and_estimated(file):
     for folder in file.parent.glob("first/*"):
         (folder / "bulk").write_bytes(bytes(10**6))
     settings = "output.checkpoint_every=1", "run.cycles=8", "model.discard=['history']"
-    watch = 'du -sb "$0" >> "$0.sizes"; exec "$@"'
+    watch = (  # while a checkpoint may be under way, and once the oldest has gone
+        'du -sb "$0" >> "$0.peaks"; '
+        'while [ "$(ls -A "$0/checkpoints" | wc -l)" -gt 2 ]; do sleep 0.01; done; '
+        'du -sb "$0" >> "$0.sizes"; exec "$@"'
+    )
     words = json.dumps(["sh", "-c", watch, "{here}/run", *json.loads(command())])
     run(file, "run", *settings, f"model.command={words}")
-    sizes = [int(row.split()[0]) for row in (file.parent / "run.sizes").read_text().splitlines()]
+    peaks, sizes = (
+        [int(row.split()[0]) for row in (file.parent / name).read_text().splitlines()]
+        for name in ("run.peaks", "run.sizes")
+    )
     estimate = re.search(r"Disk: about (\S+) MB", launch("check", file, *sets(*settings)).stdout)
-    assert 0.6 < max(sizes) / (1e6 * float(estimate[1])) < 1.05
+    assert 0.6 < max(peaks + sizes) / (1e6 * float(estimate[1])) < 1.05
     assert max(sizes[-12:]) < 1.01 * max(sizes[:-12])
     assert not list(file.parent.glob("run/members/*/history"))
 
