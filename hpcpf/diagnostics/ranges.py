@@ -26,8 +26,11 @@ class Layers:
     def __init__(self, domain: Domain) -> None:
         self.domain, self.count = domain, len(domain.layout.layer_starts)
         #: the layer of each of this rank's items
-        self.numbers = domain.layout.split(domain.items)[0].astype(np.uint32)
-        sizes = domain.comm.sum_counts(np.bincount(self.numbers, minlength=self.count))
+        self.numbers = domain.for_items(lambda items: domain.layout.split(items)[0], np.uint32)
+        sizes = np.zeros(self.count, np.int64)
+        for tiles in domain.runs:
+            sizes += np.bincount(self.numbers[domain.rows_of(tiles)], minlength=self.count)
+        sizes = domain.comm.sum_counts(sizes)
         self._sizes, self._tiles = np.maximum(sizes, 1), np.arange(len(domain.bounds))
 
     @classmethod

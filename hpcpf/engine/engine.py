@@ -21,7 +21,6 @@ from hpcpf.engine.streaming import analyse_in_pieces
 from hpcpf.engine.transforms import Transforms
 from hpcpf.engine.tuning import Tuning
 from hpcpf.ensemble.ensemble import Ensemble
-from hpcpf.ensemble.stored import StoredEnsemble
 from hpcpf.ensemble.transposition import Domain
 from hpcpf.filters.base import Filter, propagate
 from hpcpf.filters.cycle import Cycle, Window
@@ -144,7 +143,6 @@ class Engine:
         self.method: Filter = setup.method.instance
         self.listeners: list[Listener] = []
         self.checks, self.stages = checks_of(setup), stages_of(setup)
-        self._streams = isinstance(state.ensemble, StoredEnsemble)
         self._reruns = Trait.RERUNS in self.method.traits
         self._on_tiles = Trait.ON_TILES in self.method.traits
         self._rehearsed: ErrorEstimates | None = None
@@ -276,8 +274,8 @@ class Engine:
                     ensemble.reweight(log_ratio)
                 if looked_ahead and not len(analysis.cycle.observations):
                     method.finish_forecast(ensemble, analysis.cycle)
-                if self._streams:
-                    analyse_in_pieces(analysis)
+                if ensemble.is_streamed:
+                    analyse_in_pieces(analysis, Transforms in map(type, self.stages))
                 else:
                     self._apply_filter(entered.enter(self.stages, analysis))
                 entered.leave()

@@ -41,15 +41,21 @@ def shorten(analysis: Analysis) -> None:
 def own_new_elements(longer: Domain) -> Indices:
     """This rank's elements of the last block, counted from that block's start."""
     assert longer.shorter is not None
-    return longer.items[longer.shorter.length :] - longer.shorter.tiling.size
+    tiles = range(len(longer.shorter.tiles), len(longer.tiles))
+    return (longer.items_of(tiles) if tiles else np.empty(0, np.int64)) - longer.shorter.tiling.size
 
 
 def _nearest(longer: Domain) -> Indices:
     """For this rank's elements of the last block, the first at the state's nearest point."""
     assert longer.shorter is not None
     tiling, layout = longer.state.tiling, longer.layout
-    counts = np.concatenate([tile.counts for tile in tiling.tiles])
-    firsts, new = tiling.items[counts.cumsum() - counts], longer.items[longer.shorter.length :]
+    firsts = np.concatenate(
+        [
+            tiling.items_of(range(k, k + 1))[tile.counts.cumsum() - tile.counts]
+            for k, tile in enumerate(tiling.tiles)
+        ]
+    )
+    new = own_new_elements(longer) + longer.shorter.tiling.size
     return firsts[layout.space.closest(layout.places(firsts), layout.places(new))]
 
 

@@ -8,7 +8,6 @@ from hpcpf.diagnostics.alarm import blank_memory, sound_alarm
 from hpcpf.diagnostics.history import series_of_variable
 from hpcpf.diagnostics.scores import StateScores, VariableScores, score_departures, score_state
 from hpcpf.engine.stage import Analysis, Stage
-from hpcpf.ensemble.stored import StoredEnsemble
 from hpcpf.ensemble.transposition import Domain
 from hpcpf.errors import DivergenceError, RunError
 from hpcpf.filters.traits import Trait
@@ -90,7 +89,7 @@ class Spreads(Stage[None]):
             raise RunError("the analysis is not finite. Check the filter's options and the errors.")
 
     def _record(self, name: str, analysis: Analysis) -> None:
-        if not isinstance(analysis.ensemble, StoredEnsemble):
+        if not analysis.ensemble.is_streamed:
             with np.errstate(all="ignore"):
                 state = score_state(analysis.ensemble, analysis.cycle.domain, None)
             analysis.cycle.scores[name] = state.means["spread"]

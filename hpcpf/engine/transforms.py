@@ -17,6 +17,7 @@ from hpcpf.filters.cycle import Cycle
 from hpcpf.filters.traits import Trait
 from hpcpf.geometry.layout import Field, Layout
 from hpcpf.kernels.arrays import Array, Indices
+from hpcpf.kernels.compiled import kernel
 from hpcpf.numerics.transforms import TRANSFORMS
 from hpcpf.observations.batch import Observations
 
@@ -28,68 +29,88 @@ class _Image:
     """Making one transforms a field's `rows` of the columns in place."""
 
     def __init__(self, columns: Array, field: Field, rows: Indices) -> None:
-        self.rows, self.prior, self.bounds = rows, columns[rows], field.bounds
-        self.method = TRANSFORMS[field.bounds.transform]
+        self.field, self.rows, self.bounds = field, rows, field.bounds
+        self.method, self.prior = TRANSFORMS[field.bounds.transform], columns.take(rows, axis=0)
         self.values = columns[rows] = self.method.forward(self.prior, field.bounds)
 
     def physical(self, rows: Indices, values: Array) -> Array:
         """The inverse of some `values`, which stand at some of its `rows`."""
-        prior = self.prior[np.searchsorted(self.rows, rows)]
-        return self.method.inverse(values, self.bounds, np.sort(prior, axis=1))
+        prior = self.prior.take(np.searchsorted(self.rows, rows), axis=0)
+        return self.method.inverse(values, self.bounds, prior)
+
+    def inverse(self, columns: Array) -> Array:
+        """The same for all its rows of the `columns`."""
+        return self.method.inverse(columns.take(self.rows, axis=0), self.bounds, self.prior)
+
+
+class Images:
+    """Making one transforms in place the `columns`, which have a row for each of the `elements`."""
+
+    def __init__(self, layout: Layout, elements: Indices, columns: Array) -> None:
+        self._layout = layout
+        self.each = [_Image(columns, *own) for own in _by_field(layout, elements)]
+
+    def physical(self, columns: Array) -> Array:
+        """A copy of such columns, with the transforms undone."""
+        physical = columns.copy()
+        for image in self.each:
+            physical[image.rows] = image.inverse(columns)
+        return physical
 
     def undo(self, columns: Array) -> None:
-        """A value that has not changed gets its old bits back."""
-        now = columns[self.rows]
-        columns[self.rows] = np.where(now == self.values, self.prior, self.physical(self.rows, now))
+        """The same in place. A value that has not changed gets its old bits back."""
+        for image in self.each:
+            _put_back(columns, image.rows, image.values, image.prior, image.inverse(columns))
+
+    def on_bounds(self) -> Indices:
+        """For each analysed field under a logarithm, its values on the minimum, and all of them."""
+        counts = np.zeros((len(self._layout.analysed), 2), np.int64)
+        for image in self.each:
+            if image.bounds.transform == "log":
+                found = np.count_nonzero(image.prior <= image.bounds.minimum), image.prior.size
+                counts[self._layout.analysed.index(image.field)] = found
+        return counts
 
 
-class Transforms(Stage[list[list[_Image]]]):
-    """Its result has the images of each field: of the forecast, and then of a smoother's past."""
+class Transforms(Stage[list[Images]]):
+    """Its result has the images of the forecast, and then of a smoother's past."""
 
     def applies(self, analysis: Analysis) -> bool:
         return len(analysis.cycle.observations) > 0
 
-    def before(self, analysis: Analysis) -> tuple[Analysis, list[list[_Image]]]:
+    def before(self, analysis: Analysis) -> tuple[Analysis, list[Images]]:
         ensemble, cycle = analysis.ensemble, analysis.cycle
         domain, physical = cycle.domain, None
         if cycle.observations.observer.operator.sample:  # which then needs no transposition
             physical = ensemble.physical_states(domain)
-        fields = list(_by_field(domain.layout, domain.items))
-        cycle.warnings += _logarithms_of_nothing(ensemble, domain, fields)
-        times = [[_Image(each, *own) for own in fields] for each in _at_each_time(ensemble, domain)]
-        ensemble.mark_transformed(partial(_inverse, domain, times[0]), physical)
+        times = [
+            Images(domain.layout, domain.items, each) for each in _at_each_time(ensemble, domain)
+        ]
+        cycle.warnings += logarithms_of_nothing(times[0].on_bounds(), domain)
+        ensemble.mark_transformed(partial(_inverse, domain, times[0].each), physical)
         if Trait.ON_TILES not in analysis.method.traits:
-            cycle = replace(cycle, observations=_undoing(cycle, times[0]))
+            cycle = replace(cycle, observations=_undoing(cycle, times[0].each))
         return replace(analysis, cycle=cycle), times
 
-    def after(self, analysis: Analysis, result: list[list[_Image]]) -> None:
-        ensemble = analysis.ensemble
-        for each, images in zip(
-            _at_each_time(ensemble, analysis.cycle.domain), result, strict=True
-        ):
-            for image in images:
-                image.undo(each)
+    def after(self, analysis: Analysis, result: list[Images]) -> None:
+        ensemble, domain = analysis.ensemble, analysis.cycle.domain
+        for each, images in zip(_at_each_time(ensemble, domain), result, strict=True):
+            images.undo(each)
         ensemble.mark_transformed(None)
 
 
-def _logarithms_of_nothing(
-    ensemble: Ensemble, domain: Domain, fields: list[tuple[Field, Indices]]
-) -> list[str]:
-    """In the logarithm, members on the bound lie so far off that increments explode."""
-    columns, warnings = ensemble.columns_to_change(domain), []
-    for field, rows in fields:
-        if field.bounds.transform == "log":
-            counts = [
-                np.count_nonzero(columns[rows] <= field.bounds.minimum),
-                len(rows) * ensemble.size,
-            ]
-            on_bound, values = ensemble.comm.sum_counts(np.array(counts))
-            if on_bound > _MOSTLY_NOTHING * values:
-                warnings.append(
-                    f"many values of '{field.name}' lie on its minimum, where a logarithm can blow "
-                    f'the analysis up. Set variables.{field.name}.transform = "quantile", or "none"'
-                )
-    return warnings
+def logarithms_of_nothing(on_bounds: Indices, domain: Domain) -> list[str]:
+    """In the logarithm, members on the bound lie so far off that increments explode.
+
+    Returns warnings, from this rank's `Images.on_bounds`.
+    """
+    counts = domain.comm.sum_counts(on_bounds.ravel()).reshape(-1, 2)
+    return [
+        f"many values of '{field.name}' lie on its minimum, where a logarithm can blow the "
+        f'analysis up. Set variables.{field.name}.transform = "quantile", or "none"'
+        for field, (on_bound, values) in zip(domain.layout.analysed, counts, strict=True)
+        if on_bound > _MOSTLY_NOTHING * values
+    ]
 
 
 def _at_each_time(ensemble: Ensemble, domain: Domain) -> list[Array]:
@@ -140,3 +161,11 @@ def _undoing(cycle: Cycle, images: list[_Image]) -> Observations:
 
     network = replace(observer.network, inverse=inverse)
     return replace(cycle.observations, observer=replace(observer, network=network))
+
+
+@kernel
+def _put_back(columns: Array, rows: Indices, before: Array, prior: Array, inverse: Array) -> None:
+    for i in range(len(rows)):
+        for k in range(columns.shape[1]):
+            unchanged = columns[rows[i], k] == before[i, k]
+            columns[rows[i], k] = prior[i, k] if unchanged else inverse[i, k]

@@ -2,11 +2,12 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Self
+from typing import ClassVar, Self
 
 import numpy as np
 
 from hpcpf.ensemble.halo import Halo, Inverse
+from hpcpf.ensemble.pieces import Piece
 from hpcpf.ensemble.redistribution import redistribute
 from hpcpf.ensemble.transposed import Transposed
 from hpcpf.ensemble.transposition import Domain
@@ -27,6 +28,9 @@ class Ensemble:
     During an analysis the values may be `transposed`. Whoever changes them there frees the rows,
     until `to_rows` makes them anew. So any number of stages share one transposition.
     """
+
+    #: whether the transposed values can be had only in `pieces` and halos
+    is_streamed: ClassVar[bool] = False
 
     def __init__(self, comm: Communicator, size: int, state_size: int) -> None:
         self.comm = comm
@@ -85,6 +89,10 @@ class Ensemble:
     def has_rows(self) -> bool:
         """False while the values are in the transposed form alone."""
         return self._outside is None
+
+    @property
+    def is_transformed(self) -> bool:
+        return self.inverse is not None
 
     @property
     def state_size(self) -> int:
@@ -202,6 +210,11 @@ class Ensemble:
             self._transposed = Transposed(domain, domain.to_columns(self.states))
         return self._transposed
 
+    def pieces(self, domain: Domain) -> Iterator[Piece]:
+        """`transposed`, a run of tiles at a time. All ranks go through them together."""
+        columns, tiles = self.transposed(domain).columns, range(len(domain.tiles))
+        yield Piece(tiles, domain.rows_of(tiles), domain.items, columns)
+
     def columns_to_change(self, domain: Domain) -> Array:
         """The transposed values, to be changed in place."""
         columns = self.transposed(domain).columns
@@ -252,6 +265,10 @@ class Ensemble:
             outside = self._states[:, domain.others] if self._outside is None else self._outside
             self._physical = physical.rows(outside)
         return self._physical
+
+    def fetch(self, halo: Halo) -> Array:
+        """`Halo.fetch` of the values as they are, transformed or not."""
+        return halo.fetch(self.transposed(halo.domain).columns)
 
     def at(self, halo: Halo) -> Array:
         """`Halo.fetch` of the physical values."""

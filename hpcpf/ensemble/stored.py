@@ -8,51 +8,89 @@ import numpy as np
 
 from hpcpf.ensemble.ensemble import Ensemble
 from hpcpf.ensemble.halo import Halo
+from hpcpf.ensemble.packed import Pack, Packs
+from hpcpf.ensemble.pieces import Piece
 from hpcpf.ensemble.transposition import Domain, Transposition
-from hpcpf.geometry.slabs import SLAB_VALUES, all_slabs
-from hpcpf.geometry.tiles import StateTiling
-from hpcpf.kernels.arrays import Array, Indices, Mask
-from hpcpf.kernels.transposes import gather, scatter
+from hpcpf.geometry.slabs import SLAB_VALUES
+from hpcpf.kernels.arrays import Array, Indices
 from hpcpf.parallel.communicator import Communicator
-from hpcpf.parallel.scratch import Scratch
+from hpcpf.parallel.scratch import Part, Scratch
 
 #: A piece of the columns has about this many values, or one tile.
 PIECE_VALUES = 2**20
+#: To read so many values that are not wanted costs as much as one more read.
+_GAP = 2**13
 
 
 class StoredEnsemble(Ensemble):
     """Each rank has a file for its own particles.
 
-    It has no `states`. Memory holds one slab of one particle at a time, or one piece of all.
+    Memory holds one slab of one particle at a time, or one piece of all. Its `states` are only what
+    has been appended to the state. Once its pieces have been asked for, the file is packed. Land is
+    then NaN, a `part` must be whole layers, and none may be `put`.
     """
+
+    is_streamed = True
 
     def __init__(
         self, comm: Communicator, size: int, state_size: int, precision: str, near: Path
     ) -> None:
         super().__init__(comm, size, 0)
-        self._length, self._states = state_size, self._states.astype(precision)
-        self._file = Scratch(near)
+        self._length, self._precision = state_size, np.dtype(precision)
+        self.near, self._file = near, Scratch(near)
+        self._packs: Packs | None = None
+        #: the row and the pack that were last read whole, and their values
+        self._last: tuple[int, Pack, Array] | None = None
 
     @property
     def state_size(self) -> int:
-        return self._length
+        return self._length + super().state_size
+
+    @property
+    def precision(self) -> np.dtype:
+        return self._precision
 
     def part(self, row: int, elements: slice) -> Array:
+        packs = [pack for pack in self._packs or () if _common(pack.elements, elements)]
+        if not packs:
+            return self._read(row, elements)
         values = np.empty(elements.stop - elements.start, self.precision)
-        self._file.read([(row * self._length + elements.start, values)])
+        for pack in packs:
+            if not (self._last and self._last[0] == row and self._last[1] is pack):
+                self._last = row, pack, self._read(row, pack.span)
+            both = _common(pack.elements, elements)
+            own = values[both.start - elements.start : both.stop - elements.start]
+            pack.unpack(self._last[2], both.start, own)
         return values
 
     def put(self, row: int, elements: slice, values: Array) -> None:
+        assert self._packs is None
         values = np.ascontiguousarray(values, self.precision)
         self._file.write([(row * self._length + elements.start, values)])
 
+    def shorten(self, domain: Domain) -> None:
+        self._states = self._states[:, : domain.tiling.size - self._length]
+
     def values_at(self, elements: Indices) -> Iterator[Array]:
         """For each of this rank's particles in turn. The `elements` ascend."""
-        cuts = np.flatnonzero(np.diff(elements // SLAB_VALUES)) + 1
-        runs = [(slice(r[0], r[-1] + 1), r - r[0]) for r in np.split(elements, cuts) if len(r)]
+        stored, appended = np.split(elements, [np.searchsorted(elements, self._length)])
+        positions = self._packs.positions(stored) if self._packs else stored
+        order = np.argsort(positions, kind="stable")
+        apart = (np.diff(positions := positions[order]) > _GAP) | (
+            np.diff(positions // SLAB_VALUES) > 0
+        )
+        cuts = np.flatnonzero(apart) + 1
+        runs = [
+            (slice(run[0], run[-1] + 1), run - run[0], slots)
+            for run, slots in zip(np.split(positions, cuts), np.split(order, cuts), strict=True)
+            if len(run)
+        ]
         for row in range(len(self.mine)):
-            parts = (self.part(row, span).take(at) for span, at in runs)
-            yield np.concatenate([np.empty(0, self.precision), *parts])
+            values = np.empty(len(elements))
+            for span, at, slots in runs:
+                values[slots] = self._read(row, span).take(at)
+            values[len(stored) :] = self._states[row, appended - self._length]
+            yield values
 
     def at(self, halo: Halo) -> Array:
         """From the files, with one particle of each rank at a time."""
@@ -62,79 +100,87 @@ class StoredEnsemble(Ensemble):
         moves = Transposition(comm, comm.size, np.split(slots, ends[:-1]))
         columns, states = np.empty((len(halo.elements), self.size)), self.values_at(elements)
         for row in range(particles.counts[0]):
-            values = next(states) if row < len(self.mine) else np.zeros(len(elements), "f4")
+            values = next(states) if row < len(self.mine) else np.zeros(len(elements))
             ranks = np.flatnonzero(particles.counts > row)
             columns[:, particles.bounds[ranks] + row] = moves.to_columns(values[None])[:, ranks]
         return columns
 
-    def loaded(self, active: Mask | None) -> Ensemble:
-        """The same in memory, with zeros where it is not `active`."""
-        ensemble = Ensemble(self.comm, self.size, self._length)
-        for row, target in enumerate(ensemble.states):
-            state = self.part(row, slice(0, self._length))
-            np.copyto(target, state, where=True if active is None else active)
-        return ensemble
+    def fetch(self, halo: Halo) -> Array:
+        return self.at(halo)
 
-    def change_columns(self, domain: Domain, change: Callable[[range, Array], Array]) -> None:
-        """Pass `change` runs of this rank's tiles, with their columns, and store what it returns.
+    def pieces(self, domain: Domain) -> Iterator[Piece]:
+        return self._pieces(domain, reads=True, writes=False)
 
-        Each slab of the files is first put in the order of the tiles, so that a piece is one read
-        for each slab and particle. Land ends as NaN.
-        """
-        tiling, own = domain.tiling, domain.blocks[0].bounds[self.comm.rank]
-        #: for each slab, where in a particle's file each tile's part begins
-        places = self._reorder(tiling, to_tiles=True)
-        for number, (firsts, stops) in enumerate(_pieces(domain, self.size)):
-            starts = places[:, firsts].T.ravel()
-            lengths = places[:, stops].T.ravel() - starts
-            ends = np.cumsum(lengths)
-            rows = np.empty((len(self.mine), ends[-1]), self.precision)
-            parts = [
-                (row * self._length + int(starts[k]), rows[row, ends[k] - lengths[k] : ends[k]])
-                for row in range(len(rows))
-                for k in np.flatnonzero(lengths)
-            ]
-            self._file.read(parts, apart=number > 0)
-            runs = list(map(range, firsts, stops))
-            moves = Transposition(self.comm, self.size, _as_read(tiling, runs, places[:, 0]))
-            columns, tiles = moves.to_columns(rows), runs[self.comm.rank]
+    def change_pieces(self, domain: Domain, change: Callable[[Piece], Array], reads: bool) -> None:
+        """Store the columns that `change` returns. Unless it `reads`, it is given none."""
+        for piece in self._pieces(domain, reads, writes=True):
+            piece.columns = change(piece)
+        self._last = None
+
+    def _pieces(self, domain: Domain, reads: bool, writes: bool) -> Iterator[Piece]:
+        packs, nothing = self._packed(domain.state), np.empty((0, self.size))
+        for number, runs in enumerate(_rounds(domain, self.size)):
+            if runs[0].start < domain.state.tiling.count:
+                rows, parts, wanted = self._room_for(runs, packs)
+                # A tile's place may hold land, which is written back as it was.
+                if reads or rows.shape[1] > sum(map(len, wanted)):
+                    self._file.read(parts, apart=number > 0)
+            else:
+                rows, parts = self._states, []
+                wanted = [domain.tiling.items_of(run) - self._length for run in runs]
+            moves, own = Transposition(self.comm, self.size, wanted), runs[self.comm.rank]
+            first = int(np.searchsorted(domain.tiles, own.start))
+            tiles = range(first, first + len(own))
+            columns = moves.to_columns(rows) if reads else nothing
+            piece = Piece(tiles, domain.rows_of(tiles), domain.tiling.items_of(own), columns)
             if tiles:
-                columns = change(range(tiles.start - own, tiles.stop - own), columns)
-            moves.to_rows(columns, rows)
-            self._file.write(parts)
-        self._reorder(tiling, to_tiles=False)
+                yield piece
+            if writes:
+                moves.to_rows(piece.columns, rows)
+                self._file.write(parts)
 
-    def _reorder(self, tiling: StateTiling, to_tiles: bool) -> Indices:
-        places = []
-        for slab in all_slabs(tiling.layout):
-            order, bounds = tiling.within(slab)
-            places.append(slab.elements.start + bounds)
-            packed = slice(places[-1][0], places[-1][-1])
-            source, target = (slab.elements, packed) if to_tiles else (packed, slab.elements)
+    def _room_for(self, runs: list[range], packs: Packs) -> tuple[Array, list[Part], list[Indices]]:
+        """Rows to read these tiles into, their parts in the file, and each run's items in them."""
+        spans, wanted = [], []
+        for run in runs:
+            wanted.append(packs.as_read(run, sum(span.stop - span.start for span in spans)))
+            spans += [span for span in packs.spans(run) if span.stop > span.start]
+        edges = np.cumsum([0, *(span.stop - span.start for span in spans)]).tolist()
+        rows = np.empty((len(self.mine), edges[-1]), self.precision)
+        parts = [
+            (row * self._length + span.start, values[start:stop])
+            for row, values in enumerate(rows)
+            for span, (start, stop) in zip(spans, pairwise(edges), strict=True)
+        ]
+        return rows, parts, wanted
+
+    def _packed(self, domain: Domain) -> Packs:
+        if self._packs is None:
+            packs = Packs(domain.tiling)
             for row in range(len(self.mine)):
-                other = np.full(target.stop - target.start, np.nan, self.precision)
-                if to_tiles:
-                    gather(self.part(row, source)[None], order, other[:, None], 0)
-                else:
-                    scatter(self.part(row, source)[:, None], 0, order, other[None])
-                self.put(row, target, other)
-        return np.array(places)
+                for pack in packs:
+                    self.put(row, pack.span, pack.pack(self._read(row, pack.elements)))
+            self._packs = packs
+        return self._packs
+
+    def _read(self, row: int, span: slice) -> Array:
+        values = np.empty(span.stop - span.start, self.precision)
+        self._file.read([(row * self._length + span.start, values)])
+        return values
 
 
-def _as_read(tiling: StateTiling, runs: list[range], slab_starts: Indices) -> list[Indices]:
-    """Where the items of each run of tiles lie, if the runs are read in turn and slab by slab."""
-    found, done = [], 0
-    for tiles in runs:
-        slabs = np.searchsorted(slab_starts, tiling.items_of(tiles), "right")
-        order = np.argsort(slabs.astype(np.min_scalar_type(len(slab_starts))), kind="stable")
-        found.append(np.empty_like(order))
-        found[-1][order] = np.arange(done, done := done + len(order))
-    return found
+def _common(a: slice, b: slice) -> range:
+    return range(max(a.start, b.start), min(a.stop, b.stop))
 
 
-def _pieces(domain: Domain, particles: int) -> Iterator[tuple[Indices, Indices]]:
-    """For each round, every rank's first tile and the one after its last."""
-    step = max(1, PIECE_VALUES // (particles * int(np.diff(domain.tiling.bounds).max())))
-    firsts, ends = domain.blocks[0].bounds[:-1], domain.blocks[0].bounds[1:]
-    marks = range(0, domain.blocks[0].counts[0] + step, step)
-    return pairwise(np.minimum(firsts + mark, ends) for mark in marks)
+def _rounds(domain: Domain, particles: int) -> Iterator[list[range]]:
+    """For each round, every rank's run of tiles. They are all of one block."""
+    before = 0
+    for block in domain.blocks:
+        largest = np.diff(domain.tiling.bounds[before : before + block.count + 1]).max(initial=1)
+        step = max(1, PIECE_VALUES // (particles * int(largest)))
+        firsts, ends = before + block.bounds[:-1], before + block.bounds[1:]
+        marks = range(0, block.counts[0] + step, step)
+        for starts, stops in pairwise(np.minimum(firsts + mark, ends) for mark in marks):
+            yield list(map(range, starts, stops))
+        before += block.count

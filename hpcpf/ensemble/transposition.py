@@ -6,6 +6,7 @@ transposed form, have an item on the first axis and all particles, in order, on 
 
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from functools import cached_property
+from itertools import pairwise
 from typing import Any, TypeVar, cast
 
 import numpy as np
@@ -25,6 +26,8 @@ T = TypeVar("T")
 ROUND_BYTES = 2**24
 #: From so many ranks on, messages that are shorter than this cost less in two hops.
 TWO_HOP_RANKS, SHORT_MESSAGE_BYTES = 16, 5000
+#: One of `Domain.runs` has about so many items, whose temporary arrays stay in cache.
+RUN_ITEMS = 2**15
 
 
 class Transposition:
@@ -157,7 +160,16 @@ class Decomposition(Transposition):
     def total(self, values: Array, bounds: Indices | None = None) -> Array:
         """Sum the rows of all ranks: one for each item, or else within `bounds` for each tile."""
         by_tile = _sum_runs(np.ascontiguousarray(values), self.bounds if bounds is None else bounds)
-        joined = self.comm.allgather(by_tile, self.tile_counts)
+        return self.total_of_tiles(by_tile)
+
+    def by_tile(self, values: Array, tiles: range) -> Array:
+        """From a row for each item of some of this rank's tiles, a sum for each tile."""
+        bounds = self.bounds[tiles.start : tiles.stop + 1]
+        return _sum_runs(np.ascontiguousarray(values), bounds - bounds[0])
+
+    def total_of_tiles(self, by_tile: Array) -> Array:
+        """Sum the rows of all ranks, which have one for each tile."""
+        joined = self.comm.allgather(np.ascontiguousarray(by_tile), self.tile_counts)
         if len(self.blocks) > 1:
             joined = joined[np.argsort(self.tile_order)]
         return _sum_all(joined)
@@ -228,6 +240,24 @@ class Domain(Decomposition):
         """The elements of a run of this rank's tiles, which count from its first."""
         return self.tiling.items_of(range(self.tiles[tiles.start], self.tiles[tiles[-1]] + 1))
 
+    def rows_of(self, tiles: range) -> slice:
+        """Where such a run stands among this rank's items."""
+        return slice(int(self.bounds[tiles.start]), int(self.bounds[tiles.stop]))
+
+    @cached_property
+    def runs(self) -> list[range]:
+        """This rank's tiles in short runs, for passes that have no room for all `items`."""
+        cuts = np.flatnonzero(np.diff(self.bounds[:-1] // RUN_ITEMS) | (np.diff(self.tiles) > 1))
+        edges = [0, *(cuts + 1).tolist(), len(self.tiles)]
+        return [range(start, stop) for start, stop in pairwise(edges) if start < stop]
+
+    def for_items(self, find: Callable[[Indices], np.ndarray], kind: type = float) -> np.ndarray:
+        """`find(items)`, which is asked for a few elements at a time."""
+        found: np.ndarray = np.empty(self.length, kind)
+        for tiles in self.runs:
+            found[self.rows_of(tiles)] = find(self.items_of(tiles))
+        return found
+
     def owners(self, elements: Indices) -> Indices:
         """The rank whose tiles have each."""
         return self.tile_owners[self.tiling.tiles_of(elements)]
@@ -235,8 +265,9 @@ class Domain(Decomposition):
     @cached_property
     def rows(self) -> Indices:
         """Each element's row in this rank's columns, or −1."""
-        rows = np.full(self.tiling.size, -1, np.min_scalar_type(-1 - len(self.items)))
-        rows[self.items] = np.arange(len(self.items))
+        rows = np.full(self.tiling.size, -1, np.min_scalar_type(-1 - self.length))
+        for tiles in self.runs:
+            rows[self.items_of(tiles)] = np.r_[self.rows_of(tiles)]
         return rows
 
     def locate(self, elements: Indices) -> tuple[Indices, Indices]:

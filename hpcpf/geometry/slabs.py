@@ -20,15 +20,18 @@ class Slab:
     cut: dict[str, slice]
 
 
-def slabs(layout: Layout, field: Field, multiple: int = 1) -> Iterator[Slab]:
-    """Cut a field along its first dimension that is not horizontal, at multiples of `multiple`."""
+def slabs(layout: Layout, field: Field, multiple: int = 1, at_least: int = 0) -> Iterator[Slab]:
+    """Cut a field along its first dimension that is not horizontal, at multiples of `multiple`.
+
+    `at_least` may raise the limit on a slab's values.
+    """
     start, points = layout.slices[field.name].start, field.points.size
     if not field.axes:
         yield Slab(field, slice(0, 1), layout.slices[field.name], {})
         return
     dimension, axis = next(iter(field.axes.items()))
     inner = field.layers // len(axis)
-    step = multiple * max(1, SLAB_VALUES // (multiple * inner * points))
+    step = multiple * max(1, max(SLAB_VALUES, at_least) // (multiple * inner * points))
     for first in range(0, len(axis), step):
         cut = slice(first, min(first + step, len(axis)))
         layers = slice(cut.start * inner, cut.stop * inner)

@@ -8,10 +8,8 @@ import numpy as np
 
 from hpcpf.geometry.layout import Layout
 from hpcpf.geometry.points import PointSet
-from hpcpf.geometry.slabs import Slab
 from hpcpf.geometry.space import Space
-from hpcpf.kernels.arrays import Array, Indices, Mask
-from hpcpf.kernels.compiled import kernel
+from hpcpf.kernels.arrays import Array, Indices
 
 
 @dataclass(frozen=True)
@@ -90,35 +88,12 @@ class StateTiling(Tiling):
                 numbers[fields == k] = self._at_points[field.points][points[fields == k]]
         return numbers
 
-    def within(self, slab: Slab) -> tuple[Indices, Indices]:
-        """The slab's water elements in the order of `items`, and where each tile's begin in that.
-
-        The elements are counted from the slab's start.
-        """
-        points, wet = slab.field.points, slab.field.wet
-        own = [tile.wet if tile.points is points else tile.wet[:0] for tile in self.tiles]
-        bounds, layers = np.cumsum([0, *map(len, own)]), slab.field.layers
-        wet = np.ones((layers, points.size), bool) if wet is None else np.ascontiguousarray(wet)
-        return _by_point(np.concatenate(own), bounds, wet)
-
     @cached_property
     def _at_points(self) -> dict[PointSet, Indices]:
         numbers = {points: np.zeros(points.size, np.int64) for points in self.layout.point_sets}
         for number, tile in enumerate(self.tiles):
             numbers[tile.points][tile.wet] = number
         return numbers
-
-
-@kernel
-def _by_point(points: Indices, bounds: Indices, wet: Mask) -> tuple[Indices, Indices]:
-    elements, starts, count = np.empty(wet.size + 1, np.int64), np.zeros_like(bounds), 0
-    for tile in range(len(bounds) - 1):
-        for point in points[bounds[tile] : bounds[tile + 1]]:
-            for layer in range(len(wet)):
-                elements[count] = layer * wet.shape[1] + point
-                count += wet[layer, point]
-        starts[tile + 1] = count
-    return elements[:count], starts
 
 
 def tile_state(layout: Layout, particles: int = 1) -> StateTiling:

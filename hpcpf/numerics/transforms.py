@@ -1,7 +1,7 @@
 """Transforms that make a bounded or skewed variable more nearly Gaussian.
 
 Arrays have a row for each element and a column for each member. An inverse is also given the
-element's `prior` members in rising order, or their `essentials`.
+element's `prior` members, or their `essentials`.
 """
 
 from abc import ABC, abstractmethod
@@ -10,6 +10,10 @@ import numpy as np
 
 from hpcpf.geometry.layout import Bounds
 from hpcpf.kernels.arrays import Array
+from hpcpf.kernels.compiled import inline, kernel
+
+#: A transformed value counts as a bound's own if it is no further inside than this.
+_ROUNDING = 1e-9
 
 
 class VariableTransform(ABC):
@@ -40,15 +44,20 @@ class Stretch(VariableTransform):
     def _ceiling(self, bounds: Bounds) -> float:
         return bounds.maximum
 
+    def _ends(self, bounds: Bounds) -> tuple[float, float]:
+        return float(bounds.minimum), float(self._ceiling(bounds))
+
     def forward(self, prior: Array, bounds: Bounds) -> Array:
-        low, high = self._limits(prior, bounds)
-        return self._of(np.clip(prior, low, high), bounds)
+        prior = np.ascontiguousarray(prior)
+        return self._of(_clipped(prior, _limits(prior, *self._ends(bounds))), bounds)
 
     def inverse(self, values: Array, bounds: Bounds, prior: Array) -> Array:
-        back = self._back(values, bounds)
-        low, high = (self._of(limit, bounds) for limit in self._limits(prior, bounds))
-        back[(prior[:, :1] <= bounds.minimum) & (values <= low + 1e-9)] = bounds.minimum
-        back[(prior[:, -1:] >= self._ceiling(bounds)) & (values >= high - 1e-9)] = bounds.maximum
+        back, (first, last) = self._back(values, bounds), self._ends(bounds)
+        if ((prior <= first) | (prior >= last)).any():
+            prior = np.ascontiguousarray(prior)
+            with np.errstate(over="ignore"):
+                limits = self._of(_limits(prior, first, last), bounds)
+            _put_on_bounds(back, values, prior, limits, first, last)
         return back
 
     def essentials(self, prior: Array, bounds: Bounds) -> Array:
@@ -59,21 +68,6 @@ class Stretch(VariableTransform):
         )
         inner = np.column_stack([inside.argmax(axis=1), last - inside[:, ::-1].argmax(axis=1)])
         return np.hstack([prior[:, :1], np.take_along_axis(prior, inner, 1), prior[:, -1:]])
-
-    def _limits(self, prior: Array, bounds: Bounds) -> tuple[Array, Array]:
-        """If no member is inside, a millionth of the range or of the unit stands in."""
-        first, last = bounds.minimum, self._ceiling(bounds)
-        inside = (prior > first) & (prior < last)
-        tiny = 1e-6 * (last - first if last < np.inf else max(1.0, abs(first)))
-        some = inside.any(axis=1, keepdims=True)
-        least = np.where(inside, prior, np.inf).min(axis=1, keepdims=True)
-        most = np.where(inside, prior, -np.inf).max(axis=1, keepdims=True)
-        low = np.maximum(
-            np.where(some, (first + least) / 2, first + tiny), np.nextafter(first, last)
-        )
-        with np.errstate(invalid="ignore"):
-            high = np.where(some, (last + most) / 2, last - tiny)
-        return low, np.minimum(high, np.nextafter(last, first))
 
 
 class Log(Stretch):
@@ -110,27 +104,130 @@ class Quantile(VariableTransform):
     """
 
     def forward(self, prior: Array, bounds: Bounds) -> Array:
-        from scipy.stats import rankdata
-
         count = prior.shape[1]
-        ranks = rankdata(prior, axis=1) - 1 if len(prior) else prior
-        return np.asarray(np.interp(ranks, np.arange(count), _knots(count)))
+        by_halves = np.interp(np.arange(2 * count - 1) / 2, np.arange(count), _knots(count))
+        return _by_rank(np.ascontiguousarray(prior), _sorted(prior), by_halves)
 
     def inverse(self, values: Array, bounds: Bounds, prior: Array) -> Array:
-        count = prior.shape[1]
-        knots = _knots(count)
-        rank = np.interp(np.nan_to_num(values), knots, np.arange(count))
-        lower = rank.astype(np.int64)
-        a, b = (np.take_along_axis(prior, np.minimum(k, count - 1), 1) for k in (lower, lower + 1))
-        beyond = values - np.clip(values, knots[0], knots[-1])
-        back = a + (rank - lower) * (b - a) + beyond * prior.std(axis=1, keepdims=True)
-        return np.clip(back, np.minimum(bounds.minimum, a), np.maximum(bounds.maximum, b))
+        knots, ends = _knots(prior.shape[1]), (float(bounds.minimum), float(bounds.maximum))
+        return _between(np.ascontiguousarray(values), _sorted(prior), knots, *ends)
+
+
+def _sorted(prior: Array) -> Array:
+    return np.ascontiguousarray(np.sort(prior, axis=1))
 
 
 def _knots(count: int) -> Array:
     from scipy.special import ndtri
 
     return np.asarray(ndtri((np.arange(count) + 0.5) / count))
+
+
+@kernel
+def _limits(prior: Array, first: float, last: float) -> Array:
+    """For each element, where members on the lower and on the upper bound are put.
+
+    If no member is inside, a millionth of the range or of the unit stands in.
+    """
+    limits = np.empty((len(prior), 2))
+    tiny = 1e-6 * (last - first if last < np.inf else max(1.0, abs(first)))
+    lowest, highest = np.nextafter(first, last), np.nextafter(last, first)
+    for row in range(len(prior)):
+        least, most = np.inf, -np.inf
+        for k in range(prior.shape[1]):
+            value = prior[row, k]
+            if first < value < last:
+                least, most = min(least, value), max(most, value)
+        some = least <= most
+        limits[row, 0] = max((first + least) / 2 if some else first + tiny, lowest)
+        limits[row, 1] = min((last + most) / 2 if some else last - tiny, highest)
+    return limits
+
+
+@kernel
+def _clipped(prior: Array, limits: Array) -> Array:
+    values = np.empty_like(prior)
+    for row in range(len(prior)):
+        low, high = limits[row, 0], limits[row, 1]
+        for k in range(prior.shape[1]):
+            value = low if prior[row, k] < low else prior[row, k]
+            values[row, k] = high if value > high else value
+    return values
+
+
+@kernel
+def _put_on_bounds(
+    back: Array, values: Array, prior: Array, limits: Array, first: float, last: float
+) -> None:
+    """Where the prior had a member on a bound, and `values` are not inside the `limits`."""
+    for row in range(len(values)):
+        on_first = on_last = False
+        for k in range(prior.shape[1]):
+            on_first |= prior[row, k] <= first
+            on_last |= prior[row, k] >= last
+        for k in range(values.shape[1] if on_first or on_last else 0):
+            if on_first and values[row, k] <= limits[row, 0] + _ROUNDING:
+                back[row, k] = first
+            if on_last and values[row, k] >= limits[row, 1] - _ROUNDING:
+                back[row, k] = last
+
+
+@inline
+def _count_below(rising: Array, row: int, value: float, or_equal: bool) -> int:
+    """A binary search of one row, without branches, which would be guessed wrong half the time."""
+    start, length = 0, rising.shape[1]
+    while length > 1:
+        half = length // 2
+        middle = rising[row, np.uint64(start + half - 1)]
+        start += half * ((middle <= value) if or_equal else (middle < value))
+        length -= half
+    middle = rising[row, np.uint64(start)]
+    return int(start + ((middle <= value) if or_equal else (middle < value)))
+
+
+@kernel
+def _by_rank(prior: Array, rising: Array, by_halves: Array) -> Array:
+    """Equal members share the mean of their ranks. A row with a NaN has no ranks."""
+    values, count = np.empty_like(prior), prior.shape[1]
+    for row in range(len(prior)):
+        if np.isnan(rising[row, count - 1]):
+            values[row] = np.nan
+            continue
+        tied = False
+        for k in range(1, count):
+            tied |= rising[row, k] == rising[row, k - 1]
+        for k in range(count):
+            first = _count_below(rising, row, prior[row, k], False)
+            last = _count_below(rising, row, prior[row, k], True) - 1 if tied else first
+            values[row, k] = by_halves[np.uint64(first + last)]
+    return values
+
+
+@kernel
+def _between(values: Array, rising: Array, knots: Array, minimum: float, maximum: float) -> Array:
+    """The inverse of `_by_rank`."""
+    back, count, table = np.empty_like(values), len(knots), knots.reshape(1, -1)
+    slopes = np.zeros(count)
+    slopes[:-1] = 1 / (knots[1:] - knots[:-1])
+    for row in range(len(values)):
+        mean = squares = 0.0
+        for k in range(count):
+            mean += rising[row, k]
+        mean /= count
+        for k in range(count):
+            squares += (rising[row, k] - mean) ** 2
+        spread = np.sqrt(squares / count)
+        for k in range(values.shape[1]):
+            value = values[row, k]
+            within = min(max(value, knots[0]), knots[count - 1])
+            lower = max(_count_below(table, 0, within, True) - 1, 0)
+            a, b = rising[row, lower], rising[row, min(lower + 1, count - 1)]
+            value = (
+                a + (within - knots[lower]) * slopes[lower] * (b - a) + (value - within) * spread
+            )
+            low, high = min(minimum, a), max(maximum, b)
+            back[row, k] = low if value < low else high if value > high else value
+    return back
 
 
 TRANSFORMS: dict[str, VariableTransform] = {"log": Log(), "logit": Logit(), "quantile": Quantile()}

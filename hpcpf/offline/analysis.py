@@ -208,7 +208,7 @@ def _recalled(
         if "inflation" in estimates:
             memory.inflation = InflationEstimate._make(estimates["inflation"])
         if "log_inflation" in estimates:
-            memory.log_inflation = np.array(estimates["log_inflation"], float)[domain.items]
+            memory.log_inflation = domain.for_items(np.asarray(estimates["log_inflation"]).take)
         if "ranges" in estimates:
             memory.ranges = np.array(estimates["ranges"], float)
     return memory

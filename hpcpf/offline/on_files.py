@@ -5,7 +5,6 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from hpcpf.diagnostics.timers import Timers
-from hpcpf.ensemble.stored import StoredEnsemble
 from hpcpf.formats.observations.formats import input_files
 from hpcpf.offline.analysis import Outcome, analyse
 from hpcpf.offline.prior import read_prior
@@ -68,7 +67,7 @@ def analyse_files(
         outcome.summary["members"] = [[str(p.relative_to(folder.path)) for p in m] for m in written]
         outcome.summary |= {"ranks": comm.size, "timers": timers.means()}
         outcome.summary["clipped_values"] += clipped
-        outcome.summary["streamed"] = isinstance(ensemble, StoredEnsemble)
+        outcome.summary["streamed"] = ensemble.is_streamed
         outcome.summary["wall_seconds"] = timers.elapsed
         comm.on_root(
             lambda: write_text(folder.summary, json.dumps(outcome.summary, indent=2) + "\n")

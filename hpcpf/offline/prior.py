@@ -42,7 +42,7 @@ def read_prior(
     )
     if prior.projection != settings.prior.projection:
         _check_radius(settings, members)
-    size, copies = members.layout.state_size, settings.choices["filter"].instance.copies[0]
+    copies = settings.choices["filter"].instance.copies[0]
     settings.require_suitable(members.count)
     streams = _can_stream(settings) and not members.layout.has_directions
     near = (scratch or Path(tempfile.gettempdir())) if streams else None
@@ -58,9 +58,6 @@ def read_prior(
             with suppress(InputError):
                 return read_prior(replace(settings, prior=rotated), comm, show, scratch)
         raise
-    if isinstance(ensemble, StoredEnsemble) and given.table.predicted is not None:
-        require_memory_for_analysis(members.count, size, copies, comm)
-        ensemble = ensemble.loaded(layout.active)
     return members, ensemble, given
 
 
@@ -88,7 +85,5 @@ def _check_radius(settings: AnalysisSettings, members: MemberFiles) -> None:
 
 
 def _can_stream(settings: AnalysisSettings) -> bool:
-    transformed = any(keys.transform not in ("", "none") for keys in settings.variables.values())
-    hindered = transformed or settings.choices["operator"].instance.sample
-    hindered = hindered or settings.observations.error_length
+    hindered = settings.choices["operator"].instance.sample or settings.observations.error_length
     return Trait.STREAMS in settings.choices["filter"].instance.traits and not hindered

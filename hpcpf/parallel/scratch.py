@@ -40,6 +40,11 @@ class Scratch:
             parts,
         )
 
+    def close(self) -> None:
+        """Give its room on the disk back."""
+        self._wait()
+        self._file.close()
+
     def _wait(self) -> None:
         if self._writing:
             self._writing.result()

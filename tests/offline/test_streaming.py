@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 import xarray as xr
 
-from hpcpf.ensemble import stored
+from hpcpf.engine import streaming
+from hpcpf.ensemble import stored, transposition
 from hpcpf.figures.analysed import AnalysisView
 from hpcpf.geometry import slabs
 from hpcpf.offline import prior as prior_module
@@ -39,15 +40,20 @@ def prepare(folder, kind="f8"):
 @pytest.fixture
 def streamed(monkeypatch):
     """Calling it makes even the smallest ensemble go in pieces, and lists those that do."""
-    passes, change = [], stored.StoredEnsemble.change_columns
+    passes, change = [], stored.StoredEnsemble.change_pieces
 
     def start():
         monkeypatch.setattr(prior_module, "STREAMED_VALUES", 0)
         monkeypatch.setattr(slabs, "SLAB_VALUES", 1200)  # two levels, and then the third
         monkeypatch.setattr(stored, "SLAB_VALUES", 100)
         monkeypatch.setattr(stored, "PIECE_VALUES", 4000)
+        monkeypatch.setattr(stored, "_GAP", 10)
+        monkeypatch.setattr(streaming, "PIECE_VALUES", 100)
+        monkeypatch.setattr(transposition, "RUN_ITEMS", 500)
         monkeypatch.setattr(
-            stored.StoredEnsemble, "change_columns", lambda *a: passes.append(a[0]) or change(*a)
+            stored.StoredEnsemble,
+            "change_pieces",
+            lambda *a, **keys: passes.append(a[0]) or change(*a, **keys),
         )
         return passes
 
@@ -68,9 +74,15 @@ def test_streaming_changes_no_value(tmp_path, streamed, method, kind):
         False,
         True,
     )
+    assert_alike(pieces, whole, 1e-5 if kind == "f4" else 0)
+
+
+def assert_alike(pieces, whole, tolerance):
+    """A streamed analysis meets the observations as it is stored, perhaps in single precision."""
+    assert pieces.keys() ^ whole.keys() <= {"clipped_values"}
     for key in whole.keys() - {"timers", "wall_seconds", "streamed"}:
-        expected = pytest.approx(whole[key], 1e-5) if isinstance(whole[key], float) else whole[key]
-        assert pieces[key] == expected, key
+        exact = not (tolerance and isinstance(whole[key], float))
+        assert pieces[key] == (whole[key] if exact else pytest.approx(whole[key], tolerance)), key
 
 
 def test_the_figures_of_a_large_analysis_need_no_ensemble_in_memory(
@@ -139,24 +151,79 @@ def test_slabs_change_no_guess_and_no_value(tmp_path, streamed, change, encoding
     xr.testing.assert_identical(load_members(tmp_path / "pieces"), load_members(tmp_path / "whole"))
 
 
-def test_supplied_predictions_are_analysed_in_memory(tmp_path, streamed):
-    predicted = {f"predicted_{k}": 10 + k / 5 for k in range(1, 7)}
-    rows = [row | predicted for row in prepare(tmp_path)]
-    analyse_in(tmp_path, PRIOR, rows, out="whole", **METHODS[0])
+def far_off(folder, kind="f8", supplied=False):
+    """Observations so far from the forecast that it is inflated. One is a gross error."""
+    rng, rows = np.random.default_rng(1), prepare(folder, kind)
+    places = rng.uniform([31, 2, 5], [50, 23, 15], (150, 3))
+    rows = [rows[0] | dict(zip(("lat", "lon", "depth"), at, strict=True)) for at in places]
+    rows = [row | {"value": 10 + 4 * rng.normal()} for row in rows]
+    rows[7]["value"] = 90.0
+    for row in rows if supplied else ():
+        row |= {f"predicted_{k}": 10 + rng.normal() for k in range(1, 7)}
+    return rows
+
+
+AUTO = {"name": "auto", "observations": {"gross_error": 20, "withhold": 0.1, "error_scale": 1}}
+TRANSFORMED = {"t": {"transform": "quantile"}, "aice": {"transform": "logit"}}
+LOGARITHMS = {"t": {"transform": "log", "minimum": 2.0}, "aice": {"transform": "log"}}
+STAGES = {
+    "auto at its defaults": {"name": "auto"},
+    "auto": AUTO,
+    "auto with transforms": AUTO | {"variables": TRANSFORMED, "vertical_radius": 70, "rtps": 0.2},
+    "auto with a curved operator": AUTO
+    | {
+        "variables": LOGARITHMS,
+        "observations": {"operator": "abs", "error_scale": 1},
+        "iterations": 3,
+    },
+    "a radius to estimate": {"name": "lnetf", "radius": "auto", "jitter": 1.0},
+    "transforms": METHODS[0] | {"variables": LOGARITHMS},
+    "supplied": METHODS[2],
+    "supplied to auto with transforms": AUTO | {"variables": TRANSFORMED},
+}
+
+
+@pytest.mark.parametrize("case", STAGES)
+def test_the_stages_round_the_filter_give_the_same_bits(tmp_path, streamed, case):
+    """The analysis that is compared goes on from the estimates of another, where it has any."""
+    rows, keys, prior = far_off(tmp_path, supplied="supplied" in case), STAGES[case], PRIOR
+    if "with transforms" in case:
+        analyse_in(tmp_path, PRIOR, rows, out="before", **keys)
+        prior = PRIOR | {"estimates": "before/estimates.nc"}
+    whole = analyse_in(tmp_path, prior, rows, out="whole", **keys)
     streamed()
-    analyse_in(tmp_path, PRIOR, rows, out="pieces", **METHODS[0])
+    pieces = analyse_in(tmp_path, prior, rows, out="pieces", **keys)
+    assert (whole.summary["streamed"], pieces.summary["streamed"]) == (False, True)
+    assert whole.summary.get("inflation", np.inf) > 1.05 or "defaults" in case
+    assert_alike(pieces.summary, whole.summary, 0)
+    np.testing.assert_equal(pieces.estimates, whole.estimates)
+    np.testing.assert_equal(pieces.feedback.moments, whole.feedback.moments)
+    xr.testing.assert_identical(load_members(tmp_path / "pieces"), load_members(tmp_path / "whole"))
+
+
+def test_single_precision_is_rounded_to_only_at_the_end(tmp_path, streamed):
+    rows, keys = far_off(tmp_path, "f4", supplied=True), STAGES["auto with transforms"]
+    analyse_in(tmp_path, PRIOR, rows, out="whole", **keys)
+    passes = streamed()
+    analyse_in(tmp_path, PRIOR, rows, out="pieces", **keys)
+    assert passes[0].precision == np.float32
     xr.testing.assert_identical(load_members(tmp_path / "pieces"), load_members(tmp_path / "whole"))
 
 
 @pytest.mark.mpi
-def test_the_same_bits_on_any_ranks(groups, folder, streamed):
+@pytest.mark.parametrize(
+    "case", ["plain", "auto with a curved operator", "supplied to auto with transforms"]
+)
+def test_the_same_bits_on_any_ranks(groups, folder, streamed, case):
     streamed()
     for comm in groups(1, 2, 5):
-        rows = comm.on_root(lambda: prepare(folder, "f4"))
-        found = analyse_in(folder, PRIOR, rows, comm=comm, out=str(comm.size), **METHODS[1])
+        rows = comm.on_root(lambda: far_off(folder, "f4", "supplied" in case))
+        keys = STAGES.get(case, METHODS[1])
+        found = analyse_in(folder, PRIOR, rows, comm=comm, out=str(comm.size), **keys)
         if comm.is_root:
             xr.testing.assert_identical(*(load_members(folder / k) for k in ("1", str(comm.size))))
-            assert found.summary["spread"] < found.summary["forecast_spread"]
+            assert found.summary["residual_rms"] != found.summary["innovation_rms"]
+            assert case != "plain" or found.summary["spread"] < found.summary["forecast_spread"]
 
 
 KILLED = """

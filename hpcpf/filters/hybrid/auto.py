@@ -12,6 +12,7 @@ It is a local ensemble transform Kalman filter, with these additions.
 """
 
 import math
+from collections.abc import Callable
 from copy import copy
 from dataclasses import dataclass, replace
 
@@ -19,6 +20,7 @@ import numpy as np
 
 from hpcpf.diagnostics.scores import predicted_moments
 from hpcpf.ensemble.ensemble import Ensemble
+from hpcpf.ensemble.pieces import Piece
 from hpcpf.filters.columns import Update
 from hpcpf.filters.cycle import Cycle
 from hpcpf.filters.hybrid.gaussian_parts import GaussianParts
@@ -34,6 +36,7 @@ from hpcpf.kernels.arrays import Array
 from hpcpf.kernels.compiled import kernel
 from hpcpf.kernels.elementary import total
 from hpcpf.numerics.roots import inverse_traces
+from hpcpf.observations.shares import Shares
 from hpcpf.options import Auto, option, redefault
 
 #: A rotation needs observations near all but this part of the state. It is a judgement that lets a
@@ -79,19 +82,31 @@ class Automatic(LETKF):
         return np.asarray(tapers / (1 + (1 - tapers) * variances))
 
     def update(self, ensemble: Ensemble, cycle: Cycle) -> Update:
-        observer = cycle.observations.observer
         kalman = replace(self, block=self.block or self._block(ensemble, cycle))
-        if (
-            observer.is_linear_gaussian
-            or observer.operator.sample
-            or not observer.errors.independent
-        ):
-            update = kalman.one_pass(ensemble, cycle)
-        else:
+        if _fits_gaussians(cycle):
             update = GaussianParts(kalman).assimilate(ensemble, cycle, self.iterations)
+        else:
+            update = kalman.one_pass(ensemble, cycle)
         thin = cycle.domain.comm.sum_counts(np.array([(update.influence < 1).sum()]))[0]
         update.covered = bool(thin < _MOST_UNSEEN * cycle.domain.tiling.length)
         return update
+
+    @property
+    def _is_one_pass(self) -> bool:
+        """Its `in_pieces` does all that its own `update` does."""
+        return type(self).update is Automatic.update
+
+    def in_pieces(
+        self,
+        ensemble: Ensemble,
+        cycle: Cycle,
+        observe: Callable[[Ensemble, Cycle, Shares], Array] | None = None,
+    ) -> Callable[[Piece], Update]:
+        """A single analysis never rotates, so it need not know what the observations cover."""
+        kalman = replace(self, block=self.block or self._block(ensemble, cycle))
+        if observe is None and _fits_gaussians(cycle):
+            return GaussianParts(kalman).in_pieces(ensemble, cycle, self.iterations)
+        return LETKF.in_pieces(kalman, ensemble, cycle, observe)
 
     def _block(self, ensemble: Ensemble, cycle: Cycle) -> int:
         """Analyses lie so close that the regulated taper leaves an observation its precision."""
@@ -119,6 +134,12 @@ class Automatic(LETKF):
         powers = _LEAST_POWER + _POWER_GROWTH * (1 - left + saturation_of(evidence.cycle))
         _widen(analysis, np.ascontiguousarray(values), left ** -np.minimum(powers, _MOST_POWER))
         return analysis
+
+
+def _fits_gaussians(cycle: Cycle) -> bool:
+    observer = cycle.observations.observer
+    pointwise = not observer.operator.sample and observer.errors.independent
+    return pointwise and not observer.is_linear_gaussian
 
 
 class _MeasuredView(TaperedView):

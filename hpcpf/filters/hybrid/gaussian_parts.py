@@ -15,11 +15,15 @@ Where a likelihood is a slope and no peak, τ is near 0 and ỹ far away, and ma
 up past the peak. So ỹ is kept short of the likelihood's nearest mode, with a τ to match.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from hpcpf.ensemble.ensemble import Ensemble
+from hpcpf.ensemble.pieces import Piece
+from hpcpf.ensemble.trial import Trial
 from hpcpf.filters.columns import Update, inflate
 from hpcpf.filters.cycle import Cycle
 from hpcpf.filters.local.localized import Localized
@@ -115,6 +119,14 @@ class GaussianParts:
             )
         return update
 
+    def in_pieces(self, ensemble: Ensemble, cycle: Cycle, passes: int) -> Callable[[Piece], Update]:
+        """The same for a streamed ensemble, as a function that makes the last pass of a piece."""
+        update = self.kalman.in_pieces(ensemble, cycle, self._fit)
+        for _ in range(passes - 1):
+            trial = Trial(ensemble, partial(_analysis_by, update))
+            update = self.kalman.in_pieces(trial, cycle, self._refit)
+        return update
+
     def remainders(self, ensemble: Ensemble, cycle: Cycle, shares: Shares) -> Array:
         """log r for each particle."""
         u, rows = _sampled(ensemble, cycle, shares), np.searchsorted(self.numbers, shares.numbers)
@@ -154,6 +166,10 @@ def log_likelihood(observations: Observations, items: Indices, u: Array) -> Arra
     errors, operator = observations.observer.errors, observations.observer.operator.at(items)
     scaled = (observations.values[items, None] - operator.probe(u)) / errors.std[items, None]
     return np.fmax(errors.whitened_log_density(scaled), -1 / _TINY)
+
+
+def _analysis_by(update: Callable[[Piece], Update], piece: Piece) -> Array:
+    return update(piece).analysis
 
 
 def _sampled(ensemble: Ensemble, cycle: Cycle, shares: Shares) -> Array:

@@ -8,6 +8,7 @@ from typing import Any, ClassVar, Generic, TypeVar
 import numpy as np
 
 from hpcpf.ensemble.ensemble import Ensemble
+from hpcpf.ensemble.pieces import Piece
 from hpcpf.filters.columns import Update, inflate
 from hpcpf.filters.cycle import Cycle
 from hpcpf.filters.local.crowding import Crowding
@@ -136,24 +137,26 @@ class Localized(Tapered, Transform):
     def _adjusted(self, traits: Trait) -> Trait:
         traits &= ~Trait.ONE_TRANSFORM
         plain = type(self).analyse is Localized.analyse and self._is_one_pass
-        local = self.radius < math.inf and not self.estimated
+        local = self.radius < math.inf or "radius" in self.estimated
         if plain and local and self.state_radius() is None and not self.carry(0):
             traits |= Trait.STREAMS
         return super()._adjusted(traits)
 
-    def in_pieces(self, ensemble: Ensemble, cycle: Cycle) -> Callable[[range, Array], Update]:
-        """A function that finishes the analysis of some of this rank's tiles, given as columns."""
+    def in_pieces(
+        self,
+        ensemble: Ensemble,
+        cycle: Cycle,
+        observe: Callable[[Ensemble, Cycle, Shares], Array] | None = None,
+    ) -> Callable[[Piece], Update]:
+        """`one_pass` for a streamed ensemble: a function that updates one of its pieces."""
         nearby = self._neighbourhood(cycle, self._margins(cycle))
         cycle = cycle.seen_in(nearby.near.shares)
-        observed = self.observed_columns(ensemble, cycle, nearby.near.shares)
+        observed = (observe or self.observed_columns)(ensemble, cycle, nearby.near.shares)
 
-        def analyse(tiles: range, columns: Array) -> Update:
-            plan = LocalPlan(
-                nearby, None, self._tasks(cycle, nearby, self._layout_tasks(cycle, nearby, tiles))
-            )
-            update = self._through(plan, cycle, inflate(columns, self.inflation), observed)
-            self.finish(cycle, update)
-            return update
+        def analyse(piece: Piece) -> Update:
+            tasks = self._tasks(cycle, nearby, self._layout_tasks(cycle, nearby, piece.tiles))
+            prior = inflate(piece.columns, self.inflation)
+            return self._through(LocalPlan(nearby, None, tasks), cycle, prior, observed)
 
         return analyse
 

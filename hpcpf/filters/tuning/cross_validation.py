@@ -85,8 +85,7 @@ class Sample:
         own = cycle.observations
         y = near.sampled(ensemble, own.observer) if found.curved else near.departures(ensemble, own)
         y = anomalies(y) * np.sqrt(near.take(found.precision)[:, None] / (count - 1))
-        columns = ensemble.transposed(cycle.domain).columns
-        x = anomalies(plan_halos(cycle.domain, [elements[mine]])[0].fetch(columns))
+        x = anomalies(ensemble.fetch(plan_halos(cycle.domain, [elements[mine]])[0]))
 
         radii = [own.observer.radii(key, math.nan) for key in ("radius", "vertical_radius")]
         levels, theirs = np.zeros(len(mine)), np.zeros(own.observer.network.size)

@@ -19,17 +19,21 @@ In drivers/inflation_constants.py, halving or doubling one changes the CRPS by �
 """
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
 from hpcpf.ensemble.ensemble import Ensemble
+from hpcpf.ensemble.pieces import Piece
+from hpcpf.filters.columns import Update
 from hpcpf.filters.cycle import Cycle
 from hpcpf.filters.local.localized import Localized
 from hpcpf.filters.memory import InflationEstimate
 from hpcpf.filters.transform.base import Evidence
 from hpcpf.filters.tuning.survey import Survey
 from hpcpf.kernels.arrays import Array
+from hpcpf.observations.shares import Shares
 
 #: The most that ln λ may be from one analysis to the next: a spread five times the forecast's.
 _MOST = math.log(25)
@@ -63,6 +67,8 @@ _LEAST_PART = 0.2
 #: Keeps 0/0 at 0.
 TINY = 1e-300
 
+Sums = tuple[Array, Array, Array]
+
 
 @dataclass(frozen=True)
 class TaperedSums(Localized):
@@ -73,20 +79,26 @@ class TaperedSums(Localized):
         evidence.notes |= {str(k): column for k, column in enumerate(sums.T)}
         return values
 
-    def of(self, terms: Array, ensemble: Ensemble, cycle: Cycle) -> list[Array]:
-        """The sum of the tapers, then one for each column of `terms`."""
-        nothing = np.zeros((len(cycle.domain.items), 1))
-        notes = self.one_pass(
-            ensemble,
-            cycle,
-            columns=nothing,
-            observe=lambda _, __, shares: shares.take(terms),
-            smooth=False,
-        ).notes
-        return [
-            notes["influence"],
-            *(notes.get(str(k), nothing[:, 0]) for k in range(len(terms.T))),
-        ]
+    def of(self, terms: Array, ensemble: Ensemble, cycle: Cycle) -> Iterator[tuple[slice, Sums]]:
+        """For some of this rank's items at a time, the sums of the tapers and of both `terms`."""
+
+        def observe(ensemble: Ensemble, cycle: Cycle, shares: Shares) -> Array:
+            return shares.take(terms)
+
+        def sums(update: Update) -> Sums:
+            notes, none = update.notes, update.prior[:, 0]
+            return notes["influence"], notes.get("0", none), notes.get("1", none)
+
+        domain = cycle.domain
+        if not ensemble.is_streamed:
+            nothing = np.zeros((domain.length, 1))
+            whole = self.one_pass(ensemble, cycle, columns=nothing, observe=observe, smooth=False)
+            yield slice(None), sums(whole)
+            return
+        analyse = self.in_pieces(ensemble, cycle, observe)
+        for tiles in domain.runs:
+            rows, items = domain.rows_of(tiles), domain.items_of(tiles)
+            yield rows, sums(analyse(Piece(tiles, rows, items, np.zeros((len(items), 1)))))
 
 
 class Estimate:
@@ -122,11 +134,18 @@ class Estimate:
     def at_elements(self, sums: TaperedSums, ensemble: Ensemble) -> Array:
         """Update this rank's elements, and return their ln λ for this analysis."""
         cycle, terms = self.cycle, self._terms(self.level + self.jump)
-        influence, slope, curvature = sums.of(terms, ensemble, cycle)
-        seen = np.minimum(influence, 1)
+        is_first, log_factors = cycle.memory.log_inflation is None, np.empty(cycle.domain.length)
         if cycle.memory.log_inflation is None:
-            cycle.memory.log_inflation = seen * self.before
-        own = cycle.memory.log_inflation
+            cycle.memory.log_inflation = np.empty_like(log_factors)
+        for rows, (influence, slope, curvature) in sums.of(terms, ensemble, cycle):
+            seen, own = np.minimum(influence, 1), cycle.memory.log_inflation[rows]
+            if is_first:
+                own[:] = seen * self.before
+            log_factors[rows] = self._update(own, seen, slope, curvature)
+        return log_factors
+
+    def _update(self, own: Array, seen: Array, slope: Array, curvature: Array) -> Array:
+        """The same for some elements, whose `own` estimates change in place."""
         fading = _FADING_UNSEEN + (_FADING_SEEN - _FADING_UNSEEN) * seen
         departure = (1 - fading) * (own - seen * self.before)
         slope = slope - curvature * departure

@@ -15,6 +15,7 @@ from dataclasses import replace
 import numpy as np
 
 from hpcpf.ensemble.ensemble import Ensemble
+from hpcpf.ensemble.halo import plan_halos
 from hpcpf.ensemble.transposition import Domain
 from hpcpf.filters.cycle import Cycle
 from hpcpf.filters.local.neighbours import Tapered
@@ -152,8 +153,7 @@ class _Search:
         elements, patches = cycle.observations.observer.from_all(lambda: _draw_elements(cycle))
         sample = Sample(elements, self.found, method, self.ensemble, cycle)
         best, cost = _downhill(sample, mean, cycle.layout.spacing or 1.0)
-        columns = self.ensemble.transposed(cycle.domain).columns
-        ratio = _spread_over_variability(columns, cycle.domain, elements, patches)
+        ratio = _spread_over_variability(self.ensemble, cycle.domain, elements, patches)
         saturation = float(np.clip((ratio - _LINEAR) / (_SATURATED - _LINEAR), 0, 1))
         wanted = best
         if not method.relies_on_weights:
@@ -204,14 +204,13 @@ def _downhill(sample: Sample, start: float, spacing: float) -> tuple[float, floa
 
 
 def _spread_over_variability(
-    columns: Array, domain: Domain, elements: Indices, patches: list[Indices]
+    ensemble: Ensemble, domain: Domain, elements: Indices, patches: list[Indices]
 ) -> float:
     """The median of the ratio between an element's spread and the members' own within its patch."""
-    ratios = [
-        columns[row].var() / columns[domain.rows[patch]].var(axis=0).mean()
-        for row, patch in zip(domain.rows[elements], patches, strict=True)
-        if row >= 0
-    ]
+    own = [np.append(elements[k], patches[k]) for k in np.flatnonzero(domain.rows[elements] >= 0)]
+    columns = ensemble.fetch(plan_halos(domain, [np.concatenate([elements[:0], *own])])[0])
+    parts = np.split(columns, np.cumsum(list(map(len, own)), dtype=int))[:-1]
+    ratios = [part[0].var() / part[1:].var(axis=0).mean() for part in parts]
     ratios_of_all = domain.comm.allgather(np.array(ratios, float))
     return float(np.sqrt(np.median(np.nan_to_num(ratios_of_all, nan=1.0))))
 
@@ -224,7 +223,7 @@ def _draw_elements(cycle: Cycle) -> tuple[Indices, list[Indices]]:
     read = network.elements[chosen, abs(network.weights[chosen]).argmax(axis=1)]
     patches = []
     for element, tile in zip(read, tiling.tiles_of(read), strict=True):
-        items = tiling.items[tiling.bounds[tile] : tiling.bounds[tile + 1]]
+        items = tiling.items_of(range(tile, tile + 1))
         alike = items[layout.split(items)[0] == layout.split(element)[0]]
         patches.append(alike if len(alike) else element[None])
     return np.array([rng.choice(patch) for patch in patches]), patches

@@ -77,7 +77,7 @@ def room_within_bounds(
     """
     room, fields = np.full(len(values), np.inf), layout.layer_fields[layout.split(elements)[0]]
     for number, field in enumerate(layout):
-        if field.bounds and not (field.bounds.transform and ensemble.inverse):
+        if field.bounds and not (field.bounds.transform and ensemble.is_transformed):
             own = values[rows := np.flatnonzero(fields == number)]
             mean = own.mean(axis=1)
             below = (mean - field.bounds.minimum) / abs(mean - own.min(axis=1))

@@ -9,6 +9,7 @@ hold them. Three rules guard the rest of the state.
 - What the analysis made no use of is taken back.
 """
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,6 +17,7 @@ import numpy as np
 from hpcpf.diagnostics.ranges import Layers, Ranges
 from hpcpf.diagnostics.scores import weighted_moments
 from hpcpf.ensemble.ensemble import Ensemble
+from hpcpf.ensemble.pieces import Piece
 from hpcpf.filters.cycle import Cycle
 from hpcpf.filters.tuning.inflation import MOST_AT_ONCE, TINY
 from hpcpf.filters.tuning.survey import room_within_bounds
@@ -35,52 +37,75 @@ _PART = 0.5
 
 @dataclass(frozen=True)
 class Inflation:
-    """What has been applied to the forecast at each of this rank's items."""
+    """What is applied to the forecast at each of this rank's items."""
 
-    #: ln λ, and the variance that it gave
+    #: ln λ, and the variance that it gives
     log_factors: Array
     variances: Array
     #: each layer's in the forecast, unless there is only one, which is then observed
     extents: Array | None
 
     @classmethod
-    def apply(cls, log_factors: Array, ensemble: Ensemble, cycle: Cycle) -> "Inflation":
+    def limited(cls, log_factors: Array, ensemble: Ensemble, cycle: Cycle) -> "Inflation":
         """As much of `log_factors` as the limits allow. It changes them in place."""
-        columns, layers = ensemble.columns_to_change(cycle.domain), Layers.of(cycle.domain)
-        moments, extents = weighted_moments(columns, ensemble.weights), None
+        domain, layers = cycle.domain, Layers.of(cycle.domain)
+        moments, extents = np.empty((domain.length, 2)), None
+        for piece in ensemble.pieces(domain):
+            moments[piece.rows] = weighted_moments(piece.columns, ensemble.weights)
+            if cycle.layout.has_bounds:
+                room = room_within_bounds(piece.columns, piece.elements, cycle.layout, ensemble)
+                np.fmin(log_factors[piece.rows], room, out=log_factors[piece.rows])
         if layers.count > 1:
             kept = cycle.memory.ranges
             ranges = Ranges.first(layers, moments) if kept is None else Ranges(*kept.reshape(3, -1))
             ranges = ranges.after_forecast(extents := layers.extents(moments, ranges.centres))
-            cycle.memory.ranges = np.concatenate(ranges)
-            rows = np.flatnonzero(~_observed_layers(cycle)[layers.numbers])
-            room = np.log(_PART * ranges.ranges[layers.numbers[rows]] / moments[rows, 1])
-            log_factors[rows] = np.fmax(np.fmin(log_factors[rows], room), 0)
-        if cycle.layout.has_bounds:
-            room = room_within_bounds(columns, cycle.domain.items, cycle.layout, ensemble)
-            np.fmin(log_factors, room, out=log_factors)
-        _scale(columns, np.expm1(log_factors / 2))
-        return cls(log_factors, moments[:, 1] * np.exp(log_factors), extents)
+            cycle.memory.ranges, unobserved = np.concatenate(ranges), ~_observed_layers(cycle)
+            for run in map(domain.state.rows_of, domain.state.runs):
+                rows = run.start + np.flatnonzero(unobserved[layers.numbers[run]])
+                room = np.log(_PART * ranges.ranges[layers.numbers[rows]] / moments[rows, 1])
+                log_factors[rows] = np.fmax(np.fmin(log_factors[rows], room), 0)
+        variances = np.exp(log_factors)
+        variances *= moments[:, 1]
+        return cls(log_factors, variances, extents)
 
-    def take_back(self, ensemble: Ensemble, cycle: Cycle) -> None:
-        """After the analysis, undo the inflation where that made no use of it.
+    def take_back(self, analysis: Iterable[Piece], weights: Array, cycle: Cycle) -> Array:
+        """The change of ln λ that undoes the inflation where the analysis made no use of it.
 
         Otherwise the spread of what the observations say nothing about would grow. An element keeps
         a part in proportion to how much the analysis narrowed it, but at least what that took.
+        To spare memory, the result takes the place of the `variances`.
         """
-        domain, columns = cycle.domain, ensemble.columns_to_change(cycle.domain)
-        moments = weighted_moments(columns, ensemble.weights)
-        narrowing = np.clip(np.nan_to_num(np.log(self.variances / moments[:, 1])), 0, MOST_AT_ONCE)
+        domain, changes = cycle.domain, self.variances
         observed = cycle.observations.observer.derived("observed", lambda: _observed(cycle))
-        summed, count = domain.total(np.column_stack([narrowing * observed, observed]))
-        part = np.where(observed, 1, narrowing * count / (_WELL_SEEN * summed + TINY))
-        change = np.minimum(np.maximum(part * self.log_factors, narrowing) - self.log_factors, 0)
-        _scale(columns, np.expm1(change / 2))
+        moments, sums = np.empty((domain.length, 2)), np.empty((len(domain.tiles), 2))
+        for piece in analysis:
+            rows, seen = piece.rows, observed[piece.rows]
+            moments[rows] = weighted_moments(piece.columns, weights)
+            narrowing = np.nan_to_num(np.log(self.variances[rows] / moments[rows, 1]))
+            changes[rows] = narrowing = np.clip(narrowing, 0, MOST_AT_ONCE)
+            terms = np.column_stack([narrowing * seen, seen])
+            sums[piece.tiles.start : piece.tiles.stop] = domain.by_tile(terms, piece.tiles)
+        summed, count = domain.total_of_tiles(sums)
+        for rows in map(domain.rows_of, domain.runs):
+            narrowing, applied = changes[rows], self.log_factors[rows]
+            part = np.where(observed[rows], 1, narrowing * count / (_WELL_SEEN * summed + TINY))
+            changes[rows] = np.minimum(np.maximum(part * applied, narrowing) - applied, 0)
+            moments[rows, 1] *= np.exp(changes[rows])
         if self.extents is not None and cycle.memory.ranges is not None:
             ranges = Ranges(*cycle.memory.ranges.reshape(3, -1))
-            moments[:, 1] *= np.exp(change)
             extents = Layers.of(domain).extents(moments, ranges.centres)
             cycle.memory.ranges = np.concatenate(ranges.after_analysis(self.extents, extents))
+        return changes
+
+    def record(self, cycle: Cycle) -> None:
+        factors = cycle.maps["inflation"] = self.log_factors / 2
+        total = cycle.domain.total(np.exp(factors, out=factors)[:, None])[0]
+        cycle.scores["inflation"] = float(total / cycle.domain.tiling.length)
+
+
+def scale(columns: Array, log_factors: Array) -> None:
+    """Multiply each row's variance by e to its number, in place."""
+    _scale(columns, np.expm1(log_factors / 2))
 
 
 def _observed(cycle: Cycle) -> Mask:
@@ -88,7 +113,7 @@ def _observed(cycle: Cycle) -> Mask:
     domain, observer = cycle.domain, cycle.observations.observer
     observed = np.zeros(domain.tiling.size, bool)
     observed[observer.network.elements[observer.network.weights != 0]] = True
-    return np.asarray((domain.comm.any(observed) if observer.root else observed)[domain.items])
+    return domain.for_items((domain.comm.any(observed) if observer.root else observed).take, bool)
 
 
 def _observed_layers(cycle: Cycle) -> Mask:
