@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from hpcpf.kernels import lanes
 from hpcpf.kernels.arrays import Array, Indices
 from hpcpf.kernels.compiled import inline, kernel
 from hpcpf.kernels.elementary import series
@@ -25,6 +26,13 @@ class Space:
     def distances(self, places: Array, others: Array) -> Array:
         """A row for each of `places`, and a column for each of `others`."""
         return _distances(places, np.ascontiguousarray(others.T), self.periods)
+
+    def within(self, places: Array, others: Array, reach: float) -> tuple[Indices, Array, Indices]:
+        """For each of `places` a row of the `others` within reach, their distances, and how many.
+
+        The rows ascend, and are padded with zeros.
+        """
+        return _within(places, others, self.periods, reach * (1 + 1e-9))
 
     def near(self, places: Array, centres: Array, reaches: Array) -> list[Indices]:
         """For each centre, the ascending indices of the `places` within its reach."""
@@ -120,6 +128,10 @@ class Sphere(Space):
     def distances(self, places: Array, others: Array) -> Array:
         return self._arcs(super().distances(places, others))
 
+    def within(self, places: Array, others: Array, reach: float) -> tuple[Indices, Array, Indices]:
+        found, chords, counts = super().within(places, others, reach)
+        return found, self._arcs(chords), counts
+
     def pairs(
         self, places: Array, runs: Indices, others: Array, reach: float
     ) -> tuple[Indices, Indices, Array]:
@@ -197,6 +209,44 @@ def _distances(places: Array, others: Array, periods: Array) -> Array:
         for j in range(row.size):
             row[j] = math.sqrt(row[j])
     return out
+
+
+@kernel
+def _within(
+    places: Array, others: Array, periods: Array, reach: float
+) -> tuple[Indices, Array, Indices]:
+    """Eight others are tried at once, and mostly none is near. NaN pads them, and is near none."""
+    width, limit = (len(others) + 7) // 8 * 8, np.nextafter(reach * reach, math.inf)
+    across, turns = np.full((len(periods), width), math.nan), np.zeros(len(periods))
+    for axis in range(len(periods)):
+        turns[axis] = 1.0 / periods[axis] if periods[axis] else 0.0
+        for j in range(len(others)):
+            across[axis, j] = others[j, axis]
+    listed, squares = np.empty(len(places) * width, np.int64), np.empty(len(places) * width)
+    counts, row, end, most = np.empty(len(places), np.int64), np.empty(width), 0, 0
+    for i in range(len(places)):
+        row[:], start = 0.0, end
+        for axis in range(len(periods)):
+            here, period, turn = places[i, axis], periods[axis], turns[axis]
+            for j in range(0, width, 8):
+                gap = lanes.load(across, axis * width + j) - here
+                if period:
+                    gap = gap - period * lanes.floor(gap * turn + 0.5)
+                lanes.store(row, j, lanes.load(row, j) + gap * gap, 8)
+        for j in range(0, width, 8):
+            near = lanes.below(lanes.load(row, j), limit)
+            if near:
+                for k in range(8):
+                    listed[np.uint64(end)], squares[np.uint64(end)] = j + k, row[np.uint64(j + k)]
+                    end += (near >> k) & 1
+        counts[i], most = end - start, max(most, end - start)
+    found, distances = np.zeros((len(places), most), np.int64), np.zeros((len(places), most))
+    end = 0
+    for i in range(len(places)):
+        for k in range(counts[i]):
+            found[i, k], distances[i, k] = listed[end + k], math.sqrt(squares[end + k])
+        end += counts[i]
+    return found, distances, counts
 
 
 @kernel

@@ -1,9 +1,4 @@
-"""Square roots of the small matrices of ensemble transforms, applied without an eigenvector.
-
-Both kinds of root use λ^(−½) ≈ Σ c/(λ + s), the midpoint rule for (2/π) ∫ dt/(λ + t²) after the
-substitution t = sc(u) with Jacobi's elliptic function. Its 64 terms are good to 1e-13 for every λ
-from 1 to 1e16, so they need no iteration. A row's bits do not depend on the other rows.
-"""
+"""Square roots of the small matrices of ensemble transforms, found without an eigenvector."""
 
 import math
 
@@ -12,31 +7,21 @@ import numpy as np
 from hpcpf.kernels import lanes
 from hpcpf.kernels.arrays import Array
 from hpcpf.kernels.compiled import inline, kernel
-from hpcpf.kernels.elementary import add_multiple, dot, multiply, padded_width, total
+from hpcpf.kernels.elementary import dot, multiply
+from hpcpf.numerics.rational import RULES
+from hpcpf.numerics.tridiagonal import times_rational
 
-_RANGE = 1e16
 #: Within this distance of 1, five terms of the series for an inverse root are good to 1e-14.
 _NEARLY_ONE = 2e-3
 
 
-def _inverse_root_rule(terms: int = 64) -> tuple[Array, Array]:
-    """The shifts s and coefficients c. The nodes are symmetric under t → √range / t."""
-    step = math.log(4 * math.sqrt(_RANGE)) / terms
-    u = step * (np.arange(terms // 2) + 0.5)
-    sinh, cosh, small = np.sinh(u), np.cosh(u), 0.25 / _RANGE
-    t = sinh + small * (sinh * cosh - u) * cosh  # sc(u), whose modulus is very near 1
-    slope = cosh + small * (3 * sinh * cosh - u) * sinh
-    nodes = np.concatenate([t, math.sqrt(_RANGE) / t])
-    return nodes**2, 2 / math.pi * step * np.tile(slope / t, 2) * nodes
-
-
-_RULES = {-0.5: _inverse_root_rule(), -1.0: (np.zeros(1), np.ones(1))}
-
-
 def times_power(grams: Array, rows: Array, power: float) -> Array:
-    """rows[s] · (I + grams[s])^power, for the power −½ or −1."""
-    out = np.array(rows, order="C")
-    _times_rational(grams, out, *_RULES[power])
+    """rows[s] · (I + grams[s])^power, for the power −½ or −1.
+
+    A row's bits do not depend on the other rows.
+    """
+    out, sizes = np.array(rows, order="C"), np.full(len(grams), grams.shape[1])
+    times_rational(grams, sizes, out, np.zeros(grams.shape[:2]), False, *RULES[power])
     return out
 
 
@@ -48,6 +33,37 @@ def inverse_roots(grams: Array) -> Array:
     return times_power(grams, np.broadcast_to(np.eye(grams.shape[1]), grams.shape), -0.5)
 
 
+@inline
+def _whole_registers(columns: int, a: Array) -> int:
+    """The shortest rows that `multiply` reads and writes in whole registers."""
+    w = lanes.register_width(a)
+    return int(max((columns + w - 1) // w, 2) * w)
+
+
+@inline
+def _shift_row(
+    source: Array, start: int, factor: float, term: float, target: Array, at: int, count: int
+) -> None:
+    """factor · source + term, from flat indices on. The last vector overlaps the one before."""
+    if count < 8:
+        for j in range(count):
+            target[at + j] = factor * source[start + j] + term
+        return
+    for step in range(0, count, 8):
+        j = min(step, count - 8)
+        lanes.store(target, at + j, factor * lanes.load(source, start + j) + term, 8)
+
+
+@inline
+def _mix(p: float, a: Array, q: float, b: Array, diagonal: float, out: Array) -> None:
+    """out = p a + q b + diagonal I, for rows of `_whole_registers`."""
+    for at in range(0, out.size, lanes.register_width(out)):
+        mixed = p * lanes.load_register(a, at) + q * lanes.load_register(b, at)
+        lanes.store_register(out, at, mixed)
+    for i in range(len(out)):
+        out[i, i] += diagonal
+
+
 @kernel
 def _newton_schulz(grams: Array, sizes: Array) -> Array:
     """The coupled iteration, each step scaled to suit the least eigenvalue that z y can have.
@@ -55,46 +71,74 @@ def _newton_schulz(grams: Array, sizes: Array) -> Array:
     A series takes the place of the last two steps.
     """
     n, out = grams.shape[1], np.empty_like(grams)
-    work = np.zeros((6, n, padded_width(n)))
-    y, z, step, spare, identity = work[0], work[1], work[2], work[3], work[4]
-    series, terms, ones = work[5], work[5].reshape(-1), work[4].reshape(-1)
-    for i in range(n):
-        identity[i, i] = 1.0
+    width = _whole_registers(n, out)
+    work, given, found = np.zeros((6, n, width)), grams.reshape(-1), out.reshape(-1)
+    y, z, step, spare, series, start = work[0], work[1], work[2], work[3], work[4], work[5]
+    flat_start, flat_series = start.reshape(-1), series.reshape(-1)
     for site in range(len(grams)):
-        inverse, least = 1.0 / sizes[site], 1.0 / math.sqrt(sizes[site])
+        inverse, least, first = 1.0 / sizes[site], 1.0 / math.sqrt(sizes[site]), True
         for i in range(n):
-            for j in range(n):
-                y[i, j] = step[i, j] = (identity[i, j] + grams[site, i, j]) * inverse
-                z[i, j] = identity[i, j]
-        flat, first = step.reshape(-1), True
-        while least < 1.0 - _NEARLY_ONE:
+            _shift_row(given, (site * n + i) * n, inverse, 0.0, flat_start, i * width, n)
+        _mix(1.0, start, 0.0, start, inverse, step)
+        while first or least < 1.0 - _NEARLY_ONE:
             scale = math.sqrt(3.0 / (1.0 + least + least * least))
-            for i in range(flat.size):
-                flat[i] = 1.5 * scale * ones[i] - 0.5 * scale**3 * flat[i]
             if first:
-                z[:] = step
+                _mix(-0.5 * scale**3, step, 0.0, step, 1.5 * scale, z)
+                multiply(step[:, :n], z, y)
             else:
+                _mix(-0.5 * scale**3, step, 0.0, step, 1.5 * scale, step)
                 multiply(step[:, :n], z, spare)
-                z, spare = spare, z
-            multiply(y[:, :n], step, spare)
-            y, spare = spare, y
+                multiply(y[:, :n], step, z)
+                y, z, spare = z, spare, y
             multiply(z[:, :n], y, step)
             least, first = 0.5 * scale * least * (3.0 - (scale * least) ** 2), False
         # z y = c (I − E), and (I − E)^(−½) = I + E/2 + E² (3/8 + 5 E/16 + 35 E²/128) + …
-        centre, squares, rest = (1.0 + least * least) / 2, y.reshape(-1), spare.reshape(-1)
-        for i in range(flat.size):
-            flat[i] = ones[i] - flat[i] * (1.0 / centre)
+        centre = (1.0 + least * least) / 2
+        _mix(-1.0 / centre, step, 0.0, step, 1.0, step)
         multiply(step[:, :n], step, y)
-        for i in range(flat.size):
-            rest[i] = 3 / 8 * ones[i] + 5 / 16 * flat[i] + 35 / 128 * squares[i]
-        multiply(y[:, :n], spare, series)
-        for i in range(flat.size):
-            terms[i] += ones[i] + 0.5 * flat[i]
-        multiply(series[:, :n], z, spare)
-        z, spare, inverse = spare, z, inverse / centre
+        _mix(5 / 16, step, 35 / 128, y, 3 / 8, series)
+        multiply(y[:, :n], series, spare)
+        _mix(1.0, spare, 0.5, step, 1.0, spare)
+        multiply(spare[:, :n], z, series)
+        factor = math.sqrt(inverse / centre)
         for i in range(n):
-            for j in range(n):
-                out[site, i, j] = z[i, j] * math.sqrt(inverse)
+            _shift_row(flat_series, i * width, factor, 0.0, found, (site * n + i) * n, n)
+    return out
+
+
+@kernel
+def shifted_by_roots(values: Array, roots: Array, pulls: Array) -> Array:
+    """mean x + x′ R + x′ R² pulls[s] for each row x of values[s], with R = roots[s] symmetric.
+
+    All three terms go into one matrix. Its columns add up to 1, so any number may stand in for a
+    row's mean when the row is centred.
+    """
+    (rows, n), out = values.shape[1:], np.empty_like(values)
+    width = _whole_registers(n, out)
+    root, matrix, sums = np.zeros((n, width)), np.empty((n, width)), np.empty((2, width))
+    centred, moved, terms = np.empty((rows, n)), np.empty((rows, width)), np.ones((2, n))
+    given, found, flat_roots = values.reshape(-1), out.reshape(-1), roots.reshape(-1)
+    flat_root, flat_centred, flat_moved = root.reshape(-1), centred.reshape(-1), moved.reshape(-1)
+    for site in range(len(values)):
+        for i in range(n):
+            _shift_row(flat_roots, (site * n + i) * n, 1.0, 0.0, flat_root, i * width, n)
+            terms[0, i] = pulls[site, i]
+        multiply(terms, root, sums)
+        for i in range(n):
+            terms[0, i] = sums[0, i]
+        multiply(terms, root, sums)
+        missing = (1.0 - dot(terms[1], sums[0])) / n
+        for j in range(0, width, lanes.register_width(root)):
+            common = missing - lanes.load_register(sums, width + j) * (1.0 / n)
+            for i in range(n):
+                entries = lanes.load_register(root, i * width + j) + (common + sums[0, i])
+                lanes.store_register(matrix, i * width + j, entries)
+        first = site * rows * n
+        for k in range(rows):
+            _shift_row(given, first + k * n, 1.0, -values[site, k, 0], flat_centred, k * n, n)
+        multiply(centred, matrix, moved)
+        for k in range(rows):
+            _shift_row(flat_moved, k * width, 1.0, values[site, k, 0], found, first + k * n, n)
     return out
 
 
@@ -151,116 +195,3 @@ def nearest_turn(roots: Array, guesses: Array) -> Array:
     # The identity settles the directions that a guess has lost, and 1/N keeps the sums at zero.
     left, _, right = np.linalg.svd(roots @ (guesses + 1e-6 * np.eye(count)) + 1 / count)
     return np.asarray(left @ right)
-
-
-def times_weight_root(weights: Array, rows: Array) -> Array:
-    """rows[s] · (diag w − w wᵀ)^½ with w = weights[s], the symmetric root, in time linear in N."""
-    shifts, coefficients = _RULES[-0.5]
-    rows = np.ascontiguousarray(rows)
-    return _times_weight_root(weights, rows, shifts / _RANGE, coefficients / math.sqrt(_RANGE))
-
-
-@kernel
-def _times_weight_root(weights: Array, rows: Array, shifts: Array, coefficients: Array) -> Array:
-    """For M = diag w − w wᵀ and r = w/(w + s), M (M + s)⁻¹ = diag r − r rᵀ/Σr."""
-    out, r = np.zeros_like(rows), np.empty(weights.shape[1])
-    for site in range(len(weights)):
-        w = weights[site]
-        for q in range(len(shifts)):
-            shift, coefficient = shifts[q], coefficients[q]
-            for i in range(r.size):
-                r[i] = w[i] / (w[i] + shift)
-            scale = 1.0 / total(r)
-            for k in range(rows.shape[1]):
-                x, target = rows[site, k], out[site, k]
-                centre = dot(r, x) * scale
-                for i in range(r.size):
-                    target[i] += coefficient * r[i] * (x[i] - centre)
-    return out
-
-
-@kernel
-def _times_rational(grams: Array, rows: Array, shifts: Array, coefficients: Array) -> None:
-    """Reflect each matrix into a tridiagonal one, and solve with all its shifts side by side."""
-    n = grams.shape[1]
-    diagonal, beside, work = np.empty(n), np.zeros(n), np.zeros(padded_width(n))
-    mirrors = np.zeros((n, padded_width(n)))
-    pivots, partial = np.empty((n, len(shifts))), np.empty((n, len(shifts)))
-    for site in range(len(grams)):
-        for i in range(n):
-            for j in range(n):
-                mirrors[i, j] = grams[site, i, j]
-        _tridiagonalise(mirrors, diagonal, beside, work)
-        _factorise(diagonal, beside, shifts, pivots)
-        for k in range(rows.shape[1]):
-            x = rows[site, k]
-            if dot(x, x) == 0.0:
-                continue
-            for i in range(n - 2):
-                add_multiple(x, -dot(x, mirrors[i]), mirrors[i])
-            _solve(beside, pivots, coefficients, partial, x)
-            for i in range(n - 3, -1, -1):
-                add_multiple(x, -dot(x, mirrors[i]), mirrors[i])
-
-
-@inline
-def _tridiagonalise(a: Array, diagonal: Array, beside: Array, p: Array) -> None:
-    """Householder's reduction of I + a. Row k of `a` becomes the v of the reflection I − v vᵀ.
-
-    Rows have `padded_width`. Their entries before column k are left as they fall.
-    """
-    n, width = a.shape
-    for k in range(n):
-        v = a[k]
-        diagonal[k] = 1.0 + v[k]
-        beside[k] = v[k + 1] if k < n - 1 else 0.0
-        if k >= n - 2:
-            continue
-        for j in range(n):
-            v[j], p[j] = v[j] if j > k else 0.0, 0.0
-        length = math.copysign(math.sqrt(dot(v, v)), v[k + 1])
-        v[k + 1] += length
-        scale = 1.0 / math.sqrt(length * v[k + 1]) if abs(length) > 1e-100 else 0.0
-        beside[k] = -length
-        for j in range(n):
-            v[j] *= scale
-        for j in range(k // 16 * 16, width, 16):
-            left = right = lanes.zeros(a)
-            for i in range(k + 1, n):
-                left = left + v[i] * lanes.load(a, i * width + j)
-                right = right + v[i] * lanes.load(a, i * width + j + 8)
-            lanes.store(p, j, left, 8)
-            lanes.store(p, j + 8, right, 8)
-        add_multiple(p, -0.5 * dot(v, p), v)
-        for j in range(k // 8 * 8, width, 8):
-            v_j, p_j = lanes.load(v, j), lanes.load(p, j)
-            for i in range(k + 1, n):
-                at = i * width + j
-                lanes.store(a, at, lanes.load(a, at) - v[i] * p_j - p[i] * v_j, 8)
-
-
-@inline
-def _factorise(diagonal: Array, beside: Array, shifts: Array, pivots: Array) -> None:
-    """The reciprocal pivots of each shifted matrix. None is below 1 but for rounding."""
-    for i in range(len(diagonal)):
-        now, before = pivots[i], pivots[i - 1] if i else shifts
-        entry, coupling = diagonal[i], beside[i - 1] ** 2 if i else 0.0
-        for q in range(len(shifts)):
-            pivot = entry + shifts[q] - coupling * before[q]
-            now[q] = 1.0 / (1.0 if pivot < 1.0 else pivot)
-
-
-@inline
-def _solve(beside: Array, pivots: Array, coefficients: Array, partial: Array, x: Array) -> None:
-    n = len(x)
-    for i in range(n):
-        now, before, pivot = partial[i], partial[i - 1] if i else coefficients, pivots[i]
-        entry, coupling = x[i], beside[i - 1] if i else 0.0
-        for q in range(len(coefficients)):
-            now[q] = (entry - coupling * before[q]) * pivot[q]
-    x[n - 1] = dot(partial[n - 1], coefficients)
-    for i in range(n - 2, -1, -1):
-        now, after, pivot, coupling = partial[i], partial[i + 1], pivots[i], beside[i]
-        for q in range(len(coefficients)):
-            now[q] -= coupling * pivot[q] * after[q]
-        x[i] = dot(now, coefficients)

@@ -6,8 +6,10 @@ from hpcpf.geometry.tapers import taper
 from hpcpf.kernels import elementary
 from hpcpf.kernels.rows import times
 from hpcpf.numerics.density_mapping import map_onto
+from hpcpf.numerics.rational import RULES
 from hpcpf.numerics.roots import inverse_roots, inverse_traces, times_power
 from hpcpf.numerics.transport import coupling
+from hpcpf.numerics.weight_roots import times_weight_root
 
 
 def test_the_kernels_exponential_and_logarithm():
@@ -21,6 +23,27 @@ def test_matrix_powers_over_the_whole_range_of_eigenvalues(power):
     values = np.concatenate([[0], np.logspace(-3, 15.9, 60)])
     result = times_power(np.diag(values)[None], np.ones((1, 1, 61)), power)
     np.testing.assert_allclose(result[0, 0], (1 + values) ** power, rtol=1e-12)
+
+
+def test_each_rule_for_the_inverse_root_holds_over_its_range():
+    ranges, bounds, shifts, coefficients = RULES[-0.5]
+    for reach, first, last in zip(ranges, bounds, bounds[1:], strict=False):
+        values = np.geomspace(1, reach, 500)
+        roots = (coefficients[first:last] / (values[:, None] + shifts[first:last])).sum(axis=1)
+        np.testing.assert_allclose(roots, values**-0.5, rtol=1e-13)
+
+
+@pytest.mark.parametrize("count", [2, 7, 32, 45])
+def test_roots_of_the_weights_covariance_square_to_it_however_uneven_they_are(count):
+    rng = np.random.default_rng(0)
+    weights = np.exp(-np.linspace(0, 60, 40)[:, None] * rng.random((40, count)))
+    weights[-1, 1:] = 0.0
+    weights /= weights.sum(axis=1, keepdims=True)
+    roots = times_weight_root(weights, np.tile(np.eye(count), (40, 1, 1)))
+    covariances = weights[:, None] * (np.eye(count) - weights[..., None])
+    np.testing.assert_allclose(roots @ roots, covariances, atol=1e-13, rtol=0)
+    np.testing.assert_allclose(roots, roots.mT, atol=1e-14, rtol=0)
+    assert np.linalg.eigvalsh(roots).min() > -1e-14
 
 
 @pytest.mark.parametrize("size", [0, 1e-9, 1, 100, 1e4])
@@ -60,6 +83,12 @@ def test_the_tree_finds_what_all_pairs_would():
     np.testing.assert_allclose(space.distances(centres, places), distances)
     for found, row in zip(space.near(places, centres, np.full(20, 2.5)), distances, strict=True):
         assert np.array_equal(found, np.flatnonzero(row <= 2.5))
+    for reach in (0.0, 2.5, np.inf):
+        for found, far, count, row in zip(
+            *space.within(centres, places, reach), distances, strict=True
+        ):
+            assert np.array_equal(found[:count], np.flatnonzero(row <= reach))
+            np.testing.assert_allclose(far[:count], row[row <= reach])
 
 
 def test_mapping_onto_weights_that_have_all_but_collapsed():

@@ -33,7 +33,7 @@ class AGMF(OptionallyLocal):
 
     has_kalman_step = True
     needs = (Need.TWO_PARTICLES, Need.GAUSSIAN_ERRORS)
-    forms_matrices = True
+    forms_matrices = in_observation_space = True
     matrices = 5
 
     min_ess: float = MIN_ESS.field()

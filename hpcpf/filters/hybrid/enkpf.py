@@ -25,6 +25,7 @@ from hpcpf.filters.shared_options import JITTER, PARTICLE_SHARE, ROTATE, SHARE_E
 from hpcpf.filters.transform.base import Evidence, Transform
 from hpcpf.filters.transform.stages import in_stages
 from hpcpf.kernels.arrays import Array
+from hpcpf.kernels.rows import times, times_each
 from hpcpf.numerics.weights import effective_size, normalise
 from hpcpf.options import redefault
 
@@ -64,17 +65,17 @@ class EnKPF(Transform):
         evidence.notes |= weight_notes(weights, share)
         ancestors = shared_ancestors(evidence, weights)
         draws = cycle.once("draws", lambda: anomalies(cycle.normal("enkpf", range(count), count)))
-        noise = np.sqrt(variances) * (space.vectors.mT @ draws)
-        return copies_of(values, ancestors) + space.combine(
-            values, copies_of(shifts, ancestors) + noise
-        )
+        patterns = space.patterns(values)
+        centres = copies_of(values + times_each(patterns, shifts), ancestors)
+        spread = times_each(patterns * np.sqrt(variances).mT, space.vectors.mT)
+        return centres + times(spread.reshape(-1, count), draws).reshape(values.shape)
 
 
 @dataclass(frozen=True)
 class LocalEnKPF(EnKPF, Localized):
     """The local ensemble Kalman particle filter."""
 
-    forms_matrices = True
+    forms_matrices = in_observation_space = True
 
     inflation: float = redefault(EnKPF, "inflation", 1.04)
 
@@ -83,7 +84,7 @@ def largest_share(space: Subspace, most: float, min_ess: float) -> Array:
     """Each site's 1 − γ: the largest that keeps the ESS, by bisection."""
 
     def keeps(share: Array) -> Array:
-        weights = mixture(space, share)[0]
+        weights = _components(space, share)[0]
         return np.asarray(effective_size(weights) >= min_ess * weights.shape[1])
 
     high = np.full(len(space.misfits), most)
@@ -99,12 +100,18 @@ def largest_share(space: Subspace, most: float, min_ess: float) -> Array:
 
 def mixture(space: Subspace, share: Array) -> tuple[Array, Array, Array]:
     """The components' weights, the coefficients of μ − x, and p."""
+    weights, factors, p = _components(space, share)
+    return weights, factors * space.pulls, p
+
+
+def _components(space: Subspace, share: Array) -> tuple[Array, Array, Array]:
+    """The same, with the coefficients as multiples of the pulls."""
     rest, lam = share[:, None, None], space.values
     damping = 1 / (1 + (1 - rest) * lam)
     gain = (1 - rest) * damping
     q = gain * lam * damping
     p = q / (1 + rest * q * lam)
     explained = gain * (1 + damping) + rest * p * damping**2
-    misfits = space.misfits - (explained.mT @ space.pulls**2)[:, 0]
+    misfits = space.misfits - (explained.mT @ space.squared_pulls)[:, 0]
     weights = normalise(np.nan_to_num(-0.5 * share[:, None] * misfits))[1]
-    return weights, (gain + rest * p * damping) * space.pulls, p
+    return weights, gain + rest * p * damping, p

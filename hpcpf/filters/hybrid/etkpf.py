@@ -20,7 +20,8 @@ from hpcpf.filters.local.localized import OptionallyLocal
 from hpcpf.filters.transform.base import Evidence
 from hpcpf.kernels.arrays import Array
 from hpcpf.kernels.rows import times_each
-from hpcpf.numerics.roots import nearest_turn, times_weight_root
+from hpcpf.numerics.roots import nearest_turn
+from hpcpf.numerics.weight_roots import times_weight_root
 from hpcpf.options import option, redefault
 
 

@@ -18,7 +18,8 @@ from hpcpf.filters.transform.base import Evidence
 from hpcpf.filters.transform.etpf import ETPF, LETPF
 from hpcpf.kernels.arrays import Array
 from hpcpf.kernels.rows import times_each
-from hpcpf.numerics.roots import nearest_turn, times_weight_root
+from hpcpf.numerics.roots import nearest_turn
+from hpcpf.numerics.weight_roots import times_weight_root
 from hpcpf.options import redefault
 
 

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -28,7 +29,10 @@ class Subspace:
     def of(cls, evidence: Evidence) -> "Subspace":
         view, y, departures = evidence.observed, evidence.spread, evidence.departures
         values, vectors = view.spectrum(y)
-        pulls = vectors.mT @ view.cross(y, departures)
+        if values.shape[1] < y.shape[1]:
+            pulls = view.through(vectors.mT, y, departures)
+        else:
+            pulls = vectors.mT @ view.cross(y, departures)
         return cls(values[..., None], vectors, pulls, view.sum(departures**2))
 
     @classmethod
@@ -39,10 +43,17 @@ class Subspace:
         vectors = y[..., None] / np.maximum(size, 1e-300)
         return cls(size**2, vectors, size * departures[:, None], departures**2)
 
+    @cached_property
+    def squared_pulls(self) -> Array:
+        return self.pulls**2
+
+    def patterns(self, values: Array) -> Array:
+        """X V, where X holds the scaled anomalies of `values`."""
+        return times_each(anomalies(values), self.vectors) / math.sqrt(values.shape[2] - 1)
+
     def combine(self, values: Array, coefficients: Array) -> Array:
-        """X V · coefficients, where X holds the scaled anomalies of `values`."""
-        patterns = times_each(anomalies(values), self.vectors) / math.sqrt(values.shape[2] - 1)
-        return times_each(patterns, coefficients)
+        """X V · coefficients."""
+        return times_each(self.patterns(values), coefficients)
 
 
 def shared_ancestors(evidence: Evidence, weights: Array, purpose: str = "comb") -> Indices:

@@ -23,7 +23,7 @@ from hpcpf.options import redefault
 class EnKF(OptionallyLocal):
     """The ensemble Kalman filter with perturbed observations; local if it has a radius."""
 
-    forms_matrices = True
+    forms_matrices = in_observation_space = True
 
     rotate: bool = ROTATE.field()
     inflation: float = redefault(ColumnFilter, "inflation", 1.06)

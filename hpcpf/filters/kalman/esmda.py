@@ -34,7 +34,7 @@ from hpcpf.options import option, redefault
 class ESMDA(OptionallyLocal):
     """Several Kalman steps, each with a part of the likelihood; local if it has a radius."""
 
-    forms_matrices = True
+    forms_matrices = in_observation_space = True
     copies = (8, 4)
 
     rotate: bool = ROTATE.field()

@@ -18,9 +18,8 @@ from hpcpf.filters.shared_options import ROTATE
 from hpcpf.filters.traits import Trait
 from hpcpf.filters.transform.base import Evidence, Transform
 from hpcpf.kernels.arrays import Array
-from hpcpf.kernels.compiled import kernel
-from hpcpf.kernels.elementary import dot, multiply, padded_width, total
 from hpcpf.kernels.rows import times_each
+from hpcpf.numerics.roots import shifted_by_roots
 from hpcpf.options import redefault
 
 
@@ -39,7 +38,7 @@ class ETKF(Transform):
 class LETKF(Localized):
     """The local ensemble transform Kalman filter."""
 
-    forms_matrices = True
+    forms_matrices = in_observation_space = True
 
     rotate: bool = ROTATE.field()
     inflation: float = redefault(ETKF, "inflation", 1.02)
@@ -56,12 +55,13 @@ def square_root_analysis(evidence: Evidence, values: Array) -> Array:
     y = evidence.spread
     if evidence.observed.is_stiff(y):
         return _by_singular_values(evidence, values)
-    pull = evidence.observed.sum(y * evidence.innovation) / math.sqrt(y.shape[1] - 1)
-    if (roots := evidence.observed.roots(y, *values.shape[:2])) is not None:
-        return _by_roots(np.ascontiguousarray(values), roots, pull)
+    view, innovation = evidence.observed, evidence.innovation / math.sqrt(y.shape[1] - 1)
+    if (roots := view.roots(y, *values.shape[:2])) is not None:
+        return shifted_by_roots(np.ascontiguousarray(values), roots, view.sum(y * innovation))
     prior = anomalies(values)
-    rooted = evidence.observed.solve(np.concatenate([pull[:, None], prior], axis=1), y, -0.5)
-    return _assemble(values, prior, rooted)
+    rooted, shifts = view.root_and_gain(prior, y, innovation)
+    rooted += (values[..., 0] - prior[..., 0] + shifts)[..., None]
+    return rooted
 
 
 def _by_singular_values(evidence: Evidence, values: Array) -> Array:
@@ -78,41 +78,3 @@ def _by_singular_values(evidence: Evidence, values: Array) -> Array:
     parts = times_each(anomalies(values), np.ascontiguousarray(vectors.mT))
     change = times_each(parts * (1 / np.sqrt(1 + s**2) - 1), vectors)
     return np.asarray(values + change + (parts * shift).sum(axis=2, keepdims=True))
-
-
-@kernel
-def _assemble(values: Array, prior: Array, rooted: Array) -> Array:
-    """`rooted` holds A^(−½) times the pull Yᵀ d / √(N − 1), then times each row's anomalies."""
-    analysis = np.empty_like(values)
-    for site in range(len(values)):
-        for k in range(values.shape[1]):
-            new = rooted[site, k + 1]
-            mean = values[site, k, 0] - prior[site, k, 0] + dot(new, rooted[site, 0])
-            for i in range(len(new)):
-                analysis[site, k, i] = mean + new[i]
-    return analysis
-
-
-@kernel
-def _by_roots(values: Array, roots: Array, pull: Array) -> Array:
-    """From each site's A^(−½) itself. The shift of the mean joins it in one matrix."""
-    rows, count = values.shape[1:]
-    analysis, prior, means = np.empty_like(values), np.empty((rows, count)), np.empty(rows)
-    matrix, half = np.zeros((count, padded_width(count))), np.empty(count)
-    for site in range(len(values)):
-        root = roots[site]
-        for i in range(count):
-            half[i] = dot(root[i], pull[site])
-        for i in range(count):
-            shift = dot(root[i], half)
-            for j in range(count):
-                matrix[i, j] = root[i, j] + shift
-        for k in range(rows):
-            means[k] = total(values[site, k]) / count
-            for i in range(count):
-                prior[k, i] = values[site, k, i] - means[k]
-        multiply(prior, matrix, analysis[site])
-        for k in range(rows):
-            for i in range(count):
-                analysis[site, k, i] += means[k]
-    return analysis

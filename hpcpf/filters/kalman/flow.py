@@ -33,7 +33,7 @@ class Flow(OptionallyLocal):
     """The flow for a Gaussian prior; local if it has a radius."""
 
     needs = FLOWING
-    forms_matrices = True
+    forms_matrices = in_observation_space = True
 
     rotate: bool = ROTATE.field()
     inflation: float = redefault(ColumnFilter, "inflation", 1.01)

@@ -24,7 +24,7 @@ from hpcpf.filters.local.scattered_sites import scattered_nodes
 from hpcpf.filters.local.sites import Sites, nodes
 from hpcpf.filters.traits import Trait
 from hpcpf.filters.transform.base import Evidence, Revision, Transform, unrevised
-from hpcpf.filters.views import TaperedView
+from hpcpf.filters.views import SMALL_ENSEMBLE, TaperedView
 from hpcpf.geometry.grid import Grid
 from hpcpf.geometry.layout import Heights
 from hpcpf.geometry.points import PointSet, Stations
@@ -32,12 +32,16 @@ from hpcpf.geometry.space import Space
 from hpcpf.geometry.tiles import Tile
 from hpcpf.kernels.arrays import Array, Indices
 from hpcpf.kernels.compiled import kernel
+from hpcpf.numerics.tapered import Tapers
 from hpcpf.observations.shares import Shares
 from hpcpf.options import option, redefault
 
 Near = TypeVar("Near", Neighbours, NearbyObservations)
-#: A plan keeps so many tapers: half a megabyte, since an estimated radius has dozens of plans.
+#: A plan keeps the tapers of so many pairs of a site and an observation near its tile. That is at
+#: most a megabyte, since an estimated radius has dozens of plans.
 _KEPT_TAPERS = 2**16
+#: The matrices of the sites that are analysed at once have so many entries.
+_BATCH_ENTRIES = 2**20
 
 
 @dataclass(frozen=True)
@@ -57,7 +61,7 @@ class Task:
     #: the sum of the tapers that each point sees, unless the sites are the points
     influence: Array | None = None
     #: the slots of the observations that the sites may see, and their tapers, if those are kept
-    tapers: tuple[Indices, Array] | None = None
+    tapers: tuple[Indices, Tapers] | None = None
 
 
 @dataclass(frozen=True)
@@ -83,6 +87,8 @@ class Localized(Tapered, Transform):
 
     #: whether the transform forms an N×N matrix for each site, so that few fit in memory at once
     forms_matrices: ClassVar[bool] = False
+    #: whether in a large ensemble that has a row for each observation instead, if they are fewer
+    in_observation_space: ClassVar[bool] = False
     declares: ClassVar[Trait] = Trait.TAPERS | Trait.SHARES
     copies: ClassVar[tuple[float, float]] = (2, 2.5)
 
@@ -175,7 +181,7 @@ class Localized(Tapered, Transform):
         update = Update(prior, np.empty_like(prior), {"influence": influence})
         for number, task in enumerate(plan.tasks):
             view = self._view(space, plan.observations, task, observed)
-            seen = view.taper.sum(axis=1) if task.influence is None else task.influence
+            seen = view.tapers.totals if task.influence is None else task.influence
             task.patch.fill(influence, seen)
             evidence = Evidence(cycle, view)
             if plan.state and state is not None:
@@ -202,7 +208,12 @@ class Localized(Tapered, Transform):
         return _blend(analyses.reshape(taken.shape), points, shares, np.zeros_like(values))
 
     def _in_batches(self, evidence: Evidence, values: Array) -> Array:
-        step = max(1, 2**20 // values.shape[2] ** 2)
+        count, view = values.shape[2], evidence.observed
+        step = max(1, _BATCH_ENTRIES // count**2)
+        if self.in_observation_space and count > SMALL_ENSEMBLE and isinstance(view, TaperedView):
+            # Room for two whole matrices at least, since neighbours share much of their work.
+            room = max(_BATCH_ENTRIES // count, 2 * count)
+            step = room // min(view.tapers.most + 1, count)
         if not self.forms_matrices or step >= len(values):
             return self.transform(evidence, values)
         batches = [slice(start, start + step) for start in range(0, len(values), step)]
@@ -213,13 +224,13 @@ class Localized(Tapered, Transform):
 
     def _view(self, space: Space, nearby: Neighbourhood, task: Task, columns: Array) -> TaperedView:
         if task.tapers and isinstance(nearby.near, NearbyObservations):
-            slots, weights = task.tapers[0], task.tapers[1].copy()
+            slots, tapers = task.tapers
         else:
-            slots, weights = self._tapers(space, nearby, task)
-        return TaperedView(nearby.near.items[slots], columns[slots], weights)
+            slots, tapers = self._tapers(space, nearby, task)
+        return TaperedView(nearby.near.items[slots], columns[slots], tapers)
 
-    def _tapers(self, space: Space, nearby: Neighbourhood, task: Task) -> tuple[Indices, Array]:
-        """The slots of the items that the task's sites may see, and each site's row of tapers."""
+    def _tapers(self, space: Space, nearby: Neighbourhood, task: Task) -> tuple[Indices, Tapers]:
+        """The slots of the items that the task's sites may see, and the sites' tapers."""
         near, localization, slots = nearby.near, nearby.localization, nearby.near.slots[task.tile]
         if localization.updates is not None and localization.sets is not None:
             slots = slots[localization.updates[task.field, localization.sets[near.items[slots]]]]
@@ -232,10 +243,8 @@ class Localized(Tapered, Transform):
                 ~((theirs < task.heights.min() - depths) | (theirs > task.heights.max() + depths))
             ]
         items = near.items[slots]
-        weights = localization.horizontal(space.distances(task.places, near.places[items]), items)
-        if task.heights is not None:
-            weights *= localization.vertical(task.heights[:, None], items)
-        return slots, weights
+        places = near.places[items]
+        return slots, localization.towards(space, task.places, task.heights, items, places)
 
     def _plan(self, cycle: Cycle) -> LocalPlan:
         """The margins, the patches and their sites last while the observations change."""
@@ -294,7 +303,7 @@ class Localized(Tapered, Transform):
                     task, places=places[task.patch.points], heights=task.point_heights
                 )
                 tapers = self._tapers(cycle.layout.space, nearby, at_points)[1]
-                task = replace(task, influence=tapers.sum(axis=1))
+                task = replace(task, influence=tapers.totals)
             done.append(task)
         return done
 

@@ -16,6 +16,7 @@ from hpcpf.geometry.layout import Heights
 from hpcpf.geometry.space import Space
 from hpcpf.geometry.tapers import TAPERS, taper
 from hpcpf.kernels.arrays import Array, Indices, Mask
+from hpcpf.numerics.tapered import Tapers
 from hpcpf.observations.batch import Observer
 from hpcpf.observations.shares import share_out
 from hpcpf.options import Auto, option
@@ -108,6 +109,17 @@ class Localization:
     #: whether the radii may differ from item to item, on any rank
     varied: bool = False
 
+    def towards(
+        self, space: Space, places: Array, heights: Array | None, items: Indices, theirs: Array
+    ) -> Tapers:
+        """The tapers of `items`, whose places are `theirs`, at some sites' places and heights."""
+        radii = self.radii[items]
+        near, distances, counts = space.within(places, theirs, radii.max(initial=0.0))
+        weights = self._tapers(distances, radii[near] if self.varied else radii)
+        if heights is not None:
+            weights *= self.vertical(heights[:, None], items[near])
+        return Tapers.among(near, weights, counts, len(items))
+
     def horizontal(self, distances: Array, items: Indices) -> Array:
         """The tapers of `items`, which lie along the last axis."""
         return self._tapers(distances, self.radii[items])
@@ -121,7 +133,7 @@ class Localization:
 
     def _tapers(self, distances: Array, radii: Array) -> Array:
         if not self.varied:
-            return taper(self.kind, distances, radii[0] if len(radii) else 1.0)
+            return taper(self.kind, distances, radii.flat[0] if radii.size else 1.0)
         return taper(self.kind, distances / radii, 1.0)
 
 

@@ -39,7 +39,7 @@ class Mapping(Localized):
     """Stein's particle flow, localized, with a matrix-valued kernel."""
 
     needs = FLOWING
-    forms_matrices = True
+    forms_matrices = in_observation_space = True
 
     inflation: float = redefault(Localized, "inflation", 1.01)
     modes: int = option(8, "the most patterns that a site moves", minimum=1)

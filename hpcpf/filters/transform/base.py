@@ -42,7 +42,9 @@ class Evidence:
         """What some of the sites know."""
         kept = {name: values[sites] for name, values in self.kept.items()}
         state = self.state and self.state.at(sites)
-        return Evidence(self.cycle, self.observed.at(sites), state, kept=kept)
+        part = Evidence(self.cycle, self.observed.at(sites), state, kept=kept)
+        part.innovation, part.spread = self.innovation, self.spread
+        return part
 
     @property
     def departures(self) -> Array:

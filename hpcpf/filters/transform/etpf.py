@@ -42,7 +42,7 @@ class ETPF(Transform):
     def transform(self, evidence: Evidence, values: Array) -> Array:
         weights, state = evidence.weights(self.min_ess), evidence.state
         assert state is not None
-        scalar = isinstance(state, TaperedView) and np.count_nonzero(state.taper) == len(weights)
+        scalar = isinstance(state, TaperedView) and state.tapers.counts.sum() == len(weights)
         if scalar and not self.sinkhorn:
             return transport_on_line(state.sum(state.values), weights, values)
         analysis, centred = np.empty_like(values), anomalies(state.values)

@@ -7,16 +7,13 @@ The analysis has exactly the weighted ensemble's mean and covariance:
 followed by a random rotation, without which a few particles come to carry all the spread.
 """
 
-import math
 from dataclasses import dataclass
-
-import numpy as np
 
 from hpcpf.filters.local.localized import Localized
 from hpcpf.filters.shared_options import JITTER, MIN_ESS, ROTATE
 from hpcpf.filters.transform.base import Evidence, Transform
 from hpcpf.kernels.arrays import Array
-from hpcpf.numerics.roots import times_weight_root
+from hpcpf.numerics.weight_roots import with_weighted_moments
 from hpcpf.options import redefault
 
 
@@ -29,10 +26,7 @@ class NETF(Transform):
     jitter: float = JITTER.field()
 
     def transform(self, evidence: Evidence, values: Array) -> Array:
-        weights = evidence.weights(self.min_ess)
-        mean = (values * weights[:, None]).sum(axis=2, keepdims=True)
-        spread = times_weight_root(weights, values - mean)
-        return np.asarray(mean + math.sqrt(values.shape[2]) * spread)
+        return with_weighted_moments(evidence.weights(self.min_ess), values)
 
 
 @dataclass(frozen=True)

@@ -32,7 +32,7 @@ from hpcpf.geometry.layout import Layout
 from hpcpf.geometry.tapers import taper
 from hpcpf.kernels.arrays import Array
 from hpcpf.numerics.banded import BandedCovariance
-from hpcpf.numerics.roots import times_weight_root
+from hpcpf.numerics.weight_roots import times_weight_root
 from hpcpf.numerics.weights import effective_size, normalise
 from hpcpf.options import option
 
