@@ -1,5 +1,7 @@
 """The truth of a twin experiment, and observations of it."""
 
+import math
+
 import numpy as np
 
 from hpcpf.cycling.feed import Feed
@@ -23,6 +25,10 @@ MOST_RUNNERS = 25
 def runners(particles: Partition, steps: int) -> list[int]:
     """The ranks that share the truth's steps: one that has a particle fewer, or else several."""
     count = 1 if particles.count % particles.ranks else min(particles.ranks, steps, MOST_RUNNERS)
+    if particles.count == particles.ranks:
+        # The truth is then as late as its handovers make it. Each takes about a step, and so
+        # √steps of them cost as much as a leg.
+        count = min(count, math.ceil(math.sqrt(steps)))
     return list(range(particles.ranks - count, particles.ranks))
 
 

@@ -28,7 +28,7 @@ from hpcpf.filters.features import Feature, require, takes
 from hpcpf.filters.forecaster import Forecaster
 from hpcpf.filters.memory import Memory
 from hpcpf.filters.shared_options import LAG
-from hpcpf.filters.traits import Trait
+from hpcpf.filters.traits import Trait, is_built_in
 from hpcpf.kernels.arrays import Array
 from hpcpf.models.dynamics import Dynamics
 from hpcpf.models.parameters import Parameters
@@ -155,6 +155,7 @@ class Engine:
         """Forecast so many steps, and assimilate. The `background` job is done meanwhile."""
         batch, carried = self._prepared(steps, batch)
         cycle = self._begin(steps, batch, background)
+        cycle.sends_ahead = not carried and _sends_ahead(self.setup, len(cycle.observations))
         findings = Findings()
         with self.timers("forecast"), self.setup.method.labelled_errors:
             if self._rehearsed and len(cycle.observations):
@@ -318,6 +319,15 @@ class Engine:
         known += cycle.warnings[: max(0, MOST_WARNINGS - len(known))]
         cycle.warnings += [remark for remark in cycle.remarks if remark not in self._remarked]
         self._remarked.update(cycle.remarks)
+
+
+def _sends_ahead(setup: Setup, observations: int) -> bool:
+    """Whether the forecast is sure to be transposed as it is. A user's filter might change it."""
+    method, comm = setup.method.instance, setup.domain.comm
+    if comm.size == 1 or not comm.runs_errands or not is_built_in(type(method)):
+        return False
+    by_filter = observations > 0 and Trait.ON_TILES | Trait.MIXES in method.traits
+    return (setup.scores or by_filter) and not setup.domain.layout.has_directions
 
 
 def _run_freely(

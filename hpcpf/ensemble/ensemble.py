@@ -120,10 +120,13 @@ class Ensemble:
         weights = self.weights
         return bool(weights[0] == weights[-1] and (weights == weights[0]).all())
 
+    def batch_size(self, values: int = BATCH_VALUES) -> int:
+        return max(1, values // self.state_size)
+
     def batches(self, values: int = BATCH_VALUES) -> Iterator[tuple[range, slice]]:
         """This rank's particles, a few at a time: their global indices and their rows."""
         self.to_rows()
-        step = max(1, values // self._states.shape[1])
+        step = self.batch_size(values)
         for start in range(0, len(self.mine), step):
             rows = slice(start, start + step)
             yield self.mine[rows], rows
@@ -214,6 +217,10 @@ class Ensemble:
         """`transposed`, a run of tiles at a time. All ranks go through them together."""
         columns, tiles = self.transposed(domain).columns, range(len(domain.tiles))
         yield Piece(tiles, domain.rows_of(tiles), domain.items, columns)
+
+    def keep_transposed(self, domain: Domain, columns: Array) -> None:
+        """Have `transposed` give these, which must be the `states` as they now are."""
+        self._transposed = Transposed(domain, columns)
 
     def columns_to_change(self, domain: Domain) -> Array:
         """The transposed values, to be changed in place."""

@@ -11,7 +11,7 @@ from typing import Any, TypeVar, cast
 
 import numpy as np
 
-from hpcpf.ensemble.two_hops import TwoHops
+from hpcpf.ensemble.two_hops import Messages, TwoHops
 from hpcpf.geometry.layout import Layout
 from hpcpf.geometry.tiles import StateTiling, Tiling, tile_state, tiles_on
 from hpcpf.kernels.arrays import Array, Indices
@@ -52,32 +52,57 @@ class Transposition:
         """How many particles of each rank travel at once."""
         return max(1, ROUND_BYTES // (8 * max(1, int(self.counts.sum()))))
 
-    @cached_property
-    def two_hops(self) -> TwoHops | None:
-        pays = self.comm.size >= TWO_HOP_RANKS and self._message_bytes < SHORT_MESSAGE_BYTES
-        return TwoHops(self.comm, self.wanted) if pays else None
+    @property
+    def rounds(self) -> list[slice]:
+        """The rows in each, on a rank that has the most."""
+        most = int(self.particles.counts[0])
+        step = self.round if self.comm.size > 1 else max(1, most)
+        return [slice(start, start + step) for start in range(0, most, step)]
+
+    def members(self, rows: slice) -> tuple[Indices, Indices]:
+        """Every rank's first particle in a round, and its count of them."""
+        counts = np.clip(self.particles.counts - rows.start, 0, rows.stop - rows.start)
+        return self.particles.bounds[:-1] + rows.start, counts
+
+    def two_hops(self, counts: Indices) -> TwoHops | None:
+        """For a round in which the ranks have so many particles, if that pays."""
+        if self.comm.size < TWO_HOP_RANKS:
+            return None
+        usual = 8 * counts[0] * self.counts.sum() / max(1, np.count_nonzero(self.counts))
+        return self._two_hops if usual < SHORT_MESSAGE_BYTES else None
 
     def to_columns(self, rows: Array) -> Array:
-        columns, rank = np.empty((len(self.items), self.particles.count)), self.comm.rank
-        for part, firsts, counts in self._rounds(rows):
-            if self.two_hops:
-                self.two_hops.to_columns(part, firsts, counts, columns)
-                continue
-            outward, inward = self._sizes(counts)
-            sent, received = np.empty(outward.sum()), np.empty(inward.sum())
-            for other, block in _blocks(sent, outward, len(part)):
-                gather(part, self.wanted[other], block, 0)
-            self.comm.all_to_all(sent, outward, received, inward)
-            gather(part, self.items, columns, firsts[rank])
-            for other, block in _blocks(received, inward, counts):
-                columns[:, firsts[other] : firsts[other] + counts[other]] = block
+        columns = np.empty((len(self.items), self.particles.count))
+        for some in self.rounds:
+            self.round_to_columns(rows[some], some, columns)
         return columns
+
+    def round_to_columns(self, part: Array, rows: slice, columns: Array) -> None:
+        """`part` has this rank's `rows`, or as many of them as there are."""
+        firsts, counts = self.members(rows)
+        if two_hops := self.two_hops(counts):
+            for messages in two_hops.to_columns(part, firsts, counts, columns):
+                self.comm.exchange(*messages)
+            return
+        outward, inward = self._sizes(counts)
+        sent, received = np.empty(outward.sum()), np.empty(inward.sum())
+        for _ in self._one_hop(part, firsts, counts, columns, sent, received):
+            self.comm.all_to_all(sent, outward, received, inward)
+
+    def hops_to_columns(self, part: Array, rows: slice, columns: Array) -> Iterator[Messages]:
+        """The same, for a caller that exchanges each hop's messages before it asks for the next."""
+        firsts, counts = self.members(rows)
+        if two_hops := self.two_hops(counts):
+            return two_hops.to_columns(part, firsts, counts, columns)
+        sent, received = (np.empty(sizes.sum()) for sizes in self._sizes(counts))
+        return self._one_hop(part, firsts, counts, columns, sent, received)
 
     def to_rows(self, columns: Array, rows: Array) -> None:
         """The inverse of `to_columns`, written into `rows`. The lists must not overlap."""
-        for part, firsts, counts in self._rounds(rows):
-            if self.two_hops:
-                self.two_hops.to_rows(columns, firsts, counts, part)
+        for some in self.rounds:
+            part, (firsts, counts) = rows[some], self.members(some)
+            if two_hops := self.two_hops(counts):
+                two_hops.to_rows(columns, firsts, counts, part)
                 continue
             inward, outward = self._sizes(counts)
             sent, received = np.empty(outward.sum()), np.empty(inward.sum())
@@ -88,18 +113,29 @@ class Transposition:
             for other, block in _blocks(received, inward, len(part)):
                 scatter(block, 0, self.wanted[other], part)
 
-    @property
-    def _message_bytes(self) -> float:
-        """The usual size of what one rank has for another in a round."""
-        share = min(self.round, self.particles.counts[0])
-        return float(8 * share * self.counts.sum() / max(1, np.count_nonzero(self.counts)))
+    @cached_property
+    def _two_hops(self) -> TwoHops:
+        return TwoHops(self.comm, self.wanted)
 
-    def _rounds(self, rows: Array) -> Iterator[tuple[Array, Indices, Indices]]:
-        """For each round, this rank's rows, and every rank's first particle and count of them."""
-        step = self.round if self.comm.size > 1 else max(1, len(rows))
-        for start in range(0, self.particles.counts[0], step):
-            counts = np.clip(self.particles.counts - start, 0, step)
-            yield rows[start : start + step], self.particles.bounds[:-1] + start, counts
+    def _one_hop(
+        self,
+        part: Array,
+        firsts: Indices,
+        counts: Indices,
+        columns: Array,
+        sent: Array,
+        received: Array,
+    ) -> Iterator[Messages]:
+        """The messages lie in the flat `sent` and `received`, in rank order."""
+        outward, inward = self._sizes(counts)
+        sends = dict(_blocks(sent, outward, len(part)))
+        receives = dict(_blocks(received, inward, counts))
+        for other, block in sends.items():
+            gather(part, self.wanted[other], block, 0)
+        gather(part, self.items, columns, firsts[self.comm.rank])
+        yield sends, receives
+        for other, block in receives.items():
+            columns[:, firsts[other] : firsts[other] + counts[other]] = block
 
     def _sizes(self, counts: Indices) -> tuple[Indices, Indices]:
         """How many values of this rank's rows each other rank has as columns, and the reverse."""

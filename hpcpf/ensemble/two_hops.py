@@ -6,7 +6,7 @@ rank's items. The way back is the same in reverse.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -14,6 +14,9 @@ from hpcpf.kernels.arrays import Array, Indices
 from hpcpf.kernels.transposes import gather, scatter
 from hpcpf.parallel.communicator import Communicator
 from hpcpf.parallel.partition import Partition
+
+#: What to send, and room for what is to be received, by rank.
+Messages = tuple[dict[int, Array], dict[int, Array]]
 
 
 class TwoHops:
@@ -34,9 +37,12 @@ class TwoHops:
         #: by rank of this group, where its items stand among the group's
         self._slots = {rank: np.searchsorted(self._union, wanted[rank]) for rank in self._group}
 
-    def to_columns(self, part: Array, firsts: Indices, counts: Indices, columns: Array) -> None:
+    def to_columns(
+        self, part: Array, firsts: Indices, counts: Indices, columns: Array
+    ) -> Iterator[Messages]:
+        """The caller exchanges each hop's messages before it asks for the next."""
         held, sources = self._held(counts)
-        self.comm.exchange(
+        yield (
             {r: part.take(items, 1).astype(float, copy=False) for r, items in self.unions.items()},
             sources,
         )
@@ -45,7 +51,7 @@ class TwoHops:
             gather(held, self._slots[rank], block, 0)
         carried = self._carried(firsts, counts)
         receives = {relay: np.empty((len(columns), len(p))) for relay, p in carried.items()}
-        self.comm.exchange(sends, receives)
+        yield sends, receives
         for relay, block in receives.items():
             columns[:, carried[relay]] = block
 

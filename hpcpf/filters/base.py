@@ -10,6 +10,7 @@ import numpy as np
 from hpcpf.ensemble.ensemble import Ensemble
 from hpcpf.filters import released
 from hpcpf.filters.cycle import Cycle
+from hpcpf.filters.forecaster import Leg
 from hpcpf.filters.needs import Need
 from hpcpf.filters.shared_options import LAG
 from hpcpf.filters.traits import NO_TRAITS, Trait, is_built_in
@@ -107,7 +108,7 @@ class Filter:
 
         A proposal returns every particle's log p/q, by which the caller multiplies the weights.
         """
-        propagate(ensemble, cycle, cycle.dynamics, cycle.steps)
+        end_forecast(ensemble, cycle)
         return None
 
     def analyse(self, ensemble: Ensemble, cycle: Cycle) -> None:
@@ -148,4 +149,13 @@ def propagate(
     log_ratio = None
     if steps:
         log_ratio = cycle.require_forecaster().advance(ensemble, cycle, dynamics, steps, steering)
+    return np.zeros(ensemble.size) if log_ratio is None else log_ratio
+
+
+def end_forecast(ensemble: Ensemble, cycle: Cycle, steering: Steering | None = None) -> Array:
+    """`propagate` through all of the cycle's steps, after which the particles are the forecast."""
+    log_ratio = None
+    if cycle.steps:
+        legs = [Leg(cycle.dynamics, cycle.steps, steering)]
+        log_ratio = cycle.require_forecaster().complete(ensemble, cycle, legs)[0]
     return np.zeros(ensemble.size) if log_ratio is None else log_ratio

@@ -65,6 +65,8 @@ class Cycle:
     window: Window | None = None
     #: a job that ranks do between the forecast's steps
     background: Relay | None = None
+    #: whether the forecast will be transposed, so that it pays to send particles on as theirs ends
+    sends_ahead: bool = False
     #: what the filter has to report; the names are those of `diagnostics.history`
     scores: dict[str, float] = field(default_factory=dict)
     #: fields to save beside the mean, with a value for each of this rank's items

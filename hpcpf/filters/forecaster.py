@@ -1,23 +1,33 @@
 """How members advance. The engine and the filters never ask which kind of forecaster they have."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import numpy as np
 
+from hpcpf.ensemble.dispatch import Dispatch, rounds_of
 from hpcpf.ensemble.ensemble import Ensemble
 from hpcpf.errors import DivergenceError
 from hpcpf.kernels.arrays import Array, Indices
-from hpcpf.models.dynamics import Dynamics, Steering
+from hpcpf.models.dynamics import Dynamics, Passage, Steering
 from hpcpf.numerics.covariance import Covariance
-from hpcpf.parallel.communicator import Communicator
 
 if TYPE_CHECKING:
     from hpcpf.filters.cycle import Cycle
 
 #: The mean and the covariance that the first particles were drawn with, if they are known.
 InitialLaw = Callable[[], tuple[Array, Covariance] | None]
+
+
+@dataclass(frozen=True)
+class Leg:
+    """Some steps of a forecast."""
+
+    dynamics: Dynamics
+    steps: range
+    steering: Steering | None = None
 
 
 class Forecaster(ABC):
@@ -40,6 +50,21 @@ class Forecaster(ABC):
         With a `steering`, return the log p/q of all.
         """
 
+    def complete(
+        self,
+        ensemble: Ensemble,
+        cycle: "Cycle",
+        legs: Sequence[Leg],
+        shown: Callable[[slice], Array] | None = None,
+    ) -> tuple[Array | None, Array | None]:
+        """Take the `legs` that end a forecast, of which the first alone may be steered.
+
+        Returns its log p/q. If the cycle `sends_ahead`, the ensemble may be left transposed. If the
+        forecast is not the states but what is `shown` of some rows, its columns may come second.
+        """
+        ratios = [self.advance(ensemble, cycle, g.dynamics, g.steps, g.steering) for g in legs]
+        return ratios[0], None
+
 
 class ModelForecaster(Forecaster):
     """Steps a Python model, a batch of particles at a time.
@@ -61,47 +86,97 @@ class ModelForecaster(Forecaster):
         steps: range,
         steering: Steering | None,
     ) -> Array | None:
-        names = dynamics.norm_names(steered=steering is not None) if self.norms else ()
-        pause = _pause(cycle, ensemble.comm)
-        passages = [
-            dynamics.advance(
-                ensemble.states[rows],
-                particles,
-                steps,
-                steering,
-                pause,
-                ensemble.parameters,
-                self.norms,
-            )
-            for particles, rows in ensemble.batches()
-        ]
-        if cycle.background:
-            cycle.background.finish()
+        return self._take(ensemble, cycle, [Leg(dynamics, steps, steering)], None)[0]
+
+    def complete(
+        self,
+        ensemble: Ensemble,
+        cycle: "Cycle",
+        legs: Sequence[Leg],
+        shown: Callable[[slice], Array] | None = None,
+    ) -> tuple[Array | None, Array | None]:
+        """A batch takes all legs before the next begins."""
+        if not cycle.sends_ahead:
+            return self._take(ensemble, cycle, legs, None)
+        copyings, states = ensemble.copyings, ensemble.states
+        log_ratio, columns = self._take(ensemble, cycle, legs, shown or states.__getitem__)
+        if columns is None or ensemble.copyings > copyings:  # failed particles have been replaced
+            return log_ratio, None
+        if shown:
+            return log_ratio, columns
+        ensemble.keep_transposed(cycle.domain, columns)
+        return log_ratio, None
+
+    def _take(
+        self,
+        ensemble: Ensemble,
+        cycle: "Cycle",
+        legs: Sequence[Leg],
+        sent: Callable[[slice], Array] | None,
+    ) -> tuple[Array | None, Array | None]:
+        """Returns the first leg's log p/q, and any columns of what is to be `sent` of the rows."""
+        relay, comm, dispatch, columns = cycle.background, ensemble.comm, None, None
+
+        def pause() -> None:
+            if relay:
+                relay.poll()
+            comm.attend()
+
+        if sent and len(rounds := rounds_of(cycle.domain, ensemble.batch_size())) > 1:
+            dispatch = Dispatch(cycle.domain, rounds, sent, pause)
+        passages: list[list[Passage]] = [[] for _ in legs]
+        for particles, rows in ensemble.batches():
+            lost = False
+            for leg, own in zip(legs, passages, strict=True):
+                passage = leg.dynamics.advance(
+                    ensemble.states[rows],
+                    particles,
+                    range(0) if lost else leg.steps,
+                    leg.steering,
+                    pause if relay or comm.errands else None,
+                    ensemble.parameters,
+                    self.norms,
+                )
+                own.append(passage)
+                lost = lost or (leg is not legs[-1] and bool(passage.failed_at.all()))
+            if dispatch:
+                with cycle.timers("scores"):
+                    dispatch.send(rows.stop)
+        if dispatch:
+            with cycle.timers("waiting"):
+                dispatch.catch_up()
+        if relay:
+            relay.finish()
         cycle.timers.wait()
-        if not (names or steering):  # then there is usually nothing to gather
-            failed = any(np.count_nonzero(passage.failed_at) for passage in passages)
+        if dispatch:
+            with cycle.timers("scores"):
+                columns = dispatch.finish()
+        return self._conclude(ensemble, cycle, legs, passages), columns
+
+    def _conclude(
+        self, ensemble: Ensemble, cycle: "Cycle", legs: Sequence[Leg], passages: list[list[Passage]]
+    ) -> Array | None:
+        """Replace the particles that have failed, leg by leg, and record the first leg's norms."""
+        steered = legs[0].steering is not None
+        names = legs[0].dynamics.norm_names(steered) if self.norms else ()
+        if not (names or steered):  # then there is usually nothing to gather
+            failed = any(np.count_nonzero(each.failed_at) for own in passages for each in own)
             if not ensemble.comm.anyone(failed):
                 return None
-        parts = [np.column_stack([each.log_ratio, each.failed_at, each.norms]) for each in passages]
-        table = ensemble.gather(np.vstack([np.empty((0, 2 + len(names))), *parts]))
-        failed_at = table[:, 1].astype(np.int64)
-        if failed_at.any():
-            _retire(ensemble, cycle, failed_at)
-        for name, norm in zip(names, table[failed_at == 0, 2:].mean(axis=0), strict=True):
+        parts = [
+            np.column_stack([own[0].log_ratio, own[0].norms, *(each.failed_at for each in own)])
+            for own in zip(*passages, strict=True)
+        ]
+        table = ensemble.gather(np.vstack([np.empty((0, 1 + len(names) + len(legs))), *parts]))
+        norms, failures = np.split(table[:, 1:], [len(names)], axis=1)
+        earlier = np.zeros(ensemble.size, np.int64)
+        for failed_at in failures.T.astype(np.int64):
+            if failed_at[earlier == 0].any():  # the earlier ones may have become copies of these
+                earlier = np.where(earlier > 0, earlier, failed_at)
+                _retire(ensemble, cycle, earlier)
+        for name, norm in zip(names, norms[failures[:, 0] == 0].mean(axis=0), strict=True):
             cycle.scores.setdefault(name, float(norm))
-        return table[:, 0] if steering else None
-
-
-def _pause(cycle: "Cycle", comm: Communicator) -> Callable[[], None] | None:
-    """What this rank has to do between two steps, if anything."""
-    relay = cycle.background
-
-    def pause() -> None:
-        if relay:
-            relay.poll()
-        comm.attend()
-
-    return pause if relay or comm.errands else None
+        return table[:, 0] if steered else None
 
 
 def _retire(ensemble: Ensemble, cycle: "Cycle", failed_at: Indices) -> None:

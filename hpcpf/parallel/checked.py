@@ -39,6 +39,8 @@ def _checked(call: Callable[..., Any]) -> Any:
 class CheckedCommunicator(Communicator):
     """All its collective calls must be made within `all_or_none`."""
 
+    runs_errands = False
+
     barrier = _checked(Communicator.barrier)
     rest_until_all_arrive = _checked(Communicator.rest_until_all_arrive)
     broadcast = _checked(Communicator.broadcast)

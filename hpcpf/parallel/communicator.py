@@ -74,6 +74,9 @@ class Communicator:
     Every method is collective, except that `transfer` and `post` involve only the ranks they name.
     """
 
+    #: whether messages may be left under way while a user's code runs, and perhaps fails
+    runs_errands = True
+
     def __init__(self, mpi: Any = None) -> None:
         self.mpi = mpi
         self.rank: int = 0 if mpi is None else mpi.Get_rank()

@@ -18,13 +18,14 @@ import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
 from hpcpf.ensemble.ensemble import Ensemble
-from hpcpf.filters.base import propagate
+from hpcpf.filters.base import end_forecast
 from hpcpf.filters.cycle import Cycle
+from hpcpf.filters.forecaster import Leg
 from hpcpf.filters.needs import Need
 from hpcpf.filters.resampling import ResamplingFilter
 from hpcpf.filters.traits import Trait
@@ -38,6 +39,7 @@ from hpcpf.observations.shares import log_likelihoods
 from hpcpf.options import option, redefault
 
 _COPIED_VALUES = 2**22
+_AHEAD = "forecast sent ahead"
 #: The end of a warning that a filter has had no chance to act within a forecast.
 UNBROKEN = (
     "in a forecast that the program makes in one run. Set model.restart_every to fewer steps than "
@@ -66,7 +68,7 @@ class Relaxation(ResamplingFilter):
         return tuple(dict.fromkeys(self.needs + nudging))
 
     def forecast(self, ensemble: Ensemble, cycle: Cycle) -> Array:
-        return propagate(ensemble, cycle, cycle.dynamics, cycle.steps, self.steering(cycle))
+        return end_forecast(ensemble, cycle, self.steering(cycle))
 
     def analyse(self, ensemble: Ensemble, cycle: Cycle) -> None:
         ensemble.reweight(log_likelihoods(ensemble, cycle.observations, cycle.domain))
@@ -134,13 +136,26 @@ class LastStep(Relaxation):
 
     def forecast(self, ensemble: Ensemble, cycle: Cycle) -> Array:
         _warn_if_powerless(cycle, Trait.EVENS_WEIGHTS in self.traits)
-        last, log_ratio = cycle.last_piece, np.zeros(ensemble.size)
+        last = cycle.last_piece
+        legs = [Leg(replace(cycle.dynamics, error=None), last)] if last else []
         if relaxed := range(cycle.steps.start, last.start):
-            log_ratio = propagate(ensemble, cycle, cycle.dynamics, relaxed, self.steering(cycle))
+            legs.insert(0, Leg(cycle.dynamics, relaxed, self.steering(cycle)))
         elif len(last) > 1:
             cycle.warnings += self.unbroken_warnings()
-        propagate(ensemble, cycle, replace(cycle.dynamics, error=None), last)
-        return log_ratio
+        if not legs:
+            return np.zeros(ensemble.size)
+        parts: list[Array] = []
+
+        def with_error(rows: slice) -> Array:
+            part = ensemble.states[rows].copy()
+            _add_last_error(ensemble, cycle, 1.0, part, rows.start)
+            parts.extend([part] if _is_copied(ensemble) else [])
+            return part
+
+        log_ratio, columns = cycle.require_forecaster().complete(ensemble, cycle, legs, with_error)
+        if columns is not None:
+            cycle.once(_AHEAD, list).append(_Ahead(parts, columns))
+        return np.zeros(ensemble.size) if log_ratio is None else log_ratio
 
     def unbroken_warnings(self) -> list[str]:
         """Of a forecast whose several steps are all one piece."""
@@ -154,12 +169,18 @@ class LastStep(Relaxation):
 
         So does one with directions, which are unwrapped meanwhile and must stay so.
         """
-        small = ensemble.size * ensemble.states.shape[1] <= _COPIED_VALUES
-        before = ensemble.states.copy() if small and not cycle.layout.has_directions else None
-        self.finish_forecast(ensemble, cycle)
+        sent: list[_Ahead] = cycle.recall(_AHEAD) or []
+        before = None
+        if _is_copied(ensemble) and not cycle.layout.has_directions:
+            before = ensemble.states
+            ensemble.states = np.concatenate(sent[0].parts) if sent else before.copy()
+        if before is None or not sent:
+            self.finish_forecast(ensemble, cycle)
+        if sent:
+            ensemble.keep_transposed(cycle.domain, sent.pop().columns)
         yield
         if before is None:
-            _add_last_error(ensemble, cycle, -1.0)
+            _add_last_error(ensemble, cycle, -1.0, ensemble.states)
         else:
             ensemble.states = before
 
@@ -168,13 +189,30 @@ class LastStep(Relaxation):
         return True
 
     def finish_forecast(self, ensemble: Ensemble, cycle: Cycle) -> None:
-        _add_last_error(ensemble, cycle, 1.0)
+        _add_last_error(ensemble, cycle, 1.0, ensemble.states)
 
 
-def _add_last_error(ensemble: Ensemble, cycle: Cycle, sign: float) -> None:
+class _Ahead(NamedTuple):
+    """A forecast with its last error, which was transposed while it was being made."""
+
+    #: this rank's rows, if the ensemble is small enough to be copied
+    parts: list[Array]
+    columns: Array
+
+
+def _is_copied(ensemble: Ensemble) -> bool:
+    return ensemble.size * ensemble.state_size <= _COPIED_VALUES
+
+
+def _add_last_error(
+    ensemble: Ensemble, cycle: Cycle, sign: float, states: Array, first: int = 0
+) -> None:
+    """To `states`, which stand for whole batches of this rank's rows, from the `first` on."""
     factor = sign * math.sqrt(len(cycle.last_piece))
     for particles, rows in ensemble.batches():
-        cycle.dynamics.add_error(ensemble.states[rows], particles, cycle.last_step, factor)
+        if 0 <= (start := rows.start - first) < len(states):
+            own = states[start : start + len(particles)]
+            cycle.dynamics.add_error(own, particles, cycle.last_step, factor)
 
 
 #: What the proposals need that treat the last step in closed form.
