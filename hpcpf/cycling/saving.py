@@ -18,8 +18,9 @@ from hpcpf.cycling.assimilation import Assimilation
 from hpcpf.cycling.recorder import Recorder
 from hpcpf.cycling.resume import identity_of
 from hpcpf.errors import RunError, is_raised_by_all
-from hpcpf.parallel.communicator import Communicator, rest_until
+from hpcpf.parallel.communicator import Communicator
 from hpcpf.parallel.muster import Muster
+from hpcpf.parallel.posted import rest_until
 from hpcpf.storage.checkpoints import CARRIED, PARTICLES, PAST, Draft
 from hpcpf.storage.folder import RunFolder
 from hpcpf.storage.parts import Part, place

@@ -8,7 +8,7 @@ import numpy as np
 from hpcpf.ensemble.transposition import Transposition
 from hpcpf.ensemble.two_hops import Messages
 from hpcpf.kernels.arrays import Array
-from hpcpf.parallel.communicator import Posted, Tag, rest_until
+from hpcpf.parallel.posted import Posted, Tag, rest_until
 
 #: A round leaves when one in so many of the unsent particles are still to be forecast. So it is
 #: hidden if a particle travels in a third of its forecast's time. A round for every particle would

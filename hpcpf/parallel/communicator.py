@@ -6,66 +6,19 @@ import time
 import zlib
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass
-from enum import IntEnum
 from typing import Any, TypeVar, cast
 
 import numpy as np
 
 from hpcpf.errors import HpcpfError, InputError, RunError
 from hpcpf.kernels.arrays import Array, Indices, Mask
+from hpcpf.parallel.posted import Posted, Tag, Traffic, drain, rest_until
 
 T = TypeVar("T")
 A = TypeVar("A", bound=np.ndarray)
 
 #: MPI counts in 32-bit integers, so longer messages go in pieces.
 MESSAGE_BYTES = 2**30
-
-
-@dataclass
-class Traffic:
-    """One rank's communication so far. Bytes and messages count what it sends to single ranks."""
-
-    bytes: int = 0
-    messages: int = 0
-    collectives: int = 0
-    collective_bytes: int = 0
-    seconds: float = 0.0
-
-
-class Tag(IntEnum):
-    """Keeps the messages of errands apart from each other, and from those that are waited for."""
-
-    AWAITED = 0
-    NOTE = 1
-    FORECAST = 2
-
-
-@dataclass
-class Posted:
-    """Messages under way. MPI may move them only while it is being called."""
-
-    requests: list[Any]
-    traffic: Traffic
-
-    def is_done(self) -> bool:
-        start = time.perf_counter()
-        done = not self.requests or self.requests[0].Testall(self.requests)
-        self.traffic.seconds += time.perf_counter() - start
-        return bool(done)
-
-    def wait(self) -> None:
-        if self.requests:
-            start = time.perf_counter()
-            self.requests[0].Waitall(self.requests)
-            self.traffic.seconds += time.perf_counter() - start
-
-
-def rest_until(condition: Callable[[], object]) -> None:
-    """Sleep between looks, for a fiftieth of the time waited so far and at most 10 ms."""
-    started = time.perf_counter()
-    while not condition():
-        time.sleep(min(0.01, (time.perf_counter() - started) / 50))
 
 
 class Communicator:
@@ -85,11 +38,18 @@ class Communicator:
         self.traffic = Traffic()
         #: what moves messages while the rank works. None may wait, or make a collective call.
         self.errands: list[Callable[[], object]] = []
+        self._posted: list[Posted] = []
+        self._groups: list[Communicator] = []
 
     def attend(self) -> None:
         """Give each errand a turn. Involves no other rank."""
         for errand in self.errands:
             errand()
+
+    def drop_errands(self, everyone: "Communicator") -> None:
+        """After all ranks have failed, and on their groups too. `everyone` has the same ranks."""
+        comms = [comm for comm in (self, *self._groups) if comm.size > 1]
+        drain([c.mpi for c in comms], [each for c in comms for each in c._posted], everyone.mpi)
 
     def all_or_none(self, action: Callable[[], T]) -> T:
         """Run `action`. Only a `CheckedCommunicator` tells the other ranks if that fails."""
@@ -115,7 +75,9 @@ class Communicator:
     def split(self, colour: int) -> Iterator["Communicator"]:
         """The ranks of this colour. After a failure it is not freed, for which all must come."""
         group = Communicator(self.mpi.Split(colour, self.rank) if self.size > 1 else None)
+        self._groups.append(group)
         yield group
+        self._groups.remove(group)
         if group.mpi is not None:
             group.mpi.Free()
 
@@ -183,19 +145,22 @@ class Communicator:
         if self.rank in sends:
             receives[self.rank][...] = sends[self.rank]
         start = time.perf_counter()
-        requests = []
+        posted = Posted([], [], self.traffic)
         for source, array in receives.items():
             if source != self.rank:
-                requests += [self.mpi.Irecv(piece, source, tag) for piece in _pieces(array)]
+                posted.receives += [self.mpi.Irecv(piece, source, tag) for piece in _pieces(array)]
         for destination, array in sends.items():
             if destination != self.rank:
+                send = self.mpi.Isend if tag == Tag.AWAITED else self.mpi.Issend  # see `drain`
                 pieces = _pieces(np.ascontiguousarray(array))
-                requests += [self.mpi.Isend(piece, destination, tag) for piece in pieces]
+                posted.sends += [send(piece, destination, tag) for piece in pieces]
                 self.traffic.bytes += array.nbytes
                 self.traffic.messages += len(pieces)
-        if requests:
+        if tag != Tag.AWAITED:
+            self._posted = [each for each in (*self._posted, posted) if each.is_open]
+        if self.size > 1:
             self.traffic.seconds += time.perf_counter() - start
-        return Posted(requests, self.traffic)
+        return posted
 
     def all_to_all(self, sent: Array, counts: Indices, received: Array, expected: Indices) -> None:
         """Each rank in turn gets its `counts` of the flat `sent`, and gives what is `expected`."""

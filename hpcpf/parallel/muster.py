@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from hpcpf.parallel.communicator import Communicator, Posted, Tag
+from hpcpf.parallel.communicator import Communicator
+from hpcpf.parallel.posted import Posted, Tag
 
 
 class Muster:

@@ -19,10 +19,6 @@ from hpcpf.parallel.communicator import Communicator
 #: How long a failing rank waits to learn whether others fail too.
 GRACE_SECONDS = 1.0
 
-#: Communicators that failed with errands under way. MPI may still fill their arrays, and would
-#: give their messages to the next communicator if they were freed.
-_abandoned: list[Communicator] = []
-
 
 class World:
     """All ranks of the job. Without an MPI library and a launcher, this process alone."""
@@ -59,6 +55,7 @@ class World:
             report()
             return status
         self._guard.abort_unless_all_failed(report, status)
+        self.comm.drop_errands(self._guard.comm)
         if self.comm.is_root:
             report()
         return int(self._guard.comm.broadcast(np.array([status]))[0])
@@ -119,12 +116,10 @@ def borrowed(mpi: Any) -> Iterator[Communicator]:
         guard.abort_unless_all_failed(
             lambda: print(message, file=sys.stderr), getattr(error, "status", 1)
         )
-        if guard.comm.anyone(bool(comm.errands)):
-            _abandoned.append(comm)
+        comm.drop_errands(guard.comm)
         raise
     finally:
-        if comm not in _abandoned:
-            comm.mpi.Free()
+        comm.mpi.Free()
         guard.comm.mpi.Free()
 
 

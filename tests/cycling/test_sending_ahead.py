@@ -11,6 +11,8 @@ from hpcpf.ensemble.transposition import Transposition
 from hpcpf.filters.proposal import relaxation
 from hpcpf.models.dynamics import Dynamics
 from hpcpf.parallel.communicator import Communicator
+from hpcpf.parallel.posted import Tag
+from hpcpf.parallel.world import borrowed
 from hpcpf.storage.folder import RunFolder
 from tests.support import ensemble_of, experiment, results, run
 
@@ -105,3 +107,22 @@ def test_particles_that_fail_in_either_leg_are_replaced(groups, folder, monkeypa
         assert np.isfinite(summary["rmse"])
         if comm.is_root:
             assert results(folder / str(comm.size)) == results(folder / "1")
+
+
+@pytest.mark.mpi
+def test_no_message_outlasts_a_failure_of_all_ranks(groups):
+    """The last rank fails before it has posted its round, and the others after."""
+
+    def fail(mpi):
+        with borrowed(mpi) as comm, comm.split(0) as group:
+            others = [rank for rank in range(comm.size) if rank != comm.rank]
+            for each in (comm, group) if comm.rank < 2 else ():
+                sends, receives = ({r: np.ones(10**5) for r in others} for _ in range(2))
+                posted.append(each.post(sends, receives, Tag.FORECAST))
+            raise ZeroDivisionError
+
+    for comm in groups(3):
+        posted = []
+        with pytest.raises(ZeroDivisionError):
+            fail(comm.mpi)
+        assert not any(each.is_open for each in posted)
