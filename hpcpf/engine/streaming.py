@@ -178,6 +178,6 @@ def analyse_in_pieces(analysis: Analysis, transforms: bool) -> None:
         return work.conclude(piece, images)
 
     stored.change_pieces(domain, conclude, reads=transforms)
-    waiting.close()
+    waiting.cut(0)
     inflation.record(analysis.cycle)
     work.record()

@@ -110,6 +110,9 @@ class Ensemble:
         """The caller must not change the `values` any more."""
         self.states[row, elements] = values
 
+    def discard(self, rows: int) -> None:
+        """Say that so many of this rank's first particles will not be asked for again."""
+
     @property
     def ess(self) -> float:
         """The effective sample size."""

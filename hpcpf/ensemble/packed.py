@@ -30,7 +30,6 @@ class _Points:
         #: each point's place among the `wet` ones, or −1
         self.slots = np.full(points.size, -1)
         self.slots[self.wet] = np.arange(len(self.wet))
-        self.dry = np.flatnonzero(self.slots < 0)
 
 
 @dataclass(frozen=True)
@@ -55,11 +54,10 @@ class Pack:
         return packed.ravel()
 
     def unpack(self, packed: Array, first: int, values: Array) -> None:
-        """Fill `values`, which are whole layers from the element `first` on. Land gets NaN."""
+        """Fill `values`, which are whole layers from the element `first` on, except on land."""
         count = len(self.points.slots)
         layers, skipped = values.reshape(-1, count), (first - self.elements.start) // count
         scatter(packed.reshape(-1, self.layers), skipped, self.points.wet, layers)
-        layers[:, self.points.dry] = np.nan
 
 
 class Packs:

@@ -11,23 +11,26 @@ from hpcpf.ensemble.halo import Halo
 from hpcpf.ensemble.packed import Pack, Packs
 from hpcpf.ensemble.pieces import Piece
 from hpcpf.ensemble.transposition import Domain, Transposition
-from hpcpf.geometry.slabs import SLAB_VALUES
 from hpcpf.kernels.arrays import Array, Indices
 from hpcpf.parallel.communicator import Communicator
 from hpcpf.parallel.scratch import Part, Scratch
 
 #: A piece of the columns has about this many values, or one tile.
 PIECE_VALUES = 2**20
+#: Single values are picked from reads of at most so many, which stay in cache.
+_READ_VALUES = 2**17
 #: To read so many values that are not wanted costs as much as one more read.
 _GAP = 2**13
+#: Rows are an odd multiple of 16 values long, so that a column spreads over the cache's sets.
+_PADDING = 48
 
 
 class StoredEnsemble(Ensemble):
     """Each rank has a file for its own particles.
 
     Memory holds one slab of one particle at a time, or one piece of all. Its `states` are only what
-    has been appended to the state. Once its pieces have been asked for, the file is packed. Land is
-    then NaN, a `part` must be whole layers, and none may be `put`.
+    has been appended to the state. Once its pieces have been asked for, the file is packed. A `part`
+    must then be whole layers, and holds anything on land, and none may be `put`.
     """
 
     is_streamed = True
@@ -41,6 +44,7 @@ class StoredEnsemble(Ensemble):
         self._packs: Packs | None = None
         #: the row and the pack that were last read whole, and their values
         self._last: tuple[int, Pack, Array] | None = None
+        self._sampled: tuple[object, Array] | None = None
 
     @property
     def state_size(self) -> int:
@@ -65,8 +69,12 @@ class StoredEnsemble(Ensemble):
 
     def put(self, row: int, elements: slice, values: Array) -> None:
         assert self._packs is None
+        self._sampled = None
         values = np.ascontiguousarray(values, self.precision)
-        self._file.write([(row * self._length + elements.start, values)])
+        self._file.write([(self._start(row) + elements.start, values)])
+
+    def discard(self, rows: int) -> None:
+        self._file.cut(self._start(rows - 1) * self.precision.itemsize)
 
     def shorten(self, domain: Domain) -> None:
         self._states = self._states[:, : domain.tiling.size - self._length]
@@ -76,21 +84,24 @@ class StoredEnsemble(Ensemble):
         stored, appended = np.split(elements, [np.searchsorted(elements, self._length)])
         positions = self._packs.positions(stored) if self._packs else stored
         order = np.argsort(positions, kind="stable")
-        apart = (np.diff(positions := positions[order]) > _GAP) | (
-            np.diff(positions // SLAB_VALUES) > 0
-        )
-        cuts = np.flatnonzero(apart) + 1
-        runs = [
-            (slice(run[0], run[-1] + 1), run - run[0], slots)
-            for run, slots in zip(np.split(positions, cuts), np.split(order, cuts), strict=True)
-            if len(run)
-        ]
+        positions, slots = positions[order], np.argsort(order, kind="stable")
+        apart = (np.diff(positions) > _GAP) | (np.diff(positions // _READ_VALUES) > 0)
+        runs = [run for run in np.split(positions, np.flatnonzero(apart) + 1) if len(run)]
+        reads = [(slice(run[0], run[-1] + 1), run - run[0]) for run in runs]
         for row in range(len(self.mine)):
-            values = np.empty(len(elements))
-            for span, at, slots in runs:
-                values[slots] = self._read(row, span).take(at)
-            values[len(stored) :] = self._states[row, appended - self._length]
-            yield values
+            parts = (self._read(row, span).take(at) for span, at in reads)
+            values = np.concatenate([np.empty(0, self.precision), *parts])
+            values = values.take(slots) if self._packs else values
+            yield np.concatenate([values, self._states[row, appended - self._length]])
+
+    def sampled(self, elements: Indices, sample: Callable[[Array], Array]) -> Array:
+        """What `sample` makes of rows of `values_at`. It is kept for the next who asks alike."""
+        if self._sampled is None or self._sampled[0] != sample:
+            rows = np.empty((len(self.mine), sample(np.empty((0, len(elements)))).shape[1]))
+            for row, values in zip(rows, self.values_at(elements), strict=True):
+                row[:] = sample(values[None])
+            self._sampled = sample, rows
+        return self._sampled[1]
 
     def at(self, halo: Halo) -> Array:
         """From the files, with one particle of each rank at a time."""
@@ -115,15 +126,14 @@ class StoredEnsemble(Ensemble):
         """Store the columns that `change` returns. Unless it `reads`, it is given none."""
         for piece in self._pieces(domain, reads, writes=True):
             piece.columns = change(piece)
-        self._last = None
+        self._last = self._sampled = None
 
     def _pieces(self, domain: Domain, reads: bool, writes: bool) -> Iterator[Piece]:
         packs, nothing = self._packed(domain.state), np.empty((0, self.size))
         for number, runs in enumerate(_rounds(domain, self.size)):
             if runs[0].start < domain.state.tiling.count:
                 rows, parts, wanted = self._room_for(runs, packs)
-                # A tile's place may hold land, which is written back as it was.
-                if reads or rows.shape[1] > sum(map(len, wanted)):
+                if reads:
                     self._file.read(parts, apart=number > 0)
             else:
                 rows, parts = self._states, []
@@ -146,9 +156,9 @@ class StoredEnsemble(Ensemble):
             wanted.append(packs.as_read(run, sum(span.stop - span.start for span in spans)))
             spans += [span for span in packs.spans(run) if span.stop > span.start]
         edges = np.cumsum([0, *(span.stop - span.start for span in spans)]).tolist()
-        rows = np.empty((len(self.mine), edges[-1]), self.precision)
+        rows = np.empty((len(self.mine), edges[-1] // 32 * 32 + _PADDING), self.precision)
         parts = [
-            (row * self._length + span.start, values[start:stop])
+            (self._start(row) + span.start, values[start:stop])
             for row, values in enumerate(rows)
             for span, (start, stop) in zip(spans, pairwise(edges), strict=True)
         ]
@@ -159,13 +169,18 @@ class StoredEnsemble(Ensemble):
             packs = Packs(domain.tiling)
             for row in range(len(self.mine)):
                 for pack in packs:
-                    self.put(row, pack.span, pack.pack(self._read(row, pack.elements)))
+                    packed = pack.pack(self._read(row, pack.elements))
+                    self._file.write([(self._start(row) + pack.span.start, packed)])
             self._packs = packs
         return self._packs
 
+    def _start(self, row: int) -> int:
+        """The first particle comes last, so that the file can shrink as they are written out."""
+        return (len(self.mine) - 1 - row) * self._length
+
     def _read(self, row: int, span: slice) -> Array:
         values = np.empty(span.stop - span.start, self.precision)
-        self._file.read([(row * self._length + span.start, values)])
+        self._file.read([(self._start(row) + span.start, values)])
         return values
 
 

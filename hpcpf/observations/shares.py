@@ -57,10 +57,7 @@ class Shares:
         """What the operator's function is applied to, with a row for each of the `items`."""
         if isinstance(ensemble, StoredEnsemble):
             elements, network = observer.network.compact
-            rows = np.empty((len(ensemble.mine), network.size))
-            for row, values in zip(rows, ensemble.values_at(elements), strict=True):
-                row[:] = network.sample(values[None])
-            return self.moves.to_columns(rows)
+            return self.moves.to_columns(ensemble.sampled(elements, network.sample))
         if observer.operator.sample or _has_physical_rows(ensemble):
             return self.moves.to_columns(sampled_rows(ensemble, observer, self.domain))
         return self._from_halo(ensemble, observer.network)

@@ -11,10 +11,16 @@ from hpcpf.kernels.arrays import Array
 
 #: The index of a first value in the file, and the contiguous values from there on.
 Part = tuple[int, Array]
+#: For a longer write Linux takes huge pages, which are slower to come by than small ones.
+_MOST_BYTES = 2**19
 
 
 class Scratch:
-    """It lies in the nearest folder to `near` that exists. A thread writes while the rank works."""
+    """It lies in the nearest folder to `near` that exists.
+
+    A thread writes while the rank works, unless the rank is bound to one core. There the values
+    would leave the cache before the thread got to them.
+    """
 
     def __init__(self, near: Path) -> None:
         self._folder = next(p for p in (near, *near.absolute().parents) if p.is_dir())
@@ -22,7 +28,8 @@ class Scratch:
             self._file = tempfile.TemporaryFile(dir=self._folder, buffering=0)  # noqa: SIM115
         except OSError as error:
             raise self._failure(error) from error
-        self._thread = ThreadPoolExecutor(1)
+        alone = hasattr(os, "sched_getaffinity") and len(os.sched_getaffinity(0)) == 1
+        self._thread = None if alone else ThreadPoolExecutor(1)
         self._writing: Future[None] | None = None
         self._unwritten: Sequence[Part] = ()
 
@@ -35,15 +42,19 @@ class Scratch:
     def write(self, parts: Sequence[Part]) -> None:
         """The caller must not change these values any more."""
         self._wait()
-        self._writing, self._unwritten = (
-            self._thread.submit(self._transfer, os.pwritev, parts),
-            parts,
-        )
+        if self._thread is None:
+            self._transfer(os.pwritev, parts)
+        else:
+            self._writing = self._thread.submit(self._transfer, os.pwritev, parts)
+            self._unwritten = parts
 
-    def close(self) -> None:
-        """Give its room on the disk back."""
+    def cut(self, size: int) -> None:
+        """Give back the room of all but its first `size` bytes."""
         self._wait()
-        self._file.close()
+        try:
+            self._file.truncate(size)
+        except OSError as error:
+            raise self._failure(error) from error
 
     def _wait(self) -> None:
         if self._writing:
@@ -55,7 +66,7 @@ class Scratch:
             for first, values in parts:
                 at, left = first * values.itemsize, values.data.cast("B")
                 while left:
-                    if not (done := call(self._file.fileno(), [left], at)):
+                    if not (done := call(self._file.fileno(), [left[:_MOST_BYTES]], at)):
                         raise OSError("it is cut short")
                     at, left = at + done, left[done:]
         except OSError as error:

@@ -7,6 +7,7 @@ import shutil
 from collections.abc import Iterator, Mapping
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
+from itertools import islice
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
@@ -20,6 +21,9 @@ if TYPE_CHECKING:
 
 #: Stands in every file but checkpoints. Raise it only together with a way to read the older files.
 FORMAT_VERSION = 1
+#: A batch copies so many files ahead, one for each thread. Later ones then reuse the memory and the
+#: disk that the caller frees meanwhile.
+_COPIED_AHEAD = 2
 
 
 @contextmanager
@@ -45,13 +49,12 @@ class Batch:
     """
 
     def __init__(self, sources: Mapping[Path, Path]) -> None:
-        """`sources` maps each new file to its original. Every one of them must be edited."""
+        """`sources` maps each new file to its original. All must be edited, and best in this order."""
         self._copier, self._flusher = ThreadPoolExecutor(2), ThreadPoolExecutor(2)
         self._partials = {path: _hidden(path) for path in sources}
-        self._copies = {
-            path: self._copier.submit(_copy, source, self._partials[path])
-            for path, source in sources.items()
-        }
+        self._uncopied = iter(sources.items())
+        self._copies: dict[Path, Future[None]] = {}
+        self._copy_more(_COPIED_AHEAD)
         self._flushes: dict[Path, Future[None]] = {}
 
     def __enter__(self) -> Self:
@@ -77,6 +80,7 @@ class Batch:
     def edit(self, path: Path) -> Iterator[Path]:
         """Yield the hidden copy that will become `path`."""
         partial = self._partials[path]
+        self._copy_more(1 if path in self._copies else len(self._partials))
         with writing(path):
             self._copies[path].result()
             yield partial
@@ -87,6 +91,10 @@ class Batch:
         for path, job in self._flushes.items():
             with writing(path):
                 job.result()
+
+    def _copy_more(self, count: int) -> None:
+        for path, source in islice(self._uncopied, count):
+            self._copies[path] = self._copier.submit(_copy, source, self._partials[path])
 
 
 def _hidden(path: Path) -> Path:

@@ -45,7 +45,7 @@ def streamed(monkeypatch):
     def start():
         monkeypatch.setattr(prior_module, "STREAMED_VALUES", 0)
         monkeypatch.setattr(slabs, "SLAB_VALUES", 1200)  # two levels, and then the third
-        monkeypatch.setattr(stored, "SLAB_VALUES", 100)
+        monkeypatch.setattr(stored, "_READ_VALUES", 100)
         monkeypatch.setattr(stored, "PIECE_VALUES", 4000)
         monkeypatch.setattr(stored, "_GAP", 10)
         monkeypatch.setattr(streaming, "PIECE_VALUES", 100)

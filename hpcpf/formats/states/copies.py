@@ -36,7 +36,10 @@ class Copies:
     def write_members(
         self, ensemble: Ensemble, sources: list[list[Path]], targets: list[list[Path]]
     ) -> int:
-        """Each rank writes its own members. `sources` and `targets` list every member's files."""
+        """Each rank writes its own members. `sources` and `targets` list every member's files.
+
+        A stored ensemble is used up by that.
+        """
         own = {t: s for k in ensemble.mine for s, t in zip(sources[k], targets[k], strict=True)}
         with Batch(own) as batch:
             clipped = 0
@@ -44,6 +47,7 @@ class Copies:
                 with self._editing(targets[member], batch) as catalogue:
                     clipped += self._write_member(catalogue, ensemble, row)
                     clipped += self._revise(catalogue, sources[member], 1)
+                ensemble.discard(row + 1)
             return _total_once_on_disk(clipped, batch, ensemble)
 
     def write_one_file(self, ensemble: Ensemble, source: Path, target: Path, weighted: bool) -> int:
