@@ -5,6 +5,7 @@ from collections.abc import Iterator
 
 from hpcpf.filters.features import Feature, obstacle
 from hpcpf.filters.registry import FILTERS
+from hpcpf.filters.traits import Trait
 from hpcpf.options import declared
 
 INTRODUCTION = """\
@@ -35,6 +36,11 @@ A [filter of your own](../how-to/adding-a-filter.md) takes every feature, with t
 - One with its own `analyse` takes no `quantile` transform together with an operator that has
   `predict`, since every rank would need the whole ensemble."""
 
+STREAMING = """
+A large single analysis is [streamed](../how-to/analyse.md#ensembles-larger-than-memory) by
+{}.
+That includes options set to "auto", transforms and supplied predictions."""
+
 #: The key of [filter] that asks for a feature.
 KEYS = {
     Feature.LAG: "lag",
@@ -55,6 +61,13 @@ def rows(feature: Feature) -> Iterator[str]:
         yield f"| {feature.value} | {', '.join(names)} | {reason} |"
 
 
+def streamed() -> str:
+    """The filters that are, once they have a radius."""
+    local = {name: cls for name, cls in FILTERS.items() if "radius" in declared(cls)}
+    names = [name for name, cls in local.items() if Trait.STREAMS in cls(radius=1.0).traits]
+    return ", ".join(f"`{name}`" for name in names)
+
+
 if __name__ == "__main__":
     table = [row for feature in Feature for row in rows(feature)]
-    print(INTRODUCTION, *table, EXCEPTIONS, sep="\n")
+    print(INTRODUCTION, *table, EXCEPTIONS, STREAMING.format(streamed()), sep="\n")

@@ -19,6 +19,7 @@ from hpcpf.geometry.layout import Layout
 from hpcpf.models.checker import find_faults
 from hpcpf.observations.status import counts, in_words
 from hpcpf.offline import on_files
+from hpcpf.offline.prior import streaming_of
 from hpcpf.parallel.communicator import Communicator
 from hpcpf.parallel.memory import available_memory
 from hpcpf.settings import loading, resources
@@ -53,7 +54,7 @@ def _check_model(tables: loading.Tables) -> None:
 
 
 def _check_analysis(settings: AnalysisSettings) -> None:
-    members, _, given = on_files.read_prior(settings, Communicator(), _print_prior)
+    members, ensemble, given = on_files.read_prior(settings, Communicator(), _print_prior)
     network, operator = (
         given.network(members.layout, slice(None)),
         settings.choices["operator"].instance,
@@ -70,6 +71,14 @@ def _check_analysis(settings: AnalysisSettings) -> None:
     ):
         report.warn(warning)
     _print_observations(given.table)
+    if ensemble.is_streamed:
+        needs = streaming_of(settings, members)
+        memory, disk = (
+            needs.memory_per_rank(1, network.size),
+            needs.disk(ensemble.precision.itemsize),
+        )
+        print(f"Memory: about {resources.in_units(memory)} on one rank, since it is streamed")
+        print(f"Disk: up to {resources.in_units(disk)} of scratch files, beside the results")
 
 
 def _check_perturbation(settings: PerturbationSettings) -> None:

@@ -26,7 +26,8 @@ class Layers:
     def __init__(self, domain: Domain) -> None:
         self.domain, self.count = domain, len(domain.layout.layer_starts)
         #: the layer of each of this rank's items
-        self.numbers = domain.for_items(lambda items: domain.layout.split(items)[0], np.uint32)
+        kind = np.uint16 if self.count <= 2**16 else np.uint32
+        self.numbers = domain.for_items(lambda items: domain.layout.split(items)[0], kind)
         sizes = np.zeros(self.count, np.int64)
         for tiles in domain.runs:
             sizes += np.bincount(self.numbers[domain.rows_of(tiles)], minlength=self.count)
@@ -45,6 +46,14 @@ class Layers:
 
     def extents(self, moments: Array, centres: Array) -> Array:
         return np.asarray(self.compare(moments, moments[:, 1], centres)[0])
+
+    def by_tile(self, values: Array, tiles: range) -> Array:
+        """From a value for each item of a run of this rank's tiles, each tile's sum by layer."""
+        bounds = self.domain.bounds[tiles.start : tiles.stop + 1]
+        return _sums_by_layer(values, self.numbers[bounds[0] :], bounds - bounds[0], self.count)
+
+    def mean_of_tiles(self, by_tile: Array) -> Array:
+        return np.asarray(self.domain.total_of_tiles(by_tile) / self._sizes)
 
     def means(self, moments: Array) -> Array:
         return np.asarray(self.compare(moments, moments[:, 0], np.zeros(self.count))[2])
@@ -90,4 +99,13 @@ def _sums(
             sums[tile, count + layer] += variance
             sums[tile, 2 * count + layer] += variances[i]
             sums[tile, 3 * count + layer] += variances[i] < _CLEARLY * variance
+    return sums
+
+
+@kernel
+def _sums_by_layer(values: Array, layers: np.ndarray, bounds: Indices, count: int) -> Array:
+    sums = np.zeros((len(bounds) - 1, count))
+    for tile in range(len(sums)):
+        for i in range(bounds[tile], bounds[tile + 1]):
+            sums[tile, layers[i]] += values[i]
     return sums

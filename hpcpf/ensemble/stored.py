@@ -29,8 +29,8 @@ class StoredEnsemble(Ensemble):
     """Each rank has a file for its own particles.
 
     Memory holds one slab of one particle at a time, or one piece of all. Its `states` are only what
-    has been appended to the state. Once its pieces have been asked for, the file is packed. A `part`
-    must then be whole layers, and holds anything on land, and none may be `put`.
+    has been appended to the state. Once its pieces have been asked for, the file is packed. A
+    `part` must then be whole layers, and holds anything on land, and none may be `put`.
     """
 
     is_streamed = True

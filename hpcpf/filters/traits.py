@@ -30,7 +30,7 @@ class Trait(Flag):
     TUNES = auto()
     #: it has the observations' errors estimated, unless observations.error_scale is a number
     DOUBTS_ERRORS = auto()
-    #: a tile's analysis needs nothing of the state but that tile
+    #: a tile's analysis needs nothing of the state but that tile, once the observations are sampled
     STREAMS = auto()
     #: a rank needs only the observations near its tiles
     SHARES = auto()

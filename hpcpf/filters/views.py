@@ -24,6 +24,7 @@ from hpcpf.ensemble.transposition import Decomposition
 from hpcpf.errors import DivergenceError, SolverError
 from hpcpf.kernels.arrays import Array, Indices
 from hpcpf.kernels.rows import dots, times_each
+from hpcpf.numerics.few import among_few
 from hpcpf.numerics.rational import RULES
 from hpcpf.numerics.roots import inverse_roots, inverse_traces, times_power
 from hpcpf.numerics.tapered import Tapers
@@ -37,6 +38,10 @@ STIFF = 1e12
 _GENTLE = 1e4
 #: Up to so many particles, finding the sites for the observations' space costs more than it saves.
 _FEW_PARTICLES = 32
+#: One level of a tile has at most so many sites, with those round its edge.
+_LEVEL_SITES = 300
+#: `among_few` costs the cube of the items that a site sees, and is the quicker up to so many.
+_FEW_ITEMS = 10
 #: Lanczos's iteration beats LAPACK's eigenvectors if a matrix has so many rows for each vector.
 _STEPS_PER_ROW = 16
 #: Forming a root takes as long as N³ over this many of one row's dealings with one observation.
@@ -124,6 +129,9 @@ class TaperedView(View):
     a method there, but not at a single site.
     """
 
+    #: `fitted`, if the last `root_and_gain` has found that on its way
+    found_fitted: Array | None = None
+
     def __init__(self, items: Indices, values: Array, taper: Array | Tapers) -> None:
         self.items, self.values = items, values
         self.tapers = taper if isinstance(taper, Tapers) else Tapers.of(taper)
@@ -187,13 +195,16 @@ class TaperedView(View):
         return result
 
     def root_and_gain(self, rows: Array, a: Array, d: Array) -> tuple[Array, Array]:
+        if self._sees_few(a):
+            rooted, gains, self.found_fitted = among_few(self.tapers, rows, a, d)
+            return rooted, gains
         if not self._suits_kernel(rows):
             return super().root_and_gain(rows, a, d)
         return self._times_power(rows, a, d, -0.5)
 
     def roots(self, a: Array, sites: int, rows: int) -> Array | None:
         count = a.shape[1]
-        if sites == 1 or rows < max(2, count // 4) or count > SMALL_ENSEMBLE:
+        if sites == 1 or rows < max(2, count // 4) or count > SMALL_ENSEMBLE or self._sees_few(a):
             return None
         if count > _FEW_PARTICLES and self.tapers.most < min(count, count**3 / _ROOT_COST / rows):
             return None
@@ -227,6 +238,13 @@ class TaperedView(View):
         sites, vectors, count = rows.shape
         side = min(self.tapers.most, count)
         return sites > 1 and (side <= SMALL_ENSEMBLE or vectors * _STEPS_PER_ROW <= side)
+
+    def _sees_few(self, a: Array) -> bool:
+        """Whether it has a stack's many sites, and `among_few` is the quickest way for them."""
+        counts, few = self.tapers.counts, min(_FEW_ITEMS, a.shape[1] / 2)
+        if len(counts) <= _LEVEL_SITES or (counts * counts) @ counts > few**3 * len(counts):
+            return False
+        return not self._exceeds(a, _GENTLE)
 
     def _by_space(self, count: int) -> Iterator[tuple[slice | Indices, "TaperedView", bool]]:
         """Some sites, their view, and whether they work in the observations' space."""

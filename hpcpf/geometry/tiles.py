@@ -73,10 +73,11 @@ class StateTiling(Tiling):
         active, edges = self.layout.active, self.bounds - self.bounds[tiles.start]
         items = np.empty(edges[tiles.stop], np.int64)
         for number in tiles:
-            every = (self.tiles[number].wet[:, None] + self.tiles[number].starts).ravel()
-            items[edges[number] : edges[number + 1]] = (
-                every if active is None else every[active[every]]
-            )
+            tile = self.tiles[number]
+            every = (tile.wet[:, None] + tile.starts).ravel()
+            if active is not None and edges[number + 1] - edges[number] < len(every):
+                every = every[active[every]]
+            items[edges[number] : edges[number + 1]] = every
         return items
 
     def tiles_of(self, elements: Indices) -> Indices:

@@ -20,7 +20,7 @@ from hpcpf.offline.analysis import place
 from hpcpf.offline.coordinates import along_rotated_axes, suited
 from hpcpf.parallel.communicator import Communicator
 from hpcpf.settings.analysis import AnalysisSettings
-from hpcpf.settings.resources import require_memory_for_analysis
+from hpcpf.settings.resources import Streaming, require_memory_for_analysis
 
 
 def read_prior(
@@ -47,6 +47,8 @@ def read_prior(
     streams = _can_stream(settings) and not members.layout.has_directions
     near = (scratch or Path(tempfile.gettempdir())) if streams else None
     ensemble = ensemble_for(members, copies, near, comm)
+    if ensemble.is_streamed:
+        streaming_of(settings, members).require_memory(comm)
     layout = members.read(ensemble)
     show(members)
     settings.require_suitable(members.count, layout)
@@ -70,6 +72,11 @@ def ensemble_for(
         return StoredEnsemble(comm, members.count, size, members.precision(comm), scratch)
     require_memory_for_analysis(members.count, size, copies, comm)
     return Ensemble(comm, members.count, size)
+
+
+def streaming_of(settings: AnalysisSettings, members: MemberFiles) -> Streaming:
+    inflates = "inflation" in settings.choices["filter"].instance.estimated
+    return Streaming(members.count, members.layout.state_size, inflates)
 
 
 def _check_radius(settings: AnalysisSettings, members: MemberFiles) -> None:

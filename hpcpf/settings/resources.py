@@ -1,6 +1,7 @@
 """How much memory and disk an experiment needs, found before anything is allocated."""
 
 import socket
+from dataclasses import dataclass
 
 from hpcpf.errors import InputError
 from hpcpf.filters.shared_options import LAG
@@ -88,14 +89,39 @@ def require_memory_for_job(experiment: Experiment, comm: Communicator) -> None:
     comm.on_root(lambda: require_memory(experiment, comm.size, neighbours))
 
 
+@dataclass(frozen=True)
+class Streaming:
+    """What a streamed analysis of so many members, each of `size` values, needs."""
+
+    members: int
+    size: int
+    #: whether it estimates an inflation, which is kept for each element
+    inflates: bool
+
+    def memory_per_rank(self, ranks: int, observations: int = 0) -> int:
+        """The bytes for each value and observation are fitted to drivers/benchmark_analysis.py."""
+        for_value = 10 + (10 + 32 / ranks if self.inflates else 0)
+        for_observation = 700 + self.members * (60 if self.inflates else 20)
+        return int(_PROGRAM_BYTES + for_value * self.size + for_observation * observations / ranks)
+
+    def disk(self, bytes_per_value: int) -> int:
+        """Its scratch files. With an inflation, the analysis waits in a second, in float64."""
+        return self.members * self.size * (bytes_per_value + 8 * self.inflates)
+
+    def require_memory(self, comm: Communicator) -> None:
+        _require_for_members(self.members, self.size, self.memory_per_rank(comm.size), comm)
+
+
 def require_memory_for_analysis(members: int, size: int, copies: float, comm: Communicator) -> None:
+    values = (-(-members // comm.size) * copies + _WORK_STATES / 4) * size
+    _require_for_members(members, size, _PROGRAM_BYTES + 8 * values, comm)
+
+
+def _require_for_members(members: int, size: int, per_rank: float, comm: Communicator) -> None:
     neighbours = ranks_on_this_node(comm)
 
     def check() -> None:
-        values = (-(-members // comm.size) * copies + _WORK_STATES / 4) * size
-        if (needed := neighbours * (_PROGRAM_BYTES + 8 * values)) > (
-            available := available_memory(neighbours)
-        ):
+        if (needed := neighbours * per_rank) > (available := available_memory(neighbours)):
             raise InputError(
                 f"{members:,} members of {size:,} values need about {in_units(needed)} of memory "
                 f"on this node, which allows this job {in_units(available)}. Analyse fewer "

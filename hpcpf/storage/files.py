@@ -49,7 +49,7 @@ class Batch:
     """
 
     def __init__(self, sources: Mapping[Path, Path]) -> None:
-        """`sources` maps each new file to its original. All must be edited, and best in this order."""
+        """`sources` maps each new file to its original. All must be edited, best in this order."""
         self._copier, self._flusher = ThreadPoolExecutor(2), ThreadPoolExecutor(2)
         self._partials = {path: _hidden(path) for path in sources}
         self._uncopied = iter(sources.items())

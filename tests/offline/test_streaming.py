@@ -6,11 +6,14 @@ import numpy as np
 import pytest
 import xarray as xr
 
+from hpcpf.cli.main import main
 from hpcpf.engine import streaming
 from hpcpf.ensemble import stored, transposition
+from hpcpf.errors import InputError
 from hpcpf.figures.analysed import AnalysisView
 from hpcpf.geometry import slabs
 from hpcpf.offline import prior as prior_module
+from hpcpf.settings import resources
 from tests.states import analyse_in, load_members, save_members, smooth
 from tests.support import launch
 
@@ -224,6 +227,17 @@ def test_the_same_bits_on_any_ranks(groups, folder, streamed, case):
             xr.testing.assert_identical(*(load_members(folder / k) for k in ("1", str(comm.size))))
             assert found.summary["residual_rms"] != found.summary["innovation_rms"]
             assert case != "plain" or found.summary["spread"] < found.summary["forecast_spread"]
+
+
+def test_check_says_what_a_streamed_analysis_needs(tmp_path, streamed, capsys, monkeypatch):
+    rows = prepare(tmp_path, "f4")
+    analyse_in(tmp_path, PRIOR, rows, inflation="auto", radius=900)
+    streamed()
+    assert main(["check", str(tmp_path / "out/config.toml")]) == 0
+    assert "Disk: up to 158 kB" in capsys.readouterr().out  # 6 × 2,200 values of 4 and 8 bytes
+    monkeypatch.setattr(resources, "available_memory", lambda ranks: 10**8)
+    with pytest.raises(InputError, match="6 members of 2,200 values need about 230 MB"):
+        analyse_in(tmp_path, PRIOR, rows, name="auto")
 
 
 KILLED = """

@@ -126,7 +126,8 @@ class Automatic(LETKF):
     def transform(self, evidence: Evidence, values: Array) -> Array:
         view, spread = evidence.observed, evidence.spread
         assert isinstance(view, TaperedView)
-        tapers = self.regulated(view.taper, np.einsum("ij,ij->i", spread, spread))
+        variances = np.einsum("ij,ij->i", spread, spread)[view.tapers.seen]
+        tapers = replace(view.tapers, weights=self.regulated(view.tapers.weights, variances))
         evidence = copy(evidence)  # which keeps the spread and the innovation
         evidence.observed = view = _MeasuredView(view.items, view.values, tapers)
         analysis = np.ascontiguousarray(super().transform(evidence, values))
@@ -159,13 +160,14 @@ class _MeasuredView(TaperedView):
     def unfitted(self, spread: Array) -> Array:
         """1 − d/(N − 1) for each site."""
         count = spread.shape[1]
-        if self.found_roots is not None:
+        if self.found_fitted is not None:
+            fitted = self.found_fitted
+        elif self.found_roots is not None:
             fitted = count - np.einsum("sij,sij->s", self.found_roots, self.found_roots)
         elif self.grams is not None and count <= SMALL_ENSEMBLE:
             fitted = count - inverse_traces(self.grams)
         else:
-            squares = np.linalg.svd(np.nan_to_num(self.rooted(spread)), compute_uv=False) ** 2
-            fitted = (squares / (1 + squares)).sum(axis=1)
+            fitted = self.fitted(spread)
         return np.asarray(np.maximum(1 - fitted / (count - 1), max(_LEAST_LEFT, 1 / count)))
 
 

@@ -15,7 +15,7 @@ from hpcpf.errors import SolverError
 from hpcpf.filters.columns import anomalies
 from hpcpf.filters.local.localized import Localized
 from hpcpf.filters.shared_options import ROTATE
-from hpcpf.filters.traits import Trait
+from hpcpf.filters.traits import Trait, is_built_in
 from hpcpf.filters.transform.base import Evidence, Transform
 from hpcpf.kernels.arrays import Array
 from hpcpf.kernels.rows import times_each
@@ -42,6 +42,10 @@ class LETKF(Localized):
 
     rotate: bool = ROTATE.field()
     inflation: float = redefault(ETKF, "inflation", 1.02)
+
+    @property
+    def _stacks(self) -> bool:
+        return is_built_in(type(self))
 
     def _adjusted(self, traits: Trait) -> Trait:
         traits = super()._adjusted(traits)

@@ -11,6 +11,7 @@ from hpcpf.ensemble.ensemble import Ensemble
 from hpcpf.ensemble.pieces import Piece
 from hpcpf.filters.columns import Update, inflate
 from hpcpf.filters.cycle import Cycle
+from hpcpf.filters.local.blending import blend_sites, take_for_sites
 from hpcpf.filters.local.crowding import Crowding
 from hpcpf.filters.local.neighbours import (
     Localization,
@@ -19,9 +20,10 @@ from hpcpf.filters.local.neighbours import (
     Tapered,
     near_tiles,
 )
-from hpcpf.filters.local.patches import Patch, layer_groups, patches_of
+from hpcpf.filters.local.patches import layer_groups, patches_of
 from hpcpf.filters.local.scattered_sites import scattered_nodes
 from hpcpf.filters.local.sites import Sites, nodes
+from hpcpf.filters.local.tasks import Task, stack_of
 from hpcpf.filters.traits import Trait
 from hpcpf.filters.transform.base import Evidence, Revision, Transform, unrevised
 from hpcpf.filters.views import SMALL_ENSEMBLE, TaperedView
@@ -42,26 +44,8 @@ Near = TypeVar("Near", Neighbours, NearbyObservations)
 _KEPT_TAPERS = 2**16
 #: The matrices of the sites that are analysed at once have so many entries.
 _BATCH_ENTRIES = 2**20
-
-
-@dataclass(frozen=True)
-class Task:
-    """A patch of one of this rank's tiles, and the sites of its analyses."""
-
-    tile: int
-    patch: Patch
-    sites: Sites
-    places: Array
-    #: the sites' levels, if there is a vertical taper
-    heights: Array | None
-    #: the number of one of the patch's fields
-    field: int
-    #: the points' own levels, if there is a vertical taper
-    point_heights: Array | None
-    #: the sum of the tapers that each point sees, unless the sites are the points
-    influence: Array | None = None
-    #: the slots of the observations that the sites may see, and their tapers, if those are kept
-    tapers: tuple[Indices, Tapers] | None = None
+#: If this part of a stack's sites see something, leaving out the others costs more than it saves.
+_MOSTLY = 0.7
 
 
 @dataclass(frozen=True)
@@ -115,7 +99,9 @@ class Localized(Tapered, Transform):
 
         A pass whose analysis will not be kept must not `smooth`.
         """
-        plan = cycle.observations.observer.derived(self._plan_key, lambda: self._plan(cycle))
+        stacks = self._stacks and revise is unrevised  # a revision may count on a patch's number
+        key = self._plan_key, stacks
+        plan = cycle.observations.observer.derived(key, lambda: self._plan(cycle, stacks))
         cycle = cycle.seen_in(shares := plan.observations.near.shares)
         observed = (observe or self.observed_columns)(ensemble, cycle, shares)
         state = None
@@ -140,6 +126,11 @@ class Localized(Tapered, Transform):
         usual = all(getattr(type(self), name) is getattr(Localized, name) for name in names)
         return ("sites", self.block) if usual else self._plan_key
 
+    @property
+    def _stacks(self) -> bool:
+        """Whether it takes several levels at once, and may skip the sites that see nothing."""
+        return False
+
     def _adjusted(self, traits: Trait) -> Trait:
         traits &= ~Trait.ONE_TRANSFORM
         plain = type(self).analyse is Localized.analyse and self._is_one_pass
@@ -160,7 +151,8 @@ class Localized(Tapered, Transform):
         observed = (observe or self.observed_columns)(ensemble, cycle, nearby.near.shares)
 
         def analyse(piece: Piece) -> Update:
-            tasks = self._tasks(cycle, nearby, self._layout_tasks(cycle, nearby, piece.tiles))
+            whole = self._layout_tasks(cycle, nearby, piece.tiles, self._stacks)
+            tasks = self._tasks(cycle, nearby, whole)
             prior = inflate(piece.columns, self.inflation)
             return self._through(LocalPlan(nearby, None, tasks), cycle, prior, observed)
 
@@ -177,10 +169,15 @@ class Localized(Tapered, Transform):
         past: Array | None = None,
     ) -> Update:
         """The `past` is smoothed in place."""
-        space, influence = cycle.layout.space, np.empty(len(prior))
+        space, influence = cycle.layout.space, np.zeros(len(prior))
         update = Update(prior, np.empty_like(prior), {"influence": influence})
         for number, task in enumerate(plan.tasks):
             view = self._view(space, plan.observations, task, observed)
+            if task.spots is not None:
+                if not len(seeing := np.flatnonzero(view.tapers.counts)):
+                    continue
+                if len(seeing) < _MOSTLY * len(task.spots):
+                    task, view = task.at(seeing), view.at(seeing)
             seen = view.tapers.totals if task.influence is None else task.influence
             task.patch.fill(influence, seen)
             evidence = Evidence(cycle, view)
@@ -195,7 +192,7 @@ class Localized(Tapered, Transform):
                 if name not in update.notes:
                     update.notes[name] = np.full(len(prior), np.nan)
                 patch.fill(update.notes[name], blend.shares @ note if blend else note)
-        update.analysis[influence == 0] = prior[influence == 0]
+        _keep_unseen(update.analysis, prior, influence)
         return update
 
     def analyse_tile(self, evidence: Evidence, sites: Sites, values: Array) -> Array:
@@ -203,9 +200,9 @@ class Localized(Tapered, Transform):
         if sites.blend is None:
             return self._in_batches(evidence, values)
         points, shares = sites.blend.by_site
-        taken = _take(values, points, shares)
+        taken = take_for_sites(values, points, shares)
         analyses = self._in_batches(evidence, taken.reshape(len(points), -1, values.shape[2]))
-        return _blend(analyses.reshape(taken.shape), points, shares, np.zeros_like(values))
+        return blend_sites(analyses.reshape(taken.shape), points, shares, np.zeros_like(values))
 
     def _in_batches(self, evidence: Evidence, values: Array) -> Array:
         count, view = values.shape[2], evidence.observed
@@ -244,9 +241,11 @@ class Localized(Tapered, Transform):
             ]
         items = near.items[slots]
         places = near.places[items]
-        return slots, localization.towards(space, task.places, task.heights, items, places)
+        return slots, localization.towards(
+            space, task.places, task.heights, items, places, task.spots
+        )
 
-    def _plan(self, cycle: Cycle) -> LocalPlan:
+    def _plan(self, cycle: Cycle, stacks: bool) -> LocalPlan:
         """The margins, the patches and their sites last while the observations change."""
         domain, own = cycle.domain, self._sites_key
         margins = domain.derived((own, "margins"), lambda: self._margins(cycle))
@@ -256,7 +255,9 @@ class Localized(Tapered, Transform):
         slices = domain.shorter and self.vertical_radius  # by which predictions share sites
         key = own, slices, heights is None, by_pressure, updates is None or updates.tobytes()
         tiles = range(len(domain.tiles))
-        tasks = domain.derived(key, lambda: self._layout_tasks(cycle, nearby, tiles))
+        tasks = domain.derived(
+            (key, stacks), lambda: self._layout_tasks(cycle, nearby, tiles, stacks)
+        )
         state = self._state_neighbourhood(cycle, margins, heights)
         return LocalPlan(nearby, state, self._tasks(cycle, nearby, tasks))
 
@@ -267,17 +268,23 @@ class Localized(Tapered, Transform):
         near = NearbyObservations(observer, domain, lists)
         return Neighbourhood(near, self.localization(cycle.seen_in(near.shares)))
 
-    def _layout_tasks(self, cycle: Cycle, nearby: Neighbourhood, tiles: range) -> list[Task]:
+    def _layout_tasks(
+        self, cycle: Cycle, nearby: Neighbourhood, tiles: range, stacks: bool
+    ) -> list[Task]:
         """Those of some of this rank's tiles. Their rows count from the first of these."""
         layout, domain, heights = cycle.layout, cycle.domain, nearby.localization.element_heights
         groups, tasks = layer_groups(layout, heights is not None, nearby.localization.updates), []
         crowding = Crowding(domain, heights, self.vertical_radius) if domain.shorter else None
+        stacks, of_state = stacks and nearby.localization.updates is None, len(domain.state.tiles)
         for k in tiles:
-            tile, elements = domain.tiling.tiles[domain.tiles[k]], domain.items_of(range(k, k + 1))
+            tile = domain.tiling.tiles[domain.tiles[k]]
             points, whole = tile.points, self._sites_of(tile)
             rows = slice(*(domain.bounds[k : k + 2] - domain.bounds[tiles.start]))
-            for patch in patches_of(layout, tile, elements, rows, groups):
-                if crowding and k >= len(domain.state.tiles):
+            if stacks and heights and groups is not None and not whole.blend and k < of_state:
+                tasks.append(stack_of(k, tile, whole, rows.start, groups, heights))
+                continue
+            for patch in patches_of(layout, tile, domain.items_of(range(k, k + 1)), rows, groups):
+                if crowding and k >= of_state:
                     patch = crowding.merged(patch, tile)
                 sites, own, theirs, layer = whole, None, None, patch.layer or 0
                 if len(patch.points) < len(tile.box):
@@ -293,8 +300,9 @@ class Localized(Tapered, Transform):
     def _tasks(self, cycle: Cycle, nearby: Neighbourhood, tasks: list[Task]) -> list[Task]:
         """The same, with some tapers, and the influence at points that are no sites."""
         domain, done, room = cycle.domain, [], _KEPT_TAPERS
-        for task in tasks:
-            if 0 < (size := len(task.places) * len(nearby.near.slots[task.tile])) <= room:
+        slots = nearby.near.slots
+        for task in (part for whole in tasks for part in whole.parts(len(slots[whole.tile]))):
+            if 0 < (size := len(task.sites.positions) * len(slots[task.tile])) <= room:
                 task = replace(task, tapers=self._tapers(cycle.layout.space, nearby, task))
                 room -= size
             if task.sites.blend:
@@ -368,26 +376,7 @@ class OptionallyLocal(Localized):
 
 
 @kernel
-def _take(values: Array, points: Indices, shares: Array) -> Array:
-    """Each site's points' values, and zeros for the padding."""
-    flat = values.reshape(len(values), -1)
-    taken = np.zeros((*points.shape, flat.shape[1]))
-    for site in range(len(points)):
-        for k in range(points.shape[1]):
-            if shares[site, k] > 0.0:
-                source, target = flat[points[site, k]], taken[site, k]
-                for i in range(target.size):
-                    target[i] = source[i]
-    return taken
-
-
-@kernel
-def _blend(analyses: Array, points: Indices, shares: Array, out: Array) -> Array:
-    flat = out.reshape(len(out), -1)
-    for site in range(len(points)):
-        for k in range(points.shape[1]):
-            if shares[site, k] > 0.0:
-                share, source, target = shares[site, k], analyses[site, k], flat[points[site, k]]
-                for i in range(target.size):
-                    target[i] += share * source[i]
-    return out
+def _keep_unseen(analysis: Array, prior: Array, influence: Array) -> None:
+    for item in range(len(prior)):
+        if influence[item] == 0.0:
+            analysis[item] = prior[item]

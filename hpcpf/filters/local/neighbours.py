@@ -16,6 +16,7 @@ from hpcpf.geometry.layout import Heights
 from hpcpf.geometry.space import Space
 from hpcpf.geometry.tapers import TAPERS, taper
 from hpcpf.kernels.arrays import Array, Indices, Mask
+from hpcpf.kernels.compiled import kernel
 from hpcpf.numerics.tapered import Tapers
 from hpcpf.observations.batch import Observer
 from hpcpf.observations.shares import share_out
@@ -110,14 +111,31 @@ class Localization:
     varied: bool = False
 
     def towards(
-        self, space: Space, places: Array, heights: Array | None, items: Indices, theirs: Array
+        self,
+        space: Space,
+        places: Array,
+        heights: Array | None,
+        items: Indices,
+        theirs: Array,
+        spots: Indices | None = None,
     ) -> Tapers:
-        """The tapers of `items`, whose places are `theirs`, at some sites' places and heights."""
+        """The tapers of `items`, whose places are `theirs`, at some sites' places and heights.
+
+        If sites share `places`, `spots` say which each has.
+        """
         radii = self.radii[items]
         near, distances, counts = space.within(places, theirs, radii.max(initial=0.0))
         weights = self._tapers(distances, radii[near] if self.varied else radii)
         if heights is not None:
-            weights *= self.vertical(heights[:, None], items[near])
+            assert self.heights is not None
+            spots, depths = (
+                np.arange(len(places)) if spots is None else spots,
+                self.vertical_radii[items],
+            )
+            near, weights, rises, counts = _near_in_height(
+                near, weights, counts, spots, heights, self.heights[items], depths * (1 + 1e-9)
+            )
+            weights *= self._tapers(rises, depths[near] if self.varied else depths)
         return Tapers.among(near, weights, counts, len(items))
 
     def horizontal(self, distances: Array, items: Indices) -> Array:
@@ -135,6 +153,41 @@ class Localization:
         if not self.varied:
             return taper(self.kind, distances, radii.flat[0] if radii.size else 1.0)
         return taper(self.kind, distances / radii, 1.0)
+
+
+@kernel
+def _near_in_height(
+    near: Indices,
+    weights: Array,
+    counts: Indices,
+    spots: Indices,
+    heights: Array,
+    theirs: Array,
+    depths: Array,
+) -> tuple[Indices, Array, Array, Indices]:
+    """For each site, those of its spot's items that reach its height, with their weights.
+
+    How far they lie above or below comes third, and their number last. What has no level is near.
+    """
+    chosen, left = np.empty((len(spots), near.shape[1] + 1), np.uint32), np.empty_like(spots)
+    levels, limits, most = theirs[near.ravel()], depths[near.ravel()], 0
+    for site in range(len(spots)):
+        first, found = np.uint64(spots[site] * near.shape[1]), np.uint64(0)
+        for j in range(np.uint64(counts[spots[site]])):
+            chosen[site, found] = j
+            found += np.uint64(not abs(heights[site] - levels[first + j]) > limits[first + j])
+        left[site], most = found, max(most, np.int64(found))
+    seen = np.zeros((len(spots), most), np.int64)
+    kept, rises = np.zeros(seen.shape), np.zeros(seen.shape)
+    for site in range(len(spots)):
+        for k in range(left[site]):
+            item = seen[site, k] = near[spots[site], chosen[site, k]]
+            rise, kept[site, k] = (
+                abs(heights[site] - theirs[item]),
+                weights[spots[site], chosen[site, k]],
+            )
+            rises[site, k] = rise if rise > 0.0 else 0.0
+    return seen, kept, rises, left
 
 
 class Neighbours:

@@ -12,6 +12,7 @@ import numpy as np
 from hpcpf.geometry.layout import Layout
 from hpcpf.geometry.tiles import Tile
 from hpcpf.kernels.arrays import Array, Indices, Mask
+from hpcpf.kernels.compiled import kernel
 
 
 @dataclass(frozen=True)
@@ -24,9 +25,10 @@ class Patch:
 
     def take(self, columns: Array) -> Array:
         """Its values, with axes for points, rows and particles. The padding is zero."""
-        values = columns[self.rows]
-        if not isinstance(self.rows, slice):
-            values[self.rows < 0] = 0.0
+        if isinstance(self.rows, slice):
+            values = columns[self.rows]
+        else:
+            values = _take(columns.reshape(len(columns), -1), self.rows.ravel())
         return values.reshape(len(self.points), -1, columns.shape[-1])
 
     def put(self, columns: Array, values: Array) -> None:
@@ -34,8 +36,11 @@ class Patch:
         if isinstance(self.rows, slice):
             columns[self.rows] = values.reshape(columns[self.rows].shape)
         else:
-            used = self.rows >= 0
-            columns[self.rows[used]] = values.reshape(*self.rows.shape, *columns.shape[1:])[used]
+            own = np.ascontiguousarray(values).reshape(self.rows.size, *columns.shape[1:])
+            if columns.ndim == 2:
+                columns, own = columns[:, None], own[:, None]
+            for k in range(columns.shape[1]):
+                _put(columns[:, k], self.rows.ravel(), own[:, k])
 
     def fill(self, notes: Array, at_points: Array) -> None:
         """Give each of its rows its point's value."""
@@ -44,7 +49,8 @@ class Patch:
                 (self.rows.stop - self.rows.start) // len(at_points)
             )
         else:
-            notes[self.rows[self.rows >= 0]] = at_points.repeat((self.rows >= 0).sum(axis=1))
+            each = np.asarray(at_points, float).repeat(self.rows.shape[1])
+            _put(notes[:, None], self.rows.ravel(), each.reshape(self.rows.size, 1))
 
 
 def layer_groups(layout: Layout, by_level: bool, updates: Mask | None) -> Indices | None:
@@ -90,3 +96,19 @@ def padded(points: Indices, rows: Indices) -> tuple[Indices, Indices]:
     table = np.full((len(distinct), counts.max()), -1)
     table[np.arange(counts.max()) < counts[:, None]] = rows
     return distinct, table
+
+
+@kernel
+def _take(columns: Array, rows: Indices) -> Array:
+    values = np.empty((len(rows), columns.shape[1]))
+    for i in range(len(rows)):
+        for k in range(columns.shape[1]):
+            values[i, k] = columns[np.uint64(rows[i]), k] if rows[i] >= 0 else 0.0
+    return values
+
+
+@kernel
+def _put(columns: Array, rows: Indices, values: Array) -> None:
+    for i in range(len(rows)):
+        for k in range(columns.shape[1] if rows[i] >= 0 else 0):
+            columns[np.uint64(rows[i]), k] = values[i, k]

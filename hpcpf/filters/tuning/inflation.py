@@ -67,12 +67,16 @@ _LEAST_PART = 0.2
 #: Keeps 0/0 at 0.
 TINY = 1e-300
 
-Sums = tuple[Array, Array, Array]
+Sums = tuple[Array, ...]
 
 
 @dataclass(frozen=True)
 class TaperedSums(Localized):
     """Notes at each element the sums of some columns over the observations near it."""
+
+    @property
+    def _stacks(self) -> bool:
+        return True
 
     def transform(self, evidence: Evidence, values: Array) -> Array:
         sums = evidence.observed.sum(evidence.observed.values)
@@ -87,7 +91,7 @@ class TaperedSums(Localized):
 
         def sums(update: Update) -> Sums:
             notes, none = update.notes, update.prior[:, 0]
-            return notes["influence"], notes.get("0", none), notes.get("1", none)
+            return notes["influence"], *(np.nan_to_num(notes.get(k, none)) for k in "01")
 
         domain = cycle.domain
         if not ensemble.is_streamed:

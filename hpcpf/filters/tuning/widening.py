@@ -77,30 +77,56 @@ class Inflation:
         """
         domain, changes = cycle.domain, self.variances
         observed = cycle.observations.observer.derived("observed", lambda: _observed(cycle))
-        moments, sums = np.empty((domain.length, 2)), np.empty((len(domain.tiles), 2))
+        variances, sums = np.empty(domain.length), np.empty((len(domain.tiles), 2))
+        extents = None if self.extents is None else _Extents(cycle)
         for piece in analysis:
             rows, seen = piece.rows, observed[piece.rows]
-            moments[rows] = weighted_moments(piece.columns, weights)
-            narrowing = np.nan_to_num(np.log(self.variances[rows] / moments[rows, 1]))
+            means, variances[rows] = weighted_moments(piece.columns, weights).T
+            narrowing = np.nan_to_num(np.log(self.variances[rows] / variances[rows]))
             changes[rows] = narrowing = np.clip(narrowing, 0, MOST_AT_ONCE)
             terms = np.column_stack([narrowing * seen, seen])
             sums[piece.tiles.start : piece.tiles.stop] = domain.by_tile(terms, piece.tiles)
+            if extents:
+                extents.add_means(means, piece.tiles)
         summed, count = domain.total_of_tiles(sums)
         for rows in map(domain.rows_of, domain.runs):
             narrowing, applied = changes[rows], self.log_factors[rows]
             part = np.where(observed[rows], 1, narrowing * count / (_WELL_SEEN * summed + TINY))
             changes[rows] = np.minimum(np.maximum(part * applied, narrowing) - applied, 0)
-            moments[rows, 1] *= np.exp(changes[rows])
-        if self.extents is not None and cycle.memory.ranges is not None:
-            ranges = Ranges(*cycle.memory.ranges.reshape(3, -1))
-            extents = Layers.of(domain).extents(moments, ranges.centres)
-            cycle.memory.ranges = np.concatenate(ranges.after_analysis(self.extents, extents))
+            variances[rows] *= np.exp(changes[rows])
+        if extents and self.extents is not None:
+            ranges = extents.ranges.after_analysis(self.extents, extents.given(variances))
+            cycle.memory.ranges = np.concatenate(ranges)
         return changes
 
     def record(self, cycle: Cycle) -> None:
         factors = cycle.maps["inflation"] = self.log_factors / 2
         total = cycle.domain.total(np.exp(factors, out=factors)[:, None])[0]
         cycle.scores["inflation"] = float(total / cycle.domain.tiling.length)
+
+
+class _Extents:
+    """Each layer's in the analysis, whose means are known before its variances are."""
+
+    def __init__(self, cycle: Cycle) -> None:
+        assert cycle.memory.ranges is not None
+        self.ranges, self._layers = (
+            Ranges(*cycle.memory.ranges.reshape(3, -1)),
+            Layers.of(cycle.domain),
+        )
+        self._squares = np.empty((len(self._layers.domain.tiles), self._layers.count))
+
+    def add_means(self, means: Array, tiles: range) -> None:
+        """Those of a run of this rank's tiles, of which only the state's own count."""
+        layers = self._layers
+        if own := range(tiles.start, min(tiles.stop, len(self._squares))):
+            centres = self.ranges.centres[layers.numbers[layers.domain.rows_of(own)]]
+            squares = (means[: len(centres)] - centres) ** 2
+            self._squares[own.start : own.stop] = layers.by_tile(squares, own)
+
+    def given(self, variances: Array) -> Array:
+        by_tile = self._layers.by_tile(variances, range(len(self._squares)))
+        return self._layers.mean_of_tiles(self._squares + by_tile)
 
 
 def scale(columns: Array, log_factors: Array) -> None:
