@@ -47,6 +47,7 @@ def test_the_benchmarks_baseline_solves_the_same_equations(monkeypatch):
         ("lorenz96_scores.py", "| lnetf "),
         ("shen_2017.py", "Shen as printed"),
         ("benchmark_dapper.py", "| bootstrap "),
+        ("benchmark_peer.py", "| hpcpf "),
         ("benchmark_readers.py", "| obs_seq.out "),
         ("benchmark_model_error.py", "| 16² × 4 "),
         ("benchmark_scattered.py", "| grf "),
@@ -64,6 +65,7 @@ def test_drivers_report(tmp_path, name, words):
         (["morzfeld_2018.py", "linear", "noisy", "collapse", "lorenz", "cost"], "| EDA "),
         (["morzfeld_2018.py", "weights", "start"], "| as-printed "),
         (["robinson_2018.py", "--vorticity"], "| lnetf 10 "),
+        (["benchmark_local.py", "members", "lpf"], "| vorticity-lpf "),
         (["benchmark_filters.py", "--filters", "kalman", "lenkpf"], "refused"),
     ],
 )

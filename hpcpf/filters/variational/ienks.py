@@ -9,6 +9,9 @@ anomalies times A^½ give the sensitivities Y, and a Gauss–Newton step follows
 
 The last step is applied at the observations' time, so a single one is the LETKF. What model error
 adds to a particle over the window is transformed with it, and added again after each run.
+
+In a large ensemble whose sites see few observations, A^½ is kept as I + V diag(e) Vᵀ, with a
+column of V for each observation.
 """
 
 import math
@@ -25,12 +28,16 @@ from hpcpf.filters.shared_options import ROTATE
 from hpcpf.filters.traits import Trait
 from hpcpf.filters.transform.base import Evidence
 from hpcpf.filters.variational.controls import first_controls, rerun
+from hpcpf.filters.views import TaperedView
 from hpcpf.geometry.grid import Grid
 from hpcpf.geometry.layout import Layout
 from hpcpf.kernels.arrays import Array
 from hpcpf.kernels.rows import times_each
 from hpcpf.numerics.roots import inverse_roots
 from hpcpf.options import option, redefault
+
+#: From so many particles on, and twice the observations, eigenvectors beat whole roots.
+_MANY_PARTICLES = 64
 
 
 @dataclass(frozen=True)
@@ -65,7 +72,7 @@ class IEnKS(Localized):
         def remembering(tile: int, evidence: Evidence) -> Evidence:
             if tile not in kept:
                 kept[tile] = self.first_guess(evidence)
-            for name in ("w", "root"):
+            for name in kept[tile].keys() & {"w", "root", "vectors", "excess"}:
                 kept[tile][name][:] = kept[tile][f"next {name}"]
             return replace(evidence, kept=kept[tile])
 
@@ -82,11 +89,20 @@ class IEnKS(Localized):
         return replace(method.one_pass(ensemble, cycle, remembering), prior=prior)
 
     def first_guess(self, evidence: Evidence) -> dict[str, Array]:
-        sites, count = len(evidence.influence), evidence.departures.shape[1]
-        w, root = np.zeros((sites, 1, count)), np.tile(np.eye(count), (sites, 1, 1))
-        return {"w": w, "root": root, "next w": w.copy(), "next root": root.copy()}
+        view, count = evidence.observed, evidence.departures.shape[1]
+        assert isinstance(view, TaperedView)
+        sites, seen = view.tapers.seen.shape
+        guess = {"w": np.zeros((sites, 1, count))}
+        if count >= max(_MANY_PARTICLES, 2 * seen):
+            guess["vectors"] = np.zeros((sites, count, seen))
+            guess["excess"] = np.zeros((sites, 1, seen))
+        else:
+            guess["root"] = np.tile(np.eye(count), (sites, 1, 1))
+        return guess | {f"next {name}": values.copy() for name, values in guess.items()}
 
     def transform(self, evidence: Evidence, values: Array) -> Array:
+        if "vectors" in evidence.kept:
+            return _by_vectors(evidence, values)
         view, y, count = evidence.observed, evidence.spread, values.shape[2]
         w, root = evidence.kept["w"], evidence.kept["root"]
         gram = root @ view.gram(y) @ root
@@ -99,3 +115,26 @@ class IEnKS(Localized):
         evidence.kept["next root"][:] = hessian @ inverse_root
         spread = anomalies(values)
         return values - spread + times_each(spread, matrices)
+
+
+def _by_vectors(evidence: Evidence, values: Array) -> Array:
+    """The same step, with no N×N matrix."""
+    view, kept, y, count = evidence.observed, evidence.kept, evidence.spread, values.shape[2]
+    assert isinstance(view, TaperedView)
+    root = kept["vectors"], kept["excess"]
+    sensitivities = _times(y[view.tapers.seen], *root).reshape(-1, count)
+    sizes, vectors = view.apart().spectrum(sensitivities)
+    grown, found = 1 + sizes[:, None], slice(sizes.shape[1])
+    pull = _times(view.sum(y * evidence.innovation)[:, None], *root) - kept["w"]
+    step = _times(pull, vectors, 1 / grown - 1)
+    kept["next w"][:] = kept["w"] + step
+    kept["next vectors"][..., found], kept["next excess"][..., found] = vectors, np.sqrt(grown) - 1
+    spread = anomalies(values)
+    start = _times(spread, *root)
+    shift = times_each(start, step.mT) / math.sqrt(count - 1)
+    return values - spread + shift + _times(start, vectors, grown**-0.5 - 1)
+
+
+def _times(rows: Array, vectors: Array, excess: Array) -> Array:
+    """rows[s] · (I + V diag(excess) Vᵀ)."""
+    return rows + times_each(times_each(rows, vectors) * excess, vectors.mT)
