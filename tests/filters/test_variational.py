@@ -162,13 +162,13 @@ def test_ienks_is_the_letkf_in_one_step_or_for_a_linear_model(noise, iterations,
 @pytest.mark.parametrize("radius", [0.5, 5])
 def test_ienks_takes_the_same_steps_by_eigenvectors_as_by_whole_roots(monkeypatch, radius):
     (model, few, observations, _), found = chaotic("square"), []
-    prior = few[0] + 0.5 * np.random.default_rng(1).standard_normal((70, 16))
+    prior = few[0] + 0.1 * np.random.default_rng(1).standard_normal((70, 16))
     for least in (70, 71):
         monkeypatch.setattr("hpcpf.filters.variational.ienks._MANY_PARTICLES", least)
         ensemble, cycle = cycle_with(model, prior.copy(), observations)
         assimilate(plain("ienks", radius=radius), ensemble, cycle)
         found.append(ensemble.states)
-    assert 0 < abs(found[0] - found[1]).max() < 1e-9
+    assert 0 < abs(found[0] - found[1]).max() < 1e-11
 
 
 def test_ienks_converges_to_the_mode_in_the_ensembles_span():
