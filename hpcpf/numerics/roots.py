@@ -13,6 +13,8 @@ from hpcpf.numerics.tridiagonal import times_rational
 
 #: Within this distance of 1, five terms of the series for an inverse root are good to 1e-14.
 _NEARLY_ONE = 2e-3
+#: Above so many rows, BLAS and LAPACK beat the kernels for small matrices.
+SMALL_MATRIX = 128
 
 
 def times_power(grams: Array, rows: Array, power: float) -> Array:
@@ -142,12 +144,26 @@ def shifted_by_roots(values: Array, roots: Array, pulls: Array) -> Array:
     return out
 
 
-@kernel
-def inverse_traces(grams: Array) -> Array:
-    """The trace of each (I + grams[s])⁻¹ = (L Lᵀ)⁻¹, which is the sum of the squares of L⁻¹.
+def inverse_factor(gram: Array) -> Array:
+    """L⁻¹, where I + gram = L Lᵀ, in a quarter of an inverse's time. It is NaN if there is none."""
+    from scipy.linalg.lapack import dpotrf, dtrtri
 
-    Eight matrices are worked side by side, one in each lane.
-    """
+    factor, failed = dpotrf((gram + np.eye(len(gram))).T, lower=True, overwrite_a=True)
+    if failed:
+        return np.full_like(gram, np.nan)
+    return np.asarray(dtrtri(factor, lower=True, overwrite_c=True)[0])
+
+
+def inverse_traces(grams: Array) -> Array:
+    """The trace of each (I + grams[s])⁻¹ = (L Lᵀ)⁻¹, which is the sum of the squares of L⁻¹."""
+    if grams.shape[1] <= SMALL_MATRIX:
+        return _inverse_traces(grams)
+    return np.array([(inverse_factor(gram) ** 2).sum() for gram in grams])
+
+
+@kernel
+def _inverse_traces(grams: Array) -> Array:
+    """Eight matrices are worked side by side, one in each lane."""
     count, n = grams.shape[:2]
     out, a, column = np.zeros(count + 8), np.zeros((n, n, 8)), np.zeros((n, 8))
     for first in range(0, count, 8):

@@ -10,6 +10,7 @@ from hpcpf.kernels import lanes
 from hpcpf.kernels.arrays import Array, Indices
 from hpcpf.kernels.compiled import kernel
 from hpcpf.kernels.elementary import add_multiple, dot, multiply, padded_width
+from hpcpf.numerics.roots import SMALL_MATRIX
 
 #: From so many rows on, gathering a site's items for BLAS pays.
 _MANY_ROWS = 4
@@ -63,7 +64,14 @@ class Tapers:
 
     def gram(self, a: Array) -> Array:
         """aᵀ ρ a."""
-        return _grams(self.seen, self.weights, self.counts, self._checked(a))
+        a = self._checked(a)
+        if a.shape[1] <= SMALL_MATRIX:
+            return _grams(self.seen, self.weights, self.counts, a)
+        grams = np.empty((len(self.seen), a.shape[1], a.shape[1]))
+        for site, count in enumerate(self.counts):
+            rooted = np.sqrt(self.weights[site, :count, None]) * a[self.seen[site, :count]]
+            grams[site] = rooted.T @ rooted
+        return grams
 
     def products(self, a: Array) -> Array:
         """√ρ a aᵀ √ρ among each site's own items, padded with zeros."""

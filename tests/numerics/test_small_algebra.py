@@ -56,7 +56,7 @@ def test_whole_inverse_roots(size):
 
 
 @pytest.mark.parametrize("size", [0, 1, 1e4, 1e10])
-@pytest.mark.parametrize("shape", [(1, 3, 2), (11, 12, 20), (8, 40, 33)])
+@pytest.mark.parametrize("shape", [(1, 3, 2), (11, 12, 20), (8, 40, 33), (2, 135, 130)])
 def test_traces_of_inverses(size, shape):
     a = np.random.default_rng(0).standard_normal(shape)
     squares = size * np.linalg.svd(a, compute_uv=False) ** 2
