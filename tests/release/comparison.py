@@ -1,10 +1,14 @@
 """Building a release from git's history, and comparing its results with this tree's."""
 
+import compileall
 import fnmatch
+import hashlib
 import io
+import os
 import re
 import subprocess
 import tarfile
+from contextlib import suppress
 
 import numpy as np
 import pandas as pd
@@ -22,16 +26,22 @@ FILES = {
     "fields": "fields",
     "feedback": "feedback.csv",
 }
+#: The variables of each part that has been read, by a digest of its files.
+_read = {}
 
 
 def unpacked(commit, tmp_path_factory):
-    """The release's tree. All tests of a session share it, and so its compiled kernels."""
-    folder = tmp_path_factory.getbasetemp() / commit
+    """The release's tree. All workers of a session share it, and so its compiled kernels."""
+    base = tmp_path_factory.getbasetemp()
+    folder = (base.parent if "PYTEST_XDIST_WORKER" in os.environ else base) / commit
     if not folder.exists():
         archive = subprocess.run(["git", "archive", commit], cwd=ROOT, capture_output=True)
         assert archive.returncode == 0, f"commit {commit} is missing: run git fetch --unshallow"
         with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
-            files.extractall(folder, filter="data")
+            files.extractall(draft := tmp_path_factory.mktemp("draft"), filter="data")
+        with suppress(OSError):  # another worker was quicker
+            draft.rename(folder)
+        compileall.compile_dir(folder / "hpcpf", quiet=2)
     found = launch(program=["-c", "import hpcpf; print(hpcpf.__file__)"], **under(folder))
     assert found.stdout.startswith(str(folder))
     return folder
@@ -55,11 +65,23 @@ def differences(old, new):
     ]
     for part, file in FILES.items():
         if (old.path / file).exists():
-            now = getattr(new, part)
-            for name, was in getattr(old, part).variables.items():
-                if name not in now.variables or not _same(now[name].values, was.values, noise):
+            now = _variables(new, part)
+            for name, was in _variables(old, part).items():
+                if name not in now or not _same(now[name], was, noise):
                     found.append(f"{part}.{name}")
     return found
+
+
+def _variables(results, part):
+    """Reading a small run takes longer than making it, so the same bytes are read once."""
+    path = results.path / FILES[part]
+    files = sorted(filter(os.path.isfile, (path, *path.rglob("*"))))
+    key = tuple(
+        (file.relative_to(results.path), hashlib.sha1(file.read_bytes()).digest()) for file in files
+    )
+    if key not in _read:
+        _read[key] = {name: v.values for name, v in getattr(results, part).variables.items()}
+    return _read[key]
 
 
 def _holds(now, was):

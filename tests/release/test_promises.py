@@ -3,6 +3,7 @@
 import json
 import re
 import shutil
+from functools import cache
 
 import numpy as np
 import pytest
@@ -23,26 +24,32 @@ def release(request, tmp_path_factory):
     return unpacked(request.param, tmp_path_factory)
 
 
-def both(release, arguments):
-    """Run the user's program under the release and under this tree, side by side."""
-    jobs = [
-        start(*arguments(side), program=[user.__file__], **under(tree))
-        for side, tree in (("old", release), ("new", ROOT))
-    ]
-    done = [finish(job, 1400) for job in jobs]
-    assert [job.returncode for job in done] == [0, 0], [job.stderr[-2000:] for job in done]
-    return [job.stdout for job in done]
+@cache
+def said(tree, *arguments):
+    """What the user's program prints under this tree, or under a release's."""
+    done = finish(start(*arguments, program=[user.__file__], **under(tree)), 1400)
+    assert done.returncode == 0, done.stderr[-2000:]
+    return done.stdout
+
+
+def stored_by(tree, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("stored") / "runs"
+    said(tree, "results", folder)
+    return folder
 
 
 @pytest.fixture(scope="module")
-def stored(release, tmp_path_factory):
-    folders = {side: tmp_path_factory.mktemp(side) / "runs" for side in ("old", "new")}
-    both(release, lambda side: ["results", folders[side]])
-    return folders["old"], folders["new"]
+def old(release, tmp_path_factory):
+    return stored_by(release, tmp_path_factory)
+
+
+@pytest.fixture(scope="module")
+def new(tmp_path_factory):
+    return stored_by(ROOT, tmp_path_factory)
 
 
 def test_names_arguments_flags_and_presets_stay(release):
-    old, new = map(json.loads, both(release, lambda side: ["interface"]))
+    old, new = (json.loads(said(tree, "interface")) for tree in (release, ROOT))
     for name, before in old["names"].items():
         now = new["names"][name]
         by_name = {argument[0]: argument for argument in now}
@@ -91,23 +98,20 @@ def test_drivers_and_job_scripts_stay(release):
                 assert flag in new, old.name
 
 
-def test_results_stay_but_for_the_listed_corrections(release, stored):
-    old, new = stored
+def test_results_stay_but_for_the_listed_corrections(release, old, new):
     assert len(list(old.glob("filter-*/summary.json"))) == RELEASES[release.name]
     assert_only_corrections_differ(old, new, release.name, features=False)
 
 
 @pytest.mark.parametrize("name", user.RESUMED)
-def test_the_releases_checkpoints_resume(stored, name):
-    old = stored[0]
+def test_the_releases_checkpoints_resume(old, name):
     shutil.copytree(old / f"half-{name}", old / f"resumed-{name}")
     user.resumable(old / f"resumed-{name}", name, 4, resume=True)
     assert not differences(old / f"whole-{name}", old / f"resumed-{name}")
     (old / f"resumed-{name}/summary.json").unlink()
 
 
-def test_the_releases_sweeps_resume_and_its_runs_are_drawn(stored):
-    old = stored[0]
+def test_the_releases_sweeps_resume_and_its_runs_are_drawn(old):
     user.sweep(old / "sweep-half")
     resumed, whole = (xr.load_dataset(old / f"sweep-{n}/sweep.nc") for n in ("half", "whole"))
     np.testing.assert_allclose(resumed.crps, whole.crps, rtol=1e-7)
