@@ -51,8 +51,12 @@ class Slurm:
             "SLURM_CONF": str(home / "slurm.conf"),
             "HPCPF_VENV": sys.prefix,
             "HPCPF_RUNS": str(folder),
-            "NUMBA_CACHE_DIR": str(home / "kernels"),
         }
+        if "NUMBA_CACHE_DIR" not in self.env:
+            # The first keeps site.sh from making a folder in /tmp. With the second, the jobs load
+            # the checkout's kernels; a Numba that does not know it compiles them into the first.
+            self.env["NUMBA_CACHE_DIR"] = str(home / "kernels")
+            self.env["NUMBA_CACHE_LOCATOR_CLASSES"] = "InTreeCacheLocator"
 
     def __call__(self, *command):
         settings = {"env": self.env, "cwd": self.folder, "text": True, "timeout": 100}

@@ -67,16 +67,15 @@ def assert_everything_opens(folder):
             readers[path.suffix](path)
 
 
-@pytest.mark.parametrize("kills", [3, pytest.param(20, marks=pytest.mark.slow)])
 @pytest.mark.slow
-def test_kills_each_resumed_on_other_ranks(tmp_path, whole, kills):
+def test_kills_each_resumed_on_other_ranks(tmp_path, whole):
     """Kills fall at any time, in a checkpoint, or in the writing of fields or the final files.
 
     After each, a copy is resumed to the end on one rank, and the folder itself by the next job.
     """
     rng, interrupted, folder = random.Random(4), set(), tmp_path / "run"
     patterns = ["*", "checkpoints/.draft-*", "fields/.*.partial", ".*.nc.partial"]
-    for attempt in range(kills):
+    for attempt in range(20):
         pattern = patterns[3 if attempt % 7 == 6 else attempt % 3]
         if latest(folder) > 30:
             shutil.rmtree(folder)
@@ -95,7 +94,7 @@ def test_kills_each_resumed_on_other_ranks(tmp_path, whole, kills):
         run(copy, *SETTINGS, resume=True)
         assert contents(copy) == whole
         assert [path.name for path in copy.rglob(".*")] == [".lock"]
-    assert interrupted >= set(patterns[: 3 if kills == 20 else 1])
+    assert interrupted >= set(patterns[:3])
 
 
 @pytest.mark.parametrize(

@@ -10,6 +10,7 @@ import xarray as xr
 
 import hpcpf
 from hpcpf.errors import InputError, RunError
+from hpcpf.models.sqg import SQG
 from hpcpf.settings.loading import presets
 from tests.states import analyse_in, smooth
 from tests.support import run
@@ -163,10 +164,24 @@ def test_a_date_that_is_read_as_a_number_is_refused(tmp_path):
         )
 
 
+@pytest.fixture(scope="module")
+def spinning_up_once():
+    """The presets of SQG begin with the same hundred days, which take longer than their cycles."""
+    spin_up, states = SQG.initial_state, {}
+
+    def initial_state(model, rng):
+        if (key := (model, str(rng.bit_generator.state))) not in states:
+            states[key] = spin_up(model, rng)
+        return states[key].copy()
+
+    return initial_state
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("preset", [p for p in presets() if not p.startswith("linear-spde")])
-def test_presets_give_no_warning(tmp_path, preset):
+def test_presets_give_no_warning(tmp_path, monkeypatch, spinning_up_once, preset):
     """Those left out are Robinson's study of weights that are close to collapse."""
+    monkeypatch.setattr(SQG, "initial_state", spinning_up_once)
     small = ["model.size=64"] * preset.startswith("vorticity")
     assert run(tmp_path, *small, "run.cycles=5", "run.burn_in=0", preset=preset)["warnings"] == []
 
