@@ -34,8 +34,17 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
+def pytest_addoption(parser):
+    parser.addoption("--mpi-vendor", help="refuse any other MPI library than this, as 'Open MPI'")
+
+
 @pytest.hookimpl(trylast=True)
 def pytest_configure(config):
+    if wanted := config.getoption("--mpi-vendor"):
+        from mpi4py import MPI
+
+        if (loaded := MPI.get_vendor()[0]) != wanted:
+            raise pytest.UsageError(f"mpi4py has loaded {loaded}, not {wanted}")
     if LAUNCH.rank > 0:
         config.pluginmanager.get_plugin("terminalreporter")._tw._file = open(os.devnull, "w")  # noqa: SIM115
 
@@ -48,6 +57,12 @@ def pytest_collection(session):
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(sys, "dont_write_bytecode", False)
         return (yield)
+
+
+def pytest_ignore_collect(collection_path, config):
+    """Each rank would import every test file, and with them libraries that it never uses."""
+    if config.getoption("markexpr") == "mpi" and collection_path.match("test_*.py"):
+        return b"mark.mpi" not in collection_path.read_bytes() or None
 
 
 def pytest_collection_modifyitems(items):
