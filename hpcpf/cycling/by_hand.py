@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from hpcpf.engine.batch import Batch
-from hpcpf.engine.distribution import root_keeps_in_run
+from hpcpf.engine.distribution import may_divide_in_run
 from hpcpf.engine.plausibility import other_times
 from hpcpf.errors import InputError
 from hpcpf.filters.features import Feature, require
@@ -39,13 +39,15 @@ class HandFeed:
         experiment, comm = self.experiment, self.comm
         if not comm.anyone(comm.is_root and not _is_nothing(source)):
             return Batch.empty(experiment.layout)
-        kept = root_keeps_in_run(experiment, comm) and not self._operator.sample
+        kept = may_divide_in_run(experiment, comm) and not self._operator.sample
         given = read_on_root(comm, lambda: self._read(source, step), kept)
         network = given.network(experiment.layout, slice(None))
         last = self._last
-        if last is None or comm.anyone(not _is_of(last, network, given.std, given.at_root)):
+        if last is None or comm.anyone(
+            not _is_of(last, network, given.std, given.holding.is_divided)
+        ):
             observer = self._options.observer(network, self._operator, given.std)
-            last = self._last = observer.kept_by_root(comm if given.at_root else None)
+            last = self._last = observer.held(given.holding_of(slice(None)))
         return replace(Batch.of(given, slice(None), last), warnings=given.table.warnings)
 
     @cached_property
@@ -116,7 +118,7 @@ def _is_nothing(source: Any) -> bool:
 def _is_of(observer: Observer, network: Network, std: Array, at_root: bool) -> bool:
     """Whether the observer, and the plans made for it, serve these observations too."""
     old = observer.network
-    if old.by_pressure != network.by_pressure or bool(observer.root) != at_root:
+    if old.by_pressure != network.by_pressure or observer.holding.is_divided != at_root:
         return False
     pairs = zip(vars(old.stencils).values(), vars(network.stencils).values(), strict=True)
     return all(

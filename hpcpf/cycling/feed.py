@@ -6,12 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from hpcpf.engine.batch import Batch
-from hpcpf.engine.distribution import root_keeps_in_run
+from hpcpf.engine.distribution import may_divide_in_run
 from hpcpf.errors import InputError
 from hpcpf.filters.traits import Trait
-from hpcpf.formats.observations.formats import read_sets
-from hpcpf.formats.observations.request import Request, unmet_columns
-from hpcpf.intake.placed import PlacedObservations, read_on_root
+from hpcpf.formats.observations.request import Request
+from hpcpf.formats.observations.table import Table
+from hpcpf.intake.placed import PlacedObservations, read_and_place
 from hpcpf.kernels.arrays import Array, Indices
 from hpcpf.observations.batch import Observer
 from hpcpf.observations.status import Status
@@ -21,6 +21,9 @@ from hpcpf.settings.experiment import Experiment
 
 #: A time so many steps or cycles ahead is a mistake of units.
 MOST_STEPS, MOST_CYCLES = 10**9, 10**7
+#: Cycles with fewer observations than the first would spend much of their time on the messages of
+#: spread ones. So the root keeps those up to the second in all, which take it 600 MB.
+FEWEST_IN_A_CYCLE, _MOST_KEPT = 1000, 10**6
 
 
 class Feed(ABC):
@@ -63,23 +66,30 @@ def read_timetable(
 ) -> Timetable:
     made: list[Timetable] = []
 
-    def read() -> PlacedObservations:
-        made.append(_timetable(experiment, analysed_at_start))
+    def place(table: Table) -> PlacedObservations:
+        made.append(_timetable(table, experiment, analysed_at_start))
         return made[0].given
 
-    given = read_on_root(comm, read, root_keeps_in_run(experiment, comm))
+    def in_small_cycles(table: Table) -> bool:
+        with np.errstate(over="ignore"):
+            steps = np.nan_to_num(table.columns["time"] / experiment.model.dt)
+        cycles = table.holding.distinct(
+            steps.clip(-MOST_STEPS, MOST_STEPS).round().astype(np.int64)
+        )
+        return table.holding.count < min(FEWEST_IN_A_CYCLE * len(cycles), _MOST_KEPT)
+
+    requests = [Request(experiment.layout, s, cycling=True) for s in experiment.observations.each]
+    divide = may_divide_in_run(experiment, comm)
+    given = read_and_place(requests, place, comm, divide, for_root=in_small_cycles)
     return Timetable(given, comm.from_root(lambda: made[0].ends))
 
 
-def _timetable(experiment: Experiment, analysed_at_start: bool) -> Timetable:
+def _timetable(table: Table, experiment: Experiment, analysed_at_start: bool) -> Timetable:
     """Each observation goes to the nearest step, or the later of two. Each such step ends a cycle.
 
     So do the multiples of observations.every, and they alone if it is asynchronous.
     """
     design, run, layout = experiment.observations, experiment.run, experiment.layout
-    requests = [Request(layout, each, cycling=True) for each in design.each]
-    table = read_sets(requests)
-    table.warn(*unmet_columns(requests))
     times = table.columns["time"]
     with np.errstate(over="ignore"):
         exact = np.nan_to_num((times - run.start_time) / experiment.model.dt, nan=-1.0)
@@ -89,7 +99,7 @@ def _timetable(experiment: Experiment, analysed_at_start: bool) -> Timetable:
     needs_a_step = Trait.STEPS_MODEL in experiment.filter.traits
     early = steps < (analysed_at_start or needs_a_step)
     table.leave_out(early, Status.BEFORE_START)
-    ends = np.unique(steps[~early])
+    ends = table.holding.distinct(steps[~early])
     if design.every:
         ends = np.unique(-(-ends // design.every) * design.every) if design.asynchronous else ends
         count = run.cycles or int(ends.max(initial=0)) // design.every
@@ -98,7 +108,7 @@ def _timetable(experiment: Experiment, analysed_at_start: bool) -> Timetable:
                 f"time {{}} is {count:,} cycles ahead. Check its units, model.dt and "
                 "run.start_time, or set run.cycles."
             )
-            table.refuse(steps == steps.max(), problem, times)
+            table.refuse(steps == table.holding.largest(steps.astype(float)), problem, times)
         ends = np.union1d(ends, design.every * np.arange(1, count + 1))
     ends = ends[: run.cycles or None]
     table.leave_out(steps > ends.max(initial=0), Status.AFTER_END)
@@ -123,10 +133,10 @@ class FileFeed(Feed):
         """Cycles share an observer, and the plans made for it, while the network stays."""
         given, experiment, part = self.timetable.given, self.experiment, self.timetable.part(cycle)
         before, observer = self._last or (part, None)
-        if observer is None or not observer.from_all(lambda: given.alike(part, before)):
+        if observer is None or not given.alike(part, before):
             network, design = given.network(experiment.layout, part), experiment.observations
             observer = design.observer(network, experiment.operator, given.std[part])
-            observer = observer.kept_by_root(self.comm if given.at_root else None)
+            observer = observer.held(given.holding_of(part))
             self._last = part, observer
         steps = given.steps[part]
         earlier = len(steps) > 0 and steps[0] < self.end(cycle)

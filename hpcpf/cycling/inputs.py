@@ -17,11 +17,12 @@ from hpcpf.errors import InputError
 from hpcpf.filters.traits import Trait
 from hpcpf.formats.clock import Clock
 from hpcpf.formats.observations.formats import input_files
+from hpcpf.formats.observations.table import Table
 from hpcpf.formats.states.companions.revision import Revision
 from hpcpf.formats.states.member_checks import ALL_THE_SAME
 from hpcpf.formats.states.members import MemberFiles
 from hpcpf.formats.states.settings import PriorSettings
-from hpcpf.kernels.arrays import Indices
+from hpcpf.intake.placed import tally
 from hpcpf.observations.status import Status
 from hpcpf.offline.coordinates import suited
 from hpcpf.parallel.communicator import Communicator
@@ -296,8 +297,9 @@ def _read_observations(inputs: Inputs, comm: Communicator) -> None:
         inputs.warnings.append(
             f"the observations end after {cycles} cycles; observations.every would add more"
         )
-    inputs.warnings += comm.on_root(lambda: _outside_the_run(table.status))
-    batches = np.unique(timetable.analysis_steps, return_counts=True)[1]
+    inputs.warnings += timetable.given.of_table(comm, lambda: _outside_the_run(table))
+    own = np.bincount(np.searchsorted(timetable.ends[1:], timetable.given.steps), minlength=cycles)
+    batches = table.holding.comm.sum_counts(own)
     inputs.experiment = replace(
         experiment,
         run=replace(experiment.run, cycles=cycles),
@@ -305,12 +307,13 @@ def _read_observations(inputs: Inputs, comm: Communicator) -> None:
     )
 
 
-def _outside_the_run(statuses: Indices) -> list[str]:
+def _outside_the_run(table: Table) -> list[str]:
+    counted = tally(table, table.status)
     times = {Status.BEFORE_START: "before the first", Status.AFTER_END: "after the last"}
     return [
         f"{count:,} observations come {when} cycle, and are left out"
         for status, when in times.items()
-        if (count := (statuses == status).sum())
+        if (count := counted[status.name.lower()])
     ]
 
 

@@ -62,33 +62,40 @@ class FileLedger(Ledger):
         self.feedback.note(self.timetable.part(cycle), screened.status, screened.moments)
 
     def saved(self, cycle: int) -> dict[str, np.ndarray]:
-        ends = self.timetable.ends[: cycle + 1]
-        part = slice(self.given.at(int(ends[-1])).stop)
-        digest = hashlib.sha256(self.given.digest(part) + ends.tobytes()).digest()
+        """The root's is that of all ranks."""
+        part = self._until(cycle)
+        whole = self.given.holding_of(part).whole
         return {
-            "digest": np.frombuffer(digest, np.uint8),
-            "status": self.feedback.status[part],
-            "moments": self.feedback.moments[part],
+            "digest": self._digest(cycle),
+            "status": whole(self.feedback.status[part]),
+            "moments": whole(self.feedback.moments[part]),
         }
 
     def restore(self, cycle: int, saved: Mapping[str, np.ndarray]) -> None:
-        if not self.comm.is_root:  # which alone writes the feedback
-            return
-        now = self.saved(cycle)
-        if not np.array_equal(now["digest"], saved["digest"]):
+        part, digest = self._until(cycle), self._digest(cycle)
+        if not self.comm.on_root(lambda: np.array_equal(digest, saved["digest"])):
             raise InputError(
                 f"cannot resume: the observations in {self.given.table.origin} up to cycle {cycle} "
                 "have changed, and only later ones may. Put them back, or choose another folder."
             )
-        now["status"][:], now["moments"][:] = saved["status"], saved["moments"]
+        holding = self.given.holding_of(part)
+        status, moments = (holding.part(saved[name], part.stop) for name in ("status", "moments"))
+        self.feedback.note(part, status, moments)
 
     def finish(self) -> None:
-        if self.comm.is_root:
-            self.feedback.write(self.path, self.experiment.time_at(self.timetable.analysis_steps))
-            self.feedback.require_some()
+        times = self.experiment.time_at(self.timetable.analysis_steps)
+        self.feedback.write(self.path, self.comm, times)
+        self.feedback.require_some(self.comm)
 
     def counts(self) -> dict[str, int]:
-        return self.comm.on_root(self.feedback.counts)
+        return self.feedback.counts(self.comm)
+
+    def _until(self, cycle: int) -> slice:
+        return slice(self.given.at(int(self.timetable.ends[: cycle + 1][-1])).stop)
+
+    def _digest(self, cycle: int) -> np.ndarray:
+        own, ends = self.given.digest(self._until(cycle)), self.timetable.ends[: cycle + 1]
+        return np.frombuffer(hashlib.sha256(own + ends.tobytes()).digest(), np.uint8)
 
 
 class TwinLedger(Ledger):

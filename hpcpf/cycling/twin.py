@@ -7,13 +7,14 @@ import numpy as np
 from hpcpf.cycling.feed import Feed
 from hpcpf.diagnostics.timers import Timers
 from hpcpf.engine.batch import Batch
-from hpcpf.engine.distribution import root_keeps_in_run
+from hpcpf.engine.distribution import may_divide_in_run
 from hpcpf.errors import DivergenceError
 from hpcpf.kernels.arrays import Array
 from hpcpf.models.dynamics import Dynamics
 from hpcpf.numerics.random import Stream
 from hpcpf.observations.batch import Observations
 from hpcpf.observations.network import Network, Stencils
+from hpcpf.parallel.holding import OnRoot
 from hpcpf.parallel.partition import Partition
 from hpcpf.parallel.relay import Relay
 from hpcpf.settings.experiment import Experiment
@@ -53,13 +54,13 @@ class Twin(Feed):
             Stream(seed, "truth"),
             experiment.run.start_time,
         )
-        kept = root_keeps_in_run(experiment, self.comm)
+        kept = may_divide_in_run(experiment, self.comm)
         if kept and not self.comm.is_root:
             none = Network(experiment.layout, Stencils.none())
             observer = design.observer(none, experiment.operator, np.empty(0))
         else:
             observer = design.twin_observer(experiment.layout, experiment.operator, seed)
-        self.observer = observer.kept_by_root(self.comm if kept else None)
+        self.observer = observer.held(OnRoot.of(self.comm, observer.count)) if kept else observer
         self._true_errors = design.true_errors(self.observer) if self.comm.is_root else None
         self._errors = Stream(seed, "observation errors")
         self._none_withheld = np.zeros(self.observer.network.size, bool)
@@ -101,7 +102,7 @@ class Twin(Feed):
             values = self._true_errors.draw(predicted, self._errors.generator(cycle))
         else:
             values = np.empty(self.observer.network.size)
-        if not self.observer.root:
+        if not self.observer.holding.is_divided:
             self.comm.broadcast(values)
         return Batch(Observations(self.observer, values), self._none_withheld, truth=truth)
 

@@ -18,6 +18,7 @@ from hpcpf.ensemble.transposition import Domain
 from hpcpf.geometry.layout import Layout
 from hpcpf.geometry.space import in_words
 from hpcpf.kernels.arrays import Array, Indices
+from hpcpf.observations.batch import Observer
 from hpcpf.observations.network import Network
 from hpcpf.parallel.communicator import Communicator
 
@@ -34,9 +35,11 @@ class Innovations:
     items: Indices
     sizes: Array
 
-    def on_root(self, comm: Communicator) -> "Innovations":
-        """For some that other ranks may have as well."""
-        return self if comm.is_root else Innovations(self.network, self.items[:0], self.sizes[:0])
+    def counted_once(self, observer: Observer, comm: Communicator) -> "Innovations":
+        """For those that this rank holds, which other ranks may hold as well."""
+        if comm.is_root or observer.holding.is_divided:
+            return self
+        return Innovations(self.network, self.items[:0], self.sizes[:0])
 
 
 def blank_memory(domain: Domain) -> Array:

@@ -96,7 +96,7 @@ def score_departures(
     departures themselves come second.
     """
     observer, count = observations.observer, len(observations)
-    width = observer.derived("width", lambda: observer.from_all(lambda: _width(observer)))
+    width = observer.derived("width", lambda: observer.holding.jointly(lambda _: _width(observer)))
     if observer.operator.linear and width == 1 and not domain.shorter:  # the state's moments serve
         own = own_shares(observer, domain).of(observations)
         elements = own.observer.network.elements[:, 0]
@@ -106,8 +106,8 @@ def score_departures(
     else:
         moments = predicted_moments(ensemble, observer, domain)
         terms, found = _departures(observations, np.arange(len(moments)), moments)
-        sums = observer.from_all(lambda: terms.sum(axis=0).tolist())
-        found = found.on_root(domain.comm)
+        sums = observer.holding.from_all(lambda every: every.sum(axis=0).tolist(), terms)
+        found = found.counted_once(observer, domain.comm)
     return (sums[0] / count, math.sqrt(sums[1] / count), sums[1] / sums[2]), found
 
 
@@ -127,7 +127,7 @@ def _departures(
 
 
 def predicted_moments(ensemble: Ensemble, observer: Observer, domain: Domain) -> Array:
-    """The mean and the variance of h(x) at every observation, on the ranks that hold all."""
+    """The mean and the variance of h(x) at every observation that this rank holds."""
     shares = own_shares(observer, domain)
     own = shares.observer(observer)
     predicted = own.operator.at(shares.items).function(shares.sampled(ensemble, own))

@@ -17,7 +17,7 @@ from hpcpf.observations.operators import OPERATORS
 
 @dataclass(frozen=True)
 class Batch:
-    """If the root keeps the observations, the arrays are empty on the other ranks."""
+    """The arrays are of the observations that this rank holds, which may be none."""
 
     observations: Observations
     #: those that are not to be assimilated

@@ -1,4 +1,4 @@
-"""Whether the root keeps the observations, and gives the other ranks those near their tiles."""
+"""Whether the observations are divided, so that a rank is given those near its tiles alone."""
 
 from hpcpf.filters.base import Filter
 from hpcpf.filters.traits import Trait
@@ -8,7 +8,7 @@ from hpcpf.parallel.communicator import Communicator
 from hpcpf.settings.experiment import Experiment
 
 
-def root_keeps(
+def may_divide(
     method: Filter, operator: Operator, options: ObservationOptions, comm: Communicator
 ) -> bool:
     """A `predict` operator and correlated errors need a whole particle and all observations."""
@@ -16,8 +16,8 @@ def root_keeps(
     return comm.size > 1 and Trait.SHARES in method.traits and not whole
 
 
-def root_keeps_in_run(experiment: Experiment, comm: Communicator) -> bool:
+def may_divide_in_run(experiment: Experiment, comm: Communicator) -> bool:
     """So do predictions within the window, and the estimates of parameters."""
     design = experiment.observations
     whole = design.asynchronous or experiment.parameters
-    return root_keeps(experiment.filter, experiment.operator, design, comm) and not whole
+    return may_divide(experiment.filter, experiment.operator, design, comm) and not whole

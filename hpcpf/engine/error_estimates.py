@@ -1,7 +1,7 @@
 """The stage that estimates the observations' errors."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -9,64 +9,54 @@ import numpy as np
 from hpcpf.diagnostics.alarm import Innovations, forget_innovations, is_suspicious
 from hpcpf.diagnostics.history import series_of_channel
 from hpcpf.diagnostics.scores import weighted_moments
+from hpcpf.engine.assessors import Assessors, Names, assessors_of
 from hpcpf.engine.batch import Batch
 from hpcpf.engine.stage import Analysis, EstimatedErrors, Stage
 from hpcpf.filters.memory import Memory
-from hpcpf.kernels.arrays import Array, Indices, Mask
+from hpcpf.kernels.arrays import Array, Mask
 from hpcpf.numerics.weights import unbiasing_factor
 from hpcpf.observations.batch import Observations
 from hpcpf.observations.estimates import bias, scale
 from hpcpf.observations.estimates.assessment import Assessment, Forecast
-from hpcpf.observations.estimates.channels import BLOCK, Channel, channels_of
+from hpcpf.observations.estimates.channels import Channel
 from hpcpf.observations.estimates.record import Record, Records
 from hpcpf.observations.options import ObservationOptions
 from hpcpf.observations.shares import own_shares
 
-#: The root gets all members' predictions of so many of a channel's observations, which give the
-#: estimate in space to a few percent, or of fewer if that would be over 8 MB in all.
-_MOST_SAMPLED, _MOST_VALUES = 2048, 2**20
 #: This part of an observation's error is too little for it to see.
 _NOTHING = 0.1
 
 
-@dataclass(frozen=True)
-class _Plan:
-    """It lasts while the network does."""
+class _Report(NamedTuple):
+    """What all ranks are told of a channel whose errors are doubted."""
 
-    #: on the root alone
-    channels: list[Channel]
-    #: for each of those, the rows of its sampled observations among all that the root gets
-    rows: list[Indices]
-    #: which rows of this rank's share are sampled, and how many of each rank's are
-    own: Indices
-    counts: Indices
-
-
-class _Verdict(NamedTuple):
-    """What the root tells all ranks."""
-
-    scores: dict[str, float]
-    warnings: list[str]
-    #: whether the forecast's errors last in all channels
+    set_name: str
+    variable: str
+    scale: float
+    outliers: int
+    misleads: bool
+    #: whether the forecast's errors last
     told_apart: bool
-    #: whether some channel's errors seem larger of late, and whether its estimate has leapt up
+    #: whether its errors seem larger of late, and whether its estimate has leapt up
     larger: bool
     leapt: bool
-    #: whether some channel's bias counts as error for good
+    #: whether its bias counts as error for good
     counts_bias: bool
 
     @classmethod
-    def of(cls, assessments: list[Assessment]) -> "_Verdict":
-        doubted = [own for own in assessments if not own.is_trusted]
+    def of(cls, own: Assessment) -> "_Report | None":
+        if own.is_trusted:
+            return None
+        evidence, variance = own.record.evidence, own.estimate["variance"]
         return cls(
-            _scores(doubted),
-            _harm(doubted),
-            all(scale.errors_last(own.record.evidence) for own in doubted),
-            any(
-                scale.seems_larger(own.record.evidence, own.estimate["variance"]) for own in doubted
-            ),
-            any(own.growth > scale.LEAP for own in doubted),
-            any(bias.has_passed_trial(own.estimate) for own in doubted),
+            *own.channel.names,
+            math.sqrt(variance),
+            int(np.count_nonzero(own.forecast.used & (own.sound < 0.5))),
+            scale.increments_mislead(evidence),
+            bool(scale.errors_last(evidence)),
+            bool(scale.seems_larger(evidence, variance)),
+            own.growth > scale.LEAP,
+            bias.has_passed_trial(own.estimate),
         )
 
 
@@ -96,36 +86,43 @@ class ErrorEstimates(Stage[EstimatedErrors]):
         return replace(analysis, cycle=cycle), errors
 
     def after(self, analysis: Analysis, result: EstimatedErrors) -> None:
+        assessors, memory = self._assessors(analysis), analysis.cycle.memory
         with np.errstate(all="ignore"):
-            table = _departures(analysis)[0]
+            table = assessors.bring(_departures(analysis)[0])
             for own in result.assessments:
                 residuals, _, first = table[own.channel.items].T.copy()
                 own.learn(residuals, first)
+        if lent := assessors.give_back(
+            {own.channel.names: own.record for own in result.assessments}
+        ):
+            memory.errors = {**(memory.errors or {}), **lent}
+
+    def _assessors(self, analysis: Analysis) -> Assessors:
+        return assessors_of(analysis.batch, analysis.cycle.domain, [s.name for s in self.sets])
 
     @np.errstate(all="ignore")
     def _estimate(self, analysis: Analysis) -> EstimatedErrors:
-        observations, comm = analysis.batch.observations, analysis.ensemble.comm
-        observer, found = observations.observer, np.empty((6, len(observations.values)))
-        plan = observer.derived("channels", lambda: self._plan(analysis))
-        table, departures = _departures(analysis)
-        sample = comm.gather(departures[plan.own], plan.counts)
-        assessments = self._assess(analysis, plan, table, sample) if comm.is_root else []
+        observations, assessors = analysis.batch.observations, self._assessors(analysis)
+        observer, values = observations.observer, assessors.bring(observations.values)
+        assessments, found = self._assess(analysis, assessors, values), np.empty((6, len(values)))
         for own in assessments:
-            found[:, own.channel.items] = _results(own, observations.values[own.channel.items])
-        if not observer.root:
-            comm.broadcast(found)
-        verdict = _Verdict(*comm.on_root(lambda: _Verdict.of(assessments)))
-        if verdict.told_apart and (verdict.leapt or verdict.larger):
+            items = own.channel.items
+            for row, result in zip(found, _results(own, values[items]), strict=True):
+                row[items] = result
+        values, std, weighed, sizes, *centred = assessors.hand_back(found)
+        said = assessors.reports(lambda: list(map(_Report.of, assessments)))
+        reports = [_Report(*each) for each in said if each]
+        told_apart, leapt = all(r.told_apart for r in reports), any(r.leapt for r in reports)
+        if told_apart and (leapt or any(r.larger for r in reports)):
             forget_innovations(analysis.cycle.memory.alarm)
-        if verdict.told_apart and verdict.leapt:
+        if told_apart and leapt:
             self._forget_inflation(analysis.cycle.memory)
-        analysis.cycle.warnings += verdict.warnings
-        values, std, weighed, sizes = found[:4]
+        analysis.cycle.warnings += _harm(reports)
         innovations = Innovations(observer.network, np.arange(len(sizes)), sizes)
-        analysis.findings.innovations = innovations.on_root(comm)
-        centred = (found[4], found[5]) if verdict.counts_bias else None
+        analysis.findings.innovations = innovations.counted_once(observer, assessors.comm)
+        unbiased = (centred[0], centred[1]) if any(r.counts_bias for r in reports) else None
         return EstimatedErrors(
-            values, std, weighed, centred, verdict.scores, verdict.told_apart, assessments
+            values, std, weighed, unbiased, _scores(reports), told_apart, assessments
         )
 
     def _forget_inflation(self, memory: Memory) -> None:
@@ -134,28 +131,33 @@ class ErrorEstimates(Stage[EstimatedErrors]):
             memory.inflation, memory.log_inflation = memory.inflation._replace(level=0.0), None
 
     def _assess(
-        self, analysis: Analysis, plan: _Plan, table: Array, sample: Array
+        self, analysis: Analysis, assessors: Assessors, observed: Array
     ) -> list[Assessment]:
+        """This rank's channels, whose `observed` values it has been brought."""
         batch, ensemble = analysis.batch, analysis.ensemble
         law, weights, size = batch.observations.observer.errors, ensemble.weights, ensemble.ess
-        records = self._records(analysis.cycle.memory, plan.channels)
+        table, sample = _departures(analysis)
+        table, sample = assessors.bring(table), assessors.sample(sample)
+        std, withheld = assessors.bring(law.std), assessors.bring(batch.withheld)
+        kept = self._records(analysis.cycle.memory, assessors) if ensemble.comm.is_root else {}
+        records = assessors.lend(kept)
         widening = 1 + 1 / size  # the mean has a sampling error too
         anomalies = sample - weighted_moments(sample, weights)[:, :1]
         anomalies *= np.sqrt(weights * (unbiasing_factor(weights) * widening))
         assessments = []
-        for channel, rows in zip(plan.channels, plan.rows, strict=True):
+        for channel, rows in assessors.in_turn(records):
             innovations, spreads, first = table[channel.items].T.copy()
-            values, stated = batch.observations.values[channel.items], law.std[channel.items]
+            values, stated = observed[channel.items], std[channel.items]
             dry = _dry(values, innovations * stated, spreads, stated)
             forecast = Forecast(
                 stated=stated,
-                used=~(batch.withheld[channel.items] | dry),
+                used=~(withheld[channel.items] | dry),
                 innovations=innovations,
                 spreads=spreads * widening,
                 first=first,
                 anomalies=anomalies[rows],
                 chance=1 / max(size - 1, 1e-9),
-                skewed=_is_skewed(batch, channel),
+                skewed=_is_skewed(batch, channel, values, stated),
             )
             alike = self._of_same_operator(records, channel)
             assessments.append(Assessment(channel, alike, forecast, law, self.trusted))
@@ -170,36 +172,15 @@ class ErrorEstimates(Stage[EstimatedErrors]):
             if self.operators.get(names[0], "identity") == own
         }
 
-    def _records(self, memory: Memory, channels: list[Channel]) -> Records:
-        """With copies for these channels. One whose errors have been restated begins anew."""
+    def _records(self, memory: Memory, assessors: Assessors) -> dict[Names, Record]:
+        """With copies for this cycle's channels. One whose errors are restated begins anew."""
         records = memory.errors = dict(memory.errors or {})
-        for channel in channels:
-            own, old = self.sets[channel.set_number], records.get(channel.names)
+        for number, names in zip(assessors.set_numbers, assessors.names, strict=True):
+            own, old = self.sets[number], records.get(names)
             scale_given = 0.0 if own.name not in self.trusted else own.error_scale or 1.0
             keys = own.error_std or 0.0, own.relative_error, scale_given
-            records[channel.names] = old.copy() if old and old.is_for(keys) else Record.new(keys)
+            records[names] = old.copy() if old and old.is_for(keys) else Record.new(keys)
         return records
-
-    def _plan(self, analysis: Analysis) -> _Plan:
-        comm, observer = analysis.ensemble.comm, analysis.batch.observations.observer
-        channels = self._channels(analysis.batch) if comm.is_root else []
-        most = _MOST_VALUES // (analysis.ensemble.size * max(len(channels), 1))
-        sampled = [each.items[: min(max(most, BLOCK), _MOST_SAMPLED)] for each in channels]
-        numbers = own_shares(observer, analysis.cycle.domain).numbers
-        own = np.flatnonzero(np.isin(numbers, comm.from_root(lambda: np.concatenate(sampled))))
-        counts = comm.allgather(np.array([len(own)]), np.ones(comm.size, np.int64))
-        gathered = comm.gather(numbers[own], counts)
-        order = np.argsort(gathered)
-        rows = [order[np.searchsorted(gathered[order], items)] for items in sampled]
-        return _Plan(channels, rows, own, counts)
-
-    def _channels(self, batch: Batch) -> list[Channel]:
-        network, sets = batch.observations.observer.network, [each.name for each in self.sets]
-        if batch.origin:
-            table, rows = batch.origin
-            return channels_of(network, table.kinds[rows], table.names, sets)
-        kinds = network.layout.layer_fields[network.stencils.layers]
-        return channels_of(network, kinds, [field.name for field in network.layout], sets)
 
 
 class ErrorsForAlarm(ErrorEstimates):
@@ -234,7 +215,7 @@ class ErrorsForAlarm(ErrorEstimates):
 def _departures(analysis: Analysis) -> tuple[Array, Array]:
     """The whitened departures of this rank's share come second.
 
-    Before them, on the root, comes a row for each observation: their mean, their variance, and the
+    Before them comes a row for each observation that it holds: their mean, their variance, and the
     first member's anomaly.
     """
     ensemble, observations = analysis.ensemble, analysis.batch.observations
@@ -246,14 +227,13 @@ def _departures(analysis: Analysis) -> tuple[Array, Array]:
     return shares.collect(table), departures
 
 
-def _is_skewed(batch: Batch, channel: Channel) -> bool:
+def _is_skewed(batch: Batch, channel: Channel, values: Array, std: Array) -> bool:
     """Whether the operator is nonlinear, or some observations lie at their variable's bound."""
-    observer, items = batch.observations.observer, channel.items
+    observer = batch.observations.observer
     layout = observer.network.layout
-    name = layout.variables[layout.layer_fields[observer.network.stencils.layers[items[0]]]]
-    bounds, values = layout[name].bounds, batch.observations.values[items]
+    bounds = layout[layout.variables[layout.layer_fields[int(channel.points[0, 3])]]].bounds
     room = np.minimum(values - bounds.minimum, bounds.maximum - values)
-    return not observer.operator.linear or bool((room < observer.errors.std[items]).any())
+    return not observer.operator.linear or bool((room < std).any())
 
 
 def _dry(values: Array, innovations: Array, spreads: Array, stated: Array) -> Mask:
@@ -279,11 +259,11 @@ def _results(own: Assessment, values: Array) -> tuple[Array, ...]:
     )
 
 
-def _scores(doubted: list[Assessment]) -> dict[str, float]:
-    if not doubted:
+def _scores(reports: list[_Report]) -> dict[str, float]:
+    if not reports:
         return {}
-    scales = {own.channel.names: math.sqrt(own.estimate["variance"]) for own in doubted}
-    outliers = sum(np.count_nonzero(own.forecast.used & (own.sound < 0.5)) for own in doubted)
+    scales = {(own.set_name, own.variable): own.scale for own in reports}
+    outliers = sum(own.outliers for own in reports)
     scores = {"error_scale": sum(scales.values()) / len(scales), "outliers": float(outliers)}
     if len(scales) > 1:
         for names, value in scales.items():
@@ -294,11 +274,11 @@ def _scores(doubted: list[Assessment]) -> dict[str, float]:
     return scores
 
 
-def _harm(assessments: list[Assessment]) -> list[str]:
+def _harm(reports: list[_Report]) -> list[str]:
     return [
-        f"the analyses do harm: later observations of '{own.channel.names[1]}' fit the forecasts "
+        f"the analyses do harm: later observations of '{own.variable}' fit the forecasts "
         "worse than they would without the last analysis's increments. Lower filter.inflation or "
         'filter.rtps, or use the filter "auto"'
-        for own in assessments
-        if scale.increments_mislead(own.record.evidence)
+        for own in reports
+        if own.misleads
     ]

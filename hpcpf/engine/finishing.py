@@ -36,7 +36,7 @@ class Advice(Stage[None]):
 
     def before(self, analysis: Analysis) -> tuple[Analysis, None]:
         observer = analysis.batch.observations.observer
-        find = partial(observer.from_all, partial(out_of_reach, analysis.method, observer))
+        find = partial(observer.holding.jointly, partial(out_of_reach, analysis.method, observer))
         analysis.cycle.warnings += observer.derived("reach", find)
         return analysis, None
 

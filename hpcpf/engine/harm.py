@@ -1,5 +1,7 @@
 """Two signs that the analyses do harm. Neither needs a truth, or changes any result."""
 
+from functools import partial
+
 import numpy as np
 
 from hpcpf.diagnostics.ranges import Layers, Ranges
@@ -10,6 +12,7 @@ from hpcpf.geometry.layout import Layout
 from hpcpf.kernels.arrays import Array
 from hpcpf.observations.options import ObservationOptions
 from hpcpf.observations.status import Status
+from hpcpf.parallel.holding import Holding
 
 #: A misfit must have grown by this factor. A sound filter loses a few per cent by sampling error
 #: wherever its observations say nothing of the withheld ones.
@@ -48,13 +51,15 @@ class WithheldFit(Stage[None]):
 
     def after(self, analysis: Analysis, result: None) -> None:
         cycle, observer = analysis.cycle, analysis.batch.observations.observer
-        cycle.memory.withheld_fit, warnings = observer.from_all(lambda: self._judge(analysis))
+        cycle.memory.withheld_fit, warnings = observer.holding.jointly(
+            partial(self._judge, analysis)
+        )
         cycle.warnings += warnings
 
     @np.errstate(all="ignore")
-    def _judge(self, analysis: Analysis) -> tuple[Array, list[str]]:
+    def _judge(self, analysis: Analysis, holding: Holding) -> tuple[Array, list[str]]:
         cycle, names = analysis.cycle, analysis.cycle.domain.state.layout.variables
-        record, old = self._sums(analysis, names), cycle.memory.withheld_fit
+        record, old = self._sums(analysis, names, holding), cycle.memory.withheld_fit
         if old is not None and old.shape == record.shape:
             record += old * np.clip((_ENOUGH - record[:, :1]) / np.maximum(old[:, :1], 1), 0, 1)
         _, before, after, squares = record.T
@@ -74,7 +79,7 @@ class WithheldFit(Stage[None]):
             "members"
         ]
 
-    def _sums(self, analysis: Analysis, names: tuple[str, ...]) -> Array:
+    def _sums(self, analysis: Analysis, names: tuple[str, ...], holding: Holding) -> Array:
         """This cycle's record. Each set's last row is for what is no variable of the state."""
         screened, observations = analysis.findings.screened, analysis.batch.observations
         assert screened is not None
@@ -89,9 +94,10 @@ class WithheldFit(Stage[None]):
         fields = layout.layer_fields[layout.split(network.elements[rows, 0])[0]]
         groups, size = network.stencils.sets[rows] * kinds + variables[fields], len(self.sets)
         terms = np.nan_to_num([np.ones(len(groups)), before, after, (after - before) ** 2])
-        sums = np.array([np.bincount(groups, each, size * kinds) for each in terms], float).T
+        add, withheld = partial(np.bincount, minlength=size * kinds), holding.among(rows)
+        sums = np.array([withheld.from_all(add, groups, each) for each in terms], float).T
         # Those that share one observation's increment are all unlucky together.
-        used = int(np.count_nonzero(screened.status == Status.USED))
+        used = holding.count_of(screened.status == Status.USED)
         sums[:, 3] *= np.maximum(sums[:, 0] / max(used, 1), 1)
         return sums
 

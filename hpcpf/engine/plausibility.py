@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from hpcpf.kernels.arrays import Array, Indices
 from hpcpf.observations.batch import Observer
 from hpcpf.observations.options import SetOptions
 from hpcpf.observations.status import Status
+from hpcpf.parallel.holding import UNDIVIDED, Holding
 
 #: A departure of so many standard deviations is no weather.
 ABSURD = 100.0
@@ -24,68 +26,83 @@ _FADED = 0.8
 _TICK = 1e-3
 
 
-def absurd_departures(table: Table, rows: Indices, means: Array, spreads: Array) -> list[str]:
+def absurd_departures(
+    table: Table, rows: Indices, means: Array, spreads: Array, holding: Holding
+) -> list[str]:
     """Of the table's `rows`, which are in use, given the forecast's mean and spread at each."""
     values, warnings = table.columns["value"][rows], []
     departures = abs(values - means)
     sizes = departures / np.hypot(spreads, table.columns["error_std"][rows])
     keys, left = table.sets[rows] * len(table.names) + table.kinds[rows], sizes > ABSURD
-    for key in np.unique(keys):
-        own, name = keys == key, table.names[key % len(table.names)]
-        typical, span = np.median(sizes[own]), np.ptp(means[own]) + spreads[own].mean()
-        apart = typical > 20 or (typical > 5 and np.median(departures[own]) > 20 * span)
-        if name in table.unlabelled and apart:
+    for key in holding.distinct(keys):
+        if (name := table.names[key % len(table.names)]) not in table.unlabelled:
+            continue
+        of = holding.among(own := keys == key).from_all
+        if not (typical := of(np.median, sizes[own])) > 5:
+            continue
+        span = of(np.ptp, means[own]) + of(np.mean, spreads[own])
+        if typical > 20 or of(np.median, departures[own]) > 20 * span:
             left &= ~own
+            origin = holding.first(own, lambda k: table.sources[table.files[rows[k]]].origin)
             warnings.append(
-                f"the observations of '{name}' in "
-                f"{table.sources[table.files[rows[own][0]]].origin} are near "
-                f"{np.median(values[own]):.4g} where the forecast is near "
-                f"{np.median(means[own]):.4g}, {typical:,.0f} standard deviations away. Check "
+                f"the observations of '{name}' in {origin} are near "
+                f"{of(np.median, values[own]):.4g} where the forecast is near "
+                f"{of(np.median, means[own]):.4g}, {typical:,.0f} standard deviations away. Check "
                 f"their units, and state them in observations.units and variables.{name}.units; "
                 "observations.gross_error rejects outliers"
             )
-    if left.any():
-        worst = _worst(table, rows, means, np.where(left, sizes, 0))
+    if count := holding.count_of(left):
+        worst = _worst(table, rows, means, np.where(left, sizes, 0), holding)
         warnings.append(
-            f"{left.sum():,} observations are over {ABSURD:.0f} standard deviations from the "
+            f"{count:,} observations are over {ABSURD:.0f} standard deviations from the "
             f"forecast, and are used all the same. {worst} Check their units and errors, or set "
             "observations.gross_error"
         )
     return warnings
 
 
-def stray_departures(table: Table, rows: Indices, means: Array, variances: Array) -> list[str]:
+def stray_departures(
+    table: Table, rows: Indices, means: Array, variances: Array, holding: Holding
+) -> list[str]:
     """Of a few of the `rows` that are far from the forecast, though the others agree with it."""
     values = table.columns["value"][rows]
     sizes = abs(values - means) / np.sqrt(variances + table.columns["error_std"][rows] ** 2)
-    if len(rows) < 20 or np.median(sizes) > 1.5 or not _STRAY < sizes.max() <= ABSURD:
+    count, largest = holding.total(len(rows)), holding.largest(sizes)
+    if (
+        count < 20
+        or not _STRAY < largest <= ABSURD
+        or not holding.from_all(np.median, sizes) <= 1.5
+    ):
         return []
     return [
-        f"{(sizes > _STRAY).sum():,} of {len(rows):,} observations are over {_STRAY:.0f} standard "
-        "deviations from the forecast, unlike the rest, and are used all the same. "
-        f"{_worst(table, rows, means, sizes)} If they are wrong, set observations.gross_error"
+        f"{holding.count_of(sizes > _STRAY):,} of {count:,} observations are over {_STRAY:.0f} "
+        "standard deviations from the forecast, unlike the rest, and are used all the same. "
+        f"{_worst(table, rows, means, sizes, holding)} If they are wrong, set "
+        "observations.gross_error"
     ]
 
 
-def _worst(table: Table, rows: Indices, means: Array, sizes: Array) -> str:
-    k = int(sizes.argmax())
-    value = table.columns["value"][rows[k]]
-    return f"The worst is {table.where(rows[k])}: {value:.6g} against {means[k]:.6g}."
+def _worst(table: Table, rows: Indices, means: Array, sizes: Array, holding: Holding) -> str:
+    def describe(k: int) -> str:
+        value = table.columns["value"][rows[k]]
+        return f"The worst is {table.where(rows[k])}: {value:.6g} against {means[k]:.6g}."
+
+    return holding.first(sizes == holding.largest(sizes), describe)
 
 
-def out_of_reach(method: Filter, observer: Observer) -> list[str]:
+def out_of_reach(method: Filter, observer: Observer, holding: Holding = UNDIVIDED) -> list[str]:
     """If most observations lie further from every point, or level, than the taper reaches."""
-    network, layout, warnings = observer.network, observer.network.layout, []
-    if not (network.size and hasattr(method, "radius")):
+    layout, count, warnings = observer.network.layout, observer.count, []
+    if not (count and hasattr(method, "radius")):
         return []
-    some = slice(None, None, max(1, network.size // 2000))
-    elements, weights = network.elements[some], network.weights[some]
+    network = observer.network.drawn(np.arange(0, count, max(1, count // 2000)), holding)
+    elements, weights, some = network.elements, network.weights, replace(observer, network=network)
     places = layout.places(elements.ravel()).reshape(*elements.shape, -1)
     gaps = {
-        "radius": np.linalg.norm(layout.space.shortest(places - network.places[some, None]), axis=2)
+        "radius": np.linalg.norm(layout.space.shortest(places - network.places[:, None]), axis=2)
     }
     radii = {
-        key: observer.radii(key, getattr(method, key, math.inf))[some]
+        key: some.radii(key, getattr(method, key, math.inf))
         for key in ("radius", "vertical_radius")
     }
     if (radii["vertical_radius"] < math.inf).any():
@@ -96,7 +113,7 @@ def out_of_reach(method: Filter, observer: Observer) -> list[str]:
             for name in layout.unmeasured(measure)
         ]
         gaps["vertical_radius"] = np.nan_to_num(
-            abs(heights[elements] - network.heights(heights)[some, None])
+            abs(heights[elements] - network.heights(heights)[:, None])
         )
     for key, distances in gaps.items():
         nearest = np.where(weights > 0, distances, np.inf).min(axis=1)
@@ -109,10 +126,12 @@ def out_of_reach(method: Filter, observer: Observer) -> list[str]:
                 f"{'point' if key == 'radius' else 'level'}, so they change next to nothing. Raise "
                 f"filter.{key}, or their set's own"
             )
-    return warnings or ([] if "radius" in method.estimated else _staggered(method, observer))
+    return warnings or (
+        [] if "radius" in method.estimated else _staggered(method, observer, holding)
+    )
 
 
-def _staggered(method: Filter, observer: Observer) -> list[str]:
+def _staggered(method: Filter, observer: Observer, holding: Holding) -> list[str]:
     """Of variables whose points lie among the observations, and are yet out of their reach."""
     network, layout = observer.network, observer.network.layout
     radii = observer.radii("radius", getattr(method, "radius", math.inf))
@@ -120,16 +139,16 @@ def _staggered(method: Filter, observer: Observer) -> list[str]:
     if len(layout.point_sets) == 1:
         return []
     for points in layout.point_sets:
-        if radii.min() < 2 * (spacing := points.usual_spacing):
+        if holding.anywhere(radii < 2 * (spacing := points.usual_spacing)):
             gaps = points.tree.query(network.places)[0]
-            if (gaps > _FADED * radii).all() and gaps.min() < spacing:
+            if not holding.anywhere(gaps <= _FADED * radii) and holding.anywhere(gaps < spacing):
                 missed += [field.name for field in layout.analysed if field.points is points]
     if not missed:
         return []
     unit = " km" if isinstance(layout.space, Sphere) else ""
     return [
-        f"filter.radius is {np.median(radii):g}{unit}, which reaches no point of "
-        f"{', '.join(missed)} from any observation, so the analysis leaves those alone. Raise it"
+        f"filter.radius is {holding.from_all(np.median, radii):g}{unit}, which reaches no point "
+        f"of {', '.join(missed)} from any observation, so the analysis leaves those alone. Raise it"
     ]
 
 
@@ -153,8 +172,9 @@ def other_times(table: Table, days: Array, clock: Clock | None, windows: Array) 
     """
     clock = clock if clock and clock.has_dates else None
     days = days[(table.status == Status.USED) & ~np.isnan(days) & (windows == 0)]
-    if not len(days):
+    if not table.holding.total(len(days)):
         return []
+    days = np.array([-table.holding.largest(-days), table.holding.largest(days)])
     if not table.clock:
         several = "the observations have several times, and all count as the prior's"
         return [several] if np.ptp(days) else []

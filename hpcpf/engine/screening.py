@@ -1,6 +1,7 @@
 """Quality control that needs the forecast, and verification by withheld observations."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from hpcpf.numerics.random import Stream
 from hpcpf.observations.missing import code_warning, looks_like_a_code
 from hpcpf.observations.options import ObservationOptions
 from hpcpf.observations.status import Status
+from hpcpf.parallel.holding import Holding
 
 _USED, _WITHHELD = int(Status.USED), int(Status.WITHHELD)
 
@@ -23,8 +25,10 @@ def with_withheld(batch: Batch, options: ObservationOptions, seed: int, cycle: i
     chances = [each.withhold for each in options.each]
     if not any(chances):
         return batch
-    sets = batch.observations.observer.network.stencils.sets
-    picked = Stream(seed, "withhold").generator(cycle).random(len(sets)) < np.array(chances)[sets]
+    observer = batch.observations.observer
+    holding, sets = observer.holding, observer.network.stencils.sets
+    draws = Stream(seed, "withhold").generator(cycle).random(observer.count * holding.comm.is_root)
+    picked = holding.part(draws, len(sets)) < np.array(chances)[sets]
     return replace(batch, withheld=batch.withheld | picked)
 
 
@@ -61,8 +65,8 @@ class Screening(Stage[Screened]):
                 departures > 10 * abs(moments[:, 0])
             )
             absurd = (departures > ABSURD * expected) | apart
-            cycle.warnings += observer.from_all(
-                lambda: _absurdities(batch, absurd, gross, status, moments)
+            cycle.warnings += observer.holding.jointly(
+                partial(_absurdities, batch, absurd, gross, status, moments)
             )
         passed = cycle.observations.subset(status[~batch.withheld] == Status.USED)
         _verify("forecast_withheld_rms", analysis, status == Status.WITHHELD, moments[:, 0])
@@ -71,7 +75,7 @@ class Screening(Stage[Screened]):
             _verify("unscreened_rms", analysis, offered, moments[:, 0])
         items = np.flatnonzero(status != Status.MISSING)
         found = Innovations(observer.network, items, sizes[items])
-        analysis.findings.innovations = found.on_root(analysis.ensemble.comm)
+        analysis.findings.innovations = found.counted_once(observer, analysis.ensemble.comm)
         analysis.findings.screened = screened = Screened(status, moments)
         return replace(analysis, cycle=replace(cycle, observations=passed)), screened
 
@@ -95,31 +99,36 @@ class Screening(Stage[Screened]):
 
 
 def _absurdities(
-    batch: Batch, absurd: Mask, gross: Mask, status: Indices, moments: Array
+    batch: Batch, absurd: Mask, gross: Mask, status: Indices, moments: Array, holding: Holding
 ) -> list[str]:
     """Returns warnings. An absurd value that looks like a code for none is taken for one."""
     assert batch.origin is not None
     (table, rows), values, warnings = batch.origin, batch.observations.values, []
     codes = absurd & (status <= Status.WITHHELD) & looks_like_a_code(values)
-    if codes.any():
-        status[codes], first = Status.MISSING, int(codes.argmax())
-        warnings.append(code_warning(table.where(rows[first]), values[first], int(codes.sum())))
-    spoilers = absurd & gross & (status == Status.WITHHELD)
-    if spoilers.any():
+    if count := holding.count_of(codes):
+        status[codes] = Status.MISSING
         warnings.append(
-            f"{table.where(rows[spoilers.argmax()])} is withheld, and absurdly far from the "
+            holding.first(codes, lambda k: code_warning(table.where(rows[k]), values[k], count))
+        )
+    spoilers = absurd & gross & (status == Status.WITHHELD)
+    if spoiler := holding.first(spoilers, lambda k: table.where(rows[k])):
+        warnings.append(
+            f"{spoiler} is withheld, and absurdly far from the "
             "forecast. observations.gross_error rejects none that is withheld, so it counts in "
             "their score. If it is wrong, remove it"
         )
     used = status == Status.USED
     means, variances = moments[used, :2].T
     means = means + (table.columns["value"][rows] - values)[used]  # a direction may be a turn off
-    return warnings + absurd_departures(table, rows[used], means, np.sqrt(variances))
+    return warnings + absurd_departures(
+        table, rows[used], means, np.sqrt(variances), holding.among(used)
+    )
 
 
 def _verify(score: str, analysis: Analysis, among: Mask, means: Array) -> None:
     observations = analysis.batch.observations
     departures = (observations.values - means)[among]
-    analysis.cycle.scores |= observations.observer.from_all(
-        lambda: {score: float(np.sqrt(np.mean(departures**2)))} if len(departures) else {}
+    analysis.cycle.scores |= observations.observer.holding.among(among).from_all(
+        lambda squares: {score: float(np.sqrt(np.mean(squares)))} if len(squares) else {},
+        departures**2,
     )

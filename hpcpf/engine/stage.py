@@ -39,7 +39,7 @@ class EstimatedErrors:
     scores: dict[str, float]
     #: whether the forecast's errors last long enough to be told from these with certainty
     told_apart: bool
-    #: one for each channel, on the root
+    #: one for each channel that this rank assesses
     assessments: list[Assessment]
 
 

@@ -6,7 +6,7 @@ Interpolation and the cutting of tiles are all that differs between them.
 import itertools
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -40,6 +40,15 @@ class Located:
     weights: Array
     #: no corner is further from its target
     reach: Array
+
+
+#: Which corners a target gets depends on the others. If some of those are located elsewhere, this
+#: tells which of some flags are set for any part of them.
+Anywhere = Callable[[Mask], Mask]
+
+
+def _only_here(flags: Mask) -> Mask:
+    return flags
 
 
 class PointSet(ABC):
@@ -84,7 +93,7 @@ class PointSet(ABC):
         """Targets at these positions of `grid`."""
         raise NotImplementedError
 
-    def locate(self, coordinates: Array) -> Located:
+    def locate(self, coordinates: Array, anywhere: Anywhere = _only_here) -> Located:
         raise NotImplementedError
 
     def coordinates_at(self, positions: Array) -> Array:
@@ -212,12 +221,13 @@ class Rectangle(PointSet):
         rim[tuple(inside)] = False
         return rim.ravel()
 
-    def at(self, positions: Array) -> Located:
+    def at(self, positions: Array, anywhere: Anywhere = _only_here) -> Located:
         grid = self.grid
         positions = np.where(grid.periodic, positions % np.array(grid.shape), positions)
         lower = np.floor(positions).astype(np.int64)
         fraction = positions - lower
-        corners = list(itertools.product(*[(0, 1) if f.any() else (0,) for f in fraction.T]))
+        between = anywhere(np.array([f.any() for f in fraction.T]))
+        corners = list(itertools.product(*[(0, 1) if some else (0,) for some in between]))
         modes: Any = tuple("wrap" if periodic else "clip" for periodic in grid.periodic)
         points = [np.ravel_multi_index(tuple((lower + c).T), grid.shape, modes) for c in corners]
         weights = np.stack([np.where(c, fraction, 1 - fraction).prod(1) for c in corners], 1)
@@ -230,13 +240,14 @@ class Rectangle(PointSet):
             np.asarray(reach, float),
         )
 
-    def locate(self, coordinates: Array) -> Located:
+    def locate(self, coordinates: Array, anywhere: Anywhere = _only_here) -> Located:
         scaled = coordinates if self._scales is None else coordinates * self._scales
         positions = self.grid.geometry.locate(scaled)
         outside = np.isnan(positions[:, 0])
-        found = self.at(np.nan_to_num(positions))
+        found = self.at(np.nan_to_num(positions), anywhere)
         found.positions, found.weights[outside] = positions, np.nan
-        if self._curvilinear and isinstance(self.space, Sphere) and outside.any():
+        has_seams = self._curvilinear and isinstance(self.space, Sphere)
+        if has_seams and anywhere(np.array([outside.any()]))[0]:
             rows = np.flatnonzero(outside)
             seam = self._across_seams(embed(self.space, self.names, coordinates[rows]))
             padding = (0, 0), (0, 4 - found.weights.shape[1])
@@ -350,7 +361,7 @@ class Scattered(PointSet):
         places, weights = self.places[points[:, 0]], np.ones(points.shape)
         return Located(self._table[points[:, 0]], places, points, weights, np.zeros(len(points)))
 
-    def locate(self, coordinates: Array) -> Located:
+    def locate(self, coordinates: Array, anywhere: Anywhere = _only_here) -> Located:
         targets = embed(self.space, self.names, coordinates)
         if self.triangles is not None:
             corners, weights = in_mesh(self.places, self.triangles, self._centres, targets)

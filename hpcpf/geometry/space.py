@@ -34,9 +34,12 @@ class Space:
         """
         return _within(places, others, self.periods, reach * (1 + 1e-9))
 
-    def near(self, places: Array, centres: Array, reaches: Array) -> list[Indices]:
-        """For each centre, the ascending indices of the `places` within its reach."""
-        if len(places) * len(centres) < _FEW_PAIRS:
+    def near(self, places: Array, centres: Array, reaches: Array, among: int = 0) -> list[Indices]:
+        """For each centre, the ascending indices of the `places` within its reach.
+
+        Places that are `among` more are searched as all would be, and so with the same rounding.
+        """
+        if max(len(places), among) * len(centres) < _FEW_PAIRS:
             across = np.ascontiguousarray(places.T)
             gaps = (_distances(centre[None].copy(), across, self.periods)[0] for centre in centres)
             return [np.flatnonzero(g <= r * (1 + 1e-9)) for g, r in zip(gaps, reaches, strict=True)]

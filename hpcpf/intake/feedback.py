@@ -4,15 +4,19 @@ from pathlib import Path
 
 import numpy as np
 
-from hpcpf.intake.placed import PlacedObservations, require_some
+from hpcpf.intake.placed import PlacedObservations, require_some, tally
 from hpcpf.kernels.arrays import Array, Indices
 from hpcpf.observations.options import ObservationOptions
-from hpcpf.observations.status import NAMES, Status, counts
-from hpcpf.storage.tables import write_table
+from hpcpf.observations.status import NAMES, Status
+from hpcpf.parallel.communicator import Communicator
+from hpcpf.storage.tables import write_table_together
 
 
 class Feedback:
-    """What became of given observations. `status` and `moments` are in their sorted order."""
+    """What became of given observations. `status` and `moments` are in their sorted order.
+
+    All ranks call the methods that take a communicator together.
+    """
 
     def __init__(self, given: PlacedObservations, options: ObservationOptions) -> None:
         self.given, self.names = given, [each.name for each in options.each]
@@ -24,12 +28,11 @@ class Feedback:
         if moments is not None:
             self.moments[part] = moments
 
-    def counts(self) -> dict[str, int]:
-        return counts(self._in_file_order(self.status, self.given.table.status))
+    def counts(self, comm: Communicator) -> dict[str, int]:
+        return self.given.of_table(comm, lambda: tally(self.given.table, self._statuses))
 
-    def require_some(self) -> None:
-        table = self.given.table
-        require_some(table, self._in_file_order(self.status, table.status))
+    def require_some(self, comm: Communicator) -> None:
+        self.given.of_table(comm, lambda: require_some(self.given.table, self._statuses))
 
     def columns(self, times: Array | None = None) -> dict[str, np.ndarray]:
         """A row for each of the file's. `times` are those of the observations' analyses."""
@@ -43,7 +46,7 @@ class Feedback:
             "variable": np.array([*table.names, ""], object)[table.kinds],
             "value": value,
             "error_std": error,
-            "status": np.array(NAMES, object)[self._in_file_order(self.status, table.status)],
+            "status": np.array(NAMES, object)[self._statuses],
             "forecast_departure": value - moments[0],
             "analysis_departure": value - moments[2],
             "forecast_spread": np.sqrt(moments[1]),
@@ -59,8 +62,15 @@ class Feedback:
             columns["analysis_time"] = self._in_file_order(times, np.full(len(table), np.nan))
         return columns
 
-    def write(self, path: Path, times: Array | None = None) -> None:
-        write_table(path, self.columns(times), digits=10)
+    def write(self, path: Path, comm: Communicator, times: Array | None = None) -> None:
+        writers = self.given.table.holding.comm
+        self.given.of_table(
+            comm, lambda: write_table_together(path, self.columns(times), 10, writers)
+        )
+
+    @property
+    def _statuses(self) -> Indices:
+        return self._in_file_order(self.status, self.given.table.status)
 
     def _in_file_order(self, values: np.ndarray, others: np.ndarray) -> np.ndarray:
         whole = others.copy()

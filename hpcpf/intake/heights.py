@@ -51,8 +51,8 @@ def _turn_depths_down(rows: Rows) -> None:
     if "depth" in rows.field.axes and rows.field.axes["depth"].max() <= 0:  # as the state does
         return
     depths, files = rows.column("depth"), rows.table.files[rows.numbers]
-    upwards = np.bincount(files, depths > 0)[files] == 0
-    if (wrong := upwards & (depths < 0)).any():
+    downwards = np.bincount(files[depths > 0], minlength=len(rows.table.sources)) > 0
+    if rows.holding.anywhere(wrong := ~rows.holding.comm.any(downwards)[files] & (depths < 0)):
         rows.table.columns["depth"][rows.numbers[wrong]] *= -1
         rows.understood("depth", "counts upwards, since none is positive")
 
@@ -96,13 +96,13 @@ def _shift(rows: Rows, name: str, needed: Mask) -> Array | float:
     field, levels = rows.field, rows.field.levels
     assert levels is not None
     theirs = GROUND if name == ABOVE_GROUND else SEA_LEVEL
-    if not needed.any() or levels.above == theirs:
+    if not rows.holding.anywhere(needed) or levels.above == theirs:
         return 0.0
     ground = np.where(np.isnan(rows.ground), rows.column(ELEVATION), rows.ground)
     if not levels.above:
         _doubt_levels(rows, theirs, ground[needed])
         return 0.0
-    if field.ground is None and (unknown := needed & np.isnan(ground)).any():
+    if field.ground is None and rows.holding.anywhere(unknown := needed & np.isnan(ground)):
         raise InputError(
             f"{rows.where(unknown)}: its height counts from {_in_words(theirs)}, and the levels of "
             f"'{field.name}' from {_in_words(levels.above)}, but no file gives the ground's "
@@ -117,12 +117,12 @@ def _shift(rows: Rows, name: str, needed: Mask) -> Array | float:
 def _doubt_levels(rows: Rows, theirs: str, ground: Array) -> None:
     """Of levels that may count from either zero. That matters only where the two differ."""
     name = rows.field.name
-    if (abs(ground) > _FLAT).any():
+    if (highest := rows.holding.largest(abs(ground))) > _FLAT:
         rows.doubt(
             "heights",
             f"the observations' heights count from {_in_words(theirs)}, and those of '{name}' are "
             f"taken to as well, though its file does not say. The ground is up to "
-            f"{np.nanmax(abs(ground)):,.0f} m from sea level. Set variables.{name}.heights_above "
+            f"{highest:,.0f} m from sea level. Set variables.{name}.heights_above "
             'to "ground" or "sea level"',
         )
 
@@ -132,10 +132,11 @@ def _doubt_plain_heights(rows: Rows) -> None:
     field, levels, heights = rows.field, rows.field.levels, rows.column("height")
     assert levels is not None
     used = ~np.isnan(heights) & ~_placed_otherwise(rows)
-    if not used.any() or HEIGHT not in levels.values or levels.submerged:
+    if not rows.holding.anywhere(used) or HEIGHT not in levels.values or levels.submerged:
         return
     cure = f'Say what it is in observations.columns: height = "{ALTITUDE}" or "{ABOVE_GROUND}"'
-    if levels.above == SEA_LEVEL and (low := heights < rows.column(ELEVATION) - _UNDERGROUND).any():
+    low = heights < rows.column(ELEVATION) - _UNDERGROUND
+    if levels.above == SEA_LEVEL and rows.holding.anywhere(low):
         rows.doubt(
             "height",
             f"{rows.where(low)}: its height is below its station's elevation, and is yet taken to "
@@ -150,7 +151,7 @@ def _doubt_plain_heights(rows: Rows) -> None:
 
 
 def _is_raised(field: Field, rows: Rows, used: Mask) -> bool:
-    return field.ground is not None and bool((abs(rows.ground[used]) > _FLAT).any())
+    return field.ground is not None and rows.holding.anywhere(abs(rows.ground[used]) > _FLAT)
 
 
 def _in_words(zero: str) -> str:

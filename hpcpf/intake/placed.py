@@ -1,13 +1,16 @@
 """Given observations, placed on the grid and in time."""
 
 import hashlib
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from copy import copy
 from dataclasses import replace
+from typing import Any, TypeVar
 
 import numpy as np
 
 from hpcpf.errors import InputError
+from hpcpf.formats.observations.formats import read_sets
+from hpcpf.formats.observations.request import Request, unmet_columns
 from hpcpf.formats.observations.table import Table
 from hpcpf.geometry.layout import Layout
 from hpcpf.intake.circular import settle_directions
@@ -24,8 +27,11 @@ from hpcpf.observations.likelihood import stations_of
 from hpcpf.observations.missing import looks_like_a_code
 from hpcpf.observations.network import Network, Stencils
 from hpcpf.observations.options import ObservationOptions, SetOptions
-from hpcpf.observations.status import Status, counts, in_words
+from hpcpf.observations.status import NAMES, Status, in_words, named
 from hpcpf.parallel.communicator import Communicator
+from hpcpf.parallel.holding import UNDIVIDED, Holding, OnRoot, Spread
+
+T = TypeVar("T")
 
 
 class PlacedObservations:
@@ -33,6 +39,7 @@ class PlacedObservations:
 
     The others get their reason in the table. `steps` has a model step for each row.
     `options` say how the errors are correlated, and `times` are those of a single analysis.
+    If the table is divided, each rank has its own rows, and all call every method together.
     """
 
     def __init__(
@@ -46,14 +53,14 @@ class PlacedObservations:
     ) -> None:
         self.table = table
         self._times = times if options and options.error_length else None
-        #: whether the root alone has them, and the other ranks have `emptied` ones
-        self.at_root = False
+        #: if that is the root's, the other ranks have `emptied` ones
+        self.holding: Holding = UNDIVIDED
         variables = [field.name for field in layout.analysed]
         for number, each in enumerate(sets):
             observed = []
             if isinstance(each.units, dict):
-                kinds = np.unique(table.kinds[(table.sets == number) & (table.kinds >= 0)])
-                observed = [table.names[kind] for kind in kinds]
+                kinds = table.kinds[(table.sets == number) & (table.kinds >= 0)]
+                observed = [table.names[kind] for kind in table.holding.distinct(kinds)]
             each.require_clear_case(variables, observed)
         #: by set, whether it observes the state's values themselves
         self._direct = tuple(each.operator == "identity" for each in sets) or (True,)
@@ -65,7 +72,7 @@ class PlacedObservations:
             self._reduce(layout, steps, sets)
         require_some(table, table.status)
         #: whether any value looks like a code for none
-        self.has_codes = bool(looks_like_a_code(self.values).any())
+        self.has_codes = table.holding.anywhere(looks_like_a_code(self.values))
         self._correlated = bool(options and options.error_length)
         if options and self._correlated and len(self.rows):
             batches, stations = batches_and_stations(self, layout, options, self._times)
@@ -83,7 +90,7 @@ class PlacedObservations:
             if k < len(fields)
             else Unplaced(Rows(table, fields[0], rows), layout)
             for k, rows in enumerate(rows_of)
-            if k == 0 or len(rows)
+            if k == 0 or table.holding.total(len(rows))
         ]
         self.by_pressure = any(placing.by_pressure for placing in placings)
         measure = layout.measure(self.by_pressure)
@@ -116,6 +123,9 @@ class PlacedObservations:
         self.steps, self.stencils = steps[self.rows], stencils[order]
         self.layers, self.shares = layers[order], shares[order]
         self.values, self.std, self.withheld = values[order], std[order], withheld[order]
+        if table.holding.is_divided:  # on one rank, a tie goes by the field and then by the row
+            keys = [key[order] for key in (*keys, table.kinds[rows])]
+            self.holding = Spread.sorted_by(table.holding.comm, keys)
 
     def _stencils(self, placing: Placing, measure: str) -> Stencils:
         stencils = placing.stencils(measure)
@@ -180,10 +190,26 @@ class PlacedObservations:
         return self.between(step - 1, step)
 
     def network(self, layout: Layout, part: slice) -> Network:
-        return Network(layout, self.stencils[part].pruned(), self.by_pressure)
+        return Network(layout, self.stencils[part].pruned(self.table.holding), self.by_pressure)
+
+    def holding_of(self, part: slice) -> Holding:
+        """All ranks call this together."""
+        if isinstance(self.holding, Spread):
+            return self.holding.run(part)
+        return replace(self.holding, count=self.holding.total(len(self.rows[part])))
+
+    def of_table(self, comm: Communicator, action: Callable[[], T]) -> T:
+        """What `action` finds in the whole table: on all ranks together, or else on the root."""
+        return action() if self.table.holding.is_divided else comm.on_root(action)
 
     def alike(self, a: slice, b: slice) -> bool:
-        """Whether two parts differ in nothing but their values."""
+        """Whether two parts differ in nothing but their values. All ranks call this together."""
+        if isinstance(holding := self.holding, Spread):
+            held_alike = np.array_equal(holding.run(a).numbers, holding.run(b).numbers)
+            return not holding.comm.anyone(not (held_alike and self._alike(a, b)))
+        return holding.jointly(lambda _: self._alike(a, b))
+
+    def _alike(self, a: slice, b: slice) -> bool:
         fields = (
             self.stencils.places,
             self.stencils.heights,
@@ -203,6 +229,8 @@ class PlacedObservations:
         return np.array_equal(one, other)
 
     def digest(self, part: slice) -> bytes:
+        """That of the root is of all of them. All ranks call this together."""
+        holding = self.holding.run(part) if isinstance(self.holding, Spread) else UNDIVIDED
         fields = (
             self.steps,
             self.stencils.positions,
@@ -213,8 +241,32 @@ class PlacedObservations:
         )
         digest = hashlib.sha256()
         for field in (*fields, self.withheld):
-            digest.update(field[part].tobytes())
+            for piece in holding.pieces(field[part]):
+                digest.update(piece.tobytes())
         return digest.digest()
+
+
+def read_and_place(
+    requests: Sequence[Request],
+    place: Callable[[Table], PlacedObservations],
+    comm: Communicator,
+    divide: bool,
+    columns: Mapping[str, Any] | None = None,
+    for_root: Callable[[Table], bool] = lambda table: False,
+) -> PlacedObservations:
+    """Unless the ranks may `divide` them, each gets all.
+
+    A cluster that is thinned or averaged may have rows from anywhere, so the root keeps those. It
+    also takes a divided table that is found to be `for_root`.
+    """
+    reduces = any(request.options.thin or request.options.average for request in requests)
+    table = read_sets(requests, columns, comm, divide and not reduces)
+    table.warn(*unmet_columns(requests))
+    if table.holding.is_divided and for_root(table):
+        table = table.mapped(table.holding.whole)
+    if table.holding.is_divided:
+        return place(table)
+    return read_on_root(comm, lambda: place(table), divide)
 
 
 def read_on_root(
@@ -226,20 +278,27 @@ def read_on_root(
     """
     whole: list[PlacedObservations] = []
 
-    def for_the_others() -> PlacedObservations:
+    def for_the_others() -> tuple[bool, PlacedObservations]:
         whole.append(given := read())
-        given.at_root = keep and given.table.predicted is None
-        return given.emptied() if given.at_root else given
+        kept = keep and given.table.predicted is None
+        return kept, given.emptied() if kept else given
 
-    sent = comm.from_root(for_the_others)
-    return whole[0] if whole else sent
+    kept, sent = comm.from_root(for_the_others)
+    given = whole[0] if whole else sent
+    given.holding = OnRoot(comm) if kept else UNDIVIDED
+    return given
+
+
+def tally(table: Table, statuses: Indices) -> dict[str, int]:
+    """How many of the whole table's rows have each status."""
+    return named(table.holding.comm.sum_counts(np.bincount(statuses, minlength=len(NAMES))))
 
 
 def require_some(table: Table, statuses: Indices) -> None:
-    if len(statuses) and statuses.min() > Status.WITHHELD:
-        counted = counts(statuses)
+    counted = tally(table, statuses)
+    if (count := sum(counted.values())) and not counted["used"] + counted["withheld"]:
         cure = "Check that their coordinates, times and units are those of the state."
-        if counted["quality_flag"] + counted["missing"] + counted["unused_type"] == len(statuses):
+        if counted["quality_flag"] + counted["missing"] + counted["unused_type"] == count:
             cure = (
                 "Their own quality flags say that they are bad."
                 if counted["quality_flag"]

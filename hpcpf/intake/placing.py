@@ -114,7 +114,7 @@ class Placing:
                 refused.append(column)
                 continue
             usable.append(column)
-            if not (rows := left & ~np.isnan(values)).any():
+            if not self.rows.holding.anywhere(rows := left & ~np.isnan(values)):
                 continue
             left &= ~rows
             if measure:
@@ -123,7 +123,7 @@ class Placing:
                 self.rows.doubt("levels", _NOMINAL.format(self.field.name, levels.source, column))
             if measure == HEIGHT and levels.thickness is not None and len(self.field.axes) == 1:
                 self._layered |= rows
-                position[rows] = self._among_layers(rows)
+                position[rows] = self._among_layers(rows) if rows.any() else np.nan
             elif measure:
                 position[rows] = levels.locate(measure, values[rows], *self._wet_corners(rows))
             else:

@@ -28,6 +28,9 @@ from hpcpf.kernels.arrays import Array, Indices, Mask
 from hpcpf.observations.missing import looks_like_a_code
 from hpcpf.observations.status import Status
 
+#: The columns that say where a row lies upwards.
+_VERTICAL = "depth", "height", "pressure", ALTITUDE, ABOVE_GROUND
+
 # All in metres, unless their names say otherwise.
 #: How far a lone sensor may be from the field's height: so far, or this part of that height.
 _NEAR, _NEAR_PART = 30.0, 0.25
@@ -55,6 +58,12 @@ _HIGH_BY_PRESSURE, _HIGHEST_BY_PRESSURE = 5200.0, 6500.0
 
 def keep_to_the_level(rows: Rows, times: Array | None) -> None:
     """Leave out, as off the grid, the rows that are not at the field's one level."""
+    if any(rows.holding.anywhere(~np.isnan(rows.column(name))) for name in _VERTICAL):
+        own = np.zeros(len(rows)) if times is None else np.nan_to_num(times[rows.numbers])
+        rows.side_by_side(_keep_to_the_level, own)
+
+
+def _keep_to_the_level(rows: Rows, times: Array) -> None:
     levels, columns = rows.field.levels, rows.table.columns
     assert levels is not None
     if levels.above == SEA_FLOOR:
@@ -67,7 +76,6 @@ def keep_to_the_level(rows: Rows, times: Array | None) -> None:
         keep_topsoil(rows)
     if not columns.keys() & {"height", "pressure", ALTITUDE, ABOVE_GROUND}:
         return
-    times = np.zeros(len(rows)) if times is None else np.nan_to_num(times[rows.numbers])
     files = rows.table.files[rows.numbers]
     order = np.argsort(files, kind="stable")
     for own in np.split(order, np.flatnonzero(np.diff(files[order])) + 1):

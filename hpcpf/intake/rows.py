@@ -1,22 +1,28 @@
 """The usable rows of a table that observe one field."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
+from hpcpf.account import Account
 from hpcpf.formats.observations.table import Table
 from hpcpf.geometry.coordinates import embed
 from hpcpf.geometry.layout import Field, Layout
 from hpcpf.geometry.points import Located
 from hpcpf.kernels.arrays import Array, Indices, Mask
 from hpcpf.observations.status import Status
+from hpcpf.parallel.holding import Holding
 
 
 @dataclass(frozen=True, eq=False)
 class Rows:
-    """Arrays and masks have an entry for each of them."""
+    """Arrays and masks have an entry for each of them.
+
+    If the table is divided, these are this rank's, which may be none. All ranks then take the same
+    steps, so whatever decides on those must ask the `holding`.
+    """
 
     table: Table
     field: Field
@@ -30,8 +36,12 @@ class Rows:
         if table.predicted is not None:
             usable &= np.isnan(table.predicted[:, 0])
         for kind, field in enumerate(layout.analysed):
-            if len(numbers := np.flatnonzero(usable & (table.kinds == kind))):
-                yield cls(table, field, numbers)
+            if table.holding.anywhere(own := usable & (table.kinds == kind)):
+                yield cls(table, field, np.flatnonzero(own))
+
+    @property
+    def holding(self) -> Holding:
+        return self.table.holding
 
     def __len__(self) -> int:
         return len(self.numbers)
@@ -45,7 +55,7 @@ class Rows:
     def by_quantity(self) -> Iterator[tuple[str, str, "Rows"]]:
         """Split by the file's name for what is observed, and by its standard name."""
         which = self.table.quantity[self.numbers]
-        for number in np.unique(which):
+        for number in self.holding.distinct(which):
             name, standard = self.table.quantities[number]
             yield name, standard, self.subset(which == number)
 
@@ -70,7 +80,7 @@ class Rows:
 
     @cached_property
     def located(self) -> Located:
-        return self.field.points.locate(self.coordinates)
+        return self.field.points.locate(self.coordinates, self.holding.comm.any)
 
     def interpolated(self, values: Array) -> Array:
         """From a value at each of the field's points, or one for all. NaN off the grid."""
@@ -100,7 +110,25 @@ class Rows:
 
     def where(self, some: Mask) -> str:
         """The file and the line of the first of `some`."""
-        return self.table.where(self.numbers[some.argmax()])
+        return self.holding.first(some, lambda k: self.table.where(self.numbers[k]))
+
+    def side_by_side(self, judge: Callable[["Rows", Array], None], column: Array) -> None:
+        """Have the root `judge` all of them and their `column`. It may leave some out, and warn."""
+        table, holding = self.table, self.holding
+        if not holding.is_divided:
+            judge(self, column)
+            return
+        whole, column = (
+            table.mapped(lambda own: holding.whole(own[self.numbers])),
+            holding.whole(column),
+        )
+
+        def account() -> Account:
+            judge(Rows(whole, self.field, np.arange(len(whole))), column)
+            return whole.account
+
+        table.account = holding.comm.from_root(account)
+        table.status[self.numbers] = holding.part(whole.status, len(self))
 
     def understood(self, name: str, meaning: str) -> None:
         self.table.account.understood(self._subject, name, meaning)

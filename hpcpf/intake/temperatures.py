@@ -55,7 +55,7 @@ def dried(
     dry = np.zeros(len(rows.table), bool)
     for _, standard, some in rows.of_sets(direct).by_quantity():
         dry[some.numbers] = standard in _AIR
-    if not (wanted := dry[rows.numbers] & rows.usable).any():
+    if not rows.holding.anywhere(wanted := dry[rows.numbers] & rows.usable):
         return stencils
     some = rows.subset(wanted)
     theirs = Placing(Rows(rows.table, vapour, some.numbers), layout).stencils(measure)
@@ -147,7 +147,7 @@ def _doubt_unnamed(rows: Rows, name: str) -> None:
     if kind == "in situ":
         return
     if field.standard_name in _SEA:  # the two differ by about 0.1 K in each kilometre
-        if not (1e-4 * rows.column("depth") > rows.column("error_std") / 2).any():
+        if not rows.holding.anywhere(1e-4 * rows.column("depth") > rows.column("error_std") / 2):
             return
         usual = "sea_water_temperature"
     else:
@@ -172,4 +172,8 @@ def _levels_at(rows: Rows, layout: Layout, measure: str) -> Array:
 
 def _absolute_zero(rows: Rows) -> float:
     """In the units of the rows' values, which a state's file often does not give."""
-    return 0.0 if np.median(rows.column("value")) > _WARMEST_CELSIUS else -_FREEZING
+    return (
+        0.0
+        if rows.holding.from_all(np.median, rows.column("value")) > _WARMEST_CELSIUS
+        else -_FREEZING
+    )

@@ -31,16 +31,16 @@ def turned(
     Only the sets that are `direct` observe the field itself, and no function of it.
     """
     field, own = rows.field, component_of(rows.field.standard_name)
-    if not own.along_grid or not len(rows):
+    if not own.along_grid or not rows.holding.total(len(rows)):
         return stencils
     wanted = _earth_relative(rows.of_sets(direct))[rows.numbers] & rows.usable
-    if not wanted.any():
+    if not rows.holding.anywhere(wanted):
         return stencils
     some = rows.subset(wanted)
     if (angles := _angles(some)) is None:
         some.doubt("angle", _no_angle(field))
         return stencils
-    if abs(angles).max() < _NONE or not (other := _other_component(some, layout, angles)):
+    if _widest(some, angles) < _NONE or not (other := _other_component(some, layout, angles)):
         return stencils
     theirs = Placing(Rows(rows.table, other, some.numbers), layout).stencils(measure)
     source = field.sources["angle"]
@@ -77,13 +77,13 @@ def _earth_relative(rows: Rows) -> Mask:
             found[some.numbers] = not observed.along_grid
         elif name.lower() in ("", field.name.lower()):
             some.understood("direction", f"along the grid, as {field.name} is")
-        elif (angles := _angles(some)) is not None and abs(angles).max() > _SLIGHT:
+        elif (angles := _angles(some)) is not None and _widest(some, angles) > _SLIGHT:
             earthly = re.sub(r"(grid_\w+ward|\b[xy]|(?<=_)[xy])_", "", field.standard_name)
             some.doubt(
                 name,
                 f"{rows.table.origin}: '{name}' is taken to lie along the grid, as '{field.name}' "
-                f"does, which is up to {np.degrees(abs(angles).max()):.0f}° from east and north. "
-                f'Set {name} = "{"north" if own.axis else "east"}ward_{earthly}" or '
+                f"does, which is up to {np.degrees(_widest(some, angles)):.0f}° from east and "
+                f'north. Set {name} = "{"north" if own.axis else "east"}ward_{earthly}" or '
                 f'"{field.standard_name}" in observations.standard_names',
             )
     return found
@@ -107,13 +107,14 @@ def _other_component(rows: Rows, layout: Layout, angles: Array) -> Field | None:
         others = [other for other in others if other.name == swapped]
     if others:
         return others[0]
+    widest = _widest(rows, angles)
     problem = (
-        f"'{field.name}' lies along the grid, which is up to {np.degrees(abs(angles).max()):.0f}° "
+        f"'{field.name}' lies along the grid, which is up to {np.degrees(widest):.0f}° "
         "from east and north there, and it takes both components to turn it. Add the other to "
         "prior.variables, with its variables.NAME.standard_name if its file gives none"
     )
     rows.refuse(abs(angles) > _GREAT, f"{problem}.")
-    if abs(angles).max() > _SLIGHT:
+    if widest > _SLIGHT:
         rows.doubt("angle", f"{rows.table.origin}: {problem}")
     return None
 
@@ -124,6 +125,10 @@ def _angles(rows: Rows) -> Array | None:
         return None
     sines, cosines = (rows.interpolated(part(rows.field.angle)) for part in (np.sin, np.cos))
     return np.nan_to_num(np.arctan2(sines, cosines))
+
+
+def _widest(rows: Rows, angles: Array) -> float:
+    return rows.holding.largest(abs(angles))
 
 
 def _no_angle(field: Field) -> str:

@@ -10,7 +10,7 @@ from hpcpf.kernels.arrays import Array, Indices, Mask
 from hpcpf.observations.likelihood import Likelihood
 from hpcpf.observations.network import Network
 from hpcpf.observations.operators import Operator
-from hpcpf.parallel.communicator import Communicator
+from hpcpf.parallel.holding import UNDIVIDED, Holding
 
 T = TypeVar("T")
 
@@ -25,14 +25,6 @@ class Scope:
     updates: tuple[str, ...] = ()
 
 
-@dataclass(frozen=True)
-class Root:
-    """The first of these ranks keeps so many observations, and the others' arrays are empty."""
-
-    comm: Communicator
-    count: int
-
-
 @dataclass(frozen=True, eq=False)
 class Observer:
     """All of y = h(x) + ε but the values. Cycles with the same network share one observer."""
@@ -43,28 +35,21 @@ class Observer:
     #: one for each observation set, unless none has its own
     scopes: tuple[Scope, ...] = ()
     _derived: dict[Hashable, Any] = field(default_factory=dict, repr=False)
-    #: present if the root alone holds the observations, and deals out `Shares` of them
-    root: Root | None = None
+    #: if they are divided, the arrays are of those that this rank holds, and filters get `Shares`
+    holding: Holding = UNDIVIDED
     #: present in such a share: each observation's number among all
     numbers: Indices | None = None
 
     @property
     def count(self) -> int:
-        return self.root.count if self.root else self.network.size
+        return self.holding.count if self.holding.is_divided else self.network.size
 
-    def kept_by_root(self, comm: Communicator | None) -> "Observer":
-        """All ranks of `comm` call this together. Without one, every rank keeps all."""
-        if comm is None:
-            return self
-        return replace(self, root=Root(comm, int(comm.broadcast(np.array([self.network.size]))[0])))
+    def held(self, holding: Holding) -> "Observer":
+        return replace(self, holding=holding)
 
     def with_errors(self, errors: Likelihood) -> "Observer":
-        """It shares all that is `derived`. If the root keeps them, all ranks call this together."""
+        """It shares all that is `derived`. If they are divided, all ranks call this together."""
         return self if errors is self.errors else replace(self, errors=errors)
-
-    def from_all(self, action: Callable[[], T]) -> T:
-        """What `action` finds where all observations are held. All ranks call this together."""
-        return self.root.comm.from_root(action) if self.root else action()
 
     def numbered(self, items: Indices) -> Indices:
         """The numbers among all, by which random draws are keyed."""
@@ -117,16 +102,13 @@ class Observations:
         return self.observer.count
 
     def subset(self, kept: Mask) -> "Observations":
-        """If the root keeps them, all ranks call this together."""
+        """If they are divided, all ranks call this together."""
         old = self.observer
-        count = int(np.count_nonzero(kept))
-        if old.root:
-            count = int(old.root.comm.broadcast(np.array([count]))[0])
-        if count == old.count:
+        if old.holding.count_of(kept) == old.count:
             return self
-        network, root = old.network.subset(kept), old.root and Root(old.root.comm, count)
+        network = old.network.subset(kept)
         operator, errors = old.operator.of(network), old.errors.subset(kept, network)
-        made = Observer(network, operator, errors, old.scopes, root=root)
+        made = Observer(network, operator, errors, old.scopes, holding=old.holding.subset(kept))
         return Observations(made, self.values[kept])
 
     def innovations(self, states: Array) -> Array:

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from hpcpf.geometry.layout import Field, Heights, Layout
 from hpcpf.geometry.points import Located
 from hpcpf.kernels.arrays import Array, Indices, Mask
 from hpcpf.kernels.compiled import kernel
+from hpcpf.parallel.holding import UNDIVIDED, Holding
 
 
 @dataclass(frozen=True)
@@ -110,7 +111,23 @@ class Stencils:
         return parts[0] if len(parts) == 1 else cls(*(join(field.name) for field in fields(cls)))
 
     def __getitem__(self, rows: Mask | Indices | slice) -> "Stencils":
-        return Stencils(*(getattr(self, field.name)[rows] for field in fields(self)))
+        return self.mapped(lambda column: column[rows])
+
+    def mapped(self, change: Callable[[np.ndarray], np.ndarray]) -> "Stencils":
+        return Stencils(*(change(getattr(self, field.name)) for field in fields(self)))
+
+    def for_analysis(
+        self, take: Callable[[np.ndarray], np.ndarray], with_places: bool
+    ) -> "Stencils":
+        """`mapped`, with blanks that take no room for what a local analysis never reads."""
+        read = ["elements", "weights", "sets", *(["places", "heights"] if with_places else [])]
+        own = {name: take(getattr(self, name)) for name in read}
+
+        def blank(column: np.ndarray) -> np.ndarray:
+            nothing = np.array(np.nan if column.dtype.kind == "f" else -1, column.dtype)
+            return np.broadcast_to(nothing, (len(own["sets"]), *column.shape[1:]))
+
+        return replace(self.mapped(blank), **own)
 
     def combined(self, rows: Mask, own: Array, other: "Stencils", theirs: Array) -> "Stencils":
         """With the `rows` reading `own` times their value, plus `theirs` times that of `other`."""
@@ -122,9 +139,12 @@ class Stencils:
         elements, weights = np.hstack([self.elements, elements]), np.hstack([first, second])
         return replace(self, elements=elements, weights=weights, reach=reach)
 
-    def pruned(self) -> "Stencils":
+    def pruned(self, holding: Holding = UNDIVIDED) -> "Stencils":
         """Without the corners that none of them uses."""
-        used = np.flatnonzero(self.weights.any(axis=0)) if self.weights.any() else [0]
+        read = holding.comm.any(np.asarray(self.weights.any(axis=0)))
+        if read.all() and self.elements.flags.c_contiguous and self.weights.flags.c_contiguous:
+            return self
+        used = np.flatnonzero(read) if read.any() else [0]
         return replace(
             self, elements=self.elements.take(used, 1), weights=self.weights.take(used, 1)
         )
@@ -203,6 +223,10 @@ class Network:
 
     def subset(self, kept: Mask) -> "Network":
         return replace(self, stencils=self.stencils[kept])
+
+    def drawn(self, numbers: Indices, holding: Holding) -> "Network":
+        """That of a few observations, by their numbers among all, as `Holding.at` gives them."""
+        return replace(self, stencils=self.stencils.mapped(partial(holding.at, numbers)))
 
     def sample(self, states: Array) -> Array:
         """Each state's values at the observations."""

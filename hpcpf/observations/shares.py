@@ -2,13 +2,13 @@
 
 If every rank holds all observations and its particles' physical rows, it samples those, and a
 transposition of the samples follows. Otherwise it samples a halo of the transposed states. If the
-root keeps the observations, it deals out the shares.
+observations are divided, the ranks that hold them deal out the shares.
 All ways give the same bits.
 """
 
+import weakref
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import TypeVar
 
 import numpy as np
 
@@ -19,9 +19,8 @@ from hpcpf.ensemble.transposition import Decomposition, Domain, Transposition
 from hpcpf.geometry.tiles import tile_sequence
 from hpcpf.kernels.arrays import Array, Indices
 from hpcpf.observations.batch import Observations, Observer
-from hpcpf.observations.network import Network
-
-T = TypeVar("T")
+from hpcpf.observations.network import Network, Stencils
+from hpcpf.parallel.holding import OrderedRoute, Route, Spread, rows_by_rank
 
 
 class Shares:
@@ -42,15 +41,15 @@ class Shares:
         return observer
 
     def take(self, values: np.ndarray) -> np.ndarray:
-        """This rank's rows, from one for each observation on the ranks that hold all."""
+        """This rank's rows, from one for each observation that it holds."""
         return values.take(self.items, 0)
 
-    def deal(self, make: Callable[[int], T]) -> T:
-        """What a rank that holds all observations makes for this one."""
-        return make(self.comm.rank)
+    def own_lists(self, lists: Sequence[Indices]) -> list[Indices]:
+        """The numbers of those near each of this rank's tiles, from every tile's held ones."""
+        return [lists[tile] for tile in self.domain.tiles]
 
     def collect(self, values: Array) -> Array:
-        """The inverse of `take`, if no two shares overlap. Other ranks get no rows."""
+        """The inverse of `take`, if no two shares overlap."""
         return _in_order(self.comm.allgather(values, self.moves.counts), self.moves.wanted)
 
     def sampled(self, ensemble: Ensemble, observer: Observer) -> Array:
@@ -81,7 +80,9 @@ class Shares:
 
     def _from_halo(self, ensemble: Ensemble, network: Network) -> Array:
         if self._halo is None:
-            own = replace(network, stencils=network.stencils[self.items], inverse=None)
+            is_all = len(self.items) == network.size
+            stencils = network.stencils if is_all else network.stencils[self.items]
+            own = replace(network, stencils=stencils, inverse=None)
             elements, in_halo = own.compact
             self._halo = plan_halos(self.domain, [elements])[0], in_halo
         halo, in_halo = self._halo
@@ -93,27 +94,23 @@ class Shares:
 
 
 class DealtShares(Shares):
-    """Of observations that the root keeps, and it alone has the lists."""
+    """Of observations that are divided. Each rank has the lists of those that it holds."""
 
-    def __init__(self, kept: Observer, domain: Domain, wanted: Sequence[Indices]) -> None:
-        self.comm, self.domain, self._wanted = domain.comm, domain, wanted
-        self.numbers, stencils, std = self.deal(
-            lambda r: (wanted[r], kept.network.stencils[wanted[r]], kept.errors.std[wanted[r]])
-        )
-        self.items = np.arange(len(self.numbers))
-        self._counts = self.comm.allgather(np.array([len(std)]), np.ones(self.comm.size, np.int64))
-        network = replace(kept.network, stencils=stencils)
-        operator, errors = kept.operator.of(network), type(kept.errors)(std)
-        self._observer = Observer(network, operator, errors, kept.scopes, numbers=self.numbers)
-        #: the errors of all observations, of which `_observer` has this rank's
-        self._errors = kept.errors
+    def __init__(self, held: Observer, domain: Domain, stencils: Stencils, std: Array) -> None:
+        self.comm, self.domain, self.items = domain.comm, domain, np.arange(len(std))
+        network = replace(held.network, stencils=stencils)
+        operator, errors = held.operator.of(network), type(held.errors)(std)
+        self._observer = Observer(network, operator, errors, held.scopes, numbers=self.numbers)
+        #: the errors of the held observations, of which `_observer` has this rank's share
+        self._errors = held.errors
         self._halo = None
-        self._last: tuple[Observations, Observations] | None = None
+        #: the reference is weak, since their observer keeps these shares
+        self._last: tuple[weakref.ref[Observations], Observations] | None = None
 
     def of(self, observations: Observations) -> Observations:
-        if self._last is None or self._last[0] is not observations:
+        if self._last is None or self._last[0]() is not observations:
             own = Observations(self.observer(observations.observer), self.take(observations.values))
-            self._last = observations, own
+            self._last = weakref.ref(observations), own
         return self._last[1]
 
     def observer(self, observer: Observer) -> Observer:
@@ -122,25 +119,70 @@ class DealtShares(Shares):
             self._errors, self._observer = observer.errors, self._observer.with_errors(own)
         return self._observer
 
+    def sampled(self, ensemble: Ensemble, observer: Observer) -> Array:
+        return self._from_halo(ensemble, self._observer.network)
+
+
+class RootShares(DealtShares):
+    """Of observations that the root holds. They travel along a tree."""
+
+    def __init__(self, held: Observer, domain: Domain, wanted: Sequence[Indices]) -> None:
+        comm, self._wanted = domain.comm, wanted
+        self.numbers, stencils, std = comm.deal(
+            lambda r: (wanted[r], held.network.stencils[wanted[r]], held.errors.std[wanted[r]])
+        )
+        self._counts = comm.allgather(np.array([len(std)]), np.ones(comm.size, np.int64))
+        super().__init__(held, domain, stencils, std)
+
     def take(self, values: np.ndarray) -> np.ndarray:
         rows = values.take(np.concatenate(self._wanted), 0) if self.comm.is_root else values
         return self.comm.scatter(rows, self._counts)
 
-    def deal(self, make: Callable[[int], T]) -> T:
-        return self.comm.deal(make)
+    def own_lists(self, lists: Sequence[Indices]) -> list[Indices]:
+        return self.comm.deal(lambda rank: [lists[tile] for tile in self.domain.tiles_of(rank)])
 
     def collect(self, values: Array) -> Array:
         joined = self.comm.gather(np.ascontiguousarray(values), self._counts)
         return _in_order(joined, self._wanted) if self.comm.is_root else values[:0]
 
-    def sampled(self, ensemble: Ensemble, observer: Observer) -> Array:
-        return self._from_halo(ensemble, self._observer.network)
+
+class SpreadShares(DealtShares):
+    """Of observations that all ranks hold some of. They travel straight."""
+
+    def __init__(
+        self, held: Observer, domain: Domain, wanted: Sequence[Indices], with_places: bool
+    ) -> None:
+        assert isinstance(held.holding, Spread)
+        self._held, self._route = held.holding.numbers, OrderedRoute(held.holding, wanted)
+        self.numbers, std = self._route.numbers, self.take(held.errors.std)
+        super().__init__(
+            held, domain, held.network.stencils.for_analysis(self.take, with_places), std
+        )
+
+    def take(self, values: np.ndarray) -> np.ndarray:
+        return self._route.send(values)
+
+    def own_lists(self, lists: Sequence[Indices]) -> list[Indices]:
+        runs, none = list(map(self.domain.tiles_of, range(self.comm.size))), self.items[:0]
+        lengths = Route(self.comm, list(map(np.array, runs))).send(np.array(list(map(len, lists))))
+        wanted = [np.concatenate([none, *(lists[tile] for tile in run)]) for run in runs]
+        # They come rank by rank, and from each tile by tile.
+        came = np.split(Route(self.comm, wanted).send(self._held), np.cumsum(lengths)[:-1])
+        count = len(self.domain.tiles)
+        return [np.sort(np.concatenate(came[k::count]), kind="stable") for k in range(count)]
+
+    def collect(self, values: Array) -> Array:
+        return self._route.collect(values)
 
 
-def share_out(observer: Observer, domain: Domain, wanted: Sequence[Indices]) -> Shares:
-    """`wanted[r]` ascends, and is rank r's share. Ranks that hold no observations are not asked."""
-    if observer.root:
-        return DealtShares(observer, domain, wanted)
+def share_out(
+    observer: Observer, domain: Domain, wanted: Sequence[Indices], with_places: bool = True
+) -> Shares:
+    """`wanted[r]` ascends, and is rank r's share of the observations that this rank holds."""
+    if isinstance(observer.holding, Spread):
+        return SpreadShares(observer, domain, wanted, with_places)
+    if observer.holding.is_divided:
+        return RootShares(observer, domain, wanted)
     return Shares(Transposition(domain.comm, domain.particles.count, wanted), domain)
 
 
@@ -148,12 +190,12 @@ def own_shares(observer: Observer, domain: Domain) -> Shares:
     """Each observation goes to one rank. If it is dealt, that is one whose tiles it reads."""
 
     def plan() -> Shares:
-        if not observer.root:
+        if not observer.holding.is_divided:
             runs = tile_sequence(observer.count)
             return Shares(Decomposition(domain.comm, domain.particles.count, runs), domain)
         owners = domain.owners(observer.network.elements[:, 0])
-        ends = np.cumsum(np.bincount(owners, minlength=domain.comm.size))
-        return DealtShares(observer, domain, np.split(np.argsort(owners, kind="stable"), ends[:-1]))
+        wanted = rows_by_rank(owners, domain.comm.size)
+        return share_out(observer, domain, wanted, with_places=False)
 
     return observer.derived("shares", plan)
 

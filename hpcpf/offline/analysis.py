@@ -9,7 +9,7 @@ import numpy as np
 from hpcpf.diagnostics.history import closing_warnings, collapsed
 from hpcpf.diagnostics.timers import Timers
 from hpcpf.engine.batch import Batch
-from hpcpf.engine.distribution import root_keeps
+from hpcpf.engine.distribution import may_divide
 from hpcpf.engine.engine import Engine, Setup
 from hpcpf.engine.plausibility import apply_windows, other_times, stray_departures
 from hpcpf.engine.stage import Analysis
@@ -21,17 +21,18 @@ from hpcpf.filters.base import Filter
 from hpcpf.filters.cycle import Cycle
 from hpcpf.filters.memory import InflationEstimate, Memory, RadiusEstimate, VerticalEstimate
 from hpcpf.formats.clock import Clock
-from hpcpf.formats.observations.formats import read_sets
-from hpcpf.formats.observations.request import Request, unmet_columns
+from hpcpf.formats.observations.request import Request
+from hpcpf.formats.observations.table import Table
 from hpcpf.formats.states.findings import account_of
 from hpcpf.geometry.layout import Layout
 from hpcpf.intake.feedback import Feedback
-from hpcpf.intake.placed import PlacedObservations, read_on_root
+from hpcpf.intake.placed import PlacedObservations, read_and_place
 from hpcpf.kernels.arrays import Array
 from hpcpf.observations.estimates.record import packed, unpacked
 from hpcpf.observations.estimates.report import summary_of
 from hpcpf.observations.status import Status
 from hpcpf.parallel.communicator import Communicator
+from hpcpf.parallel.holding import Holding
 from hpcpf.settings.analysis import AnalysisSettings
 from hpcpf.settings.validation import state_warnings
 from hpcpf.storage.estimates import require_fitting
@@ -61,20 +62,18 @@ def place(
     columns: Any = None,
     for_all: bool = True,
 ) -> PlacedObservations:
-    """The root reads the observations, from `columns` if there are any and else from the files.
+    """Read the observations, from `columns` if there are any and else from the files.
 
-    `clock` is the state's, if it has one. Unless they are `for_all` ranks, the root may keep them.
+    `clock` is the state's, if it has one. Unless they are `for_all` ranks, they may be divided.
     """
     sets = settings.observations.each
+    requests = [Request(layout, each, False, clock) for each in sets]
 
-    def read() -> PlacedObservations:
-        requests = [Request(layout, each, False, clock) for each in sets]
-        table = read_sets(requests, columns)
-        table.warn(*unmet_columns(requests))
+    def placed(table: Table) -> PlacedObservations:
         windows = np.array([each.window for each in sets])[table.sets]
         times = None
         if not requests[0].places_in_time:
-            if windows.any() and not (clock and table.clock):
+            if table.holding.anywhere(windows > 0) and not (clock and table.clock):
                 problem = (
                     "the observations have no dates. Say what gives them in observations.columns, "
                     "or remove it"
@@ -90,8 +89,8 @@ def place(
         return PlacedObservations(table, layout, steps, sets, settings.observations, times)
 
     method, operator = (settings.choices[name].instance for name in ("filter", "operator"))
-    keep = not for_all and root_keeps(method, operator, settings.observations, comm)
-    return read_on_root(comm, read, keep)
+    divide = not for_all and may_divide(method, operator, settings.observations, comm)
+    return read_and_place(requests, placed, comm, divide, columns)
 
 
 def analyse(
@@ -108,9 +107,10 @@ def analyse(
     everything, chosen = slice(None), settings.choices["filter"]
     observer = settings.observations.observer(
         given.network(layout, everything), settings.choices["operator"].instance, given.std
-    ).kept_by_root(ensemble.comm if given.at_root else None)
+    ).held(given.holding_of(everything))
     domain = Domain(ensemble.comm, ensemble.size, layout)
-    digest = observer.from_all(lambda: given.digest(everything))
+    digest = given.digest(everything)
+    digest = given.holding.comm.from_root(lambda: digest)
     # A script that cycles would otherwise get the same random numbers at every analysis.
     seed = settings.seed + int.from_bytes(digest[:8], "little")
     setup = Setup(chosen, domain, settings.observations, seed, seed, equal_weights=not weighted)
@@ -127,7 +127,7 @@ def analyse(
         **dict.fromkeys(("rmse", "mse", "crps")),
         "clipped_values": 0,
         **{name: v for name, v in cycle.scores.items() if not name.startswith("error_scale_")},
-        "observations": observer.from_all(feedback.counts),
+        "observations": feedback.counts(ensemble.comm),
         "collapsed_cycles": collapsed(cycle.scores["ess"], ensemble.size),
         "lost_cycles": int(cycle.scores.get("lost", 0)),
         **chosen.instance.choices(settings.needs_met(ensemble.size)),
@@ -165,24 +165,27 @@ class _Account:
         screened, observer = analysis.findings.screened, analysis.batch.observations.observer
         assert screened is not None
         self.feedback.note(slice(None), screened.status, screened.moments)
-        observer.from_all(self.feedback.require_some)
-        analysis.cycle.scores |= observer.from_all(self._departure_scores)
+        self.feedback.require_some(analysis.ensemble.comm)
+        analysis.cycle.scores |= observer.holding.jointly(self._departure_scores)
         if observer.is_linear_gaussian and not analysis.findings.errors:
-            analysis.cycle.warnings += observer.from_all(self._strays)
+            analysis.cycle.warnings += observer.holding.jointly(self._strays)
 
-    def _departure_scores(self) -> dict[str, float]:
+    def _departure_scores(self, holding: Holding) -> dict[str, float]:
         scores: dict[str, float] = {}
-        if (used := self.feedback.status == Status.USED).any():
+        if holding.anywhere(used := self.feedback.status == Status.USED):
+            of = holding.among(used).from_all
             for name, column in (("innovation", 0), ("residual", 2)):
                 departures = (self.given.values - self.feedback.moments[:, column])[used]
-                scores[f"{name}_mean"] = float(departures.mean())
-                scores[f"{name}_rms"] = float(np.sqrt(np.mean(departures**2)))
+                scores[f"{name}_mean"] = float(of(np.mean, departures))
+                scores[f"{name}_rms"] = float(np.sqrt(of(np.mean, departures**2)))
         return scores
 
-    def _strays(self) -> list[str]:
+    def _strays(self, holding: Holding) -> list[str]:
         used = self.feedback.status == Status.USED
         means, variances = self.feedback.moments[used, :2].T
-        return stray_departures(self.given.table, self.given.rows[used], means, variances)
+        return stray_departures(
+            self.given.table, self.given.rows[used], means, variances, holding.among(used)
+        )
 
 
 def _recalled(

@@ -37,7 +37,7 @@ def suited(
 
     def problem(layout: Layout, clock: Clock | None) -> str:
         try:
-            read_sets([Request(layout, each, cycling, clock) for each in sets], columns)
+            read_sets([Request(layout, each, cycling, clock) for each in sets], columns, comm, True)
         except InputError as error:
             return str(error)
         return ""
@@ -46,7 +46,7 @@ def suited(
     own = members.description
     if not (own and own.catalogue.alternative and sets):
         return prior, members
-    if not (first := comm.from_root(lambda: problem(own.layout, members.clock))):
+    if not (first := problem(own.layout, members.clock)):
         return prior, members
     changed = replace(prior, **own.catalogue.alternative)
     about_places = "latitude" in first or any(f"'{name}'" in first for name in own.layout.names)
@@ -58,7 +58,7 @@ def suited(
         return prior, members
     assert others.description is not None
     layout = others.description.layout
-    second = comm.from_root(lambda: problem(layout, others.clock))
+    second = problem(layout, others.clock)
     if second and (not about_places or any(f"'{name}'" in second for name in layout.names)):
         return prior, members
     return changed, others

@@ -61,7 +61,7 @@ def analyse_files(
             comm.on_root(lambda: write_text(folder.config, settings.to_toml()))
             if clipped := members.write(ensemble, folder.path):
                 outcome.warn([_CLIPPED.format(clipped)])
-            comm.on_root(lambda: outcome.feedback.write(folder.feedback))
+            outcome.feedback.write(folder.feedback, comm)
             if settings.choices["filter"].instance.estimated:
                 comm.on_root(lambda: write_estimates(folder.estimates, outcome.estimates))
         outcome.summary["members"] = [[str(p.relative_to(folder.path)) for p in m] for m in written]

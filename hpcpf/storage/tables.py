@@ -2,13 +2,14 @@
 
 import os
 import re
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from hpcpf.errors import InputError
+from hpcpf.parallel.communicator import Communicator
 from hpcpf.storage.files import FORMAT_VERSION, replacing, writing
 
 if TYPE_CHECKING:
@@ -21,10 +22,39 @@ _PIECE = 2**14
 _COMMA = "\0"
 
 
-def write_table(path: Path, columns: Columns, digits: int) -> None:
+def write_table(path: Path, columns: Columns, digits: int, more: Iterable[bytes] = ()) -> None:
+    """`more` rows may follow, as text."""
     with replacing(path) as partial, partial.open("wb") as file:
         file.write(_header(columns))
         file.writelines(_rows(columns, f"%.{digits}g"))
+        file.writelines(more)
+
+
+def write_table_together(path: Path, columns: Columns, digits: int, comm: Communicator) -> None:
+    """Each rank turns its own rows into text, which is the slow part, and the root writes all."""
+    if comm.is_root:
+        theirs = (text for rank in range(1, comm.size) for text in _texts_from(rank, comm))
+    else:
+        for text in (*_rows(columns, f"%.{digits}g"), b""):
+            comm.transfer({0: np.array([len(text)])}, {})
+            comm.transfer({0: np.frombuffer(text, np.uint8)}, {})
+
+    def write() -> None:
+        try:
+            write_table(path, columns, digits, theirs)
+        finally:
+            for _ in theirs:  # after a failure, so that no rank is left waiting
+                pass
+
+    comm.on_root(write)
+
+
+def _texts_from(rank: int, comm: Communicator) -> Iterator[bytes]:
+    length = np.ones(1, np.int64)
+    while length[0]:
+        comm.transfer({}, {rank: length})
+        comm.transfer({}, {rank: (text := np.empty(length[0], np.uint8))})
+        yield text.tobytes()
 
 
 def read_table(path: Path, texts: Collection[str]) -> "DataFrame":

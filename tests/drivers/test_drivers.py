@@ -49,6 +49,7 @@ def test_the_benchmarks_baseline_solves_the_same_equations(monkeypatch):
         ("benchmark_dapper.py", "| bootstrap "),
         ("benchmark_peer.py", "| hpcpf "),
         ("benchmark_readers.py", "| obs_seq.out "),
+        ("benchmark_observations.py", "The bits are the same."),
         ("benchmark_model_error.py", "| 16² × 4 "),
         ("benchmark_scattered.py", "| grf "),
         ("benchmark_memory.py", "| lpf-block "),

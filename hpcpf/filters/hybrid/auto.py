@@ -116,7 +116,7 @@ class Automatic(LETKF):
         variances = predicted_moments(ensemble, observer, cycle.domain)[:, 1]
         sharpness = np.sqrt(variances) / observer.errors.std
         rank = math.ceil(_SERVED * (observer.count - 1))
-        high = observer.from_all(lambda: np.partition(sharpness, rank)[rank])
+        high = observer.holding.from_all(lambda every: np.partition(every, rank)[rank], sharpness)
         return points_within(self.radius / np.fmax(_SITES_PER_RADIUS, high / _SPACING_IF_SHARP))
 
     def _rotates(self, cycle: Cycle, part: Update) -> bool:

@@ -263,8 +263,9 @@ class Localized(Tapered, Transform):
 
     def _neighbourhood(self, cycle: Cycle, margins: Array) -> Neighbourhood[NearbyObservations]:
         observer, domain = cycle.observations.observer, cycle.domain
-        radii = observer.radii("radius", self.radius).max(initial=0) + margins
-        lists = near_tiles(cycle.layout.space, domain, observer.network.places, radii)
+        radii = max(observer.holding.largest(observer.radii("radius", self.radius)), 0) + margins
+        places = observer.network.places
+        lists = near_tiles(cycle.layout.space, domain, places, radii, observer.count)
         near = NearbyObservations(observer, domain, lists)
         return Neighbourhood(near, self.localization(cycle.seen_in(near.shares)))
 

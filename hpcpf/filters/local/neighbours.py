@@ -222,24 +222,26 @@ class Neighbours:
 
 
 class NearbyObservations:
-    """`Neighbours` for observations, from the `lists` that the ranks which hold all have made."""
+    """`Neighbours` for observations, from the `lists` that each rank has made of those it holds."""
 
     def __init__(self, observer: Observer, domain: Domain, lists: list[Indices]) -> None:
         self.shares = share_out(observer, domain, by_rank(domain, lists))
         self.items, self.places = self.shares.items, self.shares.observer(observer).network.places
-        own = self.shares.deal(lambda rank: [lists[t] for t in domain.tiles_of(rank)])
+        own = self.shares.own_lists(lists)
         known = self.shares.numbers
         is_all = len(known) > 0 and known[-1] == len(known) - 1  # so each is its own slot
         self.slots = own if is_all else [np.searchsorted(known, numbers) for numbers in own]
 
 
-def near_tiles(space: Space, domain: Domain, places: Array, reach: float | Array) -> list[Indices]:
+def near_tiles(
+    space: Space, domain: Domain, places: Array, reach: float | Array, among: int = 0
+) -> list[Indices]:
     """Those within a ball round each tile, found by a tree. They do not depend on the ranks."""
     if not len(places):
         return [np.empty(0, np.int64)] * domain.tiling.count
     balls = [tile.ball(space) for tile in domain.tiling.tiles]
     centres, extents = (np.array(part) for part in zip(*balls, strict=True))
-    return space.near(places, centres, extents + reach)
+    return space.near(places, centres, extents + reach, among)
 
 
 def by_rank(domain: Domain, lists: list[Indices]) -> list[Indices]:

@@ -151,15 +151,18 @@ class Serial(Tapered, ColumnFilter):
 
     def _plan(self, cycle: Cycle) -> Colouring:
         space, domain, observer = cycle.layout.space, cycle.domain, cycle.observations.observer
-        whole, tiling = observer.network, domain.tiling
-        radius, cell = observer.from_all(
-            lambda: (observer.radii("radius", self.radius).max(), whole.stencils.reach.max())
+        held, holding, tiling = observer.network, observer.holding, domain.tiling
+        radius, cell = map(
+            holding.largest, (observer.radii("radius", self.radius), held.stencils.reach)
         )
-        lists = near_tiles(space, domain, whole.places, radius + 2 * cell)
-        tiles = tiling.tiles_of(whole.elements[:, 0])
-        hues = space.colours(whole.places, lists, tiles, radius + cell)
+        lists = near_tiles(space, domain, held.places, radius + 2 * cell, observer.count)
+        # Each colour depends on all earlier ones, so one rank finds them all.
+        places, tiles = map(holding.whole, (held.places, tiling.tiles_of(held.elements[:, 0])))
+        is_all = len(places) == held.size
+        wholes = lists if is_all else near_tiles(space, domain, places, radius + 2 * cell)
+        hues = holding.part(space.colours(places, wholes, tiles, radius + cell), held.size)
         near = NearbyObservations(observer, domain, lists)
-        count, hue = observer.from_all(lambda: hues.max() + 1), near.shares.take(hues)
+        count, hue = int(holding.largest(hues.astype(float))) + 1, near.shares.take(hues)
         cycle = cycle.seen_in(near.shares)
 
         def by_colour(values: Indices, of: Indices) -> list[Indices]:

@@ -13,6 +13,7 @@ ensemble's size, its correlations, and the observations' density and precision.
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -27,6 +28,7 @@ from hpcpf.geometry.layout import Heights
 from hpcpf.geometry.tapers import taper
 from hpcpf.kernels.arrays import Array, Indices
 from hpcpf.observations.shares import share_out
+from hpcpf.parallel.holding import Holding
 
 #: A sample has one in so many elements, within these limits. More would mostly repeat their
 #: neighbours, and the running means average several samples. With the most, a search takes about
@@ -68,8 +70,8 @@ class Sample:
     ) -> None:
         self.method, self.comm = method, ensemble.comm
         observer, layout, count = cycle.observations.observer, cycle.layout, ensemble.size
-        seen, distances = observer.from_all(
-            lambda: _nearest(method, cycle, elements, _MOST_SEEN * count)
+        seen, distances = observer.holding.jointly(
+            partial(_nearest, method, cycle, elements, _MOST_SEEN * count)
         )
         #: how far a usual element looks, and whether that takes in all observations
         self.furthest = float(np.median([each.max() for each in distances]))
@@ -80,7 +82,8 @@ class Sample:
             np.unique(np.concatenate([np.empty(0, np.int64), *(seen[k] for k in part)]))
             for part in parts
         ]
-        near, mine = share_out(observer, cycle.domain, wanted), parts[self.comm.rank]
+        near = share_out(observer, cycle.domain, list(map(observer.holding.own, wanted)))
+        mine = parts[self.comm.rank]
         cycle = cycle.seen_in(near)
         own = cycle.observations
         y = near.sampled(ensemble, own.observer) if found.curved else near.departures(ensemble, own)
@@ -157,20 +160,24 @@ def _strain(y: Array, weights: Array) -> Array:
 
 
 def _nearest(
-    method: Tapered, cycle: Cycle, elements: Indices, most: int
+    method: Tapered, cycle: Cycle, elements: Indices, most: int, holding: Holding
 ) -> tuple[list[Indices], list[Array]]:
     """For each element, the observations nearest to it, ascending, and how far they are.
 
     Those beyond the vertical taper come last, or a few deep profiles would fill the list.
     """
     layout, places = cycle.layout, cycle.observations.observer.network.places
-    most, seen, distances = min(most, len(places)), [], []
+    most, seen, distances = min(most, count := len(cycle.observations)), [], []
     reach = method.localization(cycle)
+
+    def least(ranks: Array) -> Indices:
+        return np.sort(np.argpartition(ranks, most - 1)[:most])
+
     for element, place in zip(elements, layout.places(elements), strict=True):
         ranks = all_of_them = layout.space.distances(place[None], places)[0]
-        if reach.element_heights is not None and most < len(places):
+        if reach.element_heights is not None and most < count:
             beyond = reach.vertical(reach.element_heights[element[None]], np.arange(len(places)))
-            ranks = all_of_them + all_of_them.max() * (beyond == 0)
-        seen.append(np.sort(np.argpartition(ranks, most - 1)[:most]))
-        distances.append(all_of_them[seen[-1]])
+            ranks = all_of_them + holding.largest(all_of_them) * (beyond == 0)
+        seen.append(holding.from_all(least, ranks))
+        distances.append(holding.at(seen[-1], all_of_them))
     return seen, distances

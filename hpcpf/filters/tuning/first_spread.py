@@ -13,6 +13,8 @@ and both are fitted. λ is no lower than it would be with s = 1. In doubt the en
 it is.
 """
 
+from functools import partial
+
 import numpy as np
 
 from hpcpf.ensemble.ensemble import Ensemble
@@ -20,6 +22,7 @@ from hpcpf.filters.columns import inflate
 from hpcpf.filters.cycle import Cycle
 from hpcpf.filters.tuning.survey import Survey
 from hpcpf.kernels.arrays import Array
+from hpcpf.parallel.holding import Holding
 
 #: λ must lie so many standard errors below 1, as for a jump of the inflation.
 _CHANCE = 5.0
@@ -38,10 +41,12 @@ def narrow_first_ensemble(found: Survey, ensemble: Ensemble, cycle: Cycle) -> bo
     """Whether it did. A single analysis has no later ones that could mend a mistake."""
     if cycle.memory.inflation or cycle.forecaster is None:
         return False
-    factor = cycle.observations.observer.from_all(
-        lambda: variance_factor(found.share, found.surprise, ensemble.size)
+    holding, fit = (
+        cycle.observations.observer.holding,
+        partial(variance_factor, members=ensemble.size),
     )
-    if factor == 1 or not cycle.observations.observer.from_all(lambda: _is_covered(cycle)):
+    factor = holding.from_all(fit, found.share, found.surprise)
+    if factor == 1 or not holding.jointly(partial(_is_covered, cycle)):
         return False
     inflate(ensemble.columns_to_change(cycle.domain), factor**0.5)
     return True
@@ -67,11 +72,13 @@ def variance_factor(share: Array, surprise: Array, members: int) -> float:
     return float(max(factor, as_stated)) if factor + _CHANCE * error < 1 else 1.0
 
 
-def _is_covered(cycle: Cycle) -> bool:
+def _is_covered(cycle: Cycle, holding: Holding) -> bool:
     layout, tiling, network = cycle.layout, cycle.domain.tiling, cycle.observations.observer.network
 
     def tiles_by_layer(elements: np.ndarray) -> np.ndarray:
-        pairs = np.unique(layout.split(elements)[0] * tiling.count + tiling.tiles_of(elements))
+        pairs = holding.distinct(
+            layout.split(elements)[0] * tiling.count + tiling.tiles_of(elements)
+        )
         return np.bincount(pairs // tiling.count, minlength=len(layout.layer_starts))
 
     read = tiles_by_layer(network.elements[network.weights != 0])

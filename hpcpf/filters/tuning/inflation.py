@@ -34,6 +34,7 @@ from hpcpf.filters.transform.base import Evidence
 from hpcpf.filters.tuning.survey import Survey
 from hpcpf.kernels.arrays import Array
 from hpcpf.observations.shares import Shares
+from hpcpf.parallel.holding import Holding
 
 #: The most that ln λ may be from one analysis to the next: a spread five times the forecast's.
 _MOST = math.log(25)
@@ -111,26 +112,32 @@ class Estimate:
     def __init__(self, found: Survey, start: float, cycle: Cycle) -> None:
         self.cycle, self.share, self.room = cycle, found.share, found.room
         observer = cycle.observations.observer
-        most = observer.from_all(lambda: _GROSS * (1 + np.median(found.surprise)))
+        most = _GROSS * (1 + observer.holding.from_all(np.median, found.surprise))
         self.surprise = np.minimum(found.surprise, most)
         self.chance = _CHANCE * observer.errors.tail_factor
         before, known = cycle.memory.inflation or (2 * math.log(start), _FIRST)
         self.before = float(before)
-        self.level, precision, self.jump = observer.from_all(lambda: self._for_the_domain(known))
+        self.level, precision, self.jump = observer.holding.jointly(
+            lambda holding: self._for_the_domain(known, holding)
+        )
         cycle.memory.inflation = InflationEstimate(self.level, precision)
 
-    def _for_the_domain(self, precision: float) -> tuple[float, float, float]:
+    def _for_the_domain(self, precision: float, holding: Holding) -> tuple[float, float, float]:
         """The new level of ln λ, its precision, and the jump."""
-        slope, curvature = self._terms(self.before).sum(axis=0)
+
+        def sums(log_factor: float) -> Array:
+            return np.asarray(holding.from_all(lambda t: t.sum(axis=0), self._terms(log_factor)))
+
+        slope, curvature = sums(self.before)
         precision = min(precision, _MEMORY) + curvature
         step = np.clip(slope / (precision + curvature), -_STEP, _STEP)
         level = float(np.clip(self.before + step, 0, _MOST))
-        slope, curvature = self._terms(level).sum(axis=0)
+        slope, curvature = sums(level)
         jump = float(_jump(slope, curvature, self.chance))
         if jump <= _LARGE_JUMP:
             return level, precision, jump
         for _ in range(_REFINEMENTS):
-            slope, curvature = self._terms(level + jump).sum(axis=0)
+            slope, curvature = sums(level + jump)
             jump += math.log(max(1 + slope / (curvature + TINY), _LEAST_PART))
             jump = min(max(jump, 0.0), MOST_AT_ONCE)
         return level, precision, jump

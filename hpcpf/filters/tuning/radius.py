@@ -11,6 +11,7 @@ foresee, and so shortens the radius by up to half.
 
 import math
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -26,6 +27,7 @@ from hpcpf.filters.tuning.vertical import search_vertically
 from hpcpf.geometry.layout import LEVEL
 from hpcpf.geometry.levels import HEIGHT, PRESSURE
 from hpcpf.kernels.arrays import Array, Indices
+from hpcpf.parallel.holding import Holding
 
 # "Costs" below is the rise of the mean CRPS in cases of drivers/stress_cases.py, on seeds 21 and 22
 # and at most 300 cycles. A difference of 2% is within chance there.
@@ -150,7 +152,9 @@ class _Search:
         """Update the mean, and return the best radius for independent members."""
         cycle, (mean, analyses, _) = self.cycle, known or (math.nan, 0, 0)
         method = replace(self.method, vertical_radius=self.vertical_radius)
-        elements, patches = cycle.observations.observer.from_all(lambda: _draw_elements(cycle))
+        elements, patches = cycle.observations.observer.holding.jointly(
+            partial(_draw_elements, cycle)
+        )
         sample = Sample(elements, self.found, method, self.ensemble, cycle)
         best, cost = _downhill(sample, mean, cycle.layout.spacing or 1.0)
         ratio = _spread_over_variability(self.ensemble, cycle.domain, elements, patches)
@@ -215,12 +219,12 @@ def _spread_over_variability(
     return float(np.sqrt(np.median(np.nan_to_num(ratios_of_all, nan=1.0))))
 
 
-def _draw_elements(cycle: Cycle) -> tuple[Indices, list[Indices]]:
+def _draw_elements(cycle: Cycle, holding: Holding) -> tuple[Indices, list[Indices]]:
     """Each lies in the tile and the layer of a random observation. All of those come second."""
     layout, tiling = cycle.layout, cycle.domain.tiling
     network, rng = cycle.observations.observer.network, cycle.generator("radius")
-    chosen = rng.integers(network.size, size=sample_size(cycle))
-    read = network.elements[chosen, abs(network.weights[chosen]).argmax(axis=1)]
+    chosen = network.drawn(rng.integers(len(cycle.observations), size=sample_size(cycle)), holding)
+    read = chosen.elements[np.arange(chosen.size), abs(chosen.weights).argmax(axis=1)]
     patches = []
     for element, tile in zip(read, tiling.tiles_of(read), strict=True):
         items = tiling.items_of(range(tile, tile + 1))

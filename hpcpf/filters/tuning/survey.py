@@ -21,7 +21,7 @@ _HUGE = 1e100
 
 @dataclass(frozen=True)
 class Survey:
-    """Arrays have a value for each observation, on the ranks that hold all."""
+    """Arrays have a value for each observation that this rank holds."""
 
     #: whether the observations stand for the state's own values, and not for h(x) over the error
     curved: bool

@@ -6,6 +6,7 @@ done far above or below the observations.
 
 import math
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -16,6 +17,7 @@ from hpcpf.filters.tuning.cross_validation import Sample, heights_in, sample_siz
 from hpcpf.filters.tuning.survey import Survey
 from hpcpf.geometry.points import PointSet
 from hpcpf.kernels.arrays import Array, Indices
+from hpcpf.parallel.holding import Holding
 
 #: An element lies within half of the radius of an observation, where the taper is above a fifth,
 #: and at one of no more than so many points there. The number only bounds the time.
@@ -40,7 +42,7 @@ def search_vertically(
     A mild analysis is repeated many times before its errors are forgotten, so its harm adds up.
     """
     observer = cycle.observations.observer
-    elements, shortest, longest = observer.from_all(lambda: _draw_elements(cycle, radius))
+    elements, shortest, longest = observer.holding.jointly(partial(_draw_elements, cycle, radius))
     if not longest > 0:
         return None
     tried = min(max(math.floor(math.log2(longest / shortest)), 1) + 1, _MOST_TRIED)
@@ -56,11 +58,11 @@ def search_vertically(
     return float(best), float(saved / max(-math.expm1(least), abs(saved))) if saved else 0.0
 
 
-def _draw_elements(cycle: Cycle, radius: float) -> tuple[Indices, float, float]:
+def _draw_elements(cycle: Cycle, radius: float, holding: Holding) -> tuple[Indices, float, float]:
     """Elements near random observations, spread over the levels, and the radius's limits."""
     network, rng = cycle.observations.observer.network, cycle.generator("vertical radius")
-    heights, chosen = heights_in(cycle), rng.integers(network.size, size=sample_size(cycle))
-    places, levels = network.places[chosen], network.heights(heights)[chosen]
+    chosen = network.drawn(rng.integers(len(cycle.observations), size=sample_size(cycle)), holding)
+    places, levels = chosen.places, chosen.heights(heights := heights_in(cycle))
     columns = [
         _columns(cycle, points, places, radius / 2)
         for points in cycle.domain.state.layout.point_sets
@@ -68,7 +70,7 @@ def _draw_elements(cycle: Cycle, radius: float) -> tuple[Indices, float, float]:
     elements, gaps, steps, span = [], [], [], 0.0
     for k, (level, *parts) in enumerate(zip(levels, *columns, strict=True)):
         if len(near := np.concatenate(parts)):
-            elements.append(near[int((k + rng.random()) / len(chosen) * len(near))])
+            elements.append(near[int((k + rng.random()) / chosen.size * len(near))])
             rises = abs(heights[near] - level)
             if len(others := rises[rises > 0]):
                 gaps.append(np.fmin.reduce(rises))

@@ -24,6 +24,7 @@ from hpcpf.filters.tuning.survey import room_within_bounds
 from hpcpf.kernels.arrays import Array, Mask
 from hpcpf.kernels.compiled import kernel
 from hpcpf.kernels.elementary import total
+from hpcpf.parallel.holding import Holding
 
 #: An element keeps all of its inflation if the analysis narrows it this part as much as the
 #: observed ones. Unobserved points among observed ones are narrowed less, and need as much.
@@ -139,21 +140,21 @@ def _observed(cycle: Cycle) -> Mask:
     domain, observer = cycle.domain, cycle.observations.observer
     observed = np.zeros(domain.tiling.size, bool)
     observed[observer.network.elements[observer.network.weights != 0]] = True
-    return domain.for_items((domain.comm.any(observed) if observer.root else observed).take, bool)
+    return domain.for_items(observer.holding.comm.any(observed).take, bool)
 
 
 def _observed_layers(cycle: Cycle) -> Mask:
     """Those that an observation reads, or whose predictions are carried beside the state."""
     observer = cycle.observations.observer
 
-    def find() -> Mask:
+    def find(holding: Holding) -> Mask:
         network = observer.network
         observed = np.zeros(len(network.layout.layer_starts), bool)
         observed[network.layout.split(network.elements[network.weights != 0])[0]] = True
         observed[network.stencils.layers] = True
-        return observed
+        return holding.comm.any(observed)
 
-    return observer.derived("observed layers", lambda: observer.from_all(find))
+    return observer.derived("observed layers", lambda: observer.holding.jointly(find))
 
 
 @kernel

@@ -2,6 +2,7 @@
 
 import hashlib
 import io
+import socket
 import stat
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
@@ -14,6 +15,7 @@ import numpy as np
 
 from hpcpf.errors import RELATIVE_PATHS, InputError
 from hpcpf.formats.netcdf import open_input
+from hpcpf.formats.observations import dealing
 from hpcpf.formats.observations.argo import is_argo, read_argo
 from hpcpf.formats.observations.columns import take_columns
 from hpcpf.formats.observations.conversion import convert
@@ -24,11 +26,13 @@ from hpcpf.formats.observations.ioda import is_ioda, read_ioda
 from hpcpf.formats.observations.points import read_points
 from hpcpf.formats.observations.predictions import add_predictions
 from hpcpf.formats.observations.request import Request
-from hpcpf.formats.observations.table import Table, joined, require_few
+from hpcpf.formats.observations.table import Table, require_few
 from hpcpf.formats.observations.unread import refuse_folder, refuse_others, require_text
 from hpcpf.formats.paths import expand, is_pattern
 from hpcpf.formats.text import LENIENT, encoding_of
 from hpcpf.observations.options import SetOptions
+from hpcpf.parallel.communicator import Communicator
+from hpcpf.parallel.holding import of_all_ranks
 from hpcpf.storage.files import reason
 
 LARGEST_TEXT = 2**32
@@ -50,40 +54,89 @@ def input_files(sets: Sequence[SetOptions]) -> list[Path]:
     return [path for paths in (*map(files_of, sets), *supplied) for path in paths]
 
 
-def read_sets(requests: Sequence[Request], columns: Mapping[str, Any] | None = None) -> Table:
+def read_sets(
+    requests: Sequence[Request],
+    columns: Mapping[str, Any] | None = None,
+    comm: Communicator | None = None,
+    may_spread: bool = False,
+) -> Table:
     """Read all sets into one table. A set whose `file` is "-" reads `columns` from memory.
 
-    `columns` may be a dict, a data frame or a dataset.
+    `columns` may be a dict, a data frame or a dataset. The ranks of `comm` read different files.
+    The root gets all rows, unless they are many and `may_spread`.
     """
-    converted, count = [], 0
+    comm, parts = comm or Communicator(), list[dealing.Part]()
     for number, request in enumerate(requests):
-        tables = []
-        if columns is not None and Path(request.options.file).name == "-":
-            with _naming("the observations"):
-                tables.append(take_columns(columns, request))
-        else:
-            for path in files_of(request.options):
-                with _naming(str(path)):
-                    tables += (new := _read(path, request))
-                    require_few(count := count + sum(map(len, new)))
-        if tables and len(paths := files_of(request.options)) > 1:
-            tables[0].warn(*_repeated(paths))
-        if request.options.predicted and tables:
-            add_predictions(tables, request)
-        if request.cycling and not request.clock and len({t.clock for t in tables}) > 1:
-            with _naming(tables[0].origin):
-                request.refuse_dates()
-        for table in tables:
-            table.sources = [replace(source, set=number) for source in table.sources]
-            with _naming(table.origin):
-                converted.append(convert(table, request))
-            table.account = table.account.under(_heading(request.options))
-    if not converted:
+        parts += _read_set(request, number, columns, parts, comm)
+    if not parts:
         raise InputError(
             f"{requests[0].options.file} has nothing that [observations.types] asks for. Map one "
             "of its variables there to one of the state's."
         )
-    return joined(converted)
+    spread = may_spread and comm.size > 1 and dealing.is_worth_spreading(parts)
+    if comm.size > 1:
+        here = comm.all_texts(socket.gethostname()).count(socket.gethostname())
+        comm.on_root(lambda: _require_room(parts, here / comm.size if spread else 1.0))
+    return dealing.dealt(parts, spread, comm)
+
+
+def _read_set(
+    request: Request,
+    number: int,
+    columns: Mapping[str, Any] | None,
+    earlier: Sequence[dealing.Part],
+    comm: Communicator,
+) -> list[dealing.Part]:
+    """The lowest rank that meets bad input has the first such file, so any ranks say the same."""
+    options, paths = comm.from_root(lambda: (request.options, files_of(request.options)))
+    if not comm.is_root:  # a Python program may have named other files here
+        request = replace(request, options=options)
+    if options.predicted or Path(options.file).name == "-":
+        own: Sequence[Path] = paths if comm.is_root else []
+    else:
+        own = dealing.own_files(paths, len(earlier), comm)
+
+    def read() -> list[Table]:
+        if own and columns is not None and Path(options.file).name == "-":
+            with _naming("the observations"):
+                return [take_columns(columns, request)]
+        tables, count = [], sum(part.length for part in earlier if part.reader == comm.rank)
+        for path in own:
+            with _naming(str(path)):
+                tables += (new := _read(path, request))
+                require_few(count := count + sum(map(len, new)))
+        return tables
+
+    tables = comm.together(read)
+    found = of_all_ranks(((comm.rank, t.origin, t.clock) for t in tables), comm)
+    repeated = comm.on_root(lambda: _repeated(paths)) if found and len(paths) > 1 else []
+
+    def converted() -> list[Table]:
+        if tables and found[0][0] == comm.rank:
+            tables[0].warn(*repeated)
+        if options.predicted and tables:
+            add_predictions(tables, request)
+        if request.cycling and not request.clock and len({clock for *_, clock in found}) > 1:
+            with _naming(found[0][1]):
+                request.refuse_dates()
+        for table in tables:
+            table.sources = [replace(source, set=number) for source in table.sources]
+            with _naming(table.origin):
+                convert(table, request)
+            table.account = table.account.under(_heading(options))
+        return tables
+
+    parts = dealing.parts_of(comm.together(converted), comm)
+    request.met.update(of_all_ranks(request.met, comm))
+    return parts
+
+
+def _require_room(parts: Sequence[dealing.Part], share: float) -> None:
+    """Each rank has only counted those that it has read."""
+    count = 0
+    for part in parts:
+        with _naming(part.table.origin):
+            require_few(count := count + part.length, share)
 
 
 def _heading(options: SetOptions) -> str:

@@ -1,6 +1,6 @@
 """What a reader returns."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import NoReturn
 
@@ -12,10 +12,11 @@ from hpcpf.formats.clock import Clock
 from hpcpf.kernels.arrays import Array, Indices, Mask
 from hpcpf.observations.options import SetOptions
 from hpcpf.observations.status import Status
+from hpcpf.parallel.holding import UNDIVIDED, Holding
 from hpcpf.parallel.memory import available_memory
 
 MOST_OBSERVATIONS = 50_000_000
-#: The rank that reads the observations holds them all, at about this many bytes each.
+#: An observation takes the rank that holds it about this many bytes.
 OBSERVATION_BYTES = 600
 
 
@@ -33,6 +34,7 @@ class Table:
     """Observations in the order of their files. NaN stands for what is missing.
 
     A reader gives the columns as they stand, with `units`. `conversion.convert` does the rest.
+    If its rows are divided among ranks, all else is the same on each, and they `refuse` together.
     """
 
     sources: list[Source]
@@ -61,6 +63,7 @@ class Table:
     quantity: Indices = field(default_factory=lambda: np.empty(0, np.int64))
     #: the variables of which some values or the state have no units
     unlabelled: set[str] = field(default_factory=set)
+    holding: Holding = UNDIVIDED
 
     def __post_init__(self) -> None:
         for name in ("status", "files", "quantity"):
@@ -93,6 +96,20 @@ class Table:
         columns = {name: column[:0] for name, column in self.columns.items()}
         return replace(self, rows=self.rows[:0], columns=columns, kinds=self.kinds[:0])
 
+    def mapped(self, change: Callable[[np.ndarray], np.ndarray]) -> "Table":
+        """With `change` applied to each array in turn, which may give it other rows."""
+        return replace(
+            self,
+            rows=change(self.rows),
+            columns={name: change(column) for name, column in self.columns.items()},
+            kinds=change(self.kinds),
+            predicted=None if self.predicted is None else change(self.predicted),
+            status=change(self.status),
+            files=change(self.files),
+            quantity=change(self.quantity),
+            holding=UNDIVIDED,
+        )
+
     def units_of(self, kind: int, variable: str, options: SetOptions) -> str:
         """The units of the values of `names[kind]`, which stands for the state's `variable`."""
         stated = (self.value_units[kind] if self.value_units else "") or self.units.get("value", "")
@@ -104,10 +121,13 @@ class Table:
 
     def refuse(self, wrong: Mask, problem: str, values: Array | None = None) -> None:
         """Name the first row that is `wrong`, with its value for the {} in `problem`."""
-        if wrong.any():
-            row = int(wrong.argmax())
+
+        def describe(row: int) -> str:
             text = problem if values is None else problem.replace("{}", f"{values[row]:.10g}")
-            raise InputError(f"{self.where(row)}: {text}")
+            return f"{self.where(row)}: {text}"
+
+        if message := self.holding.first(wrong, describe):
+            raise InputError(message)
 
     def leave_out(self, rows: Mask, reason: Status) -> None:
         """Mark `rows` as not used. A row that is already left out keeps its first reason."""
@@ -189,11 +209,12 @@ def with_units(table: Table, units: Names, which: Indices) -> None:
     table.value_units = [labels[pair % Names.MOST] for pair in pairs]
 
 
-def require_few(count: int) -> None:
+def require_few(count: int, share: float = 1.0) -> None:
+    """This node is to hold that `share` of them."""
     if count > MOST_OBSERVATIONS:
         _too_many(count, f"the limit is {MOST_OBSERVATIONS:,}")
-    if count > 10**5 and count * OBSERVATION_BYTES > available_memory(1):
-        _too_many(count, f"memory holds about {available_memory(1) // OBSERVATION_BYTES:,}")
+    if count > 10**5 and count > (room := int(available_memory(1) / (share * OBSERVATION_BYTES))):
+        _too_many(count, f"memory holds about {room:,}")
 
 
 def _too_many(count: int, limit: str) -> NoReturn:

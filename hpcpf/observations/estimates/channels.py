@@ -7,7 +7,6 @@ import numpy as np
 
 from hpcpf.kernels.arrays import Array, Indices
 from hpcpf.kernels.compiled import kernel
-from hpcpf.observations.network import Network
 
 #: So many neighbours make a block. Their median withstands three bad ones, and on Lorenz-96 the
 #: forecast's errors are correlated over no more points than these.
@@ -23,7 +22,7 @@ class Channel:
     set_number: int
     #: of the set and of the variable
     names: tuple[str, str]
-    #: their numbers among all
+    #: their indices among those that its rank has
     items: Indices
     #: where each block begins, and where the last ends
     blocks: Indices
@@ -39,14 +38,18 @@ class Channel:
 
 
 def channels_of(
-    network: Network, kinds: Indices, variables: Sequence[str], sets: Sequence[str]
+    keys: Indices,
+    places: Array,
+    layers: Indices,
+    spacing: float,
+    variables: Sequence[str],
+    sets: Sequence[str],
 ) -> list[Channel]:
-    """`kinds` has each observation's index among the `variables`."""
-    keys = network.stencils.sets * len(variables) + kinds
+    """A key is the number of a set times the count of `variables`, plus the index among those."""
     order = np.argsort(keys, kind="stable")
-    spacing, points = network.layout.spacing or 1.0, np.zeros((network.size, 4))
-    points[:, : min(network.places.shape[1], 3)] = network.places[:, :3]
-    points[:, 3] = network.stencils.layers
+    spacing, points = spacing or 1.0, np.zeros((len(keys), 4))
+    points[:, : min(places.shape[1], 3)] = places[:, :3]
+    points[:, 3] = layers
     channels = []
     for items in np.split(order, np.flatnonzero(np.diff(keys[order])) + 1):
         number, kind = divmod(int(keys[items[0]]), len(variables))

@@ -122,18 +122,33 @@ class Record:
         return Record(*(_plain(part).copy().view(part.dtype) for part in vars(self).values()))
 
     def slots(self, channel: Channel) -> Indices:
-        """The row of each observation's station. New ones are added, and the box grows."""
+        """The row of each observation's station. New ones are added, and the box grows.
+
+        New ones that will not be remembered have nothing to tell, and share a last row.
+        """
         known = self.stations["cell"]
-        slots = known.searchsorted(channel.cells)
-        if len(known) and (known.take(slots, mode="clip") == channel.cells).all():
-            return slots
+        if self._knows(channel):
+            return np.asarray(known.searchsorted(channel.cells))
+        self.box = self.box_with(channel)
         cells = np.union1d(known, channel.cells)
+        if len(cells) > MOST_STATIONS:
+            cells = np.append(np.union1d(known, cells[:MOST_STATIONS]), np.inf)
         stations = np.zeros(len(cells), STATION)
         stations[np.searchsorted(cells, known)] = self.stations
         stations["cell"], self.stations = cells, stations
+        slots = np.searchsorted(cells, channel.cells)
+        return np.where(cells[slots] == channel.cells, slots, len(cells) - 1)
+
+    def box_with(self, channel: Channel) -> Array:
+        if self._knows(channel):
+            return self.box
         corners = np.vstack([self.box.reshape(-1, channel.box.shape[1]), channel.box])
-        self.box = np.append(corners.min(axis=0), corners.max(axis=0))
-        return np.searchsorted(cells, channel.cells)
+        return np.append(corners.min(axis=0), corners.max(axis=0))
+
+    def _knows(self, channel: Channel) -> bool:
+        known = self.stations["cell"]
+        slots = known.searchsorted(channel.cells)
+        return len(known) > 0 and bool((known.take(slots, mode="clip") == channel.cells).all())
 
 
 #: By the names of a set and a variable
