@@ -11,7 +11,7 @@ from hpcpf.cycling import feed
 from hpcpf.diagnostics.timers import Timers
 from hpcpf.errors import InputError, RunError
 from hpcpf.formats.observations import dealing
-from hpcpf.observations.estimates import record
+from hpcpf.observations.estimates import assessment, record
 from hpcpf.observations.network import Network
 from hpcpf.offline.on_files import analyse_files
 from hpcpf.parallel import holding
@@ -123,7 +123,8 @@ def test_all_ranks_refuse_a_bad_file_that_one_has_read(groups, folder, row, word
 
 def test_a_run_that_resumes_on_other_ranks(groups, folder, monkeypatch, held):
     """Two sets have the same stations in each cycle, and are compared with each other."""
-    monkeypatch.setattr(record, "MOST_STATIONS", 60)
+    for module in (record, assessment):
+        monkeypatch.setattr(module, "MOST_STATIONS", 60)
     sets = ", ".join(f'{{name = "{n}", file = "{folder}/{n}_*.csv"}}' for n in "ab")
     settings = "model.size=200", "ensemble.size=4", "run.burn_in=0", "filter.name=auto"
     settings += f"observations.sets=[{sets}]", "observations.withhold=0.1"
