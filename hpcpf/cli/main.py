@@ -79,6 +79,9 @@ def _import_the_rest() -> None:
     """Import with the garbage collector off: modules make many objects, and no garbage."""
     gc.disable()
     try:
+        # From deep in our imports, Numba's hot loops straddle two chunks of Python's stack of
+        # frames, and map and unmap one at every call.
+        importlib.import_module("hpcpf.kernels.compiled")
         importlib.import_module("hpcpf.engine.engine")
     finally:
         gc.freeze()
