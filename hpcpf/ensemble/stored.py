@@ -151,7 +151,8 @@ class StoredEnsemble(Ensemble):
 
     def _room_for(self, runs: list[range], packs: Packs) -> tuple[Array, list[Part], list[Indices]]:
         """Rows to read these tiles into, their parts in the file, and each run's items in them."""
-        spans, wanted = [], []
+        spans: list[slice] = []
+        wanted = []
         for run in runs:
             wanted.append(packs.as_read(run, sum(span.stop - span.start for span in spans)))
             spans += [span for span in packs.spans(run) if span.stop > span.start]

@@ -176,7 +176,8 @@ def _near_in_height(
         for j in range(np.uint64(counts[spots[site]])):
             chosen[site, found] = j
             found += np.uint64(not abs(heights[site] - levels[first + j]) > limits[first + j])
-        left[site], most = found, max(most, np.int64(found))
+        left[site] = found
+        most = max(most, left[site])
     seen = np.zeros((len(spots), most), np.int64)
     kept, rises = np.zeros(seen.shape), np.zeros(seen.shape)
     for site in range(len(spots)):

@@ -48,10 +48,11 @@ class Task:
         assert self.spots is not None
         assert self.heights is not None
         assert not isinstance(self.patch.rows, slice)
-        whole = self.patch.points, self.patch.rows, self.sites.positions, self.heights, self.spots
-        points, rows, positions, heights, spots = (each.take(sites, axis=0) for each in whole)
-        patch = Patch(points, rows)
-        return replace(self, patch=patch, sites=Sites(positions), heights=heights, spots=spots)
+        patch = Patch(self.patch.points[sites], self.patch.rows.take(sites, axis=0))
+        own = Sites(self.sites.positions.take(sites, axis=0))
+        return replace(
+            self, patch=patch, sites=own, heights=self.heights[sites], spots=self.spots[sites]
+        )
 
     def parts(self, observations: int) -> Iterator["Task"]:
         """Those in which it is analysed, if so many observations are near its tile."""
