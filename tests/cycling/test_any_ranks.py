@@ -92,6 +92,7 @@ def test_column_filters_with_no_observations(groups, folder, name):
             for more in ("filter.radius=inf", "filter.radius=5")
         ),
         ["filter.name=etkpf", "filter.radius=6", "filter.block=4", "filter.stages=2"],
+        ["filter.name=letkf", "filter.radius=5", "ensemble.size=130", "model.size=12"],
         ["filter.name=mapping", "filter.flow=kernel", "filter.block=4"],
         [*choosing("varps"), "filter.weights=as-printed", "ensemble.size=4", "model.size=70"],
         ["filter.name=ienks", "filter.window=3", "filter.block=4", "ensemble.size=4"],
