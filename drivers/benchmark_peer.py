@@ -15,6 +15,7 @@ import sys
 import tempfile
 import time
 from pathlib import Path
+from typing import Any
 
 import common
 import numpy as np
@@ -77,7 +78,8 @@ def by_dapper(
 ) -> tuple[float, np.ndarray]:
     with tempfile.TemporaryDirectory() as folder:
         given, found = Path(folder, "given.npz"), Path(folder, "found.npz")
-        np.savez(given, points=points, radius=RADIUS, std=ERROR_STD, **case)
+        arrays: dict[str, Any] = {"points": points, "radius": RADIUS, "std": ERROR_STD, **case}
+        np.savez(given, **arrays)
         words = [python, "-c", PROGRAM, str(given), str(found)]
         done = subprocess.run(words, stdin=subprocess.DEVNULL, capture_output=True, text=True)
         if done.returncode:

@@ -58,7 +58,9 @@ def _inverse_root_rule(terms: int, reach: float) -> tuple[Array, Array]:
 def _inverse_root_rules() -> Rules:
     lengths = np.arange(_FEWEST_TERMS, _MOST_TERMS + 1, _FEWEST_TERMS)
     ranges = (16 * _WIDEST_RANGE) ** (lengths / _MOST_TERMS) / 16
-    shifts, coefficients = np.hstack(list(map(_inverse_root_rule, lengths, ranges)))
+    shifts, coefficients = np.hstack(
+        list(map(_inverse_root_rule, lengths.tolist(), ranges.tolist()))
+    )
     return Rules(ranges, np.append(0, lengths.cumsum()), shifts, coefficients)
 
 
