@@ -150,7 +150,9 @@ def analyse(
         weighted = bool(ranks.sum_counts(np.array([int(log_weights is not None)]))[0])
         land = _land(layout)
         ensemble.states[:, land] = 0.0
-        outcome = offline.analyse(chosen, ensemble, layout, given, Timers(ranks), weighted, earlier)
+        outcome = offline.analyse(
+            chosen, ensemble, layout, given, Timers(ranks), weighted, dict(earlier)
+        )
         _warn(outcome.warnings, ranks)
         ensemble.states[:, land] = np.nan
         mine = regroup(ranks, ensemble.states, ensemble.partition.bounds, held)

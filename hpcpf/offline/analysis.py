@@ -100,9 +100,12 @@ def analyse(
     given: PlacedObservations,
     timers: Timers,
     weighted: bool,
-    estimates: Mapping[str, Array],
+    estimates: dict[str, Array],
 ) -> Outcome:
-    """Update `ensemble`, which ends with equal weights unless it may be `weighted`."""
+    """Update `ensemble`, which ends with equal weights unless it may be `weighted`.
+
+    The earlier `estimates` are emptied once they have been read, since one is as large as a state.
+    """
     settings.require_suitable(ensemble.size, layout)
     everything, chosen = slice(None), settings.choices["filter"]
     observer = settings.observations.observer(
@@ -115,6 +118,7 @@ def analyse(
     seed = settings.seed + int.from_bytes(digest[:8], "little")
     setup = Setup(chosen, domain, settings.observations, seed, seed, equal_weights=not weighted)
     memory = _recalled(chosen.instance, estimates, domain, any(setup.estimated_sets))
+    estimates.clear()
     engine, account = Engine(setup, State(ensemble, memory), timers), _Account(given, settings)
     engine.listeners.append(account)
     cycle, feedback = engine.assimilate(Batch.of(given, everything, observer)), account.feedback
