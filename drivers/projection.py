@@ -1,163 +1,186 @@
 """What a cycle would cost on many ranks, from counted messages and measured unit costs."""
 
 import math
-from collections.abc import Iterator
+import tempfile
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
+from messages import Exchange, Messages
 
-from hpcpf.cycling.twin import runners
-from hpcpf.ensemble.transposition import Domain, Transposition
-from hpcpf.filters.local.localized import Localized
-from hpcpf.filters.local.neighbours import by_rank, near_tiles
-from hpcpf.filters.proposal.ewpf import EquivalentWeights
 from hpcpf.geometry.tiles import tile_state
-from hpcpf.kernels.arrays import Indices
-from hpcpf.numerics.resampling import ancestors_of, systematic
-from hpcpf.parallel.communicator import Communicator
-from hpcpf.parallel.partition import Partition
 from hpcpf.settings.experiment import Experiment
+from hpcpf.storage.background import Writer
+from hpcpf.storage.checkpoints import PARTICLES, Draft
+from hpcpf.storage.folder import RunFolder
+from hpcpf.storage.output import FIELD_FILE_BYTES, Output
+from hpcpf.storage.parts import MOST_FILES, Part
+
+#: The collective calls of `Saver.begin` and `settle`.
+CHECKPOINT_COLLECTIVES = 10
+#: A cycle shares some 14 numbers for each tile, and at most 16 for each particle.
+SHARED_BY_TILE, SHARED_BY_PARTICLE = 14, 16
+_REPEATS = 5
 
 
-def can_project(experiment: Experiment) -> bool:
-    """Whether `traffic` knows all of this experiment's messages."""
-    method, design = experiment.filter, experiment.observations
-    local = isinstance(method, Localized) and method.state_radius() is None
-    on_points = design.network != "scattered" and design.offset % 1 == 0
-    simple = design.operator == "identity" and on_points
-    bounded = getattr(method, "radius", 0) < math.inf
-    return simple and bounded and (local or isinstance(method, EquivalentWeights))
+@dataclass(frozen=True)
+class Cluster:
+    """What is assumed."""
+
+    #: the seconds for a message, and the bytes that a rank sends and receives in a second
+    latency: float
+    bandwidth: float
+    #: the bytes that all ranks write in a second, and the seconds to make or remove a file
+    disk: float
+    file_seconds: float
+    checkpoint_every: int
+
+    def seconds(self, exchange: Exchange) -> float:
+        """All ranks wait for the busiest."""
+        each = exchange.handled * self.latency + exchange.moved / self.bandwidth
+        return float(exchange.times * each.max())
 
 
-class Traffic:
-    """What ranks send to single ranks in one cycle, by rank. An all-to-all counts as its parts."""
+@dataclass(frozen=True)
+class Costs:
+    """What is measured."""
 
-    def __init__(self, ranks: int) -> None:
-        self.sent, self.received, self.messages, self.receipts = np.zeros((4, ranks))
+    #: the processor's seconds in a cycle for one particle's phases, the `truth` and the root's
+    #: `output`, and for a file of `fields`, for `saving` a particle and for a checkpoint's `commit`
+    seconds: dict[str, float]
+    #: a cycle's collective calls and their bytes, with so many particles
+    collectives: float
+    collective_bytes: float
+    particles: int
 
-    def sends(self, sources: Any, destinations: Any, size: Any, times: float = 1.0) -> None:
-        sources, destinations, size = np.broadcast_arrays(sources, destinations, size)
-        real, count = (sources != destinations) & (size > 0), len(self.sent)
-        self.sent += times * np.bincount(sources[real], size[real], count)
-        self.received += times * np.bincount(destinations[real], size[real], count)
-        self.messages += times * np.bincount(sources[real], None, count)
-        self.receipts += times * np.bincount(destinations[real], None, count)
+    @classmethod
+    def of(cls, experiment: Experiment, short: Any, long: Any) -> "Costs":
+        """From the summaries of two runs, whose difference has no start and no end."""
+        cycles, particles = long["cycles"] - short["cycles"], long["particles"]
 
-    def transposition(self, plan: Transposition, there: int, back: int = 0) -> None:
-        for start in range(0, plan.particles.counts[0], plan.round):
-            counts = np.clip(plan.particles.counts - start, 0, plan.round)
-            for sources, destinations, values in _legs(plan, counts):
-                self.sends(sources, destinations, 8 * values, there)
-                self.sends(destinations, sources, 8 * values, back)
+        def growth(find: Callable[[Any], float]) -> float:
+            return max(0.0, find(long) - find(short)) / cycles
 
-    def tree(self, sizes: Any, times: float = 1.0, downwards: bool = False) -> None:
-        """Along the binary tree of `Communicator.gather` and `scatter`."""
-        ranks, ends = np.arange(1, len(sizes)), np.append(0, np.cumsum(sizes))
-        spans = ranks & -ranks
-        held = ends[np.minimum(ranks + spans, len(sizes))] - ends[ranks]
-        sources, destinations = (ranks, ranks - spans)[:: -1 if downwards else 1]
-        self.sends(sources, destinations, held, times)
+        seconds = {
+            phase: growth(lambda run, k=phase: run["timers"][k]) * long["ranks"] / particles
+            for phase in ("forecast", "analysis", "scores")
+        }
+        seconds["truth"] = growth(lambda run: run["timers"]["truth"]) * long["ranks"]
+        seconds["output"] = growth(lambda run: run["by_rank"][0]["seconds"]["output"])
+        return cls(
+            seconds | _writing_seconds(experiment),
+            growth(lambda run: run["by_rank"][0]["collectives"]) + 1,  # and the forecast's barrier
+            growth(lambda run: run["by_rank"][0]["collective_bytes"]),
+            particles,
+        )
 
-
-def _legs(plan: Transposition, counts: Indices) -> Iterator[tuple[Any, Any, Any]]:
-    """The sources, destinations and lengths of one round's messages, on the way to the columns."""
-    ranks = np.arange(len(counts))
-    if not plan.two_hops:
-        yield ranks[:, None], ranks, counts[:, None] * plan.counts
-        return
-    groups = plan.two_hops.groups
-    for number, union in enumerate(plan.two_hops.unions.values()):
-        group = np.array(groups.of(number))
-        yield ranks, group[ranks % len(group)], counts * len(union)
-        held = np.bincount(ranks % len(group), counts)
-        yield group[:, None], group, held[:, None] * plan.counts[group]
+    def faster(self, factor: float) -> "Costs":
+        return replace(self, seconds={name: s / factor for name, s in self.seconds.items()})
 
 
-def traffic(experiment: Experiment, ranks: int) -> Traffic:
-    """A cycle's messages, from the decomposition that a job of this size would make."""
-    layout, method, count = experiment.layout, experiment.filter, experiment.ensemble.size
-    comm = Communicator()
-    comm.size = ranks  # plans are made without communicating
-    domain, rng = Domain(comm, count, layout), np.random.default_rng(0)
-    particles, flow, state = domain.particles, Traffic(ranks), 8 * layout.state_size
-    chain = np.array(runners(particles, experiment.observations.every))
-    flow.sends(chain[:-1], chain[1:], state)
-    if every := experiment.output.fields_every:
-        fields = 3 if hasattr(method, "min_ess") else 2
-        flow.tree(8 * fields * domain.counts, 1 / every)
-    if isinstance(method, Localized):
-        flow.transposition(domain, there=1, back=1)
-        reach = method.radius + method.site_margin() * math.sqrt(len(layout.names))
-        network = experiment.observations.draw_network(layout, rng)
-        shares = by_rank(domain, near_tiles(layout.space, domain, network.places, reach))
-        owners = domain.owners(network.elements[:, 0])
-        for rank, items in enumerate(shares):  # the halos
-            sources, lengths = np.unique(owners[items], return_counts=True)
-            flow.sends(sources, rank, 8 * count * lengths)
-        for lengths in (np.array(list(map(len, shares))), np.bincount(owners, minlength=ranks)):
-            flow.tree(8 * lengths, downwards=True)  # the values, for the filter and the scores
-    elif isinstance(method, EquivalentWeights):
-        flow.transposition(domain, there=2)  # the scores
-        for _ in range(20):  # which particles are kept is a matter of chance
-            kept = rng.permutation(count) < round(method.keep * count)
-            ancestors = ancestors_of(systematic(kept.astype(float), rng))
-            pairs, copies = np.unique(_copies(particles, ancestors), axis=1, return_counts=True)
-            flow.sends(pairs[0], pairs[1], state * copies, 1 / 20)
-    return flow
+def _writing_seconds(experiment: Experiment) -> dict[str, float]:
+    """The processor's time for what threads write, since they may have no core of their own."""
+    layout, names = experiment.layout, _fields(experiment)
+    state = np.random.default_rng(0).random((1, layout.state_size))
+    with tempfile.TemporaryDirectory(prefix=".hpcpf-", dir=".") as path:
+        folder, receipts = RunFolder(Path(path)), []
+        output = Output(folder, layout, True, np.empty(0, np.int64), Writer(threaded=False))
+
+        def write_fields(number: int) -> None:
+            for cycle in range(count := _times_in_a_file(experiment)):
+                output.add_fields(number * count + cycle, cycle, dict.fromkeys(names, state[0]))
+
+        def save(number: int) -> None:
+            part = Part(copied=True)
+            part.add(PARTICLES, 0, state)
+            receipts.append(Draft(folder.path).add_part(part, str(number), 0, ()))
+
+        def commit(number: int) -> None:
+            joined = receipts[0] * experiment.ensemble.size
+            Draft.begin(folder).commit(number, joined, {"truth": state}, {})
+
+        jobs = {"fields": write_fields, "saving": save, "commit": commit}
+        return {name: _median_seconds(job) for name, job in jobs.items()}
 
 
-def _copies(particles: Partition, ancestors: Indices) -> tuple[Indices, Indices]:
-    pairs = np.column_stack([ancestors, particles.owners(np.arange(particles.count))])
-    parents, destinations = np.unique(pairs, axis=0).T
-    sources = particles.owners(parents)
-    return sources[sources != destinations], destinations[sources != destinations]
+def _fields(experiment: Experiment) -> list[str]:
+    return ["mean", "spread", "truth", *["local_ess"] * hasattr(experiment.filter, "min_ess")]
 
 
-def totals(experiment: Experiment, ranks: int) -> tuple[float, float]:
-    """The bytes and messages of a whole run, the final ensemble's way to the root included."""
-    flow, size = traffic(experiment, ranks), experiment.layout.state_size
-    cycles, particles = experiment.run.cycles, Partition(experiment.ensemble.size, ranks)
-    elsewhere = particles.counts[1:]
-    batches = -(-elsewhere // max(1, 2**20 // size))
-    # One rank takes the truth through the first cycle, so it is not handed on there.
-    spared = len(runners(particles, experiment.observations.every)) - 1
-    return (
-        float(cycles * flow.sent.sum() + 8 * size * (elsewhere.sum() - spared)),
-        float(cycles * flow.messages.sum() + batches.sum() - spared),
+def _times_in_a_file(experiment: Experiment) -> int:
+    size = 8 * len(_fields(experiment)) * experiment.layout.state_size
+    return math.ceil(FIELD_FILE_BYTES / size)
+
+
+def _median_seconds(job: Callable[[int], None]) -> float:
+    seconds = []
+    for cycle in range(1, _REPEATS + 1):
+        started = time.process_time()
+        job(cycle)
+        seconds.append(time.process_time() - started)
+    return float(np.median(seconds))
+
+
+def seconds_per_cycle(messages: Messages, costs: Costs, cluster: Cluster) -> dict[str, float]:
+    """The slowest rank's time by phase. Work is taken to be linear in the number of particles."""
+    experiment, ranks, unit = messages.experiment, messages.ranks, costs.seconds
+    count, tiles = experiment.ensemble.size, messages.domain.tiling.count
+    share, by_tile = math.ceil(count / ranks), count * math.ceil(tiles / ranks) / tiles
+    collective = cluster.latency * math.ceil(math.log2(ranks))
+    more = SHARED_BY_TILE * (tiles - tile_state(experiment.layout).count)
+    more += SHARED_BY_PARTICLE * (count - costs.particles)
+    # The root's thread works during a forecast, in which the truth's runners are late anyway.
+    truth = _truth_seconds(messages, unit["truth"], unit["forecast"], cluster)
+    files = messages.fields.times / _times_in_a_file(experiment)
+    step = unit["forecast"] / experiment.observations.every
+    gathered = _hidden(
+        [messages.fields], math.log2(ranks) * step, unit["forecast"] * share, cluster
     )
-
-
-def seconds_per_cycle(
-    experiment: Experiment,
-    ranks: int,
-    measured: Any,
-    output: float,
-    latency: float,
-    bandwidth: float,
-) -> dict[str, float]:
-    """The busiest rank's time by phase, from the summary of a run with the same grid and filter.
-
-    Work is taken to be linear in the number of particles. `output` is what a cycle's fields
-    hold up the root. Checkpoints and the files at the end are left out.
-    """
-    count, cycles, timers = experiment.ensemble.size, measured["cycles"], measured["timers"]
-    unit = {k: t * measured["ranks"] / (cycles * measured["particles"]) for k, t in timers.items()}
-    tiles, share = tile_state(experiment.layout, count).count, math.ceil(count / ranks)
-    by_tile = count * math.ceil(tiles / ranks) / tiles
-    chain = runners(Partition(count, ranks), experiment.observations.every)
-    flow = traffic(experiment, ranks)
-    collectives = measured["by_rank"][0]["collectives"] / cycles * math.ceil(math.log2(ranks))
-    # A cycle shares some 14 numbers for each tile, and at most 16 for each particle.
-    more = 14 * (tiles - tile_state(experiment.layout).count) + 16 * (count - measured["particles"])
-    shared = measured["by_rank"][0]["collective_bytes"] / cycles + 8 * more
-    busiest = (
-        (flow.messages + flow.receipts) * latency + (flow.sent + flow.received) / bandwidth
-    ).max()
-    of_truth = 1 / len(chain) if count % ranks == 0 else 0.0
-    return {
-        "forecast": unit["forecast"] * (share + of_truth),
+    seconds = {
+        "forecast": unit["forecast"] * share,
+        "truth": truth,
         "analysis": unit["analysis"] * (by_tile if hasattr(experiment.filter, "radius") else share),
         "scores": unit["scores"] * by_tile,
-        "output": output,
-        "communication": float(busiest) + collectives * latency + shared / bandwidth,
+        "output": unit["output"] + files * max(0.0, unit["fields"] - truth),
+        "communication": sum(map(cluster.seconds, messages.transpositions + messages.others))
+        + sum(
+            _hidden(hops, len(hops) * step, after * unit["forecast"], cluster)
+            for hops, after in messages.ahead
+        )
+        + gathered
+        + costs.collectives * collective
+        + (costs.collective_bytes + 8 * more) / cluster.bandwidth,
     }
+    if every := cluster.checkpoint_every:
+        held_up = unit["saving"] * share + CHECKPOINT_COLLECTIVES * collective
+        held_up += cluster.seconds(messages.receipts)
+        # It also ends a file of fields, for which the ranks wait until they have reached the root.
+        held_up += unit["commit"] + cluster.seconds(messages.fields)
+        on_disk = 8 * count * experiment.layout.state_size / cluster.disk
+        on_disk += 2 * min(ranks, MOST_FILES) * cluster.file_seconds  # the oldest are removed
+        seconds["checkpoint"] = max(held_up / every, on_disk / every - sum(seconds.values()))
+    return seconds
+
+
+def _truth_seconds(messages: Messages, truth: float, forecast: float, cluster: Cluster) -> float:
+    """By how much a runner, or the truth itself, is later than the other ranks' forecast."""
+    experiment, runners = messages.experiment, len(messages.runners)
+    count, steps = experiment.ensemble.size, experiment.observations.every
+    if count % messages.ranks:
+        return 0.0
+    message = cluster.latency + 8 * experiment.layout.state_size / cluster.bandwidth
+    handover = message + forecast / steps / 2  # the next runner first ends its step
+    runner = truth * math.ceil(steps / runners) / steps + message + handover
+    return max(runner, truth + (runners - 1) * handover - forecast * count / messages.ranks)
+
+
+def _hidden(hops: list[Exchange], unseen: float, forecast: float, cluster: Cluster) -> float:
+    """Messages during a `forecast` cost their latency, and the rest only if they outlast it.
+
+    A rank looks for them between its steps, so they also lie `unseen` for some seconds.
+    """
+    latency = sum(hop.times * hop.handled.max() for hop in hops) * cluster.latency
+    return float(max(latency, sum(map(cluster.seconds, hops)) + unseen - forecast))

@@ -13,6 +13,7 @@ from pathlib import Path
 from typing import Any
 
 import common
+import messages
 import projection
 
 PHASES = (
@@ -32,6 +33,7 @@ AXES = {
     "grid": "grid",
     "projection": "ranks",
 }
+CHECK_STEPS = 4
 Row = dict[str, Any]
 
 
@@ -77,36 +79,56 @@ class Study:
 
     def projection(self) -> list[Row]:
         a = self.arguments
-        small = common.load_preset(a.preset, self.sized(a.particles, a.check_size))
         large = common.load_preset(a.preset, self.sized(a.projected_particles, a.size))
-        if not projection.can_project(small):
+        if not messages.can_project(large):
             print("No projection: it covers ewpf and local transforms, observed at grid points.\n")
             return []
-        real = self.run(a.check_ranks, a.particles, a.check_size)["by_rank"]
-        sent, messages = (sum(rank[key] for rank in real) for key in ("bytes", "messages"))
-        expected = projection.totals(small, a.check_ranks)
+        if a.check_ranks:
+            self.check_counts()
+        settings = self.sized(a.particles, a.size) | {"output.checkpoint_every": 0}
+        short, long = (
+            common.run(a.preset, settings | {"run.cycles": n * a.cycles}, max(2, *a.ranks))
+            for n in (1, 4)
+        )
+        costs = projection.Costs.of(large, short, long)
+        cluster = projection.Cluster(
+            a.latency, a.bandwidth, a.disk, a.file_seconds, a.checkpoint_every
+        )
+        times = ", ".join(f"{name} {1e3 * each:.3g}" for name, each in costs.seconds.items())
+        print(
+            f"PROJECTED, not measured: {a.latency * 1e6:g} µs for each message, "
+            f"{a.bandwidth / 1e9:g} GB/s for each rank, and a disk of {a.disk / 1e9:g} GB/s for "
+            f"all with {a.file_seconds * 1e3:g} ms for each file are assumed. There is a "
+            f"checkpoint every {a.checkpoint_every} cycles. The last column is for a processor "
+            f"{a.faster:g} times as fast.\n\nMeasured milliseconds: {times}.\n"
+        )
+        rows, faster = [], []
+        counts = [2**k for k in range(3, 13) if 2**k <= a.projected_particles]
+        for ranks in (*counts, a.projected_particles + 1):  # the last has one for the truth
+            counted = messages.Messages(large, ranks)
+            size = {"ranks": ranks, "particles": a.projected_particles, "grid": a.size}
+            sent = {"MB sent": sum(each.size * each.times for each in counted.all) / 1e6}
+            for table, own in ((rows, costs), (faster, costs.faster(a.faster))):
+                seconds = projection.seconds_per_cycle(counted, own, cluster)
+                table.append({**size, "seconds": sum(seconds.values()), **seconds, **sent})
+        pairs = zip(with_efficiency(rows), with_efficiency(faster), strict=True)
+        return [row | {"if faster": other["efficiency"]} for row, other in pairs]
+
+    def check_counts(self) -> None:
+        """The messages depend little on the number of steps, so there are few."""
+        a = self.arguments
+        settings = self.sized(a.check_particles, a.check_size)
+        settings |= {"observations.every": CHECK_STEPS, "output.checkpoint_every": 0}
+        real = common.run(a.preset, settings, a.check_ranks)["by_rank"]
+        sent, count = (sum(rank[key] for rank in real) for key in ("bytes", "messages"))
+        counted = messages.Messages(common.load_preset(a.preset, settings), a.check_ranks)
+        expected = counted.of_run()
         print(
             f"On {a.check_ranks} real ranks, {sent / 1e6:.4g} MB were sent; the projection's "
             f"count is {expected[0] / 1e6:.4g} MB, a ratio of {expected[0] / sent:.3f}. They went "
-            f"in {messages} messages, and it counts {expected[1]:.0f}.\n\n"
-            f"PROJECTED, not measured: {a.latency * 1e6:g} µs for each message and "
-            f"{a.bandwidth / 1e9:g} GB/s for each rank are assumed.\n"
+            f"in {count} messages, and it counts {expected[1]:.0f}. Rounds sent during a "
+            f"forecast: {len(counted.ahead)}.\n"
         )
-        settings = self.sized(a.particles, a.size) | {"output.checkpoint_every": 0}
-        short, measured = (
-            common.run(a.preset, settings | {"run.cycles": n * a.cycles}, max(a.ranks))
-            for n in (1, 4)
-        )
-        writing = [run["by_rank"][0]["seconds"]["output"] for run in (short, measured)]
-        output, rows = max(0.0, writing[1] - writing[0]) / (3 * a.cycles), []
-        for ranks in (2**k for k in range(3, 13) if 2**k <= a.projected_particles):
-            seconds = projection.seconds_per_cycle(
-                large, ranks, measured, output, a.latency, a.bandwidth
-            )
-            sent = projection.traffic(large, ranks).sent.sum() / 1e6
-            size = {"ranks": ranks, "particles": a.projected_particles, "grid": a.size}
-            rows.append({**size, "seconds": sum(seconds.values()), **seconds, "MB sent": sent})
-        return with_efficiency(rows)
 
 
 def with_efficiency(rows: list[Row]) -> list[Row]:
@@ -161,16 +183,22 @@ def parse() -> argparse.Namespace:
     add("--size", type=int, default=256, help="model.size")
     add("--cycles", type=int, default=2)
     add("--projected-particles", type=int, default=4096)
-    add("--check-ranks", type=int, default=16, help="for counting messages; may exceed the cores")
-    add("--check-size", type=int, default=64, help="model.size for that")
+    add("--check-ranks", type=int, default=16, help="for counting messages; 0 for no check")
+    add("--check-particles", type=int, default=544, help="for that, in two batches on each rank")
+    add("--check-size", type=int, default=32, help="model.size for that")
     add("--latency", type=float, default=10e-6, help="seconds for a message, Python's included")
     add("--bandwidth", type=float, default=0.5e9, help="bytes per second for each rank")
+    add("--disk", type=float, default=10e9, help="bytes per second that all ranks write together")
+    add("--file-seconds", type=float, default=1e-3, help="for making or removing a file")
+    add("--checkpoint-every", type=int, default=10, help="cycles, in the projection; 0 for none")
+    add("--faster", type=float, default=3, help="also project for a processor so many times faster")
     add("--output", type=Path, default=Path("runs/scaling"))
     add("--quick", action="store_true", help="a tiny size, to try the script")
     arguments = parser.parse_args()
     if arguments.quick:
         arguments.size, arguments.particles, arguments.projected_particles = 32, 16, 64
-        arguments.check_size, arguments.check_ranks = 32, min(arguments.check_ranks, 8)
+        arguments.check_ranks = min(arguments.check_ranks, 8)
+        arguments.check_particles = min(arguments.check_particles, 272)
     return arguments
 
 

@@ -1,7 +1,7 @@
 """Keeping each cycle's scores and fields, and writing the run's folder."""
 
 import json
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import Future
 from dataclasses import replace
 from typing import Any
@@ -32,6 +32,7 @@ from hpcpf.filters.cycle import Cycle
 from hpcpf.formats.states.findings import account_of
 from hpcpf.geometry.layout import Field
 from hpcpf.kernels.arrays import Array
+from hpcpf.parallel.muster import Gathering
 from hpcpf.storage.background import Writer
 from hpcpf.storage.checkpoints import Checkpoint, DamageError
 from hpcpf.storage.files import FORMAT_VERSION, write_text
@@ -62,6 +63,8 @@ class Recorder:
         #: the elements of the state at which every particle is recorded
         self._watched = np.concatenate([own.start + points for own in layout.slices.values()])
         self._smoothed_output = self.output.for_smoothed_fields()
+        #: the last fields, while they travel to the root, and what it then does with their rows
+        self._coming: tuple[Gathering, Callable[[Array], None]] | None = None
         #: the variable and the score of each of its series, if there are several variables
         self._variable_series = {
             series_of_variable(field.name, score): (field.name, score)
@@ -82,6 +85,7 @@ class Recorder:
             self.history.append(cycle.scores)
             if findings.scores and cycle.number > self.experiment.run.burn_in:
                 self.history.rank_counts += findings.scores.rank_counts
+            self.receive_fields()
             due = self._fields_are_due(cycle.number)
             if due:
                 self._save_fields(analysis)
@@ -93,9 +97,18 @@ class Recorder:
                 self._record_smoothed(findings.smoothed, bool(saved[0]))
             cycle.memory.past_saved = np.append(saved, due)[-analysis.ensemble.past.shape[1] :]
 
+    def receive_fields(self) -> None:
+        """Wait for any that are still on their way to the root."""
+        if self._coming:
+            (gathering, keep), self._coming = self._coming, None
+            rows = gathering.finish()
+            if self.comm.is_root:
+                keep(rows)
+
     def send_fields(self) -> "Future[None] | None":
         """End their files here. Returns what the root's writer has yet to do for that."""
         with self.timers("output"):
+            self.receive_fields()
             self.comm.on_root(self.output.send_fields)
             if self.job.state.ensemble.past is not None:
                 self.comm.on_root(self._smoothed_output.send_fields)
@@ -187,19 +200,26 @@ class Recorder:
         return every > 0 and cycle % every == 0
 
     def _save_fields(self, analysis: Analysis) -> None:
+        """They travel to the root during the next forecast."""
         ensemble, cycle, truth = analysis.ensemble, analysis.cycle, analysis.batch.truth
         moments = (analysis.findings.scores or score_state(ensemble, cycle.domain, None)).moments
-        table = cycle.domain.collect(
-            np.column_stack([moments, *cycle.maps.values()]) if cycle.maps else moments
-        )
-        particles = None
+        own = np.column_stack([moments, *cycle.maps.values()]) if cycle.maps else moments
+        number, maps, domain, particles = cycle.number, list(cycle.maps), cycle.domain, None
         if len(self._watched):
             particles = Particles(self._forecast, self._at_points(ensemble), ensemble.weights)
-        if table is not None:
+
+        def keep(rows: Array) -> None:
+            table = domain.in_order(rows)
             fields = {"mean": table[:, 0], "spread": np.sqrt(table[:, 1], out=table[:, 1])}
             fields |= {} if truth is None else {"truth": self._shown(truth)}
-            fields |= zip(cycle.maps, table.T[2:], strict=True)
-            self.output.add_fields(cycle.number, self._time(cycle.number), fields, particles)
+            fields |= zip(maps, table.T[2:], strict=True)
+            self.output.add_fields(number, self._time(number), fields, particles)
+
+        if self.comm.size == 1:
+            return keep(np.ascontiguousarray(own, float))
+        self._coming = Gathering(self.comm, own, domain.counts), keep
+        if self.job.program:  # whose next cycle may take hours
+            self.receive_fields()
 
     def _record_smoothed(self, left: Smoothed, with_fields: bool) -> None:
         scored, domain = self.experiment.output.scores == "all", self.job.domain

@@ -5,9 +5,8 @@ root, between the model's steps. Once the root has all, its thread commits the c
 threads call neither MPI nor NetCDF, and get absolute paths, since a model may change the folder.
 """
 
-import json
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import suppress
 from typing import Any, Self, TypeVar
@@ -27,8 +26,8 @@ from hpcpf.storage.parts import Part, place
 
 T = TypeVar("T")
 
-#: A receipt is a line of JSON. This is that of a rank that could not write its part.
-_FAILED = b"null\n"
+#: The receipt of a rank that could not write its part. No other has this character.
+_FAILED = b"\0"
 
 
 class Saver:
@@ -55,6 +54,8 @@ class Saver:
         """After a failure that other ranks may not know of, none can be waited for."""
         if error is None or is_raised_by_all(error):
             with suppress(RunError):  # another failure has come first
+                self.recorder.receive_fields()
+            with suppress(RunError):
                 self.settle()
         elif self._under_way:
             self._under_way.thread.shutdown()
@@ -79,19 +80,16 @@ class Saver:
             shared, facts = self._shared()
             self.cycle = cycle = job.state.cycles
 
-            def write() -> Any:
-                return part.write(draft.path / file, offset), draft.folder_checksums(folders)
-
-            def commit(receipts: list[Any]) -> None:
-                if None in receipts:
+            def commit(receipts: bytes) -> None:
+                if _FAILED in receipts:
                     return draft.discard()
                 if fields:
                     fields.result()
-                if job.program:
-                    facts["folders"] = {k: v for _, own in receipts for k, v in own.items()}
-                draft.commit(cycle, [piece for own, _ in receipts for piece in own], shared, facts)
+                draft.commit(cycle, receipts, shared, facts)
 
-            self._under_way = _Writing(comm, write, commit)
+            self._under_way = _Writing(
+                comm, lambda: draft.add_part(part, file, offset, folders), commit
+            )
         if not (self.room or last):
             self.settle()
 
@@ -145,17 +143,14 @@ class Saver:
 
 
 class _Writing:
-    """An errand. Each rank's thread calls `write`, and the root's then gets what all have returned.
-
-    That is None for a rank that has failed.
-    """
+    """An errand. Each rank's thread calls `write`, and the root's then gets all the receipts."""
 
     def __init__(
-        self, comm: Communicator, write: Callable[[], Any], commit: Callable[[Any], None]
+        self, comm: Communicator, write: Callable[[], bytes], commit: Callable[[bytes], None]
     ) -> None:
         self.comm, self._commit, self._muster = comm, commit, Muster(comm)
         self.thread, self.seconds, self.problem = ThreadPoolExecutor(1), 0.0, ""
-        self._receipt = self._submit(lambda: json.dumps(write()).encode() + b"\n")
+        self._receipt = self._submit(write)
         self._committed: Future[Any] | None = None
         self._delivered = False
         comm.errands.append(self.poll)
@@ -167,7 +162,9 @@ class _Writing:
             own = self._own() if self._receipt.done() else None
             self._delivered = self._muster.poll(own)
             if self._delivered and self.comm.is_root:
-                self._committed = self._submit(lambda: self._commit(self._receipts()))
+                self._committed = self._submit(
+                    lambda: self._commit(self._muster.after(self._own()))
+                )
         return self._delivered
 
     def finish(self) -> None:
@@ -181,9 +178,6 @@ class _Writing:
 
     def _own(self) -> bytes:
         return self._receipt.result() or _FAILED
-
-    def _receipts(self) -> Iterable[Any]:
-        return json.loads(b"[%b]" % b",".join((self._own() + self._muster.notes).splitlines()))
 
     def _submit(self, job: Callable[[], T]) -> "Future[T | None]":
         def guarded() -> T | None:

@@ -219,12 +219,14 @@ class Decomposition(Transposition):
     def collect(self, values: Array) -> Array | None:
         """On the root, every rank's `values` (a row for each item) in the items' own order."""
         joined = self.comm.gather(np.ascontiguousarray(values, float), self.counts)
-        if not self.comm.is_root:
-            return None
-        whole = np.empty((int(np.prod(values.shape[1:])), self.tiling.size))
+        return self.in_order(joined) if self.comm.is_root else None
+
+    def in_order(self, joined: Array) -> Array:
+        """The same from all ranks' rows in rank order."""
+        whole = np.empty((int(np.prod(joined.shape[1:])), self.tiling.size))
         whole[:, self.others] = np.nan
         scatter(joined.reshape(-1, len(whole)), 0, self._items_by_rank, whole)
-        return whole.T.reshape(-1, *values.shape[1:])
+        return whole.T.reshape(-1, *joined.shape[1:])
 
     @cached_property
     def _items_by_rank(self) -> Indices:

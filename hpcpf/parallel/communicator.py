@@ -173,7 +173,7 @@ class Communicator:
 
     def gather(self, rows: A, counts: Indices) -> A:
         """`allgather` for the root alone, up a binary tree. The others get some of the rows."""
-        length, children = self._branch(counts)
+        length, children = self.branch(counts)
         if children:
             own, rows = rows, cast(A, np.empty((length, *rows.shape[1:]), rows.dtype))
             rows[: len(own)] = own
@@ -184,7 +184,7 @@ class Communicator:
 
     def scatter(self, rows: A, counts: Indices) -> A:
         """The inverse of `gather`. Other ranks' `rows` give just the type and a row's shape."""
-        length, children = self._branch(counts)
+        length, children = self.branch(counts)
         if not self.is_root:
             rows = cast(A, np.empty((length, *rows.shape[1:]), rows.dtype))
             self.transfer({}, {self.parent: rows})
@@ -299,9 +299,9 @@ class Communicator:
 
     @property
     def children(self) -> list[int]:
-        return list(self._branch(np.ones(self.size, np.int64))[1])
+        return list(self.branch(np.ones(self.size, np.int64))[1])
 
-    def _branch(self, counts: Indices) -> tuple[int, dict[int, slice]]:
+    def branch(self, counts: Indices) -> tuple[int, dict[int, slice]]:
         """How many rows this rank's branch of the binary tree has, and which are each child's."""
         ends = np.cumsum(counts[self.rank : self.rank + (self.rank & -self.rank or self.size)])
         steps = (2**k for k in range(len(ends).bit_length()) if 2**k < len(ends))

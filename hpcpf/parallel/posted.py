@@ -26,6 +26,7 @@ class Tag(IntEnum):
     AWAITED = 0
     NOTE = 1
     FORECAST = 2
+    ROWS = 3
 
 
 @dataclass
@@ -75,7 +76,7 @@ def drain(mpis: list[Any], posted: list[Posted], everyone: Any) -> None:
 
     def is_drained() -> bool:
         for mpi in mpis:
-            for tag in (Tag.NOTE, Tag.FORECAST):
+            for tag in set(Tag) - {Tag.AWAITED}:
                 while mpi.Iprobe(MPI.ANY_SOURCE, tag, status):
                     mpi.Recv(np.empty(status.Get_count(), np.uint8), status.Get_source(), tag)
         if not barriers and all(each.is_done() for each in posted):

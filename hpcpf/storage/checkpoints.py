@@ -1,4 +1,4 @@
-"""Checkpoints: folders of the ranks' parts, whose pieces a manifest lists with their SHA-256.
+"""Checkpoints: folders of the ranks' parts, whose receipts give each piece's SHA-256.
 
 The ranks write into a hidden folder, which one rename then makes a checkpoint. Nothing in it
 depends on the number of ranks but where the arrays are cut into pieces, and where those lie.
@@ -10,7 +10,7 @@ import json
 import math
 import os
 import secrets
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -22,7 +22,7 @@ from hpcpf.errors import InputError
 from hpcpf.kernels.arrays import Array, Indices
 from hpcpf.storage.files import check_format, reason, replacing, write_text, writing
 from hpcpf.storage.folder import RunFolder
-from hpcpf.storage.parts import VALUE, Entry
+from hpcpf.storage.parts import VALUE, Entry, Part
 from hpcpf.storage.trees import checksum, copy_tree, link_file, remove_tree
 
 #: Version 1 had a NumPy file for each piece, and a filter's carried arrays among the shared ones.
@@ -32,7 +32,7 @@ KEPT = 2
 #: Kinds of pieces: states, a smoother's earlier ones, and the start of a carried array's name.
 PARTICLES, PAST, CARRIED = "particles", "past", "carried."
 
-_MANIFEST, _SHARED, _MEMBERS = "manifest.json", "shared.npz", "members"
+_MANIFEST, _RECEIPTS, _SHARED, _MEMBERS = "manifest.json", "parts.jsonl", "shared.npz", "members"
 
 
 class DamageError(InputError):
@@ -59,25 +59,29 @@ class Draft:
             for name, source in folders.items():
                 copy_tree(source, self.path / _MEMBERS / name, link_file)
 
-    def folder_checksums(self, names: Iterable[str]) -> dict[str, str]:
-        """Returns once those folders are on disk."""
+    def add_part(self, part: Part, name: str, offset: int, folders: Iterable[str]) -> bytes:
+        """Returns a receipt, which is one line, once the part and these folders are on disk."""
+        pieces = part.write(self.path / name, offset)
         with writing(self.path / _MEMBERS):
-            return {name: checksum(self.path / _MEMBERS / name, sync=True) for name in names}
+            sums = {name: checksum(self.path / _MEMBERS / name, sync=True) for name in folders}
+        return json.dumps({"pieces": pieces, "folders": sums}).encode() + b"\n"
 
     def discard(self) -> None:
         with suppress(OSError):  # a resumed run removes what is left
             remove_tree(self.path)
 
     def commit(
-        self, cycle: int, pieces: list[Entry], shared: Mapping[str, Any], facts: dict[str, Any]
+        self, cycle: int, receipts: bytes, shared: Mapping[str, Any], facts: dict[str, Any]
     ) -> None:
-        """Add what all ranks share, make this the current checkpoint, and remove the oldest."""
-        with replacing(self.path / _SHARED) as partial, partial.open("w+b") as file:
-            np.savez(file, **shared)
-            file.seek(0)
-            files = [{"name": _SHARED, "sha256": hashlib.file_digest(file, "sha256").hexdigest()}]
-        manifest = {"format_version": VERSION, "cycle": cycle, **facts}
-        manifest |= {"files": files, "pieces": pieces}
+        """Add what all ranks share, make this the current checkpoint, and remove the oldest.
+
+        The ranks' `receipts` are stored unread, since thousands would keep the root for long.
+        """
+        files = [
+            self._add(_RECEIPTS, lambda file: file.write(receipts)),
+            self._add(_SHARED, lambda file: np.savez(file, **shared)),
+        ]
+        manifest = {"format_version": VERSION, "cycle": cycle, **facts, "files": files}
         write_text(self.path / _MANIFEST, json.dumps(manifest | {"sha256": _seal(manifest)}))
         folder = RunFolder(self.path.parents[1])
         with writing(folder.checkpoint(cycle)):
@@ -87,10 +91,17 @@ class Draft:
             for old in folder.all_checkpoints()[:-KEPT]:
                 remove_tree(old)
 
+    def _add(self, name: str, fill: Callable[[io.BufferedRandom], object]) -> Entry:
+        with replacing(self.path / name) as partial, partial.open("w+b") as file:
+            fill(file)
+            file.seek(0)
+            return {"name": name, "sha256": hashlib.file_digest(file, "sha256").hexdigest()}
+
 
 @dataclass(frozen=True)
 class Checkpoint:
     path: Path
+    #: with the `pieces` and the `folders` of all receipts
     manifest: dict[str, Any]
 
     @classmethod
@@ -102,6 +113,7 @@ class Checkpoint:
         if manifest.pop("sha256", None) != _seal(manifest):
             raise DamageError(f"{path / _MANIFEST} does not match its checksum")
         check_format(path / _MANIFEST, manifest.get("format_version"), VERSION)
+        checkpoint = cls(path, manifest)
         if manifest["format_version"] == 1:
             manifest["pieces"] = [
                 entry | {"kind": kind, "first": entry[kind][0], "shape": np.diff(entry[kind])}
@@ -111,7 +123,11 @@ class Checkpoint:
                 )
                 for entry in entries or ()
             ]
-        return cls(path, manifest)
+        else:
+            receipts = list(map(json.loads, checkpoint._read(manifest["files"][0]).splitlines()))
+            manifest["pieces"] = [entry for own in receipts for entry in own["pieces"]]
+            manifest["folders"] = {k: v for own in receipts for k, v in own["folders"].items()}
+        return checkpoint
 
     @property
     def shapes(self) -> dict[str, tuple[int, ...]]:

@@ -45,7 +45,7 @@ def remove(path):
 
 
 @pytest.mark.parametrize("harm", [flip, truncate, remove])
-@pytest.mark.parametrize("name", ["manifest.json", "shared.npz", "part_000000.bin"])
+@pytest.mark.parametrize("name", ["manifest.json", "shared.npz", "parts.jsonl", "part_000000.bin"])
 def test_a_damaged_checkpoint_is_passed_over(partial, whole, harm, name):
     harm(RunFolder(partial).checkpoint(5) / name)
     with Run(experiment(), Communicator(), RunFolder(partial), resume=True) as job:

@@ -110,6 +110,7 @@ def test_projected_bytes_match_those_of_eight_real_ranks(tmp_path, preset, studi
     real, counted = map(int, re.search(r"in (\d+) messages, and it counts (\d+)", report).groups())
     assert counted == pytest.approx(real, rel=0.05)
     assert "PROJECTED, not measured" in report
+    assert "Rounds sent during a forecast: 1." in report
     assert {p.stem for p in tmp_path.glob("runs/scaling/*.png")} == {"projection", *studies}
 
 
