@@ -14,8 +14,12 @@ from hpcpf.intake.feedback import Feedback
 from hpcpf.kernels.arrays import Array
 from hpcpf.observations.network import Network
 from hpcpf.observations.status import NAMES, named
+from hpcpf.parallel.holding import Spread
 from hpcpf.storage.folder import RunFolder
 from hpcpf.storage.tables import GrowingTable
+
+#: Of spread observations: a row for each of a rank's, with its number, status and moments.
+OWN_ROWS = "rows"
 
 
 class Ledger(ABC):
@@ -27,7 +31,10 @@ class Ledger(ABC):
 
     @abstractmethod
     def saved(self, cycle: int) -> dict[str, np.ndarray]:
-        """What a checkpoint after this cycle must hold."""
+        """What a checkpoint after this cycle must hold.
+
+        That is the root's, except for `OWN_ROWS`: `restore` gets those of all ranks.
+        """
 
     @abstractmethod
     def restore(self, cycle: int, saved: Mapping[str, np.ndarray]) -> None:
@@ -62,14 +69,11 @@ class FileLedger(Ledger):
         self.feedback.note(self.timetable.part(cycle), screened.status, screened.moments)
 
     def saved(self, cycle: int) -> dict[str, np.ndarray]:
-        """The root's is that of all ranks."""
-        part = self._until(cycle)
-        whole = self.given.holding_of(part).whole
-        return {
-            "digest": self._digest(cycle),
-            "status": whole(self.feedback.status[part]),
-            "moments": whole(self.feedback.moments[part]),
-        }
+        part, saved = self._until(cycle), {"digest": self._digest(cycle)}
+        status, moments = self.feedback.status[part], self.feedback.moments[part]
+        if isinstance(holding := self.given.holding_of(part), Spread):
+            return saved | {OWN_ROWS: np.column_stack([holding.numbers, status, moments])}
+        return saved | {"status": holding.whole(status), "moments": holding.whole(moments)}
 
     def restore(self, cycle: int, saved: Mapping[str, np.ndarray]) -> None:
         part, digest = self._until(cycle), self._digest(cycle)
@@ -78,6 +82,12 @@ class FileLedger(Ledger):
                 f"cannot resume: the observations in {self.given.table.origin} up to cycle {cycle} "
                 "have changed, and only later ones may. Put them back, or choose another folder."
             )
+        if OWN_ROWS in saved:
+            rows = saved[OWN_ROWS][np.argsort(saved[OWN_ROWS][:, 0])]
+            saved = {
+                "status": rows[:, 1].astype(self.feedback.status.dtype),
+                "moments": rows[:, 2:],
+            }
         holding = self.given.holding_of(part)
         status, moments = (holding.part(saved[name], part.stop) for name in ("status", "moments"))
         self.feedback.note(part, status, moments)

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from hpcpf.cycling.assimilation import Assimilation
+from hpcpf.cycling.ledger import OWN_ROWS
 from hpcpf.cycling.recorder import Recorder
 from hpcpf.errors import InputError
 from hpcpf.filters.shared_options import LAG
@@ -18,7 +19,7 @@ from hpcpf.kernels.arrays import Array, Indices
 from hpcpf.options import shown
 from hpcpf.settings.experiment import Experiment, load
 from hpcpf.settings.loading import Tables, read_text
-from hpcpf.storage.checkpoints import CARRIED, PAST, Checkpoint, DamageError
+from hpcpf.storage.checkpoints import CARRIED, OBSERVED, PAST, Checkpoint, DamageError
 from hpcpf.storage.folder import RunFolder
 
 #: The keys that change no result of the cycles already run. Given observations have a checksum.
@@ -61,6 +62,8 @@ def restore(
             _require_same_state(experiment, checkpoint)
             _require_same_noise(experiment, checkpoint)
             past_rows = _load_particles(job, checkpoint, shared)
+            if (name := f"feed.{OWN_ROWS}") in shared:
+                shared[name] = np.concatenate([shared[name], *checkpoint.all_rows(OBSERVED)])
             carried = _carried(job, checkpoint, shared)
             if job.program:
                 checkpoint.check_folders(job.program.own_folders(checkpoint))

@@ -14,13 +14,14 @@ from typing import Any, Self, TypeVar
 import numpy as np
 
 from hpcpf.cycling.assimilation import Assimilation
+from hpcpf.cycling.ledger import OWN_ROWS
 from hpcpf.cycling.recorder import Recorder
 from hpcpf.cycling.resume import identity_of
 from hpcpf.errors import RunError, is_raised_by_all
 from hpcpf.parallel.communicator import Communicator
 from hpcpf.parallel.muster import Muster
 from hpcpf.parallel.posted import rest_until
-from hpcpf.storage.checkpoints import CARRIED, PARTICLES, PAST, Draft
+from hpcpf.storage.checkpoints import CARRIED, OBSERVED, PARTICLES, PAST, Draft
 from hpcpf.storage.folder import RunFolder
 from hpcpf.storage.parts import Part, place
 
@@ -73,11 +74,15 @@ class Saver:
         with timers("checkpoint"):
             name = comm.on_root(lambda: Draft.begin(self.folder).path.name)
             draft, part = Draft(self.folder.checkpoints / name), self._part(self.room and not last)
+            observed = self.recorder.ledger.saved(job.state.cycles)
+            if OWN_ROWS in observed:
+                part.add(OBSERVED, 0, observed[OWN_ROWS])
+                observed[OWN_ROWS] = observed[OWN_ROWS][:0]
             sizes = comm.allgather(np.array([part.size]), np.ones(comm.size, np.int64))
             file, offset = place(comm.rank, sizes)
             folders = job.program.folders(job.state.ensemble, job.state.step) if job.program else {}
             draft.add_folders(folders)  # now, since the forecasts that follow remove them
-            shared, facts = self._shared()
+            shared, facts = self._shared(observed)
             self.cycle = cycle = job.state.cycles
 
             def commit(receipts: bytes) -> None:
@@ -116,12 +121,13 @@ class Saver:
                 part.add(name, first, values)
         return part
 
-    def _shared(self) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
+    def _shared(
+        self, observed: dict[str, np.ndarray]
+    ) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
         """On the root, copies of the arrays that are no rank's own, and facts for the manifest."""
         job, state, history = self.job, self.job.state, self.recorder.history
         ensemble, remembered = state.ensemble, state.memory.arrays()
         counts, seconds = self.comm.sum_counts(history.rank_counts), job.timers.means()
-        observed = self.recorder.ledger.saved(state.cycles)
         if not self.comm.is_root:
             return {}, {}
         shared: dict[str, Any] = {

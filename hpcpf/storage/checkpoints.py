@@ -29,8 +29,9 @@ from hpcpf.storage.trees import checksum, copy_tree, link_file, remove_tree
 VERSION = 2
 #: The newest checkpoint, and one to fall back on.
 KEPT = 2
-#: Kinds of pieces: states, a smoother's earlier ones, and the start of a carried array's name.
-PARTICLES, PAST, CARRIED = "particles", "past", "carried."
+#: Kinds of pieces: states, a smoother's earlier ones, what became of observations, and the start
+#: of a carried array's name.
+PARTICLES, PAST, OBSERVED, CARRIED = "particles", "past", "observed", "carried."
 
 _MANIFEST, _RECEIPTS, _SHARED, _MEMBERS = "manifest.json", "parts.jsonl", "shared.npz", "members"
 
@@ -152,6 +153,10 @@ class Checkpoint:
             if (inside := (first <= wanted) & (wanted < end)).any():
                 rows[inside] = self._values(entry)[wanted[inside] - first]
         return rows
+
+    def all_rows(self, kind: str) -> list[Array]:
+        """The pieces of an array whose rows have no order."""
+        return [self._values(entry) for entry, _, _ in self._pieces(kind)]
 
     def check_folders(self, names: Iterable[str]) -> None:
         for name in names:
