@@ -86,6 +86,8 @@ class Study:
         if a.check_ranks:
             self.check_counts()
         settings = self.sized(a.particles, a.size) | {"output.checkpoint_every": 0}
+        brief = settings | {"observations.every": CHECK_STEPS}
+        common.run(a.preset, brief, max(2, *a.ranks))  # compiles, which the short run must not
         short, long = (
             common.run(a.preset, settings | {"run.cycles": n * a.cycles}, max(2, *a.ranks))
             for n in (1, 4)
