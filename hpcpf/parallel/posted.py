@@ -72,7 +72,7 @@ def drain(mpis: list[Any], posted: list[Posted], everyone: Any) -> None:
 
     for request in (request for each in posted for request in each.receives if request):
         request.Cancel()
-    status, barriers = MPI.Status(), []
+    status, barriers = MPI.Status(), list[Any]()
 
     def is_drained() -> bool:
         for mpi in mpis:
