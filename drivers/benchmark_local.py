@@ -77,8 +77,8 @@ def members(quick: bool, names: list[str]) -> None:
         settings = {"filter.name": name, "model.size": 12 if quick else 64, "run.cycles": 1}
         settings |= {} if name == "auto" else {"filter.radius": 10}
         tiny = {"model.size": 12, "observations.every": 2, "ensemble.size": 40}
-        if not quick:  # compiles
-            common.run_here("vorticity-ewpf", settings | tiny)
+        for first in () if quick else (tiny, {"observations.every": 2}):  # compiles
+            common.run_here("vorticity-ewpf", settings | first)
         few, many = (
             common.run_here("vorticity-ewpf", settings | {"ensemble.size": size})["timers"]
             for size in sizes
