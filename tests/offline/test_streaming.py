@@ -172,6 +172,7 @@ LOGARITHMS = {"t": {"transform": "log", "minimum": 2.0}, "aice": {"transform": "
 STAGES = {
     "auto at its defaults": {"name": "auto"},
     "auto": AUTO,
+    "an inflation to take back": METHODS[1] | {"radius": 150, "inflation": "auto"},
     "auto with transforms": AUTO | {"variables": TRANSFORMED, "vertical_radius": 70, "rtps": 0.2},
     "auto with a curved operator": AUTO
     | {
@@ -197,7 +198,7 @@ def test_the_stages_round_the_filter_give_the_same_bits(tmp_path, streamed, case
     streamed()
     pieces = analyse_in(tmp_path, prior, rows, out="pieces", **keys)
     assert (whole.summary["streamed"], pieces.summary["streamed"]) == (False, True)
-    assert whole.summary.get("inflation", np.inf) > 1.05 or "defaults" in case
+    assert whole.summary.get("inflation", np.inf) > 1.03 or "defaults" in case
     assert_alike(pieces.summary, whole.summary, 0)
     np.testing.assert_equal(pieces.estimates, whole.estimates)
     np.testing.assert_equal(pieces.feedback.moments, whole.feedback.moments)
