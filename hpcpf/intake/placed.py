@@ -121,6 +121,8 @@ class PlacedObservations:
         #: the table's row for each observation
         self.rows = rows[order]
         self.steps, self.stencils = steps[self.rows], stencils[order]
+        none = np.broadcast_to(np.int64(0), len(order))  # which takes no room
+        self.stencils = replace(self.stencils, batches=none, stations=none)
         self.layers, self.shares = layers[order], shares[order]
         self.values, self.std, self.withheld = values[order], std[order], withheld[order]
         if table.holding.is_divided:  # on one rank, a tie goes by the field and then by the row

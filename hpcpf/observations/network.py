@@ -246,7 +246,12 @@ class Network:
     @cached_property
     def compact(self) -> tuple[Indices, "Network"]:
         """The elements that it reads, ascending, and the network for states of those alone."""
-        elements, slots = np.unique(self.elements, return_inverse=True)
+        if self.elements.size > (size := self.layout.state_size):  # a sort would take four copies
+            read = np.zeros(size, bool)
+            read[self.elements] = True
+            elements, slots = np.flatnonzero(read), (np.cumsum(read) - 1)[self.elements]
+        else:
+            elements, slots = np.unique(self.elements, return_inverse=True)
         stencils = replace(self.stencils, elements=slots.reshape(self.elements.shape))
         return elements, replace(self, stencils=stencils)
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -160,7 +161,12 @@ class _Account:
     """The engine's listener: it fills the feedback, and scores the departures."""
 
     def __init__(self, given: PlacedObservations, settings: AnalysisSettings) -> None:
-        self.given, self.feedback = given, Feedback(given, settings.observations)
+        self.given, self.options = given, settings.observations
+
+    @cached_property
+    def feedback(self) -> Feedback:
+        """It takes no memory until the filter has freed its own."""
+        return Feedback(self.given, self.options)
 
     def forecast_made(self, ensemble: Ensemble, cycle: Cycle) -> None:
         pass
