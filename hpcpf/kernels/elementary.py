@@ -16,6 +16,8 @@ _u64 = np.uint64
 _MANTISSA = _u64((1 << 52) - 1)
 _ONE = np.float64(1).view(_u64)
 _ROOT_HALF = np.float64(math.sqrt(0.5)).view(_u64)
+#: The bits of 2⁵², whose last place is 1.
+_WHOLE = np.float64(2**52).view(_u64)
 # Taylor coefficients, highest first, enough for double precision on the reduced ranges.
 _ATANH = tuple(1 / (2 * k + 1) for k in reversed(range(10)))
 _EXP = tuple(1 / math.factorial(k) for k in reversed(range(14)))
@@ -25,35 +27,45 @@ _LOG2_HIGH, _LOG2_LOW = 0.693145751953125, 1.4286068203094173e-06
 
 @inline
 def series(coefficients: tuple[float, ...], x: float) -> float:
+    total = coefficients[0]
+    for k in range(1, len(coefficients)):
+        total = total * x + coefficients[k]
+    return total
+
+
+@inline
+def series_of_lanes(coefficients: tuple[float, ...], x: Lanes) -> Lanes:
     """In the precision of x. A float32 needs only the lowest three fifths of the terms."""
-    kind, first = type(x), 2 * len(coefficients) // 5 if isinstance(x, np.float32) else 0
-    total = kind(coefficients[first])
-    for k in range(first + 1, len(coefficients)):
-        total = total * x + kind(coefficients[k])
+    first = 2 * len(coefficients) // 5 if isinstance(lanes.lane(x, 0), np.float32) else 0
+    total = coefficients[first] * x + coefficients[first + 1]
+    for k in range(first + 2, len(coefficients)):
+        total = total * x + coefficients[k]
     return total
 
 
 @inline
 def log(x: float) -> float:
-    """For positive x."""
-    exponent, f = binary_parts(x)
-    return log_of_parts(exponent, f)
-
-
-@inline
-def binary_parts(x: float) -> tuple[float, float]:
-    """e and f, for positive x = 2^e (1 + f) with √½ ≤ 1 + f < √2."""
+    """For positive x = 2^e m with √½ ≤ m < √2, it is e log 2 + 2 atanh s, s = (m − 1)/(m + 1)."""
     bits = np.float64(x).view(_u64) + (_ONE - _ROOT_HALF)
     exponent = float(np.int32(bits >> _u64(52))) - 1023.0
-    return exponent, float(_u64((bits & _MANTISSA) + _ROOT_HALF).view(np.float64)) - 1.0
+    f = float(_u64((bits & _MANTISSA) + _ROOT_HALF).view(np.float64)) - 1.0
+    s = f / (f + 2.0)
+    return exponent * math.log(2.0) + 2.0 * s * series(_ATANH, s * s)
 
 
 @inline
-def log_of_parts(exponent: float, f: float) -> float:
-    """e log 2 + 2 atanh(f/(f + 2)), in the precision of its arguments."""
-    kind = type(f)
-    s = f / (f + kind(2))
-    return exponent * kind(math.log(2.0)) + kind(2) * s * series(_ATANH, s * s)
+def binary_parts_of_lanes(x: Lanes) -> tuple[Lanes, Lanes]:
+    """The e and s of `log`, for a vector of float64."""
+    bits = lanes.reinterpret(x) + (_ONE - _ROOT_HALF)
+    exponent = lanes.reinterpret(bits >> 52 | _WHOLE) - (2.0**52 + 1023)
+    f = lanes.reinterpret((bits & _MANTISSA) + _ROOT_HALF) - 1.0
+    return exponent, f / (f + 2.0)
+
+
+@inline
+def log_of_lanes(exponent: Lanes, s: Lanes) -> Lanes:
+    """From those parts, in their precision."""
+    return exponent * math.log(2.0) + 2.0 * s * series_of_lanes(_ATANH, s * s)
 
 
 @inline

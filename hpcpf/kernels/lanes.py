@@ -5,16 +5,20 @@ precisions, since a number beside a vector takes the vector's. A processor with 
 takes several instructions for each operation. A set of lanes is an integer with a bit for each.
 
 Loops that need all the processor's registers use vectors of just one *register*: 32 or 64 bytes.
+Vectors of uint64 have the operators on bits too.
 """
 
 import operator
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils, codegen, config
 from numba.extending import intrinsic, models, overload, register_model
+
+from hpcpf.kernels.compiled import inline
 
 #: A vector, in signatures.
 Lanes = Any
@@ -87,6 +91,14 @@ def zero_register(_: Any, array: Any) -> Any:
     return _define(kind, (array,), lambda context, *_: context.get_value_type(kind)(None))
 
 
+@inline
+def scratch(array: Any, size: int) -> Any:
+    """Zeros in this array's precision, which start a cache line. Numba's own start half of one."""
+    room = np.zeros(size + WIDEST, array.dtype)
+    first = np.int64(-room.ctypes.data & np.uint64(63)) // array.itemsize
+    return room[first : first + size]
+
+
 @intrinsic
 def load(_: Any, array: Any, start: Any) -> Any:
     """Consecutive values from a flat index on. All must lie within the array."""
@@ -140,30 +152,103 @@ def store_register(_: Any, array: Any, start: Any, vector: Any) -> Any:
 
 
 @intrinsic
-def transpose(_: Any, source: Any, start: Any, step: Any, target: Any, at: Any, stride: Any) -> Any:
-    """A square of registers, `step` apart in `source`, to rows `stride` apart in `target`."""
-    count, index = _Type(source.dtype, REGISTER_BITS).count, types.int64
+def store_rounded(_: Any, array: Any, start: Any, vector: Any) -> Any:
+    """Write a vector of float64 to an array of either precision."""
 
-    def emit(context: Any, builder: Any, *values: Any) -> Any:
-        def address(kind: Any, k: int, array: Any, first: Any, apart: Any) -> Any:
-            offset = builder.add(first, builder.mul(apart, _I64(k)))
-            return _address(context, builder, array, kind, offset, REGISTER_BITS)
-
-        rows = [builder.load(address(source, k, *values[:3]), align=1) for k in range(count)]
-        for size in (1, 2, 4, 8)[: count.bit_length() - 1]:  # swap the blocks off the diagonal
-            low = [k - size + count if k & size else k for k in range(count)]
-            masks = [ir.VectorType(_I32, count)([k + shift for k in low]) for shift in (0, size)]
-            for k in (k for k in range(count) if not k & size):
-                pair = rows[k], rows[k + size]
-                rows[k], rows[k + size] = (builder.shuffle_vector(*pair, mask) for mask in masks)
-        for k, row in enumerate(rows):
-            builder.store(row, address(target, k, *values[3:]), align=1)
+    def emit(context: Any, builder: Any, values: Any, index: Any, lanes: Any) -> Any:
+        bits = vector.count * array.dtype.bitwidth
+        address = _address(context, builder, values, array, index, bits)
+        builder.store(builder.fptrunc(lanes, address.type.pointee), address, align=1)
         return context.get_dummy_value()
 
-    suits = source.layout == target.layout == "C" and source.dtype == target.dtype
-    return (
-        _define(types.none, (source, index, index, target, index, index), emit) if suits else None
-    )
+    return _define(types.none, (array, types.int64, vector), emit) if array.layout == "C" else None
+
+
+@intrinsic
+def prefetch(_: Any, array: Any, start: Any) -> Any:
+    """Ask for this flat index's line in the second cache. It may lie outside the array."""
+
+    def emit(context: Any, builder: Any, values: Any, index: Any) -> Any:
+        address = _address(context, builder, values, array, index)
+        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, _I32, _I32, _I32])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        reading, second_cache, data = _I32(0), _I32(2), _I32(1)
+        address = builder.bitcast(address, cgutils.voidptr_t)
+        builder.call(function, [address, reading, second_cache, data])
+        return context.get_dummy_value()
+
+    return _define(types.none, (array, types.int64), emit)
+
+
+def _transposition(from_reversed: bool, to_reversed: bool) -> Any:
+    """A square of registers, `step` apart in `source`, to rows `stride` apart in `target`.
+
+    On either side the registers may lie in bit-reversed order.
+    """
+
+    @intrinsic
+    def move(_: Any, source: Any, start: Any, step: Any, target: Any, at: Any, stride: Any) -> Any:
+        count, index = _Type(source.dtype, REGISTER_BITS).count, types.int64
+        reversal = [int(f"{k:0{count.bit_length() - 1}b}"[::-1], 2) for k in range(count)]
+
+        def emit(context: Any, builder: Any, *values: Any) -> Any:
+            def address(kind: Any, k: int, array: Any, first: Any, apart: Any) -> Any:
+                offset = builder.add(first, builder.mul(apart, _I64(k)))
+                return _address(context, builder, array, kind, offset, REGISTER_BITS)
+
+            places = reversal if from_reversed else range(count)
+            rows = [builder.load(address(source, k, *values[:3]), align=1) for k in places]
+            _transpose_rows(builder, rows)
+            for k, row in zip(reversal if to_reversed else range(count), rows, strict=True):
+                builder.store(row, address(target, k, *values[3:]), align=1)
+            return context.get_dummy_value()
+
+        if source.layout != "C" or target.layout != "C" or source.dtype != target.dtype:
+            return None
+        return _define(types.none, (source, index, index, target, index, index), emit)
+
+    return move
+
+
+def _transpose_rows(builder: Any, rows: list[Any]) -> None:
+    count = len(rows)
+    for size in (1, 2, 4, 8)[: count.bit_length() - 1]:  # swap the blocks off the diagonal
+        low = [k - size + count if k & size else k for k in range(count)]
+        masks = [ir.VectorType(_I32, count)([k + shift for k in low]) for shift in (0, size)]
+        for k in (k for k in range(count) if not k & size):
+            pair = rows[k], rows[k + size]
+            rows[k], rows[k + size] = (builder.shuffle_vector(*pair, mask) for mask in masks)
+
+
+transpose = _transposition(False, False)
+transpose_from_reversed = _transposition(True, False)
+transpose_to_reversed = _transposition(False, True)
+
+
+@intrinsic
+def deinterleave(_: Any, first: Any, second: Any) -> Any:
+    """The even lanes of two vectors, and their odd ones."""
+    result, count = types.UniTuple(first, 2), first.count
+
+    def emit(context: Any, builder: Any, a: Any, b: Any) -> Any:
+        masks = [ir.VectorType(_I32, count)(list(range(k, 2 * count, 2))) for k in (0, 1)]
+        return context.make_tuple(builder, result, [builder.shuffle_vector(a, b, m) for m in masks])
+
+    return _define(result, (first, second), emit)
+
+
+@intrinsic
+def counting(_: Any) -> Any:
+    """A register of uint64 with 0, 1, 2 and so on."""
+    kind = _Type(types.uint64, REGISTER_BITS)
+    return _define(kind, (), lambda *_: ir.VectorType(_I64, kind.count)(list(range(kind.count))))
+
+
+@intrinsic
+def reinterpret(_: Any, vector: Any) -> Any:
+    """The bits of float64 as uint64, or the reverse."""
+    kind = _Type(types.uint64 if vector.dtype == types.float64 else types.float64, vector.bits)
+    return _define(kind, (vector,), lambda context, b, v: b.bitcast(v, context.get_value_type(kind)))
 
 
 @intrinsic
@@ -171,12 +256,29 @@ def lane(_: Any, vector: Any, index: Any) -> Any:
     return _define(vector.dtype, (vector, types.int64), lambda _, b, v, i: b.extract_element(v, i))
 
 
+def _elementwise(name: str) -> Any:
+    """One of LLVM's functions."""
+
+    @intrinsic
+    def apply(_: Any, vector: Any) -> Any:
+        def emit(context: Any, builder: Any, lanes: Any) -> Any:
+            full = f"llvm.{name}.v{vector.count}f{vector.dtype.bitwidth}"
+            kind = ir.FunctionType(lanes.type, [lanes.type])
+            return builder.call(cgutils.get_or_insert_function(builder.module, kind, full), [lanes])
+
+        return _define(vector, (vector,), emit)
+
+    return apply
+
+
+floor, sqrt = _elementwise("floor"), _elementwise("sqrt")
+
+
 @intrinsic
-def floor(_: Any, vector: Any) -> Any:
+def positive_part(_: Any, vector: Any) -> Any:
     def emit(context: Any, builder: Any, lanes: Any) -> Any:
-        name = f"llvm.floor.v{vector.count}f{vector.dtype.bitwidth}"
-        kind = ir.FunctionType(lanes.type, [lanes.type])
-        return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), [lanes])
+        zero = lanes.type(None)
+        return builder.select(builder.fcmp_ordered(">", lanes, zero), lanes, zero)
 
     return _define(vector, (vector,), emit)
 
@@ -234,7 +336,7 @@ def choose(_: Any, chosen: Any, first: Any, second: Any) -> Any:
     return _define(kind, (types.int64, first, second), emit)
 
 
-def _add_operator(symbol: Callable[..., Any], instruction: str) -> None:
+def _add_operator(symbol: Callable[..., Any], of_floats: str, of_integers: str) -> None:
     @intrinsic
     def apply(_: Any, first: Any, second: Any) -> Any:
         kind = first if isinstance(first, _Type) else second
@@ -244,7 +346,9 @@ def _add_operator(symbol: Callable[..., Any], instruction: str) -> None:
                 _widen(context, builder, a, first, kind),
                 _widen(context, builder, b, second, kind),
             )
-            return getattr(builder, instruction)(a, b, flags=("contract",))
+            if isinstance(kind.dtype, types.Integer):
+                return getattr(builder, of_integers)(a, b)
+            return getattr(builder, of_floats)(a, b, flags=("contract",))
 
         return _define(kind, (first, second), emit)
 
@@ -253,6 +357,12 @@ def _add_operator(symbol: Callable[..., Any], instruction: str) -> None:
         return (lambda a, b: apply(a, b)) if _Type in (type(a), type(b)) else None
 
 
-_add_operator(operator.add, "fadd")
-_add_operator(operator.sub, "fsub")
-_add_operator(operator.mul, "fmul")
+_add_operator(operator.add, "fadd", "add")
+_add_operator(operator.sub, "fsub", "sub")
+_add_operator(operator.mul, "fmul", "mul")
+_add_operator(operator.truediv, "fdiv", "")
+_add_operator(operator.and_, "", "and_")
+_add_operator(operator.or_, "", "or_")
+_add_operator(operator.xor, "", "xor")
+_add_operator(operator.lshift, "", "shl")
+_add_operator(operator.rshift, "", "lshr")

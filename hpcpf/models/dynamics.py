@@ -13,19 +13,19 @@ from typing import cast
 import numpy as np
 
 from hpcpf.kernels.arrays import Array, Indices, aligned
-from hpcpf.kernels.rows import mark_too_long, norms, shift_noise
+from hpcpf.kernels.rows import mark_too_long, norms
 from hpcpf.models.base import Leaping, Model
-from hpcpf.numerics.covariance import Covariance
+from hpcpf.numerics.covariance import Covariance, Shift, add_shifted, formed
 from hpcpf.numerics.random import Stream
 
 #: From states and the number of a piece's last step, a shift v of that piece's white noise. The
 #: last argument is room for it.
-Steering = Callable[[Array, int, Array], Array | None]
+Steering = Callable[[Array, int, Array], Shift | None]
 
 #: A state longer than this has blown up: sums of its squares are about to overflow.
 LONGEST_STATE = 1e100
 #: States of this length are stepped in arrays that start on a cache line.
-_LONG = 2**14
+_LONG = 2**12
 
 
 @dataclass
@@ -101,15 +101,16 @@ class Dynamics:
         return self._sums.setdefault(len(piece), SummedCovariance(self.error, len(piece)))
 
     def end_piece(
-        self, states: Array, particles: range, piece: range, shift: Array | None = None
+        self, states: Array, particles: range, piece: range, shift: Shift | None = None
     ) -> Array:
         """Add its error, with the white noise shifted if so steered. Returns log p/q."""
         log_ratio = np.zeros(len(states))
         if self.error:
             white = self.stream.normal(piece[-1], particles, states.shape[1])
-            if shift is not None:
-                log_ratio -= shift_noise(white, shift)
-            self.error_of(piece).add_root(white, states)
+            if shift is None:
+                self.error_of(piece).add_root(white, states)
+            else:
+                log_ratio -= add_shifted(self.error_of(piece), white, shift, states)
         return log_ratio
 
     def add_error(self, states: Array, particles: range, step: int, factor: float = 1.0) -> None:
@@ -150,7 +151,8 @@ class Dynamics:
             model = self.variants(parameters[particles.start : particles.stop])
         work = states.astype(getattr(self.model, "precision", states.dtype), copy=False)
         if work.shape[1] >= _LONG:
-            work, white, room = (aligned(work.shape, work.dtype) for _ in range(3))
+            # The pairs of real and imaginary parts in white noise begin at its element 1.
+            work, white, room = (aligned(work.shape, work.dtype, first) for first in (0, 1, 0))
             work[:] = states
         else:
             white, room = np.empty_like(work), np.empty_like(work)
@@ -170,10 +172,10 @@ class Dynamics:
                     passage.norms[:, 0] = norms(work - before)
                     for k, noise in enumerate((white, shift), start=1):
                         if self.error and noise is not None:
-                            passage.norms[:, k] = self.error.root_norms(noise)
-                if shift is not None:
-                    passage.log_ratio -= shift_noise(white, shift)
-                if self.error:
+                            passage.norms[:, k] = self.error.root_norms(formed(noise))
+                if self.error and shift is not None:
+                    passage.log_ratio -= add_shifted(self.error, white, shift, work)
+                elif self.error:
                     self.error.add_root(white, work)
                 if mark_too_long(work, LONGEST_STATE, passage.failed_at, step):
                     break

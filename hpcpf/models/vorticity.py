@@ -22,8 +22,9 @@ from hpcpf.errors import InputError
 from hpcpf.geometry.grid import Grid
 from hpcpf.kernels.arrays import Array
 from hpcpf.kernels.threads import bands, spread
-from hpcpf.models.advection import HALO, advect, fill_halo, with_halo, wrap
+from hpcpf.models.advection import advect
 from hpcpf.numerics.fft import real_fft
+from hpcpf.numerics.padding import fill_halo, stack_height, with_halo, wrap
 from hpcpf.numerics.strips import strips, suits
 from hpcpf.options import option
 
@@ -69,57 +70,59 @@ class Vorticity:
     def step(self, states: Array, time: float) -> None:
         """Works in the precision of `states`."""
         stepper = _stepper(self.size, self.dt, states.dtype, self.time_order)
-        for field in states.reshape(-1, self.size, self.size):
-            stepper.step(field)
+        fields, height = states.reshape(-1, self.size, self.size), stack_height(self.size)
+        for first in range(0, len(fields), height):
+            stepper.step(fields[first : first + height])
 
 
 class _Stepper:
-    """The work arrays of a step, which goes through them band by band."""
+    """The work arrays of a step, which goes through a stack of fields band by band."""
 
     def __init__(self, size: int, dt: float, precision: np.dtype, order: int) -> None:
         self.size, self.bands = size, bands(size, size)
-        self.vorticity, self.stream = with_halo(size, precision), with_halo(size, precision)
+        self.vorticity = with_halo(size, precision)
         self.halfway = with_halo(size, precision) if order == 2 else None
         # From q's spectrum to that of ψ in grid points² per step. The change of units, size² dt,
         # cancels the 1/size² that the inverse FFT leaves out.
         k = np.fft.fftfreq(size, 1 / size)
-        squared = (2 * np.pi) ** 2 * (k**2 + k[:, None] ** 2)
+        squared = (2 * np.pi) ** 2 * (k[: size // 2 + 1] ** 2 + k[:, None] ** 2)
         squared[0, 0] = np.inf
         self.strips = strips(size, precision) if suits(size, size) else None
         if self.strips:
-            self.inversion = self.strips.multiplier(-dt / squared)
+            self.stream, self.multiplier = self.strips.work, self.strips.multiplier(-dt / squared)
         else:
-            self.inversion = (-dt / squared[:, : size // 2 + 1]).astype(precision)
+            self.stream = with_halo(size, precision)
+            self.inversion = (-dt / squared).astype(precision)
 
-    def step(self, field: Array) -> None:
-        self._find_flow(field, self.vorticity)
+    def step(self, fields: Array) -> None:
+        self._find_flow(fields, self.vorticity)
         if self.halfway is not None:
-            self.stream *= 0.5
-            self._advect(field)
-            self._find_flow(field, self.halfway)
-        self._advect(field)
+            self.stream[: len(fields)] *= 0.5
+            self._advect(fields)
+            self._find_flow(fields, self.halfway)
+        self._advect(fields)
 
-    def _find_flow(self, field: Array, padded: Array) -> None:
-        """Copy `field` into `padded`, and make `stream` its stream function."""
-        stream = self.stream
-        spread(lambda b: wrap(field, padded, b.start, b.stop), self.bands)
+    def _find_flow(self, fields: Array, padded: Array) -> None:
+        """Copy `fields` into `padded`, and make `stream` their stream functions."""
+        spread(lambda b: wrap(fields, padded, b.start, b.stop), self.bands)
         if self.strips:
-            self.strips.multiply(padded, self.inversion, stream, HALO * stream.shape[1] + HALO)
-            fill_halo(stream, self.size)
+            self.strips.multiply(padded[: len(fields)], self.multiplier)
+            fill_halo(self.stream, len(fields))
         else:
-            self._invert(field)
+            for k, field in enumerate(fields):
+                self._invert(field, self.stream[k : k + 1])
 
     def _advect(self, out: Array) -> None:
         """Carry the vorticity of the step's start along `stream`."""
         spread(lambda b: advect(self.vorticity, self.stream, out, b.start, b.stop), self.bands)
 
-    def _invert(self, field: Array) -> None:
+    def _invert(self, field: Array, stream: Array) -> None:
         fft = real_fft(self.size, self.size, field.dtype)
         fft.field[:] = field
         fft.forward()
         fft.spectrum *= self.inversion
         fft.inverse()
-        spread(lambda b: wrap(fft.field, self.stream, b.start, b.stop), self.bands)
+        spread(lambda b: wrap(fft.field[None], stream, b.start, b.stop), self.bands)
 
 
 _stepper = lru_cache(maxsize=2)(_Stepper)

@@ -2,6 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
+from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING
 
@@ -10,10 +11,10 @@ import numpy as np
 from hpcpf.geometry.grid import Grid
 from hpcpf.kernels.arrays import Array, Indices, Mask
 from hpcpf.kernels.compiled import kernel
-from hpcpf.kernels.rows import norms, weighted_squares
+from hpcpf.kernels.rows import norms, shift_noise, weighted_squares
 from hpcpf.kernels.threads import bands, spread
 from hpcpf.numerics.fft import real_fft
-from hpcpf.numerics.strips import strips, suits
+from hpcpf.numerics.strips import Table, strips, suits, suits_lattice
 
 if TYPE_CHECKING:
     from hpcpf.numerics.matern.layers import Layer
@@ -139,18 +140,32 @@ class StationaryCovariance(Covariance):
         with np.errstate(over="ignore"):  # in a run that may never use float32
             self._amplitudes = {np.dtype(kind): amplitude.astype(kind) for kind in ("f8", "f4")}
         self._bands = bands(rows, columns)
-        self._tables: dict[np.dtype, Array] = {}
+        self._tables: dict[np.dtype, Table] = {}
 
     def add_root(self, white: Array, states: Array) -> None:
+        if suits(*self.plane) and white.dtype == states.dtype:
+            self.add_by_strips(white, states)
+            return
         fields = states.reshape(-1, *self.plane)
         for coefficients, field in zip(white.reshape(fields.shape), fields, strict=True):
             self._add_root(coefficients, field)
 
+    def add_by_strips(self, white: Array, states: Array, lattices: Array | None = None) -> Array:
+        """`Strips.add_waves`, on a plane that suits it."""
+        own, shape = strips(self.plane[0], states.dtype), (-1, *self.plane)
+        if states.dtype not in self._tables:
+            stds = np.sqrt(self.eigenvalues / self.eigenvalues.size)
+            self._tables[states.dtype] = own.amplitudes(stds)
+        if lattices is not None:
+            lattices = np.ascontiguousarray(lattices, states.dtype)
+        white, work = np.ascontiguousarray(white, states.dtype), np.ascontiguousarray(states)
+        table = self._tables[states.dtype]
+        growth = own.add_waves(white.reshape(shape), table, work.reshape(shape), lattices)
+        if work is not states:
+            states[:] = work
+        return growth
+
     def _add_root(self, white: Array, field: Array) -> None:
-        if suits(*self.plane) and white.dtype == field.dtype:
-            white, table = np.ascontiguousarray(white), self._table(field.dtype)
-            strips(len(field), field.dtype).add_waves(white, table, field)
-            return
         fft, amplitude = real_fft(*self.plane, field.dtype), self._amplitudes[field.dtype]
         spread(lambda b: _to_spectrum(white, amplitude, fft.parts, b.start, b.stop), self._bands)
         fft.inverse()
@@ -169,15 +184,6 @@ class StationaryCovariance(Covariance):
         rows, columns = self.plane
         along = np.minimum(np.arange(rows), rows - np.arange(rows))
         return np.ravel(self._amplitudes[np.dtype("f8")][along] ** 2 * (rows * columns))
-
-    def _table(self, precision: np.dtype) -> Array:
-        """The amplitudes with the factors that `_to_spectrum` gives them."""
-        if precision not in self._tables:
-            size = self.plane[0]
-            variances = self.eigenvalues[:, : size // 2 + 1] / (2 * size**2)
-            variances[:, [0, -1]] /= 2
-            self._tables[precision] = strips(size, precision).table(np.sqrt(variances))
-        return self._tables[precision]
 
     def root_transpose(self, states: Array) -> Array:
         return self.root_transpose_of_lattice(states, self.plane)
@@ -202,6 +208,12 @@ class StationaryCovariance(Covariance):
             self._root_transpose(field, white)
         return out
 
+    def shift_of_lattice(self, values: Array, lattice: tuple[int, int], room: Array) -> "Shift":
+        """The same, but left unformed if the noise's own transform can make it on its way."""
+        if suits(*self.plane) and suits_lattice(*lattice):
+            return LatticeShift(self, values, lattice)
+        return self.root_transpose_of_lattice(values, lattice, room)
+
     def _root_transpose(self, field: Array, white: Array) -> None:
         (rows, period), amplitude = field.shape, self._amplitudes[white.dtype]
         fft = real_fft(rows, period, white.dtype)
@@ -217,6 +229,35 @@ class StationaryCovariance(Covariance):
         rows, columns = lattice
         aliases = self.eigenvalues.reshape(-1, rows, self.plane[1] // columns, columns)
         return aliases.mean(axis=(0, 2))
+
+
+@dataclass(frozen=True)
+class LatticeShift:
+    """v = Lᵀ x for fields x of one variable that are zero but for `values` on a lattice."""
+
+    error: StationaryCovariance
+    values: Array
+    lattice: tuple[int, int]
+
+
+#: What is added to each row of some white noise.
+Shift = Array | LatticeShift
+
+
+def add_shifted(error: Covariance, white: Array, shift: Shift, states: Array) -> Array:
+    """Add L (ξ + v) to `states`, and return ½ (|ξ + v|² − |ξ|²). `white` may be overwritten."""
+    if isinstance(shift, LatticeShift):
+        assert shift.error is error
+        return shift.error.add_by_strips(white, states, shift.values.reshape(-1, *shift.lattice))
+    growth = shift_noise(white, shift)
+    error.add_root(white, states)
+    return growth
+
+
+def formed(shift: Shift) -> Array:
+    if isinstance(shift, LatticeShift):
+        return shift.error.root_transpose_of_lattice(shift.values, shift.lattice)
+    return shift
 
 
 def soar(grid: Grid, variance: float, length: float) -> StationaryCovariance:

@@ -13,21 +13,26 @@ from functools import lru_cache
 
 import numpy as np
 
+from hpcpf.kernels import lanes
 from hpcpf.kernels.arrays import Array, Indices
 from hpcpf.kernels.compiled import inline, kernel
-from hpcpf.kernels.elementary import binary_parts, log, log_of_parts, series
+from hpcpf.kernels.elementary import binary_parts_of_lanes, log, log_of_lanes, series, series_of_lanes
+from hpcpf.kernels.lanes import Lanes
 from hpcpf.kernels.threads import bands, spread
 
 #: Global indices, of particles or observations.
 Rows = range | Indices
-#: Philox's four words. Bits above the lowest 32 of each are ignored.
-_Words = tuple[np.uint64, np.uint64, np.uint64, np.uint64]
+#: Philox's four words, or vectors of them. Bits above the lowest 32 of each are ignored.
+_Words = tuple[Lanes, Lanes, Lanes, Lanes]
 
 _SHORT = 256
 _u64 = np.uint64
 _LOW = _u64(0xFFFFFFFF)
 _HALF = _u64(32)
 _ONE = np.float64(1).view(_u64)
+#: Taken from a number from 1 to 2, it leaves one strictly between 0 and 1.
+_NEARLY_ONE = 1 - 2.0**-53
+_ROUNDS, _KEY_STEPS = 10, (_u64(0x9E3779B9), _u64(0xBB67AE85))
 # Taylor coefficients, highest first, enough for double precision on the reduced ranges.
 _SINE = tuple((-1) ** k / math.factorial(2 * k + 1) for k in reversed(range(11)))
 _COSINE = tuple((-1) ** k / math.factorial(2 * k) for k in reversed(range(11)))
@@ -83,21 +88,28 @@ def _indices(rows: Rows) -> Indices:
 @inline
 def _philox(key: np.uint64, position: int, row: int, time: int) -> tuple[float, float]:
     """A counter's two uniforms."""
-    return _philox_twice(key, position, position, row, time)[0]  # the compiler drops the other
+    words = _u64(position), _u64(row) & _LOW, _u64(time) & _LOW, _u64(time) >> _HALF
+    k0, k1 = key & _LOW, key >> _HALF
+    for _ in range(_ROUNDS):
+        words = _round(words, k0, k1)
+        k0, k1 = k0 + _KEY_STEPS[0], k1 + _KEY_STEPS[1]
+    u, v = _mantissa(words[0], words[1]), _mantissa(words[2], words[3])
+    return _u64(u).view(np.float64) - _NEARLY_ONE, _u64(v).view(np.float64) - _NEARLY_ONE
 
 
 @inline
 def _philox_twice(
-    key: np.uint64, position: int, other: int, row: int, time: int
-) -> tuple[tuple[float, float], tuple[float, float]]:
-    """Those of two counters, whose rounds take turns so that neither waits for its products."""
-    b, c, d = _u64(row) & _LOW, _u64(time) & _LOW, _u64(time) >> _HALF
-    x, y = (_u64(position), b, c, d), (_u64(other), b, c, d)
+    key: np.uint64, positions: Lanes, others: Lanes, row: int, time: int
+) -> tuple[_Words, _Words]:
+    """The words of two vectors of counters, which take turns so that neither waits for products."""
+    zero = positions & 0
+    b, c, d = zero | _u64(row) & _LOW, zero | _u64(time) & _LOW, zero | _u64(time) >> _HALF
+    x, y = (positions, b, c, d), (others, b, c, d)
     k0, k1 = key & _LOW, key >> _HALF
-    for _ in range(10):
+    for _ in range(_ROUNDS):
         x, y = _round(x, k0, k1), _round(y, k0, k1)
-        k0, k1 = k0 + _u64(0x9E3779B9), k1 + _u64(0xBB67AE85)
-    return (_unit(x[0], x[1]), _unit(x[2], x[3])), (_unit(y[0], y[1]), _unit(y[2], y[3]))
+        k0, k1 = k0 + _KEY_STEPS[0], k1 + _KEY_STEPS[1]
+    return x, y
 
 
 @inline
@@ -108,10 +120,9 @@ def _round(words: _Words, k0: np.uint64, k1: np.uint64) -> _Words:
 
 
 @inline
-def _unit(high: np.uint64, low: np.uint64) -> float:
-    """The top 52 bits of two words as a number strictly between 0 and 1."""
-    bits = (high << _HALF) | (low & _LOW)
-    return float(_u64((bits >> _u64(12)) | _ONE).view(np.float64)) - (1 - 2.0**-53)
+def _mantissa(high: Lanes, low: Lanes) -> Lanes:
+    """The bits of a number from 1 to 2, whose fraction is the top 52 bits of two words."""
+    return ((high << _HALF) | (low & _LOW)) >> _u64(12) | _ONE
 
 
 @kernel
@@ -128,12 +139,11 @@ def _fill_uniform(key: np.uint64, time: int, rows: Indices, out: Array) -> None:
 
 @inline
 def _box_muller(logarithm: float, turn: float) -> tuple[float, float]:
-    """From log u and v − ½, in their precision."""
-    kind = type(turn)
-    radius, half_angle = math.sqrt(kind(-2) * logarithm), kind(math.pi) * turn
+    """From log u and v − ½."""
+    radius, half_angle = math.sqrt(-2 * logarithm), math.pi * turn
     sine = half_angle * series(_SINE, half_angle * half_angle)
     cosine = series(_COSINE, half_angle * half_angle)
-    return radius * (kind(1) - kind(2) * sine * sine), radius * kind(2) * sine * cosine
+    return radius * (1 - 2 * sine * sine), radius * 2 * sine * cosine
 
 
 @kernel
@@ -144,24 +154,36 @@ def _fill_normal(
 
     Each stage has a loop of its own, short enough for the processor to overlap its passes.
     """
-    half, apart, u, v = (out.shape[1] + 1) // 2, _SHORT // 2, np.empty(_SHORT), np.empty(_SHORT)
-    work = np.empty((3, _SHORT), out.dtype)
-    x, y, turn = work[0], work[1], work[2]
-    for row in range(out.shape[0]):
+    size, width, apart = out.shape[1], lanes.register_width(out), lanes.REGISTER_BITS // 64
+    half, work = (size + 1) // 2, lanes.scratch(out, 3 * _SHORT)
+    for row in range(len(out)):
         for at in range(start, end, _SHORT):
             count, owner = min(_SHORT, end - at), rows[row]
-            first, second = out[row, at : at + count], out[row, half + at : half + at + count]
-            for j in range(min(apart, count)):
-                pairs = _philox_twice(key, at + j, at + j + apart, owner, time)
-                (u[j], v[j]), (u[j + apart], v[j + apart]) = pairs
-            for j in range(count):
-                (x[j], y[j]), turn[j] = binary_parts(u[j]), v[j] - 0.5
-            for j in range(count):
-                x[j] = log_of_parts(x[j], y[j])
-            for j in range(count):
-                first[j], y[j] = _box_muller(x[j], turn[j])
-            for j in range(second.size):
-                second[j] = y[j]
+            for j in range(0, count, 2 * apart):
+                positions = lanes.counting() + (at + j)
+                words, more = _philox_twice(key, positions, positions + apart, owner, time)
+                _reduce(words, work, j)
+                _reduce(more, work, j + apart)
+            for j in range(0, count, width):
+                exponent, s = lanes.load_register(work, j), lanes.load_register(work, _SHORT + j)
+                radius = lanes.sqrt(-2.0 * log_of_lanes(exponent, s))
+                half_angle = math.pi * lanes.load_register(work, 2 * _SHORT + j)
+                sine = half_angle * series_of_lanes(_SINE, half_angle * half_angle)
+                cosine = series_of_lanes(_COSINE, half_angle * half_angle)
+                first, left = row * size + at + j, size - half - at - j
+                lanes.store(out, first, radius * (1.0 - 2.0 * sine * sine), count - j)
+                lanes.store(out, first + half, radius * 2.0 * sine * cosine, min(count - j, left))
+
+
+@inline
+def _reduce(words: _Words, work: Array, at: int) -> None:
+    """Keep the parts of u that its logarithm needs, and v − ½."""
+    u = lanes.reinterpret(_mantissa(words[0], words[1])) - _NEARLY_ONE
+    v = lanes.reinterpret(_mantissa(words[2], words[3])) - _NEARLY_ONE
+    exponent, s = binary_parts_of_lanes(u)
+    lanes.store_rounded(work, at, exponent)
+    lanes.store_rounded(work, _SHORT + at, s)
+    lanes.store_rounded(work, 2 * _SHORT + at, v - 0.5)
 
 
 @kernel

@@ -9,6 +9,7 @@ from hpcpf.kernels.arrays import Array
 from hpcpf.numerics.covariance import (
     Covariance,
     MaskedCovariance,
+    Shift,
     StationaryCovariance,
     WhiteCovariance,
 )
@@ -58,12 +59,19 @@ class InnovationCovariance:
             self._circulant = 1 / ((eigenvalues + self.noise.mean()) * rows * columns)
             self._exact = self._lattice.coverage == 1 and bool(np.ptp(self.noise) == 0)
 
-    def to_white(self, vectors: Array, out: Array | None = None) -> Array:
-        """Lᵀ Hᵀ w: the white noise that L turns into Q Hᵀ w. It may use the room in `out`."""
+    def to_white(self, vectors: Array) -> Array:
+        """Lᵀ Hᵀ w: the white noise that L turns into Q Hᵀ w."""
         if self._lattice and isinstance(self.error, StationaryCovariance):
             fields = self._lattice.fill(vectors)
-            return self.error.root_transpose_of_lattice(fields, self._lattice.shape, out)
+            return self.error.root_transpose_of_lattice(fields, self._lattice.shape)
         return self.error.root_transpose(self.network.spread(vectors))
+
+    def to_shift(self, vectors: Array, room: Array) -> Shift:
+        """The same as the shift of a step's noise, which may use the `room`."""
+        if self._lattice and isinstance(self.error, StationaryCovariance):
+            fields = self._lattice.fill(vectors)
+            return self.error.shift_of_lattice(fields, self._lattice.shape, room)
+        return self.to_white(vectors)
 
     def from_white(self, white: Array) -> Array:
         """H L v."""

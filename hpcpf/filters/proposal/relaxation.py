@@ -32,7 +32,7 @@ from hpcpf.filters.traits import Trait
 from hpcpf.formats.paths import some_of
 from hpcpf.kernels.arrays import Array, Mask
 from hpcpf.models.dynamics import Steering
-from hpcpf.numerics.covariance import Covariance
+from hpcpf.numerics.covariance import Covariance, Shift
 from hpcpf.observations.innovation import InnovationCovariance, is_uniform
 from hpcpf.observations.likelihood import Likelihood
 from hpcpf.observations.shares import log_likelihoods
@@ -100,7 +100,7 @@ class Relaxation(ResamplingFilter):
                 f"end, and is lowered to about {self.relaxation / gain:.1g}. Set it to that or less"
             )
 
-        def steer(states: Array, step: int, room: Array) -> Array | None:
+        def steer(states: Array, step: int, room: Array) -> Shift | None:
             number = (step - steps.start + spare) // length
             if (tau := taus[number] * (1 if number else first)) <= 0:
                 return None
@@ -115,7 +115,7 @@ class Relaxation(ResamplingFilter):
                 pull *= slopes / np.where(gains > limit, gains, 1)
             elif gain > limit:
                 pull /= gain
-            return covariance.to_white(pull, room)
+            return covariance.to_shift(pull, room)
 
         return steer
 
