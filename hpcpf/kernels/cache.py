@@ -22,7 +22,7 @@ from hpcpf.kernels.folder import private
 from hpcpf.locks import try_lock
 
 #: The files that any kernel may depend on, besides its own.
-_SHARED = ("compiled.py", "elementary.py", "lanes.py")
+_SHARED = ("butterflies.py", "compiled.py", "elementary.py", "lanes.py")
 _SHARED_CHECKSUM = zlib.crc32(b"".join(Path(__file__).with_name(n).read_bytes() for n in _SHARED))
 #: A rank waits this long for another's compilation, and then does its own.
 _PATIENCE_SECONDS = 60.0

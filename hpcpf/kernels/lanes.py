@@ -248,7 +248,9 @@ def counting(_: Any) -> Any:
 def reinterpret(_: Any, vector: Any) -> Any:
     """The bits of float64 as uint64, or the reverse."""
     kind = _Type(types.uint64 if vector.dtype == types.float64 else types.float64, vector.bits)
-    return _define(kind, (vector,), lambda context, b, v: b.bitcast(v, context.get_value_type(kind)))
+    return _define(
+        kind, (vector,), lambda context, b, v: b.bitcast(v, context.get_value_type(kind))
+    )
 
 
 @intrinsic
@@ -286,6 +288,13 @@ def positive_part(_: Any, vector: Any) -> Any:
 @intrinsic
 def reverse(_: Any, vector: Any) -> Any:
     order = list(reversed(range(vector.count)))
+    return _define(vector, (vector,), lambda _, builder, v: _shuffle(builder, v, order))
+
+
+@intrinsic
+def raised(_: Any, vector: Any) -> Any:
+    """Each lane moved one up, and the last to the first."""
+    order = [vector.count - 1, *range(vector.count - 1)]
     return _define(vector, (vector,), lambda _, builder, v: _shuffle(builder, v, order))
 
 

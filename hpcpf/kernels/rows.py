@@ -4,7 +4,7 @@ import numpy as np
 
 from hpcpf.kernels.arrays import Array, Indices
 from hpcpf.kernels.compiled import kernel, reduction
-from hpcpf.kernels.elementary import dot, multiply, padded_width
+from hpcpf.kernels.elementary import dot, multiply, padded_width, total
 
 
 @kernel
@@ -52,6 +52,14 @@ def combinations(weights: Array, b: Array) -> Array:
     return _combinations(np.ascontiguousarray(weights, float), b)
 
 
+@kernel
+def totals(a: Array) -> Array:
+    out = np.empty(len(a))
+    for row in range(len(a)):
+        out[row] = total(a[row])
+    return out
+
+
 def norms(a: Array) -> Array:
     """The Euclidean length of each row."""
     return np.sqrt(dots(a, a))
@@ -70,10 +78,10 @@ def mark_too_long(a: Array, longest: float, marks: Indices, mark: int) -> bool:
 
 @reduction
 def _growth(white: Array, shift: Array) -> float:
-    total = 0.0
+    summed = 0.0
     for i in range(white.size):
-        total += shift[i] * (white[i] + 0.5 * shift[i])
-    return total
+        summed += shift[i] * (white[i] + 0.5 * shift[i])
+    return summed
 
 
 @kernel
@@ -91,10 +99,10 @@ def shift_noise(white: Array, shift: Array) -> Array:
 
 @reduction
 def _weighted_square(a: Array, weights: Array) -> float:
-    total = 0.0
+    summed = 0.0
     for i in range(a.size):
-        total += weights[i] * a[i] * a[i]
-    return total
+        summed += weights[i] * a[i] * a[i]
+    return summed
 
 
 @kernel

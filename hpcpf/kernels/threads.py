@@ -31,16 +31,18 @@ def bands(rows: int, row_values: int) -> tuple[slice, ...]:
 
 def spread(job: Callable[[T], object], items: Sequence[T]) -> None:
     """Do `job` for every item. It gains from threads as far as it runs in kernels or in FFTW."""
-    threads = min(count(), len(items))
+    if len(items) <= 1 or count() == 1:
+        for item in items:
+            job(item)
+    else:
+        _share_out(job, items, min(count(), len(items)))
 
+
+def _share_out(job: Callable[[T], object], items: Sequence[T], threads: int) -> None:
     def share(thread: int) -> None:
         for item in items[thread * len(items) // threads : (thread + 1) * len(items) // threads]:
             job(item)
 
-    if threads <= 1:
-        for item in items:
-            job(item)
-        return
     others = [_pool().submit(share, thread) for thread in range(1, threads)]
     try:
         share(0)

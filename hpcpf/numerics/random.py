@@ -16,7 +16,13 @@ import numpy as np
 from hpcpf.kernels import lanes
 from hpcpf.kernels.arrays import Array, Indices
 from hpcpf.kernels.compiled import inline, kernel
-from hpcpf.kernels.elementary import binary_parts_of_lanes, log, log_of_lanes, series, series_of_lanes
+from hpcpf.kernels.elementary import (
+    binary_parts_of_lanes,
+    log,
+    log_of_lanes,
+    series,
+    series_of_lanes,
+)
 from hpcpf.kernels.lanes import Lanes
 from hpcpf.kernels.threads import bands, spread
 

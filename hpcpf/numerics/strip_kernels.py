@@ -1,6 +1,6 @@
 """The transforms of `strips`. Each kernel takes some rows, or some strips, of every field in a stack.
 
-A strip is a run of *points*, each of W real and then W imaginary parts. Forward transforms leave
+A strip is a run of points, as `butterflies` has them. Forward transforms leave
 their wavenumbers in bit-reversed `order` and inverse ones take them so, which spares all reordering.
 `turns` has exp(−2πi k m/n) for k up to n/4, and m = 1, 2 and 3.
 """
@@ -9,11 +9,25 @@ import numpy as np
 
 from hpcpf.kernels import lanes
 from hpcpf.kernels.arrays import Array, Indices
+from hpcpf.kernels.butterflies import (
+    Point,
+    butterfly,
+    butterfly_back,
+    eighth_turn,
+    load_four,
+    load_point,
+    point_size,
+    quarter_turn,
+    store_four,
+    store_point,
+    sum_and_difference,
+    turned_back,
+    turned_by,
+)
 from hpcpf.kernels.compiled import inline, kernel
 from hpcpf.kernels.lanes import Lanes, load_register, store_register
 from hpcpf.numerics.padding import HALO
 
-_Point = tuple[Lanes, Lanes]
 _index = np.uint64  # spares a kernel the test for a negative index
 
 
@@ -32,7 +46,7 @@ def from_rows(
 
     Pairs of neighbours are read as one complex number.
     """
-    n, point, (_, height, stride) = len(order), _point(work), fields.shape
+    n, point, (_, height, stride) = len(order), point_size(work), fields.shape
     w, strip, apart = point // 2, lanes.scratch(work, n // 2 * point), n // columns
     for field in range(len(fields)):
         for j in range(first, end, w):
@@ -42,8 +56,8 @@ def from_rows(
             for i in range(0, columns, w):
                 lanes.transpose(fields, source + i, stride, strip, i * apart * w, apart * w)
             _forward(strip, n // 2, n // 2, turns)
-            a, b = _get(strip, 0)
-            _put(strip, 0, 2.0 * (a + b), 2.0 * (a - b))
+            a, b = load_point(strip, 0)
+            store_point(strip, 0, 2.0 * (a + b), 2.0 * (a - b))
             _untangle(strip, turns, order, -1.0)
             for k in range(0, n // 2, w):
                 for part in range(2):
@@ -54,7 +68,7 @@ def from_rows(
 @kernel
 def to_rows(work: Array, count: int, turns: Array, order: Indices, first: int, end: int) -> None:
     """From half spectra to values, in place."""
-    n, w = len(order), _point(work) // 2
+    n, w = len(order), point_size(work) // 2
     strip = lanes.scratch(work, n * w)
     for field in range(count):
         for j in range(first, end, w):
@@ -69,7 +83,7 @@ def add_rows(
     work: Array, fields: Array, turns: Array, order: Indices, first: int, end: int
 ) -> None:
     """Add those values to `fields`."""
-    n, w = len(order), _point(work) // 2
+    n, w = len(order), point_size(work) // 2
     strip, square = lanes.scratch(work, n * w), lanes.scratch(work, w * w)
     for field in range(len(fields)):
         for j in range(first, end, w):
@@ -95,7 +109,7 @@ def multiply(
     first: int,
     end: int,
 ) -> None:
-    n, point, stride = len(order), _point(work), work.shape[2]
+    n, point, stride = len(order), point_size(work), work.shape[2]
     strip, edge = lanes.scratch(work, n * point), np.empty((n, 2), work.dtype)
     for field in range(count):
         for block in range(first, end):
@@ -107,8 +121,8 @@ def multiply(
             for k in range(n):
                 _prefetch_point(work, at + point + k * stride)
                 factor, place = _factor(inner, block, k, n), order[_index(k)] * point
-                real, imaginary = _get(strip, place)
-                _put(strip, place, factor * real, factor * imaginary)
+                real, imaginary = load_point(strip, place)
+                store_point(strip, place, factor * real, factor * imaginary)
             if block == 0:
                 _join_edges(edge, edges, order, strip)
             _inverse(strip, n, n // 4, turns)
@@ -130,7 +144,7 @@ def from_white(
     end: int,
 ) -> None:
     """The rows' half spectra of the noise. A lattice's spectrum, which repeats in ky, shifts it."""
-    n, point, stride = len(order), _point(work), work.shape[2]
+    n, point, stride = len(order), point_size(work), work.shape[2]
     strip, edge = lanes.scratch(work, n * point), np.zeros((n, 2), work.dtype)
     pull, repeats = lanes.scratch(work, lattice_rows * point), n // max(lattice_rows, 1)
     for field in range(len(white)):
@@ -145,12 +159,12 @@ def from_white(
                 real, imaginary = _white_waves(white, start)
                 size = _factor(inner, block, k, n)
                 if lattice_rows:
-                    a, b = _get(pull, order[_index((k & lattice_rows - 1) * repeats)] * point)
+                    a, b = load_point(pull, order[_index((k & lattice_rows - 1) * repeats)] * point)
                     a, b = size * a, size * b
                     grown = grown + (a * (real + 0.5 * a) + b * (imaginary + 0.5 * b))
                     real, imaginary = real + a, imaginary + b
                 _prefetch_point(work, at + k * stride)
-                _put(strip, order[_index(k)] * point, size * real, size * imaginary)
+                store_point(strip, order[_index(k)] * point, size * real, size * imaginary)
             growth[field, block] = lanes.total(grown)
             if block == 0:
                 if lattice_rows:
@@ -162,22 +176,16 @@ def from_white(
 
 
 @inline
-def _white_waves(white: Array, start: int) -> _Point:
+def _white_waves(white: Array, start: int) -> Point:
     """Lane 0 of a row's first strip is an edge's, and not used. Its place may precede the array."""
-    w = lanes.register_width(white)
-    second = load_register(white, start + w)
-    if start >= 0:
-        return lanes.deinterleave(load_register(white, start), second)
-    head = np.zeros(w, white.dtype)
-    for i in range(1, w):
-        head[i] = white[0, 0, i - 1]
-    return lanes.deinterleave(load_register(head, 0), second)
+    first = load_register(white, start) if start >= 0 else lanes.raised(load_register(white, 0))
+    return lanes.deinterleave(first, load_register(white, start + lanes.register_width(white)))
 
 
 @kernel
 def _part_edges(strip: Array, order: Indices, repeats: int, edge: Array) -> None:
     """Hartley's transforms of the two edges, real plus imaginary parts, from lane 0 of a spectrum."""
-    n, w = len(order), _point(strip) // 2
+    n, w = len(order), point_size(strip) // 2
     for k in range(n):
         own = order[_index(k * repeats & n - 1)] * 2 * w
         mirror = order[_index(-k * repeats & n - 1)] * 2 * w
@@ -189,7 +197,7 @@ def _part_edges(strip: Array, order: Indices, repeats: int, edge: Array) -> None
 @kernel
 def _join_edges(edge: Array, factors: Array, order: Indices, strip: Array) -> None:
     """The reverse of `_part_edges`, times the factors."""
-    n, w = len(order), _point(strip) // 2
+    n, w = len(order), point_size(strip) // 2
     for k in range(n):
         mirror, folded, place = _index(-k & n - 1), _index(min(k, n - k)), order[k] * 2 * w
         low, high = 0.5 * factors[folded, 0], 0.5 * factors[folded, 1]
@@ -214,13 +222,13 @@ def _shift_edges(white: Array, factors: Array, lattice_rows: int, edge: Array) -
 
 @kernel
 def _invert_rows(work: Array, at: int, strip: Array, turns: Array, order: Indices) -> None:
-    n, w, stride = len(order), _point(work) // 2, work.shape[2]
+    n, w, stride = len(order), point_size(work) // 2, work.shape[2]
     for k in range(0, n // 2, w):
         for part in range(2):
             place, source = order[_index(k)] * w + part * w, at + 2 * k + part * w
             lanes.transpose_to_reversed(work, source, stride, strip, place, n)
-    a, b = _get(strip, 0)
-    _put(strip, 0, a + b, a - b)
+    a, b = load_point(strip, 0)
+    store_point(strip, 0, a + b, a - b)
     _untangle(strip, turns, order, 1.0)
     _inverse(strip, n // 2, n // 2, turns)
 
@@ -231,44 +239,56 @@ def _untangle(strip: Array, turns: Array, order: Indices, sign: float) -> None:
 
     With a at k and b at n/2 − k, the new a is (a + b̄) ± i exp(±2πi k/n) (a − b̄).
     """
-    n, w = len(order), _point(strip) // 2
+    n, w = len(order), point_size(strip) // 2
     for k in range(1, n // 4 + 1):
         here, there = order[_index(k)] * w, order[_index(n // 2 - k)] * w
-        (a, b), (c, d) = _get(strip, here), _get(strip, there)
+        (a, b), (c, d) = load_point(strip, here), load_point(strip, there)
         cosine, minus_sine = turns[_index(k), 0], turns[_index(k), 1]
-        real, imaginary = _times((a - c, b + d), minus_sine, cosine if sign > 0 else -cosine)
+        real, imaginary = turned_by((a - c, b + d), minus_sine, cosine if sign > 0 else -cosine)
         even, odd = a + c, b - d
-        _put(strip, here, even + real, imaginary + odd)
-        _put(strip, there, even - real, imaginary - odd)
+        store_point(strip, here, even + real, imaginary + odd)
+        store_point(strip, there, even - real, imaginary - odd)
 
 
 @kernel
 def _forward(strip: Array, n: int, length: int, turns: Array) -> None:
     """Transform each run of `length` of the n points in place, by decimation in frequency."""
-    point = _point(strip)
-    while length > 4:
+    point = point_size(strip)
+    while length > 8:
         _split(strip, 0, point, strip, n, length, turns)
         length //= 4
-    if length == 2:
-        _pairs(strip, n)
+    if length == 4:
+        for at in range(0, n * point, 4 * point):
+            a, b, c, d = load_four(strip, at, point)
+            store_four(strip, at, point, butterfly(a, b, c, d))
         return
-    for at in range(0, n * point, 4 * point):
-        a, b, c, d = _four(strip, at, point)
-        a, b, c, d = _butterfly(a, b, c, d)
-        _put_four(strip, at, point, a, b, c, d)
+    for at in range(0, n * point, 8 * point):
+        a, b, c, d = load_four(strip, at, point)
+        e, f, g, h = load_four(strip, at + 4 * point, point)
+        (a, e), (b, f) = sum_and_difference(a, e), sum_and_difference(b, f)
+        (c, g), (d, h) = sum_and_difference(c, g), sum_and_difference(d, h)
+        store_four(strip, at, point, butterfly(a, b, c, d))
+        f, g, h = eighth_turn(f), quarter_turn(g), quarter_turn(eighth_turn(h))
+        store_four(strip, at + 4 * point, point, butterfly(e, f, g, h))
 
 
 @kernel
 def _inverse(strip: Array, n: int, longest: int, turns: Array) -> None:
     """The reverse of `_forward` for runs of `longest`."""
-    point, length = _point(strip), 4 if longest & 0x55555555 else 2
-    if length == 2:
-        _pairs(strip, n)
-    else:
+    point, length = point_size(strip), 4 if longest & 0x55555555 else 8
+    if length == 4:
         for at in range(0, n * point, 4 * point):
-            a, b, c, d = _four(strip, at, point)
-            a, c, d, b = _butterfly(a, c, b, d)
-            _put_four(strip, at, point, a, b, c, d)
+            store_four(strip, at, point, butterfly_back(load_four(strip, at, point)))
+    else:
+        for at in range(0, n * point, 8 * point):
+            a, b, c, d = butterfly_back(load_four(strip, at, point))
+            e, f, g, h = butterfly_back(load_four(strip, at + 4 * point, point))
+            # The conjugate turns are −1 times those of three, two and one eighth.
+            f, g, h = quarter_turn(eighth_turn(f)), quarter_turn(g), eighth_turn(h)
+            (a, e), (f, b) = sum_and_difference(a, e), sum_and_difference(b, f)
+            (g, c), (h, d) = sum_and_difference(c, g), sum_and_difference(d, h)
+            store_four(strip, at, point, (a, b, c, d))
+            store_four(strip, at + 4 * point, point, (e, f, g, h))
     while length < longest:
         length *= 4
         _merge(strip, strip, 0, point, n, length, turns)
@@ -279,14 +299,15 @@ def _split(
     source: Array, first: int, step: int, strip: Array, n: int, length: int, turns: Array
 ) -> None:
     """Make four transforms of each one of `length`, from points that are `step` apart."""
-    point, quarter, skip = _point(strip), length // 4, _skip(turns, length)
-    for start in range(0, n, length):
-        for j in range(quarter):
-            r1, i1, r2, i2, r3, i3 = _turn(turns, j * skip)
-            a, b, c, d = _four(source, first + (start + j) * step, quarter * step)
-            a, b, c, d = _butterfly(a, b, c, d)
-            b, c, d = _times(b, r2, i2), _times(c, r1, i1), _times(d, r3, i3)
-            _put_four(strip, (start + j) * point, quarter * point, a, b, c, d)
+    point, quarter, skip = point_size(strip), length // 4, _skip(turns, length)
+    for j in range(quarter):
+        r1, i1, r2, i2, r3, i3 = _turn(turns, j * skip)
+        while j < n:
+            a, b, c, d = load_four(source, first + j * step, quarter * step)
+            a, b, c, d = butterfly(a, b, c, d)
+            turned = a, turned_by(b, r2, i2), turned_by(c, r1, i1), turned_by(d, r3, i3)
+            store_four(strip, j * point, quarter * point, turned)
+            j += length
 
 
 @inline
@@ -294,23 +315,14 @@ def _merge(
     strip: Array, target: Array, first: int, step: int, n: int, length: int, turns: Array
 ) -> None:
     """The reverse of `_split`."""
-    point, quarter, skip = _point(strip), length // 4, _skip(turns, length)
-    for start in range(0, n, length):
-        for j in range(quarter):
-            r1, i1, r2, i2, r3, i3 = _turn(turns, j * skip)
-            a, b, c, d = _four(strip, (start + j) * point, quarter * point)
-            b, c, d = _back(b, r2, i2), _back(c, r1, i1), _back(d, r3, i3)
-            a, c, d, b = _butterfly(a, c, b, d)
-            _put_four(target, first + (start + j) * step, quarter * step, a, b, c, d)
-
-
-@inline
-def _pairs(strip: Array, count: int) -> None:
-    point = _point(strip)
-    for at in range(0, count * point, 2 * point):
-        (a, b), (c, d) = _get(strip, at), _get(strip, at + point)
-        _put(strip, at, a + c, b + d)
-        _put(strip, at + point, a - c, b - d)
+    point, quarter, skip = point_size(strip), length // 4, _skip(turns, length)
+    for j in range(quarter):
+        r1, i1, r2, i2, r3, i3 = _turn(turns, j * skip)
+        while j < n:
+            a, b, c, d = load_four(strip, j * point, quarter * point)
+            turned = a, turned_back(b, r2, i2), turned_back(c, r1, i1), turned_back(d, r3, i3)
+            store_four(target, first + j * step, quarter * step, butterfly_back(turned))
+            j += length
 
 
 @inline
@@ -331,64 +343,11 @@ def _factor(inner: Array, block: int, k: int, n: int) -> Lanes:
 
 @inline
 def _prefetch_point(array: Array, at: int) -> None:
-    for line in range(0, _point(array), lanes.width(array)):
+    for line in range(0, point_size(array), lanes.width(array)):
         lanes.prefetch(array, at + line)
 
 
 @inline
-def _butterfly(a: _Point, b: _Point, c: _Point, d: _Point) -> tuple[_Point, _Point, _Point, _Point]:
-    """The transform of four points, at the wavenumbers 0, 2, 1 and 3."""
-    er, ei, fr, fi = a[0] + c[0], a[1] + c[1], a[0] - c[0], a[1] - c[1]
-    gr, gi, hr, hi = b[0] + d[0], b[1] + d[1], b[0] - d[0], b[1] - d[1]
-    return (er + gr, ei + gi), (er - gr, ei - gi), (fr + hi, fi - hr), (fr - hi, fi + hr)
-
-
-@inline
 def _turn(turns: Array, k: int) -> tuple[float, float, float, float, float, float]:
-    j = np.uint64(k)
+    j = _index(k)
     return turns[j, 0], turns[j, 1], turns[j, 2], turns[j, 3], turns[j, 4], turns[j, 5]
-
-
-@inline
-def _times(z: _Point, real: float, imaginary: float) -> _Point:
-    return z[0] * real - z[1] * imaginary, z[1] * real + z[0] * imaginary
-
-
-@inline
-def _back(z: _Point, real: float, imaginary: float) -> _Point:
-    return z[0] * real + z[1] * imaginary, z[1] * real - z[0] * imaginary
-
-
-@inline
-def _point(array: Array) -> int:
-    """How many numbers a point has."""
-    return int(2 * lanes.register_width(array))
-
-
-@inline
-def _get(array: Array, at: int) -> _Point:
-    return load_register(array, at), load_register(array, at + lanes.register_width(array))
-
-
-@inline
-def _put(array: Array, at: int, real: Lanes, imaginary: Lanes) -> None:
-    store_register(array, at, real)
-    store_register(array, at + lanes.register_width(array), imaginary)
-
-
-@inline
-def _four(array: Array, at: int, step: int) -> tuple[_Point, _Point, _Point, _Point]:
-    return (
-        _get(array, at),
-        _get(array, at + step),
-        _get(array, at + 2 * step),
-        _get(array, at + 3 * step),
-    )
-
-
-@inline
-def _put_four(array: Array, at: int, step: int, a: _Point, b: _Point, c: _Point, d: _Point) -> None:
-    _put(array, at, a[0], a[1])
-    _put(array, at + step, b[0], b[1])
-    _put(array, at + 2 * step, c[0], c[1])
-    _put(array, at + 3 * step, d[0], d[1])

@@ -20,6 +20,7 @@ import numpy as np
 
 from hpcpf.kernels import lanes
 from hpcpf.kernels.arrays import Array, aligned
+from hpcpf.kernels.rows import totals
 from hpcpf.kernels.threads import bands, spread
 from hpcpf.numerics import strip_kernels as kernels
 from hpcpf.numerics.padding import HALO, with_halo
@@ -91,14 +92,14 @@ class Strips:
         `white` is laid out as `numerics.covariance` describes. With `lattices` add L (ξ + v), where
         v = Lᵀ x for the x that is zero but for those values. Returns ½ (|ξ + v|² − |ξ|²).
         """
-        growth = np.zeros((len(fields), self._count))
+        growth = np.empty((len(fields), self._count))
         for first in range(0, len(fields), len(self.work)):
             stack, rows = slice(first, first + len(self.work)), 0
             if lattices is not None:
                 _, rows, columns = lattices.shape
                 self._from_rows(lattices[stack], 0, (rows, columns), self._lattice_work)
             self._add_stack(white[stack], amplitudes, rows, fields[stack], growth[stack])
-        return np.asarray(growth.sum(axis=1))
+        return totals(growth)
 
     def _add_stack(
         self, white: Array, amplitudes: Table, lattice_rows: int, fields: Array, growth: Array

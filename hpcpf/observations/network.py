@@ -238,6 +238,12 @@ class Network:
             return _pick(states, self._picked)
         return _sample(states, self.elements, self.weights)
 
+    def departures(self, states: Array, values: Array, weights: Array, factor: float) -> Array:
+        """(values − H x) · weights · factor. It may be in the precision of `states`."""
+        if self._picked is not None and not self.inverse:
+            return _picked_departures(states, self._picked, values, weights, factor)
+        return (values - self.sample(states)) * weights * factor
+
     @cached_property
     def _picked(self) -> np.ndarray | None:
         """Each observation's element, if none reads more than one."""
@@ -290,6 +296,17 @@ def _pick(states: Array, elements: np.ndarray) -> Array:
         for j in range(len(elements)):
             values[row, j] = states[row, elements[j]]
     return values
+
+
+@kernel
+def _picked_departures(
+    states: Array, elements: np.ndarray, values: Array, weights: Array, factor: float
+) -> Array:
+    departures = np.empty((len(states), len(elements)), states.dtype)
+    for row in range(len(states)):
+        for j in range(len(elements)):
+            departures[row, j] = (values[j] - states[row, elements[j]]) * weights[j] * factor
+    return departures
 
 
 @kernel

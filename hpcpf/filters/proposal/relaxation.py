@@ -100,15 +100,18 @@ class Relaxation(ResamplingFilter):
                 f"end, and is lowered to about {self.relaxation / gain:.1g}. Set it to that or less"
             )
 
+        values, errors = cycle.observations.values, observer.errors
+
         def steer(states: Array, step: int, room: Array) -> Shift | None:
             number = (step - steps.start + spare) // length
             if (tau := taus[number] * (1 if number else first)) <= 0:
                 return None
-            sampled = observer.network.sample(states)
-            pull = observer.errors.solve(
-                cycle.observations.values - observer.operator.function(sampled)
-            )
-            pull *= float(tau) * rate
+            strength = float(tau) * rate
+            if not observer.operator.derivative and errors.independent:
+                pull = observer.network.departures(states, values, errors.precision, strength)
+            else:
+                sampled = observer.network.sample(states)
+                pull = errors.solve(values - observer.operator.function(sampled)) * strength
             if observer.operator.derivative:
                 slopes = observer.operator.derivative(sampled)
                 gains = gain * slopes**2
