@@ -34,16 +34,6 @@ def series(coefficients: tuple[float, ...], x: float) -> float:
 
 
 @inline
-def series_of_lanes(coefficients: tuple[float, ...], x: Lanes) -> Lanes:
-    """In the precision of x. A float32 needs only the lowest three fifths of the terms."""
-    first = 2 * len(coefficients) // 5 if isinstance(lanes.lane(x, 0), np.float32) else 0
-    total = coefficients[first] * x + coefficients[first + 1]
-    for k in range(first + 2, len(coefficients)):
-        total = total * x + coefficients[k]
-    return total
-
-
-@inline
 def log(x: float) -> float:
     """For positive x = 2^e m with √½ ≤ m < √2, it is e log 2 + 2 atanh s, s = (m − 1)/(m + 1)."""
     bits = np.float64(x).view(_u64) + (_ONE - _ROOT_HALF)
@@ -60,12 +50,6 @@ def binary_parts_of_lanes(x: Lanes) -> tuple[Lanes, Lanes]:
     exponent = lanes.reinterpret(bits >> 52 | _WHOLE) - (2.0**52 + 1023)
     f = lanes.reinterpret((bits & _MANTISSA) + _ROOT_HALF) - 1.0
     return exponent, f / (f + 2.0)
-
-
-@inline
-def log_of_lanes(exponent: Lanes, s: Lanes) -> Lanes:
-    """From those parts, in their precision."""
-    return exponent * math.log(2.0) + 2.0 * s * series_of_lanes(_ATANH, s * s)
 
 
 @inline

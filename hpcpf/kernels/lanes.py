@@ -277,12 +277,14 @@ floor, sqrt = _elementwise("floor"), _elementwise("sqrt")
 
 
 @intrinsic
-def positive_part(_: Any, vector: Any) -> Any:
-    def emit(context: Any, builder: Any, lanes: Any) -> Any:
-        zero = lanes.type(None)
-        return builder.select(builder.fcmp_ordered(">", lanes, zero), lanes, zero)
+def larger(_: Any, vector: Any, other: Any) -> Any:
+    """In each lane, and `other` beside NaN. That may be a number."""
 
-    return _define(vector, (vector,), emit)
+    def emit(context: Any, builder: Any, a: Any, b: Any) -> Any:
+        b = _widen(context, builder, b, other, vector)
+        return builder.select(builder.fcmp_ordered(">", a, b), a, b)
+
+    return _define(vector, (vector, other), emit)
 
 
 @intrinsic

@@ -9,20 +9,14 @@ the Box–Muller transform, with series for the logarithm and sine so that the l
 import hashlib
 import math
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cache, lru_cache
 
 import numpy as np
 
 from hpcpf.kernels import lanes
-from hpcpf.kernels.arrays import Array, Indices
+from hpcpf.kernels.arrays import Array, Indices, aligned
 from hpcpf.kernels.compiled import inline, kernel
-from hpcpf.kernels.elementary import (
-    binary_parts_of_lanes,
-    log,
-    log_of_lanes,
-    series,
-    series_of_lanes,
-)
+from hpcpf.kernels.elementary import binary_parts_of_lanes, log, series
 from hpcpf.kernels.lanes import Lanes
 from hpcpf.kernels.threads import bands, spread
 
@@ -42,6 +36,8 @@ _ROUNDS, _KEY_STEPS = 10, (_u64(0x9E3779B9), _u64(0xBB67AE85))
 # Taylor coefficients, highest first, enough for double precision on the reduced ranges.
 _SINE = tuple((-1) ** k / math.factorial(2 * k + 1) for k in reversed(range(11)))
 _COSINE = tuple((-1) ** k / math.factorial(2 * k) for k in reversed(range(11)))
+#: How many terms the economised series need in each precision: logarithm, sine and cosine.
+_DOUBLE_TERMS, _SINGLE_TERMS = (8, 8, 9), (4, 5, 5)
 
 
 @dataclass(frozen=True)
@@ -62,8 +58,8 @@ class Stream:
         if size <= _SHORT:
             _fill_short_rows(key, time, indices, out)
         else:
-            counters = bands((size + 1) // 2, 2)
-            spread(lambda b: _fill_normal(key, time, indices, out, b.start, b.stop), counters)
+            counters, given = bands((size + 1) // 2, 2), (key, time, indices, _terms(out.dtype))
+            spread(lambda b: _fill_normal(*given, out, b.start, b.stop), counters)
         return out
 
     def uniform(self, time: int, rows: Rows, size: int) -> Array:
@@ -89,6 +85,33 @@ def _key_of(seed: int, purpose: str) -> np.uint64:
 
 def _indices(rows: Rows) -> Indices:
     return np.arange(rows.start, rows.stop) if isinstance(rows, range) else rows
+
+
+@cache
+def _terms(precision: np.dtype) -> Array:
+    """The series of `_fill_normal` one after another, with each coefficient in a whole register.
+
+    They give −4 atanh(s)/s from s², and √2 sin(πt)/t and √2 cos(πt) from t², for |t| < ½.
+    """
+    k, largest_s = np.arange(10, -1, -1), 3 - 2 * math.sqrt(2)
+    logarithm, sine, cosine = _DOUBLE_TERMS if precision == np.float64 else _SINGLE_TERMS
+    terms = [
+        _economised(-4 / (2 * k + 1), largest_s**2, logarithm),
+        _economised(math.sqrt(2) * np.pi ** (2 * k + 1) * _SINE, 0.25, sine),
+        _economised(math.sqrt(2) * np.pi ** (2 * k) * _COSINE, 0.25, cosine),
+    ]
+    width = lanes.REGISTER_BITS // 8 // precision.itemsize
+    table = aligned((logarithm + sine + cosine, width), precision)
+    table[:] = np.concatenate(terms)[:, None]
+    return table
+
+
+def _economised(coefficients: Array, end: float, count: int) -> Array:
+    """Fewer for nearly the same polynomial on [0, end], by taking away Chebyshev's polynomials."""
+    while (degree := len(coefficients) - 1) >= count:
+        roots = end * np.cos(np.pi * (np.arange(degree) + 0.5) / (2 * degree)) ** 2
+        coefficients = (coefficients - coefficients[0] * np.poly(roots))[1:]
+    return coefficients
 
 
 @inline
@@ -154,7 +177,7 @@ def _box_muller(logarithm: float, turn: float) -> tuple[float, float]:
 
 @kernel
 def _fill_normal(
-    key: np.uint64, time: int, rows: Indices, out: Array, start: int, end: int
+    key: np.uint64, time: int, rows: Indices, terms: Array, out: Array, start: int, end: int
 ) -> None:
     """The transform of `_fill_uniform`'s pairs, for some counters, in the precision of `out`.
 
@@ -170,15 +193,38 @@ def _fill_normal(
                 words, more = _philox_twice(key, positions, positions + apart, owner, time)
                 _reduce(words, work, j)
                 _reduce(more, work, j + apart)
-            for j in range(0, count, width):
-                exponent, s = lanes.load_register(work, j), lanes.load_register(work, _SHORT + j)
-                radius = lanes.sqrt(-2.0 * log_of_lanes(exponent, s))
-                half_angle = math.pi * lanes.load_register(work, 2 * _SHORT + j)
-                sine = half_angle * series_of_lanes(_SINE, half_angle * half_angle)
-                cosine = series_of_lanes(_COSINE, half_angle * half_angle)
-                first, left = row * size + at + j, size - half - at - j
-                lanes.store(out, first, radius * (1.0 - 2.0 * sine * sine), count - j)
-                lanes.store(out, first + half, radius * 2.0 * sine * cosine, min(count - j, left))
+            # In a row of odd length the last counter has no second value.
+            first, seconds = row * size + at, min(count, size - half - at)
+            whole = seconds // width * width
+            for j in range(0, whole, width):
+                x, y = _normals(work, j, terms)
+                lanes.store_register(out, first + j, x)
+                lanes.store_register(out, first + half + j, y)
+            if whole < count:
+                x, y = _normals(work, whole, terms)
+                lanes.store(out, first + whole, x, count - whole)
+                lanes.store(out, first + half + whole, y, seconds - whole)
+
+
+@inline
+def _normals(work: Array, at: int, terms: Array) -> tuple[Lanes, Lanes]:
+    """`_box_muller` for a register of what `_reduce` has kept."""
+    exponent, s = lanes.load_register(work, at), lanes.load_register(work, _SHORT + at)
+    turn, is_double = lanes.load_register(work, 2 * _SHORT + at), lanes.width(work) == 8
+    logarithms, sines, cosines = _DOUBLE_TERMS if is_double else _SINGLE_TERMS
+    radius = lanes.sqrt(s * _series(terms, 0, logarithms, s * s) - 2 * math.log(2.0) * exponent)
+    sine = turn * _series(terms, logarithms, sines, turn * turn)
+    cosine = _series(terms, logarithms + sines, cosines, turn * turn)
+    return radius - radius * sine * sine, radius * sine * cosine
+
+
+@inline
+def _series(terms: Array, first: int, count: int, x: Lanes) -> Lanes:
+    width = lanes.register_width(terms)
+    total = lanes.load_register(terms, first * width)
+    for k in range(first + 1, first + count):
+        total = total * x + lanes.load_register(terms, k * width)
+    return total
 
 
 @inline

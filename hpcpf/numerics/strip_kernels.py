@@ -1,7 +1,7 @@
-"""The transforms of `strips`. Each kernel takes some rows, or some strips, of every field in a stack.
+"""The transforms of `strips`. A kernel takes some rows or strips of every field in a stack.
 
-A strip is a run of points, as `butterflies` has them. Forward transforms leave
-their wavenumbers in bit-reversed `order` and inverse ones take them so, which spares all reordering.
+A strip is a run of points, as `butterflies` has them. Forward transforms leave their wavenumbers
+in bit-reversed `order` and inverse ones take them so, which spares all reordering.
 `turns` has exp(−2πi k m/n) for k up to n/4, and m = 1, 2 and 3.
 """
 
@@ -184,7 +184,7 @@ def _white_waves(white: Array, start: int) -> Point:
 
 @kernel
 def _part_edges(strip: Array, order: Indices, repeats: int, edge: Array) -> None:
-    """Hartley's transforms of the two edges, real plus imaginary parts, from lane 0 of a spectrum."""
+    """Both edges' Hartley transforms, real plus imaginary parts, from a spectrum's lane 0."""
     n, w = len(order), point_size(strip) // 2
     for k in range(n):
         own = order[_index(k * repeats & n - 1)] * 2 * w

@@ -2,8 +2,9 @@ import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
 
-from hpcpf.models.advection import advect, with_halo, wrap
+from hpcpf.models.advection import advect
 from hpcpf.models.vorticity import Vorticity
+from hpcpf.numerics.padding import with_halo, wrap
 
 
 def coordinates(size):
@@ -29,9 +30,9 @@ def orders(errors):
 def carried(tracer, stream):
     size, out = len(tracer), np.empty_like(tracer)
     padded = [with_halo(size, tracer.dtype) for _ in range(2)]
-    wrap(tracer, padded[0], 0, size)
-    wrap(stream, padded[1], 0, size)
-    advect(*padded, out, 0, size)
+    wrap(tracer[None], padded[0], 0, size)
+    wrap(stream[None], padded[1], 0, size)
+    advect(*padded, out[None], 0, size)
     return out
 
 

@@ -107,7 +107,7 @@ class Relaxation(ResamplingFilter):
             if (tau := taus[number] * (1 if number else first)) <= 0:
                 return None
             strength = float(tau) * rate
-            if not observer.operator.derivative and errors.independent:
+            if observer.operator.linear and errors.independent:
                 pull = observer.network.departures(states, values, errors.precision, strength)
             else:
                 sampled = observer.network.sample(states)
