@@ -70,7 +70,8 @@ class Vorticity:
     def step(self, states: Array, time: float) -> None:
         """Works in the precision of `states`."""
         stepper = _stepper(self.size, self.dt, states.dtype, self.time_order)
-        fields, height = states.reshape(-1, self.size, self.size), stack_height(self.size)
+        fields = states.reshape(-1, self.size, self.size)
+        height = stack_height(self.size) if fields.flags.c_contiguous else 1
         for first in range(0, len(fields), height):
             stepper.step(fields[first : first + height])
 

@@ -22,8 +22,9 @@ def test_single_precision_has_the_same_bits_on_any_ranks(groups, folder):
     assert results(folder / "1") == results(folder / "3") == results(folder / "5")
 
 
-def test_threads_change_no_bit(tmp_path):
-    large = sets("model.size=400", "ensemble.size=2", "observations.every=3", "run.cycles=1")
+@pytest.mark.parametrize("size", [400, 512])
+def test_threads_change_no_bit(tmp_path, size):
+    large = sets(f"model.size={size}", "ensemble.size=2", "observations.every=3", "run.cycles=1")
     for threads in "13":
         env = {"OMP_NUM_THREADS": threads}
         done = launch("run", "smoke", "-o", tmp_path / threads, *large, env=env)
@@ -76,6 +77,7 @@ sys.exit(pytest.main(["-q", "-p", "no:cacheprovider", "-m", "not slow", *sys.arg
 """
     files = [
         "numerics/test_strips.py",
+        "numerics/test_random.py",
         "numerics/test_small_algebra.py",
         "models/test_vorticity.py",
     ]

@@ -87,3 +87,13 @@ def test_a_particles_bits_do_not_depend_on_its_stack(size, kind):
     together = advanced(slice(None))
     np.testing.assert_array_equal(together, np.vstack([advanced([k]) for k in range(11)]))
     assert np.isfinite(np.delete(together, 3, axis=0)).all()
+
+
+def test_rows_that_are_parts_of_longer_ones_are_stepped_in_place():
+    noise, model = covariance.soar(torus(64, 64), 1, 2), vorticity.Vorticity(64)
+    longer, white = np.random.default_rng(0).normal(size=(2, 3, 64**2 + 5))
+    alone = longer[:, :-5].copy()
+    for states in (alone, longer[:, :-5]):
+        model.step(states, 0.0)
+        noise.add_root(white[:, :-5], states)
+    np.testing.assert_array_equal(longer[:, :-5], alone)
