@@ -3,8 +3,10 @@
 import numpy as np
 import pytest
 
+from hpcpf.filters.columns import anomalies
 from hpcpf.filters.kalman.etkf import square_root_analysis
 from hpcpf.filters.transform.base import Evidence
+from hpcpf.filters.tuning import cross_validation
 from hpcpf.filters.views import TaperedView
 
 #: particles, the observations that each site sees, and rows
@@ -99,3 +101,14 @@ def test_a_prediction_that_is_no_number_spoils_the_sites_that_see_it(regime):
     evidence.departures[spoilt, 1] = np.nan
     analysis = square_root_analysis(evidence, values)
     assert np.isnan(analysis[tapers[:, spoilt] > 0]).all()
+
+
+@pytest.mark.parametrize("size", [30, 150])
+def test_cross_validation_in_a_large_ensemble_equals_that_by_inverses(monkeypatch, size):
+    rng = np.random.default_rng(0)
+    rows = anomalies(rng.normal(size=(size + 1, 140)).cumsum(axis=0))
+    weights = rng.random((3, size)) * (rng.random((3, size)) < [[0], [0.5], [1]])
+    arguments = rows[0], rows[1:] / 10, weights, lambda tapers, _: tapers
+    found = cross_validation.left_out_errors(*arguments)
+    monkeypatch.setattr(cross_validation, "SMALL_MATRIX", 140)
+    np.testing.assert_allclose(found, cross_validation.left_out_errors(*arguments), atol=1e-10)

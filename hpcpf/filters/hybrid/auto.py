@@ -31,7 +31,7 @@ from hpcpf.filters.shared_options import ROTATE
 from hpcpf.filters.traits import Trait
 from hpcpf.filters.transform.base import Evidence
 from hpcpf.filters.tuning.radius import saturation_of
-from hpcpf.filters.views import SMALL_ENSEMBLE, TaperedView
+from hpcpf.filters.views import TaperedView
 from hpcpf.kernels.arrays import Array
 from hpcpf.kernels.compiled import kernel
 from hpcpf.kernels.elementary import total
@@ -164,7 +164,7 @@ class _MeasuredView(TaperedView):
             fitted = self.found_fitted
         elif self.found_roots is not None:
             fitted = count - np.einsum("sij,sij->s", self.found_roots, self.found_roots)
-        elif self.grams is not None and count <= SMALL_ENSEMBLE:
+        elif self.grams is not None:
             fitted = count - inverse_traces(self.grams)
         else:
             fitted = self.fitted(spread)

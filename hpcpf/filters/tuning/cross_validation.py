@@ -27,6 +27,7 @@ from hpcpf.filters.tuning.survey import Survey
 from hpcpf.geometry.layout import Heights
 from hpcpf.geometry.tapers import taper
 from hpcpf.kernels.arrays import Array, Indices
+from hpcpf.numerics.roots import SMALL_MATRIX, inverse_factor
 from hpcpf.observations.shares import share_out
 from hpcpf.parallel.holding import Holding
 
@@ -142,10 +143,29 @@ def left_out_errors(
     weights = regulated(weights, variances) / np.maximum(variances / _SHARPEST, 1)
     if not np.isfinite(variances).all():
         return np.zeros(len(weights))
+    if count > SMALL_MATRIX:
+        return np.log([_left_out_error(x, y[w > 0], w[w > 0]) / (x @ x) for w in weights])
     inverses = np.linalg.inv(np.eye(count) + (y.T * weights[:, None]) @ y)
     b, left = inverses @ x, (np.trace(inverses, axis1=1, axis2=2) - 1) / (count - 1)
     errors = (b * b).sum(axis=1) / left**2 + ((weights * (b @ y.T)) ** 2).sum(axis=1)
     return np.asarray(np.log(errors / (x @ x)))
+
+
+def _left_out_error(x: Array, y: Array, weights: Array) -> float:
+    """One such error in a large ensemble, from the smaller of Sᵀ S and S Sᵀ, with S = √ρ Y."""
+    if not len(y):
+        return float(x @ x)
+    count, rooted = len(x), np.sqrt(weights[:, None]) * y
+    if len(y) < count:
+        factor = inverse_factor(rooted @ rooted.T)
+        seen = factor @ (rooted @ x) @ factor
+        b = x - seen @ rooted
+    else:
+        factor = inverse_factor(rooted.T @ rooted)
+        b = factor @ x @ factor
+        seen = rooted @ b
+    left = (count - len(factor) + (factor**2).sum() - 1) / (count - 1)
+    return float(b @ b / left**2 + weights @ seen**2)
 
 
 def _tapers(kind: str, distances: Array, own: Array, tried: Array) -> Array:
