@@ -99,7 +99,7 @@ def print_floor(size: int, steps: int, planning: float, turns: int) -> None:
     columns, small = [], size // 4
     for precision in PRECISIONS:
         arrays, known = np.zeros((ARRAYS, size, size), precision), parts(size, precision)
-        timers = {
+        timers: dict[str, Timer] = {
             "large": best_transform(size, precision, planning),
             "small": best_transform(size // 2, precision, planning),
             "memory": timer(partial(np.negative, arrays, arrays)),

@@ -54,10 +54,9 @@ class Exchange:
     def of(cls, ranks: int, sources: Any, targets: Any, sizes: Any, times: float = 1) -> "Exchange":
         sources, targets, sizes = np.broadcast_arrays(sources, targets, sizes)
         real = (sources != targets) & (sizes > 0)
-        handled, moved = (
-            sum(np.bincount(ends[real], weights, ranks) for ends in (sources, targets))
-            for weights in (None, sizes[real])
-        )
+        ends = np.concatenate([sources[real], targets[real]])
+        handled = np.bincount(ends, minlength=ranks).astype(float)
+        moved = np.bincount(ends, np.tile(sizes[real], 2), ranks).astype(float)
         return cls(int(real.sum()), float(sizes[real].sum()), handled, moved, times)
 
     @classmethod
@@ -124,16 +123,16 @@ class Messages:
     def _of_local(self) -> list[Exchange]:
         """The halos, and the observed values for the filter and for the scores."""
         layout, method, domain = self.experiment.layout, self.experiment.filter, self.domain
+        assert isinstance(method, Localized)
         reach = method.radius + method.site_margin() * math.sqrt(len(layout.names))
         network = self.experiment.observations.draw_network(layout, np.random.default_rng(0))
         shares = by_rank(domain, near_tiles(layout.space, domain, network.places, reach))
         owners, wanted = domain.owners(network.elements[:, 0]), np.array(list(map(len, shares)))
         pairs = owners[np.concatenate(shares)] * self.ranks + np.arange(self.ranks).repeat(wanted)
         pairs, lengths = np.unique(pairs, return_counts=True)
+        sources, targets = divmod(pairs, self.ranks)
         return [
-            Exchange.of(
-                self.ranks, *divmod(pairs, self.ranks), 8 * domain.particles.count * lengths
-            ),
+            Exchange.of(self.ranks, sources, targets, 8 * domain.particles.count * lengths),
             Exchange.on_tree(8 * wanted),
             Exchange.on_tree(8 * np.bincount(owners, minlength=self.ranks)),
         ]
@@ -141,11 +140,12 @@ class Messages:
     def _of_resampling(self) -> list[Exchange]:
         experiment, rng, found = self.experiment, np.random.default_rng(0), []
         count, state = experiment.ensemble.size, 8 * experiment.layout.state_size
+        assert isinstance(experiment.filter, EquivalentWeights)
         for _ in range(DRAWS):
             kept = rng.permutation(count) < round(experiment.filter.keep * count)
             moves = _copies(self.domain.particles, ancestors_of(systematic(1.0 * kept, rng)))
-            pairs, copies = np.unique(moves, axis=1, return_counts=True)
-            found.append(Exchange.of(self.ranks, *pairs, state * copies, 1 / DRAWS))
+            (sources, targets), copies = np.unique(moves, axis=1, return_counts=True)
+            found.append(Exchange.of(self.ranks, sources, targets, state * copies, 1 / DRAWS))
         return found
 
 

@@ -64,11 +64,12 @@ class Costs:
         def growth(find: Callable[[Any], float]) -> float:
             return max(0.0, find(long) - find(short)) / cycles
 
-        seconds = {
-            phase: growth(lambda run, k=phase: run["timers"][k]) * long["ranks"] / particles
-            for phase in ("forecast", "analysis", "scores")
-        }
-        seconds["truth"] = growth(lambda run: run["timers"]["truth"]) * long["ranks"]
+        def spent(phase: str) -> float:
+            """By all ranks together."""
+            return float(growth(lambda run: run["timers"][phase]) * long["ranks"])
+
+        seconds = {phase: spent(phase) / particles for phase in ("forecast", "analysis", "scores")}
+        seconds["truth"] = spent("truth")
         seconds["output"] = growth(lambda run: run["by_rank"][0]["seconds"]["output"])
         return cls(
             seconds | _writing_seconds(experiment),

@@ -104,7 +104,8 @@ class Study:
             f"checkpoint every {a.checkpoint_every} cycles. The last column is for a processor "
             f"{a.faster:g} times as fast.\n\nMeasured milliseconds: {times}.\n"
         )
-        rows, faster = [], []
+        rows: list[dict[str, float]] = []
+        faster: list[dict[str, float]] = []
         counts = [2**k for k in range(3, 13) if 2**k <= a.projected_particles]
         for ranks in (*counts, a.projected_particles + 1):  # the last has one for the truth
             counted = messages.Messages(large, ranks)

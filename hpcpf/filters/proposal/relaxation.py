@@ -157,7 +157,7 @@ class LastStep(Relaxation):
 
         log_ratio, columns = cycle.require_forecaster().complete(ensemble, cycle, legs, with_error)
         if columns is not None:
-            cycle.once(_AHEAD, list).append(_Ahead(parts, columns))
+            cycle.once(_AHEAD, list[_Ahead]).append(_Ahead(parts, columns))
         return np.zeros(ensemble.size) if log_ratio is None else log_ratio
 
     def unbroken_warnings(self) -> list[str]:
