@@ -143,7 +143,9 @@ class Messages:
         assert isinstance(experiment.filter, EquivalentWeights)
         for _ in range(DRAWS):
             kept = rng.permutation(count) < round(experiment.filter.keep * count)
-            moves = _copies(self.domain.particles, ancestors_of(systematic(1.0 * kept, rng)))
+            moves = _copies(
+                self.domain.particles, ancestors_of(systematic(kept.astype(float), rng))
+            )
             (sources, targets), copies = np.unique(moves, axis=1, return_counts=True)
             found.append(Exchange.of(self.ranks, sources, targets, state * copies, 1 / DRAWS))
         return found

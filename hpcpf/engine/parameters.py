@@ -19,7 +19,7 @@ from hpcpf.filters.local.parameters import update_by_regions
 from hpcpf.filters.resampling import resample
 from hpcpf.filters.traits import Trait
 from hpcpf.geometry.layout import PARAMETERS, Field
-from hpcpf.geometry.points import Stations
+from hpcpf.geometry.stations import Stations
 from hpcpf.kernels.arrays import Array
 from hpcpf.models.parameters import Parameters
 from hpcpf.numerics.weights import unbiasing_factor

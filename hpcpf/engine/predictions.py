@@ -21,7 +21,7 @@ from hpcpf.filters.features import MET_BY_PREDICTIONS, Feature
 from hpcpf.filters.needs import Need
 from hpcpf.geometry.layout import Field
 from hpcpf.geometry.levels import Levels
-from hpcpf.geometry.points import Stations
+from hpcpf.geometry.stations import Stations
 from hpcpf.kernels.arrays import Array, Indices, Mask
 from hpcpf.models.dynamics import Dynamics
 from hpcpf.observations.batch import Observations, Observer

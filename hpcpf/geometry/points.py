@@ -24,8 +24,6 @@ from hpcpf.kernels.arrays import Array, Indices, Mask
 #: In local spacings: how far a corner of a triangle, or a point that stands alone, may lie.
 _CORNER_REACH, _NEAREST_REACH = 2.5, 0.75
 _TILE_POINTS, _SAMPLED_POINTS = 192, 2000
-#: Stations crowd if there are more than the first, and more than the second for each point.
-_CROWD, _CROWDING = 10_000, 8
 
 
 @dataclass
@@ -383,29 +381,6 @@ class Scattered(PointSet):
     @cached_property
     def _centres(self) -> Any:
         return _tree(self.places[self.triangles].mean(axis=1))
-
-
-class Stations(PointSet):
-    """The places of some observations, among which nothing is interpolated."""
-
-    regular, kind, dimensions = False, "list of observations", ("observation",)
-
-    def __init__(
-        self, places: Array, space: Space, names: tuple[str, ...], points: int = 0
-    ) -> None:
-        """If they crowd on a state of so few `points`, they share analyses in larger tiles."""
-        self._places, self.space, self.names = places, space, names
-        if points and len(places) > max(_CROWD, _CROWDING * points):
-            self.tile_points *= _CROWDING
-        self.shape, self.grid = (len(places),), Grid(len(places))
-
-    @property
-    def places(self) -> Array:
-        return self._places
-
-    @property
-    def placed(self) -> Mask:
-        return np.ones(self.size, bool)
 
 
 def _tree(places: Array) -> Any:

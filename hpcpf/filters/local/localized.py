@@ -29,8 +29,9 @@ from hpcpf.filters.transform.base import Evidence, Revision, Transform, unrevise
 from hpcpf.filters.views import SMALL_ENSEMBLE, TaperedView
 from hpcpf.geometry.grid import Grid
 from hpcpf.geometry.layout import Heights
-from hpcpf.geometry.points import PointSet, Stations
+from hpcpf.geometry.points import PointSet
 from hpcpf.geometry.space import Space
+from hpcpf.geometry.stations import Stations
 from hpcpf.geometry.tiles import Tile
 from hpcpf.kernels.arrays import Array, Indices
 from hpcpf.kernels.compiled import kernel
