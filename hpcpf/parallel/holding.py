@@ -59,7 +59,7 @@ class Holding:
 
     def largest(self, values: Array) -> float:
         """NaN is passed over. Of no values it is −∞."""
-        own = np.fmax.reduce(values, None, initial=-np.inf)
+        own = np.fmax.reduce(values, None, float, initial=-np.inf)
         return float(self.comm.allgather(np.array([own]), np.ones(self.comm.size, np.int64)).max())
 
     def distinct(self, values: Indices) -> Indices:

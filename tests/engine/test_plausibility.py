@@ -64,6 +64,12 @@ def warnings_of(folder, rows=(ROW,), radius=3000):
             lambda f: (f / "member_07.nc").symlink_to("member_02.nc"),
             "member_07.nc has the same values",
         ),
+        (
+            lambda f: [
+                shutil.copy(f / f"member_0{k}.nc", f / f"member_0{k + 3}.nc") for k in (1, 2)
+            ],
+            "member_01.nc, so the spread is too small. Check that it is not a copy. Others are",
+        ),
         (lambda f: save(f / "member_03.nc", VALUES[2] + 273), "member_03.nc is"),
         (lambda f: save(f / "member_03.nc", 0 * VALUES[2]), "member_03.nc is"),
     ],

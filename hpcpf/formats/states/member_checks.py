@@ -53,10 +53,11 @@ def odd_values(
         return [ALL_THE_SAME]
     warnings = []
     if not copies_expected and (copies := [k for k, key in enumerate(keys) if first[key] != k]):
+        others = [origin(k) for k in copies[1:]]
+        more = f". Others are repeated too: {some_of(others)}" if others else ""
         warnings.append(
-            f"{some_of([origin(k) for k in copies])} has the same values as "
-            f"{origin(first[keys[copies[0]]])}, so the spread is too small. Check that it is not "
-            "a copy"
+            f"{origin(copies[0])} has the same values as {origin(first[keys[copies[0]]])}, so the "
+            f"spread is too small. Check that it is not a copy{more}"
         )
     if ensemble.size <= 3:  # too few for one to stand out
         return warnings
