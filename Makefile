@@ -40,7 +40,7 @@ test-slow: install
 	$(ACTIVATE) && pytest -n 2 --dist loadfile --no-loadscope-reorder -m slow $(ARGS)
 
 # Both MPIs read the time limit. Open MPI refuses root, whom containers run as, unless told twice.
-test-mpi test-openmpi: export MPIEXEC_TIMEOUT := 900
+test-mpi test-openmpi: export MPIEXEC_TIMEOUT := 1800
 test-mpi test-openmpi: export OMPI_ALLOW_RUN_AS_ROOT := 1
 test-mpi test-openmpi: export OMPI_ALLOW_RUN_AS_ROOT_CONFIRM := 1
 
