@@ -276,6 +276,25 @@ def _elementwise(name: str) -> Any:
 floor, sqrt = _elementwise("floor"), _elementwise("sqrt")
 
 
+def polynomial(double: int, single: int) -> Any:
+    """Horner's rule with so many terms in each precision. Each is a register, from `first` on."""
+
+    @intrinsic
+    def evaluate(_: Any, terms: Any, first: Any, x: Any) -> Any:
+        def emit(context: Any, builder: Any, array: Any, row: Any, at: Any) -> Any:
+            start = builder.mul(row, _I64(x.count))
+            top, total = _address(context, builder, array, terms, start, x.bits), None
+            for k in range(double if x.dtype == types.float64 else single):
+                term = builder.load(builder.gep(top, [_I64(k)]), align=1)
+                product = total and builder.fmul(total, at, flags=("contract",))
+                total = builder.fadd(product, term, flags=("contract",)) if total else term
+            return total
+
+        return _define(x, (terms, types.int64, x), emit)
+
+    return evaluate
+
+
 @intrinsic
 def larger(_: Any, vector: Any, other: Any) -> Any:
     """In each lane, and `other` beside NaN. That may be a number."""

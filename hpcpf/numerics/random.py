@@ -24,6 +24,7 @@ from hpcpf.kernels.threads import bands, spread
 Rows = range | Indices
 #: Philox's four words, or vectors of them. Bits above the lowest 32 of each are ignored.
 _Words = tuple[Lanes, Lanes, Lanes, Lanes]
+_Four = tuple[_Words, _Words, _Words, _Words]
 
 _SHORT = 256
 _u64 = np.uint64
@@ -38,6 +39,7 @@ _SINE = tuple((-1) ** k / math.factorial(2 * k + 1) for k in reversed(range(11))
 _COSINE = tuple((-1) ** k / math.factorial(2 * k) for k in reversed(range(11)))
 #: How many terms the economised series need in each precision: logarithm, sine and cosine.
 _DOUBLE_TERMS, _SINGLE_TERMS = (8, 8, 9), (4, 5, 5)
+_logarithm, _sine, _cosine = map(lanes.polynomial, _DOUBLE_TERMS, _SINGLE_TERMS)
 
 
 @dataclass(frozen=True)
@@ -127,18 +129,33 @@ def _philox(key: np.uint64, position: int, row: int, time: int) -> tuple[float, 
 
 
 @inline
-def _philox_twice(
-    key: np.uint64, positions: Lanes, others: Lanes, row: int, time: int
-) -> tuple[_Words, _Words]:
-    """The words of two vectors of counters, which take turns so that neither waits for products."""
+def _philox_four_times(key: np.uint64, positions: Lanes, apart: int, row: int, time: int) -> _Four:
+    """The words of four vectors of counters, which take turns so that none waits for products.
+
+    The rounds are written out, since the compiler unrolls no loop for most processors.
+    """
     zero = positions & 0
     b, c, d = zero | _u64(row) & _LOW, zero | _u64(time) & _LOW, zero | _u64(time) >> _HALF
-    x, y = (positions, b, c, d), (others, b, c, d)
-    k0, k1 = key & _LOW, key >> _HALF
-    for _ in range(_ROUNDS):
-        x, y = _round(x, k0, k1), _round(y, k0, k1)
-        k0, k1 = k0 + _KEY_STEPS[0], k1 + _KEY_STEPS[1]
-    return x, y
+    first, second = (positions, b, c, d), (positions + apart, b, c, d)
+    words = first, second, (positions + 2 * apart, b, c, d), (positions + 3 * apart, b, c, d)
+    return _five_rounds(_five_rounds(words, key, 0), key, 5)
+
+
+@inline
+def _five_rounds(words: _Four, key: np.uint64, first: int) -> _Four:
+    words = _round_of_four(words, key, first)
+    words = _round_of_four(words, key, first + 1)
+    words = _round_of_four(words, key, first + 2)
+    words = _round_of_four(words, key, first + 3)
+    return _round_of_four(words, key, first + 4)
+
+
+@inline
+def _round_of_four(words: _Four, key: np.uint64, number: int) -> _Four:
+    k0 = (key & _LOW) + _u64(number) * _KEY_STEPS[0]
+    k1 = (key >> _HALF) + _u64(number) * _KEY_STEPS[1]
+    a, b, c, d = words
+    return _round(a, k0, k1), _round(b, k0, k1), _round(c, k0, k1), _round(d, k0, k1)
 
 
 @inline
@@ -188,11 +205,13 @@ def _fill_normal(
     for row in range(len(out)):
         for at in range(start, end, _SHORT):
             count, owner = min(_SHORT, end - at), rows[row]
-            for j in range(0, count, 2 * apart):
+            for j in range(0, count, 4 * apart):
                 positions = lanes.counting() + (at + j)
-                words, more = _philox_twice(key, positions, positions + apart, owner, time)
-                _reduce(words, work, j)
-                _reduce(more, work, j + apart)
+                a, b, c, d = _philox_four_times(key, positions, apart, owner, time)
+                _reduce(a, work, j)
+                _reduce(b, work, j + apart)
+                _reduce(c, work, j + 2 * apart)
+                _reduce(d, work, j + 3 * apart)
             # In a row of odd length the last counter has no second value.
             first, seconds = row * size + at, min(count, size - half - at)
             whole = seconds // width * width
@@ -211,20 +230,11 @@ def _normals(work: Array, at: int, terms: Array) -> tuple[Lanes, Lanes]:
     """`_box_muller` for a register of what `_reduce` has kept."""
     exponent, s = lanes.load_register(work, at), lanes.load_register(work, _SHORT + at)
     turn, is_double = lanes.load_register(work, 2 * _SHORT + at), lanes.width(work) == 8
-    logarithms, sines, cosines = _DOUBLE_TERMS if is_double else _SINGLE_TERMS
-    radius = lanes.sqrt(s * _series(terms, 0, logarithms, s * s) - 2 * math.log(2.0) * exponent)
-    sine = turn * _series(terms, logarithms, sines, turn * turn)
-    cosine = _series(terms, logarithms + sines, cosines, turn * turn)
+    logarithms, sines, _ = _DOUBLE_TERMS if is_double else _SINGLE_TERMS
+    radius = lanes.sqrt(s * _logarithm(terms, 0, s * s) - 2 * math.log(2.0) * exponent)
+    sine = turn * _sine(terms, logarithms, turn * turn)
+    cosine = _cosine(terms, logarithms + sines, turn * turn)
     return radius - radius * sine * sine, radius * sine * cosine
-
-
-@inline
-def _series(terms: Array, first: int, count: int, x: Lanes) -> Lanes:
-    width = lanes.register_width(terms)
-    total = lanes.load_register(terms, first * width)
-    for k in range(first + 1, first + count):
-        total = total * x + lanes.load_register(terms, k * width)
-    return total
 
 
 @inline
