@@ -32,6 +32,9 @@ PURPOSES = {
     "output": "What a run [writes](output.md), and how often.",
     "prior": "The ensemble's files, for [one analysis](../how-to/analyse.md) or [a program as the "
     "model](../how-to/command.md).",
+    "forcing": "What [drives a model](../how-to/forcing.md) that simulates, or a program.",
+    "forcing.perturb.NAME": "Noise on the forcing's variable NAME, which each member has alone.",
+    "smoother": "[Smoothing over the whole record](../how-to/smoothing.md#over-the-whole-record).",
     "variables.NAME": "Corrections to [what hpcpf finds out](states.md) about the variable NAME.",
     "parameters.NAME": "A model parameter [to estimate](../how-to/parameters.md).",
 }

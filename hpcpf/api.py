@@ -20,7 +20,6 @@ from hpcpf.formats.states.settings import Reading, variable_settings
 from hpcpf.geometry.grid import Grid
 from hpcpf.geometry.layout import Layout
 from hpcpf.kernels.arrays import Array, Indices
-from hpcpf.models.checker import find_faults
 from hpcpf.offline import analysis as offline
 from hpcpf.offline.coordinates import suited_dataset
 from hpcpf.offline.in_memory import ArrayMembers, DatasetMembers
@@ -30,7 +29,7 @@ from hpcpf.parallel.exits import NoEarlyExit
 from hpcpf.parallel.watchdog import watchdog
 from hpcpf.parallel.world import borrowed, launched_ranks
 from hpcpf.settings.analysis import load_analysis
-from hpcpf.settings.experiment import load_on_all, model_of
+from hpcpf.settings.experiment import faults_of_model, load_on_all
 from hpcpf.settings.loading import combine
 from hpcpf.storage.estimates import read_estimates
 from hpcpf.storage.folder import RunFolder
@@ -199,7 +198,7 @@ def check_model(model: type | str, **options: Any) -> list[str]:
     :param options: its options, as in the table `[model]`.
     """
     tables = combine({"model": {"name": model, **options}}, "check_model", ())
-    return find_faults(lambda: model_of(tables).instance)
+    return faults_of_model(tables)
 
 
 def _land(layout: Layout) -> Indices:

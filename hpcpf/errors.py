@@ -30,6 +30,10 @@ class DivergenceError(RunError):
     """The numbers have gone wrong, and would again with the same settings. All ranks raise it."""
 
 
+class ZeroWeightsError(DivergenceError):
+    """No particle has any weight left."""
+
+
 class SolverError(DivergenceError):
     """The same, in one particle or site, of which the other ranks know nothing."""
 
@@ -46,7 +50,7 @@ class Stopped(HpcpfError):
 
 def is_raised_by_all(error: BaseException) -> bool:
     """Whether every rank raises it at the same point, so that they can still work together."""
-    return type(error) in (DivergenceError, MemberError, Stopped)
+    return type(error) in (DivergenceError, ZeroWeightsError, MemberError, Stopped)
 
 
 class PluginErrors:

@@ -14,6 +14,7 @@ _RANKING_SCORES = (
     ),
     "innovation_rms",
     "unscreened_rms",
+    "log_evidence",
 )
 
 
@@ -135,7 +136,8 @@ def _add_sweep(sweep: argparse.ArgumentParser) -> None:
         type=str.lower,
         choices=_RANKING_SCORES,
         metavar="NAME",
-        help=f"the setting with the lowest of this score is best: {', '.join(_RANKING_SCORES)} "
+        help=f"the score to rank by: {', '.join(_RANKING_SCORES)}. The lowest is best, "
+        "except of log_evidence "
         "(default: crps, if the experiment has a truth)",
     )
     sweep.add_argument(

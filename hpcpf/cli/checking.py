@@ -24,7 +24,7 @@ from hpcpf.parallel.communicator import Communicator
 from hpcpf.parallel.memory import available_memory
 from hpcpf.settings import loading, resources
 from hpcpf.settings.analysis import AnalysisSettings, load_analysis
-from hpcpf.settings.experiment import load, model_of
+from hpcpf.settings.experiment import faults_of_model, load, model_of
 from hpcpf.settings.perturbation import PerturbationSettings, load_perturbation
 from hpcpf.settings.validation import state_warnings
 
@@ -33,7 +33,8 @@ def check(name: str, overrides: Sequence[str], ranks: int) -> None:
     if not 1 <= ranks <= 10**7:
         raise InputError(f"--ranks must be between 1 and 10,000,000, not {ranks}.")
     if (":" in name and not os.path.exists(name)) or name.endswith(".py"):
-        _check_model(loading.combine({"model": {"name": name}}, "", overrides))
+        tables = loading.combine({"model": {"name": name}}, "", overrides)
+        _report_faults(model_of(tables).label, faults_of_model(tables))
         return
     text = loading.read_text(name)
     tables = loading.combine(text, name, overrides)
@@ -46,9 +47,8 @@ def check(name: str, overrides: Sequence[str], ranks: int) -> None:
     print("The settings are valid.")
 
 
-def _check_model(tables: loading.Tables) -> None:
-    label = model_of(tables).label
-    if faults := find_faults(lambda: model_of(tables).instance):
+def _report_faults(label: str, faults: list[str]) -> None:
+    if faults:
         raise InputError(f"the model {label} has faults:" + "".join(f"\n- {f}" for f in faults))
     print(f"The model {label} passes: right shapes, no hidden state, no unseeded randomness.")
 
@@ -94,8 +94,10 @@ def _check_experiment(text: str, name: str, overrides: Sequence[str], ranks: int
     inputs = read_inputs(experiment, Communicator())
     experiment = inputs.experiment
     resources.require_memory(experiment, ranks, ranks_here=1)
-    if experiment.choices["model"].file:
-        _check_model(experiment.tables())
+    if (model := experiment.choices["model"]).file:
+        has_error = experiment.model_error.kind != "none"
+        faults = find_faults(lambda: model.remade({}), experiment.contexts, has_error)
+        _report_faults(model.label, faults)
     memory, available = resources.memory_per_rank(experiment, ranks), available_memory(ranks)
     print(report.outline(experiment, ranks))
     if experiment.variables or experiment.prior or isinstance(experiment.model.grid, Layout):
@@ -123,10 +125,10 @@ def _check_experiment(text: str, name: str, overrides: Sequence[str], ranks: int
         needed = f"{10**digits:,.0f}" if digits < 6 else f"10^{digits:.0f}"
         print(f"Snyder's τ² of the first forecast: {tau_squared:.3g}, for some {needed} particles")
         if digits > math.log10(size):
-            report.warn(
-                f"the weights of {size:,} particles are likely to collapse. Use a local filter, "
-                'or observations.error_kind = "grf".'
-            )
+            cure = 'Use a local filter, or observations.error_kind = "grf".'
+            if experiment.layout.has_one_place:
+                cure = "Use more, or check the errors of the model and of the observations."
+            report.warn(f"the weights of {size:,} particles are likely to collapse. {cure}")
 
 
 def _print_prior(members: MemberFiles) -> None:

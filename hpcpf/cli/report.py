@@ -52,6 +52,8 @@ def print_summary(summary: dict[str, Any], folder: Path) -> None:
         smoothed = {name: summary.get(f"smoothed_{name.lower()}") for name in ("RMSE", "spread")}
         print("Smoothed:", ", ".join(f"{n} {v:.4g}" for n, v in smoothed.items() if v is not None))
     print(f"Observations: {in_words(summary['observations'])}")
+    if summary.get("log_evidence") is not None:
+        print(f"Log evidence: {summary['log_evidence']:.2f} ({summary['evidence_from']})")
     for text in restart_notes(summary):
         print(f"Restart: {text}")
     if summary.get("clipped_values"):

@@ -4,7 +4,7 @@ from bisect import bisect_left
 from copy import copy
 from dataclasses import replace
 from functools import partial
-from typing import Any, Self
+from typing import Any, Self, cast
 
 from hpcpf.cycling.command import CommandTwin, ProgramForecaster
 from hpcpf.cycling.feed import Feed, FileFeed
@@ -13,8 +13,9 @@ from hpcpf.cycling.twin import Twin
 from hpcpf.diagnostics.alarm import is_suspicious
 from hpcpf.diagnostics.timers import Timers
 from hpcpf.engine import start
-from hpcpf.engine.engine import Engine, Setup
+from hpcpf.engine.engine import Engine
 from hpcpf.engine.factoring import set_up_together
+from hpcpf.engine.setup import Setup
 from hpcpf.engine.state import State
 from hpcpf.ensemble.ensemble import Ensemble
 from hpcpf.ensemble.transposition import Domain
@@ -22,6 +23,8 @@ from hpcpf.errors import InputError
 from hpcpf.filters.cycle import Cycle
 from hpcpf.filters.forecaster import Forecaster, InitialLaw, ModelForecaster
 from hpcpf.filters.memory import Memory
+from hpcpf.models.adapter import UserModel
+from hpcpf.models.context import Contexts
 from hpcpf.observations.estimates.report import summary_of
 from hpcpf.settings.experiment import Experiment
 from hpcpf.storage.folder import RunFolder
@@ -44,8 +47,9 @@ class Assimilation:
             self.feed = CommandTwin(self.program, inputs)
         else:
             self.feed = Twin(experiment, timers, experiment.first_state)
-        ensemble = Ensemble(timers.comm, experiment.ensemble.size, layout.state_size)
-        self.domain = Domain(timers.comm, ensemble.size, layout)
+        size = experiment.ensemble.size
+        ensemble = Ensemble(timers.comm, size, layout.state_size, experiment.block)
+        self.domain = Domain(timers.comm, ensemble.partition, layout)
         setup = Setup(
             experiment.choices["filter"],
             self.domain,
@@ -55,6 +59,7 @@ class Assimilation:
             forecaster=forecaster,
             parameters=experiment.parameters,
             scores=experiment.output.scores == "all",
+            own_likelihood=_own_likelihood(experiment),
         )
         memory = Memory(experiment.filter.carry(self.domain.length))
         self.engine = Engine(setup, State(ensemble, memory), timers)
@@ -65,7 +70,12 @@ class Assimilation:
 
     def start(self) -> None:
         """Draw or read the first ensemble."""
-        self.state.warnings = self.inputs.fill(self.state.ensemble)
+        state = self.state
+        state.warnings = self.inputs.fill(state.ensemble)
+        if not self.program:
+            state.warnings += start.keep_bounds(state.ensemble, self.domain)
+        state.ensemble.log_mass = 0.0
+        state.log_evidence = 0.0 if self.engine.setup.evidence else None
 
     def next_cycle(self) -> int | None:
         """The experiment's first cycle whose end has been neither passed nor analysed."""
@@ -109,7 +119,8 @@ class Assimilation:
             other.program.take_forecasts(self.program)
             if isinstance(other.feed, CommandTwin):
                 other.feed.run_beside(other.program)
-        setup = replace(setup, seed=experiment.seed, forecaster=forecaster)
+        own = _own_likelihood(experiment)
+        setup = replace(setup, seed=experiment.seed, forecaster=forecaster, own_likelihood=own)
         other.engine = Engine(setup, self.state.copy(), self.timers)
         return other
 
@@ -132,6 +143,12 @@ class Assimilation:
             return ModelForecaster(dynamics, law, norms=experiment.output.scores == "all")
         assert folder is not None
         self.program = ProgramForecaster(
-            experiment, self.inputs.program, dynamics, folder, self.timers
+            experiment, self.inputs.program, dynamics, folder, self.timers, self.inputs.forcing_file
         )
         return self.program
+
+
+def _own_likelihood(experiment: Experiment) -> tuple[UserModel, Contexts] | None:
+    if not experiment.observations.by_model:
+        return None
+    return cast(UserModel, experiment.model), experiment.contexts

@@ -201,6 +201,11 @@ class Assimilator:
         return float(self._job.experiment.time_at(self._job.state.step))
 
     @property
+    def log_evidence(self) -> float | None:
+        """ln of the density of all observations so far, or None if the filter has no estimate."""
+        return self._job.state.log_evidence
+
+    @property
     def truth(self) -> Array | None:
         """A twin's true state, after one of its own cycles. Else None."""
         truth = self._job.feed.truth_at(self._job.state.step)

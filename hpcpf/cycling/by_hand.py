@@ -18,6 +18,7 @@ from hpcpf.formats.observations.table import Table
 from hpcpf.intake.placed import PlacedObservations, read_on_root
 from hpcpf.kernels.arrays import Array
 from hpcpf.observations.batch import Observer
+from hpcpf.observations.general import GeneralErrors
 from hpcpf.observations.network import Network
 from hpcpf.observations.operators import Operator
 from hpcpf.observations.options import ObservationOptions
@@ -48,7 +49,9 @@ class HandFeed:
         ):
             observer = self._options.observer(network, self._operator, given.std)
             last = self._last = observer.held(given.holding_of(slice(None)))
-        return replace(Batch.of(given, slice(None), last), warnings=given.table.warnings)
+        return replace(
+            Batch.of(given, slice(None), last, None, (step,)), warnings=given.table.warnings
+        )
 
     @cached_property
     def _options(self) -> ObservationOptions:
@@ -57,7 +60,16 @@ class HandFeed:
         if self.experiment.has_default_error:
             keys["error_std"] = None
         keys.update(file="-", sets=())
-        return ObservationOptions(**keys)
+        options = ObservationOptions(**keys)
+        if design.sets and (options.are_general, options.by_model) != (
+            design.are_general,
+            design.by_model,
+        ):
+            raise InputError(
+                "observations that are handed over have the error_kind of [observations] itself. "
+                "Set one there that is like those of the sets."
+            )
+        return options
 
     @cached_property
     def _request(self) -> Request:
@@ -121,6 +133,6 @@ def _is_of(observer: Observer, network: Network, std: Array, at_root: bool) -> b
     if old.by_pressure != network.by_pressure or observer.holding.is_divided != at_root:
         return False
     pairs = zip(vars(old.stencils).values(), vars(network.stencils).values(), strict=True)
-    return all(
-        np.array_equal(a, b, equal_nan=True) for a, b in (*pairs, (observer.errors.std, std))
-    )
+    errors = observer.errors
+    stated = errors.stated if isinstance(errors, GeneralErrors) else errors.std
+    return all(np.array_equal(a, b, equal_nan=True) for a, b in (*pairs, (stated, std)))

@@ -13,12 +13,15 @@ BUDGET = 10**8
 
 
 def first_tau_squared(inputs: Inputs) -> float | None:
-    """Nothing if the forecast would take too long, fails, or meets no observation.
+    """Nothing if the forecast would take too long, fails, or meets no observation. Nor for
+    random models and general errors, of which τ² says nothing.
 
     For the filters that weigh ahead it is that of the optimal proposal, which needs a linear
     operator.
     """
     experiment, model = inputs.experiment, inputs.experiment.model
+    if experiment.has_blocks or experiment.observations.are_general:
+        return None
     step, observer = _first_observer(inputs)
     count = min(64, BUDGET // (model.grid.state_size * max(step, 10)))
     count = min(count, experiment.ensemble.size) if inputs.members else count

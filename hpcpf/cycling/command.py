@@ -22,13 +22,17 @@ from hpcpf.filters.forecaster import Forecaster
 from hpcpf.filters.memory import FolderSizes
 from hpcpf.filters.shared_options import ROTATE
 from hpcpf.filters.traits import Trait
+from hpcpf.formats.forcing import ForcingFile
 from hpcpf.formats.paths import some_of
 from hpcpf.formats.states.members import has_further_variables
 from hpcpf.formats.states.parts import open_member
 from hpcpf.formats.states.restarts import Restart
 from hpcpf.kernels.arrays import Array
 from hpcpf.models.dynamics import Dynamics, Steering
+from hpcpf.models.forcing import forcing_stream
+from hpcpf.numerics.random import Stream
 from hpcpf.parallel import signals
+from hpcpf.programs.forcing import MemberForcing
 from hpcpf.programs.process import end_of
 from hpcpf.programs.program import Program, Task
 from hpcpf.programs.workspace import Workspace
@@ -54,10 +58,12 @@ class ProgramForecaster(Forecaster):
         dynamics: Dynamics,
         folder: RunFolder,
         timers: Timers,
+        forcing_file: ForcingFile | None = None,
     ) -> None:
         assert experiment.prior is not None
         super().__init__(replace(dynamics, piece=start.invocation.command.restart_every))
         self.experiment, self.timers, self.comm = experiment, timers, timers.comm
+        self._forcing_file = forcing_file
         self.holds_more = self._started_with_more = start.holds_more
         timers.share_cores_with_programs()
         self.workspace = Workspace(folder, experiment.prior, start.members, start.truth)
@@ -151,7 +157,10 @@ class ProgramForecaster(Forecaster):
             if len(failed) > ensemble.size - self.needed:
                 break
             named = self.experiment.parameters.named(ensemble.parameters[particle])
-            task = Task(particle + 1, ensemble.lineage[particle] + 1, cycle.number, steps, named)
+            noise = ensemble.forcing_noise[particle - ensemble.mine.start]
+            forcing = self.forcing_for(noise, steps, forcing_stream(cycle.seed), particle)
+            ancestor = ensemble.lineage[particle] + 1
+            task = Task(particle + 1, ancestor, cycle.number, steps, named, forcing)
             good, faults = self.program.advance(task, state, forecast)
             if not good:
                 forecast[:] = state
@@ -198,6 +207,14 @@ class ProgramForecaster(Forecaster):
             )
             self._watch(cycle, size, untouched)
         return log_ratio
+
+    def forcing_for(
+        self, noise: Array, steps: range, stream: Stream, number: int
+    ) -> MemberForcing | None:
+        forcing, file = self.experiment.contexts.forcing, self._forcing_file
+        if not (forcing and file):
+            return None
+        return MemberForcing.after(noise, file, forcing, steps, stream, number)
 
     def account(self, task: Task, faults: list[str]) -> tuple[str, str]:
         """Why a member has failed: in short, and with the end of its log."""
@@ -263,7 +280,7 @@ class ProgramForecaster(Forecaster):
             return self._started_with_more
         paths = self.workspace.state_files(slot, folder=folder)
         files = sum(not entry.is_dir() for _, entry in entries(folder))
-        if files > len(paths) + len(self.program.invocation.templates):
+        if files > len(paths) + len(self.program.invocation.written):
             return True
         assert experiment.prior is not None
         with open_member(paths, experiment.prior, experiment.variables) as catalogue:
@@ -325,7 +342,13 @@ class CommandTwin(Twin):
         parameters = cast(dict[str, float], self.experiment.true_parameters)
         ends = [self.end(cycle - back) for back in range(3)]
         for piece in self.dynamics.pieces(steps):
-            task = Task(0, 0, cycle, piece, parameters)
+            noise, stream = (
+                self._forcing_noise.after(piece.start - 1)[0],
+                self._forcing_noise.stream,
+            )
+            task = Task(
+                0, 0, cycle, piece, parameters, self.members.forcing_for(noise, piece, stream, 0)
+            )
             good, faults = self._program.advance(task, state.copy(), state)
             self._account = "" if good else self.members.account(task, faults)[1]
             self.members.workspace.forget(0, [*ends, piece[-1]])

@@ -1,6 +1,7 @@
 """Where a run's observations come from: the protocol, and a file."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -37,6 +38,10 @@ class Feed(ABC):
     def batch(self, cycle: int) -> Batch:
         """That cycle's observations. They may be asked for again, until a later cycle's are."""
 
+    def reports(self, cycle: int) -> Sequence[int]:
+        """The steps of that cycle that are times of observation."""
+        return (self.end(cycle),)
+
     def prepare(self, cycle: int) -> Relay | None:
         """A job that spares `batch` its work, if it is finished before that."""
         return None
@@ -51,6 +56,8 @@ class Timetable:
     given: PlacedObservations
     #: the step at which each cycle ends, after a 0
     ends: Indices
+    #: the steps that are times of observation, be all values there missing
+    reports: Indices
 
     def part(self, cycle: int) -> slice:
         """The observations that a cycle assimilates."""
@@ -81,7 +88,7 @@ def read_timetable(
     requests = [Request(experiment.layout, s, cycling=True) for s in experiment.observations.each]
     divide = may_divide_in_run(experiment, comm)
     given = read_and_place(requests, place, comm, divide, for_root=in_small_cycles)
-    return Timetable(given, comm.from_root(lambda: made[0].ends))
+    return Timetable(given, *comm.from_root(lambda: (made[0].ends, made[0].reports)))
 
 
 def _timetable(table: Table, experiment: Experiment, analysed_at_start: bool) -> Timetable:
@@ -99,7 +106,7 @@ def _timetable(table: Table, experiment: Experiment, analysed_at_start: bool) ->
     needs_a_step = Trait.STEPS_MODEL in experiment.filter.traits
     early = steps < (analysed_at_start or needs_a_step)
     table.leave_out(early, Status.BEFORE_START)
-    ends = table.holding.distinct(steps[~early])
+    ends = reports = table.holding.distinct(steps[~early])
     if design.every:
         ends = np.unique(-(-ends // design.every) * design.every) if design.asynchronous else ends
         count = run.cycles or int(ends.max(initial=0)) // design.every
@@ -118,16 +125,21 @@ def _timetable(table: Table, experiment: Experiment, analysed_at_start: bool) ->
             f"{table.origin} has no observations. For a forecast without any, set "
             "observations.every and run.cycles."
         )
-    return Timetable(given, np.append(0, ends))
+    return Timetable(given, np.append(0, ends), reports)
 
 
 class FileFeed(Feed):
     def __init__(self, experiment: Experiment, timetable: Timetable, comm: Communicator) -> None:
         self.experiment, self.timetable, self.comm = experiment, timetable, comm
         self._last: tuple[slice, Observer] | None = None
+        self._reported = np.searchsorted(timetable.reports, timetable.ends, side="right")
 
     def end(self, cycle: int) -> int:
         return int(self.timetable.ends[cycle])
+
+    def reports(self, cycle: int) -> Sequence[int]:
+        first = self._reported[cycle - 1] if cycle > 1 else 0
+        return list(self.timetable.reports[first : self._reported[cycle]].tolist())
 
     def batch(self, cycle: int) -> Batch:
         """Cycles share an observer, and the plans made for it, while the network stays."""
@@ -140,4 +152,4 @@ class FileFeed(Feed):
             self._last = part, observer
         steps = given.steps[part]
         earlier = len(steps) > 0 and steps[0] < self.end(cycle)
-        return Batch.of(given, part, observer, steps if earlier else None)
+        return Batch.of(given, part, observer, steps if earlier else None, self.reports(cycle))

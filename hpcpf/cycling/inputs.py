@@ -11,11 +11,13 @@ from hpcpf.cycling.continuation import EarlierRun
 from hpcpf.cycling.feed import Timetable, read_timetable
 from hpcpf.cycling.first_members import land_of_first_state, noise_warnings
 from hpcpf.cycling.noise_files import read_noise
+from hpcpf.cycling.trial_run import TrialRun
 from hpcpf.engine.start import draw_ensemble, draw_parameters, perturb_members
 from hpcpf.ensemble.ensemble import Ensemble
 from hpcpf.errors import InputError
 from hpcpf.filters.traits import Trait
 from hpcpf.formats.clock import Clock
+from hpcpf.formats.forcing import ForcingFile, read_forcing
 from hpcpf.formats.observations.formats import input_files
 from hpcpf.formats.observations.table import Table
 from hpcpf.formats.states.companions.revision import Revision
@@ -30,6 +32,7 @@ from hpcpf.programs.origins import Origin, find_origins
 from hpcpf.programs.program import Invocation
 from hpcpf.programs.settings import FirstMembers
 from hpcpf.settings.experiment import Experiment
+from hpcpf.settings.random_models import setting_warnings
 from hpcpf.settings.resources import require_memory_for_analysis, require_memory_for_job
 from hpcpf.settings.validation import state_warnings
 
@@ -66,6 +69,7 @@ class Inputs:
     earlier: EarlierRun | None = None
     #: the files that give the noise its size or its correlation
     noise_paths: list[Path] = field(default_factory=list)
+    forcing_file: ForcingFile | None = None
 
     def fill(self, ensemble: Ensemble) -> list[str]:
         """Draw or read the first ensemble. Returns warnings. All ranks call this together."""
@@ -114,12 +118,17 @@ class Inputs:
             *map(Path, templates),
             *self.observation_paths,
             *self.noise_paths,
+            *([self.forcing_file.path] if self.forcing_file else []),
         ]
 
 
 def read_first_members(experiment: Experiment, comm: Communicator) -> Inputs:
     """All inputs but the observations."""
     inputs = Inputs(experiment)
+    if settings := experiment.forcing:
+        file = comm.together(lambda: read_forcing(settings, experiment.observations))
+        inputs.experiment = replace(experiment, forcing_series=file.series)
+        inputs.forcing_file = file
     if experiment.prior:
         _read_prior(inputs, experiment.prior, comm)
     inputs.warnings += state_warnings(experiment.choices["filter"], inputs.experiment.layout)
@@ -141,6 +150,22 @@ def read_inputs(experiment: Experiment, comm: Communicator) -> Inputs:
         _read_observations(inputs, comm)
     if inputs.earlier:
         inputs.warnings += comm.on_root(partial(inputs.earlier.check, inputs.experiment))
+    experiment = inputs.experiment
+    inputs.warnings += setting_warnings(experiment)
+    if experiment.choices["model"].file:
+        first = comm.together(lambda: inputs.members.first(1)[0] if inputs.members else None)
+        inputs.warnings += comm.together(TrialRun(experiment, inputs.timetable, first).warnings)
+    cycles, every = experiment.run.cycles, experiment.observations.every
+    steps = int(inputs.timetable.ends[-1]) if inputs.timetable else cycles * every
+    longest = int(np.diff(inputs.timetable.ends).max()) if inputs.timetable else every
+    if experiment.smoother and experiment.smoother.method == "backward" and longest > 1:
+        raise InputError(
+            'smoother.method = "backward" needs the particles at every step, and a cycle has up '
+            f'to {longest}. Set observations.every = 1, or use "ancestral".'
+        )
+    if forcing := experiment.contexts.forcing:
+        read = None if experiment.prior else sorted(experiment.contexts.forcing_read)
+        inputs.warnings += comm.together(lambda: forcing.check(read, steps))
     return inputs
 
 
@@ -157,9 +182,10 @@ def _read_prior(inputs: Inputs, prior: FirstMembers, comm: Communicator) -> None
     """A program's state is known only from its files, and its land from their values."""
     experiment, command = inputs.experiment, inputs.experiment.choices["model"].instance
     settings = experiment.ensemble
+    forcing_name = inputs.forcing_file.path.name if inputs.forcing_file else ""
     origins, truth, warnings = comm.from_root(lambda: _choose_origins(experiment, prior))
     invocation = comm.from_root(
-        lambda: Invocation(command, experiment.seed, experiment.run.start_time)
+        lambda: Invocation(command, experiment.seed, experiment.run.start_time, forcing_name)
     )
     means = experiment.parameters.named(experiment.parameters.column("mean"))
     comm.on_root(lambda: invocation.check(origins, means))
@@ -177,7 +203,7 @@ def _read_prior(inputs: Inputs, prior: FirstMembers, comm: Communicator) -> None
         members.prepare_for_noise(ensemble, settings.noisy(layout), experiment.variables)
     if experiment.parameters or settings.has_noise:  # which part equal members
         members.warnings = [w for w in members.warnings if w != ALL_THE_SAME]
-    known = {*origins[0].names, *(template.name for template in invocation.templates)}
+    known = {*origins[0].names, *invocation.written}
     others = origins[0].folder and set(os.listdir(origins[0].folder)) - known
     holds_more = members.hold_more or bool(others)
     dealt = [origins[k % len(origins)] for k in range(settings.size or len(origins))]

@@ -12,6 +12,8 @@ from hpcpf.engine.stage import Screened
 from hpcpf.errors import InputError
 from hpcpf.intake.feedback import Feedback
 from hpcpf.kernels.arrays import Array
+from hpcpf.observations.general import GeneralErrors
+from hpcpf.observations.likelihood import Likelihood
 from hpcpf.observations.network import Network
 from hpcpf.observations.status import NAMES, named
 from hpcpf.parallel.holding import Spread
@@ -126,7 +128,7 @@ class TwinLedger(Ledger):
                     **network.coordinates,
                     **_levels(network),
                     "value": values,
-                    "error_std": twin.observer.errors.std,
+                    **_errors(twin.observer.errors),
                 }
             )
 
@@ -152,6 +154,11 @@ class TwinLedger(Ledger):
 
     def counts(self) -> dict[str, int]:
         return self.twin.comm.on_root(lambda: named(self._counts))
+
+
+def _errors(errors: Likelihood) -> dict[str, Array]:
+    std = errors.stated if isinstance(errors, GeneralErrors) else errors.std
+    return {"error_std": std} if std.all() else {}
 
 
 def _levels(network: Network) -> dict[str, np.ndarray]:

@@ -10,6 +10,7 @@ import numpy as np
 
 from hpcpf.cycling.assimilation import Assimilation
 from hpcpf.cycling.ledger import ledger_of
+from hpcpf.cycling.paths import Paths
 from hpcpf.diagnostics import performance
 from hpcpf.diagnostics.history import (
     DESCRIPTIONS,
@@ -50,6 +51,7 @@ class Recorder:
         self.job, self.folder, self.timers, self.comm = job, folder, job.timers, job.timers.comm
         self.history = History(experiment.run.cycles, experiment.ensemble.size)
         self.ledger = ledger_of(job.feed, folder)
+        self.paths = Paths(job, experiment.smoother) if experiment.smoother else None
         layout, points = experiment.layout, experiment.output.flat_points(experiment.layout)
         built_in = not (experiment.choices["model"].file or experiment.prior)
         alone = built_in and not any(choice.file for choice in experiment.choices.values())
@@ -166,6 +168,24 @@ class Recorder:
                 self._record_smoothed(each, bool(saved))
             self.send_fields()
 
+    def write_paths(self) -> list[str]:
+        """Those of the smoother, if there is one. Returns warnings."""
+        if not self.paths:
+            return []
+        with self.timers("analysis"):
+            paths, distinct = self.paths.draw()
+        # An analysis at the start takes the place of the first ensemble.
+        first = int(self.job.feed.end(1) == 0)
+        cycles = np.arange(first, len(distinct))
+        times = np.array(list(map(self._time, cycles.tolist())))
+        with self.timers("output"):
+            self.comm.on_root(
+                lambda: self.output.write_paths(
+                    cycles, times, self._shown(paths[first:]), distinct[first:]
+                )
+            )
+        return self.paths.warnings(distinct)
+
     def _write_ensemble(self) -> None:
         ensemble, time = self.job.state.ensemble, self._time(self.history.cycles)
         named = dict(zip(self.experiment.parameters.each, ensemble.parameters.T, strict=True))
@@ -253,7 +273,10 @@ class Recorder:
         for name in experiment.parameters.each:  # the summary has their last values instead
             del means[series_of(name, "mean")], means[series_of(name, "spread")]
         means = {name: mean for name, mean in means.items() if not name.startswith("error_scale_")}
-        errors = self.comm.on_root(self.job.error_estimates)
+        errors, estimate = (
+            self.comm.on_root(self.job.error_estimates),
+            self.job.engine.setup.evidence,
+        )
         variables: dict[str, dict[str, float | None]] = {}
         for key, (name, score) in self._variable_series.items():
             variables.setdefault(name, {})[score] = means.pop(key, None)
@@ -267,6 +290,8 @@ class Recorder:
             "burn_in": experiment.run.burn_in,
             **dict.fromkeys(("rmse", "mse", "crps")),
             **means,
+            "log_evidence": self.job.state.log_evidence,
+            **({"evidence_from": estimate.value} if estimate else {}),
             **({"variables": variables} if variables and "spread" in series else {}),
             "rank_flatness": flatness(ranks) if "rmse" in series else None,
             "observations": self.ledger.counts(),

@@ -61,7 +61,7 @@ def _blend(
     for rows in ensemble.companions:
         tiles: Decomposition = cycle.domain
         if not (cycle.window and rows is cycle.window.start):
-            tiles = Decomposition(ensemble.comm, ensemble.size, tile_sequence(rows.shape[1]))
+            tiles = Decomposition(ensemble.comm, ensemble.partition, tile_sequence(rows.shape[1]))
         columns = tiles.to_columns(rows)
         mix(columns)
         tiles.to_rows(columns, rows)

@@ -19,7 +19,15 @@ from hpcpf.kernels.arrays import Array, Indices
 from hpcpf.options import shown
 from hpcpf.settings.experiment import Experiment, load
 from hpcpf.settings.loading import Tables, read_text
-from hpcpf.storage.checkpoints import CARRIED, OBSERVED, PAST, Checkpoint, DamageError
+from hpcpf.storage.checkpoints import (
+    CARRIED,
+    FORCING,
+    OBSERVED,
+    PAST,
+    RECORD,
+    Checkpoint,
+    DamageError,
+)
 from hpcpf.storage.folder import RunFolder
 
 #: The keys that change no result of the cycles already run. Given observations have a checksum.
@@ -28,9 +36,12 @@ FREE_KEYS = (
     "run.walltime",
     "run.watchdog",
     "observations.file",
+    "forcing.file",
     "output.fields_every",
     "output.checkpoint_every",
     "output.checkpoint_seconds",
+    "smoother.method",
+    "smoother.paths",
 )
 FREE_KEYS_OF_COMMANDS = ("model.retries", "model.timeout", "model.min_members", "model.discard")
 
@@ -61,9 +72,14 @@ def restore(
             shared, problem = checkpoint.shared(), ""
             _require_same_state(experiment, checkpoint)
             _require_same_noise(experiment, checkpoint)
+            _require_same_forcing(job, checkpoint)
             past_rows = _load_particles(job, checkpoint, shared)
             if (name := f"feed.{OWN_ROWS}") in shared:
                 shared[name] = np.concatenate([shared[name], *checkpoint.all_rows(OBSERVED)])
+            if recorder.paths:
+                mine = np.array(job.state.ensemble.mine, np.int64)
+                record = checkpoint.rows(RECORD, mine, checkpoint.shapes[RECORD])
+                recorder.paths.record = list(record.swapaxes(0, 1))
             carried = _carried(job, checkpoint, shared)
             if job.program:
                 checkpoint.check_folders(job.program.own_folders(checkpoint))
@@ -91,6 +107,9 @@ def _load_particles(job: Assimilation, checkpoint: Checkpoint, shared: dict[str,
     if PAST in checkpoint.shapes:
         ensemble.past = checkpoint.rows(PAST, _stored_rows(job, shared), (times, ensemble.size))
         times = 0
+    if FORCING in checkpoint.shapes:
+        mine = np.array(ensemble.mine, np.int64)
+        ensemble.forcing_noise = checkpoint.rows(FORCING, mine, checkpoint.shapes[FORCING])
     past_rows = np.empty((times, len(ensemble.mine), size))
     for rows, saved in checkpoint.particles(ensemble.mine):
         ensemble.states[rows] = saved[:, :size]
@@ -125,6 +144,8 @@ def _adopt(
     ensemble.comm.together(lambda: recorder.ledger.restore(cycle, named("feed.")))
     state.cycles, state.warnings = cycle, manifest.get("warnings", [])
     state.step = state.analysed_step = job.feed.end(cycle)
+    state.reported_step = max([0, *job.feed.reports(cycle)])
+    state.log_evidence = manifest.get("log_evidence")
     ensemble.log_weights, ensemble.weights = shared["log_weights"], shared["weights"]
     ensemble.parameters = shared.get("parameters", ensemble.parameters)
     ensemble.lineage = shared.get("lineage", ensemble.lineage)
@@ -158,7 +179,7 @@ def require_same(experiment: Experiment, config: str, folder: RunFolder) -> None
     if new["filter.name"] == "auto" and was_and_is == (np.inf, "auto"):
         old["filter.vertical_radius"] = "auto"  # inf was the default in the releases
     for key in old | new:
-        free = key in free_keys and (key != "observations.file" or both_given)
+        free = key in free_keys and (both_given if key == "observations.file" else key in old)
         if not free and old.get(key) != new.get(key):
             was, now = (shown(t[key]) if key in t else "absent" for t in (old, new))
             raise InputError(
@@ -204,6 +225,17 @@ def _require_same_noise(experiment: Experiment, checkpoint: Checkpoint) -> None:
         raise InputError(
             f"cannot resume from {checkpoint.path}: a file that gives the noise its size or its "
             "sample now has other values. Put it back, or choose another folder with -o."
+        )
+
+
+def _require_same_forcing(job: Assimilation, checkpoint: Checkpoint) -> None:
+    forcing, manifest = job.experiment.contexts.forcing, checkpoint.manifest
+    step = job.feed.end(manifest["cycle"])
+    if forcing and manifest["forcing"] != forcing.digest(step):
+        raise InputError(
+            f"cannot resume from {checkpoint.path}: the forcing in {forcing.series.origin} before "
+            f"{forcing.series.when(job.experiment.time_at(step))} has changed, and only later rows "
+            "may. Put it back, or choose another folder with -o."
         )
 
 

@@ -11,6 +11,7 @@ from hpcpf.cycling.recorder import Recorder
 from hpcpf.cycling.saving import Saver
 from hpcpf.cycling.schedule import Schedule
 from hpcpf.diagnostics.timers import Timers
+from hpcpf.engine.parameter_doubts import artefacts
 from hpcpf.engine.stage import Analysis
 from hpcpf.ensemble.ensemble import Ensemble
 from hpcpf.errors import MemberError, RunError, Stopped
@@ -57,6 +58,8 @@ class Run:
         self.job = Assimilation(inputs, self.timers, folder)
         self.recorder = Recorder(self.job, folder)
         self.job.engine.listeners += [self, self.recorder]
+        if self.recorder.paths:
+            self.job.engine.listeners.append(self.recorder.paths)
         self._room = has_room_for_checkpoint(self.experiment, comm, ranks_here)
         self._lock: FolderLock | None = None
         self._writing = False
@@ -85,6 +88,8 @@ class Run:
     def complete(self, report: Callable[[Cycle], None] = lambda cycle: None) -> dict[str, Any]:
         """Run the remaining cycles, passing each to `report`, and return the summary."""
         job = self.job
+        if self.recorder.paths:
+            self.recorder.paths.begin()
         with Saver(job, self.recorder, self.folder, self._room) as saver:
             self._run_cycles(saver, report)
             self._begin_writing()
@@ -95,6 +100,8 @@ class Run:
                     text for text in job.program.clipping() if text not in job.state.warnings
                 ]
             self.recorder.finish_smoothing()
+            found = self.recorder.write_paths() + artefacts(self.experiment, job.state)
+            self.closing += [text for text in found if text not in job.state.warnings]
             self.recorder.write_diagnostics()
             saver.settle()
         return self.recorder.finish(self.warnings + job.state.warnings + self.closing)

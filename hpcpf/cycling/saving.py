@@ -21,7 +21,7 @@ from hpcpf.errors import RunError, is_raised_by_all
 from hpcpf.parallel.communicator import Communicator
 from hpcpf.parallel.muster import Muster
 from hpcpf.parallel.posted import rest_until
-from hpcpf.storage.checkpoints import CARRIED, OBSERVED, PARTICLES, PAST, Draft
+from hpcpf.storage.checkpoints import CARRIED, FORCING, OBSERVED, PARTICLES, PAST, RECORD, Draft
 from hpcpf.storage.folder import RunFolder
 from hpcpf.storage.parts import Part, place
 
@@ -114,6 +114,10 @@ class Saver:
         state, part = self.job.state, Part(copied)
         first = int(self.job.domain.counts[: self.comm.rank].sum())
         part.add(PARTICLES, state.ensemble.mine.start, state.ensemble.states)
+        if state.ensemble.forcing_noise.shape[1]:
+            part.add(FORCING, state.ensemble.mine.start, state.ensemble.forcing_noise)
+        if paths := self.recorder.paths:
+            part.add(RECORD, state.ensemble.mine.start, np.stack(paths.record, axis=1))
         if state.ensemble.past is not None:
             part.add(PAST, first, state.ensemble.past)
         for name, values in state.memory.arrays().items():
@@ -143,6 +147,9 @@ class Saver:
         if job.experiment.parameters:
             shared["parameters"] = ensemble.parameters
         facts = identity_of(job.experiment) | {"seconds": seconds, "warnings": [*state.warnings]}
+        facts["log_evidence"] = state.log_evidence
+        if forcing := job.experiment.contexts.forcing:
+            facts["forcing"] = forcing.digest(state.step)
         if job.program:
             shared["lineage"], facts["step"] = ensemble.lineage, state.step
         return {name: np.array(values) for name, values in shared.items()}, facts

@@ -8,16 +8,22 @@ from hpcpf.cycling.feed import Feed
 from hpcpf.diagnostics.timers import Timers
 from hpcpf.engine.batch import Batch
 from hpcpf.engine.distribution import may_divide_in_run
-from hpcpf.errors import DivergenceError
+from hpcpf.errors import DivergenceError, RunError
 from hpcpf.kernels.arrays import Array
+from hpcpf.models.adapter import UserModel
+from hpcpf.models.context import Members
 from hpcpf.models.dynamics import Dynamics
+from hpcpf.models.simulation import TrueForcingNoise
 from hpcpf.numerics.random import Stream
 from hpcpf.observations.batch import Observations
+from hpcpf.observations.likelihood import Likelihood
 from hpcpf.observations.network import Network, Stencils
+from hpcpf.observations.points import Points, Reports
 from hpcpf.parallel.holding import OnRoot
 from hpcpf.parallel.partition import Partition
 from hpcpf.parallel.relay import Relay
 from hpcpf.settings.experiment import Experiment
+from hpcpf.settings.random_models import is_random
 
 #: More would lose to the handovers what they gain in balance.
 MOST_RUNNERS = 25
@@ -47,13 +53,15 @@ class Twin(Feed):
         self.truths = {0: first.copy()}
         error = experiment.truth_model_error or experiment.model_error
         self.comm, self.timers = timers.comm, timers
-        self.particles = Partition(experiment.ensemble.size, self.comm.size)
+        self.particles = Partition(experiment.ensemble.size, self.comm.size, experiment.block)
         self.dynamics = Dynamics(
             model,
             error.covariance(model, experiment.layout),
             Stream(seed, "truth"),
             experiment.run.start_time,
+            simulator=experiment.simulator("truth"),
         )
+        self._forcing_noise = TrueForcingNoise(experiment.contexts, seed)
         kept = may_divide_in_run(experiment, self.comm)
         if kept and not self.comm.is_root:
             none = Network(experiment.layout, Stencils.none())
@@ -77,7 +85,14 @@ class Twin(Feed):
 
     def advance(self, state: Array, cycle: int, steps: range) -> int:
         """Returns the step in which the truth stopped being finite, or 0."""
-        return int(self.dynamics.advance(state[None], range(1), steps, measured=False).failed_at[0])
+        simulate = None
+        if simulator := self.dynamics.simulator:
+            truth, resets = self._as_member(steps.start - 1), (self.end(cycle - 1),)
+            simulate = simulator.stepper(truth, self.experiment.seed, resets)
+        passage = self.dynamics.advance(
+            state[None], range(1), steps, measured=False, simulate=simulate
+        )
+        return int(passage.failed_at[0])
 
     def prepare(self, cycle: int) -> Relay:
         """The job of taking the truth through `cycle`, which the last rank ends."""
@@ -98,16 +113,37 @@ class Twin(Feed):
             self.truths = {number - 1: self.truths[number - 1], number: truth}
         truth = self.truths[cycle]
         if self._true_errors:
-            predicted = self.observer.predict(truth[None])[0]
-            values = self._true_errors.draw(predicted, self._errors.generator(cycle))
+            values = self._observed(truth, cycle, self._true_errors)
         else:
             values = np.empty(self.observer.network.size)
         if not self.observer.holding.is_divided:
             self.comm.broadcast(values)
-        return Batch(Observations(self.observer, values), self._none_withheld, truth=truth)
+        observations = Observations(self.observer, values)
+        return Batch(observations, self._none_withheld, truth=truth, reports=self.reports(cycle))
 
     def truth_at(self, step: int) -> Array | None:
         return next((truth for k, truth in self.truths.items() if self.end(k) == step), None)
+
+    def _observed(self, truth: Array, cycle: int, errors: Likelihood) -> Array:
+        experiment, observer, step = self.experiment, self.observer, self.end(cycle)
+        model, stream = experiment.model, self._errors
+        observes = experiment.observations.by_model or is_random(model)
+        if not (observes and isinstance(model, UserModel) and model.has("observe")):
+            return errors.draw(observer.predict(truth[None])[0], stream.generator(cycle))
+        points = observer.derived("points", lambda: Points(observer.network))
+        unknown = Reports(points, np.full(len(points), np.nan))
+        blocks = experiment.contexts.blocks(
+            self._as_member(step), step, stream.seed, stream.purpose
+        )
+        values = model.of_observations("observe", truth[None], unknown, next(blocks)[1])[0].copy()
+        if not np.isfinite(values).all():
+            raise RunError(
+                f"{model.name}.observe gave NaN or infinity for the truth at step {step}."
+            )
+        return values
+
+    def _as_member(self, step: int) -> Members:
+        return Members(range(1), None, self._forcing_noise.after(step))
 
     def _truth_after(self, cycle: int) -> Array:
         ahead, self._ahead = self._ahead, None

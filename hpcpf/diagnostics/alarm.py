@@ -91,26 +91,31 @@ def sound_alarm(
     part = int(np.where(lost, memory[1], 0).argmax())
     place = (
         ""
-        if lost[-1]
+        if lost[-1] or domain.layout.has_one_place
         else f" near {_place(network.layout, tiling.items_of(range(part, part + 1))[0])}"
     )
-    return True, [_warning(cycle, place, memory[1, part] / memory[0, part])]
+    return True, [_warning(cycle, place, memory[1, part] / memory[0, part], domain.layout)]
 
 
 def _place(layout: Layout, element: int) -> str:
     return in_words(layout.space, layout.names, layout.places(np.array([element]))[0])
 
 
-def _warning(cycle: int | None, place: str, share: float) -> str:
+def _warning(cycle: int | None, place: str, share: float, layout: Layout) -> str:
     times = "twice" if cycle else "four times"
     what = (
         f"the filter has lost track{place} by cycle {cycle}"
         if cycle
         else f"the prior has lost track{place}"
     )
+    cure = (
+        'try more members, or a local filter with filter.inflation = "auto" or a smaller '
+        "filter.radius"
+    )
+    if layout.has_one_place:
+        cure = "give the model more noise, or the observations an error_kind with heavier tails"
     return (
         f"{what}: {share:.0%} of the observations are over {times} as far from the forecast "
         "as its spread and their errors allow, so the spread understates the error. Check "
-        "observations.error_std, and try more members, or a local filter with filter.inflation = "
-        '"auto" or a smaller filter.radius'
+        f"observations.error_std, and {cure}"
     )

@@ -23,6 +23,7 @@ DESCRIPTIONS = {
     **{f"forecast_{name}": text.format("forecast") for name, text in _STATE_SCORES.items()},
     **{f"smoothed_{name}": text.format("smoothed state") for name, text in _STATE_SCORES.items()},
     "rank_flatness": "part of the rank histogram that overlaps a flat one",
+    "log_evidence": "logarithm of the observations' density, given the earlier ones",
     "ess": "effective sample size before resampling",
     "likelihood_power": "mean power of the likelihood that the weights took",
     "forecast_ess": "effective sample size of the forecast",
@@ -94,15 +95,22 @@ def collapsed(ess: Array | float, particles: int) -> int:
     return int(np.sum(ess < min(2, (1 + particles) / 2)))
 
 
+#: With no more in a cycle, a collapse is the model's or the errors' fault, and not the filter's.
+_FEW_OBSERVATIONS = 2
+
+
 def closing_warnings(summary: Mapping[str, Any]) -> list[str]:
     warnings = [text for own in summary.get("observation_errors", ()) for text in warnings_of(own)]
     if summary.get("unconverged"):
         warnings.append(f"{summary['unconverged']:,} minimisations did not converge.")
     if summary["collapsed_cycles"]:
+        cure = "or a filter meant for many observations"
+        if sum(summary.get("observations", {}).values()) <= _FEW_OBSERVATIONS * summary["cycles"]:
+            cure = "more noise in the model, or observations' errors with heavier tails"
         warnings.append(
             f"the weights collapsed in {summary['collapsed_cycles']} of {summary['cycles']} "
             f"cycles: the effective sample size fell below 2 of {summary['particles']}, so the "
-            "spread there says little. Use more particles, or a filter meant for many observations."
+            f"spread there says little. Use more particles, {cure}."
         )
     return warnings
 

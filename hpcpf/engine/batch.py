@@ -32,6 +32,8 @@ class Batch:
     truth: Array | None = None
     #: those of their reader, if they were read for this cycle
     warnings: Sequence[str] = ()
+    #: the cycle's steps that are times of observation, even if every value there is missing
+    reports: Sequence[int] = ()
 
     @classmethod
     def of(
@@ -40,12 +42,11 @@ class Batch:
         part: slice,
         observer: Observer,
         steps: Indices | None = None,
+        reports: Sequence[int] = (),
     ) -> "Batch":
-        observations, origin = (
-            Observations(observer, given.values[part]),
-            (given.table, given.rows[part]),
-        )
-        return cls(observations, given.withheld[part], origin, given.has_codes, steps)
+        observations, withheld = Observations(observer, given.values[part]), given.withheld[part]
+        origin = given.table, given.rows[part]
+        return cls(observations, withheld, origin, given.has_codes, steps, reports=reports)
 
     @classmethod
     def empty(cls, layout: Layout) -> "Batch":
@@ -54,6 +55,12 @@ class Batch:
             Network(layout, Stencils.none()), OPERATORS["identity"], Likelihood(none)
         )
         return cls(Observations(observer, none), np.empty(0, bool))
+
+    def with_observations(self, observations: Observations) -> "Batch":
+        """The same ones in another form."""
+        other = object.__new__(Batch)
+        vars(other).update(vars(self), observations=observations)
+        return other
 
     @property
     def supplied(self) -> Array | None:

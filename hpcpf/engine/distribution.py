@@ -11,8 +11,11 @@ from hpcpf.settings.experiment import Experiment
 def may_divide(
     method: Filter, operator: Operator, options: ObservationOptions, comm: Communicator
 ) -> bool:
-    """A `predict` operator and correlated errors need a whole particle and all observations."""
-    whole = operator.sample or options.error_length
+    """A `predict` operator and correlated errors need a whole particle and all observations.
+
+    General errors are not dealt out.
+    """
+    whole = operator.sample or options.error_length or options.are_general
     return comm.size > 1 and Trait.SHARES in method.traits and not whole
 
 

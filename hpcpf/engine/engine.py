@@ -1,40 +1,35 @@
 """A whole cycle, from top to bottom."""
 
+import math
 from contextlib import AbstractContextManager, nullcontext
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
+from functools import partial
 from typing import Any, Protocol
 
 from hpcpf.diagnostics.timers import Timers
-from hpcpf.engine import parameters
 from hpcpf.engine.batch import Batch
-from hpcpf.engine.directions import Directions
-from hpcpf.engine.error_estimates import ErrorEstimates, ErrorsForAlarm
-from hpcpf.engine.finishing import Advice, Bounds, EqualWeights
-from hpcpf.engine.harm import SpreadGrowth, WithheldFit
-from hpcpf.engine.predictions import CarriedPredictions, Predictions, PredictionsForFilter
-from hpcpf.engine.scoring import Alarm, FiniteCheck, Scores, Spreads
-from hpcpf.engine.screening import Screening, with_withheld
-from hpcpf.engine.smoothing import Smoothing
+from hpcpf.engine.error_estimates import ErrorEstimates
+from hpcpf.engine.error_moments import with_variances_at_values
+from hpcpf.engine.evidence import explained
+from hpcpf.engine.own_likelihood import Modelled, Observing
+from hpcpf.engine.predictions import CarriedPredictions
+from hpcpf.engine.screening import with_withheld
+from hpcpf.engine.setup import Setup, checks_of, stages_of
 from hpcpf.engine.stage import Analysis, Entered, Findings, Stage
 from hpcpf.engine.state import State
 from hpcpf.engine.streaming import analyse_in_pieces
 from hpcpf.engine.transforms import Transforms
-from hpcpf.engine.tuning import Tuning
 from hpcpf.ensemble.ensemble import Ensemble
-from hpcpf.ensemble.transposition import Domain
+from hpcpf.errors import InputError, ZeroWeightsError
 from hpcpf.filters.base import Filter, propagate
 from hpcpf.filters.cycle import Cycle, Window
-from hpcpf.filters.features import Feature, require, takes
-from hpcpf.filters.forecaster import Forecaster
+from hpcpf.filters.features import Feature, require
+from hpcpf.filters.forecaster import members_of
 from hpcpf.filters.memory import Memory
-from hpcpf.filters.shared_options import LAG
 from hpcpf.filters.traits import Trait, is_built_in
 from hpcpf.kernels.arrays import Array
 from hpcpf.models.dynamics import Dynamics
-from hpcpf.models.parameters import Parameters
-from hpcpf.observations.options import ObservationOptions
 from hpcpf.parallel.relay import Relay
-from hpcpf.settings.plugins import Choice
 
 #: The state keeps no more of the cycles' warnings than these.
 MOST_WARNINGS = 100
@@ -46,90 +41,6 @@ class Listener(Protocol):
     def forecast_made(self, ensemble: Ensemble, cycle: Cycle) -> None: ...
 
     def analysis_made(self, analysis: Analysis) -> None: ...
-
-
-@dataclass(frozen=True)
-class Setup:
-    """What stays the same in all cycles."""
-
-    method: Choice
-    domain: Domain
-    observations: ObservationOptions
-    #: that of the filter's random numbers, and that which picks the observations to withhold
-    seed: int
-    withholding_seed: int
-    #: absent in a single analysis
-    forecaster: Forecaster | None = None
-    parameters: Parameters = field(default_factory=lambda: Parameters({}))
-    scores: bool = True
-    #: whether an analysis that ends with unequal weights is resampled
-    equal_weights: bool = False
-
-    def __post_init__(self) -> None:
-        """Without levels there is no vertical radius to estimate."""
-        method = self.method.instance
-        if "vertical_radius" in method.estimated and not self.domain.layout.has_levels:
-            flat = replace(method, vertical_radius=float("inf"))
-            object.__setattr__(self, "method", replace(self.method, instance=flat))
-
-    @property
-    def estimated_sets(self) -> list[bool]:
-        """For each set of observations, whether its errors are estimated."""
-        by_default = Trait.DOUBTS_ERRORS in self.method.instance.traits
-        return self.observations.estimates_errors(by_default)
-
-
-def checks_of(setup: Setup) -> list[Stage[Any]]:
-    """The stages that meet the whole forecast, and the finished analysis."""
-    checks: list[Stage[Any]] = []
-    if setup.domain.layout.has_directions:
-        checks.append(Directions())
-    if lag := LAG.of(setup.method.instance):
-        checks.append(Smoothing(lag))
-    checks.append(Predictions())
-    if any(setup.estimated_sets):
-        checks.append(ErrorEstimates(setup.observations, setup.estimated_sets))
-    if setup.scores:  # which read what the later ones find
-        checks.append(WithheldFit(setup.observations))
-        if setup.forecaster and SpreadGrowth.may_help(setup.method.instance):
-            checks.append(SpreadGrowth())
-    checks.append(Screening(setup.observations, setup.scores))
-    if setup.parameters:
-        checks.append(parameters.Estimates(setup.parameters))
-    if setup.scores:
-        checks.append(Scores(setup.domain) if setup.forecaster else Spreads())
-        steers = Trait.OWN_FORECAST in setup.method.instance.traits
-        if setup.forecaster and not (steers or any(setup.estimated_sets)):
-            checks.append(ErrorsForAlarm(setup.observations))
-        checks.append(Alarm())
-    else:
-        checks.append(FiniteCheck())
-    if Advice.may_help(setup.method.instance):
-        checks.append(Advice())
-    return checks
-
-
-def stages_of(setup: Setup) -> list[Stage[Any]]:
-    """Those round the filter. Each runs `before` it in this order, and `after` it in reverse."""
-    method, layout = setup.method.instance, setup.domain.layout
-    assimilates = Trait.FREE_RUN not in method.traits
-    stages: list[Stage[Any]] = []
-    if layout.has_bounds:
-        stages.append(Bounds())
-    if setup.equal_weights:
-        stages.append(EqualWeights())
-    if setup.parameters and assimilates:
-        stages.append(parameters.LiveSpread(setup.parameters))
-    if PredictionsForFilter.may_help(method):
-        stages.append(PredictionsForFilter())
-    if setup.parameters and assimilates:
-        stages += parameters.updates(setup.parameters)
-    changes_values = assimilates and Trait.ONLY_COPIES not in method.traits
-    if layout.has_transforms and changes_values and takes(method, Feature.TRANSFORM):
-        stages.append(Transforms())
-    if method.estimated:
-        stages.append(Tuning())
-    return stages
 
 
 class Engine:
@@ -146,7 +57,8 @@ class Engine:
         self._reruns = Trait.RERUNS in self.method.traits
         self._on_tiles = Trait.ON_TILES in self.method.traits
         self._rehearsed: ErrorEstimates | None = None
-        if Trait.OWN_FORECAST in self.method.traits and any(setup.estimated_sets):
+        self._steers = Trait.OWN_FORECAST in self.method.traits
+        if self._steers and any(setup.estimated_sets):
             self._rehearsed = ErrorEstimates(setup.observations, setup.estimated_sets)
         self._remarked: set[str] = set()
         self._no_observations = Batch.empty(setup.domain.layout)
@@ -189,10 +101,21 @@ class Engine:
         batch = with_withheld(
             batch, setup.observations, setup.withholding_seed, self.state.cycles + 1
         )
+        if setup.observations.are_general and len(batch.observations):
+            batch = self._with_general_errors(batch, self.state.step + steps)
         if carried := CarriedPredictions.for_batch(batch, self.state.step + steps):
             require(self.method, setup.method.label, carried.feature)
-            batch = replace(batch, observations=carried.observations)
+            batch = batch.with_observations(carried.observations)
         return batch, carried
+
+    def _with_general_errors(self, batch: Batch, step: int) -> Batch:
+        if own := self.setup.own_likelihood:
+            if batch.supplied is not None:
+                raise InputError("supplied predictions need another observations.error_kind.")
+            members = partial(members_of, self.state.ensemble)
+            source = Modelled.of(batch, Observing(*own, members, step, self.setup.seed))
+            return batch.with_observations(source.as_likelihood())
+        return with_variances_at_values(batch) if self._steers else batch
 
     def _begin(self, steps: int, batch: Batch, background: Relay | None = None) -> Cycle:
         state, setup = self.state, self.setup
@@ -208,6 +131,7 @@ class Engine:
             self.timers,
             setup.forecaster,
             state.memory,
+            resets=(state.reported_step, *batch.reports),
             background=background,
             scores=scores,
             warnings=list(batch.warnings),
@@ -278,7 +202,7 @@ class Engine:
                 if ensemble.is_streamed:
                     analyse_in_pieces(analysis, Transforms in map(type, self.stages))
                 else:
-                    self._apply_filter(entered.enter(self.stages, analysis))
+                    self._apply_filter(analysis, entered)
                 entered.leave()
             timers.switch("analysis")
             ensemble.to_rows()
@@ -290,13 +214,19 @@ class Engine:
             return self.method.as_forecast(self.state.ensemble, cycle)
         return nullcontext()
 
-    def _apply_filter(self, analysis: Analysis) -> None:
-        if len(analysis.cycle.observations):
-            self.timers.switch("analysis")
-            if not self._on_tiles:
-                analysis.ensemble.to_rows()
-            analysis.method.analyse(analysis.ensemble, analysis.cycle)
-            analysis.findings.assimilated = True
+    def _apply_filter(self, checked: Analysis, entered: Entered) -> None:
+        try:
+            analysis = entered.enter(self.stages, checked)
+            if len(analysis.cycle.observations):
+                self.timers.switch("analysis")
+                if not self._on_tiles:
+                    analysis.ensemble.to_rows()
+                analysis.method.analyse(analysis.ensemble, analysis.cycle)
+                analysis.findings.assimilated = True
+        except ZeroWeightsError as error:
+            forecaster, step = self.setup.forecaster, checked.cycle.last_step
+            time = forecaster.dynamics.time_before(step + 1) if forecaster else None
+            raise explained(error, entered.innermost or checked, time) from error
 
     def _end(self, analysis: Analysis) -> Cycle:
         state, cycle = self.state, analysis.cycle
@@ -304,6 +234,10 @@ class Engine:
         cycle.window = None
         state.cycles, state.forecast_scores = cycle.number, {}
         state.step = state.analysed_step = cycle.last_step
+        state.reported_step = max(cycle.resets)
+        part, state.ensemble.log_mass = cycle.scores.get("log_evidence", math.nan), 0.0
+        if state.log_evidence is not None:
+            state.log_evidence = state.log_evidence + part if math.isfinite(part) else None
         for listener in self.listeners:
             listener.analysis_made(analysis)
         state.ensemble.close()

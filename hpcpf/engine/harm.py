@@ -47,6 +47,7 @@ class WithheldFit(Stage[None]):
     def applies(self, analysis: Analysis) -> bool:
         record = analysis.cycle.memory.withheld_fit
         some = 0 < len(analysis.cycle.observations) < len(analysis.batch.observations)
+        some = some and not analysis.batch.observations.observer.operator.gives_likelihood
         return some and (record is None or record[0, 0] >= 0)
 
     def after(self, analysis: Analysis, result: None) -> None:

@@ -11,6 +11,7 @@ import numpy as np
 
 from hpcpf.diagnostics.history import series_of
 from hpcpf.engine.extension import extended, own_new_elements, shorten
+from hpcpf.engine.parameter_doubts import at_bound, at_floor
 from hpcpf.engine.stage import Analysis, Stage
 from hpcpf.ensemble.ensemble import Ensemble
 from hpcpf.ensemble.transposition import Domain
@@ -22,6 +23,7 @@ from hpcpf.geometry.layout import PARAMETERS, Field
 from hpcpf.geometry.stations import Stations
 from hpcpf.kernels.arrays import Array
 from hpcpf.models.parameters import Parameters
+from hpcpf.numerics.liu_west import moments, reflect, shrink_and_part
 from hpcpf.numerics.weights import unbiasing_factor
 from hpcpf.observations.batch import Observer
 from hpcpf.observations.shares import departure_rows
@@ -30,6 +32,8 @@ T = TypeVar("T")
 
 #: The part of a copy's spread that is drawn anew.
 _BANDWIDTH = 0.3
+#: If an analysis takes a larger part of the values past a bound, their reflection is no posterior.
+_MUCH_REFLECTED = 0.5
 
 
 class _OfParameters(Stage[T]):
@@ -37,7 +41,7 @@ class _OfParameters(Stage[T]):
         self.parameters = parameters
 
     def applies(self, analysis: Analysis) -> bool:
-        return len(analysis.cycle.observations) > 0 and isinstance(self, _update_for(analysis))
+        return len(analysis.cycle.observations) > 0
 
     def _standardised(self, ensemble: Ensemble) -> Array:
         return self.parameters.standardised(ensemble.parameters)
@@ -48,25 +52,28 @@ class _OfParameters(Stage[T]):
             resample(analysis.ensemble, analysis.cycle)
         return self._standardised(analysis.ensemble)
 
-    def _adopt(self, standardised: Array, ensemble: Ensemble) -> None:
+    def _adopt(self, standardised: Array, analysis: Analysis) -> None:
         """The root's arithmetic holds for every rank."""
-        ensemble.parameters = ensemble.comm.broadcast(self.parameters.restored(standardised))
+        ensemble, parameters = analysis.ensemble, self.parameters
+        ensemble.parameters = ensemble.comm.broadcast(parameters.restored(standardised))
+        if parameters.has_bounds:
+            outside = parameters.outside(standardised)
+            for name in np.array(list(parameters.each))[outside > _MUCH_REFLECTED]:
+                analysis.cycle.warnings.append(at_bound(name, parameters.each[name]))
 
 
-def updates(parameters: Parameters) -> list[Stage[Any]]:
+def updates(parameters: Parameters, traits: Trait) -> list[Stage[Any]]:
     """One of these applies in each cycle that has observations."""
-    return [kind(parameters) for kind in (InWindow, WithParticles, InState, ByRegions)]
-
-
-def _update_for(analysis: Analysis) -> type:
-    traits, observer = analysis.method.traits, analysis.cycle.observations.observer
     if Trait.RERUNS in traits:
-        return InWindow
+        return [InWindow(parameters)]
     if Trait.MIXES not in traits:
-        return WithParticles
-    if Trait.ONE_TRANSFORM in traits and not observer.scopes:
-        return InState
-    return ByRegions
+        return [WithParticles(parameters)]
+    return [InState(parameters), ByRegions(parameters)]
+
+
+def _is_global(analysis: Analysis) -> bool:
+    scopes = analysis.cycle.observations.observer.scopes
+    return Trait.ONE_TRANSFORM in analysis.method.traits and not scopes
 
 
 class InWindow(_OfParameters[None]):
@@ -77,7 +84,7 @@ class InWindow(_OfParameters[None]):
         if ensemble.comm.anyone(rotation is not None):
             rows = self._standardised(ensemble).T.copy()
             analysis.cycle.rotation().apply(rows, np.ones(len(rows)))
-            self._adopt(rows.T, ensemble)
+            self._adopt(rows.T, analysis)
 
 
 class WithParticles(_OfParameters[tuple[int, int]]):
@@ -93,7 +100,7 @@ class WithParticles(_OfParameters[tuple[int, int]]):
     def after(self, analysis: Analysis, result: tuple[int, int]) -> None:
         ensemble, cycle, (reweightings, copyings) = analysis.ensemble, analysis.cycle, result
         if ensemble.copyings > copyings:
-            self._part_copies(ensemble, cycle)
+            self._part_copies(analysis)
         elif (
             ensemble.reweightings == reweightings and Trait.RESAMPLES not in analysis.method.traits
         ):
@@ -102,7 +109,25 @@ class WithParticles(_OfParameters[tuple[int, int]]):
                 "If it mixes them, set `mixes_particles = True` in its class"
             )
 
-    def _part_copies(self, ensemble: Ensemble, cycle: Cycle) -> None:
+    def _part_copies(self, analysis: Analysis) -> None:
+        ensemble, cycle, parameters = analysis.ensemble, analysis.cycle, self.parameters
+        if not cycle.dynamics.simulator:
+            return self._part_along_axes(analysis)
+        white = cycle.normal("parameter kernel", range(len(parameters)), ensemble.size)
+        if parameters.has_transforms:
+            shrink_and_part(
+                values := self._standardised(ensemble), ensemble.weights, white, _BANDWIDTH
+            )
+            return self._adopt(values, analysis)
+        # The copying has just made this table, so nothing else holds it.
+        shrink_and_part(ensemble.parameters, ensemble.weights, white, _BANDWIDTH)
+        if parameters.has_bounds:
+            reflect(ensemble.parameters, parameters.minima, parameters.maxima)
+        ensemble.comm.broadcast(ensemble.parameters)
+
+    def _part_along_axes(self, analysis: Analysis) -> None:
+        """The same with other draws, which are those that the releases give a model with `step`."""
+        ensemble, cycle = analysis.ensemble, analysis.cycle
         values = self._standardised(ensemble)
         mean = ensemble.weights @ values
         scaled = np.sqrt(ensemble.weights * unbiasing_factor(ensemble.weights))[:, None]
@@ -110,18 +135,22 @@ class WithParticles(_OfParameters[tuple[int, int]]):
         noise = cycle.normal("parameter kernel", range(ensemble.size), len(sizes)) * sizes @ axes
         noise -= ensemble.weights @ noise
         parted = mean + math.sqrt(1 - _BANDWIDTH**2) * (values - mean) + _BANDWIDTH * noise
-        self._adopt(parted, ensemble)
+        self._adopt(parted, analysis)
 
 
 class InState(_OfParameters[Array]):
     """A global transform gets them as a further block of the transposed state."""
+
+    def applies(self, analysis: Analysis) -> bool:
+        return super().applies(analysis) and _is_global(analysis)
 
     def before(self, analysis: Analysis) -> tuple[Analysis, Array]:
         prior, cycle = self._equally_weighted(analysis), analysis.cycle
         observer, longer = cycle.observations.observer.derived(
             PARAMETERS, lambda: self._longer(cycle)
         )
-        observer = observer.with_errors(cycle.observations.observer.errors)
+        given = cycle.observations.observer
+        observer = observer.with_operator(given.operator.within(cycle.layout), given.errors)
         analysis.ensemble.append(longer, prior.T[own_new_elements(longer)])
         return extended(analysis, longer, replace(cycle.observations, observer=observer)), prior
 
@@ -134,7 +163,7 @@ class InState(_OfParameters[Array]):
         shorten(analysis)
         # Inflation must not widen for ever a parameter that the observations say nothing of.
         most = result.std(0, ddof=1).clip(1)
-        self._adopt(_with_spread(values, ensemble.weights, 0, most), ensemble)
+        self._adopt(_with_spread(values, ensemble.weights, 0, most), analysis)
 
     def _longer(self, cycle: Cycle) -> tuple[Observer, Domain]:
         """They lie at the state's first point, since every element needs a place."""
@@ -147,11 +176,14 @@ class InState(_OfParameters[Array]):
 
         longer = cycle.domain.derived(PARAMETERS, domain)
         network = replace(observer.network, layout=longer.layout)
-        return Observer(network, observer.operator.within(layout), observer.errors), longer
+        return Observer(network, observer.operator, observer.errors), longer
 
 
 class ByRegions(_OfParameters[tuple[Array, Array]]):
     """Under any other filter they get one Kalman update from all observations."""
+
+    def applies(self, analysis: Analysis) -> bool:
+        return super().applies(analysis) and not _is_global(analysis)
 
     def before(self, analysis: Analysis) -> tuple[Analysis, tuple[Array, Array]]:
         prior, cycle = self._equally_weighted(analysis), analysis.cycle
@@ -168,29 +200,39 @@ class ByRegions(_OfParameters[tuple[Array, Array]]):
         relaxed = max(getattr(method, "rtps", 0), getattr(method, "rtpp", 0))
         before, after = prior.std(0, ddof=1), values.std(0, ddof=1)
         wanted, equal = after + relaxed * (before - after), np.full(len(prior), 1 / len(prior))
-        self._adopt(_with_spread(values, equal, wanted, np.inf), analysis.ensemble)
+        self._adopt(_with_spread(values, equal, wanted, np.inf), analysis)
 
 
 class LiveSpread(_OfParameters[None]):
     """Once in each cycle, adds the `drift`, and raises the spread to `min_spread`."""
+
+    def __init__(self, parameters: Parameters) -> None:
+        super().__init__(parameters)
+        self._drift, self._least = parameters.column("drift"), parameters.column("min_spread")
+        self._drifts = bool(self._drift.any())
 
     def applies(self, analysis: Analysis) -> bool:
         return analysis.ensemble.size > 1
 
     def after(self, analysis: Analysis, result: None) -> None:
         ensemble, parameters = analysis.ensemble, self.parameters
-        values, weights = self._standardised(ensemble), ensemble.weights
-        drift, least = parameters.column("drift"), parameters.column("min_spread")
-        spread = moments(values, weights)[1]
-        if not (drift.any() or (spread < least).any()):
+        weights, drift, least = ensemble.weights, self._drift, self._least
+        if parameters.has_transforms:
+            spread = moments(self._standardised(ensemble), weights)[1]
+        else:
+            spread = moments(ensemble.parameters, weights)[1] / parameters.widths
+        if not (self._drifts or (spread < least).any()):
             return
+        for name in np.array(list(parameters.each))[(spread < least) & (drift == 0)]:
+            analysis.cycle.warnings.append(at_floor(name, parameters.each[name]))
+        values = self._standardised(ensemble)
         noise = analysis.cycle.normal("parameter drift", range(ensemble.size), len(parameters))
         noise -= weights @ noise
         # A spread that has collapsed has no shape left to stretch.
         values += noise * np.hypot(drift, least * (spread < least / 2))
         if unbiasing_factor(weights):
             values = _with_spread(values, weights, least, np.inf)
-        self._adopt(values, ensemble)
+        self._adopt(values, analysis)
 
 
 class Estimates(Stage[None]):
@@ -214,13 +256,7 @@ def estimates(parameters: Parameters, ensemble: Ensemble) -> dict[str, dict[str,
     }
 
 
-def moments(table: Array, weights: Array) -> tuple[Array, Array]:
-    """Each column's mean and unbiased standard deviation."""
-    mean = weights @ table
-    return mean, np.sqrt(unbiasing_factor(weights) * weights @ (table - mean) ** 2)
-
-
 def _with_spread(table: Array, weights: Array, least: Array | float, most: Array | float) -> Array:
-    mean, spread = moments(table, weights)
+    mean, spread = moments(np.ascontiguousarray(table), weights)
     factors = np.clip(spread, least, most) / np.where(spread > 0, spread, np.inf)
     return np.asarray(mean + factors * (table - mean))

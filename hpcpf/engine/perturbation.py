@@ -16,7 +16,7 @@ from hpcpf.settings.ensemble import EnsembleSettings
 
 #: If a larger part of a variable's values is clipped, the mass on its bounds deserves a warning.
 #: Normal noise has this part beyond 1.6 standard deviations on one side.
-_MUCH_CLIPPED = 0.05
+MUCH_CLIPPED = 0.05
 
 
 class Perturbation:
@@ -103,7 +103,7 @@ class Perturbation:
             f"the spread. Lower {self._key}, or set variables.{field.name}.transform to "
             + ('"logit"' if field.bounds.maximum < np.inf else '"log"')
             for field, (count, clipped) in zip(self._fields, counts, strict=True)
-            if clipped > _MUCH_CLIPPED * count
+            if clipped > MUCH_CLIPPED * count
         ]
 
 

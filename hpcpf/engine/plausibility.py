@@ -27,22 +27,28 @@ _TICK = 1e-3
 
 
 def absurd_departures(
-    table: Table, rows: Indices, means: Array, spreads: Array, holding: Holding
+    table: Table, rows: Indices, means: Array, spreads: Array, holding: Holding, judged: set[int]
 ) -> list[str]:
-    """Of the table's `rows`, which are in use, given the forecast's mean and spread at each."""
+    """Of the table's `rows`, which are in use, given the forecast's mean and spread at each.
+
+    The units of a set's variable are judged only when it first comes, since later it is the model
+    that has strayed. Those that have been are in `judged`, with −1 after any warning.
+    """
     values, warnings = table.columns["value"][rows], []
-    departures = abs(values - means)
+    departures, has_warned = abs(values - means), -1 in judged
     sizes = departures / np.hypot(spreads, table.columns["error_std"][rows])
     keys, left = table.sets[rows] * len(table.names) + table.kinds[rows], sizes > ABSURD
     for key in holding.distinct(keys):
-        if (name := table.names[key % len(table.names)]) not in table.unlabelled:
+        if (name := table.names[key % len(table.names)]) not in table.unlabelled or key in judged:
             continue
+        judged.add(int(key))
         of = holding.among(own := keys == key).from_all
         if not (typical := of(np.median, sizes[own])) > 5:
             continue
         span = of(np.ptp, means[own]) + of(np.mean, spreads[own])
         if typical > 20 or of(np.median, departures[own]) > 20 * span:
             left &= ~own
+            judged.add(-1)
             origin = holding.first(own, lambda k: table.sources[table.files[rows[k]]].origin)
             warnings.append(
                 f"the observations of '{name}' in {origin} are near "
@@ -51,7 +57,8 @@ def absurd_departures(
                 f"their units, and state them in observations.units and variables.{name}.units; "
                 "observations.gross_error rejects outliers"
             )
-    if count := holding.count_of(left):
+    if not has_warned and (count := holding.count_of(left)):
+        judged.add(-1)
         worst = _worst(table, rows, means, np.where(left, sizes, 0), holding)
         warnings.append(
             f"{count:,} observations are over {ABSURD:.0f} standard deviations from the "

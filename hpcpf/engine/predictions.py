@@ -25,10 +25,13 @@ from hpcpf.geometry.stations import Stations
 from hpcpf.kernels.arrays import Array, Indices, Mask
 from hpcpf.models.dynamics import Dynamics
 from hpcpf.observations.batch import Observations, Observer
-from hpcpf.observations.likelihood import Likelihood
+from hpcpf.observations.likelihood import IMPOSSIBLE, Likelihood
 from hpcpf.observations.network import Network
 from hpcpf.observations.operators import OPERATORS, MixedOperator, Operator
 from hpcpf.observations.shares import sampled_rows
+
+#: A log-likelihood this far below the best is lost in its rounding.
+_NEGLIGIBLE = 40.0
 
 
 def carrying(network: Network, carried: Mask, variables: list[str]) -> tuple[Network, Indices]:
@@ -199,10 +202,18 @@ class PredictionsForFilter(Stage[None]):
         rows = sampled_rows(analysis.ensemble, observer, cycle.domain)
         if whitens:
             rows = observer.errors.whiten(observer.operator.function(rows))
+            errors, constant = observer.errors, observer.errors.log_constant
+            analysis.findings.log_whitening = (
+                None if constant is None else constant - len(values) * errors.whitened_constant
+            )
             carried = Observations(carrier.observer, observer.errors.whiten(values[None])[0])
         else:
             carried = Observations(carrier.observer.with_errors(observer.errors), values)
-        analysis.ensemble.append(carrier.domain, carrier.moves.to_columns(rows))
+        columns = carrier.moves.to_columns(rows)
+        if observer.operator.gives_likelihood:  # which the filter will add up like any values
+            best = np.maximum(columns.max(axis=1, keepdims=True), IMPOSSIBLE)
+            columns = np.maximum(columns, best - _NEGLIGIBLE)
+        analysis.ensemble.append(carrier.domain, columns)
         return extended(analysis, carrier.domain, carried), None
 
     def after(self, analysis: Analysis, result: None) -> None:
@@ -228,5 +239,5 @@ class PredictionsForFilter(Stage[None]):
         wanted = np.split(
             comm.allgather(items[own_new_elements(domain)], counts), counts.cumsum()[:-1]
         )
-        moves = Transposition(comm, domain.particles.count, wanted)
+        moves = Transposition(comm, domain.particles, wanted)
         return _Carrier(Observer(network, operator, errors, plain.scopes), domain, moves)

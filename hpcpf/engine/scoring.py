@@ -10,6 +10,7 @@ from hpcpf.diagnostics.scores import StateScores, VariableScores, score_departur
 from hpcpf.engine.stage import Analysis, Stage
 from hpcpf.ensemble.transposition import Domain
 from hpcpf.errors import DivergenceError, RunError
+from hpcpf.filters.cycle import Cycle
 from hpcpf.filters.traits import Trait
 from hpcpf.kernels.rows import dots
 
@@ -32,7 +33,7 @@ class Scores(Stage[None]):
         self._record(analysis, state, "forecast_")
         analysis.findings.forecast_scores = state
         cycle.scores["forecast_ess"] = ensemble.ess
-        if len(cycle.observations):
+        if _has_predictions(cycle):
             scores, found = score_departures(ensemble, cycle.domain, state, cycle.observations)
             names = ("innovation_mean", "innovation_rms", "innovation_ratio")
             cycle.scores |= zip(names, scores, strict=True)
@@ -46,7 +47,7 @@ class Scores(Stage[None]):
         _conclude(analysis, math.isfinite(sum(state.means.values())))
         self._record(analysis, state, "")
         analysis.findings.scores = state
-        if len(cycle.observations):
+        if _has_predictions(cycle):
             scores = score_departures(ensemble, cycle.domain, state, cycle.observations)[0]
             cycle.scores |= {"residual_mean": scores[0], "residual_rms": scores[1]}
 
@@ -110,6 +111,11 @@ class Alarm(Stage[None]):
             cycle.scores["lost"] = float(lost)
             cycle.warnings += warnings
         return analysis, None
+
+
+def _has_predictions(cycle: Cycle) -> bool:
+    observations = cycle.observations
+    return len(observations) > 0 and not observations.observer.operator.gives_likelihood
 
 
 def _conclude(analysis: Analysis, finite: bool) -> None:

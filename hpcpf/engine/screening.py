@@ -59,15 +59,18 @@ class Screening(Stage[Screened]):
             sizes = abs(errors.values - moments[:, 0]) / np.sqrt(moments[:, 1] + errors.std**2)
         gross = sizes > self.limits[observer.network.stencils.sets]
         status[gross & ~batch.withheld] = Status.GROSS_ERROR
-        if batch.origin:
+        if batch.origin and observer.errors.additive and not observer.operator.by_particle:
             # A relative error grows with the value, and would excuse any.
             apart = (departures > ABSURD * np.sqrt(moments[:, 1])) & (
                 departures > 10 * abs(moments[:, 0])
             )
             absurd = (departures > ABSURD * expected) | apart
-            cycle.warnings += observer.holding.jointly(
-                partial(_absurdities, batch, absurd, gross, status, moments)
+            judged = [] if cycle.memory.judged is None else cycle.memory.judged.tolist()
+            warnings, judged = observer.holding.jointly(
+                partial(_absurdities, batch, absurd, gross, status, moments, set(map(int, judged)))
             )
+            cycle.warnings += warnings
+            cycle.memory.judged = np.array(judged, float)
         passed = cycle.observations.subset(status[~batch.withheld] == Status.USED)
         _verify("forecast_withheld_rms", analysis, status == Status.WITHHELD, moments[:, 0])
         if self.rejects:
@@ -91,7 +94,7 @@ class Screening(Stage[Screened]):
         """Without scores, the first cycle alone looks for values in the wrong units."""
         cycle, batch = analysis.cycle, analysis.batch
         count = len(batch.observations)
-        if not count:
+        if not count or batch.observations.observer.operator.gives_likelihood:
             return False
         if self.rejects or len(cycle.observations) < count:
             return True
@@ -99,9 +102,18 @@ class Screening(Stage[Screened]):
 
 
 def _absurdities(
-    batch: Batch, absurd: Mask, gross: Mask, status: Indices, moments: Array, holding: Holding
-) -> list[str]:
-    """Returns warnings. An absurd value that looks like a code for none is taken for one."""
+    batch: Batch,
+    absurd: Mask,
+    gross: Mask,
+    status: Indices,
+    moments: Array,
+    judged: set[int],
+    holding: Holding,
+) -> tuple[list[str], list[int]]:
+    """Returns warnings, and what has now been `judged`.
+
+    An absurd value that looks like a code for none is taken for one.
+    """
     assert batch.origin is not None
     (table, rows), values, warnings = batch.origin, batch.observations.values, []
     codes = absurd & (status <= Status.WITHHELD) & looks_like_a_code(values)
@@ -120,9 +132,9 @@ def _absurdities(
     used = status == Status.USED
     means, variances = moments[used, :2].T
     means = means + (table.columns["value"][rows] - values)[used]  # a direction may be a turn off
-    return warnings + absurd_departures(
-        table, rows[used], means, np.sqrt(variances), holding.among(used)
-    )
+    spreads = np.sqrt(variances)
+    warnings += absurd_departures(table, rows[used], means, spreads, holding.among(used), judged)
+    return warnings, sorted(judged)
 
 
 def _verify(score: str, analysis: Analysis, among: Mask, means: Array) -> None:

@@ -66,6 +66,8 @@ class Findings:
     scores: StateScores | None = None
     forecast_scores: StateScores | None = None
     smoothed: Smoothed | None = None
+    #: if the filter is shown whitened observations, ln det of that map; None if it is not known
+    log_whitening: float | None = 0.0
 
 
 @dataclass(frozen=True)
@@ -112,6 +114,11 @@ class Entered:
                 analysis, result = stage.before(analysis)
                 self._stack.append((stage, analysis, result))
         return analysis
+
+    @property
+    def innermost(self) -> Analysis | None:
+        """What the last of them has handed on."""
+        return self._stack[-1][1] if self._stack else None
 
     def leave(self) -> None:
         """Run each one's `after`, the last one's first."""

@@ -20,6 +20,10 @@ class State:
     forecast_scores: dict[str, float] = field(default_factory=dict)
     #: those of the first ensemble and of the cycles so far
     warnings: list[str] = field(default_factory=list)
+    #: the last step that was a time of observation, after which accumulators start anew
+    reported_step: int = 0
+    #: ln of the density of all observations so far, if there is an estimate of it
+    log_evidence: float | None = None
 
     def copy(self, states: bool = True) -> "State":
         """One that shares nothing that a cycle changes, except the `states` if told so."""
@@ -31,4 +35,6 @@ class State:
             self.analysed_step,
             dict(self.forecast_scores),
             list(self.warnings),
+            self.reported_step,
+            self.log_evidence,
         )

@@ -1,5 +1,6 @@
 """An ensemble spread over ranks, and the scalars that tie it together."""
 
+import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import ClassVar, Self
@@ -11,7 +12,7 @@ from hpcpf.ensemble.pieces import Piece
 from hpcpf.ensemble.redistribution import redistribute
 from hpcpf.ensemble.transposed import Transposed
 from hpcpf.ensemble.transposition import Domain
-from hpcpf.errors import DivergenceError, InputError
+from hpcpf.errors import InputError, ZeroWeightsError
 from hpcpf.kernels.arrays import Array, Indices
 from hpcpf.kernels.compiled import kernel
 from hpcpf.numerics.weights import effective_size
@@ -32,14 +33,20 @@ class Ensemble:
     #: whether the transposed values can be had only in `pieces` and halos
     is_streamed: ClassVar[bool] = False
 
-    def __init__(self, comm: Communicator, size: int, state_size: int) -> None:
+    def __init__(self, comm: Communicator, size: int, state_size: int, block: int = 1) -> None:
         self.comm = comm
         self.size = size
-        self.partition = Partition(size, comm.size)
+        self.partition = Partition(size, comm.size, block)
         #: the global indices of this rank's particles
         self.mine = self.partition.of(comm.rank)
         #: the model's parameters, with a row for each particle of all ranks
         self.parameters = np.empty((size, 0))
+        #: the noise on the forcing, with a row for each of this rank's particles
+        self.forcing_noise = np.empty((len(self.mine), 0))
+        #: ln of the weights' sum, had they not been normalised since this was last set to zero
+        self.log_mass = 0.0
+        #: for each particle, the one that it descends from, if somebody has set this to ask
+        self.ancestors: Indices | None = None
         #: for each particle, the one whose files it has, if the model is a program
         self.lineage: Indices = np.arange(size)
         #: a smoother's earlier analyses, which stay transposed from cycle to cycle. The axes are
@@ -69,6 +76,7 @@ class Ensemble:
         vars(other).update(vars(self))
         other._states, other.companions = rows.copy() if states else rows, []
         other.log_weights, other.weights = self.log_weights.copy(), self.weights.copy()
+        other.forcing_noise = self.forcing_noise.copy()
         other.past = None if self.past is None else self.past.copy()
         return other
 
@@ -124,7 +132,9 @@ class Ensemble:
         return bool(weights[0] == weights[-1] and (weights == weights[0]).all())
 
     def batch_size(self, values: int = BATCH_VALUES) -> int:
-        return max(1, values // self.state_size)
+        """A whole number of the partition's blocks."""
+        block = self.partition.block
+        return max(1, values // (self.state_size * block)) * block
 
     def batches(self, values: int = BATCH_VALUES) -> Iterator[tuple[range, slice]]:
         """This rank's particles, a few at a time: their global indices and their rows."""
@@ -162,7 +172,7 @@ class Ensemble:
         A factor that is not finite counts as zero. The root's arithmetic holds for every rank, so
         that all take the same branches even on unlike processors.
         """
-        both, factors = np.empty((2, self.size)), np.ascontiguousarray(log_factors, float)
+        size, factors = self.size, np.ascontiguousarray(log_factors, float)
         if factors.shape != (self.size,):
             if factors.size != 1:
                 raise InputError(
@@ -170,15 +180,20 @@ class Ensemble:
                     "particles. Pass this rank's through ensemble.gather first."
                 )
             factors = np.broadcast_to(factors, self.size).copy()
-        if not _multiply(self.log_weights, factors, both[0]):
-            raise DivergenceError(
+        message = np.empty(2 * size + 1)
+        log_weights, weights = message[:size], message[size:-1]
+        largest = _multiply(self.log_weights, factors, log_weights)
+        if largest == -np.inf:
+            raise ZeroWeightsError(
                 "every particle's weight is zero: the distance to the observations overflows. "
                 "Check the observations' values and errors."
             )
         if self.comm.is_root:
-            _divide(both, np.exp(both[0], out=both[1]).sum())
-        self.comm.broadcast(both)
-        self.log_weights, self.weights = both[0], both[1]
+            total = np.exp(log_weights, out=weights).sum()
+            message[-1] = largest + _divide(log_weights, weights, total)
+        self.comm.broadcast(message)
+        self.log_weights, self.weights = log_weights, weights
+        self.log_mass += float(message[-1])
         self.reweightings += 1
 
     def copy_from(self, choose: Callable[[], Indices]) -> Indices:
@@ -187,6 +202,10 @@ class Ensemble:
         self.comm.broadcast(ancestors)
         for rows in (self._states if self._outside is None else self._outside, *self.companions):
             redistribute(self.comm, self.partition, rows, ancestors)
+        if self.forcing_noise.shape[1]:
+            redistribute(self.comm, self.partition, self.forcing_noise, ancestors)
+        if self.ancestors is not None:
+            self.ancestors = self.ancestors.take(ancestors)
         if self._transposed:
             self._transposed.columns = self._transposed.columns.take(ancestors, axis=1)
         if self.past is not None:
@@ -313,21 +332,22 @@ class Ensemble:
 
 
 @kernel
-def _multiply(log_weights: Array, log_factors: Array, out: Array) -> bool:
-    """Their sums, less the largest. Returns whether any weight is left."""
+def _multiply(log_weights: Array, log_factors: Array, out: Array) -> float:
+    """Their sums, less the largest, which it returns."""
     largest = -np.inf
     for i in range(len(out)):
         out[i] = log_weights[i] + (log_factors[i] if abs(log_factors[i]) < np.inf else -np.inf)
         largest = max(largest, out[i])
     for i in range(len(out)):
         out[i] -= largest
-    return largest > -np.inf
+    return largest
 
 
 @kernel
-def _divide(both: Array, total: float) -> None:
-    """Divide the weights, which are below their logarithms, by their `total`."""
-    logarithm = np.log(total)
-    for i in range(both.shape[1]):
-        both[0, i] -= logarithm
-        both[1, i] /= total
+def _divide(log_weights: Array, weights: Array, total: float) -> float:
+    """Returns the logarithm of the `total`."""
+    logarithm = math.log(total)
+    for i in range(len(weights)):
+        log_weights[i] -= logarithm
+        weights[i] /= total
+    return logarithm

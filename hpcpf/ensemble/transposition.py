@@ -21,6 +21,8 @@ from hpcpf.parallel.communicator import Communicator
 from hpcpf.parallel.partition import Partition
 
 T = TypeVar("T")
+#: How the ranks share the particles, or their number if that is evenly.
+Particles = Partition | int
 
 #: A rank's particles travel in rounds of about this size, which bounds the buffers.
 ROUND_BYTES = 2**24
@@ -33,8 +35,10 @@ RUN_ITEMS = 2**15
 class Transposition:
     """`wanted[r]` lists the items that rank r gets. Lists may overlap, or be empty."""
 
-    def __init__(self, comm: Communicator, particles: int, wanted: Sequence[Indices]) -> None:
-        self.comm, self.particles, self._wanted = comm, Partition(particles, comm.size), wanted
+    def __init__(self, comm: Communicator, particles: Particles, wanted: Sequence[Indices]) -> None:
+        if not isinstance(particles, Partition):
+            particles = Partition(particles, comm.size)
+        self.comm, self.particles, self._wanted = comm, particles, wanted
         #: how many items each rank has
         self.counts = np.array(list(map(len, wanted)))
 
@@ -157,7 +161,7 @@ class Decomposition(Transposition):
     """
 
     def __init__(
-        self, comm: Communicator, particles: int, tiling: Tiling, blocks: Sequence[int] = ()
+        self, comm: Communicator, particles: Particles, tiling: Tiling, blocks: Sequence[int] = ()
     ) -> None:
         super().__init__(comm, particles, ())
         self.tiling = tiling
@@ -247,10 +251,15 @@ class Domain(Decomposition):
     layout: Layout
 
     def __init__(
-        self, comm: Communicator, particles: int, layout: Layout, shorter: "Domain | None" = None
+        self,
+        comm: Communicator,
+        particles: Particles,
+        layout: Layout,
+        shorter: "Domain | None" = None,
     ) -> None:
         if shorter is None:
-            super().__init__(comm, particles, tile_state(layout, particles))
+            count = particles.count if isinstance(particles, Partition) else particles
+            super().__init__(comm, particles, tile_state(layout, count))
         else:
             added = layout.point_sets[len(shorter.layout.point_sets) :]
             tiles = [tile for points in added for tile in tiles_on(layout, points)]
@@ -262,7 +271,7 @@ class Domain(Decomposition):
 
     def extended(self, layout: Layout) -> "Domain":
         """For a `layout` that has further fields, on points of their own."""
-        return Domain(self.comm, self.particles.count, layout, self)
+        return Domain(self.comm, self.particles, layout, self)
 
     @property
     def state(self) -> "Domain":

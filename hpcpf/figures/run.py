@@ -40,12 +40,12 @@ def draw_run(run: RunView) -> list[Path]:
         figures["rank_histogram"] = scores.rank_histogram(title, series["rank_histogram"])
     figures["ess"] = scores.ess(title, series, run.summary["particles"])
     if fields:
-        figures |= _maps(run, fields) | _at_the_point(run, fields)
+        figures |= (_maps(run, fields) if fields.plane else {}) | _at_the_point(run, fields)
     if run.spectra:
         error, truth = run.spectra
         figures["spectrum"] = scores.spectra(f"{title}: spectra", {"mean − truth": error}, truth)
     images = {f"{name}.png": png(figure) for name, figure in figures.items()}
-    if fields and len(fields.times) > 1:
+    if fields and fields.plane and len(fields.times) > 1:
         images["animation.gif"] = _animation(run, fields)
     heading, listings = (
         f"{run.folder.path.resolve().name}: {title}",
@@ -89,7 +89,7 @@ def _maps(run: RunView, fields: SavedFields) -> dict[str, Figure]:
 
 def _at_the_point(run: RunView, fields: SavedFields) -> dict[str, Figure]:
     title, samples = f"{run.title}: {run.place}", run.samples
-    times = np.arange(len(fields.times))[-_HISTORY:]
+    times = np.arange(len(fields.times))[-_HISTORY if fields.plane else 0 :]
     mean, spread, truth = (fields.read(p, times, run.point) for p in ("mean", "spread", "truth"))
     paths = samples.analysis[times] if samples and samples.forecast is not None else None
     figures = {

@@ -36,7 +36,8 @@ class RunView:
     def place(self) -> str:
         assert self.fields is not None
         pairs = zip(self.fields.dimensions, self.point, strict=True)
-        return f"{self.fields.variable} at {', '.join(f'{name} = {at}' for name, at in pairs)}"
+        where = ", ".join(f"{name} = {at}" for name, at in pairs)
+        return f"{self.fields.variable} at {where}" if where else self.fields.variable
 
     def some_times(self, after_cycle: int = 0) -> Indices:
         """Evenly spaced indices of the times saved after `after_cycle`, ending with the last."""
@@ -50,7 +51,11 @@ class RunView:
     def spectra(self) -> tuple[Array, Array] | None:
         """The spectra of the mean's error and of the truth, after the burn-in."""
         fields = self.fields
-        if not fields or not fields.has("truth") or max(fields.plane_shape) < _SHORTEST_SPECTRUM:
+        if (
+            not fields
+            or not fields.has("truth")
+            or max(fields.plane_shape, default=0) < _SHORTEST_SPECTRUM
+        ):
             return None
         times = self.some_times(self.summary["burn_in"])
         truth, resolved = fields.read("truth", times), slice(max(fields.plane_shape) // 2 + 1)

@@ -52,6 +52,8 @@ class Filter:
         for base in cls.__mro__:
             traits |= vars(base).get("declares", NO_TRAITS)
         traits = self._adjusted(traits)
+        if self.estimated:
+            traits &= ~Trait.WEIGHS
         if self.mixes_particles:
             traits |= Trait.MIXES
         if cls.forecast is not Filter.forecast:
@@ -95,6 +97,10 @@ class Filter:
     def can_collapse(self) -> bool:
         """Whether it weights whole particles by all the observations, with no remedy."""
         return False
+
+    def log_constant(self, cycle: Cycle) -> float | None:
+        """What its weights leave out of the log-likelihood, or None if that is not known."""
+        return cycle.observations.observer.errors.log_constant
 
     def check_count(self, observations: int) -> None:
         """Refuse a cycle with so many, if its dense matrices could not hold them."""

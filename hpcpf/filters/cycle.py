@@ -1,6 +1,6 @@
 """What a filter is given."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, TypeVar, cast
 
@@ -63,6 +63,8 @@ class Cycle:
     memory: Memory = field(default_factory=Memory)
     #: present if the filter has the trait `RERUNS`
     window: Window | None = None
+    #: the steps after which the model's accumulators are set to zero
+    resets: Sequence[int] = ()
     #: a job that ranks do between the forecast's steps
     background: Relay | None = None
     #: whether the forecast will be transposed, so that it pays to send particles on as theirs ends

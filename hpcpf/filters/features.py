@@ -28,7 +28,9 @@ class Feature(Enum):
     NONLINEAR = "a nonlinear operator"
     PREDICT = "an operator with `predict`"
     CORRELATED = "correlated observation errors"
-    LAPLACE = "Laplace errors"
+    NOT_GAUSSIAN = "observation errors that are not Gaussian"
+    RANDOM_MODEL = "a model with `simulate`, or perturbed forcing"
+    PATHS = "[smoother]"
 
 
 @dataclass(frozen=True)
@@ -134,6 +136,24 @@ OBSTACLES = (
         lacks=Trait.IN_PIECES,
     ),
     Obstacle(
+        (Feature.RANDOM_MODEL,),
+        "it runs the model again, and cannot update the random numbers of that run",
+        "Use another, such as bootstrap or letkf",
+        has=Trait.RERUNS,
+    ),
+    Obstacle(
+        (Feature.RANDOM_MODEL,),
+        "it steps a mean and a covariance of its own",
+        "Use etkf",
+        has=Trait.OWN_MOMENTS,
+    ),
+    Obstacle(
+        (Feature.PATHS,),
+        "its particles do not each descend from one ancestor",
+        "Use bootstrap, or smooth with filter.lag",
+        lacks=Trait.RESAMPLES,
+    ),
+    Obstacle(
         (Feature.HALVES,),
         "it needs the observations before it forecasts",
         "Call cycle(steps, observations) instead, with at least one step",
@@ -152,7 +172,7 @@ UNMET = {
     Feature.NONLINEAR: {Need.LINEAR_OPERATOR},
     Feature.PREDICT: {Need.LINEAR_OPERATOR, Need.POINTWISE_OPERATOR},
     Feature.CORRELATED: {Need.INDEPENDENT_ERRORS},
-    Feature.LAPLACE: {Need.GAUSSIAN_ERRORS},
+    Feature.NOT_GAUSSIAN: {Need.GAUSSIAN_ERRORS},
 }
 #: The engine meets these by appending the predictions to the state, if the filter allows that.
 MET_BY_PREDICTIONS = {Need.POINTWISE_OPERATOR, Need.INDEPENDENT_ERRORS}

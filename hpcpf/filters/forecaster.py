@@ -11,7 +11,9 @@ from hpcpf.ensemble.dispatch import Dispatch, rounds_of
 from hpcpf.ensemble.ensemble import Ensemble
 from hpcpf.errors import DivergenceError
 from hpcpf.kernels.arrays import Array, Indices
+from hpcpf.models.context import Members
 from hpcpf.models.dynamics import Dynamics, Passage, Steering
+from hpcpf.models.simulation import Stepper
 from hpcpf.numerics.covariance import Covariance
 
 if TYPE_CHECKING:
@@ -136,6 +138,7 @@ class ModelForecaster(Forecaster):
                     pause if relay or comm.errands else None,
                     ensemble.parameters,
                     self.norms,
+                    _stepper(leg.dynamics, ensemble, rows, cycle),
                 )
                 own.append(passage)
                 lost = lost or (leg is not legs[-1] and bool(passage.failed_at.all()))
@@ -179,14 +182,34 @@ class ModelForecaster(Forecaster):
         return table[:, 0] if steered else None
 
 
+def _stepper(dynamics: Dynamics, ensemble: Ensemble, rows: slice, cycle: "Cycle") -> Stepper | None:
+    if dynamics.simulator is None:
+        return None
+    return dynamics.simulator.stepper(members_of(ensemble, rows), cycle.seed, cycle.resets)
+
+
+def members_of(ensemble: Ensemble, rows: slice = slice(None)) -> Members:
+    """Some of this rank's. Their noise on the forcing is the ensemble's own array."""
+    numbers = ensemble.mine[rows]
+    parameters = ensemble.parameters[numbers.start : numbers.stop]
+    return Members(numbers, parameters, ensemble.forcing_noise[rows])
+
+
 def _retire(ensemble: Ensemble, cycle: "Cycle", failed_at: Indices) -> None:
     """Give failed particles zero weight and a sound particle's state, so that no NaN spreads."""
     failed, weighty = failed_at > 0, ensemble.log_weights > -np.inf
     if not (weighty & ~failed).any():
+        cure = (
+            "Try a smaller model.dt or ensemble.initial_spread, or milder options for the filter."
+        )
+        if cycle.dynamics.simulator:
+            cure = (
+                "Check the model's parameters and forcing, and bound the variables that must not "
+                "be negative with variables.NAME.minimum."
+            )
         raise DivergenceError(
             f"every particle had turned NaN or overflowed by step {failed_at[weighty].max()} "
-            f"(cycle {cycle.number}). Try a smaller model.dt or ensemble.initial_spread, or "
-            "milder options for the filter."
+            f"(cycle {cycle.number}). {cure}"
         )
     ensemble.reweight(np.where(failed, -np.inf, 0.0))
     best = ensemble.weights.argmax()

@@ -69,6 +69,8 @@ class Memory:
     #: the records of the two checks for analyses that do harm
     withheld_fit: Array | None = None
     spread_growth: Array | None = None
+    #: the sets and variables whose units have been judged, and −1 once absurd values were warned of
+    judged: Array | None = None
 
     def copy(self) -> "Memory":
         """It shares only what is replaced, and never changed in place."""
@@ -88,6 +90,7 @@ class Memory:
             ranges=self.ranges,
             withheld_fit=self.withheld_fit,
             spread_growth=self.spread_growth,
+            judged=self.judged,
         )
 
     def arrays(self) -> dict[str, Array]:
@@ -123,6 +126,7 @@ _STORED: dict[str, tuple[str, Any]] = {
     "kept.layer ranges": ("ranges", np.array),
     "kept.withheld fit": ("withheld_fit", np.array),
     "kept.spread growth": ("spread_growth", np.array),
+    "kept.judged units": ("judged", np.array),
     "carried.past truths": ("past_truths", np.array),
     "kept.past fields": ("past_saved", np.array),
     "kept.folder": ("folder", FolderSizes._make),

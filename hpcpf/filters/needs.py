@@ -19,7 +19,7 @@ class Need(Enum):
     NO_MODEL_ERROR = 'a deterministic model (model_error.kind = "none")'
     INDEPENDENT_ERRORS = "independent observation errors (no observations.error_length)"
     LINEAR_OPERATOR = 'a linear observation operator (observations.operator = "identity")'
-    GAUSSIAN_ERRORS = 'Gaussian observation errors (observations.error_kind other than "laplace")'
+    GAUSSIAN_ERRORS = "Gaussian observation errors (see observations.error_kind), with no limit"
     POINTWISE_OPERATOR = "an operator of the value at each observation (`apply`, not `predict`)"
     TWO_PARTICLES = "at least two particles (ensemble.size)"
     RECTANGLE = "all variables on one rectangular or curvilinear grid"

@@ -25,7 +25,7 @@ from hpcpf.options import option
 class ResamplingFilter(Filter):
     """The options and the last step of every filter with one weight for each particle."""
 
-    declares: ClassVar[Trait] = Trait.RESAMPLES | Trait.SMOOTHS
+    declares: ClassVar[Trait] = Trait.RESAMPLES | Trait.SMOOTHS | Trait.WEIGHS
 
     resampling: str = option("systematic", "the resampling scheme", choices=SCHEMES)
     resample_below: float = option(

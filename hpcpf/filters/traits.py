@@ -16,6 +16,12 @@ class Trait(Flag):
     ONE_TRANSFORM = auto()
     #: it gives each particle one weight, and resamples
     RESAMPLES = auto()
+    #: it knows the observations by their likelihood alone
+    WEIGHS = auto()
+    #: and the mean of its weights, before they are normalised, estimates the evidence
+    EXACT_WEIGHTS = auto()
+    #: it knows the observations' errors by their mean and variance alone
+    KALMAN = auto()
     #: it changes no value, and only weighs and copies particles
     ONLY_COPIES = auto()
     #: it moves the particles so that their weights come out equal

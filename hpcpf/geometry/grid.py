@@ -22,14 +22,16 @@ from hpcpf.kernels.arrays import Array, Indices
 
 
 class Grid:
-    """A rectangular grid of one to three dimensions, with some variables at every point.
+    """A rectangular grid of up to three dimensions, with some variables at every point.
 
     A state is flat: the first variable at every point in C order, then the second, and so on.
+    With the shape `()`, each variable is one number.
 
     `dimensions` default to the last of z, y, x. `periodic` is one flag, or one for each dimension.
     `coordinates` maps a name to an axis for each dimension in turn, or two names to arrays of the
     grid's shape. Without it, coordinates count grid points from zero. Those named `lat` and `lon`
-    are degrees: distances are then kilometres, and a full circle of longitude wraps.
+    are degrees: distances are then kilometres, and a full circle of longitude wraps. The axis of a
+    line may hold names, such as those of towns, which then lie one unit apart.
     `auxiliary` names those of the variables that follow their particle, but are not analysed.
     """
 
@@ -44,7 +46,7 @@ class Grid:
     ) -> None:
         self.shape = tuple(int(n) for n in ([shape] if isinstance(shape, int) else shape))
         rank = len(self.shape)
-        self.dimensions = _names(dimensions or ("z", "y", "x")[-rank:])
+        self.dimensions = _names(dimensions or ("z", "y", "x")[3 - rank :])
         self.variables = _names(variables)
         self.auxiliary = _names(auxiliary)
         if self.auxiliary and not set(self.auxiliary) < set(self.variables):
@@ -53,9 +55,9 @@ class Grid:
                 "one to analyse."
             )
         flags = [periodic] * rank if isinstance(periodic, bool) else list(periodic)
-        if not (1 <= rank <= 3 and min(self.shape) > 0 and self.variables):
+        if not (rank <= 3 and min(self.shape, default=1) > 0 and self.variables):
             raise InputError(
-                "a grid needs a shape of 1 to 3 positive lengths, and at least one variable. Its "
+                "a grid needs a shape of up to 3 positive lengths, and at least one variable. Its "
                 f"shape is {shape}."
             )
         if len(self.dimensions) != rank or len(flags) != rank or str in map(type, flags):
@@ -63,6 +65,10 @@ class Grid:
                 f"a grid of shape {self.shape} needs {rank} names in `dimensions`, and {rank} of "
                 "True or False in `periodic`."
             )
+        #: the names of a line's points, if it has any
+        self.place_names = _place_names(coordinates or {}, self.shape)
+        if coordinates and self.place_names:
+            self.dimensions, coordinates = _names(dimensions or tuple(coordinates)), None
         self.coordinates = {k: np.array(v, float) for k, v in (coordinates or {}).items()}
         if set(self.coordinates) == set(self.dimensions):
             self.coordinates = {name: self.coordinates[name] for name in self.dimensions}
@@ -82,6 +88,8 @@ class Grid:
 
     def fields(self, states: Array) -> dict[str, Array]:
         """Each variable of a state, or of rows of states, as a view with the grid's shape."""
+        if not self.shape:
+            return {name: states[..., k] for k, name in enumerate(self.variables)}
         parts = np.split(states, len(self.variables), axis=-1)
         shape = (*states.shape[:-1], *self.shape)
         return {name: p.reshape(shape) for name, p in zip(self.variables, parts, strict=True)}
@@ -144,6 +152,20 @@ def _names(names: Sequence[str]) -> tuple[str, ...]:
             f"{listed}."
         )
     return listed
+
+
+def _place_names(coordinates: Mapping[str, ArrayLike], shape: tuple[int, ...]) -> tuple[str, ...]:
+    axes = [np.asarray(values) for values in coordinates.values()]
+    texts = [axis for axis in axes if axis.size and isinstance(axis.flat[0], str)]
+    if not texts or all(name.lstrip("+-.")[:1].isdigit() for name in map(str, texts[0].flat)):
+        return ()
+    names = tuple(str(name).strip() for name in texts[0].flat)
+    if len(axes) > 1 or (len({name.lower() for name in names}),) != shape:
+        raise InputError(
+            "only a grid of one dimension can have names as its coordinates, with another for "
+            "each point."
+        )
+    return names
 
 
 def state_shapes(grid: Grid) -> list[tuple[int, ...]]:

@@ -16,6 +16,7 @@ import numpy as np
 from hpcpf.account import Account
 from hpcpf.geometry.grid import Grid
 from hpcpf.geometry.levels import HEIGHT, PRESSURE, Levels
+from hpcpf.geometry.nowhere import Nowhere
 from hpcpf.geometry.points import PointSet, Rectangle
 from hpcpf.geometry.space import Space
 from hpcpf.kernels.arrays import Array, Indices, Mask
@@ -167,7 +168,8 @@ class Layout:
     def of(cls, grid: "Grid | Layout") -> "Layout":
         if isinstance(grid, Layout):
             return grid
-        points, sizes = Rectangle(grid), dict(zip(grid.dimensions, grid.shape, strict=True))
+        points = Rectangle(grid) if grid.shape else Nowhere(grid)
+        sizes = dict(zip(grid.dimensions, grid.shape, strict=True))
         return cls([Field(n, points, sizes, auxiliary=n in grid.auxiliary) for n in grid.variables])
 
     def __iter__(self) -> Iterator[Field]:
@@ -219,6 +221,15 @@ class Layout:
     def names(self) -> tuple[str, ...]:
         """The names of the horizontal coordinates."""
         return self.analysed[0].points.names
+
+    @property
+    def place_names(self) -> tuple[str, ...]:
+        """Those of the points, if the model has given any."""
+        return self.analysed[0].points.grid.place_names
+
+    @property
+    def has_one_place(self) -> bool:
+        return all(points.size == 1 for points in self.point_sets)
 
     @property
     def spacing(self) -> float:

@@ -13,6 +13,7 @@ from hpcpf.formats.observations.formats import read_sets
 from hpcpf.formats.observations.request import Request, unmet_columns
 from hpcpf.formats.observations.table import Table
 from hpcpf.geometry.layout import Layout
+from hpcpf.intake.bounds import doubt_bounds
 from hpcpf.intake.circular import settle_directions
 from hpcpf.intake.heights import settle_heights
 from hpcpf.intake.independence import batches_and_stations
@@ -71,6 +72,7 @@ class PlacedObservations:
         if any(each.thin or each.average for each in sets):
             self._reduce(layout, steps, sets)
         require_some(table, table.status)
+        doubt_bounds(table, layout, sets)
         #: whether any value looks like a code for none
         self.has_codes = table.holding.anywhere(looks_like_a_code(self.values))
         self._correlated = bool(options and options.error_length)
@@ -85,10 +87,13 @@ class PlacedObservations:
             for k in range(len(table.names))
         ]
         fields = layout.analysed
+        # What is no variable of the state needs a place alone.
+        plainest = min(fields, key=lambda field: len(field.axes))
+        other = Placing if table.predicted is None else Unplaced
         placings = [
             Placing(Rows(table, fields[k], rows), layout)
             if k < len(fields)
-            else Unplaced(Rows(table, fields[0], rows), layout)
+            else other(Rows(table, fields[0] if other is Unplaced else plainest, rows), layout)
             for k, rows in enumerate(rows_of)
             if k == 0 or table.holding.total(len(rows))
         ]
@@ -110,6 +115,8 @@ class PlacedObservations:
             std,
             withheld,
         ]
+        if len(table.names) > len(fields) and table.predicted is None:
+            keys.insert(1, table.kinds[rows])
         if layout.grid is None or depth or not layout.point_sets[0].regular:
             keys += [*stencils.places.T, stencils.heights]
         if len(table.sources) > 1 or table.predicted is not None:

@@ -71,7 +71,8 @@ class Rows:
 
     @cached_property
     def coordinates(self) -> Array:
-        return np.column_stack([self.column(name) for name in self.field.points.names])
+        columns = [self.column(name) for name in self.field.points.names]
+        return np.column_stack(columns or [np.zeros(len(self))])
 
     @cached_property
     def places(self) -> Array:

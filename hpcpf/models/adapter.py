@@ -12,8 +12,12 @@ from hpcpf.errors import InputError, PluginErrors, RunError
 from hpcpf.geometry.grid import Grid, state_shapes
 from hpcpf.geometry.layout import Field, Layout
 from hpcpf.kernels.arrays import Array
+from hpcpf.models.base import Model
+from hpcpf.options import suggest
 
 _RESERVED = ("time", "cycle", "realization", "log_weight")
+_OF_OBSERVATIONS = ("log_likelihood", "observe")
+_OF_RANDOM = ("initialise", "log_transition")
 
 
 class UserModel:
@@ -22,10 +26,17 @@ class UserModel:
     def __init__(self, inner: Any, file: str) -> None:
         self.inner, self.name = inner, type(inner).__name__
         self._labelled = PluginErrors(f"the model {self.name}", file)
-        for part in ("grid", "initial_state", "step"):
-            if part not in dir(inner):
+        offered = {name for name in dir(inner) if not _is_stub(inner, name)}
+        #: whether it has `simulate` and no `step`. Only then are all its other methods heeded
+        self.is_random = "simulate" in offered and "step" not in offered
+        self._methods = offered & {*_OF_OBSERVATIONS, *(_OF_RANDOM if self.is_random else ())}
+        if "initialise" in self._methods:
+            offered.add("initial_state")
+        for part in ("grid", "initial_state", "simulate" if self.is_random else "step"):
+            if part not in offered:
                 raise InputError(
-                    f"the model {self.name} has no `{part}`. It needs grid, initial_state and step."
+                    f"the model {self.name} has no `{part}`. It needs grid, initial_state and "
+                    "step, or grid, initialise and simulate."
                 )
         with PluginErrors(f"the model {self.name}", file, InputError):
             self.grid: Grid | Layout = inner.grid() if callable(inner.grid) else inner.grid
@@ -38,8 +49,12 @@ class UserModel:
         if not (isinstance(dt, numbers.Real) and 0 < float(dt) < math.inf):
             raise InputError(f"{self.name}.dt must be a number greater than 0, not {dt!r:.60}.")
         self.dt = float(dt)
-        self.linear = getattr(inner, "linear", False) is True
+        self.linear = getattr(inner, "linear", False) is True and not self.is_random
         self._check_names()
+        #: the elements of each variable that is set to zero after a time of observation
+        self.accumulators = self._accumulators() if self.is_random else []
+        if self.is_random:
+            return
         if hasattr(inner, "tangent") != hasattr(inner, "adjoint"):
             raise InputError(
                 f"the model {self.name} needs both `tangent` and `adjoint`, or neither."
@@ -47,6 +62,10 @@ class UserModel:
         if hasattr(inner, "tangent"):
             self.tangent = partial(self._derivative, "tangent")
             self.adjoint = partial(self._derivative, "adjoint")
+
+    def has(self, method: str) -> bool:
+        """Of those that a model may lack."""
+        return method in self._methods
 
     def initial_state(self, rng: np.random.Generator) -> Array:
         with self._labelled:
@@ -82,17 +101,67 @@ class UserModel:
         return field.flat(values)
 
     def step(self, states: Array, time: float) -> None:
+        self._change("step", states, time)
+
+    def simulate(self, states: Array, at: Any) -> None:
+        self._change("simulate", states, at)
+
+    def initialise(self, states: Array, at: Any) -> None:
+        states[:] = 0.0
+        self._change("initialise", states, at)
+        if (active := Layout.of(self.grid).active) is not None:
+            states[np.isnan(states) & ~active] = 0.0
+        if not np.isfinite(states).all():
+            raise RunError(f"{self.name}.initialise gave NaN or infinity. Check its parameters.")
+
+    def reset_accumulators(self, states: Array) -> None:
+        for elements in self.accumulators:
+            states[:, elements] = 0.0
+
+    def of_observations(self, method: str, states: Array, points: Any, at: Any) -> Array:
+        """What `log_likelihood` or `observe` gives. It may not change the states."""
         with self._labelled:
-            result = self.inner.step(states, time)
-            if result is None:
+            result = np.asarray(getattr(self.inner, method)(_read_only(states), points, at), float)
+        if result.shape != (shape := (len(states), len(points))):
+            raise RunError(
+                f"{self.name}.{method} must return a row for each state and a column for each "
+                f"observation, which is the shape {shape}, and returned {result.shape}. Give "
+                "arrays of one value a row a second axis, as in x[:, None]."
+            )
+        return result
+
+    def log_transition(self, before: Array, after: Array, at: Any) -> Array:
+        with self._labelled:
+            result = self.inner.log_transition(_read_only(before), _read_only(after), at)
+            result = np.asarray(result, float)
+        if result.shape != (len(before),) or not (result < np.inf).all():
+            raise RunError(
+                f"{self.name}.log_transition must return a number or -inf for each of its "
+                f"{len(before)} rows. It returned NaN or the shape {result.shape}."
+            )
+        return result
+
+    def _change(self, method: str, states: Array, when: Any) -> None:
+        with self._labelled:
+            result = getattr(self.inner, method)(states, when)
+            if result is None or result is states:
                 return
             result = np.asarray(result, float)
         if result.shape != states.shape:
             raise RunError(
-                f"{self.name}.step was given the shape {states.shape}, a row for each particle, "
-                f"and returned {result.shape}. Return the same shape, or work in place."
+                f"{self.name}.{method} was given the shape {states.shape}, a row for each "
+                f"particle, and returned {result.shape}. Return the same shape, or work in place."
             )
         states[:] = result
+
+    def _accumulators(self) -> list[slice]:
+        names, slices = getattr(self.inner, "accumulators", ()), Layout.of(self.grid).slices
+        names = [names] if isinstance(names, str) else list(names)
+        for name in names:
+            if name not in slices:
+                cure = suggest(str(name), slices, "Its grid has")
+                raise InputError(f"{self.name}.accumulators has {name!r:.40}. {cure}")
+        return [slices[name] for name in names]
 
     def _derivative(self, method: str, states: Array, vectors: Array, time: float) -> Array:
         states, vectors = np.broadcast_to(states, vectors.shape).copy(), vectors.copy()
@@ -119,3 +188,16 @@ class UserModel:
                     f"{self.name}.grid cannot use the name '{name}'. Use letters, digits and "
                     f"underscores, each name once, and none of {', '.join(_RESERVED)}."
                 )
+
+
+def _is_stub(model: Any, name: str) -> bool:
+    """Whether it only inherits that method from the protocol."""
+    return (
+        name in ("step", "initial_state") and getattr(type(model), name, None) is vars(Model)[name]
+    )
+
+
+def _read_only(states: Array) -> Array:
+    view = states.view()
+    view.flags.writeable = False
+    return view

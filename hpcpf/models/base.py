@@ -1,6 +1,5 @@
 """What hpcpf needs of a model."""
 
-from abc import abstractmethod
 from typing import TYPE_CHECKING, Protocol, runtime_checkable
 
 import numpy as np
@@ -16,6 +15,9 @@ class Model(Protocol):
     Its options are its dataclass fields, or its constructor's arguments. Making one should be
     cheap, since that comes before the check that the run fits in memory. Model error is added
     outside the model, where filters can steer it.
+
+    A model that is random in its own way defines `simulate` in place of `step`, and may define
+    `initialise`, `log_likelihood`, `observe`, `log_transition` and `accumulators`.
     """
 
     if TYPE_CHECKING:  # real properties would keep a subclass from assigning these
@@ -26,16 +28,16 @@ class Model(Protocol):
         @property
         def grid(self) -> Grid | Layout: ...
 
-    @abstractmethod
     def initial_state(self, rng: np.random.Generator) -> Array:
         """A flat state to start from, with all its randomness drawn from `rng`."""
+        raise NotImplementedError
 
-    @abstractmethod
     def step(self, states: Array, time: float) -> Array | None:
         """Advance each row of `states` from `time` by one step, on its own.
 
         Work in place, as the built-in models do, or return the new states.
         """
+        raise NotImplementedError
 
 
 @runtime_checkable

@@ -1,33 +1,44 @@
 """Trying a model for the faults that would spoil a parallel filter."""
 
 from collections.abc import Callable, Iterator
+from typing import cast
 
 import numpy as np
 
 from hpcpf.errors import HpcpfError
 from hpcpf.geometry.layout import Layout
 from hpcpf.kernels.arrays import Array
+from hpcpf.models.adapter import UserModel
 from hpcpf.models.base import Differentiable, Model, cleared
+from hpcpf.models.context import Contexts
+from hpcpf.models.random_checker import random_faults
 
 _PARTICLES, _STEPS = 3, 3
 #: Derivatives are followed for so many steps, to meet what the first left in auxiliary variables.
 _DERIVED_STEPS = 2
 
 
-def find_faults(make: Callable[[], Model]) -> list[str]:
-    """A sentence for each fault. `make` returns a new model each time."""
+def find_faults(
+    make: Callable[[], Model], contexts: Contexts | None = None, has_error: bool = False
+) -> list[str]:
+    """A sentence for each fault. `make` returns a new model each time.
+
+    One that is random needs `contexts`. One that `has_error` added may stand still by itself.
+    """
     try:
         with np.errstate(all="ignore"):
-            return list(_faults(make))
+            if isinstance(model := make(), UserModel) and model.is_random:
+                assert contexts is not None
+                return list(random_faults(model, cast(UserModel, make()), contexts))
+            return list(_faults(model, make, has_error))
     except HpcpfError as error:
         return [str(error)]
 
 
-def _faults(make: Callable[[], Model]) -> Iterator[str]:
+def _faults(model: Model, make: Callable[[], Model], has_error: bool) -> Iterator[str]:
     def initial(model: Model) -> Array:
         return model.initial_state(np.random.default_rng(0))
 
-    model = make()
     centre = initial(model)
     if not all(np.array_equal(centre, initial(other)) for other in (model, make())):
         yield (
@@ -40,12 +51,15 @@ def _faults(make: Callable[[], Model]) -> Iterator[str]:
     together = _advance(model, start)
     if not np.isfinite(together).all():
         yield f"step gave NaN or infinity within {_STEPS} steps. Try a smaller dt."
-    elif np.array_equal(together, start):
-        yield "step changed nothing. Assign to `states[:]`, or return the new states."
+    elif np.array_equal(together, start) and not has_error:
+        yield (
+            "step changed nothing. Assign to `states[:]`, or return the new states. If it is a "
+            "random walk, check an experiment that gives it a [model_error]."
+        )
     elif not np.array_equal(together, _advance(make(), start)):
         yield (
             "step has unseeded randomness, or hidden state outside the model: two new models took "
-            "the same states to different ones. Leave noise to [model_error]."
+            "the same states to different ones. Leave noise to [model_error], or define simulate."
         )
     elif not np.array_equal(together, _advance(model, start)):
         yield (

@@ -15,6 +15,7 @@ import numpy as np
 from hpcpf.kernels.arrays import Array, Indices, aligned
 from hpcpf.kernels.rows import mark_too_long, norms
 from hpcpf.models.base import Leaping, Model
+from hpcpf.models.simulation import Simulator, Stepper
 from hpcpf.numerics.covariance import Covariance, Shift, add_shifted, formed
 from hpcpf.numerics.random import Stream
 
@@ -74,6 +75,8 @@ class Dynamics:
     variants: Callable[[Array], Model] | None = None
     #: the most steps in a piece; 0 for any number
     piece: int = 1
+    #: present if the model is random in its own way
+    simulator: Simulator | None = None
     _sums: dict[int, Covariance] = field(default_factory=dict, init=False, compare=False)
 
     @cached_property
@@ -136,6 +139,7 @@ class Dynamics:
         pause: Callable[[], None] | None = None,
         parameters: Array | None = None,
         measured: bool = True,
+        simulate: Stepper | None = None,
     ) -> Passage:
         """Take `steps` in place. Step n ends n dt after the start, and follows a `pause`.
 
@@ -143,6 +147,7 @@ class Dynamics:
         log p/q = −½ (|ξ + v|² − |ξ|²) (Ades and van Leeuwen 2015, Eq. A24).
 
         `parameters` are those of all particles. The last step's norms are found if `measured`.
+        If there is a `simulator`, one of its steppers must stand in for the model's step.
         """
         count, parts = len(states), len(self.norm_names(steering is not None)) if measured else 0
         passage = Passage(np.zeros(count), np.zeros(count, np.int64), np.zeros((count, parts)))
@@ -162,7 +167,9 @@ class Dynamics:
                     pause()
                 shift = steering(work, step, room) if steering else None
                 before = work.copy() if measured and step == steps[-1] else None
-                if self.leaps:
+                if simulate:
+                    simulate(work, step)
+                elif self.leaps:
                     before = cast(Leaping, model).leap(work, len(steps))
                 else:
                     model.step(work, self.time_before(step))

@@ -65,6 +65,11 @@ class Parameter:
         return np.clip(values, np.nextafter(low, high), np.nextafter(high, low))
 
     @property
+    def two_values(self) -> list[float]:
+        """Likely ones, with which to try what it changes."""
+        return list(map(float, self.bounded(np.array([[1, -0.5], [1, 0.5]]) @ self.free_law)))
+
+    @property
     def free_law(self) -> tuple[float, float]:
         """The centre and the width of the Gaussian whose bounded values have `mean` and `std`."""
         if self.transform == "none":
@@ -99,6 +104,9 @@ class Parameters:
         laws = np.array([parameter.free_law for parameter in self.each.values()]).reshape(-1, 2)
         #: the first mean and spread of the free values
         self.centres, self.widths = laws.T
+        self.minima, self.maxima = self.column("minimum"), self.column("maximum")
+        self.has_bounds = bool(np.isfinite([self.minima, self.maxima]).any())
+        self.has_transforms = any(each.transform != "none" for each in self.each.values())
 
     def __len__(self) -> int:
         return len(self.each)
@@ -123,6 +131,16 @@ class Parameters:
         return np.column_stack(
             [p.bounded(values) for p, values in zip(self.each.values(), free, strict=True)]
         )
+
+    def outside(self, standardised: Array) -> Array:
+        """For each, the part of these values that `restored` reflects in a bound."""
+        free, parts = (self.centres + self.widths * standardised).T, []
+        for each, values in zip(self.each.values(), free, strict=True):
+            low, high = each.minimum, each.maximum
+            if each.transform != "none":
+                low, high = -np.inf, math.log(high - low) if each.transform == "log" else np.inf
+            parts.append(np.count_nonzero((values < low) | (values > high)) / len(values))
+        return np.array(parts)
 
     def draw(self, seed: int, count: int) -> Array:
         """Each column has the Gaussian's quantiles in a random order, with its exact moments."""

@@ -22,3 +22,12 @@ def unbiasing_factor(weights: Array) -> float:
     """1/(1 − Σw²), which is N/(N − 1) for equal weights; zero when one particle has them all."""
     rest = 1.0 - float((weights * weights).sum())
     return 1.0 / rest if rest > 1e-12 else 0.0
+
+
+def kept_alive(log_guesses: Array) -> Array:
+    """Guesses of how well particles will fit. One that seems impossible gets the others' least.
+
+    With none it would be lost, though it may fit in the end.
+    """
+    possible = np.isfinite(log_guesses)
+    return np.where(possible, log_guesses, log_guesses[possible].min() if possible.any() else 0.0)

@@ -3,57 +3,15 @@
 import warnings
 from bisect import bisect_left
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from hpcpf.errors import InputError, PluginErrors, RunError
 from hpcpf.kernels.arrays import Array
-from hpcpf.observations.network import Network, Stencils
+from hpcpf.observations.network import Network
 from hpcpf.observations.operators import Operator
-
-
-class Points:
-    """Where a cycle's observations are."""
-
-    def __init__(self, network: Network) -> None:
-        self._network = replace(network, inverse=None)
-        self.grid = network.layout.grid or network.layout
-
-    def __len__(self) -> int:
-        return self._network.size
-
-    @property
-    def coordinates(self) -> dict[str, Array]:
-        return self._network.coordinates
-
-    def sample(self, states: Array, variable: str | None = None) -> Array:
-        """Each state's values at the points: of each observation's own variable, or of this one.
-
-        A `variable` that has levels gives its whole column at each point, along a last axis.
-        """
-        network, layout = self._network, self._network.layout
-        if variable is None:
-            return network.sample(states)
-        field = next((f for f in layout if variable in (f.name, *f.layer_names)), None)
-        if field is None or field.points.names != layout.names:
-            raise ValueError(f"'{variable}' is not among the variables {layout.variables}")
-        points, first = field.points, layout.first_layer(field.name)
-        if layout.grid and points.regular:
-            at = points.at(network.stencils.positions)
-        else:
-            at = points.locate(np.column_stack([self.coordinates[name] for name in points.names]))
-        if field.auxiliary:  # which `active` leaves out
-            layout = layout.changed(lambda each: replace(each, auxiliary=False))
-
-        def layer(k: int) -> Array:
-            stencils = Stencils.of(layout, at, np.full((network.size, 1), first + k))
-            return Network(layout, stencils).sample(states)
-
-        if variable in field.layer_names:
-            return layer(field.layer_names.index(variable))
-        return np.stack(list(map(layer, range(field.layers))), axis=-1)
+from hpcpf.observations.points import Points
 
 
 class ObservationOperator:

@@ -7,6 +7,7 @@ from typing import Any, TypeVar, cast
 import numpy as np
 
 from hpcpf.kernels.arrays import Array, Indices, Mask
+from hpcpf.observations.general import GeneralErrors
 from hpcpf.observations.likelihood import Likelihood
 from hpcpf.observations.network import Network
 from hpcpf.observations.operators import Operator
@@ -50,6 +51,12 @@ class Observer:
     def with_errors(self, errors: Likelihood) -> "Observer":
         """It shares all that is `derived`. If they are divided, all ranks call this together."""
         return self if errors is self.errors else replace(self, errors=errors)
+
+    def with_operator(self, operator: Operator, errors: Likelihood) -> "Observer":
+        """The same for what is observed at the same places."""
+        return Observer(
+            self.network, operator, errors, self.scopes, self._derived, self.holding, self.numbers
+        )
 
     def numbered(self, items: Indices) -> Indices:
         """The numbers among all, by which random draws are keyed."""
@@ -107,7 +114,7 @@ class Observations:
         if old.holding.count_of(kept) == old.count:
             return self
         network = old.network.subset(kept)
-        operator, errors = old.operator.of(network), old.errors.subset(kept, network)
+        operator, errors = old.operator.subset(kept, network), old.errors.subset(kept, network)
         made = Observer(network, operator, errors, old.scopes, holding=old.holding.subset(kept))
         return Observations(made, self.values[kept])
 
@@ -125,6 +132,18 @@ class Observations:
         np.subtract(self.values[items, None], predicted, out=sampled)
         sampled /= self.observer.errors.std[items, None]
         return sampled
+
+    def terms(self, departures: Array, items: Indices | None = None) -> Array:
+        """Each one's log density, up to a constant and kept finite, from its `departures`.
+
+        Those have a row for each of `items`, or else a column for each observation.
+        """
+        errors = self.observer.errors
+        if not isinstance(errors, GeneralErrors):
+            return errors.terms(departures)
+        if items is None:
+            return errors.terms_of(self.values, departures, np.arange(len(self.values)))
+        return np.ascontiguousarray(errors.terms_of(self.values[items], departures.T, items).T)
 
     def log_likelihood(self, states: Array) -> Array:
         """log p(y | x), up to a constant, for each row x."""

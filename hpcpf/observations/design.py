@@ -1,7 +1,7 @@
 """The observing system of a twin experiment: the ``[observations]`` table."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from hpcpf.geometry.points import Rectangle
 from hpcpf.kernels.arrays import Array
 from hpcpf.numerics.random import Stream
 from hpcpf.observations.batch import Observer
+from hpcpf.observations.general import GeneralErrors
 from hpcpf.observations.likelihood import Likelihood
 from hpcpf.observations.network import Network, Stencils
 from hpcpf.observations.operators import Operator
@@ -70,12 +71,15 @@ class ObservationDesign(ObservationOptions):
                 "observations.asynchronous needs observations.file, and observations.every for its "
                 "windows."
             )
-        if not self.given and (self.thin or self.average or self.relative_error):
+        of_values = self.relative_error and not self.law.is_positive
+        if not self.given and (self.thin or self.average or of_values):
             raise InputError(
                 "observations.thin, average and relative_error need observations.file."
             )
         if self.given and self.variables:
             raise InputError("observations.variables is for twins. With a file, use `types`.")
+        if self.true_error_length and self.are_general:
+            raise InputError("observations.true_error_length needs plain Gaussian errors.")
         names = [field.name for field in layout.analysed]
         for name in self.variables:
             if not meant(name, names, "observations.variables"):
@@ -141,11 +145,14 @@ class ObservationDesign(ObservationOptions):
 
     def twin_observer(self, layout: Layout, operator: Operator, seed: int) -> Observer:
         network = self.draw_network(layout, Stream(seed, "network").generator())
-        return self.observer(network, operator, np.full(network.size, self.error_std))
+        return self.observer(network, operator, np.full(network.size, self.error_std or 0.0))
 
     def true_errors(self, observer: Observer) -> Likelihood:
         """What a twin draws from. `grf` is the filter's device, and describes no real error."""
-        network, std = observer.network, np.full(observer.network.size, self.error_std)
+        network, std = observer.network, np.full(observer.network.size, self.error_std or 0.0)
+        if self.are_general:
+            law = replace(self.law, relative=self.relative_error)
+            return GeneralErrors((law,), network.stencils.sets, std)
         if self.true_error_length:
             return self._exponential(network, std, self.true_error_length)
         return Likelihood(std) if self.error_kind == "grf" else observer.errors.with_std(std)

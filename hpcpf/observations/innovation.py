@@ -14,6 +14,7 @@ from hpcpf.numerics.covariance import (
     WhiteCovariance,
 )
 from hpcpf.numerics.fft import real_fft
+from hpcpf.numerics.gaussian import log_determinant_beside_identity
 from hpcpf.numerics.preconditioning import preconditioner
 from hpcpf.numerics.solvers import RowMap, conjugate_gradients
 from hpcpf.observations.batch import Observer
@@ -22,6 +23,9 @@ TOLERANCE = 1e-11
 #: That in units of the observations' errors, where it means the same for every variable.
 WHITENED_TOLERANCE = 1e-9
 MAX_ITERATIONS = 10_000
+#: S is formed for its determinant up to so many observations times elements of the state. That is
+#: the work of 256 products at 256², which is less than a solve for each of 32 particles.
+_MOST_FORMED = 2**24
 
 
 def is_uniform(error: Covariance) -> bool:
@@ -104,6 +108,37 @@ class InnovationCovariance:
             vector = self.model_part(self.errors.solve(vector / (np.linalg.norm(vector) or 1)))
             length = float(np.linalg.norm(vector))
         return length
+
+    @cached_property
+    def log_determinant(self) -> float | None:
+        """ln det S, unless that would cost too much."""
+        errors, count = self.errors, self.network.size
+        if self._exact and self._lattice and isinstance(self.error, StationaryCovariance):
+            eigenvalues = self.error.eigenvalues_on_lattice(self._lattice.shape)
+            return float(np.log(eigenvalues + self.noise.mean()).sum())
+        if errors.log_determinant is None:
+            return None
+        of_errors = errors.log_determinant + float(np.log(self.noise).sum())
+        if isinstance(self.error, WhiteCovariance) and errors.independent:
+            return of_errors + self._of_white_noise()
+        if count * max(count, self.network.layout.state_size) > _MOST_FORMED:
+            return None
+        step = max(1, 2**20 // self.network.layout.state_size)
+        rows = (np.eye(min(step, count - k), count, k) for k in range(0, count, step))
+        matrix = np.eye(count) + np.vstack([self._whitened_model_part(some) for some in rows])
+        return of_errors + float(np.linalg.slogdet(matrix)[1])
+
+    def _of_white_noise(self) -> float:
+        """ln det (I + A Aᵀ), which is sparse."""
+        elements, weights = self.network.elements, self.network.weights / self.errors.std[:, None]
+        if elements.shape[1] == 1:
+            seen = np.bincount(elements[:, 0], weights[:, 0] ** 2)
+            return float(np.log1p(self.error.variance * seen).sum())
+        from scipy import sparse
+
+        rows = np.arange(len(elements)).repeat(elements.shape[1])
+        a = sparse.csr_array((weights.ravel(), (rows, elements.ravel())))
+        return log_determinant_beside_identity(self.error.variance * (a @ a.T))
 
     def solve(self, vectors: Array) -> Array:
         """S⁻¹ d."""

@@ -3,6 +3,7 @@
 Methods take one vector a row.
 """
 
+import math
 from collections.abc import Callable
 from copy import copy
 from dataclasses import dataclass
@@ -19,6 +20,8 @@ from hpcpf.observations.network import Network
 
 #: Correlations get about so many values at once, which bounds their copies.
 _AT_ONCE = 2**20
+#: Stands for ln 0 where a taper of zero must cancel it.
+IMPOSSIBLE = -1e200
 
 
 class Likelihood:
@@ -26,6 +29,10 @@ class Likelihood:
 
     independent: ClassVar[bool] = True
     gaussian: ClassVar[bool] = True
+    #: whether the errors' law does not depend on the state, and is known by `whitened_log_density`
+    additive: ClassVar[bool] = True
+    #: what that function leaves out
+    whitened_constant: ClassVar[float] = -0.5 * math.log(2 * math.pi)
     #: how much further its sums of squares stray by chance than a Gaussian's do
     tail_factor: ClassVar[float] = 1.0
 
@@ -42,7 +49,24 @@ class Likelihood:
         """The same law and correlations, with other standard deviations."""
         other = copy(self)
         Likelihood.__init__(other, std)
+        vars(other).pop("log_constant", None)
         return other
+
+    @property
+    def log_determinant(self) -> float | None:
+        """That of the correlation matrix, if it is known."""
+        return 0.0
+
+    def constants(self, items: Indices | slice = slice(None)) -> Array:
+        """What `terms` leaves out of some observations' log densities."""
+        return np.asarray(self.whitened_constant - np.log(self.std[items]))
+
+    @cached_property
+    def log_constant(self) -> float | None:
+        """What `log_density` leaves out, if that is known."""
+        if (logarithm := self.log_determinant) is None:
+            return None
+        return float(self.constants().sum()) - 0.5 * logarithm
 
     def draw(self, predicted: Array, rng: np.random.Generator) -> Array:
         """Random observations of a state that predicts these."""
@@ -78,7 +102,7 @@ class Likelihood:
 
     def terms(self, scaled: Array) -> Array:
         """The same, at most 0 and kept finite so that a taper of zero cancels it."""
-        return np.maximum(self.whitened_log_density(scaled), -1e200)
+        return np.maximum(self.whitened_log_density(scaled), IMPOSSIBLE)
 
     def log_density(self, values: Array, predicted: Array) -> Array:
         """log p(y | x), up to a constant, for each row h(x) of `predicted`."""
@@ -89,6 +113,7 @@ class Laplace(Likelihood):
     """The same covariance, with heavier tails."""
 
     gaussian = False
+    whitened_constant = -0.5 * math.log(2.0)
     tail_factor = 1.6  # the root of 5/2, the ratio of the squares' variances
 
     def draw(self, predicted: Array, rng: np.random.Generator) -> Array:
@@ -135,6 +160,11 @@ class _Blocks:
             parts.append((items, Repeated(made[key], stations) if repeats else made[key]))
         return parts
 
+    @cached_property
+    def log_determinant(self) -> float | None:
+        each = [correlation.log_determinant for _, correlation in self.parts]
+        return None if None in each else sum(part or 0.0 for part in each)
+
 
 class CorrelatedGaussian(Likelihood):
     """R = diag(std) C diag(std), with no correlation between variables, levels or times.
@@ -153,6 +183,10 @@ class CorrelatedGaussian(Likelihood):
 
     def subset(self, kept: Mask, network: Network) -> "CorrelatedGaussian":
         return CorrelatedGaussian(self.std[kept], network, self._blocks.make)
+
+    @property
+    def log_determinant(self) -> float | None:
+        return self._blocks.log_determinant
 
     def correlate(self, rows: Array, exponent: float, transposed: bool = False) -> Array:
         out = np.empty_like(rows)

@@ -199,9 +199,8 @@ class Network:
         found = {name: np.empty(self.size) for name in self.layout.names}
         for field, rows in self.by_field():
             positions = self.stencils.positions[rows, : len(field.points.names)]
-            for name, values in zip(
-                field.points.names, field.points.coordinates_at(positions).T, strict=True
-            ):
+            coordinates = field.points.coordinates_at(positions).T
+            for name, values in zip(field.points.names, coordinates, strict=True):
                 found[name][rows] = values
         return found
 

@@ -22,6 +22,10 @@ class Operator:
     sample: Callable[[Array, Network], Array] | None = None
     #: `function`, giving NaN outside its domain, if that would raise an error there
     lenient: Callable[[Array], Array] | None = None
+    #: whether `sample` must be given all of a rank's particles at once, in their order
+    by_particle: bool = False
+    #: whether it gives each observation's log-likelihood, and no prediction of it
+    gives_likelihood: bool = False
 
     def probe(self, values: Array) -> Array:
         """`function` at values that no particle need have."""
@@ -34,6 +38,10 @@ class Operator:
     def of(self, network: Network) -> "Operator":
         """For these observations, which lie along the last axis of its arguments."""
         return self
+
+    def subset(self, kept: Mask, network: Network) -> "Operator":
+        """For some of its observations, which make up that network."""
+        return self.of(network)
 
     def at(self, items: Indices) -> "Operator":
         """For some of them, which have the shape of `items` on the first axes of its arguments."""
@@ -97,8 +105,8 @@ class MixedOperator(Operator):
             slope if any(part.derivative for part in parts) else None,
             sample if any(part.sample for part in parts) else None,
             mixed([part.probe for part in parts]),
-            parts,
-            sets,
+            parts=parts,
+            sets=sets,
         )
 
     def of(self, network: Network) -> Operator:

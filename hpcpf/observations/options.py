@@ -11,6 +11,8 @@ from hpcpf.errors import InputError
 from hpcpf.kernels.arrays import Array
 from hpcpf.numerics.correlations.choice import LARGEST_DENSE, NEIGHBOURS, exponential, random_field
 from hpcpf.observations.batch import Observer, Scope
+from hpcpf.observations.general import GeneralErrors
+from hpcpf.observations.laws import LAWS, Law
 from hpcpf.observations.likelihood import LIKELIHOODS, CorrelatedGaussian, Likelihood
 from hpcpf.observations.network import Network
 from hpcpf.observations.operators import Operator
@@ -35,6 +37,27 @@ class SetOptions:
     predicted: str = option(
         "", "a pattern of files with each member's predicted observations, in place of an operator"
     )
+    variable: str = option("", "what a table observes, if it does not say")
+    error_kind: str = option(
+        "gaussian",
+        "the law of the errors. `grf` (Gaussian random field) and `exponential` are correlated in "
+        "space, and `model` is the model's `log_likelihood`, the default if it has no `step`",
+        choices=(*LIKELIHOODS, *(kind for kind in LAWS if kind not in LIKELIHOODS)),
+    )
+    degrees_of_freedom: float = option(4.0, "those of `student` errors", above=2, maximum=1e6)
+    dispersion: float | None = option(
+        None,
+        "for `negative-binomial`, whose variance is m + m²/dispersion at the mean m",
+        minimum=1e-6,
+        maximum=1e9,
+    )
+    detection_limit: float | None = option(None, "a value at or below it says only that")
+    likelihood_floor: float = option(
+        0.0,
+        "added to each observation's likelihood, so that none is impossible",
+        minimum=0,
+        maximum=1,
+    )
     error_std: float | None = option(
         None,
         "standard deviation of the errors, where the file gives none; 0.05 in a twin",
@@ -51,7 +74,8 @@ class SetOptions:
     )
     relative_error: float = option(
         0.0,
-        "a further error, as a fraction of the observed value; the two variances are added",
+        "a further error, as a fraction of the observed value, or under `lognormal` and `gamma` of "
+        "the predicted one; the two variances are added",
         minimum=0,
         maximum=1e6,
     )
@@ -159,6 +183,43 @@ class SetOptions:
     def has_errors(self) -> bool:
         return self.error_std is not None or self.relative_error > 0
 
+    @property
+    def is_general(self) -> bool:
+        """Whether its errors are no sum of the prediction and Gaussian or Laplace noise."""
+        limited = self.detection_limit is not None or self.likelihood_floor > 0
+        return limited or self.error_kind not in LIKELIHOODS
+
+    @cached_property
+    def law(self) -> Law:
+        """Correlated errors count as Gaussian here."""
+        kind = LAWS.get(self.error_kind, LAWS["gaussian"])
+        shape = (
+            self.dispersion if self.error_kind == "negative-binomial" else self.degrees_of_freedom
+        )
+        relative = self.relative_error * (self.error_scale or 1.0)
+        limit = -np.inf if self.detection_limit is None else self.detection_limit
+        return kind(relative, shape or 0.0, limit, self.likelihood_floor)
+
+    def check_law(self, key: str) -> None:
+        """`key` is that of its table."""
+        kind = self.error_kind
+        if kind == "negative-binomial" and self.dispersion is None:
+            raise InputError(
+                f"{key}.dispersion is missing. The variance of `negative-binomial` at the mean m "
+                "is m + m²/dispersion."
+            )
+        if kind == "model" and self.detection_limit is not None:
+            raise InputError(
+                f"{key}.detection_limit has no effect on the model's own likelihood. Remove it, "
+                "and let log_likelihood allow for the limit."
+            )
+        if self.law.is_positive and self.detection_limit is not None and self.detection_limit <= 0:
+            raise InputError(f"{key}.detection_limit must be above 0 for `{kind}` errors.")
+        if self.average and self.is_general:
+            raise InputError(
+                f"{key}.average needs errors that are simply Gaussian or Laplace. Use thin."
+            )
+
     def require_clear_case(self, variables: Sequence[str], observed: Sequence[str] = ()) -> None:
         """Refuse the keys that ignore case, where that would take one variable for another."""
         listed = {
@@ -184,12 +245,6 @@ class SetOptions:
 
 @dataclass(frozen=True)
 class ObservationOptions(SetOptions):
-    error_kind: str = option(
-        "gaussian",
-        "the errors that the filter assumes; `grf` (Gaussian random field) and `exponential` are "
-        "correlated in space",
-        choices=LIKELIHOODS,
-    )
     error_length: float = option(
         0.0,
         "the correlation length ℓ of `grf` or `exponential`, in the grid's coordinates",
@@ -219,9 +274,42 @@ class ObservationOptions(SetOptions):
             raise InputError(
                 f"there are over {MOST_SETS:,} observations.sets. Use a pattern of files."
             )
+        self._check_laws()
         names = [each.name for each in self.each]
         if twice := [name for name in names if names.count(name) > 1]:
             raise InputError(f"two observations.sets are called '{twice[0]}'. Rename one.")
+
+    def _check_laws(self) -> None:
+        for number, each in enumerate(self.each, 1):
+            each.check_law(f"observations.sets.{number}" if self.sets else "observations")
+        kinds = {each.error_kind for each in self.each}
+        if self.dispersion is not None and "negative-binomial" not in kinds:
+            raise InputError('observations.dispersion needs error_kind = "negative-binomial".')
+        if self.error_length and (self.are_general or kinds != {self.error_kind}):
+            raise InputError(
+                "observations.error_length correlates Gaussian errors of all sets. Remove it, or "
+                "any set's own error_kind, detection_limit and likelihood_floor."
+            )
+        if self.are_general and any(isinstance(each.error_scale, Auto) for each in self.each):
+            raise InputError(
+                'observations.error_scale = "auto" needs errors that are all Gaussian or all '
+                "Laplace, with no detection_limit or likelihood_floor. Give a number."
+            )
+
+    @cached_property
+    def are_general(self) -> bool:
+        """Whether the errors need `GeneralErrors`."""
+        mixed = len({type(each.law) for each in self.each}) > 1
+        return mixed or any(each.is_general for each in self.each)
+
+    @property
+    def are_gaussian(self) -> bool:
+        return not self.are_general and self.each[0].error_kind != "laplace"
+
+    @property
+    def by_model(self) -> bool:
+        """Whether the model gives the likelihood of any set."""
+        return any(each.error_kind == "model" for each in self.each)
 
     @property
     def given(self) -> bool:
@@ -254,6 +342,7 @@ class ObservationOptions(SetOptions):
 
     def estimates_errors(self, by_default: bool) -> list[bool]:
         """For each set. Those of `grf` are a device of the filter's, and no estimate of any."""
+        by_default = by_default and not self.are_general
         by_default = by_default and not (self.error_kind == "grf" and self.error_length)
         scales = (each.error_scale for each in self.each)
         return [by_default if scale is None else isinstance(scale, Auto) for scale in scales]
@@ -268,7 +357,9 @@ class ObservationOptions(SetOptions):
         return Observer(network, operator.of(network), self._errors(network, std), self.scopes)
 
     def _errors(self, network: Network, std: Array) -> Likelihood:
-        if (kind := LIKELIHOODS[self.error_kind]).independent:
+        if self.are_general:
+            return GeneralErrors(tuple(each.law for each in self.each), network.stencils.sets, std)
+        if (kind := LIKELIHOODS[self.each[0].error_kind]).independent:
             return kind(std)
         if not self.error_length:
             return Likelihood(std)

@@ -7,7 +7,7 @@ All ways give the same bits.
 """
 
 import weakref
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -72,6 +72,8 @@ class Shares:
         Correlated errors are whitened particle by particle, and so before the inflation.
         """
         observer = observations.observer
+        if observer.operator.gives_likelihood:  # whose anomalies are not those of the state
+            return observations.departures_at(self.items, self.sampled(ensemble, observer))
         if not observer.errors.independent:
             return inflate(
                 self.moves.to_columns(departure_rows(ensemble, observations, self.domain))
@@ -91,6 +93,15 @@ class Shares:
         for some in (slice(first, first + step) for first in range(0, ensemble.size, step)):
             sampled[:, some] = in_halo.sample(np.ascontiguousarray(read[:, some].T)).T
         return sampled
+
+
+class TileShares(Shares):
+    """Of observations near the rank's own tiles, which it samples there if it can."""
+
+    def sampled(self, ensemble: Ensemble, observer: Observer) -> Array:
+        if observer.operator.sample:
+            return super().sampled(ensemble, observer)
+        return self._from_halo(ensemble, observer.network)
 
 
 class DealtShares(Shares):
@@ -183,7 +194,7 @@ def share_out(
         return SpreadShares(observer, domain, wanted, with_places)
     if observer.holding.is_divided:
         return RootShares(observer, domain, wanted)
-    return Shares(Transposition(domain.comm, domain.particles.count, wanted), domain)
+    return Shares(Transposition(domain.comm, domain.particles, wanted), domain)
 
 
 def own_shares(observer: Observer, domain: Domain) -> Shares:
@@ -192,7 +203,7 @@ def own_shares(observer: Observer, domain: Domain) -> Shares:
     def plan() -> Shares:
         if not observer.holding.is_divided:
             runs = tile_sequence(observer.count)
-            return Shares(Decomposition(domain.comm, domain.particles.count, runs), domain)
+            return Shares(Decomposition(domain.comm, domain.particles, runs), domain)
         owners = domain.owners(observer.network.elements[:, 0])
         wanted = rows_by_rank(owners, domain.comm.size)
         return share_out(observer, domain, wanted, with_places=False)
@@ -205,10 +216,11 @@ def sampled_rows(ensemble: Ensemble, observer: Observer, domain: Domain) -> Arra
 
     Every rank holds all observations. Only an operator that reads whole states needs their rows.
     """
-    if _has_physical_rows(ensemble):
+    if _in_batches(ensemble, observer):
         return ensemble.evaluate(observer.sample)
     if observer.operator.sample:
-        network = replace(observer.network, inverse=None)
+        network = observer.network
+        network = replace(network, inverse=None) if network.inverse else network
         return observer.operator.sample(ensemble.physical_states(domain), network)
     shares, rows = own_shares(observer, domain), np.empty((len(ensemble.mine), observer.count))
     shares.moves.to_rows(shares.sampled(ensemble, observer), rows)
@@ -217,7 +229,7 @@ def sampled_rows(ensemble: Ensemble, observer: Observer, domain: Domain) -> Arra
 
 def departure_rows(ensemble: Ensemble, observations: Observations, domain: Domain) -> Array:
     """The same for `Observations.departures`."""
-    if _has_physical_rows(ensemble):
+    if _in_batches(ensemble, observations.observer):
         return ensemble.evaluate(observations.departures)
     return observations.observer.errors.whiten(
         observations.values - _predicted_rows(ensemble, observations.observer, domain)
@@ -226,7 +238,7 @@ def departure_rows(ensemble: Ensemble, observations: Observations, domain: Domai
 
 def log_likelihoods(ensemble: Ensemble, observations: Observations, domain: Domain) -> Array:
     """`Observations.log_likelihood` of all particles, in whichever form the ensemble is."""
-    if _has_physical_rows(ensemble):
+    if _in_batches(ensemble, observations.observer):
         return ensemble.gather(ensemble.evaluate(observations.log_likelihood))
     predicted = _predicted_rows(ensemble, observations.observer, domain)
     return ensemble.gather(observations.observer.errors.log_density(observations.values, predicted))
@@ -234,6 +246,17 @@ def log_likelihoods(ensemble: Ensemble, observations: Observations, domain: Doma
 
 def _predicted_rows(ensemble: Ensemble, observer: Observer, domain: Domain) -> Array:
     return observer.operator.function(sampled_rows(ensemble, observer, domain))
+
+
+def batches_for(ensemble: Ensemble, observer: Observer) -> Iterator[tuple[range, slice]]:
+    """`Ensemble.batches` that the observer's operator can take."""
+    if observer.operator.by_particle:
+        return ensemble.batches(ensemble.state_size * (ensemble.size + ensemble.partition.block))
+    return ensemble.batches()
+
+
+def _in_batches(ensemble: Ensemble, observer: Observer) -> bool:
+    return _has_physical_rows(ensemble) and not observer.operator.by_particle
 
 
 def _has_physical_rows(ensemble: Ensemble) -> bool:

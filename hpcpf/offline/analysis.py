@@ -11,8 +11,9 @@ from hpcpf.diagnostics.history import closing_warnings, collapsed
 from hpcpf.diagnostics.timers import Timers
 from hpcpf.engine.batch import Batch
 from hpcpf.engine.distribution import may_divide
-from hpcpf.engine.engine import Engine, Setup
+from hpcpf.engine.engine import Engine
 from hpcpf.engine.plausibility import apply_windows, other_times, stray_departures
+from hpcpf.engine.setup import Setup
 from hpcpf.engine.stage import Analysis
 from hpcpf.engine.state import State
 from hpcpf.ensemble.ensemble import Ensemble
@@ -35,6 +36,7 @@ from hpcpf.observations.status import Status
 from hpcpf.parallel.communicator import Communicator
 from hpcpf.parallel.holding import Holding
 from hpcpf.settings.analysis import AnalysisSettings
+from hpcpf.settings.random_models import likelihood_warnings
 from hpcpf.settings.validation import state_warnings
 from hpcpf.storage.estimates import require_fitting
 from hpcpf.storage.files import FORMAT_VERSION
@@ -153,6 +155,7 @@ def analyse(
             "error_bias": np.array([entry["bias"] for entry in errors]),
             "error_records": ensemble.comm.from_root(lambda: packed(memory.errors or {})),
         }
+    outcome.warn(likelihood_warnings(chosen, settings.observations))
     outcome.warn(state_warnings(chosen, layout) + given.table.warnings + cycle.warnings)
     return outcome
 

@@ -14,12 +14,14 @@ class Partition:
 
     count: int
     ranks: int
+    #: each run is made of whole blocks of so many items, of which the very last may be short
+    block: int = 1
 
     @cached_property
     def bounds(self) -> Indices:
-        share, extra = divmod(self.count, self.ranks)
+        share, extra = divmod(-(-self.count // self.block), self.ranks)
         rank = np.arange(self.ranks + 1)
-        return rank * share + np.minimum(rank, extra)
+        return np.minimum((rank * share + np.minimum(rank, extra)) * self.block, self.count)
 
     @cached_property
     def counts(self) -> Indices:

@@ -17,6 +17,7 @@ from hpcpf.kernels.arrays import Array
 from hpcpf.numerics.random import Stream
 from hpcpf.parallel import signals
 from hpcpf.programs.executable import require_runnable
+from hpcpf.programs.forcing import MemberForcing
 from hpcpf.programs.origins import Origin
 from hpcpf.programs.placeholders import Values, as_time, fill, names_in
 from hpcpf.programs.process import Keeper
@@ -36,15 +37,24 @@ class Task:
     cycle: int
     steps: range
     parameters: Mapping[str, float]
+    forcing: MemberForcing | None = None
 
 
 class Invocation:
     """The command and the templates, which get their values from a task."""
 
-    def __init__(self, command: Command, seed: int, start_time: float) -> None:
-        self.command, self.start_time = command, start_time
+    def __init__(self, command: Command, seed: int, start_time: float, forcing: str = "") -> None:
+        """`forcing` is the name of that file, if there is one."""
+        self.command, self.start_time, self.forcing = command, start_time, forcing
         self.templates = [Template.read(Path(path)) for path in command.templates]
         self._seeds = Stream(seed, "program")
+
+    @property
+    def written(self) -> list[str]:
+        """The files that are put in a member's folder before each run."""
+        return [template.name for template in self.templates] + (
+            [self.forcing] if self.forcing else []
+        )
 
     @property
     def names_used(self) -> set[str]:
@@ -71,6 +81,7 @@ class Invocation:
             "seed": 1 + int(draw * (2**31 - 2)),
             "file": file,
             "host": socket.gethostname(),
+            **({"forcing": self.forcing} if self.forcing else {}),
             **task.parameters,
         }
 
@@ -81,7 +92,9 @@ class Invocation:
             program, *_ = [fill(word, values) for word in self.command.command]
         except InputError as error:
             raise InputError(f"model.command: {error}") from error
-        names = [template.name for template in self.templates]
+        names = self.written
+        if self.forcing in members[0].names:
+            raise InputError(f"forcing.file would replace the members' {self.forcing}. Rename it.")
         for template in self.templates:
             template.check(values)
             if [*names, *members[0].names].count(template.name) > 1:
@@ -143,6 +156,8 @@ class Program:
         values = self.invocation.values(task, str(paths[0].relative_to(workspace.folder(slot))))
         for template in self.invocation.templates:
             template.write(workspace.folder(slot), values)
+        if task.forcing:
+            task.forcing.write(workspace.folder(slot))
         # Dated back, so that even a coarse clock shows whether the program has written them.
         written = (int(time.time()) // 2 * 2 - 4) * 10**9
         for path in paths:

@@ -61,6 +61,11 @@ def load_analysis(
             raise InputError(
                 'observations.file is missing. Write file = "obs.csv" under [observations].'
             )
+        if options.by_model:
+            raise InputError(
+                'observations.error_kind = "model" needs a model, which a single analysis lacks. '
+                "Choose another kind."
+            )
         settings = AnalysisSettings(
             validation.seed_of(tables),
             choices,

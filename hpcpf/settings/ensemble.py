@@ -6,6 +6,7 @@ from typing import Any
 
 from hpcpf.errors import InputError
 from hpcpf.geometry.layout import Layout
+from hpcpf.models.context import BLOCK_VALUES
 from hpcpf.models.error import ModelError
 from hpcpf.models.sizes import Sizes, sizes_by_variable
 from hpcpf.numerics.covariance import Covariance
@@ -47,6 +48,12 @@ class EnsembleSettings:
         "With `expand`, a sample and no `initial_spread`, the default is 1",
         minimum=0,
         maximum=1e100,
+    )
+    block: int = option(
+        0,
+        "the particles that a model's `simulate` gets at once, which no two ranks share. It keys "
+        f"the random numbers. 0 for as many as have {BLOCK_VALUES:,} values",
+        minimum=0,
     )
 
     @property

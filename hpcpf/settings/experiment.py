@@ -16,99 +16,29 @@ from hpcpf.filters.needs import LARGEST_LINEAR, Need
 from hpcpf.formats.states.bounds import with_variable_keys
 from hpcpf.formats.states.settings import Variables, variable_settings
 from hpcpf.geometry.layout import Layout
-from hpcpf.kernels.arrays import Array, Indices
+from hpcpf.kernels.arrays import Array
 from hpcpf.models.adapter import UserModel
 from hpcpf.models.base import Differentiable, Model
+from hpcpf.models.checker import find_faults
+from hpcpf.models.context import Contexts, Members, usual_block
 from hpcpf.models.error import ModelError, model_error_of
+from hpcpf.models.forcing import Forcing, ForcingSettings, Series
 from hpcpf.models.parameters import Parameters
 from hpcpf.models.registry import MODELS
+from hpcpf.models.simulation import Simulator, TrueForcingNoise
 from hpcpf.numerics.random import Stream
 from hpcpf.observations.design import ObservationDesign
 from hpcpf.observations.operators import Operator
-from hpcpf.options import build, option, storable
+from hpcpf.options import build, storable
 from hpcpf.parallel.communicator import Communicator
-from hpcpf.parallel.watchdog import PATIENCE_SECONDS
 from hpcpf.programs.settings import Command, FirstMembers
-from hpcpf.settings import validation
+from hpcpf.settings import random_models, validation
 from hpcpf.settings.ensemble import SPREAD, EnsembleSettings, ensemble_of
 from hpcpf.settings.loading import Overrides, Tables, read_text
 from hpcpf.settings.parameters import check_parameters, parameters_of
 from hpcpf.settings.plugins import Choice
-
-
-@dataclass(frozen=True)
-class RunSettings:
-    cycles: int = option(
-        23,
-        "number of cycles; with a file of observations the default is 0, which runs to their end",
-        minimum=0,
-        maximum=10**9 - 1,
-    )
-    start_time: float = option(0.0, "model time of the initial ensemble")
-    burn_in: int = option(
-        0, "the first cycles, left out of the summary and rank histogram", minimum=0
-    )
-    walltime: float = option(
-        0.0,
-        "stop with a checkpoint before this many seconds, or H:MM:SS, have passed; 0 for never",
-        minimum=0,
-        duration=True,
-    )
-    watchdog: float = option(
-        PATIENCE_SECONDS,
-        "end the job if a host is out of reach for this many seconds, or H:MM:SS; 0 for never",
-        minimum=0,
-        duration=True,
-    )
-
-    def __post_init__(self) -> None:
-        if 0 < self.cycles <= self.burn_in:
-            raise InputError(
-                f"run.burn_in ({self.burn_in}) must be less than run.cycles ({self.cycles})."
-            )
-
-
-@dataclass(frozen=True)
-class OutputSettings:
-    fields_every: int = option(1, "cycles between saved fields; 0 for none", minimum=0)
-    points: tuple[tuple[int, ...], ...] = option(
-        (), "grid points, as [[y, x], …], at which every particle's value is saved", minimum=0
-    )
-    observations: bool = option(False, "write a twin's observations to observations.csv")
-    checkpoint_every: int = option(
-        0, "cycles between checkpoints; 0 to go by time alone", minimum=0
-    )
-    checkpoint_seconds: float = option(
-        1800.0,
-        "also write a checkpoint this many seconds after the last one; 0 for never",
-        minimum=0,
-        duration=True,
-    )
-    scores: str = option(
-        "all",
-        "`none` skips the scores and the alarm, which are most of a small model's time",
-        choices=("all", "none"),
-    )
-
-    def flat_points(self, layout: Layout) -> Indices:
-        grid = layout.grid
-        if not self.points:
-            return np.empty(0, np.int64)
-        if grid is None or grid.variables != layout.variables:
-            raise InputError("output.points needs all variables on one grid, with no levels.")
-        if not self.fields_every:
-            raise InputError("output.points are saved with the fields. Set output.fields_every.")
-        if {"point", "weight"} & {*grid.dimensions, *grid.coordinates}:
-            raise InputError("output.points needs a grid with no axis named point or weight.")
-        for point in self.points:
-            if len(point) != len(grid.shape) or np.greater_equal(point, grid.shape).any():
-                raise InputError(
-                    f"output.points cannot hold {list(point)}. Write "
-                    f"[[{', '.join(grid.dimensions)}], …] with indices below {list(grid.shape)}."
-                )
-        flat = [np.ravel_multi_index(point, grid.shape) for point in self.points]
-        return np.unique(np.array(flat, np.int64))
-
+from hpcpf.settings.random_models import SmootherSettings
+from hpcpf.settings.run import OutputSettings, RunSettings
 
 #: The tables whose keys are fixed; those of [model] and [filter] depend on their `name`.
 SECTIONS: dict[str, type] = {
@@ -119,6 +49,8 @@ SECTIONS: dict[str, type] = {
     "run": RunSettings,
     "output": OutputSettings,
     "prior": FirstMembers,
+    "forcing": ForcingSettings,
+    "smoother": SmootherSettings,
 }
 MODEL_CHOICES: dict[str, type] = {**MODELS, "command": Command}
 
@@ -143,6 +75,10 @@ class Experiment:
     prior: FirstMembers | None
     #: the model's state, with the keys of `variables`; a program's is empty until it is read
     layout: Layout = dataclasses.field(compare=False)
+    forcing: ForcingSettings | None = None
+    smoother: SmootherSettings | None = None
+    #: what the file of the forcing holds, once that is read
+    forcing_series: Series | None = dataclasses.field(default=None, compare=False)
     #: the most observations in one cycle, of those given in a file
     largest_batch: int = dataclasses.field(default=0, compare=False)
     #: whether observations.error_std is a twin's default, which nobody has stated
@@ -164,6 +100,7 @@ class Experiment:
             met = self.needs_met | validation.needs_met_by_state(layout)
         if self.prior:
             require(self.filter, method.label, Feature.PROGRAM)
+        random_models.check(self)
         validation.require_suitable(method, met | self._needs_met_by_model)
         if layout.state_size:
             validation.check_scopes(method, self.observations, layout)
@@ -193,7 +130,33 @@ class Experiment:
     def draws_noise(self) -> bool:
         """Whether ensemble.initial_spread is heeded."""
         settings = self.ensemble
-        return settings.is_careful if settings.file else settings.initial != "climatology"
+        if settings.file:
+            return settings.is_careful
+        return settings.initial != "climatology" and not random_models.has(self.model, "initialise")
+
+    @property
+    def has_blocks(self) -> bool:
+        """Whether the model is handed its particles in blocks, with an `at`."""
+        return random_models.is_random(self.model) or self.observations.by_model
+
+    @property
+    def block(self) -> int:
+        if not self.has_blocks:
+            return 1
+        return self.ensemble.block or usual_block(self.ensemble.size, self.layout.state_size)
+
+    @cached_property
+    def contexts(self) -> Contexts:
+        model, start, forcing = self.choices["model"], self.run.start_time, None
+        if self.forcing and self.forcing_series:
+            forcing = Forcing(self.forcing, self.forcing_series, self.model.dt, start)
+        estimated = () if self.prior else tuple(model.option_names[n] for n in self.parameters.each)
+        return Contexts(self.model.dt, model.numbers, start, estimated, forcing, self.block)
+
+    def simulator(self, role: str = "members") -> Simulator | None:
+        if not random_models.is_random(self.model):
+            return None
+        return Simulator(cast(UserModel, self.model), self.contexts, role)
 
     @property
     def errors(self) -> list[ModelError]:
@@ -221,6 +184,11 @@ class Experiment:
     @cached_property
     def first_state(self) -> Array:
         """Where a twin's truth starts. It may take a long spin-up."""
+        if simulator := self.simulator("truth"):
+            states = np.zeros((1, self.layout.state_size))
+            truth = Members(range(1), None, TrueForcingNoise(self.contexts, self.seed).after(0))
+            simulator.initialise(states, truth, self.seed, self.model_with)
+            return states[0]
         return self.model.initial_state(Stream(self.seed, "initial state").generator())
 
     @property
@@ -293,12 +261,29 @@ def model_of(tables: Tables) -> Choice:
     return dataclasses.replace(choice, instance=UserModel(choice.instance, choice.file))
 
 
+def faults_of_model(tables: Tables) -> list[str]:
+    """Of a model outside any experiment. Whatever forcing it asks for is 1."""
+    choice = model_of(tables)
+    contexts = Contexts(getattr(choice.instance, "dt", 1.0), choice.numbers, invents_forcing=True)
+    return find_faults(lambda: model_of(tables).instance, contexts)
+
+
 def _from_tables(tables: Tables) -> Experiment:
     validation.check_outline(tables, SECTIONS, ("model", "filter", "operator", "parameters"))
-    choices = {"model": model_of(tables), "filter": validation.filter_of(tables)}
+    choices, method = {"model": model_of(tables)}, tables.get("filter", {})
+    model = choices["model"].instance
+    method = random_models.filter_defaults(model, method) | method
+    choices["filter"] = validation.filter_of({"filter": method})
     choices["operator"] = validation.operator_of(tables)
     given = bool(tables["observations"].get("file") or tables["observations"].get("sets"))
-    design = ({"every": 0} if given else {"error_std": 0.05}) | tables["observations"]
+    defaults = random_models.observation_defaults(model, tables["observations"], given)
+    design = defaults | tables["observations"]
+    ensemble = tables.get("ensemble", {})
+    ensemble = random_models.ensemble_defaults(model, ensemble) | ensemble
+    extras = {
+        name: build(SECTIONS[name], tables[name], name) if name in tables else None
+        for name in ("forcing", "smoother")
+    }
     run = ({"cycles": 0} if given else {}) | tables.get("run", {})
     prior = _prior_of(tables, choices["model"])
     own = {"kind": "model" if hasattr(type(choices["model"].instance), "noise") else "none"}
@@ -317,13 +302,15 @@ def _from_tables(tables: Tables) -> Experiment:
         model_error=model_error,
         truth_model_error=truth_error,
         observations=build(ObservationDesign, design, "observations"),
-        ensemble=ensemble_of(tables.get("ensemble", {}), model_error, prior is not None, parted),
+        ensemble=ensemble_of(ensemble, model_error, prior is not None, parted),
         run=build(RunSettings, run, "run"),
         output=build(OutputSettings, tables.get("output", {}), "output"),
         variables=variables,
         parameters=parameters,
         prior=prior,
-        has_default_error=not given and "error_std" not in tables["observations"],
+        forcing=extras["forcing"],
+        smoother=extras["smoother"],
+        has_default_error="error_std" in defaults,
         layout=Layout([])
         if prior
         else with_variable_keys(Layout.of(choices["model"].instance.grid), variables),

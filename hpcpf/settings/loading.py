@@ -22,6 +22,7 @@ _FILES = (
     ("observations", "file"),
     ("observations", "predicted"),
     ("ensemble", "file"),
+    ("forcing", "file"),
     ("model_error", "sample"),
     ("truth_model_error", "sample"),
     ("prior", "files"),

@@ -57,8 +57,7 @@ def check_parameters(
     if isinstance(model.instance, Command):
         return
     for name, parameter in parameters.each.items():
-        values = parameter.bounded(np.array([[1, -0.5], [1, 0.5]]) @ parameter.free_law)
-        one, other = (model.remade({name: float(value)}) for value in values)
+        one, other = (model.remade({name: value}) for value in parameter.two_values)
         if changed := shared_difference(one, other, own_noise):
             raise InputError(
                 f"parameters.{name} changes the model's {changed}, which all particles must "

@@ -43,6 +43,15 @@ class Choice:
         """Each option's own spelling, by its name in lower case unless another shares that."""
         return _spelling(self.cls)
 
+    @property
+    def numbers(self) -> dict[str, float]:
+        """The options that are numbers."""
+        return {
+            name: value
+            for name, value in self.options.items()
+            if isinstance(value, int | float) and not isinstance(value, bool)
+        }
+
     def by_option(self, table: Mapping[str, Any], section: str) -> dict[str, Any]:
         """The table with the keys of `option_names`, and any others in lower case."""
         names = self.option_names.values()

@@ -23,7 +23,7 @@ def memory_per_rank(experiment: Experiment, ranks: int) -> int:
     if not experiment.layout.state_size:  # a program's, whose files have not been read
         return 0
     grid, count = experiment.layout, experiment.ensemble.size
-    share = -(-count // ranks)
+    share = max(-(-count // ranks), experiment.block)
     states, predictions = experiment.filter.copies
     if experiment.prior:
         states += 1  # the last analysis is kept, to stop with if a program fails
@@ -33,6 +33,9 @@ def memory_per_rank(experiment: Experiment, ranks: int) -> int:
     )
     values += _WORK_STATES * grid.state_size + 16 * count + _SCORES * experiment.run.cycles
     values += sum(error.files.values for error in experiment.errors)
+    if smoother := experiment.smoother:  # its record, that again for a checkpoint, and its paths
+        kept = 3 * share + 2 * smoother.count(count, grid.state_size)
+        values += kept * (experiment.run.cycles + 1) * (grid.state_size + 2)
     workspace = experiment.filter.workspace  # a user's own may count on a `Grid`
     seen = grid if is_built_in(workspace) else grid.grid or grid
     return _PROGRAM_BYTES + 8 * int(values + workspace(seen, count, ranks))
@@ -60,6 +63,8 @@ def disk(experiment: Experiment, folders: int = 0) -> int:
     lag = LAG.of(experiment.filter)
     fields = (5 if lag else 3) * (cycles // every) if every else 0
     states = (copies + (KEPT + 1) * lag) * experiment.ensemble.size + fields
+    if experiment.smoother:
+        states += (KEPT + 2) * (cycles + 1) * experiment.ensemble.size
     ours = 8 * (states * experiment.layout.state_size + _SCORES * cycles)
     return ours + (KEPT + 2) * folders  # with the forecast before, and the one under way
 

@@ -19,10 +19,9 @@ from hpcpf.filters.traits import Trait
 from hpcpf.formats.states.settings import Variables
 from hpcpf.geometry.layout import Layout
 from hpcpf.observations.adapter import adapt_operator
-from hpcpf.observations.likelihood import LIKELIHOODS
 from hpcpf.observations.operators import OPERATORS, MixedOperator, Operator
 from hpcpf.observations.options import ObservationOptions
-from hpcpf.options import Rule, checked, declared, shown, stored, suggest
+from hpcpf.options import Rule, checked, declared, meant, shown, stored, suggest
 from hpcpf.settings.loading import Overrides, Tables, combine
 from hpcpf.settings.plugins import Choice, choose
 from hpcpf.storage.files import FORMAT_VERSION
@@ -143,10 +142,13 @@ def check_scopes(method: Choice, observations: ObservationOptions, layout: Layou
                     f"observations.updates has '{name}', which is not analysed. {cure}"
                 )
         known = {*map(str.lower, names), *each.types}
-        if isinstance(each.units, dict) and not each.predicted:
+        if isinstance(each.units, dict) and not (each.predicted or each.error_kind == "model"):
             for name in sorted(set(each.units) - known):
                 cure = suggest(name, known, "The variables are")
                 raise InputError(f"observations.units has '{name}'. {cure}")
+        if each.variable and each.error_kind != "model" and not meant(each.variable, names, ""):
+            cure = suggest(each.variable, names, "The state has")
+            raise InputError(f"observations.variable is '{each.variable}'. {cure}")
         if (each.vertical_radius or math.inf) < math.inf and not layout.has_levels:
             raise InputError(
                 "observations.vertical_radius needs a variable with levels. Remove it."
@@ -158,9 +160,9 @@ def check_scopes(method: Choice, observations: ObservationOptions, layout: Layou
 def needs_met(operator: Operator, observations: ObservationOptions, particles: int) -> set[Need]:
     """The needs that are met with no model. Zero `particles` stands for a number not yet known."""
     met = {
-        Need.LINEAR_OPERATOR: operator.linear,
-        Need.POINTWISE_OPERATOR: operator.sample is None,
-        Need.GAUSSIAN_ERRORS: LIKELIHOODS[observations.error_kind].gaussian,
+        Need.LINEAR_OPERATOR: operator.linear and not observations.by_model,
+        Need.POINTWISE_OPERATOR: operator.sample is None and not observations.by_model,
+        Need.GAUSSIAN_ERRORS: observations.are_gaussian,
         Need.INDEPENDENT_ERRORS: not observations.error_length,
         Need.TWO_PARTICLES: particles != 1,
     }

@@ -32,6 +32,8 @@ KEPT = 2
 #: Kinds of pieces: states, a smoother's earlier ones, what became of observations, and the start
 #: of a carried array's name.
 PARTICLES, PAST, OBSERVED, CARRIED = "particles", "past", "observed", "carried."
+#: Further ones with a row for each particle: its noise on the forcing, and the smoother's record.
+FORCING, RECORD = "forcing", "record"
 
 _MANIFEST, _RECEIPTS, _SHARED, _MEMBERS = "manifest.json", "parts.jsonl", "shared.npz", "members"
 

@@ -50,7 +50,7 @@ class SavedFields:
             named = [*mean.dimensions, *getattr(mean, "coordinates", "").split()]
             along = {dataset[name].dimensions: dataset[name] for name in named}
             axes = [_axis(dataset, d, along.get((d,))) for d in self.dimensions]
-            plain = ["0"] * (len(self.shape) - 2) + ["up", "across"][-len(self.shape) :]
+            plain = ["0"] * (len(self.shape) - 2) + ["up", "across"][max(0, 2 - len(self.shape)) :]
             self._roles = getattr(mean, "map", "").split() or plain
             #: a label and the values for each axis of a map or a line, the one across last
             self.plane = [axes[self._roles.index(r)] for r in ("up", "across") if r in self._roles]
@@ -97,7 +97,7 @@ class SavedFields:
 
     def samples(self, point: Point) -> Samples | None:
         """The particles at `point`: at each saved time for output.points, else at the end."""
-        if (flat := np.ravel_multi_index(point, self.shape)) not in self._watched:
+        if (flat := np.ravel_multi_index(point, self.shape) if point else 0) not in self._watched:
             return self._last_samples(point)
         column, parts = self._watched.index(flat), []
         for path in self._files:
@@ -110,6 +110,8 @@ class SavedFields:
         return Samples(self.times, *map(np.concatenate, zip(*parts, strict=True)))
 
     def _middle(self) -> Point:
+        if not self.shape:
+            return ()
         middle = np.array(self.shape) // 2
         with open_netcdf(self._files[-1]) as dataset:
             water = np.isfinite(dataset[f"{self.variable}_mean"][-1])

@@ -60,6 +60,10 @@ class RunFolder:
         return self.path / "ensemble.nc"
 
     @property
+    def paths(self) -> Path:
+        return self.path / "paths.nc"
+
+    @property
     def performance(self) -> Path:
         return self.path / "performance.json"
 
@@ -120,10 +124,19 @@ class RunFolder:
         names = [self.summary, *self.all_checkpoints(), self.diagnostics, self.ensemble]
         names += [self.feedback, self.observations, self.estimates, *self.all_smoothed_fields()]
         names += [self.performance, *self.all_fields(), *(self.figures / n for n in FIGURES)]
+        if self._has_smoother():
+            names.append(self.paths)
         if os.path.exists(self.workspace_mark):
             names.append(self.workspace)
         names += [self.config, *(path for member in self.members() for path in member)]
         return [path for path in names if os.path.exists(path)]
+
+    def _has_smoother(self) -> bool:
+        """If not, a paths.nc here is the user's."""
+        try:
+            return b"\n[smoother]\n" in self.config.read_bytes()
+        except OSError:
+            return False
 
     def members(self) -> list[list[Path]]:
         """The files of each member that an analysis here has written, as its summary lists them."""

@@ -7,7 +7,7 @@ import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 from hpcpf.errors import InputError
 
@@ -38,12 +38,12 @@ def plain_name(path: Path) -> Iterator[str]:
         yield str(link)
 
 
-def netcdf_at(path: Path, mode: Literal["r", "w", "a"] = "r") -> "Dataset":
+def netcdf_at(path: Path, mode: Literal["r", "w", "a"] = "r", **keys: Any) -> "Dataset":
     """Open a NetCDF file, whatever its name."""
     from netCDF4 import Dataset
 
     with plain_name(path) as name:
-        return Dataset(name, mode)
+        return Dataset(name, mode, **keys)
 
 
 def require_possible(folder: Path) -> None:

@@ -143,6 +143,42 @@ class Output:
                 _add_axis(dataset, "rank", "number of particles below the truth", ranks)
                 _add(dataset, "rank_histogram", ("rank",), "count after the burn-in", rank_counts)
 
+    def write_paths(self, cycles: Indices, times: Array, paths: Array, distinct: Indices) -> None:
+        """`paths` has axes for the times, the paths and the state."""
+        self.writer.wait()
+        with self._new(
+            self.folder.paths, "Paths that are smoothed over the whole record"
+        ) as dataset:
+            _add_times(dataset, cycles, times)
+            _add_axis(dataset, "realization", "path", np.arange(paths.shape[1]))
+            _add(
+                dataset,
+                "distinct_particles",
+                ("time",),
+                "particles that the paths go through",
+                distinct,
+            )
+            coordinates = _add_layout(dataset, self.layout)
+            for name, values in self.layout.fields(paths).items():
+                along = tuple(self.layout[name].sizes)
+                moments = {
+                    "smoothed_mean": values.mean(axis=1),
+                    "smoothed_spread": values.std(axis=1, ddof=1),
+                }
+                added = [_add(dataset, name, ("time", "realization", *along), name, values)]
+                for part, own in moments.items():
+                    added.append(
+                        _add(
+                            dataset,
+                            f"{name}_{part}",
+                            ("time", *along),
+                            _FIELDS[part].format(name),
+                            own,
+                        )
+                    )
+                for variable in added if coordinates[name] else ():
+                    variable.coordinates = " ".join(coordinates[name])
+
     def write_ensemble(
         self,
         time: float | None,

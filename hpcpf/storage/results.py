@@ -34,6 +34,10 @@ class Results:
         return _load(RunFolder(self.path).ensemble)
 
     @cached_property
+    def paths(self) -> "Dataset":
+        return _load(RunFolder(self.path).paths)
+
+    @cached_property
     def fields(self) -> "Dataset":
         import xarray as xr
 

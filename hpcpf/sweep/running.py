@@ -13,6 +13,7 @@ from hpcpf.cycling.inputs import read_inputs
 from hpcpf.cycling.noise_files import names_files
 from hpcpf.cycling.resume import require_same
 from hpcpf.cycling.run import Run
+from hpcpf.engine.evidence import Estimate
 from hpcpf.errors import DivergenceError, InputError, RunError, Stopped, is_raised_by_all
 from hpcpf.parallel import signals
 from hpcpf.parallel.communicator import Communicator
@@ -173,8 +174,16 @@ def _names_of_files(experiment: Experiment) -> object:
 
 def _require_score(experiment: Experiment, score: str) -> None:
     design = experiment.observations
-    if experiment.output.scores == "none":
-        raise InputError('a sweep ranks runs by their scores. Remove output.scores = "none".')
+    if score == "log_evidence" and not Estimate.of(experiment.filter, design):
+        raise InputError(
+            f"filter '{experiment.filter_name}' has no estimate of log_evidence. Use another, such "
+            "as bootstrap or letkf, or another --score."
+        )
+    if experiment.output.scores == "none" and score != "log_evidence":
+        raise InputError(
+            'a sweep ranks runs by their scores. Remove output.scores = "none", or add --score '
+            "log_evidence."
+        )
     if design.given and score.endswith(("crps", "mse")):
         raise InputError(
             f"--score {score} needs a twin's truth, and this experiment reads its observations "

@@ -14,7 +14,7 @@ from hpcpf.storage.tables import write_table
 from hpcpf.sweep.plan import Plan
 
 #: Unless told otherwise, settings are ranked by the first of these that the runs have.
-_DEFAULT_SCORES = ("crps", "forecast_withheld_rms", "innovation_rms", "spread")
+_DEFAULT_SCORES = ("crps", "forecast_withheld_rms", "innovation_rms", "log_evidence", "spread")
 #: A tie whose mean is this much worse than the best is pointed out.
 _FAR = 0.2
 _MEANINGS = {
@@ -57,7 +57,31 @@ def collect(plan: Plan, folder: SweepFolder, score: str | None) -> "Table | None
         array([outcome.status for outcome in outcomes]),
         array([outcome.message for outcome in outcomes]),
     )
-    return Table(grid, censored=score == "innovation_rms" and bool(rejected.any()))
+    censored = score in ("innovation_rms", "log_evidence") and bool(rejected.any())
+    return Table(grid, censored, _unlike(plan, summaries) if score == "log_evidence" else "")
+
+
+def _unlike(plan: Plan, summaries: list[dict[str, Any]]) -> str:
+    """What keeps the runs' evidence from being compared, if anything."""
+    finished = [summary for summary in summaries if summary.get("log_evidence") is not None]
+    kinds = sorted({summary["evidence_from"] for summary in finished})
+    if len(kinds) > 1:
+        return f"They are estimates of different kinds: {' and '.join(kinds)}"
+    used = np.array([summary.get("observations", {}).get("used", -1) for summary in summaries])
+    by_seed = used.reshape(-1, len(plan.seeds)).T
+    if any(len(set(counts) - {-1}) > 1 for counts in by_seed.tolist()):
+        return "They are of different numbers of observations"
+    if (
+        finished
+        and finished[0].get("rank_flatness") is not None
+        and set(plan.keys) - _of_filter(plan)
+    ):
+        return "In a twin, these keys may change the truth and the observations too"
+    return ""
+
+
+def _of_filter(plan: Plan) -> set[str]:
+    return {key for key in plan.keys if key.startswith(("filter.", "ensemble.", "parameters."))}
 
 
 def _default_score(scores: dict[str, Array], rejected: Mask) -> str:
@@ -84,6 +108,13 @@ class Table:
     grid: SweepGrid
     #: whether its score leaves out observations that some runs have rejected
     censored: bool = False
+    #: why the runs' evidence may not be compared, if that is their score
+    unlike: str = ""
+
+    @property
+    def sign(self) -> int:
+        """The best setting has the lowest score times this."""
+        return -1 if self.grid.score == "log_evidence" else 1
 
     def interval(self, score: str) -> tuple[Array, Array]:
         return interval(self.grid.scores[score])
@@ -95,7 +126,7 @@ class Table:
 
     @cached_property
     def best(self) -> tuple[int, ...] | None:
-        means = np.where(self.complete, self.interval(self.grid.score)[0], np.inf)
+        means = np.where(self.complete, self.sign * self.interval(self.grid.score)[0], np.inf)
         at = np.unravel_index(means.argmin(), means.shape)
         return tuple(map(int, at)) if self.complete.any() else None
 
@@ -104,7 +135,7 @@ class Table:
         """Each setting against the best. A seed gives all the same twin, so the test is paired."""
         verdicts = np.full(self.complete.shape, "incomplete", object)
         if self.best is not None:
-            values = self.grid.scores[self.grid.score]
+            values = self.sign * self.grid.scores[self.grid.score]
             gap, margin = interval(values - values[self.best])
             verdicts[self.complete] = "tied" if len(self.grid.seeds) > 1 else ""
             verdicts[self.complete & (gap > margin)] = "worse"
@@ -136,7 +167,7 @@ class Table:
         grid = self.grid
         shown = [n for n in dict.fromkeys([grid.score, "rmse", "spread"]) if n in grid.scores]
         intervals, rows = [self.interval(name) for name in shown], []
-        order = np.lexsort((intervals[0][0].ravel(), ~self.complete.ravel()))
+        order = np.lexsort((self.sign * intervals[0][0].ravel(), ~self.complete.ravel()))
         for at in (np.unravel_index(flat, self.complete.shape) for flat in order):
             finished = f"{(grid.status[at] == 'finished').sum()}/{len(grid.seeds)}"
             cells = [_with_margin(mean[at], margin[at]) for mean, margin in intervals]
@@ -155,13 +186,15 @@ class Table:
                 "That score leaves out what observations.gross_error has rejected, and so favours "
                 "settings that reject much. Rank by --score unscreened_rms, or withhold some."
             )
+        if self.unlike:
+            notes.append(f"Do not trust this ranking by log_evidence. {self.unlike}.")
         if len(grid.seeds) == 1:
             return [*notes, "One seed gives no confidence interval. Add --vary seed=1,2,3."]
         notes.append(f"Margins are 95% confidence intervals over {len(grid.seeds)} seeds.")
         if (tied := self.verdicts == "tied").any():
             notes.append(f"These seeds cannot tell the best from {tied.sum()} more, marked 'tied'.")
         means = self.interval(grid.score)[0]
-        if far := (tied & (means - means[best] > _FAR * abs(means[best]))).sum():
+        if far := (tied & (self.sign * (means - means[best]) > _FAR * abs(means[best]))).sum():
             notes.append(
                 f"The mean {grid.score} of {far} of those is over {_FAR:.0%} above the best, but "
                 "varies too much from seed to seed to prove it worse. Add seeds."
@@ -181,4 +214,5 @@ class Table:
 def _with_margin(mean: Any, margin: Any) -> str:
     if np.isnan(mean):
         return ""
-    return f"{mean:.4g} ± {margin:.2g}" if np.isfinite(margin) else f"{mean:.4g}"
+    text = f"{mean:.1f}" if 1000 <= abs(mean) < 1e9 else f"{mean:.4g}"
+    return f"{text} ± {margin:.2g}" if np.isfinite(margin) else text

@@ -98,7 +98,7 @@ KEYS = {
         "observations.error_kind": "exponential",
         "observations.error_length": linear.LENGTH,
     },
-    Feature.LAPLACE: {"observations.error_kind": "laplace"},
+    Feature.NOT_GAUSSIAN: {"observations.error_kind": "laplace"},
     # No trait stands in the way of these.
     "withhold": {"observations.withhold": 0.3},
     "gross_error": {"observations.gross_error": 1},
@@ -110,7 +110,7 @@ KEYS = {
 #: With these, the problem or the analysis is no longer linear.
 INEXACT = {
     *(Feature.AUTO_RADIUS, Feature.AUTO_INFLATION, Feature.JITTER),
-    *(Feature.NONLINEAR, Feature.LAPLACE, "gross_error", "error scale", "quantile"),
+    *(Feature.NONLINEAR, Feature.NOT_GAUSSIAN, "gross_error", "error scale", "quantile"),
 }
 
 

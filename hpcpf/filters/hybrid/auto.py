@@ -73,6 +73,9 @@ class Automatic(LETKF):
     block: int = option(0, "grid points between analyses; 0 to have it chosen", minimum=0)
     iterations: int = option(2, "passes that fit the pseudo-observations", minimum=1)
 
+    def _adjusted(self, traits: Trait) -> Trait:
+        return super()._adjusted(traits) & ~Trait.KALMAN
+
     def choices(self, offered: set[Need]) -> dict[str, str]:
         fits = {Need.POINTWISE_OPERATOR, Need.INDEPENDENT_ERRORS} <= offered
         exact = {Need.LINEAR_OPERATOR, Need.GAUSSIAN_ERRORS} <= offered

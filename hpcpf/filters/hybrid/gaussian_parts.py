@@ -30,6 +30,7 @@ from hpcpf.filters.local.localized import Localized
 from hpcpf.kernels.arrays import Array, Indices
 from hpcpf.numerics.marginals import posterior_moments
 from hpcpf.observations.batch import Observations
+from hpcpf.observations.likelihood import IMPOSSIBLE
 from hpcpf.observations.shares import Shares
 
 # The cases that are named below are those of drivers/stress_cases.py, on seeds 21 and 22.
@@ -60,7 +61,7 @@ _LEAST_KEPT = 0.25
 #: The modes of so many observations are sought at once, in half a megabyte.
 _AT_ONCE = 2048
 #: The least spread over the mean, which is some thousands of rounding errors, and a variance whose
-#: inverse can still be multiplied by `_SHARPEST`. Minus that inverse stands for ln 0.
+#: inverse can still be multiplied by `_SHARPEST`.
 _ROUNDING, _TINY = 1e-12, 1e-200
 
 
@@ -165,7 +166,7 @@ def log_likelihood(observations: Observations, items: Indices, u: Array) -> Arra
     """A row of values for each of `items`. Those outside the operator's domain are impossible."""
     errors, operator = observations.observer.errors, observations.observer.operator.at(items)
     scaled = (observations.values[items, None] - operator.probe(u)) / errors.std[items, None]
-    return np.fmax(errors.whitened_log_density(scaled), -1 / _TINY)
+    return np.fmax(observations.terms(scaled, items), IMPOSSIBLE)
 
 
 def _analysis_by(update: Callable[[Piece], Update], piece: Piece) -> Array:

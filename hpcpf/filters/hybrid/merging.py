@@ -7,6 +7,7 @@ The merging fades out where the observations do.
 
 import math
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from hpcpf.filters.columns import ColumnFilter
 from hpcpf.filters.hybrid.subspace import copies_of, shared_ancestors
 from hpcpf.filters.local.localized import OptionallyLocal
 from hpcpf.filters.shared_options import JITTER, MIN_ESS
+from hpcpf.filters.traits import Trait
 from hpcpf.filters.transform.base import Evidence
 from hpcpf.kernels.arrays import Array
 from hpcpf.options import redefault
@@ -25,6 +27,8 @@ ANGLE = math.acos(5 / 8)
 @dataclass(frozen=True)
 class Merging(OptionallyLocal):
     """Sums of three resampled ensembles; local if it has a radius."""
+
+    declares: ClassVar[Trait] = Trait.WEIGHS
 
     min_ess: float = MIN_ESS.field()
     jitter: float = JITTER.field()

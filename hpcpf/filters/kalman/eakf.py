@@ -5,6 +5,7 @@ posterior's mean and variance. A tapered regression carries those increments to 
 """
 
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 
@@ -22,6 +23,8 @@ from hpcpf.options import redefault
 @dataclass(frozen=True)
 class EAKF(Serial):
     """The ensemble adjustment Kalman filter, one observation at a time."""
+
+    declares: ClassVar[Trait] = Trait.KALMAN
 
     rotate: bool = ROTATE.field()
     inflation: float = redefault(Serial, "inflation", 1.02)

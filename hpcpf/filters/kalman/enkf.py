@@ -10,10 +10,12 @@ Localization divides each error variance by its taper, and the perturbations gro
 
 import math
 from dataclasses import dataclass
+from typing import ClassVar
 
 from hpcpf.filters.columns import ColumnFilter, anomalies
 from hpcpf.filters.local.localized import OptionallyLocal
 from hpcpf.filters.shared_options import ROTATE
+from hpcpf.filters.traits import Trait
 from hpcpf.filters.transform.base import Evidence
 from hpcpf.kernels.arrays import Array
 from hpcpf.options import redefault
@@ -23,6 +25,7 @@ from hpcpf.options import redefault
 class EnKF(OptionallyLocal):
     """The ensemble Kalman filter with perturbed observations; local if it has a radius."""
 
+    declares: ClassVar[Trait] = Trait.KALMAN
     forms_matrices = in_observation_space = True
 
     rotate: bool = ROTATE.field()

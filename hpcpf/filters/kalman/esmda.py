@@ -9,6 +9,7 @@ parameters, and the model runs through the cycle again. So the steps follow a no
 
 import math
 from dataclasses import dataclass, replace
+from typing import ClassVar
 
 import numpy as np
 
@@ -34,6 +35,7 @@ from hpcpf.options import option, redefault
 class ESMDA(OptionallyLocal):
     """Several Kalman steps, each with a part of the likelihood; local if it has a radius."""
 
+    declares: ClassVar[Trait] = Trait.KALMAN
     forms_matrices = in_observation_space = True
     copies = (8, 4)
 

@@ -8,6 +8,7 @@ ensemble with anomalies x′ becomes
 
 import math
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 
@@ -27,6 +28,8 @@ from hpcpf.options import redefault
 class ETKF(Transform):
     """The ensemble transform Kalman filter."""
 
+    declares: ClassVar[Trait] = Trait.KALMAN
+
     rotate: bool = ROTATE.field()
     inflation: float = redefault(Transform, "inflation", 1.02)
 
@@ -38,6 +41,7 @@ class ETKF(Transform):
 class LETKF(Localized):
     """The local ensemble transform Kalman filter."""
 
+    declares: ClassVar[Trait] = Trait.KALMAN
     forms_matrices = in_observation_space = True
 
     rotate: bool = ROTATE.field()

@@ -24,6 +24,7 @@ from hpcpf.geometry.layout import Layout
 from hpcpf.kernels.arrays import Array
 from hpcpf.kernels.rows import times
 from hpcpf.numerics.covariance import Covariance
+from hpcpf.numerics.gaussian import log_density_among_observations
 
 
 @dataclass(frozen=True)
@@ -75,7 +76,11 @@ class Kalman(Filter):
         seen = errors.whiten(observations.observer.sample(cross))
         cycle.scores["tau_squared"] = tau_squared(np.trace(seen), (seen**2).sum())
         gain = np.asarray(np.linalg.solve(seen + np.eye(count), cross), float)
-        mean += (observations.departures(mean[None]) @ gain)[0]
+        innovation = observations.departures(mean[None])
+        if errors.log_constant is not None:
+            density = log_density_among_observations(seen, innovation[0])
+            cycle.scores["log_evidence"] = density + errors.log_constant
+        mean += (innovation @ gain)[0]
         covariance -= cross.T @ gain
         departures = observations.departures(ensemble.states)
         ensemble.states += times(departures + cycle.normal("kalman", ensemble.mine, count), gain)

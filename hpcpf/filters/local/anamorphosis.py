@@ -6,9 +6,11 @@ deterministic and varies smoothly in space, so nothing needs smoothing afterward
 """
 
 from dataclasses import dataclass
+from typing import ClassVar
 
 from hpcpf.filters.local.localized import Localized
 from hpcpf.filters.shared_options import JITTER, MIN_ESS
+from hpcpf.filters.traits import Trait
 from hpcpf.filters.transform.base import Evidence
 from hpcpf.kernels.arrays import Array
 from hpcpf.numerics.density_mapping import map_onto
@@ -18,6 +20,8 @@ from hpcpf.options import option
 @dataclass(frozen=True)
 class Anamorphosis(Localized):
     """Local weights, and a map between kernel densities at each point."""
+
+    declares: ClassVar[Trait] = Trait.WEIGHS
 
     min_ess: float = MIN_ESS.field(0.3)
     jitter: float = JITTER.field(4.5)

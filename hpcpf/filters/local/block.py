@@ -18,6 +18,7 @@ from hpcpf.filters.local.localized import Localized
 from hpcpf.filters.local.scattered_sites import scattered_blocks
 from hpcpf.filters.local.sites import Sites, blocks
 from hpcpf.filters.shared_options import JITTER, MIN_ESS
+from hpcpf.filters.traits import Trait
 from hpcpf.filters.transform.base import Evidence
 from hpcpf.geometry.grid import Grid
 from hpcpf.geometry.points import PointSet
@@ -47,6 +48,8 @@ class LocalResampling(Localized):
 @dataclass(frozen=True)
 class BlockResampling(LocalResampling):
     """Farchi and Bocquet's filter: resampling by blocks, with tapered smoothing."""
+
+    declares: ClassVar[Trait] = Trait.WEIGHS
 
     smoothing_taper: ClassVar[str] = "gaspari-cohn"
 

@@ -29,6 +29,7 @@ from hpcpf.filters.columns import Update, weight_notes
 from hpcpf.filters.cycle import Cycle
 from hpcpf.filters.local.serial import Group, Groups, Pairs, Serial
 from hpcpf.filters.shared_options import JITTER, MIN_ESS
+from hpcpf.filters.traits import Trait
 from hpcpf.kernels.arrays import Array, Indices
 from hpcpf.kernels.compiled import inline, kernel
 from hpcpf.kernels.elementary import add_multiple, dot, exp, largest, log, moments, total
@@ -49,6 +50,8 @@ Rule = tuple[float, bool, bool]
 class Poterjoy(Serial):
     """Poterjoy's local particle filter, one observation at a time."""
 
+    declares: ClassVar[Trait] = Trait.WEIGHS
+
     logarithmic: ClassVar[bool] = False
     copies = (3, 0)
 
@@ -66,7 +69,6 @@ class Poterjoy(Serial):
     as_printed: bool = option(False, "follow the paper to the letter")
 
     def assimilate(self, prior: Array, groups: Groups, cycle: Cycle) -> Update:
-        errors = cycle.observations.observer.errors
         rule = self.alpha, self.logarithmic, self.as_printed
         log_weights, powers = np.zeros_like(prior), np.ones(len(prior))
         if self.min_ess:
@@ -76,7 +78,7 @@ class Poterjoy(Serial):
             log_weights[:] = 0
         analysis, influence = prior.copy(), np.zeros(len(prior))
         for group in groups():
-            likelihoods = np.exp(errors.terms(group.departures(analysis)))
+            likelihoods = np.exp(_terms(group, analysis))
             weights = self.alpha * likelihoods + (1 - self.alpha + _TINY)  # Eqs. 15 and 20
             offsets = cycle.uniform("merging", group.numbers, 1)[:, 0]
             draws = systematic_ancestors(weights, offsets, False), weights.mean(axis=1)
@@ -95,7 +97,7 @@ class Poterjoy(Serial):
 
     def _likelihoods(self, group: Group, prior: Array) -> Array:
         """p for the original particles, or its logarithm."""
-        terms = group.cycle.observations.observer.errors.terms(group.departures(prior))
+        terms = _terms(group, prior)
         return terms if self.logarithmic else np.exp(terms)
 
 
@@ -107,6 +109,15 @@ class Shen(Poterjoy):
 
     min_ess: float = redefault(Poterjoy, "min_ess", 0.3)
     alpha: float = redefault(Poterjoy, "alpha", 0.999)
+
+
+def _terms(group: Group, columns: Array) -> Array:
+    """ln p, with a row for each observation. If a law's peak is not known, the best stands in."""
+    observations = group.cycle.observations
+    terms = observations.terms(group.departures(columns), group.colour.observations)
+    if observations.observer.errors.additive:
+        return terms
+    return np.asarray(terms - terms.max(axis=1, keepdims=True))
 
 
 @inline

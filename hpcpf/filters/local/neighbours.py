@@ -208,9 +208,7 @@ class Neighbours:
         lists = near_tiles(space, domain, places if among is None else places[among], reach)
         lists = lists if among is None else [among[found] for found in lists]
         self.domain = domain
-        self.transposition = Transposition(
-            domain.comm, domain.particles.count, by_rank(domain, lists)
-        )
+        self.transposition = Transposition(domain.comm, domain.particles, by_rank(domain, lists))
         #: the items that this rank sees, and the places in which they count
         self.items, self.places = self.transposition.items, places
         #: for each of this rank's tiles, where its items stand among those

@@ -124,4 +124,4 @@ def _regions(ensemble: Ensemble, cycle: Cycle, radius: float) -> Decomposition:
         leaders = cycle.layout.space.clusters(network.places[items], radius / 2)
     bounds = np.append(0, np.unique(leaders, return_counts=True)[1].cumsum())
     tiling = Tiling(items[np.argsort(leaders, kind="stable")], bounds, network.size)
-    return Decomposition(ensemble.comm, ensemble.size, tiling)
+    return Decomposition(ensemble.comm, ensemble.partition, tiling)

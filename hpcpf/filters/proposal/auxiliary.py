@@ -19,6 +19,8 @@ from hpcpf.filters.needs import Need
 from hpcpf.filters.proposal.optimal import Optimal, log_evidence, move_optimally
 from hpcpf.filters.proposal.relaxation import Relaxation
 from hpcpf.kernels.arrays import Array
+from hpcpf.numerics.weights import kept_alive
+from hpcpf.observations.shares import log_likelihoods
 from hpcpf.options import option
 
 
@@ -40,6 +42,9 @@ class Auxiliary(Optimal):
     def weighs_ahead(self) -> bool:
         return not self.probe
 
+    def log_constant(self, cycle: Cycle) -> float | None:
+        return Relaxation.log_constant(self, cycle) if self.probe else super().log_constant(cycle)
+
     def as_forecast(self, ensemble: Ensemble, cycle: Cycle) -> Any:
         return nullcontext() if self.probe else super().as_forecast(ensemble, cycle)
 
@@ -47,11 +52,12 @@ class Auxiliary(Optimal):
         if not self.probe:
             return super().forecast(ensemble, cycle)
         start, lineage = ensemble.states.copy(), ensemble.lineage
-        # A program's own noise must not be the same in the probe and in the run that it selects.
+        noise = ensemble.forcing_noise.copy()
+        # A model's own noise must not be the same in the probe and in the run that it selects.
         aside = replace(cycle.reseeded(1), memory=Memory())
         propagate(ensemble, aside, replace(cycle.dynamics, error=None), cycle.steps)
-        promise = ensemble.gather(ensemble.evaluate(cycle.observations.log_likelihood))
-        ensemble.states, ensemble.lineage = start, lineage
+        promise = kept_alive(log_likelihoods(ensemble, cycle.observations, cycle.domain))
+        ensemble.states, ensemble.lineage, ensemble.forcing_noise = start, lineage, noise
         ensemble.reweight(promise)
         cycle.scores["ess"] = ensemble.ess
         ancestors = self.copy_and_jitter(ensemble, cycle.reseeded(0))

@@ -17,7 +17,7 @@ from hpcpf.observations.shares import log_likelihoods
 class Bootstrap(ResamplingFilter):
     """Sequential importance resampling."""
 
-    declares: ClassVar[Trait] = Trait.ON_TILES
+    declares: ClassVar[Trait] = Trait.ON_TILES | Trait.EXACT_WEIGHTS
 
     def _adjusted(self, traits: Trait) -> Trait:
         return traits if self.jitter else traits | Trait.ONLY_COPIES

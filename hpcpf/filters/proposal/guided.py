@@ -15,6 +15,8 @@ from hpcpf.filters.cycle import Cycle
 from hpcpf.filters.proposal.relaxation import UNBROKEN, Relaxation
 from hpcpf.filters.resampling import note_ess
 from hpcpf.kernels.arrays import Array
+from hpcpf.numerics.weights import kept_alive
+from hpcpf.observations.shares import log_likelihoods
 from hpcpf.options import option, redefault
 
 
@@ -41,7 +43,7 @@ class Guided(Relaxation):
         for number in range(1, count):
             end = pieces[number * len(pieces) // count].start - steps.start
             log_ratio = propagate(ensemble, cycle, cycle.dynamics, steps[done:end], steering)
-            fits = ensemble.gather(ensemble.evaluate(cycle.observations.log_likelihood))
+            fits = kept_alive(log_likelihoods(ensemble, cycle.observations, cycle.domain))
             new = self.guidance * end / len(steps) * fits
             ensemble.reweight(log_ratio + new - guide)
             note_ess(ensemble, cycle)

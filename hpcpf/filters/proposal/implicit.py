@@ -25,6 +25,7 @@ from hpcpf.filters.cycle import Cycle
 from hpcpf.filters.hybrid.gaussian_parts import fit_gaussians
 from hpcpf.filters.needs import Need
 from hpcpf.filters.proposal.relaxation import LastStep, innovation_covariance
+from hpcpf.filters.traits import Trait
 from hpcpf.kernels.arrays import Array, Mask
 from hpcpf.kernels.rows import dots
 from hpcpf.numerics.solvers import backtrack, conjugate_gradients, rising_root
@@ -43,6 +44,10 @@ class Implicit(LastStep):
     copies = (3, 2)
 
     iterations: int = option(20, "the most Gauss–Newton steps", minimum=1)
+
+    def _adjusted(self, traits: Trait) -> Trait:
+        """Its weights lack the determinant of P."""
+        return traits & ~Trait.EXACT_WEIGHTS
 
     def analyse(self, ensemble: Ensemble, cycle: Cycle) -> None:
         cost, modes = Cost(cycle), np.empty_like(ensemble.states)

@@ -8,6 +8,7 @@ and the weight is N(d; 0, S) wherever it lands (Eq. 46). A draw needs no root of
 it is L ξ + T (d − H L ξ − ε), with ε ~ N(0, R).
 """
 
+import math
 from dataclasses import dataclass
 
 from hpcpf.ensemble.ensemble import Ensemble
@@ -27,6 +28,11 @@ class Optimal(LastStep):
         ensemble.reweight(log_evidence(ensemble, cycle))
         move_optimally(ensemble, cycle)
         self.resample(ensemble, cycle)
+
+    def log_constant(self, cycle: Cycle) -> float | None:
+        if (logarithm := innovation_covariance(cycle).log_determinant) is None:
+            return None
+        return -0.5 * (logarithm + len(cycle.observations) * math.log(2 * math.pi))
 
 
 def log_evidence(ensemble: Ensemble, cycle: Cycle) -> Array:

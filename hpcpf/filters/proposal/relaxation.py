@@ -52,7 +52,7 @@ class Relaxation(ResamplingFilter):
     """Nudging towards the next observations, corrected by the weights."""
 
     needs: ClassVar[tuple[Need, ...]] = (Need.MODEL_ERROR,)
-    declares: ClassVar[Trait] = Trait.LOOKS_AHEAD | Trait.IN_PIECES
+    declares: ClassVar[Trait] = Trait.LOOKS_AHEAD | Trait.IN_PIECES | Trait.EXACT_WEIGHTS
 
     relaxation: float = option(0.2, "the strength b, per unit of model time", minimum=0)
     relaxation_start: float = option(
@@ -66,6 +66,9 @@ class Relaxation(ResamplingFilter):
     def all_needs(self) -> tuple[Need, ...]:
         nudging = (Need.MODEL_ERROR, Need.POINTWISE_OPERATOR) if self.relaxation else ()
         return tuple(dict.fromkeys(self.needs + nudging))
+
+    def _adjusted(self, traits: Trait) -> Trait:
+        return traits & ~Trait.EXACT_WEIGHTS if Trait.EVENS_WEIGHTS in traits else traits
 
     def forecast(self, ensemble: Ensemble, cycle: Cycle) -> Array:
         return end_forecast(ensemble, cycle, self.steering(cycle))

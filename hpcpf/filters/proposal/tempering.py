@@ -22,6 +22,8 @@ from hpcpf.filters.resampling import note_ess, note_lineage, resample
 from hpcpf.filters.traits import Trait
 from hpcpf.kernels.arrays import Array
 from hpcpf.numerics.tempering import temper
+from hpcpf.observations.likelihood import IMPOSSIBLE
+from hpcpf.observations.shares import batches_for, log_likelihoods
 from hpcpf.options import option
 
 #: The step s adapts towards this rate of acceptance.
@@ -51,11 +53,12 @@ class Tempering(LastStep):
         # The moves renew the last step's model error, and nothing older. Each mixes about one
         # direction of it, and none in which there is no error.
         renewable = _variance(ensemble, cycle) > 2 * inherited
-        fits = ensemble.gather(ensemble.evaluate(cycle.observations.log_likelihood))
+        fits = log_likelihoods(ensemble, cycle.observations, cycle.domain)
         for number in range(self.stages):
             stage = cycle.reseeded(number)
             fraction = self.min_ess if number + 1 < self.stages else 0.0
-            power = left * ensemble.comm.broadcast(temper(left * fits[None], fraction)[1])[0]
+            finite = np.maximum(left * fits[None], IMPOSSIBLE)
+            power = left * ensemble.comm.broadcast(temper(finite, fraction)[1])[0]
             ensemble.reweight(power * fits)
             note_ess(ensemble, cycle)
             with ensemble.accompanied_by(centres):
@@ -86,7 +89,7 @@ def metropolis(
 ) -> Array:
     """One move of every particle. `fits` are all the log-likelihoods, and so is the result."""
     error, new = last_error(cycle), np.empty(len(centres))
-    for particles, rows in ensemble.batches():
+    for particles, rows in batches_for(ensemble, cycle.observations.observer):
         states = ensemble.states[rows]
         trial = centres[rows] + math.sqrt(1 - step**2) * (states - centres[rows])
         error.add_root(step * cycle.normal("move", particles, states.shape[1]), trial)

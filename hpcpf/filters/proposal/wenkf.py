@@ -48,7 +48,7 @@ class WeightedEnKF(LastStep):
             _tiles_of_noise(cycle),
         )
         errors, count = covariance.errors, len(observations)
-        shares = Decomposition(ensemble.comm, ensemble.size, tile_sequence(count))
+        shares = Decomposition(ensemble.comm, ensemble.partition, tile_sequence(count))
         xi = cycle.normal("wenkf state", ensemble.mine, cycle.layout.state_size)
         noise = errors.whiten(covariance.from_white(xi)) + cycle.normal(
             "wenkf", ensemble.mine, count
@@ -63,13 +63,13 @@ class WeightedEnKF(LastStep):
         j: Any = np.linalg.inv(np.eye(len(gram)) + gram)
         z = domain.to_columns(xi) - times(u, j @ cross_product(shares, y, shares.to_columns(noise)))
         v = z + times(u, j @ cross_product(shares, y, departures))
-        log_ratio = -0.5 * domain.total(v**2) - log_proposal(
-            domain, z, u, times(back, j), j @ gram @ j
-        )
+        log_q, log_determinant = log_proposal(domain, z, u, times(back, j), j @ gram @ j)
+        log_ratio = -0.5 * domain.total(v**2) - log_q
 
         domain.to_rows(v, xi)
         covariance.error.add_root(xi, ensemble.states)
         ensemble.reweight(log_ratio)
+        ensemble.log_mass += 0.5 * log_determinant
         super().analyse(ensemble, cycle)
 
     def modes(self, columns: Array) -> Array:
@@ -82,14 +82,17 @@ def _tiles_of_noise(cycle: Cycle) -> Decomposition:
     domain = cycle.domain
     if not (len(domain.others) and noise_inputs(cycle)[domain.others].any()):
         return domain
-    return Decomposition(domain.comm, domain.particles.count, tile_sequence(domain.tiling.size))
+    return Decomposition(domain.comm, domain.particles, tile_sequence(domain.tiling.size))
 
 
-def log_proposal(domain: Decomposition, z: Array, u: Array, b: Array, c: Array) -> Array:
-    """−½ zᵀ ((I − U Bᵀ)(I − U Bᵀ)ᵀ + U C Uᵀ)⁻¹ z for each particle."""
+def log_proposal(
+    domain: Decomposition, z: Array, u: Array, b: Array, c: Array
+) -> tuple[Array, float]:
+    """−½ zᵀ ((I − U Bᵀ)(I − U Bᵀ)ᵀ + U C Uᵀ)⁻¹ z for each particle, and ln det of the matrix."""
     w, size = np.hstack([u, b]), len(c)
     gram, projected = cross_product(domain, w, w), cross_product(domain, w, z)
     one, zero = np.eye(size), np.zeros((size, size))
     sigma_inverse = np.block([[zero, -one], [-one, -(gram[size:, size:] + c)]])
     solved = np.linalg.solve(sigma_inverse + gram, projected)
-    return np.asarray(-0.5 * (domain.total(z**2) - (projected * solved).sum(axis=0)))
+    squares = domain.total(z**2) - (projected * solved).sum(axis=0)
+    return np.asarray(-0.5 * squares), float(np.linalg.slogdet(sigma_inverse + gram)[1])

@@ -27,7 +27,7 @@ class Location(ResamplingFilter):
     """Weighting, resampling and jitter from one place to the next."""
 
     needs = (Need.INDEPENDENT_ERRORS,)
-    declares = Trait.ON_TILES
+    declares = Trait.ON_TILES | Trait.EXACT_WEIGHTS
     copies = (4, 1)
 
     resample_below: float = redefault(ResamplingFilter, "resample_below", 0.5)
@@ -54,4 +54,4 @@ class Location(ResamplingFilter):
         kept[first : first + WINDOW] = True
         some = cycle.observations.subset(kept)
         departures = departure_rows(ensemble, some, cycle.domain)
-        return ensemble.gather(some.observer.errors.terms(departures))
+        return ensemble.gather(some.terms(departures))

@@ -40,7 +40,7 @@ class SpaceTime(LastStep):
         for row, (particle, state) in enumerate(zip(ensemble.mine, ensemble.states, strict=True)):
             local = range(particle * draws, (particle + 1) * draws)
             trials = state + error.root(cycle.normal("local particles", local, state.size))
-            terms = observer.errors.terms(cycle.observations.departures(trials))
+            terms = cycle.observations.terms(cycle.observations.departures(trials))
             fits = np.array([np.bincount(place, term, count) for term in terms])
             best = fits.max(axis=0)
             edges = np.exp(fits - best).cumsum(axis=0)

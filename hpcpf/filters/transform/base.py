@@ -69,7 +69,9 @@ class Evidence:
     @cached_property
     def log_likelihood(self) -> Array:
         """Σ ρ log p(y | x), with a row for each site."""
-        return self.observed.sum(self.cycle.observations.observer.errors.terms(self.departures))
+        return self.observed.sum(
+            self.cycle.observations.terms(self.departures, self.observed.items)
+        )
 
     @property
     def influence(self) -> Array:
@@ -134,7 +136,7 @@ class Transform(ColumnFilter):
 
         `columns` are transformed in place of the ensemble's, and may have a middle axis.
         """
-        moves = _whole(ensemble, cycle, len(cycle.observations))
+        moves = whole_shares(ensemble, cycle, len(cycle.observations))
         observed = self.observed_columns(ensemble, cycle, Shares(moves, cycle.domain))
         evidence = Evidence(cycle, _view(moves, observed))
         if self.state_radius() is not None:
@@ -168,14 +170,14 @@ def sampled_columns(method: Transform, ensemble: Ensemble, cycle: Cycle, shares:
     return inflate(shares.sampled(ensemble, cycle.observations.observer), method.inflation)
 
 
-def _whole(ensemble: Ensemble, cycle: Cycle, size: int) -> Transposition:
+def whole_shares(ensemble: Ensemble, cycle: Cycle, size: int) -> Transposition:
     """Shares out `size` items. Every rank gets all if that is less than an N×N matrix."""
     comm, count = ensemble.comm, ensemble.size
 
     def plan() -> Transposition:
         if size <= count:
-            return Transposition(comm, count, [np.arange(size)] * comm.size)
-        return Decomposition(comm, count, tile_sequence(size, max(256, count)))
+            return Transposition(comm, ensemble.partition, [np.arange(size)] * comm.size)
+        return Decomposition(comm, ensemble.partition, tile_sequence(size, max(256, count)))
 
     return cycle.observations.observer.derived(("whole", size), plan)
 

@@ -10,12 +10,14 @@ for each particle, sorting finds D.
 
 import math
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 
 from hpcpf.filters.columns import anomalies
 from hpcpf.filters.local.localized import Localized
 from hpcpf.filters.shared_options import JITTER, MIN_ESS
+from hpcpf.filters.traits import Trait
 from hpcpf.filters.transform.base import Evidence, Transform
 from hpcpf.filters.views import TaperedView
 from hpcpf.kernels.arrays import Array
@@ -28,6 +30,7 @@ from hpcpf.options import option, redefault
 class ETPF(Transform):
     """Resampling replaced by optimal transport."""
 
+    declares: ClassVar[Trait] = Trait.WEIGHS
     matrices = 6
 
     min_ess: float = MIN_ESS.field()

@@ -8,9 +8,11 @@ followed by a random rotation, without which a few particles come to carry all t
 """
 
 from dataclasses import dataclass
+from typing import ClassVar
 
 from hpcpf.filters.local.localized import Localized
 from hpcpf.filters.shared_options import JITTER, MIN_ESS, ROTATE
+from hpcpf.filters.traits import Trait
 from hpcpf.filters.transform.base import Evidence, Transform
 from hpcpf.kernels.arrays import Array
 from hpcpf.numerics.weight_roots import with_weighted_moments
@@ -20,6 +22,8 @@ from hpcpf.options import redefault
 @dataclass(frozen=True)
 class NETF(Transform):
     """A transform to the weighted mean and covariance."""
+
+    declares: ClassVar[Trait] = Trait.WEIGHS
 
     rotate: bool = ROTATE.field(True)
     min_ess: float = MIN_ESS.field()

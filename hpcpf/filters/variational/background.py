@@ -92,7 +92,7 @@ class Band:
         entries = among.data, taper.elements[among.indices], bounds
         self.pattern, self.order = sparse.csr_matrix(entries, (size, size)), taper.elements[order]
         wanted = [np.unique(self.pattern[own].indices).astype(np.int64) for own in domain.wanted]
-        self.domain, self.near = domain, Transposition(domain.comm, domain.particles.count, wanted)
+        self.domain, self.near = domain, Transposition(domain.comm, domain.particles, wanted)
 
     def covariance(self, states: Array, inflation: float) -> BandedCovariance:
         domain, columns = self.domain, anomalies(self.near.to_columns(states))

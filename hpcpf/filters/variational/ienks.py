@@ -45,7 +45,7 @@ class IEnKS(Localized):
     """Gauss–Newton steps in the ensemble's span, with no adjoint."""
 
     needs = (Need.MODEL, Need.TWO_PARTICLES)
-    declares = Trait.RERUNS | Trait.IN_PIECES
+    declares = Trait.RERUNS | Trait.IN_PIECES | Trait.KALMAN
     forms_matrices = True
     copies = (8, 1)
 

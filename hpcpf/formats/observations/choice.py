@@ -1,4 +1,4 @@
-"""Choosing a table's columns, and making a `Table` of them once they are read."""
+"""Choosing a table's columns, and making a `Table` of each column of values once they are read."""
 
 import re
 
@@ -12,6 +12,7 @@ from hpcpf.formats.observations.sheet import Sheet
 from hpcpf.formats.observations.table import Names, Table, with_units
 from hpcpf.formats.observations.time_cells import Times
 from hpcpf.formats.observations.value_columns import ValueColumns
+from hpcpf.formats.observations.wide import ValueColumn, value_columns
 
 _TEXTS = ("variable", "units")
 _EARTH = ("lat", "lon")
@@ -25,31 +26,52 @@ class Choice:
         self.sheet, self.request = sheet, sheet.request
         #: the index of each column that is taken as it stands
         self.found = self._by_name()
-        self._choose_value()
+        self.columns = self._choose_values()
         #: the coordinates and levels that all rows share, and what gave each
         self.fixed = {name: (v, "observations.place") for name, v in self.request.place.items()}
-        for name in self.request.coordinates:
-            self._choose_coordinate(name)
+        if self.columns[0].place is None:
+            for name in self.request.coordinates:
+                self._choose_coordinate(name)
         for name, k in self.found.items():
-            sheet.want(k, name, as_text=name in _TEXTS)
+            sheet.want(k, name, as_text=name in _TEXTS or self._has_place_names(name, k))
+        for column in self.columns[1:]:
+            sheet.want(column.index, "value")
         on_earth = [name for name in _EARTH if name in self.found]
         self.angles = [Angle(sheet, name, self.found[name]) for name in on_earth]
         self.levels = LevelColumns(sheet)
         self.times = Times(sheet)
         if "time" in self.request.required_coordinates and not self.times.parts:
             self._refuse_lacking("time")
-        self.values = ValueColumns(sheet, self.found)
+        self.values = [self._beside(column) for column in self.columns]
         self.levels.watch_the_rest()
 
-    def table(self) -> Table:
-        sheet, found = self.sheet, self.found
+    def tables(self) -> list[Table]:
+        tables = [self._table(*pair) for pair in zip(self.columns, self.values, strict=True)]
+        self.sheet.account.unused("", map(self.sheet.name, range(len(self.sheet.headings))))
+        return tables
+
+    def _beside(self, column: ValueColumn) -> ValueColumns:
+        """Columns that one column of values has put aside may serve the next."""
+        found = self.found | {"value": column.index}
+        values = ValueColumns(self.sheet, self.found if len(self.columns) == 1 else found)
+        for name, k in self.found.items():
+            if k not in self.sheet.wanted and len(self.columns) > 1:
+                self.sheet.want(k, name)
+        return values
+
+    def _has_place_names(self, name: str, k: int) -> bool:
+        named = self.request.layout.place_names and name in self.request.coordinates
+        return bool(named) and not self.sheet.holds_numbers(k)
+
+    def _table(self, column: ValueColumn, values: ValueColumns) -> Table:
+        sheet, found = self.sheet, values.found
         numeric = {name: k for name, k in found.items() if k in sheet.numbers}
         names = Names()
         if "variable" in found:
             texts = sheet.texts[found["variable"]]
             kinds = names.of(texts.distinct)[texts.which]
         else:
-            names.of([self.request.named_for(sheet.headings[found["value"]])])
+            names.of([column.name])
             kinds = np.zeros(len(sheet.rows), np.int64)
         table = Table(
             [sheet.source],
@@ -65,9 +87,13 @@ class Choice:
             with_units(table, labels := Names(), labels.of(texts.distinct)[texts.which])
         for angle in self.angles:
             angle.finish(table)
+        self._add_named_places(table, column)
         self._add_fixed(table, self.request.coordinates)
-        for part in (self.times, self.levels, self.values):
-            part.finish(table)
+        self.times.finish(table)
+        self.levels.finish(table)
+        if len(self.columns) > 1:  # each table's are changed in place
+            table.columns = {name: own.copy() for name, own in table.columns.items()}
+        values.finish(table)
         self._add_fixed(table, self.request.vertical)
         self._order_columns(table)
         self._move_predictions(table)
@@ -75,8 +101,21 @@ class Choice:
         for name, k in found.items():
             label = table.units.get(name)
             sheet.understood(k, f"{name} in {label}" if label else name)
-        sheet.account.unused("", map(sheet.name, range(len(sheet.headings))))
         return table
+
+    def _add_named_places(self, table: Table, column: ValueColumn) -> None:
+        sheet, layout = self.sheet, self.request.layout
+        if column.place is not None:
+            table.columns[layout.names[0]] = np.full(len(table), column.place)
+        elif layout.place_names and (k := self.found.get(layout.names[0], -1)) in sheet.texts:
+
+            def coordinate(name: str) -> float:
+                if (place := self.request.place_called(name)) is None:
+                    raise KeyError(name)
+                return place
+
+            kind = f"one of the model's places, such as {layout.place_names[0]}"
+            table.columns[layout.names[0]] = sheet.each(k, coordinate, kind)
 
     def _by_name(self) -> dict[str, int]:
         """observations.columns beats a column's own name, and that beats any synonym."""
@@ -107,28 +146,12 @@ class Choice:
             found[name] = k
         return found
 
-    def _choose_value(self) -> None:
-        request, found, headings = self.request, self.found, self.sheet.headings
-        plain = [simplified(heading) for heading in headings]
-        is_settled = "value" in found and (
-            plain[found["value"]] == "value" or self.sheet.stated(found["value"])
-        )
-        named = [k for k, heading in enumerate(headings) if request.named_for(heading)]
-        named = [k for k in named if request.variable(plain[k])] or named
-        if "variable" not in found and not is_settled and named:
-            if len(rivals := named + [k for name, k in found.items() if name == "value"]) > 1:
-                raise InputError(
-                    f"both '{headings[rivals[0]]}' and '{headings[rivals[1]]}' could hold the "
-                    "values. Remove one, or use the columns 'value' and 'variable'. To use both, "
-                    "read the file in two [[observations.sets]], each of which maps the other "
-                    'column to "" in its `types`.'
-                )
-            found["value"] = named[0]
-        if "value" not in found and "obsvalue" in plain:
-            found["value"] = plain.index("obsvalue")
-        if "value" not in found:
-            cure = f'observations.types, as in {{ TEMP = "{request.variables[0]}" }}'
+    def _choose_values(self) -> list[ValueColumn]:
+        if not (columns := value_columns(self.sheet, self.found)):
+            cure = f'observations.types, as in {{ TEMP = "{self.request.variables[0]}" }}'
             self._refuse_lacking("value", f"map the one that holds the values in {cure}")
+        self.found["value"] = columns[0].index
+        return columns
 
     def _choose_coordinate(self, name: str) -> None:
         sheet = self.sheet

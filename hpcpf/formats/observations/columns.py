@@ -16,7 +16,7 @@ from hpcpf.kernels.arrays import Array
 _FIRST_ROWS = 4096
 
 
-def take_columns(columns: Mapping[str, Any], request: Request) -> Table:
+def take_columns(columns: Mapping[str, Any], request: Request) -> list[Table]:
     headings, given = _columns_of(columns)
     kinds = [getattr(getattr(column, "dtype", None), "kind", "") for column in given]
     labels = [
@@ -29,7 +29,7 @@ def take_columns(columns: Mapping[str, Any], request: Request) -> Table:
     sheet.instants = {k for k, column in enumerate(given) if _holds_instants(column)}
     sheet.numeric = {k for k, kind in enumerate(kinds) if kind in ("f", "i", "u")}
     choice = Choice(sheet)
-    require_few(count := int(np.size(given[choice.found["value"]])))
+    require_few(count := int(np.size(given[choice.columns[0].index])))
     sheet.rows = np.arange(count)
     for k, wanted in sheet.wanted.items():
         try:
@@ -46,10 +46,12 @@ def take_columns(columns: Mapping[str, Any], request: Request) -> Table:
                 ) from error
             sheet.numbers[k] = np.full(count, np.nan)
             sheet.texts[k] = Texts([""], np.zeros(count, np.int64))
-    table, attributes = choice.table(), getattr(given[choice.found["value"]], "attrs", {})
-    if "standard_name" in attributes and len(table.names) == 1:
-        table.standard_names[table.names[0]] = str(attributes["standard_name"])
-    return table
+    tables = choice.tables()
+    for table, column in zip(tables, choice.columns, strict=True):
+        attributes = getattr(given[column.index], "attrs", {})
+        if "standard_name" in attributes and len(table.names) == 1:
+            table.standard_names[table.names[0]] = str(attributes["standard_name"])
+    return tables
 
 
 def _columns_of(table: Any) -> tuple[list[str], list[Any]]:

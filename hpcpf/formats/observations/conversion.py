@@ -7,6 +7,7 @@ import numpy as np
 
 from hpcpf.errors import InputError
 from hpcpf.formats import units
+from hpcpf.formats.observations.law_checks import require_possible, stated_errors
 from hpcpf.formats.observations.quantities import Match, Quantity, error_factor, matched
 from hpcpf.formats.observations.request import ERRORS, Request
 from hpcpf.formats.observations.table import Table
@@ -84,19 +85,24 @@ def _drop_codes(table: Table) -> None:
 def _variables(table: Table, request: Request) -> list[str]:
     """The state's variable for each of the table's names, or an empty text to leave its rows out.
 
-    With supplied predictions, a name that the state lacks stands for itself.
+    With supplied predictions or the model's likelihood, a name that the state lacks stands for
+    itself.
     """
     known, variables = request.variables, []
     for k, name in enumerate(table.names):
+        name = name or request.options.variable
         variable = request.variable(name) if name else known[0] if len(known) == 1 else None
         if table.predicted is not None and (variable is None or not name):
             variable = name or "predicted"
+        if variable is None and request.takes_any_name:
+            variable = name or "value"
         if variable is None:
             problem = f"the variable '{name[:60]}' is unknown" if name else "no variable is named"
             table.refuse(
                 (table.kinds == k) & (bool(name) | ~np.isnan(table.columns["value"])),
                 f"{problem}. {suggest(name[:60], known, 'The state has')} Name each row's "
-                "variable in a column 'variable'. If the file has other names, map them to the "
+                "variable in a column 'variable', or all rows' in observations.variable. If the "
+                "file has other names, map them to the "
                 'state\'s in [observations.types], or to "" to leave those rows out.',
             )
         variables.append(variable or "")
@@ -190,12 +196,16 @@ def _convert_times(table: Table, request: Request) -> None:
 def _convert_values(table: Table, request: Request, variables: list[str]) -> None:
     columns, options = table.columns, request.options
     kind = next((name for name in ERRORS if name in columns), "")
-    if not kind and options.error_std is None and not options.relative_error and len(table):
+    if not options.law.takes_errors:
+        for name in set(ERRORS) & set(columns):
+            del columns[name]
+        kind = ""
+    elif not kind and options.error_std is None and not options.relative_error and len(table):
         raise InputError(
             f"{table.origin} gives no errors. Add a column error_std with their standard "
             "deviations, or set observations.error_std."
         )
-    errors, values = columns.get(kind, np.full(len(table), np.nan)), columns["value"]
+    errors = columns.get(kind, np.full(len(table), np.nan))
     wrong = (errors < 1e-100) & (table.status == Status.USED)
     table.refuse(wrong, f"{kind} is {{}}. Errors must be greater than zero.", errors)
     errors = np.sqrt(abs(errors)) if kind == "error_variance" else errors.copy()
@@ -214,12 +224,11 @@ def _convert_values(table: Table, request: Request, variables: list[str]) -> Non
             _in_the_states_units(table, request, observed, variable, rows, (errors, relative), kind)
     given = ~(np.isnan(errors) & np.isnan(relative))
     errors = np.where(given, np.nan_to_num(errors), options.error_std or 0.0)
-    relative = np.where(np.isnan(relative), options.relative_error, relative)
-    errors = np.where(relative > 0, np.hypot(errors, relative * np.nan_to_num(values)), errors)
     for name in ERRORS:
         columns.pop(name, None)
-    columns["error_std"] = np.where(errors >= 1e-100, errors, np.nan)
+    columns["error_std"] = stated_errors(table, options, errors, relative)
     table.leave_out(np.isnan(columns["error_std"]), Status.MISSING)
+    require_possible(table, options)
 
 
 def _in_the_states_units(

@@ -3,8 +3,8 @@
 import csv
 import itertools
 import re
-from collections.abc import Iterator, Sequence
-from typing import TextIO
+from collections.abc import Callable, Iterator, Sequence
+from typing import TextIO, TypeVar
 
 import numpy as np
 
@@ -32,10 +32,18 @@ _END = re.compile(r"</PRE>|Station information and sounding indices", re.IGNOREC
 _FIRST_LINES = 12
 _TOTALS = {"Total", "TOTAL", "total", "Totals", "Sum", "SUM", "Mean", "Average"}
 
+T = TypeVar("T")
 Rows = Iterator[tuple[int, list[str]]]
 
 
-def read_delimited(file: TextIO, origin: str, request: Request) -> Table:
+def read_delimited(file: TextIO, origin: str, request: Request) -> list[Table]:
+    return read_sheet(file, origin, request, Choice)[1].tables()
+
+
+def read_sheet(
+    file: TextIO, origin: str, request: Request, choose: Callable[[Sheet], T]
+) -> tuple[Sheet, T]:
+    """With the columns that `choose` has asked for, and what that has returned."""
     rest = short_lines(file)
     start = list(itertools.islice(rest, PREAMBLE))
     if header := implied_header(start):
@@ -64,10 +72,11 @@ def read_delimited(file: TextIO, origin: str, request: Request) -> Table:
         labels,
         lambda k: (row[k] for _, row in first),
         notes,
+        delimiter,
     )
     dialect = dialect_of(sheet)
     try:
-        choice = Choice(sheet)
+        choice = choose(sheet)
     except InputError as error:
         raise InputError(f"line {line or 1}: {error}") from error
     _fill(sheet, itertools.chain(first, rows), size, delimiter)
@@ -75,7 +84,7 @@ def read_delimited(file: TextIO, origin: str, request: Request) -> Table:
         for k, texts in sheet.texts.items():
             sheet.texts[k] = Texts(list(map(unescaped, texts.distinct)), texts.which)
     dialect.apply(sheet)
-    return choice.table()
+    return sheet, choice
 
 
 def _fill(sheet: Sheet, rows: Rows, size: int, delimiter: str) -> None:
@@ -157,6 +166,7 @@ def _meaning(heading: str, request: Request) -> str:
         request.column(heading)
         or request.stated(heading)
         or ("value" if request.named_for(heading) else "")
+        or ("" if request.place_called(heading) is None else "value")
         or place_meaning(heading)
         or ("time" if part_named(heading) else "")
     )
@@ -178,6 +188,8 @@ def _labels(
 ) -> tuple[list[str], Rows]:
     """The units in a row below the header, if there is one, and the other rows."""
     width, meanings = len(header), [_meaning(heading, request) for heading in header]
+    if request.takes_any_name:
+        meanings = [meaning or "value" for meaning in meanings]
     passed: list[tuple[int, list[str]]] = []
     for number, row in itertools.islice(rows, PREAMBLE):
         cells, is_comment = [cell.strip(" #") for cell in row[:width]], "".join(row[:1])[:1] == "#"

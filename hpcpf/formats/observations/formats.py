@@ -98,11 +98,11 @@ def _read_set(
 
     def read() -> list[Table]:
         if own and columns is not None and Path(options.file).name == "-":
-            with _naming("the observations"):
-                return [take_columns(columns, request)]
+            with naming("the observations"):
+                return take_columns(columns, request)
         tables, count = [], sum(part.length for part in earlier if part.reader == comm.rank)
         for path in own:
-            with _naming(str(path)):
+            with naming(str(path)):
                 tables += (new := _read(path, request))
                 require_few(count := count + sum(map(len, new)))
         return tables
@@ -117,11 +117,11 @@ def _read_set(
         if options.predicted and tables:
             add_predictions(tables, request)
         if request.cycling and not request.clock and len({clock for *_, clock in found}) > 1:
-            with _naming(found[0][1]):
+            with naming(found[0][1]):
                 request.refuse_dates()
         for table in tables:
             table.sources = [replace(source, set=number) for source in table.sources]
-            with _naming(table.origin):
+            with naming(table.origin):
                 convert(table, request)
             table.account = table.account.under(_heading(options))
         return tables
@@ -135,7 +135,7 @@ def _require_room(parts: Sequence[dealing.Part], share: float) -> None:
     """Each rank has only counted those that it has read."""
     count = 0
     for part in parts:
-        with _naming(part.table.origin):
+        with naming(part.table.origin):
             require_few(count := count + part.length, share)
 
 
@@ -160,7 +160,7 @@ def read_file(path: Path, request: Request) -> Table:
 
 
 @contextmanager
-def _naming(origin: str) -> Iterator[None]:
+def naming(origin: str) -> Iterator[None]:
     try:
         with np.errstate(all="ignore"):
             yield
@@ -200,4 +200,4 @@ def _read(path: Path, request: Request) -> list[Table]:
         text = io.TextIOWrapper(file, encoding, errors=LENIENT, newline="")
         if start.decode(encoding, "replace").lstrip().startswith("obs_sequence"):
             return [read_dart(ascii_records(text), origin, request)]
-        return [read_delimited(text, origin, request)]
+        return read_delimited(text, origin, request)

@@ -99,6 +99,19 @@ class Request:
         return (*self.further, *self.levels)
 
     @property
+    def takes_any_name(self) -> bool:
+        """Whether what is observed need not be a variable of the state."""
+        return self.options.error_kind == "model"
+
+    def place_called(self, name: str) -> float | None:
+        """The coordinate of a place that the model has named."""
+        return self._named_places.get(_folded(name))
+
+    @cached_property
+    def _named_places(self) -> dict[str, float]:
+        return {_folded(name): float(k) for k, name in enumerate(self.layout.place_names)}
+
+    @property
     def places_in_time(self) -> bool:
         return self.cycling or "time" in self.further
 
@@ -222,7 +235,8 @@ class Request:
     def variable(self, name: str) -> str | None:
         """The variable that `name` stands for: empty if it is to be left out, None if unknown."""
         name, known = name.strip(), self.variables
-        if (mapped := self.options.types.get(name.lower())) and self.options.predicted:
+        mapped = self.options.types.get(name.lower())
+        if mapped and (self.options.predicted or self.takes_any_name):
             known = [*known, mapped] if mapped.lower() not in map(str.lower, known) else known
         name = name if mapped is None else mapped
         alike = [each for each in known if each.lower() == name.lower()]
@@ -324,3 +338,8 @@ def refuse_if_like_errors(heading: str) -> None:
 
 def _unbracketed(heading: str) -> str:
     return re.sub(r"[(\[].*", "", heading[:200]).strip()
+
+
+def _folded(name: str) -> str:
+    """R writes a point for each space in a heading."""
+    return re.sub(r"[\s._-]+", " ", name).strip().lower()

@@ -51,6 +51,8 @@ class Sheet:
     cells: Callable[[int], Iterable[str]]
     #: the lines before the header and after the rows
     notes: list[str] = field(default_factory=list)
+    #: what parts the cells of a text file
+    delimiter: str = ""
     #: by column, what the file's own conventions say it gives; "" if no time, place or level
     meanings: dict[int, str] = field(default_factory=dict)
     #: the columns of NumPy's dates, whose numbers are seconds since 1970

@@ -58,6 +58,7 @@ class Times:
         self.sheet, self.request, self.chosen = sheet, sheet.request, choose_times(sheet)
         self.parts = self.chosen.parts
         self.zones = Zones(sheet, self.parts)
+        self._found: tuple[Array, Clock | None] | None = None
         first = self.parts.get("date")
         self._as_they_are = first in sheet.instants and len(self.parts) == 1 and self.zones.are_utc
         for part, k in self.parts.items():
@@ -77,7 +78,8 @@ class Times:
     def _finish(self, table: Table) -> None:
         sheet = self.sheet
         try:
-            table.columns["time"], table.clock = self._read()
+            self._found = self._found or self._read()
+            table.columns["time"], table.clock = self._found
         except InputError as error:
             if self.request.needs_times:
                 raise

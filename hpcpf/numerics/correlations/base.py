@@ -14,6 +14,11 @@ LANES = 8
 
 
 class Correlation(ABC):
+    @property
+    def log_determinant(self) -> float | None:
+        """ln det C, unless that would cost too much."""
+        return None
+
     @abstractmethod
     def powers(self, rows: Array, exponent: float, transposed: bool = False) -> Array:
         """C^exponent · row for each row, whose bits do not depend on the others.
@@ -38,6 +43,10 @@ class Dense(Symmetric):
         values, self.vectors = np.linalg.eigh(matrix)
         self.eigenvalues = np.maximum(values, LEAST_EIGENVALUE)
 
+    @property
+    def log_determinant(self) -> float:
+        return float(np.log(self.eigenvalues).sum())
+
     def power(self, vector: Array, exponent: float) -> Array:
         return np.asarray(self.vectors @ (self.eigenvalues**exponent * (vector @ self.vectors)))
 
@@ -52,6 +61,10 @@ class Repeated(Correlation):
     def __init__(self, inner: Correlation, stations: Indices) -> None:
         self.inner, self.stations = inner, stations
         self._roots = np.sqrt(np.bincount(stations))
+
+    @property
+    def log_determinant(self) -> float | None:
+        return self.inner.log_determinant
 
     def powers(self, rows: Array, exponent: float, transposed: bool = False) -> Array:
         sums = np.empty((len(rows), len(self._roots)))

@@ -16,6 +16,7 @@ from hpcpf.kernels.arrays import Array, Indices, aligned
 from hpcpf.kernels.compiled import kernel
 from hpcpf.kernels.lanes import load, store
 from hpcpf.numerics.correlations.base import LANES, Correlation, in_lanes
+from hpcpf.numerics.gaussian import LARGEST_SPARSE, log_determinant_beside_identity
 
 #: Beyond so many places, a factorisation for each term of the sum takes too much memory.
 LARGEST_SUM = 50_000
@@ -33,6 +34,12 @@ class Elliptic(Correlation):
     def __init__(self, stiffness: Any, order: float) -> None:
         self.stiffness, self.order = stiffness, order
         self._largest = 1.001 + 2 * float(stiffness.diagonal().max())
+
+    @cached_property
+    def log_determinant(self) -> float | None:
+        if self.stiffness.shape[0] > LARGEST_SPARSE:
+            return None
+        return self.order * log_determinant_beside_identity(self.stiffness)
 
     def powers(self, rows: Array, exponent: float, transposed: bool = False) -> Array:
         whole = math.ceil(self.order * exponent)

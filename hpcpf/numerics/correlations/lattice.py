@@ -22,6 +22,10 @@ class Circulant(Symmetric):
         self.cells, self.eigenvalues = cells, eigenvalues
         self._factors: dict[float, Array] = {}
 
+    @property
+    def log_determinant(self) -> float:
+        return float(np.log(self.eigenvalues).sum())
+
     def power(self, vector: Array, exponent: float) -> Array:
         shape = self.eigenvalues.shape
         if exponent not in self._factors:

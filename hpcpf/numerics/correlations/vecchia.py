@@ -40,6 +40,10 @@ class Vecchia(Correlation):
         self._factor = order, parents, weights, stds
         self._rotations = order, parents, slopes, cosines
 
+    @property
+    def log_determinant(self) -> float:
+        return 2 * float(np.log(self._factor[3]).sum())
+
     def powers(self, rows: Array, exponent: float, transposed: bool = False) -> Array:
         inverse = exponent > 0
 

@@ -1,0 +1,279 @@
+"""Files of forcing: reading a table or NetCDF, and writing a member's part in the same form."""
+
+import csv
+import io
+import re
+import stat
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from hpcpf.errors import InputError
+from hpcpf.formats.clock import Clock, has_origin
+from hpcpf.formats.netcdf import attribute, is_numeric, open_input, stored, unpacked
+from hpcpf.formats.observations.delimited import read_sheet
+from hpcpf.formats.observations.formats import naming
+from hpcpf.formats.observations.request import Request
+from hpcpf.formats.observations.sheet import Sheet, is_number
+from hpcpf.formats.observations.table import Table
+from hpcpf.formats.observations.time_cells import Times
+from hpcpf.formats.observations.unread import refuse_folder, refuse_others, require_text
+from hpcpf.formats.text import LENIENT, encoding_of
+from hpcpf.geometry.grid import Grid
+from hpcpf.geometry.layout import Layout
+from hpcpf.kernels.arrays import Array, Indices
+from hpcpf.models.forcing import ForcingSettings, Series
+from hpcpf.observations.options import SetOptions
+from hpcpf.storage.names import netcdf_at
+
+#: Every rank holds all of the forcing.
+LARGEST_BYTES = 2**31
+_PACKING = ("scale_factor", "add_offset", "_FillValue", "missing_value", "_Unsigned")
+_RANGES = ("valid_min", "valid_max", "valid_range", "actual_range")
+
+
+class ForcingFile(ABC):
+    def __init__(self, path: Path, series: Series, order: Indices) -> None:
+        #: `order` has the file's own row for each of the series'
+        self.path, self.series, self._order = path, series, order
+
+    @abstractmethod
+    def write(self, target: Path, rows: slice, changed: Mapping[str, Array]) -> None:
+        """Those rows of the series, with other values for some variables."""
+
+
+def read_forcing(settings: ForcingSettings, dates: SetOptions) -> ForcingFile:
+    """`dates` say what the model's time counts."""
+    path = Path(settings.file)
+    options = SetOptions(
+        missing_values=settings.missing_values,
+        decimal=settings.decimal,
+        date_order=settings.date_order,
+        columns={settings.time_column: "time"} if settings.time_column else {},
+        time_units=dates.time_units,
+        calendar=dates.calendar,
+        time_zone=dates.time_zone,
+        error_kind="model",
+    )
+    request = Request(Layout.of(Grid((), variables=["the forcing"])), options, cycling=True)
+    with naming(str(path)):
+        if not stat.S_ISREG(path.stat().st_mode):
+            refuse_folder(path)
+        with path.open("rb") as file:
+            start = file.read(256)
+        if start.startswith((b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF")):
+            with open_input(path) as dataset:
+                return _NetCDF.read(path, dataset, request, settings.time_column)
+        refuse_others(path, start)
+        require_text(path, start)
+        _require_small(4 * path.stat().st_size)
+        return _Text.read(path, encoding_of(start), request)
+
+
+def _require_small(size: int) -> None:
+    if size > LARGEST_BYTES:
+        raise InputError(
+            "it would take over 2 GiB of every rank's memory. Keep only the times and variables "
+            "that the run needs."
+        )
+
+
+def _in_order(
+    path: Path, times: Array, values: dict[str, Array], request: Request, rows: list[str]
+) -> tuple[Series, Indices]:
+    """`rows` say where each stands in the file."""
+    if not (len(times) and values):
+        raise InputError("it has no times with numbers beside them. Add the forcing's values.")
+    if not np.isfinite(times).all():
+        raise InputError(f"{rows[np.isfinite(times).argmin()]}: there is no time. Fill it in.")
+    order = np.argsort(times, kind="stable")
+    codes = request.options.missing_values
+    values = {
+        name: np.where((abs(own) < 1e30) & ~np.isin(own, codes), own, np.nan)[order]
+        for name, own in values.items()
+    }
+    series = Series(str(path), times[order], values, request.clock)
+    if (twice := np.diff(series.times) == 0).any():
+        first, second = order[twice.argmax() :][:2]
+        raise InputError(
+            f"{rows[second]}: {series.when(times[first])} is also that of {rows[first]}. Give one "
+            "row for each time, with a column for each place if there are several."
+        )
+    return series, order
+
+
+class _Columns:
+    """Every column that is not of the time, and begins with numbers."""
+
+    def __init__(self, sheet: Sheet) -> None:
+        self.times = Times(sheet)
+        if not self.times.parts:
+            listed = ", ".join(map(sheet.name, range(len(sheet.headings))))[:300]
+            raise InputError(
+                f"there is no column 'time' among {listed}. Add or rename one, or name it in "
+                "forcing.time_column."
+            )
+        self.values: dict[str, int] = {}
+        for k, heading in enumerate(sheet.headings):
+            numbers = sum(map(is_number, sheet.sample(k)))
+            if k in self.times.parts.values() or 2 * numbers < len(sheet.sample(k)):
+                continue
+            name = re.sub(r"\s*[(\[].*", "", heading).strip(" #") or sheet.name(k)
+            if self.values.setdefault(name, k) != k:
+                raise InputError(f"two columns are called '{name}'. Rename one.")
+            sheet.want(k, name)
+
+
+class _Text(ForcingFile):
+    """A program's copy is UTF-8, with the lines before the first row as they are."""
+
+    sheet: Sheet
+    columns: dict[str, int]
+    lines: list[str]
+
+    @classmethod
+    def read(cls, path: Path, encoding: str, request: Request) -> "_Text":
+        text = io.StringIO(path.read_bytes().decode(encoding, LENIENT), newline="")
+        try:
+            sheet, columns = read_sheet(text, str(path), request, _Columns)
+            table = Table([sheet.source], sheet.rows, {}, [], np.zeros(len(sheet.rows), np.int64))
+            columns.times.finish(table)
+        except InputError as error:
+            message = re.sub(
+                r"observations\.(?=date_order|decimal|missing)", "forcing.", str(error)
+            )
+            raise InputError(
+                message.replace("observations.columns", "forcing.time_column")
+            ) from error
+        times = table.columns["time"]
+        if table.clock and table.clock != (clock := request.clock or request.refuse_dates()):
+            times = clock.convert(times, table.clock)
+        values = {name: sheet.numbers[k] for name, k in columns.values.items()}
+        file = cls(
+            path, *_in_order(path, times, values, request, [f"line {n}" for n in sheet.rows])
+        )
+        text.seek(0)
+        file.sheet, file.columns, file.lines = sheet, columns.values, text.readlines()
+        return file
+
+    def write(self, target: Path, rows: slice, changed: Mapping[str, Array]) -> None:
+        lines = self.lines[: self.sheet.rows[0] - 1]
+        for k, number in enumerate(self.sheet.rows[self._order[rows]]):
+            line = self.lines[number - 1]
+            cells = {
+                self.columns[name]: repr(float(values[k]))
+                for name, values in changed.items()
+                if np.isfinite(values[k])
+            }
+            body = line.rstrip("\r\n")
+            lines.append((self._with(body, cells) if cells else body) + (line[len(body) :] or "\n"))
+        target.write_bytes("".join(lines).encode())
+
+    def _with(self, line: str, cells: Mapping[int, str]) -> str:
+        if (delimiter := self.sheet.delimiter) == " ":
+            parts = re.findall(r"\s*(?:\d\S*[-/.]\S*\d +\d\d?:\d\S*(?: [AP]M)?|\S+)", line)
+            if len(parts) != len(self.sheet.headings):
+                parts = re.findall(r"\s*\S+", line)
+            if len(parts) != len(self.sheet.headings):
+                raise InputError(
+                    f"{self.path} has a row with blank cells, which cannot be perturbed. Fill them."
+                )
+            return "".join(
+                f" {self._marked(cells[k], k)}" if k in cells else part
+                for k, part in enumerate(parts)
+            )
+        row, text = next(csv.reader([line], delimiter=delimiter)), io.StringIO()
+        row = [self._marked(cells[k], k) if k in cells else cell for k, cell in enumerate(row)]
+        csv.writer(text, delimiter=delimiter, lineterminator="").writerow(row)
+        return text.getvalue()
+
+    def _marked(self, number: str, column: int) -> str:
+        """With the table's decimal mark."""
+        sheet, decimal = self.sheet, self.sheet.request.options.decimal
+        cells = [cell for k in self.columns.values() for cell in sheet.sample(k)]
+        has_commas = any("," in cell for cell in cells) and not any("." in cell for cell in cells)
+        return (
+            number.replace(".", ",")
+            if decimal == "," or (decimal == "auto" and has_commas)
+            else number
+        )
+
+
+class _NetCDF(ForcingFile):
+    dimension: str
+
+    @classmethod
+    def read(cls, path: Path, dataset: Any, request: Request, name: str) -> "_NetCDF":
+        axis = _time_axis(dataset, name)
+        times, (dimension,), units = unpacked(axis), axis.dimensions, attribute(axis, "units")
+        if has_origin(units):
+            clock = request.clock or request.refuse_dates()
+            times = clock.convert(times, Clock.of(units, attribute(axis, "calendar")))
+        elif request.clock:
+            raise InputError(
+                f"with observations.time_units, '{axis.name}' must count from a date. Give it "
+                "units such as 'days since 2020-01-01'."
+            )
+        skipped = axis.name, attribute(axis, "bounds")
+        variables = [
+            each
+            for each in dataset.variables.values()
+            if dimension in each.dimensions and each.name not in skipped and is_numeric(each)
+        ]
+        _require_small(sum(8 * int(np.prod(each.shape)) for each in variables))
+        values = {}
+        for each in variables:
+            own = np.moveaxis(unpacked(each), each.dimensions.index(dimension), 0)
+            values[each.name] = own.reshape(len(own)) if own.size == len(own) else own
+        rows = [f"record {k}" for k in range(len(times))]
+        file = cls(path, *_in_order(path, times, values, request, rows))
+        file.dimension = dimension
+        return file
+
+    def write(self, target: Path, rows: slice, changed: Mapping[str, Array]) -> None:
+        """A changed variable of whole numbers is written as doubles, so that it has room."""
+        records = self._order[rows]
+        with open_input(self.path) as old, netcdf_at(target, "w", format=old.file_format) as new:
+            new.setncatts({name: old.getncattr(name) for name in old.ncattrs()})
+            for name, dimension in old.dimensions.items():
+                length = len(records) if name == self.dimension else len(dimension)
+                new.createDimension(name, None if dimension.isunlimited() else length)
+            for name, variable in old.variables.items():
+                self._copy(variable, new, records, changed.get(name))
+
+    def _copy(self, variable: Any, new: Any, records: Indices, changed: Array | None) -> None:
+        attributes = {name: variable.getncattr(name) for name in variable.ncattrs()}
+        span = slice(records.min(), records.max() + 1)
+        index = tuple(span if d == self.dimension else slice(None) for d in variable.dimensions)
+        values, kind = stored(variable, index or ...), variable.datatype
+        if self.dimension in variable.dimensions:
+            axis = variable.dimensions.index(self.dimension)
+            values = values.take(records - span.start, axis)
+        if changed is not None:
+            changed = np.moveaxis(changed.reshape(np.moveaxis(values, axis, 0).shape), 0, axis)
+            if values.dtype.kind != "f" or {"scale_factor", "add_offset"} & attributes.keys():
+                attributes = {k: v for k, v in attributes.items() if k not in _PACKING}
+                values, kind = changed, np.float64
+            else:
+                values = np.where(np.isnan(changed), values, changed)
+            attributes = {k: v for k, v in attributes.items() if k not in _RANGES}
+        fill = attributes.pop("_FillValue", None)
+        copy = new.createVariable(variable.name, kind, variable.dimensions, fill_value=fill)
+        copy.set_auto_maskandscale(False)
+        copy.setncatts(attributes)
+        copy[tuple(slice(length) for length in values.shape) or ...] = values
+
+
+def _time_axis(dataset: Any, name: str) -> Any:
+    lines = [v for v in dataset.variables.values() if len(v.dimensions) == 1 and is_numeric(v)]
+    found = [v for v in lines if v.name.lower() == (name or "time").lower()]
+    found = found or [v for v in lines if not name and has_origin(attribute(v, "units"))]
+    if len(found) != 1:
+        raise InputError(
+            f"it has no one variable '{name or 'time'}' with the times. Name that in "
+            "forcing.time_column."
+        )
+    return found[0]
