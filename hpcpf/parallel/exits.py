@@ -69,6 +69,13 @@ def _watch_exit() -> None:
         atexit.register(forget, ending)  # which keeps the handler alive till then
 
 
+def _ask_hydra_to_abort(status: int) -> None:
+    """MPICH's launcher may miss the end of a rank that it has reaped, and leave the others."""
+    if "MPI_LOCALRANKID" in os.environ and os.environ.get("PMI_FD", "").isdecimal():
+        with suppress(OSError):
+            os.write(int(os.environ["PMI_FD"]), f"cmd=abort exitcode={status}\n".encode())
+
+
 @contextmanager
 def supervised(rank: int) -> Iterator[None]:
     """Go on in a child, whose parent notices even an `_exit`. Enter this before MPI starts."""
@@ -88,7 +95,10 @@ def supervised(rank: int) -> Iterator[None]:
                 time.sleep(2)
             os.write(2, _MESSAGE)
             status = 1
-        os._exit(status if status >= 0 else 128 - status)
+        status = status if status >= 0 else 128 - status
+        if not finished:
+            _ask_hydra_to_abort(status)
+        os._exit(status)
     os.close(reading)
     with suppress(AttributeError):  # a parent that is killed takes the child with it
         ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)
