@@ -6,6 +6,7 @@ from collections.abc import Iterator, Mapping
 
 from hpcpf.filters.registry import FILTERS
 from hpcpf.formats.states.settings import VariableSettings
+from hpcpf.models.forcing import Perturbation
 from hpcpf.models.parameters import Parameter
 from hpcpf.options import Declared, declared, shown
 from hpcpf.settings.experiment import MODEL_CHOICES, SECTIONS
@@ -89,7 +90,11 @@ def filters(registry: Mapping[str, type]) -> Iterator[str]:
 
 def page() -> Iterator[str]:
     yield f"{INTRODUCTION}\n\n## Tables"
-    named = {"variables.NAME": VariableSettings, "parameters.NAME": Parameter}
+    named = {
+        "forcing.perturb.NAME": Perturbation,
+        "variables.NAME": VariableSettings,
+        "parameters.NAME": Parameter,
+    }
     for name, section in (SECTIONS | named).items():
         if name != "truth_model_error":
             yield from table(f"[{name}]", section, PURPOSES.get(name, ""))

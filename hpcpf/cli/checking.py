@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 from hpcpf.cli import report
 from hpcpf.cycling.collapse_estimate import first_tau_squared
-from hpcpf.cycling.inputs import read_inputs
+from hpcpf.cycling.inputs import read_inputs, try_model
 from hpcpf.cycling.perturbing import read_given
 from hpcpf.diagnostics.collapse import digits_needed
 from hpcpf.engine.plausibility import out_of_reach
@@ -98,6 +98,7 @@ def _check_experiment(text: str, name: str, overrides: Sequence[str], ranks: int
         has_error = experiment.model_error.kind != "none"
         faults = find_faults(lambda: model.remade({}), experiment.contexts, has_error)
         _report_faults(model.label, faults)
+    try_model(inputs, Communicator())
     memory, available = resources.memory_per_rank(experiment, ranks), available_memory(ranks)
     print(report.outline(experiment, ranks))
     if experiment.variables or experiment.prior or isinstance(experiment.model.grid, Layout):

@@ -152,21 +152,27 @@ def read_inputs(experiment: Experiment, comm: Communicator) -> Inputs:
         inputs.warnings += comm.on_root(partial(inputs.earlier.check, inputs.experiment))
     experiment = inputs.experiment
     inputs.warnings += setting_warnings(experiment)
-    if experiment.choices["model"].file:
-        first = comm.together(lambda: inputs.members.first(1)[0] if inputs.members else None)
-        inputs.warnings += comm.together(TrialRun(experiment, inputs.timetable, first).warnings)
-    cycles, every = experiment.run.cycles, experiment.observations.every
-    steps = int(inputs.timetable.ends[-1]) if inputs.timetable else cycles * every
+    every = experiment.observations.every
     longest = int(np.diff(inputs.timetable.ends).max()) if inputs.timetable else every
     if experiment.smoother and experiment.smoother.method == "backward" and longest > 1:
         raise InputError(
             'smoother.method = "backward" needs the particles at every step, and a cycle has up '
             f'to {longest}. Set observations.every = 1, or use "ancestral".'
         )
+    return inputs
+
+
+def try_model(inputs: Inputs, comm: Communicator) -> None:
+    """A user's takes a few steps, which show what forcing it needs for the whole run."""
+    experiment = inputs.experiment
+    cycles, every = experiment.run.cycles, experiment.observations.every
+    steps = int(inputs.timetable.ends[-1]) if inputs.timetable else cycles * every
+    if experiment.choices["model"].file:
+        first = comm.together(lambda: inputs.members.first(1)[0] if inputs.members else None)
+        inputs.warnings += comm.together(TrialRun(experiment, inputs.timetable, first).warnings)
     if forcing := experiment.contexts.forcing:
         read = None if experiment.prior else sorted(experiment.contexts.forcing_read)
         inputs.warnings += comm.together(lambda: forcing.check(read, steps))
-    return inputs
 
 
 def read_fitting_inputs(experiment: Experiment, comm: Communicator) -> Inputs:
@@ -175,6 +181,7 @@ def read_fitting_inputs(experiment: Experiment, comm: Communicator) -> Inputs:
     inputs = read_inputs(experiment, comm)
     if inputs.paths:
         require_memory_for_job(inputs.experiment, comm)
+    try_model(inputs, comm)
     return inputs
 
 
