@@ -65,19 +65,22 @@ class PluginErrors:
 
     def __init__(self, what: str, file: str, kind: type[HpcpfError] = RunError) -> None:
         self.what, self.file, self.kind = what, file, kind
+        self._depth = 0
 
     def __enter__(self) -> None:
+        """It is cheap to enter it again from within, as for each of many blocks of particles."""
+        self._depth += 1
+        if self._depth > 1:
+            return
         self._ours = _current_folder()
         if self.file in self._folders:
             with suppress(OSError):
                 os.chdir(self._folders[self.file])
 
     def __exit__(self, _: object, error: BaseException | None, trace: TracebackType | None) -> None:
-        if self._ours and (now := _current_folder()) != self._ours:
-            self._folders[self.file] = now
-            os.chdir(self._ours)
-        else:
-            self._folders.pop(self.file, None)
+        self._depth -= 1
+        if not self._depth:
+            self._return_to_our_folder()
         if not isinstance(error, Exception | SystemExit) or isinstance(error, MemoryError):
             return
         frames = [frame for frame in traceback.extract_tb(trace) if frame.filename == self.file]
@@ -88,6 +91,13 @@ class PluginErrors:
         raise self.kind(
             f"{self.what} failed in {place}: {cause.rstrip('.')}. HPCPF_TRACEBACK=1 shows more."
         ) from error
+
+    def _return_to_our_folder(self) -> None:
+        if self._ours and (now := _current_folder()) != self._ours:
+            self._folders[self.file] = now
+            os.chdir(self._ours)
+        else:
+            self._folders.pop(self.file, None)
 
 
 def _current_folder() -> str:

@@ -83,10 +83,11 @@ class Modelled:
     def log_likelihoods(self, states: Array) -> Array:
         """A row for each state, and a column for each observation."""
         plan, model, reports = self._plan, self.observing.model, self._reports()
-        parts = [
-            model.of_observations("log_likelihood", states[rows], reports, at)
-            for rows, at in self._blocks(states, "likelihood")
-        ]
+        with model.labelled:
+            parts = [
+                model.of_observations("log_likelihood", states[rows], reports, at)
+                for rows, at in self._blocks(states, "likelihood")
+            ]
         terms = parts[0] if len(parts) == 1 else np.vstack([np.empty((0, len(reports))), *parts])
         if not terms.max(initial=-np.inf) < np.inf:
             raise self._unsound(

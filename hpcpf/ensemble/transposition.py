@@ -4,6 +4,7 @@ Items are elements of the state, or observations. *Rows* have a particle each. *
 transposed form, have an item on the first axis and all particles, in order, on the second.
 """
 
+import math
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from functools import cached_property
 from itertools import pairwise
@@ -77,6 +78,9 @@ class Transposition:
 
     def to_columns(self, rows: Array) -> Array:
         columns = np.empty((len(self.items), self.particles.count))
+        if self.comm.size == 1:
+            gather(rows, self.items, columns, 0)
+            return columns
         for some in self.rounds:
             self.round_to_columns(rows[some], some, columns)
         return columns
@@ -227,7 +231,7 @@ class Decomposition(Transposition):
 
     def in_order(self, joined: Array) -> Array:
         """The same from all ranks' rows in rank order."""
-        whole = np.empty((int(np.prod(joined.shape[1:])), self.tiling.size))
+        whole = np.empty((math.prod(joined.shape[1:]), self.tiling.size))
         whole[:, self.others] = np.nan
         scatter(joined.reshape(-1, len(whole)), 0, self._items_by_rank, whole)
         return whole.T.reshape(-1, *joined.shape[1:])

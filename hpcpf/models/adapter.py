@@ -25,7 +25,7 @@ class UserModel:
 
     def __init__(self, inner: Any, file: str) -> None:
         self.inner, self.name = inner, type(inner).__name__
-        self._labelled = PluginErrors(f"the model {self.name}", file)
+        self.labelled = PluginErrors(f"the model {self.name}", file)
         offered = {name for name in dir(inner) if not _is_stub(inner, name)}
         #: whether it has `simulate` and no `step`. Only then are all its other methods heeded
         self.is_random = "simulate" in offered and "step" not in offered
@@ -68,7 +68,7 @@ class UserModel:
         return method in self._methods
 
     def initial_state(self, rng: np.random.Generator) -> Array:
-        with self._labelled:
+        with self.labelled:
             state = self.inner.initial_state(rng)
             by_name = isinstance(state, Mapping)
             state = (
@@ -120,7 +120,7 @@ class UserModel:
 
     def of_observations(self, method: str, states: Array, points: Any, at: Any) -> Array:
         """What `log_likelihood` or `observe` gives. It may not change the states."""
-        with self._labelled:
+        with self.labelled:
             result = np.asarray(getattr(self.inner, method)(_read_only(states), points, at), float)
         if result.shape != (shape := (len(states), len(points))):
             raise RunError(
@@ -131,7 +131,7 @@ class UserModel:
         return result
 
     def log_transition(self, before: Array, after: Array, at: Any) -> Array:
-        with self._labelled:
+        with self.labelled:
             result = self.inner.log_transition(_read_only(before), _read_only(after), at)
             result = np.asarray(result, float)
         if result.shape != (len(before),) or not (result < np.inf).all():
@@ -142,7 +142,7 @@ class UserModel:
         return result
 
     def _change(self, method: str, states: Array, when: Any) -> None:
-        with self._labelled:
+        with self.labelled:
             result = getattr(self.inner, method)(states, when)
             if result is None or result is states:
                 return
@@ -165,7 +165,7 @@ class UserModel:
 
     def _derivative(self, method: str, states: Array, vectors: Array, time: float) -> Array:
         states, vectors = np.broadcast_to(states, vectors.shape).copy(), vectors.copy()
-        with self._labelled:
+        with self.labelled:
             result = getattr(self.inner, method)(states, vectors, time)
             result = vectors if result is None else np.ascontiguousarray(result, float)
         if result.shape != vectors.shape:

@@ -15,6 +15,7 @@ from numpy.random.bit_generator import ISeedSequence
 from hpcpf.errors import InputError
 from hpcpf.kernels.arrays import Array
 from hpcpf.models.forcing import Forcing, forcing_stream
+from hpcpf.numerics.generator import Generator
 from hpcpf.options import meant, suggest
 
 #: A block has at most so many values by default. Its arrays stay in cache, and a call of NumPy's
@@ -100,7 +101,7 @@ class Context:
         self.time, self.dt = contexts.start + step * contexts.dt, contexts.dt
         self.parameters = _Options(contexts.options)
         if contexts.estimated and members.parameters is not None:
-            columns = members.parameters.T.copy()
+            columns = np.ascontiguousarray(members.parameters.T)
             columns.flags.writeable = False
             self.parameters.update(zip(contexts.estimated, columns, strict=True))
 
@@ -140,7 +141,7 @@ class Contexts:
     #: the variables of the forcing that the model has asked for so far
     forcing_read: set[str] = field(default_factory=set)
     generator: np.random.Generator = field(
-        default_factory=lambda: np.random.Generator(np.random.SFC64(cast(Any, _Unspawnable())))
+        default_factory=lambda: Generator(np.random.SFC64(cast(Any, _Unspawnable())))
     )
 
     @property

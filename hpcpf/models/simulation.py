@@ -47,8 +47,9 @@ class Simulator:
                 )
             if model.accumulators and number - 1 in resets:
                 model.reset_accumulators(states)
-            for rows, at in contexts.blocks(members, number - 1, seed, self.role):
-                model.simulate(states[rows], at)
+            with model.labelled:
+                for rows, at in contexts.blocks(members, number - 1, seed, self.role):
+                    model.simulate(states[rows], at)
 
         return step
 

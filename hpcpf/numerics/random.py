@@ -27,6 +27,7 @@ _Words = tuple[Lanes, Lanes, Lanes, Lanes]
 _Four = tuple[_Words, _Words, _Words, _Words]
 
 _SHORT = 256
+_FIRST_ROW = np.zeros(1, np.int64)
 _u64 = np.uint64
 _LOW = _u64(0xFFFFFFFF)
 _HALF = _u64(32)
@@ -77,6 +78,19 @@ class Stream:
             words = np.array([key % 2**32, key >> 32, time], np.uint32)
             return np.random.Generator(np.random.PCG64(np.random.SeedSequence(words)))
         return np.random.default_rng([key, time])
+
+
+def normals_of_key(key: int, size: int) -> Array:
+    """Standard normals for 64 random bits that have been drawn elsewhere."""
+    out = np.empty((1, size))
+    _fill_normal(_u64(key), 0, _FIRST_ROW, _terms(out.dtype), out, 0, (size + 1) // 2)
+    return out.reshape(size)
+
+
+def uniforms_of_key(key: int, size: int) -> Array:
+    out = np.empty((1, size))
+    _fill_uniform(_u64(key), 0, _FIRST_ROW, out)
+    return out.reshape(size)
 
 
 @lru_cache(maxsize=256)

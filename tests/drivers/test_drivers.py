@@ -39,6 +39,7 @@ def test_the_benchmarks_baseline_solves_the_same_equations(monkeypatch):
         ("benchmark_step.py", "over the floor"),
         ("benchmark_release.py", "this tree"),
         ("benchmark_overhead.py", "NumPy loop"),
+        ("benchmark_random_models.py", "| Numba loop "),
         ("benchmark_start.py", "hpcpf --help"),
         ("benchmark_local.py", "of the forecast"),
         ("benchmark_command.py", "| 3 of 256 values"),
