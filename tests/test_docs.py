@@ -1,4 +1,5 @@
 import re
+import subprocess
 
 import numpy as np
 import pytest
@@ -58,6 +59,19 @@ def test_the_example_of_an_assimilator(tmp_path):
     result = launch(program=["-c", code], ranks=2, cwd=tmp_path)
     assert result.stdout.count("time 15.50 and 16.50, 40 values") == 2, result.stderr
     assert not list(tmp_path.iterdir())
+
+
+def test_the_example_of_a_random_model(tmp_path):
+    page = (ROOT / "docs/how-to/random-models.md").read_text(encoding="utf-8")
+    code, script = re.findall(r"```\w+\n(.*?)```", page, re.DOTALL)
+    (tmp_path / "outbreak.py").write_text(code)
+    files, *commands = script.split("\nhpcpf ")
+    subprocess.run(["sh", "-c", files], cwd=tmp_path, check=True)
+    for command in commands:
+        done = launch(*command.split(), cwd=tmp_path)
+        assert (done.returncode, "warning" in done.stderr) == (0, False), done.stderr
+    beta = hpcpf.open_run(tmp_path / "outbreak").summary["parameters"]["beta"]
+    assert beta["spread"] < 0.15
 
 
 def test_the_example_of_a_filter(tmp_path):

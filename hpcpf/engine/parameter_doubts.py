@@ -9,8 +9,9 @@ from hpcpf.numerics.liu_west import moments
 from hpcpf.options import declared
 from hpcpf.settings.experiment import Experiment
 
-#: Values that pile up on a bound have their mean within so many spreads of it.
-_NEAR = 2.0
+#: Values that pile up on a bound have their mean within so many spreads of it. An exponential
+#: has 1, but the kernel that parts copies rounds the pile off.
+_NEAR = 2.5
 
 
 def at_floor(name: str, parameter: Parameter) -> str:

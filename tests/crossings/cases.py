@@ -99,6 +99,8 @@ KEYS = {
         "observations.error_length": linear.LENGTH,
     },
     Feature.NOT_GAUSSIAN: {"observations.error_kind": "laplace"},
+    Feature.RANDOM_MODEL: {},
+    Feature.PATHS: {"smoother.method": "ancestral"},
     # No trait stands in the way of these.
     "withhold": {"observations.withhold": 0.3},
     "gross_error": {"observations.gross_error": 1},
@@ -160,6 +162,7 @@ class Case:
         transforms_rows = on_rows and takes(method, Feature.TRANSFORM)
         return (
             not all(takes(method, feature) for feature in asked)
+            or (Feature.RANDOM_MODEL in asked and Need.ADJOINT in method.all_needs)
             or {Feature.HALVES, Feature.WINDOW} <= asked
             or ("quantile" in self and Feature.PREDICT in self and transforms_rows)
         )
@@ -192,7 +195,7 @@ class Case:
             }
         else:
             settings |= {
-                "model.name": linear.Model,
+                "model.name": linear.Simulating if Feature.RANDOM_MODEL in self else linear.Model,
                 "model.logarithmic": logarithmic,
                 "model.layered": layered,
                 "ensemble.file": str(first / "*.nc"),
@@ -214,10 +217,11 @@ class Case:
 
 
 def all_cases():
-    """Two values of one key are no pair."""
+    """Two values of one key are no pair, nor are two kinds of model."""
     pairs = [
         (a, b) for a, b in itertools.combinations(KEYS, 2) if not KEYS[a].keys() & KEYS[b].keys()
     ]
+    pairs.remove((Feature.PROGRAM, Feature.RANDOM_MODEL))
     cases = [Case(family, pair) for pair in pairs for family in FAMILIES]
     return [
         case

@@ -58,6 +58,23 @@ class Model:
         return result / states if self.logarithmic else result
 
 
+@dataclass
+class Simulating:
+    """The same with no noise, so that the answers stay exact."""
+
+    source: float = 1.0
+    logarithmic: bool = False
+    layered: bool = False
+
+    __post_init__, initial_state = Model.__post_init__, Model.initial_state
+
+    def simulate(self, states, at):
+        source = np.reshape(at.parameters["source"], (-1, 1))
+        if self.logarithmic:
+            return np.exp(advance(np.log(abs(states)), source))
+        return advance(states, source)
+
+
 def observe(states, logarithmic=False, remote=False, curved=False):
     """What the operators below, or the built-in ones, make of rows of states."""
     values = np.log(abs(states)) if logarithmic else states

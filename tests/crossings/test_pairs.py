@@ -72,7 +72,9 @@ def test_every_feature_of_the_table_is_crossed():
 
 def test_the_kalman_filters_take_every_pair_that_means_something():
     refused = {case.features for case in ALL if case.family == "letkf" and case.is_refused}
-    assert refused == {(Feature.WINDOW, Feature.HALVES)}
+    assert {pair for pair in refused if Feature.PATHS not in pair} == {
+        (Feature.WINDOW, Feature.HALVES)
+    }
 
 
 @sampled([case for case in ACCEPTED if is_exact(case)], 3)

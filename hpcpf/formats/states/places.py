@@ -25,6 +25,8 @@ from hpcpf.formats.states.planes import cartesian_pair, idealised_wrf, stated_sh
 from hpcpf.formats.states.roles import in_degrees, likely_role, only_counts, role
 from hpcpf.formats.states.staggering import Overlay, overlay, repeat_axes
 from hpcpf.geometry.coordinates import standard_name
+from hpcpf.geometry.grid import Grid
+from hpcpf.geometry.nowhere import Nowhere
 from hpcpf.geometry.points import PointSet, Scattered
 from hpcpf.geometry.space import Sphere
 from hpcpf.kernels.arrays import Array
@@ -275,6 +277,8 @@ class _Search(Maker):
             laid := cartesian_pair(catalogue, variable, named)
         ):
             return self.placement(laid)
+        if not (variable.sizes or self.first):
+            return Placement(Nowhere(Grid(())), "no coordinates, as single numbers")
         unread = [a for a in _UNREAD if a in variable.attributes]
         raise InputError(
             f"cannot find where '{variable.name}' lies along {tuple(variable.sizes)}"
