@@ -53,6 +53,10 @@ def is_raised_by_all(error: BaseException) -> bool:
     return type(error) in (DivergenceError, ZeroWeightsError, MemberError, Stopped)
 
 
+class ForcingGap(InputError):
+    """It is met within a user's model, and is no fault of that."""
+
+
 class PluginErrors:
     """A context that turns an exception in someone's own code into one message.
 
@@ -81,7 +85,9 @@ class PluginErrors:
         self._depth -= 1
         if not self._depth:
             self._return_to_our_folder()
-        if not isinstance(error, Exception | SystemExit) or isinstance(error, MemoryError):
+        if not isinstance(error, Exception | SystemExit) or isinstance(
+            error, MemoryError | ForcingGap
+        ):
             return
         frames = [frame for frame in traceback.extract_tb(trace) if frame.filename == self.file]
         if isinstance(error, HpcpfError) and not (frames and isinstance(error, InputError)):

@@ -85,6 +85,14 @@ def parser(silent: bool) -> argparse.ArgumentParser:
     check.add_argument(
         "--ranks", type=int, metavar="P", help="estimate memory for this many MPI ranks"
     )
+    check.add_argument(
+        "--run",
+        action="store_true",
+        help="start a coupled program, and test it for hidden state",
+    )
+    command("coupler", "write the C and Fortran sources that couple a program").add_argument(
+        "folder", metavar="DIR", help="the folder for hpcpf.h, hpcpf.c and hpcpf.f90"
+    )
     command("list", "list the filters, models and presets (built-in experiments)").add_argument(
         "--json", action="store_true", help="print names only, as JSON"
     )

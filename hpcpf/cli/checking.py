@@ -7,7 +7,8 @@ from collections.abc import Sequence
 
 from hpcpf.cli import report
 from hpcpf.cycling.collapse_estimate import first_tau_squared
-from hpcpf.cycling.inputs import read_inputs, try_model
+from hpcpf.cycling.coupled_trial import try_coupled
+from hpcpf.cycling.inputs import Inputs, read_inputs, try_model
 from hpcpf.cycling.perturbing import read_given
 from hpcpf.diagnostics.collapse import digits_needed
 from hpcpf.engine.plausibility import out_of_reach
@@ -29,7 +30,7 @@ from hpcpf.settings.perturbation import PerturbationSettings, load_perturbation
 from hpcpf.settings.validation import state_warnings
 
 
-def check(name: str, overrides: Sequence[str], ranks: int) -> None:
+def check(name: str, overrides: Sequence[str], ranks: int, run: bool = False) -> None:
     if not 1 <= ranks <= 10**7:
         raise InputError(f"--ranks must be between 1 and 10,000,000, not {ranks}.")
     if (":" in name and not os.path.exists(name)) or name.endswith(".py"):
@@ -38,8 +39,13 @@ def check(name: str, overrides: Sequence[str], ranks: int) -> None:
         return
     text = loading.read_text(name)
     tables = loading.combine(text, name, overrides)
+    if run and str(tables.get("model", {}).get("name")).strip().lower() != "coupled":
+        raise InputError('--run is for model.name = "coupled". Leave it out.')
     if "prior" not in tables or "model" in tables:
-        _check_experiment(text, name, overrides, ranks)
+        inputs = _check_experiment(text, name, overrides, ranks)
+        if run:
+            try_coupled(inputs)
+            print("The program passes: it registers the whole state, and has no hidden state.")
     elif "ensemble" in tables:
         _check_perturbation(load_perturbation(text, name, overrides))
     else:
@@ -88,7 +94,7 @@ def _check_perturbation(settings: PerturbationSettings) -> None:
         report.warn(warning)
 
 
-def _check_experiment(text: str, name: str, overrides: Sequence[str], ranks: int) -> None:
+def _check_experiment(text: str, name: str, overrides: Sequence[str], ranks: int) -> Inputs:
     experiment = load(text, name, overrides)
     resources.require_memory(experiment, ranks, ranks_here=1)
     inputs = read_inputs(experiment, Communicator())
@@ -119,8 +125,13 @@ def _check_experiment(text: str, name: str, overrides: Sequence[str], ranks: int
     if inputs.members:
         for warning in inputs.members.warnings:
             report.warn(warning)
-    if inputs.program:  # which is never run here
-        return
+    if not inputs.program:  # whose forecast might take hours
+        _print_collapse(inputs)
+    return inputs
+
+
+def _print_collapse(inputs: Inputs) -> None:
+    experiment = inputs.experiment
     if experiment.filter.can_collapse and (tau_squared := first_tau_squared(inputs)) is not None:
         digits, size = digits_needed(tau_squared), experiment.ensemble.size
         needed = f"{10**digits:,.0f}" if digits < 6 else f"10^{digits:.0f}"

@@ -103,7 +103,14 @@ def check(arguments: Namespace) -> None:
     from hpcpf.cli.checking import check
 
     ranks = launcher.detect().size if arguments.ranks is None else arguments.ranks
-    check(arguments.experiment, arguments.overrides, ranks)
+    check(arguments.experiment, arguments.overrides, ranks, arguments.run)
+
+
+def coupler(arguments: Namespace) -> None:
+    from hpcpf.programs.coupler import SOURCES, write_sources
+
+    write_sources(Path(arguments.folder))
+    print(f"Wrote {', '.join(SOURCES)} in {arguments.folder}")
 
 
 def list_names(arguments: Namespace) -> None:
@@ -172,4 +179,4 @@ def _output(arguments: Namespace) -> Path:
 
 
 PARALLEL = {"run": run, "sweep": sweep, "analyse": analyse, "perturb": perturb, "doctor": doctor}
-SERIAL = {"check": check, "list": list_names, "show": show, "plot": plot}
+SERIAL = {"check": check, "coupler": coupler, "list": list_names, "show": show, "plot": plot}

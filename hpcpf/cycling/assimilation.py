@@ -6,7 +6,8 @@ from dataclasses import replace
 from functools import partial
 from typing import Any, Self, cast
 
-from hpcpf.cycling.command import CommandTwin, ProgramForecaster
+from hpcpf.cycling.command import ProgramForecaster
+from hpcpf.cycling.command_twin import CommandTwin
 from hpcpf.cycling.feed import Feed, FileFeed
 from hpcpf.cycling.inputs import Inputs
 from hpcpf.cycling.twin import Twin
@@ -135,7 +136,7 @@ class Assimilation:
     def close(self) -> None:
         """End this rank's programs."""
         if self.program:
-            self.program.program.keeper.close()
+            self.program.program.close()
 
     def _forecaster(self, law: InitialLaw, folder: RunFolder | None) -> Forecaster:
         experiment, dynamics = self.experiment, start.dynamics_of(self.experiment)

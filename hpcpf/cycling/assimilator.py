@@ -224,7 +224,7 @@ class Assimilator:
         settings = {"run.burn_in": 0, **settings}  # a preset's would refuse fewer cycles
         experiment = load_on_all(source, settings, self._comm)
         self._comm.require_same(experiment.to_toml(), "experiments or settings")
-        inputs = read_fitting_inputs(experiment, self._comm)
+        inputs = read_fitting_inputs(experiment, self._comm, by_hand=True)
         self._job = Assimilation(inputs, Timers(self._comm), self._new_folder(bool(inputs.program)))
         self._hand = HandFeed(inputs.experiment, self._comm)
         if self._job.program:

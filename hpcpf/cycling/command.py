@@ -1,18 +1,15 @@
-"""Forecasts by a model that is a program: of the ensemble, and of a twin's truth."""
+"""Forecasts by a model that is a program."""
 
 import tempfile
 from collections.abc import Callable
 from contextlib import suppress
-from copy import copy
-from dataclasses import replace
+from dataclasses import astuple, dataclass, field, replace
 from pathlib import Path
-from typing import cast
 
 import numpy as np
 
-from hpcpf.cycling.inputs import Inputs, ProgramInputs
+from hpcpf.cycling.inputs import ProgramInputs
 from hpcpf.cycling.refill import refill
-from hpcpf.cycling.twin import Twin
 from hpcpf.diagnostics.timers import Timers
 from hpcpf.engine.state import State
 from hpcpf.ensemble.ensemble import Ensemble
@@ -32,9 +29,13 @@ from hpcpf.models.dynamics import Dynamics, Steering
 from hpcpf.models.forcing import forcing_stream
 from hpcpf.numerics.random import Stream
 from hpcpf.parallel import signals
+from hpcpf.parallel.queue import Queue
+from hpcpf.programs.coupled import CoupledProgram
 from hpcpf.programs.forcing import MemberForcing
+from hpcpf.programs.invocation import Task
 from hpcpf.programs.process import end_of
-from hpcpf.programs.program import Program, Task
+from hpcpf.programs.program import Program
+from hpcpf.programs.settings import Coupled
 from hpcpf.programs.workspace import Workspace
 from hpcpf.settings.experiment import Experiment
 from hpcpf.storage.checkpoints import Checkpoint
@@ -46,6 +47,20 @@ from hpcpf.storage.trees import copy_tree, entries, link_file, remove_tree, size
 _GROWTHS = 5
 #: Within the workspace, where the folders of a finished run wait while it is being extended.
 _FINISHED = ".finished"
+
+
+@dataclass
+class _Outcome:
+    """Of the members that one rank has run, by slot. It is false if there is nothing to tell."""
+
+    failed: list[tuple[int, tuple[str, str]]] = field(default_factory=list)
+    retried: list[tuple[int, str]] = field(default_factory=list)
+    untouched: list[str] = field(default_factory=list)
+    unchanged: bool = False
+    hidden_state: str | None = None
+
+    def __bool__(self) -> bool:
+        return bool(self.failed or self.retried or self.untouched or self.unchanged)
 
 
 class ProgramForecaster(Forecaster):
@@ -69,9 +84,12 @@ class ProgramForecaster(Forecaster):
         self.workspace = Workspace(folder, experiment.prior, start.members, start.truth)
         self.on_root(self.workspace.require_apart)
         restart = Restart(experiment.layout, experiment.prior, experiment.variables, start.revision)
-        self.program = Program(
+        is_coupled = isinstance(start.invocation.command, Coupled)
+        self.program = (CoupledProgram if is_coupled else Program)(
             start.invocation.reseeded(experiment.seed), self.workspace, restart, timers
         )
+        #: whether the program is known to have no hidden state
+        self._is_checked = not is_coupled
         self._finished, self._set_aside = self.workspace.run.workspace / _FINISHED, False
         self.needed = self.program.command.min_members or experiment.ensemble.size
         #: the states that the last cycle started from, and that cycle
@@ -105,6 +123,7 @@ class ProgramForecaster(Forecaster):
     def take_forecasts(self, other: "ProgramForecaster") -> None:
         """Begin with links to the forecasts of another, which never change."""
         self.begin()
+        self._is_checked = other._is_checked
         if self.comm.on_root(other.workspace.forecasts.exists):
             self.on_root(
                 lambda: copy_tree(other.workspace.forecasts, self.workspace.forecasts, link_file)
@@ -150,32 +169,19 @@ class ProgramForecaster(Forecaster):
         steering: Steering | None,
     ) -> Array:
         """One piece. Returns the log p/q of this rank's particles."""
-        failed: dict[int, tuple[str, str]] = {}
-        retried, last, untouched = {}, steps.stop - 1, []
         analyses, ensemble.states = ensemble.states, self._room(ensemble.states, cycle.number)
-        for particle, state, forecast in zip(ensemble.mine, analyses, ensemble.states, strict=True):
-            if len(failed) > ensemble.size - self.needed:
-                break
-            named = self.experiment.parameters.named(ensemble.parameters[particle])
-            noise = ensemble.forcing_noise[particle - ensemble.mine.start]
-            forcing = self.forcing_for(noise, steps, forcing_stream(cycle.seed), particle)
-            ancestor = ensemble.lineage[particle] + 1
-            task = Task(particle + 1, ancestor, cycle.number, steps, named, forcing)
-            good, faults = self.program.advance(task, state, forecast)
-            if not good:
-                forecast[:] = state
-                failed[task.slot] = self.account(task, faults)
-            elif faults:
-                retried[task.slot] = faults[-1]
-            if good and particle == 0:
-                untouched = self.program.untouched
-        if cycle.background:
-            cycle.background.finish()
+        last, outcome = steps.stop - 1, self._run_all(ensemble, analyses, cycle, steps)
         self.stop_if_asked()
-        failed, retried = (
-            dict(self.comm.all_items(failed.items())),
-            dict(self.comm.all_items(retried.items())),
-        )
+        outcomes = [
+            _Outcome(*each) for each in self.comm.all_items([astuple(outcome)] if outcome else [])
+        ]
+        if not self._is_checked:
+            verdict = self.comm.on_root(lambda: outcome.hidden_state)
+            self._is_checked = verdict is not None
+            if verdict:
+                raise InputError(verdict)
+        failed = dict(sorted(pair for each in outcomes for pair in each.failed))
+        retried = dict(sorted(pair for each in outcomes for pair in each.retried))
         if (left := ensemble.size - len(failed)) < self.needed:
             raise MemberError(
                 f"{failed[min(failed)][1]}\nAt most {left} of {ensemble.size} members are left, "
@@ -186,6 +192,11 @@ class ProgramForecaster(Forecaster):
             for slot, fault in list(retried.items())[:3]
         ]
         cycle.warnings += self.clipping()
+        if any(each.unchanged for each in outcomes):
+            cycle.warnings.append(
+                "the program has given back a member's state unchanged. Unless the model may rest, "
+                "check that it takes its steps, and hands over the arrays or files that it steps"
+            )
         ensemble.lineage = np.arange(ensemble.size)
         log_ratio = np.zeros(len(ensemble.mine))
         # A step is steered from its start, as a Python model's is. That of a longer run is stale.
@@ -199,14 +210,78 @@ class ProgramForecaster(Forecaster):
         again = cycle.window.start_step if cycle.window else last
         for particle in ensemble.mine:
             self.workspace.forget(particle + 1, (cycle.steps.start - 1, again, last))
-        if last == cycle.last_step:
+        if last == cycle.last_step and self.program.keeps_folders:
+            untouched = [name for each in outcomes for name in each.untouched]
             slot = int(ensemble.lineage[0]) + 1
             kept = self.workspace.forecast(slot, last)
-            size, self.holds_more, untouched = self.comm.on_root(
-                lambda: (size_of(kept), self._holds_more(slot, kept), untouched)
+            size, self.holds_more = self.comm.on_root(
+                lambda: (size_of(kept), self._holds_more(slot, kept))
             )
             self._watch(cycle, size, untouched)
         return log_ratio
+
+    def _run_all(self, ensemble: Ensemble, analyses: Array, cycle: Cycle, steps: range) -> _Outcome:
+        """From the `analyses` into the ensemble's states, on whichever rank is free."""
+        mine, outcome, program = ensemble.mine, _Outcome(), self.program
+        borrowed = [
+            np.empty(rows.shape[1]) for rows in (analyses, analyses, ensemble.forcing_noise)
+        ]
+
+        def rows_of(particle: int) -> list[Array]:
+            """Its analysis, its forecast and the noise on its forcing."""
+            if particle not in mine:
+                return borrowed
+            own = particle - mine.start
+            return [analyses[own], ensemble.states[own], ensemble.forcing_noise[own]]
+
+        queue = Queue(
+            self.comm,
+            mine,
+            inputs=lambda particle: rows_of(particle)[::2],
+            outputs=lambda particle: rows_of(particle)[1:],
+            shared=ensemble.size + bool(cycle.background) > self.comm.size,
+        )
+        program.expect(steps.stop - 1)
+        with queue.open():
+            if not self._is_checked and self.comm.is_root:
+                outcome.hidden_state = self.hidden_state(ensemble, analyses, steps, cycle.number)
+                if outcome.hidden_state:
+                    queue.give_up()
+            if cycle.background:  # first, so that others can take this rank's members meanwhile
+                cycle.background.finish()
+            for particle in queue.jobs():
+                state, forecast, noise = rows_of(particle)
+                task = self._task(ensemble, particle, noise, steps, cycle.number, cycle.seed)
+                good, faults = program.advance(task, state, forecast)
+                if not good:
+                    forecast[:] = state
+                    outcome.failed.append((task.slot, self.account(task, faults)))
+                elif faults:
+                    outcome.retried.append((task.slot, faults[-1]))
+                if good and particle == 0:
+                    outcome.untouched = program.untouched
+                if len(outcome.failed) > ensemble.size - self.needed:
+                    queue.give_up()
+        outcome.unchanged = bool(program.unchanged)
+        program.unchanged.clear()
+        return outcome
+
+    def hidden_state(
+        self, ensemble: Ensemble, states: Array, steps: range, cycle: int, afresh: bool = False
+    ) -> str | None:
+        """The root alone calls this. See `CoupledProgram.hidden_state`."""
+        assert isinstance(self.program, CoupledProgram)
+        noise = ensemble.forcing_noise[0].copy()
+        task = self._task(ensemble, 0, noise, steps, cycle, self.experiment.seed)
+        return self.program.hidden_state(task, states[0], afresh)
+
+    def _task(
+        self, ensemble: Ensemble, particle: int, noise: Array, steps: range, cycle: int, seed: int
+    ) -> Task:
+        """It advances the `noise` on the particle's forcing."""
+        named = self.experiment.parameters.named(ensemble.parameters[particle])
+        forcing = self.forcing_for(noise, steps, forcing_stream(seed), particle)
+        return Task(particle + 1, int(ensemble.lineage[particle]) + 1, cycle, steps, named, forcing)
 
     def forcing_for(
         self, noise: Array, steps: range, stream: Stream, number: int
@@ -218,14 +293,14 @@ class ProgramForecaster(Forecaster):
 
     def account(self, task: Task, faults: list[str]) -> tuple[str, str]:
         """Why a member has failed: in short, and with the end of its log."""
-        fault, log = "".join(faults[-1:]), self.workspace.log(task.slot)
+        fault, (folder, log) = "".join(faults[-1:]), self.program.place(task.slot)
         origin = self.workspace.origins[task.slot].path.name
         who = f"member {task.slot} (at first {origin})" if task.slot else "the twin's truth"
         tries = f"{len(faults)} tries" if len(faults) > 1 else "1 try"
         ending = f"ends:{end}" if (end := end_of(log)) else "is empty."
         return fault, (
             f"{who} failed in cycle {task.cycle}, in {tries}: {fault}. It ran in "
-            f"{self.workspace.folder(task.slot)}, and its log, {log.name}, {ending}"
+            f"{folder}, and its log, {log.name}, {ending}"
         )
 
     def clipping(self) -> list[str]:
@@ -246,6 +321,8 @@ class ProgramForecaster(Forecaster):
 
     def folders(self, ensemble: Ensemble, step: int) -> dict[str, Path]:
         """This rank's share of those that the run goes on from after `step`."""
+        if not self.program.keeps_folders:
+            return {}
         slots = [k + 1 for k in ensemble.mine if k in ensemble.lineage]
         if 0 in self.workspace.origins and self.comm.rank == self.comm.size - 1:
             slots.append(0)
@@ -308,56 +385,3 @@ class ProgramForecaster(Forecaster):
                 f"the program does not write {some_of(untouched)}, so the variables there are "
                 "analysed but not forecast. Check that this is meant"
             )
-
-
-class CommandTwin(Twin):
-    """The last rank runs the program for the truth, whose files are kept as a member's are."""
-
-    def __init__(self, members: ProgramForecaster, inputs: Inputs) -> None:
-        assert inputs.program is not None
-        origin, self._invocation = inputs.program.truth, inputs.program.invocation
-        assert origin is not None
-
-        def read() -> Array:
-            try:
-                return members.program.restart.read(origin.files)
-            except InputError as error:
-                raise InputError(f"the truth, {origin.path}: {error}") from error
-
-        super().__init__(members.experiment, members.timers, members.comm.from_root(read))
-        self.dynamics = replace(self.dynamics, piece=members.dynamics.piece)
-        self.run_beside(members)
-
-    def run_beside(self, members: ProgramForecaster) -> None:
-        """In their workspace, but with the seeds that the twin began with."""
-        self.members, self._account = members, ""
-        self._program = copy(members.program)
-        self._program.invocation = self._invocation
-
-    @property
-    def leaps(self) -> bool:
-        return True
-
-    def advance(self, state: Array, cycle: int, steps: range) -> int:
-        parameters = cast(dict[str, float], self.experiment.true_parameters)
-        ends = [self.end(cycle - back) for back in range(3)]
-        for piece in self.dynamics.pieces(steps):
-            noise, stream = (
-                self._forcing_noise.after(piece.start - 1)[0],
-                self._forcing_noise.stream,
-            )
-            task = Task(
-                0, 0, cycle, piece, parameters, self.members.forcing_for(noise, piece, stream, 0)
-            )
-            good, faults = self._program.advance(task, state.copy(), state)
-            self._account = "" if good else self.members.account(task, faults)[1]
-            self.members.workspace.forget(0, [*ends, piece[-1]])
-            if not good:
-                break
-            self.dynamics.end_piece(state[None], range(1), piece)
-        return 0
-
-    def _check(self) -> None:
-        self.members.stop_if_asked()
-        if account := "".join(self.comm.all_texts(self._account)):
-            raise MemberError(account)

@@ -28,9 +28,9 @@ from hpcpf.intake.placed import tally
 from hpcpf.observations.status import Status
 from hpcpf.offline.coordinates import suited
 from hpcpf.parallel.communicator import Communicator
+from hpcpf.programs.invocation import Invocation
 from hpcpf.programs.origins import Origin, find_origins
-from hpcpf.programs.program import Invocation
-from hpcpf.programs.settings import FirstMembers
+from hpcpf.programs.settings import Coupled, FirstMembers
 from hpcpf.settings.experiment import Experiment
 from hpcpf.settings.random_models import setting_warnings
 from hpcpf.settings.resources import require_memory_for_analysis, require_memory_for_job
@@ -126,9 +126,12 @@ def read_first_members(experiment: Experiment, comm: Communicator) -> Inputs:
     """All inputs but the observations."""
     inputs = Inputs(experiment)
     if settings := experiment.forcing:
-        file = comm.together(lambda: read_forcing(settings, experiment.observations))
+        file = comm.together(
+            lambda: read_forcing(settings, experiment.observations, experiment.layout)
+        )
         inputs.experiment = replace(experiment, forcing_series=file.series)
         inputs.forcing_file = file
+        inputs.warnings += file.warnings
     if experiment.prior:
         _read_prior(inputs, experiment.prior, comm)
     inputs.warnings += state_warnings(experiment.choices["filter"], inputs.experiment.layout)
@@ -162,26 +165,34 @@ def read_inputs(experiment: Experiment, comm: Communicator) -> Inputs:
     return inputs
 
 
-def try_model(inputs: Inputs, comm: Communicator) -> None:
-    """A user's takes a few steps, which show what forcing it needs for the whole run."""
+def try_model(inputs: Inputs, comm: Communicator, by_hand: bool = False) -> None:
+    """A user's takes a few steps, which show what forcing it needs for the whole run.
+
+    If the cycles are run `by_hand`, a twin's length says nothing.
+    """
     experiment = inputs.experiment
     cycles, every = experiment.run.cycles, experiment.observations.every
     steps = int(inputs.timetable.ends[-1]) if inputs.timetable else cycles * every
+    steps = 1 if by_hand and not inputs.timetable and not experiment.prior else steps
     if experiment.choices["model"].file:
         first = comm.together(lambda: inputs.members.first(1)[0] if inputs.members else None)
         inputs.warnings += comm.together(TrialRun(experiment, inputs.timetable, first).warnings)
     if forcing := experiment.contexts.forcing:
         read = None if experiment.prior else sorted(experiment.contexts.forcing_read)
         inputs.warnings += comm.together(lambda: forcing.check(read, steps))
+        if observed := sorted(experiment.contexts.forcing_observed):
+            comm.together(lambda: forcing.check(observed, steps + 1))
 
 
-def read_fitting_inputs(experiment: Experiment, comm: Communicator) -> Inputs:
+def read_fitting_inputs(
+    experiment: Experiment, comm: Communicator, by_hand: bool = False
+) -> Inputs:
     """`read_inputs`, for a job that is refused unless it fits in memory."""
     require_memory_for_job(experiment, comm)
     inputs = read_inputs(experiment, comm)
     if inputs.paths:
         require_memory_for_job(inputs.experiment, comm)
-    try_model(inputs, comm)
+    try_model(inputs, comm, by_hand)
     return inputs
 
 
@@ -213,6 +224,8 @@ def _read_prior(inputs: Inputs, prior: FirstMembers, comm: Communicator) -> None
     known = {*origins[0].names, *invocation.written}
     others = origins[0].folder and set(os.listdir(origins[0].folder)) - known
     holds_more = members.hold_more or bool(others)
+    if isinstance(command, Coupled):  # whose members have no files
+        holds_more = any(each.auxiliary for each in layout)
     dealt = [origins[k % len(origins)] for k in range(settings.size or len(origins))]
     inputs.program = ProgramInputs(invocation, dealt, truth, ensemble, holds_more, members.revision)
     inputs.earlier = comm.from_root(lambda: EarlierRun.of_folders(origins))
@@ -229,7 +242,8 @@ def _untold_length(experiment: Experiment, invocation: Invocation) -> list[str]:
         "model.restart_every": bool(invocation.command.restart_every),
         "filter.window": Trait.SHORT_WINDOW in experiment.filter.traits,
     }
-    if invocation.names_used & {"steps", "end", "duration"}:
+    told = invocation.names_used & {"steps", "end", "duration"}
+    if told or isinstance(invocation.command, Coupled):
         return []
     return [
         f"{key} cuts a forecast into several runs, and the program is never told how far to go. "

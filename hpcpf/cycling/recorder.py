@@ -33,6 +33,7 @@ from hpcpf.filters.cycle import Cycle
 from hpcpf.formats.states.findings import account_of
 from hpcpf.geometry.layout import Field
 from hpcpf.kernels.arrays import Array
+from hpcpf.models.registry import MODELS
 from hpcpf.parallel.muster import Gathering
 from hpcpf.storage.background import Writer
 from hpcpf.storage.checkpoints import Checkpoint, DamageError
@@ -53,7 +54,7 @@ class Recorder:
         self.ledger = ledger_of(job.feed, folder)
         self.paths = Paths(job, experiment.smoother) if experiment.smoother else None
         layout, points = experiment.layout, experiment.output.flat_points(experiment.layout)
-        built_in = not (experiment.choices["model"].file or experiment.prior)
+        built_in = type(experiment.model) in MODELS.values()
         alone = built_in and not any(choice.file for choice in experiment.choices.values())
         self.output = Output(
             folder,

@@ -43,7 +43,13 @@ FREE_KEYS = (
     "smoother.method",
     "smoother.paths",
 )
-FREE_KEYS_OF_COMMANDS = ("model.retries", "model.timeout", "model.min_members", "model.discard")
+FREE_KEYS_OF_COMMANDS = (
+    "model.retries",
+    "model.timeout",
+    "model.min_members",
+    "model.discard",
+    "model.tolerance",
+)
 
 
 def identity_of(experiment: Experiment) -> dict[str, Any]:
@@ -231,7 +237,7 @@ def _require_same_noise(experiment: Experiment, checkpoint: Checkpoint) -> None:
 def _require_same_forcing(job: Assimilation, checkpoint: Checkpoint) -> None:
     forcing, manifest = job.experiment.contexts.forcing, checkpoint.manifest
     step = job.feed.end(manifest["cycle"])
-    if forcing and manifest["forcing"] != forcing.digest(step):
+    if forcing and manifest["forcing"] != job.experiment.contexts.forcing_digest(step):
         raise InputError(
             f"cannot resume from {checkpoint.path}: the forcing in {forcing.series.origin} before "
             f"{forcing.series.when(job.experiment.time_at(step))} has changed, and only later rows "

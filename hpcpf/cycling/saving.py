@@ -148,8 +148,8 @@ class Saver:
             shared["parameters"] = ensemble.parameters
         facts = identity_of(job.experiment) | {"seconds": seconds, "warnings": [*state.warnings]}
         facts["log_evidence"] = state.log_evidence
-        if forcing := job.experiment.contexts.forcing:
-            facts["forcing"] = forcing.digest(state.step)
+        if job.experiment.forcing:
+            facts["forcing"] = job.experiment.contexts.forcing_digest(state.step)
         if job.program:
             shared["lineage"], facts["step"] = ensemble.lineage, state.step
         return {name: np.array(values) for name, values in shared.items()}, facts

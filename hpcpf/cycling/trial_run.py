@@ -8,7 +8,8 @@ from typing import Any, cast
 import numpy as np
 
 from hpcpf.cycling.feed import Timetable
-from hpcpf.errors import HpcpfError, InputError, RunError
+from hpcpf.errors import ForcingGap, HpcpfError, InputError, RunError
+from hpcpf.filters.traits import Trait
 from hpcpf.kernels.arrays import Array
 from hpcpf.models.adapter import UserModel
 from hpcpf.models.context import Members
@@ -26,6 +27,9 @@ _OWN_RANDOMNESS = (
     "ones. The results then depend on the ranks and on any resume, and members may share their "
     "noise. {}"
 )
+
+#: A parameter's column and another value than its mean, if any.
+_Change = tuple[int, float] | None
 
 
 class TrialRun:
@@ -49,6 +53,8 @@ class TrialRun:
                 return []
             try:
                 return self._of_blocks()
+            except ForcingGap:  # which is told later, if the run is to go so far
+                return []
             except RunError as error:
                 raise InputError(str(error)) from error
 
@@ -76,27 +82,51 @@ class TrialRun:
                     f"all particles share. Read at.parameters['{option}'], which has a value for "
                     "each row."
                 )
-        return []
+        return self._unlearnt(model)
 
-    def _start(self, model: UserModel) -> Array:
+    def _unlearnt(self, model: UserModel) -> list[str]:
+        """A filter that goes by the mean of `observe` is blind to what sets only its scatter."""
+        experiment, warnings = self.experiment, []
+        weighs = experiment.filter.traits & (Trait.RESAMPLES | Trait.FREE_RUN)
+        if weighs or not experiment.observations.by_model:
+            return []
+        for k, (name, parameter) in enumerate(experiment.parameters.each.items()):
+            one, other = (self._trace(model, (k, value)) for value in parameter.two_values)
+            if _same(one[:2], other[:2]) and not _same(one, other):
+                warnings.append(
+                    f"parameters.{name} acts on the observations alone, and filter "
+                    f"'{experiment.filter_name}' learns of it only if it moves their mean. For one "
+                    "that sets their scatter, use bootstrap"
+                )
+        return warnings
+
+    def _start(self, model: UserModel, change: _Change = None) -> Array:
         experiment = self.experiment
         states = np.zeros((len(self.rows), experiment.layout.state_size))
         if self._first is None and model.has("initialise"):
             simulator = Simulator(model, self.contexts)
-            simulator.initialise(states, self._members(), experiment.seed, experiment.model_with)
+            simulator.initialise(
+                states, self._members(change), experiment.seed, experiment.model_with
+            )
         else:
             states[:] = experiment.first_state if self._first is None else self._first
         return states
 
-    def _members(self) -> Members:
+    def _members(self, change: _Change) -> Members:
         experiment, table = self.experiment, None
         if experiment.parameters:
             table = np.tile(experiment.parameters.column("mean"), (len(self.rows), 1))
+            if change:
+                table[:, change[0]] = change[1]
         return Members(self.rows, table, self.contexts.first_noise(self.rows, experiment.seed))
 
-    def _trace(self, model: UserModel) -> list[Array]:
+    def _trace(self, model: UserModel, change: _Change = None) -> list[Array]:
         """What its methods that take an `at` give."""
-        states, members, seed = self._start(model), self._members(), self.experiment.seed
+        states, members, seed = (
+            self._start(model, change),
+            self._members(change),
+            self.experiment.seed,
+        )
         found, (step, reports) = [states.copy()], self._first_reports()
         if model.is_random:
             simulate = Simulator(model, self.contexts).stepper(members, seed, (0,))

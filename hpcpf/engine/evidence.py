@@ -1,7 +1,7 @@
 """The evidence: the density of a cycle's observations, given all that came before."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import Enum
 
 import numpy as np
@@ -20,7 +20,7 @@ from hpcpf.kernels.compiled import kernel
 from hpcpf.kernels.elementary import dot, exp, largest
 from hpcpf.numerics import gaussian
 from hpcpf.numerics.weights import unbiasing_factor
-from hpcpf.observations.batch import Observer
+from hpcpf.observations.batch import Observations, Observer
 from hpcpf.observations.general import GeneralErrors
 from hpcpf.observations.likelihood import IMPOSSIBLE, Likelihood
 from hpcpf.observations.options import ObservationOptions
@@ -71,6 +71,11 @@ class LogEvidence(Stage[float | None]):
     def before(self, analysis: Analysis) -> tuple[Analysis, float | None]:
         if not len(analysis.cycle.observations):
             return analysis, 0.0
+        if analysis.findings.errors:  # which have been fitted to these very observations
+            is_plain = analysis.batch.observations.observer.errors.independent
+            if self._in_weights or self._own or not is_plain:
+                return analysis, None
+            return analysis, self._of_forecast(_with_stated_errors(analysis))
         if self._in_weights:
             return analysis, analysis.method.log_constant(analysis.cycle)
         return analysis, None if self._own else self._of_forecast(analysis)
@@ -93,6 +98,15 @@ class LogEvidence(Stage[float | None]):
         else:
             part = _by_blocks(analysis, self.estimate is Estimate.GAUSSIAN_BY_BLOCKS)
         return part + of_whitening - 0.5 * of_correlation
+
+
+def _with_stated_errors(analysis: Analysis) -> Analysis:
+    assert analysis.findings.screened is not None
+    cycle, used = analysis.cycle, analysis.findings.screened.status == Status.USED
+    given, observer = analysis.batch.observations, cycle.observations.observer
+    errors = observer.errors.with_std(given.observer.errors.std[used])
+    stated = Observations(observer.with_errors(errors), given.values[used])
+    return replace(analysis, cycle=replace(cycle, observations=stated).afresh())
 
 
 def _weighed(analysis: Analysis) -> float:
@@ -153,6 +167,7 @@ def _by_blocks(analysis: Analysis, is_gaussian: bool) -> float:
 def _moments(analysis: Analysis, shares: Shares) -> tuple[Array, Array]:
     """The scaled anomalies Y of the inflated forecast's departures, and their mean."""
     ensemble, factor = analysis.ensemble, getattr(analysis.method, "inflation", 1.0)
+    factor = 1.0 if "inflation" in analysis.method.estimated else factor
     own = shares.of(analysis.cycle.observations)
     departures = shares.departures(ensemble, own, lambda columns: inflate(columns, factor))
     weights = ensemble.weights

@@ -133,8 +133,8 @@ def stages_of(setup: Setup) -> list[Stage[Any]]:
     changes_values = assimilates and Trait.ONLY_COPIES not in method.traits
     if layout.has_transforms and changes_values and takes(method, Feature.TRANSFORM):
         stages.append(Transforms())
+    if setup.evidence:  # before anything is fitted to the observations that it scores
+        stages.append(LogEvidence(setup.evidence, method))
     if method.estimated:
         stages.append(Tuning())
-    if setup.evidence:
-        stages.append(LogEvidence(setup.evidence, method))
     return stages

@@ -37,6 +37,7 @@ _RANGES = ("valid_min", "valid_max", "valid_range", "actual_range")
 
 class ForcingFile(ABC):
     def __init__(self, path: Path, series: Series, order: Indices) -> None:
+        self.warnings: list[str] = []
         #: `order` has the file's own row for each of the series'
         self.path, self.series, self._order = path, series, order
 
@@ -45,8 +46,8 @@ class ForcingFile(ABC):
         """Those rows of the series, with other values for some variables."""
 
 
-def read_forcing(settings: ForcingSettings, dates: SetOptions) -> ForcingFile:
-    """`dates` say what the model's time counts."""
+def read_forcing(settings: ForcingSettings, dates: SetOptions, layout: Layout) -> ForcingFile:
+    """`dates` say what the model's time counts. Fields are put in the order of its `layout`."""
     path = Path(settings.file)
     options = SetOptions(
         missing_values=settings.missing_values,
@@ -66,11 +67,16 @@ def read_forcing(settings: ForcingSettings, dates: SetOptions) -> ForcingFile:
             start = file.read(256)
         if start.startswith((b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF")):
             with open_input(path) as dataset:
-                return _NetCDF.read(path, dataset, request, settings.time_column)
+                return _NetCDF.read(path, dataset, request, settings.time_column, layout)
         refuse_others(path, start)
         require_text(path, start)
         _require_small(4 * path.stat().st_size)
         return _Text.read(path, encoding_of(start), request)
+
+
+def _with_own_keys(message: str) -> str:
+    message = re.sub(r"observations\.(?=date_order|decimal|missing)", "forcing.", message)
+    return message.replace("observations.columns", "forcing.time_column")
 
 
 def _require_small(size: int) -> None:
@@ -88,7 +94,8 @@ def _in_order(
     if not (len(times) and values):
         raise InputError("it has no times with numbers beside them. Add the forcing's values.")
     if not np.isfinite(times).all():
-        raise InputError(f"{rows[np.isfinite(times).argmin()]}: there is no time. Fill it in.")
+        row = rows[np.isfinite(times).argmin()]
+        raise InputError(f"{row}: there is no time, or none of the calendar. Correct it.")
     order = np.argsort(times, kind="stable")
     codes = request.options.missing_values
     values = {
@@ -142,12 +149,7 @@ class _Text(ForcingFile):
             table = Table([sheet.source], sheet.rows, {}, [], np.zeros(len(sheet.rows), np.int64))
             columns.times.finish(table)
         except InputError as error:
-            message = re.sub(
-                r"observations\.(?=date_order|decimal|missing)", "forcing.", str(error)
-            )
-            raise InputError(
-                message.replace("observations.columns", "forcing.time_column")
-            ) from error
+            raise InputError(_with_own_keys(str(error))) from error
         times = table.columns["time"]
         if table.clock and table.clock != (clock := request.clock or request.refuse_dates()):
             times = clock.convert(times, table.clock)
@@ -156,6 +158,7 @@ class _Text(ForcingFile):
             path, *_in_order(path, times, values, request, [f"line {n}" for n in sheet.rows])
         )
         text.seek(0)
+        file.warnings = [_with_own_keys(warning) for warning in sheet.account.warnings]
         file.sheet, file.columns, file.lines = sheet, columns.values, text.readlines()
         return file
 
@@ -206,7 +209,9 @@ class _NetCDF(ForcingFile):
     dimension: str
 
     @classmethod
-    def read(cls, path: Path, dataset: Any, request: Request, name: str) -> "_NetCDF":
+    def read(
+        cls, path: Path, dataset: Any, request: Request, name: str, layout: Layout
+    ) -> "_NetCDF":
         axis = _time_axis(dataset, name)
         times, (dimension,), units = unpacked(axis), axis.dimensions, attribute(axis, "units")
         if has_origin(units):
@@ -227,6 +232,8 @@ class _NetCDF(ForcingFile):
         values = {}
         for each in variables:
             own = np.moveaxis(unpacked(each), each.dimensions.index(dimension), 0)
+            along = [d for d in each.dimensions if d != dimension]
+            own = _on_grid(own, along, dataset, layout.grid) if layout.state_size else own
             values[each.name] = own.reshape(len(own)) if own.size == len(own) else own
         rows = [f"record {k}" for k in range(len(times))]
         file = cls(path, *_in_order(path, times, values, request, rows))
@@ -265,6 +272,43 @@ class _NetCDF(ForcingFile):
         copy.set_auto_maskandscale(False)
         copy.setncatts(attributes)
         copy[tuple(slice(length) for length in values.shape) or ...] = values
+
+
+def _on_grid(values: Array, along: list[str], dataset: Any, grid: Grid | None) -> Array:
+    """With its places in the model's order. Its first axis is the time."""
+    if grid is None:
+        return values
+    for axis, dimension in enumerate(along, 1):
+        labels = _labels(dataset, dimension)
+        if grid.place_names and (labels.dtype.kind == "U" or dimension in grid.dimensions):
+            known = [_label(each) for each in labels.tolist()]
+            for name in (n for n in grid.place_names if known and n.lower() not in known):
+                raise InputError(f"its '{dimension}' lacks the model's place '{name}'. Add that.")
+            if known:
+                values = values.take([known.index(n.lower()) for n in grid.place_names], axis)
+        elif labels.dtype.kind == "f" and dimension in grid.coordinates:
+            own = grid.coordinates[dimension]
+            if own.shape == labels.shape and np.allclose(np.sort(own), np.sort(labels)):
+                values = values.take(np.argsort(labels)[np.argsort(np.argsort(own))], axis)
+    if sorted(along) == sorted(grid.dimensions):
+        values = values.transpose(0, *(1 + along.index(d) for d in grid.dimensions))
+    return values
+
+
+def _labels(dataset: Any, dimension: str) -> np.ndarray:
+    """The values of a dimension's coordinate, as numbers or texts, if it has one."""
+    if (variable := dataset.variables.get(dimension)) is None:
+        return np.empty(0)
+    if is_numeric(variable):
+        return np.asarray(unpacked(variable), float)
+    texts = np.asarray(variable[:])
+    if texts.ndim > 1:  # a row of characters for each
+        texts = np.array([b"".join(row).decode(errors="replace") for row in texts.astype("S1")])
+    return texts.astype(str)
+
+
+def _label(value: str | float) -> str:
+    return value.strip().lower() if isinstance(value, str) else f"{value:.15g}"
 
 
 def _time_axis(dataset: Any, name: str) -> Any:

@@ -38,7 +38,10 @@ class Axis:
         steps = np.diff(values)
         steps = steps[steps != 0] if repeats and steps.any() else steps
         if not (np.isfinite(values).all() and _is_sorted(steps)):
-            raise InputError(f"the coordinate '{name}' must rise or fall throughout. Sort it.")
+            raise InputError(
+                f"the grid's coordinate '{name}' must rise or fall throughout. Sort it, or give "
+                "the names of a line's places as texts."
+            )
         self.period, self._sign = period, -1.0 if (steps < 0).any() else 1.0
         self.gaps = list(gaps)
         self.marks, self.values = np.arange(float(len(values))), self._sign * values

@@ -154,10 +154,19 @@ def _names(names: Sequence[str]) -> tuple[str, ...]:
     return listed
 
 
+def _are_ordered_numbers(texts: np.ndarray) -> bool:
+    """Such texts are coordinates. Others, such as the numbers of stations, are names."""
+    try:
+        steps = np.diff(texts.astype(float))
+    except ValueError:
+        return False
+    return texts.ndim > 1 or bool((steps > 0).all() or (steps < 0).all())
+
+
 def _place_names(coordinates: Mapping[str, ArrayLike], shape: tuple[int, ...]) -> tuple[str, ...]:
     axes = [np.asarray(values) for values in coordinates.values()]
     texts = [axis for axis in axes if axis.size and isinstance(axis.flat[0], str)]
-    if not texts or all(name.lstrip("+-.")[:1].isdigit() for name in map(str, texts[0].flat)):
+    if not texts or _are_ordered_numbers(texts[0]):
         return ()
     names = tuple(str(name).strip() for name in texts[0].flat)
     if len(axes) > 1 or (len({name.lower() for name in names}),) != shape:

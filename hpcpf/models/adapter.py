@@ -186,7 +186,8 @@ class UserModel:
             if not name.isidentifier() or name in _RESERVED or name in axes & set(grid.variables):
                 raise InputError(
                     f"{self.name}.grid cannot use the name '{name}'. Use letters, digits and "
-                    f"underscores, each name once, and none of {', '.join(_RESERVED)}."
+                    f"underscores, and none of {', '.join(_RESERVED)}. Variables and the axes, "
+                    f"which are {', '.join(sorted(axes)) or 'none'}, need different names."
                 )
 
 

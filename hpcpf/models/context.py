@@ -73,6 +73,8 @@ class _ForcingAt(Mapping[str, Any]):
             raise InputError(f"it asks for at.forcing['{word}']. Give it a [forcing] table.")
         name = word if word in forcing.series.values else forcing.name_of(word, "at.forcing")
         context._contexts.forcing_read.add(name)
+        if context._observes:
+            context._contexts.forcing_observed.add(name)
         if (noise := context._members.forcing_noise) is None:
             noise = np.zeros((len(context._members.numbers), len(forcing.perturbations)))
         return forcing.for_particles(name, context.time, noise)
@@ -94,10 +96,11 @@ class _ForcingAt(Mapping[str, Any]):
 class Context:
     """It holds for one call of one of the model's methods."""
 
-    __slots__ = ("_contexts", "_key", "_members", "dt", "parameters", "time")
+    __slots__ = ("_contexts", "_key", "_members", "_observes", "dt", "parameters", "time")
 
     def __init__(self, contexts: "Contexts", members: Members, step: int, key: str) -> None:
         self._contexts, self._members, self._key = contexts, members, key
+        self._observes = ":observations:" in key
         self.time, self.dt = contexts.start + step * contexts.dt, contexts.dt
         self.parameters = _Options(contexts.options)
         if contexts.estimated and members.parameters is not None:
@@ -140,6 +143,8 @@ class Contexts:
     invents_forcing: bool = False
     #: the variables of the forcing that the model has asked for so far
     forcing_read: set[str] = field(default_factory=set)
+    #: those that it has asked for at a time of observation, which the last step's start is not
+    forcing_observed: set[str] = field(default_factory=set)
     generator: np.random.Generator = field(
         default_factory=lambda: Generator(np.random.SFC64(cast(Any, _Unspawnable())))
     )
@@ -147,6 +152,11 @@ class Contexts:
     @property
     def tells_particles_apart(self) -> bool:
         return bool(self.estimated or (self.forcing and self.forcing.perturbations))
+
+    def forcing_digest(self, steps: int) -> str:
+        """Of what a run of so many steps has read."""
+        assert self.forcing is not None
+        return self.forcing.digest(steps + bool(self.forcing_observed))
 
     def first_noise(self, particles: range, seed: int, role: str = "members") -> Array:
         """That on their forcing."""

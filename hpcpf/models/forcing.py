@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from hpcpf.errors import InputError
+from hpcpf.errors import ForcingGap, InputError
 from hpcpf.kernels.arrays import Array
 from hpcpf.numerics.random import Stream
 from hpcpf.options import build, meant, option, shown, suggest
@@ -153,10 +153,10 @@ class Forcing:
         return name
 
     def value(self, name: str, time: float) -> Any:
-        """A number, or a field. At the very end of the last row's time, that row still serves."""
+        """A number, or a field."""
         cover, tick = self._cover(name), _TICK * self.dt
         k = int(cover.times.searchsorted(time + tick)) - 1
-        if k < 0 or time > cover.ends[k] + (tick if k == len(cover.times) - 1 else -tick):
+        if k < 0 or time > cover.ends[k] - tick:
             raise self._lacking(name, time)
         if self.settings.interpolation == "previous" or time < cover.times[k] + 4 * tick:
             return cover.values[k]
@@ -253,20 +253,20 @@ class Forcing:
         values.flags.writeable = False
         return _Cover(times, np.where(bridged, following, alone), values)
 
-    def _lacking(self, name: str, time: float) -> InputError:
+    def _lacking(self, name: str, time: float) -> ForcingGap:
         series, when = self.series, self.series.when
         needed = f"the model needs '{name}' at {when(time)}, and {series.origin}"
         if time < self.times[0]:
-            return InputError(
+            return ForcingGap(
                 f"{needed} starts at {when(self.times[0])}. Add earlier rows, or check "
                 "run.start_time."
             )
         if time > self.times[-1]:
-            return InputError(
+            return ForcingGap(
                 f"{needed} ends at {when(self.times[-1])}. Add later rows, or end the run sooner "
                 "with run.cycles."
             )
-        return InputError(
+        return ForcingGap(
             f"{needed} has a gap there. Fill it, or set forcing.max_gap to the longest time "
             "between two values that may be bridged."
         )

@@ -220,6 +220,13 @@ class Communicator:
         """Whether `source` has begun to send to this rank. Involves no other rank."""
         return bool(self.mpi.Iprobe(source, Tag.AWAITED))
 
+    def sender(self, tag: Tag) -> int | None:
+        """A rank that has begun to send this one such a message. Involves no other rank."""
+        from mpi4py import MPI
+
+        status = MPI.Status()
+        return int(status.Get_source()) if self.mpi.Iprobe(MPI.ANY_SOURCE, tag, status) else None
+
     def coming_bytes(self, source: int, tag: Tag) -> int:
         """The length of a message that `source` has begun to send, or 0. Involves no other rank."""
         from mpi4py import MPI

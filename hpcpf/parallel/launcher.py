@@ -39,7 +39,7 @@ _OF_THE_STEP = (
     *("SLURM_STEP", "SLURM_PROCID", "SLURM_LOCALID", "SLURM_GTIDS", "SLURM_TASK_PID", "SLURM_PMI"),
     *("SLURM_SRUN_COMM_", "SLURM_LAUNCH_NODE_", "SLURM_MPI_TYPE", "SLURM_DISTRIBUTION"),
     *("SLURM_CPU_BIND", "SLURM_MEM_BIND", "SLURM_NTASKS", "SLURM_NPROCS", "SLURM_CPUS_PER_TASK"),
-    *("SLURM_TRES_PER_TASK", "SRUN_CPUS_PER_TASK"),
+    *("SLURM_TRES_PER_TASK", "SRUN_CPUS_PER_TASK", "SLURM_WAIT", "SLURM_KILL_BAD_EXIT"),
 )
 
 
@@ -65,11 +65,18 @@ def detect() -> Launch:
         count, index = _number(size), _number(rank)
         if name == "srun" and _number("PMIX_RANK") not in (None, index):
             continue  # it has only started another launcher's daemons
+        if name == "srun" and not index and _is_in_interactive_shell():
+            continue
         if count is not None:
             return Launch(name, count, index or 0)
         if index is not None and not size:
             return Launch(name, index + 1, index, counted=False)
     return Launch()
+
+
+def _is_in_interactive_shell() -> bool:
+    """That of `srun --pty bash` is a task itself, and its commands inherit its variables."""
+    return "SLURM_PTY_PORT" in os.environ and _number("SLURM_TASK_PID") != os.getpid()
 
 
 def _number(variable: str) -> int | None:

@@ -27,6 +27,7 @@ class Tag(IntEnum):
     NOTE = 1
     FORECAST = 2
     ROWS = 3
+    QUEUE = 4
 
 
 @dataclass

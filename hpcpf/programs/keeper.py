@@ -17,6 +17,8 @@ from typing import Any
 
 #: How long a launcher has after TERM, in which to end its ranks on other nodes.
 GRACE_SECONDS = 2.0
+#: A log that grows past the first size is cut to its start and its end, each of the second.
+LOG_BYTES, KEPT_BYTES = 2**24, 2**20
 _PR_SET_PDEATHSIG, _PR_SET_CHILD_SUBREAPER = 1, 36
 _prctl = getattr(ctypes.CDLL(None), "prctl", lambda *arguments: 0)
 
@@ -28,7 +30,9 @@ def main() -> None:
     signal.set_wakeup_fd(waking, warn_on_full_buffer=False)
     for number in (signal.SIGCHLD, signal.SIGTERM, signal.SIGINT, signal.SIGHUP):
         signal.signal(number, lambda caught, frame: None)
-    signal.signal(signal.SIGUSR1, signal.SIG_IGN)  # programs inherit this: the warning is ours
+    # Programs inherit both, since the warning is ours. The block outlasts a launcher's own handler.
+    signal.signal(signal.SIGUSR1, signal.SIG_IGN)
+    signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGUSR1])
     with suppress(BrokenPipeError):
         while line := sys.stdin.buffer.readline():
             os.write(1, json.dumps(run(json.loads(line), woken)).encode() + b"\n")
@@ -40,11 +44,12 @@ def run(request: dict[str, Any], woken: int) -> dict[str, Any]:
     The answer is empty if the program was ended here, at its timeout or because the rank has gone.
     """
     try:
-        with open(request["log"], "wb") as log:
+        with open(request["log"], "ab") as log:
+            log.truncate(0)
             program = subprocess.Popen(
                 request["command"],
                 cwd=request["folder"],
-                env={**os.environ, "PWD": request["folder"]},
+                env={**os.environ, "PWD": request["folder"], **request["environment"]},
                 stdin=subprocess.DEVNULL,
                 stdout=log,
                 stderr=log,
@@ -55,14 +60,28 @@ def run(request: dict[str, Any], woken: int) -> dict[str, Any]:
         return {"error": error.strerror}
     deadline = time.monotonic() + (request["timeout"] or float("inf"))
     while (status := program.poll()) is None and (left := deadline - time.monotonic()) > 0:
-        ready = select.select([0, woken], [], [], min(left, 3600))[0]
+        ready = select.select([0, woken], [], [], min(left, 0.25))[0]
+        shorten(request["log"])
         if 0 in ready:
             break
         if ready:
             os.read(woken, 4096)
     end_all(program.pid)
     program.poll()
+    shorten(request["log"])
     return {} if status is None else {"status": status}
+
+
+def shorten(path: str) -> None:
+    """The program appends, so it goes on at the new end."""
+    with suppress(OSError):
+        if os.stat(path).st_size > LOG_BYTES:
+            with open(path, "r+b") as log:
+                log.seek(-KEPT_BYTES, os.SEEK_END)
+                end = log.read(KEPT_BYTES)
+                log.seek(KEPT_BYTES)
+                log.write(b"\n[hpcpf has cut this log short here]\n" + end)
+                log.truncate()
 
 
 def end_all(group: int) -> None:

@@ -1,14 +1,17 @@
 """Running a program through this rank's keeper, asleep while it runs."""
 
 import json
+import math
 import os
 import select
 import signal
 import subprocess
 import sys
-from collections.abc import Callable, Sequence
+import time
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
 from hpcpf.parallel import launcher, signals
 
@@ -18,6 +21,7 @@ _KEEPER = Path(__file__).with_name("keeper.py")
 class Keeper:
     def __init__(self) -> None:
         self._process: subprocess.Popen[bytes] | None = None
+        self._program, self._timeout = "", 0.0
 
     def run(
         self,
@@ -27,10 +31,21 @@ class Keeper:
         timeout: float,
         pause: Callable[[], None] = lambda: None,
     ) -> str:
-        """Returns how the program failed, or an empty text. A TERM to this rank ends it at once.
+        """Returns how the program failed, or an empty text. A TERM to this rank ends it at once."""
+        self.start(command, folder, log, timeout)
+        wait_for([self], pause)
+        return self.outcome()
 
-        Meanwhile `pause` is called a few times a second.
-        """
+    def start(
+        self,
+        command: Sequence[str],
+        folder: Path,
+        log: Path,
+        timeout: float = 0.0,
+        environment: Mapping[str, str] | None = None,
+    ) -> None:
+        """This object becomes readable when the program has ended."""
+        self._program, self._timeout = command[0], timeout
         request = {"command": command, "folder": str(folder), "log": str(log), "timeout": timeout}
         keeper = self._process = self._process or subprocess.Popen(
             [sys.executable, "-I", "-S", _KEEPER],
@@ -40,20 +55,28 @@ class Keeper:
             start_new_session=True,
         )
         assert keeper.stdin
-        assert keeper.stdout
         with suppress(BrokenPipeError):
-            keeper.stdin.write(json.dumps(request).encode() + b"\n")
+            line = json.dumps(request | {"environment": environment or {}})
+            keeper.stdin.write(line.encode() + b"\n")
             keeper.stdin.flush()
-        while not (signals.terminated() or select.select([keeper.stdout], [], [], 0.2)[0]):
-            pause()
-        if signals.terminated() or not (line := keeper.stdout.readline()):
+
+    def fileno(self) -> int:
+        assert self._process
+        assert self._process.stdout
+        return self._process.stdout.fileno()
+
+    def outcome(self) -> str:
+        """How the program failed, or an empty text."""
+        assert self._process
+        assert self._process.stdout
+        if signals.terminated() or not (line := self._process.stdout.readline()):
             self.close()
             return "was killed"
         answer = json.loads(line)
         if "error" in answer:
-            return f"could not be started: {command[0]}: {answer['error']}"
+            return f"could not be started: {self._program}: {answer['error']}"
         if (status := answer.get("status")) is None:
-            return f"ran for longer than model.timeout, {timeout:g} s"
+            return too_long(self._timeout)
         if status < 0:
             return f"was ended by signal {-status} ({signal.strsignal(-status)})"
         return f"ended with status {status}" if status else ""
@@ -63,6 +86,26 @@ class Keeper:
         if keeper := self._process:
             self._process = None
             keeper.communicate()
+
+
+def too_long(timeout: float) -> str:
+    return f"ran for longer than model.timeout, {timeout:g} s"
+
+
+def wait_for(files: Sequence[Any], pause: Callable[[], None], until: float = math.inf) -> list[Any]:
+    """Sleep until some can be read, and return those: none after a TERM or at the time `until`.
+
+    Meanwhile `pause` is called, at intervals of a hundredth of the time waited so far.
+    """
+    poll, started = select.poll(), time.monotonic()
+    for file in files:
+        poll.register(file, select.POLLIN)
+    while not signals.terminated() and (now := time.monotonic()) < until:
+        interval = min(max(0.004, (now - started) / 100), 0.2, until - now)
+        if ready := dict(poll.poll(1000 * interval)):
+            return [file for file in files if file.fileno() in ready]
+        pause()
+    return []
 
 
 def end_of(log: Path, lines: int = 10) -> str:

@@ -60,9 +60,22 @@ class Command:
 
 
 @dataclass(frozen=True)
+class Coupled(Command):
+    """A program that stays running, and swaps the members' states with hpcpf in memory."""
+
+    tolerance: float = option(
+        0.0,
+        "by how much of a field's range two forecasts of one member may differ, in the check for "
+        "hidden state",
+        minimum=0,
+        maximum=1,
+    )
+
+
+@dataclass(frozen=True)
 class FirstMembers(PriorSettings):
     truth: str = option(
-        "", "for a twin with a `command` model: the folder or file that the truth starts from"
+        "", "for a twin with a program: the folder or file that the truth starts from"
     )
 
     def __post_init__(self) -> None:

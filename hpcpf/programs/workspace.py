@@ -37,6 +37,10 @@ class Workspace:
     def log(self, slot: int) -> Path:
         return self.run.workspace / f"{name_of(slot)}.log"
 
+    def of_rank(self, rank: int) -> Path:
+        """Where that rank's coupled program runs. Its log lies beside."""
+        return self.run.workspace / f"rank_{rank:03d}"
+
     def forecast(self, slot: int, step: int) -> Path:
         return self.forecasts / name_of(slot) / str(step)
 

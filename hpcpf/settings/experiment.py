@@ -31,7 +31,8 @@ from hpcpf.observations.design import ObservationDesign
 from hpcpf.observations.operators import Operator
 from hpcpf.options import build, storable
 from hpcpf.parallel.communicator import Communicator
-from hpcpf.programs.settings import Command, FirstMembers
+from hpcpf.programs.bmi import Bmi
+from hpcpf.programs.settings import Command, Coupled, FirstMembers
 from hpcpf.settings import random_models, validation
 from hpcpf.settings.ensemble import SPREAD, EnsembleSettings, ensemble_of
 from hpcpf.settings.loading import Overrides, Tables, read_text
@@ -52,7 +53,7 @@ SECTIONS: dict[str, type] = {
     "forcing": ForcingSettings,
     "smoother": SmootherSettings,
 }
-MODEL_CHOICES: dict[str, type] = {**MODELS, "command": Command}
+MODEL_CHOICES: dict[str, type] = {**MODELS, "command": Command, "coupled": Coupled, "bmi": Bmi}
 
 
 @dataclass(frozen=True)
@@ -321,8 +322,9 @@ def _prior_of(tables: Tables, model: Choice) -> FirstMembers | None:
     if not isinstance(model.instance, Command):
         if "prior" in tables:
             raise InputError(
-                "a [prior] table belongs to 'hpcpf analyse', or to model.name = \"command\". Use "
-                "one of those, or give this model its first members in ensemble.file."
+                "a [prior] table belongs to 'hpcpf analyse', or to model.name = \"command\" or "
+                '"coupled". Use one of those, or give this model its first members in '
+                "ensemble.file."
             )
         return None
     return build(FirstMembers, tables.get("prior", {}), "prior")

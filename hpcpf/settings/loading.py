@@ -42,6 +42,7 @@ _BY_VARIABLE = (
     ),
 )
 _OF_COMMANDS = (("model", "templates"), ("model", "here"))
+_COMPONENT = ("model", "component")
 _CLASSES = (("model", "name"), ("filter", "name"), ("observations", "operator"))
 #: The tables whose keys name a class's options, which may differ in case alone.
 _OF_CLASSES = ("model", "filter", "operator", "parameters")
@@ -197,6 +198,8 @@ def _anchor_paths(tables: Tables, folder: Path, in_folders: bool) -> None:
         keys.append(("prior", "model"))
     if _is_command(tables):
         keys += _OF_COMMANDS
+    elif _model_name(tables) == "bmi":
+        keys += [("model", "config"), _COMPONENT]
     for section, key in keys:
         if in_folders and (section, key) == ("prior", "files"):
             continue
@@ -204,12 +207,16 @@ def _anchor_paths(tables: Tables, folder: Path, in_folders: bool) -> None:
         sets = whole.get("sets") if isinstance(whole, dict) else None
         for table in (whole, *(sets if isinstance(sets, list) else [sets])):
             if isinstance(table, dict) and key in table:
-                table[key] = anchored(table[key], (section, key) in _CLASSES)
+                table[key] = anchored(table[key], (section, key) in (*_CLASSES, _COMPONENT))
 
 
 def _is_command(tables: Tables) -> bool:
+    return _model_name(tables) in ("command", "coupled")
+
+
+def _model_name(tables: Tables) -> str:
     model = tables.get("model")
-    return isinstance(model, dict) and str(model.get("name")).strip().lower() == "command"
+    return str(model.get("name")).strip().lower() if isinstance(model, dict) else ""
 
 
 def _plain(value: Any) -> Any:

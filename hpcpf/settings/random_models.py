@@ -170,6 +170,29 @@ def setting_warnings(experiment: "Experiment") -> list[str]:
         warnings.append(
             f"{settings.spread_key} has no effect, since the model's `initialise` draws each member"
         )
+    return warnings + _not_resampled(experiment)
+
+
+def _not_resampled(experiment: "Experiment") -> list[str]:
+    """Of what a particle carries beside its state, which only a global resampling takes along."""
+    traits, label, warnings = experiment.filter.traits, experiment.filter_name, []
+    if traits & (Trait.RESAMPLES | Trait.FREE_RUN):
+        return []
+    perturbations = experiment.forcing.perturbations if experiment.forcing else {}
+    cycle = max(1, experiment.observations.every) * experiment.model.dt
+    for name in (name for name, each in perturbations.items() if each.time_scale > cycle / 2):
+        warnings.append(
+            f"the noise on the forcing '{name}' lasts from one analysis to the next, and filter "
+            f"'{label}' does not update it, which biases the state and the evidence. Use "
+            "bootstrap, or make that noise a variable of the state or a parameter"
+        )
+    weighs_locally = Trait.WEIGHS in traits and Trait.ONE_TRANSFORM not in traits
+    if experiment.parameters and is_random(experiment.model) and weighs_locally:
+        warnings.append(
+            f"filter '{label}' does not resample [parameters] with the particles, and gives them a "
+            "cautious linear update. So theirs is no posterior. Use bootstrap, or rank fixed "
+            "values in a sweep by log_evidence"
+        )
     return warnings
 
 

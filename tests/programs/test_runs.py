@@ -94,7 +94,6 @@ FAULTS = {
     "missing": "state.nc is missing",
     "cut": "truncated",
     "nothing": "unchanged",
-    "same": "unchanged",
     "nan": "NaN.* at 1 of its points",
 }
 
@@ -111,6 +110,24 @@ def test_a_failure_is_retried_and_then_stops_the_run_ready_to_resume(file, clean
     run(file, "run", resume=True)
     assert outcome(file.parent / "run") == clean
     assert files_in(file.parent / "first") == before
+
+
+def test_a_state_that_is_written_unchanged_is_tried_again_and_then_believed(file, clean):
+    (file.parent / "2.1").write_text("same")
+    assert run(file, "once")["warnings"] == []
+    assert outcome(file.parent / "once") == clean
+    (file.parent / "2.1").write_text("same same")
+    assert "unchanged" in run(file, "twice")["warnings"][0]
+
+
+def test_a_state_at_rest_may_stay_there(tmp_path):
+    file = prepare(tmp_path, forcing="0")
+    for path in tmp_path.glob("first/*/state.nc"):
+        with Dataset(path, "a") as state:
+            state["u"][:] = 0
+    summary = run(file, "run", "filter.name=none")
+    assert not [warning for warning in summary["warnings"] if "unchanged" in warning]
+    assert (tmp_path / "run/members/member_001/history").read_text() == "1\n" * 3
 
 
 @pytest.mark.slow

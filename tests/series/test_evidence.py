@@ -121,6 +121,16 @@ def test_an_ensembles_gaussian_density(tmp_path, options, length, by_blocks, siz
     )
 
 
+@pytest.mark.parametrize("options", [{"name": "auto"}, {"name": "etkf", "inflation": "auto"}])
+def test_what_is_fitted_to_an_observation_does_not_flatter_it(tmp_path, options):
+    tables = nile.experiment(tmp_path, years=1)
+    tables["observations"]["file"].write_text("time,level\n1872,2120\n")
+    exact = stats.norm(1120, np.sqrt(2 * nile.R**2 + nile.Q**2)).logpdf(2120)
+    assert evidence(tables, {"filter": options, "ensemble.size": 500}) == pytest.approx(
+        exact, rel=0.1
+    )
+
+
 def test_a_filter_without_an_estimate_gives_none(tmp_path):
     tables = nile.experiment(tmp_path, nile.Still, years=3)
     assert evidence(tables, {"filter.name": "ewpf", "ensemble.size": 20}) is None

@@ -132,6 +132,62 @@ def test_a_short_gap_is_bridged_on_request(tmp_path):
     assert felt(experiment(tmp_path, text, max_gap=2, interpolation="linear"))[2, 0, 0] == 4
 
 
+class Towns(Bucket):
+    grid = hpcpf.Grid(3, variables=("total",), coordinates={"town": ["Ash", "Elm", "Oak"]})
+
+    def simulate(self, states, at):
+        states[:] = at.forcing["rain"]
+
+
+@pytest.mark.parametrize("form", ["NETCDF4", "NETCDF3_CLASSIC"])
+def test_a_fields_places_are_put_in_the_models_order(tmp_path, form):
+    tables = experiment(tmp_path) | {
+        "forcing": {"file": tmp_path / "w.nc"},
+        "model": {"name": Towns},
+    }
+    (tmp_path / "y.csv").write_text("time,Ash\n1,0\n")
+    rain = xr.DataArray(
+        [[3.0, 1, 9, 2]] * 2, {"time": [0, 1], "town": ["Oak", "Ash", "Yew", "Elm"]}
+    )
+    rain.to_dataset(name="rain").to_netcdf(tmp_path / "w.nc", format=form)
+    assert felt(tables)[0, 0].tolist() == [1, 2, 3]
+    rain[:, :3].to_dataset(name="rain").to_netcdf(tmp_path / "w.nc", format=form)
+    with pytest.raises(hpcpf.InputError, match="lacks the model's place 'Elm'"):
+        felt(tables)
+
+
+class Gauge(Bucket):
+    def log_likelihood(self, states, points, at):
+        return -0.5 * (states[:, :1] - at.forcing["rain"]) ** 2
+
+
+def test_a_likelihood_needs_the_forcing_at_the_last_observation(tmp_path):
+    tables = experiment(tmp_path, cycles=7) | {"model": {"name": Gauge}}
+    with pytest.raises(hpcpf.InputError, match=r"at time 7.* ends at time 6"):
+        felt(tables)
+
+
+def test_an_assimilator_needs_only_the_forcing_that_it_reaches(tmp_path):
+    with hpcpf.Assimilator(experiment(tmp_path) | {"observations": {}}) as job:
+        job.forecast(3)
+        assert job.states[0, 1] == RAIN[:3].sum()
+
+
+def test_lasting_noise_that_the_filter_cannot_update_is_warned_of(tmp_path):
+    tables = experiment(tmp_path, perturb={"rain": {"std": 1, "time_scale": 5}})
+    with pytest.warns(UserWarning, match="does not update it"):
+        felt(tables, {"filter.name": "etkf"})
+
+
+def test_a_row_of_totals_is_passed_over_and_an_unknown_zone_doubted(tmp_path):
+    rows = "".join(f"2020-01-01 0{hour}:00,{hour}\n" for hour in range(3))
+    tables = experiment(tmp_path, f"time (Beijing),rain\n{rows}Total,3\n")
+    (tmp_path / "y.csv").write_text("time,total\n2020-01-01 03:00,0\n")
+    with pytest.warns(UserWarning, match="Beijing"):
+        states = felt(tables, {"observations.time_units": "hours since 2020-01-01"})
+    assert states[0, 0, 1] == 3
+
+
 PROGRAM = """
 import csv, struct, sys
 state, forcing, time = sys.argv[1:]

@@ -76,6 +76,53 @@ def test_a_wide_table_is_read_as_its_long_form(tmp_path):
     assert hpcpf.run(file, tmp_path / "long").summary["log_evidence"] == wide
 
 
+@pytest.mark.parametrize("cell", ["<5", "1O", "#DIV/0!"])
+def test_a_bad_cell_under_a_place_is_refused(tmp_path, cell):
+    file = outbreak.experiment(tmp_path)
+    (tmp_path / "reports.csv").write_text(f"time,Ash,Elm,Oak\n2,10,8,12\n4,{cell},9,15\n")
+    with pytest.raises(hpcpf.InputError, match="line 3"):
+        hpcpf.run(file, tmp_path / "run")
+
+
+class Stations(nile.Level):
+    grid = hpcpf.Grid(3, variables=("level",), coordinates={"station": ["20", "NA", "10"]})
+
+
+@pytest.mark.parametrize(
+    "text", ["time,10,NA\n1,7,8\n", "time,station,value\n1,10,7\n1,NA,8\n"], ids=["wide", "long"]
+)
+def test_stations_may_have_any_names(tmp_path, text):
+    (tmp_path / "y.csv").write_text(text)
+    observations = {"file": tmp_path / "y.csv", "error_std": 1e-3}
+    settings = {"model.name": Stations, "observations": observations, "filter.name": "etkf"}
+    found = hpcpf.run({}, tmp_path / "run", settings).ensemble.level.mean("realization")
+    np.testing.assert_allclose(found[1:], [8, 7], atol=0.01)
+
+
+def test_a_state_with_no_dimensions_goes_on_from_its_own_ensemble(tmp_path):
+    tables = nile.experiment(tmp_path, years=3) | {"ensemble": {"size": 9}}
+    first = hpcpf.run(tables, tmp_path / "a", {"run.cycles": 2}).ensemble.level.values
+    later = {"ensemble.file": tmp_path / "a/ensemble.nc", "run.start_time": 1873}
+    with hpcpf.Assimilator(tables, later) as job:
+        assert job.states[:, 0].tolist() == first.tolist()
+
+
+@pytest.mark.parametrize(
+    ("name", "words"), [("etkf", "sets their scatter"), ("lpf-block", "no posterior")]
+)
+def test_a_parameter_that_the_filter_cannot_learn_is_warned_of(tmp_path, name, words):
+    @dataclass
+    class Scatter(nile.OwnLikelihood):
+        r: float = 100.0
+
+        def observe(self, states, points, at):
+            return at.rng.normal(states, np.reshape(at.parameters["r"], (-1, 1)))
+
+    settings = {"parameters.r": {"mean": 100, "std": 9}, "filter.name": name, "ensemble.size": 20}
+    with pytest.warns(UserWarning, match=words):
+        hpcpf.run(with_model(tmp_path, Scatter), tmp_path / "run", settings)
+
+
 def test_a_parameters_posterior_is_near_that_of_quadrature(tmp_path, monkeypatch):
     sizes, logs = np.linspace(1, 120, 120), []
     for q in sizes:

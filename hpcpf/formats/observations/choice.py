@@ -8,7 +8,7 @@ from hpcpf.errors import InputError
 from hpcpf.formats.observations.headings import ERRORS, is_standard_name, place_meaning, simplified
 from hpcpf.formats.observations.level_columns import LevelColumns
 from hpcpf.formats.observations.place_columns import Angle, noted_angle
-from hpcpf.formats.observations.sheet import Sheet
+from hpcpf.formats.observations.sheet import Sheet, is_number
 from hpcpf.formats.observations.table import Names, Table, with_units
 from hpcpf.formats.observations.time_cells import Times
 from hpcpf.formats.observations.value_columns import ValueColumns
@@ -61,7 +61,10 @@ class Choice:
 
     def _has_place_names(self, name: str, k: int) -> bool:
         named = self.request.layout.place_names and name in self.request.coordinates
-        return bool(named) and not self.sheet.holds_numbers(k)
+        if not named:
+            return False
+        are_numbers = any(map(is_number, self.request.layout.place_names))
+        return are_numbers or not self.sheet.holds_numbers(k)
 
     def _table(self, column: ValueColumn, values: ValueColumns) -> Table:
         sheet, found = self.sheet, values.found
@@ -115,7 +118,11 @@ class Choice:
                 return place
 
             kind = f"one of the model's places, such as {layout.place_names[0]}"
-            table.columns[layout.names[0]] = sheet.each(k, coordinate, kind)
+            places, texts = sheet.each(k, coordinate, kind), sheet.texts[k]
+            for number, name in enumerate(texts.distinct):  # one called NA is no blank
+                if (place := self.request.place_called(name)) is not None:
+                    places[texts.which == number] = place
+            table.columns[layout.names[0]] = places
 
     def _by_name(self) -> dict[str, int]:
         """observations.columns beats a column's own name, and that beats any synonym."""

@@ -59,7 +59,9 @@ def read_sheet(
     ours = header[-1] == "format_version"
     headings = list(map(unescaped, header)) if ours else list(header)
     rows = _data(rows, header, first_is_read=bool(_meaning(header[0], request)))
-    rows = rows if _meaning(header[0], request) or ours else _without_totals(rows)
+    rows = (
+        rows if _meaning(header[0], request) not in ("", "time") or ours else _without_totals(rows)
+    )
     if time := implied_time(notes):
         headings, labels = [*headings, "time"], [*labels, ""]
         rows = ((number, [*row[: len(header)], time]) for number, row in rows)
@@ -226,6 +228,8 @@ def _are_units(row: list[str], meanings: list[str]) -> bool:
         if name not in ("", "variable", "units")
     ]
     labels = [label for label in labels if not re.match(r"[-+.\d]|nan|inf", label.lower())]
+    if "time" in meanings and not row[meanings.index("time")] and set(row) <= {"", "-"}:
+        return "-" in row
     if "1" in row:  # the unit of a fraction, or a row of data
         labels = [label for label in labels if not is_blank(label)]
     return any(is_unit(label) or is_unit(label.lower()) or label == "UTC" for label in labels)

@@ -1,6 +1,7 @@
 """The columns of a table that hold observed values: one, or one for each variable or place."""
 
 from dataclasses import dataclass
+from difflib import get_close_matches
 
 from hpcpf.errors import InputError
 from hpcpf.formats.observations.headings import looks_like_errors, place_meaning, simplified
@@ -25,20 +26,49 @@ def value_columns(sheet: Sheet, found: dict[str, int]) -> list[ValueColumn]:
     is_settled = value is not None and (plain[value] == "value" or sheet.stated(value))
     named = [k for k, heading in enumerate(headings) if request.named_for(heading)]
     if "variable" not in found and not is_settled and named:
-        return _of_variables(sheet, named, value)
+        columns = _of_variables(sheet, named, value)
+        _doubt_misspelt(sheet, found, columns)
+        return columns
     if value is None and "obsvalue" in plain:
         value = plain.index("obsvalue")
     if value is not None:
         return [ValueColumn(value, request.named_for(headings[value]))]
     times = choose_times(sheet).parts.values()
     others = [k for k in sheet.free() if k not in (*found.values(), *times)]
-    others = [k for k in others if sheet.holds_numbers(k) and not looks_like_errors(headings[k])]
+    others = [k for k in others if _may_hold_values(sheet, k)]
     if places := _of_places(sheet, found, others):
         return places
     others = [k for k in others if sheet.sample(k) and not place_meaning(headings[k])]
     if len(others) == 1 and (request.takes_any_name or request.options.variable):
         return [ValueColumn(others[0], "" if request.options.variable else sheet.name(others[0]))]
     return []
+
+
+def _may_hold_values(sheet: Sheet, k: int) -> bool:
+    """A place's column does whatever its cells are, so that a bad one is refused."""
+    heading, request = sheet.headings[k], sheet.request
+    if request.place_called(heading) is not None:
+        return True
+    if len(request.layout.names) == 1 and is_number(heading.strip()):
+        return True
+    numbers = sum(map(is_number, sheet.sample(k)))
+    is_numeric = sheet.holds_numbers(k) or (request.takes_any_name and numbers > 0)
+    return is_numeric and not looks_like_errors(heading)
+
+
+def _doubt_misspelt(sheet: Sheet, found: dict[str, int], columns: list[ValueColumn]) -> None:
+    """A column that is named nearly as a variable which has none, in a state with no places."""
+    request = sheet.request
+    if request.layout.names:
+        return
+    taken = {*found.values(), *(column.index for column in columns)}
+    observed = {request.variable(column.name) for column in columns}
+    lacking = {name.lower(): name for name in request.variables if name not in observed}
+    for k in (k for k in sheet.free() if k not in taken and sheet.holds_numbers(k)):
+        for name in get_close_matches(simplified(sheet.headings[k]), lacking, 1):
+            if not (looks_like_errors(sheet.headings[k]) or sheet.stated(k)):
+                cure = "If it is, map it in observations.types, and else to nothing there"
+                sheet.doubt(k, f"was not used, and may be of '{lacking[name]}'. {cure}")
 
 
 def _of_variables(sheet: Sheet, named: list[int], value: int | None) -> list[ValueColumn]:

@@ -22,6 +22,7 @@ def stored_field(catalogue: Catalogue, entry: Entry, field: Field) -> Field:
     """`on_model_grid` for one field."""
     if (
         field.sources
+        or not field.sizes
         or not isinstance(field.points, Rectangle)
         or field.points.dimensions != tuple(field.sizes)
     ):

@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -16,7 +17,7 @@ from hpcpf.formats.states.parts import open_member
 from hpcpf.formats.states.ranges import make_room
 from hpcpf.formats.states.settings import Reading, Variables
 from hpcpf.geometry.layout import Field, Layout
-from hpcpf.kernels.arrays import Array, Mask
+from hpcpf.kernels.arrays import Array, Indices, Mask
 from hpcpf.kernels.compiled import kernel
 from hpcpf.storage.files import writing
 
@@ -87,6 +88,16 @@ class Restart:
             clipped.update(self.revision.apply(member))
             renew_all_attributes(catalogue, clipped)
         return {name for name, count in clipped.items() if count}
+
+    def file_orders(self, paths: Sequence[Path]) -> dict[str, Indices | None]:
+        """For each value of a field in the files, its index in the field. None if that is alike."""
+        orders: dict[str, Indices | None] = {}
+        with open_member(paths, self.reading, self.keys) as catalogue:
+            for field in self.layout:
+                plain: Any = np.arange(field.size)
+                order: Any = as_in_file(catalogue.variable(field.name), field, plain[None]).ravel()
+                orders[field.name] = None if np.array_equal(order, plain) else order
+        return orders
 
     def is_stored(self, state: Array, found: Array) -> bool:
         """Whether `found`, which has just been read, is `state` as the files round it."""
