@@ -6,13 +6,15 @@ import shutil
 import subprocess
 import sys
 import time
+from contextlib import contextmanager
 
 import numpy as np
 import pytest
 import xarray as xr
 
 from tests.cluster.test_survival import latest
-from tests.programs.cases import outcome, prepare
+from tests.programs.cases import command, outcome, prepare
+from tests.programs.test_coupled_examples import examples
 from tests.programs.test_processes import parallel
 from tests.support import ROOT, assert_one_message, contents, run, sets
 
@@ -26,13 +28,12 @@ def installed(*programs):
     return all(shutil.which(name, path=f"{os.environ['PATH']}:/usr/sbin") for name in programs)
 
 
-@pytest.fixture(scope="module")
-def cluster(tmp_path_factory):
+@contextmanager
+def private_cluster(home, nodes=1):
     if not installed("slurmctld", "slurmd", "sbatch", "munged"):
         pytest.skip("SLURM's daemons (slurmctld, slurmd, munged) are not installed")
-    home = tmp_path_factory.mktemp("slurm")
     started = subprocess.run(
-        [SCRIPTS / "local-slurm", "start", home], stderr=subprocess.PIPE, text=True
+        [SCRIPTS / "local-slurm", "start", home, str(nodes)], stderr=subprocess.PIPE, text=True
     )
     try:
         if started.returncode == 3:
@@ -41,6 +42,12 @@ def cluster(tmp_path_factory):
         yield home
     finally:
         subprocess.run([SCRIPTS / "local-slurm", "stop", home], check=True)
+
+
+@pytest.fixture(scope="module")
+def cluster(tmp_path_factory):
+    with private_cluster(tmp_path_factory.mktemp("slurm")) as home:
+        yield home
 
 
 class Slurm:
@@ -193,3 +200,61 @@ def test_parallel_members_are_warned_requeued_and_end_with_the_same_bits(slurm, 
     assert "Resuming after cycle" in slurm.log()
     run(tmp_path / "whole", *settings, preset=str(file))
     assert outcome(tmp_path / f"job-{job}") == outcome(tmp_path / "whole")
+
+
+#: Rank 1 ends long before rank 0, which SLURM_WAIT would then kill.
+MEMBER = """echo "$SLURM_STEP_NODELIST $SLURM_WAIT" >>"$0"
+[ "$SLURM_PROCID" != 0 ] || { sleep 2; exec "$@"; }"""
+
+
+def test_a_members_srun_stays_on_its_ranks_node_and_outlives_our_wait(tmp_path, tmp_path_factory):
+    """The nodes' names are not the host's."""
+    file, seen = prepare(tmp_path, members=2), tmp_path / "seen"
+    words = [
+        "srun",
+        "-n",
+        "2",
+        "-w",
+        "{host}",
+        "sh",
+        "-c",
+        MEMBER,
+        str(seen),
+        *json.loads(command()),
+    ]
+    settings = sets(f"model.command={json.dumps(words)}", "run.cycles=1", "model.retries=0")
+    with private_cluster(tmp_path_factory.mktemp("two"), nodes=2) as home:
+        slurm = Slurm(home, tmp_path)
+        slurm.env["SLURM_WAIT"] = "1"
+        options = ["--nodes=2", "--ntasks-per-node=1", "--cpus-per-task=2"]
+        job = slurm.submit("production.sbatch", file, *settings, options=options)
+        assert slurm.outcome(job) == ["COMPLETED"], slurm.log()
+    assert set(seen.read_text().splitlines()) == {"node1 ", "node2 "}
+
+
+def test_a_command_in_an_interactive_shell_runs_on_one_rank(slurm, tmp_path):
+    line = f"{sys.executable} -m hpcpf run smoke -o here; exit $?"
+    terminal, theirs = os.openpty()
+    command = ["srun", "-n", "2", "--pty", "sh", "-c", line]
+    streams = dict.fromkeys(("stdin", "stdout", "stderr"), theirs)
+    subprocess.run(command, env=slurm.env, cwd=tmp_path, timeout=100, **streams)
+    os.close(theirs)
+    said = os.read(terminal, 10**5)
+    os.close(terminal)
+    assert (tmp_path / "here/summary.json").exists(), said
+
+
+@pytest.mark.skipif(not installed("gfortran", "nc-config"), reason="there is no Fortran or NetCDF")
+def test_a_coupled_programs_ranks_start_by_srun(slurm, tmp_path):
+    file = examples(tmp_path / "models", members=4) / "plume.toml"
+    words = ["srun", "--mpi=pmi2", "-n", "2", "-w", "{host}", "{here}/plume", "couple"]
+    job = slurm.submit(
+        "production.sbatch", file, *sets(f"model.command={json.dumps(words)}"), options=SMALL
+    )
+    assert slurm.outcome(job) == ["COMPLETED"], slurm.log()
+    alone = 'model.command=["{here}/plume", "couple"]'
+    run(tmp_path / "whole", alone, preset=str(file))
+    assert (
+        outcome(tmp_path / f"job-{job}")["ensemble.nc"]
+        == outcome(tmp_path / "whole")["ensemble.nc"]
+    )

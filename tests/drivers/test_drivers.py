@@ -40,6 +40,7 @@ def test_the_benchmarks_baseline_solves_the_same_equations(monkeypatch):
         ("benchmark_release.py", "this tree"),
         ("benchmark_overhead.py", "NumPy loop"),
         ("benchmark_random_models.py", "| Numba loop "),
+        ("benchmark_coupled.py", "A cycle over the best"),
         ("benchmark_start.py", "hpcpf --help"),
         ("benchmark_local.py", "of the forecast"),
         ("benchmark_command.py", "| 3 of 256 values"),

@@ -10,6 +10,7 @@ from pathlib import Path
 
 import pytest
 
+from hpcpf.errors import MemberError
 from tests.cluster.test_survival import descendants, kill_all, latest, wait_until
 from tests.programs.cases import FORCING, command, outcome, prepare
 from tests.programs.test_runs import run
@@ -104,3 +105,45 @@ def test_kills_at_random_moments(tmp_path):
     run(file, "run", *settings, resume=True)
     run(file, "whole", *settings)
     assert outcome(tmp_path / "run") == outcome(tmp_path / "whole")
+
+
+def test_slurms_warning_reaches_no_members_launcher(tmp_path):
+    """SLURM sends it to all of a task's descendants."""
+    file = prepare(tmp_path, members=2)
+    words = ["mpirun", "-n", "1", "sh", "-c", 'touch "$0"; sleep 1; exec "$@"', "{here}/started"]
+    setting = f"model.command={json.dumps([*words, *json.loads(command())])}"
+    with start("run", file, "-o", tmp_path / "run", *sets(setting, "model.retries=0")) as job:
+        wait_until((tmp_path / "started").exists, job)
+        for pid in (job.pid, *descendants(job.pid)):
+            os.kill(pid, signal.SIGUSR1)
+        assert finish(job).returncode == 75
+    assert latest(tmp_path / "run") == 1
+
+
+def test_a_long_log_keeps_its_start_and_its_end(tmp_path):
+    file, script = prepare(tmp_path), "echo first; yes | head -c 40000000; echo last; exit 3"
+    with pytest.raises(MemberError, match="last"):
+        run(file, "run", f"model.command={json.dumps(['sh', '-c', script])}", "model.retries=0")
+    log = (tmp_path / "run/members/truth.log").read_text()
+    assert (log[:6], log[-5:], len(log) <= 2**24) == ("first\n", "last\n", True)
+
+
+def test_a_commands_members_go_to_free_ranks_with_the_same_bits(tmp_path):
+    """Member 1 waits until member 2 has begun, and both belong to the first rank."""
+    script = (
+        'touch "$0/began-{member}"; [ {member} = 1 ] && for _ in $(seq 300); do '
+        '[ -e "$0/began-2" ] && exec "$@"; sleep 0.1; done && exit 1; exec "$@"'
+    )
+    file, settings = prepare(tmp_path, members=6), ["filter.name=bootstrap", "model.retries=0"]
+    words = ["sh", "-c", script, "{here}", *json.loads(command())]
+    arguments = (
+        "run",
+        file,
+        "-o",
+        tmp_path / "two",
+        *sets(*settings, f"model.command={json.dumps(words)}"),
+    )
+    done = launch(*arguments, ranks=2)
+    assert done.returncode == 0, done.stderr
+    run(file, "one", *settings)
+    assert outcome(tmp_path / "two") == outcome(tmp_path / "one")
