@@ -210,7 +210,11 @@ def _read_prior(inputs: Inputs, prior: FirstMembers, comm: Communicator) -> None
     paths = [origin.files for origin in origins]
     sets = experiment.observations.each if experiment.observations.given else ()
     describe = partial(
-        MemberFiles, variables=experiment.variables, members=paths, expanded=settings.expand
+        MemberFiles,
+        variables=experiment.variables,
+        members=paths,
+        expanded=settings.expand,
+        auxiliary=prior.auxiliary,
     )
     _, members = suited(prior, describe, sets, comm, cycling=True)
     size = members.layout.state_size
@@ -224,10 +228,11 @@ def _read_prior(inputs: Inputs, prior: FirstMembers, comm: Communicator) -> None
     known = {*origins[0].names, *invocation.written}
     others = origins[0].folder and set(os.listdir(origins[0].folder)) - known
     holds_more = members.hold_more or bool(others)
-    if isinstance(command, Coupled):  # whose members have no files
-        holds_more = any(each.auxiliary for each in layout)
+    revision = members.revision
+    if isinstance(command, Coupled):  # whose files hold no more of its state
+        holds_more, revision = bool(prior.auxiliary), Revision([], list(revision.loose))
     dealt = [origins[k % len(origins)] for k in range(settings.size or len(origins))]
-    inputs.program = ProgramInputs(invocation, dealt, truth, ensemble, holds_more, members.revision)
+    inputs.program = ProgramInputs(invocation, dealt, truth, ensemble, holds_more, revision)
     inputs.earlier = comm.from_root(lambda: EarlierRun.of_folders(origins))
     inputs.members, inputs.warnings = members, warnings + _other_date(experiment, members.clock)
     inputs.warnings += _untold_length(experiment, invocation)

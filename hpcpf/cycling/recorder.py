@@ -258,8 +258,10 @@ class Recorder:
 
     def _shown(self, states: Array) -> Array:
         """A program's states have zeros on land, which are not the model's."""
-        active = self.experiment.layout.active if self.experiment.prior else None
-        return states if active is None else np.where(active, states, np.nan)
+        layout = self.experiment.layout
+        if not self.experiment.prior or layout.active is None:
+            return states
+        return np.where(np.concatenate([field.water for field in layout]), states, np.nan)
 
     def _at_points(self, ensemble: Ensemble) -> Array:
         return ensemble.gather(ensemble.evaluate(lambda states: states[:, self._watched]))

@@ -77,6 +77,9 @@ class FirstMembers(PriorSettings):
     truth: str = option(
         "", "for a twin with a program: the folder or file that the truth starts from"
     )
+    auxiliary: tuple[str, ...] = option(
+        (), "for a `coupled` model: further variables of its state, which are not analysed"
+    )
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -327,4 +327,10 @@ def _prior_of(tables: Tables, model: Choice) -> FirstMembers | None:
                 "ensemble.file."
             )
         return None
-    return build(FirstMembers, tables.get("prior", {}), "prior")
+    prior = build(FirstMembers, tables.get("prior", {}), "prior")
+    if prior.auxiliary and not isinstance(model.instance, Coupled):
+        raise InputError(
+            "prior.auxiliary is for a coupled program. A command's files keep all of their "
+            "variables anyway, so remove it."
+        )
+    return prior

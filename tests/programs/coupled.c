@@ -65,6 +65,7 @@ int main(int argc, char **argv) {
     if (is("never")) return 0;
     if (is("count")) u[7] = -999;
     hpcpf_field(is("misnamed") ? "v" : "u", is("copy") ? other : u, N - is("short") + 2 * is("halo"));
+    if (is("honest")) hpcpf_field("before", &before, 1);
     if (is("twice")) hpcpf_part("u", u, 3, 5);
     for (long steps; (steps = hpcpf_sync()); calls++) {
         int fault = next_fault();
@@ -82,7 +83,7 @@ int main(int argc, char **argv) {
         if (!calls) first = u[0];
         if (is("once")) forcing += 1e-3 * first;
         if (is("clock")) forcing += 1e-3 * (double)calls;
-        if (is("memory")) forcing += 1e-3 * before;
+        if (is("memory") || is("honest")) forcing += 1e-3 * before;
         if (is("rounding")) forcing += 1e-13 * (double)calls;
         if (is("random")) forcing += 1e-9 * (double)hpcpf_seed() + hpcpf_time();
         while (steps--) step(u, forcing);

@@ -125,6 +125,24 @@ def test_a_program_that_would_mix_its_members_up_is_refused(file, program, quirk
         run(file, "run", *FORCING, *coupled(program, quirk))
 
 
+@pytest.mark.parametrize("name", ["none", "letkf", "bootstrap"])
+def test_state_that_is_not_analysed_stays_with_its_member(file, program, name):
+    for k, path in enumerate(sorted(file.parent.glob("first/*/state.nc"))):
+        xr.load_dataset(path).assign(before=1000.0 * (k == 1)).to_netcdf(path)
+    settings = *coupled(program, "honest"), "prior.auxiliary=before", f"filter.name={name}"
+    run(file, "run", *settings, "run.cycles=2")
+    run(file, "run", *settings, resume=True)
+    run(file, "whole", *settings)
+    assert numbers(file.parent / "run") == numbers(file.parent / "whole")
+    last = xr.load_dataset(file.parent / "run/ensemble.nc")
+    assert (last.before.values == last.u.values[:, 0]).all() == (name != "letkf")
+    assert xr.load_dataset(file.parent / "run/members/member_002/state.nc").before == last.before[1]
+    if name == "none":
+        run(file, "plain", *coupled(program), "filter.name=none")
+        gaps = abs(xr.load_dataset(file.parent / "plain/ensemble.nc").u - last.u).max("x").values
+        assert gaps[1] > 10 * np.delete(gaps, 1).max()
+
+
 def test_rounding_may_be_allowed_for_and_a_seed_is_no_hidden_state(file, program):
     assert run(file, "a", *coupled(program, "rounding"), "model.tolerance=1e-9")["cycles"] == 3
     assert run(file, "b", *coupled(program, "random"))["cycles"] == 3

@@ -53,6 +53,7 @@ class MemberFiles:
         model: Layout | None = None,
         members: list[list[Path]] | None = None,
         expanded: bool = False,
+        auxiliary: Sequence[str] = (),
     ) -> None:
         self.settings, self.members = settings, members or member_paths(settings)
         self.keys = variables
@@ -75,7 +76,9 @@ class MemberFiles:
             self.description = (
                 None
                 if model
-                else Description(catalogue, settings.variables, variables, expanded=expanded)
+                else Description(
+                    catalogue, settings.variables, variables, auxiliary, expanded=expanded
+                )
             )
             if self.description:
                 self.layout, self._shared = self.description.layout, self.description.shared
@@ -144,8 +147,11 @@ class MemberFiles:
                 "a number at every point. Fill them in."
             )
         if (active := self.layout.active) is not None and ensemble.states.size:
+            cleared = self.layout.analysed if description else []
             for state in ensemble.states:
-                state[~active] = 0.0 if description else np.nan_to_num(state[~active])
+                state[~active] = np.nan_to_num(state[~active])
+                for field in (field for field in cleared if field.wet is not None):
+                    state[self.layout.slices[field.name]][~field.water] = 0.0
         if self.log_weights is not None:
             ensemble.reweight(self.log_weights)
         self.warnings = self._member_warnings(ensemble)
