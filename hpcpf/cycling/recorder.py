@@ -327,4 +327,6 @@ class Recorder:
 def _timeless(field: Field) -> Field:
     """Without dimensions of length 1, such as the time of a program's first restart file."""
     kept = (*field.axes, *field.points.dimensions)
+    if field.auxiliary:
+        kept = tuple(name for name, length in field.sizes.items() if length > 1)
     return replace(field, sizes={name: n for name, n in field.sizes.items() if name in kept})

@@ -90,21 +90,43 @@ class _Instances:
             if not self.dt > 0:
                 raise InputError(f"{self.name} has the time step {self.dt:g}. Set one in its file.")
             self._buffers = {name: _buffer(one, name) for name in self.names}
+            if not any(buffer.dtype.kind == "f" for buffer in self._buffers.values()):
+                raise InputError(
+                    "model.variables are all whole numbers, which cannot hold an analysis. Wrap "
+                    f"{self.name} in a model of your own, with `simulate`."
+                )
             self.layout = self._layout(one)
             self.first = np.empty(self.layout.state_size)
             self._get(one, self.first)
+            self._disturbed = self.first * (
+                1 + 0.01 * np.random.default_rng(0).random(len(self.first))
+            )
+            self._disturbed += 0.01 * (not self.first.any())
             self._require_no_hidden_state(one, self._take(0))
+            self._witness, self._witnessed = self._take(0), 0
+            weakref.finalize(self, _finalize, {0: [self._witness]})
 
     def step(self, state: Array, steps: int) -> None:
         """In place, from the time after so many steps."""
-        instance = self._take(steps)
+        instance, before = self._take(steps), state.copy()
         self._advance(instance, state)
+        if steps >= self._witnessed:
+            self._ask_witness(before, state, steps)
         if abs(instance.get_current_time() - self.start - (steps + 1) * self.dt) > 0.01 * self.dt:
             raise InputError(
                 f"{self.name} stands at time {instance.get_current_time():g} after {steps + 1} "
                 f"steps of {self.dt:g}. Give it steps of one length, and a later end, in its file."
             )
         self._idle[steps + 1].append(instance)
+
+    def _ask_witness(self, before: Array, after: Array, steps: int) -> None:
+        """One more instance, with another past, must step as a member does every second time."""
+        for _ in range(self._witnessed, steps):
+            self._witness.update()
+        self._witnessed, own = steps + 1, before if steps % 2 else self._disturbed.copy()
+        self._advance(self._witness, own)
+        if steps % 2:
+            self._require_same(own, after)
 
     def _take(self, steps: int) -> Any:
         done = max((k for k in self._idle if k <= steps), default=None)
@@ -140,9 +162,7 @@ class _Instances:
 
     def _require_no_hidden_state(self, one: Any, other: Any) -> None:
         """Two instances step different states, and then the same."""
-        states = np.tile(self.first, (2, 1))
-        states[1] *= 1 + 0.01 * np.random.default_rng(0).random(len(self.first))
-        states[1] += 0.01 * (not self.first.any())
+        states = np.array([self.first, self._disturbed])
         for _ in range(_TRIAL_STEPS):
             self._advance(one, states[0])
             self._advance(other, states[1])
@@ -155,7 +175,10 @@ class _Instances:
         self._advance(one, states[0])
         self._advance(other, states[1])
         _finalize({0: [one, other]})
-        for name, (a, b) in self.layout.fields(states).items():
+        self._require_same(*states)
+
+    def _require_same(self, one: Array, other: Array) -> None:
+        for name, (a, b) in self.layout.fields(np.array([one, other])).items():
             if not np.array_equal(a, b, equal_nan=True):
                 raise InputError(
                     f"{self.name} has hidden state or is random: two instances that were given the "

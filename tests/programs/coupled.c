@@ -66,6 +66,7 @@ int main(int argc, char **argv) {
     if (is("count")) u[7] = -999;
     hpcpf_field(is("misnamed") ? "v" : "u", is("copy") ? other : u, N - is("short") + 2 * is("halo"));
     if (is("honest")) hpcpf_field("before", &before, 1);
+    if (is("honest")) hpcpf_field("other", other, N);
     if (is("twice")) hpcpf_part("u", u, 3, 5);
     for (long steps; (steps = hpcpf_sync()); calls++) {
         int fault = next_fault();

@@ -116,6 +116,12 @@ class Freezing(Bucket):
         super().update()
 
 
+class FreezingLate(Bucket):
+    def update(self):
+        self.values["snow"] += 0.1 * self.values["water"] * (self.time > 20)
+        super().update()
+
+
 class Deaf(Bucket):
     def set_value(self, name, src):
         pass
@@ -139,6 +145,7 @@ def test_each_member_has_the_right_time_even_in_a_copy_and_from_a_later_start():
     ("settings", "words"),
     [
         (bucket("Freezing"), "hidden state.*'water'"),
+        (bucket("FreezingLate"), "hidden state.*'water'"),
         (bucket("Deaf"), "forgets what set_value"),
         (bucket("Bucket", ["watr"]), "'watr'.*water"),
         (bucket("Bucket", start=0), "run.start_time = 5"),

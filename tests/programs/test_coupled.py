@@ -128,13 +128,19 @@ def test_a_program_that_would_mix_its_members_up_is_refused(file, program, quirk
 @pytest.mark.parametrize("name", ["none", "letkf", "bootstrap"])
 def test_state_that_is_not_analysed_stays_with_its_member(file, program, name):
     for k, path in enumerate(sorted(file.parent.glob("first/*/state.nc"))):
-        xr.load_dataset(path).assign(before=1000.0 * (k == 1)).to_netcdf(path)
-    settings = *coupled(program, "honest"), "prior.auxiliary=before", f"filter.name={name}"
+        other = ("time", "a", "b"), np.arange(40.0).reshape(1, 5, 8)
+        xr.load_dataset(path).assign(before=1000.0 * (k == 1), other=other).to_netcdf(path)
+    settings = (
+        *coupled(program, "honest"),
+        'prior.auxiliary=["before", "other"]',
+        f"filter.name={name}",
+    )
     run(file, "run", *settings, "run.cycles=2")
     run(file, "run", *settings, resume=True)
     run(file, "whole", *settings)
     assert numbers(file.parent / "run") == numbers(file.parent / "whole")
     last = xr.load_dataset(file.parent / "run/ensemble.nc")
+    assert last.other.values[2].tolist() == other[1][0].tolist()
     assert (last.before.values == last.u.values[:, 0]).all() == (name != "letkf")
     assert xr.load_dataset(file.parent / "run/members/member_002/state.nc").before == last.before[1]
     if name == "none":
