@@ -10,7 +10,7 @@ import numpy as np
 
 from hpcpf.engine.stage import Analysis, Stage
 from hpcpf.ensemble.ensemble import Ensemble
-from hpcpf.ensemble.products import sum_in_order
+from hpcpf.ensemble.products import sum_over_particles
 from hpcpf.filters.traits import Trait
 from hpcpf.formats.directions import beside
 from hpcpf.geometry.layout import Field, Layout
@@ -73,7 +73,9 @@ def _unwrap(ensemble: Ensemble, layout: Layout, field: Field) -> _Unwrapped:
     values = ensemble.states[:, layout.slices[field.name]]
     prior, scale = values.copy(), 2 * np.pi / field.period
     terms = (np.nan_to_num([np.sin(scale * row), np.cos(scale * row)]) for row in prior)
-    sums = sum_in_order(ensemble.comm, terms, ensemble.size, 2 * field.size).reshape(2, -1)
+    sums = sum_over_particles(ensemble.comm, ensemble.partition, terms, 2 * field.size).reshape(
+        2, -1
+    )
     signed = ensemble.comm.anyone(bool(((prior < 0) & field.water).any()))
     start = -field.period / 2 if signed else 0.0
     centre = start + (np.arctan2(*sums) / scale - start) % field.period

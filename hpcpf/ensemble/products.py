@@ -39,6 +39,14 @@ def sum_in_order(
     return comm.allgather(_added(in_order, parts.shape[1]), entries.counts)
 
 
+def sum_over_particles(
+    comm: Communicator, particles: Partition, terms: Iterable[Array], size: int
+) -> Array:
+    """`sum_in_order` for a vector of each of this rank's particles."""
+    owners = particles.owners(np.arange(particles.count))
+    return sum_in_order(comm, terms, particles.count, size, owners)
+
+
 def _added(terms: Iterable[Array], size: int) -> Array:
     total = np.zeros(size)
     for term in terms:

@@ -12,7 +12,7 @@ from typing import Any, TypeVar, cast
 import numpy as np
 
 from hpcpf.ensemble.ensemble import Ensemble
-from hpcpf.ensemble.products import mean_state, sum_in_order
+from hpcpf.ensemble.products import mean_state, sum_over_particles
 from hpcpf.ensemble.transposition import Domain, Transposition
 from hpcpf.filters.columns import anomalies
 from hpcpf.filters.cycle import Cycle
@@ -44,7 +44,7 @@ def background_state(states: Array, domain: Domain) -> Array:
     if len(others):
         first = comm.broadcast(states[0, others] if comm.is_root else np.empty(len(others)))
         count = domain.particles.count
-        total = sum_in_order(comm, states[:, others] - first, count, len(others))
+        total = sum_over_particles(comm, domain.particles, states[:, others] - first, len(others))
         mean[others] = first + total / count
     return mean
 

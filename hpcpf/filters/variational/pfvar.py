@@ -16,7 +16,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from hpcpf.ensemble.ensemble import Ensemble
-from hpcpf.ensemble.products import mean_state, sum_in_order
+from hpcpf.ensemble.products import mean_state, sum_over_particles
 from hpcpf.filters.cycle import Cycle
 from hpcpf.filters.local.lapf import LAPF
 from hpcpf.filters.needs import Need
@@ -92,7 +92,7 @@ class PfVar(LAPF):
         elements = taper.elements
         spread = (ensemble.states - mean) * (self.inflation / math.sqrt(count - 1))
         spread[:, cycle.domain.others] = 0.0
-        variances = sum_in_order(comm, spread**2, count, layout.state_size)
+        variances = sum_over_particles(comm, ensemble.partition, spread**2, layout.state_size)
         static = self.static_std**2 or _layer_means(layout, variances)
         spread = spread.take(elements, axis=1)
 
@@ -100,7 +100,7 @@ class PfVar(LAPF):
             vector, flow = row[0, elements], np.zeros(layout.state_size)
             batches = (spread[k : k + _BATCH] for k in range(0, len(spread), _BATCH))
             terms = (term for x in batches for term in x * taper.times((x * vector).T).T)
-            flow[elements] = sum_in_order(comm, terms, count, len(elements))
+            flow[elements] = sum_over_particles(comm, ensemble.partition, terms, len(elements))
             fixed = static * correlate(row[0])
             return np.asarray((1 - self.static_share) * flow + self.static_share * fixed)[None]
 
