@@ -66,6 +66,7 @@ FEATURES = {
     "parameter": PARAMETER,
     "lag": {"filter.lag": 2},
     "bounds": {"variables.a.minimum": 3.5},
+    "bounds+inside": {"variables.a.minimum": 2.7, "ensemble.initial_spread": 0.02},
     "log": LOG,
     "quantile": QUANTILE,
     "given": {"observations.file": "obs.csv"},
