@@ -39,7 +39,7 @@ def check(name: str, overrides: Sequence[str], ranks: int, run: bool = False) ->
         return
     text = loading.read_text(name)
     tables = loading.combine(text, name, overrides)
-    if run and str(tables.get("model", {}).get("name")).strip().lower() != "coupled":
+    if run and loading.model_name(tables) != "coupled":
         raise InputError('--run is for model.name = "coupled". Leave it out.')
     if "prior" not in tables or "model" in tables:
         inputs = _check_experiment(text, name, overrides, ranks)

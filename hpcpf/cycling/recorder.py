@@ -261,7 +261,7 @@ class Recorder:
         layout = self.experiment.layout
         if not self.experiment.prior or layout.active is None:
             return states
-        return np.where(np.concatenate([field.water for field in layout]), states, np.nan)
+        return np.where(layout.water, states, np.nan)
 
     def _at_points(self, ensemble: Ensemble) -> Array:
         return ensemble.gather(ensemble.evaluate(lambda states: states[:, self._watched]))

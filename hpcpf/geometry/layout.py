@@ -228,6 +228,11 @@ class Layout:
         return self.analysed[0].points.grid.place_names
 
     @property
+    def water(self) -> Mask:
+        """Which elements are not land. Unlike `active`, that includes the auxiliary ones."""
+        return np.concatenate([field.water for field in self])
+
+    @property
     def has_one_place(self) -> bool:
         return all(points.size == 1 for points in self.point_sets)
 

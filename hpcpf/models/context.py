@@ -98,9 +98,12 @@ class Context:
 
     __slots__ = ("_contexts", "_key", "_members", "_observes", "dt", "parameters", "time")
 
-    def __init__(self, contexts: "Contexts", members: Members, step: int, key: str) -> None:
-        self._contexts, self._members, self._key = contexts, members, key
-        self._observes = ":observations:" in key
+    def __init__(
+        self, contexts: "Contexts", members: Members, step: int, seed: int, purpose: str
+    ) -> None:
+        self._contexts, self._members = contexts, members
+        self._key = f"{seed}:{purpose}:{members.numbers.start}:{step}"
+        self._observes = purpose == "observations"
         self.time, self.dt = contexts.start + step * contexts.dt, contexts.dt
         self.parameters = _Options(contexts.options)
         if contexts.estimated and members.parameters is not None:
@@ -172,4 +175,4 @@ class Contexts:
         for first in range(0, count, self.block):
             rows = slice(first, first + self.block)
             own = members if count <= self.block else members.rows(rows)
-            yield rows, Context(self, own, step, f"{seed}:{purpose}:{own.numbers.start}:{step}")
+            yield rows, Context(self, own, step, seed, purpose)

@@ -127,10 +127,7 @@ class CoupledProgram(Runner):
         remove_tree(folder)
         origin.copy_to(folder)
         values = self.invocation.values(task, origin.names[0])
-        for template in self.invocation.templates:
-            template.write(folder, values)
-        if task.forcing:
-            task.forcing.write(folder)
+        self.invocation.write_inputs(folder, task, values)
         orders = self.restart.file_orders(origin.files)
         memory = SharedMemory(self.restart.layout, orders, list(task.parameters))
         channel = self._running.channel = Channel(memory, self.keeper, self.timers.comm.attend)

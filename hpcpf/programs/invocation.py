@@ -78,6 +78,13 @@ class Invocation:
             **task.parameters,
         }
 
+    def write_inputs(self, folder: Path, task: Task, values: Values) -> None:
+        """The files that are `written`."""
+        for template in self.templates:
+            template.write(folder, values)
+        if task.forcing:
+            task.forcing.write(folder)
+
     def words(self, values: Values) -> list[str]:
         return [fill(word, values) for word in slurm.on_one_node(self.command.command)]
 

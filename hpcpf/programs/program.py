@@ -47,10 +47,7 @@ class Program(Runner):
         paths = self.deliver(slot, task.ancestor, task.steps.start - 1, state)
         folder, log = self.place(slot)
         values = self.invocation.values(task, str(paths[0].relative_to(folder)))
-        for template in self.invocation.templates:
-            template.write(folder, values)
-        if task.forcing:
-            task.forcing.write(folder)
+        self.invocation.write_inputs(folder, task, values)
         # Dated back, so that even a coarse clock shows whether the program has written them.
         written = (int(time.time()) // 2 * 2 - 4) * 10**9
         for path in paths:

@@ -198,7 +198,7 @@ def _anchor_paths(tables: Tables, folder: Path, in_folders: bool) -> None:
         keys.append(("prior", "model"))
     if _is_command(tables):
         keys += _OF_COMMANDS
-    elif _model_name(tables) == "bmi":
+    elif model_name(tables) == "bmi":
         keys += [("model", "config"), _COMPONENT]
     for section, key in keys:
         if in_folders and (section, key) == ("prior", "files"):
@@ -211,10 +211,10 @@ def _anchor_paths(tables: Tables, folder: Path, in_folders: bool) -> None:
 
 
 def _is_command(tables: Tables) -> bool:
-    return _model_name(tables) in ("command", "coupled")
+    return model_name(tables) in ("command", "coupled")
 
 
-def _model_name(tables: Tables) -> str:
+def model_name(tables: Tables) -> str:
     model = tables.get("model")
     return str(model.get("name")).strip().lower() if isinstance(model, dict) else ""
 

@@ -147,11 +147,11 @@ class MemberFiles:
                 "a number at every point. Fill them in."
             )
         if (active := self.layout.active) is not None and ensemble.states.size:
-            cleared = self.layout.analysed if description else []
+            land = ~self.layout.water if description else np.zeros_like(active)
+            kept = np.flatnonzero(~active & ~land)
             for state in ensemble.states:
-                state[~active] = np.nan_to_num(state[~active])
-                for field in (field for field in cleared if field.wet is not None):
-                    state[self.layout.slices[field.name]][~field.water] = 0.0
+                state[land] = 0.0
+                state[kept] = np.nan_to_num(state[kept])
         if self.log_weights is not None:
             ensemble.reweight(self.log_weights)
         self.warnings = self._member_warnings(ensemble)
