@@ -28,7 +28,7 @@ from hpcpf.formats.dates import Date
 from hpcpf.formats.zones import UnclearZoneError
 from hpcpf.kernels.arrays import Array
 
-__all__ = ["CALENDARS", "DAY", "UNIX", "Clock", "Date", "has_origin", "seconds_in"]
+__all__ = ["CALENDARS", "DAY", "UNIX", "Clock", "Date", "duration", "has_origin", "seconds_in"]
 
 _SECONDS = {
     r"ns|nanosec(ond)?s?": 1e-9,
@@ -267,6 +267,17 @@ def has_origin(units: str) -> bool:
 def seconds_in(unit: str) -> float:
     """The length of a unit of time, or 0 if it is none."""
     return next((n for form, n in _SECONDS.items() if re.fullmatch(form, unit.lower())), 0.0)
+
+
+def duration(text: str, key: str) -> float:
+    """The seconds in a text such as "1 day" or "-90 min", which `key` has."""
+    found = re.fullmatch(r"([-+]? ?\d{1,12}\.?\d*) *([a-z]+)", text.strip().lower())
+    if not found or not (unit := seconds_in(found[2])):
+        raise InputError(
+            f'{key} must be a number, or a length of time such as "1 day" or "-6 hours", not '
+            f'"{text[:40]}".'
+        )
+    return float(found[1].replace(" ", "")) * unit
 
 
 def _named(units: str) -> str:

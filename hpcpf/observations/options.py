@@ -99,6 +99,9 @@ class SetOptions:
         'says what a column or variable of the file gives, as in `{ Z = "altitude" }`; "" marks '
         "one that has no bearing",
     )
+    headings: tuple[str, ...] = option(
+        (), 'the names of all columns, in order, for a table that has no header; "" skips one'
+    )
     standard_names: dict[str, str] = option(
         {}, "CF's names for the observed quantities, where the file has none or wrong ones"
     )
@@ -126,6 +129,11 @@ class SetOptions:
         "auto",
         "the order of day, month and year in a table's dates such as 03/08/20",
         choices=("auto", "dmy", "mdy", "ymd"),
+    )
+    time_offset: float | str = option(
+        0.0,
+        'added to each observation\'s time: model time, or a length such as `"1 day"` for values '
+        "that are the result of the day that their date begins",
     )
     window: float = option(
         0.0,

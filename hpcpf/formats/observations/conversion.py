@@ -73,13 +73,21 @@ def _drop_codes(table: Table) -> None:
     values = table.columns["value"]
     suspect, codes = looks_like_a_code(values), np.zeros(len(table), bool)
     for kind in np.unique(table.kinds[suspect]):
-        codes[table.kinds == kind] = codes_among(values[table.kinds == kind])
+        rows = table.kinds == kind
+        codes[rows] = codes_among(values[rows]) | _only_negatives(values[rows], suspect[rows])
     if table.predicted is not None:
         table.predicted[codes_among(table.predicted)] = np.nan
     if (told := codes & (table.status == Status.USED)).any():
         first = int(told.argmax())
         table.warn(code_warning(table.where(first), values[first], int(told.sum())))
     values[codes] = np.nan
+
+
+def _only_negatives(values: Array, suspect: Mask) -> Mask:
+    """A code that recurs among amounts, as -99 does among masses of snow up to 400."""
+    negative = values < 0
+    is_one_code = negative.sum() > 1 and suspect[negative].all() and not np.ptp(values[negative])
+    return negative if is_one_code and (values >= 0).any() else np.zeros(len(values), bool)
 
 
 def _variables(table: Table, request: Request) -> list[str]:
@@ -186,11 +194,14 @@ def _told(source: str, target: str, convert: units.Conversion) -> str:
 
 
 def _convert_times(table: Table, request: Request) -> None:
-    """Convert dates to the request's clock. Without both clocks, the times stay as they are."""
+    """Convert dates to the request's clock, if there are both, and add the offset."""
     if "time" in table.columns and table.clock and request.clock:
         if table.clock != request.clock:
             table.columns["time"] = request.clock.convert(table.columns["time"], table.clock)
         table.clock = request.clock
+    if "time" in table.columns and (offset := request.time_offset(table.clock)):
+        table.columns["time"] = table.columns["time"] + offset
+        table.account.understood("", "time_offset", f"{request.options.time_offset} is added")
 
 
 def _convert_values(table: Table, request: Request, variables: list[str]) -> None:

@@ -8,7 +8,7 @@ from functools import cached_property
 from typing import NoReturn
 
 from hpcpf.errors import InputError
-from hpcpf.formats.clock import DAY, UNIX, Clock
+from hpcpf.formats.clock import DAY, UNIX, Clock, duration
 from hpcpf.formats.observations.headings import (
     ERRORS,
     FLAGS,
@@ -158,6 +158,26 @@ class Request:
         if self.places_in_time:
             return self.state_clock
         return self.state_clock or replace(UNIX, seconds=DAY, calendar="")
+
+    def time_offset(self, clock: Clock | None) -> float:
+        """observations.time_offset, in the units of times that are on this clock or on none."""
+        offset = self.options.time_offset
+        if isinstance(offset, str):
+            seconds = duration(offset, "observations.time_offset")
+            if clock and clock.is_uniform:
+                return seconds / clock.seconds
+            if self.needs_times:
+                raise InputError(
+                    f'observations.time_offset is "{offset}", and the model\'s time has no unit of '
+                    "fixed length. Give a number of its units, or set observations.time_units."
+                )
+            return 0.0
+        if offset and clock and not self.places_in_time and self.needs_times:
+            raise InputError(
+                'observations.time_offset needs a unit here, as in "12 hours", since a single '
+                "analysis has no model time."
+            )
+        return offset
 
     def refuse_dates(self) -> NoReturn:
         raise InputError(

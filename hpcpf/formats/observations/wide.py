@@ -65,6 +65,8 @@ def _doubt_misspelt(sheet: Sheet, found: dict[str, int], columns: list[ValueColu
     observed = {request.variable(column.name) for column in columns}
     lacking = {name.lower(): name for name in request.variables if name not in observed}
     for k in (k for k in sheet.free() if k not in taken and sheet.holds_numbers(k)):
+        if request.variable(request.split(sheet.headings[k])[0]) == "":
+            continue
         for name in get_close_matches(simplified(sheet.headings[k]), lacking, 1):
             if not (looks_like_errors(sheet.headings[k]) or sheet.stated(k)):
                 cure = "If it is, map it in observations.types, and else to nothing there"
