@@ -13,7 +13,8 @@ MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", 
 #: The number of 1 January 1970.
 UNIX_DAY = 2440588
 _DAYS = (
-    r"(?P<d>\d\d?)[- /]?(?P<m>[a-z]{3})[a-z]*[- /]?(?P<y>\d{4})",
+    r"(?P<d>\d\d?)\.?[- /]?(?P<m>[a-z]{3})[a-z]*[.,]?[- /]?(?P<y>\d{4})",
+    r"(?P<d>)(?P<m>[a-z]{3})[a-z]*\.?[- ](?P<y>\d{4})",
     r"(?P<m>[a-z]{3})[a-z]*\.? (?P<d>\d\d?),? (?P<y>\d{4})",
     r"(?P<y>\d{4})[- /](?P<m>[a-z]{3})[a-z]*[- /](?P<d>\d\d?)",
     r"(?P<y>\d{4}) +(?P<m>\d\d?) +(?P<d>\d\d?)",

@@ -19,6 +19,7 @@ from hpcpf.observations.operators import Operator
 from hpcpf.options import Auto, filled, option
 
 MOST_SETS = 1000
+DATE_ORDERS = ("auto", "dmy", "mdy", "ymd", "excel")
 
 
 @dataclass(frozen=True)
@@ -109,6 +110,7 @@ class SetOptions:
         {}, "coordinates or a level that the file lacks, as in `{ lat = 44.6, lon = -124.3 }`"
     )
     group: str = option("", "the group that holds the observations, in a NetCDF-4 file")
+    sheet: str = option("", "the sheet that holds the observations, in an .xlsx workbook")
     units: str | dict = option(
         "", "the values' units, or a table of them by variable, if the file has none or wrong ones"
     )
@@ -127,8 +129,9 @@ class SetOptions:
     )
     date_order: str = option(
         "auto",
-        "the order of day, month and year in a table's dates such as 03/08/20",
-        choices=("auto", "dmy", "mdy", "ymd"),
+        "the order of day, month and year in a table's dates such as 03/08/20, or `excel` for "
+        "a spreadsheet's serial numbers",
+        choices=DATE_ORDERS,
     )
     time_offset: float | str = option(
         0.0,

@@ -23,6 +23,7 @@ from hpcpf.formats.observations.rows import (
 from hpcpf.formats.observations.sheet import Numbering, Sheet, Texts
 from hpcpf.formats.observations.table import Source, Table, require_few
 from hpcpf.formats.text import short_lines
+from hpcpf.formats.workbook import SheetText
 from hpcpf.storage.tables import unescaped
 
 _DELIMITERS = (",", ";", "\t", "|", " ")
@@ -41,13 +42,17 @@ def read_sheet(
     """With the columns that `choose` has asked for, and what that has returned."""
     rest = short_lines(file)
     start = list(itertools.islice(rest, PREAMBLE))
-    found = find_header(start, request, _DELIMITERS)
+    is_sheet = isinstance(file, SheetText)
+    found = find_header(start, request, (",",) if is_sheet else _DELIMITERS)
     line, delimiter, header = found.line, found.delimiter, found.cells
     notes, lines = start[: line - found.is_written], itertools.chain(start[line:], rest)
     if delimiter == " ":
         rows = aligned(lines, line, start[line - 1] if found.is_written else "", len(header), notes)
     else:
         rows = split(lines, delimiter, line)
+    if is_sheet:  # its rows end early, or go on to notes beside the table
+        blanks = [""] * len(header)
+        rows = ((number, (row + blanks)[: len(header)]) for number, row in rows)
     labels, rows = split_units(rows, header, request, is_toa5="TOA5" in "".join(notes[:1])[:6])
     ours = header[-1] == "format_version"
     headings = list(map(unescaped, header)) if ours else list(header)

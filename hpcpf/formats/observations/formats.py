@@ -30,6 +30,7 @@ from hpcpf.formats.observations.table import Table, require_few
 from hpcpf.formats.observations.unread import refuse_folder, refuse_others, require_text
 from hpcpf.formats.paths import expand, is_pattern
 from hpcpf.formats.text import LENIENT, encoding_of
+from hpcpf.formats.workbook import is_workbook, sheet_text
 from hpcpf.observations.options import SetOptions
 from hpcpf.parallel.communicator import Communicator
 from hpcpf.parallel.holding import of_all_ranks
@@ -188,6 +189,10 @@ def _read(path: Path, request: Request) -> list[Table]:
                     else read_points
                 )
                 return read(dataset, origin, request)
+        if is_workbook(start):
+            options = request.options
+            sheet = sheet_text(path, options.sheet, options.decimal, "observations.sheet")
+            return read_delimited(sheet, origin, request)
         refuse_others(path, start)
         if path.stat().st_size > LARGEST_TEXT:
             raise InputError("it is over the limit of 4 GiB for text. Split it, or use NetCDF.")

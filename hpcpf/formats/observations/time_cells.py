@@ -2,7 +2,6 @@
 
 import re
 from dataclasses import dataclass
-from typing import TypeVar
 
 import numpy as np
 
@@ -10,6 +9,14 @@ from hpcpf.errors import InputError
 from hpcpf.formats.calendars import GREGORIAN, day_number, day_of_number
 from hpcpf.formats.clock import DAY, UNIX, Clock, seconds_in
 from hpcpf.formats.dates import MONTHS, UNIX_DAY, Date, time_of_day
+from hpcpf.formats.observations.date_orders import (
+    Number,
+    check_century,
+    has_short_years,
+    in_its_century,
+    order_of,
+    year_first,
+)
 from hpcpf.formats.observations.headings import TIME_PARTS, simplified
 from hpcpf.formats.observations.sheet import Sheet, is_blank, is_number, number_in
 from hpcpf.formats.observations.table import Table
@@ -23,10 +30,7 @@ from hpcpf.formats.observations.time_columns import (
 from hpcpf.formats.observations.time_zones import Zones
 from hpcpf.kernels.arrays import Array
 
-Number = TypeVar("Number", int, Array)
-
 _A_DATE = "a date of the calendar, such as 2020-01-31 18:00"
-_IN_ANY_ORDER = re.compile(r"(\d\d?)([-/.:])(\d\d?)\2(\d{4}|\d\d)(?!\d)(.*)")
 _RANGES = {
     "year": (0, 9999),
     "month": (1, 12),
@@ -37,8 +41,6 @@ _RANGES = {
     "second": (0, 61),
 }
 _LENGTHS = {"hour": 3600, "minute": 60, "second": 1}
-#: A year of two digits is in the 20th century from this one on.
-_PIVOT = 50
 _HALVES = {"am": 0, "a": 0, "pm": 12, "p": 12}
 
 
@@ -119,7 +121,7 @@ class Times:
         if self._as_they_are:
             self._doubt_others(sheet.numbers[parts["date"]] % DAY)
             return sheet.numbers[parts["date"]], UNIX
-        local = self._written(parts["date"]) if "date" in parts else self._in_parts(clock)
+        local = self._written(parts["date"], clock) if "date" in parts else self._in_parts(clock)
         local.seconds = self._with_time_of_day(local.seconds)
         days = self._day_numbers(local.days, clock.calendar)
         real = (
@@ -138,8 +140,9 @@ class Times:
             raise InputError(
                 f"{self.sheet.where(0)}: with observations.time_units, times must be dates such as "
                 "2020-01-31 18:00. Write them as dates, or say in the heading what the numbers "
-                "count, as in 'time (days since 2020-01-01)'. If they are model times, remove "
-                "observations.time_units."
+                "count, as in 'time (days since 2020-01-01)'. If they are a spreadsheet's "
+                'serial dates, set observations.date_order = "excel". If they are model times, '
+                "remove observations.time_units."
             )
         return times
 
@@ -160,47 +163,29 @@ class Times:
         self.parts = {COUNT: k}
         return times, clock
 
-    def _written(self, k: int) -> _Local:
-        order = self._order(k)
+    def _written(self, k: int, clock: Clock) -> _Local:
+        order = order_of(self.sheet, k)
 
         def read(text: str) -> tuple[float, float, float]:
-            if order and (found := _IN_ANY_ORDER.fullmatch(text)):
-                given = dict(zip(order, (found[1], found[3], found[4]), strict=True))
-                year = int(given["y"])
-                year = _in_its_century(year) if len(given["y"]) < 4 else year
-                text = f"{year:04d}-{given['m']}-{given['d']}{found[5]}"
-            date, zone = Date.written(text)
+            date, zone = Date.written(year_first(text, order))
             return _packed(date.year, date.month, date.day), date.seconds, self.zones.number(zone)
 
-        days, seconds, zones = self.sheet.each(k, read, _A_DATE, 3).T
+        kind = _A_DATE
+        if order and self.request.options.date_order == order:
+            kind = f'a date that suits observations.date_order = "{order}"'
+        days, seconds, zones = self.sheet.each(k, read, kind, 3).T
+        if has_short_years(self.sheet, k):
+            check_century(self.sheet, k, days // 10000, clock.origin.year)
         self.zones.add(zones)
         return _Local(days, seconds)
-
-    def _order(self, k: int) -> str:
-        """Of dates such as 03/08/2020: what the key, the heading or a day above 12 says."""
-        sheet, texts = self.sheet, self.sheet.texts[k].distinct
-        first = next((text.strip() for text in texts if not is_blank(text)), "")
-        if not (found := _IN_ANY_ORDER.fullmatch(first)):
-            return ""
-        if (order := self.request.options.date_order) != "auto":
-            return order
-        label = f"{sheet.headings[k]} {sheet.labels[k]}".lower()
-        form = re.search(r"\b([dmy])\1*\W([dmy])\2*\W([dmy])\3*\b", label)
-        if form and len(set(form.groups())) == 3:
-            return "".join(form.groups())
-        if len(found[4]) == 4:
-            dates = [date for text in texts if (date := _IN_ANY_ORDER.fullmatch(text.strip()))]
-            day_first, month_first = (any(int(date[n]) > 12 for date in dates) for n in (1, 3))
-            if day_first != month_first or found[2] == ".":
-                return "mdy" if month_first else "dmy"
-        cure = 'That can be read in several ways. Set observations.date_order to "dmy" or "mdy".'
-        sheet.refuse(k, sheet.texts[k].which == [text.strip() for text in texts].index(first), cure)
 
     def _in_parts(self, clock: Clock) -> _Local:
         years = self._part("year")
         is_short = simplified(self.sheet.headings[self.parts["year"]]) == "yy"
         if is_short or clock.origin.year >= 1000:
-            years = np.where(years < 100, _in_its_century(years), years)
+            short = years < 100
+            years = np.where(short, in_its_century(years), years)
+            check_century(self.sheet, self.parts["year"], years[short], clock.origin.year)
         if {"month", "day"} <= set(self.parts):
             self.parts.pop("day_of_year", None)
             days, share = np.divmod(self._part("day"), 1)
@@ -348,7 +333,3 @@ def _exists(year: int, month_and_day: int, calendar: str) -> bool:
 
 def _packed(year: Number, month: Number, day: Number) -> Number:
     return 10000 * year + 100 * month + day
-
-
-def _in_its_century(year: Number) -> Number:
-    return (year - _PIVOT) % 100 + _PIVOT + 1900

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 
 from hpcpf.errors import InputError
 from hpcpf.formats.clock import UNIX, Date, has_origin
+from hpcpf.formats.observations.date_orders import EXCEL
 from hpcpf.formats.observations.headings import TIME_PARTS, UNIX_TIMES, simplified, words_of
 from hpcpf.formats.observations.sheet import Sheet, number_in
 from hpcpf.formats.observations.time_zones import zone_of_heading
@@ -14,7 +15,7 @@ from hpcpf.formats.zones import ZONE_WORDS, UnclearZoneError, Zone
 NUMBER, COUNT = "number", "count"
 WITHIN_DAY = ("time_of_day", "hour", "minute", "second")
 _NAMES = {
-    "time": r"|time|model_time|date|date_?time|time_?stamp|valid|(mess_)?datum|zeit(stempel)?"
+    "time": r"|time|model_time|dates?|date_?time|time_?stamp|valid|(mess_)?datum|zeit(stempel)?"
     r"|fecha|(yy)?yy_?mm_?dd(_?hh(_?mm(_?ss)?)?)?|ymd|unix(_?time)?|epoch(_time)?",
     "year": r"year|yyyy|yr|yy|jahr",
     "month": r"month|mon|mo|monat",
@@ -48,8 +49,9 @@ _LAG = re.compile(
     r"elapsed|dtime|(^|_)(lead|lag)(_|$)|time_(offset|diff|delta|since)|(offset|delta)_t"
 )
 _DATE = re.compile(
-    r"\d{4}[-/_. ]\d\d?[-/_. ]\d|\d\d?[- /]?[a-z]{3}|\d{8}(t| \d\d:)|\d{4}[- /][a-z]{3}"
-    r"|[a-z]{3,9}\.? \d\d?,? \d{4}|\d\d?([-/.])\d\d?\2\d\d|\d\d?:\d\d?:\d{4}",
+    r"\d{4}[-/_. ]\d\d?[-/_. ]\d|\d\d?\.?[- /]?[a-z]{3}|\d{8}(t| \d\d:)|\d{4}[- /][a-z]{3}"
+    r"|[a-z]{3,9}\.? \d\d?,? \d{4}|\d\d?([-/.])\d\d?\2\d\d|\d\d?:\d\d?:\d{4}"
+    r"|\d{4}[-/]\d\d$|[a-z]{3,9}\.?[- ]\d{4}$",
     re.IGNORECASE,
 )
 _PACKED = re.compile(r"[12]\d{3}(0[1-9]|1[0-2])[0-3]\d( ?(\d\d){1,3})?")
@@ -158,6 +160,8 @@ def _by_content(sheet: Sheet, k: int, part: str) -> str:
         is_utm = simplified(sheet.headings[k]) == "zone" and first.lower() not in ZONE_WORDS
         return "" if is_utm and "/" not in first and not sheet.stated(k) else part
     if k in sheet.instants:
+        return "date"
+    if request.options.date_order == EXCEL and part in ("time", "date") and _size(first) > 60:
         return "date"
     if counting_units(sheet, k, part) and not _DATE.match(first):
         return COUNT
