@@ -6,6 +6,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from hpcpf.cycling.dating import dating_of
 from hpcpf.cycling.feed import Feed, FileFeed
 from hpcpf.cycling.twin import Twin
 from hpcpf.engine.stage import Screened
@@ -65,7 +66,8 @@ class FileLedger(Ledger):
     def __init__(self, feed: FileFeed, folder: RunFolder) -> None:
         self.experiment, self.timetable, self.comm = feed.experiment, feed.timetable, feed.comm
         self.given, self.path = feed.timetable.given, folder.feedback
-        self.feedback = Feedback(self.given, feed.experiment.observations)
+        experiment, dating = feed.experiment, dating_of(feed.experiment, feed.timetable)
+        self.feedback = Feedback(self.given, experiment.observations, experiment.layout, dating)
 
     def note(self, cycle: int, values: Array, screened: Screened) -> None:
         self.feedback.note(self.timetable.part(cycle), screened.status, screened.moments)

@@ -48,7 +48,9 @@ class SavedFields:
             mean = dataset[f"{self.variable}_mean"]
             self.dimensions, self.shape = mean.dimensions[1:], mean.shape[1:]
             named = [*mean.dimensions, *getattr(mean, "coordinates", "").split()]
-            along = {dataset[name].dimensions: dataset[name] for name in named}
+            along = {
+                dataset[n].dimensions: dataset[n] for n in named if dataset[n].dtype is not str
+            }
             axes = [_axis(dataset, d, along.get((d,))) for d in self.dimensions]
             plain = ["0"] * (len(self.shape) - 2) + ["up", "across"][max(0, 2 - len(self.shape)) :]
             self._roles = getattr(mean, "map", "").split() or plain

@@ -13,6 +13,7 @@ from hpcpf.geometry.layout import Field, Layout
 from hpcpf.geometry.levels import HEIGHT, PRESSURE
 from hpcpf.kernels.arrays import Array, Indices
 from hpcpf.storage.background import Writer
+from hpcpf.storage.dates import Dating, add_dates, name_as_coordinate
 from hpcpf.storage.files import new_netcdf
 from hpcpf.storage.folder import RunFolder
 
@@ -52,8 +53,9 @@ class Output:
         dimensionless: bool,
         points: Indices,
         writer: Writer,
+        dating: Dating | None = None,
     ) -> None:
-        self.points, self.writer = points, writer
+        self.points, self.writer, self.dating = points, writer, dating
         self._particles: list[Particles] = []
         self.folder, self.layout, self.dimensionless = folder, layout, dimensionless
         self._path = folder.fields
@@ -62,7 +64,9 @@ class Output:
 
     def for_smoothed_fields(self) -> "Output":
         """They are known some cycles later than the others, and so have files of their own."""
-        other = Output(self.folder, self.layout, self.dimensionless, self.points, self.writer)
+        other = Output(
+            self.folder, self.layout, self.dimensionless, self.points, self.writer, self.dating
+        )
         other._path = self.folder.smoothed_fields
         return other
 
@@ -219,6 +223,20 @@ class Output:
             if self.dimensionless:
                 for variable in dataset.variables.values():
                     variable.units = "1"
+            add_dates(dataset, self.dating)
+            add_place_names(dataset, self.layout)
+
+
+def add_place_names(dataset: "Dataset", layout: Layout) -> None:
+    """Those of the model's stations, as a coordinate such as `gauge_name`. Call it last."""
+    if not layout.place_names:
+        return
+    along, name = layout.names[0], f"{layout.names[0]}_name"
+    if along in dataset.dimensions and name not in dataset.variables:
+        names = dataset.createVariable(name, str, (along,))
+        names.long_name = f"name of the {along}"
+        names[:] = np.array(layout.place_names, object)
+        name_as_coordinate(dataset, name)
 
 
 def _add(

@@ -3,6 +3,7 @@
 import os
 import re
 from collections.abc import Collection, Iterable, Iterator, Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -58,10 +59,16 @@ def _texts_from(rank: int, comm: Communicator) -> Iterator[bytes]:
 
 
 def read_table(path: Path, texts: Collection[str]) -> "DataFrame":
-    """The columns in `texts` come back as they were written, and blanks in any as NaN."""
+    """The columns in `texts` come back as they were written, and blanks in any as NaN.
+
+    So do the names of places, and dates unless NumPy can hold them.
+    """
     import pandas as pd
 
     with path.open("rb") as file:
+        headings = pd.read_csv(file, nrows=0).columns
+        texts = {*texts, *(name for name in headings if name.endswith("_name"))}
+        file.seek(0)
         table = pd.read_csv(
             file,
             low_memory=False,
@@ -73,6 +80,9 @@ def read_table(path: Path, texts: Collection[str]) -> "DataFrame":
         cells = table[name].dropna().unique()
         if escaped := {cell: unescaped(cell) for cell in cells if unescaped(cell) != cell}:
             table[name] = table[name].replace(escaped)
+    for name in {"date", "stated_date"} & set(table.select_dtypes(exclude="number")):
+        with suppress(ValueError):
+            table[name] = pd.to_datetime(table[name], format="%Y-%m-%d %H:%M:%S").dt.as_unit("ns")
     return table.drop(columns="format_version").rename(columns=unescaped)
 
 

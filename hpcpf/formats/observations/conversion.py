@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 
 import numpy as np
 
@@ -198,7 +199,8 @@ def _convert_times(table: Table, request: Request) -> None:
     if "time" in table.columns and table.clock and request.clock:
         if table.clock != request.clock:
             table.columns["time"] = request.clock.convert(table.columns["time"], table.clock)
-        table.clock = request.clock
+        calendar = request.clock.calendar or (table.clock.calendar if request.cycling else "")
+        table.clock = replace(request.clock, calendar=calendar)
     if "time" in table.columns and (offset := request.time_offset(table.clock)):
         table.columns["time"] = table.columns["time"] + offset
         table.account.understood("", "time_offset", f"{request.options.time_offset} is added")

@@ -73,6 +73,8 @@ def implied_time(notes: Sequence[str]) -> str:
 def dialect_of(sheet: Sheet) -> Dialect:
     """Tell it by the headings, and add to the sheet what it says of them."""
     headings = [heading.strip(" #") for heading in sheet.headings]
+    if headings[-1] == "format_version" and {"time", "date"} <= set(headings):
+        return _feedback(sheet, headings)
     if headings == list(_ISD_COLUMNS):
         return _isd_lite(sheet)
     if re.search(r"(^| )(YY){1,2} MM DD hh", " ".join(headings)):
@@ -88,6 +90,14 @@ def dialect_of(sheet: Sheet) -> Dialect:
     if headings[:3] == ["PRES", "HGHT", "TEMP"]:
         sheet.meanings[1] = ALTITUDE
         return Dialect("a sounding, as the University of Wyoming lists them")
+    return Dialect()
+
+
+def _feedback(sheet: Sheet, headings: Sequence[str]) -> Dialect:
+    """A dated run's feedback.csv has each time in several forms."""
+    used = "date" if sheet.request.options.time_units else "time"
+    for name in {"time", "date", "stated_date"} & set(headings) - {used}:
+        sheet.meanings[headings.index(name)] = ""
     return Dialect()
 
 
