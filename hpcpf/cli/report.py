@@ -51,6 +51,8 @@ def print_summary(summary: dict[str, Any], folder: Path) -> None:
     if summary.get("smoothed_spread") is not None:
         smoothed = {name: summary.get(f"smoothed_{name.lower()}") for name in ("RMSE", "spread")}
         print("Smoothed:", ", ".join(f"{n} {v:.4g}" for n, v in smoothed.items() if v is not None))
+    if dates := summary.get("dates"):
+        print(f"From {dates['start']} to {dates['end']}".replace(" 00:00:00", ""))
     print(f"Observations: {in_words(summary['observations'])}")
     if summary.get("log_evidence") is not None:
         print(f"Log evidence: {summary['log_evidence']:.2f} ({summary['evidence_from']})")

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from hpcpf.cycling.assimilation import Assimilation
+from hpcpf.cycling.dating import dating_of
 from hpcpf.cycling.ledger import ledger_of
 from hpcpf.cycling.paths import Paths
 from hpcpf.diagnostics import performance
@@ -62,6 +63,7 @@ class Recorder:
             built_in,
             points,
             Writer(alone),
+            dating_of(experiment, job.inputs.timetable),
         )
         #: the elements of the state at which every particle is recorded
         self._watched = np.concatenate([own.start + points for own in layout.slices.values()])
@@ -291,6 +293,7 @@ class Recorder:
             "particles": ensemble.size,
             "cycles": self.history.cycles,
             "burn_in": experiment.run.burn_in,
+            **self._dates(),
             **dict.fromkeys(("rmse", "mse", "crps")),
             **means,
             "log_evidence": self.job.state.log_evidence,
@@ -316,6 +319,12 @@ class Recorder:
             "timers": self.timers.means(),
             "wall_seconds": self.timers.elapsed + sum(self.timers.earlier.values()),
         }
+
+    def _dates(self) -> dict[str, dict[str, str]]:
+        if not (dating := self.output.dating):
+            return {}
+        start, end = dating.texts([self._time(0), self._time(self.history.cycles)])
+        return {"dates": {"start": start, "end": end}}
 
     def _account(self) -> list[dict[str, str]]:
         """Of the state and the observations, where those come from files."""

@@ -2,6 +2,7 @@
 
 import json
 import os
+import warnings
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -43,7 +44,7 @@ class Results:
 
         folder = RunFolder(self.path)
         fields, *smoothed = (
-            xr.concat([_load(path) for path in paths], "time", data_vars="all", join="outer")
+            xr.concat(_alike(paths), "time", data_vars="all", join="outer")
             for paths in (
                 folder.all_fields() or [self.path / "fields"],
                 folder.all_smoothed_fields(),
@@ -64,10 +65,17 @@ def open_run(folder: str | os.PathLike[str]) -> Results:
     return Results(Path(folder).absolute(), read_summary(RunFolder(Path(folder))))
 
 
+def _alike(paths: list[Path]) -> "list[Dataset]":
+    """If an older version began the run, only its later files have dates. Those are dropped."""
+    parts = [_load(path) for path in paths]
+    return [part.drop_vars(set(part.coords) - set(parts[0].coords)) for part in parts]
+
+
 def _load(path: Path) -> "Dataset":
     import xarray as xr
 
-    with plain_name(_existing(path)) as name:
+    with plain_name(_existing(path)) as name, warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Unable to decode time axis into full numpy")
         dataset = xr.load_dataset(name)
     dataset.encoding["source"] = str(path)
     return dataset
