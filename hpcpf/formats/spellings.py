@@ -26,6 +26,8 @@ _LABELS = {
     r"pa": "Pa",
     r"kts?|kn": "knot",
     r"ms\^?-1|mps": "m/s",
+    r"cfs|cusecs?": "ft3/s",
+    r"cumecs?": "m3/s",
     r"mph": "mile/hour",
     r"kph|kmh": "km/hour",
     r"gpm|geopotential[ _]met(?:er|re)s?": "m",

@@ -51,14 +51,14 @@ def sheet_text(path: Path, sheet: str, decimal: str, key: str) -> SheetText:
             if file.read(2) != b"PK":
                 raise InputError(f"it is an old .xls workbook, or one with a password. {_SAVE}")
             archive = zipfile.ZipFile(file)
-            _require_xlsx(archive)
+            settings = _book_in(archive)
             import openpyxl
 
             book = openpyxl.load_workbook(file, read_only=True, data_only=True, keep_links=False)
             with closing(book):
                 chosen = _chosen(book.worksheets, sheet, key)
                 xml = archive.read(chosen._worksheet_path)
-                _require_results(xml, archive.read("xl/workbook.xml"))
+                _require_results(xml, settings)
                 rows = list(_rows(chosen, decimal))
             _fill_merged(rows, xml)
     except InputError:
@@ -76,17 +76,19 @@ def sheet_text(path: Path, sheet: str, decimal: str, key: str) -> SheetText:
     return text
 
 
-def _require_xlsx(archive: zipfile.ZipFile) -> None:
+def _book_in(archive: zipfile.ZipFile) -> bytes:
+    """The XML that describes it as a whole."""
     names = set(archive.namelist())
     if "content.xml" in names:
         raise InputError(f"it is an OpenDocument file, such as .ods. {_SAVE}")
     if "xl/workbook.bin" in names:
         raise InputError(f"it is a binary .xlsb workbook. {_SAVE}")
-    if "xl/workbook.xml" not in names:
+    if not (books := names & {"xl/workbook.xml", "workbook.xml"}):
         raise InputError("it is a zip archive, and no .xlsx workbook. Unpack it first.")
     size = sum(each.file_size for each in archive.infolist() if "/media/" not in each.filename)
     if size > LARGEST_BYTES:
         raise InputError(f"it unpacks to over {LARGEST_BYTES >> 20} MiB, the limit. {_SPLIT}")
+    return archive.read(max(books))
 
 
 def _chosen(sheets: list[Any], name: str, key: str) -> Any:

@@ -106,8 +106,15 @@ class SetOptions:
     standard_names: dict[str, str] = option(
         {}, "CF's names for the observed quantities, where the file has none or wrong ones"
     )
-    place: dict[str, float] = option(
-        {}, "coordinates or a level that the file lacks, as in `{ lat = 44.6, lon = -124.3 }`"
+    place: dict[str, float | str] = option(
+        {},
+        "coordinates or a level that the file lacks, as in `{ lat = 44.6, lon = -124.3 }` or "
+        '`{ gauge = "Ash" }`',
+    )
+    stations: tuple[str, ...] | dict = option(
+        (),
+        "the only stations of a table that are read: a list, or a table that gives each the "
+        'model\'s name for it, as in `{ 06934500 = "Ash" }`',
     )
     group: str = option("", "the group that holds the observations, in a NetCDF-4 file")
     sheet: str = option("", "the sheet that holds the observations, in an .xlsx workbook")
@@ -186,6 +193,8 @@ class SetOptions:
             raise InputError(
                 'observations.predicted replaces the operator. Write operator = "identity".'
             )
+        if isinstance(self.stations, list):  # as the default is, once config.toml has stored it
+            object.__setattr__(self, "stations", tuple(self.stations))
         labels = self.units.values() if isinstance(self.units, dict) else [self.units]
         if not all(isinstance(label, str) for label in labels):
             raise InputError('observations.units must be text, as in "degC", or a table of such.')

@@ -9,6 +9,7 @@ from hpcpf.formats.observations.headings import ERRORS, is_standard_name, place_
 from hpcpf.formats.observations.level_columns import LevelColumns
 from hpcpf.formats.observations.place_columns import Angle, noted_angle
 from hpcpf.formats.observations.sheet import Sheet, is_number
+from hpcpf.formats.observations.stations import StationColumn, names_column
 from hpcpf.formats.observations.table import Names, Table, with_units
 from hpcpf.formats.observations.time_cells import Times
 from hpcpf.formats.observations.value_columns import ValueColumns
@@ -43,6 +44,7 @@ class Choice:
         if "time" in self.request.required_coordinates and not self.times.parts:
             self._refuse_lacking("time")
         self.values = [self._beside(column) for column in self.columns]
+        self.stations = StationColumn(sheet, self.found, self.columns[0].place is not None)
         self.levels.watch_the_rest()
 
     def tables(self) -> list[Table]:
@@ -64,7 +66,11 @@ class Choice:
         if not named:
             return False
         are_numbers = any(map(is_number, self.request.layout.place_names))
-        return are_numbers or not self.sheet.holds_numbers(k)
+        # Only under the dimension's own heading can numbers be the indices of places.
+        is_own = (
+            self.request.column(self.sheet.headings[k]) == name and not self.request.places.listed
+        )
+        return are_numbers or not is_own or not self.sheet.holds_numbers(k)
 
     def _table(self, column: ValueColumn, values: ValueColumns) -> Table:
         sheet, found = self.sheet, values.found
@@ -90,7 +96,7 @@ class Choice:
             with_units(table, labels := Names(), labels.of(texts.distinct)[texts.which])
         for angle in self.angles:
             angle.finish(table)
-        self._add_named_places(table, column)
+        self.stations.finish(table, column.index, column.place)
         self._add_fixed(table, self.request.coordinates)
         self.times.finish(table)
         self.levels.finish(table)
@@ -105,24 +111,6 @@ class Choice:
             label = table.units.get(name)
             sheet.understood(k, f"{name} in {label}" if label else name)
         return table
-
-    def _add_named_places(self, table: Table, column: ValueColumn) -> None:
-        sheet, layout = self.sheet, self.request.layout
-        if column.place is not None:
-            table.columns[layout.names[0]] = np.full(len(table), column.place)
-        elif layout.place_names and (k := self.found.get(layout.names[0], -1)) in sheet.texts:
-
-            def coordinate(name: str) -> float:
-                if (place := self.request.place_called(name)) is None:
-                    raise KeyError(name)
-                return place
-
-            kind = f"one of the model's places, such as {layout.place_names[0]}"
-            places, texts = sheet.each(k, coordinate, kind), sheet.texts[k]
-            for number, name in enumerate(texts.distinct):  # one called NA is no blank
-                if (place := self.request.place_called(name)) is not None:
-                    places[texts.which == number] = place
-            table.columns[layout.names[0]] = places
 
     def _by_name(self) -> dict[str, int]:
         """observations.columns beats a column's own name, and that beats any synonym."""
@@ -158,6 +146,9 @@ class Choice:
             cure = f'observations.types, as in {{ TEMP = "{self.request.variables[0]}" }}'
             self._refuse_lacking("value", f"map the one that holds the values in {cure}")
         self.found["value"] = columns[0].index
+        places = self.request.places
+        placed = {column.place for column in columns} - {None}
+        self.request.met_stations(name for name in places.listed if places.called(name) in placed)
         return columns
 
     def _choose_coordinate(self, name: str) -> None:
@@ -169,6 +160,8 @@ class Choice:
             self.found[name] = alike[0]
         elif name in self.fixed and not alike:
             return
+        elif self.request.layout.place_names and (k := names_column(sheet)) is not None:
+            self.found[name] = k
         elif name in _EARTH and not alike and (noted := noted_angle(sheet.notes, name)) is not None:
             self.fixed[name] = noted, "a note in the file"
         else:
@@ -187,6 +180,8 @@ class Choice:
                 "them with their projection."
             )
         example = ", ".join(f"{each} = 10" for each in request.coordinates)
+        if names := request.layout.place_names:
+            example = f'{name} = "{names[0]}"'
         cure = f"For one station, write observations.place = {{ {example} }}"
         self._refuse_lacking(name, f"name one in observations.columns. {cure}")
 

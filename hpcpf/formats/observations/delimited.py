@@ -9,7 +9,7 @@ import numpy as np
 from hpcpf.errors import InputError
 from hpcpf.formats.observations.cells import Cells
 from hpcpf.formats.observations.choice import Choice
-from hpcpf.formats.observations.dialects import dialect_of, implied_time
+from hpcpf.formats.observations.dialects import dialect_of, implied_time, without_markers
 from hpcpf.formats.observations.header import find_header, meaning_of, split_units
 from hpcpf.formats.observations.request import Request
 from hpcpf.formats.observations.rows import (
@@ -53,6 +53,7 @@ def read_sheet(
     if is_sheet:  # its rows end early, or go on to notes beside the table
         blanks = [""] * len(header)
         rows = ((number, (row + blanks)[: len(header)]) for number, row in rows)
+    rows = without_markers(rows, header)
     labels, rows = split_units(rows, header, request, is_toa5="TOA5" in "".join(notes[:1])[:6])
     ours = header[-1] == "format_version"
     headings = list(map(unescaped, header)) if ours else list(header)
@@ -83,7 +84,8 @@ def read_sheet(
         if request.options.headings:
             raise InputError(f"with observations.headings, {error}") from error
         raise InputError(f"line {line or 1}: {error}") from error
-    _fill(sheet, itertools.chain(first, rows), size, delimiter)
+    decimal = dialect.decimal if request.options.decimal == "auto" else request.options.decimal
+    _fill(sheet, itertools.chain(first, rows), size, decimal)
     if ours:
         for k, texts in sheet.texts.items():
             sheet.texts[k] = Texts(list(map(unescaped, texts.distinct)), texts.which)
@@ -91,9 +93,9 @@ def read_sheet(
     return sheet, choice
 
 
-def _fill(sheet: Sheet, rows: Rows, size: int, delimiter: str) -> None:
+def _fill(sheet: Sheet, rows: Rows, size: int, decimal: str) -> None:
     """Read the columns that are wanted, in pieces of `size` rows."""
-    decimal, count, lines_read = sheet.request.options.decimal, 0, [np.empty(0, np.int64)]
+    delimiter, count, lines_read = sheet.delimiter, 0, [np.empty(0, np.int64)]
     strict = Cells(decimal, delimiter)
     texts = {k: Numbering() for k, wanted in sheet.wanted.items() if wanted.as_text}
     readers = {

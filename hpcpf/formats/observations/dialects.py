@@ -1,7 +1,7 @@
 """What some providers' tables leave unsaid: their headings, units and codes for no value."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -36,6 +36,10 @@ _ISD_COLUMNS = {
     "precipitation_6h": ("mm", 10),
 }
 _ISD_MISSING, _ISD_TRACE = -9999, -1
+#: Why the USGS has no value: ice, a fault of the equipment, a gauge that is seasonal, and so on.
+_USGS_GAPS = {"ice", "eqp", "ssn", "dis", "rat", "mnt", "bkw", "fld", "pr", "tst"}
+_USGS_DISCHARGE = re.compile(r"\d+_00060(_\d{5})?")
+_GRDC_UNITS = re.compile(r"#\s*Unit of measure:\s*(\S+)")
 _SOUNDING_TITLE = re.compile(r"Observations at (\d\d)Z (\d\d? \w{3} \d{4})")
 
 
@@ -46,6 +50,8 @@ class Dialect:
     codes: dict[int, dict[float, float]] = field(default_factory=dict)
     #: by column, what its numbers must be divided by
     divisors: dict[int, float] = field(default_factory=dict)
+    #: its decimal mark, if that is always the same
+    decimal: str = "auto"
 
     def apply(self, sheet: Sheet) -> None:
         """To the columns that have been read."""
@@ -62,6 +68,19 @@ def implied_header(lines: Sequence[str]) -> list[str]:
     """The headings of a table that is known to have none."""
     is_isd = lines and all(_ISD_LITE.fullmatch(line.rstrip()) for line in lines[:3])
     return list(_ISD_COLUMNS) if is_isd else []
+
+
+def without_markers(
+    rows: Iterator[tuple[int, list[str]]], header: Sequence[str]
+) -> Iterator[tuple[int, list[str]]]:
+    """The USGS's tables have a row of their columns' widths, and words in place of some values."""
+    if header[0].strip(" #") != "agency_cd":
+        return rows
+    return (
+        (number, ["" if cell.strip().lower() in _USGS_GAPS else cell for cell in row])
+        for number, row in rows
+        if not (row and all(re.fullmatch(r"\d*[sdn]", cell) for cell in row))
+    )
 
 
 def implied_time(notes: Sequence[str]) -> str:
@@ -87,6 +106,12 @@ def dialect_of(sheet: Sheet) -> Dialect:
         if "TIME" in headings:
             sheet.meanings[headings.index("TIME")] = "time_of_day"
         return Dialect("WHP-Exchange")
+    if headings[0] == "agency_cd":
+        for k in (k for k, name in enumerate(headings) if _USGS_DISCHARGE.fullmatch(name)):
+            sheet.labels[k] = "ft3/s"
+        return Dialect("the USGS's RDB")
+    if headings[:2] == ["YYYY-MM-DD", "hh:mm"]:
+        return _grdc(sheet)
     if headings[:3] == ["PRES", "HGHT", "TEMP"]:
         sheet.meanings[1] = ALTITUDE
         return Dialect("a sounding, as the University of Wyoming lists them")
@@ -99,6 +124,16 @@ def _feedback(sheet: Sheet, headings: Sequence[str]) -> Dialect:
     for name in {"time", "date", "stated_date"} & set(headings) - {used}:
         sheet.meanings[headings.index(name)] = ""
     return Dialect()
+
+
+def _grdc(sheet: Sheet) -> Dialect:
+    """Its daily means have --:-- for their time of day, and a note gives their units."""
+    if set(sheet.sample(1)) <= {"--:--"}:
+        sheet.meanings[1] = ""
+    if found := next(filter(None, map(_GRDC_UNITS.match, sheet.notes)), None):
+        label = "m3/s" if re.fullmatch(r"m.{1,2}/?s", found[1]) else found[1]  # ³ is often garbled
+        sheet.labels[2:3] = [label] * len(sheet.labels[2:3])
+    return Dialect("GRDC", decimal=".")
 
 
 def _isd_lite(sheet: Sheet) -> Dialect:

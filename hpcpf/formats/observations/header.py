@@ -11,6 +11,7 @@ from hpcpf.formats.observations.headings import place_meaning, simplified
 from hpcpf.formats.observations.request import Request
 from hpcpf.formats.observations.rows import END, PREAMBLE, Rows, aligned, split, with_whole_dates
 from hpcpf.formats.observations.sheet import is_blank, is_number
+from hpcpf.formats.observations.stations import variable_and_place
 from hpcpf.formats.observations.time_columns import part_named
 from hpcpf.formats.units import is_unit
 
@@ -35,7 +36,46 @@ def find_header(lines: list[str], request: Request, delimiters: Sequence[str]) -
         return _given(lines, request, delimiters)
     if cells := implied_header(lines):
         return Header(0, " ", cells, is_written=False)
-    return _written(lines, request, delimiters)
+    header = _written(lines, request, delimiters)
+    return _in_two_rows(header, lines, request) or header
+
+
+def _in_two_rows(header: Header, lines: list[str], request: Request) -> Header | None:
+    """Places above their variables, or the reverse."""
+    if not request.layout.place_names or header.delimiter == " ":
+        return None
+    for line in range(max(header.line - 2, 1), min(header.line + 1, len(lines) - 1) + 1):
+        upper, lower = (_cells(text, header.delimiter) for text in lines[line - 1 : line + 1])
+        if not (cells := _paired(upper, lower, request)):
+            continue
+        # pandas gives the name of its index a third row.
+        third = _cells("".join(lines[line + 1 : line + 2]), header.delimiter)
+        if third and meaning_of(third[0], request) == "time" and not "".join(third[1:]).strip():
+            cells[0], line = third[0], line + 1
+        while not cells[-1].strip():
+            cells.pop()
+        return Header(line + 1, header.delimiter, cells)
+    return None
+
+
+def _paired(upper: list[str], lower: list[str], request: Request) -> list[str]:
+    """Empty if they make no header. An upper cell reaches over blanks, unless it may be a title."""
+    cells, above, is_found = list[str](), "", False
+    for first, second in itertools.zip_longest(upper, lower, fillvalue=""):
+        above = (first.strip() or above) if cells else ""
+        if meaning_of(first, request) == "time":
+            if _is_datum(second):
+                return []
+            cells.append(first)
+        elif not second.strip():
+            cells.append(first)
+        elif not above or meaning_of(second, request) == "time":
+            cells.append(second)
+        else:
+            name, label = request.split(above)
+            cells.append(f"{name} {second.strip()}" + (f" ({label})" if label else ""))
+            is_found = is_found or bool(variable_and_place(cells[-1], request))
+    return cells if is_found else []
 
 
 def _given(lines: list[str], request: Request, delimiters: Sequence[str]) -> Header:
@@ -148,6 +188,7 @@ def meaning_of(heading: str, request: Request) -> str:
         or request.stated(heading)
         or ("value" if request.named_for(heading) else "")
         or ("" if request.place_called(heading) is None else "value")
+        or ("value" if variable_and_place(heading, request) else "")
         or place_meaning(heading)
         or ("time" if part_named(heading) else "")
     )
@@ -175,7 +216,10 @@ def split_units(
     for number, row in itertools.islice(rows, PREAMBLE):
         cells, is_comment = [cell.strip(" #") for cell in row[:width]], "".join(row[:1])[:1] == "#"
         could_be = len(row) >= width and (not is_comment or _are_mostly_units(cells))
-        if could_be and (is_toa5 or _are_units(cells, meanings)):
+        # With observations.variable, a column of any name may hold the values.
+        is_open = request.options.variable and not any(map(_is_datum, cells))
+        meant = [meaning or "value" for meaning in meanings] if is_open else meanings
+        if could_be and (is_toa5 or _are_units(cells, meant)):
             if is_toa5:  # how each was made, such as Avg
                 next(rows, None)
             labels = [re.sub(r"^[(\[](.*)[)\]]$", r"\1", cell).strip() for cell in cells]

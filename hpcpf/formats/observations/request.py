@@ -1,7 +1,7 @@
 """What a reader is asked to find, and which of a file's headings mean what."""
 
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -23,6 +23,7 @@ from hpcpf.formats.observations.headings import (
     simplified,
     without_datum,
 )
+from hpcpf.formats.observations.place_names import PlaceNames, folded
 from hpcpf.formats.units import SUFFIXES, is_unit
 from hpcpf.formats.zones import UnclearZoneError, Zone
 from hpcpf.geometry.layout import Layout
@@ -40,6 +41,7 @@ __all__ = [
 ]
 
 _LEVEL_UNITS = {"pressure": "Pa"} | dict.fromkeys(("depth", "height", *HEIGHTS), "m")
+_STATION = "station: "
 _TABLES_ONLY = (*TIME_PARTS, *PLACE_PARTS, *(NOMINAL + name for name in _LEVEL_UNITS))
 
 
@@ -51,7 +53,7 @@ class Request:
     cycling: bool
     #: what the state's own time axis counts, or else days since its time, if that is known
     state_clock: Clock | None = None
-    #: the keys of observations.columns that some reader has come across
+    #: the keys of observations.columns, and the listed stations, that some reader has come across
     met: set[str] = field(default_factory=set, compare=False)
 
     @property
@@ -103,13 +105,21 @@ class Request:
         """Whether what is observed need not be a variable of the state."""
         return self.options.error_kind == "model"
 
-    def place_called(self, name: str) -> float | None:
-        """The coordinate of a place that the model has named."""
-        return self._named_places.get(_folded(name))
-
     @cached_property
-    def _named_places(self) -> dict[str, float]:
-        return {_folded(name): float(k) for k, name in enumerate(self.layout.place_names)}
+    def places(self) -> PlaceNames:
+        return PlaceNames(self.layout, self.options)
+
+    def place_called(self, heading: str) -> float | None:
+        """The coordinate of the place whose name, with any units, heads a column."""
+        if not self.layout.place_names:
+            return None
+        if (place := self.places.called(heading)) is not None:
+            return place
+        name, label = self.split(heading)
+        return self.places.called(name) if is_unit(label) and not self.variable(label) else None
+
+    def met_stations(self, names: Iterable[str]) -> None:
+        self.met.update(_STATION + name for name in self.places.listed.keys() & map(folded, names))
 
     @property
     def places_in_time(self) -> bool:
@@ -140,6 +150,8 @@ class Request:
             if (column := self._meanings.get(simplified(word), "")) not in known:
                 cure = suggest(word, known, "It takes")
                 raise InputError(f"observations.place cannot have '{word[:60]}'. {cure}")
+            if isinstance(value, str):
+                value = self.places.required(value, "observations.place")
             place[column] = value
         return place
 
@@ -337,13 +349,17 @@ class Request:
 
 
 def unmet_columns(requests: Sequence[Request]) -> list[str]:
-    """A warning for each heading in observations.columns that none of the files had."""
-    stated = dict.fromkeys(key for request in requests for key in request.options.columns)
+    """A warning for each of observations.columns and .stations that none of the files had."""
+    stated = {key: ("columns", key) for request in requests for key in request.options.columns}
+    for request in requests:
+        stated |= {
+            _STATION + key: ("stations", name) for key, name in request.places.listed.items()
+        }
     return [
-        f"observations.columns names '{key[:60]}', which the observations do not have. Correct "
+        f"observations.{key} names '{name[:60]}', which the observations do not have. Correct "
         "its spelling, or remove it"
-        for key in stated
-        if not any(key in request.met for request in requests)
+        for mark, (key, name) in stated.items()
+        if not any(mark in request.met for request in requests)
     ]
 
 
@@ -358,8 +374,3 @@ def refuse_if_like_errors(heading: str) -> None:
 
 def _unbracketed(heading: str) -> str:
     return re.sub(r"[(\[].*", "", heading[:200]).strip()
-
-
-def _folded(name: str) -> str:
-    """R writes a point for each space in a heading."""
-    return re.sub(r"[\s._-]+", " ", name).strip().lower()

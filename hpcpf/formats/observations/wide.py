@@ -6,6 +6,7 @@ from difflib import get_close_matches
 from hpcpf.errors import InputError
 from hpcpf.formats.observations.headings import looks_like_errors, place_meaning, simplified
 from hpcpf.formats.observations.sheet import Sheet, is_number, number_in
+from hpcpf.formats.observations.stations import is_of_stations, variable_and_place
 from hpcpf.formats.observations.time_columns import choose_times
 
 
@@ -24,6 +25,8 @@ def value_columns(sheet: Sheet, found: dict[str, int]) -> list[ValueColumn]:
     plain = [simplified(heading) for heading in headings]
     value = found.get("value")
     is_settled = value is not None and (plain[value] == "value" or sheet.stated(value))
+    if "variable" not in found and not is_settled and (columns := _of_pairs(sheet, found)):
+        return columns
     named = [k for k, heading in enumerate(headings) if request.named_for(heading)]
     if "variable" not in found and not is_settled and named:
         columns = _of_variables(sheet, named, value)
@@ -39,6 +42,7 @@ def value_columns(sheet: Sheet, found: dict[str, int]) -> list[ValueColumn]:
     if places := _of_places(sheet, found, others):
         return places
     others = [k for k in others if sheet.sample(k) and not place_meaning(headings[k])]
+    others = [k for k in others if not is_of_stations(headings[k])]
     if len(others) == 1 and (request.takes_any_name or request.options.variable):
         return [ValueColumn(others[0], "" if request.options.variable else sheet.name(others[0]))]
     return []
@@ -94,6 +98,44 @@ def _of_variables(sheet: Sheet, named: list[int], value: int | None) -> list[Val
     return [ValueColumn(k, request.named_for(headings[k])) for k in chosen]
 
 
+def _of_pairs(sheet: Sheet, found: dict[str, int]) -> list[ValueColumn]:
+    """Headed by a variable and one of the model's places."""
+    request, columns, seen = sheet.request, [], dict[tuple[str, float], int]()
+    if not request.layout.place_names or request.coordinates[0] in {*found, *request.place}:
+        return []
+    for k, heading in enumerate(sheet.headings):
+        if not (pair := variable_and_place(heading, request)):
+            continue
+        (name, place), label = pair, request.split(heading)[1]
+        if not (variable := request.variable(name)):
+            sheet.meanings[k] = ""
+            continue
+        if (first := seen.setdefault((variable, place), k)) != k:
+            raise InputError(
+                f"both '{sheet.name(first)}' and '{sheet.name(k)}' are of '{variable}' at the same "
+                'place. Remove one, or give it "" in observations.columns.'
+            )
+        if not sheet.labels[k] and (label == name or request.places.called(label) == place):
+            sheet.labels[k] = "-"  # its brackets hold no units
+        columns.append(ValueColumn(k, name, place))
+    if columns and len(columns) < len(request.layout.place_names) * len({v for v, _ in seen}):
+        _doubt_other_places(sheet, columns)
+    return columns
+
+
+def _doubt_other_places(sheet: Sheet, columns: list[ValueColumn]) -> None:
+    """Columns that name an observed variable, and no place or one that may be misspelt."""
+    request, names = sheet.request, {column.name.lower() for column in columns}
+    taken = {column.index: simplified(sheet.headings[column.index]) for column in columns}
+    for k, heading in enumerate(sheet.headings):
+        if k in taken or sheet.stated(k) is not None or request.places.listed:
+            continue
+        belongs = any(simplified(heading).startswith(f"{own}_") for own in taken.values())
+        is_alike = any(f"_{simplified(name)}_" in f"_{simplified(heading)}_" for name in names)
+        if is_alike and not (belongs or looks_like_errors(heading)):
+            sheet.doubt(k, "was not used, since it names no place of the model")
+
+
 def _of_places(sheet: Sheet, found: dict[str, int], others: list[int]) -> list[ValueColumn]:
     """Headed by the names of a line's points, or by its coordinates."""
     request, layout = sheet.request, sheet.request.layout
@@ -107,7 +149,7 @@ def _of_places(sheet: Sheet, found: dict[str, int], others: list[int]) -> list[V
         if len({column.place for column in known}) < len(known):
             raise InputError("two columns are of the same place. Remove one.")
         taken = {column.index for column in known}
-        missing = len(layout.place_names) > len(known)
+        missing = len(request.places.listed or layout.place_names) > len(known)
         for k in (k for k in others if k not in taken and missing):
             sheet.doubt(k, "was not used, since no place of the model has that name")
         return known
