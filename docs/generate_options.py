@@ -36,6 +36,7 @@ PURPOSES = {
     "forcing": "What [drives a model](../how-to/forcing.md) that simulates, or a program.",
     "forcing.perturb.NAME": "Noise on the forcing's variable NAME, which each member has alone.",
     "smoother": "[Smoothing over the whole record](../how-to/smoothing.md#over-the-whole-record).",
+    "forecast": "[Forecasts, and their verification](../how-to/forecasts.md).",
     "variables.NAME": "Corrections to [what hpcpf finds out](states.md) about the variable NAME.",
     "parameters.NAME": "A model parameter [to estimate](../how-to/parameters.md).",
 }

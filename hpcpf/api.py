@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from hpcpf.cycling.forecasts.outlook import Request, issue
 from hpcpf.cycling.run import Run
 from hpcpf.diagnostics.timers import Timers
 from hpcpf.ensemble.ensemble import Ensemble
@@ -26,7 +27,7 @@ from hpcpf.offline.in_memory import ArrayMembers, DatasetMembers
 from hpcpf.options import build
 from hpcpf.parallel.communicator import Communicator
 from hpcpf.parallel.exits import NoEarlyExit
-from hpcpf.parallel.watchdog import watchdog
+from hpcpf.parallel.watchdog import PATIENCE_SECONDS, watchdog
 from hpcpf.parallel.world import borrowed, launched_ranks
 from hpcpf.settings.analysis import load_analysis
 from hpcpf.settings.experiment import faults_of_model, load_on_all
@@ -67,6 +68,37 @@ def run(
             _warn(notes + run.warnings + run.job.state.warnings, ranks)
             summary = run.complete(lambda cycle: _warn(cycle.warnings, ranks))
             _warn(run.closing, ranks)
+        return Results(Path(output).absolute(), summary)
+
+
+def forecast(
+    run: PathLike,
+    output: PathLike,
+    steps: int,
+    settings: Mapping[str, Any] | None = None,
+    *,
+    every: int = 0,
+    comm: Any = None,
+    overwrite: bool = False,
+) -> Results:
+    """Go on from the finished run in the folder `run`, as `hpcpf forecast` does.
+
+    The `Results` have the `forecast`, which is written to the folder `output`.
+
+    :param steps: how many model steps ahead.
+    :param settings: changes to keys of `[forecast]` and `[forcing]`, such as `forcing.file`.
+    :param every: the steps between the times that are written; 0 for the command's default.
+    :param comm: as for `run`.
+    :param overwrite: replace what the folder `output` holds.
+    """
+    folders = RunFolder(Path(run)), RunFolder(Path(output))
+    with (
+        borrowed(launched_ranks() if comm is None else comm) as ranks,
+        NoEarlyExit(ranks.rank),
+        watchdog(ranks, PATIENCE_SECONDS, "run it again") as notes,
+    ):
+        summary = issue(Request(*folders, steps, every, settings or {}, overwrite), ranks)
+        _warn(notes + summary["warnings"], ranks)
         return Results(Path(output).absolute(), summary)
 
 

@@ -62,6 +62,7 @@ def parser(silent: bool) -> argparse.ArgumentParser:
         default="auto",
         help="how to show progress (default: a bar on a terminal, and otherwise lines)",
     )
+    _add_forecast(command("forecast", "go on from a finished run, and write quantiles and chances"))
     _add_sweep(command("sweep", "run an experiment with many settings, and name the best"))
     analyse = command("analyse", "assimilate observations into an ensemble's NetCDF files, once")
     _add_experiment(analyse, "CONFIG", "a TOML file with [prior], [observations] and [filter]")
@@ -101,7 +102,10 @@ def parser(silent: bool) -> argparse.ArgumentParser:
     )
     plot = command("plot", "draw figures and a report into DIR/figures; compare several runs")
     plot.add_argument(
-        "folders", nargs="+", metavar="DIR", help="the folder of a run, a sweep or an analysis"
+        "folders",
+        nargs="+",
+        metavar="DIR",
+        help="the folder of a run, a forecast, a sweep or an analysis",
     )
     plot.add_argument(
         "-o",
@@ -124,6 +128,39 @@ def parser(silent: bool) -> argparse.ArgumentParser:
     )
     command("doctor", "report the MPI library, the launcher, ranks and threads")
     return main
+
+
+def _add_forecast(forecast: argparse.ArgumentParser) -> None:
+    forecast.add_argument("run", metavar="RUN", help="the folder of a finished run")
+    forecast.add_argument(
+        "--steps", type=int, required=True, metavar="N", help="how many model steps ahead"
+    )
+    forecast.add_argument(
+        "-o", "--output", metavar="DIR", help="the forecast's folder (default: RUN-forecast)"
+    )
+    forecast.add_argument("--overwrite", action="store_true", help="replace what that folder holds")
+    forecast.add_argument(
+        "--forcing",
+        metavar="FILE",
+        help="the forcing from the last analysis on (default: the run's)",
+    )
+    forecast.add_argument(
+        "--threshold",
+        action="append",
+        default=[],
+        metavar="[NAME=]VALUE",
+        help="give the chance of a value above this, for a variable or for all that is observed; "
+        "may be repeated",
+    )
+    forecast.add_argument(
+        "--every",
+        type=int,
+        default=0,
+        metavar="N",
+        help="the steps between the times that are written (default: 1 for a small Python model "
+        "without accumulators, and else the observations' usual spacing)",
+    )
+    _add_overrides(forecast, "a key of [forecast] or [forcing]", "forecast.with_error=false")
 
 
 def _add_sweep(sweep: argparse.ArgumentParser) -> None:
@@ -172,11 +209,15 @@ def _add_experiment(
     meaning: str = "a TOML file, or the name of a preset from 'hpcpf list'",
 ) -> None:
     command.add_argument("experiment", metavar=name, help=meaning)
+    _add_overrides(command, "a setting", "ensemble.size=64")
+
+
+def _add_overrides(command: argparse.ArgumentParser, what: str, example: str) -> None:
     command.add_argument(
         "--set",
         action="append",
         default=[],
         dest="overrides",
         metavar="KEY=VALUE",
-        help="change a setting, as in --set ensemble.size=64; may be repeated",
+        help=f"change {what}, as in --set {example}; may be repeated",
     )

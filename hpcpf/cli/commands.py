@@ -93,6 +93,12 @@ def perturb(arguments: Namespace, world: "World", started: float) -> None:
         print(written.advice)
 
 
+def forecast(arguments: Namespace, world: "World", started: float) -> None:
+    from hpcpf.cli.forecasting import forecast
+
+    forecast(arguments, world.comm)
+
+
 def sweep(arguments: Namespace, world: "World", started: float) -> None:
     from hpcpf.cli.sweeping import sweep
 
@@ -178,5 +184,12 @@ def _output(arguments: Namespace) -> Path:
     return Path(arguments.output or Path("runs", Path(arguments.experiment).stem))
 
 
-PARALLEL = {"run": run, "sweep": sweep, "analyse": analyse, "perturb": perturb, "doctor": doctor}
+PARALLEL = {
+    "run": run,
+    "forecast": forecast,
+    "sweep": sweep,
+    "analyse": analyse,
+    "perturb": perturb,
+    "doctor": doctor,
+}
 SERIAL = {"check": check, "coupler": coupler, "list": list_names, "show": show, "plot": plot}

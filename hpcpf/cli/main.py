@@ -91,6 +91,8 @@ def _import_the_rest() -> None:
 def _may_name_own_code(arguments: Namespace) -> bool:
     """Guess, before the settings are parsed, whether they name a user's class as file.py:Class."""
     name = getattr(arguments, "experiment", "")
+    if arguments.command == "forecast":
+        name = os.path.join(arguments.run, "config.toml")
     texts = [name, *getattr(arguments, "overrides", ()), *getattr(arguments, "vary", ())]
     with suppress(OSError, ValueError):
         if os.path.isfile(name):

@@ -6,6 +6,7 @@ from typing import Any
 
 from hpcpf.account import Account, Verdict
 from hpcpf.diagnostics.history import closing_warnings
+from hpcpf.diagnostics.verification import BASELINES
 from hpcpf.observations.status import in_words
 from hpcpf.settings.experiment import Experiment
 
@@ -19,6 +20,7 @@ _SCORES = {
     "RMS departure, withheld": ("forecast_withheld_rms", "withheld_rms"),
     "ESS, of {particles}": ("forecast_ess", "ess"),
 }
+_MOST_FORECASTS = 40
 
 
 def outline(experiment: Experiment, ranks: int) -> str:
@@ -56,6 +58,7 @@ def print_summary(summary: dict[str, Any], folder: Path) -> None:
     print(f"Observations: {in_words(summary['observations'])}")
     if summary.get("log_evidence") is not None:
         print(f"Log evidence: {summary['log_evidence']:.2f} ({summary['evidence_from']})")
+    _print_forecasts(summary.get("forecasts", {}))
     for text in restart_notes(summary):
         print(f"Restart: {text}")
     if summary.get("clipped_values"):
@@ -84,6 +87,26 @@ def print_summary(summary: dict[str, Any], folder: Path) -> None:
     print(f"Results: {folder}", flush=True)
     for warning in closing_warnings(summary):
         warn(warning)
+
+
+def _print_forecasts(forecasts: dict[str, Any]) -> None:
+    def cell(value: float | None, form: str = ".4g") -> str:
+        return "" if value is None else format(value, form)
+
+    rows = [["  lead", "of", "CRPS", "RMSE", "bias", "NSE", "in 90%"]]
+    rows[0] += [f"vs {name.replace('_', ' ')}" for name in BASELINES]
+    for lead, entry in forecasts.items():
+        for name, own in entry["variables"].items():
+            scores = [cell(own[score]) for score in ("crps", "rmse", "bias")]
+            scores += [cell(own[score], ".3f") for score in ("nse", "coverage_90")]
+            scores += [cell(own["skill"][baseline]["skill"], "+.2f") for baseline in BASELINES]
+            rows += [[f"  {lead}", name, *scores]] if own["count"] else []
+        if entry.get("field_rmse") is not None:
+            scores = [cell(entry["field_crps"]), cell(entry["field_rmse"])]
+            rows.append([f"  {lead}", "the truth", *scores, *[""] * (3 + len(BASELINES))])
+    if rows[1:]:
+        print("Forecasts, and the skill of their CRPS:")
+        print_columns(rows[:_MOST_FORECASTS])
 
 
 def restart_notes(summary: dict[str, Any]) -> list[str]:

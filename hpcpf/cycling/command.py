@@ -113,7 +113,8 @@ class ProgramForecaster(Forecaster):
         if checkpoint:
             step = str(checkpoint.manifest["step"])
             for name in self.own_folders(checkpoint):
-                checkpoint.restore_folder(name, self.workspace.forecasts / name / step)
+                path = name if "/" in name else f"{name}/{step}"  # those on a shelf name their step
+                checkpoint.restore_folder(name, self.workspace.forecasts / path)
             self.comm.barrier()
 
     def own_folders(self, checkpoint: Checkpoint) -> list[str]:

@@ -50,6 +50,10 @@ class Feed(ABC):
         """A twin's, if one of its last cycles has ended there."""
         return None
 
+    def truth_within(self, cycle: int, step: int) -> Array | None:
+        """A twin's at a step of the cycle whose `batch` was the last, if that can be had."""
+        return None
+
 
 @dataclass(frozen=True)
 class Timetable:

@@ -3,13 +3,14 @@
 import json
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from hpcpf.cycling.assimilation import Assimilation
 from hpcpf.cycling.dating import dating_of
+from hpcpf.cycling.forecasts.scoring import Verification
+from hpcpf.cycling.forecasts.verifier import Verifier
 from hpcpf.cycling.ledger import ledger_of
 from hpcpf.cycling.paths import Paths
 from hpcpf.diagnostics import performance
@@ -32,15 +33,15 @@ from hpcpf.ensemble.ensemble import Ensemble
 from hpcpf.errors import InputError, RunError
 from hpcpf.filters.cycle import Cycle
 from hpcpf.formats.states.findings import account_of
-from hpcpf.geometry.layout import Field
 from hpcpf.kernels.arrays import Array
 from hpcpf.models.registry import MODELS
 from hpcpf.parallel.muster import Gathering
+from hpcpf.storage.arrays import write_arrays
 from hpcpf.storage.background import Writer
 from hpcpf.storage.checkpoints import Checkpoint, DamageError
 from hpcpf.storage.files import FORMAT_VERSION, write_text
 from hpcpf.storage.folder import RunFolder
-from hpcpf.storage.output import Output, Particles
+from hpcpf.storage.output import Output, Particles, timeless
 from hpcpf.storage.parts import PIECE_BYTES
 from hpcpf.version import __version__
 
@@ -54,12 +55,16 @@ class Recorder:
         self.history = History(experiment.run.cycles, experiment.ensemble.size)
         self.ledger = ledger_of(job.feed, folder)
         self.paths = Paths(job, experiment.smoother) if experiment.smoother else None
+        self.verifier = None
+        if experiment.forecast and experiment.leads:
+            self.verifier = Verifier(job, experiment.forecast)
+        self._forecasts: dict[str, Any] = {}
         layout, points = experiment.layout, experiment.output.flat_points(experiment.layout)
         built_in = type(experiment.model) in MODELS.values()
         alone = built_in and not any(choice.file for choice in experiment.choices.values())
         self.output = Output(
             folder,
-            layout.changed(_timeless) if experiment.prior else layout,
+            layout.changed(timeless) if experiment.prior else layout,
             built_in,
             points,
             Writer(alone),
@@ -189,6 +194,22 @@ class Recorder:
             )
         return self.paths.warnings(distinct)
 
+    def write_verification(self) -> list[str]:
+        """That of any forecasts. Returns warnings."""
+        if not (verifier := self.verifier):
+            return []
+
+        def write() -> tuple[dict[str, Any], list[str]]:
+            found = Verification(verifier)
+            path, dating = self.folder.verification, self.output.dating
+            self.output.writer.wait()
+            write_arrays(path, "Verified forecasts", found.arrays(), dating)
+            return found.summary(), found.warnings()
+
+        with self.timers("scores"):
+            self._forecasts, warnings = self.comm.on_root(write)
+        return warnings
+
     def _write_ensemble(self) -> None:
         ensemble, time = self.job.state.ensemble, self._time(self.history.cycles)
         named = dict(zip(self.experiment.parameters.each, ensemble.parameters.T, strict=True))
@@ -299,6 +320,7 @@ class Recorder:
             "log_evidence": self.job.state.log_evidence,
             **({"evidence_from": estimate.value} if estimate else {}),
             **({"variables": variables} if variables and "spread" in series else {}),
+            **({"forecasts": self._forecasts} if self.verifier else {}),
             "rank_flatness": flatness(ranks) if "rmse" in series else None,
             "observations": self.ledger.counts(),
             "failed_particles": int(series["failed_particles"].sum()),
@@ -331,11 +353,3 @@ class Recorder:
         layout, timetable = self.experiment.layout, self.job.inputs.timetable
         records = account_of(layout).records() if layout.analysed[0].sources else []
         return records + (timetable.given.table.account.records() if timetable else [])
-
-
-def _timeless(field: Field) -> Field:
-    """Without dimensions of length 1, such as the time of a program's first restart file."""
-    kept = (*field.axes, *field.points.dimensions)
-    if field.auxiliary:
-        kept = tuple(name for name, length in field.sizes.items() if length > 1)
-    return replace(field, sizes={name: n for name, n in field.sizes.items() if name in kept})

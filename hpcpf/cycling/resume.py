@@ -42,6 +42,7 @@ FREE_KEYS = (
     "output.checkpoint_seconds",
     "smoother.method",
     "smoother.paths",
+    "forecast.quantiles",
 )
 FREE_KEYS_OF_COMMANDS = (
     "model.retries",
@@ -63,22 +64,25 @@ def identity_of(experiment: Experiment) -> dict[str, Any]:
 
 
 def restore(
-    job: Assimilation, recorder: Recorder, folder: RunFolder
+    job: Assimilation, recorder: Recorder, folder: RunFolder, to_forecast: bool = False
 ) -> tuple[Checkpoint | None, list[str]]:
     """Load the newest sound checkpoint, if there is any, and return it with warnings.
 
-    No file changes. All ranks call this together.
+    Whoever is only `to_forecast` may have other settings and another forcing. No file changes.
+    All ranks call this together.
     """
     experiment, comm, damage = job.experiment, job.domain.comm, []
     for path in comm.on_root(lambda: _candidates(folder, experiment)):
         try:
             checkpoint = Checkpoint.open(Path(path))
-            require_same(experiment, checkpoint.manifest["config"], folder)
+            if not to_forecast:
+                require_same(experiment, checkpoint.manifest["config"], folder)
             _require_not_past(experiment, checkpoint)
             shared, problem = checkpoint.shared(), ""
             _require_same_state(experiment, checkpoint)
             _require_same_noise(experiment, checkpoint)
-            _require_same_forcing(job, checkpoint)
+            if not to_forecast:
+                _require_same_forcing(job, checkpoint)
             past_rows = _load_particles(job, checkpoint, shared)
             if (name := f"feed.{OWN_ROWS}") in shared:
                 shared[name] = np.concatenate([shared[name], *checkpoint.all_rows(OBSERVED)])
@@ -86,6 +90,8 @@ def restore(
                 mine = np.array(job.state.ensemble.mine, np.int64)
                 record = checkpoint.rows(RECORD, mine, checkpoint.shapes[RECORD])
                 recorder.paths.record = list(record.swapaxes(0, 1))
+            if recorder.verifier:
+                recorder.verifier.restore(checkpoint, _named(shared, "forecasts."))
             carried = _carried(job, checkpoint, shared)
             if job.program:
                 checkpoint.check_folders(job.program.own_folders(checkpoint))
@@ -143,11 +149,8 @@ def _stored_rows(job: Assimilation, shared: dict[str, Any]) -> Indices:
 def _adopt(
     job: Assimilation, recorder: Recorder, manifest: dict[str, Any], shared: dict[str, Any]
 ) -> None:
-    def named(prefix: str) -> dict[str, Array]:
-        return {k.removeprefix(prefix): v for k, v in shared.items() if k.startswith(prefix)}
-
     state, ensemble, cycle = job.state, job.state.ensemble, manifest["cycle"]
-    ensemble.comm.together(lambda: recorder.ledger.restore(cycle, named("feed.")))
+    ensemble.comm.together(lambda: recorder.ledger.restore(cycle, _named(shared, "feed.")))
     state.cycles, state.warnings = cycle, manifest.get("warnings", [])
     state.step = state.analysed_step = job.feed.end(cycle)
     state.reported_step = max([0, *job.feed.reports(cycle)])
@@ -158,9 +161,13 @@ def _adopt(
     remembered = {name: own for name, own in shared.items() if name.startswith(("kept.", CARRIED))}
     state.memory.restore(remembered, tuned=bool(job.experiment.filter.estimated))
     job.timers.earlier = manifest["seconds"]
-    recorder.history.restore(cycle, named("score."))
+    recorder.history.restore(cycle, _named(shared, "score."))
     if ensemble.comm.is_root:
         recorder.history.rank_counts += shared["rank_counts"]
+
+
+def _named(shared: dict[str, Any], prefix: str) -> dict[str, Array]:
+    return {k.removeprefix(prefix): v for k, v in shared.items() if k.startswith(prefix)}
 
 
 def _candidates(folder: RunFolder, experiment: Experiment) -> list[str]:

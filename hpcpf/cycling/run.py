@@ -57,6 +57,8 @@ class Run:
         self.closing: list[str] = []
         self.job = Assimilation(inputs, self.timers, folder)
         self.recorder = Recorder(self.job, folder)
+        if self.recorder.verifier:  # first, since a signal may end the cycle within it
+            self.job.engine.listeners.append(self.recorder.verifier)
         self.job.engine.listeners += [self, self.recorder]
         if self.recorder.paths:
             self.job.engine.listeners.append(self.recorder.paths)
@@ -90,6 +92,8 @@ class Run:
         job = self.job
         if self.recorder.paths:
             self.recorder.paths.begin()
+        if self.recorder.verifier:
+            self.recorder.verifier.begin()
         with Saver(job, self.recorder, self.folder, self._room) as saver:
             self._run_cycles(saver, report)
             self._begin_writing()
@@ -100,7 +104,8 @@ class Run:
                     text for text in job.program.clipping() if text not in job.state.warnings
                 ]
             self.recorder.finish_smoothing()
-            found = self.recorder.write_paths() + artefacts(self.experiment, job.state)
+            found = self.recorder.write_paths() + self.recorder.write_verification()
+            found += artefacts(self.experiment, job.state)
             self.closing += [text for text in found if text not in job.state.warnings]
             self.recorder.write_diagnostics()
             saver.settle()

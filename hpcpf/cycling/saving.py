@@ -81,6 +81,8 @@ class Saver:
             sizes = comm.allgather(np.array([part.size]), np.ones(comm.size, np.int64))
             file, offset = place(comm.rank, sizes)
             folders = job.program.folders(job.state.ensemble, job.state.step) if job.program else {}
+            for branch in self.recorder.verifier.branches if self.recorder.verifier else ():
+                folders |= branch.folders
             draft.add_folders(folders)  # now, since the forecasts that follow remove them
             shared, facts = self._shared(observed)
             self.cycle = cycle = job.state.cycles
@@ -118,6 +120,9 @@ class Saver:
             part.add(FORCING, state.ensemble.mine.start, state.ensemble.forcing_noise)
         if paths := self.recorder.paths:
             part.add(RECORD, state.ensemble.mine.start, np.stack(paths.record, axis=1))
+        if verifier := self.recorder.verifier:
+            for name, rows in verifier.rows().items():
+                part.add(name, state.ensemble.mine.start, rows)
         if state.ensemble.past is not None:
             part.add(PAST, first, state.ensemble.past)
         for name, values in state.memory.arrays().items():
@@ -144,6 +149,8 @@ class Saver:
         shared |= {name: own for name, own in remembered.items() if not name.startswith(CARRIED)}
         if ensemble.past is not None or any(name.startswith(CARRIED) for name in remembered):
             shared["past_elements"] = job.domain.tiling.items
+        if verifier := self.recorder.verifier:
+            shared |= {f"forecasts.{name}": own for name, own in verifier.shared().items()}
         if job.experiment.parameters:
             shared["parameters"] = ensemble.parameters
         facts = identity_of(job.experiment) | {"seconds": seconds, "warnings": [*state.warnings]}

@@ -124,6 +124,15 @@ class Twin(Feed):
     def truth_at(self, step: int) -> Array | None:
         return next((truth for k, truth in self.truths.items() if self.end(k) == step), None)
 
+    def truth_within(self, cycle: int, step: int) -> Array | None:
+        """A program's is known only where its runs end."""
+        if self.experiment.prior:
+            return None
+        truth = self.truths[cycle - 1].copy()
+        if self.comm.rank == self.comm.size - 1:
+            self.advance(truth, cycle, range(self.end(cycle - 1) + 1, step + 1))
+        return self.comm.broadcast(truth, self.comm.size - 1)
+
     def _observed(self, truth: Array, cycle: int, errors: Likelihood) -> Array:
         experiment, observer, step = self.experiment, self.observer, self.end(cycle)
         model, stream = experiment.model, self._errors

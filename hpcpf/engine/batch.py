@@ -1,7 +1,7 @@
 """The observations that a cycle is given."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -39,7 +39,7 @@ class Batch:
     def of(
         cls,
         given: PlacedObservations,
-        part: slice,
+        part: slice | Indices,
         observer: Observer,
         steps: Indices | None = None,
         reports: Sequence[int] = (),
@@ -55,6 +55,19 @@ class Batch:
             Network(layout, Stencils.none()), OPERATORS["identity"], Likelihood(none)
         )
         return cls(Observations(observer, none), np.empty(0, bool))
+
+    def subset(self, rows: Indices) -> "Batch":
+        """Of observations that are not divided. The `rows` ascend."""
+        if len(rows) == len(self.withheld):
+            return self
+        kept = np.isin(np.arange(len(self.withheld)), rows)
+        return replace(
+            self,
+            observations=self.observations.subset(kept),
+            withheld=self.withheld[kept],
+            origin=self.origin and (self.origin[0], self.origin[1][kept]),
+            steps=None if self.steps is None else self.steps[kept],
+        )
 
     def with_observations(self, observations: Observations) -> "Batch":
         """The same ones in another form."""

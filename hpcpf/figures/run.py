@@ -14,11 +14,13 @@ from hpcpf.diagnostics.history import (
     series_of,
     series_of_variable,
 )
+from hpcpf.figures import forecasts
 from hpcpf.figures.charts import animation, maps, point, scores
 from hpcpf.figures.charts.style import literal_text, png
 from hpcpf.figures.gallery import listings_of, publish
 from hpcpf.figures.view import RunView
 from hpcpf.storage.fields import SavedFields
+from hpcpf.storage.results import Results
 
 #: Lines and trajectories are drawn against this many of the last saved times.
 _HISTORY = 200
@@ -29,7 +31,10 @@ _MOST_PANELS = 24
 def draw_run(run: RunView) -> list[Path]:
     """Write the figures that this run has the files for, and return their paths."""
     title, series, fields = run.title, run.series, run.fields
-    figures = {}
+    figures: dict[str, Figure] = {}
+    if "forecasts" in run.summary:
+        results = Results(run.folder.path, run.summary)
+        figures |= forecasts.of_verification(results, title, run.variable)
     if "spread" in series:  # absent with output.scores = "none"
         figures["scores"] = scores.scores(title, series)
     if each := _series_by_name(run, "variables", VARIABLE_SERIES, series_of_variable):
@@ -134,4 +139,5 @@ def _table(run: RunView) -> list[list[Any]]:
             [series_of(name, part), value, f"last {PARAMETER_SERIES[part].format(name)}"]
             for part, value in own.items()
         ]
+    rows += forecasts.scores_by_lead(run.summary)
     return [["Score", "Value", "Meaning"], *(row for row in rows if row[1] is not None)]

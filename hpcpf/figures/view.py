@@ -20,6 +20,8 @@ _SHORTEST_SPECTRUM = 8
 class RunView:
     def __init__(self, path: Path, variable: str = "", point: Point = ()) -> None:
         self.folder = folder = RunFolder(path)
+        #: the one that was asked for, if any
+        self.variable = variable
         self.summary = read_summary(folder)
         self.series = read_diagnostics(folder)
         self.title = f"{self.summary.get('filter')}, {self.summary.get('particles')} particles"

@@ -198,7 +198,7 @@ class PlacedObservations:
     def at(self, step: int) -> slice:
         return self.between(step - 1, step)
 
-    def network(self, layout: Layout, part: slice) -> Network:
+    def network(self, layout: Layout, part: slice | Indices) -> Network:
         return Network(layout, self.stencils[part].pruned(self.table.holding), self.by_pressure)
 
     def holding_of(self, part: slice) -> Holding:

@@ -143,6 +143,8 @@ class Forcing:
         alike = abs(spacings - self.spacing) < 0.11 * self.spacing
         regular = len(spacings) > 2 and alike.mean() > _REGULAR
         self._longest = _GAP * self.spacing if regular else math.inf
+        #: the other cure for a forcing that ends too soon
+        self.shorter = "end the run sooner with run.cycles"
         self._covers: dict[str, _Cover] = {}
 
     def name_of(self, word: str, key: str) -> str:
@@ -263,8 +265,7 @@ class Forcing:
             )
         if time > self.times[-1]:
             return ForcingGap(
-                f"{needed} ends at {when(self.times[-1])}. Add later rows, or end the run sooner "
-                "with run.cycles."
+                f"{needed} ends at {when(self.times[-1])}. Add later rows, or {self.shorter}."
             )
         return ForcingGap(
             f"{needed} has a gap there. Fill it, or set forcing.max_gap to the longest time "

@@ -30,6 +30,8 @@ class Workspace:
         self.run, self.prior = RunFolder(run.path.absolute()), prior
         self.origins = dict(enumerate(members, 1)) | ({0: truth} if truth else {})
         self._originals = {real(origin.path) for origin in self.origins.values()}
+        #: while a copy of the ensemble runs on, the folder among the `forecasts` that holds its own
+        self.shelf = ""
 
     def folder(self, slot: int) -> Path:
         return self.run.workspace / name_of(slot)
@@ -42,7 +44,7 @@ class Workspace:
         return self.run.workspace / f"rank_{rank:03d}"
 
     def forecast(self, slot: int, step: int) -> Path:
-        return self.forecasts / name_of(slot) / str(step)
+        return self.forecasts / self.shelf / name_of(slot) / str(step)
 
     @property
     def forecasts(self) -> Path:

@@ -35,6 +35,7 @@ from hpcpf.programs.bmi import Bmi
 from hpcpf.programs.settings import Command, Coupled, FirstMembers
 from hpcpf.settings import random_models, validation
 from hpcpf.settings.ensemble import SPREAD, EnsembleSettings, ensemble_of
+from hpcpf.settings.forecast import ForecastSettings
 from hpcpf.settings.loading import Overrides, Tables, read_text
 from hpcpf.settings.parameters import check_parameters, parameters_of
 from hpcpf.settings.plugins import Choice
@@ -52,6 +53,7 @@ SECTIONS: dict[str, type] = {
     "prior": FirstMembers,
     "forcing": ForcingSettings,
     "smoother": SmootherSettings,
+    "forecast": ForecastSettings,
 }
 MODEL_CHOICES: dict[str, type] = {**MODELS, "command": Command, "coupled": Coupled, "bmi": Bmi}
 
@@ -78,6 +80,7 @@ class Experiment:
     layout: Layout = dataclasses.field(compare=False)
     forcing: ForcingSettings | None = None
     smoother: SmootherSettings | None = None
+    forecast: ForecastSettings | None = None
     #: what the file of the forcing holds, once that is read
     forcing_series: Series | None = dataclasses.field(default=None, compare=False)
     #: the most observations in one cycle, of those given in a file
@@ -134,6 +137,10 @@ class Experiment:
         if settings.file:
             return settings.is_careful
         return settings.initial != "climatology" and not random_models.has(self.model, "initialise")
+
+    @property
+    def leads(self) -> tuple[int, ...]:
+        return self.forecast.leads if self.forecast else ()
 
     @property
     def has_blocks(self) -> bool:
@@ -283,7 +290,7 @@ def _from_tables(tables: Tables) -> Experiment:
     ensemble = random_models.ensemble_defaults(model, ensemble) | ensemble
     extras = {
         name: build(SECTIONS[name], tables[name], name) if name in tables else None
-        for name in ("forcing", "smoother")
+        for name in ("forcing", "smoother", "forecast")
     }
     run = ({"cycles": 0} if given else {}) | tables.get("run", {})
     prior = _prior_of(tables, choices["model"])
@@ -311,6 +318,7 @@ def _from_tables(tables: Tables) -> Experiment:
         prior=prior,
         forcing=extras["forcing"],
         smoother=extras["smoother"],
+        forecast=extras["forecast"],
         has_default_error="error_std" in defaults,
         layout=Layout([])
         if prior

@@ -15,7 +15,7 @@ from hpcpf.storage.checkpoints import KEPT
 _PROGRAM_BYTES = 230 * 10**6
 #: whole states that a rank needs beside its particles: transforms, spectra, the truth, tile lists
 _WORK_STATES = 40
-_SCORES = 32
+_SCORES, _KEPT_OF_FORECAST = 32, 9
 
 
 def memory_per_rank(experiment: Experiment, ranks: int) -> int:
@@ -36,9 +36,26 @@ def memory_per_rank(experiment: Experiment, ranks: int) -> int:
     if smoother := experiment.smoother:  # its record, that again for a checkpoint, and its paths
         kept = 3 * share + 2 * smoother.count(count, grid.state_size)
         values += kept * (experiment.run.cycles + 1) * (grid.state_size + 2)
+    values += _of_forecasts(experiment, share)
     workspace = experiment.filter.workspace  # a user's own may count on a `Grid`
     seen = grid if is_built_in(workspace) else grid.grid or grid
     return _PROGRAM_BYTES + 8 * int(values + workspace(seen, count, ranks))
+
+
+def _of_forecasts(experiment: Experiment, share: int) -> int:
+    """Those under way, before and after a cycle, and the root's record of all."""
+    if not experiment.leads:
+        return 0
+    states = 2 * _under_way(experiment) * share * experiment.layout.state_size
+    met = experiment.observations_per_cycle * experiment.run.cycles * (len(experiment.leads) + 1)
+    return states + 3 * _KEPT_OF_FORECAST * met
+
+
+def _under_way(experiment: Experiment) -> int:
+    if not experiment.forecast:
+        return 0
+    ensembles = experiment.forecast.under_way(experiment.observations.every)
+    return min(ensembles, experiment.run.cycles + 1)
 
 
 def checkpoint_copy(experiment: Experiment, ranks: int) -> int:
@@ -46,7 +63,8 @@ def checkpoint_copy(experiment: Experiment, ranks: int) -> int:
     if not (experiment.output.checkpoint_every or experiment.output.checkpoint_seconds):
         return 0  # the last one needs no copy
     share = -(-experiment.ensemble.size // ranks)
-    return 8 * share * (1 + LAG.of(experiment.filter)) * experiment.layout.state_size
+    ensembles = 1 + LAG.of(experiment.filter) + _under_way(experiment)
+    return 8 * share * ensembles * experiment.layout.state_size
 
 
 def has_room_for_checkpoint(experiment: Experiment, comm: Communicator, ranks_here: int) -> bool:
@@ -62,7 +80,9 @@ def disk(experiment: Experiment, folders: int = 0) -> int:
     copies = KEPT + 2  # with the checkpoint being written, and ensemble.nc
     lag = LAG.of(experiment.filter)
     fields = (5 if lag else 3) * (cycles // every) if every else 0
-    states = (copies + (KEPT + 1) * lag) * experiment.ensemble.size + fields
+    states = (
+        copies + (KEPT + 1) * (lag + _under_way(experiment))
+    ) * experiment.ensemble.size + fields
     if experiment.smoother:
         states += (KEPT + 2) * (cycles + 1) * experiment.ensemble.size
     ours = 8 * (states * experiment.layout.state_size + _SCORES * cycles)

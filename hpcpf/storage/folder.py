@@ -33,6 +33,7 @@ FIGURES = (
     *(f"compared_{name}.png" for name in ("scores", "rank_histogram", "spectrum", "density")),
     "comparison.html",
 )
+_FIGURES_OF_FORECASTS = ("series.png", "fan.png", "skill.png", "forecast_ranks.png")
 _CYCLE = "cycle_" + "[0-9]" * 9
 
 
@@ -62,6 +63,18 @@ class RunFolder:
     @property
     def paths(self) -> Path:
         return self.path / "paths.nc"
+
+    @property
+    def verification(self) -> Path:
+        return self.path / "verification.nc"
+
+    @property
+    def forecast(self) -> Path:
+        return self.path / "forecast.nc"
+
+    @property
+    def forecast_table(self) -> Path:
+        return self.path / "forecast.csv"
 
     @property
     def performance(self) -> Path:
@@ -124,17 +137,20 @@ class RunFolder:
         names = [self.summary, *self.all_checkpoints(), self.diagnostics, self.ensemble]
         names += [self.feedback, self.observations, self.estimates, *self.all_smoothed_fields()]
         names += [self.performance, *self.all_fields(), *(self.figures / n for n in FIGURES)]
-        if self._has_smoother():
+        if self._has_table("smoother"):
             names.append(self.paths)
+        if self._has_table("forecast"):
+            names += [self.verification, self.forecast, self.forecast_table]
+            names += [self.figures / name for name in _FIGURES_OF_FORECASTS]
         if os.path.exists(self.workspace_mark):
             names.append(self.workspace)
         names += [self.config, *(path for member in self.members() for path in member)]
         return [path for path in names if os.path.exists(path)]
 
-    def _has_smoother(self) -> bool:
-        """If not, a paths.nc here is the user's."""
+    def _has_table(self, name: str) -> bool:
+        """If not, a file here with the name of that table's output is the user's."""
         try:
-            return b"\n[smoother]\n" in self.config.read_bytes()
+            return f"\n[{name}]\n".encode() in self.config.read_bytes()
         except OSError:
             return False
 
@@ -192,16 +208,20 @@ class RunFolder:
                     f"the results would replace the input {path}. Choose another folder with -o."
                 )
 
+    def require_free(self, overwrite: bool, more: Iterable[Path] = ()) -> None:
+        old = [*self.contents(), *filter(Path.exists, more)]
+        if old and not overwrite:
+            resume = "" if more or self.forecast in old else "go on with --resume, "
+            raise InputError(
+                f"{self.path} already holds a run ({old[0].relative_to(self.path)}). Choose "
+                f"another folder with -o, {resume}or replace it with --overwrite."
+            )
+
     def clear(self, overwrite: bool, more: Iterable[Path] = ()) -> None:
         """Make the folder ready for a new run."""
         try:
+            self.require_free(overwrite, more)
             old = list(dict.fromkeys([*self.contents(), *filter(Path.exists, more)]))
-            if old and not overwrite:
-                resume = "" if more else "go on with --resume, "
-                raise InputError(
-                    f"{self.path} already holds a run ({old[0].relative_to(self.path)}). Choose "
-                    f"another folder with -o, {resume}or replace it with --overwrite."
-                )
             for path in old:
                 remove_tree(path)
             parents = {path.parent for path in old} - {self.path, self.checkpoints}

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -100,7 +100,7 @@ class Output:
         layout, blank = self.layout, np.broadcast_to(np.nan, self.layout.state_size)
         with self._new(self._path(min(times)), "Analysis fields") as dataset:
             _add_times(dataset, list(times), list(times.values()))
-            coordinates = _add_layout(dataset, layout)
+            coordinates = add_layout(dataset, layout)
             for name in dict.fromkeys(name for fields in cycles for name in fields):
                 rows = [fields.get(name, blank) for fields in cycles]
                 values = np.array(rows) if len(rows) > 1 else rows[0][None]
@@ -162,7 +162,7 @@ class Output:
                 "particles that the paths go through",
                 distinct,
             )
-            coordinates = _add_layout(dataset, self.layout)
+            coordinates = add_layout(dataset, self.layout)
             for name, values in self.layout.fields(paths).items():
                 along = tuple(self.layout[name].sizes)
                 moments = {
@@ -200,7 +200,7 @@ class Output:
         with self._new(self.folder.ensemble, title) as dataset:
             members = _add_axis(dataset, "realization", "particle", np.arange(len(log_weights)))
             members.standard_name = "realization"
-            coordinates = _add_layout(dataset, layout)
+            coordinates = add_layout(dataset, layout)
             times = [] if time is None else [_add(dataset, "time", (), "model time", time).name]
             _add(dataset, "log_weight", ("realization",), "logarithm of the weight", log_weights)
             for name, values in parameters.items():
@@ -225,6 +225,14 @@ class Output:
                     variable.units = "1"
             add_dates(dataset, self.dating)
             add_place_names(dataset, self.layout)
+
+
+def timeless(field: Field) -> Field:
+    """Without dimensions of length 1, such as the time of a program's first restart file."""
+    kept = (*field.axes, *field.points.dimensions)
+    if field.auxiliary:
+        kept = tuple(name for name, length in field.sizes.items() if length > 1)
+    return replace(field, sizes={name: n for name, n in field.sizes.items() if name in kept})
 
 
 def add_place_names(dataset: "Dataset", layout: Layout) -> None:
@@ -276,7 +284,7 @@ def _add_times(dataset: "Dataset", cycles: Any, times: Any) -> None:
     _add(dataset, "cycle", ("time",), "analysis cycle, counted from 1", cycles)
 
 
-def _add_layout(dataset: "Dataset", layout: Layout) -> dict[str, list[str]]:
+def add_layout(dataset: "Dataset", layout: Layout) -> dict[str, list[str]]:
     """Returns the coordinates that each variable has to name."""
     named = {}
     for number, points in enumerate(layout.point_sets):

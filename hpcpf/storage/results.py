@@ -39,6 +39,14 @@ class Results:
         return _load(RunFolder(self.path).paths)
 
     @cached_property
+    def verification(self) -> "Dataset":
+        return _load(RunFolder(self.path).verification)
+
+    @cached_property
+    def forecast(self) -> "Dataset":
+        return _load(RunFolder(self.path).forecast)
+
+    @cached_property
     def fields(self) -> "Dataset":
         import xarray as xr
 
