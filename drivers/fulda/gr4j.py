@@ -1,4 +1,4 @@
-"""GR4J (Perrin, Michel and Andréassian 2003, doi:10.1016/S0022-1694(03)00225-7), under a snow store.
+"""GR4J (Perrin, Michel and Andréassian 2003, doi:10.1016/S0022-1694(03)00225-7), with snow.
 
 A step is a day, and time counts days since 1979. The stores are in mm, and the flow Q in m³/s. The
 defaults are for the Fulda at Grebenau, at the end of 1984. Its data come from
@@ -33,6 +33,8 @@ class GR4J:
     first_snow: float = 2.2
     first_soil: float = 254.35
     first_routing: float = 27.16
+    first_bias: float = 0.0
+    first_Q: float = 27.2
     routing_noise: float = 0.02  # of the store, each day
     soil_noise: float = 0.0
     bias_noise: float = 0.0  # of a factor on the flow, which remembers `bias_days`
@@ -43,7 +45,7 @@ class GR4J:
     )
 
     def initialise(self, states: np.ndarray, at: Any) -> None:
-        for k, name in enumerate(STORES[:3]):
+        for k, name in enumerate(STORES):
             states[:, k] = at.parameters[f"first_{name}"]
 
     def simulate(self, states: np.ndarray, at: Any) -> None:

@@ -56,7 +56,7 @@ def _print_table(path: Path) -> None:
     table = table[table["kind"] == table["kind"].iloc[0]].dropna(axis=1, how="all")
     if len(table) > _MOST_LINES:
         return
-    when = "date" if "date" in table else "time"
+    when = next(name for name in ("stated_date", "date", "time") if name in table)
     numbers = [name for name in table if name.startswith(("quantile", "chance"))]
     headings = [
         f"{100 * float(name[9:]):g}%" if name.startswith("quantile") else f"P(> {name[13:]})"
@@ -67,4 +67,4 @@ def _print_table(path: Path) -> None:
         + [f"{row[name]:.4g}".replace("nan", "") for name in numbers]
         for _, row in table.iterrows()
     ]
-    report.print_columns([["", when, *headings], *rows])
+    report.print_columns([["", when.removeprefix("stated_"), *headings], *rows])

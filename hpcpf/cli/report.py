@@ -20,7 +20,7 @@ _SCORES = {
     "RMS departure, withheld": ("forecast_withheld_rms", "withheld_rms"),
     "ESS, of {particles}": ("forecast_ess", "ess"),
 }
-_MOST_FORECASTS = 40
+_MOST_VARIABLES, _MOST_FORECASTS = 12, 40
 
 
 def outline(experiment: Experiment, ranks: int) -> str:
@@ -44,7 +44,7 @@ def print_summary(summary: dict[str, Any], folder: Path) -> None:
     print(f"{title:<28}{'forecast':>10}{'analysis':>10}")
     rows = [(name.format(particles=particles), summary, keys) for name, keys in _SCORES.items()]
     if "burn_in" in summary:
-        for variable, own in summary.get("variables", {}).items():
+        for variable, own in list(summary.get("variables", {}).items())[:_MOST_VARIABLES]:
             rows += [(f"{name} of {variable}", own, _SCORES[name]) for name in ("RMSE", "spread")]
     for name, scores, keys in rows:
         if scores.get(keys[1]) is not None:

@@ -105,7 +105,7 @@ def closing_warnings(summary: Mapping[str, Any]) -> list[str]:
         warnings.append(f"{summary['unconverged']:,} minimisations did not converge.")
     if summary["collapsed_cycles"]:
         cure = "or a filter meant for many observations"
-        if sum(summary.get("observations", {}).values()) <= _FEW_OBSERVATIONS * summary["cycles"]:
+        if summary.get("observations", {}).get("used", 0) <= _FEW_OBSERVATIONS * summary["cycles"]:
             cure = "more noise in the model, or observations' errors with heavier tails"
         warnings.append(
             f"the weights collapsed in {summary['collapsed_cycles']} of {summary['cycles']} "

@@ -55,7 +55,8 @@ def draw_forecast(path: Path, variable: str) -> list[Path]:
     found, summary = results.forecast, results.summary
     title = f"{summary['model']}: forecast from {summary['issued']}".removesuffix(" 00:00:00")
     panels = _fans(found, variable)
-    issued = found["issued_date" if _has_dates(found) else "issued_time"].values
+    shift = _times(found)[0] - panels[0].bands["forecast"].times[0]
+    issued = _times(found, "issued_") - shift
     images = {"fan.png": png(series.series(title, panels[:_MOST_PANELS], issued))}
     table = [["Series", "Time", *(f"{100 * level:g}%" for level in found["quantile"].values)]]
     for panel in panels[:_MOST_PANELS]:
@@ -73,9 +74,15 @@ def _has_dates(found: Any) -> bool:
     return "date" in found and found["date"].dtype.kind == "M"
 
 
+def _times(found: Any, kind: str = "") -> Any:
+    """Without any of that kind, the plain ones."""
+    name = "date" if _has_dates(found) else "time"
+    return found[kind + name if kind + name in found else name].values
+
+
 def _stations(found: Any, lead: int, names: list[str]) -> list[Panel]:
     """Those with most forecasts, and of each variable in turn."""
-    times, levels = found["date" if _has_dates(found) else "time"].values, found["quantile"].values
+    times, levels = _times(found, "stated_"), found["quantile"].values
     counts, kinds = (
         found["count_by_station"].sel(lead=lead).values,
         found["station_variable"].values,
@@ -112,8 +119,7 @@ def _by_lead(own: Any, name: str) -> ByLead:
 
 def _fans(found: Any, variable: str) -> list[Panel]:
     """The stations, or else the state's variables at their middle points."""
-    dated = _has_dates(found)
-    times, levels = found["date" if dated else "time"].values, found["quantile"].values
+    times, levels = _times(found), found["quantile"].values
     labels = list(found["observed_station"].values) if "observed_station" in found else []
     names = [n.removesuffix("_quantile") for n in found.data_vars if n.endswith("_quantile")]
     names = [name for name in names if name != "observed" or not labels]
@@ -125,11 +131,11 @@ def _fans(found: Any, variable: str) -> list[Panel]:
         observed, thresholds = nothing, np.empty(0)
         if "recent_value" in found:
             rows = found["recent_station"].values == k
-            when = found["recent_date" if dated else "recent_time"].values
-            observed = when[rows], found["recent_value"].values[rows]
+            observed = _times(found, "recent_")[rows], found["recent_value"].values[rows]
         if "observed_thresholds" in found:
             thresholds = found["observed_thresholds"].values[:, k]
-        bands = {"forecast": Bands(times, levels, found["observed_quantile"].values[:, :, k])}
+        stated = _times(found, "stated_")[:, k]
+        bands = {"forecast": Bands(stated, levels, found["observed_quantile"].values[:, :, k])}
         panels.append(Panel(labels[k], bands, observed, list(thresholds[np.isfinite(thresholds)])))
     if panels:
         return panels

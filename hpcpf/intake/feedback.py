@@ -79,7 +79,7 @@ class Feedback:
         table, layout, dating = self.given.table, self.layout, self.dating
         if dating:
             yield "date", dating.texts(table.columns["time"])
-            offsets = np.array([_in_model_time(each.time_offset, dating) for each in self._sets])
+            offsets = np.array([in_model_time(each.time_offset, dating) for each in self._sets])
             if offsets.any():
                 yield "stated_date", dating.texts(table.columns["time"] - offsets[table.sets])
         if layout and layout.place_names:
@@ -104,7 +104,7 @@ class Feedback:
         return whole
 
 
-def _in_model_time(offset: float | str, dating: Dating) -> float:
+def in_model_time(offset: float | str, dating: Dating) -> float:
     if isinstance(offset, str):
         return duration(offset, "observations.time_offset") / dating.unit
     return offset

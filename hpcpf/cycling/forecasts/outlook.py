@@ -165,6 +165,7 @@ class _Outlook:
             np.reshape(of_stations, (len(self.leads), len(names), self.width)),  # type: ignore[arg-type]
             [stations.labels[k] for k in self.chosen],
             names,
+            stations.offsets[self.chosen],
             self._recent(),
         )
 
@@ -216,7 +217,7 @@ class _Outlook:
         return int(gaps[(len(gaps) - 1) // 2]) if len(gaps) else 1
 
     def _recent(self) -> Array:
-        """The stations' last observations, with columns for the station, the step and the value."""
+        """The stations' last observations, as `Products.recent` has them."""
         if not (timetable := self.job.inputs.timetable):
             return np.empty((0, 3))
         stations, first = self.stations, self.job.state.step - 4 * self.request.steps
@@ -224,7 +225,10 @@ class _Outlook:
         late = stations.steps >= times.min(initial=first)
         rows = np.flatnonzero(late & np.isin(stations.numbers, self.chosen))
         numbers = np.searchsorted(self.chosen, stations.numbers[rows])
-        return np.column_stack([numbers, stations.steps[rows], timetable.given.values[rows]])
+        stated = (
+            self.experiment.time_at(stations.steps[rows]) - stations.offsets[self.chosen][numbers]
+        )
+        return np.column_stack([numbers, stated, timetable.given.values[rows]])
 
     def _require_memory(self) -> None:
         items = self.experiment.layout.state_size + len(self.chosen)

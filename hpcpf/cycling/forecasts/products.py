@@ -33,7 +33,9 @@ class Products:
     #: what each station is called, and what it observes
     labels: list[str]
     variables: list[str]
-    #: the last observations: columns for the station, the step and the value
+    #: what is added to the times that its file states
+    offsets: Array
+    #: the last observations: columns for the station, the stated time and the value
     recent: Array
 
     def when(self, lead: int) -> str | float:
@@ -66,11 +68,16 @@ class Products:
 
     def _of_observations(self) -> dict[str, Labelled]:
         thresholds = np.array([self.thresholds[name] for name in self.variables])
-        along, (numbers, steps, values) = ("observed_station",), self.recent.T
+        along, (numbers, times, values) = ("observed_station",), self.recent.T
         return {
             along[0]: Labelled(along, np.array(self.labels, object), "what is observed, and where"),
             **self._parts("observed", along, np.moveaxis(self.of_stations, 2, 1), thresholds.T),
-            "recent_time": Labelled(("recent",), self.experiment.time_at(steps), "model time"),
+            "recent_time": Labelled(("recent",), times, "time, as its file has it"),
+            "stated_time": Labelled(
+                ("time", *along),
+                self.times[:, None] - self.offsets,
+                "time, as the observations' file would have it",
+            ),
             "recent_station": Labelled(("recent",), numbers.astype(int), "counted from 0"),
             "recent_value": Labelled(("recent",), values, "one of the last observations"),
         }
@@ -118,7 +125,7 @@ class Products:
         columns = {
             "kind": np.array(kinds, object).repeat(len(self.leads)),
             "series": np.array(labels, object).repeat(len(self.leads)),
-            **({"date": self.dating.texts(times)} if self.dating else {}),
+            **self._dates(times, np.array(kinds)),
             "time": times,
             "lead": np.tile(self.leads, count),
             "mean": rows[:, 0],
@@ -131,6 +138,17 @@ class Products:
             own = np.where(thresholds == value, chances, np.nan)
             columns[f"chance_above_{value:.15g}"] = np.fmax.reduce(own, axis=1)
         write_table(folder.forecast_table, columns, 10)
+
+    def _dates(self, times: Array, kinds: np.ndarray) -> dict[str, np.ndarray]:
+        if not self.dating:
+            return {}
+        dates = {"date": self.dating.texts(times)}
+        if self.offsets.any() and "observation" in kinds:
+            offsets = np.append(self.offsets, np.full((kinds == "state").sum(), np.nan))
+            dates = {
+                "stated_date": self.dating.texts(times - offsets.repeat(len(self.leads)))
+            } | dates
+        return dates
 
     def _label_of(self, element: int) -> str:
         layout = self.experiment.layout

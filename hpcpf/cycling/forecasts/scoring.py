@@ -97,6 +97,9 @@ class Verification:
             "observed": Labelled(each, observed.values, "the observed value"),
             "counted": Labelled(each, observed.counted.astype(np.int8), "1 if it is in the scores"),
         }
+        if stations.offsets.any():
+            stated = arrays["time"].values - stations.offsets[observed.stations]
+            arrays["stated_time"] = Labelled(each, stated, "its time as its file has it")
         arrays |= _of_forecasts("forecast", (*each, "lead"), self.forecasts[:, :-1])
         return arrays | _of_forecasts("open_loop", each, self.forecasts[:, -1])
 

@@ -5,10 +5,12 @@ from typing import Self
 
 import numpy as np
 
+from hpcpf.cycling.dating import dating_of
 from hpcpf.cycling.feed import Feed, FileFeed
 from hpcpf.cycling.twin import Twin
 from hpcpf.engine.batch import Batch
-from hpcpf.kernels.arrays import Indices
+from hpcpf.intake.feedback import in_model_time
+from hpcpf.kernels.arrays import Array, Indices
 from hpcpf.observations.batch import Observations
 from hpcpf.observations.network import Network
 from hpcpf.settings.experiment import Experiment
@@ -21,6 +23,8 @@ class Stations:
     #: each station's index among those, and what it is called
     kinds: Indices
     labels: list[str]
+    #: what has been added to its times, by observations.time_offset
+    offsets: Array
     #: for each observation up to some cycle: its station and its step
     numbers: Indices
     steps: Indices
@@ -30,6 +34,8 @@ class Stations:
     @classmethod
     def of(cls, feed: Feed, experiment: Experiment, cycles: int) -> Self:
         """They are ordered by what they observe, so later observations change no result."""
+        sets = experiment.observations.each
+        offsets = np.zeros(len(sets))
         if isinstance(feed, Twin):
             network, ends = feed.observer.network, list(map(feed.end, range(1, cycles + 1)))
             numbers, steps = np.tile(np.arange(network.size), cycles), np.repeat(ends, network.size)
@@ -46,9 +52,12 @@ class Stations:
             numbers, last = numbers.ravel()[::-1], len(keys) - 1 - firsts
             network = given.network(experiment.layout, last)
             names = [given.table.names[kind] for kind in kinds[last]]
+            if dating := dating_of(experiment, feed.timetable):
+                offsets = np.array([in_model_time(each.time_offset, dating) for each in sets])
         variables = list(dict.fromkeys(names))
         kinds = np.array(list(map(variables.index, names)), np.int64)
-        return cls(variables, kinds, _labels(network, names, experiment), numbers, steps, last)
+        labels = _labels(network, names, experiment)
+        return cls(variables, kinds, labels, offsets[network.stencils.sets], numbers, steps, last)
 
     def lasting(self) -> Indices:
         """Those that will report again: all but moving ones, of which the latest stand in."""
