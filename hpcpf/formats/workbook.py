@@ -100,17 +100,18 @@ def _chosen(sheets: list[Any], name: str, key: str) -> Any:
                 return sheet
         cure = suggest(name, [sheet.title for sheet in sheets], "It has")
         raise InputError(f"it has no sheet '{name[:40]}', which {key} names. {cure}")
-    filled = [sheet for sheet in sheets if sheet.sheet_state == "visible" and _has_cells(sheet)]
+    filled = [sheet for sheet in sheets if sheet.sheet_state == "visible" and _has_data(sheet)]
     if not filled:
-        raise InputError("its sheets are empty or hidden. Check that it is the right file.")
+        raise InputError("no visible sheet of it has numbers. Check that it is the right file.")
     if len(filled) > 1:
         listed = ", ".join(sheet.title for sheet in filled)[:300]
         raise InputError(f"it has the sheets {listed}. Name one in {key}.")
     return filled[0]
 
 
-def _has_cells(sheet: Any) -> bool:
-    return any(any(row) for row in _rows(sheet, ""))
+def _has_data(sheet: Any) -> bool:
+    """Numbers or dates, and not only notes."""
+    return any(re.fullmatch(r"[-+\d.,:/ ]*\d", cell) for row in _rows(sheet, "") for cell in row)
 
 
 def _require_results(xml: bytes, book: bytes) -> None:

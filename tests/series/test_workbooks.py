@@ -56,6 +56,10 @@ def test_one_of_several_sheets_must_be_named(tmp_path):
         read(path, sheet="Flows")
 
 
+def test_a_sheet_of_notes_needs_no_key(tmp_path):
+    assert read(saved(tmp_path, Notes=[["Read on 2 December"]], Flow=ROWS)) == (FLOWS, [])
+
+
 def test_a_merged_date_is_in_each_of_its_rows(tmp_path):
     rows = [["date", "time", "Q"], [date(1985, 12, 2), time(6), 1], [None, time(18), 2]]
     assert read(saved(tmp_path, ["A2:A3"], flow=rows))[0] == [(1.25, "Q", 1), (1.75, "Q", 2)]

@@ -1,6 +1,7 @@
 """The names of a model's places, and those that a file has for them."""
 
 import re
+import unicodedata
 
 from hpcpf.errors import InputError
 from hpcpf.geometry.layout import Layout
@@ -63,4 +64,4 @@ def folded(name: str) -> str:
     """R writes a point for each space in a heading."""
     if number := re.fullmatch(r"0*(\d+)(\.0+)?", name.strip()):
         return number[1]
-    return re.sub(r"[\s._-]+", " ", name).strip().lower()
+    return re.sub(r"[\s._-]+", " ", unicodedata.normalize("NFKC", name)).strip().lower()

@@ -8,7 +8,7 @@ from hpcpf.errors import InputError
 from hpcpf.formats.signatures import GRIB, ZARR, format_of, why_not_read
 from hpcpf.formats.text import encoding_of
 
-_READ = "Observations are read from NetCDF, HDF5, DART's obs_seq and tables of text"
+_READ = "Observations are read from NetCDF, HDF5, DART's obs_seq, .xlsx and tables of text"
 _TABLE = "Save the table as CSV, or pass it to hpcpf.analyse as a data frame."
 #: By a pattern of the first bytes.
 _OTHERS = {
