@@ -1,6 +1,7 @@
 """The simple case: every variable on one rectangular grid."""
 
 import math
+import re
 from collections.abc import Mapping, Sequence
 from functools import cached_property
 
@@ -156,6 +157,8 @@ def _names(names: Sequence[str]) -> tuple[str, ...]:
 
 def _are_ordered_numbers(texts: np.ndarray) -> bool:
     """Such texts are coordinates. Others, such as the numbers of stations, are names."""
+    if any(re.match(r"\s*0\d", text) for text in texts.flat):
+        return False
     try:
         steps = np.diff(texts.astype(float))
     except ValueError:

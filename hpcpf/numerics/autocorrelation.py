@@ -24,16 +24,19 @@ def integrated_time(correlations: Array) -> float:
 
 
 def margin_of_mean(series: Array, level: float) -> float:
-    """Half the width of a confidence interval for its mean, or NaN if the series is too short."""
+    """Half the width of a confidence interval for its mean, or NaN if it has under 4 values.
+
+    The variance comes from its slowest cosines, whose number gives Student's t its degrees of
+    freedom (Lazarus et al. 2018, doi:10.1080/07350015.2018.1506926). They are as many as that paper
+    advises, but at most one for three independent values.
+    """
+    from scipy.fft import dct
     from scipy.special import stdtrit
 
-    covariances = autocovariances(series)
-    if not covariances[0] > 0:
-        return 0.0 if len(series) > 1 and covariances[0] == 0 else np.nan
-    time = max(1.0, integrated_time(covariances / covariances[0]))
-    # The estimate rests on about twice that many lags, and taking out the mean has lowered each.
-    freedom = len(series) / (2 * time - 1) - 1
-    if freedom < 2:
+    if (length := len(series)) < 4:
         return np.nan
-    variance = covariances[0] * time / len(series) * (freedom + 1) / freedom
-    return float(stdtrit(freedom, (1 + level) / 2) * np.sqrt(variance))
+    covariances = autocovariances(series)
+    time = max(1.0, integrated_time(covariances / covariances[0])) if covariances[0] > 0 else 1.0
+    count = max(1, int(min(length / (3 * time), 0.4 * length ** (2 / 3))))
+    variance = np.mean(dct(series, norm="ortho")[1 : count + 1] ** 2) / length
+    return float(stdtrit(count, (1 + level) / 2) * np.sqrt(variance))

@@ -38,6 +38,8 @@ class ForecastSettings:
     def __post_init__(self) -> None:
         object.__setattr__(self, "leads", tuple(sorted(set(self.leads))))
         object.__setattr__(self, "quantiles", tuple(sorted(set(self.quantiles))))
+        if isinstance(self.thresholds, tuple):  # as TOML gives it back
+            object.__setattr__(self, "thresholds", list(self.thresholds))
         if len(self.leads) > MOST_LEADS:
             raise InputError(f"forecast.leads has over {MOST_LEADS:,} leads. Name fewer.")
         if not 0 < len(self.quantiles) <= MOST_LEVELS:

@@ -85,10 +85,23 @@ def test_a_twin_keeps_its_bits_and_verifies_whole_fields(tmp_path, name):
     assert "lead 1 met no observation" in "".join(run.summary["warnings"])
     analysis = np.sqrt(run.diagnostics["mse"][:-1].mean())
     assert analysis < soon["field_rmse"] < later[0]["field_rmse"]
-    if name == "letkf":  # whose own forecasts differ by their noise alone
-        assert later[0]["field_rmse"] ** 2 == pytest.approx(run.summary["forecast_mse"], rel=0.05)
     free = hpcpf.run("smoke", tmp_path / "free", settings | {"filter.name": "none"})
     assert soon["field_rmse_open_loop"] ** 2 == pytest.approx(free.summary["mse"], rel=1e-12)
+
+
+def test_without_noise_a_forecast_is_the_filters_own_and_meets_the_truth_of_its_step(tmp_path):
+    settings = {"run.cycles": 6, "run.burn_in": 1, "observations.every": 2}
+    run = hpcpf.run("lorenz96-letkf", tmp_path / "run", settings | {"forecast.leads": [2]})
+    assert run.summary["forecasts"]["2"]["field_rmse"] ** 2 == pytest.approx(
+        run.summary["forecast_mse"]
+    )
+    settings |= {"filter.name": "none"}
+    free = hpcpf.run("lorenz96-letkf", tmp_path / "free", settings | {"forecast.leads": [1]})
+    settings |= {"run.cycles": 12, "observations.every": 1}
+    each = hpcpf.run("lorenz96-letkf", tmp_path / "each", settings).diagnostics["mse"]
+    assert free.summary["forecasts"]["1"]["field_rmse"] ** 2 == pytest.approx(
+        float(each[2::2].mean())
+    )
 
 
 def test_accumulators_start_anew_within_a_forecast(tmp_path):

@@ -73,7 +73,7 @@ def test_intervals_of_skill_hold_their_level_under_correlation(memory):
     """The true skill is 0.3. Intervals that took the days as independent would hold about 40%."""
     rng, held = np.random.default_rng(4), []
     observed = series(rng.normal(size=400))
-    for _ in range(200):
+    for _ in range(600):
         noise = lfilter([np.sqrt(1 - memory**2)], [1, -memory], rng.normal(size=(2, 500)))[:, 100:]
         both = np.zeros((2, 400, 9))
         both[..., verification.CRPS] = np.exp(noise / 2) * [[0.7], [1]]
