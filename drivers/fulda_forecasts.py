@@ -24,16 +24,16 @@ def scores(name: str, settings: dict[str, Any], issues: int = ISSUES) -> dict[st
     settings = settings | {"output.scores": "none", "output.fields_every": 0}
     with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings(action="ignore"):
         found = hpcpf.run(common.ROOT / f"drivers/fulda/{name}.toml", folder, settings).verification
-    flow, rows = found["observed"].swap_dims(observation="time"), {}
+    found, rows = found.swap_dims(observation="time"), {}
     for lead in found["lead"].values:
         days = FIRST_ISSUE + np.arange(issues)
-        own = found.sel(lead=lead).swap_dims(observation="time").sel(time=days + lead)
+        own = found.sel(lead=lead).sel(time=days + lead)
         for kind in ("forecast", "open_loop"):
             low, high = own[f"{kind}_quantile"].sel(quantile=[0.05, 0.95]).values.T
             inside = (low <= own["observed"]) & (own["observed"] <= high)
             rows[f"CRPS, {kind}", lead] = MM_A_DAY * float(own[f"{kind}_crps"].mean())
             rows[f"coverage, {kind}", lead] = float(inside.mean())
-        change = own["observed"].values - flow.sel(time=days).values
+        change = own["observed"].values - found["observed"].sel(time=days).values
         rows["CRPS, persistence", lead] = MM_A_DAY * abs(change).mean()
     return {score: [rows[score, lead] for lead in found["lead"].values] for score, _ in rows}
 

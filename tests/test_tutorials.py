@@ -168,3 +168,13 @@ def test_comparing(tmp_path):
     assert scored["lnetf"].mean() > 2 * tuned["lnetf"].min()
     assert [int((scored[name] > 0.5).sum()) for name in scored] == [0, 1, 0]
     assert 1 < scored["mixed"].mean() / scored["letkf"].mean() < 1.1
+
+
+@pytest.mark.slow
+def test_the_river(tmp_path):
+    work, printed = follow("river", tmp_path)
+    assert "warning" not in "".join(printed)
+    low, high = hpcpf.open_run(work / "run").summary["forecasts"]["1"]["skill"]["persistence"][
+        "interval"
+    ]
+    assert low < 0 < high

@@ -1,4 +1,4 @@
-"""GR4J (Perrin, Michel and Andréassian 2003, doi:10.1016/S0022-1694(03)00225-7), with snow.
+"""GR4J (Perrin, Michel and Andréassian 2003), with snow.
 
 A step is a day, and time counts days since 1979. The stores are in mm, and the flow Q in m³/s. The
 defaults are for the Fulda at Grebenau, at the end of 1984. Its data come from

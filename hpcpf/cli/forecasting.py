@@ -30,7 +30,7 @@ def forecast(arguments: Namespace, comm: Communicator) -> None:
         summary = issue(request, comm)
     if not comm.is_root:
         return
-    print(f"Forecast from {summary['issued']} to {summary['until']}")
+    print(f"Forecast from {summary['issued']} to {summary['until']}".replace(" 00:00:00", ""))
     if output.forecast_table.exists():
         _print_table(output.forecast_table)
     print(f"Results: {output.path}", flush=True)

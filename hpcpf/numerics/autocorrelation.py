@@ -16,7 +16,7 @@ def integrated_time(correlations: Array) -> float:
     """So many values are worth one independent draw.
 
     The sums of neighbouring correlations count while they are positive, and are made to fall
-    (Geyer 1992, doi:10.1214/ss/1177011137).
+    (Geyer 1992).
     """
     pairs = correlations[: len(correlations) // 2 * 2].reshape(-1, 2).sum(axis=1)
     positive = np.minimum.accumulate(pairs).clip(0)
@@ -27,7 +27,7 @@ def margin_of_mean(series: Array, level: float) -> float:
     """Half the width of a confidence interval for its mean, or NaN if it has under 4 values.
 
     The variance comes from its slowest cosines, whose number gives Student's t its degrees of
-    freedom (Lazarus et al. 2018, doi:10.1080/07350015.2018.1506926). They are as many as that paper
+    freedom (Lazarus et al. 2018). They are as many as that paper
     advises, but at most one for three independent values.
     """
     from scipy.fft import dct

@@ -45,6 +45,8 @@ def test_the_benchmarks_baseline_solves_the_same_equations(monkeypatch):
         ("benchmark_local.py", "of the forecast"),
         ("benchmark_command.py", "| 3 of 256 values"),
         ("benchmark_analysis.py", "| rewrite "),
+        ("fulda_forecasts.py", "CRPS, persistence"),
+        ("main_forecasts.py", "field_crps"),
         ("alarm.py", "| held out "),
         ("lorenz96_scores.py", "| lnetf "),
         ("shen_2017.py", "Shen as printed"),

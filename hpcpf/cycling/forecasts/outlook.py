@@ -220,8 +220,8 @@ class _Outlook:
         """The stations' last observations, as `Products.recent` has them."""
         if not (timetable := self.job.inputs.timetable):
             return np.empty((0, 3))
-        stations, first = self.stations, self.job.state.step - 4 * self.request.steps
-        times = np.unique(stations.steps)[-20:]
+        stations, first = self.stations, self.job.state.step - 2 * self.request.steps
+        times = np.unique(stations.steps)[-14:]
         late = stations.steps >= times.min(initial=first)
         rows = np.flatnonzero(late & np.isin(stations.numbers, self.chosen))
         numbers = np.searchsorted(self.chosen, stations.numbers[rows])

@@ -98,11 +98,12 @@ def skill(title: str, leads: Array, variables: Sequence[ByLead]) -> Figure:
     grid = figure.subplots(len(variables), 3, squeeze=False, sharex=True)
     for (left, middle, right), own in zip(grid, variables, strict=True):
         left.plot(leads, own.crps, "o-", color="C0", label="forecast")
-        for name, (crps, value, low, high) in own.baselines.items():
+        for k, (name, (crps, value, low, high)) in enumerate(own.baselines.items()):
+            aside = leads + (k - 1) * 0.02 * max(np.ptp(leads), 1)
             if np.isfinite(crps).any():
                 left.plot(leads, crps, ".--", color=_COLOURS[name], label=name)
-                middle.plot(leads, value, ".-", color=_COLOURS[name])
-                middle.vlines(leads, low, high, color=_COLOURS[name], linewidth=4, alpha=0.35)
+                middle.plot(aside, value, ".-", color=_COLOURS[name])
+                middle.vlines(aside, low, high, color=_COLOURS[name], linewidth=2.5, alpha=0.4)
         left.set(ylabel=textwrap.fill(f"CRPS of {own.name}", 24), ylim=(0, None))
         middle.axhline(0, color="0.3", linewidth=0.8)
         middle.set_ylabel("skill, with 95% interval")
