@@ -116,7 +116,8 @@ def _absolute_errors(observations: Observations, laws: list[Law]) -> Array:
     errors, sets = observations.observer.errors, observations.observer.network.stencils.sets
     stated = errors.stated if isinstance(errors, GeneralErrors) else errors.std
     shares = np.array([0.0 if law.is_positive else law.relative for law in laws])[sets]
-    relative = np.nan_to_num(shares * observations.values)
+    limits = np.array([law.limit for law in laws])[sets]
+    relative = shares * np.fmax(np.nan_to_num(observations.values), limits)
     return np.asarray(np.sqrt(np.maximum(stated**2 - relative**2, 0.0)))
 
 
