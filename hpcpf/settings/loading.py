@@ -30,6 +30,7 @@ _FILES = (
     ("prior", "grid_files"),
     ("prior", "estimates"),
     ("prior", "truth"),
+    ("prior", "template"),
 )
 #: The keys that hold a number or a file, or a table of those by variable.
 _SIZES = (("model_error", "std"), ("truth_model_error", "std"), ("ensemble", "initial_spread"))
