@@ -1,30 +1,28 @@
 """Forecasts by a model that is a program."""
 
-import tempfile
-from collections.abc import Callable
-from contextlib import suppress
-from dataclasses import astuple, dataclass, field, replace
+from collections.abc import Callable, Sequence
+from dataclasses import astuple, dataclass, replace
 from pathlib import Path
 
 import numpy as np
 
-from hpcpf.cycling.inputs import ProgramInputs
+from hpcpf.cycling.outcomes import Outcome, failures, note_doubts, watch_folder
+from hpcpf.cycling.program_inputs import ProgramInputs
 from hpcpf.cycling.refill import refill
+from hpcpf.cycling.traces import Traces
 from hpcpf.diagnostics.timers import Timers
 from hpcpf.engine.state import State
 from hpcpf.ensemble.ensemble import Ensemble
-from hpcpf.errors import InputError, MemberError, Stopped
+from hpcpf.errors import InputError, Stopped
 from hpcpf.filters.cycle import Cycle
 from hpcpf.filters.forecaster import Forecaster
-from hpcpf.filters.memory import FolderSizes
 from hpcpf.filters.shared_options import ROTATE
 from hpcpf.filters.traits import Trait
 from hpcpf.formats.forcing import ForcingFile
-from hpcpf.formats.paths import some_of
 from hpcpf.formats.states.members import has_further_variables
 from hpcpf.formats.states.parts import open_member
 from hpcpf.formats.states.restarts import Restart
-from hpcpf.kernels.arrays import Array
+from hpcpf.kernels.arrays import Array, Indices
 from hpcpf.models.dynamics import Dynamics, Steering
 from hpcpf.models.forcing import forcing_stream
 from hpcpf.numerics.random import Stream
@@ -35,6 +33,8 @@ from hpcpf.programs.forcing import MemberForcing
 from hpcpf.programs.invocation import Task
 from hpcpf.programs.process import end_of
 from hpcpf.programs.program import Program
+from hpcpf.programs.runner import Runner
+from hpcpf.programs.series import SeriesFile
 from hpcpf.programs.settings import Coupled
 from hpcpf.programs.workspace import Workspace
 from hpcpf.settings.experiment import Experiment
@@ -43,24 +43,16 @@ from hpcpf.storage.files import writing
 from hpcpf.storage.folder import RunFolder
 from hpcpf.storage.trees import copy_tree, entries, link_file, remove_tree, size_of
 
-#: A folder that grows in so many cycles running is taken to grow for ever.
-_GROWTHS = 5
-#: Within the workspace, where the folders of a finished run wait while it is being extended.
-_FINISHED = ".finished"
 
+@dataclass(frozen=True)
+class _Piece:
+    """One run of the program for every member."""
 
-@dataclass
-class _Outcome:
-    """Of the members that one rank has run, by slot. It is false if there is nothing to tell."""
-
-    failed: list[tuple[int, tuple[str, str]]] = field(default_factory=list)
-    retried: list[tuple[int, str]] = field(default_factory=list)
-    untouched: list[str] = field(default_factory=list)
-    unchanged: bool = False
-    hidden_state: str | None = None
-
-    def __bool__(self) -> bool:
-        return bool(self.failed or self.retried or self.untouched or self.unchanged)
+    steps: range
+    #: those of them at which its series must have values
+    observed: list[int]
+    #: room for that series, with a row for each of this rank's particles
+    series: Array
 
 
 class ProgramForecaster(Forecaster):
@@ -83,14 +75,21 @@ class ProgramForecaster(Forecaster):
         timers.share_cores_with_programs()
         self.workspace = Workspace(folder, experiment.prior, start.members, start.truth)
         self.on_root(self.workspace.require_apart)
-        restart = Restart(experiment.layout, experiment.prior, experiment.variables, start.revision)
-        is_coupled = isinstance(start.invocation.command, Coupled)
-        self.program = (CoupledProgram if is_coupled else Program)(
-            start.invocation.reseeded(experiment.seed), self.workspace, restart, timers
-        )
+        restart = Restart(start.stored, experiment.prior, experiment.variables, start.revision)
+        invocation, series = start.invocation.reseeded(experiment.seed), None
+        if keys := invocation.command.series_settings:
+            times = experiment.run.start_time, invocation.command.dt
+            series = SeriesFile(keys, experiment.layout, experiment.observations, *times)
+            self.traced = series.elements
+        self.traces = Traces(len(self.traced))
+        self.program: Runner
+        if is_coupled := isinstance(invocation.command, Coupled):
+            self.program = CoupledProgram(invocation, self.workspace, restart, timers)
+        else:
+            self.program = Program(invocation, self.workspace, restart, timers, series)
         #: whether the program is known to have no hidden state
         self._is_checked = not is_coupled
-        self._finished, self._set_aside = self.workspace.run.workspace / _FINISHED, False
+        self._set_aside = False
         self.needed = self.program.command.min_members or experiment.ensemble.size
         #: the states that the last cycle started from, and that cycle
         self._spare: Array = np.empty(0)
@@ -109,7 +108,7 @@ class ProgramForecaster(Forecaster):
         The folders of a `finished` run are set aside, until they are discarded or put back.
         """
         self._set_aside = finished
-        self.on_root(self._set_finished_aside if finished else self.workspace.empty)
+        self.on_root(self.workspace.set_finished_aside if finished else self.workspace.empty)
         if checkpoint:
             step = str(checkpoint.manifest["step"])
             for name in self.own_folders(checkpoint):
@@ -131,19 +130,12 @@ class ProgramForecaster(Forecaster):
 
     def discard_finished(self) -> None:
         self._set_aside = False
-        self.on_root(lambda: remove_tree(self._finished))
+        self.on_root(lambda: remove_tree(self.workspace.finished))
 
     def put_finished_back(self) -> None:
-        """The root alone calls this. A folder in their way is that of a member that has failed."""
-        if self._set_aside and self._finished.exists():
-            with suppress(OSError):  # another failure has come first
-                for kept in self._finished.iterdir():
-                    home = self._finished.parent / kept.name
-                    if home.exists():
-                        home.rename(home.with_name(f"{home.name}.failed"))
-                    kept.rename(home)
-                self._finished.rmdir()
-                remove_tree(self.workspace.forecasts)
+        """The root alone calls this."""
+        if self._set_aside:
+            self.workspace.put_finished_back()
 
     def advance(
         self,
@@ -152,51 +144,51 @@ class ProgramForecaster(Forecaster):
         dynamics: Dynamics,
         steps: range,
         steering: Steering | None,
+        observed: Sequence[int] = (),
     ) -> Array | None:
-        """Run the program for every particle, once for each piece."""
+        """Run the program for every particle, once for each piece.
+
+        A run fails if its series lacks one of the `observed` steps.
+        """
         self.program.invocation = self.program.invocation.reseeded(cycle.seed)
         log_ratio = np.zeros(len(ensemble.mine))
         for piece in dynamics.pieces(steps):
-            log_ratio += self._take(ensemble, cycle, dynamics, piece, steering)
+            rows = self.traces.rows(ensemble, cycle, steps, piece)
+            own = _Piece(piece, [step for step in observed if step in piece], rows)
+            log_ratio += self._take(ensemble, cycle, dynamics, own, steering)
         return ensemble.gather(log_ratio) if steering else None
+
+    def trace(
+        self, ensemble: Ensemble, cycle: Cycle, dynamics: Dynamics, steps: range, at: Indices
+    ) -> Array:
+        self.advance(ensemble, cycle, dynamics, steps, None, at.tolist())
+        rows = self.traces.rows(ensemble, cycle, steps, steps)
+        return rows.reshape(len(rows), len(steps), len(self.traced))[:, at - steps.start]
 
     def _take(
         self,
         ensemble: Ensemble,
         cycle: Cycle,
         dynamics: Dynamics,
-        steps: range,
+        piece: _Piece,
         steering: Steering | None,
     ) -> Array:
-        """One piece. Returns the log p/q of this rank's particles."""
+        """Returns the log p/q of this rank's particles."""
+        steps = piece.steps
         analyses, ensemble.states = ensemble.states, self._room(ensemble.states, cycle.number)
-        last, outcome = steps.stop - 1, self._run_all(ensemble, analyses, cycle, steps)
+        last, outcome = steps.stop - 1, self._run_all(ensemble, analyses, cycle, piece)
         self.stop_if_asked()
         outcomes = [
-            _Outcome(*each) for each in self.comm.all_items([astuple(outcome)] if outcome else [])
+            Outcome(*each) for each in self.comm.all_items([astuple(outcome)] if outcome else [])
         ]
         if not self._is_checked:
             verdict = self.comm.on_root(lambda: outcome.hidden_state)
             self._is_checked = verdict is not None
             if verdict:
                 raise InputError(verdict)
-        failed = dict(sorted(pair for each in outcomes for pair in each.failed))
-        retried = dict(sorted(pair for each in outcomes for pair in each.retried))
-        if (left := ensemble.size - len(failed)) < self.needed:
-            raise MemberError(
-                f"{failed[min(failed)][1]}\nAt most {left} of {ensemble.size} members are left, "
-                f"and {self.needed} are needed (model.min_members)."
-            )
-        cycle.remarks += [
-            f"member {slot} had to be run again in cycle {cycle.number}: {fault}"
-            for slot, fault in list(retried.items())[:3]
-        ]
+        failed = failures(outcomes, ensemble.size, self.needed)
         cycle.warnings += self.clipping()
-        if any(each.unchanged for each in outcomes):
-            cycle.warnings.append(
-                "the program has given back a member's state unchanged. Unless the model may rest, "
-                "check that it takes its steps, and hands over the arrays or files that it steps"
-            )
+        note_doubts(outcomes, cycle)
         ensemble.lineage = np.arange(ensemble.size)
         log_ratio = np.zeros(len(ensemble.mine))
         # A step is steered from its start, as a Python model's is. That of a longer run is stale.
@@ -217,22 +209,20 @@ class ProgramForecaster(Forecaster):
             size, self.holds_more = self.comm.on_root(
                 lambda: (size_of(kept), self._holds_more(slot, kept))
             )
-            self._watch(cycle, size, untouched)
+            watch_folder(cycle, size, untouched)
         return log_ratio
 
-    def _run_all(self, ensemble: Ensemble, analyses: Array, cycle: Cycle, steps: range) -> _Outcome:
+    def _run_all(self, ensemble: Ensemble, analyses: Array, cycle: Cycle, piece: _Piece) -> Outcome:
         """From the `analyses` into the ensemble's states, on whichever rank is free."""
-        mine, outcome, program = ensemble.mine, _Outcome(), self.program
-        borrowed = [
-            np.empty(rows.shape[1]) for rows in (analyses, analyses, ensemble.forcing_noise)
-        ]
+        mine, outcome, program, steps = ensemble.mine, Outcome(), self.program, piece.steps
+        arrays = analyses, ensemble.states, ensemble.forcing_noise, piece.series
+        borrowed = [np.empty(rows.shape[1]) for rows in arrays]
 
         def rows_of(particle: int) -> list[Array]:
-            """Its analysis, its forecast and the noise on its forcing."""
+            """Its analysis, its forecast, the noise on its forcing and its series."""
             if particle not in mine:
                 return borrowed
-            own = particle - mine.start
-            return [analyses[own], ensemble.states[own], ensemble.forcing_noise[own]]
+            return [rows[particle - mine.start] for rows in arrays]
 
         queue = Queue(
             self.comm,
@@ -250,9 +240,12 @@ class ProgramForecaster(Forecaster):
             if cycle.background:  # first, so that others can take this rank's members meanwhile
                 cycle.background.finish()
             for particle in queue.jobs():
-                state, forecast, noise = rows_of(particle)
+                state, forecast, noise, series = rows_of(particle)
                 task = self._task(ensemble, particle, noise, steps, cycle.number, cycle.seed)
-                good, faults = program.advance(task, state, forecast)
+                good, faults = program.advance(
+                    replace(task, observed=piece.observed), state, forecast
+                )
+                series[:] = program.simulated.ravel() if good else np.nan
                 if not good:
                     forecast[:] = state
                     outcome.failed.append((task.slot, self.account(task, faults)))
@@ -339,17 +332,6 @@ class ProgramForecaster(Forecaster):
         self.timers.wait()
         self.on_root(lambda: remove_tree(self.workspace.forecasts))
 
-    def _set_finished_aside(self) -> None:
-        """Any that a killed job has left aside are the true ones."""
-        home = self.workspace.run.workspace
-        if home.exists() and not self._finished.exists():
-            draft = Path(tempfile.mkdtemp(dir=home))
-            for slot in self.workspace.origins:
-                if (folder := self.workspace.folder(slot)).exists():
-                    folder.rename(draft / folder.name)
-            draft.rename(self._finished)
-        self.workspace.empty(spared=[self._finished])
-
     def _holds_more(self, slot: int, folder: Path) -> bool:
         """Whether a forecast has files or variables beside the state. Only a rotation cares."""
         experiment = self.experiment
@@ -369,19 +351,3 @@ class ProgramForecaster(Forecaster):
             return np.empty(analyses.shape)
         room, self._spare, self._spare_cycle = self._spare, analyses, cycle
         return room if room.shape == analyses.shape else np.empty(analyses.shape)
-
-    def _watch(self, cycle: Cycle, size: int, untouched: list[str]) -> None:
-        """One member's folder stands for all."""
-        first, last, growths = cycle.memory.folder or (size, size, 0)
-        growths = growths + 1 if size > last else 0
-        cycle.memory.folder = FolderSizes(first, size, growths)
-        if growths >= _GROWTHS and size > 1.1 * first:
-            cycle.warnings.append(
-                "the members' folders grow with every cycle. Name in model.discard the files that "
-                "the program writes and does not need again"
-            )
-        if untouched:
-            cycle.warnings.append(
-                f"the program does not write {some_of(untouched)}, so the variables there are "
-                "analysed but not forecast. Check that this is meant"
-            )

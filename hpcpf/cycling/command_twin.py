@@ -4,6 +4,8 @@ from copy import copy
 from dataclasses import replace
 from typing import cast
 
+import numpy as np
+
 from hpcpf.cycling.command import ProgramForecaster
 from hpcpf.cycling.inputs import Inputs
 from hpcpf.cycling.twin import Twin
@@ -22,7 +24,8 @@ class CommandTwin(Twin):
 
         def read() -> Array:
             try:
-                return members.program.restart.read(origin.files)
+                state = np.zeros(members.experiment.layout.state_size)
+                return members.program.restart.read(origin.files, state)
             except InputError as error:
                 raise InputError(f"the truth, {origin.path}: {error}") from error
 

@@ -11,13 +11,14 @@ from hpcpf.settings.experiment import Experiment
 
 
 def noise_warnings(
-    settings: EnsembleSettings, error: ModelError, members: MemberFiles
+    settings: EnsembleSettings, error: ModelError, members: MemberFiles, forced: bool = False
 ) -> list[str]:
+    """Members are `forced` apart if each has its own perturbed forcing."""
     if not settings.is_careful:
         return []
     layout, warnings = members.layout, []
     noisy = [layout[name] for name in settings.noisy(layout)]
-    if not noisy and settings.size > members.count:
+    if not (noisy or forced) and settings.size > members.count:
         warnings.append(
             f"{SPREAD} is 0, so the copies of a member all start from the same state. Only "
             "parameters, model error or the model's own random numbers can part them"

@@ -1,6 +1,5 @@
 """Reading the files that an experiment names, and settling what depends on them."""
 
-import os
 from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
@@ -11,51 +10,24 @@ from hpcpf.cycling.continuation import EarlierRun
 from hpcpf.cycling.feed import Timetable, read_timetable
 from hpcpf.cycling.first_members import land_of_first_state, noise_warnings
 from hpcpf.cycling.noise_files import read_noise
+from hpcpf.cycling.program_inputs import ProgramInputs, read_program
 from hpcpf.cycling.trial_run import TrialRun
 from hpcpf.engine.start import draw_ensemble, draw_parameters, perturb_members
 from hpcpf.ensemble.ensemble import Ensemble
 from hpcpf.errors import InputError
-from hpcpf.filters.traits import Trait
-from hpcpf.formats.clock import Clock
 from hpcpf.formats.forcing import ForcingFile, read_forcing
 from hpcpf.formats.observations.formats import input_files
 from hpcpf.formats.observations.table import Table
-from hpcpf.formats.states.companions.revision import Revision
-from hpcpf.formats.states.member_checks import ALL_THE_SAME
 from hpcpf.formats.states.members import MemberFiles
 from hpcpf.formats.states.settings import PriorSettings
 from hpcpf.intake.placed import tally
 from hpcpf.observations.status import Status
-from hpcpf.offline.coordinates import suited
 from hpcpf.parallel.communicator import Communicator
-from hpcpf.programs.invocation import Invocation
-from hpcpf.programs.origins import Origin, find_origins
-from hpcpf.programs.settings import Coupled, FirstMembers
+from hpcpf.programs.settings import FirstMembers
 from hpcpf.settings.experiment import Experiment
 from hpcpf.settings.random_models import setting_warnings
-from hpcpf.settings.resources import require_memory_for_analysis, require_memory_for_job
+from hpcpf.settings.resources import require_memory_for_job
 from hpcpf.settings.validation import state_warnings
-
-
-@dataclass
-class ProgramInputs:
-    """What a model that is a program starts from."""
-
-    invocation: Invocation
-    members: list[Origin]
-    truth: Origin | None
-    #: the states that the files hold, which may be fewer than the `members` and have no noise yet
-    given: Ensemble
-    #: whether the members hold more than the state
-    holds_more: bool
-    #: what else changes in their files with the state
-    revision: Revision
-
-    @property
-    def size(self) -> int:
-        """The bytes of all working folders."""
-        folders = len(self.members) + 1 if self.truth else len(self.members)
-        return self.members[0].size * folders
 
 
 @dataclass
@@ -141,8 +113,9 @@ def read_first_members(experiment: Experiment, comm: Communicator) -> Inputs:
     if experiment.ensemble.file:
         _open_members(inputs, comm)
     if inputs.members:
+        forced = bool(experiment.forcing and experiment.forcing.perturb)
         inputs.warnings += noise_warnings(
-            inputs.experiment.ensemble, experiment.model_error, inputs.members
+            inputs.experiment.ensemble, experiment.model_error, inputs.members, forced
         )
     return inputs
 
@@ -197,124 +170,14 @@ def read_fitting_inputs(
 
 
 def _read_prior(inputs: Inputs, prior: FirstMembers, comm: Communicator) -> None:
-    """A program's state is known only from its files, and its land from their values."""
-    experiment, command = inputs.experiment, inputs.experiment.choices["model"].instance
-    settings = experiment.ensemble
+    experiment = inputs.experiment
     forcing_name = inputs.forcing_file.path.name if inputs.forcing_file else ""
-    origins, truth, warnings = comm.from_root(lambda: _choose_origins(experiment, prior))
-    invocation = comm.from_root(
-        lambda: Invocation(command, experiment.seed, experiment.run.start_time, forcing_name)
-    )
-    means = experiment.parameters.named(experiment.parameters.column("mean"))
-    comm.on_root(lambda: invocation.check(origins, means))
-    paths = [origin.files for origin in origins]
-    sets = experiment.observations.each if experiment.observations.given else ()
-    describe = partial(
-        MemberFiles,
-        variables=experiment.variables,
-        members=paths,
-        expanded=settings.expand,
-        auxiliary=prior.auxiliary,
-    )
-    _, members = suited(prior, describe, sets, comm, cycling=True)
-    size = members.layout.state_size
-    require_memory_for_analysis(members.count, size, experiment.filter.copies[0] + 1, comm)
-    ensemble = Ensemble(comm, members.count, size)
-    layout = members.read(ensemble)
-    if settings.is_careful:
-        members.prepare_for_noise(ensemble, settings.noisy(layout), experiment.variables)
-    if experiment.parameters or settings.has_noise:  # which part equal members
-        members.warnings = [w for w in members.warnings if w != ALL_THE_SAME]
-    known = {*origins[0].names, *invocation.written}
-    others = origins[0].folder and set(os.listdir(origins[0].folder)) - known
-    holds_more = members.hold_more or bool(others)
-    revision = members.revision
-    if isinstance(command, Coupled):  # whose files hold no more of its state
-        holds_more, revision = bool(prior.auxiliary), Revision([], list(revision.loose))
-    dealt = [origins[k % len(origins)] for k in range(settings.size or len(origins))]
-    inputs.program = ProgramInputs(invocation, dealt, truth, ensemble, holds_more, revision)
-    inputs.earlier = comm.from_root(lambda: EarlierRun.of_folders(origins))
-    inputs.members, inputs.warnings = members, warnings + _other_date(experiment, members.clock)
-    inputs.warnings += _untold_length(experiment, invocation)
-    inputs.experiment = replace(
-        experiment, layout=layout, ensemble=replace(settings, size=len(dealt))
-    )
-
-
-def _untold_length(experiment: Experiment, invocation: Invocation) -> list[str]:
-    """A program whose runs have a fixed length may be meant to be cut up in just that way."""
-    cuts = {
-        "model.restart_every": bool(invocation.command.restart_every),
-        "filter.window": Trait.SHORT_WINDOW in experiment.filter.traits,
-    }
-    told = invocation.names_used & {"steps", "end", "duration"}
-    if told or isinstance(invocation.command, Coupled):
-        return []
-    return [
-        f"{key} cuts a forecast into several runs, and the program is never told how far to go. "
-        "Unless each run takes just that many steps, put {steps}, {end} or {duration} in "
-        "model.command or a template"
-        for key in cuts
-        if cuts[key]
-    ]
-
-
-def _other_date(experiment: Experiment, clock: Clock | None) -> list[str]:
-    """If the first members, whose `clock` starts at their date, are not of the run's start."""
-    start = experiment.run.start_time
-    for each in experiment.observations.each:
-        if each.time_units and clock:
-            own = Clock.of(each.time_units, each.calendar, "observations.time_units")
-            time = float(own.convert(np.zeros(1), clock)[0])
-            if abs(time - start) > experiment.model.dt / 2:
-                return [
-                    f"the first members are of {clock.text(0)}, and the run starts at "
-                    f"{own.text(start)}. If their date is meant, set run.start_time = {time:.15g}"
-                ]
-    return []
-
-
-def _choose_origins(
-    experiment: Experiment, prior: FirstMembers
-) -> tuple[list[Origin], Origin | None, list[str]]:
-    """The members that are given and used, the truth, and warnings."""
-    expand = experiment.ensemble.expand
-    (origins, truth), warnings = find_origins(prior, expand), []
-    truths = {name: parameter.truth for name, parameter in experiment.parameters.each.items()}
-    if experiment.observations.given:
-        if truth or any(value is not None for value in truths.values()):
-            raise InputError(
-                "a `truth` is only for a twin, which simulates its own observations. Remove that "
-                "key, or observations.file."
-            )
-    else:
-        if not truth and expand and len(origins) == 1:
-            truth = origins[0]
-            warnings.append(
-                f"the twin's truth starts from the only member, {truth.path.name}, without noise. "
-                "prior.truth would name another"
-            )
-        elif not truth:
-            *origins, truth = origins
-            warnings.append(
-                f"the last member, {truth.path.name}, is taken out of the ensemble to be the "
-                "twin's truth. prior.truth would name another"
-            )
-        warnings += [
-            f"the twin's truth takes the mean of parameters.{name}, since that has no `truth`"
-            for name in truths
-            if truths[name] is None
-        ]
-    size, least = experiment.ensemble.size or len(origins), 1 if prior.members else 2
-    if not (expand or least <= size <= len(origins)):
-        beside = " beside the truth" if truth else ""
-        raise InputError(
-            f"[prior] has {len(origins)} members{beside}, and the run "
-            f"needs {max(size, least)}. Add members, check ensemble.size, or set ensemble.expand."
-        )
-    if (needed := experiment.choices["model"].instance.min_members) > size:
-        raise InputError(f"model.min_members is {needed}, and there are {size} members. Lower it.")
-    return origins[:size], truth, warnings
+    program, members, warnings = read_program(experiment, prior, forcing_name, comm)
+    inputs.program, inputs.members = program, members
+    inputs.warnings += warnings
+    inputs.earlier = comm.from_root(lambda: EarlierRun.of_folders(program.members[: members.count]))
+    settings = replace(experiment.ensemble, size=len(program.members))
+    inputs.experiment = replace(experiment, layout=program.layout, ensemble=settings)
 
 
 def _open_members(inputs: Inputs, comm: Communicator) -> None:
@@ -342,6 +205,8 @@ def _open_members(inputs: Inputs, comm: Communicator) -> None:
 def _read_observations(inputs: Inputs, comm: Communicator) -> None:
     experiment = inputs.experiment
     analysed = inputs.members is not None and _is_at(inputs.members, experiment)
+    if inputs.program and inputs.program.invocation.command.series:
+        analysed = True  # which leaves out those of the start, where a series has no value yet
     timetable = inputs.timetable = read_timetable(experiment, analysed, comm)
     cycles, table = len(timetable.ends) - 1, timetable.given.table
     inputs.warnings += table.warnings

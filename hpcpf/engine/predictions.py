@@ -15,7 +15,7 @@ from hpcpf.engine.stage import Analysis, Stage
 from hpcpf.ensemble.ensemble import Ensemble
 from hpcpf.ensemble.transposition import Domain, Transposition
 from hpcpf.errors import InputError
-from hpcpf.filters.base import Filter, propagate
+from hpcpf.filters.base import Filter
 from hpcpf.filters.cycle import Cycle
 from hpcpf.filters.features import MET_BY_PREDICTIONS, Feature
 from hpcpf.filters.needs import Need
@@ -94,17 +94,30 @@ class CarriedPredictions:
         return cls(batch, feature, Observations(observer, batch.observations.values), items)
 
     def forecast(self, ensemble: Ensemble, cycle: Cycle, dynamics: Dynamics) -> None:
-        """Take the cycle's steps, sample each observation at its own, and lengthen the states."""
+        """Take the cycle's steps, sample each observation at its own, and lengthen the states.
+
+        The forecast stops only for those that read more than the forecaster traces on its way.
+        """
         assert self.batch.steps is not None
         steps, done = self.batch.steps[self.items], cycle.steps.start
+        forecaster, observer = cycle.require_forecaster(), self.batch.observations.observer
+        stencils = observer.network.stencils
+        passed = (np.isin(stencils.elements, forecaster.traced) | (stencils.weights == 0)).all(1)
+        passed &= ~observer.operator.reads_whole_states(observer.network)
+        stops = np.union1d(steps[~passed[self.items] | (steps < done)], [cycle.last_step])
         predictions = np.zeros((len(ensemble.mine), len(self.items)))
         with ensemble.accompanied_by(predictions):
-            for step in np.union1d(steps, [cycle.last_step]).tolist():
+            for stop in stops.tolist():
                 for name in dynamics.norm_names(steered=False):  # those of the last step count
                     cycle.scores.pop(name, None)
-                propagate(ensemble, cycle, dynamics, range(done, step + 1))
-                self._sample(ensemble, steps == step, predictions)
-                done = step + 1
+                if leg := range(done, stop + 1):
+                    within = np.unique(steps[(done <= steps) & (steps < stop)])
+                    traced = forecaster.trace(ensemble, cycle, dynamics, leg, within)
+                    for k, step in enumerate(within):
+                        then = forecaster.traced, traced[:, k]
+                        self._sample(ensemble, steps == step, predictions, then)
+                self._sample(ensemble, steps == stop, predictions)
+                done = stop + 1
         ensemble.states = np.hstack([ensemble.states, predictions])
 
     def supply(self, ensemble: Ensemble) -> None:
@@ -122,8 +135,17 @@ class CarriedPredictions:
         self._sample(ensemble, np.isnan(supplied[self.items, 0]), predictions)
         ensemble.states = np.hstack([ensemble.states, predictions])
 
-    def _sample(self, ensemble: Ensemble, wanted: Mask, predictions: Array) -> None:
-        """Fill the `wanted` ones of the further elements from the states as they are now."""
+    def _sample(
+        self,
+        ensemble: Ensemble,
+        wanted: Mask,
+        predictions: Array,
+        then: tuple[Indices, Array] | None = None,
+    ) -> None:
+        """Fill the `wanted` ones of the further elements from the states as they are now.
+
+        Or from some elements as they were `then`, which are all that those observations read.
+        """
         observer = self.batch.observations.observer
         kept = np.zeros(observer.count, bool)
         kept[self.items[wanted]] = True
@@ -131,7 +153,12 @@ class CarriedPredictions:
             network = observer.network.subset(kept)
             some = replace(observer, network=network, operator=observer.operator.of(network))
             slots = np.searchsorted(np.flatnonzero(kept), self.items[wanted])
-            predictions[:, wanted] = ensemble.evaluate(some.sample)[:, slots]
+            if then:
+                states = np.zeros((len(ensemble.mine), ensemble.state_size))
+                states[:, then[0]] = then[1]
+                predictions[:, wanted] = some.sample(states)[:, slots]
+            else:
+                predictions[:, wanted] = ensemble.evaluate(some.sample)[:, slots]
 
 
 def _identity_for(supplied: Mask, operator: Operator, network: Network) -> Operator:

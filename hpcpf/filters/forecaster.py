@@ -37,6 +37,8 @@ class Forecaster(ABC):
         self.dynamics, self.initial_law = dynamics, initial_law
         #: whether the members of the last forecast hold more than the state
         self.holds_more = False
+        #: the elements of the state that `trace` gives at every step, with no stop
+        self.traced: Indices = np.empty(0, np.int64)
 
     @abstractmethod
     def advance(
@@ -51,6 +53,16 @@ class Forecaster(ABC):
 
         With a `steering`, return the log p/q of all.
         """
+
+    def trace(
+        self, ensemble: Ensemble, cycle: "Cycle", dynamics: Dynamics, steps: range, at: Indices
+    ) -> Array:
+        """`advance` freely. Returns this rank's `traced` elements `at` some of the steps.
+
+        The axes are the particles, those steps and the elements.
+        """
+        self.advance(ensemble, cycle, dynamics, steps, None)
+        return np.empty((len(ensemble.mine), len(at), 0))
 
     def complete(
         self,

@@ -14,14 +14,12 @@ import numpy as np
 from hpcpf.errors import InputError
 from hpcpf.formats.clock import Clock, has_origin
 from hpcpf.formats.netcdf import attribute, is_numeric, open_input, stored, unpacked
-from hpcpf.formats.observations.delimited import read_sheet
 from hpcpf.formats.observations.formats import naming
 from hpcpf.formats.observations.request import Request
-from hpcpf.formats.observations.sheet import Sheet, is_number
-from hpcpf.formats.observations.table import Table
-from hpcpf.formats.observations.time_cells import Times
+from hpcpf.formats.observations.sheet import Sheet
 from hpcpf.formats.observations.unread import refuse_folder, refuse_others, require_text
 from hpcpf.formats.text import LENIENT, encoding_of
+from hpcpf.formats.time_series import read_time_series, request_for, with_keys_of
 from hpcpf.geometry.grid import Grid
 from hpcpf.geometry.layout import Layout
 from hpcpf.kernels.arrays import Array, Indices
@@ -50,16 +48,13 @@ def read_forcing(settings: ForcingSettings, dates: SetOptions, layout: Layout) -
     """`dates` say what the model's time counts. Fields are put in the order of its `layout`."""
     path = Path(settings.file)
     options = SetOptions(
+        headings=settings.headings,
         missing_values=settings.missing_values,
         decimal=settings.decimal,
         date_order=settings.date_order,
         columns={settings.time_column: "time"} if settings.time_column else {},
-        time_units=dates.time_units,
-        calendar=dates.calendar,
-        time_zone=dates.time_zone,
-        error_kind="model",
     )
-    request = Request(Layout.of(Grid((), variables=["the forcing"])), options, cycling=True)
+    request = request_for(options, dates, ["the forcing"])
     with naming(str(path)):
         if not stat.S_ISREG(path.stat().st_mode):
             refuse_folder(path)
@@ -72,11 +67,6 @@ def read_forcing(settings: ForcingSettings, dates: SetOptions, layout: Layout) -
         require_text(path, start)
         _require_small(4 * path.stat().st_size)
         return _Text.read(path, encoding_of(start), request)
-
-
-def _with_own_keys(message: str) -> str:
-    message = re.sub(r"observations\.(?=date_order|decimal|missing)", "forcing.", message)
-    return message.replace("observations.columns", "forcing.time_column")
 
 
 def _require_small(size: int) -> None:
@@ -112,28 +102,6 @@ def _in_order(
     return series, order
 
 
-class _Columns:
-    """Every column that is not of the time, and begins with numbers."""
-
-    def __init__(self, sheet: Sheet) -> None:
-        self.times = Times(sheet)
-        if not self.times.parts:
-            listed = ", ".join(map(sheet.name, range(len(sheet.headings))))[:300]
-            raise InputError(
-                f"there is no column 'time' among {listed}. Add or rename one, or name it in "
-                "forcing.time_column."
-            )
-        self.values: dict[str, int] = {}
-        for k, heading in enumerate(sheet.headings):
-            numbers = sum(map(is_number, sheet.sample(k)))
-            if k in self.times.parts.values() or 2 * numbers < len(sheet.sample(k)):
-                continue
-            name = re.sub(r"\s*[(\[].*", "", heading).strip(" #") or sheet.name(k)
-            if self.values.setdefault(name, k) != k:
-                raise InputError(f"two columns are called '{name}'. Rename one.")
-            sheet.want(k, name)
-
-
 class _Text(ForcingFile):
     """A program's copy is UTF-8, with the lines before the first row as they are."""
 
@@ -143,31 +111,25 @@ class _Text(ForcingFile):
 
     @classmethod
     def read(cls, path: Path, encoding: str, request: Request) -> "_Text":
-        text = io.StringIO(path.read_bytes().decode(encoding, LENIENT), newline="")
-        try:
-            sheet, columns = read_sheet(text, str(path), request, _Columns)
-            table = Table([sheet.source], sheet.rows, {}, [], np.zeros(len(sheet.rows), np.int64))
-            columns.times.finish(table)
-        except InputError as error:
-            raise InputError(_with_own_keys(str(error))) from error
-        times = table.columns["time"]
-        if table.clock and table.clock != (clock := request.clock or request.refuse_dates()):
-            times = clock.convert(times, table.clock)
-        values = {name: sheet.numbers[k] for name, k in columns.values.items()}
+        text = path.read_bytes().decode(encoding, LENIENT)
+        table = read_time_series(text, str(path), request, "forcing")
+        sheet, times = table.sheet, table.times
+        assert times is not None
+        values = {name: sheet.numbers[k] for name, k in table.columns.items()}
         file = cls(
             path, *_in_order(path, times, values, request, [f"line {n}" for n in sheet.rows])
         )
-        text.seek(0)
-        file.warnings = [_with_own_keys(warning) for warning in sheet.account.warnings]
-        file.sheet, file.columns, file.lines = sheet, columns.values, text.readlines()
+        file.warnings = [with_keys_of("forcing", warning) for warning in sheet.account.warnings]
+        file.sheet, file.columns = sheet, table.columns
+        file.lines = io.StringIO(text, newline="").readlines()
         return file
 
     def write(self, target: Path, rows: slice, changed: Mapping[str, Array]) -> None:
-        lines = self.lines[: self.sheet.rows[0] - 1]
+        lines, mark = self.lines[: self.sheet.rows[0] - 1], self._decimal_mark()
         for k, number in enumerate(self.sheet.rows[self._order[rows]]):
             line = self.lines[number - 1]
             cells = {
-                self.columns[name]: repr(float(values[k]))
+                self.columns[name]: repr(float(values[k])).replace(".", mark)
                 for name, values in changed.items()
                 if np.isfinite(values[k])
             }
@@ -184,25 +146,17 @@ class _Text(ForcingFile):
                 raise InputError(
                     f"{self.path} has a row with blank cells, which cannot be perturbed. Fill them."
                 )
-            return "".join(
-                f" {self._marked(cells[k], k)}" if k in cells else part
-                for k, part in enumerate(parts)
-            )
+            return "".join(f" {cells[k]}" if k in cells else part for k, part in enumerate(parts))
         row, text = next(csv.reader([line], delimiter=delimiter)), io.StringIO()
-        row = [self._marked(cells[k], k) if k in cells else cell for k, cell in enumerate(row)]
+        row = [cells.get(k, cell) for k, cell in enumerate(row)]
         csv.writer(text, delimiter=delimiter, lineterminator="").writerow(row)
         return text.getvalue()
 
-    def _marked(self, number: str, column: int) -> str:
-        """With the table's decimal mark."""
+    def _decimal_mark(self) -> str:
         sheet, decimal = self.sheet, self.sheet.request.options.decimal
         cells = [cell for k in self.columns.values() for cell in sheet.sample(k)]
         has_commas = any("," in cell for cell in cells) and not any("." in cell for cell in cells)
-        return (
-            number.replace(".", ",")
-            if decimal == "," or (decimal == "auto" and has_commas)
-            else number
-        )
+        return "," if decimal == "," or (decimal == "auto" and has_commas) else "."
 
 
 class _NetCDF(ForcingFile):

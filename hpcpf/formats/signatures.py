@@ -42,7 +42,10 @@ _PAIRS = {
     (".data", ".meta"): f"is MITgcm's MDS format (.data and .meta), {_CONVERT}, as xmitgcm does",
     (".a", ".b"): f"is HYCOM's format (.a and .b), {_CONVERT}, as HYCOM's archv2ncdf3z does",
 }
-_UNKNOWN = "has an unknown format. hpcpf reads NetCDF, HDF5, GRIB and Zarr"
+_UNKNOWN = (
+    "has an unknown format. hpcpf reads NetCDF, HDF5, GRIB and Zarr, and a state in text by "
+    "prior.order, prior.template or prior.text"
+)
 
 
 def format_of(path: Path) -> str:

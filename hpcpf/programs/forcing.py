@@ -39,12 +39,14 @@ class MemberForcing:
     def write(self, folder: Path) -> None:
         """The rows from the last at or before the run's start, to the first at or after its end.
 
-        Each has the noise of the step in which it begins, or else of the nearest.
+        That one is the `closing_row`. Each has the noise of the step in which it begins, or else of
+        the nearest.
         """
         forcing, first = self.forcing, self.steps.start - 1
         steps = np.round((forcing.times - forcing.start) / forcing.dt, 6) - first
         start = max(0, int(steps.searchsorted(0, "right")) - 1)
-        rows = slice(start, int(steps.searchsorted(len(self.steps))) + 1)
+        stop = int(steps.searchsorted(len(self.steps)))
+        rows = slice(start, stop + 1 if forcing.settings.closing_row else stop)
         during, changed = np.floor(steps[rows]).clip(0, len(self.steps) - 1).astype(np.int64), {}
         for column, (name, perturbation) in enumerate(forcing.perturbations.items()):
             values = forcing.series.values[name][rows]

@@ -4,15 +4,19 @@ import os
 from collections.abc import Mapping, Sequence
 from copy import copy
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 
 from hpcpf.errors import InputError
+from hpcpf.formats.clock import Clock
 from hpcpf.numerics.random import Stream
+from hpcpf.observations.options import SetOptions
 from hpcpf.programs import slurm
 from hpcpf.programs.executable import require_runnable
 from hpcpf.programs.forcing import MemberForcing
+from hpcpf.programs.moments import Moment, as_time
 from hpcpf.programs.origins import Origin
-from hpcpf.programs.placeholders import Values, as_time, fill, names_in
+from hpcpf.programs.placeholders import Values, fill, names_in
 from hpcpf.programs.settings import Command, Coupled
 from hpcpf.programs.templates import Template
 
@@ -31,13 +35,39 @@ class Task:
     steps: range
     parameters: Mapping[str, float]
     forcing: MemberForcing | None = None
+    #: the steps at which observations will be matched with its series
+    observed: Sequence[int] = ()
+
+
+@dataclass(frozen=True)
+class Files:
+    """Their names in a member's folder, for one run. Those that no key asks for are empty."""
+
+    stdin: str
+    stdout: str
+    series: str
+    dumps: list[str]
+
+    @property
+    def outputs(self) -> list[str]:
+        return [name for name in (self.stdout, self.series, *self.dumps) if name]
 
 
 class Invocation:
     """The command and the templates, which get their values from a task."""
 
-    def __init__(self, command: Command, seed: int, start_time: float, forcing: str = "") -> None:
-        """`forcing` is the name of that file, if there is one."""
+    def __init__(
+        self,
+        command: Command,
+        seed: int,
+        start_time: float,
+        forcing: str = "",
+        dates: SetOptions | None = None,
+    ) -> None:
+        """`forcing` is the name of that file, if there is one. `dates` say what the time counts."""
+        self.clock, self._zone = None, dates.time_zone if dates else ""
+        if dates and dates.time_units:
+            self.clock = Clock.of(dates.time_units, dates.calendar, "observations.time_units")
         self.command, self.start_time, self.forcing = command, start_time, forcing
         self.templates = [Template.read(Path(path)) for path in command.templates]
         self._seeds = Stream(seed, "program")
@@ -49,9 +79,10 @@ class Invocation:
             [self.forcing] if self.forcing else []
         )
 
-    @property
+    @cached_property
     def names_used(self) -> set[str]:
         texts = [*self.command.command, *(template.text for template in self.templates)]
+        texts.append(self.command.stdin)
         return set().union(*map(names_in, texts))
 
     def reseeded(self, seed: int) -> "Invocation":
@@ -59,16 +90,22 @@ class Invocation:
         other._seeds = Stream(seed, "program")
         return other
 
-    def values(self, task: Task, file: str) -> Values:
+    def values(self, task: Task, file: str, state: Values | None = None) -> Values:
         """What each name in braces stands for. A retry gets the same seed as the first try."""
         first, count, dt = task.steps.start - 1, len(task.steps), self.command.dt
         draw = self._seeds.uniform(first, range(task.slot, task.slot + 1), 1)[0, 0]
+
+        def moment(step: int) -> Moment:
+            return Moment(self.start_time + step * dt, self.clock, self._zone)
+
         return {
+            "last": moment(first + count - 1),
+            **(state or {}),
             "here": self.command.here,
             "member": task.slot,
             "cycle": task.cycle,
-            "start": as_time(self.start_time + first * dt),
-            "end": as_time(self.start_time + (first + count) * dt),
+            "start": moment(first),
+            "end": moment(first + count),
             "duration": as_time(count * dt),
             "steps": count,
             "seed": 1 + int(draw * (2**31 - 2)),
@@ -88,9 +125,29 @@ class Invocation:
     def words(self, values: Values) -> list[str]:
         return [fill(word, values) for word in slurm.on_one_node(self.command.command)]
 
-    def check(self, members: Sequence[Origin], parameters: Mapping[str, float]) -> None:
+    def files(self, values: Values) -> Files:
+        command, series = self.command, self.command.series_settings
+
+        def named(key: str, text: str) -> str:
+            try:
+                return fill(text, values)
+            except InputError as error:
+                raise InputError(f"model.{key}: {error}") from error
+
+        return Files(
+            named("stdin", command.stdin).removesuffix(".template"),
+            named("stdout", command.stdout),
+            named("series.file", series.file) if series else "",
+            [named("dumps", name) for name in command.dumps],
+        )
+
+    def check(
+        self, members: Sequence[Origin], parameters: Mapping[str, float], variables: Sequence[str]
+    ) -> None:
         """Refuse what would fail in every try, or would estimate a parameter that nothing reads."""
-        values = self.values(Task(1, 1, 1, range(1, 2), parameters), members[0].names[0])
+        state = {name.lower(): 0.0 for name in variables}
+        values = self.values(Task(1, 1, 1, range(1, 2), parameters), members[0].names[0], state)
+        self._check_files(self.files(values), members[0])
         try:
             program, *_ = [fill(word, values) for word in self.command.command]
         except InputError as error:
@@ -123,3 +180,23 @@ class Invocation:
                 f"the program is never told parameters.{name}, so that cannot be estimated. Put "
                 f"{{{name}}} in model.command, or in one of model.templates."
             )
+
+    def _check_files(self, files: Files, member: Origin) -> None:
+        inputs = [*self.written, *member.names]
+        is_there = member.folder and (member.folder / files.stdin).is_file()
+        if files.stdin and files.stdin not in inputs and not is_there:
+            raise InputError(
+                f"model.stdin is {files.stdin}, which a member's folder will not have. Add that "
+                "file to model.templates, or to each member's folder."
+            )
+        if files.dumps and len(files.dumps) != len(member.names):
+            raise InputError(
+                f"model.dumps names {len(files.dumps)} files, and a member's state is in "
+                f"{len(member.names)}. Give one for each, in the order of prior.files."
+            )
+        for name in files.outputs:
+            if Path(name) in map(Path, [*inputs, files.stdin]):
+                raise InputError(
+                    f"{name} is an input of the program, so it cannot be its model.stdout, "
+                    "model.series.file or one of model.dumps. Give that another name, or remove it."
+                )

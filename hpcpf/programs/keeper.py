@@ -12,7 +12,7 @@ import signal
 import subprocess
 import sys
 import time
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from typing import Any
 
 #: How long a launcher has after TERM, in which to end its ranks on other nodes.
@@ -44,20 +44,26 @@ def run(request: dict[str, Any], woken: int) -> dict[str, Any]:
     The answer is empty if the program was ended here, at its timeout or because the rank has gone.
     """
     try:
-        with open(request["log"], "ab") as log:
+        with ExitStack() as files:
+            log = files.enter_context(open(request["log"], "ab"))
             log.truncate(0)
+            stdin = files.enter_context(open(request["stdin"] or os.devnull, "rb"))
+            stdout = (
+                files.enter_context(open(request["stdout"], "wb")) if request["stdout"] else log
+            )
             program = subprocess.Popen(
                 request["command"],
                 cwd=request["folder"],
                 env={**os.environ, "PWD": request["folder"], **request["environment"]},
-                stdin=subprocess.DEVNULL,
-                stdout=log,
+                stdin=stdin,
+                stdout=stdout,
                 stderr=log,
                 start_new_session=True,
                 preexec_fn=lambda: _prctl(_PR_SET_PDEATHSIG, signal.SIGKILL),
             )
     except OSError as error:
-        return {"error": error.strerror}
+        is_stream = error.filename and error.filename in (request["stdin"], request["stdout"])
+        return {"error": f"{error.filename}: {error.strerror}" if is_stream else error.strerror}
     deadline = time.monotonic() + (request["timeout"] or float("inf"))
     while (status := program.poll()) is None and (left := deadline - time.monotonic()) > 0:
         ready = select.select([0, woken], [], [], min(left, 0.25))[0]

@@ -5,11 +5,20 @@ from collections.abc import Mapping
 
 from hpcpf.errors import InputError
 from hpcpf.options import suggest
+from hpcpf.programs.moments import Moment, is_date_format
 
 #: Beside these, each parameter has its own.
 NAMES = ("here", "member", "cycle", "start", "end", "duration", "steps", "seed", "file", "host")
 
-Values = Mapping[str, str | int | float]
+
+class Numbers(tuple[float, ...]):
+    """An array of the state, whose values are parted by spaces."""
+
+    def __format__(self, form: str) -> str:
+        return " ".join(format(value, form) for value in self)
+
+
+Values = Mapping[str, str | int | float | Moment | Numbers]
 
 # What starts like a name is taken for one, so that a slip is refused and not passed on as text.
 _INSIDE = r"[ \t]*[A-Za-z_][\w .!\[\]-]*(?::[^{}\n]*)?"
@@ -31,13 +40,16 @@ def fill(text: str, values: Values) -> str:
                 f"{{{{name}}}}."
             )
         try:
-            if _LONG_NUMBER.search(form):
+            if _LONG_NUMBER.search(form) and not (
+                isinstance(values[key], Moment) and is_date_format(form)
+            ):
                 raise ValueError("it is too wide")
             return format(values[key], form)
         except ValueError as error:
             raise InputError(
                 f"{found[0][:60]} has a format that does not suit {values[key]!r}: {error}. Write "
-                "one of Python's, as in {member:03d} or {start:.1f}."
+                "one of Python's, as in {member:03d} or {start:.1f}, or a date's, as in "
+                "{end:%Y%m%d}."
             ) from error
 
     return _BRACES.sub(value, text)
@@ -46,9 +58,3 @@ def fill(text: str, values: Values) -> str:
 def names_in(text: str) -> set[str]:
     inner = (found[2] for found in _BRACES.finditer(text) if found[2])
     return {name.partition(":")[0].strip().lower() for name in inner}
-
-
-def as_time(time: float) -> int | float:
-    """A time as a program should see it: to 15 digits, and 3600 in place of 3600.0."""
-    time = float(f"{time:.15g}")
-    return int(time) if time.is_integer() else time

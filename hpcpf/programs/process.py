@@ -30,9 +30,10 @@ class Keeper:
         log: Path,
         timeout: float,
         pause: Callable[[], None] = lambda: None,
+        streams: tuple[str, str] = ("", ""),
     ) -> str:
         """Returns how the program failed, or an empty text. A TERM to this rank ends it at once."""
-        self.start(command, folder, log, timeout)
+        self.start(command, folder, log, timeout, streams=streams)
         wait_for([self], pause)
         return self.outcome()
 
@@ -43,10 +44,16 @@ class Keeper:
         log: Path,
         timeout: float = 0.0,
         environment: Mapping[str, str] | None = None,
+        streams: tuple[str, str] = ("", ""),
     ) -> None:
-        """This object becomes readable when the program has ended."""
+        """This object becomes readable when the program has ended.
+
+        `streams` may name files in the `folder`, for its standard input and output.
+        """
         self._program, self._timeout = command[0], timeout
         request = {"command": command, "folder": str(folder), "log": str(log), "timeout": timeout}
+        stdin, stdout = (name and str(folder / name) for name in streams)
+        request |= {"stdin": stdin, "stdout": stdout}
         keeper = self._process = self._process or subprocess.Popen(
             [sys.executable, "-I", "-S", _KEEPER],
             stdin=subprocess.PIPE,

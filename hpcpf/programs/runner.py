@@ -15,6 +15,7 @@ from hpcpf.kernels.arrays import Array
 from hpcpf.parallel import signals
 from hpcpf.programs.invocation import Invocation, Task
 from hpcpf.programs.process import Keeper
+from hpcpf.programs.series import SeriesFile
 from hpcpf.programs.workspace import Workspace
 from hpcpf.storage.files import write_failure
 
@@ -27,6 +28,9 @@ class Runner(ABC):
 
     #: whether a member has a folder, which goes with it from forecast to forecast
     keeps_folders: bool
+    #: present if the program writes a series, of which the last good run's rows are kept
+    series: SeriesFile | None = None
+    simulated: Array = np.empty(0)
 
     def __init__(
         self, invocation: Invocation, workspace: Workspace, restart: Restart, timers: Timers

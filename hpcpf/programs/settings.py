@@ -1,10 +1,65 @@
 """The keys of ``[model]`` for a program, and of its ``[prior]``."""
 
+import re
 from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
 
 from hpcpf.errors import InputError
 from hpcpf.formats.states.settings import PriorSettings
-from hpcpf.options import option
+from hpcpf.options import build, option
+
+#: Those of series.nc itself.
+_RESERVED = ("time", "date", "cycle", "weight", "realization", "quantile")
+
+
+@dataclass(frozen=True)
+class SeriesSettings:
+    """The keys of ``[model.series]``."""
+
+    file: str = option("", "the table that each run of the program writes in the member's folder")
+    variables: tuple[str, ...] = option((), "the columns that may be observed, and are recorded")
+    headings: tuple[str, ...] = option(
+        (), 'the name of every column of a table that has no header; `""` skips one'
+    )
+    stamp: str = option(
+        "end",
+        "whether a row has the time at which its step ends, or at which that or its last part "
+        "starts; `none` for one row a step, whatever its time",
+        choices=("end", "start", "none"),
+    )
+    time_column: str = option("", "the column of the times, if its heading does not tell")
+    missing_values: tuple[float, ...] = option(
+        (-999.0, -9999.0, -99999.0, 1e20), "numbers that mark a missing value"
+    )
+    decimal: str = option("auto", "the table's decimal mark", choices=("auto", ".", ","))
+    date_order: str = option(
+        "auto",
+        "the order of day, month and year in dates such as 03/08/20",
+        choices=("auto", "dmy", "mdy", "ymd"),
+    )
+
+    def __post_init__(self) -> None:
+        for key, example in (("file", '"out.txt"'), ("variables", '["flow"]')):
+            if not getattr(self, key):
+                raise InputError(
+                    f"model.series.{key} is missing. Write {key} = {example} under [model.series]."
+                )
+        _require_within("model.series.file", self.file)
+        names = [name.lower() for name in self.variables]
+        if len(set(names)) < len(names):
+            raise InputError("model.series.variables names a variable twice. Remove one.")
+        for name in self.variables:
+            if not re.fullmatch(r"[^\W\d][\w.+-]*", name) or name.lower() in _RESERVED:
+                raise InputError(
+                    f"model.series.variables has '{name}', which cannot name a variable. Give "
+                    "that column a plain name in model.series.headings."
+                )
+            if self.headings and name.lower() not in map(str.lower, self.headings):
+                raise InputError(
+                    f"model.series.variables has '{name}', and model.series.headings does not. "
+                    "Make them agree."
+                )
 
 
 @dataclass(frozen=True)
@@ -26,6 +81,20 @@ class Command:
         (),
         "text files to copy into the member's folder before each run, with names such as `{steps}`"
         " filled in",
+    )
+    stdin: str = option(
+        "", "the file in the member's folder, such as a filled template, that is standard input"
+    )
+    stdout: str = option(
+        "", "the file in the member's folder that gets standard output, in place of the log"
+    )
+    dumps: tuple[str, ...] = option(
+        (),
+        "the files in which the program leaves its state, if not those that it read: one for each "
+        "of `prior.files`, which it then replaces",
+    )
+    series: dict[str, Any] = option(
+        {}, "a table `[model.series]`, on the series that the program writes as it runs"
     )
     discard: tuple[str, ...] = option(
         (), "patterns of files to delete after each run, since the program does not need them again"
@@ -57,6 +126,18 @@ class Command:
                     f"model.discard has '{pattern}', which is not within the member's folder. "
                     'Write a pattern relative to that folder, such as "*.log".'
                 )
+        for key, names in (
+            ("stdin", [self.stdin]),
+            ("stdout", [self.stdout]),
+            ("dumps", self.dumps),
+        ):
+            for name in filter(None, names):
+                _require_within(f"model.{key}", name)
+        self.series_settings  # noqa: B018 - refuses its bad keys now
+
+    @cached_property
+    def series_settings(self) -> SeriesSettings | None:
+        return build(SeriesSettings, self.series, "model.series") if self.series else None
 
 
 @dataclass(frozen=True)
@@ -70,6 +151,15 @@ class Coupled(Command):
         minimum=0,
         maximum=1,
     )
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        for key in ("stdin", "stdout", "dumps", "series"):
+            if getattr(self, key):
+                raise InputError(
+                    f'model.{key} is for model.name = "command", which starts the program for '
+                    "each member. Remove it."
+                )
 
 
 @dataclass(frozen=True)
@@ -87,3 +177,11 @@ class FirstMembers(PriorSettings):
             raise InputError(
                 "prior.estimates is only for 'hpcpf analyse', and not for a run. Remove it."
             )
+
+
+def _require_within(key: str, name: str) -> None:
+    if name.startswith("/") or ".." in name.split("/") or "\0" in name:
+        raise InputError(
+            f"{key} has {name!r}, which is not within the member's folder. Name the file as it is "
+            "called there."
+        )

@@ -6,7 +6,9 @@ retried, or replaced by another, by copying from there. *Slot* 0 is a twin's tru
 """
 
 import os
+import tempfile
 from collections.abc import Collection, Sequence
+from contextlib import suppress
 from pathlib import Path
 
 from hpcpf.errors import InputError
@@ -48,6 +50,11 @@ class Workspace:
     def forecasts(self) -> Path:
         return self.run.workspace / ".forecasts"
 
+    @property
+    def finished(self) -> Path:
+        """Where the folders of a finished run wait while it is being extended."""
+        return self.run.workspace / ".finished"
+
     def require_apart(self) -> None:
         """Refuse a run's folder that overlaps the user's members or other files of theirs."""
         ours, work = self.run.path.resolve(), self.run.workspace.resolve()
@@ -72,6 +79,29 @@ class Workspace:
         self.run.workspace_mark.touch()
         for path in set(self.run.workspace.iterdir()) - {self.run.workspace_mark, *spared}:
             remove_tree(path)
+
+    def set_finished_aside(self) -> None:
+        """Any that a killed job has left aside are the true ones."""
+        home = self.run.workspace
+        if home.exists() and not self.finished.exists():
+            draft = Path(tempfile.mkdtemp(dir=home))
+            for slot in self.origins:
+                if (folder := self.folder(slot)).exists():
+                    folder.rename(draft / folder.name)
+            draft.rename(self.finished)
+        self.empty(spared=[self.finished])
+
+    def put_finished_back(self) -> None:
+        """A folder in their way is that of a member that has failed."""
+        if self.finished.exists():
+            with suppress(OSError):  # another failure has come first
+                for kept in self.finished.iterdir():
+                    home = self.finished.parent / kept.name
+                    if home.exists():
+                        home.rename(home.with_name(f"{home.name}.failed"))
+                    kept.rename(home)
+                self.finished.rmdir()
+                remove_tree(self.forecasts)
 
     def fill(self, slot: int, ancestor: int, step: int) -> list[Path]:
         """Give `slot` the files that `ancestor` had after `step`. Returns the state's files."""
@@ -131,6 +161,14 @@ class Workspace:
             inside = path.parent.resolve().is_relative_to(folder.resolve())
             if inside and not any(file.is_relative_to(path) for file in spared):
                 remove_tree(path)
+
+    def remove(self, slot: int, names: Sequence[str]) -> None:
+        """Files that the program is about to write."""
+        folder = self.folder(slot)
+        for path in (folder / name for name in names):
+            if not (end := path.parent.resolve()).is_relative_to(folder.resolve()):
+                raise InputError(f"{path} lies outside the member's folder, in {end}")
+            path.unlink(missing_ok=True)
 
     def keep(self, slot: int, step: int) -> None:
         """Store the slot's folder as its good forecast to `step`."""

@@ -69,6 +69,10 @@ class Description:
             raise InputError("a variable is named twice among those of the state. Remove one.")
         analysed = list(self.entries.values())[: len(names)]
         self.keys = by_variable(settings, [entry.name for entry in analysed])
+        for entry in analysed:
+            if entry.files[0].has_one_place:  # so a layer of zeros is no land
+                keys = self.keys[entry.name]
+                self.keys[entry.name] = replace(keys, mask=keys.mask or "none")
         self.account = catalogue.account
         #: the coordinates, in which all members must agree
         self.shared: list[Entry] = []

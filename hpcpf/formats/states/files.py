@@ -10,6 +10,7 @@ import numpy as np
 
 from hpcpf.formats import netcdf
 from hpcpf.formats.packing import Packing
+from hpcpf.formats.states.texts import TextFile
 from hpcpf.kernels.arrays import Array
 
 #: NumPy's kinds of bytes, of texts with a fixed and with a free length, and of objects
@@ -29,6 +30,11 @@ class File:
             return Path(self.dataset.filepath()).name
         except (AttributeError, ValueError):
             return "the prior"
+
+    @property
+    def has_one_place(self) -> bool:
+        """Whether it is a text file whose arrays are layers, and none of them a map."""
+        return isinstance(self.dataset, TextFile) and not self.dataset.has_places
 
     @cached_property
     def variables(self) -> dict[str, Any]:

@@ -102,7 +102,8 @@ class MemberFiles:
     @property
     def paths(self) -> list[Path]:
         own = (path for member in self.members for path in member)
-        return [*own, *self.grid_files, *entry_path(self.settings.model)]
+        template = [Path(self.settings.template)] if self.settings.template else []
+        return [*own, *self.grid_files, *entry_path(self.settings.model), *template]
 
     @property
     def revision(self) -> Revision:

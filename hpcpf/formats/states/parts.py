@@ -5,7 +5,7 @@
 
 import re
 from collections.abc import Iterable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -13,8 +13,10 @@ import numpy as np
 
 from hpcpf.errors import InputError
 from hpcpf.formats.netcdf import open_in_place, open_input
+from hpcpf.formats.signatures import format_of
 from hpcpf.formats.states.catalogue import Catalogue, File
-from hpcpf.formats.states.settings import Reading, Variables, VariableSettings
+from hpcpf.formats.states.settings import PriorSettings, Reading, Variables, VariableSettings
+from hpcpf.formats.states.texts import open_text
 from hpcpf.options import suggest
 
 
@@ -35,13 +37,25 @@ def open_member(
 
 @contextmanager
 def _open(path: Path, reading: Reading, keys: Variables, writable: bool) -> Iterator[Any]:
-    with (open_in_place if writable else open_input)(path, reading.member_dimension) as dataset:
+    opened: AbstractContextManager[Any]
+    if isinstance(reading, PriorSettings) and reading.is_text and not _has_signature(path):
+        opened = open_text(path, reading, writable)
+    else:
+        opened = (open_in_place if writable else open_input)(path, reading.member_dimension)
+    with opened as dataset:
         parts = {name: own for name, own in keys.items() if own.dimensions or own.part}
         try:
             shown = _Shown(dataset, reading, parts) if reading.group or parts else dataset
         except InputError as error:
             raise InputError(f"{path}: {error}") from error
         yield shown
+
+
+def _has_signature(path: Path) -> bool:
+    try:
+        return bool(format_of(path))
+    except OSError:  # which its reader will explain
+        return False
 
 
 class _Shown:

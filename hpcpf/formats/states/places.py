@@ -48,6 +48,9 @@ class Places:
     def of(self, variable: Entry, chosen: Sequence[str]) -> Placement:
         refuse_aggregation(variable)
         first = self._found[0] if self._found else None
+        if variable.files[0].has_one_place and (not first or not first.points.names):
+            self._found.append(first or Placement(Nowhere(Grid(())), "none, as a text file's"))
+            return self._found[-1]
         found = _Search(self.catalogue, variable, first).find(chosen)
         if first and set(first.points.names) != set(found.points.names):
             raise InputError(

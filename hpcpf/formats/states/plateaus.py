@@ -14,6 +14,7 @@ from hpcpf.formats.states.comparison import Comparison, compare_members
 from hpcpf.formats.states.land import LEAST_LAND, is_apart
 from hpcpf.formats.states.settings import Variables
 from hpcpf.geometry.layout import Field, Layout
+from hpcpf.geometry.nowhere import Nowhere
 from hpcpf.kernels.arrays import Array, Mask
 
 
@@ -74,6 +75,8 @@ def doubtful_land(
     spared, warnings, uniform = np.zeros(layout.state_size, bool), [], []
     for field in map(layout.__getitem__, noisy):
         own = keys.get(field.name.lower())
+        if isinstance(field.points, Nowhere):
+            continue
         if field.wet is not None or field.sources.get("mask") or (own and own.mask):
             continue
         values, same = first_values(compare_members(ensemble, layout, field, origin))

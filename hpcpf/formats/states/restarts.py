@@ -38,7 +38,10 @@ class Restart:
         self._rows: dict[str, tuple[tuple[int, str], np.ndarray]] = {}
 
     def read(self, paths: Sequence[Path], state: Array | None = None) -> Array:
-        """Refuses files that are cut short, of another shape, or not finite in the water."""
+        """Refuses files that are cut short, of another shape, or not finite in the water.
+
+        A `state` may go on with further variables, which are left alone.
+        """
         state = np.empty(self.layout.state_size) if state is None else state
         self.land = {}
         with open_member(paths, self.reading, self.keys) as catalogue:

@@ -80,6 +80,18 @@ class PriorSettings(Reading):
     estimates: str = option(
         "", 'the previous analysis\'s estimates.nc, to carry on an "auto" inflation or radius'
     )
+    order: tuple[str, ...] = option(
+        (), 'for a state in a text file: the names of its values in turn, as in `["swe", "ice(3)"]`'
+    )
+    template: str = option(
+        "", "for a state in a text file: a copy of it with `{name}` in place of each variable"
+    )
+    text: str = option(
+        "",
+        "for a state in text files that name their variables: by a heading above each column, or "
+        "as `name = values`",
+        choices=("", "columns", "namelist"),
+    )
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -88,6 +100,15 @@ class PriorSettings(Reading):
                 raise InputError(f"prior.{key} is missing. Write {key} = {example} under [prior].")
         if len(set(self.variables)) < len(self.variables):
             raise InputError("prior.variables names a variable twice. Remove one.")
+        if sum(map(bool, (self.order, self.template, self.text))) > 1:
+            raise InputError(
+                "prior.order, prior.template and prior.text each say how a text file is read. "
+                "Keep one."
+            )
+
+    @property
+    def is_text(self) -> bool:
+        return bool(self.order or self.template or self.text)
 
 
 @dataclass(frozen=True)
