@@ -9,6 +9,7 @@ from hpcpf.formats.states.settings import VariableSettings
 from hpcpf.models.forcing import Perturbation
 from hpcpf.models.parameters import Parameter
 from hpcpf.options import Declared, declared, shown
+from hpcpf.programs.settings import SeriesSettings
 from hpcpf.settings.experiment import MODEL_CHOICES, SECTIONS
 
 INTRODUCTION = """\
@@ -34,6 +35,7 @@ PURPOSES = {
     "prior": "The ensemble's files, for [one analysis](../how-to/analyse.md) or [a program as the "
     "model](../how-to/command.md).",
     "forcing": "What [drives a model](../how-to/forcing.md) that simulates, or a program.",
+    "model.series": "The [series that a program writes](../how-to/text-programs.md) as it runs.",
     "forcing.perturb.NAME": "Noise on the forcing's variable NAME, which each member has alone.",
     "smoother": "[Smoothing over the whole record](../how-to/smoothing.md#over-the-whole-record).",
     "variables.NAME": "Corrections to [what hpcpf finds out](states.md) about the variable NAME.",
@@ -91,6 +93,7 @@ def filters(registry: Mapping[str, type]) -> Iterator[str]:
 def page() -> Iterator[str]:
     yield f"{INTRODUCTION}\n\n## Tables"
     named = {
+        "model.series": SeriesSettings,
         "forcing.perturb.NAME": Perturbation,
         "variables.NAME": VariableSettings,
         "parameters.NAME": Parameter,

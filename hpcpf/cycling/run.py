@@ -10,6 +10,7 @@ from hpcpf.cycling.inputs import read_fitting_inputs
 from hpcpf.cycling.recorder import Recorder
 from hpcpf.cycling.saving import Saver
 from hpcpf.cycling.schedule import Schedule
+from hpcpf.cycling.series import SeriesRecord
 from hpcpf.diagnostics.timers import Timers
 from hpcpf.engine.parameter_doubts import artefacts
 from hpcpf.engine.stage import Analysis
@@ -60,6 +61,10 @@ class Run:
         self.job.engine.listeners += [self, self.recorder]
         if self.recorder.paths:
             self.job.engine.listeners.append(self.recorder.paths)
+        self._series = None
+        if self.job.program and self.job.program.program.series:
+            self._series = SeriesRecord(self.job.program, folder)
+            self.job.engine.listeners.append(self._series)
         self._room = has_room_for_checkpoint(self.experiment, comm, ranks_here)
         self._lock: FolderLock | None = None
         self._writing = False
@@ -103,6 +108,8 @@ class Run:
             found = self.recorder.write_paths() + artefacts(self.experiment, job.state)
             self.closing += [text for text in found if text not in job.state.warnings]
             self.recorder.write_diagnostics()
+            if self._series:
+                self._series.write(job.state.cycles)
             saver.settle()
         return self.recorder.finish(self.warnings + job.state.warnings + self.closing)
 

@@ -296,7 +296,8 @@ def _from_tables(tables: Tables) -> Experiment:
         )
     variables = variable_settings(tables.get("variables", {}))
     parameters = parameters_of(tables.get("parameters", {}), choices["model"])
-    parted = bool(parameters) or model_error.kind != "none"
+    is_perturbed = bool(extras["forcing"] and extras["forcing"].perturb)
+    parted = bool(parameters) or model_error.kind != "none" or is_perturbed
     return Experiment(
         seed=validation.seed_of(tables),
         choices=choices,

@@ -116,6 +116,13 @@ class RunFolder:
         return sorted(self.path.glob(f"fields/smoothed/{_CYCLE}.nc"))
 
     @property
+    def series(self) -> Path:
+        return self.path / "series.nc"
+
+    def series_part(self, cycle: int) -> Path:
+        return self.path / "fields" / "series" / f"cycle_{cycle:09d}.npy"
+
+    @property
     def figures(self) -> Path:
         return self.path / "figures"
 
@@ -124,6 +131,8 @@ class RunFolder:
         names = [self.summary, *self.all_checkpoints(), self.diagnostics, self.ensemble]
         names += [self.feedback, self.observations, self.estimates, *self.all_smoothed_fields()]
         names += [self.performance, *self.all_fields(), *(self.figures / n for n in FIGURES)]
+        if parts := sorted(self.path.glob(f"fields/series/{_CYCLE}.npy")):
+            names += [self.series, *parts]  # without them, a series.nc here is the user's
         if self._has_smoother():
             names.append(self.paths)
         if os.path.exists(self.workspace_mark):
