@@ -109,7 +109,7 @@ class Run:
             self.closing += [text for text in found if text not in job.state.warnings]
             self.recorder.write_diagnostics()
             if self._series:
-                self._series.write(job.state.cycles)
+                self._series.write(job.state.cycles, self.recorder.output.dating)
             saver.settle()
         return self.recorder.finish(self.warnings + job.state.warnings + self.closing)
 

@@ -68,6 +68,7 @@ class ForcingSettings:
         infinite=True,
     )
     time_column: str = option("", "the column of the times, if its heading does not tell")
+    sheet: str = option("", "the sheet that holds the forcing, in an .xlsx workbook")
     headings: tuple[str, ...] = option(
         (), 'the name of every column of a table that has no header; `""` skips one'
     )
