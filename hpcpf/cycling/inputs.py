@@ -15,6 +15,7 @@ from hpcpf.cycling.trial_run import TrialRun
 from hpcpf.engine.start import draw_ensemble, draw_parameters, perturb_members
 from hpcpf.ensemble.ensemble import Ensemble
 from hpcpf.errors import InputError
+from hpcpf.formats.calendars import GREGORIAN
 from hpcpf.formats.forcing import ForcingFile, read_forcing
 from hpcpf.formats.observations.formats import input_files
 from hpcpf.formats.observations.table import Table
@@ -171,7 +172,7 @@ def read_fitting_inputs(
 
 def _read_prior(inputs: Inputs, prior: FirstMembers, comm: Communicator) -> None:
     experiment = inputs.experiment
-    forcing_name = inputs.forcing_file.path.name if inputs.forcing_file else ""
+    forcing_name = inputs.forcing_file.name if inputs.forcing_file else ""
     program, members, warnings = read_program(experiment, prior, forcing_name, comm)
     inputs.program, inputs.members = program, members
     inputs.warnings += warnings
@@ -210,6 +211,13 @@ def _read_observations(inputs: Inputs, comm: Communicator) -> None:
     timetable = inputs.timetable = read_timetable(experiment, analysed, comm)
     cycles, table = len(timetable.ends) - 1, timetable.given.table
     inputs.warnings += table.warnings
+    if inputs.program and inputs.program.invocation.uses_dates:
+        calendar = comm.on_root(lambda: table.clock.calendar if table.clock else "")
+        if not (experiment.observations.calendar or calendar in ("", "standard", GREGORIAN)):
+            raise InputError(
+                f"{table.origin} has the calendar {calendar}, and the program's dates would be "
+                "Gregorian. Say which the model has, in observations.calendar."
+            )
     if cycles < experiment.run.cycles:
         inputs.warnings.append(
             f"the observations end after {cycles} cycles; observations.every would add more"

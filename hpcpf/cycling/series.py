@@ -3,8 +3,6 @@
 With one window for the whole record, that is the particle batch smoother (Margulis et al. 2015).
 """
 
-from dataclasses import replace
-
 import numpy as np
 
 from hpcpf.cycling.command import ProgramForecaster
@@ -13,9 +11,8 @@ from hpcpf.ensemble.ensemble import Ensemble
 from hpcpf.errors import RunError
 from hpcpf.filters.cycle import Cycle
 from hpcpf.filters.traits import Trait
-from hpcpf.formats.calendars import GREGORIAN
-from hpcpf.formats.clock import Clock
 from hpcpf.kernels.arrays import Array
+from hpcpf.storage.dates import Dating
 from hpcpf.storage.files import reason, replacing
 from hpcpf.storage.folder import RunFolder
 from hpcpf.storage.series import write_series
@@ -54,7 +51,7 @@ class SeriesRecord:
         with self.forecaster.timers("output"):
             self.comm.on_root(save)
 
-    def write(self, cycles: int) -> None:
+    def write(self, cycles: int, dating: Dating | None) -> None:
         """Join the files of so many cycles. The root's writer must be idle."""
         experiment = self.forecaster.experiment
 
@@ -63,9 +60,8 @@ class SeriesRecord:
             numbers = np.repeat(np.arange(1, cycles + 1), [part.shape[1] for part in parts])
             times = experiment.time_at(np.arange(1, len(numbers) + 1))
             units = {name: experiment.layout[name].units for name in self.names}
-            clock = self.forecaster.program.invocation.clock
             stages = np.concatenate(parts, axis=1)
-            write_series(self.folder.series, times, numbers, units, stages, _dates(clock, times))
+            write_series(self.folder.series, times, numbers, units, stages, dating)
 
         with self.forecaster.timers("output"):
             self.comm.on_root(join)
@@ -84,12 +80,3 @@ class SeriesRecord:
                 f"cannot make {self.folder.series.name}, since {path} cannot be read: "
                 f"{reason(error)}. Put it back and use --resume, or start again with --overwrite."
             ) from error
-
-
-def _dates(clock: Clock | None, times: Array) -> tuple[Array, dict[str, str]] | None:
-    """With their attributes by the CF conventions."""
-    if not (clock and clock.has_dates):
-        return None
-    calendar, origin = clock.calendar or GREGORIAN, replace(clock.origin, seconds=0.0)
-    seconds = Clock(1.0, origin, calendar).convert(times, clock).round(3)
-    return seconds, {"units": f"seconds since {origin}", "calendar": calendar}

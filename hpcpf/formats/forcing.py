@@ -20,6 +20,7 @@ from hpcpf.formats.observations.sheet import Sheet
 from hpcpf.formats.observations.unread import refuse_folder, refuse_others, require_text
 from hpcpf.formats.text import LENIENT, encoding_of
 from hpcpf.formats.time_series import read_time_series, request_for, with_keys_of
+from hpcpf.formats.workbook import SheetText, is_workbook, sheet_text
 from hpcpf.geometry.grid import Grid
 from hpcpf.geometry.layout import Layout
 from hpcpf.kernels.arrays import Array, Indices
@@ -38,6 +39,8 @@ class ForcingFile(ABC):
         self.warnings: list[str] = []
         #: `order` has the file's own row for each of the series'
         self.path, self.series, self._order = path, series, order
+        #: that of a program's copy
+        self.name = path.name
 
     @abstractmethod
     def write(self, target: Path, rows: slice, changed: Mapping[str, Array]) -> None:
@@ -63,10 +66,14 @@ def read_forcing(settings: ForcingSettings, dates: SetOptions, layout: Layout) -
         if start.startswith((b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF")):
             with open_input(path) as dataset:
                 return _NetCDF.read(path, dataset, request, settings.time_column, layout)
+        if is_workbook(start):
+            sheet = sheet_text(path, settings.sheet, settings.decimal, "forcing.sheet")
+            return _Text.read(path, sheet, request)
         refuse_others(path, start)
         require_text(path, start)
         _require_small(4 * path.stat().st_size)
-        return _Text.read(path, encoding_of(start), request)
+        text = path.read_bytes().decode(encoding_of(start), LENIENT)
+        return _Text.read(path, io.StringIO(text, newline=""), request)
 
 
 def _require_small(size: int) -> None:
@@ -103,15 +110,14 @@ def _in_order(
 
 
 class _Text(ForcingFile):
-    """A program's copy is UTF-8, with the lines before the first row as they are."""
+    """A program's copy is UTF-8, with the lines before the first row as they are. A sheet's is CSV."""
 
     sheet: Sheet
     columns: dict[str, int]
     lines: list[str]
 
     @classmethod
-    def read(cls, path: Path, encoding: str, request: Request) -> "_Text":
-        text = path.read_bytes().decode(encoding, LENIENT)
+    def read(cls, path: Path, text: io.StringIO, request: Request) -> "_Text":
         table = read_time_series(text, str(path), request, "forcing")
         sheet, times = table.sheet, table.times
         assert times is not None
@@ -121,7 +127,10 @@ class _Text(ForcingFile):
         )
         file.warnings = [with_keys_of("forcing", warning) for warning in sheet.account.warnings]
         file.sheet, file.columns = sheet, table.columns
-        file.lines = io.StringIO(text, newline="").readlines()
+        text.seek(0)
+        file.lines = text.readlines()
+        if isinstance(text, SheetText):
+            file.name = path.with_suffix(".csv").name
         return file
 
     def write(self, target: Path, rows: slice, changed: Mapping[str, Array]) -> None:

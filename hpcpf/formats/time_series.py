@@ -1,10 +1,10 @@
 """Tables with a row for each time and a column for each variable: forcing, and programs' output."""
 
-import io
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import TextIO
 
 import numpy as np
 
@@ -51,7 +51,7 @@ def with_keys_of(section: str, message: str) -> str:
 
 
 def read_time_series(
-    text: str,
+    text: TextIO,
     origin: str,
     request: Request,
     section: str,
@@ -61,7 +61,7 @@ def read_time_series(
     """The `wanted` columns, or else all that hold numbers. The table's keys are in `section`."""
     choose = partial(_Columns, section=section, wanted=wanted, timed=timed)
     try:
-        sheet, columns = read_sheet(io.StringIO(text, newline=""), origin, request, choose)
+        sheet, columns = read_sheet(text, origin, request, choose)
         if not columns.times:
             return TimeSeries(sheet, None, columns.values)
         table = Table([sheet.source], sheet.rows, {}, [], np.zeros(len(sheet.rows), np.int64))

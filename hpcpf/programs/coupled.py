@@ -12,6 +12,7 @@ from hpcpf.kernels.arrays import Array
 from hpcpf.programs.coupler.channel import Channel, ProgramFault
 from hpcpf.programs.coupler.memory import SharedMemory
 from hpcpf.programs.invocation import Invocation, Task
+from hpcpf.programs.moments import Moment, as_time
 from hpcpf.programs.runner import UNCHANGED, Runner
 from hpcpf.programs.settings import Coupled
 from hpcpf.programs.workspace import Workspace
@@ -108,7 +109,7 @@ class CoupledProgram(Runner):
                 task.slot,
                 values["seed"],
                 len(task.parameters),
-                values["start"],
+                as_time(cast(Moment, values["start"]).time),
             )
             memory.order[0], memory.parameters["value"] = order, list(task.parameters.values())
             memory.put(state)

@@ -52,6 +52,6 @@ class MemberForcing:
             values = forcing.series.values[name][rows]
             noise = self.noise[during, column].reshape(-1, *[1] * (values.ndim - 1))
             changed[name] = perturbation.applied(values, noise)
-        target = folder / self.file.path.name
+        target = folder / self.file.name
         target.unlink(missing_ok=True)  # it may be a link to a file of the user's
         self.file.write(target, rows, changed)

@@ -16,7 +16,7 @@ from hpcpf.programs.executable import require_runnable
 from hpcpf.programs.forcing import MemberForcing
 from hpcpf.programs.moments import Moment, as_time
 from hpcpf.programs.origins import Origin
-from hpcpf.programs.placeholders import Values, fill, names_in
+from hpcpf.programs.placeholders import Values, fill, has_dates, names_in
 from hpcpf.programs.settings import Command, Coupled
 from hpcpf.programs.templates import Template
 
@@ -65,9 +65,9 @@ class Invocation:
         dates: SetOptions | None = None,
     ) -> None:
         """`forcing` is the name of that file, if there is one. `dates` say what the time counts."""
-        self.clock, self._zone = None, dates.time_zone if dates else ""
+        self._clock, self._zone = None, dates.time_zone if dates else ""
         if dates and dates.time_units:
-            self.clock = Clock.of(dates.time_units, dates.calendar, "observations.time_units")
+            self._clock = Clock.of(dates.time_units, dates.calendar, "observations.time_units")
         self.command, self.start_time, self.forcing = command, start_time, forcing
         self.templates = [Template.read(Path(path)) for path in command.templates]
         self._seeds = Stream(seed, "program")
@@ -81,9 +81,17 @@ class Invocation:
 
     @cached_property
     def names_used(self) -> set[str]:
-        texts = [*self.command.command, *(template.text for template in self.templates)]
-        texts.append(self.command.stdin)
-        return set().union(*map(names_in, texts))
+        return set().union(*map(names_in, self._texts))
+
+    @property
+    def uses_dates(self) -> bool:
+        """Whether the program is told any, or may write any in its series."""
+        return bool(self.command.series) or any(map(has_dates, self._texts))
+
+    @property
+    def _texts(self) -> list[str]:
+        command, templates = self.command, (template.text for template in self.templates)
+        return [*command.command, *templates, command.stdin, command.stdout, *command.dumps]
 
     def reseeded(self, seed: int) -> "Invocation":
         other = copy(self)
@@ -96,7 +104,7 @@ class Invocation:
         draw = self._seeds.uniform(first, range(task.slot, task.slot + 1), 1)[0, 0]
 
         def moment(step: int) -> Moment:
-            return Moment(self.start_time + step * dt, self.clock, self._zone)
+            return Moment(self.start_time + step * dt, self._clock, self._zone)
 
         return {
             "last": moment(first + count - 1),

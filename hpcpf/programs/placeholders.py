@@ -55,6 +55,11 @@ def fill(text: str, values: Values) -> str:
     return _BRACES.sub(value, text)
 
 
+def has_dates(text: str) -> bool:
+    inner = (found[2] for found in _BRACES.finditer(text) if found[2])
+    return any(is_date_format(name.partition(":")[2]) for name in inner)
+
+
 def names_in(text: str) -> set[str]:
     inner = (found[2] for found in _BRACES.finditer(text) if found[2])
     return {name.partition(":")[0].strip().lower() for name in inner}

@@ -1,5 +1,6 @@
 """The series that a program simulates within one run, from its table of output."""
 
+import io
 import re
 from collections.abc import Collection
 from dataclasses import replace
@@ -106,8 +107,8 @@ class SeriesFile:
     def _table(self, text: str, name: str) -> TimeSeries:
         settings = self.settings
         try:
-            timed = settings.stamp != "none"
-            return read_time_series(text, name, self._request, _SECTION, settings.variables, timed)
+            file, timed = io.StringIO(text), settings.stamp != "none"
+            return read_time_series(file, name, self._request, _SECTION, settings.variables, timed)
         except InputError as error:
             where = re.match(r"line (\d+)", str(error))
             if where and (stars := _OVERFLOW.search(text.splitlines()[int(where[1]) - 1])):

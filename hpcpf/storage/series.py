@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from hpcpf.kernels.arrays import Array, Indices
+from hpcpf.storage.dates import Dating, add_dates
 from hpcpf.storage.files import new_netcdf
 
 QUANTILES = (0.05, 0.25, 0.5, 0.75, 0.95)
@@ -20,23 +21,20 @@ def write_series(
     cycles: Indices,
     units: Mapping[str, str],
     stages: Array,
-    dates: tuple[Array, Mapping[str, str]] | None,
+    dating: Dating | None,
 ) -> None:
     """The axes of `stages` are as in `SeriesRecord`, and `units` has each variable in turn."""
     with new_netcdf(path, "The members' simulated series") as dataset:
 
         def add(
             name: str, along: tuple[str, ...], meaning: str, values: Any, unit: str = ""
-        ) -> Any:
+        ) -> None:
             variable = dataset.createVariable(
                 name, np.asarray(values).dtype, along, fill_value=False
             )
             variable.long_name, variable[...] = meaning, values
             if unit:
                 variable.units = unit
-            if dates and "time" in along and name not in ("time", "date"):
-                variable.coordinates = "date"
-            return variable
 
         axes = {
             "time": ("model time at the step's end", times),
@@ -46,8 +44,6 @@ def write_series(
         for name, (meaning, values) in axes.items():
             dataset.createDimension(name, len(values))
             add(name, (name,), meaning, values)
-        if dates:
-            add("date", ("time",), "date at the step's end", dates[0]).setncatts(dates[1])
         add("cycle", ("time",), "analysis cycle, counted from 1", cycles)
         for (suffix, when), stage in zip(_STAGES, stages, strict=False):
             weights, members = stage[..., -1], ("time", "realization")
@@ -68,6 +64,7 @@ def write_series(
                 found = np.where(np.isnan(mean)[:, None], np.nan, _quantiles(values, weights))
                 along = ("time", "quantile")
                 add(f"{own}_quantile", along, f"quantiles of {name}, {when}", found, unit)
+        add_dates(dataset, dating)
 
 
 def _quantiles(values: Array, weights: Array) -> Array:
