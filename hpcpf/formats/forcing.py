@@ -110,7 +110,7 @@ def _in_order(
 
 
 class _Text(ForcingFile):
-    """A program's copy is UTF-8, with the lines before the first row as they are. A sheet's is CSV."""
+    """A program's copy is UTF-8 text, with the lines before the first row as they are."""
 
     sheet: Sheet
     columns: dict[str, int]

@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from hpcpf.errors import InputError
+from hpcpf.formats.clock import Clock
 from hpcpf.formats.fortran import spelled_out, why_no_number
 from hpcpf.formats.states.bounds import with_keys
 from hpcpf.formats.states.settings import Variables, VariableSettings
@@ -73,6 +74,16 @@ class SeriesFile:
             columns={settings.time_column: "time"} if settings.time_column else {},
         )
         self._request = request_for(own, dates, settings.variables)
+        #: that of the model, and that of the table if its times are numbers
+        self._clock, self._counted = self._request.clock, None
+        if settings.time_units:
+            if not self._clock:
+                raise InputError(
+                    f"{_SECTION}.time_units needs observations.time_units, which says what the "
+                    "model's time counts. Set that, or remove this."
+                )
+            self._counted = Clock.of(settings.time_units, dates.calendar, f"{_SECTION}.time_units")
+            self._request = request_for(own, SetOptions(), settings.variables)
 
     def read(self, path: Path, steps: range, wanted: Collection[int]) -> Array:
         """A row for the end of each step, or NaN. Those `wanted`, and the last, need values."""
@@ -108,12 +119,16 @@ class SeriesFile:
         settings = self.settings
         try:
             file, timed = io.StringIO(text), settings.stamp != "none"
-            return read_time_series(file, name, self._request, _SECTION, settings.variables, timed)
+            table = read_time_series(file, name, self._request, _SECTION, settings.variables, timed)
         except InputError as error:
             where = re.match(r"line (\d+)", str(error))
             if where and (stars := _OVERFLOW.search(text.splitlines()[int(where[1]) - 1])):
                 raise InputError(f"{where[0]} has {why_no_number(stars[0])}") from error
-            raise
+            cure = f"If they are the program's own count, say that in {_SECTION}.time_units."
+            raise InputError(re.sub("If they are model times.*", cure, str(error))) from error
+        if self._clock and self._counted and table.times is not None:
+            return replace(table, times=self._clock.convert(table.times, self._counted))
+        return table
 
     def _row_of_each_step(self, table: TimeSeries, steps: range) -> Indices:
         """−1 for none."""
@@ -131,15 +146,14 @@ class SeriesFile:
                 f"line {lines[rising.argmin()]} has no time, or none later than the row above"
             )
         exact = (table.times - self._start) / self._dt - (steps.start - 1)
-        ends = np.round(exact)
-        if self.settings.stamp == "start":  # the last row that begins within a step ends it
-            is_on_step = abs(exact - ends) < min(_ROUNDED, np.diff(exact).min(initial=1) / 2)
+        ends, spacing = np.round(exact), np.diff(exact).min(initial=1)
+        near = min(_ROUNDED, spacing / 2)
+        is_on_step = abs(exact - ends) < near
+        if self.settings.stamp == "start":  # a row counts if it lasts until its step's end
             ends = np.where(is_on_step, ends, np.floor(exact)) + 1
-            late, counts = ends > count, np.diff(ends, append=np.inf) > 0
+            late, counts = ends > count, exact + spacing > ends - near
         else:
-            away = abs(exact - ends)
-            is_nearest = away < min(_ROUNDED, np.diff(exact).min(initial=1) / 2)
-            late, counts = (exact > count) & ~(is_nearest & (ends == count)), is_nearest
+            late, counts = exact >= count + near, is_on_step
         if late.any():
             raise InputError(
                 f"line {lines[late.argmax()]} is of {self._text(table.times[late.argmax()])}, and "
@@ -161,7 +175,7 @@ class SeriesFile:
         span = f"Its rows run from {self._text(table.times[0])} to {self._text(table.times[-1])}"
         if self.settings.stamp == "start":
             return (
-                f"there is no row for the step from {self._when(step - 1)} to {self._when(step)}. "
+                f"there is no row that ends the step from {self._when(step - 1)} to {self._when(step)}. "
                 f"{span}. Have the program write that step"
             )
         return (
@@ -173,5 +187,4 @@ class SeriesFile:
         return self._text(self._start + step * self._dt)
 
     def _text(self, time: float) -> str:
-        clock = self._request.clock
-        return clock.text(time) if clock else f"time {time:.10g}"
+        return self._clock.text(time) if self._clock else f"time {time:.10g}"

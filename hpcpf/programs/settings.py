@@ -29,6 +29,9 @@ class SeriesSettings:
         choices=("end", "start", "none"),
     )
     time_column: str = option("", "the column of the times, if its heading does not tell")
+    time_units: str = option(
+        "", 'what its times count if they are numbers, as in `"hours since 2005-10-01"`'
+    )
     missing_values: tuple[float, ...] = option(
         (-999.0, -9999.0, -99999.0, 1e20), "numbers that mark a missing value"
     )

@@ -65,7 +65,7 @@ def find_variables(text: str, settings: PriorSettings) -> Found:
         return _in_order(words_in(text), pattern, Path(settings.template).name)
     if settings.text == "columns":
         return _in_columns(text)
-    return _by_name(words_in(text), {name.lower() for name in settings.variables})
+    return _by_name(text, {name.lower() for name in settings.variables})
 
 
 def _in_order(words: list[Word], pattern: Sequence[str], origin: str) -> Found:
@@ -151,11 +151,13 @@ def _is_number(word: str) -> bool:
     return math.isfinite(number_of(word)) or bool(re.match(r"\*\*|-?(nan|inf)", word, re.I))
 
 
-def _by_name(words: list[Word], analysed: set[str]) -> Found:
+def _by_name(text: str, analysed: set[str]) -> Found:
     """Each variable has the values that follow `name =`, and any `name(2) =` adds to them."""
     found: Found = {}
     values: list[Word] = []
+    words, name, passed = words_in(text), "", 0
     for word, following in zip(words, [*words[1:], None], strict=False):
+        gap, passed = text[passed : word.span[0]], word.span[1]
         if following and following.text == "=":
             name, _, index = word.text.lower().partition("(")
             values, start = found.setdefault(name, []), re.match(r" *(\d+) *[:)]", index)
@@ -166,8 +168,10 @@ def _by_name(words: list[Word], analysed: set[str]) -> Found:
                     "that right, or describe the file in prior.template"
                 )
         elif word.text[0] in "&$[/":  # a group begins or ends
-            values = []
+            values, name = [], ""
         elif word.text != "=":
+            if name in analysed and re.sub("[!#].*", "", gap).count(",") > bool(values):
+                raise InputError(f"line {word.line}: '{name}' leaves a value out. Give all of them")
             values.append(word)
     if not found:
         raise InputError("it has nothing of the form name = value. Check prior.text")
