@@ -72,10 +72,10 @@ class ForcingSettings:
     headings: tuple[str, ...] = option(
         (), 'the name of every column of a table that has no header; `""` skips one'
     )
-    closing_row: bool = option(
-        True,
+    closing_row: bool | None = option(
+        None,
         "whether a program's copy ends with the row of its run's end, in which no step of that run "
-        "begins; false for a program that takes a step for every row",
+        "begins. It does unless this is false, as for a program that takes a step for every row",
     )
     missing_values: tuple[float, ...] = option(
         (-999.0, -9999.0, -99999.0, 1e20), "numbers that mark a missing value"
