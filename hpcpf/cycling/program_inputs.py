@@ -121,11 +121,15 @@ def _untold_length(experiment: Experiment, invocation: Invocation) -> list[str]:
         for key in cuts
         if cuts[key]
     ]
-    if experiment.forcing and experiment.forcing.closing_row:
-        warnings.append(
-            "the program is never told how far to go, and its forcing ends with a row that belongs "
-            "to the next run. If it takes a step for every row, set forcing.closing_row = false"
+    if (forcing := experiment.forcing) and forcing.closing_row is None:
+        doubt = (
+            "the program is never told how far to go, and its forcing would end with a row that "
+            "belongs to the next run. Set forcing.closing_row = false if it takes a step for "
+            "every row, or else true"
         )
+        if forcing.headings or invocation.command.series:  # most such programs do
+            raise InputError(f"{doubt}.")
+        warnings.append(doubt)
     return warnings
 
 

@@ -46,7 +46,7 @@ class MemberForcing:
         steps = np.round((forcing.times - forcing.start) / forcing.dt, 6) - first
         start = max(0, int(steps.searchsorted(0, "right")) - 1)
         stop = int(steps.searchsorted(len(self.steps)))
-        rows = slice(start, stop + 1 if forcing.settings.closing_row else stop)
+        rows = slice(start, stop if forcing.settings.closing_row is False else stop + 1)
         during, changed = np.floor(steps[rows]).clip(0, len(self.steps) - 1).astype(np.int64), {}
         for column, (name, perturbation) in enumerate(forcing.perturbations.items()):
             values = forcing.series.values[name][rows]

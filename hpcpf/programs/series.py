@@ -175,8 +175,8 @@ class SeriesFile:
         span = f"Its rows run from {self._text(table.times[0])} to {self._text(table.times[-1])}"
         if self.settings.stamp == "start":
             return (
-                f"there is no row that ends the step from {self._when(step - 1)} to {self._when(step)}. "
-                f"{span}. Have the program write that step"
+                f"there is no row that ends the step from {self._when(step - 1)} to "
+                f"{self._when(step)}. {span}. Have the program write that step"
             )
         return (
             f"there is no row for {self._when(step)}. {span}. Have the program write that time, or "

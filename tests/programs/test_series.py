@@ -196,9 +196,39 @@ def test_output_that_does_not_fit_the_run_is_refused(file, settings, message):
         run(file, "run", settings | {"model.retries": 0})
 
 
-def test_a_closing_row_is_doubted_if_the_program_is_never_told_how_far_to_go(file):
-    with pytest.warns(UserWarning, match="set forcing.closing_row = false"):
-        hpcpf.Assimilator(file, {"forcing.closing_row": True}, folder=file.parent / "run").close()
+def test_a_program_that_is_never_told_how_far_to_go_needs_a_word_on_the_closing_row(file):
+    file.write_text(file.read_text().replace("closing_row = false", ""))
+    with pytest.raises(InputError, match=r"Set forcing\.closing_row = false"):
+        run(file, "run")
+
+
+def test_a_branch_forecasts_the_series_as_the_original_does(file):
+    with hpcpf.Assimilator(file, workspace=file.parent) as job:
+        job.step()
+        with job.copy() as branch:
+            branch.forecast(1)
+            branch.forecast(2)
+            job.forecast(3)
+            assert np.array_equal(branch.states, job.states)
+            assert np.allclose(job.states[:, 1], job.states[:, 0] / 3)
+
+
+def test_a_filter_that_reruns_the_window_learns_a_parameter_from_the_series(file):
+    file.write_text(file.read_text().replace("perturb.rain", "#"))
+    file.with_name("input.template").write_text("{here}\n{rate}\n{start:%Y%m%d}\n")
+    store, rows = 10.0, ["date,flow\n"]
+    for day, rain in zip(DAYS[:8], RAIN, strict=False):
+        rows.append(f"{day},{0.4 * (store + rain)}\n")
+        store = 0.6 * (store + rain)
+    file.with_name("flow.csv").write_text("".join(rows))
+    settings = {
+        "filter": {"name": "esmda", "rerun": True},
+        "parameters.rate": {"mean": 0.25, "std": 0.1},
+        "observations.every": 8,
+        "observations.error_std": 0.05,
+    }
+    found = hpcpf.open_run(run(file, "run", settings)).summary["parameters"]["rate"]
+    assert found["mean"] == pytest.approx(0.4, abs=0.02)
 
 
 @pytest.mark.parametrize(
