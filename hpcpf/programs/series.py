@@ -25,7 +25,7 @@ from hpcpf.storage.files import reason
 _SECTION = "model.series"
 #: A time this near a step's end, in steps, is that end with fewer digits.
 _ROUNDED = 0.02
-_ROW = re.compile(r"""\s*["']?(?:[-+.]?\d|\*\*|[-+]?(?:nan|inf))""", re.IGNORECASE)
+_DATUM = re.compile(r"""["']?(?:[-+]?\.?\d|\*\*|[-+]?(?:nan|inf|infinity)\b)""", re.IGNORECASE)
 _OVERFLOW = re.compile(r"\*{2,}")
 
 
@@ -95,7 +95,7 @@ class SeriesFile:
             raise InputError(f"{path.name} cannot be read: {reason(error)}") from error
         text = self._rows_of(spelled_out(data.decode(encoding_of(data), LENIENT)))
         try:
-            if not any(map(_ROW.match, text.splitlines())):
+            if not any(map(_is_row, text.splitlines())):
                 raise InputError(f"it has no rows, so none for {self._when(steps[-1])}")
             table = self._table(text, path.name)
             rows = self._row_of_each_step(table, steps)
@@ -111,8 +111,8 @@ class SeriesFile:
     def _rows_of(self, text: str) -> str:
         """What else the program has printed after its first row becomes blank lines."""
         lines = text.splitlines()
-        first = next((k for k, line in enumerate(lines) if _ROW.match(line)), len(lines))
-        kept = (line if k < first or _ROW.match(line) else "" for k, line in enumerate(lines))
+        first = next((k for k, line in enumerate(lines) if _is_row(line)), len(lines))
+        kept = (line if k < first or _is_row(line) else "" for k, line in enumerate(lines))
         return "".join(f"{line}\n" for line in kept)
 
     def _table(self, text: str, name: str) -> TimeSeries:
@@ -188,3 +188,11 @@ class SeriesFile:
 
     def _text(self, time: float) -> str:
         return self._clock.text(time) if self._clock else f"time {time:.10g}"
+
+
+def _is_row(line: str) -> bool:
+    """Whether it begins with a number or a date, or has more of those than words."""
+    if _DATUM.match(line.lstrip()):
+        return True
+    cells = re.findall(r"[^\s,;|]+", line)
+    return 2 * sum(bool(_DATUM.match(cell)) for cell in cells) > len(cells)

@@ -75,6 +75,8 @@ def test_columns_are_layers_unless_they_have_places(tmp_path):
     path, restart = opened(tmp_path, text, {"text": "columns"})
     assert restart.read([path]).tolist() == [1e-101, -0.5, 2, 3]
     assert restart.layout.has_one_place
+    path, restart = opened(tmp_path, "inflow t\r1 2\r", {"text": "columns"}, ("inflow", "t"))
+    assert restart.read([path]).tolist() == [1, 2]
     text = "lat,lon,ice,t\n45,5,1,2\n46,5,3,4\n45,7,5,6\n"
     path, restart = opened(tmp_path, text, {"text": "columns"})
     assert set(restart.layout.names) == {"lat", "lon"}
@@ -124,6 +126,7 @@ def series(tmp_path, text, wanted=(), **keys):
         ("date;Q (mm)\n24.12.1985;9\n25.12.1985;1,5\n26.12.1985;2\n27.12.1985;3\n", {}),
         ("time a q\n1.5 0 9\n2 0 .15D1\n2.5 0 9\n3 2*2\n4 NaN 3\n", {}),
         ("time q\n24 1.5\n48 2\n72 3\n", {"time_units": "hours since 1985-12-24"}),
+        ("site a q\nCdP 0 1.5\nCdP 0 2\nCdP 0 3\nDone in 2 s\n", {"stamp": "none"}),
         ("a q\n***** 1.5\n0 2\n0 3\n", {"stamp": "none"}),
         ("0 1.5\n24 2\n48 3\nSTOP\n", {"stamp": "none", "headings": ("time", "q")}),
         (

@@ -148,7 +148,9 @@ def _in_columns(text: str) -> Found:
 
 def _is_number(word: str) -> bool:
     """Or what stands for one that has gone wrong."""
-    return math.isfinite(number_of(word)) or bool(re.match(r"\*\*|-?(nan|inf)", word, re.I))
+    return math.isfinite(number_of(word)) or bool(
+        re.match(r"\*\*|-?(nan|inf(inity)?)$", word, re.I)
+    )
 
 
 def _by_name(text: str, analysed: set[str]) -> Found:

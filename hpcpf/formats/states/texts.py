@@ -51,7 +51,8 @@ def open_text(path: Path, settings: PriorSettings, writable: bool) -> Iterator[T
         data = path.read_bytes()
         encoding = encoding_of(data).removesuffix("-sig")
         text = data.decode(encoding, "surrogateescape")
-        found = find_variables(text.replace("\ufeff", " "), settings)
+        plain = re.sub("\r(?!\n)", "\n", text).replace("\ufeff", " ")  # of the same length
+        found = find_variables(plain, settings)
         values = _numbers(found, settings)
     except (OSError, UnicodeError) as error:
         raise InputError(f"cannot read {path}: {reason(error)}.") from error
