@@ -6,6 +6,7 @@ step for every row of rain.txt, and prints the day's flow.
 
 import os
 import sys
+import time
 
 home, rate, first = sys.stdin.read().splitlines()
 with open(os.path.join(home, "starts"), "a") as notes:
@@ -13,6 +14,8 @@ with open(os.path.join(home, "starts"), "a") as notes:
 with open("state.txt") as file:
     days, store = file.read().replace("D", "e").split()
 days, store, rate = int(days), float(store), float(rate)
+if os.path.exists(os.path.join(home, "slow")) and os.getcwd().endswith("001"):
+    time.sleep(0.5)
 skipped = os.path.exists(os.path.join(home, "skip"))
 print("Reservoir, version 2")
 with open("rain.txt") as file:

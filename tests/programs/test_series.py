@@ -167,8 +167,10 @@ def test_a_lacking_day_is_named_and_the_run_then_resumes_with_the_same_bits(file
 
 
 def test_three_ranks_give_the_same_bits(file):
+    file.with_name("slow").touch()  # so that another rank takes the second member
     result = launch("run", file, "-o", file.parent / "three", ranks=3)
     assert result.returncode == 0, result.stderr
+    file.with_name("slow").unlink()
     one = outcome(run(file, "one"))
     assert "series.nc" in one
     assert outcome(file.parent / "three") == one
