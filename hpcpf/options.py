@@ -78,7 +78,7 @@ def option(default: Any, doc: str, **limits: Any) -> Any:
     """Declare a dataclass field as an option; `limits` are the other fields of `Rule`."""
     metadata = {"rule": Rule(doc, **limits)}
     if isinstance(default, list | dict):
-        return dataclasses.field(default_factory=default.copy, metadata=metadata)
+        return dataclasses.field(default_factory=default.copy, hash=False, metadata=metadata)
     return dataclasses.field(default=default, metadata=metadata)
 
 
