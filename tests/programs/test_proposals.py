@@ -35,7 +35,7 @@ def runs(monkeypatch):
     """The steps of each run of the linear program, which is spared the start of a process."""
     counts = []
 
-    def call(keeper, words, folder, log, timeout, pause):
+    def call(keeper, words, folder, log, timeout, pause, streams):
         path = folder / words[3]
         data = path.read_bytes()
         state = free(np.frombuffer(data[-96:], ">f8")[None], int(words[4]))
