@@ -68,6 +68,15 @@ class ForcingSettings:
         infinite=True,
     )
     time_column: str = option("", "the column of the times, if its heading does not tell")
+    sheet: str = option("", "the sheet that holds the forcing, in an .xlsx workbook")
+    headings: tuple[str, ...] = option(
+        (), 'the name of every column of a table that has no header; `""` skips one'
+    )
+    closing_row: bool | None = option(
+        None,
+        "whether a program's copy ends with the row of its run's end, in which no step of that run "
+        "begins. It does unless this is false, as for a program that takes a step for every row",
+    )
     missing_values: tuple[float, ...] = option(
         (-999.0, -9999.0, -99999.0, 1e20), "numbers that mark a missing value"
     )
