@@ -86,6 +86,7 @@ class Branch:
                 carried.forecast(self.ensemble, cycle, dynamics)
             else:
                 propagate(self.ensemble, cycle, dynamics, range(self.step + 1, steps.stop))
+        self.ensemble.companions.clear()
         self.step = steps.stop - 1
         return cycle
 
