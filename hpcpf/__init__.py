@@ -11,7 +11,7 @@ from hpcpf.errors import HpcpfError, InputError, RunError, Stopped
 from hpcpf.version import __version__
 
 if TYPE_CHECKING:
-    from hpcpf.api import Analysis, analyse, check_model, describe, forecast, run
+    from hpcpf.api import Analysis, analyse, check_model, describe, fit, forecast, run
     from hpcpf.cycling.assimilator import Assimilator
     from hpcpf.filters.base import Filter
     from hpcpf.filters.local.localized import Localized
@@ -46,6 +46,7 @@ __all__ = [
     "analyse",
     "check_model",
     "describe",
+    "fit",
     "forecast",
     "open_run",
     "option",
@@ -54,7 +55,7 @@ __all__ = [
 
 # Imported at first use, which keeps the command line quick to start.
 _HOMES = {
-    "api": ("Analysis", "analyse", "check_model", "describe", "forecast", "run"),
+    "api": ("Analysis", "analyse", "check_model", "describe", "fit", "forecast", "run"),
     "cycling.assimilator": ("Assimilator",),
     "filters.base": ("Filter",),
     "filters.local.localized": ("Localized",),

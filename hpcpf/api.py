@@ -16,6 +16,8 @@ from hpcpf.diagnostics.timers import Timers
 from hpcpf.ensemble.ensemble import Ensemble
 from hpcpf.ensemble.redistribution import regroup
 from hpcpf.errors import InputError
+from hpcpf.fitting.fit import Fit
+from hpcpf.fitting.plan import load_fit
 from hpcpf.formats.states.datasets import is_dataset, layout_of
 from hpcpf.formats.states.settings import Reading, variable_settings
 from hpcpf.geometry.grid import Grid
@@ -30,7 +32,7 @@ from hpcpf.parallel.exits import NoEarlyExit
 from hpcpf.parallel.watchdog import PATIENCE_SECONDS, watchdog
 from hpcpf.parallel.world import borrowed, launched_ranks
 from hpcpf.settings.analysis import load_analysis
-from hpcpf.settings.experiment import faults_of_model, load_on_all
+from hpcpf.settings.experiment import faults_of_model, load, load_on_all
 from hpcpf.settings.loading import combine
 from hpcpf.storage.estimates import read_estimates
 from hpcpf.storage.folder import RunFolder
@@ -59,7 +61,7 @@ def run(
     :param overwrite: replace a run that the folder holds.
     """
     with borrowed(launched_ranks() if comm is None else comm) as ranks, NoEarlyExit(ranks.rank):
-        chosen = load_on_all(experiment, settings or {}, ranks)
+        chosen = load_on_all(experiment, settings or {}, ranks, load)
         ranks.require_same(chosen.seed, "seeds")
         with (
             watchdog(ranks, chosen.run.watchdog, "go on with resume=True") as notes,
@@ -68,6 +70,32 @@ def run(
             _warn(notes + run.warnings + run.job.state.warnings, ranks)
             summary = run.complete(lambda cycle: _warn(cycle.warnings, ranks))
             _warn(run.closing, ranks)
+        return Results(Path(output).absolute(), summary)
+
+
+def fit(
+    experiment: PathLike | Mapping[str, Any],
+    output: PathLike,
+    settings: Mapping[str, Any] | None = None,
+    *,
+    comm: Any = None,
+    resume: bool = False,
+    overwrite: bool = False,
+) -> Results:
+    """Fit an experiment's `[parameters]`, as `hpcpf fit` does. The arguments are those of `run`.
+
+    The `Results` have the `summary`, the `posterior` and the `simulations`.
+    """
+    with borrowed(launched_ranks() if comm is None else comm) as ranks, NoEarlyExit(ranks.rank):
+        plan = load_on_all(experiment, settings or {}, ranks, load_fit)
+        ranks.require_same(plan.experiment.seed, "seeds")
+        with (
+            watchdog(ranks, plan.experiment.run.watchdog, "go on with resume=True") as notes,
+            Fit(plan, ranks, RunFolder(Path(output)), overwrite, resume) as job,
+        ):
+            _warn(notes + job.warnings, ranks)
+            summary = job.complete()
+            _warn(summary["warnings"][len(job.warnings) :], ranks)
         return Results(Path(output).absolute(), summary)
 
 

@@ -46,22 +46,8 @@ def parser(silent: bool) -> argparse.ArgumentParser:
     def command(name: str, purpose: str) -> argparse.ArgumentParser:
         return commands.add_parser(name, help=purpose, description=purpose)
 
-    run = command("run", "run an experiment: cycles of forecast and analysis")
-    _add_experiment(run)
-    run.add_argument("-o", "--output", metavar="DIR", help="the run's folder (default: runs/NAME)")
-    old = run.add_mutually_exclusive_group()
-    old.add_argument("--overwrite", action="store_true", help="replace a run in that folder")
-    old.add_argument(
-        "--resume",
-        action="store_true",
-        help="go on from that folder's checkpoint, or start from the beginning if it has none",
-    )
-    run.add_argument(
-        "--progress",
-        choices=("auto", "bar", "lines", "none"),
-        default="auto",
-        help="how to show progress (default: a bar on a terminal, and otherwise lines)",
-    )
+    _add_run(command("run", "run an experiment: cycles of forecast and analysis"), "run", "")
+    _add_run(command("fit", "fit a model's parameters, by PMMH, IF2 or SMC²"), "fit", "-fit")
     _add_forecast(command("forecast", "go on from a finished run, and write quantiles and chances"))
     _add_sweep(command("sweep", "run an experiment with many settings, and name the best"))
     analyse = command("analyse", "assimilate observations into an ensemble's NetCDF files, once")
@@ -105,7 +91,7 @@ def parser(silent: bool) -> argparse.ArgumentParser:
         "folders",
         nargs="+",
         metavar="DIR",
-        help="the folder of a run, a forecast, a sweep or an analysis",
+        help="the folder of a run, a forecast, a fit, a sweep or an analysis",
     )
     plot.add_argument(
         "-o",
@@ -128,6 +114,26 @@ def parser(silent: bool) -> argparse.ArgumentParser:
     )
     command("doctor", "report the MPI library, the launcher, ranks and threads")
     return main
+
+
+def _add_run(run: argparse.ArgumentParser, what: str, ending: str) -> None:
+    _add_experiment(run)
+    run.add_argument(
+        "-o", "--output", metavar="DIR", help=f"the {what}'s folder (default: runs/NAME{ending})"
+    )
+    old = run.add_mutually_exclusive_group()
+    old.add_argument("--overwrite", action="store_true", help=f"replace a {what} in that folder")
+    old.add_argument(
+        "--resume",
+        action="store_true",
+        help="go on from that folder's checkpoint, or start from the beginning if it has none",
+    )
+    run.add_argument(
+        "--progress",
+        choices=("auto", "bar", "lines", "none"),
+        default="auto",
+        help="how to show progress (default: a bar on a terminal, and otherwise lines)",
+    )
 
 
 def _add_forecast(forecast: argparse.ArgumentParser) -> None:

@@ -22,11 +22,11 @@ def run(arguments: Namespace, world: "World", started: float) -> None:
     from hpcpf.cli.progress import Progress
     from hpcpf.cycling.run import Run
     from hpcpf.parallel.watchdog import watchdog
-    from hpcpf.settings.experiment import load_on_all
+    from hpcpf.settings.experiment import load, load_on_all
     from hpcpf.storage.folder import RunFolder
 
     comm = world.comm
-    experiment = load_on_all(arguments.experiment, arguments.overrides, comm)
+    experiment = load_on_all(arguments.experiment, arguments.overrides, comm, load)
     if any(choice.file for choice in experiment.choices.values()):
         launcher.hide_from_children()
     folder = RunFolder(_output(arguments))
@@ -42,7 +42,7 @@ def run(arguments: Namespace, world: "World", started: float) -> None:
             report.warn(warning)
         if done := run.job.state.cycles:
             print(f"Resuming after cycle {done}", flush=True)
-        with Progress(run.experiment.run.cycles, arguments.progress) as progress:
+        with Progress(run.experiment.run.cycles, arguments.progress, done=done) as progress:
             summary = run.complete(progress.update)
     report.print_summary(summary, folder.path)
     for warning in run.closing:
@@ -97,6 +97,12 @@ def forecast(arguments: Namespace, world: "World", started: float) -> None:
     from hpcpf.cli.forecasting import forecast
 
     forecast(arguments, world.comm)
+
+
+def fit(arguments: Namespace, world: "World", started: float) -> None:
+    from hpcpf.cli.fitting import fit
+
+    fit(arguments, world.comm, _output(arguments, "-fit"), started)
 
 
 def sweep(arguments: Namespace, world: "World", started: float) -> None:
@@ -180,13 +186,14 @@ def doctor(arguments: Namespace, world: "World", started: float) -> None:
         print(f"node         {host}: {count} of the ranks, {len(cores[host])} cores{crowded}")
 
 
-def _output(arguments: Namespace) -> Path:
-    return Path(arguments.output or Path("runs", Path(arguments.experiment).stem))
+def _output(arguments: Namespace, ending: str = "") -> Path:
+    return Path(arguments.output or Path("runs", Path(arguments.experiment).stem + ending))
 
 
 PARALLEL = {
     "run": run,
     "forecast": forecast,
+    "fit": fit,
     "sweep": sweep,
     "analyse": analyse,
     "perturb": perturb,

@@ -41,7 +41,9 @@ def _command(argv: Sequence[str], started: float, guards: ExitStack) -> int:
         if own_code:
             guards.enter_context(exits.supervised(launch.rank))
         if arguments.command in commands.PARALLEL:
-            listen = signals.listen if arguments.command in ("run", "sweep") else lambda: None
+            listen = (
+                signals.listen if arguments.command in ("run", "sweep", "fit") else lambda: None
+            )
             listen()
             from hpcpf.parallel.world import World
 

@@ -20,11 +20,12 @@ _SECONDS_BETWEEN = {"bar": 0.1, "lines": 60.0}
 class Progress:
     """Reports cycles as they end, and their warnings."""
 
-    def __init__(self, cycles: int, style: str) -> None:
-        self.cycles = cycles
+    def __init__(self, cycles: int, style: str, unit: str = "cycle", done: int = 0) -> None:
+        """A fit counts another `unit`. So many are `done` already."""
+        self.cycles, self.unit, self._first = cycles, unit, done
         self.style = style if style != "auto" else "bar" if _on_terminal() else "lines"
         self._started = self._shown = time.monotonic()
-        self._done = self._warnings = 0
+        self._last, self._warnings = done, 0
         self._line_open = False
 
     def __enter__(self) -> Self:
@@ -42,26 +43,34 @@ class Progress:
                 self._end_line()
                 last = self._warnings == _MOST_WARNINGS
                 warn(f"{message} (no more warnings follow)" if last else message)
-        self._done += 1
-        now, left = time.monotonic(), self.cycles - cycle.number
-        milestone = left == 0 or cycle.number % -(-self.cycles // _MOST_LINES) == 0
-        if self.style == "none" or not (
-            milestone or now - self._shown > _SECONDS_BETWEEN[self.style]
-        ):
-            return
-        self._shown, elapsed = now, now - self._started
-        status = (
-            f"ESS {cycle.scores['ess']:<5.1f} "
-            f"{_clock(elapsed)}, {_clock(elapsed / self._done * left)} left"
-        )
-        for label, score in (("RMSE", "rmse"), ("spread", "spread")):
-            if score in cycle.scores:
-                status = f"{label} {cycle.scores[score]:<7.3g} {status}"
-                break
+        if self._is_due(cycle.number):
+            status = f"ESS {cycle.scores['ess']:<5.1f}"
+            for label, score in (("RMSE", "rmse"), ("spread", "spread")):
+                if score in cycle.scores:
+                    status = f"{label} {cycle.scores[score]:<7.3g} {status}"
+                    break
+            self._print(cycle.number, status)
+
+    def show(self, number: int, status: str) -> None:
+        if self._is_due(number):
+            self._print(number, status)
+
+    def _is_due(self, number: int) -> bool:
+        step, last, self._last = -(-self.cycles // _MOST_LINES), self._last, number
+        milestone = number == self.cycles or number // step > last // step
+        if self.style == "none":
+            return False
+        return milestone or time.monotonic() - self._shown > _SECONDS_BETWEEN[self.style]
+
+    def _print(self, number: int, status: str) -> None:
+        self._shown = time.monotonic()
+        elapsed = self._shown - self._started
+        left = elapsed / max(1, number - self._first) * (self.cycles - number)
+        status = f"{status} {_clock(elapsed)}, {_clock(left)} left"
         if self.style == "bar":
-            self._draw(cycle.number, status)
+            self._draw(number, status)
         else:
-            print(f"cycle {self._count(cycle.number)}  {status}", flush=True)
+            print(f"{self.unit} {self._count(number)}  {status}", flush=True)
 
     def _count(self, number: int) -> str:
         return f"{number:>{len(str(self.cycles))}}/{self.cycles}"

@@ -24,17 +24,27 @@ from hpcpf.errors import InputError
 from hpcpf.filters.cycle import Cycle
 from hpcpf.filters.forecaster import Forecaster, InitialLaw, ModelForecaster
 from hpcpf.filters.memory import Memory
+from hpcpf.kernels.arrays import Array
 from hpcpf.models.adapter import UserModel
 from hpcpf.models.context import Contexts
+from hpcpf.models.parameters import Parameters
 from hpcpf.observations.estimates.report import summary_of
 from hpcpf.settings.experiment import Experiment
 from hpcpf.storage.folder import RunFolder
+
+_NO_PARAMETERS = Parameters({})
 
 
 class Assimilation:
     """All ranks call every method. Only a model that is a program needs a `folder`, to run in."""
 
-    def __init__(self, inputs: Inputs, timers: Timers, folder: RunFolder | None = None) -> None:
+    def __init__(
+        self,
+        inputs: Inputs,
+        timers: Timers,
+        folder: RunFolder | None = None,
+        feed: Feed | None = None,
+    ) -> None:
         self.inputs, self.experiment, self.timers = inputs, inputs.experiment, timers
         experiment, layout = self.experiment, self.experiment.layout
         #: present if the model is a program
@@ -42,7 +52,9 @@ class Assimilation:
         forecaster = self._forecaster(partial(start.initial_law, experiment), folder)
         set_up_together(forecaster.dynamics.error, timers.comm)
         self.feed: Feed
-        if inputs.timetable:
+        if feed:
+            self.feed = feed
+        elif inputs.timetable:
             self.feed = FileFeed(experiment, inputs.timetable, timers.comm)
         elif self.program:
             self.feed = CommandTwin(self.program, inputs)
@@ -77,6 +89,39 @@ class Assimilation:
             state.warnings += start.keep_bounds(state.ensemble, self.domain)
         state.ensemble.log_mass = 0.0
         state.log_evidence = 0.0 if self.engine.setup.evidence else None
+
+    def restart(self, experiment: Experiment, feed: Feed, parameters: Array | None) -> None:
+        """From the first ensemble of an experiment that differs only in its numbers and its seed.
+
+        Each particle keeps its row of `parameters` unanalysed. With none, the caller fills the
+        ensemble.
+        """
+        self.experiment, self.feed = experiment, feed
+        self.inputs = replace(self.inputs, experiment=experiment)
+        forecaster: Forecaster
+        if self.program:
+            forecaster = self.program
+            self.program.restart(experiment, start.dynamics_of(experiment))
+        else:
+            forecaster = self._forecaster(partial(start.initial_law, experiment), None)
+        set_up_together(forecaster.dynamics.error, self.timers.comm)
+        setup = replace(
+            self.engine.setup,
+            method=experiment.choices["filter"],
+            observations=experiment.observations,
+            seed=experiment.seed,
+            forecaster=forecaster,
+            parameters=_NO_PARAMETERS,
+            own_likelihood=_own_likelihood(experiment),
+        )
+        size, values = experiment.ensemble.size, experiment.layout.state_size
+        ensemble = Ensemble(self.timers.comm, size, values, experiment.block)
+        memory = Memory(experiment.filter.carry(self.domain.length))
+        self.engine = Engine(setup, State(ensemble, memory), self.timers)
+        if parameters is not None:
+            ensemble.parameters = parameters
+            self.start()
+            ensemble.parameters = parameters  # a program's have been drawn
 
     def next_cycle(self) -> int | None:
         """The experiment's first cycle whose end has been neither passed nor analysed."""

@@ -28,7 +28,7 @@ from hpcpf.kernels.arrays import Array
 from hpcpf.observations.estimates.report import warnings_of
 from hpcpf.parallel.exits import NoEarlyExit
 from hpcpf.parallel.world import Guard, checked_copy, launched_ranks
-from hpcpf.settings.experiment import load_on_all
+from hpcpf.settings.experiment import load, load_on_all
 from hpcpf.storage.files import writing
 from hpcpf.storage.folder import RunFolder
 from hpcpf.storage.sharing import require_shared
@@ -222,7 +222,7 @@ class Assimilator:
 
     def _begin(self, source: PathLike | Mapping[str, Any], settings: Mapping[str, Any]) -> None:
         settings = {"run.burn_in": 0, **settings}  # a preset's would refuse fewer cycles
-        experiment = load_on_all(source, settings, self._comm)
+        experiment = load_on_all(source, settings, self._comm, load)
         self._comm.require_same(experiment.to_toml(), "experiments or settings")
         inputs = read_fitting_inputs(experiment, self._comm, by_hand=True)
         self._job = Assimilation(inputs, Timers(self._comm), self._new_folder(bool(inputs.program)))

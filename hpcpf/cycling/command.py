@@ -116,6 +116,13 @@ class ProgramForecaster(Forecaster):
                 checkpoint.restore_folder(name, self.workspace.forecasts / path)
             self.comm.barrier()
 
+    def restart(self, experiment: Experiment, dynamics: Dynamics) -> None:
+        """From the first members again, with an experiment that differs only in its numbers."""
+        self.experiment, self.dynamics = experiment, replace(dynamics, piece=self.dynamics.piece)
+        self._spare_cycle = 0
+        self.timers.wait()
+        self.begin()
+
     def own_folders(self, checkpoint: Checkpoint) -> list[str]:
         """This rank's share of those in a checkpoint."""
         return sorted(checkpoint.manifest["folders"])[self.comm.rank :: self.comm.size]

@@ -62,7 +62,7 @@ class Inputs:
     def given(self, comm: Communicator) -> Ensemble:
         """The first members before they get noise. All ranks call this together."""
         if self.program:
-            return self.program.given
+            return self.program.given.copy() if self.experiment.fit else self.program.given
         assert self.members is not None
         experiment, layout = self.experiment, self.experiment.layout
         ensemble = Ensemble(comm, self.members.count, layout.state_size)
@@ -159,14 +159,15 @@ def try_model(inputs: Inputs, comm: Communicator, by_hand: bool = False) -> None
 
 
 def read_fitting_inputs(
-    experiment: Experiment, comm: Communicator, by_hand: bool = False
+    experiment: Experiment, comm: Communicator, by_hand: bool = False, tried: bool = True
 ) -> Inputs:
     """`read_inputs`, for a job that is refused unless it fits in memory."""
     require_memory_for_job(experiment, comm)
     inputs = read_inputs(experiment, comm)
     if inputs.paths:
         require_memory_for_job(inputs.experiment, comm)
-    try_model(inputs, comm, by_hand)
+    if tried:
+        try_model(inputs, comm, by_hand)
     return inputs
 
 

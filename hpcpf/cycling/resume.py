@@ -185,7 +185,7 @@ def _candidates(folder: RunFolder, experiment: Experiment) -> list[str]:
 
 
 def require_same(experiment: Experiment, config: str, folder: RunFolder) -> None:
-    old, new = _flat(load(config, str(folder.config)).tables()), _flat(experiment.tables())
+    old, new = flat_keys(load(config, str(folder.config)).tables()), flat_keys(experiment.tables())
     both_given = old["observations.file"] and new["observations.file"]
     free_keys = FREE_KEYS + FREE_KEYS_OF_COMMANDS if experiment.prior else FREE_KEYS
     was_and_is = old.get("filter.vertical_radius"), new.get("filter.vertical_radius")
@@ -271,11 +271,11 @@ def _digest(layout: Layout) -> str:
     return hashlib.sha256(shapes + land).hexdigest()
 
 
-def _flat(tables: Tables) -> dict[str, Any]:
+def flat_keys(tables: Tables) -> dict[str, Any]:
     """The files of observation sets are left out, since their observations have a checksum."""
     flat: dict[str, Any] = {}
     for name, table in tables.items():
-        inner = _flat(table) if name in ("variables", "parameters") else table
+        inner = flat_keys(table) if name in ("variables", "parameters") else table
         flat |= (
             {f"{name}.{k}": v for k, v in inner.items()} if type(table) is dict else {name: table}
         )

@@ -20,7 +20,7 @@ def may_divide(
 
 
 def may_divide_in_run(experiment: Experiment, comm: Communicator) -> bool:
-    """So do predictions within the window, the estimates of parameters, and forecasts."""
+    """So do predictions within the window, the estimates of parameters, forecasts and fits."""
     design = experiment.observations
-    whole = design.asynchronous or experiment.parameters or experiment.forecast
+    whole = design.asynchronous or experiment.parameters or experiment.forecast or experiment.fit
     return may_divide(experiment.filter, experiment.operator, design, comm) and not whole

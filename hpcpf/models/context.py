@@ -110,6 +110,10 @@ class Context:
             columns = np.ascontiguousarray(members.parameters.T)
             columns.flags.writeable = False
             self.parameters.update(zip(contexts.estimated, columns, strict=True))
+            for name in contexts.per_place:
+                first = contexts.estimated.index(name)
+                own = columns[first : first + contexts.estimated.count(name)]
+                self.parameters[name] = np.ascontiguousarray(own.T)
 
     @property
     def rng(self) -> np.random.Generator:
@@ -142,6 +146,8 @@ class Contexts:
     estimated: tuple[str, ...] = ()
     forcing: Forcing | None = None
     block: int = 1
+    #: those of the `estimated` that have a column for each place
+    per_place: frozenset[str] = frozenset()
     #: for a check of the model alone
     invents_forcing: bool = False
     #: the variables of the forcing that the model has asked for so far

@@ -369,14 +369,14 @@ class ObservationOptions(SetOptions):
 
     def observer(self, network: Network, operator: Operator, std: Array) -> Observer:
         """`std` is as stated."""
+        return Observer(network, operator.of(network), self.errors(network, std), self.scopes)
+
+    def errors(self, network: Network, std: Array) -> Likelihood:
         if any(each.error_scale not in (None, 1) for each in self.each):
             std = (
                 std
                 * np.array([each.error_scale or 1.0 for each in self.each])[network.stencils.sets]
             )
-        return Observer(network, operator.of(network), self._errors(network, std), self.scopes)
-
-    def _errors(self, network: Network, std: Array) -> Likelihood:
         if self.are_general:
             return GeneralErrors(tuple(each.law for each in self.each), network.stencils.sets, std)
         if (kind := LIKELIHOODS[self.each[0].error_kind]).independent:

@@ -2,10 +2,10 @@
 
 import dataclasses
 import os
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, cast
+from typing import Any, TypeVar, cast
 
 import numpy as np
 
@@ -35,12 +35,15 @@ from hpcpf.programs.bmi import Bmi
 from hpcpf.programs.settings import Command, Coupled, FirstMembers
 from hpcpf.settings import random_models, validation
 from hpcpf.settings.ensemble import SPREAD, EnsembleSettings, ensemble_of
+from hpcpf.settings.fit import FitSettings
 from hpcpf.settings.forecast import ForecastSettings
 from hpcpf.settings.loading import Overrides, Tables, read_text
 from hpcpf.settings.parameters import check_parameters, parameters_of
 from hpcpf.settings.plugins import Choice
 from hpcpf.settings.random_models import SmootherSettings
 from hpcpf.settings.run import OutputSettings, RunSettings
+
+T = TypeVar("T")
 
 #: The tables whose keys are fixed; those of [model] and [filter] depend on their `name`.
 SECTIONS: dict[str, type] = {
@@ -54,6 +57,7 @@ SECTIONS: dict[str, type] = {
     "forcing": ForcingSettings,
     "smoother": SmootherSettings,
     "forecast": ForecastSettings,
+    "fit": FitSettings,
 }
 MODEL_CHOICES: dict[str, type] = {**MODELS, "command": Command, "coupled": Coupled, "bmi": Bmi}
 
@@ -81,6 +85,7 @@ class Experiment:
     forcing: ForcingSettings | None = None
     smoother: SmootherSettings | None = None
     forecast: ForecastSettings | None = None
+    fit: FitSettings | None = None
     #: what the file of the forcing holds, once that is read
     forcing_series: Series | None = dataclasses.field(default=None, compare=False)
     #: the most observations in one cycle, of those given in a file
@@ -244,12 +249,15 @@ class Experiment:
 
 def load(source: str | Mapping[str, Any], origin: str, overrides: Overrides = ()) -> Experiment:
     """Check TOML text or tables, which came from `origin`."""
-    return validation.read(_from_tables, source, origin, overrides)
+    return validation.read(from_tables, source, origin, overrides)
 
 
 def load_on_all(
-    source: str | os.PathLike[str] | Mapping[str, Any], overrides: Overrides, comm: Communicator
-) -> Experiment:
+    source: str | os.PathLike[str] | Mapping[str, Any],
+    overrides: Overrides,
+    comm: Communicator,
+    load: Callable[[Any, str, Overrides], T],
+) -> T:
     """A preset, a file, which the root reads, or tables. All ranks call this together."""
     if isinstance(source, Mapping):
         return comm.together(lambda: load(source, "the experiment", overrides))
@@ -276,7 +284,7 @@ def faults_of_model(tables: Tables) -> list[str]:
     return find_faults(lambda: model_of(tables).instance, contexts)
 
 
-def _from_tables(tables: Tables) -> Experiment:
+def from_tables(tables: Tables) -> Experiment:
     validation.check_outline(tables, SECTIONS, ("model", "filter", "operator", "parameters"))
     choices, method = {"model": model_of(tables)}, tables.get("filter", {})
     model = choices["model"].instance
@@ -290,7 +298,7 @@ def _from_tables(tables: Tables) -> Experiment:
     ensemble = random_models.ensemble_defaults(model, ensemble) | ensemble
     extras = {
         name: build(SECTIONS[name], tables[name], name) if name in tables else None
-        for name in ("forcing", "smoother", "forecast")
+        for name in ("forcing", "smoother", "forecast", "fit")
     }
     run = ({"cycles": 0} if given else {}) | tables.get("run", {})
     prior = _prior_of(tables, choices["model"])
@@ -320,6 +328,7 @@ def _from_tables(tables: Tables) -> Experiment:
         forcing=extras["forcing"],
         smoother=extras["smoother"],
         forecast=extras["forecast"],
+        fit=extras["fit"],
         has_default_error="error_std" in defaults,
         layout=Layout([])
         if prior

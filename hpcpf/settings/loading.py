@@ -261,6 +261,7 @@ def _decode(data: bytes, origin: str) -> str:
 
 def _folded(key: str) -> str:
     """A dotted key in lower case, except for the name of a class's option or of a set."""
+    key = re.sub(r"""(?<=\.)(["'])(.+?)\1(?=\.|$)""", r"\2", key)  # TOML's quoted keys
     written, parts = key.split("."), key.lower().split(".")
     if parts[0] in _OF_CLASSES and tuple(parts[:2]) not in _OURS:
         parts[1:2] = written[1:2]

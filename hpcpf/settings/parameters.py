@@ -4,7 +4,7 @@ import math
 import re
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -13,27 +13,36 @@ from hpcpf.filters.features import Feature, require
 from hpcpf.filters.traits import Trait
 from hpcpf.geometry.layout import Layout
 from hpcpf.models.parameters import Parameter, Parameters
-from hpcpf.options import build, declared, shown, suggest
+from hpcpf.models.priors import Prior
+from hpcpf.options import Rule, build, declared, shown, suggest
 from hpcpf.programs.placeholders import NAMES
 from hpcpf.programs.settings import Command
 from hpcpf.settings.plugins import Choice
+
+P = TypeVar("P", bound=Parameter)
 
 
 def parameters_of(tables: Mapping[str, Any], model: Choice) -> Parameters:
     each = {}
     for name, table in model.by_option(tables, "parameters").items():
         key = f"parameters.{name}"
-        if not isinstance(table, dict):
+        require_table(key, table)
+        nested = any(isinstance(value, dict) for value in table.values())
+        if (
+            "." in name
+            or nested
+            or table.keys() & (declared(Prior).keys() - declared(Parameter).keys())
+        ):
             raise InputError(
-                f"{key} must be a table, not {shown(table)}. Write [{key}], with its mean and std "
-                "below it."
+                f"[{key}] is written for 'hpcpf fit'. Use that. A run estimates the model's own "
+                "options alone, from a mean and a std."
             )
         parameter = build(Parameter, table, key)
         for needed in ("mean", "std"):
             if needed not in table:
                 raise InputError(f"{key}.{needed} is missing. Give its first mean and std.")
         if not isinstance(model.instance, Command):
-            parameter = _of_an_option(name, parameter, model)
+            parameter = of_an_option(name, parameter, model)
         elif name in NAMES or not re.fullmatch(r"[a-z_][a-z0-9_]*", name):
             raise InputError(
                 f"[{key}] needs another name: one of letters, digits and underscores, and none of "
@@ -41,6 +50,14 @@ def parameters_of(tables: Mapping[str, Any], model: Choice) -> Parameters:
             )
         each[name] = _with_sound_bounds(key, parameter)
     return Parameters(each)
+
+
+def require_table(key: str, table: Any) -> None:
+    if not isinstance(table, dict):
+        raise InputError(
+            f"{key} must be a table, not {shown(table)}. Write [{key}], with its mean and std "
+            "below it."
+        )
 
 
 def check_parameters(
@@ -76,7 +93,7 @@ def shared_difference(one: Any, other: Any, own_noise: bool) -> str:
     return "time step" if one.dt != other.dt else ""
 
 
-def _of_an_option(name: str, parameter: Parameter, model: Choice) -> Parameter:
+def of_an_option(name: str, parameter: P, model: Choice) -> P:
     """The option's own limits are the default bounds."""
     own = declared(model.cls)
     options = {key: own[spelling] for key, spelling in model.option_names.items()}
@@ -91,7 +108,10 @@ def _of_an_option(name: str, parameter: Parameter, model: Choice) -> Parameter:
         raise InputError(f"[parameters.{name}] names no option of the model. {cure}")
     if parameter.truth is not None:
         raise InputError(f"the twin's true value is model.{name}. Remove parameters.{name}.truth.")
-    rule = options[name].rule
+    return within(parameter, options[name].rule)
+
+
+def within(parameter: P, rule: Rule) -> P:
     lows = [limit for limit in (rule.minimum, rule.above) if limit is not None]
     highs = [] if rule.maximum is None else [rule.maximum]
     low, high = max([parameter.minimum, *lows]), min([parameter.maximum, *highs])

@@ -49,11 +49,7 @@ def check_outline(tables: Tables, sections: Mapping[str, type], named: tuple[str
             if value != FORMAT_VERSION:
                 raise InputError(f"format_version {shown(value)} needs a newer hpcpf.")
         elif key in known:
-            if not isinstance(value, dict):
-                example = (
-                    f"{key}.name = {shown(value)}" if key in ("model", "filter") else f"[{key}]"
-                )
-                raise InputError(f"'{key}' must be a table, not {shown(value)}. Write {example}.")
+            require_table(key, value)
         elif key in ("model", "parameters"):
             raise InputError(f"a [{key}] table belongs to 'hpcpf run'. Use that, or remove it.")
         elif key in ("ensemble", "model_error"):
@@ -65,6 +61,12 @@ def check_outline(tables: Tables, sections: Mapping[str, type], named: tuple[str
             cure = suggest(key, ["seed", *known], "The top level takes")
             hint = f"Did you mean '{homes[0]}.{key}'? " if homes else ""
             raise InputError(f"unknown key '{key}'. {hint or cure}".rstrip())
+
+
+def require_table(key: str, value: Any) -> None:
+    if not isinstance(value, dict):
+        example = f"{key}.name = {shown(value)}" if key in ("model", "filter") else f"[{key}]"
+        raise InputError(f"'{key}' must be a table, not {shown(value)}. Write {example}.")
 
 
 def seed_of(tables: Tables) -> int:

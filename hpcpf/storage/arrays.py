@@ -1,6 +1,6 @@
 """Named arrays in a NetCDF file of our own."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -37,6 +37,20 @@ def write_arrays(
             add_dates(dataset, dating, name, f"{name.removesuffix('time')}date")
         if layout:
             add_place_names(dataset, layout)
+
+
+def write_groups(
+    path: Path, groups: Mapping[str, Mapping[str, Labelled]], places: Sequence[str] = ()
+) -> None:
+    """A fit's draws, laid out as ArviZ reads them. The axis `place` may have names."""
+    with new_netcdf(path, "A fit's parameters") as dataset:
+        for name, arrays in groups.items():
+            if any(np.size(array.values) for array in arrays.values()):
+                add_arrays(group := dataset.createGroup(name), arrays)
+                for axis, length in group.dimensions.items():
+                    named = axis == "place" and places
+                    labels = np.array(places, object) if named else np.arange(len(length))
+                    add_arrays(group, {axis: Labelled((axis,), labels, axis)})
 
 
 def add_arrays(group: Any, arrays: Mapping[str, Labelled]) -> None:

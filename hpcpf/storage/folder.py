@@ -34,6 +34,7 @@ FIGURES = (
     "comparison.html",
 )
 _FIGURES_OF_FORECASTS = ("series.png", "fan.png", "skill.png", "forecast_ranks.png")
+_FIGURES_OF_FITS = ("traces.png", "pairs.png", "simulations.png")
 _CYCLE = "cycle_" + "[0-9]" * 9
 
 
@@ -75,6 +76,22 @@ class RunFolder:
     @property
     def forecast_table(self) -> Path:
         return self.path / "forecast.csv"
+
+    @property
+    def posterior(self) -> Path:
+        return self.path / "posterior.nc"
+
+    @property
+    def simulations(self) -> Path:
+        return self.path / "simulations.nc"
+
+    @property
+    def fitted(self) -> Path:
+        return self.path / "fitted.toml"
+
+    @property
+    def fit_checkpoint(self) -> Path:
+        return self.checkpoints / "fit.npz"
 
     @property
     def performance(self) -> Path:
@@ -151,6 +168,9 @@ class RunFolder:
         if self._has_table("forecast"):
             names += [self.verification, self.forecast, self.forecast_table]
             names += [self.figures / name for name in _FIGURES_OF_FORECASTS]
+        if self._has_table("fit"):
+            names += [self.fit_checkpoint, self.posterior, self.simulations, self.fitted]
+            names += [self.figures / name for name in _FIGURES_OF_FITS]
         if os.path.exists(self.workspace_mark):
             names.append(self.workspace)
         names += [self.config, *(path for member in self.members() for path in member)]
@@ -226,11 +246,14 @@ class RunFolder:
                 f"another folder with -o, {resume}or replace it with --overwrite."
             )
 
-    def clear(self, overwrite: bool, more: Iterable[Path] = ()) -> None:
+    def clear(
+        self, overwrite: bool, more: Iterable[Path] = (), spared: Sequence[Path] = ()
+    ) -> None:
         """Make the folder ready for a new run."""
         try:
             self.require_free(overwrite, more)
-            old = list(dict.fromkeys([*self.contents(), *filter(Path.exists, more)]))
+            found = dict.fromkeys([*self.contents(), *filter(Path.exists, more)])
+            old = [path for path in found if path not in spared]
             for path in old:
                 remove_tree(path)
             parents = {path.parent for path in old} - {self.path, self.checkpoints}

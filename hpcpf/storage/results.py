@@ -28,23 +28,31 @@ class Results:
 
     @cached_property
     def diagnostics(self) -> "Dataset":
-        return _load(RunFolder(self.path).diagnostics)
+        return load_netcdf(RunFolder(self.path).diagnostics)
 
     @cached_property
     def ensemble(self) -> "Dataset":
-        return _load(RunFolder(self.path).ensemble)
+        return load_netcdf(RunFolder(self.path).ensemble)
 
     @cached_property
     def paths(self) -> "Dataset":
-        return _load(RunFolder(self.path).paths)
+        return load_netcdf(RunFolder(self.path).paths)
 
     @cached_property
     def verification(self) -> "Dataset":
-        return _load(RunFolder(self.path).verification)
+        return load_netcdf(RunFolder(self.path).verification)
 
     @cached_property
     def forecast(self) -> "Dataset":
-        return _load(RunFolder(self.path).forecast)
+        return load_netcdf(RunFolder(self.path).forecast)
+
+    @cached_property
+    def posterior(self) -> "Dataset":
+        return load_netcdf(RunFolder(self.path).posterior, "posterior")
+
+    @cached_property
+    def simulations(self) -> "Dataset":
+        return load_netcdf(RunFolder(self.path).simulations)
 
     @cached_property
     def fields(self) -> "Dataset":
@@ -75,16 +83,16 @@ def open_run(folder: str | os.PathLike[str]) -> Results:
 
 def _alike(paths: list[Path]) -> "list[Dataset]":
     """If an older version began the run, only its later files have dates. Those are dropped."""
-    parts = [_load(path) for path in paths]
+    parts = [load_netcdf(path) for path in paths]
     return [part.drop_vars(set(part.coords) - set(parts[0].coords)) for part in parts]
 
 
-def _load(path: Path) -> "Dataset":
+def load_netcdf(path: Path, group: str | None = None) -> "Dataset":
     import xarray as xr
 
     with plain_name(_existing(path)) as name, warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Unable to decode time axis into full numpy")
-        dataset = xr.load_dataset(name)
+        dataset = xr.load_dataset(name, group=group)
     dataset.encoding["source"] = str(path)
     return dataset
 

@@ -1,10 +1,13 @@
 """A copy of an ensemble that runs on with no observations."""
 
+from bisect import bisect_left
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Self
+
+import numpy as np
 
 from hpcpf.cycling.assimilation import Assimilation
 from hpcpf.engine.batch import Batch
@@ -67,19 +70,21 @@ class Branch:
         self,
         number: int,
         steps: range,
-        resets: Sequence[int],
+        resets: Sequence[int] | None = None,
         carried: CarriedPredictions | None = None,
     ) -> Cycle:
         """Take those of the `steps` that are left, during the run's cycle of this `number`.
 
         A program keeps the folders from before all of them. Accumulators start anew after the
-        `resets`. Any `carried` predictions are appended to the states.
+        `resets`, by default the run's times of observation. Any `carried` predictions are appended
+        to the states.
         """
         job, forecaster = self.job, self.job.engine.setup.forecaster
         assert forecaster is not None
         none = job.domain.derived("no observations", lambda: Batch.empty(job.experiment.layout))
         cycle = Cycle(number, steps, none.observations, job.domain, self.seed, job.timers)
-        cycle.forecaster, cycle.resets = forecaster, resets
+        cycle.forecaster = forecaster
+        cycle.resets = self._reports(steps.start - 1, number) if resets is None else resets
         dynamics = replace(forecaster.dynamics, stream=Stream(self.seed, "model error"))
         with job.timers("forecast"), self._on_shelf():
             if carried:
@@ -89,6 +94,25 @@ class Branch:
         self.ensemble.companions.clear()
         self.step = steps.stop - 1
         return cycle
+
+    @contextmanager
+    def through(self, number: int, batch: Batch) -> Iterator[tuple[Batch, Cycle]]:
+        """Take the steps of the run's cycle. Yields its observations, as they then read the states.
+
+        Those may go on with predictions from within the cycle, until the context ends.
+        """
+        last, size = self.job.feed.end(number), self.ensemble.state_size
+        earlier = batch.steps is not None and bool((batch.steps < last).any())
+        carried = CarriedPredictions.for_batch(batch, last) if earlier else None
+        cycle = self.advance(number, range(self.step + 1, last + 1), carried=carried)
+        yield batch.with_observations(carried.observations) if carried else batch, cycle
+        self.ensemble.states = np.ascontiguousarray(self.ensemble.states[:, :size])
+
+    def _reports(self, step: int, number: int) -> list[int]:
+        """The times of observation from that step to the end of that cycle, and some before."""
+        feed = self.job.feed
+        first = bisect_left(range(1, number + 1), step, key=feed.end) + 1
+        return [0, *(step for cycle in range(first, number + 1) for step in feed.reports(cycle))]
 
     def discard(self) -> None:
         if program := self.job.program:

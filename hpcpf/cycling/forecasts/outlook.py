@@ -25,7 +25,7 @@ from hpcpf.kernels.arrays import Array, Indices
 from hpcpf.models.forcing import Forcing
 from hpcpf.parallel.communicator import Communicator
 from hpcpf.parallel.memory import available_memory
-from hpcpf.settings.experiment import Experiment, load_on_all
+from hpcpf.settings.experiment import Experiment, load, load_on_all
 from hpcpf.settings.forecast import ForecastSettings
 from hpcpf.settings.loading import Overrides, parse_override
 from hpcpf.settings.resources import in_units, require_memory_for_job
@@ -59,7 +59,7 @@ def issue(request: Request, comm: Communicator) -> dict[str, Any]:
         if not isinstance(value, int | np.integer) or not least <= value <= _MOST_STEPS:
             raise InputError(f"{name} must be a whole number from {least} to 10⁹, not {value!r}.")
     cycles = comm.on_root(lambda: _cycles_of(request))
-    experiment = load_on_all(request.run.config, request.overrides, comm)
+    experiment = load_on_all(request.run.config, request.overrides, comm, load)
     settings = replace(experiment.forecast or ForecastSettings(), leads=())
     require_memory_for_job(experiment := replace(experiment, forecast=settings), comm)
     inputs = read_inputs(experiment, comm)

@@ -4,7 +4,6 @@ A forecast is run on only when the filter has reached its time. So it needs no f
 observation that the run does not, and a run that grows day by day has the bits of one long run.
 """
 
-from bisect import bisect_left
 from collections.abc import Mapping
 from dataclasses import replace
 
@@ -18,7 +17,6 @@ from hpcpf.diagnostics.predictive import Predictive
 from hpcpf.diagnostics.scores import score_columns
 from hpcpf.diagnostics.verification import CHANCES, LEVELS
 from hpcpf.engine.batch import Batch
-from hpcpf.engine.predictions import CarriedPredictions
 from hpcpf.engine.stage import Analysis
 from hpcpf.ensemble.ensemble import Ensemble
 from hpcpf.errors import DivergenceError, InputError, MemberError
@@ -166,29 +164,22 @@ class _Meeting:
             due, truth = np.flatnonzero(self.steps == step), self._truth(step)
             if len(due) or truth is not None:
                 branch = old.copy() if branch is old else branch
-                self._advance(branch, range(old.step + 1, step + 1))
+                self._note_failures(
+                    branch.advance(self.cycle.number, range(old.step + 1, step + 1))
+                )
                 self._verify(branch, self.batch.subset(due), due, index)
                 self._verify_fields(branch, truth, index)
         return branch if old.issued + self.leads[-1] > self.cycle.last_step else None
 
     def _follow_open_loop(self, branch: Branch) -> Branch:
-        batch, last, size = self.batch, self.cycle.last_step, branch.ensemble.state_size
-        earlier = (self.steps < last).any()
-        carried = CarriedPredictions.for_batch(batch, last) if earlier else None
-        self._advance(branch, self.cycle.steps, carried)
-        batch = batch.with_observations(carried.observations) if carried else batch
-        self._verify(branch, batch, np.arange(len(self.steps)), len(self.leads))
-        branch.ensemble.states = np.ascontiguousarray(branch.ensemble.states[:, :size])
+        with branch.through(self.cycle.number, self.batch) as (batch, cycle):
+            self._note_failures(cycle)
+            self._verify(branch, batch, np.arange(len(self.steps)), len(self.leads))
         self._verify_fields(branch, batch.truth, len(self.leads))
         return branch
 
-    def _advance(
-        self, branch: Branch, steps: range, carried: CarriedPredictions | None = None
-    ) -> None:
-        feed, number = self.job.feed, self.cycle.number
-        first = bisect_left(range(1, number + 1), steps.start - 1, key=feed.end) + 1
-        resets = [0, *(step for cycle in range(first, number + 1) for step in feed.reports(cycle))]
-        if branch.advance(number, steps, resets, carried).scores.get("failed_particles"):
+    def _note_failures(self, own: Cycle) -> None:
+        if own.scores.get("failed_particles"):
             self.cycle.warnings.append(
                 "some particles have failed in forecasts or in the open loop, and the others "
                 "stand for them there"

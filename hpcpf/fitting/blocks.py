@@ -1,0 +1,133 @@
+"""The iterated block filter (Ning and Ionides 2023; Ionides, Ning and Wheeler 2024).
+
+Every parameter becomes a further field of the state, so that a local particle filter copies its
+value at each place along with that place. A shared one so gets a copy at each place. The model is
+given their mean, and after each cycle all places' copies are moved to one ensemble mean.
+"""
+
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from hpcpf.cycling.assimilation import Assimilation
+from hpcpf.ensemble.ensemble import Ensemble
+from hpcpf.fitting import keys
+from hpcpf.fitting.filters import Restartable
+from hpcpf.fitting.likelihoods import Likelihoods
+from hpcpf.fitting.searches import InOneFilter
+from hpcpf.geometry.layout import Field
+from hpcpf.kernels.arrays import Array
+from hpcpf.models.adapter import UserModel
+from hpcpf.numerics.random import Stream
+from hpcpf.settings.experiment import Experiment
+
+
+class OfBlocks(InOneFilter):
+    """A swarm's member has each parameter's copies at all places."""
+
+    name = "blocks"
+
+    def __init__(self, likelihoods: Likelihoods) -> None:
+        super().__init__(likelihoods)
+        self.points = likelihoods.experiment.layout.analysed[0].points
+        places, unknowns = self.points.size, self.unknowns
+        each = [
+            np.resize(np.arange(own.start, own.stop), places) for own in unknowns.columns.values()
+        ]
+        #: for each copy, its value's index in a vector
+        self._values = np.concatenate(each)
+        self._shared = np.array([not prior.per_place for prior in unknowns.priors.values()])
+
+    def swarms(self, starts: Array) -> Array:
+        return starts[:, None, self._values].repeat(self.likelihoods.tally.particles, axis=1)
+
+    def means(self, swarms: Array) -> Array:
+        return self.vectors(swarms.mean(axis=1))
+
+    def vectors(self, copies: Array) -> Array:
+        """From a row of copies for each."""
+        fields = copies.reshape(len(copies), len(self._shared), self.points.size).swapaxes(0, 1)
+        pairs = zip(fields, self._shared, strict=True)
+        return np.hstack(
+            [own.mean(axis=1, keepdims=True) if shared else own for own, shared in pairs]
+        )
+
+    def _filter(
+        self, swarm: Array, mean: Array, first: Array, later: Array, seed: int
+    ) -> tuple[Array, float]:
+        plain, longer, stream = self.likelihoods.filter, self._longer, Stream(seed, "walk")
+        size, width = plain.base.layout.state_size, swarm.shape[1]
+        swarm = swarm + first[self._values] * stream.normal(0, range(len(swarm)), width)
+        experiment = plain.experiment_at(mean, seed, list(self.unknowns.priors))
+        plain.start(experiment, self.unknowns.values(self.vectors(swarm)))
+        state = plain.job.state
+        rows = swarm[state.ensemble.mine.start : state.ensemble.mine.stop]
+        longer.job.restart(keys.changed(longer.base, seed=seed), longer.record, None)
+        ensemble = longer.job.state.ensemble
+        ensemble.states = np.hstack([state.ensemble.states, rows])
+        ensemble.forcing_noise, total = state.ensemble.forcing_noise, 0.0
+        for number in range(1, self.likelihoods.cycles + 1):
+            ensemble.states[:, size:] += later[self._values] * stream.normal(
+                number, ensemble.mine, width
+            )
+            total += longer.step(number)
+            self._recentre(ensemble, longer.job, size)
+        return ensemble.gather(ensemble.states[:, size:].copy()), total
+
+    def _recentre(self, ensemble: Ensemble, job: Assimilation, size: int) -> None:
+        if self._shared.any():
+            means = job.domain.share(job.domain.to_columns(ensemble.states).mean(axis=1))[size:]
+            ensemble.states[:, size:] += self.vectors(means[None])[0, self._values] - means
+
+    @cached_property
+    def _longer(self) -> Restartable:
+        """The filter of the state and the copies."""
+        likelihoods = self.likelihoods
+        experiment = self._lengthened(likelihoods.experiment)
+        job = likelihoods.job_for(replace(likelihoods.inputs, experiment=experiment))
+        return Restartable(job, likelihoods.record, self.unknowns)
+
+    def _lengthened(self, experiment: Experiment) -> Experiment:
+        layout, choice, error = (
+            experiment.layout,
+            experiment.choices["model"],
+            experiment.model_error,
+        )
+        sizes = dict(zip(self.points.dimensions, self.points.shape, strict=True))
+        fields = [Field(f"parameter {name}", self.points, sizes) for name in self.unknowns.priors]
+        model = _WithCopies(choice.instance, self, layout.state_size, choice.option_names)
+        if not isinstance(error.std, dict):  # the copies get none of it
+            error = replace(error, std={field.name.lower(): error.std for field in layout.analysed})
+        return keys.changed(
+            experiment,
+            layout=layout.extended(fields),
+            choices=experiment.choices | {"model": replace(choice, instance=model)},
+            model_error=error,
+            ensemble=replace(experiment.ensemble, block=experiment.block),
+        )
+
+
+class _WithCopies(UserModel):
+    """It hands the model its own part of the rows, and the rest as `at.parameters`."""
+
+    def __init__(
+        self, model: UserModel, search: OfBlocks, size: int, spelt: dict[str, str]
+    ) -> None:
+        vars(self).update(vars(model))
+        self._search, self._size, self._spelt = search, size, spelt
+
+    def simulate(self, states: Array, at: Any) -> None:
+        super().simulate(own := self._own(states, at), at)
+        states[:, : self._size] = own
+
+    def of_observations(self, method: str, states: Array, points: Any, at: Any) -> Array:
+        return super().of_observations(method, self._own(states, at), points, at)
+
+    def _own(self, states: Array, at: Any) -> Array:
+        unknowns = self._search.unknowns
+        values = unknowns.values(self._search.vectors(states[:, self._size :]))
+        for name, own in unknowns.named(values).items():
+            at.parameters[self._spelt[name]] = np.ascontiguousarray(own)
+        return states[:, : self._size].copy()

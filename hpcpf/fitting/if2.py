@@ -1,0 +1,249 @@
+"""Iterated filtering: searches for the greatest likelihood, and its profiles.
+
+It goes in *rounds*. The first has the searches from different starts. Each later one adds a point
+on either side of each profile, by searches that hold one parameter fixed.
+"""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from hpcpf.errors import InputError
+from hpcpf.filters.traits import Trait
+from hpcpf.fitting import profiles
+from hpcpf.fitting.blocks import OfBlocks
+from hpcpf.fitting.likelihoods import Likelihoods
+from hpcpf.fitting.method import Method, Outcome, log_mean, plain
+from hpcpf.fitting.plan import FitPlan
+from hpcpf.fitting.searches import OfFilters, OfParticles, Search
+from hpcpf.kernels.arrays import Array, Indices
+from hpcpf.settings.random_models import is_random
+from hpcpf.storage.arrays import Labelled
+
+_SEARCHES: dict[str, type[Search]] = {
+    kind.name: kind for kind in (OfParticles, OfBlocks, OfFilters)
+}
+#: A search ends at the mean of this last part of its iterations.
+_AVERAGED = 0.15
+#: Searches agree if their log-likelihoods differ by less, beside their errors.
+_AGREED = 2.0
+
+
+def search_for(plan: FitPlan) -> str:
+    """The quickest kind that its settings allow."""
+    experiment, method = plan.experiment, plan.experiment.filter
+    if any("." in name for name in plan.priors):
+        return OfFilters.name
+    simulates = is_random(experiment.model)
+    if Trait.EXACT_WEIGHTS | Trait.RESAMPLES in method.traits and (simulates or experiment.prior):
+        return OfParticles.name
+    is_local = Trait.WEIGHS | Trait.TAPERS in method.traits and not experiment.observations.scopes
+    error = experiment.model_error
+    has_plain_error = error.kind in ("none", "white") or error.distance
+    if is_local and simulates and len(experiment.layout.point_sets) == 1 and has_plain_error:
+        return OfBlocks.name
+    return OfFilters.name
+
+
+class If2(Method):
+    kept = (
+        "kind",
+        "round",
+        "done",
+        "swarms",
+        "held",
+        "damping",
+        "path",
+        "logs",
+        "trace",
+        "ends",
+        "best",
+    )
+
+    #: of the searches of this round. Each holds a value fixed, or −1 for none
+    swarms: Array
+    held: Indices
+    #: a factor on each one's noise, which falls whenever that has made the model fail
+    damping: Array
+    #: for their starts and each iteration: the swarms' means, and their log-likelihoods
+    path: Array
+    logs: Array
+
+    def __init__(self, likelihoods: Likelihoods) -> None:
+        super().__init__(likelihoods)
+        columns = self.unknowns.columns
+        self.profiled = [columns[name].start for name in self.settings.profiles]
+
+    def begin(self) -> None:
+        settings, size = self.settings, len(self.unknowns)
+        starts, _ = self.first_values(settings.chains, 1)
+        self.kind, self.round = search_for(self.likelihoods.plan), 0
+        if self.kind != OfFilters.name and self._reads_options(starts[0]):
+            self.kind = OfFilters.name
+        self.search = _SEARCHES[self.kind](self.likelihoods)
+        #: of the first round: for each iteration and search, the log-likelihood and the free values
+        self.trace = np.empty((0, settings.chains, 1 + size))
+        #: for each search of any round: the value that it held or −1, its log-likelihood, that's
+        #: standard error, and its free values
+        self.ends = np.empty((0, 3 + size))
+        #: the same of the first round's best, scored anew
+        self.best = np.empty(0)
+        self._begin_round(starts, np.full(len(starts), -1))
+
+    def restore(self, saved: Mapping[str, np.ndarray]) -> None:
+        super().restore(saved)
+        self.search = _SEARCHES[self.kind](self.likelihoods)
+
+    @property
+    def progress(self) -> tuple[int, int, str]:
+        first, later = self.settings.length + 1, self.settings.length // 2 + 1
+        total = first + later * profiles.ROUNDS * bool(self.profiled)
+        if self.round:
+            done = min(total, first + later * (self.round - 1) + self.done)
+            return done, total, f"log-likelihood {self.best[1]:.1f}"
+        return self.done, total, f"log-likelihood {self.logs[-1].max():.1f}" if self.done else ""
+
+    def step(self) -> None:
+        length = self.settings.length // 2 if self.round else self.settings.length
+        if self.round and not self.done:
+            starts, held = profiles.next_points(self.best, self.ends, self.profiled, self.round)
+            self._begin_round(starts, held)
+        if self.done == length:
+            return self._end_round()
+        # A profile's search starts near its end, and takes the cooler half of the iterations.
+        left = (length - 1 - self.done) / max(1, self.settings.length - 1)
+        size = self.search.first_noise * self.settings.cooling ** (1 - left)
+        noise = size * np.outer(self.damping, [prior.walk for prior in self.unknowns.each])
+        noise[self.held[:, None] == np.arange(len(self.unknowns))] = 0.0
+        self.swarms, logs = self.search.iterate(self.swarms, noise)
+        means = self.search.means(self.swarms)
+        if (failed := logs == -np.inf).any():
+            self.swarms[failed] = self.search.swarms(means[failed])
+        self.damping = np.where(failed, self.damping / 2, np.minimum(1.2 * self.damping, 1))
+        self.path, self.logs = np.vstack([self.path, means[None]]), np.vstack([self.logs, logs])
+        self.done += 1
+
+    def _begin_round(self, starts: Array, held: Indices) -> None:
+        self.done, self.swarms, self.held = 0, self.search.swarms(starts), held
+        self.damping = np.ones(len(starts))
+        self.path, self.logs = starts[None], np.full((1, len(starts)), np.nan)
+
+    def _end_round(self) -> None:
+        ends = self.path[-max(1, round(_AVERAGED * self.done)) :].mean(axis=0)
+        scored = np.column_stack([self.held, self._scores(ends), ends])
+        if not self.round:
+            self.trace = np.dstack([self.logs, self.path])
+            self.best = scored[scored[:, 1].argmax()].copy()
+            if len(ends) > 1:  # the highest of several estimates is too high
+                self.best[1:3] = self._scores(self.best[None, 3:])[0]
+        self.ends = np.vstack([self.ends, scored])
+        self.round, self.done, self.swarms = self.round + 1, 0, self.swarms[:0]
+
+    def _scores(self, free: Array) -> Array:
+        """Each row's log-likelihood without noise on the parameters, and that's standard error.
+
+        The error is the jackknife's.
+        """
+        count = self.settings.replicates
+        scores = np.empty((len(free), 2))
+        mean = log_mean if self.likelihoods.is_exact else np.mean
+        for row, logs in zip(
+            scores, self.likelihoods.at(free.repeat(count, 0)).reshape(-1, count), strict=True
+        ):
+            others = np.array([mean(np.delete(logs, k)) for k in range(count)])
+            error = math.sqrt(count - 1) * others.std() if np.isfinite(others).all() else np.inf
+            row[:] = mean(logs), error
+        return scores
+
+    def _reads_options(self, start: Array) -> bool:
+        """Whether the model takes a parameter from its options, which all particles share."""
+        likelihoods, unknowns = self.likelihoods, self.unknowns
+        if likelihoods.experiment.prior:
+            return False
+
+        def task(k: int, out: Array) -> None:
+            own, names = likelihoods.filter, list(unknowns.priors)
+            options = own.experiment_at(start + 0.1 * k, 0, own.always_carried).choices
+            experiment = own.experiment_at(start, likelihoods.seed_of(0), names, options)
+            own.start(experiment, np.tile(unknowns.values(start), (own.base.ensemble.size, 1)))
+            out[0] = sum(own.step(number + 1) for number in range(likelihoods.cycles))
+
+        one, other = likelihoods.map(task, np.array([start, start]), 1, counted=False)[:, 0]
+        if one == other > -np.inf:
+            return False
+        if any(prior.per_place for prior in unknowns.each):
+            raise InputError(
+                f"{likelihoods.experiment.model_name} must read every parameter that is fitted "
+                "from "
+                f"at.parameters, which has a value for each row. {likelihoods.last_fault}".strip()
+            )
+        return True
+
+    def outcome(self) -> Outcome:
+        unknowns, searches = self.unknowns, self.ends[self.ends[:, 0] < 0]
+        best = profiles.highest(self.best, self.ends)
+        parameters = self.summarised(best=unknowns.values(best[3:]))
+        along = ("chain", "draw")
+        groups = {
+            "posterior": self.labelled(along, searches[:, None, 3:]),
+            "sample_stats": {
+                "log_likelihood_estimate": Labelled(along, searches[:, 1:2], "without noise"),
+                "log_likelihood_error": Labelled(along, searches[:, 2:3], "its standard error"),
+            },
+            "warmup_posterior": self.labelled(along, self.trace[..., 1:].swapaxes(0, 1)),
+            "warmup_sample_stats": {
+                "log_likelihood_estimate": Labelled(along, self.trace[..., 0].T, "with noise")
+            },
+        }
+        warnings = self._doubts(best, searches)
+        for name, column in zip(self.settings.profiles, self.profiled, strict=True):
+            profile = profiles.Profile(best, self.ends, column, unknowns)
+            groups[f"profile_{name}"] = profile.arrays()
+            parameters[name] |= zip(("low", "high"), plain(profile.interval), strict=True)
+            warnings += profile.warnings()
+        facts: dict[str, Any] = {
+            "log_evidence_error": plain(best[2]),
+            "iterations": self.settings.length,
+            "swarm_of": self.kind,
+            "searches": [
+                {"log_evidence": plain(row[1]), "error": plain(row[2])}
+                | {
+                    "parameters": {
+                        n: plain(v) for n, v in unknowns.named(unknowns.values(row[3:])).items()
+                    }
+                }
+                for row in searches
+            ],
+        }
+        return Outcome(
+            parameters, plain(best[1]), best[3:], best[None, 3:], groups, facts, warnings
+        )
+
+    def _doubts(self, best: Array, searches: Array) -> list[str]:
+        unknowns, warnings = self.unknowns, []
+        if not self.settings.length:
+            return []
+        if self.kind != search_for(self.likelihoods.plan):
+            warnings.append(
+                "the model does not take all of its parameters from at.parameters, with a value "
+                "for "
+                "each row, so if2 has run a filter for each member of its swarm. That is slower, "
+                "and weak for many parameters"
+            )
+        gaps = best[1] - searches[:, 1] - 2 * np.hypot(best[2], searches[:, 2])
+        if not np.isfinite(best[1]) or (gaps > _AGREED).sum() >= max(1, len(gaps) - 1):
+            warnings.append(
+                "no two searches have reached the best log-likelihood, so it may not be the "
+                "greatest. Raise fit.iterations, or give the best values as each one's `start`"
+            )
+        values, spans = unknowns.values(best[3:]), unknowns.maxima - unknowns.minima
+        near = np.minimum(values - unknowns.minima, unknowns.maxima - values) < 0.01 * spans
+        names = dict.fromkeys(np.array(unknowns.names)[near & np.isfinite(spans)].tolist())
+        if names:
+            warnings.append(
+                f"the best {', '.join(names)} lies at a bound, and the likelihood may be greater "
+                "beyond. Widen the bounds, if they are not the model's own"
+            )
+        return warnings
