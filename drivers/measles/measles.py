@@ -19,7 +19,7 @@ import hpcpf
 
 PUBLISHED = pd.read_csv(Path(__file__).with_name("parameters.csv"), index_col="town")
 CENSUS = pd.read_csv(Path(__file__).with_name("demography.csv")).pivot(index="year", columns="town")
-RATES = ("R0", "amplitude", "alpha", "iota", "cohort", "sigma", "gamma", "mu", "sigmaSE")
+RATES = ("R0", "amplitude", "alpha", "iota", "cohort", "sigma", "gamma", "mu", "sigmaSE", "g")
 TERMS = ((7, 100), (115, 199), (252, 300), (308, 356))
 
 
@@ -42,6 +42,7 @@ class Town:
     S_0: float = 0.0297
     E_0: float = 5.17e-5
     I_0: float = 5.14e-5
+    g: float = 0.0
 
     dt = 7.0
     accumulators = ("C",)
@@ -52,6 +53,7 @@ class Town:
 
     def set_census(self, towns: list[str]) -> None:
         self.census = {name: CENSUS[name][towns].to_numpy(float).T for name in ("pop", "births")}
+        self.travel = np.zeros((0, 0))
 
     def at_times(self, name: str, years: Any) -> np.ndarray:
         """The population or the births, with a row for each town."""
@@ -59,7 +61,8 @@ class Town:
 
     def parameter(self, name: str, at: Any) -> np.ndarray:
         """It broadcasts to a row for each particle and a column for each town."""
-        return np.reshape(at.parameters[name], (-1, 1))
+        value = at.parameters[name]
+        return np.asarray(value) if np.ndim(value) == 2 else np.reshape(value, (-1, 1))
 
     def initialise(self, states: np.ndarray, at: Any) -> None:
         people = self.at_times("pop", 1950 + (at.time + 7) / 365.25 - 1 / 52)
@@ -75,10 +78,14 @@ class Town:
         rates = np.stack(np.broadcast_arrays(*(self.parameter(name, at) for name in RATES)), -1)
         rates = np.broadcast_to(rates, (len(states), towns.shape[2], len(RATES)))
         people, births = self.at_times("pop", years), self.at_times("births", years - 4)
-        spread(towns, rates, people, births, 365 * (years % 1), week / count, at.rng)
+        spread(towns, rates, self.travel, people, births, 365 * (years % 1), week / count, at.rng)
 
     def law_of_reports(self, states: np.ndarray, points: Any, at: Any) -> tuple[Any, Any]:
-        rho, psi = (self.parameter(name, at)[:, points.indices] for name in ("rho", "psi"))
+        shape = len(states), self.grid.points
+        rho, psi = (
+            np.broadcast_to(self.parameter(name, at), shape)[:, points.indices]
+            for name in ("rho", "psi")
+        )
         mean = rho * (points.sample(states, "C") + 1e-5)
         return mean, np.sqrt(mean * (1 - rho + psi**2 * mean))
 
@@ -107,6 +114,30 @@ class Towns(Town):
         return np.asarray(self.published[name])
 
 
+@dataclass
+class CoupledTowns(Town):
+    """The five largest, between which people travel by a law of gravity, `g` times as much."""
+
+    g: float = 200.0
+
+    def __post_init__(self) -> None:
+        places = pd.read_csv(Path(__file__).with_name("places.csv"), index_col="town")
+        self.grid = hpcpf.Grid(
+            5, variables=("S", "E", "I", "C"), coordinates={"town": list(places.index)}
+        )
+        self.set_census(list(places.index))
+        east, north = np.radians(places[["long", "lat"]].to_numpy()).T
+        points = np.column_stack(
+            [np.cos(north) * np.cos(east), np.cos(north) * np.sin(east), np.sin(north)]
+        )
+        apart, sizes = (
+            ~np.eye(5, dtype=bool),
+            (places["mean_pop"] / places["mean_pop"].mean()).to_numpy(),
+        )
+        distances = np.where(apart, np.arccos((points @ points.T).clip(-1, 1)), np.inf)
+        self.travel = distances[apart].mean() * np.outer(sizes, sizes) / distances
+
+
 @numba.njit
 def leave(count: float, rate: float, mu: float, dt: float, rng: Any) -> tuple[int, int]:
     """How many leave a compartment, and how many of those are alive."""
@@ -118,17 +149,23 @@ def leave(count: float, rate: float, mu: float, dt: float, rng: Any) -> tuple[in
 
 @numba.njit
 def spread(
-    towns: Any, rates: Any, people: Any, births: Any, days: Any, dt: float, rng: Any
+    towns: Any, rates: Any, travel: Any, people: Any, births: Any, days: Any, dt: float, rng: Any
 ) -> None:
+    shares = np.zeros(len(travel))
     for k, day in enumerate(days):
         in_term = max([first <= day <= last for first, last in TERMS])
         entry = abs(day - 251) < 365 * dt / 2
         for row, town in np.ndindex(rates.shape[:2]):
-            r0, amplitude, alpha, iota, cohort, sigma, gamma, mu, noise = rates[row, town]
+            r0, amplitude, alpha, iota, cohort, sigma, gamma, mu, noise, g = rates[row, town]
+            visitors = 0.0
+            for other in range(len(travel) if town == 0 else 0):
+                shares[other] = (towns[row, 2, other] / people[other, k]) ** rates[row, other, 2]
+            for other in range(len(travel)):
+                visitors += g * travel[town, other] * (shares[other] - shares[town])
             s, e, i, c = towns[row, :, town]
             season = 1 + amplitude * 0.2411 / 0.7589 if in_term else 1 - amplitude
             beta = -r0 * season * math.expm1(-(gamma + mu) * dt) / dt
-            force = beta * (i + iota) ** alpha / people[town, k]
+            force = beta * max((i + iota) ** alpha + visitors, 0.0) / people[town, k]
             force *= rng.gamma(dt / noise**2, noise**2) / dt
             from_s, infected = leave(s, force, mu, dt, rng)
             from_e, infectious = leave(e, sigma, mu, dt, rng)
