@@ -14,7 +14,8 @@ _COLUMNS, _MISSING = {"depth": 3, "swe": 4}, -99
 
 def scores(run: Path) -> dict[str, float]:
     """The mean's RMSE and the weighted members' CRPS, over the days that have a measurement."""
-    observed, found = np.loadtxt(Path(__file__).with_name("observed.txt")), {}
+    observed = np.loadtxt(Path(__file__).with_name("observed.txt"))
+    found: dict[str, float] = {}
     with Dataset(run / "series.nc") as series:
         series.set_auto_mask(False)
         for name, column in _COLUMNS.items():
