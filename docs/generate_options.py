@@ -7,7 +7,7 @@ from collections.abc import Iterator, Mapping
 from hpcpf.filters.registry import FILTERS
 from hpcpf.formats.states.settings import VariableSettings
 from hpcpf.models.forcing import Perturbation
-from hpcpf.models.parameters import Parameter
+from hpcpf.models.priors import Prior
 from hpcpf.options import Declared, declared, shown
 from hpcpf.programs.settings import SeriesSettings
 from hpcpf.settings.experiment import MODEL_CHOICES, SECTIONS
@@ -39,8 +39,10 @@ PURPOSES = {
     "forcing.perturb.NAME": "Noise on the forcing's variable NAME, which each member has alone.",
     "smoother": "[Smoothing over the whole record](../how-to/smoothing.md#over-the-whole-record).",
     "forecast": "[Forecasts, and their verification](../how-to/forecasts.md).",
+    "fit": "How `hpcpf fit` [fits the parameters](../how-to/fitting.md).",
     "variables.NAME": "Corrections to [what hpcpf finds out](states.md) about the variable NAME.",
-    "parameters.NAME": "A model parameter [to estimate](../how-to/parameters.md).",
+    "parameters.NAME": "A model parameter [to estimate](../how-to/parameters.md), in a run or by "
+    "[a fit](../how-to/fitting.md).",
 }
 #: The commonest meaning of an option names its filters only up to this number.
 MOST_NAMED = 5
@@ -97,7 +99,7 @@ def page() -> Iterator[str]:
         "model.series": SeriesSettings,
         "forcing.perturb.NAME": Perturbation,
         "variables.NAME": VariableSettings,
-        "parameters.NAME": Parameter,
+        "parameters.NAME": Prior,
     }
     for name, section in (SECTIONS | named).items():
         if name != "truth_model_error":

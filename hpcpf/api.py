@@ -106,6 +106,7 @@ def forecast(
     settings: Mapping[str, Any] | None = None,
     *,
     every: int = 0,
+    at: Sequence[int] = (),
     comm: Any = None,
     overwrite: bool = False,
 ) -> Results:
@@ -116,6 +117,7 @@ def forecast(
     :param steps: how many model steps ahead.
     :param settings: changes to keys of `[forecast]` and `[forcing]`, such as `forcing.file`.
     :param every: the steps between the times that are written; 0 for the command's default.
+    :param at: or else the steps ahead at which observations are expected.
     :param comm: as for `run`.
     :param overwrite: replace what the folder `output` holds.
     """
@@ -125,7 +127,7 @@ def forecast(
         NoEarlyExit(ranks.rank),
         watchdog(ranks, PATIENCE_SECONDS, "run it again") as notes,
     ):
-        summary = issue(Request(*folders, steps, every, settings or {}, overwrite), ranks)
+        summary = issue(Request(*folders, steps, every, at, settings or {}, overwrite), ranks)
         _warn(notes + summary["warnings"], ranks)
         return Results(Path(output).absolute(), summary)
 

@@ -15,7 +15,7 @@ read -ra launcher <<<"$HPCPF_LAUNCHER -n $SLURM_NTASKS"
 # Run or resume an experiment. On SLURM's warning, stop with a checkpoint and go back in the queue.
 run_or_requeue() { finish_or_requeue run "$@"; }
 
-# The same for the command 'run' or 'sweep'.
+# The same for the command 'run', 'sweep' or 'fit'.
 finish_or_requeue() {
     local warned="" cancelled="" status=0 job=""
     trap 'warned=yes' USR1

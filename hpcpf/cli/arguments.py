@@ -12,6 +12,7 @@ _RANKING_SCORES = (
         for name in ("crps", "rmse", "mse", "withheld_rms")
         for stage in ("", "forecast_")
     ),
+    "verified_crps",
     "innovation_rms",
     "unscreened_rms",
     "log_evidence",
@@ -165,6 +166,14 @@ def _add_forecast(forecast: argparse.ArgumentParser) -> None:
         metavar="N",
         help="the steps between the times that are written (default: 1 for a small Python model "
         "without accumulators, and else the observations' usual spacing)",
+    )
+    forecast.add_argument(
+        "--at",
+        type=int,
+        nargs="+",
+        default=[],
+        metavar="N",
+        help="write these steps ahead instead, and take them for the coming times of observation",
     )
     _add_overrides(forecast, "a key of [forecast] or [forcing]", "forecast.with_error=false")
 

@@ -5,6 +5,8 @@ import os
 import sys
 from collections.abc import Sequence
 
+import numpy as np
+
 from hpcpf.cli import report
 from hpcpf.cycling.collapse_estimate import first_tau_squared
 from hpcpf.cycling.coupled_trial import try_coupled
@@ -13,6 +15,7 @@ from hpcpf.cycling.perturbing import read_given
 from hpcpf.diagnostics.collapse import digits_needed
 from hpcpf.engine.plausibility import out_of_reach
 from hpcpf.errors import InputError
+from hpcpf.fitting.plan import FitPlan, load_fit
 from hpcpf.formats.observations.table import Table
 from hpcpf.formats.states.findings import account_of
 from hpcpf.formats.states.members import MemberFiles
@@ -25,7 +28,8 @@ from hpcpf.parallel.communicator import Communicator
 from hpcpf.parallel.memory import available_memory
 from hpcpf.settings import loading, resources
 from hpcpf.settings.analysis import AnalysisSettings, load_analysis
-from hpcpf.settings.experiment import faults_of_model, load, model_of
+from hpcpf.settings.experiment import Experiment, faults_of_model, load, model_of
+from hpcpf.settings.parameters import is_for_fit
 from hpcpf.settings.perturbation import PerturbationSettings, load_perturbation
 from hpcpf.settings.validation import state_warnings
 
@@ -42,7 +46,12 @@ def check(name: str, overrides: Sequence[str], ranks: int, run: bool = False) ->
     if run and loading.model_name(tables) != "coupled":
         raise InputError('--run is for model.name = "coupled". Leave it out.')
     if "prior" not in tables or "model" in tables:
-        inputs = _check_experiment(text, name, overrides, ranks)
+        if "fit" in tables or any(
+            is_for_fit(*pair) for pair in _tables_in(tables.get("parameters"))
+        ):
+            inputs = _check_fit(load_fit(text, name, overrides), ranks)
+        else:
+            inputs = _check_experiment(load(text, name, overrides), ranks)
         if run:
             try_coupled(inputs)
             print("The program passes: it registers the whole state, and has no hidden state.")
@@ -94,8 +103,23 @@ def _check_perturbation(settings: PerturbationSettings) -> None:
         report.warn(warning)
 
 
-def _check_experiment(text: str, name: str, overrides: Sequence[str], ranks: int) -> Inputs:
-    experiment = load(text, name, overrides)
+def _tables_in(table: object) -> list[tuple[str, dict[str, object]]]:
+    pairs = table.items() if isinstance(table, dict) else ()
+    return [(name, own) for name, own in pairs if isinstance(own, dict)]
+
+
+def _check_fit(plan: FitPlan, ranks: int) -> Inputs:
+    inputs = _check_experiment(plan.experiment, ranks)
+    print(f"Fit by {plan.settings.method}. The priors hold 95% of their mass within:")
+    for name, prior in plan.priors.items():
+        low, high = prior.quantile(np.array([0.025, 0.975]))
+        print(f"  {name}: {low:.4g} to {high:.4g}{', at each place' if prior.per_place else ''}")
+    for warning in plan.warnings:
+        report.warn(warning)
+    return inputs
+
+
+def _check_experiment(experiment: Experiment, ranks: int) -> Inputs:
     resources.require_memory(experiment, ranks, ranks_here=1)
     inputs = read_inputs(experiment, Communicator())
     experiment = inputs.experiment

@@ -42,7 +42,7 @@ def fit(arguments: Namespace, comm: Communicator, output: Path, started: float) 
         with Progress(total, arguments.progress, unit, done) as progress:
             summary = job.complete(lambda done, total, words: progress.show(done, words))
     _print_summary(summary, folder.path)
-    for warning in job.closing:
+    for warning in summary["warnings"][len(job.warnings) :]:
         report.warn(warning)
 
 

@@ -23,7 +23,13 @@ def forecast(arguments: Namespace, comm: Communicator) -> None:
     if arguments.forcing:
         overrides.append(f"forcing.file={json.dumps(arguments.forcing, ensure_ascii=False)}")
     request = Request(
-        RunFolder(run), output, arguments.steps, arguments.every, overrides, arguments.overwrite
+        RunFolder(run),
+        output,
+        arguments.steps,
+        arguments.every,
+        arguments.at,
+        overrides,
+        arguments.overwrite,
     )
     launcher.hide_from_children()
     with watchdog(comm, PATIENCE_SECONDS, "run it again") as notes:

@@ -6,6 +6,7 @@ from hpcpf.errors import InputError
 from hpcpf.figures.analysed import AnalysisView
 from hpcpf.figures.analysis import draw_analysis
 from hpcpf.figures.comparison import compare
+from hpcpf.figures.fit import draw_fit
 from hpcpf.figures.forecasts import draw_forecast
 from hpcpf.figures.run import draw_run
 from hpcpf.figures.sweep import draw_sweep
@@ -24,7 +25,8 @@ def plot(folders: list[Path], output: str | None, variable: str, point: str) -> 
     sweeps = [path for path in distinct if _is_sweep(path)]
     others = [path for path in distinct if path not in sweeps]
     forecasts = [path for path in others if "issued" in read_summary(RunFolder(path))]
-    others = [path for path in others if path not in forecasts]
+    fits = [path for path in others if "filters_run" in read_summary(RunFolder(path))]
+    others = [path for path in others if path not in forecasts + fits]
     analyses = [path for path in others if "model" not in read_summary(RunFolder(path))]
     runs = [RunView(p, variable, tuple(map(int, indices))) for p in others if p not in analyses]
     if output and len(runs) < 2:
@@ -38,6 +40,8 @@ def plot(folders: list[Path], output: str | None, variable: str, point: str) -> 
         print(*draw_analysis(AnalysisView(path), variable), sep="\n", flush=True)
     for path in forecasts:
         print(*draw_forecast(path, variable), sep="\n", flush=True)
+    for path in fits:
+        print(*draw_fit(path), sep="\n", flush=True)
     for run in runs:
         print(*draw_run(run), sep="\n", flush=True)
     if len(runs) > 1:

@@ -132,6 +132,32 @@ def _timetable(table: Table, experiment: Experiment, analysed_at_start: bool) ->
     return Timetable(given, np.append(0, ends), reports)
 
 
+def uneven_reports(timetable: Timetable, experiment: Experiment) -> list[str]:
+    """Accumulators start anew at every time of observation, whatever is observed then."""
+    given, gaps, layout = timetable.given, np.diff(timetable.reports), experiment.layout
+    if len(gaps) < 2:
+        return []
+    usual, kinds = np.median(gaps), given.table.kinds[given.rows]
+    totals = getattr(experiment.model, "accumulators", ())
+    for kind, name in enumerate(given.table.names):
+        own = np.diff(np.unique(given.steps[kinds == kind]))
+        may_be_total = name not in layout.variables or layout.slices[name] in totals
+        if may_be_total and len(own) > 1 and own.min() > 1.5 * usual:
+            return [
+                f"'{name}' is reported every {np.median(own):g} steps, but the model's "
+                "accumulators "
+                f"start anew every {usual:g}, at each time that the table has. If it is a total, "
+                "remove the other rows, or reset it in `simulate` by at.time"
+            ]
+    if (gaps == usual).mean() > 0.5 and (long := gaps >= 2 * usual).any():
+        time = experiment.time_at(timetable.reports[1:][long.argmax()])
+        return [
+            f"the report at time {time:g} follows a gap, and is taken for the total of all that "
+            "gap. If reports are only missing, add blank rows for them"
+        ]
+    return []
+
+
 class FileFeed(Feed):
     def __init__(self, experiment: Experiment, timetable: Timetable, comm: Communicator) -> None:
         self.experiment, self.timetable, self.comm = experiment, timetable, comm

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from hpcpf.cycling.continuation import EarlierRun
-from hpcpf.cycling.feed import Timetable, read_timetable
+from hpcpf.cycling.feed import Timetable, read_timetable, uneven_reports
 from hpcpf.cycling.first_members import land_of_first_state, noise_warnings
 from hpcpf.cycling.noise_files import read_noise
 from hpcpf.cycling.program_inputs import ProgramInputs, read_program
@@ -224,6 +224,8 @@ def _read_observations(inputs: Inputs, comm: Communicator) -> None:
             f"the observations end after {cycles} cycles; observations.every would add more"
         )
     inputs.warnings += timetable.given.of_table(comm, lambda: _outside_the_run(table))
+    if getattr(experiment.model, "accumulators", ()):
+        inputs.warnings += comm.on_root(lambda: uneven_reports(timetable, experiment))
     own = np.bincount(np.searchsorted(timetable.ends[1:], timetable.given.steps), minlength=cycles)
     batches = table.holding.comm.sum_counts(own)
     inputs.experiment = replace(

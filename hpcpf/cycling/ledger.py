@@ -82,9 +82,16 @@ class FileLedger(Ledger):
     def restore(self, cycle: int, saved: Mapping[str, np.ndarray]) -> None:
         part, digest = self._until(cycle), self._digest(cycle)
         if not self.comm.on_root(lambda: np.array_equal(digest, saved["digest"])):
+            window = ""
+            if self.experiment.observations.asynchronous:
+                window = (
+                    " A window that has been analysed takes no more: end a run with its last "
+                    "whole one, by run.cycles."
+                )
             raise InputError(
                 f"cannot resume: the observations in {self.given.table.origin} up to cycle {cycle} "
                 "have changed, and only later ones may. Put them back, or choose another folder."
+                f"{window}"
             )
         if OWN_ROWS in saved:
             rows = saved[OWN_ROWS][np.argsort(saved[OWN_ROWS][:, 0])]

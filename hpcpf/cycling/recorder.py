@@ -320,7 +320,7 @@ class Recorder:
             "log_evidence": self.job.state.log_evidence,
             **({"evidence_from": estimate.value} if estimate else {}),
             **({"variables": variables} if variables and "spread" in series else {}),
-            **({"forecasts": self._forecasts} if self.verifier else {}),
+            **self._forecasts,
             "rank_flatness": flatness(ranks) if "rmse" in series else None,
             "observations": self.ledger.counts(),
             "failed_particles": int(series["failed_particles"].sum()),

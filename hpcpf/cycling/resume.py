@@ -14,6 +14,7 @@ from hpcpf.cycling.ledger import OWN_ROWS
 from hpcpf.cycling.recorder import Recorder
 from hpcpf.errors import InputError
 from hpcpf.filters.shared_options import LAG
+from hpcpf.formats.units import spelled
 from hpcpf.geometry.layout import Layout
 from hpcpf.kernels.arrays import Array, Indices
 from hpcpf.options import shown
@@ -50,6 +51,8 @@ FREE_KEYS_OF_COMMANDS = (
     "model.min_members",
     "model.discard",
     "model.tolerance",
+    "model.series.date_order",
+    "model.series.decimal",
 )
 
 
@@ -81,6 +84,7 @@ def restore(
             shared, problem = checkpoint.shared(), ""
             _require_same_state(experiment, checkpoint)
             _require_same_noise(experiment, checkpoint)
+            _require_same_form(job, checkpoint)
             if not to_forecast:
                 _require_same_forcing(job, checkpoint)
             past_rows = _load_particles(job, checkpoint, shared)
@@ -192,7 +196,11 @@ def require_same(experiment: Experiment, config: str, folder: RunFolder) -> None
     if new["filter.name"] == "auto" and was_and_is == (np.inf, "auto"):
         old["filter.vertical_radius"] = "auto"  # inf was the default in the releases
     for key in old | new:
-        free = key in free_keys and (both_given if key == "observations.file" else key in old)
+        free = key in free_keys and (
+            both_given
+            if key == "observations.file"
+            else key in old or key.startswith("model.series.")
+        )
         if not free and old.get(key) != new.get(key):
             was, now = (shown(t[key]) if key in t else "absent" for t in (old, new))
             raise InputError(
@@ -252,6 +260,26 @@ def _require_same_forcing(job: Assimilation, checkpoint: Checkpoint) -> None:
         )
 
 
+def _require_same_form(job: Assimilation, checkpoint: Checkpoint) -> None:
+    """Units are not converted, and a program knows a table's columns by their places."""
+    if not (file := job.inputs.forcing_file):
+        return
+    now = {name.lower(): own for name, own in file.form.items()}
+    for name, (column, units) in checkpoint.manifest.get("forcing_form", {}).items():
+        own_column, own_units = now.get(name.lower(), (None, ""))
+        if job.program and own_column != column:
+            place = f" as its column {column + 1}" if column >= 0 else ""
+            raise InputError(
+                f"the run's forcing had '{name}'{place}, where the program expects it, and "
+                f"{file.path} has not. Give it the same form."
+            )
+        if units and own_units and spelled(units) != spelled(own_units):
+            raise InputError(
+                f"the run's forcing had '{name}' in {units}, and {file.path} has it in "
+                f"{own_units}. Convert it, or spell its units as before."
+            )
+
+
 def _noise_digests(experiment: Experiment) -> list[str]:
     return [error.files.digest for error in experiment.errors]
 
@@ -279,6 +307,9 @@ def flat_keys(tables: Tables) -> dict[str, Any]:
         flat |= (
             {f"{name}.{k}": v for k, v in inner.items()} if type(table) is dict else {name: table}
         )
+    if isinstance(series := flat.get("model.series"), dict):
+        del flat["model.series"]
+        flat |= {f"model.series.{key}": value for key, value in series.items()}
     sets = flat.pop("observations.sets", ())
     own = ((k, key, value) for k, table in enumerate(sets, 1) for key, value in table.items())
     return flat | {f"observations.sets.{k}.{key}": value for k, key, value in own if key != "file"}

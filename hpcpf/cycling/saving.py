@@ -157,6 +157,8 @@ class Saver:
         facts["log_evidence"] = state.log_evidence
         if job.experiment.forcing:
             facts["forcing"] = job.experiment.contexts.forcing_digest(state.step)
+        if job.inputs.forcing_file:
+            facts["forcing_form"] = job.inputs.forcing_file.form
         if job.program:
             shared["lineage"], facts["step"] = ensemble.lineage, state.step
         return {name: np.array(values) for name, values in shared.items()}, facts

@@ -22,6 +22,7 @@ DESCRIPTIONS = {
     **{name: text.format("analysis") for name, text in _STATE_SCORES.items()},
     **{f"forecast_{name}": text.format("forecast") for name, text in _STATE_SCORES.items()},
     **{f"smoothed_{name}": text.format("smoothed state") for name, text in _STATE_SCORES.items()},
+    "verified_crps": "mean over forecast.leads of the forecasts' CRPS at the observations",
     "rank_flatness": "part of the rank histogram that overlaps a flat one",
     "log_evidence": "logarithm of the observations' density, given the earlier ones",
     "ess": "effective sample size before resampling",

@@ -53,10 +53,11 @@ def scores_by_lead(summary: dict[str, Any]) -> list[list[Any]]:
 def draw_forecast(path: Path, variable: str) -> list[Path]:
     results = open_run(path)
     found, summary = results.forecast, results.summary
-    title = f"{summary['model']}: forecast from {summary['issued']}".removesuffix(" 00:00:00")
+    title = f"{summary['model']}: forecast of {summary['steps']} steps"
     panels = _fans(found, variable)
-    shift = _times(found)[0] - panels[0].bands["forecast"].times[0]
-    issued = _times(found, "issued_") - shift
+    issued = times_of(found, "issued_") - (
+        times_of(found)[0] - np.ravel(times_of(found, "stated_"))[0]
+    )
     images = {"fan.png": png(series.series(title, panels[:_MOST_PANELS], issued))}
     table = [["Series", "Time", *(f"{100 * level:g}%" for level in found["quantile"].values)]]
     for panel in panels[:_MOST_PANELS]:
@@ -74,7 +75,7 @@ def _has_dates(found: Any) -> bool:
     return "date" in found and found["date"].dtype.kind == "M"
 
 
-def _times(found: Any, kind: str = "") -> Any:
+def times_of(found: Any, kind: str = "") -> Any:
     """Without any of that kind, the plain ones."""
     name = "date" if _has_dates(found) else "time"
     return found[kind + name if kind + name in found else name].values
@@ -82,7 +83,7 @@ def _times(found: Any, kind: str = "") -> Any:
 
 def _stations(found: Any, lead: int, names: list[str]) -> list[Panel]:
     """Those with most forecasts, and of each variable in turn."""
-    times, levels = _times(found, "stated_"), found["quantile"].values
+    times, levels = times_of(found, "stated_"), found["quantile"].values
     counts, kinds = (
         found["count_by_station"].sel(lead=lead).values,
         found["station_variable"].values,
@@ -98,6 +99,8 @@ def _stations(found: Any, lead: int, names: list[str]) -> list[Panel]:
     for station in sorted(chosen[:_MOST_PANELS]):
         rows = np.flatnonzero(found["station_number"].values == station)
         met = {name: rows[np.isfinite(values[rows, 0])] for name, values in both.items()}
+        # A few times without a forecast leave gaps. If most are without, the others are joined.
+        met = {name: rows if 2 * len(own) > len(rows) else own for name, own in met.items()}
         bands = {n: Bands(times[own], levels, both[n][own]) for n, own in met.items() if len(own)}
         observed = times[rows], found["observed"].values[rows]
         panels.append(Panel(str(found["station"].values[station]), bands, observed))
@@ -119,7 +122,7 @@ def _by_lead(own: Any, name: str) -> ByLead:
 
 def _fans(found: Any, variable: str) -> list[Panel]:
     """The stations, or else the state's variables at their middle points."""
-    times, levels = _times(found), found["quantile"].values
+    times, levels = times_of(found), found["quantile"].values
     labels = list(found["observed_station"].values) if "observed_station" in found else []
     names = [n.removesuffix("_quantile") for n in found.data_vars if n.endswith("_quantile")]
     names = [name for name in names if name != "observed" or not labels]
@@ -131,11 +134,14 @@ def _fans(found: Any, variable: str) -> list[Panel]:
         observed, thresholds = nothing, np.empty(0)
         if "recent_value" in found:
             rows = found["recent_station"].values == k
-            observed = _times(found, "recent_")[rows], found["recent_value"].values[rows]
+            observed = times_of(found, "recent_")[rows], found["recent_value"].values[rows]
         if "observed_thresholds" in found:
             thresholds = found["observed_thresholds"].values[:, k]
-        stated = _times(found, "stated_")[:, k]
-        bands = {"forecast": Bands(stated, levels, found["observed_quantile"].values[:, :, k])}
+        stated = times_of(found, "stated_")[:, k]
+        quantiles = found["observed_quantile"].values[:, :, k]
+        if not (known := np.isfinite(quantiles[:, 0])).any():
+            continue
+        bands = {"forecast": Bands(stated[known], levels, quantiles[known])}
         panels.append(Panel(labels[k], bands, observed, list(thresholds[np.isfinite(thresholds)])))
     if panels:
         return panels

@@ -209,8 +209,6 @@ class Fit:
         if experiment.prior:
             with suppress(OSError):
                 remove_tree(folder.workspace)
-        #: the warnings that have not been given before the fit
-        self.closing = outcome.warnings + self._of_filters(outcome)
         summary = {
             "format_version": FORMAT_VERSION,
             "hpcpf_version": __version__,
@@ -226,14 +224,14 @@ class Fit:
             "failed_filters": tally.failures,
             "zero_likelihoods": tally.zeros,
             "common_random_numbers": tally.common,
-            "warnings": self.warnings + self.closing,
+            "warnings": self.warnings + outcome.warnings + self._of_filters(),
             "ranks": self.comm.size,
             "wall_seconds": self._earlier + self._elapsed,
         }
         write_text(folder.summary, json.dumps(summary, indent=2) + "\n")
         return summary
 
-    def _of_filters(self, outcome: Outcome) -> list[str]:
+    def _of_filters(self) -> list[str]:
         tally, warnings = self.likelihoods.tally, []
         if tally.failures:
             warnings.append(

@@ -41,6 +41,8 @@ class ForcingFile(ABC):
         self.path, self.series, self._order = path, series, order
         #: that of a program's copy
         self.name = path.name
+        #: by variable, its column if that has a place, and its units if it states any
+        self.form: dict[str, tuple[int, str]] = {}
 
     @abstractmethod
     def write(self, target: Path, rows: slice, changed: Mapping[str, Array]) -> None:
@@ -127,6 +129,7 @@ class _Text(ForcingFile):
         )
         file.warnings = [with_keys_of("forcing", warning) for warning in sheet.account.warnings]
         file.sheet, file.columns = sheet, table.columns
+        file.form = {name: (k, sheet.label(k)) for name, k in table.columns.items()}
         text.seek(0)
         file.lines = text.readlines()
         if isinstance(text, SheetText):
@@ -201,6 +204,7 @@ class _NetCDF(ForcingFile):
         rows = [f"record {k}" for k in range(len(times))]
         file = cls(path, *_in_order(path, times, values, request, rows))
         file.dimension = dimension
+        file.form = {each.name: (-1, attribute(each, "units")) for each in variables}
         return file
 
     def write(self, target: Path, rows: slice, changed: Mapping[str, Array]) -> None:

@@ -152,8 +152,8 @@ class Forcing:
         alike = abs(spacings - self.spacing) < 0.11 * self.spacing
         regular = len(spacings) > 2 and alike.mean() > _REGULAR
         self._longest = _GAP * self.spacing if regular else math.inf
-        #: the other cure for a forcing that ends too soon
-        self.shorter = "end the run sooner with run.cycles"
+        #: the other cures for a forcing that starts too late, and for one that ends too soon
+        self.cures = "check run.start_time", "end the run sooner with run.cycles"
         self._covers: dict[str, _Cover] = {}
 
     def name_of(self, word: str, key: str) -> str:
@@ -269,12 +269,11 @@ class Forcing:
         needed = f"the model needs '{name}' at {when(time)}, and {series.origin}"
         if time < self.times[0]:
             return ForcingGap(
-                f"{needed} starts at {when(self.times[0])}. Add earlier rows, or check "
-                "run.start_time."
+                f"{needed} starts at {when(self.times[0])}. Add earlier rows, or {self.cures[0]}."
             )
         if time > self.times[-1]:
             return ForcingGap(
-                f"{needed} ends at {when(self.times[-1])}. Add later rows, or {self.shorter}."
+                f"{needed} ends at {when(self.times[-1])}. Add later rows, or {self.cures[1]}."
             )
         return ForcingGap(
             f"{needed} has a gap there. Fill it, or set forcing.max_gap to the longest time "

@@ -27,12 +27,7 @@ def parameters_of(tables: Mapping[str, Any], model: Choice) -> Parameters:
     for name, table in model.by_option(tables, "parameters").items():
         key = f"parameters.{name}"
         require_table(key, table)
-        nested = any(isinstance(value, dict) for value in table.values())
-        if (
-            "." in name
-            or nested
-            or table.keys() & (declared(Prior).keys() - declared(Parameter).keys())
-        ):
+        if is_for_fit(name, table):
             raise InputError(
                 f"[{key}] is written for 'hpcpf fit'. Use that. A run estimates the model's own "
                 "options alone, from a mean and a std."
@@ -50,6 +45,16 @@ def parameters_of(tables: Mapping[str, Any], model: Choice) -> Parameters:
             )
         each[name] = _with_sound_bounds(key, parameter)
     return Parameters(each)
+
+
+def is_for_fit(name: str, table: Mapping[str, Any]) -> bool:
+    """Whether it has keys that only a fit knows, or names one of the experiment's own keys."""
+    nested = any(isinstance(value, dict) for value in table.values())
+    return (
+        "." in name
+        or nested
+        or bool(table.keys() & (declared(Prior).keys() - declared(Parameter).keys()))
+    )
 
 
 def require_table(key: str, table: Any) -> None:

@@ -34,7 +34,7 @@ FIGURES = (
     "comparison.html",
 )
 _FIGURES_OF_FORECASTS = ("series.png", "fan.png", "skill.png", "forecast_ranks.png")
-_FIGURES_OF_FITS = ("traces.png", "pairs.png", "simulations.png")
+_FIGURES_OF_FITS = ("traces.png", "pairs.png", "profiles.png", "simulations.png")
 _CYCLE = "cycle_" + "[0-9]" * 9
 
 

@@ -179,6 +179,10 @@ def _require_score(experiment: Experiment, score: str) -> None:
             f"filter '{experiment.filter_name}' has no estimate of log_evidence. Use another, such "
             "as bootstrap or letkf, or another --score."
         )
+    if score == "verified_crps":
+        if not experiment.leads:
+            raise InputError("--score verified_crps needs forecasts. Set forecast.leads.")
+        return
     if experiment.output.scores == "none" and score != "log_evidence":
         raise InputError(
             'a sweep ranks runs by their scores. Remove output.scores = "none", or add --score '

@@ -60,6 +60,17 @@ def test_they_are_the_kalman_filters(tmp_path, model, settings):
         assert scores["skill"]["persistence"]["crps"] == pytest.approx(persistence)
 
 
+def test_errors_that_are_estimated_count_as_they_were_found(tmp_path):
+    settings = {"forecast.leads": [1], "observations.error_std": nile.R / 4, "run.burn_in": 20}
+    settings |= {"filter.name": "etkf", "ensemble.size": 50, "observations.error_scale": "auto"}
+    tables = nile.experiment(tmp_path)
+    whole = hpcpf.run(tables, tmp_path / "whole", settings).summary["forecasts"]
+    assert whole["1"]["coverage_90"] > 0.8  # the stated errors would give 0.55
+    for cycles in (50, 99):
+        cut = hpcpf.run(tables, tmp_path / "cut", settings | {"run.cycles": cycles}, resume=True)
+    assert cut.summary["forecasts"] == whole
+
+
 def test_a_relative_error_goes_by_the_prediction_and_not_by_the_value_to_come(tmp_path):
     tables = nile.experiment(tmp_path, years=3)
     settings = {"forecast.leads": [1], "observations.relative_error": 0.3}

@@ -100,3 +100,54 @@ def test_gr4j_without_noise_has_the_references_efficiency(tmp_path):
     settings |= {"forecast.leads": [1], "forecast.open_loop": False, "output.scores": "none"}
     run = hpcpf.run(FULDA / "plain.toml", tmp_path, settings | {"output.fields_every": 0})
     assert run.summary["forecasts"]["1"]["nse"] == pytest.approx(0.8694, abs=2e-4)
+
+
+class Counter:
+    """Ten cases a day."""
+
+    grid, accumulators = hpcpf.Grid((), variables=("rate", "H")), ("H",)
+
+    def initialise(self, states, at):
+        states[:] = 10, 0
+
+    def simulate(self, states, at):
+        states[:, 1] += states[:, 0]
+
+
+def counted(folder, table, **design):
+    (folder / "reports.csv").write_text(table)
+    design |= {"file": folder / "reports.csv", "error_kind": "poisson"}
+    tables = {"model": {"name": Counter}, "filter": {"name": "bootstrap"}, "observations": design}
+    return hpcpf.run(tables, folder / "run", overwrite=True)
+
+
+def test_totals_are_forecast_for_whole_periods_alone(tmp_path):
+    run = counted(tmp_path, "time,H\n7,70\n14,70\n21,70\n28,70\n", every=10, asynchronous=True)
+    issued = hpcpf.forecast(run.path, tmp_path / "next", 14)
+    table = pd.read_csv(issued.path / "forecast.csv").query("kind == 'observation'")
+    assert (list(table["time"]), list(table["mean"].round())) == ([35, 42], [70, 70])
+    assert not issued.summary["warnings"]
+    run = counted(tmp_path, "time,H\n31,310\n59,280\n90,310\n120,300\n")
+    assert "--at" in hpcpf.forecast(run.path, tmp_path / "usual", 61).summary["warnings"][0]
+    months = hpcpf.forecast(run.path, tmp_path / "months", 61, at=[31, 61]).forecast
+    np.testing.assert_allclose(months["observed_mean"][:, 0], [310, 300])
+
+
+@pytest.mark.parametrize(
+    ("table", "words"),
+    [
+        ("time,H\n7,70\n14,70\n21,70\n35,70\n42,70\n", "time 35 follows a gap"),
+        (
+            "time,H,rate\n" + "".join(f"{t},{'' if t % 7 else 70},10\n" for t in range(1, 22)),
+            "every 7 steps",
+        ),
+    ],
+)
+def test_totals_over_the_wrong_period_are_warned_of(tmp_path, table, words):
+    assert words in "".join(counted(tmp_path, table).summary["warnings"])
+
+
+def test_new_forcing_in_other_units_is_refused(january, tmp_path):
+    (file := tmp_path / "next.csv").write_text("date,tmean,Prec\n,°C,m/day\n1985-02-01,3,0.01\n")
+    with pytest.raises(hpcpf.InputError, match="'Prec' in mm/day"):
+        hpcpf.forecast(january.path, tmp_path / "next", 1, {"forcing.file": file})

@@ -3,7 +3,7 @@
 from bisect import bisect_left
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Self
 
@@ -35,6 +35,9 @@ class Branch:
     #: the step at which the ensemble stands
     step: int
     ensemble: Ensemble
+    #: what was known at the issue of errors that are estimated: by the set's name and the
+    #: variable, the factor on the stated ones and the bias
+    errors: list[tuple[str, str, float, float]] = field(default_factory=list)
 
     @classmethod
     def of(cls, job: Assimilation, issued: int) -> Self:
@@ -42,6 +45,15 @@ class Branch:
         ensemble = job.state.ensemble.copy()
         ensemble.past = ensemble.ancestors = None
         branch = cls(job, issued, job.state.step, ensemble)
+        setup = job.engine.setup
+        if any(setup.estimated_sets):
+            pairs = zip(setup.observations.each, setup.estimated_sets, strict=True)
+            sets = [each.name for each, is_estimated in pairs if is_estimated]
+            branch.errors = [
+                (own["set"], own["variable"], own["scale"], own["bias_removed"])
+                for own in job.timers.comm.on_root(job.error_estimates)
+                if own["set"] in sets
+            ]
         if job.program:
             workspace = job.program.workspace
             with writing(workspace.forecasts):

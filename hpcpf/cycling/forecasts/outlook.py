@@ -2,7 +2,7 @@
 
 import json
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -25,7 +25,7 @@ from hpcpf.kernels.arrays import Array, Indices
 from hpcpf.models.forcing import Forcing
 from hpcpf.parallel.communicator import Communicator
 from hpcpf.parallel.memory import available_memory
-from hpcpf.settings.experiment import Experiment, load, load_on_all
+from hpcpf.settings.experiment import load, load_on_all
 from hpcpf.settings.forecast import ForecastSettings
 from hpcpf.settings.loading import Overrides, parse_override
 from hpcpf.settings.resources import in_units, require_memory_for_job
@@ -48,6 +48,8 @@ class Request:
     steps: int
     #: the steps between the times that are written; 0 for the default
     every: int = 0
+    #: or else the steps after the analysis at which observations are expected
+    at: Sequence[int] = ()
     overrides: Overrides = ()
     overwrite: bool = False
 
@@ -58,6 +60,8 @@ def issue(request: Request, comm: Communicator) -> dict[str, Any]:
         value = getattr(request, name)
         if not isinstance(value, int | np.integer) or not least <= value <= _MOST_STEPS:
             raise InputError(f"{name} must be a whole number from {least} to 10⁹, not {value!r}.")
+    if not all(isinstance(at, int | np.integer) and 0 < at <= request.steps for at in request.at):
+        raise InputError(f"--at takes whole numbers of steps from 1 to {request.steps}.")
     cycles = comm.on_root(lambda: _cycles_of(request))
     experiment = load_on_all(request.run.config, request.overrides, comm, load)
     settings = replace(experiment.forecast or ForecastSettings(), leads=())
@@ -115,18 +119,9 @@ class _Outlook:
         self.thresholds = settings.thresholds_of(
             self.stations.variables, self.experiment.layout.variables
         )
-        spacing = self._usual_spacing()
-        #: the coming times of observation, if they keep their rhythm
-        self.resets = range(state.reported_step, state.step + request.steps + 1, spacing)
-        every = request.every or (1 if _suits_every_step(self.experiment) else spacing)
-        if request.steps // every > _MOST_TIMES:
-            raise InputError(
-                f"the forecast would have over {_MOST_TIMES:,} times. Lower --steps, or raise "
-                "--every."
-            )
-        self.leads = [*range(every, request.steps, every), request.steps]
-        self.width = MOMENTS + len(settings.quantiles) + len(next(iter(self.thresholds.values())))
         self.warnings: list[str] = []
+        self.leads, self.resets = self._times()
+        self.width = MOMENTS + len(settings.quantiles) + len(next(iter(self.thresholds.values())))
         self.comm.on_root(self._require_memory)
         self.comm.together(self._require_forcing)
 
@@ -150,6 +145,8 @@ class _Outlook:
                 found = predicting.of_observations(
                     branch, batch, with_error, by_station, self.width
                 )
+                if found is not None and self._accumulates and branch.step not in self.resets:
+                    found[:] = np.nan  # which would be the total of part of a period
                 of_stations.append(found)
         job.timers.wait()
         if not self.comm.is_root:
@@ -208,13 +205,43 @@ class _Outlook:
 
         return summary
 
-    def _usual_spacing(self) -> int:
-        timetable = self.job.inputs.timetable
-        if not timetable:
-            return self.experiment.observations.every
-        gaps = np.diff(timetable.reports[timetable.reports <= self.job.state.step], prepend=0)
-        gaps = np.sort(gaps[gaps > 0])
-        return int(gaps[(len(gaps) - 1) // 2]) if len(gaps) else 1
+    def _times(self) -> tuple[list[int], Sequence[int]]:
+        """The leads that are written, and the steps at which observations are expected."""
+        request, state, timetable = self.request, self.job.state, self.job.inputs.timetable
+        if request.at:
+            leads = sorted({*request.at, request.steps})
+            return leads, [state.reported_step, *(state.step + lead for lead in request.at)]
+        gaps = np.array([self.experiment.observations.every])
+        if timetable:
+            gaps = np.diff(np.union1d(0, timetable.reports[timetable.reports <= state.step]))
+        spacing = int(np.sort(gaps)[(len(gaps) - 1) // 2]) if len(gaps) else 1
+        resets = range(state.reported_step, state.step + request.steps + 1, spacing)
+        is_small = not self.experiment.prior and self.experiment.layout.state_size <= _SMALL_STATE
+        every = request.every or (1 if is_small and not self._accumulates else spacing)
+        if request.steps // (min(every, spacing) if self._accumulates else every) > _MOST_TIMES:
+            raise InputError(
+                f"the forecast would have over {_MOST_TIMES:,} times. Lower --steps, or raise "
+                "--every."
+            )
+        regular = {*range(every, request.steps, every), request.steps}
+        if not self._accumulates:
+            return sorted(regular), resets
+        reports = {step - state.step for step in resets if step > state.step}
+        if (
+            not reports
+            or state.step - state.reported_step >= spacing
+            or (gaps[1:][-6:] != spacing).any()
+        ):
+            self.warnings.append(
+                f"the model's accumulators are taken to be reported every {spacing} steps from the "
+                "last report on, which may not be meant here. Name the coming reports' steps with "
+                "--at"
+            )
+        return sorted(reports | (regular if request.every else {request.steps})), resets
+
+    @property
+    def _accumulates(self) -> bool:
+        return bool(getattr(self.experiment.model, "accumulators", ()))
 
     def _recent(self) -> Array:
         """The stations' last observations, as `Products.recent` has them."""
@@ -243,7 +270,10 @@ class _Outlook:
         experiment, state, contexts = self.experiment, self.job.state, self.experiment.contexts
         if not (known := contexts.forcing):
             return
-        known.shorter = "lower --steps"
+        known.cures = (
+            "bring the run up to date, with a blank row for a day with no reading",
+            "lower --steps",
+        )
         if len(known.perturbations) != state.ensemble.forcing_noise.shape[1]:
             raise InputError(
                 "a forecast goes on with the run's own noise on the forcing. Change its size, and "
@@ -256,12 +286,6 @@ class _Outlook:
                     trial.states, state.step + 1
                 )
         ahead = Forcing(known.settings, known.series, known.dt, experiment.time_at(state.step))
-        ahead.shorter = known.shorter
+        ahead.cures = known.cures
         read = None if experiment.prior else sorted(contexts.forcing_read)
         self.warnings += ahead.check(read, self.request.steps)
-
-
-def _suits_every_step(experiment: Experiment) -> bool:
-    """A program would be started for each, and an accumulator be caught half full."""
-    accumulates = bool(getattr(experiment.model, "accumulators", ()))
-    return not (experiment.prior or accumulates) and experiment.layout.state_size <= _SMALL_STATE

@@ -39,14 +39,21 @@ def of_observations(
     sets, limits = observations.observer.network.stencils.sets, limits_of(batch, laws)
     periods, weights = periods_of(batch, experiment.layout), branch.ensemble.weights
     errors = _absolute_errors(observations, laws)
+    scales, biases = (
+        _as_estimated(branch, batch) if with_error else (np.ones(len(sets)), np.zeros(len(sets)))
+    )
 
     def of_tile(items: Indices, columns: Array, rng: np.random.Generator) -> Array:
-        columns = unwrapped(columns, weights, periods[items], observations.values[items])
+        columns = unwrapped(
+            columns + biases[items, None], weights, periods[items], observations.values[items]
+        )
         mean = (np.maximum(columns, limits[items, None]) * weights).sum(axis=1)
         for number, law in enumerate(laws):
             own = sets[items] == number
             if with_error and own.any() and not isinstance(law, OfModel):
-                columns[own] = _reported(law, columns[own], errors[items[own], None], rng)
+                columns[own] = _reported(
+                    law, columns[own], errors[items[own], None], scales[items[own], None], rng
+                )
         predictive = Predictive(np.maximum(columns, limits[items, None]), weights)
         return summary(items, predictive, mean, rng)
 
@@ -121,10 +128,24 @@ def _absolute_errors(observations: Observations, laws: list[Law]) -> Array:
     return np.asarray(np.sqrt(np.maximum(stated**2 - relative**2, 0.0)))
 
 
-def _reported(law: Law, predicted: Array, errors: Array, rng: np.random.Generator) -> Array:
+def _as_estimated(branch: Branch, batch: Batch) -> tuple[Array, Array]:
+    """For each observation, the factor on its stated error and its bias."""
+    sets = batch.observations.observer.network.stencils.sets
+    scales, biases = np.ones(len(sets)), np.zeros(len(sets))
+    names = np.array([each.name for each in branch.job.experiment.observations.each], object)
+    variables = np.array(variables_of(batch) if branch.errors else (), object)
+    for name, variable, scale, bias in branch.errors:
+        own = (names[sets] == name) & (variables == variable)
+        scales[own], biases[own] = scale, bias
+    return scales, biases
+
+
+def _reported(
+    law: Law, predicted: Array, errors: Array, scales: Array, rng: np.random.Generator
+) -> Array:
     if law.relative and not law.is_positive:
         errors = np.hypot(errors, law.relative * predicted)
-    return law.reported(predicted, errors, rng)
+    return law.reported(predicted, scales * errors, rng)
 
 
 def _by_tiles(

@@ -137,7 +137,8 @@ class Products:
         for value in np.unique(thresholds[np.isfinite(thresholds)]):
             own = np.where(thresholds == value, chances, np.nan)
             columns[f"chance_above_{value:.15g}"] = np.fmax.reduce(own, axis=1)
-        write_table(folder.forecast_table, columns, 10)
+        known = ~np.isnan(rows[:, 0])
+        write_table(folder.forecast_table, {n: own[known] for n, own in columns.items()}, 10)
 
     def _dates(self, times: Array, kinds: np.ndarray) -> dict[str, np.ndarray]:
         if not self.dating:

@@ -65,7 +65,8 @@ class Verification:
                 for k, name in enumerate(self.stations.variables)
             }
             summary[str(lead)] = entry
-        return summary
+        each = [entry["crps"] for entry in summary.values() if entry["crps"] is not None]
+        return {"forecasts": summary, "verified_crps": sum(each) / len(each) if each else None}
 
     def arrays(self) -> dict[str, Labelled]:
         stations, observed = self.stations, self.observed

@@ -4,6 +4,7 @@ A forecast is run on only when the filter has reached its time. So it needs no f
 observation that the run does not, and a run that grows day by day has the bits of one long run.
 """
 
+import json
 from collections.abc import Mapping
 from dataclasses import replace
 
@@ -97,6 +98,7 @@ class Verifier:
         """The rest of it, on the root."""
         saved = {name: np.concatenate(getattr(self, name)) for name in _RECORDS}
         saved["steps"] = np.array([(branch.issued, branch.step) for branch in self.branches])
+        saved["errors"] = np.array([json.dumps(branch.errors) for branch in self.branches])
         for name in _SHARED:
             saved[name] = np.array([getattr(branch.ensemble, name) for branch in self.branches])
         return saved
@@ -110,7 +112,9 @@ class Verifier:
             ensemble.states, ensemble.forcing_noise = (part.copy() for part in parts)
             for name in _SHARED:
                 setattr(ensemble, name, saved[name][k].copy())
-            self.branches.append(Branch(self.job, issued, step, ensemble))
+            self.branches.append(
+                Branch(self.job, issued, step, ensemble, json.loads(saved["errors"][k]))
+            )
         for name in _RECORDS if self.comm.is_root else ():
             setattr(self, name, [saved[name]])
 
@@ -147,7 +151,8 @@ class _Meeting:
         """Returns it as it is after this cycle, unless it has ended."""
         try:
             if branch.issued == OPEN_LOOP:
-                return self._follow_open_loop(branch.copy())
+                latest = self.verifier.branches[-1].errors
+                return self._follow_open_loop(replace(branch.copy(), errors=latest))
             return self._follow_forecast(branch)
         except (DivergenceError, MemberError) as error:
             what = "the open loop" if branch.issued == OPEN_LOOP else "a forecast"

@@ -1,0 +1,229 @@
+"""The three methods against quadrature."""
+
+import warnings
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import optimize, stats
+
+import hpcpf
+from hpcpf.diagnostics.mixing import effective_draws, r_hat
+from hpcpf.models.priors import Prior, Unknowns
+from tests.fitting import cases
+from tests.series import nile
+
+pytestmark = pytest.mark.filterwarnings("ignore:hpcpf")
+
+
+def test_the_quadrature_is_the_published_one():
+    means, spreads, evidence = cases.posterior()
+    np.testing.assert_allclose(
+        [*means, *spreads, evidence], [44.22, 122.92, 16.37, 12.91, -635.915], atol=0.01
+    )
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", ["pmmh", "smc2"])
+def test_the_whole_nile_at_the_defaults(tmp_path, method):
+    summary = hpcpf.fit(cases.experiment(tmp_path, method), tmp_path / "fit").summary
+    cases.assert_posterior(summary)
+    assert summary["warnings"] == []
+    assert summary["log_evidence"] == (
+        None if method == "pmmh" else pytest.approx(-635.915, abs=0.3)
+    )
+
+
+def test_pmmh_with_priors_that_are_cut_off_opens_in_arviz(tmp_path):
+    tables = cases.experiment(tmp_path, "pmmh", years=12)
+    tables["parameters"] = {
+        "q": {"mean": 0, "std": 60, "minimum": 0},
+        "r": {"distribution": "lognormal", "mean": 130, "std": 60, "minimum": 50, "maximum": 250},
+    }
+    fit = hpcpf.fit(tables, tmp_path / "fit", {"fit.iterations": 900, "fit.warm_up": 200})
+    q, r = cases.GRID
+    width = np.sqrt(np.log1p((60 / 130) ** 2))
+    prior = stats.norm(0, 60).pdf(q) * stats.lognorm(width, scale=130 / np.exp(width**2 / 2)).pdf(r)
+    cases.assert_posterior(fit.summary, 12, prior)
+    with warnings.catch_warnings(action="ignore"):
+        import arviz
+    opened = arviz.from_netcdf(fit.path / "posterior.nc")
+    assert opened.posterior["q"].shape == (4, 700)
+    own = fit.summary["parameters"]["q"]
+    assert float(arviz.rhat(opened)["q"]) == pytest.approx(own["r_hat"], abs=1e-9)
+    assert float(arviz.ess(opened)["q"]) == pytest.approx(own["ess"], rel=0.03)
+
+
+def test_smc2_with_an_error_that_is_a_key(tmp_path):
+    fit = hpcpf.fit(
+        cases.experiment(tmp_path, "smc2", nile.Level, 30), tmp_path / "fit", {"fit.samples": 500}
+    )
+    cases.assert_posterior(fit.summary, 30)
+    assert fit.summary["log_evidence"] == pytest.approx(cases.posterior(30)[2], abs=0.3)
+
+
+def test_smc2_tempers_a_cycle_that_says_much(tmp_path):
+    """400 readings at once of one constant, whose prior is 2,000 times as wide as its posterior."""
+    values = np.random.default_rng(0).normal(3, 1, 400)
+    pd.DataFrame({"time": 1, "level": values}).to_csv(file := tmp_path / "many.csv", index=False)
+
+    @dataclass
+    class Constant:
+        level: float = 0.0
+        grid = nile.Level.grid
+
+        def initialise(self, states, at):
+            states[:] = self.level
+
+        def simulate(self, states, at):
+            pass
+
+    settings = {"model.name": Constant, "filter.name": "bootstrap", "ensemble.size": 2}
+    settings |= {"observations.file": file, "observations.error_std": 1, "fit.method": "smc2"}
+    found = hpcpf.fit(
+        {"parameters": {"level": {"mean": 0, "std": 100}}}, tmp_path / "fit", settings
+    ).summary
+    exact = stats.multivariate_normal(cov=np.eye(400) + 1e4).logpdf(values)
+    assert found["log_evidence"] == pytest.approx(exact, abs=0.3)
+    assert found["parameters"]["level"]["spread"] == pytest.approx(0.05, rel=0.1)
+
+
+def test_if2_finds_the_maximum_and_the_profiles_interval(tmp_path):
+    settings = {"fit.profiles": ["R"], "fit.chains": 2, "fit.iterations": 40}
+    found = hpcpf.fit(cases.experiment(tmp_path, "if2"), tmp_path / "fit", settings).summary
+    q, r = found["parameters"]["q"], found["parameters"]["r"]
+    exact = cases.log_likelihood(q["best"], r["best"])
+    assert exact > cases.surface().max() - 0.3
+    assert abs(found["log_evidence"] - exact) < 4 * found["log_evidence_error"] < 0.8
+    inside = cases.GRID[1][0, cases.surface().max(axis=0) > cases.surface().max() - 1.92]
+    np.testing.assert_allclose([r["low"], r["high"]], inside[[0, -1]], atol=3)
+    assert (found["swarm_of"], found["warnings"]) == ("particles", [])
+    rerun = hpcpf.run(tmp_path / "fit/fitted.toml", tmp_path / "run")
+    assert rerun.summary["log_evidence"] == pytest.approx(exact, abs=1)
+
+
+def test_if2_fits_keys_under_a_kalman_filter(tmp_path):
+    settings = {"filter.name": "kalman", "fit.chains": 1, "fit.iterations": 20, "fit.replicates": 2}
+    found = hpcpf.fit(
+        cases.experiment(tmp_path, "if2", nile.Still, 30), tmp_path / "fit", settings
+    ).summary
+    best = (own["best"] for own in found["parameters"].values())
+    assert found["log_evidence"] == pytest.approx(cases.log_likelihood(*best, 30), abs=1e-8)
+    assert found["log_evidence"] > cases.surface(30).max() - 0.3
+
+
+@dataclass
+class Rivers:
+    """Three like the Nile, which share their steps' size but not their errors."""
+
+    q: float = 40.0
+    r: float = 120.0
+    grid = hpcpf.Grid(3, variables=("level",), coordinates={"river": ["Ash", "Elm", "Oak"]})
+
+    def initialise(self, states, at):
+        states[:] = at.rng.normal(1000, nile.R, states.shape)
+
+    def simulate(self, states, at):
+        assert np.shape(at.parameters["q"]) in ((), (len(states),))
+        states += np.reshape(at.parameters["q"], (-1, 1)) * at.rng.standard_normal(states.shape)
+
+    def log_likelihood(self, states, points, at):
+        r = np.broadcast_to(at.parameters["r"], states.shape)[:, points.indices]
+        return -0.5 * ((points.values - points.sample(states)) / r) ** 2 - np.log(
+            r * np.sqrt(2 * np.pi)
+        )
+
+
+def rivers(folder, years=60):
+    rng = np.random.default_rng(5)
+    values = (
+        1000
+        + rng.normal(0, 40, (years, 3)).cumsum(axis=0)
+        + rng.normal(0, [60, 110, 200], (years, 3))
+    )
+    table = pd.DataFrame(values, pd.RangeIndex(1, years + 1, name="time"), ["Ash", "Elm", "Oak"])
+    table.to_csv(folder / "rivers.csv")
+    return np.vstack([np.full(3, 1000), values]), {
+        "model": {"name": Rivers},
+        "filter": {"name": "lpf-block", "radius": 0.5},
+        "observations": {"file": folder / "rivers.csv"},
+        "fit": {"method": "if2"},
+        "parameters": {
+            "q": cases.Q | {"start": 120},
+            "r": cases.R | {"per_place": True, "minimum": 20, "maximum": 300},
+        },
+    }
+
+
+def test_the_iterated_block_filter_finds_shared_and_local_parameters(tmp_path):
+    values, tables = rivers(tmp_path)
+    settings = {"fit.chains": 1, "fit.iterations": 30, "ensemble.size": 1000}
+    fit = hpcpf.fit(tables, tmp_path / "fit", settings)
+
+    def misfit(x):
+        return -cases.log_likelihood(x[0], x[1:], 60, values).sum()
+
+    best = fit.summary["parameters"]
+    assert fit.summary["swarm_of"] == "blocks"
+    assert (
+        misfit(np.array([best["q"]["best"], *best["r"]["best"]]))
+        < optimize.minimize(misfit, [40, 60, 110, 200]).fun + 0.3
+    )
+    assert list(fit.posterior["place"]) == ["Ash", "Elm", "Oak"]
+
+
+def test_a_model_that_reads_its_own_options_is_still_fitted_right(tmp_path):
+    class Late(cases.Noisy):
+        def simulate(self, states, at):
+            q = at.parameters["q"] if at.time < 1875 else self.q
+            states[:, 0] += q * at.rng.standard_normal(len(states))
+
+    settings = {"fit.chains": 1, "fit.iterations": 20, "ensemble.size": 500}
+    found = hpcpf.fit(
+        cases.experiment(tmp_path, "if2", Late, 40), tmp_path / "fit", settings
+    ).summary
+    best = (own["best"] for own in found["parameters"].values())
+    assert cases.log_likelihood(*best, 40) > cases.surface(40).max() - 0.3
+    assert "at.parameters" in found["warnings"][0]
+
+
+@pytest.mark.parametrize("size", [2000, 2001])
+@pytest.mark.parametrize("below", [1, 0.3])
+def test_the_small_filter_and_the_engine_estimate_one_likelihood(tmp_path, size, below):
+    """Two blocks are too many for the small one."""
+    settings = {"ensemble.size": size, "ensemble.block": 2000, "filter.resample_below": below}
+    settings |= {"fit.iterations": 0, "fit.chains": 1, "fit.replicates": 16}
+    settings |= {"parameters.q.start": 30, 'parameters."observations.error_std".start': 90}
+    found = hpcpf.fit(
+        cases.experiment(tmp_path, "if2", nile.Level, 40), tmp_path / "fit", settings
+    ).summary
+    assert found["log_evidence"] == pytest.approx(cases.log_likelihood(30, 90, 40), abs=0.4)
+
+
+@pytest.mark.parametrize(
+    "keys",
+    [
+        {"mean": 1, "std": 2},
+        {"mean": 1, "std": 2, "maximum": 1.5},
+        {"mean": 1, "std": 2, "minimum": 0, "maximum": 9},
+        {"distribution": "lognormal", "mean": 3, "std": 2, "minimum": 0},
+        {"distribution": "log-uniform", "minimum": 0.1, "maximum": 9},
+    ],
+)
+def test_a_priors_draws_have_its_density(keys):
+    unknowns = Unknowns(
+        {"x": Prior(**{k: v if k == "distribution" else float(v) for k, v in keys.items()})}, 1
+    )
+    free = np.linspace(-15, 15, 6001)
+    cumulative = np.exp(unknowns.log_prior(free[:, None])).cumsum()
+    draws = unknowns.draw(np.random.default_rng(0), 5000)[:, 0]
+    assert (
+        stats.kstest(draws, lambda x: np.interp(x, free, cumulative / cumulative[-1])).pvalue > 0.01
+    )
+
+
+def test_chains_that_differ_in_spread_alone_have_not_mixed():
+    draws = np.random.default_rng(0).normal(0, [[1], [1], [1], [4]], (4, 500))
+    assert r_hat(draws[:3]) < 1.01 < 1.1 < r_hat(draws)
+    assert effective_draws(draws[:3].repeat(10, axis=1)) == pytest.approx(1500, rel=0.15)
