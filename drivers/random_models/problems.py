@@ -6,6 +6,8 @@ import numpy as np
 
 #: Stochastic volatility: x' = mu + rho (x - mu) + sigma z, and y is normal with variance exp(x).
 MU, RHO, SIGMA = -1.0, 0.97, 0.18
+#: A fit's priors are uniform between these.
+BOUNDS = {"mu": (-3.0, 1.0), "rho": (0.5, 0.999), "sigma": (0.02, 1.0)}
 #: An epidemic in days. A week's report is Poisson, with a mean of REPORTED times its recoveries.
 PEOPLE, FIRST_CASES, BETA, GAMMA, IMPORTED, REPORTED, DAYS = 50_000, 20, 0.3, 0.25, 2.0, 0.1, 7
 STEPS_PER_CYCLE = {"volatility": 1, "epidemic": DAYS}

@@ -22,12 +22,12 @@ class Volatility:
     grid = hpcpf.Grid((), variables=("x",))
 
     def initialise(self, states: np.ndarray, at: Any) -> None:
-        spread = self.sigma / math.sqrt(1 - self.rho**2)
+        spread = at.parameters["sigma"] / np.sqrt(1 - at.parameters["rho"] ** 2)
         states[:, 0] = at.rng.normal(at.parameters["mu"], spread, len(states))
 
     def simulate(self, states: np.ndarray, at: Any) -> None:
-        x, mu = states[:, 0], at.parameters["mu"]
-        x[:] = mu + self.rho * (x - mu) + self.sigma * at.rng.standard_normal(len(x))
+        x, p = states[:, 0], at.parameters
+        x[:] = p["mu"] + p["rho"] * (x - p["mu"]) + p["sigma"] * at.rng.standard_normal(len(x))
 
     def log_likelihood(self, states: np.ndarray, points: Any, at: Any) -> np.ndarray:
         return np.asarray(-0.5 * (math.log(math.tau) + states + points.values**2 * np.exp(-states)))
@@ -63,17 +63,30 @@ ESTIMATED = {
 }
 
 
+def experiment(model: str, size: int, values: np.ndarray, folder: str) -> dict[str, Any]:
+    times = problems.STEPS_PER_CYCLE[model] * np.arange(1, len(values) + 1)
+    pd.DataFrame({"time": times, "y": values}).to_csv(Path(folder, "y.csv"), index=False)
+    return {
+        "model.name": Epidemic if model == "epidemic" else Volatility,
+        "filter.name": "bootstrap",
+        "ensemble.size": size,
+        "observations.file": Path(folder, "y.csv"),
+        "output": {"scores": "none", "fields_every": 0},
+    }
+
+
 def run(model: str, size: int, values: np.ndarray, estimate: bool = False) -> float:
     """The log-likelihood, from a whole run with its files."""
     with tempfile.TemporaryDirectory() as folder:
-        times = problems.STEPS_PER_CYCLE[model] * np.arange(1, len(values) + 1)
-        pd.DataFrame({"time": times, "y": values}).to_csv(Path(folder, "y.csv"), index=False)
-        settings = {
-            "model.name": Epidemic if model == "epidemic" else Volatility,
-            "filter.name": "bootstrap",
-            "ensemble.size": size,
-            "observations.file": Path(folder, "y.csv"),
-            "output": {"scores": "none", "fields_every": 0},
-        }
-        done = hpcpf.run({}, Path(folder, "run"), settings | (ESTIMATED[model] if estimate else {}))
-    return float(done.summary["log_evidence"])
+        settings = experiment(model, size, values, folder) | (ESTIMATED[model] if estimate else {})
+        return float(hpcpf.run({}, Path(folder, "run"), settings).summary["log_evidence"])
+
+
+def fit(method: str, size: int, values: np.ndarray, iterations: int) -> None:
+    with tempfile.TemporaryDirectory() as folder:
+        settings = experiment("volatility", size, values, folder)
+        settings["fit"] = {"method": method, "iterations": iterations, "chains": 1, "warm_up": 0}
+        for name, (low, high) in problems.BOUNDS.items():
+            prior = {"distribution": "uniform", "minimum": low, "maximum": high}
+            settings[f"parameters.{name}"] = prior | {"start": getattr(Volatility, name)}
+        hpcpf.fit({}, Path(folder, "fit"), settings)

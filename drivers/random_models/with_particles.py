@@ -1,4 +1,7 @@
-"""The two models for `particles`. Run this with the Python that has it: MODEL PARTICLES CYCLES."""
+"""The two models for `particles`. Run this with the Python that has it: MODEL PARTICLES CYCLES.
+
+With `fit` as the model, and then ITERATIONS, it runs PMMH on the volatility.
+"""
 
 import math
 import sys
@@ -8,7 +11,7 @@ from typing import Any
 import numpy as np
 import particles
 import problems
-from particles import state_space_models
+from particles import distributions, mcmc, state_space_models
 from problems import BETA, DAYS, FIRST_CASES, GAMMA, IMPORTED, PEOPLE, REPORTED
 
 
@@ -48,10 +51,31 @@ def run(model: str, size: int, values: np.ndarray) -> float:
     return float(method.logLt)
 
 
+def pmmh(size: int, values: np.ndarray, iterations: int) -> float:
+    prior = distributions.StructDist(
+        {n: distributions.Uniform(*own) for n, own in problems.BOUNDS.items()}
+    )
+    start = np.array([(problems.MU, problems.RHO, problems.SIGMA)], prior.dtype)
+    # Its steps are short, since it runs no filter for a proposal that lies outside the prior.
+    chain = mcmc.PMMH(
+        iterations,
+        ssm_cls=state_space_models.StochVol,
+        prior=prior,
+        data=values,
+        smc_options={"ESSrmin": 1.0},
+        Nx=size,
+        theta0=start,
+        adaptive=False,
+        rw_cov=1e-6 * np.eye(3),
+    )
+    chain.run()
+    return float(chain.chain.lpost[-1])
+
+
 if __name__ == "__main__":
     name, size, values = sys.argv[1], int(sys.argv[2]), int(sys.argv[3])
-    series = problems.observations(name, values)
-    run(name, size, series[:3])  # compiles
+    series = problems.observations("volatility" if name == "fit" else name, values)
+    run("volatility" if name == "fit" else name, size, series[:3])  # compiles
     started = time.process_time()
-    found = run(name, size, series)
+    found = pmmh(size, series, int(sys.argv[4])) if name == "fit" else run(name, size, series)
     print(time.process_time() - started, found)

@@ -1,6 +1,7 @@
 """The two models for pypomp. Run this with the Python that has it: MODEL PARTICLES CYCLES.
 
-It keeps its defaults: single precision, and its own approximate binomial sampler.
+It keeps its defaults: single precision, and its own approximate binomial sampler. With `fit` as
+the model, and then ITERATIONS, it runs IF2 on the volatility.
 """
 
 import math
@@ -47,7 +48,15 @@ def density_epidemic(Y_: Any, X_: Any, theta_: Any, covars: Any, t: Any) -> Any:
     return Y_["y"] * jnp.log(mean) - mean - jax.scipy.special.gammaln(Y_["y"] + 1)
 
 
-def build(model: str, cycles: int) -> Any:
+def to_free(theta: Any) -> Any:
+    return {n: jnp.log((theta[n] - a) / (b - theta[n])) for n, (a, b) in problems.BOUNDS.items()}
+
+
+def from_free(theta: Any) -> Any:
+    return {n: a + (b - a) * jax.nn.sigmoid(theta[n]) for n, (a, b) in problems.BOUNDS.items()}
+
+
+def build(model: str, cycles: int, fitted: bool = False) -> Any:
     steps = problems.STEPS_PER_CYCLE[model]
     table = pd.DataFrame({"y": problems.observations(model, cycles)})
     table.index = (table.index + 1.0) * steps
@@ -63,6 +72,7 @@ def build(model: str, cycles: int) -> Any:
         dmeas=density,
         nstep=steps,
         accumvars=accumulators,
+        par_trans=pypomp.ParTrans(to_free, from_free) if fitted else None,
     )
 
 
@@ -71,9 +81,18 @@ def run(pomp: Any, size: int, seed: int) -> float:
     return float(pomp.results()["logLik"].iloc[0])
 
 
+def if2(pomp: Any, size: int, seed: int, iterations: int) -> float:
+    noise = pypomp.RWSigma(dict.fromkeys(problems.BOUNDS, 0.02)).geometric_cooling(0.5)
+    pomp.mif(J=size, M=iterations, rw_sd=noise, key=jax.random.key(seed))
+    return float(pomp.traces()["rho"].iloc[-1])
+
+
 if __name__ == "__main__":
-    built, particles = build(sys.argv[1], int(sys.argv[3])), int(sys.argv[2])
-    run(built, particles, 0)  # compiles
-    started = time.process_time()
-    found = run(built, particles, 1)
+    fits, particles = sys.argv[1] == "fit", int(sys.argv[2])
+    built = build("volatility" if fits else sys.argv[1], int(sys.argv[3]), fits)
+    for seed in range(2):  # the first compiles
+        started = time.process_time()
+        found = (
+            if2(built, particles, seed, int(sys.argv[4])) if fits else run(built, particles, seed)
+        )
     print(time.process_time() - started, found)

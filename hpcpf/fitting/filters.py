@@ -72,9 +72,10 @@ class Restartable:
         """Fill `out` with the log-likelihood of no cycle, of the first, of two, and so on."""
         self.start_at(free, seed)
         out[0] = total = 0.0
-        for number in range(1, len(out)):
-            total += self.step(number)
-            out[number] = total
+        with self.stepping():
+            for number in range(1, len(out)):
+                total += self.step(number)
+                out[number] = total
 
     def step(self, number: int) -> float:
         """Returns that cycle's part of the log-likelihood."""
@@ -100,10 +101,14 @@ class Restartable:
         return self.job.state.ensemble.weights
 
     @contextmanager
-    def walking(self) -> Iterator[None]:
-        """While each particle has other parameters, a program may fail for all but one."""
+    def stepping(self, walking: bool = False) -> Iterator[None]:
+        """The context of a started filter's steps.
+
+        While each particle is `walking` with parameters of its own, a program may fail for all but
+        one.
+        """
         program = self.job.program
-        if not program:
+        if not (program and walking):
             yield
             return
         needed, program.needed = program.needed, 1

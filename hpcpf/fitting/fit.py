@@ -2,6 +2,7 @@
 
 import json
 import math
+import re
 import time
 from collections.abc import Callable
 from contextlib import suppress
@@ -10,6 +11,7 @@ from typing import Any, Self
 import numpy as np
 
 from hpcpf.cycling.dating import dating_of
+from hpcpf.engine.evidence import Estimate
 from hpcpf.errors import InputError, Stopped
 from hpcpf.fitting import keys, saving
 from hpcpf.fitting.if2 import If2, search_for
@@ -238,6 +240,7 @@ class Fit:
                 f"the model failed in {tally.failures:,} of {tally.filters:,} filters, whose "
                 f"parameters count as having no likelihood. {tally.first_failure.rstrip('.')}"
             )
+        warnings += self._of_blocks()
         if tally.common:
             warnings.append(
                 f"the filter's log-likelihood varies by over {math.sqrt(TOO_NOISY):g} with its "
@@ -246,6 +249,23 @@ class Fit:
                 "numbers would change: repeat the fit with another seed, or use more particles"
             )
         return warnings
+
+    def _of_blocks(self) -> list[str]:
+        """A local filter's evidence takes the observations at different places as independent."""
+        experiment, settings = self.likelihoods.experiment, self.plan.settings
+        by_blocks = Estimate.WEIGHTS_BY_BLOCKS, Estimate.GAUSSIAN_BY_BLOCKS
+        estimate = Estimate.of(experiment.filter, experiment.observations)
+        if estimate not in by_blocks or experiment.layout.has_one_place:
+            return []
+        cause = f"the evidence of filter '{experiment.filter_name}' takes each place alone"
+        cure = "Use a global filter with more particles, such as etkf"
+        if lengths := [
+            key for key in self.plan.priors if re.search(r"\.\w*(length|distance)", key)
+        ]:
+            return [f"{cause}, and so says little of {lengths[0]}, which may be far off. {cure}"]
+        if settings.method != "if2" or settings.profiles:
+            return [f"{cause}. If their innovations are correlated, the intervals are too narrow"]
+        return []
 
     def _write_fitted(self, outcome: Outcome) -> None:
         """An experiment for `hpcpf run`. A twin's would have another truth."""

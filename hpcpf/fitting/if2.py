@@ -168,7 +168,8 @@ class If2(Method):
             options = own.experiment_at(start + 0.1 * k, 0, own.always_carried).choices
             experiment = own.experiment_at(start, likelihoods.seed_of(0), names, options)
             own.start(experiment, np.tile(unknowns.values(start), (own.base.ensemble.size, 1)))
-            out[0] = sum(own.step(number + 1) for number in range(likelihoods.cycles))
+            with own.stepping():
+                out[0] = sum(own.step(number + 1) for number in range(likelihoods.cycles))
 
         one, other = likelihoods.map(task, np.array([start, start]), 1, counted=False)[:, 0]
         if one == other > -np.inf:

@@ -112,9 +112,9 @@ class OfParticles(InOneFilter):
         unknowns, own = self.unknowns, self.likelihoods.filter
         stream, rows = Stream(seed, "walk"), range(len(unknowns))
         free = np.ascontiguousarray(swarm.T) + first[:, None] * stream.normal(0, rows, len(swarm))
-        with own.walking():
-            experiment = own.experiment_at(mean, seed, list(unknowns.priors))
-            own.start(experiment, np.ascontiguousarray(unknowns.values_by_row(free).T))
+        experiment = own.experiment_at(mean, seed, list(unknowns.priors))
+        own.start(experiment, np.ascontiguousarray(unknowns.values_by_row(free).T))
+        with own.stepping(walking=True):
             total, sizes, white = 0.0, later[:, None], np.empty(free.shape)
             for number in range(1, self.likelihoods.cycles + 1):
                 stream.normal(number, rows, len(swarm), white)

@@ -6,7 +6,7 @@ this depends on its settings alone, so its bits do not depend on the ranks.
 
 import math
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from typing import cast
 
 import numpy as np
@@ -75,17 +75,16 @@ class SmallFilter(Restartable):
         self._members = Members(self.particles, table, ensemble.forcing_noise)
         self._rng = Stream(experiment.seed, "resampling").generator()
 
-    def run(self, free: Array, seed: int, out: Array) -> None:
-        with np.errstate(all="ignore"):
-            super().run(free, seed, out)
-
     @property
     def weights(self) -> Array:
         return self._weights
 
     @contextmanager
-    def walking(self) -> Iterator[None]:
-        with np.errstate(all="ignore"):
+    def stepping(self, walking: bool = False) -> Iterator[None]:
+        """The model's own context is then cheap to enter for each of its calls."""
+        model = self.job.experiment.model
+        labelled = model.labelled if isinstance(model, UserModel) else nullcontext()
+        with np.errstate(all="ignore"), labelled:
             yield
 
     def step(self, number: int) -> float:
