@@ -20,6 +20,7 @@ from hpcpf.fitting.searches import InOneFilter
 from hpcpf.geometry.layout import Field
 from hpcpf.kernels.arrays import Array
 from hpcpf.models.adapter import UserModel
+from hpcpf.models.priors import reflected
 from hpcpf.numerics.random import Stream
 from hpcpf.settings.experiment import Experiment
 
@@ -59,7 +60,10 @@ class OfBlocks(InOneFilter):
     ) -> tuple[Array, float]:
         plain, longer, stream = self.likelihoods.filter, self._longer, Stream(seed, "walk")
         size, width = plain.base.layout.state_size, swarm.shape[1]
-        swarm = swarm + first[self._values] * stream.normal(0, range(len(swarm)), width)
+        limits = self.unknowns.limits[:, self._values]
+        swarm = reflected(
+            swarm + first[self._values] * stream.normal(0, range(len(swarm)), width), limits
+        )
         experiment = plain.experiment_at(mean, seed, list(self.unknowns.priors))
         plain.start(experiment, self.unknowns.values(self.vectors(swarm)))
         state = plain.job.state
@@ -69,9 +73,8 @@ class OfBlocks(InOneFilter):
         ensemble.states = np.hstack([state.ensemble.states, rows])
         ensemble.forcing_noise, total = state.ensemble.forcing_noise, 0.0
         for number in range(1, self.likelihoods.cycles + 1):
-            ensemble.states[:, size:] += later[self._values] * stream.normal(
-                number, ensemble.mine, width
-            )
+            noise = later[self._values] * stream.normal(number, ensemble.mine, width)
+            ensemble.states[:, size:] = reflected(ensemble.states[:, size:] + noise, limits)
             total += longer.step(number)
             self._recentre(ensemble, longer.job, size)
         return ensemble.gather(ensemble.states[:, size:].copy()), total

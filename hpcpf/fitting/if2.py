@@ -108,7 +108,9 @@ class If2(Method):
     def step(self) -> None:
         length = self.settings.length // 2 if self.round else self.settings.length
         if self.round and not self.done:
-            starts, held = profiles.next_points(self.best, self.ends, self.profiled, self.round)
+            starts, held = profiles.next_points(
+                self.best, self.ends, self.profiled, self.round, self.unknowns.limits
+            )
             self._begin_round(starts, held)
         if self.done == length:
             return self._end_round()

@@ -71,7 +71,9 @@ class Likelihoods:
         self.inputs: Inputs = self.on_each_group(self._read)
         self.experiment = experiment = self.inputs.experiment
         layout = experiment.layout
-        self.unknowns = Unknowns(plan.priors, layout.analysed[0].points.size)
+        self.unknowns = Unknowns(
+            plan.priors, layout.analysed[0].points.size, plan.settings.method == "if2"
+        )
         self.cycles, self.tally = experiment.run.cycles, Tally(experiment.ensemble.size)
         self._record: Record | None = None
         self._filter: Restartable | None = None

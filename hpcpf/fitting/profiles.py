@@ -28,7 +28,7 @@ def highest(best: Array, ends: Array) -> Array:
 
 
 def next_points(
-    best: Array, ends: Array, columns: Sequence[int], number: int
+    best: Array, ends: Array, columns: Sequence[int], number: int, limits: Array
 ) -> tuple[Array, Indices]:
     """The starts of that round's searches, and the value that each holds."""
     starts, top = [], highest(best, ends)
@@ -44,7 +44,7 @@ def next_points(
                 distance = min(distances[nearest] * factor, _FARTHEST)
                 start += (points[nearest, 3:] - start) * min(factor, 1.5)
             start[column] = top[3 + column] + sign * distance
-            starts.append(start)
+            starts.append(start.clip(limits[0] + 1e-3, limits[1] - 1e-3))
     return np.array(starts), np.repeat(columns, 2)
 
 

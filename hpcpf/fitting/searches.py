@@ -12,6 +12,7 @@ import numpy as np
 from hpcpf.fitting.likelihoods import Likelihoods
 from hpcpf.fitting.method import log_mean
 from hpcpf.kernels.arrays import Array
+from hpcpf.models.priors import reflected
 from hpcpf.numerics.random import Stream
 from hpcpf.numerics.resampling import ancestors_of, systematic
 
@@ -60,7 +61,9 @@ class OfFilters(Search):
         likelihoods, (count, size, values) = self.likelihoods, swarms.shape
         rng = likelihoods.generator("swarm", likelihoods.tally.filters)
         white = rng.standard_normal((count, size // 2, values))
-        offered = swarms + noise[:, None] * np.hstack([white, -white])
+        offered = reflected(
+            swarms + noise[:, None] * np.hstack([white, -white]), self.unknowns.limits
+        )
         keys = likelihoods.new_keys(count * size)[::size].repeat(size)
         logs = likelihoods.by_cycle(offered.reshape(-1, values), keys, last=1).reshape(count, size)
         after = swarms.copy()

@@ -80,9 +80,14 @@ class Prior(Parameter):
 
 
 class Unknowns:
-    """Those of one fit. Methods take vectors along the last axis."""
+    """Those of one fit. Methods take vectors along the last axis.
 
-    def __init__(self, priors: Mapping[str, Prior], places: int) -> None:
+    A value between two bounds has its logit as its free value. A search would get stuck out where
+    that is flat. So if they `reflect`, such a value keeps its prior's own scale, and a free value
+    that passes a bound is reflected in it.
+    """
+
+    def __init__(self, priors: Mapping[str, Prior], places: int, reflect: bool = False) -> None:
         self.priors = dict(sorted(priors.items()))
         counts = [places if prior.per_place else 1 for prior in self.priors.values()]
         ends = np.cumsum([0, *counts]).tolist()
@@ -92,19 +97,30 @@ class Unknowns:
         self.each = [self.priors[name] for name in self.names]
         self.minima = np.array([prior.minimum for prior in self.each])
         self.maxima = np.array([prior.maximum for prior in self.each])
+        #: the bounds that a logit or a logarithm takes away
+        self._lows, self._highs = np.array(
+            [_removed(prior, reflect) for prior in self.each]
+        ).T.copy()
         low, self._centres, high = self._unbounded(self._quantiles(_MARKS[:, None]))
         self._widths = (high - low) / 2
+        #: the least and the greatest free values
+        self.limits = np.array(
+            [
+                np.where(self.minima == self._lows, -np.inf, self.free(self.minima)),
+                np.where(self.maxima == self._highs, np.inf, self.free(self.maxima)),
+            ]
+        )
 
     def __len__(self) -> int:
         return len(self.names)
 
     def values(self, free: Array) -> Array:
-        rows = np.ascontiguousarray(free.reshape(-1, len(self)).T)
+        rows = np.array(free.reshape(-1, len(self)).T, order="C")
         return self.values_by_row(rows).T.reshape(free.shape)
 
     def values_by_row(self, free: Array) -> Array:
-        """The same for vectors along the first of two axes."""
-        return _bounded(free, self._centres, self._widths, self.minima, self.maxima)
+        """The same for vectors along the first of two axes, which it reflects in place."""
+        return _bounded(free, self.limits, self._centres, self._widths, self._lows, self._highs)
 
     def free(self, values: Array) -> Array:
         return np.asarray((self._unbounded(values) - self._centres) / self._widths)
@@ -112,7 +128,7 @@ class Unknowns:
     def log_prior(self, free: Array) -> Array:
         """The density of the free values, up to a constant."""
         values, unbounded = self.values(free), self._centres + self._widths * free
-        has_low, has_high = np.isfinite(self.minima), np.isfinite(self.maxima)
+        has_low, has_high = np.isfinite(self._lows), np.isfinite(self._highs)
         slopes = np.where(
             has_low & has_high, -np.logaddexp(0, unbounded) - np.logaddexp(0, -unbounded), 0.0
         )
@@ -147,21 +163,41 @@ class Unknowns:
         chances = np.broadcast_to(chances, (len(chances), len(self)))
         return np.column_stack([prior.quantile(chances[:, k]) for k, prior in enumerate(self.each)])
 
-    @np.errstate(divide="ignore")
+    @np.errstate(all="ignore")
     def _unbounded(self, values: Array) -> Array:
         """A logit between two bounds, and a logarithm beside one."""
-        has_low, has_high = np.isfinite(self.minima), np.isfinite(self.maxima)
-        above = np.log(np.where(has_low, values - self.minima, 1.0).clip(1e-300))
-        below = np.log(np.where(has_high, self.maxima - values, 1.0).clip(1e-300))
+        has_low, has_high = np.isfinite(self._lows), np.isfinite(self._highs)
+        above = np.log(np.where(has_low, values - self._lows, 1.0).clip(1e-300))
+        below = np.log(np.where(has_high, self._highs - values, 1.0).clip(1e-300))
         return np.where(has_low | has_high, above - below, values)
 
 
+def reflected(free: Array, limits: Array) -> Array:
+    """Within `Unknowns.limits`."""
+    free = np.where(free < limits[0], 2 * limits[0] - free, free)
+    return np.where(free > limits[1], 2 * limits[1] - free, free).clip(*limits)
+
+
+def _removed(prior: Prior, reflect: bool) -> tuple[float, float]:
+    low, high = prior.minimum, prior.maximum
+    if not (reflect and math.isfinite(high - low)) or prior.transform == "logit":
+        return low, high
+    if prior.distribution.startswith("log"):
+        return 0.0, math.inf
+    return low if prior.transform == "log" else -math.inf, math.inf
+
+
 @kernel
-def _bounded(free: Array, centres: Array, widths: Array, minima: Array, maxima: Array) -> Array:
+def _bounded(
+    free: Array, limits: Array, centres: Array, widths: Array, minima: Array, maxima: Array
+) -> Array:
     values = np.empty(free.shape)
     for k in range(len(free)):
         given, row, low, high = free[k], values[k], minima[k], maxima[k]
-        centre, width = centres[k], widths[k]
+        centre, width, least, most = centres[k], widths[k], limits[0, k], limits[1, k]
+        for i in range(len(row) if least > -np.inf or most < np.inf else 0):
+            above = max(given[i], 2 * least - given[i])
+            given[i] = max(min(above, 2 * most - above), least)
         if low > -np.inf and high < np.inf:
             for i in range(len(row)):
                 logit = min(max(centre + width * given[i], -_FARTHEST), _FARTHEST)
