@@ -178,3 +178,21 @@ def test_the_river(tmp_path):
         "interval"
     ]
     assert low < 0 < high
+
+
+@pytest.mark.slow
+def test_fitting(tmp_path):
+    """The step's evidence is a Gaussian's, summed over the years and the errors."""
+    from scipy.stats import multivariate_normal
+
+    work, printed = follow("fitting", tmp_path)
+    assert "warning" not in "".join(printed)
+    flow = pd.read_csv(work / "nile.csv")["level"].to_numpy()
+    logs = []
+    for year in range(1, 100):
+        after = 1.0 * (np.arange(100) >= year)
+        shared = 150**2 + 200**2 * np.outer(after, after)
+        for std in np.arange(55, 250, 10):
+            logs.append(multivariate_normal(cov=shared + std**2 * np.eye(100)).logpdf(flow - 1100))
+    exact = np.logaddexp.reduce(logs) - np.log(len(logs))
+    assert hpcpf.open_run(work / "step").summary["log_evidence"] == pytest.approx(exact, abs=0.5)

@@ -25,8 +25,10 @@ from hpcpf.storage.arrays import Labelled
 _SEARCHES: dict[str, type[Search]] = {
     kind.name: kind for kind in (OfParticles, OfBlocks, OfFilters)
 }
+#: The standard deviation of all the noise that a free value gets in the first iteration.
+_FIRST_NOISE = 0.5
 #: A search ends at the mean of this last part of its iterations.
-_AVERAGED = 0.15
+_AVERAGED = 0.25
 #: Searches agree if their log-likelihoods differ by less, beside their errors.
 _AGREED = 2.0
 
@@ -116,7 +118,7 @@ class If2(Method):
             return self._end_round()
         # A profile's search starts near its end, and takes the cooler half of the iterations.
         left = (length - 1 - self.done) / max(1, self.settings.length - 1)
-        size = self.search.first_noise * self.settings.cooling ** (1 - left)
+        size = _FIRST_NOISE * self.settings.cooling ** (1 - left)
         noise = size * np.outer(self.damping, [prior.walk for prior in self.unknowns.each])
         noise[self.held[:, None] == np.arange(len(self.unknowns))] = 0.0
         self.swarms, logs = self.search.iterate(self.swarms, noise)

@@ -22,8 +22,6 @@ class Search(ABC):
 
     #: for the summary
     name: str
-    #: the standard deviation of all the noise in the first iteration
-    first_noise: float
 
     def __init__(self, likelihoods: Likelihoods) -> None:
         self.likelihoods, self.unknowns = likelihoods, likelihoods.unknowns
@@ -48,7 +46,7 @@ class OfFilters(Search):
     So it suits any filter and any key, at the cost of several filters in each iteration.
     """
 
-    name, first_noise = "filters", 0.5
+    name = "filters"
 
     @staticmethod
     def size_for(values: int) -> int:
@@ -75,8 +73,6 @@ class OfFilters(Search):
 
 class InOneFilter(Search):
     """The swarm's members are the particles of one filter, and walk in every cycle."""
-
-    first_noise = 1.0
 
     def iterate(self, swarms: Array, noise: Array) -> tuple[Array, Array]:
         likelihoods = self.likelihoods

@@ -35,7 +35,7 @@ class FitSettings:
         "log-likelihood. By default they do unless `ensemble.size` is given",
     )
     cooling: float = option(
-        0.05, "the noise of `if2` in its last iteration, over that in its first", above=0, maximum=1
+        0.1, "the noise of `if2` in its last iteration, over that in its first", above=0, maximum=1
     )
     replicates: int = option(
         8, "the filters that score the end of each search of `if2`", minimum=2, maximum=10**4

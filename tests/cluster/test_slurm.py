@@ -12,10 +12,12 @@ import numpy as np
 import pytest
 import xarray as xr
 
+import hpcpf
 from tests.cluster.test_survival import latest
 from tests.programs.cases import command, outcome, prepare
 from tests.programs.test_coupled_examples import examples
 from tests.programs.test_processes import parallel
+from tests.series import outbreak
 from tests.support import ROOT, assert_one_message, contents, run, sets
 
 pytestmark = pytest.mark.slow
@@ -114,6 +116,23 @@ def test_plain_srun_is_refused_with_the_cure(slurm, tmp_path):
     result = slurm("srun", "-n", 2, sys.executable, "-m", "hpcpf", "run", "smoke")
     assert_one_message(result, 2, "srun --mpi=pmi2")
     assert not list(tmp_path.iterdir())
+
+
+def test_a_fit_requeues_on_the_warning_and_ends_with_the_same_bits(slurm, tmp_path):
+    file, folder = outbreak.experiment(tmp_path), tmp_path / "fit"
+    text = file.read_text() + "[parameters.beta]\nmean = 0.5\nstd = 0.1\n[fit]\nwarm_up = 5\n"
+    file.write_text(text + "iterations = 100000\nchains = 2\n")
+    job = slurm.submit("fit.sbatch", file, "-o", folder, options=SMALL)
+    slurm.wait((folder / "config.toml").exists)
+    slurm("scancel", "--batch", "--signal=USR1", job)
+    slurm.wait(lambda: "stopped by a signal" in slurm.log())
+    stopped = int(np.load(folder / "checkpoints/fit.npz")["done"])
+    file.write_text(text + f"iterations = {stopped + 10}\nchains = 2\n")
+    slurm.wait(lambda: "Restarts=1" in slurm("scontrol", "show", "job", job).stdout)
+    assert slurm.outcome(job) == ["COMPLETED"], slurm.log()
+    assert f"Resuming after iteration {stopped}" in slurm.log()
+    whole = hpcpf.fit(file, tmp_path / "whole").path
+    assert (folder / "posterior.nc").read_bytes() == (whole / "posterior.nc").read_bytes()
 
 
 def test_production_requeues_on_the_warning_and_ends_with_the_same_bits(slurm, tmp_path):

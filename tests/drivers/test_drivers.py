@@ -47,6 +47,9 @@ def test_the_benchmarks_baseline_solves_the_same_equations(monkeypatch):
         ("benchmark_analysis.py", "| rewrite "),
         ("fulda_forecasts.py", "CRPS, persistence"),
         ("main_forecasts.py", "field_crps"),
+        ("fit_calibration.py", "| smc2 "),
+        ("fit_model_error.py", "model_error.length"),
+        ("benchmark_fits.py", "| if2 "),
         ("alarm.py", "| held out "),
         ("lorenz96_scores.py", "| lnetf "),
         ("shen_2017.py", "Shen as printed"),
@@ -198,3 +201,8 @@ def test_a_targeted_buoy_beats_a_random_one_on_any_ranks(tmp_path):
     assert one.stdout == two.stdout, two.stderr
     targeted, random = map(float, re.findall(r"RMSE (\S+)", one.stdout))
     assert targeted < min(0.3, 0.8 * random)
+
+
+@pytest.mark.parametrize("case", ["london", "towns"])
+def test_the_fits_of_measles_report(tmp_path, case):
+    assert "log-likelihood" in drive("measles_fits.py", tmp_path, case)

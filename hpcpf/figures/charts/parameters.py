@@ -36,7 +36,7 @@ def traces(title: str, named: Mapping[str, Array], warm_up: int) -> Figure:
             axes.set_ylim(late.min() - 0.3 * np.ptp(late), late.max() + 0.2 * np.ptp(late))
         if warm_up:
             axes.axvspan(0, warm_up, color="0.5", alpha=0.15, linewidth=0)
-        axes.set_title(name, fontsize="medium")
+        axes.set_ylabel(name)
     figure.supxlabel(
         "iteration" + ("; the warm-up is shaded" if warm_up else ""), fontsize="medium"
     )
@@ -49,7 +49,7 @@ def learning(title: str, times: Array, named: Mapping[str, tuple[Array, Array]])
     for axes, (name, (mean, spread)) in zip(grid, named.items(), strict=True):
         axes.fill_between(times, mean - spread, mean + spread, alpha=0.25, linewidth=0)
         axes.plot(times, mean)
-        axes.set_title(name, fontsize="medium")
+        axes.set_ylabel(name)
     figure.supxlabel("model time; the band is the mean ± the spread", fontsize="medium")
     return figure
 
