@@ -15,7 +15,7 @@ from hpcpf.cycling.perturbing import read_given
 from hpcpf.diagnostics.collapse import digits_needed
 from hpcpf.engine.plausibility import out_of_reach
 from hpcpf.errors import InputError
-from hpcpf.fitting.plan import FitPlan, load_fit
+from hpcpf.fitting.plan import FitPlan, asks_for_fit, load_fit
 from hpcpf.formats.observations.table import Table
 from hpcpf.formats.states.findings import account_of
 from hpcpf.formats.states.members import MemberFiles
@@ -29,7 +29,6 @@ from hpcpf.parallel.memory import available_memory
 from hpcpf.settings import loading, resources
 from hpcpf.settings.analysis import AnalysisSettings, load_analysis
 from hpcpf.settings.experiment import Experiment, faults_of_model, load, model_of
-from hpcpf.settings.parameters import is_for_fit
 from hpcpf.settings.perturbation import PerturbationSettings, load_perturbation
 from hpcpf.settings.validation import state_warnings
 
@@ -46,9 +45,7 @@ def check(name: str, overrides: Sequence[str], ranks: int, run: bool = False) ->
     if run and loading.model_name(tables) != "coupled":
         raise InputError('--run is for model.name = "coupled". Leave it out.')
     if "prior" not in tables or "model" in tables:
-        if "fit" in tables or any(
-            is_for_fit(*pair) for pair in _tables_in(tables.get("parameters"))
-        ):
+        if asks_for_fit(tables):
             inputs = _check_fit(load_fit(text, name, overrides), ranks)
         else:
             inputs = _check_experiment(load(text, name, overrides), ranks)
@@ -101,11 +98,6 @@ def _check_perturbation(settings: PerturbationSettings) -> None:
     _print_prior(given.files)
     for warning in given.warnings:
         report.warn(warning)
-
-
-def _tables_in(table: object) -> list[tuple[str, dict[str, object]]]:
-    pairs = table.items() if isinstance(table, dict) else ()
-    return [(name, own) for name, own in pairs if isinstance(own, dict)]
 
 
 def _check_fit(plan: FitPlan, ranks: int) -> Inputs:

@@ -24,6 +24,8 @@ def fit(arguments: Namespace, comm: Communicator, output: Path, started: float) 
     if any(choice.file for choice in plan.experiment.choices.values()):
         launcher.hide_from_children()
     folder = RunFolder(output)
+    if comm.is_root and arguments.progress != "none":
+        print("Trying the first filters", flush=True)
     with (
         watchdog(comm, plan.experiment.run.watchdog, "go on with --resume") as notes,
         Fit(plan, comm, folder, arguments.overwrite, arguments.resume, started) as job,

@@ -18,7 +18,7 @@ from numpy.typing import ArrayLike
 from hpcpf.cycling.assimilation import Assimilation
 from hpcpf.cycling.branching import varied
 from hpcpf.cycling.by_hand import HandFeed
-from hpcpf.cycling.inputs import read_fitting_inputs
+from hpcpf.cycling.inputs import read_for_job, try_model
 from hpcpf.diagnostics.timers import Timers
 from hpcpf.engine.state import State
 from hpcpf.errors import InputError
@@ -224,7 +224,8 @@ class Assimilator:
         settings = {"run.burn_in": 0, **settings}  # a preset's would refuse fewer cycles
         experiment = load_on_all(source, settings, self._comm, load)
         self._comm.require_same(experiment.to_toml(), "experiments or settings")
-        inputs = read_fitting_inputs(experiment, self._comm, by_hand=True)
+        inputs = read_for_job(experiment, self._comm)
+        try_model(inputs, self._comm, by_hand=True)
         self._job = Assimilation(inputs, Timers(self._comm), self._new_folder(bool(inputs.program)))
         self._hand = HandFeed(inputs.experiment, self._comm)
         if self._job.program:

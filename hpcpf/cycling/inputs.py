@@ -158,16 +158,12 @@ def try_model(inputs: Inputs, comm: Communicator, by_hand: bool = False) -> None
             comm.together(lambda: forcing.check(observed, steps + 1))
 
 
-def read_fitting_inputs(
-    experiment: Experiment, comm: Communicator, by_hand: bool = False, tried: bool = True
-) -> Inputs:
+def read_for_job(experiment: Experiment, comm: Communicator) -> Inputs:
     """`read_inputs`, for a job that is refused unless it fits in memory."""
     require_memory_for_job(experiment, comm)
     inputs = read_inputs(experiment, comm)
     if inputs.paths:
         require_memory_for_job(inputs.experiment, comm)
-    if tried:
-        try_model(inputs, comm, by_hand)
     return inputs
 
 

@@ -6,7 +6,7 @@ from typing import Any, Self
 
 from hpcpf.cycling import resume as checkpoints
 from hpcpf.cycling.assimilation import Assimilation
-from hpcpf.cycling.inputs import read_fitting_inputs
+from hpcpf.cycling.inputs import read_for_job, try_model
 from hpcpf.cycling.recorder import Recorder
 from hpcpf.cycling.saving import Saver
 from hpcpf.cycling.schedule import Schedule
@@ -48,7 +48,8 @@ class Run:
         ranks_here: int = 0,
     ) -> None:
         self.folder, self.comm, self.timers = folder, comm, Timers(comm, started)
-        inputs = read_fitting_inputs(experiment, comm)
+        inputs = read_for_job(experiment, comm)
+        try_model(inputs, comm)
         if inputs.paths:
             comm.on_root(lambda: folder.protect(inputs.paths))
         self.experiment = inputs.experiment

@@ -9,6 +9,7 @@ import numpy as np
 from hpcpf.filters.base import Filter
 from hpcpf.formats.clock import DAY, Clock
 from hpcpf.formats.observations.table import Table
+from hpcpf.geometry.heights import Heights, unmeasured
 from hpcpf.geometry.space import Sphere
 from hpcpf.kernels.arrays import Array, Indices
 from hpcpf.observations.batch import Observer
@@ -113,11 +114,11 @@ def out_of_reach(method: Filter, observer: Observer, holding: Holding = UNDIVIDE
         for key in ("radius", "vertical_radius")
     }
     if (radii["vertical_radius"] < math.inf).any():
-        heights = layout.heights(measure := layout.measure(network.by_pressure))
+        heights = Heights.of(layout, measure := layout.measure(network.by_pressure))
         warnings += [
             f"the {measure} of the levels of '{name}' is unknown, so the vertical taper takes all "
             f"of them for the surface. Set variables.{name}.vertical"
-            for name in layout.unmeasured(measure)
+            for name in unmeasured(layout, measure)
         ]
         gaps["vertical_radius"] = np.nan_to_num(
             abs(heights[elements] - network.heights(heights)[:, None])

@@ -19,6 +19,7 @@ from hpcpf.filters.base import Filter
 from hpcpf.filters.cycle import Cycle
 from hpcpf.filters.features import MET_BY_PREDICTIONS, Feature
 from hpcpf.filters.needs import Need
+from hpcpf.geometry.heights import Heights
 from hpcpf.geometry.layout import Field
 from hpcpf.geometry.levels import Levels
 from hpcpf.geometry.stations import Stations
@@ -41,7 +42,7 @@ def carrying(network: Network, carried: Mask, variables: list[str]) -> tuple[Net
     """
     layout, names = network.layout, np.array(variables, object)
     measure = layout.measure(network.by_pressure)
-    heights = network.heights(layout.heights(measure)) if layout.has_levels else None
+    heights = network.heights(Heights.of(layout, measure)) if layout.has_levels else None
     groups = {
         name: np.flatnonzero(carried & (names == name)) for name in dict.fromkeys(names[carried])
     }

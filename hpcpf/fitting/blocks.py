@@ -89,7 +89,9 @@ class OfBlocks(InOneFilter):
         """The filter of the state and the copies."""
         likelihoods = self.likelihoods
         experiment = self._lengthened(likelihoods.experiment)
-        job = likelihoods.job_for(replace(likelihoods.inputs, experiment=experiment))
+        job = likelihoods.job_for(
+            replace(likelihoods.inputs, experiment=experiment), likelihoods.record
+        )
         return Restartable(job, likelihoods.record, self.unknowns)
 
     def _lengthened(self, experiment: Experiment) -> Experiment:

@@ -6,7 +6,7 @@ import re
 import time
 from collections.abc import Callable
 from contextlib import suppress
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import numpy as np
 
@@ -117,6 +117,11 @@ class Fit:
     def _elapsed(self) -> float:
         return time.perf_counter() - self._started
 
+    @property
+    def _estimate(self) -> Estimate:
+        experiment = self.plan.experiment
+        return cast(Estimate, Estimate.of(experiment.filter, experiment.observations))
+
     def _take_folder(self, overwrite: bool, resume: bool) -> None:
         comm, folder, likelihoods = self.comm, self.folder, self.likelihoods
         comm.on_root(lambda: folder.protect(likelihoods.inputs.paths))
@@ -135,14 +140,16 @@ class Fit:
         else:
             self.method.begin()
             self._doubts = self._without_effect()
-            comm.on_root(lambda: folder.clear(True, spared=[folder.workspace]))
+            in_use = [folder.workspace] if likelihoods.inputs.program else []
+            comm.on_root(lambda: folder.clear(True, spared=in_use))
         self.warnings += self._doubts
         comm.on_root(self._begin_writing)
         self._save()
 
     def _require_free(self, overwrite: bool, resume: bool) -> None:
         """A workspace alone is what a fit leaves that has ended before its first checkpoint."""
-        if set(self.folder.contents()) - {self.folder.workspace, *([self.folder.config] * resume)}:
+        left = {self.folder.workspace, self.folder.config} if resume else {self.folder.workspace}
+        if set(self.folder.contents()) - left:
             self.folder.require_free(overwrite)
 
     def _lock_folder(self) -> None:
@@ -219,6 +226,8 @@ class Fit:
             "filter": experiment.filter_name,
             "particles": tally.particles,
             "cycles": likelihoods.cycles,
+            "observations": {"used": likelihoods.record.count},
+            "evidence_from": self._estimate.value,
             "parameters": outcome.parameters,
             "log_evidence": outcome.log_evidence,
             **outcome.facts,
@@ -254,8 +263,7 @@ class Fit:
         """A local filter's evidence takes the observations at different places as independent."""
         experiment, settings = self.likelihoods.experiment, self.plan.settings
         by_blocks = Estimate.WEIGHTS_BY_BLOCKS, Estimate.GAUSSIAN_BY_BLOCKS
-        estimate = Estimate.of(experiment.filter, experiment.observations)
-        if estimate not in by_blocks or experiment.layout.has_one_place:
+        if self._estimate not in by_blocks or experiment.layout.has_one_place:
             return []
         cause = f"the evidence of filter '{experiment.filter_name}' takes each place alone"
         cure = "Use a global filter with more particles, such as etkf"

@@ -26,7 +26,6 @@ _KEYS: dict[str, tuple[type, tuple[str, ...]]] = {
     "observations.sets.NAME": (ObservationDesign, _OF_ERRORS),
     "forcing.perturb.NAME": (Perturbation, ("std", "relative_std", "time_scale")),
 }
-TABLES = ("model_error", "ensemble", "observations", "forcing", "filter")
 
 
 def rule_of(key: str, method: type) -> Rule:

@@ -3,7 +3,7 @@
 import math
 import re
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import TypeVar
@@ -11,7 +11,7 @@ from typing import TypeVar
 import numpy as np
 
 from hpcpf.cycling.assimilation import Assimilation
-from hpcpf.cycling.inputs import Inputs, read_fitting_inputs
+from hpcpf.cycling.inputs import Inputs, read_for_job, try_model
 from hpcpf.diagnostics.timers import Timers
 from hpcpf.errors import InputError, RunError, Stopped, ZeroWeightsError
 from hpcpf.filters.traits import Trait
@@ -75,7 +75,6 @@ class Likelihoods:
             plan.priors, layout.analysed[0].points.size, plan.settings.method == "if2"
         )
         self.cycles, self.tally = experiment.run.cycles, Tally(experiment.ensemble.size)
-        self._record: Record | None = None
         self._filter: Restartable | None = None
         #: the message of the last filter that had no likelihood
         self.last_fault = ""
@@ -84,7 +83,7 @@ class Likelihoods:
         """Once the folder may be written, since a program runs there."""
 
         def record() -> Record:
-            job = self.job_for(self.inputs)
+            job = self.job_for(self.inputs, None)
             try:
                 if job.program:
                     job.program.begin()
@@ -92,7 +91,7 @@ class Likelihoods:
             finally:
                 job.close()
 
-        self.record = self._record = self.on_each_group(record)
+        self.record = self.on_each_group(record)
 
     def close(self) -> None:
         if self._filter:
@@ -111,7 +110,7 @@ class Likelihoods:
         if self._filter is None or self._filter.base.ensemble.size != self.tally.particles:
             ensemble = replace(self.experiment.ensemble, size=self.tally.particles)
             experiment = keys.changed(self.experiment, ensemble=ensemble)
-            job = self.job_for(replace(self.inputs, experiment=experiment))
+            job = self.job_for(replace(self.inputs, experiment=experiment), self.record)
             is_lean = (
                 is_small(experiment) and is_small(self.plan.experiment) and self.record.is_plain
             )
@@ -120,11 +119,11 @@ class Likelihoods:
             )
         return self._filter
 
-    def job_for(self, inputs: Inputs) -> Assimilation:
+    def job_for(self, inputs: Inputs, feed: Record | None) -> Assimilation:
         home = RunFolder(self.folder.workspace / f"group_{self.group:03d}")
         if inputs.program:
             self.comm.on_root(lambda: home.path.mkdir(parents=True, exist_ok=True))
-        return Assimilation(inputs, self.timers, home, self._record)
+        return Assimilation(inputs, self.timers, home, feed)
 
     def generator(self, purpose: str, time: int = 0) -> np.random.Generator:
         """It is the same on every rank."""
@@ -241,9 +240,10 @@ class Likelihoods:
 
     def _read(self) -> Inputs:
         output = replace(self.plan.experiment.output, scores="none")
-        return read_fitting_inputs(
-            replace(self.plan.experiment, output=output), self.comm, tried=False
-        )
+        inputs = read_for_job(replace(self.plan.experiment, output=output), self.comm)
+        with suppress(InputError):  # at its own options, which the fit may never take
+            try_model(inputs, self.comm)
+        return inputs
 
 
 _ENDING = {"input": InputError, "stop": Stopped, "ours": RunError}

@@ -19,7 +19,13 @@ from hpcpf.settings import validation
 from hpcpf.settings.experiment import Experiment, from_tables, model_of
 from hpcpf.settings.fit import FitSettings
 from hpcpf.settings.loading import Overrides, Tables, apply_overrides
-from hpcpf.settings.parameters import of_an_option, require_table, shared_difference, within
+from hpcpf.settings.parameters import (
+    is_for_fit,
+    of_an_option,
+    require_table,
+    shared_difference,
+    within,
+)
 from hpcpf.settings.plugins import Choice
 from hpcpf.settings.random_models import is_random
 
@@ -40,6 +46,18 @@ class FitPlan:
         each = {name: storable(dataclasses.asdict(prior)) for name, prior in self.priors.items()}
         known = {n: {k: v for k, v in own.items() if v == v} for n, own in each.items()}  # no NaN
         return self.experiment.tables() | {"parameters": known}
+
+    def to_toml(self) -> str:
+        return validation.as_toml(self.tables())
+
+
+def asks_for_fit(tables: Tables) -> bool:
+    """Whether an experiment has a [fit] table, or [parameters] that only a fit can take."""
+    named = tables.get("parameters")
+    pairs = named.items() if isinstance(named, dict) else ()
+    return "fit" in tables or any(
+        isinstance(own, dict) and is_for_fit(name, own) for name, own in pairs
+    )
 
 
 def load_fit(source: str | Mapping[str, Any], origin: str, overrides: Overrides = ()) -> FitPlan:

@@ -41,6 +41,11 @@ class Record(Feed):
             for batch in self._batches
         )
 
+    @property
+    def count(self) -> int:
+        """Of those that their files do not withhold."""
+        return sum(int((~batch.withheld).sum()) for batch in self._batches)
+
     def end(self, cycle: int) -> int:
         return self._ends[cycle]
 

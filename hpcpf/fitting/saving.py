@@ -12,7 +12,6 @@ from hpcpf.errors import InputError
 from hpcpf.fitting.method import Method
 from hpcpf.fitting.plan import load_fit
 from hpcpf.options import shown
-from hpcpf.settings import validation
 from hpcpf.storage.files import check_format, reason, replacing
 from hpcpf.storage.folder import RunFolder
 
@@ -27,7 +26,7 @@ def save(method: Method, folder: RunFolder, warnings: list[str], seconds: float)
     likelihoods = method.likelihoods
     facts = {
         "format_version": VERSION,
-        "config": validation.as_toml(likelihoods.plan.tables()),
+        "config": likelihoods.plan.to_toml(),
         "cycles": likelihoods.cycles,
         "tally": asdict(likelihoods.tally),
         "warnings": warnings,

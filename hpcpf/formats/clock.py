@@ -141,14 +141,6 @@ class Clock:
         """The times that are `seconds` after the start of the days that have these numbers."""
         return self._reading((days - self._first_day) * DAY + (seconds - self.origin.seconds))
 
-    def at_or_nan(self, date: Date) -> float:
-        """`at`, with NaN for a real day that this calendar lacks, such as 31 March in 360_day."""
-        try:
-            return self.at(date)
-        except ValueError:
-            UNIX.at(date)
-            return np.nan
-
     def convert(self, values: Array, source: "Clock") -> Array:
         """Times on the clock `source`, as times on this one.
 

@@ -5,7 +5,8 @@ import numpy as np
 from hpcpf.errors import InputError
 from hpcpf.formats.observations.table import Table
 from hpcpf.formats.units import metres_in
-from hpcpf.geometry.layout import Field, Layout, is_soil
+from hpcpf.geometry.heights import is_soil
+from hpcpf.geometry.layout import Field, Layout
 from hpcpf.geometry.levels import ABOVE_GROUND, ALTITUDE, ELEVATION, GROUND, HEIGHT, SEA_LEVEL
 from hpcpf.intake.profiles import keep_to_the_level
 from hpcpf.intake.rows import Rows

@@ -6,6 +6,7 @@ import numpy as np
 
 from hpcpf.formats.observations.table import Table
 from hpcpf.formats.units import conversion
+from hpcpf.geometry.heights import Heights
 from hpcpf.geometry.layout import Field, Layout
 from hpcpf.geometry.levels import HEIGHT, PRESSURE
 from hpcpf.intake.placing import Placing
@@ -166,7 +167,7 @@ def _levels_at(rows: Rows, layout: Layout, measure: str) -> Array:
     if not levels or measure not in levels.values:
         return np.full(len(rows), np.nan)
     stencils = placing.stencils(measure)
-    read = layout.heights(measure)[stencils.elements]
+    read = Heights.of(layout, measure)[stencils.elements]
     return np.asarray(np.where(stencils.weights > 0, stencils.weights * read, 0.0).sum(axis=1))
 
 

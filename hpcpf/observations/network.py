@@ -8,7 +8,8 @@ from functools import cached_property, partial
 import numpy as np
 
 from hpcpf.geometry.grid import Grid
-from hpcpf.geometry.layout import Field, Heights, Layout
+from hpcpf.geometry.heights import Heights
+from hpcpf.geometry.layout import Field, Layout
 from hpcpf.geometry.points import Located
 from hpcpf.kernels.arrays import Array, Indices, Mask
 from hpcpf.kernels.compiled import kernel

@@ -8,13 +8,17 @@ from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cache
+from typing import TypeVar
 from urllib.parse import quote
 
 from hpcpf.errors import InputError
+from hpcpf.fitting.plan import FitPlan, asks_for_fit, load_fit
 from hpcpf.options import standard
 from hpcpf.settings.experiment import Experiment, load
-from hpcpf.settings.loading import parse_override
+from hpcpf.settings.loading import combine, parse_override
 from hpcpf.storage.sweeps import as_text
+
+T = TypeVar("T")
 
 MOST_RUNS = 100_000
 _LONGEST_LABEL = 160
@@ -39,6 +43,15 @@ class Plan:
 
     def experiment(self, member: Member) -> Experiment:
         """Load one run's settings. They are not kept, since a user's model may be large."""
+        fit = self.fit(member)
+        return fit.experiment if fit else self._loaded(load, member)
+
+    def fit(self, member: Member) -> FitPlan | None:
+        """Present if the experiment is to be fitted, and not run."""
+        is_fit = asks_for_fit(self._loaded(combine, member))
+        return self._loaded(load_fit, member) if is_fit else None
+
+    def _loaded(self, load: Callable[[str, str, Sequence[str]], T], member: Member) -> T:
         try:
             return load(self.text, self.origin, member.overrides)
         except InputError as error:

@@ -15,6 +15,7 @@ from hpcpf.cycling.resume import require_same
 from hpcpf.cycling.run import Run
 from hpcpf.engine.evidence import Estimate
 from hpcpf.errors import DivergenceError, InputError, RunError, Stopped, is_raised_by_all
+from hpcpf.fitting.fit import Fit
 from hpcpf.parallel import signals
 from hpcpf.parallel.communicator import Communicator
 from hpcpf.settings.experiment import Experiment, load
@@ -112,7 +113,10 @@ class Sweep:
                 "cannot be compared with new ones. Put the files back, choose another folder "
                 "with -o, or start again with --overwrite."
             )
-        if outcome.config != now.to_toml():
+        if fit := self.plan.fit(member):
+            if outcome.config != fit.to_toml():
+                return ""  # its own checkpoint tells what may change
+        elif outcome.config != now.to_toml():
             require_same(now, outcome.config, run)
             then = load(outcome.config, str(run.config))
             if (then.run.cycles, then.observations) != (now.run.cycles, now.observations):
@@ -125,10 +129,16 @@ class Sweep:
     ) -> None:
         given, folder, label = self.plan.experiment(member), self.folder, member.label
         experiment = self._in_the_time_left(given, group, is_first)
-        inputs = given.to_toml(), self._checksums[label]
+        fit = self.plan.fit(member)
+        inputs = (fit or given).to_toml(), self._checksums[label]
         try:
             run = folder.run(label)
-            with Run(experiment, group, run, resume=True, ranks_here=neighbours) as job:
+            job: Fit | Run
+            if fit:
+                job = Fit(replace(fit, experiment=experiment), group, run, resume=True)
+            else:
+                job = Run(experiment, group, run, resume=True, ranks_here=neighbours)
+            with job:
                 group.on_root(lambda: folder.forget_outcome(label))
                 summary = job.complete()
             outcome = Outcome("finished", "; ".join(summary["warnings"][:3]), *inputs)
@@ -174,6 +184,13 @@ def _names_of_files(experiment: Experiment) -> object:
 
 def _require_score(experiment: Experiment, score: str) -> None:
     design = experiment.observations
+    if experiment.fit:
+        if experiment.fit.method == "pmmh" or score not in ("", "log_evidence"):
+            raise InputError(
+                'a sweep ranks fits by log_evidence alone. Set fit.method = "smc2" or "if2", and '
+                "leave out --score."
+            )
+        return
     if score == "log_evidence" and not Estimate.of(experiment.filter, design):
         raise InputError(
             f"filter '{experiment.filter_name}' has no estimate of log_evidence. Use another, such "

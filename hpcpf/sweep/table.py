@@ -71,17 +71,16 @@ def _unlike(plan: Plan, summaries: list[dict[str, Any]]) -> str:
     by_seed = used.reshape(-1, len(plan.seeds)).T
     if any(len(set(counts) - {-1}) > 1 for counts in by_seed.tolist()):
         return "They are of different numbers of observations"
-    if (
-        finished
-        and finished[0].get("rank_flatness") is not None
-        and set(plan.keys) - _of_filter(plan)
-    ):
+    is_twin = not plan.experiment(plan.members[0]).observations.given
+    if finished and is_twin and set(plan.keys) - _of_filter(plan):
         return "In a twin, these keys may change the truth and the observations too"
     return ""
 
 
 def _of_filter(plan: Plan) -> set[str]:
-    return {key for key in plan.keys if key.startswith(("filter.", "ensemble.", "parameters."))}
+    return {
+        key for key in plan.keys if key.startswith(("filter.", "ensemble.", "parameters.", "fit."))
+    }
 
 
 def _default_score(scores: dict[str, Array], rejected: Mask) -> str:

@@ -141,6 +141,51 @@ def test_a_resumed_run_has_the_bits_of_an_assimilator(chosen, inputs, tmp_path):
             assert stored.parameter_source.values.tobytes() == found["source"].tobytes(), str(case)
 
 
+@sampled([case for case in ACCEPTED if not case.by_hand], 90, 9)
+def test_forecasts_leave_a_pair_its_bits_and_repeat_its_own(chosen, inputs, tmp_path):
+    """With no model error, a forecast to the next analysis is the filter's own."""
+    for case in chosen:
+        settings = case.settings(inputs) | {
+            "forecast.leads": [1, STEPS],
+            "forecast.with_error": False,
+        }
+        run = hpcpf.run({}, tmp_path / str(case), settings)
+        assert run.ensemble.u.values.tobytes() == completed(case, inputs)[1]["states"].tobytes(), (
+            str(case)
+        )
+        if "model_error.kind" not in settings and "no scores" not in case:
+            own = run.feedback.isel(observation=slice(-len(linear.PLACES), None))
+            found = run.verification["forecast_mean"].sel(lead=STEPS)[-len(linear.PLACES) :]
+            expected = (own["value"] - own["forecast_departure"]).values
+            np.testing.assert_allclose(found, expected, 1e-7, err_msg=str(case))
+
+
+#: A fit turns these off, or has them in another form.
+NOT_IN_FITS = {Feature.PARAMETERS, Feature.JITTER, "gross_error"}
+
+
+@sampled([c for c in ACCEPTED if not (c.by_hand or NOT_IN_FITS & set(c.features))], 60, 9)
+def test_a_fit_has_the_evidence_of_a_pairs_run(chosen, inputs, tmp_path):
+    """The errors' size is stated wrongly, and put right by the fit's start."""
+    for case in chosen:
+        settings, key = case.settings(inputs), 'parameters."observations.error_std"'
+        evidence = hpcpf.run({}, tmp_path / str(case), settings).summary["log_evidence"]
+        settings |= {f"{key}.mean": 1, f"{key}.std": 1, f"{key}.start": linear.ERROR}
+        settings |= {"fit": {"method": "if2", "iterations": 0, "chains": 1, "replicates": 2}}
+        settings["observations.error_std"] = 3
+        if evidence is None:
+            with pytest.raises(hpcpf.InputError, match="has no estimate of log_evidence"):
+                hpcpf.fit({}, tmp_path / "fit", settings, overwrite=True)
+            continue
+        found = hpcpf.fit({}, tmp_path / "fit", settings, overwrite=True).summary
+        is_random = found["log_evidence_error"] > 1e-9 or not (
+            is_exact(case) or case.family == "importance"
+        )
+        assert found["log_evidence"] == pytest.approx(evidence, abs=4 if is_random else 1e-7), str(
+            case
+        )
+
+
 @pytest.mark.timeout(1500)
 @pytest.mark.parametrize(
     ("name", "sizes"),

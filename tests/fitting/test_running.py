@@ -5,6 +5,7 @@ import warnings
 
 import numpy as np
 import pytest
+import tomli_w
 
 import hpcpf
 from hpcpf.cli.plotting import plot
@@ -187,6 +188,21 @@ def test_the_command_its_check_and_its_report(tmp_path):
             "simulations",
             *(["profiles"] if folder.name == "if2" else []),
         }
+
+
+def test_a_sweep_ranks_fits_by_their_evidence(tmp_path):
+    tables = cases.experiment(tmp_path, "smc2", nile.Level, 10)
+    tables["model"]["name"], tables["observations"]["file"] = (
+        f"{nile.__file__}:Level",
+        "nile-10.csv",
+    )
+    (tmp_path / "e.toml").write_text(
+        tomli_w.dumps(tables | {"fit": {"method": "smc2", "samples": 50}})
+    )
+    command = ["sweep", "e.toml", "--vary", 'parameters."observations.error_std".maximum=60,250']
+    result = launch(*command, cwd=tmp_path)
+    assert "Best: parameters.observations.error_std.maximum=250" in result.stdout, result.stderr
+    assert "0 to do" in launch(*command, cwd=tmp_path).stdout
 
 
 def of_program(folder, method):

@@ -15,7 +15,7 @@ from hpcpf.cycling.forecasts import predicting
 from hpcpf.cycling.forecasts.branch import Branch
 from hpcpf.cycling.forecasts.products import MOMENTS, Products
 from hpcpf.cycling.forecasts.stations import Stations
-from hpcpf.cycling.inputs import read_inputs
+from hpcpf.cycling.inputs import read_for_job
 from hpcpf.cycling.recorder import Recorder
 from hpcpf.diagnostics.predictive import Predictive
 from hpcpf.diagnostics.timers import Timers
@@ -28,7 +28,7 @@ from hpcpf.parallel.memory import available_memory
 from hpcpf.settings.experiment import load, load_on_all
 from hpcpf.settings.forecast import ForecastSettings
 from hpcpf.settings.loading import Overrides, parse_override
-from hpcpf.settings.resources import in_units, require_memory_for_job
+from hpcpf.settings.resources import in_units
 from hpcpf.storage.files import FORMAT_VERSION, write_text
 from hpcpf.storage.folder import RunFolder
 from hpcpf.storage.results import read_summary
@@ -65,8 +65,7 @@ def issue(request: Request, comm: Communicator) -> dict[str, Any]:
     cycles = comm.on_root(lambda: _cycles_of(request))
     experiment = load_on_all(request.run.config, request.overrides, comm, load)
     settings = replace(experiment.forecast or ForecastSettings(), leads=())
-    require_memory_for_job(experiment := replace(experiment, forecast=settings), comm)
-    inputs = read_inputs(experiment, comm)
+    inputs = read_for_job(replace(experiment, forecast=settings), comm)
     comm.on_root(lambda: request.output.protect(inputs.paths))
     comm.on_root(lambda: request.output.require_free(request.overwrite))
     job = Assimilation(inputs, Timers(comm), request.output)

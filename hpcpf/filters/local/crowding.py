@@ -11,7 +11,7 @@ import numpy as np
 
 from hpcpf.ensemble.transposition import Domain
 from hpcpf.filters.local.patches import Patch, padded
-from hpcpf.geometry.layout import Heights
+from hpcpf.geometry.heights import Heights
 from hpcpf.geometry.points import PointSet
 from hpcpf.geometry.tiles import Tile
 from hpcpf.kernels.arrays import Array, Indices

@@ -28,7 +28,7 @@ from hpcpf.filters.traits import Trait
 from hpcpf.filters.transform.base import Evidence, Revision, Transform, unrevised
 from hpcpf.filters.views import SMALL_ENSEMBLE, TaperedView
 from hpcpf.geometry.grid import Grid
-from hpcpf.geometry.layout import Heights
+from hpcpf.geometry.heights import Heights
 from hpcpf.geometry.points import PointSet
 from hpcpf.geometry.space import Space
 from hpcpf.geometry.stations import Stations

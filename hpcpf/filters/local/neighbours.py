@@ -12,7 +12,7 @@ from hpcpf.filters.base import Filter
 from hpcpf.filters.cycle import Cycle
 from hpcpf.filters.needs import Need
 from hpcpf.filters.traits import Trait, is_built_in
-from hpcpf.geometry.layout import Heights
+from hpcpf.geometry.heights import Heights
 from hpcpf.geometry.space import Space
 from hpcpf.geometry.tapers import TAPERS, taper
 from hpcpf.kernels.arrays import Array, Indices, Mask
@@ -79,7 +79,7 @@ class Tapered(Filter):
         reach = Localization(self.taper, radii, depths, varied=bool(observer.scopes))
         by_set = [scope.vertical_radius or self.vertical_radius for scope in observer.scopes]
         if min(by_set, default=self.vertical_radius) < math.inf:
-            elements = layout.heights(layout.measure(observer.network.by_pressure))
+            elements = Heights.of(layout, layout.measure(observer.network.by_pressure))
             reach = replace(
                 reach, heights=observer.network.heights(elements), element_heights=elements
             )

@@ -11,7 +11,7 @@ import numpy as np
 
 from hpcpf.filters.local.patches import Patch
 from hpcpf.filters.local.sites import Sites
-from hpcpf.geometry.layout import Heights
+from hpcpf.geometry.heights import Heights
 from hpcpf.geometry.tiles import Tile
 from hpcpf.kernels.arrays import Array, Indices, Mask
 from hpcpf.kernels.compiled import kernel

@@ -24,7 +24,7 @@ from hpcpf.filters.columns import anomalies
 from hpcpf.filters.cycle import Cycle
 from hpcpf.filters.local.neighbours import Tapered
 from hpcpf.filters.tuning.survey import Survey
-from hpcpf.geometry.layout import Heights
+from hpcpf.geometry.heights import Heights
 from hpcpf.geometry.tapers import taper
 from hpcpf.kernels.arrays import Array, Indices
 from hpcpf.numerics.roots import SMALL_MATRIX, inverse_factor
@@ -128,7 +128,7 @@ def sample_size(cycle: Cycle) -> int:
 
 def heights_in(cycle: Cycle) -> Heights:
     """The elements' levels, as this cycle's vertical taper measures them."""
-    return cycle.layout.heights(measure_in(cycle))
+    return Heights.of(cycle.layout, measure_in(cycle))
 
 
 def measure_in(cycle: Cycle) -> str:

@@ -15,6 +15,7 @@ import numpy as np
 
 from hpcpf.errors import InputError
 from hpcpf.geometry.grid import Grid
+from hpcpf.geometry.heights import Heights
 from hpcpf.geometry.layout import Field, Layout
 from hpcpf.geometry.points import Rectangle
 from hpcpf.geometry.space import Space, Sphere
@@ -185,7 +186,7 @@ class StateTaper:
         self.horizontal = Horizontal(layout.space, places, kind, radius, mended, grid)
         heights = np.zeros(len(self.elements))
         if vertical_radius < math.inf:
-            heights = layout.heights(layout.measure(by_pressure))[self.elements]
+            heights = Heights.of(layout, layout.measure(by_pressure))[self.elements]
         self.vertical = Vertical(heights, kind, vertical_radius)
         self.is_flat = len(self.vertical.levels) <= sum(field.layers for field in fields)
 
