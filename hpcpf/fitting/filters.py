@@ -27,6 +27,8 @@ class Restartable:
         self.job, self.unknowns = job, unknowns
         self.base, self.record = job.experiment, record.for_state(job.experiment)
         is_program = bool(self.base.prior)
+        #: whether any has failed since the last start
+        self.has_lost_particles = False
         #: those that cannot reach the model as its options
         self.always_carried = [
             name
@@ -60,6 +62,7 @@ class Restartable:
 
     def start(self, experiment: Experiment, table: Array) -> None:
         """`table` has a row of the carried parameters for each particle."""
+        self.has_lost_particles = False
         self.job.restart(experiment, self.record.with_errors(experiment.observations), table)
 
     def start_at(self, free: Array, seed: int) -> None:
@@ -79,8 +82,9 @@ class Restartable:
 
     def step(self, number: int) -> float:
         """Returns that cycle's part of the log-likelihood."""
-        part = self.job.step(number).scores.get("log_evidence")
-        if part is None:
+        scores = self.job.step(number).scores
+        self.has_lost_particles |= scores["failed_particles"] > 0
+        if (part := scores.get("log_evidence")) is None:
             raise InputError(
                 f"filter '{self.base.filter_name}' has no estimate of log_evidence with these "
                 "observations' errors, and a fit needs one. Give observations.error_scale a "

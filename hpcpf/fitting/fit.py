@@ -6,6 +6,7 @@ import re
 import time
 from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any, Self, cast
 
 import numpy as np
@@ -54,7 +55,7 @@ class Fit:
         started: float | None = None,
     ) -> None:
         self.plan, self.comm, self.folder = plan, comm, folder
-        self._started, self._earlier = time.perf_counter() if started is None else started, 0.0
+        self._started = time.perf_counter() if started is None else started
         self._lock: FolderLock | None = None
         self.likelihoods = Likelihoods(plan, comm, folder, _filters_at_once(plan))
         self.warnings = plan.warnings + self.likelihoods.inputs.warnings
@@ -136,13 +137,14 @@ class Fit:
         self._check_unknowns()
         self.method = _METHODS[self.plan.settings.method](likelihoods)
         if self.is_resumed:
-            self._doubts, self._earlier = saving.restore(self.method, folder)
+            self._notes = saving.restore(self.method, folder)
         else:
+            probe = saving.probe(likelihoods)  # before the particles are chosen, as on resuming
             self.method.begin()
-            self._doubts = self._without_effect()
+            self._notes = saving.Notes(self._without_effect(), probe)
             in_use = [folder.workspace] if likelihoods.inputs.program else []
             comm.on_root(lambda: folder.clear(True, spared=in_use))
-        self.warnings += self._doubts
+        self.warnings += self._notes.warnings
         comm.on_root(self._begin_writing)
         self._save()
 
@@ -175,8 +177,8 @@ class Fit:
         write_text(self.folder.config, validation.as_toml(tables))
 
     def _save(self) -> None:
-        seconds = self._earlier + self._elapsed
-        self.comm.on_root(lambda: saving.save(self.method, self.folder, self._doubts, seconds))
+        notes = replace(self._notes, seconds=self._notes.seconds + self._elapsed)
+        self.comm.on_root(lambda: saving.save(self.method, self.folder, notes))
 
     def _check_unknowns(self) -> None:
         unknowns = self.likelihoods.unknowns
@@ -199,12 +201,19 @@ class Fit:
         )
         for row, own in zip(free[1:], unknowns.columns.values(), strict=True):
             row[own] += 0.5
-        logs = likelihoods.by_cycle(free, np.zeros(len(free), np.int64), last=1, again=True)[:, 0]
+        idle = np.arange(1, len(free))
+        for cycles in (
+            -(-likelihoods.cycles // 10),
+            likelihoods.cycles,
+        ):  # a few nearly always tell
+            if len(idle):
+                rows = np.append(0, idle)
+                logs = likelihoods.by_cycle(free[rows], 0 * rows, cycles, last=1, again=True)[:, 0]
+                idle = idle[(logs[1:] == logs[0]) & (logs[0] > -np.inf)]
         return [
-            f"{name} seems to have no effect on the likelihood, so the data say nothing of it. "
-            "Check that the model or the filter uses it"
-            for name, log in zip(unknowns.priors, logs[1:], strict=True)
-            if log == logs[0] > -np.inf
+            f"{list(unknowns.priors)[k - 1]} seems to have no effect on the likelihood, so the "
+            "data say nothing of it. Check that the model or the filter uses it"
+            for k in idle
         ]
 
     def _write(self, outcome: Outcome, simulated: dict[str, Labelled]) -> dict[str, Any]:
@@ -237,7 +246,7 @@ class Fit:
             "common_random_numbers": tally.common,
             "warnings": self.warnings + outcome.warnings + self._of_filters(),
             "ranks": self.comm.size,
-            "wall_seconds": self._earlier + self._elapsed,
+            "wall_seconds": self._notes.seconds + self._elapsed,
         }
         write_text(folder.summary, json.dumps(summary, indent=2) + "\n")
         return summary
@@ -248,6 +257,11 @@ class Fit:
             warnings.append(
                 f"the model failed in {tally.failures:,} of {tally.filters:,} filters, whose "
                 f"parameters count as having no likelihood. {tally.first_failure.rstrip('.')}"
+            )
+        if tally.damaged:
+            warnings.append(
+                f"in {tally.damaged:,} of {tally.filters:,} filters the model failed or gave NaN "
+                "for some particles, which count as having no likelihood"
             )
         warnings += self._of_blocks()
         if tally.common:

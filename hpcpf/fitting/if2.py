@@ -27,6 +27,9 @@ _SEARCHES: dict[str, type[Search]] = {
 }
 #: The standard deviation of all the noise that a free value gets in the first iteration.
 _FIRST_NOISE = 0.5
+#: In the last it is at most this part of the likelihood's width, which is probed so many times as
+#: far out.
+_FINEST, _PROBE = 0.3, 4.0
 #: A search ends at the mean of this last part of its iterations.
 _AVERAGED = 0.25
 #: Searches agree if their log-likelihoods differ by less, beside their errors.
@@ -62,6 +65,7 @@ class If2(Method):
         "trace",
         "ends",
         "best",
+        "last_noise",
     )
 
     #: of the searches of this round. Each holds a value fixed, or −1 for none
@@ -85,6 +89,8 @@ class If2(Method):
         if self.kind != OfFilters.name and self._reads_options(starts[0]):
             self.kind = OfFilters.name
         self.search = _SEARCHES[self.kind](self.likelihoods)
+        #: each free value's noise in the last iteration
+        self.last_noise = settings.cooling * self._first_noise
         #: of the first round: for each iteration and search, the log-likelihood and the free values
         self.trace = np.empty((0, settings.chains, 1 + size))
         #: for each search of any round: the value that it held or −1, its log-likelihood, that's
@@ -111,15 +117,22 @@ class If2(Method):
         length = self.settings.length // 2 if self.round else self.settings.length
         if self.round and not self.done:
             starts, held = profiles.next_points(
-                self.best, self.ends, self.profiled, self.round, self.unknowns.limits
+                self.best,
+                self.ends,
+                self.profiled,
+                self.round,
+                self.unknowns.limits,
+                self.last_noise,
             )
             self._begin_round(starts, held)
         if self.done == length:
             return self._end_round()
         # A profile's search starts near its end, and takes the cooler half of the iterations.
         left = (length - 1 - self.done) / max(1, self.settings.length - 1)
-        size = _FIRST_NOISE * self.settings.cooling ** (1 - left)
-        noise = size * np.outer(self.damping, [prior.walk for prior in self.unknowns.each])
+        if not self.round and self.done in {length // 3, 2 * length // 3} - {0}:
+            self._suit_last_noise()
+        sizes = self.last_noise * (self._first_noise / self.last_noise) ** left
+        noise = np.outer(self.damping, sizes)
         noise[self.held[:, None] == np.arange(len(self.unknowns))] = 0.0
         self.swarms, logs = self.search.iterate(self.swarms, noise)
         means = self.search.means(self.swarms)
@@ -128,6 +141,26 @@ class If2(Method):
         self.damping = np.where(failed, self.damping / 2, np.minimum(1.2 * self.damping, 1))
         self.path, self.logs = np.vstack([self.path, means[None]]), np.vstack([self.logs, logs])
         self.done += 1
+
+    @property
+    def _first_noise(self) -> Array:
+        return _FIRST_NOISE * np.array([prior.walk for prior in self.unknowns.each])
+
+    def _suit_last_noise(self) -> None:
+        """Noise that ends wider than the likelihood would leave all searches with one bias.
+
+        That width comes from the drop to either side of the best search, one parameter at a time.
+        """
+        unknowns, best = self.unknowns, self.path[-1, self.logs[-1].argmax()]
+        signs = self.likelihoods.generator("signs", self.done).choice([-1, 1], len(best))
+        among = np.array([np.equal(unknowns.names, name) for name in unknowns.priors])
+        steps = among * signs * _PROBE * self.last_noise
+        logs = self.likelihoods.at(np.vstack([best + steps, best - steps, np.tile(best, (4, 1))]))
+        if not np.isfinite(middle := logs[-4:]).all():
+            return
+        drops = middle.mean() - logs[:-4].reshape(2, -1).mean(axis=0) - 2 * middle.std(ddof=1)
+        widths = _PROBE / np.sqrt(2 * np.clip(drops / among.sum(axis=1), 1e-9, 1e3))
+        self.last_noise = self.last_noise * (np.minimum(_FINEST * widths, 1) @ among)
 
     def _begin_round(self, starts: Array, held: Indices) -> None:
         self.done, self.swarms, self.held = 0, self.search.swarms(starts), held

@@ -52,6 +52,8 @@ class Tally:
     zeros: int = 0
     failures: int = 0
     first_failure: str = ""
+    #: how many have lost some of their particles to such failures
+    damaged: int = 0
     #: whether all get the same random numbers, which makes the likelihood a plain function
     common: bool = False
 
@@ -199,7 +201,7 @@ class Likelihoods:
         for k, row in zip(mine, rows, strict=True):
             with _noting(faults, k):
                 self.comm.all_or_none(partial(task, k, row[:-1]))
-                row[-1] = 0.0
+                row[-1] = bool(self._filter and self._filter.has_lost_particles)
             if faults and faults[-1][1] in _ENDING:
                 break
         if self.inputs.program:
@@ -211,7 +213,8 @@ class Likelihoods:
         table[np.argsort(turns, kind="stable")] = self.world.allgather(
             rows if self.comm.is_root else rows[:0], counts
         )
-        if table[:, -1].any():
+        self.tally.damaged += counted * int((table[:, -1] > 0).sum())
+        if (table[:, -1] < 0).any():
             self._count(
                 sorted(self.world.all_items(faults if self.comm.is_root else [])), free, counted
             )

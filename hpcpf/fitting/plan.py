@@ -80,6 +80,8 @@ def _from_tables(tables: Tables) -> FitPlan:
     medians = {name: float(prior.quantile(np.array(0.5))) for name, prior in priors.items()}
     _complete(tables, priors, medians, model, method)
     experiment, warnings = _without_tricks(from_tables(tables), priors)
+    if "jitter" not in map(str.lower, tables["filter"]):  # a default is not worth a warning
+        warnings = [text for text in warnings if not text.startswith("filter.jitter")]
     assert experiment.fit is not None
     _check(experiment, priors, medians)
     profiles = tuple(_profiled(name, priors) for name in experiment.fit.profiles)
@@ -154,11 +156,14 @@ def _require_mass(key: str, prior: Prior, table: Mapping[str, Any]) -> None:
                     f"{key}.{needed} is missing. Give its prior a mean and a std, or set "
                     'distribution = "uniform" with a minimum and a maximum.'
                 )
-        at_zero = prior.distribution == "lognormal" and prior.mean <= 0
-        if not low <= prior.mean <= high or at_zero:
+        is_within = low <= prior.mean <= high
+        if prior.distribution == "lognormal":  # whose median may lie far below its mean
+            median = prior.mean / math.hypot(1, prior.std / (prior.mean or 1))
+            is_within = prior.mean > 0 and (is_within or low < median < high)
+        if not is_within:
             raise InputError(
-                f"{key}.mean is {prior.mean:g}, so its prior has next to no mass between {bounds}. "
-                "Put the mean within them."
+                f"{key}.mean is {prior.mean:g}, outside {bounds}, where the prior may have no mass "
+                "left. Put the mean within them."
             )
     if not np.diff(prior.quantile(np.array([0.4, 0.5, 0.6]))).min() > 1e-13 * abs(
         prior.quantile(np.array(0.5))

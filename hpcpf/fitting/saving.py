@@ -1,14 +1,17 @@
 """A fit's checkpoint: one file, with the method's arrays and what they belong to."""
 
+import hashlib
 import json
 import zipfile
-from dataclasses import asdict
+from dataclasses import asdict, dataclass
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from hpcpf.cycling.resume import flat_keys
 from hpcpf.errors import InputError
+from hpcpf.fitting.likelihoods import Likelihoods
 from hpcpf.fitting.method import Method
 from hpcpf.fitting.plan import load_fit
 from hpcpf.options import shown
@@ -21,7 +24,36 @@ _FREE = ("run.", "output.", "observations.file", "forcing.file", "model.retries"
 _FREE_BY_METHOD = {"pmmh": ("fit.iterations", "fit.warm_up"), "if2": ("fit.profiles",), "smc2": ()}
 
 
-def save(method: Method, folder: RunFolder, warnings: list[str], seconds: float) -> None:
+@dataclass(frozen=True)
+class Notes:
+    """What a fit has found at its start, and its time so far."""
+
+    warnings: list[str]
+    #: of a user's model: its file's checksum, some cycles, and one filter's log-likelihood of those
+    probe: tuple[str, int, float] | None
+    seconds: float = 0.0
+
+
+def probe(likelihoods: Likelihoods, cycles: int = 0) -> tuple[str, int, float] | None:
+    """It tells an edit that changes the model from one that does not."""
+    if not (checksum := _checksum_of_model(likelihoods)):
+        return None
+    cycles, free = (
+        cycles or likelihoods.cycles,
+        likelihoods.unknowns.starts(likelihoods.generator("starts"), 1),
+    )
+    found = likelihoods.by_cycle(free, np.zeros(1, np.int64), cycles, again=True)
+    return checksum, cycles, float(found[np.isfinite(found)].sum())
+
+
+def _checksum_of_model(likelihoods: Likelihoods) -> str:
+    path = Path(likelihoods.experiment.choices["model"].file)
+    return likelihoods.world.on_root(
+        lambda: hashlib.sha256(path.read_bytes()).hexdigest() if path.is_file() else ""
+    )
+
+
+def save(method: Method, folder: RunFolder, notes: Notes) -> None:
     """The root alone calls this."""
     likelihoods = method.likelihoods
     facts = {
@@ -29,16 +61,15 @@ def save(method: Method, folder: RunFolder, warnings: list[str], seconds: float)
         "config": likelihoods.plan.to_toml(),
         "cycles": likelihoods.cycles,
         "tally": asdict(likelihoods.tally),
-        "warnings": warnings,
-        "seconds": seconds,
+        "notes": asdict(notes),
     } | _digests(method, likelihoods.cycles)
     arrays: dict[str, Any] = method.saved() | {"facts": np.array(json.dumps(facts))}
     with replacing(folder.fit_checkpoint) as partial, partial.open("wb") as file:
         np.savez(file, **arrays)
 
 
-def restore(method: Method, folder: RunFolder) -> tuple[list[str], float]:
-    """Returns the warnings and the seconds that were saved. All ranks call this together."""
+def restore(method: Method, folder: RunFolder) -> Notes:
+    """All ranks call this together."""
     likelihoods = method.likelihoods
     saved = likelihoods.world.from_root(lambda: _read(folder))
     facts = json.loads(saved.pop("facts").item())
@@ -57,9 +88,18 @@ def restore(method: Method, folder: RunFolder) -> tuple[list[str], float]:
                 f"cannot resume {folder.path}: the {name} of its {cycles:,} cycles have changed. "
                 "Put them back, or start again with --overwrite."
             )
+    notes = Notes(**facts["notes"])
+    if notes.probe and notes.probe[0] != _checksum_of_model(likelihoods):
+        now = probe(likelihoods, notes.probe[1])
+        if now and now[2] != notes.probe[2]:
+            raise InputError(
+                f"cannot resume {folder.path}: {likelihoods.experiment.choices['model'].file} has "
+                "been edited, and gives other results. Put it back, or start again with "
+                "--overwrite."
+            )
     vars(likelihoods.tally).update(facts["tally"])
     method.restore(saved)
-    return facts["warnings"], facts["seconds"]
+    return notes
 
 
 def _read(folder: RunFolder) -> dict[str, np.ndarray]:

@@ -13,7 +13,7 @@ import numpy as np
 
 from hpcpf.cycling.assimilation import Assimilation
 from hpcpf.engine.batch import Batch
-from hpcpf.errors import ZeroWeightsError
+from hpcpf.errors import DivergenceError, ZeroWeightsError
 from hpcpf.filters.proposal.bootstrap import Bootstrap
 from hpcpf.fitting.filters import Restartable
 from hpcpf.fitting.record import Record
@@ -100,8 +100,14 @@ class SmallFilter(Restartable):
         self._forecast(range(self._feed.end(number - 1) + 1, last + 1))
         fits, constant = self._log_likelihoods(number, last)
         part, ess, has_failed = _reweight(self._weights, fits, self._states)
+        self.has_lost_particles |= has_failed
         if not part > -math.inf:
             time = self.base.time_at(last)
+            if has_failed:
+                raise DivergenceError(
+                    "the states or their likelihoods had turned NaN or overflowed by time "
+                    f"{time:g}."
+                )
             raise ZeroWeightsError(f"every particle has zero likelihood at time {time:g}.")
         if ess >= self.method.resample_below * len(fits) and not has_failed:
             return part + constant, None
@@ -159,6 +165,7 @@ def _reweight(weights: Array, fits: Array, states: Array) -> tuple[float, float,
     count, values = len(weights), states.reshape(-1)
     logs, has_failed = np.empty(count), not dot(values, values) < LONGEST_STATE**2
     for i in range(count):
+        has_failed |= not fits[i] < np.inf
         logs[i] = fits[i] if (fits[i] < np.inf) & (weights[i] > 0.0) else -np.inf
     if has_failed:
         for i in range(count):

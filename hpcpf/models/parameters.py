@@ -22,8 +22,8 @@ _FARTHEST = 30.0
 class Parameter:
     """Filters work on its *free* values: those after the transform."""
 
-    mean: float = option(math.nan, "the mean of the members' first values; required")
-    std: float = option(math.nan, "their standard deviation; required", above=0, maximum=1e100)
+    mean: float = option(math.nan, "the mean of the members' first values, or of a prior")
+    std: float = option(math.nan, "their standard deviation", above=0, maximum=1e100)
     minimum: float = option(-math.inf, "the lower bound", infinite=True)
     maximum: float = option(math.inf, "the upper bound", infinite=True)
     transform: str = option(

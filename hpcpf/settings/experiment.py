@@ -116,9 +116,10 @@ class Experiment:
             if not any(each.withhold for each in self.observations.each):
                 self.filter.check_count(self.observations_per_cycle)
         own_noise = self.model_error.kind == "model"
-        check_parameters(
-            self.parameters, self.choices["model"], method, self.ensemble.size, own_noise
-        )
+        if not self.fit:  # in which no filter analyses them
+            check_parameters(
+                self.parameters, self.choices["model"], method, self.ensemble.size, own_noise
+            )
         if self.observations.asynchronous:
             require(self.filter, method.label, Feature.WINDOW)
 
@@ -248,8 +249,12 @@ class Experiment:
 
 
 def load(source: str | Mapping[str, Any], origin: str, overrides: Overrides = ()) -> Experiment:
-    """Check TOML text or tables, which came from `origin`."""
-    return validation.read(from_tables, source, origin, overrides)
+    """Check TOML text or tables, which came from `origin`. A run passes over any [fit] table."""
+
+    def for_run(tables: Tables) -> Experiment:
+        return from_tables({name: table for name, table in tables.items() if name != "fit"})
+
+    return validation.read(for_run, source, origin, overrides)
 
 
 def load_on_all(

@@ -103,6 +103,39 @@ def test_if2_finds_the_maximum_and_the_profiles_interval(tmp_path):
     assert rerun.summary["log_evidence"] == pytest.approx(exact, abs=1)
 
 
+@dataclass
+class Line:
+    level: float = 0.0
+    slope: float = 0.0
+    grid = nile.Level.grid
+
+    def initialise(self, states, at):
+        pass
+
+    def simulate(self, states, at):
+        states[:, 0] = at.parameters["level"] + at.parameters["slope"] * (at.time + 1)
+
+
+def test_if2_cools_to_the_likelihoods_width_under_wide_bounds(tmp_path):
+    times = np.arange(1, 13)
+    values = np.random.default_rng(0).normal(2 + 0.02 * times**2, 0.5)
+    pd.DataFrame({"time": times, "level": values}).to_csv(file := tmp_path / "y.csv", index=False)
+    wide = {"distribution": "uniform", "minimum": -10, "maximum": 10}
+    settings = {"model.name": Line, "filter.name": "bootstrap", "observations.file": file}
+    settings |= {"observations.error_std": 0.5, "fit.method": "if2", "fit.profiles": ["level"]}
+    found = hpcpf.fit(
+        {"parameters": {"level": wide, "slope": wide}}, tmp_path / "fit", settings
+    ).summary
+    design = np.column_stack([np.ones(12), times])
+    best, error = (
+        np.linalg.lstsq(design, values)[0],
+        0.5 * np.linalg.inv(design.T @ design)[0, 0] ** 0.5,
+    )
+    assert found["log_evidence"] > stats.norm(design @ best, 0.5).logpdf(values).sum() - 0.1
+    ends = [found["parameters"]["level"][end] for end in ("low", "high")]
+    np.testing.assert_allclose(ends, best[0] + error * np.array([-1.96, 1.96]), atol=0.15 * error)
+
+
 def test_if2_fits_keys_under_a_kalman_filter(tmp_path):
     settings = {"filter.name": "kalman", "fit.chains": 1, "fit.iterations": 20, "fit.replicates": 2}
     found = hpcpf.fit(

@@ -1,7 +1,9 @@
 """A fit's ranks, checkpoints, failures and refusals."""
 
 import signal
+import sys
 import warnings
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -106,6 +108,37 @@ def test_where_the_model_fails_there_is_no_likelihood(tmp_path):
         assert max(found["parameters"]["q"].get(key, 0) for key in ("best", "high")) < 60
     with pytest.raises(hpcpf.InputError, match=r"no first value.*too rough"):
         hpcpf.fit(tables, tmp_path / "none", {"fit.method": "pmmh", "parameters.q.minimum": 70})
+
+
+@pytest.mark.parametrize(
+    ("rows", "words"), [(None, "the model failed in"), (1, "for some particles")]
+)
+def test_nan_is_a_failure_too(tmp_path, rows, words):
+    class Rooted(cases.Noisy):
+        def simulate(self, states, at):
+            states[:rows] += np.sqrt(60 - at.parameters["q"])
+
+    found = hpcpf.fit(
+        cases.experiment(tmp_path, "smc2", Rooted, 3), tmp_path / "fit", SHORT["smc2"]
+    )
+    assert words in "".join(found.summary["warnings"])
+
+
+def test_a_model_that_has_been_changed_is_not_resumed(tmp_path):
+    file, text = outbreak.experiment(tmp_path), Path(outbreak.__file__).read_text()
+    settings = {"parameters.beta.mean": 0.5, "parameters.beta.std": 0.1, "fit.iterations": 8}
+    settings["model.name"] = f"{tmp_path}/own.py:Outbreak"
+
+    def resumed(source):
+        (tmp_path / "own.py").write_text(source)
+        for name in [name for name in sys.modules if name.startswith("own_")]:
+            del sys.modules[name]
+        hpcpf.fit(file, tmp_path / "fit", settings, resume=True)
+
+    resumed(text)
+    resumed(text + "# a remark\n")
+    with pytest.raises(hpcpf.InputError, match="has been edited"):
+        resumed(text.replace("0.3)", "0.35)"))
 
 
 def test_tricks_are_turned_off_and_an_idle_parameter_is_named(tmp_path):
