@@ -79,6 +79,9 @@ def test_pmmh_warns_until_it_has_mixed_and_goes_on(tmp_path):
 def test_the_particles_are_chosen_by_the_noise_unless_told(tmp_path, method):
     tables = cases.experiment(tmp_path, method, years=40)
     tables["parameters"] = {"q": cases.Q | {"maximum": 50}, "r": cases.R | {"maximum": 80}}
+    if method == "smc2":
+        # It doubles them only once few moves are accepted, which takes more noise.
+        tables["parameters"]["r"] |= {"minimum": 30, "maximum": 45}
     settings = SHORT[method] | {"fit.iterations": 120, "fit.chains": 1}
     assert hpcpf.fit(tables, tmp_path / "free", settings).summary["particles"] > 400
     assert (
