@@ -145,9 +145,8 @@ def uneven_reports(timetable: Timetable, experiment: Experiment) -> list[str]:
         if may_be_total and len(own) > 1 and own.min() > 1.5 * usual:
             return [
                 f"'{name}' is reported every {np.median(own):g} steps, but the model's "
-                "accumulators "
-                f"start anew every {usual:g}, at each time that the table has. If it is a total, "
-                "remove the other rows, or reset it in `simulate` by at.time"
+                f"accumulators start anew every {usual:g}, at each time that the table has. If it "
+                "is a total, remove the other rows, or reset it in `simulate` by at.time"
             ]
     if (gaps == usual).mean() > 0.5 and (long := gaps >= 2 * usual).any():
         time = experiment.time_at(timetable.reports[1:][long.argmax()])

@@ -267,9 +267,9 @@ class Fit:
         if tally.common:
             warnings.append(
                 f"the filter's log-likelihood varies by over {math.sqrt(TOO_NOISY):g} with its "
-                "random "
-                "numbers, so all filters were given the same. The spreads leave out what other "
-                "numbers would change: repeat the fit with another seed, or use more particles"
+                "random numbers, so all filters were given the same. The spreads leave out what "
+                "other numbers would change: repeat the fit with another seed, or use more "
+                "particles"
             )
         return warnings
 

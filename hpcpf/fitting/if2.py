@@ -266,9 +266,8 @@ class If2(Method):
         if self.kind != search_for(self.likelihoods.plan):
             warnings.append(
                 "the model does not take all of its parameters from at.parameters, with a value "
-                "for "
-                "each row, so if2 has run a filter for each member of its swarm. That is slower, "
-                "and weak for many parameters"
+                "for each row, so if2 has run a filter for each member of its swarm. That is "
+                "slower, and weak for many parameters"
             )
         gaps = best[1] - searches[:, 1] - 2 * np.hypot(best[2], searches[:, 2])
         if not np.isfinite(best[1]) or (gaps > _AGREED).sum() >= max(1, len(gaps) - 1):

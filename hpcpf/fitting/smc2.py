@@ -231,8 +231,8 @@ class Smc2(Method):
             return []
         return [
             f"after one resampling only {self.least_moved:.0%} of the samples could be moved, so "
-            "the "
-            "posterior and the evidence cannot be trusted. Use more particles or more fit.samples"
+            "the posterior and the evidence cannot be trusted. Use more particles or more "
+            "fit.samples"
         ]
 
 
