@@ -64,7 +64,6 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("case", choices=("london", "towns"))
     parser.add_argument("-o", "--output", type=Path, default=Path("runs/measles"))
-    parser.add_argument("--particles", type=int, default=5000, help="for the scores")
     parser.add_argument("--quick", action="store_true", help="a tiny size, to try the script")
     arguments = parser.parse_args()
     folder, case, is_first = (
@@ -82,7 +81,6 @@ def main() -> None:
         fit = hpcpf.fit(file, folder / "fit", settings | short, resume=True)
         best = {name: own["best"] for name, own in fit.summary["parameters"].items()}
         truth = true_values(list(best), case)
-        settings = {"ensemble.size": arguments.particles} | settings
         scores = [
             score(file, settings, v, folder / name) for name, v in (("best", best), ("true", truth))
         ]
