@@ -72,7 +72,7 @@ def trial(method: str, seed: int) -> list[list[float]]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--trials", type=int, default=200)
+    parser.add_argument("--trials", type=int, default=50)
     parser.add_argument("--quick", action="store_true", help="two trials, to try the script")
     arguments, rows = parser.parse_args(), []
     for method in METHODS:

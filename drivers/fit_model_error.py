@@ -38,7 +38,7 @@ SETTINGS = {
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("-o", "--output", type=Path, default=Path("runs/model-error"))
-    parser.add_argument("--seeds", nargs="+", type=int, default=[1, 2])
+    parser.add_argument("--seeds", nargs="+", type=int, default=[1])
     parser.add_argument("--quick", action="store_true", help="a tiny size, to try the script")
     arguments, rows = parser.parse_args(), []
     small = {"model.size": 16, "ensemble.size": 8, "run.cycles": 1, "fit.iterations": 1}
