@@ -48,7 +48,6 @@ def test_the_benchmarks_baseline_solves_the_same_equations(monkeypatch):
         ("fulda_forecasts.py", "CRPS, persistence"),
         ("main_forecasts.py", "field_crps"),
         ("fit_calibration.py", "| smc2 "),
-        ("fit_model_error.py", "model_error.length"),
         ("benchmark_fits.py", "| if2 "),
         ("alarm.py", "| held out "),
         ("lorenz96_scores.py", "| lnetf "),
@@ -206,3 +205,7 @@ def test_a_targeted_buoy_beats_a_random_one_on_any_ranks(tmp_path):
 @pytest.mark.parametrize("case", ["london", "towns"])
 def test_the_fits_of_measles_report(tmp_path, case):
     assert "log-likelihood" in drive("measles_fits.py", tmp_path, case)
+
+
+def test_the_fit_of_the_model_error_reports(tmp_path):
+    assert "model_error.length" in drive("fit_model_error.py", tmp_path)
