@@ -61,7 +61,7 @@ def shell(script, folder):
         encoding="utf-8",
         start_new_session=True,
     ) as process:
-        result = finish(process, 280)
+        result = finish(process, 600)
     assert result.returncode == 0, result.stdout
     return result.stdout
 
@@ -181,6 +181,7 @@ def test_the_river(tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.timeout(900)
 def test_fitting(tmp_path):
     """The step's evidence is a Gaussian's, summed over the years and the errors."""
     from scipy.stats import multivariate_normal

@@ -6,6 +6,7 @@ import random
 import signal
 import sys
 import time
+from contextlib import suppress
 from pathlib import Path
 
 import pytest
@@ -75,7 +76,8 @@ def test_ranks_sleep_while_they_wait_and_no_child_outlives_them(tmp_path, number
         states = [status(pid)[0] for _ in range(50) for pid in ranks if not time.sleep(0.003)]
         assert states.count("S") > 65  # one that spins is never asleep
         for pid in ranks:
-            os.kill(pid, number)
+            with suppress(ProcessLookupError):  # mpirun may end one when the other dies
+                os.kill(pid, number)
         result = finish(job, timeout=30)
     deadline = time.monotonic() + 20
     while any(status(pid)[0] != "Z" for pid in hung(tmp_path)):
