@@ -1,7 +1,7 @@
 """Fit measles in London, or in five coupled towns, and score the result afresh on other seeds.
 
-A fit takes about half an hour of one core. It may be run under mpirun, and goes on where it was
-stopped. What it is compared with is scored in the same way.
+London takes 50 minutes of one core, and the towns 15. A fit may be run under mpirun, and goes on
+where it was stopped. What it is compared with is scored in the same way.
 """
 
 import argparse
@@ -60,6 +60,10 @@ def score(file: Path, settings: dict[str, Any], values: dict[str, Any], output: 
     return f"{summary['log_evidence']:.1f} ± {summary['log_evidence_error']:.1f}"
 
 
+def rounded(values: Any) -> str:
+    return " ".join(f"{value:.3g}" for value in np.atleast_1d(values))
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("case", choices=("london", "towns"))
@@ -85,7 +89,7 @@ def main() -> None:
             score(file, settings, v, folder / name) for name, v in (("best", best), ("true", truth))
         ]
     if is_first:
-        rows = [[name, str(best[name]), str(truth[name])] for name in best]
+        rows = [[name, rounded(best[name]), rounded(truth[name])] for name in best]
         rows += [["log-likelihood", *scores], ["seconds", fit.summary["wall_seconds"], ""]]
         common.print_table(["", "fitted", "published" if case == "london" else "true"], rows)
 
