@@ -46,7 +46,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--particles", help="a Python that has particles")
     parser.add_argument("--pypomp", help="a Python that has pypomp")
-    parser.add_argument("--rounds", type=int, default=5, help="the median of so many is shown")
+    parser.add_argument("--rounds", type=int, default=3, help="the median of so many is shown")
     parser.add_argument("--quick", action="store_true", help="few particles, to try the script")
     arguments, rows = parser.parse_args(), []
     warnings.simplefilter("ignore")
