@@ -53,10 +53,11 @@ def ranks_of(process):
     return [pid for pid in descendants(process.pid) if not descendants(pid)]
 
 
-def kill_all(pids):
+def kill_all(pids, number=signal.SIGKILL):
+    """Some may have ended since they were listed."""
     for pid in pids:
         with contextlib.suppress(ProcessLookupError):
-            os.kill(pid, signal.SIGKILL)
+            os.kill(pid, number)
 
 
 def assert_everything_opens(folder):

@@ -3,7 +3,6 @@
 import json
 import os
 import shutil
-import signal
 import subprocess
 import time
 from pathlib import Path
@@ -15,7 +14,7 @@ import xarray as xr
 import hpcpf
 from hpcpf.errors import InputError, MemberError
 from hpcpf.programs.coupler import write_sources
-from tests.cluster.test_survival import descendants, latest, wait_until
+from tests.cluster.test_survival import descendants, kill_all, latest, wait_until
 from tests.programs.cases import FORCING, outcome, prepare
 from tests.programs.test_processes import hung, own_ranks, status
 from tests.programs.test_runs import run
@@ -262,8 +261,7 @@ def test_a_killed_job_leaves_nothing_and_another_beside_it_is_not_disturbed(file
         left = descendants(job.pid)
         assert "/memfd:hpcpf" in Path(f"/proc/{hung(file.parent)[0]}/maps").read_text()
         run(file, "beside", *coupled(program))
-        for pid in own_ranks(job) or [job.pid]:
-            os.kill(pid, signal.SIGKILL)
+        kill_all(own_ranks(job) or [job.pid])
         finish(job)
     deadline = time.monotonic() + 20
     while any(status(pid)[0] != "Z" for pid in left):

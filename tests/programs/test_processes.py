@@ -1,12 +1,10 @@
 """Programs under launchers, signals and kills."""
 
 import json
-import os
 import random
 import signal
 import sys
 import time
-from contextlib import suppress
 from pathlib import Path
 
 import pytest
@@ -44,9 +42,15 @@ def hung(home):
     return list(map(int, (home / "pids").read_text().split())) if (home / "pids").exists() else []
 
 
+def command_line(pid):
+    try:
+        return Path(f"/proc/{pid}/cmdline").read_bytes().split(b"\0")
+    except OSError:
+        return []
+
+
 def own_ranks(job):
-    lines = {pid: Path(f"/proc/{pid}/cmdline").read_bytes() for pid in descendants(job.pid)}
-    return [pid for pid, line in lines.items() if line.split(b"\0")[1:3] == [b"-m", b"hpcpf"]]
+    return [pid for pid in descendants(job.pid) if command_line(pid)[1:3] == [b"-m", b"hpcpf"]]
 
 
 @pytest.mark.slow
@@ -75,9 +79,7 @@ def test_ranks_sleep_while_they_wait_and_no_child_outlives_them(tmp_path, number
         time.sleep(0.5)
         states = [status(pid)[0] for _ in range(50) for pid in ranks if not time.sleep(0.003)]
         assert states.count("S") > 65  # one that spins is never asleep
-        for pid in ranks:
-            with suppress(ProcessLookupError):  # mpirun may end one when the other dies
-                os.kill(pid, number)
+        kill_all(ranks, number)
         result = finish(job, timeout=30)
     deadline = time.monotonic() + 20
     while any(status(pid)[0] != "Z" for pid in hung(tmp_path)):
@@ -116,8 +118,7 @@ def test_slurms_warning_reaches_no_members_launcher(tmp_path):
     setting = f"model.command={json.dumps([*words, *json.loads(command())])}"
     with start("run", file, "-o", tmp_path / "run", *sets(setting, "model.retries=0")) as job:
         wait_until((tmp_path / "started").exists, job)
-        for pid in (job.pid, *descendants(job.pid)):
-            os.kill(pid, signal.SIGUSR1)
+        kill_all([job.pid, *descendants(job.pid)], signal.SIGUSR1)
         assert finish(job).returncode == 75
     assert latest(tmp_path / "run") == 1
 
