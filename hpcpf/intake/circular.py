@@ -6,17 +6,22 @@ from hpcpf.formats.directions import beside, period_of
 from hpcpf.formats.observations.table import Table
 from hpcpf.geometry.layout import Layout
 from hpcpf.intake.rows import Rows
+from hpcpf.kernels.arrays import Array
 
 #: Directions that all stay below this are in radians.
 _MOST_RADIANS = 6.3
 
 
-def settle_directions(table: Table, layout: Layout) -> None:
+def settle_directions(table: Table, layout: Layout) -> Array:
+    """Returns a full turn for each row that is known to be a direction, and else zero."""
     for rows in Rows.of_each_field(table, layout):
         if not (rows.field.period or rows.field.sources.get("period")):
             _doubt(rows)
-    if table.predicted is not None:
-        _unwrap_predictions(table, table.predicted)
+    of_fields = [field.period for field in layout.analysed] + [0.0] * len(table.names)
+    periods = np.array(of_fields)[table.kinds]
+    if table.predicted is None:
+        return periods
+    return np.where(periods > 0, periods, _unwrap_predictions(table, table.predicted))
 
 
 def _doubt(rows: Rows) -> None:
@@ -31,12 +36,17 @@ def _doubt(rows: Rows) -> None:
             )
 
 
-def _unwrap_predictions(table: Table, predicted: np.ndarray) -> None:
-    """Move each supplied prediction by whole turns to lie beside its observation."""
+def _unwrap_predictions(table: Table, predicted: Array) -> Array:
+    """Move each supplied prediction by whole turns to lie beside its observation.
+
+    Returns the turn for each such row, and zero for the others.
+    """
+    values, periods = table.columns["value"], np.zeros(len(table))
+    known = ~np.isnan(values) & ~np.isnan(predicted).all(axis=1)
     for number, (name, standard) in enumerate(table.quantities):
-        rows = table.quantity == number
+        rows = known & (table.quantity == number)
         if rows.any() and period_of(name, standard, ""):
-            in_radians = np.fmax.reduce(abs(predicted[rows]), None) < _MOST_RADIANS
-            period = 2 * np.pi if in_radians else 360.0
-            rows &= ~np.isnan(values := table.columns["value"])
+            size = max(np.nanmax(abs(predicted[rows])), np.median(abs(values[rows])))
+            periods[rows] = period = 2 * np.pi if size < _MOST_RADIANS else 360.0
             predicted[rows] = beside(predicted[rows], values[rows, None], period)
+    return periods

@@ -67,10 +67,10 @@ class PlacedObservations:
         self._direct = tuple(each.operator == "identity" for each in sets) or (True,)
         settle_heights(table, layout, table.columns.get("time", times))
         settle_temperatures(table, layout, self._direct)
-        settle_directions(table, layout)
+        turns = settle_directions(table, layout)
         self._place(layout, steps)
         if any(each.thin or each.average for each in sets):
-            self._reduce(layout, steps, sets)
+            self._reduce(layout, steps, sets, turns)
         require_some(table, table.status)
         doubt_bounds(table, layout, sets)
         #: whether any value looks like a code for none
@@ -144,8 +144,13 @@ class PlacedObservations:
             stencils = widened(stencils, placing.rows, placing.layout, measure, self._direct)
         return stencils
 
-    def _reduce(self, layout: Layout, steps: Indices, sets: Sequence[SetOptions]) -> None:
-        """A super-observation whose mean place is on land takes that of its leader."""
+    def _reduce(
+        self, layout: Layout, steps: Indices, sets: Sequence[SetOptions], turns: Array
+    ) -> None:
+        """A super-observation whose mean place is on land takes that of its leader.
+
+        `turns` has the period of each of the table's rows that is a direction.
+        """
         table, stencils = self.table, self.stencils
         nearest = np.take_along_axis(self.layers, self.shares.argmax(axis=1)[:, None], axis=1)
         groups = np.column_stack(
@@ -162,10 +167,11 @@ class PlacedObservations:
         reaches = np.array([each.thin or each.average for each in sets])[stencils.sets]
         leaders = leaders_of(layout.space, stencils.places, groups, self.std, reaches)
         averaged = np.array([each.average > 0 for each in sets])[stencils.sets]
-        turns = np.array([field.period for field in layout.analysed] + [0.0] * len(table.names))
-        values = beside_leaders(self.values, leaders, turns[table.kinds[self.rows]])
+        values = beside_leaders(self.values, leaders, turns[self.rows])
         leaders = without_outliers(leaders, values, self.std, averaged)
         table.columns["value"][self.rows[averaged]] = values[averaged]
+        if table.predicted is not None:
+            table.predicted[self.rows[averaged]] += (values - self.values)[averaged, None]
         places = {
             n: column.copy()
             for n, column in table.columns.items()
