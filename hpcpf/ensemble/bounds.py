@@ -21,7 +21,7 @@ def clip(ensemble: Ensemble, domain: Domain) -> int:
         count = balance_rows(ensemble.states, layout) + _clip_rows(ensemble.states, layout)
     else:
         count = clip_columns(ensemble.columns_to_change(domain), domain.items, layout)
-    return int(ensemble.comm.sum_counts(np.array([count]))[0])
+    return ensemble.comm.total(count)
 
 
 def clip_columns(columns: Array, elements: Indices, layout: Layout) -> int:

@@ -46,6 +46,15 @@ class Communicator:
         for errand in self.errands:
             errand()
 
+    def attend_until(self, condition: Callable[[], object]) -> None:
+        """`attend` before each look at the `condition`, and sleep between looks."""
+
+        def is_met() -> object:
+            self.attend()
+            return condition()
+
+        rest_until(is_met)
+
     def drop_errands(self, everyone: "Communicator") -> None:
         """After all ranks have failed, and on their groups too. `everyone` has the same ranks."""
         comms = [comm for comm in (self, *self._groups) if comm.size > 1]
@@ -63,13 +72,7 @@ class Communicator:
     def rest_until_all_arrive(self) -> None:
         """A barrier for long waits, which sleeps where MPI's own would spin."""
         if self.size > 1:
-            arrived = self.mpi.Ibarrier()
-
-            def have_arrived() -> bool:
-                self.attend()
-                return bool(arrived.Test())
-
-            rest_until(have_arrived)
+            self.attend_until(self.mpi.Ibarrier().Test)
 
     @contextmanager
     def split(self, colour: int) -> Iterator["Communicator"]:
@@ -94,7 +97,7 @@ class Communicator:
         if self.size == 1:
             return rows
         if counts is None:
-            counts = self.allgather(np.array([len(rows)]), np.ones(self.size, np.int64))
+            counts = self.all_numbers(len(rows))
         joined = np.empty((counts.sum(), *rows.shape[1:]), rows.dtype)
         if joined.nbytes > MESSAGE_BYTES:
             parts = np.split(joined, np.cumsum(counts)[:-1])
@@ -107,6 +110,10 @@ class Communicator:
                 self.mpi.Allgatherv(_bytes(np.ascontiguousarray(rows)), (_bytes(joined), sizes))
         return cast(A, joined)
 
+    def all_numbers(self, number: float) -> np.ndarray:
+        """Every rank's `number`, which must be of one type on all."""
+        return self.allgather(np.array([number]), np.ones(self.size, np.int64))
+
     def sum_counts(self, counts: Indices) -> Indices:
         """Add up all ranks' `counts`. Integers only, since MPI adds in no fixed order."""
         total = counts.copy()
@@ -115,9 +122,13 @@ class Communicator:
                 self.mpi.Allreduce(counts, total)
         return total
 
+    def total(self, count: int) -> int:
+        """`sum_counts` for a single one."""
+        return int(self.sum_counts(np.array([count]))[0])
+
     def anyone(self, flag: bool) -> bool:
         """Whether any rank's `flag` is set."""
-        return flag if self.size == 1 else bool(self.sum_counts(np.array([int(flag)]))[0])
+        return flag if self.size == 1 else self.total(int(flag)) > 0
 
     def any(self, flags: Mask) -> Mask:
         """Where any rank's `flags` are set. They are overwritten."""

@@ -52,9 +52,8 @@ def _watch_exit() -> None:
     def ending(_: object) -> None:
         ranks = [rank for process, rank in NoEarlyExit._open if process == os.getpid()]
         if ranks and not _expected:
-            if ranks[
-                0
-            ]:  # the first rank speaks if it ends too, and the launcher then ends this one
+            # The first rank speaks if it ends too, and the launcher then ends this one.
+            if ranks[0]:
                 time.sleep(2)
             library.fflush(None)
             os.write(2, _MESSAGE)

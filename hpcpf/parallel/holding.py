@@ -49,7 +49,7 @@ class Holding:
         return self.comm.from_root(lambda: action(*wholes))
 
     def total(self, count: int) -> int:
-        return int(self.comm.sum_counts(np.array([count]))[0] if self.is_divided else count)
+        return self.comm.total(count) if self.is_divided else int(count)
 
     def count_of(self, rows: Mask) -> int:
         return self.total(int(np.count_nonzero(rows)))
@@ -60,7 +60,7 @@ class Holding:
     def largest(self, values: Array) -> float:
         """NaN is passed over. Of no values it is −∞."""
         own = np.fmax.reduce(values, None, float, initial=-np.inf)
-        return float(self.comm.allgather(np.array([own]), np.ones(self.comm.size, np.int64)).max())
+        return float(self.comm.all_numbers(own).max())
 
     def distinct(self, values: Indices) -> Indices:
         own = np.unique(values)
@@ -106,7 +106,7 @@ class Holding:
 
     def lengths(self, length: int) -> Indices:
         """Each rank's."""
-        return self.comm.allgather(np.array([length]), np.ones(self.comm.size, np.int64))
+        return self.comm.all_numbers(length)
 
     def _turn(self, index: int) -> int:
         return self.comm.rank
@@ -166,7 +166,7 @@ class Spread(Holding):
         ends = [bisect_left(range(length), list(cut), key=row) for cut in cuts]
         route = Route(comm, np.split(np.arange(length), ends))
         order = np.lexsort([route.send(key) for key in reversed(keys)])
-        lengths = Holding(comm).lengths(len(order))
+        lengths = comm.all_numbers(len(order))
         numbers = np.empty(len(order), np.int64)
         numbers[order] = lengths[: comm.rank].sum() + np.arange(len(order))
         return cls(comm, int(lengths.sum()), route.back(numbers, length))
@@ -308,7 +308,7 @@ def of_all_ranks(items: Iterable[T], comm: Communicator, for_root: bool = False)
     if comm.size == 1:
         return list(items)
     own = np.frombuffer(pickle.dumps(list(items)), np.uint8)
-    lengths = Holding(comm).lengths(len(own))
+    lengths = comm.all_numbers(len(own))
     joined = (comm.gather if for_root else comm.allgather)(own, lengths)
     pickled = np.split(joined, np.cumsum(lengths)[:-1]) if comm.is_root or not for_root else []
     return [item for data in pickled for item in pickle.loads(data.tobytes())]

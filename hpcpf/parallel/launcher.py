@@ -62,8 +62,8 @@ def detect() -> Launch:
     if _hidden:
         return _hidden[0]
     for name, size, rank in _LAUNCHERS:
-        count, index = _number(size), _number(rank)
-        if name == "srun" and _number("PMIX_RANK") not in (None, index):
+        count, index = number_in(size), number_in(rank)
+        if name == "srun" and number_in("PMIX_RANK") not in (None, index):
             continue  # it has only started another launcher's daemons
         if name == "srun" and not index and _is_in_interactive_shell():
             continue
@@ -76,10 +76,11 @@ def detect() -> Launch:
 
 def _is_in_interactive_shell() -> bool:
     """That of `srun --pty bash` is a task itself, and its commands inherit its variables."""
-    return "SLURM_PTY_PORT" in os.environ and _number("SLURM_TASK_PID") != os.getpid()
+    return "SLURM_PTY_PORT" in os.environ and number_in("SLURM_TASK_PID") != os.getpid()
 
 
-def _number(variable: str) -> int | None:
+def number_in(variable: str) -> int | None:
+    """That of an environment variable, if it is set to a whole number."""
     return int(text) if (text := os.environ.get(variable, "")).isdecimal() else None
 
 

@@ -4,6 +4,8 @@ import os
 import resource
 from pathlib import Path
 
+from hpcpf.parallel.launcher import number_in
+
 
 def available_memory(ranks: int) -> int:
     """The bytes that so many ranks on this node may use between them.
@@ -17,19 +19,14 @@ def available_memory(ranks: int) -> int:
             for name in (level / "memory.max", "memory" / level / "memory.limit_in_bytes"):
                 if (text := _read("/sys/fs/cgroup" / name).strip()).isdecimal():
                     limits.append(int(text))
-    cpus = _number("SLURM_CPUS_ON_NODE") or ranks * (_number("SLURM_CPUS_PER_TASK") or 1)
-    megabytes = _number("SLURM_MEM_PER_NODE") or _number("SLURM_MEM_PER_CPU") * cpus
+    cpus = number_in("SLURM_CPUS_ON_NODE") or ranks * (number_in("SLURM_CPUS_PER_TASK") or 1)
+    megabytes = number_in("SLURM_MEM_PER_NODE") or (number_in("SLURM_MEM_PER_CPU") or 0) * cpus
     if megabytes:
         limits.append(megabytes * 2**20)
     for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA):
         if (each := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
             limits.append(ranks * each)
     return min(limits)
-
-
-def _number(variable: str) -> int:
-    text = os.environ.get(variable, "")
-    return int(text) if text.isdecimal() else 0
 
 
 def _read(path: Path) -> str:

@@ -12,7 +12,7 @@ import numpy as np
 
 from hpcpf.kernels.arrays import Array
 from hpcpf.parallel.communicator import Communicator
-from hpcpf.parallel.posted import Posted, Tag, rest_until
+from hpcpf.parallel.posted import Posted, Tag
 
 #: A rank borrows from so many of the next ranks, which bounds the messages of a large job.
 _LENDERS = 32
@@ -46,7 +46,7 @@ class Queue:
         self.comm.errands.append(self._serve)
         try:
             yield
-            self._rest_until(lambda: not self._lent)
+            self.comm.attend_until(lambda: not self._lent)
             self.comm.rest_until_all_arrive()
             for posted, _ in self._notes:
                 posted.wait()
@@ -63,7 +63,7 @@ class Queue:
             while not self._has_given_up and (job := self._borrow(lender)) is not None:
                 yield job
                 self._note(lender, _RETURNS, job)
-                self._rest_until(self._notes[-1][0].is_done)
+                self.comm.attend_until(self._notes[-1][0].is_done)
                 for row in self._outputs(job):
                     self.comm.transfer({lender: row}, {})
 
@@ -75,7 +75,7 @@ class Queue:
     def _borrow(self, lender: int) -> int | None:
         self._answer = None
         self._note(lender, _ASKS, 0)
-        self._rest_until(lambda: self._answer)
+        self.comm.attend_until(lambda: self._answer)
         assert self._answer is not None
         kind, job = self._answer
         return job if kind == _LENDS else None
@@ -109,10 +109,3 @@ class Queue:
     def _note(self, other: int, kind: int, job: int) -> None:
         note = np.array([kind, job])
         self._notes.append((self.comm.post({other: note}, {}, Tag.QUEUE), note))
-
-    def _rest_until(self, condition: Callable[[], object]) -> None:
-        def is_met() -> object:
-            self.comm.attend()
-            return condition()
-
-        rest_until(is_met)

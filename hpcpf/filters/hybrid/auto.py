@@ -90,7 +90,7 @@ class Automatic(LETKF):
             update = GaussianParts(kalman).assimilate(ensemble, cycle, self.iterations)
         else:
             update = kalman.one_pass(ensemble, cycle)
-        thin = cycle.domain.comm.sum_counts(np.array([(update.influence < 1).sum()]))[0]
+        thin = cycle.domain.comm.total(int((update.influence < 1).sum()))
         update.covered = bool(thin < _MOST_UNSEEN * cycle.domain.tiling.length)
         return update
 
