@@ -72,7 +72,7 @@ class Observer:
             network = self.network
             if network.inverse:
                 states = network.inverse(np.arange(states.shape[1]), states.T).T
-            return self.operator.sample(states, replace(network, inverse=None))
+            return self.operator.sample(states, network.physical())
         return self.network.sample(states)
 
     def predict(self, states: Array) -> Array:

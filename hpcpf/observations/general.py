@@ -58,10 +58,8 @@ class GeneralErrors(Likelihood):
 
     def log_densities(self, values: Array, predicted: Array, items: Indices | slice) -> Array:
         """Those of some observations, which lie along the last axis."""
-        values, stated = (
-            values if self.observed is None else self.observed[items],
-            self.stated[items],
-        )
+        values = values if self.observed is None else self.observed[items]
+        stated = self.stated[items]
         if len(self.laws) == 1:
             return self.laws[0].log_likelihood(values, predicted, stated)
         terms = np.empty(predicted.shape)

@@ -7,6 +7,7 @@ from functools import cached_property, partial
 
 import numpy as np
 
+from hpcpf.ensemble.halo import Inverse
 from hpcpf.geometry.grid import Grid
 from hpcpf.geometry.heights import Heights
 from hpcpf.geometry.layout import Field, Layout
@@ -157,10 +158,6 @@ def _widened(array: np.ndarray, width: int, repeat: bool) -> np.ndarray:
     return np.hstack([array, padding.repeat(width - array.shape[1], axis=1)])
 
 
-#: Turns the transformed values of some elements, with a row for each, into physical ones.
-Inverse = Callable[[Indices, Array], Array]
-
-
 @dataclass(frozen=True, eq=False)
 class Network:
     """Points at which the fields of a `layout` are sampled, by interpolation."""
@@ -196,6 +193,21 @@ class Network:
         return self.stencils.weights
 
     @property
+    def read_elements(self) -> Indices:
+        """Those that have a weight, once for each observation that reads them."""
+        return self.elements[self.weights != 0]
+
+    @property
+    def main_elements(self) -> Indices:
+        """The one that weighs most in each observation."""
+        return np.asarray(self.elements[np.arange(self.size), abs(self.weights).argmax(axis=1)])
+
+    @property
+    def measure(self) -> str:
+        """What vertical distances from these observations are measured in."""
+        return self.layout.measure(self.by_pressure)
+
+    @property
     def coordinates(self) -> dict[str, Array]:
         found = {name: np.empty(self.size) for name in self.layout.names}
         for field, rows in self.by_field():
@@ -211,6 +223,10 @@ class Network:
         pairs = ((field, np.flatnonzero(numbers == k)) for k, field in enumerate(self.layout))
         return [(field, rows) for field, rows in pairs if len(rows)]
 
+    def element_heights(self) -> Heights:
+        """The levels of the state's elements, in its `measure`."""
+        return Heights.of(self.layout, self.measure)
+
     def heights(self, of_elements: Heights) -> Array:
         """The observations' levels, given those of the state's elements."""
         shares = self.weights
@@ -220,6 +236,10 @@ class Network:
         read = np.where(shares > 0, shares * of_elements[self.elements], 0.0).sum(axis=1)
         read[~self.weights.any(axis=1)] = np.nan
         return np.where(np.isnan(self.stencils.heights), read, self.stencils.heights)
+
+    def physical(self) -> "Network":
+        """For states whose transforms have been undone."""
+        return replace(self, inverse=None) if self.inverse else self
 
     def subset(self, kept: Mask) -> "Network":
         return replace(self, stencils=self.stencils[kept])

@@ -31,6 +31,10 @@ class Operator:
         """`function` at values that no particle need have."""
         return (self.lenient or self.function)(values)
 
+    def slopes(self, values: Array) -> Array:
+        """The `derivative`, which for the identity is 1."""
+        return (self.derivative or np.ones_like)(values)
+
     @property
     def linear(self) -> bool:
         return self.derivative is None and self.sample is None
@@ -64,7 +68,7 @@ class Operator:
 
     def steepness(self) -> "Operator":
         """The one whose function is the size of this one's derivative."""
-        return Operator(lambda values: abs((self.derivative or np.ones_like)(values)))
+        return Operator(lambda values: abs(self.slopes(values)))
 
     def reads_whole_states(self, network: Network) -> Mask:
         return np.full(network.size, self.sample is not None)
@@ -99,7 +103,7 @@ class MixedOperator(Operator):
                     out[:, own] = part.sample(states, network.subset(own))
             return out
 
-        slope = mixed([part.derivative or np.ones_like for part in parts])
+        slope = mixed([part.slopes for part in parts])
         return cls(
             mixed([part.function for part in parts]),
             slope if any(part.derivative for part in parts) else None,

@@ -17,7 +17,7 @@ class Points:
     """Where a cycle's observations are."""
 
     def __init__(self, network: Network) -> None:
-        self._network = replace(network, inverse=None) if network.inverse else network
+        self._network = network.physical()
         #: by variable, a network for each of its layers, and whether they make a last axis
         self._samplers: dict[str, tuple[list[Network], bool]] = {}
 
@@ -37,9 +37,7 @@ class Points:
     @property
     def indices(self) -> Indices:
         """The flat index of the grid point nearest to each."""
-        network = self._network
-        nearest = network.elements[np.arange(len(self)), abs(network.weights).argmax(axis=1)]
-        return network.layout.split(nearest)[1]
+        return self._network.layout.split(self._network.main_elements)[1]
 
     def sample(self, states: Array, variable: str | None = None) -> Array:
         """Each state's values at the points: of each observation's own variable, or of this one.

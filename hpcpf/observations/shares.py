@@ -142,7 +142,7 @@ class RootShares(DealtShares):
         self.numbers, stencils, std = comm.deal(
             lambda r: (wanted[r], held.network.stencils[wanted[r]], held.errors.std[wanted[r]])
         )
-        self._counts = comm.allgather(np.array([len(std)]), np.ones(comm.size, np.int64))
+        self._counts = comm.all_numbers(len(std))
         super().__init__(held, domain, stencils, std)
 
     def take(self, values: np.ndarray) -> np.ndarray:
@@ -219,8 +219,7 @@ def sampled_rows(ensemble: Ensemble, observer: Observer, domain: Domain) -> Arra
     if _in_batches(ensemble, observer):
         return ensemble.evaluate(observer.sample)
     if observer.operator.sample:
-        network = observer.network
-        network = replace(network, inverse=None) if network.inverse else network
+        network = observer.network.physical()
         return observer.operator.sample(ensemble.physical_states(domain), network)
     shares, rows = own_shares(observer, domain), np.empty((len(ensemble.mine), observer.count))
     shares.moves.to_rows(shares.sampled(ensemble, observer), rows)

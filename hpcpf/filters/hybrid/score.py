@@ -53,7 +53,7 @@ class Score(Filter):
         if not ensemble.equally_weighted:
             resample(ensemble, cycle)
         network = cycle.observations.observer.network
-        read = np.unique(network.elements[network.weights != 0])
+        read = np.unique(network.read_elements)
         layers = cycle.layout.split(read)[0]
         centre, spread = (each[layers] for each in _layer_moments(ensemble, cycle.layout))
         unit = self.unit or np.where(spread > 0, spread / _THEIR_SPREAD, 1.0)
@@ -88,7 +88,7 @@ class Score(Filter):
             diffusion = dt * (1 - self.eps_beta - 2 * drift * variance)
             states[:, read] = centre + unit * x
             sampled = network.sample(states)
-            slopes = (operator.derivative or np.ones_like)(sampled)
+            slopes = operator.slopes(sampled)
             pull = observer.errors.solve(cycle.observations.values - operator.function(sampled))
             gradient = unit * network.spread(slopes * pull)[:, read]
             stiffness = unit**2 * network.spread(observer.errors.solve(slopes**2))[:, read]

@@ -79,7 +79,7 @@ class Tapered(Filter):
         reach = Localization(self.taper, radii, depths, varied=bool(observer.scopes))
         by_set = [scope.vertical_radius or self.vertical_radius for scope in observer.scopes]
         if min(by_set, default=self.vertical_radius) < math.inf:
-            elements = Heights.of(layout, layout.measure(observer.network.by_pressure))
+            elements = observer.network.element_heights()
             reach = replace(
                 reach, heights=observer.network.heights(elements), element_heights=elements
             )
@@ -128,10 +128,8 @@ class Localization:
         weights = self._tapers(distances, radii[near] if self.varied else radii)
         if heights is not None:
             assert self.heights is not None
-            spots, depths = (
-                np.arange(len(places)) if spots is None else spots,
-                self.vertical_radii[items],
-            )
+            spots = np.arange(len(places)) if spots is None else spots
+            depths = self.vertical_radii[items]
             near, weights, rises, counts = _near_in_height(
                 near, weights, counts, spots, heights, self.heights[items], depths * (1 + 1e-9)
             )
@@ -183,10 +181,8 @@ def _near_in_height(
     for site in range(len(spots)):
         for k in range(left[site]):
             item = seen[site, k] = near[spots[site], chosen[site, k]]
-            rise, kept[site, k] = (
-                abs(heights[site] - theirs[item]),
-                weights[spots[site], chosen[site, k]],
-            )
+            rise = abs(heights[site] - theirs[item])
+            kept[site, k] = weights[spots[site], chosen[site, k]]
             rises[site, k] = rise if rise > 0.0 else 0.0
     return seen, kept, rises, left
 

@@ -24,7 +24,6 @@ from hpcpf.filters.columns import anomalies
 from hpcpf.filters.cycle import Cycle
 from hpcpf.filters.local.neighbours import Tapered
 from hpcpf.filters.tuning.survey import Survey
-from hpcpf.geometry.heights import Heights
 from hpcpf.geometry.tapers import taper
 from hpcpf.kernels.arrays import Array, Indices
 from hpcpf.numerics.roots import SMALL_MATRIX, inverse_factor
@@ -94,7 +93,7 @@ class Sample:
         radii = [own.observer.radii(key, math.nan) for key in ("radius", "vertical_radius")]
         levels, theirs = np.zeros(len(mine)), np.zeros(own.observer.network.size)
         if layout.has_levels:
-            heights = heights_in(cycle)
+            heights = own.observer.network.element_heights()
             levels, theirs = heights[elements[mine]], own.observer.network.heights(heights)
         reach, self.rows = method.localization(cycle), []
         for k, own_x, level in zip(mine, x, levels, strict=True):
@@ -124,15 +123,6 @@ class Sample:
 
 def sample_size(cycle: Cycle) -> int:
     return int(np.clip(cycle.domain.tiling.length // _ONE_IN, _FEWEST, _MOST))
-
-
-def heights_in(cycle: Cycle) -> Heights:
-    """The elements' levels, as this cycle's vertical taper measures them."""
-    return Heights.of(cycle.layout, measure_in(cycle))
-
-
-def measure_in(cycle: Cycle) -> str:
-    return cycle.layout.measure(cycle.observations.observer.network.by_pressure)
 
 
 def left_out_errors(

@@ -41,10 +41,8 @@ def narrow_first_ensemble(found: Survey, ensemble: Ensemble, cycle: Cycle) -> bo
     """Whether it did. A single analysis has no later ones that could mend a mistake."""
     if cycle.memory.inflation or cycle.forecaster is None:
         return False
-    holding, fit = (
-        cycle.observations.observer.holding,
-        partial(variance_factor, members=ensemble.size),
-    )
+    holding = cycle.observations.observer.holding
+    fit = partial(variance_factor, members=ensemble.size)
     factor = holding.from_all(fit, found.share, found.surprise)
     if factor == 1 or not holding.jointly(partial(_is_covered, cycle)):
         return False
@@ -81,5 +79,5 @@ def _is_covered(cycle: Cycle, holding: Holding) -> bool:
         )
         return np.bincount(pairs // tiling.count, minlength=len(layout.layer_starts))
 
-    read = tiles_by_layer(network.elements[network.weights != 0])
+    read = tiles_by_layer(network.read_elements)
     return bool((read >= _COVERED * tiles_by_layer(tiling.items)).all())

@@ -21,7 +21,7 @@ from hpcpf.ensemble.transposition import Domain
 from hpcpf.filters.cycle import Cycle
 from hpcpf.filters.local.neighbours import Tapered
 from hpcpf.filters.memory import RadiusEstimate, VerticalEstimate
-from hpcpf.filters.tuning.cross_validation import Sample, measure_in, sample_size
+from hpcpf.filters.tuning.cross_validation import Sample, sample_size
 from hpcpf.filters.tuning.survey import Survey
 from hpcpf.filters.tuning.vertical import search_vertically
 from hpcpf.geometry.layout import LEVEL
@@ -113,7 +113,8 @@ class _Search:
         self.horizontal = "radius" in method.estimated
         self.vertical = "vertical_radius" in method.estimated
         self.memory = memory = cycle.memory
-        self.measure = _MEASURES.index(measure_in(cycle)) if self.vertical else 0
+        network = cycle.observations.observer.network
+        self.measure = _MEASURES.index(network.measure) if self.vertical else 0
         if memory.vertical_radius and memory.vertical_radius.measure != self.measure:
             memory.vertical_radius = None
 
@@ -224,7 +225,7 @@ def _draw_elements(cycle: Cycle, holding: Holding) -> tuple[Indices, list[Indice
     layout, tiling = cycle.layout, cycle.domain.tiling
     network, rng = cycle.observations.observer.network, cycle.generator("radius")
     chosen = network.drawn(rng.integers(len(cycle.observations), size=sample_size(cycle)), holding)
-    read = chosen.elements[np.arange(chosen.size), abs(chosen.weights).argmax(axis=1)]
+    read = chosen.main_elements
     patches = []
     for element, tile in zip(read, tiling.tiles_of(read), strict=True):
         items = tiling.items_of(range(tile, tile + 1))

@@ -59,10 +59,8 @@ def survey(ensemble: Ensemble, cycle: Cycle) -> Survey:
     surprise /= 1 + 2 * share**2 / max(count - 3, _LEAST_FREEDOM)
     room = np.full_like(share, np.inf)
     if cycle.layout.has_bounds and not observer.operator.sample:
-        read, values = (
-            observer.network.elements[shares.items, 0],
-            shares.sampled(ensemble, observer),
-        )
+        read = observer.network.elements[shares.items, 0]
+        values = shares.sampled(ensemble, observer)
         room[:, 0] = room_within_bounds(values, read, cycle.layout, ensemble)
     table = np.nan_to_num(np.hstack([precision, share, surprise, room]), posinf=_HUGE)
     return Survey(bool(curved), *shares.collect(table).T)

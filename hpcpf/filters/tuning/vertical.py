@@ -13,7 +13,7 @@ import numpy as np
 from hpcpf.ensemble.ensemble import Ensemble
 from hpcpf.filters.cycle import Cycle
 from hpcpf.filters.local.neighbours import Tapered
-from hpcpf.filters.tuning.cross_validation import Sample, heights_in, sample_size
+from hpcpf.filters.tuning.cross_validation import Sample, sample_size
 from hpcpf.filters.tuning.survey import Survey
 from hpcpf.geometry.points import PointSet
 from hpcpf.kernels.arrays import Array, Indices
@@ -62,7 +62,8 @@ def _draw_elements(cycle: Cycle, radius: float, holding: Holding) -> tuple[Indic
     """Elements near random observations, spread over the levels, and the radius's limits."""
     network, rng = cycle.observations.observer.network, cycle.generator("vertical radius")
     chosen = network.drawn(rng.integers(len(cycle.observations), size=sample_size(cycle)), holding)
-    places, levels = chosen.places, chosen.heights(heights := heights_in(cycle))
+    heights = network.element_heights()
+    places, levels = chosen.places, chosen.heights(heights)
     columns = [
         _columns(cycle, points, places, radius / 2)
         for points in cycle.domain.state.layout.point_sets

@@ -111,10 +111,8 @@ class _Extents:
 
     def __init__(self, cycle: Cycle) -> None:
         assert cycle.memory.ranges is not None
-        self.ranges, self._layers = (
-            Ranges(*cycle.memory.ranges.reshape(3, -1)),
-            Layers.of(cycle.domain),
-        )
+        self.ranges = Ranges(*cycle.memory.ranges.reshape(3, -1))
+        self._layers = Layers.of(cycle.domain)
         self._squares = np.empty((len(self._layers.domain.tiles), self._layers.count))
 
     def add_means(self, means: Array, tiles: range) -> None:
@@ -139,7 +137,7 @@ def _observed(cycle: Cycle) -> Mask:
     """Which of this rank's items an observation reads."""
     domain, observer = cycle.domain, cycle.observations.observer
     observed = np.zeros(domain.tiling.size, bool)
-    observed[observer.network.elements[observer.network.weights != 0]] = True
+    observed[observer.network.read_elements] = True
     return domain.for_items(observer.holding.comm.any(observed).take, bool)
 
 
@@ -150,7 +148,7 @@ def _observed_layers(cycle: Cycle) -> Mask:
     def find(holding: Holding) -> Mask:
         network = observer.network
         observed = np.zeros(len(network.layout.layer_starts), bool)
-        observed[network.layout.split(network.elements[network.weights != 0])[0]] = True
+        observed[network.layout.split(network.read_elements)[0]] = True
         observed[network.stencils.layers] = True
         return holding.comm.any(observed)
 

@@ -59,7 +59,7 @@ def recentre(ensemble: Ensemble, domain: Domain, centre: Array) -> None:
 def last_plan(cycle: Cycle, key: Hashable, make: Callable[[], T]) -> T:
     """What `make` gives, kept while the observations move. An estimated radius would hoard them."""
     kept: dict[Hashable, Any] = cycle.domain.derived("variational plan", dict)
-    key = key, cycle.layout.measure(cycle.observations.observer.network.by_pressure)
+    key = key, cycle.observations.observer.network.measure
     if key not in kept:
         kept.clear()
         kept[key] = make()

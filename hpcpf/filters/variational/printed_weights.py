@@ -21,7 +21,6 @@ from hpcpf.ensemble.ensemble import Ensemble
 from hpcpf.errors import InputError, RunError
 from hpcpf.filters.cycle import Cycle
 from hpcpf.filters.variational.window import Minimum
-from hpcpf.geometry.heights import Heights
 from hpcpf.geometry.layout import Layout
 from hpcpf.geometry.space import Space
 from hpcpf.geometry.tapers import taper
@@ -84,7 +83,7 @@ def localize(
         tapers = taper("gaussian", layout.space.distances(own, network.places), radius)
         if vertical_radius == math.inf:
             return tapers**2, interpolation(layout.space, network.places, own).T
-        heights = Heights.of(layout, layout.measure(network.by_pressure))
+        heights = network.element_heights()
         rises = np.nan_to_num(network.heights(heights) - heights[elements][:, None])
         tapers *= taper("gaussian", abs(rises), vertical_radius)
         rises *= radius / vertical_radius if radius < math.inf else 1.0

@@ -28,7 +28,6 @@ from hpcpf.filters.variational.background import Background, background_state
 from hpcpf.filters.variational.smoother import Variational
 from hpcpf.filters.variational.window import Trajectory, find_mode
 from hpcpf.geometry.grid import Grid
-from hpcpf.geometry.heights import Heights
 from hpcpf.geometry.layout import Layout
 from hpcpf.geometry.tapers import taper
 from hpcpf.kernels.arrays import Array
@@ -197,7 +196,7 @@ class VarPS(Variational):
             ),
         )
         if self.vertical_radius < math.inf:
-            of_elements = Heights.of(layout, layout.measure(network.by_pressure))
+            of_elements = network.element_heights()
             heights = np.append(network.heights(of_elements), of_elements[everything])
         columns = near.transposition.to_columns(terms)
         sums = np.empty((len(domain.items), domain.particles.count))

@@ -39,7 +39,7 @@ class Trajectory:
         self.departures = self.observer.errors.whiten(
             cycle.observations.values - operator.function(sampled)
         )
-        self.slopes = (operator.derivative or np.ones_like)(sampled)
+        self.slopes = operator.slopes(sampled)
 
     def forward(self, vectors: Array) -> Array:
         """G v."""

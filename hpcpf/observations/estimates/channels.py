@@ -19,7 +19,6 @@ _SAME_PLACE = 1e-3
 class Channel:
     """Its observations are in an order that puts neighbours into the same block."""
 
-    set_number: int
     #: of the set and of the variable
     names: tuple[str, str]
     #: their indices among those that its rank has
@@ -54,13 +53,11 @@ def channels_of(
     for items in np.split(order, np.flatnonzero(np.diff(keys[order])) + 1):
         number, kind = divmod(int(keys[items[0]]), len(variables))
         names = sets[number], variables[kind]
-        channels.append(_channel(number, names, items, points[items], spacing))
+        channels.append(_channel(names, items, points[items], spacing))
     return channels
 
 
-def _channel(
-    number: int, names: tuple[str, str], items: Indices, points: Array, spacing: float
-) -> Channel:
+def _channel(names: tuple[str, str], items: Indices, points: Array, spacing: float) -> Channel:
     from scipy.spatial import cKDTree
 
     steps = points / [spacing, spacing, spacing, 1]
@@ -72,7 +69,7 @@ def _channel(
     turns = np.arange(len(items)) - np.searchsorted(cells[by_cell], cells[by_cell])
     cells[by_cell] += turns
     box = np.array([steps.min(axis=0) - 0.5, steps.max(axis=0) + 0.5])
-    return Channel(number, names, items, blocks, _nearest(steps), cells, places, points, box)
+    return Channel(names, items, blocks, _nearest(steps), cells, places, points, box)
 
 
 @kernel
