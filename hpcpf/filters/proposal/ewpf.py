@@ -20,12 +20,8 @@ import numpy as np
 
 from hpcpf.ensemble.ensemble import Ensemble
 from hpcpf.filters.cycle import Cycle
-from hpcpf.filters.proposal.relaxation import (
-    LINEAR_GAUSSIAN,
-    UNBROKEN,
-    LastStep,
-    innovation_covariance,
-)
+from hpcpf.filters.proposal.model_error import LINEAR_GAUSSIAN, innovation_covariance
+from hpcpf.filters.proposal.relaxation import UNBROKEN, LastStep
 from hpcpf.filters.traits import Trait
 from hpcpf.kernels.arrays import Array
 from hpcpf.kernels.rows import dots

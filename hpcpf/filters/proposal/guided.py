@@ -47,9 +47,7 @@ class Guided(Relaxation):
             new = self.guidance * end / len(steps) * fits
             ensemble.reweight(log_ratio + new - guide)
             note_ess(ensemble, cycle)
-            guide, done = (
-                new[self.copy_and_jitter(ensemble, cycle.reseeded(number), shrink=True)],
-                end,
-            )
+            ancestors = self.copy_and_jitter(ensemble, cycle.reseeded(number), shrink=True)
+            guide, done = new[ancestors], end
         ensemble.reweight(-guide)
         return propagate(ensemble, cycle, cycle.dynamics, steps[done:], steering)

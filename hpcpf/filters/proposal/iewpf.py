@@ -21,13 +21,9 @@ import numpy as np
 
 from hpcpf.ensemble.ensemble import Ensemble
 from hpcpf.filters.cycle import Cycle
+from hpcpf.filters.proposal.model_error import LINEAR_GAUSSIAN, innovation_covariance, noise_inputs
 from hpcpf.filters.proposal.optimal import log_evidence, posterior_noise
-from hpcpf.filters.proposal.relaxation import (
-    LINEAR_GAUSSIAN,
-    LastStep,
-    innovation_covariance,
-    noise_inputs,
-)
+from hpcpf.filters.proposal.relaxation import LastStep
 from hpcpf.filters.traits import Trait
 from hpcpf.kernels.arrays import Array, Mask
 from hpcpf.kernels.rows import dots

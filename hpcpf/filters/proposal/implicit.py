@@ -24,7 +24,8 @@ from hpcpf.errors import SolverError
 from hpcpf.filters.cycle import Cycle
 from hpcpf.filters.hybrid.gaussian_parts import fit_gaussians
 from hpcpf.filters.needs import Need
-from hpcpf.filters.proposal.relaxation import LastStep, innovation_covariance
+from hpcpf.filters.proposal.model_error import innovation_covariance
+from hpcpf.filters.proposal.relaxation import LastStep
 from hpcpf.filters.traits import Trait
 from hpcpf.kernels.arrays import Array, Mask
 from hpcpf.kernels.rows import dots
@@ -86,7 +87,7 @@ class Implicit(LastStep):
         v, sampled = np.zeros((len(start), cost.cycle.layout.state_size)), start.copy()
         value, active = cost(v, sampled), np.ones(len(v), bool)
         for _ in range(self.iterations):
-            slopes = cost.slopes(sampled)
+            slopes = cost.operator.slopes(sampled)
             linearised = cost.departures(sampled) + cost.errors.whiten(slopes * (sampled - start))
             step = cost.gain(slopes, linearised) - v
             seen = cost.covariance.from_white(step)
@@ -115,9 +116,6 @@ class Cost:
 
     def departures(self, sampled: Array) -> Array:
         return self.errors.whiten(self.cycle.observations.values - self.operator.function(sampled))
-
-    def slopes(self, sampled: Array) -> Array:
-        return (self.operator.derivative or np.ones_like)(sampled)
 
     def forward(self, slopes: Array, v: Array) -> Array:
         return self.errors.whiten(slopes * self.covariance.from_white(v))
@@ -152,7 +150,7 @@ def has_other_mode(cost: Cost, start: Array, mode: Array) -> bool:
     if not len(items := np.flatnonzero(variances)):
         return False
     fit = fit_gaussians(cost.cycle.observations, items, start[items, None], variances[items, None])
-    slopes = cost.slopes(cost.sample(mode[None]))[0]
+    slopes = cost.operator.slopes(cost.sample(mode[None]))[0]
     narrowing = 1 + variances * slopes**2 * cost.errors.precision
     return bool((fit.shrinkage[:, 0] * narrowing[items] > 5).any())
 
@@ -170,7 +168,7 @@ def random_map(cost: Cost, particles: range, modes: Array, states: Array, slopes
 
     def excess(length: Array) -> tuple[Array, Array]:
         v, there = modes + length[:, None] * eta, sampled + length[:, None] * seen
-        pull = dots(cost.departures(there), cost.errors.whiten(cost.slopes(there) * seen))
+        pull = dots(cost.departures(there), cost.errors.whiten(cost.operator.slopes(there) * seen))
         return (cost(v, there) - least) / rho - 0.5, (dots(v, eta) - pull) / rho
 
     length = rising_root(excess, len(modes))

@@ -13,7 +13,8 @@ from dataclasses import dataclass
 
 from hpcpf.ensemble.ensemble import Ensemble
 from hpcpf.filters.cycle import Cycle
-from hpcpf.filters.proposal.relaxation import LINEAR_GAUSSIAN, LastStep, innovation_covariance
+from hpcpf.filters.proposal.model_error import LINEAR_GAUSSIAN, innovation_covariance
+from hpcpf.filters.proposal.relaxation import LastStep
 from hpcpf.kernels.arrays import Array
 from hpcpf.kernels.rows import dots
 

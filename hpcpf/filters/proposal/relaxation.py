@@ -27,14 +27,12 @@ from hpcpf.filters.base import end_forecast
 from hpcpf.filters.cycle import Cycle
 from hpcpf.filters.forecaster import Leg
 from hpcpf.filters.needs import Need
+from hpcpf.filters.proposal.model_error import innovation_covariance, warn_if_powerless
 from hpcpf.filters.resampling import ResamplingFilter
 from hpcpf.filters.traits import Trait
-from hpcpf.formats.paths import some_of
-from hpcpf.kernels.arrays import Array, Mask
+from hpcpf.kernels.arrays import Array
 from hpcpf.models.dynamics import Steering
-from hpcpf.numerics.covariance import Covariance, Shift
-from hpcpf.observations.innovation import InnovationCovariance, is_uniform
-from hpcpf.observations.likelihood import Likelihood
+from hpcpf.numerics.covariance import Shift
 from hpcpf.observations.shares import log_likelihoods
 from hpcpf.options import option, redefault
 
@@ -81,7 +79,7 @@ class Relaxation(ResamplingFilter):
         """The nudge as a shift of the white noise: b τ Δt Lᵀ Hᵀ R⁻¹ (y − h(x)) (Eq. A11)."""
         if not self.relaxation:
             return None
-        _warn_if_powerless(cycle, Trait.EVENS_WEIGHTS in self.traits)
+        warn_if_powerless(cycle, Trait.EVENS_WEIGHTS in self.traits)
         observer, dynamics, steps = cycle.observations.observer, cycle.dynamics, cycle.steps
         covariance, length = innovation_covariance(cycle), len(cycle.last_piece)
         rate = self.relaxation * dynamics.model.dt
@@ -93,10 +91,8 @@ class Relaxation(ResamplingFilter):
         taus = taus.reshape(-1, length).mean(axis=1)
         # The noise of that piece is smaller than `covariance` has it, so it needs a larger shift.
         first = math.sqrt(length / (length - spare))
-        gain, limit = (
-            rate * covariance.largest_gain,
-            _stable_gain(taus[: -1 if self.weighs_ahead else None]),
-        )
+        gain = rate * covariance.largest_gain
+        limit = _stable_gain(taus[: -1 if self.weighs_ahead else None])
         if gain > limit and observer.operator.linear:
             cycle.warnings.append(
                 f"filter.relaxation = {self.relaxation:g} would overshoot the observations without "
@@ -141,7 +137,7 @@ class LastStep(Relaxation):
     relaxation: float = redefault(Relaxation, "relaxation", 0.0)
 
     def forecast(self, ensemble: Ensemble, cycle: Cycle) -> Array:
-        _warn_if_powerless(cycle, Trait.EVENS_WEIGHTS in self.traits)
+        warn_if_powerless(cycle, Trait.EVENS_WEIGHTS in self.traits)
         last = cycle.last_piece
         legs = [Leg(replace(cycle.dynamics, error=None), last)] if last else []
         if relaxed := range(cycle.steps.start, last.start):
@@ -219,59 +215,3 @@ def _add_last_error(
         if 0 <= (start := rows.start - first) < len(states):
             own = states[start : start + len(particles)]
             cycle.dynamics.add_error(own, particles, cycle.last_step, factor)
-
-
-#: What the proposals need that treat the last step in closed form.
-LINEAR_GAUSSIAN = (Need.MODEL_ERROR, Need.LINEAR_OPERATOR, Need.GAUSSIAN_ERRORS)
-
-
-def last_error(cycle: Cycle) -> Covariance:
-    """Q of the last piece, for a filter that needs model error."""
-    return cycle.dynamics.error_of(cycle.last_piece)
-
-
-def noise_inputs(cycle: Cycle) -> Mask:
-    """The elements of the white noise that L reads: none for land, or for a variable without error.
-
-    Lᵀ leaves no other element of an irregular vector zero.
-    """
-    error, size = cycle.dynamics.error, cycle.layout.state_size
-    assert error is not None
-
-    def find() -> Mask:
-        return np.asarray(error.root_transpose(2 + np.cos(np.arange(size) ** 2.0)[None])[0] != 0)
-
-    return cycle.observations.observer.derived((error, "inputs"), find)
-
-
-def _warn_if_powerless(cycle: Cycle, evens_weights: bool) -> None:
-    """A proposal moves nothing but the model error. All else must come from the weights."""
-    observer = cycle.observations.observer
-    if is_uniform(last_error(cycle)) or observer.operator.sample:
-        return
-    variances, observed = innovation_covariance(cycle).model_variances, observer.network.by_field()
-    still = [f"'{field.name}'" for field, rows in observed if not variances[rows].any()]
-    if not still or (len(still) < len(observed) and not evens_weights):
-        return
-    outcome = (
-        "and since it evens out the weights, it all but ignores those observations"
-        if evens_weights
-        else "and only weighs them, as 'bootstrap' does"
-    )
-    warning = (
-        f"the model error is zero wherever {some_of(still)} is observed, so the filter cannot move "
-        f"the particles there, {outcome}. Give what is observed some in model_error.std"
-    )
-    if warning not in cycle.warnings:
-        cycle.warnings.append(warning)
-
-
-def innovation_covariance(cycle: Cycle) -> InnovationCovariance:
-    """H Q Hᵀ + R with that Q. The newest is kept for as long as the network stays."""
-    error, observer = last_error(cycle), cycle.observations.observer
-    last: dict[tuple[Covariance, Likelihood], InnovationCovariance]
-    last, key = observer.derived("innovation covariance", dict), (error, observer.errors)
-    if key not in last:
-        last.clear()
-        last[key] = InnovationCovariance(error, observer)
-    return last[key]

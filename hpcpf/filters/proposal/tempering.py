@@ -17,7 +17,8 @@ import numpy as np
 from hpcpf.diagnostics.scores import score_state
 from hpcpf.ensemble.ensemble import Ensemble
 from hpcpf.filters.cycle import Cycle
-from hpcpf.filters.proposal.relaxation import LastStep, last_error, noise_inputs
+from hpcpf.filters.proposal.model_error import last_error, noise_inputs
+from hpcpf.filters.proposal.relaxation import LastStep
 from hpcpf.filters.resampling import note_ess, note_lineage, resample
 from hpcpf.filters.traits import Trait
 from hpcpf.kernels.arrays import Array

@@ -20,12 +20,8 @@ from hpcpf.ensemble.products import cross_product
 from hpcpf.ensemble.transposition import Decomposition
 from hpcpf.filters.columns import anomalies
 from hpcpf.filters.cycle import Cycle
-from hpcpf.filters.proposal.relaxation import (
-    LINEAR_GAUSSIAN,
-    LastStep,
-    innovation_covariance,
-    noise_inputs,
-)
+from hpcpf.filters.proposal.model_error import LINEAR_GAUSSIAN, innovation_covariance, noise_inputs
+from hpcpf.filters.proposal.relaxation import LastStep
 from hpcpf.geometry.tiles import tile_sequence
 from hpcpf.kernels.arrays import Array
 from hpcpf.kernels.rows import times
@@ -42,11 +38,9 @@ class WeightedEnKF(LastStep):
     gain_size: int = option(64, "the most particles that the gain is estimated from", minimum=1)
 
     def analyse(self, ensemble: Ensemble, cycle: Cycle) -> None:
-        covariance, observations, domain = (
-            innovation_covariance(cycle),
-            cycle.observations,
-            _tiles_of_noise(cycle),
-        )
+        covariance = innovation_covariance(cycle)
+        observations = cycle.observations
+        domain = _tiles_of_noise(cycle)
         errors, count = covariance.errors, len(observations)
         shares = Decomposition(ensemble.comm, ensemble.partition, tile_sequence(count))
         xi = cycle.normal("wenkf state", ensemble.mine, cycle.layout.state_size)

@@ -15,7 +15,8 @@ import numpy as np
 from hpcpf.ensemble.ensemble import Ensemble
 from hpcpf.filters.cycle import Cycle
 from hpcpf.filters.needs import Need
-from hpcpf.filters.proposal.relaxation import LastStep, last_error
+from hpcpf.filters.proposal.model_error import last_error
+from hpcpf.filters.proposal.relaxation import LastStep
 from hpcpf.kernels.arrays import Indices
 from hpcpf.observations.network import Network
 from hpcpf.options import option
@@ -30,11 +31,9 @@ class SpaceTime(LastStep):
     local_particles: int = option(16, "M, the draws at each place", minimum=1, maximum=1024)
 
     def analyse(self, ensemble: Ensemble, cycle: Cycle) -> None:
-        observer, error, draws = (
-            cycle.observations.observer,
-            last_error(cycle),
-            self.local_particles,
-        )
+        observer = cycle.observations.observer
+        error = last_error(cycle)
+        draws = self.local_particles
         place_of_element, place = observer.derived("places", lambda: places_of(observer.network))
         count, log_factors = place.max() + 1, np.empty(len(ensemble.mine))
         for row, (particle, state) in enumerate(zip(ensemble.mine, ensemble.states, strict=True)):
@@ -59,7 +58,7 @@ def places_of(network: Network) -> tuple[Indices, Indices]:
     from scipy import sparse
 
     size, elements = network.layout.state_size, network.elements
-    main = np.take_along_axis(elements, abs(network.weights).argmax(axis=1)[:, None], axis=1)[:, 0]
+    main = network.main_elements
     which, corner = np.nonzero(network.weights)
     ties = sparse.coo_matrix(
         (np.ones(len(which)), (main[which], elements[which, corner])), (size, size)
