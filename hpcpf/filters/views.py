@@ -26,12 +26,10 @@ from hpcpf.kernels.arrays import Array, Indices
 from hpcpf.kernels.rows import dots, times_each
 from hpcpf.numerics.few import among_few
 from hpcpf.numerics.rational import RULES
-from hpcpf.numerics.roots import inverse_roots, inverse_traces, times_power
+from hpcpf.numerics.roots import SMALL_MATRIX, inverse_roots, inverse_traces, times_power
 from hpcpf.numerics.tapered import Tapers
 from hpcpf.numerics.tridiagonal import times_rational
 
-#: Above this many particles LAPACK's factorisations beat the kernel for small matrices.
-SMALL_ENSEMBLE = 128
 #: A Gram matrix with a larger trace has rounding errors of over a ten-thousandth.
 STIFF = 1e12
 #: One with a smaller trace keeps twelve digits, and its eigenvectors may stand for singular ones.
@@ -102,7 +100,7 @@ class View(ABC):
 
     def solve(self, rows: Array, a: Array, power: float) -> Array:
         """rows[s] · (I + aᵀ ρ a)^power, for the power −½ or −1."""
-        if a.shape[1] <= SMALL_ENSEMBLE:
+        if a.shape[1] <= SMALL_MATRIX:
             return times_power(self.gram(a), rows, power)
         values, vectors = self.spectrum(a)
         parts = times_each(rows, vectors) * ((1 + values[:, None]) ** power - 1)
@@ -204,7 +202,7 @@ class TaperedView(View):
 
     def roots(self, a: Array, sites: int, rows: int) -> Array | None:
         count = a.shape[1]
-        if sites == 1 or rows < max(2, count // 4) or count > SMALL_ENSEMBLE or self._sees_few(a):
+        if sites == 1 or rows < max(2, count // 4) or count > SMALL_MATRIX or self._sees_few(a):
             return None
         if count > _FEW_PARTICLES and self.tapers.most < min(count, count**3 / _ROOT_COST / rows):
             return None
@@ -237,7 +235,7 @@ class TaperedView(View):
     def _suits_kernel(self, rows: Array) -> bool:
         sites, vectors, count = rows.shape
         side = min(self.tapers.most, count)
-        return sites > 1 and (side <= SMALL_ENSEMBLE or vectors * _STEPS_PER_ROW <= side)
+        return sites > 1 and (side <= SMALL_MATRIX or vectors * _STEPS_PER_ROW <= side)
 
     def _sees_few(self, a: Array) -> bool:
         """Whether it has a stack's many sites, and `among_few` is the quickest way for them."""

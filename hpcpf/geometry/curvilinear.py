@@ -85,10 +85,8 @@ class Curvilinear(Geometry):
 
     def locate(self, coordinates: Array) -> Array:
         """Newton's method, started in the cell whose centre is nearest and then in others."""
-        targets, found = (
-            embed(self.space, self.names, coordinates),
-            np.full((len(coordinates), 2), np.nan),
-        )
+        targets = embed(self.space, self.names, coordinates)
+        found = np.full((len(coordinates), 2), np.nan)
         left, cells = np.flatnonzero(np.isfinite(targets).all(axis=1)), self._centres
         starts = np.argwhere(self.sound) + 0.5
         for rank in range(1, min(4, cells.n) + 1):

@@ -372,10 +372,8 @@ class Scattered(PointSet):
         distances, nearest = self.tree.query(targets)
         slack = 1e-3 if isinstance(self.space, Sphere) else 0.0
         alone = np.isnan(weights[:, 0]) & (distances <= reach + slack)
-        corners[alone], weights[alone] = (
-            np.flatnonzero(self.placed)[nearest[alone], None],
-            (1, 0, 0),
-        )
+        corners[alone] = np.flatnonzero(self.placed)[nearest[alone], None]
+        weights[alone] = (1, 0, 0)
         return self._in_triangles(coordinates, targets, corners, weights)
 
     @cached_property

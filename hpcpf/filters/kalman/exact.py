@@ -94,15 +94,13 @@ def _dense(covariance: Covariance, size: int) -> Array:
 def _recall(ensemble: Ensemble, cycle: Cycle) -> tuple[Array, Array]:
     """The moments carried over, those of the first particles' law, or else the particles' own."""
     if "mean" in cycle.carried:
-        return cycle.domain.share(cycle.carried["mean"]), cycle.domain.share(
-            cycle.carried["covariance"]
-        )
+        share = cycle.domain.share
+        return share(cycle.carried["mean"]), share(cycle.carried["covariance"])
     if law := cycle.require_forecaster().initial_law():
         return law[0].copy(), _dense(law[1], len(law[0]))
     factor = ensemble.size / (ensemble.size - 1)
-    return mean_state(ensemble.states, cycle.domain), factor * weighted_covariance(
-        ensemble, ensemble.weights
-    )
+    mean = mean_state(ensemble.states, cycle.domain)
+    return mean, factor * weighted_covariance(ensemble, ensemble.weights)
 
 
 def _keep(ensemble: Ensemble, cycle: Cycle, mean: Array, covariance: Array) -> None:

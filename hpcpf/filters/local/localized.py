@@ -26,7 +26,7 @@ from hpcpf.filters.local.sites import Sites, nodes
 from hpcpf.filters.local.tasks import Task, stack_of
 from hpcpf.filters.traits import Trait
 from hpcpf.filters.transform.base import Evidence, Revision, Transform, unrevised
-from hpcpf.filters.views import SMALL_ENSEMBLE, TaperedView
+from hpcpf.filters.views import TaperedView
 from hpcpf.geometry.grid import Grid
 from hpcpf.geometry.heights import Heights
 from hpcpf.geometry.points import PointSet
@@ -35,6 +35,7 @@ from hpcpf.geometry.stations import Stations
 from hpcpf.geometry.tiles import Tile
 from hpcpf.kernels.arrays import Array, Indices
 from hpcpf.kernels.compiled import kernel
+from hpcpf.numerics.roots import SMALL_MATRIX
 from hpcpf.numerics.tapered import Tapers
 from hpcpf.observations.shares import Shares
 from hpcpf.options import option, redefault
@@ -208,7 +209,7 @@ class Localized(Tapered, Transform):
     def _in_batches(self, evidence: Evidence, values: Array) -> Array:
         count, view = values.shape[2], evidence.observed
         step = max(1, _BATCH_ENTRIES // count**2)
-        if self.in_observation_space and count > SMALL_ENSEMBLE and isinstance(view, TaperedView):
+        if self.in_observation_space and count > SMALL_MATRIX and isinstance(view, TaperedView):
             # Room for two whole matrices at least, since neighbours share much of their work.
             room = max(_BATCH_ENTRIES // count, 2 * count)
             step = room // min(view.tapers.most + 1, count)
@@ -233,10 +234,8 @@ class Localized(Tapered, Transform):
         if localization.updates is not None and localization.sets is not None:
             slots = slots[localization.updates[task.field, localization.sets[near.items[slots]]]]
         if task.heights is not None and localization.heights is not None:
-            theirs, depths = (
-                localization.heights[near.items[slots]],
-                localization.vertical_radii[near.items[slots]] * (1 + 1e-9),
-            )
+            theirs = localization.heights[near.items[slots]]
+            depths = localization.vertical_radii[near.items[slots]] * (1 + 1e-9)
             slots = slots[
                 ~((theirs < task.heights.min() - depths) | (theirs > task.heights.max() + depths))
             ]
