@@ -9,7 +9,7 @@ import numpy as np
 from hpcpf.geometry.layout import Layout
 from hpcpf.storage.dates import Dating, add_dates
 from hpcpf.storage.files import new_netcdf
-from hpcpf.storage.output import add_layout, add_place_names
+from hpcpf.storage.variables import add_layout, add_place_names, add_variable
 
 
 class Labelled(NamedTuple):
@@ -62,7 +62,4 @@ def add_arrays(group: Any, arrays: Mapping[str, Labelled]) -> None:
         for dimension, length in zip(dimensions, values.shape, strict=True):
             if dimension not in group.dimensions:
                 group.createDimension(dimension, length)
-        kind = str if values.dtype == object else values.dtype
-        variable = group.createVariable(name, kind, dimensions, fill_value=False)
-        variable.long_name = meaning
-        variable[...] = values
+        add_variable(group, name, dimensions, meaning, values)

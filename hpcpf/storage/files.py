@@ -3,7 +3,6 @@
 import contextlib
 import hashlib
 import os
-import shutil
 from collections.abc import Iterator, Mapping
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
@@ -13,7 +12,7 @@ from typing import TYPE_CHECKING, Any, Self
 
 from hpcpf.errors import InputError, RunError
 from hpcpf.storage.names import LONGEST_NAME, netcdf_at
-from hpcpf.storage.trees import copy_store, entries, is_store, remove_tree
+from hpcpf.storage.trees import copy_whole, entries, is_store, remove_tree
 from hpcpf.version import __version__
 
 if TYPE_CHECKING:
@@ -107,10 +106,7 @@ def _hidden(path: Path) -> Path:
 def _copy(source: Path, target: Path) -> None:
     target.parent.mkdir(parents=True, exist_ok=True)
     remove_tree(target)  # a killed job may have left it
-    if source.is_dir():
-        copy_store(source, target)
-    else:
-        shutil.copyfile(source, target)
+    copy_whole(source, target)
 
 
 def flush(path: Path) -> None:

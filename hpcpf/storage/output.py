@@ -13,9 +13,10 @@ from hpcpf.geometry.layout import Field, Layout
 from hpcpf.geometry.levels import HEIGHT, PRESSURE
 from hpcpf.kernels.arrays import Array, Indices
 from hpcpf.storage.background import Writer
-from hpcpf.storage.dates import Dating, add_dates, name_as_coordinate
+from hpcpf.storage.dates import Dating, add_dates
 from hpcpf.storage.files import new_netcdf
 from hpcpf.storage.folder import RunFolder
+from hpcpf.storage.variables import add_axis, add_layout, add_place_names, add_variable
 
 if TYPE_CHECKING:
     from netCDF4 import Dataset
@@ -23,7 +24,6 @@ if TYPE_CHECKING:
 #: Fields are kept until they fill a file of about this size.
 FIELD_FILE_BYTES = 2**22
 
-_DEGREES = {"lat": "degrees_north", "lon": "degrees_east"}
 _FIELDS = {
     "mean": "analysis mean of {}",
     "spread": "analysis standard deviation of {}",
@@ -109,7 +109,9 @@ class Output:
                         continue
                     description = _FIELDS.get(name, f"{name} at {{}}").format(variable)
                     dimensions = ("time", *layout[variable].sizes)
-                    added = _add(dataset, f"{variable}_{name}", dimensions, description, field)
+                    added = add_variable(
+                        dataset, f"{variable}_{name}", dimensions, description, field
+                    )
                     if coordinates[variable]:
                         added.coordinates = " ".join(coordinates[variable])
                     if view := _map_of(layout[variable]):
@@ -119,16 +121,18 @@ class Output:
 
     def _add_particles(self, dataset: "Dataset", particles: list[Particles]) -> None:
         grid, weights = self.layout, np.array([each.weights for each in particles])
-        _add_axis(dataset, "realization", "particle", np.arange(weights.shape[1]))
-        _add_axis(dataset, "point", "index of a grid point, in C order", self.points)
-        _add(dataset, "weight", ("time", "realization"), "weight in the analysis", weights)
+        add_axis(dataset, "realization", "particle", np.arange(weights.shape[1]))
+        add_axis(dataset, "point", "index of a grid point, in C order", self.points)
+        add_variable(dataset, "weight", ("time", "realization"), "weight in the analysis", weights)
         for stage in ("forecast", "analysis"):
             values = np.array([getattr(each, stage) for each in particles])
             for name, part in zip(
                 grid.variables, np.split(values, len(grid.variables), 2), strict=True
             ):
                 along = ("time", "realization", "point")
-                _add(dataset, f"{name}_{stage}", along, f"each particle's {stage} of {name}", part)
+                add_variable(
+                    dataset, f"{name}_{stage}", along, f"each particle's {stage} of {name}", part
+                )
 
     def write_diagnostics(
         self,
@@ -141,11 +145,13 @@ class Output:
         with self._new(self.folder.diagnostics, "Scores of each cycle") as dataset:
             _add_times(dataset, np.arange(1, len(times) + 1), times)
             for name, values in series.items():
-                _add(dataset, name, ("time",), descriptions.get(name, name), values)
+                add_variable(dataset, name, ("time",), descriptions.get(name, name), values)
             if "rmse" in series:
                 ranks = np.arange(len(rank_counts))
-                _add_axis(dataset, "rank", "number of particles below the truth", ranks)
-                _add(dataset, "rank_histogram", ("rank",), "count after the burn-in", rank_counts)
+                add_axis(dataset, "rank", "number of particles below the truth", ranks)
+                add_variable(
+                    dataset, "rank_histogram", ("rank",), "count after the burn-in", rank_counts
+                )
 
     def write_paths(self, cycles: Indices, times: Array, paths: Array, distinct: Indices) -> None:
         """`paths` has axes for the times, the paths and the state."""
@@ -154,14 +160,9 @@ class Output:
             self.folder.paths, "Paths that are smoothed over the whole record"
         ) as dataset:
             _add_times(dataset, cycles, times)
-            _add_axis(dataset, "realization", "path", np.arange(paths.shape[1]))
-            _add(
-                dataset,
-                "distinct_particles",
-                ("time",),
-                "particles that the paths go through",
-                distinct,
-            )
+            add_axis(dataset, "realization", "path", np.arange(paths.shape[1]))
+            meaning = "particles that the paths go through"
+            add_variable(dataset, "distinct_particles", ("time",), meaning, distinct)
             coordinates = add_layout(dataset, self.layout)
             for name, values in self.layout.fields(paths).items():
                 along = tuple(self.layout[name].sizes)
@@ -169,17 +170,10 @@ class Output:
                     "smoothed_mean": values.mean(axis=1),
                     "smoothed_spread": values.std(axis=1, ddof=1),
                 }
-                added = [_add(dataset, name, ("time", "realization", *along), name, values)]
+                added = [add_variable(dataset, name, ("time", "realization", *along), name, values)]
                 for part, own in moments.items():
-                    added.append(
-                        _add(
-                            dataset,
-                            f"{name}_{part}",
-                            ("time", *along),
-                            _FIELDS[part].format(name),
-                            own,
-                        )
-                    )
+                    label, meaning = f"{name}_{part}", _FIELDS[part].format(name)
+                    added.append(add_variable(dataset, label, ("time", *along), meaning, own))
                 for variable in added if coordinates[name] else ():
                     variable.coordinates = " ".join(coordinates[name])
 
@@ -198,17 +192,21 @@ class Output:
         """
         layout = self.layout
         with self._new(self.folder.ensemble, title) as dataset:
-            members = _add_axis(dataset, "realization", "particle", np.arange(len(log_weights)))
+            members = add_axis(dataset, "realization", "particle", np.arange(len(log_weights)))
             members.standard_name = "realization"
             coordinates = add_layout(dataset, layout)
-            times = [] if time is None else [_add(dataset, "time", (), "model time", time).name]
-            _add(dataset, "log_weight", ("realization",), "logarithm of the weight", log_weights)
+            times = (
+                [] if time is None else [add_variable(dataset, "time", (), "model time", time).name]
+            )
+            add_variable(
+                dataset, "log_weight", ("realization",), "logarithm of the weight", log_weights
+            )
             for name, values in parameters.items():
-                _add(
+                add_variable(
                     dataset, f"parameter_{name}", ("realization",), f"the parameter {name}", values
                 )
             for field in layout:
-                added = _add(dataset, field.name, ("realization", *field.sizes), field.name)
+                added = add_variable(dataset, field.name, ("realization", *field.sizes), field.name)
                 added.coordinates = " ".join([*times, *coordinates[field.name]])
                 if field.units:
                     added.units = field.units
@@ -235,34 +233,6 @@ def timeless(field: Field) -> Field:
     return replace(field, sizes={name: n for name, n in field.sizes.items() if name in kept})
 
 
-def add_place_names(dataset: "Dataset", layout: Layout) -> None:
-    """Those of the model's stations, as a coordinate such as `gauge_name`. Call it last."""
-    if not layout.place_names:
-        return
-    along, name = layout.names[0], f"{layout.names[0]}_name"
-    if along in dataset.dimensions and name not in dataset.variables:
-        names = dataset.createVariable(name, str, (along,))
-        names.long_name = f"name of the {along}"
-        names[:] = np.array(layout.place_names, object)
-        name_as_coordinate(dataset, name)
-
-
-def _add(
-    dataset: "Dataset", name: str, dimensions: tuple[str, ...], long_name: str, values: Any = None
-) -> Any:
-    kind = np.float64 if values is None else np.asarray(values).dtype
-    variable = dataset.createVariable(name, kind, dimensions, fill_value=False)
-    variable.long_name = long_name
-    if values is not None:
-        variable[...] = values
-    return variable
-
-
-def _add_axis(dataset: "Dataset", name: str, long_name: str, values: Any) -> Any:
-    dataset.createDimension(name, len(values))
-    return _add(dataset, name, (name,), long_name, values)
-
-
 def _map_of(field: Field) -> str:
     """For each dimension `up`, `across` or an index: a map of the level nearest the surface."""
     points, levels = field.points, field.levels
@@ -280,39 +250,5 @@ def _map_of(field: Field) -> str:
 
 
 def _add_times(dataset: "Dataset", cycles: Any, times: Any) -> None:
-    _add_axis(dataset, "time", "model time", times)
-    _add(dataset, "cycle", ("time",), "analysis cycle, counted from 1", cycles)
-
-
-def add_layout(dataset: "Dataset", layout: Layout) -> dict[str, list[str]]:
-    """Returns the coordinates that each variable has to name."""
-    named = {}
-    for number, points in enumerate(layout.point_sets):
-        for name, length in zip(points.dimensions, points.shape, strict=True):
-            if name in dataset.dimensions:
-                continue
-            if name in points.coordinates:
-                dataset.createDimension(name, length)
-            else:
-                _add_axis(dataset, name, f"{name} in grid points", np.arange(float(length)))
-        labels = {
-            name: f"{name}_{number}"
-            if name in dataset.variables or (number and name not in points.dimensions)
-            else name
-            for name in points.coordinates
-        }
-        for axis, (name, values) in enumerate(points.coordinates.items()):
-            along = (
-                points.dimensions
-                if values.shape == points.shape
-                else points.dimensions[axis : axis + 1]
-            )
-            variable = _add(dataset, labels[name], along, name, values)
-            if standard_name(name) in _DEGREES:
-                variable.units = _DEGREES[standard_name(name)]
-        named[points] = [label for label in labels.values() if label not in points.dimensions]
-    for field in layout:
-        for name, length in field.sizes.items():
-            if name not in dataset.dimensions:
-                _add_axis(dataset, name, name, field.axes.get(name, np.arange(float(length))))
-    return {field.name: named.get(field.points, []) for field in layout}
+    add_axis(dataset, "time", "model time", times)
+    add_variable(dataset, "cycle", ("time",), "analysis cycle, counted from 1", cycles)

@@ -1,14 +1,15 @@
 """series.nc: what a program's members have simulated at every step, with their weights."""
 
 from collections.abc import Mapping
+from functools import partial
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from hpcpf.kernels.arrays import Array, Indices
 from hpcpf.storage.dates import Dating, add_dates
 from hpcpf.storage.files import new_netcdf
+from hpcpf.storage.variables import add_axis, add_variable
 
 QUANTILES = (0.05, 0.25, 0.5, 0.75, 0.95)
 #: For the forecast and the analysis: the ending of their names, and what they are weighed by.
@@ -25,25 +26,10 @@ def write_series(
 ) -> None:
     """The axes of `stages` are as in `SeriesRecord`, and `units` has each variable in turn."""
     with new_netcdf(path, "The members' simulated series") as dataset:
-
-        def add(
-            name: str, along: tuple[str, ...], meaning: str, values: Any, unit: str = ""
-        ) -> None:
-            variable = dataset.createVariable(
-                name, np.asarray(values).dtype, along, fill_value=False
-            )
-            variable.long_name, variable[...] = meaning, values
-            if unit:
-                variable.units = unit
-
-        axes = {
-            "time": ("model time at the step's end", times),
-            "realization": ("particle", np.arange(stages.shape[2])),
-            "quantile": ("probability", np.array(QUANTILES)),
-        }
-        for name, (meaning, values) in axes.items():
-            dataset.createDimension(name, len(values))
-            add(name, (name,), meaning, values)
+        add = partial(add_variable, dataset)
+        add_axis(dataset, "time", "model time at the step's end", times)
+        add_axis(dataset, "realization", "particle", np.arange(stages.shape[2]))
+        add_axis(dataset, "quantile", "probability", np.array(QUANTILES))
         add("cycle", ("time",), "analysis cycle, counted from 1", cycles)
         for (suffix, when), stage in zip(_STAGES, stages, strict=False):
             weights, members = stage[..., -1], ("time", "realization")
@@ -54,13 +40,8 @@ def write_series(
                 spread = np.sqrt((weights * (values - mean[:, None]) ** 2).sum(axis=1))
                 add(own, members, f"each particle's {name}, {when}", values, unit)
                 add(f"{own}_mean", ("time",), f"mean of {name}, {when}", mean, unit)
-                add(
-                    f"{own}_spread",
-                    ("time",),
-                    f"standard deviation of {name}, {when}",
-                    spread,
-                    unit,
-                )
+                meaning = f"standard deviation of {name}, {when}"
+                add(f"{own}_spread", ("time",), meaning, spread, unit)
                 found = np.where(np.isnan(mean)[:, None], np.nan, _quantiles(values, weights))
                 along = ("time", "quantile")
                 add(f"{own}_quantile", along, f"quantiles of {name}, {when}", found, unit)

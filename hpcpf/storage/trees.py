@@ -75,10 +75,11 @@ def is_store(path: Path) -> bool:
 
 def copy_store(source: Path, target: Path) -> None:
     """Links are followed, so that a change to the copy never reaches the original."""
-    copy_tree(source, target, _copy_whole, _copy_whole)
+    copy_tree(source, target, copy_whole, copy_whole)
 
 
-def _copy_whole(source: Path, target: Path) -> None:
+def copy_whole(source: Path, target: Path) -> None:
+    """A file's contents, or a store."""
     if source.is_dir():
         copy_store(source, target)
     else:
