@@ -1,6 +1,6 @@
 """One analysis with no model, of an ensemble that has been read."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -19,9 +19,7 @@ from hpcpf.engine.state import State
 from hpcpf.ensemble.ensemble import Ensemble
 from hpcpf.ensemble.transposition import Domain
 from hpcpf.errors import InputError
-from hpcpf.filters.base import Filter
 from hpcpf.filters.cycle import Cycle
-from hpcpf.filters.memory import InflationEstimate, Memory, RadiusEstimate, VerticalEstimate
 from hpcpf.formats.clock import Clock
 from hpcpf.formats.observations.request import Request
 from hpcpf.formats.observations.table import Table
@@ -30,15 +28,14 @@ from hpcpf.geometry.layout import Layout
 from hpcpf.intake.feedback import Feedback
 from hpcpf.intake.placed import PlacedObservations, read_and_place
 from hpcpf.kernels.arrays import Array
-from hpcpf.observations.estimates.record import packed, unpacked
 from hpcpf.observations.estimates.report import summary_of
 from hpcpf.observations.status import Status
+from hpcpf.offline.estimates import estimates_of, recalled
 from hpcpf.parallel.communicator import Communicator
 from hpcpf.parallel.holding import Holding
 from hpcpf.settings.analysis import AnalysisSettings
 from hpcpf.settings.random_models import likelihood_warnings
 from hpcpf.settings.validation import state_warnings
-from hpcpf.storage.estimates import require_fitting
 from hpcpf.storage.files import FORMAT_VERSION
 from hpcpf.version import __version__
 
@@ -120,7 +117,7 @@ def analyse(
     # A script that cycles would otherwise get the same random numbers at every analysis.
     seed = settings.seed + int.from_bytes(digest[:8], "little")
     setup = Setup(chosen, domain, settings.observations, seed, seed, equal_weights=not weighted)
-    memory = _recalled(chosen.instance, estimates, domain, any(setup.estimated_sets))
+    memory = recalled(chosen.instance, estimates, domain, any(setup.estimated_sets))
     estimates.clear()
     engine, account = Engine(setup, State(ensemble, memory), timers), _Account(given, settings)
     engine.listeners.append(account)
@@ -147,14 +144,7 @@ def analyse(
     if not any(summary["observations"].values()):
         cycle.warnings.append(f"{given.table.origin} has no observations: the prior stays as it is")
     outcome = Outcome(summary | {"warnings": closing_warnings(summary)}, feedback)
-    outcome.estimates = _estimates(memory, domain)
-    if errors:
-        outcome.estimates |= {
-            "places": layout.landmarks,
-            "error_scale": np.array([entry["scale"] for entry in errors]),
-            "error_bias": np.array([entry["bias"] for entry in errors]),
-            "error_records": ensemble.comm.from_root(lambda: packed(memory.errors or {})),
-        }
+    outcome.estimates = estimates_of(memory, domain, errors, ensemble.comm)
     outcome.warn(likelihood_warnings(chosen, settings.observations))
     outcome.warn(state_warnings(chosen, layout) + given.table.warnings + cycle.warnings)
     return outcome
@@ -199,48 +189,3 @@ class _Account:
         return stray_departures(
             self.given.table, self.given.rows[used], means, variances, holding.among(used)
         )
-
-
-def _recalled(
-    method: Filter, estimates: Mapping[str, Array], domain: Domain, of_errors: bool
-) -> Memory:
-    """The memory of a filter that is handed the `estimates` of the analysis before."""
-    memory = Memory(method.carry(domain.length))
-    if method.estimated or of_errors:
-        require_fitting(estimates, domain.layout)
-    if of_errors and "error_records" in estimates:
-        try:
-            memory.errors = unpacked(np.asarray(estimates["error_records"], float))
-        except (ValueError, TypeError, IndexError, OverflowError) as error:
-            raise InputError(
-                "the estimates' 'error_records' are damaged. Pass the estimates as the last "
-                "analysis gave them, or none."
-            ) from error
-    if method.estimated:
-        if "radius" in estimates:
-            memory.radius = RadiusEstimate._make(estimates["radius"])
-        if "vertical_radius" in estimates:
-            memory.vertical_radius = VerticalEstimate._make(estimates["vertical_radius"])
-        if "inflation" in estimates:
-            memory.inflation = InflationEstimate._make(estimates["inflation"])
-        if "log_inflation" in estimates:
-            memory.log_inflation = domain.for_items(np.asarray(estimates["log_inflation"]).take)
-        if "ranges" in estimates:
-            memory.ranges = np.array(estimates["ranges"], float)
-    return memory
-
-
-def _estimates(memory: Memory, domain: Domain) -> dict[str, Array]:
-    estimates = {}
-    if memory.radius:
-        estimates["radius"] = np.array(memory.radius, float)
-    if memory.vertical_radius:
-        estimates["vertical_radius"] = np.array(memory.vertical_radius, float)
-    if memory.inflation:
-        estimates["inflation"] = np.array(memory.inflation, float)
-    if memory.ranges is not None:
-        estimates["ranges"] = memory.ranges
-    if memory.log_inflation is not None:
-        estimates["places"] = domain.layout.landmarks
-        estimates["log_inflation"] = domain.share(memory.log_inflation)
-    return estimates
