@@ -28,7 +28,17 @@ from hpcpf.formats.dates import Date
 from hpcpf.formats.zones import UnclearZoneError
 from hpcpf.kernels.arrays import Array
 
-__all__ = ["CALENDARS", "DAY", "UNIX", "Clock", "Date", "duration", "has_origin", "seconds_in"]
+__all__ = [
+    "CALENDARS",
+    "DAY",
+    "UNIX",
+    "Clock",
+    "Date",
+    "duration",
+    "has_origin",
+    "origin_in",
+    "seconds_in",
+]
 
 _SECONDS = {
     r"ns|nanosec(ond)?s?": 1e-9,
@@ -44,6 +54,7 @@ _SECONDS = {
 _MONTHS = {r"(calendar_)?(months?|mons?)": 1, r"(calendar_)?(years?|yrs?)": 12}
 _MEAN_MONTH = 365.2425 * DAY / 12
 _YEAR_DAYS = {"noleap": 365, "all_leap": 366, "360_day": 360}
+_SINCE = r"(?i)\s(?:since|after|from)\s"
 _UNITS = re.compile(r"(\d+\.?\d*)? *([a-z_]+) +(?:since|after|from) +(.+)")
 #: Counts that have names. Julian days start in 4713 BC, which astronomers call the year -4712.
 _NAMED = {
@@ -253,7 +264,12 @@ UNIX = Clock(1.0, Date(1970, 1, 1), GREGORIAN)
 def has_origin(units: str) -> bool:
     """Whether they are the units of dates, and not of a mere length of time."""
     text = units.strip().lower()
-    return bool(re.search(r"\s(since|after|from)\s", text) or text in _DIGITS or _named(text))
+    return bool(re.search(_SINCE, text) or text in _DIGITS or _named(text))
+
+
+def origin_in(units: str) -> str:
+    """The date that they count from, as it is written."""
+    return re.split(_SINCE, units)[-1]
 
 
 def seconds_in(unit: str) -> float:

@@ -112,7 +112,7 @@ def _defined(attributes: Mapping[str, Any]) -> Any:
     import pyproj
 
     given = [name for name in _DEFINITIONS if str(attributes.get(name, "")).strip()]
-    by_parameters = _kind(attributes) in _MAPPINGS
+    by_parameters = mapping_kind(attributes) in _MAPPINGS
     for name in given:
         text = str(attributes[name]).strip()
         try:
@@ -129,13 +129,14 @@ def _defined(attributes: Mapping[str, Any]) -> Any:
     return None
 
 
-def _kind(attributes: Mapping[str, Any]) -> str:
+def mapping_kind(attributes: Mapping[str, Any]) -> str:
+    """CF's name for the projection, if they give one."""
     return str(attributes.get("grid_mapping_name", "")).strip().lower()
 
 
 def _from_parameters(attributes: Mapping[str, Any], units: str) -> str:
     """The PROJ string for a mapping of CF's appendix F."""
-    if (kind := _kind(attributes)) not in _MAPPINGS:
+    if (kind := mapping_kind(attributes)) not in _MAPPINGS:
         raise InputError(
             f"the grid mapping '{kind[:60]}' is none of CF's projections, and has no crs_wkt."
             if kind
@@ -252,4 +253,4 @@ def _numbers(attributes: Mapping[str, Any], *names: str) -> list[float]:
 def _required(attributes: Mapping[str, Any], *names: str) -> list[float]:
     if numbers := _numbers(attributes, *names):
         return numbers
-    raise InputError(f"the {_kind(attributes)} mapping lacks the attribute {names[0]}.")
+    raise InputError(f"the {mapping_kind(attributes)} mapping lacks the attribute {names[0]}.")

@@ -59,6 +59,11 @@ def format_of(path: Path) -> str:
     return GRIB if re.search(rb"GRIB...[\x01\x02]", start, re.DOTALL) and not packed else ""
 
 
+def starts_as_netcdf(start: bytes) -> bool:
+    """Or as HDF5. Four bytes tell, so that a damaged file is not taken for text."""
+    return start.startswith((*_CLASSIC, _HDF5[:4]))
+
+
 def suffix_for(path: Path) -> str:
     """The suffix for a copy of `path` under another name."""
     if (kind := format_of(path)) == GRIB:

@@ -247,10 +247,10 @@ def _is_one_climb(rows: Rows, heights: Array) -> bool:
 def _profiles(rows: Rows, heights: _Heights, times: Array) -> list[tuple[Indices, Mask]]:
     """Each way to group the rows, with those whose group is then a profile."""
     values, by_pressure = heights.values, heights.column == "pressure"
-    if np.ptp(values) <= (SURFACE_DEPTH if values.max() <= _ALIKE else _STACK):
+    least = SURFACE_DEPTH if values.max() <= _ALIKE else _STACK
+    if np.ptp(values) <= least:
         return []
     stacks = numbered(*rows.coordinates.T)
-    least = SURFACE_DEPTH if values.max() <= _ALIKE else _STACK
     found = [(stacks, spans_of(stacks, values) > (_WEATHER if by_pressure else least))]
     if by_pressure and times.any():
         moments = numbered(stacks, times)

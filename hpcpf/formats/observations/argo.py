@@ -10,7 +10,7 @@ from hpcpf.formats.netcdf import attribute, decimals, unpacked
 from hpcpf.formats.observations.flag_values import numbers_in
 from hpcpf.formats.observations.naming import of_argo
 from hpcpf.formats.observations.request import Request
-from hpcpf.formats.observations.table import Source, Table, require_few
+from hpcpf.formats.observations.table import Table, require_few
 from hpcpf.kernels.arrays import Array, Mask
 from hpcpf.observations.status import Status
 
@@ -69,13 +69,7 @@ def read_argo(dataset: Any, origin: str, request: Request) -> list[Table]:
         columns = {"value": values, **{key: column.copy() for key, column in shared.items()}}
         if not request.options.has_errors:  # the file's are the instrument's alone
             columns["error_std"] = np.where(errors > 0, errors, np.nan)
-        table = Table(
-            [Source(origin, "index")],
-            np.arange(len(values)),
-            columns,
-            [label],
-            np.zeros(len(values), np.int64),
-        )
+        table = Table.of_variable(origin, label, columns)
         table.units = {"value": attribute(dataset[name], "units"), "pressure": "dbar"}
         table.clock = Clock.of(attribute(dataset["JULD"], "units"), name="the units of JULD")
         table.leave_out(

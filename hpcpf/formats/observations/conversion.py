@@ -8,18 +8,17 @@ import numpy as np
 
 from hpcpf.errors import InputError
 from hpcpf.formats import units
+from hpcpf.formats.observations.headings import ERRORS, LEVEL_UNITS
 from hpcpf.formats.observations.law_checks import require_possible, stated_errors
 from hpcpf.formats.observations.quantities import Match, Quantity, error_factor, matched
-from hpcpf.formats.observations.request import ERRORS, Request
+from hpcpf.formats.observations.request import Request
 from hpcpf.formats.observations.table import Table
-from hpcpf.geometry.levels import ABOVE_GROUND, ALTITUDE, ELEVATION, GROUND, PRESSURE
+from hpcpf.geometry.levels import GROUND, PRESSURE
 from hpcpf.kernels.arrays import Array, Mask
 from hpcpf.observations.missing import code_warning, codes_among, looks_like_a_code
 from hpcpf.observations.status import Status
 from hpcpf.options import suggest
 
-_LENGTHS = ("depth", "height", ALTITUDE, ABOVE_GROUND, ELEVATION)
-_VERTICAL_UNITS = {"pressure": "Pa"} | dict.fromkeys(_LENGTHS, "m")
 #: In pascals: a decibar, and the range of the air's pressure on the ground.
 _DECIBAR, _BAROMETER = 1e4, (30e3, 110e3)
 
@@ -27,9 +26,7 @@ _DECIBAR, _BAROMETER = 1e4, (30e3, 110e3)
 def convert(table: Table, request: Request) -> Table:
     """Check the numbers, and leave `value`, `error_std` and the state's own names."""
     columns, codes = table.columns, np.array(request.options.missing_values)
-    heights = [
-        name for name in _VERTICAL_UNITS if name not in request.layout.names + request.further
-    ]
+    heights = [name for name in LEVEL_UNITS if name not in request.layout.names + request.further]
     for name, values in columns.items():
         table.refuse(np.isinf(values), f"{name} is infinite. Correct it, or leave it blank.")
         if name in ("value", *ERRORS, "lat", "lon", *request.levels, *heights):
@@ -154,9 +151,9 @@ def _convert_places(table: Table, request: Request) -> None:
             columns["depth"], table.units["depth"] = -gsw.z_from_p(decibars, columns["lat"]), "m"
             table.account.understood("", "depth", "from the sea's pressure, by TEOS-10")
     axes = (*request.coordinates, *request.further)
-    for name in dict.fromkeys((*axes, *_VERTICAL_UNITS)):
+    for name in dict.fromkeys((*axes, *LEVEL_UNITS)):
         if name in columns and name != "time" and (label := table.units.get(name, "")):
-            wanted = request.units_of(name) if name in axes else _VERTICAL_UNITS[name]
+            wanted = request.units_of(name) if name in axes else LEVEL_UNITS[name]
             on_earth = name in ("lat", "lon")
             wanted = "degrees" if on_earth else wanted
             with _converting(table, name, label, wanted):

@@ -77,14 +77,10 @@ def _apply_flags(table: Table, data: dict[str, Array], request: Request) -> None
 
 def _name_quantities(table: Table, request: Request) -> None:
     for name in table.names:
-        standard = of_dart(name, _is_submerged(name, _field(name, request)))
+        standard = of_dart(name, _is_submerged(name, request.field_for(name)))
         if standard and request.variable(name):
             table.standard_names[name] = standard
             table.account.understood(name, "quantity", standard)
-
-
-def _field(name: str, request: Request) -> Field | None:
-    return next((f for f in request.layout.analysed if f.name == request.variable(name)), None)
 
 
 def _is_submerged(name: str, field: Field | None) -> bool:
@@ -124,7 +120,7 @@ def _add_levels(table: Table, data: dict[str, Array], request: Request) -> None:
             table.units[column] = units
 
     for k, name in enumerate(table.names):
-        rows, field = table.kinds == k, _field(name, request)
+        rows, field = table.kinds == k, request.field_for(name)
         heights, surface = (
             rows & (which == _VERTICAL["height"]),
             rows & (which == _VERTICAL["surface"]),

@@ -29,6 +29,7 @@ from hpcpf.formats.observations.request import Request
 from hpcpf.formats.observations.table import Table, require_few
 from hpcpf.formats.observations.unread import refuse_folder, refuse_others, require_text
 from hpcpf.formats.paths import expand, is_pattern
+from hpcpf.formats.signatures import starts_as_netcdf
 from hpcpf.formats.text import LENIENT, encoding_of
 from hpcpf.formats.workbook import is_workbook, sheet_text
 from hpcpf.observations.options import SetOptions
@@ -179,16 +180,8 @@ def _read(path: Path, request: Request) -> list[Table]:
         refuse_folder(path)
     with path.open("rb") as file:
         start, origin = file.read(256), str(path)
-        if start.startswith((b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF")):
-            with open_input(path) as dataset:
-                read = (
-                    read_argo
-                    if is_argo(dataset)
-                    else read_ioda
-                    if is_ioda(dataset)
-                    else read_points
-                )
-                return read(dataset, origin, request)
+        if starts_as_netcdf(start):
+            return _read_netcdf(path, request)
         if is_workbook(start):
             options = request.options
             sheet = sheet_text(path, options.sheet, options.decimal, "observations.sheet")
@@ -206,3 +199,12 @@ def _read(path: Path, request: Request) -> list[Table]:
         if start.decode(encoding, "replace").lstrip().startswith("obs_sequence"):
             return [read_dart(ascii_records(text), origin, request)]
         return read_delimited(text, origin, request)
+
+
+def _read_netcdf(path: Path, request: Request) -> list[Table]:
+    with open_input(path) as dataset:
+        if is_argo(dataset):
+            return read_argo(dataset, str(path), request)
+        if is_ioda(dataset):
+            return read_ioda(dataset, str(path), request)
+        return read_points(dataset, str(path), request)

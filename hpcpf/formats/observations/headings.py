@@ -8,6 +8,8 @@ from hpcpf.geometry.levels import ABOVE_GROUND, ALTITUDE, ELEVATION
 
 ERRORS = ("error_std", "error_variance", "relative_error")
 HEIGHTS = (ALTITUDE, ABOVE_GROUND, ELEVATION)
+#: The vertical columns, and the units that they are converted to.
+LEVEL_UNITS = {"pressure": "Pa"} | dict.fromkeys(("depth", "height", *HEIGHTS), "m")
 SYNONYMS = {
     "value": "obs observation observed obs_value observed_value observation_value",
     "error_std": "errorstd error_sd std sd sigma stddev std_dev standard_error standard_deviation "

@@ -14,7 +14,7 @@ from hpcpf.formats.observations.cf.groups import Entry
 from hpcpf.formats.observations.naming import by_words
 from hpcpf.formats.observations.ragged import Spreader
 from hpcpf.formats.observations.request import Request
-from hpcpf.formats.observations.table import Source, Table, require_few
+from hpcpf.formats.observations.table import Table, require_few
 from hpcpf.geometry.levels import ABOVE_GROUND, ALTITUDE, ELEVATION
 from hpcpf.kernels.arrays import Array
 from hpcpf.observations.status import Status
@@ -66,14 +66,8 @@ def read_ioda(dataset: Any, origin: str, request: Request) -> list[Table]:
 
 
 def _table(dataset: Any, name: str, origin: str, request: Request) -> Table:
-    field, count = group(dataset, "ObsValue")[name], group(dataset, "ObsValue")[name].size
-    table = Table(
-        [Source(origin, "index")],
-        np.arange(count),
-        {"value": unpacked(field).ravel()},
-        [name],
-        np.zeros(count, np.int64),
-    )
+    field = group(dataset, "ObsValue")[name]
+    table = Table.of_variable(origin, name, {"value": unpacked(field).ravel()})
     table.units["value"] = attribute(field, "units")
     table.leave_out(np.isnan(table.columns["value"]), Status.MISSING)
     if standard := by_words(name) or (name if "_" in name else ""):

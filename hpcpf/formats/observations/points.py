@@ -16,6 +16,7 @@ from hpcpf.formats.observations.cf.vertical import add_vertical
 from hpcpf.formats.observations.naming import by_words
 from hpcpf.formats.observations.request import Request
 from hpcpf.formats.observations.table import Table, require_few
+from hpcpf.formats.states.cf_attributes import MODIFIERS
 
 #: The attributes that say what the stored numbers are, and which every reading applies.
 _APPLIED = {
@@ -32,8 +33,6 @@ _APPLIED = {
     "coordinates": "followed",
     "ancillary_variables": "followed",
 }
-#: Those of CF's appendix C.
-_MODIFIERS = ("standard_error", "detection_minimum", "number_of_observations", "status_flag")
 
 
 def read_points(dataset: Any, origin: str, request: Request) -> list[Table]:
@@ -70,7 +69,7 @@ def _add_names(observed: Observed) -> None:
         return
     standard, _, modifier = attribute(field, "standard_name").partition(" ")
     is_stated = table.names[0].lower() in map(str.lower, observed.request.options.standard_names)
-    if modifier.strip() in _MODIFIERS and not is_stated:
+    if modifier.strip() in MODIFIERS and not is_stated:
         observed.doubt(
             f"{field.name}:standard_name",
             f"'{field.name}' is a {modifier.strip().replace('_', ' ')} of {standard}, and not that "
@@ -84,7 +83,7 @@ def _add_names(observed: Observed) -> None:
 
 def _standard_name(standard: str, rest: str, long_name: str) -> str:
     """Some files write a standard name as they would a long one."""
-    if rest and rest.strip() not in _MODIFIERS:
+    if rest and rest.strip() not in MODIFIERS:
         return by_words(f"{standard} {rest}")
     return standard or by_words(long_name)
 

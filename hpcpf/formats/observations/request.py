@@ -13,36 +13,26 @@ from hpcpf.formats.observations.headings import (
     ERRORS,
     FLAGS,
     HEIGHTS,
+    LEVEL_UNITS,
     NOMINAL,
     PLACE_PARTS,
     SYNONYMS,
     TIME_PARTS,
     UNIX_TIMES,
     counted_from,
-    looks_like_errors,
     simplified,
     without_datum,
 )
 from hpcpf.formats.observations.place_names import PlaceNames, folded
 from hpcpf.formats.units import SUFFIXES, is_unit
 from hpcpf.formats.zones import UnclearZoneError, Zone
-from hpcpf.geometry.layout import Layout
+from hpcpf.geometry.layout import Field, Layout
 from hpcpf.geometry.levels import ABOVE_GROUND, ALTITUDE, COLUMNS, GROUND, HEIGHT, SEA_LEVEL
 from hpcpf.observations.options import SetOptions
 from hpcpf.options import suggest
 
-__all__ = [
-    "ERRORS",
-    "Request",
-    "looks_like_errors",
-    "refuse_if_like_errors",
-    "simplified",
-    "unmet_columns",
-]
-
-_LEVEL_UNITS = {"pressure": "Pa"} | dict.fromkeys(("depth", "height", *HEIGHTS), "m")
 _STATION = "station: "
-_TABLES_ONLY = (*TIME_PARTS, *PLACE_PARTS, *(NOMINAL + name for name in _LEVEL_UNITS))
+_TABLES_ONLY = (*TIME_PARTS, *PLACE_PARTS, *(NOMINAL + name for name in LEVEL_UNITS))
 
 
 @dataclass(frozen=True)
@@ -216,7 +206,7 @@ class Request:
 
     def units_of(self, column: str) -> str:
         """The units that a coordinate or a level must be converted to."""
-        usual = _LEVEL_UNITS.get(column.lower(), "")
+        usual = LEVEL_UNITS.get(column.lower(), "")
         return usual if column in self.levels else self.layout.units.get(column, "")
 
     def column(self, heading: str) -> str:
@@ -273,6 +263,10 @@ class Request:
         name = name if mapped is None else mapped
         alike = [each for each in known if each.lower() == name.lower()]
         return name if not name or name in known else alike[0] if len(alike) == 1 else None
+
+    def field_for(self, name: str) -> Field | None:
+        """The state's field that `name` stands for, if any."""
+        return next((f for f in self.layout.analysed if f.name == self.variable(name)), None)
 
     def named_for(self, heading: str) -> str:
         """The variable whose values a column holds, if its `heading` names one, or else ''."""
@@ -361,15 +355,6 @@ def unmet_columns(requests: Sequence[Request]) -> list[str]:
         for mark, (key, name) in stated.items()
         if not any(mark in request.met for request in requests)
     ]
-
-
-def refuse_if_like_errors(heading: str) -> None:
-    if looks_like_errors(heading):
-        raise InputError(
-            f"'{heading}' looks like the errors, but could be a standard deviation, a variance or "
-            "a relative error. Rename it error_std, error_variance or relative_error, or say which "
-            'in observations.columns, where "" leaves it out.'
-        )
 
 
 def _unbracketed(heading: str) -> str:

@@ -94,6 +94,10 @@ class Sheet:
             self._samples[k] = list(itertools.islice(filled, SAMPLE))
         return self._samples[k]
 
+    def first_cell(self, k: int) -> str:
+        """The first that is not blank, or an empty text."""
+        return next(iter(self.sample(k)), "")
+
     def holds_numbers(self, k: int) -> bool:
         return k in self.numeric or all(map(is_number, self.sample(k)))
 

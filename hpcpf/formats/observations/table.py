@@ -70,6 +70,13 @@ class Table:
             if len(getattr(self, name)) != len(self):
                 setattr(self, name, np.zeros(len(self), np.int64))
 
+    @classmethod
+    def of_variable(cls, origin: str, name: str, columns: dict[str, Array]) -> "Table":
+        """A row for each element of one of a file's variables, which is the column `value`."""
+        count = len(columns["value"])
+        kinds = np.zeros(count, np.int64)
+        return cls([Source(origin, "index")], np.arange(count), columns, [name], kinds)
+
     def __len__(self) -> int:
         return len(self.rows)
 

@@ -108,7 +108,7 @@ def choose_times(sheet: Sheet) -> TimeColumns:
     names = {k: "_".join(words_of(sheet.headings[k])) for k in others}
     timely = [k for k in others if _may_be_a_time(sheet, k, names[k])]
     if not (chosen.has_date or {NUMBER, COUNT} & set(chosen.parts)):
-        dated = [k for k in timely if _DATE.match(next(iter(sheet.sample(k)), ""))]
+        dated = [k for k in timely if _DATE.match(sheet.first_cell(k))]
         if len(dated) != 1 or (request.cycling and not request.clock):
             return TimeColumns()
         chosen.parts["date"] = dated[0]
@@ -121,19 +121,19 @@ def _may_be_a_time(sheet: Sheet, k: int, name: str) -> bool:
     """That of the observation, and not of its station or its processing."""
     if not _LIKE_TIME.search(name) or _OF_ELSE.search(name) or _DURATION.search(name):
         return False
-    if _LIFETIME.search(name) and _DATE.match(next(iter(sheet.sample(k)), "")):
+    if _LIFETIME.search(name) and _DATE.match(sheet.first_cell(k)):
         return sheet.request.needs_times and _has_hours(sheet, k)
     return True
 
 
 def _candidates(sheet: Sheet) -> dict[int, str]:
     """The part that each column could give, with the likeliest columns first."""
-    request, free, named = sheet.request, set(sheet.free()), {}
+    free, named = set(sheet.free()), {}
     for k, heading in enumerate(sheet.headings):
         if sheet.stated(k) in ("time", *TIME_PARTS) and k not in sheet.wanted:
             named[k] = sheet.stated(k) or ""
         elif k in free:
-            named[k] = "time" if request.column(heading) == "time" else part_named(heading)
+            named[k] = "time" if _is_called_time(sheet, k) else part_named(heading)
     named = {k: part for k, part in named.items() if part}
     for k in [k for k in named if k in free and simplified(sheet.headings[k]) in _SHORT]:
         word = simplified(sheet.headings[k])
@@ -144,7 +144,7 @@ def _candidates(sheet: Sheet) -> dict[int, str]:
 
     def rank(k: int) -> tuple[bool, ...]:
         name = simplified(sheet.headings[k])
-        known = request.column(sheet.headings[k]) == "time" or name in UNIX_TIMES
+        known = _is_called_time(sheet, k) or name in UNIX_TIMES
         return k in free, not _has_hours(sheet, k), name != "time", not known, name in _SHORT
 
     parts = {k: _by_content(sheet, k, named[k]) for k in sorted(named, key=rank)}
@@ -155,7 +155,7 @@ def _candidates(sheet: Sheet) -> dict[int, str]:
 
 
 def _by_content(sheet: Sheet, k: int, part: str) -> str:
-    request, first = sheet.request, next(iter(sheet.sample(k)), "")
+    request, first = sheet.request, sheet.first_cell(k)
     if part == "time_zone":
         is_utm = simplified(sheet.headings[k]) == "zone" and first.lower() not in ZONE_WORDS
         return "" if is_utm and "/" not in first and not sheet.stated(k) else part
@@ -176,7 +176,7 @@ def _by_content(sheet: Sheet, k: int, part: str) -> str:
         return "time_of_day"
     if part == "hour" and _has_minutes(sheet, k):
         return "time_of_day"
-    if part == "time" and not first and request.column(sheet.headings[k]) != "time":
+    if part == "time" and not first and not _is_called_time(sheet, k):
         return ""
     return NUMBER if part == "time" else part
 
@@ -191,7 +191,7 @@ def counting_units(sheet: Sheet, k: int, part: str) -> str:
     name, label = "_".join(words_of(sheet.headings[k])), sheet.label(k)
     if simplified(sheet.headings[k]) in UNIX_TIMES and "(" not in sheet.headings[k]:
         label = sheet.labels[k]
-    first = next(iter(sheet.sample(k)), "0")
+    first = sheet.first_cell(k)
     if has_origin(label) and part in ("time", "day", "hour", "minute", "second", "month", COUNT):
         return label
     size = _size(first)
@@ -273,7 +273,7 @@ def _settle_numbers(sheet: Sheet, chosen: TimeColumns) -> None:
 
 def _prefers_date(sheet: Sheet, chosen: TimeColumns) -> bool:
     """Not if it lacks the hour, or differs from the seconds since 1970, as a local time does."""
-    first = next(iter(sheet.sample(chosen.parts[COUNT])), "")
+    first = sheet.first_cell(chosen.parts[COUNT])
     if _size(first) < (_FIRST_STAMP if "1970" in chosen.units else 1):  # as in epoch 1, 2, 3
         return True
     if not _has_hours(sheet, chosen.parts["date"]):

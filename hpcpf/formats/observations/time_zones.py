@@ -6,7 +6,7 @@ from collections.abc import Collection
 import numpy as np
 
 from hpcpf.errors import InputError
-from hpcpf.formats.clock import has_origin, seconds_in
+from hpcpf.formats.clock import has_origin, origin_in, seconds_in
 from hpcpf.formats.dates import Date
 from hpcpf.formats.observations.headings import simplified
 from hpcpf.formats.observations.sheet import Sheet, is_blank
@@ -72,9 +72,8 @@ class Zones:
 
     def of_origin(self, units: str) -> str:
         """The zone in which CF's units count from a date that has none."""
-        origin = re.split(r"\s(?:since|after|from)\s", units, flags=re.IGNORECASE)[-1]
         try:
-            date, own = Date.written(origin)
+            date, own = Date.written(origin_in(units))
         except ValueError:
             return ""
         if own or date == Date(1970, 1, 1):

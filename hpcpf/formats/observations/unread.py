@@ -12,7 +12,6 @@ _READ = "Observations are read from NetCDF, HDF5, DART's obs_seq, .xlsx and tabl
 _TABLE = "Save the table as CSV, or pass it to hpcpf.analyse as a data frame."
 #: By a pattern of the first bytes.
 _OTHERS = {
-    rb"PK\x03\x04|\xd0\xcf\x11\xe0": "it is a workbook or an archive. Save the table as CSV.",
     rb"\x1f\x8b|BZh|\xfd7zXZ": "it is compressed. Unpack it first.",
     rb"BUFR|.{0,100}BUFR...[\x02-\x04]": "it is BUFR. Convert it to IODA's or CF's NetCDF first.",
     rb"PAR1[^\w ,;]": f"it is a Parquet file. {_TABLE}",

@@ -13,7 +13,6 @@ from hpcpf.formats.observations.headings import (
     simplified,
     words_of,
 )
-from hpcpf.formats.observations.request import refuse_if_like_errors
 from hpcpf.formats.observations.sheet import Sheet, is_blank, is_number, number_in
 from hpcpf.formats.observations.table import Table
 from hpcpf.kernels.arrays import Mask
@@ -153,7 +152,7 @@ class ValueColumns:
                 unclear = k in spreads and re.search(rf"\b({_INEXACT})\b", self._text(k))
                 if unclear and (looks_like_errors(sheet.headings[k]) or not options.has_errors):
                     self._refuse_inexact(k)
-                refuse_if_like_errors(sheet.headings[k])
+                _refuse_if_like_errors(sheet.headings[k])
 
     def _is_bare(self) -> bool:
         """Whether a mere sd or sigma replaces the settings' error. It may be snow, or a density."""
@@ -321,6 +320,15 @@ class ValueColumns:
             k,
             f"has quality flags that differ ({listed}), and left out no rows. {how} the good "
             f"ones in observations.good_flags, or write {cure}",
+        )
+
+
+def _refuse_if_like_errors(heading: str) -> None:
+    if looks_like_errors(heading):
+        raise InputError(
+            f"'{heading}' looks like the errors, but could be a standard deviation, a variance or "
+            "a relative error. Rename it error_std, error_variance or relative_error, or say which "
+            'in observations.columns, where "" leaves it out.'
         )
 
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from hpcpf.errors import InputError
-from hpcpf.formats.projections import in_metres, is_mapping, to_lat_lon
+from hpcpf.formats.projections import in_metres, is_mapping, mapping_kind, to_lat_lon
 from hpcpf.formats.states.catalogue import Catalogue, Entry
 from hpcpf.formats.states.roles import plane_axis, units_of
 from hpcpf.kernels.arrays import Array
@@ -29,7 +29,7 @@ class GridMapping:
 
     @property
     def kind(self) -> str:
-        return str(self.attributes.get("grid_mapping_name", "")).strip().lower()
+        return mapping_kind(self.attributes)
 
     def __str__(self) -> str:
         return self.name if self.kind in ("", self.name.lower()) else f"{self.name} ({self.kind})"

@@ -127,7 +127,7 @@ class MemberFiles:
                 return all(file.is_single(entry.name) for entry in entries for file in entry.files)
 
         mine = comm.together(lambda: all(map(single, range(comm.rank, self.count, comm.size))))
-        return "f8" if comm.any(np.array([not mine]))[0] else "f4"
+        return "f8" if comm.anyone(not mine) else "f4"
 
     def read(self, ensemble: Ensemble) -> Layout:
         """Fill `ensemble`, and complete the layout with the land that its values reveal.

@@ -5,7 +5,7 @@ from typing import Any
 
 from hpcpf.errors import InputError
 from hpcpf.formats import signatures
-from hpcpf.storage.names import netcdf_at, plain_name
+from hpcpf.storage.names import netcdf_at
 
 
 def require_splittable(path: Path) -> None:
@@ -18,13 +18,7 @@ def require_splittable(path: Path) -> None:
 
 def copy_member(source: Path, target: Path, dimension: str, member: int) -> None:
     """A copy of `source` in which `dimension` has that member alone."""
-    from netCDF4 import Dataset
-
-    with (
-        netcdf_at(source) as old,
-        plain_name(target) as name,
-        Dataset(name, "w", format=old.data_model) as new,
-    ):
+    with netcdf_at(source) as old, netcdf_at(target, "w", format=old.data_model) as new:
         old.set_auto_maskandscale(False)
         old.set_auto_chartostring(False)
         _copy_group(old, new, dimension, member)

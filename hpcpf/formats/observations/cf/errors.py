@@ -13,7 +13,7 @@ from hpcpf.formats.observations.cf.groups import Entry
 from hpcpf.formats.observations.cf.observed import Observed, setting
 from hpcpf.formats.observations.cf.ownership import Owner, owner_of
 from hpcpf.formats.observations.cf.words import converts
-from hpcpf.formats.observations.request import ERRORS
+from hpcpf.formats.observations.headings import ERRORS
 
 #: An error with such a name, or one that the observed variable links to, beats the user's keys.
 _PLAIN_NAMES = re.compile(r"(^|_)(err|uncert|std)")

@@ -12,6 +12,7 @@ import numpy as np
 from hpcpf.errors import InputError
 from hpcpf.formats.netcdf import attribute, is_numeric, role
 from hpcpf.formats.observations.cf.words import words_of
+from hpcpf.formats.observations.flag_values import raw_values
 from hpcpf.formats.observations.request import Request
 
 #: NetCDF gives these names to the dimensions of a plain HDF5 file, anew in each group.
@@ -85,9 +86,7 @@ class Entry:
 
     def texts(self) -> tuple[tuple[str, ...], np.ndarray]:
         """The dimensions and values of strings, or of rows of characters."""
-        self.set_auto_chartostring(False)
-        self.set_auto_maskandscale(False)
-        raw = np.asarray(self[...])
+        raw = raw_values(self)
         if raw.dtype.kind != "S":
             return self.dimensions, raw.astype(str)
         rows = np.ascontiguousarray(np.atleast_1d(raw))

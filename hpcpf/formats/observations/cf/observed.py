@@ -12,7 +12,7 @@ from hpcpf.formats.observations.cf.groups import Entry, as_seen_from, referred_t
 from hpcpf.formats.observations.flags import is_flag
 from hpcpf.formats.observations.ragged import Spreader
 from hpcpf.formats.observations.request import Request
-from hpcpf.formats.observations.table import Source, Table
+from hpcpf.formats.observations.table import Table
 from hpcpf.geometry.layout import Field
 from hpcpf.kernels.arrays import Array, Mask
 from hpcpf.observations.status import Status
@@ -63,11 +63,8 @@ class Observed:
         self.uses: list[Use] = []
         #: for the account, what each variable, dimension or attribute was taken for
         self.meanings: dict[str, str] = {}
-        count, values = field.size, unpacked(field).ravel()
-        kinds = np.zeros(count, np.int64)
-        self.table = Table(
-            [Source(origin, "index")], np.arange(count), {"value": values}, [name], kinds
-        )
+        values = unpacked(field).ravel()
+        self.table = Table.of_variable(origin, name, {"value": values})
         label = attribute(field, "units")
         is_difference = label and "difference" in attribute(field, "units_metadata")
         self.table.units["value"] = f"delta_{label}" if is_difference else label
@@ -95,8 +92,8 @@ class Observed:
     @property
     def state(self) -> Field | None:
         """The state's variable that it observes, if its name says which."""
-        fields, name = self.request.layout.analysed, self.table.names[0]
-        return next((f for f in fields if name and f.name == self.request.variable(name)), None)
+        name = self.table.names[0]
+        return self.request.field_for(name) if name else None
 
     def linked(self, owner: Entry, *names: str) -> list[Entry]:
         """The variables that these attributes of `owner` list."""

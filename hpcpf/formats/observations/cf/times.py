@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 from hpcpf.errors import InputError
-from hpcpf.formats.clock import UNIX, Clock, Date, has_origin, seconds_in
+from hpcpf.formats.clock import UNIX, Clock, Date, has_origin, origin_in, seconds_in
 from hpcpf.formats.netcdf import attribute, unpacked
 from hpcpf.formats.observations.cf.candidates import best_of, may_place
 from hpcpf.formats.observations.cf.dates import seconds_from_parts, seconds_from_texts
@@ -92,7 +92,7 @@ def _clock(observed: Observed, entry: Entry) -> Clock:
 
 def _names_a_zone(label: str) -> bool:
     try:
-        return bool(Date.written(re.split(r"(?i)\s(?:since|after|from)\s", label)[-1])[1])
+        return bool(Date.written(origin_in(label))[1])
     except ValueError:
         return True
 

@@ -45,7 +45,7 @@ class Balanced(Rule):
             values = np.where(field.water, ensemble.part(row, layout.slices[field.name]), 0.0)
             totals = values.reshape(*map(len, field.axes.values()), -1).sum(axis)
             broken |= bool((totals > limit).any() or (values < 0).any())
-        return not ensemble.comm.any(np.array([broken]))[0]
+        return not ensemble.comm.anyone(broken)
 
     def in_analysis(self, layout: Layout) -> Layout:
         """With bounds by which the analysis itself keeps the rule, in its own variables."""
