@@ -147,6 +147,13 @@ SINCE = {"units": "hours since 2020-03-08"}
 def test_times_in_any_form(tmp_path, variables, attributes):
     table = read_at_a_station(tmp_path, TWO | variables, attributes)
     assert table.columns["time"] == pytest.approx(days("2020-03-08 06:30") * 2, abs=1e-8)
+
+
+@pytest.mark.parametrize(("month", "day"), [(2, 30), (99, 99), (0, 8), (13, 1)])
+def test_a_date_that_does_not_exist_is_no_other_one(tmp_path, month, day):
+    parts = {"year": ("n", [2020] * 2), "month": ("n", [2, month]), "day": ("n", [29, day])}
+    table = read_at_a_station(tmp_path, TWO | parts, {})
+    np.testing.assert_array_equal(table.columns["time"], [*days("2020-02-29 00:00"), np.nan])
     assert not table.warnings
 
 

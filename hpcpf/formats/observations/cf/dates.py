@@ -150,9 +150,10 @@ def _midnights(parts: dict[str, Array]) -> Array:
     if not known.any() and not np.isnan(parts["year"]).all():
         raise InputError("its years have no century, or its days count from 0. Correct them.")
     firsts = np.where(known, months, 0).astype(np.int64).astype("datetime64[M]")
-    return np.where(
-        known, (firsts.astype("datetime64[D]").astype(np.int64) + days - 1) * DAY, np.nan
-    )
+    starts, ends = (own.astype("datetime64[D]").astype(np.int64) for own in (firsts, firsts + 1))
+    if has_months:  # codes for none, such as 99, must not roll over into later months
+        known &= (parts["month"] >= 1) & (parts["month"] <= 12) & (starts + days - 1 < ends)
+    return np.where(known, (starts + days - 1) * DAY, np.nan)
 
 
 def _time_of_day(entry: Entry, numbers: Array) -> Array:
