@@ -18,6 +18,7 @@ from hpcpf.formats.observations.formats import naming
 from hpcpf.formats.observations.request import Request
 from hpcpf.formats.observations.sheet import Sheet
 from hpcpf.formats.observations.unread import refuse_folder, refuse_others, require_text
+from hpcpf.formats.signatures import starts_as_netcdf
 from hpcpf.formats.text import LENIENT, encoding_of
 from hpcpf.formats.time_series import read_time_series, request_for, with_keys_of
 from hpcpf.formats.workbook import SheetText, is_workbook, sheet_text
@@ -52,20 +53,13 @@ class ForcingFile(ABC):
 def read_forcing(settings: ForcingSettings, dates: SetOptions, layout: Layout) -> ForcingFile:
     """`dates` say what the model's time counts. Fields are put in the order of its `layout`."""
     path = Path(settings.file)
-    options = SetOptions(
-        headings=settings.headings,
-        missing_values=settings.missing_values,
-        decimal=settings.decimal,
-        date_order=settings.date_order,
-        columns={settings.time_column: "time"} if settings.time_column else {},
-    )
-    request = request_for(options, dates, ["the forcing"])
+    request = request_for(settings, dates, ["the forcing"])
     with naming(str(path)):
         if not stat.S_ISREG(path.stat().st_mode):
             refuse_folder(path)
         with path.open("rb") as file:
             start = file.read(256)
-        if start.startswith((b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF")):
+        if starts_as_netcdf(start):
             with open_input(path) as dataset:
                 return _NetCDF.read(path, dataset, request, settings.time_column, layout)
         if is_workbook(start):

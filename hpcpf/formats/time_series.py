@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import TextIO
 
@@ -17,6 +17,7 @@ from hpcpf.formats.observations.time_cells import Times
 from hpcpf.geometry.grid import Grid
 from hpcpf.geometry.layout import Layout
 from hpcpf.kernels.arrays import Array
+from hpcpf.models.table_keys import TableKeys
 from hpcpf.observations.options import SetOptions
 from hpcpf.options import meant, suggest
 
@@ -30,10 +31,14 @@ class TimeSeries:
     columns: dict[str, int]
 
 
-def request_for(own: SetOptions, dates: SetOptions, names: Sequence[str]) -> Request:
-    """With the table's `own` keys. `dates` say what the model's time counts."""
-    options = replace(
-        own,
+def request_for(keys: TableKeys, dates: SetOptions, names: Sequence[str]) -> Request:
+    """`dates` say what the model's time counts."""
+    options = SetOptions(
+        headings=keys.headings,
+        missing_values=keys.missing_values,
+        decimal=keys.decimal,
+        date_order=keys.date_order,
+        columns={keys.time_column: "time"} if keys.time_column else {},
         time_units=dates.time_units,
         calendar=dates.calendar,
         time_zone=dates.time_zone,

@@ -15,6 +15,7 @@ import numpy as np
 
 from hpcpf.errors import ForcingGap, InputError
 from hpcpf.kernels.arrays import Array
+from hpcpf.models.table_keys import TableKeys
 from hpcpf.numerics.random import Stream
 from hpcpf.options import build, meant, option, shown, suggest
 
@@ -55,7 +56,7 @@ class Perturbation:
 
 
 @dataclass(frozen=True)
-class ForcingSettings:
+class ForcingSettings(TableKeys):
     file: str = option("", "a table or a NetCDF file, with a time for each row")
     interpolation: str = option(
         "previous", "what holds between two of its times", choices=("previous", "linear")
@@ -67,24 +68,11 @@ class ForcingSettings:
         minimum=0,
         infinite=True,
     )
-    time_column: str = option("", "the column of the times, if its heading does not tell")
     sheet: str = option("", "the sheet that holds the forcing, in an .xlsx workbook")
-    headings: tuple[str, ...] = option(
-        (), 'the name of every column of a table that has no header; `""` skips one'
-    )
     closing_row: bool | None = option(
         None,
         "whether a program's copy ends with the row of its run's end, in which no step of that run "
         "begins. It does unless this is false, as for a program that takes a step for every row",
-    )
-    missing_values: tuple[float, ...] = option(
-        (-999.0, -9999.0, -99999.0, 1e20), "numbers that mark a missing value"
-    )
-    decimal: str = option("auto", "a table's decimal mark", choices=("auto", ".", ","))
-    date_order: str = option(
-        "auto",
-        "the order of day, month and year in a table's dates such as 03/08/20",
-        choices=("auto", "dmy", "mdy", "ymd"),
     )
     perturb: dict[str, Any] = option({}, "a table `[forcing.perturb.NAME]` for each noisy variable")
 

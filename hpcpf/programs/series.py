@@ -66,14 +66,7 @@ class SeriesFile:
         #: the variables as the state spells them, and their elements
         self.names = [str(meant(name, layout.variables, "")) for name in settings.variables]
         self.elements = np.array([layout.slices[name].start for name in self.names])
-        own = SetOptions(
-            headings=settings.headings,
-            missing_values=settings.missing_values,
-            decimal=settings.decimal,
-            date_order=settings.date_order,
-            columns={settings.time_column: "time"} if settings.time_column else {},
-        )
-        self._request = request_for(own, dates, settings.variables)
+        self._request = request_for(settings, dates, settings.variables)
         #: that of the model, and that of the table if its times are numbers
         self._clock, self._counted = self._request.clock, None
         if settings.time_units:
@@ -83,7 +76,7 @@ class SeriesFile:
                     "model's time counts. Set that, or remove this."
                 )
             self._counted = Clock.of(settings.time_units, dates.calendar, f"{_SECTION}.time_units")
-            self._request = request_for(own, SetOptions(), settings.variables)
+            self._request = request_for(settings, SetOptions(), settings.variables)
 
     def read(self, path: Path, steps: range, wanted: Collection[int]) -> Array:
         """A row for the end of each step, or NaN. Those `wanted`, and the last, need values."""

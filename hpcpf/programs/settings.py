@@ -7,6 +7,7 @@ from typing import Any
 
 from hpcpf.errors import InputError
 from hpcpf.formats.states.settings import PriorSettings
+from hpcpf.models.table_keys import TableKeys
 from hpcpf.options import build, option
 
 #: Those of series.nc itself.
@@ -14,32 +15,19 @@ _RESERVED = ("time", "date", "cycle", "weight", "realization", "quantile")
 
 
 @dataclass(frozen=True)
-class SeriesSettings:
+class SeriesSettings(TableKeys):
     """The keys of ``[model.series]``."""
 
     file: str = option("", "the table that each run of the program writes in the member's folder")
     variables: tuple[str, ...] = option((), "the columns that may be observed, and are recorded")
-    headings: tuple[str, ...] = option(
-        (), 'the name of every column of a table that has no header; `""` skips one'
-    )
     stamp: str = option(
         "end",
         "whether a row has the time at which its step ends, or at which that or its last part "
         "starts; `none` for one row a step, whatever its time",
         choices=("end", "start", "none"),
     )
-    time_column: str = option("", "the column of the times, if its heading does not tell")
     time_units: str = option(
         "", 'what its times count if they are numbers, as in `"hours since 2005-10-01"`'
-    )
-    missing_values: tuple[float, ...] = option(
-        (-999.0, -9999.0, -99999.0, 1e20), "numbers that mark a missing value"
-    )
-    decimal: str = option("auto", "the table's decimal mark", choices=("auto", ".", ","))
-    date_order: str = option(
-        "auto",
-        "the order of day, month and year in dates such as 03/08/20",
-        choices=("auto", "dmy", "mdy", "ymd"),
     )
 
     def __post_init__(self) -> None:
