@@ -5,16 +5,13 @@ and resample in every cycle. They are timed in turn on one core, in CPU seconds.
 that of a longer fit less that of a shorter. Install the peers as for benchmark_random_models.py.
 """
 
-import argparse
-import os
 import statistics
 import sys
 import time
-import warnings
 from functools import partial
 
 import common
-from benchmark_random_models import FOLDER, peer
+from benchmark_random_models import FOLDER, peer, prepare
 
 sys.path.insert(0, str(FOLDER))
 
@@ -43,15 +40,7 @@ def seconds_here(method: str, size: int, iterations: int) -> float:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--particles", help="a Python that has particles")
-    parser.add_argument("--pypomp", help="a Python that has pypomp")
-    parser.add_argument("--rounds", type=int, default=3, help="the median of so many is shown")
-    parser.add_argument("--quick", action="store_true", help="few particles, to try the script")
-    arguments, rows = parser.parse_args(), []
-    warnings.simplefilter("ignore")
-    if hasattr(os, "sched_setaffinity"):  # JAX would spend CPU time on threads that wait
-        os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
+    arguments, rows = prepare(__doc__, rounds=3), []
     for method, name, size, iterations in CASES[::3] if arguments.quick else CASES:
         ours, theirs, python = [], [], getattr(arguments, name)
         for _ in range(1 if arguments.quick else arguments.rounds):

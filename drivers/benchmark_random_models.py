@@ -61,16 +61,21 @@ def peer(python: str, name: str, *case: object) -> Timed:
     return seconds, found
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
+def prepare(description: str | None, rounds: int) -> argparse.Namespace:
+    """Read the command line, and keep this process and the peers to one core."""
+    parser = argparse.ArgumentParser(description=description)
     parser.add_argument("--particles", help="a Python that has particles")
     parser.add_argument("--pypomp", help="a Python that has pypomp")
-    parser.add_argument("--rounds", type=int, default=5, help="the median of so many is shown")
-    parser.add_argument("--quick", action="store_true", help="a few cycles, to try the script")
-    arguments, rows = parser.parse_args(), []
+    parser.add_argument("--rounds", type=int, default=rounds, help="the median of so many is shown")
+    parser.add_argument("--quick", action="store_true", help="a small size, to try the script")
     warnings.simplefilter("ignore")
     if hasattr(os, "sched_setaffinity"):  # JAX would spend CPU time on threads that wait
         os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
+    return parser.parse_args()
+
+
+def main() -> None:
+    arguments, rows = prepare(__doc__, rounds=5), []
     quick = [("volatility", 1000, 500), ("epidemic", 1000, 30)]
     for model, size, cycles in quick if arguments.quick else CASES:
         values, own = problems.observations(model, cycles), partial(with_hpcpf.run, model, size)
