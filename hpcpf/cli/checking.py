@@ -13,7 +13,7 @@ from hpcpf.cycling.coupled_trial import try_coupled
 from hpcpf.cycling.inputs import Inputs, read_inputs, try_model
 from hpcpf.cycling.perturbing import read_given
 from hpcpf.diagnostics.collapse import digits_needed
-from hpcpf.engine.plausibility import out_of_reach
+from hpcpf.engine.reach import out_of_reach
 from hpcpf.errors import InputError
 from hpcpf.fitting.plan import FitPlan, asks_for_fit, load_fit
 from hpcpf.formats.observations.table import Table

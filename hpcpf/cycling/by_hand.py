@@ -9,13 +9,13 @@ import numpy as np
 
 from hpcpf.engine.batch import Batch
 from hpcpf.engine.distribution import may_divide_in_run
-from hpcpf.engine.plausibility import other_times
 from hpcpf.errors import InputError
 from hpcpf.filters.features import Feature, require
 from hpcpf.formats.observations.formats import read_sets
 from hpcpf.formats.observations.request import Request, unmet_columns
 from hpcpf.formats.observations.table import Table
 from hpcpf.intake.placed import PlacedObservations, read_on_root
+from hpcpf.intake.windows import other_times
 from hpcpf.kernels.arrays import Array
 from hpcpf.observations.batch import Observer
 from hpcpf.observations.general import GeneralErrors

@@ -70,7 +70,7 @@ class Batch:
         )
 
     def with_observations(self, observations: Observations) -> "Batch":
-        """The same ones in another form."""
+        """The same ones in another form. `replace` would slow a small model's cycle."""
         other = object.__new__(Batch)
         vars(other).update(vars(self), observations=observations)
         return other

@@ -4,7 +4,7 @@ from functools import partial
 
 import numpy as np
 
-from hpcpf.engine.plausibility import out_of_reach
+from hpcpf.engine.reach import out_of_reach
 from hpcpf.engine.stage import Analysis, Stage
 from hpcpf.ensemble.bounds import clip
 from hpcpf.filters.base import Filter

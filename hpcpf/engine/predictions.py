@@ -19,7 +19,6 @@ from hpcpf.filters.base import Filter
 from hpcpf.filters.cycle import Cycle
 from hpcpf.filters.features import MET_BY_PREDICTIONS, Feature
 from hpcpf.filters.needs import Need
-from hpcpf.geometry.heights import Heights
 from hpcpf.geometry.layout import Field
 from hpcpf.geometry.levels import Levels
 from hpcpf.geometry.stations import Stations
@@ -41,8 +40,8 @@ def carrying(network: Network, carried: Mask, variables: list[str]) -> tuple[Net
     `variables` has what each observation is of. Also returns the one behind each new element.
     """
     layout, names = network.layout, np.array(variables, object)
-    measure = layout.measure(network.by_pressure)
-    heights = network.heights(Heights.of(layout, measure)) if layout.has_levels else None
+    measure = network.measure
+    heights = network.heights(network.element_heights()) if layout.has_levels else None
     groups = {
         name: np.flatnonzero(carried & (names == name)) for name in dict.fromkeys(names[carried])
     }

@@ -32,8 +32,6 @@ from hpcpf.settings.plugins import Choice
 
 @dataclass(frozen=True)
 class Setup:
-    """What stays the same in all cycles."""
-
     method: Choice
     domain: Domain
     observations: ObservationOptions

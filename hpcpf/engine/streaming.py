@@ -135,7 +135,7 @@ class _Pass:
         if comm.anyone(self._weighed):
             ess, power = domain.total_of_tiles(self._sums[:, 2:]) / domain.tiling.length
             cycle.scores |= {"ess": float(ess), "likelihood_power": float(power)}
-        cycle.scores["clipped_values"] = int(comm.sum_counts(np.array([self._clipped]))[0])
+        cycle.scores["clipped_values"] = comm.total(self._clipped)
         if self.forecast.is_transformed:
             cycle.warnings += logarithms_of_nothing(self._on_bounds, domain)
 

@@ -12,7 +12,7 @@ from hpcpf.diagnostics.timers import Timers
 from hpcpf.engine.batch import Batch
 from hpcpf.engine.distribution import may_divide
 from hpcpf.engine.engine import Engine
-from hpcpf.engine.plausibility import apply_windows, other_times, stray_departures
+from hpcpf.engine.plausibility import stray_departures
 from hpcpf.engine.setup import Setup
 from hpcpf.engine.stage import Analysis
 from hpcpf.engine.state import State
@@ -27,6 +27,7 @@ from hpcpf.formats.states.findings import account_of
 from hpcpf.geometry.layout import Layout
 from hpcpf.intake.feedback import Feedback
 from hpcpf.intake.placed import PlacedObservations, read_and_place
+from hpcpf.intake.windows import apply_windows, other_times
 from hpcpf.kernels.arrays import Array
 from hpcpf.observations.estimates.report import summary_of
 from hpcpf.observations.status import Status
