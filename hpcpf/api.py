@@ -208,7 +208,7 @@ def analyse(
         ensemble.reweight(ranks.allgather(logs))
         layout = source.settle(ensemble, dealt)
         given = offline.place(chosen, layout, source.clock, ranks, columns)
-        weighted = bool(ranks.sum_counts(np.array([int(log_weights is not None)]))[0])
+        weighted = ranks.anyone(log_weights is not None)
         land = _land(layout)
         ensemble.states[:, land] = 0.0
         outcome = offline.analyse(

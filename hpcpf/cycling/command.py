@@ -55,6 +55,11 @@ class _Piece:
     series: Array
 
 
+def slots_in_use(ensemble: Ensemble) -> list[int]:
+    """Those of this rank's particles whose folders some particle has."""
+    return [k + 1 for k in ensemble.mine if k in ensemble.lineage]
+
+
 class ProgramForecaster(Forecaster):
     """All ranks call every method, unless that says otherwise. Particle k has the slot k + 1."""
 
@@ -317,14 +322,14 @@ class ProgramForecaster(Forecaster):
     def stop_if_asked(self) -> None:
         """Wait, asleep, for every rank's programs."""
         self.timers.wait()
-        if self.comm.sum_counts(np.array([int(signals.terminated())]))[0]:
+        if self.comm.anyone(signals.terminated()):
             raise Stopped("stopped by a signal")
 
     def folders(self, ensemble: Ensemble, step: int) -> dict[str, Path]:
         """This rank's share of those that the run goes on from after `step`."""
         if not self.program.keeps_folders:
             return {}
-        slots = [k + 1 for k in ensemble.mine if k in ensemble.lineage]
+        slots = slots_in_use(ensemble)
         if 0 in self.workspace.origins and self.comm.rank == self.comm.size - 1:
             slots.append(0)
         paths = (self.workspace.forecast(slot, step) for slot in slots if step)

@@ -26,8 +26,6 @@ from hpcpf.settings.resources import require_memory_for_analysis
 
 @dataclass
 class ProgramInputs:
-    """What a model that is a program starts from."""
-
     invocation: Invocation
     members: list[Origin]
     truth: Origin | None

@@ -43,6 +43,7 @@ from hpcpf.storage.files import FORMAT_VERSION, write_text
 from hpcpf.storage.folder import RunFolder
 from hpcpf.storage.output import Output, Particles, timeless
 from hpcpf.storage.parts import PIECE_BYTES
+from hpcpf.storage.results import write_summary
 from hpcpf.version import __version__
 
 
@@ -163,7 +164,7 @@ class Recorder:
         summary["warnings"] = warnings + closing_warnings(summary)
         spent = {"format_version": FORMAT_VERSION, "ranks": performance.by_rank(self.timers)}
         self.comm.on_root(lambda: write_text(folder.performance, json.dumps(spent) + "\n"))
-        self.comm.on_root(lambda: write_text(folder.summary, json.dumps(summary, indent=2) + "\n"))
+        self.comm.on_root(lambda: write_summary(folder, summary))
         return summary
 
     def finish_smoothing(self) -> None:

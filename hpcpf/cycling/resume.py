@@ -202,11 +202,17 @@ def require_same(experiment: Experiment, config: str, folder: RunFolder) -> None
             else key in old or key.startswith("model.series.")
         )
         if not free and old.get(key) != new.get(key):
-            was, now = (shown(t[key]) if key in t else "absent" for t in (old, new))
             raise InputError(
-                f"cannot resume {folder.path}: {key} was {was} and is now {now}. Set it back, or "
-                f"choose another folder with -o. Only {', '.join(free_keys)} may change."
+                f"{changed_key(key, old, new, folder)} Only {', '.join(free_keys)} may change."
             )
+
+
+def changed_key(key: str, old: dict[str, Any], new: dict[str, Any], folder: RunFolder) -> str:
+    was, now = (shown(keys[key]) if key in keys else "absent" for keys in (old, new))
+    return (
+        f"cannot resume {folder.path}: {key} was {was} and is now {now}. Set it back, or choose "
+        "another folder with -o."
+    )
 
 
 def _require_not_past(experiment: Experiment, checkpoint: Checkpoint) -> None:

@@ -148,11 +148,7 @@ class Run:
 
     def _lock_folder(self) -> None:
         self._lock = FolderLock(self.folder)
-        if not self._lock.held:
-            self.warnings.append(
-                f"{self.folder.path} is on a file system without locks: make sure that no other "
-                "run writes there"
-            )
+        self.warnings += self._lock.warnings
 
     def _take_folder(self, overwrite: bool, resume: bool) -> None:
         job, checkpoint, finished = self.job, None, False

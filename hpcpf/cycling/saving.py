@@ -78,7 +78,7 @@ class Saver:
             if OWN_ROWS in observed:
                 part.add(OBSERVED, 0, observed[OWN_ROWS])
                 observed[OWN_ROWS] = observed[OWN_ROWS][:0]
-            sizes = comm.allgather(np.array([part.size]), np.ones(comm.size, np.int64))
+            sizes = comm.all_numbers(part.size)
             file, offset = place(comm.rank, sizes)
             folders = job.program.folders(job.state.ensemble, job.state.step) if job.program else {}
             for branch in self.recorder.verifier.branches if self.recorder.verifier else ():

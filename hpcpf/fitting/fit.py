@@ -1,6 +1,5 @@
 """A fit: a method's steps in a folder, with checkpoints."""
 
-import json
 import math
 import re
 import time
@@ -30,6 +29,7 @@ from hpcpf.storage.arrays import Labelled, write_arrays, write_groups
 from hpcpf.storage.files import FORMAT_VERSION, write_text, writing
 from hpcpf.storage.folder import RunFolder
 from hpcpf.storage.lock import FolderLock
+from hpcpf.storage.results import write_summary
 from hpcpf.storage.sharing import require_shared
 from hpcpf.storage.trees import remove_tree
 from hpcpf.version import __version__
@@ -156,6 +156,7 @@ class Fit:
 
     def _lock_folder(self) -> None:
         self._lock = FolderLock(self.folder)
+        self.warnings += self._lock.warnings
 
     def _make_workspace(self) -> None:
         folder = self.folder
@@ -248,7 +249,7 @@ class Fit:
             "ranks": self.comm.size,
             "wall_seconds": self._notes.seconds + self._elapsed,
         }
-        write_text(folder.summary, json.dumps(summary, indent=2) + "\n")
+        write_summary(folder, summary)
         return summary
 
     def _of_filters(self) -> list[str]:

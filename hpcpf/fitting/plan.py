@@ -95,8 +95,7 @@ def _by_name(tables: Mapping[str, Any], model: Choice) -> dict[str, Any]:
     found: dict[str, Any] = {}
 
     def add(name: str, table: Any) -> None:
-        nested = isinstance(table, dict) and any(isinstance(v, dict) for v in table.values())
-        if nested:
+        if _is_nested(table):
             for key, inner in table.items():
                 add(f"{name}.{key}", inner)
         else:
@@ -104,14 +103,17 @@ def _by_name(tables: Mapping[str, Any], model: Choice) -> dict[str, Any]:
             found[name.lower()] = found.get(name.lower(), {}) | table
 
     for name, table in tables.items():
-        nested = isinstance(table, dict) and any(isinstance(v, dict) for v in table.values())
-        if "." in name or nested:
+        if "." in name or _is_nested(table):
             add(name, table)
         else:
             options[name] = table
     for name in [name for name in found if name.startswith("model.")]:
         options[name.removeprefix("model.")] = found.pop(name)
     return dict(sorted((model.by_option(options, "parameters") | found).items()))
+
+
+def _is_nested(table: Any) -> bool:
+    return isinstance(table, dict) and any(isinstance(inner, dict) for inner in table.values())
 
 
 def _prior(name: str, table: Any, model: Choice, method: Choice) -> Prior:

@@ -9,12 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from hpcpf.cycling.resume import flat_keys
+from hpcpf.cycling.resume import changed_key, flat_keys
 from hpcpf.errors import InputError
 from hpcpf.fitting.likelihoods import Likelihoods
 from hpcpf.fitting.method import Method
 from hpcpf.fitting.plan import load_fit
-from hpcpf.options import shown
 from hpcpf.storage.files import check_format, reason, replacing
 from hpcpf.storage.folder import RunFolder
 
@@ -128,8 +127,4 @@ def _require_same(method: Method, config: str, folder: RunFolder) -> None:
         if key == "fit.profiles" and old.get(key):
             is_free = False
         if not is_free and old.get(key) != new.get(key):
-            was, now = (shown(keys[key]) if key in keys else "absent" for keys in (old, new))
-            raise InputError(
-                f"cannot resume {folder.path}: {key} was {was} and is now {now}. Set it back, or "
-                "choose another folder with -o."
-            )
+            raise InputError(changed_key(key, old, new, folder))

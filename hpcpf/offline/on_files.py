@@ -1,6 +1,5 @@
 """`hpcpf analyse`: reading a prior's files for one analysis, and writing its folder."""
 
-import json
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -13,6 +12,7 @@ from hpcpf.storage.estimates import read_estimates, write_estimates
 from hpcpf.storage.files import write_text
 from hpcpf.storage.folder import RunFolder
 from hpcpf.storage.lock import FolderLock
+from hpcpf.storage.results import write_summary
 from hpcpf.storage.sharing import require_shared
 
 _CLIPPED = (
@@ -42,19 +42,20 @@ def analyse_files(
     written = members.targets(folder.path)
     targets = [path for member in written for path in member]
 
-    def take_folder() -> None:
+    def take_folder() -> list[str]:
         folder.protect(inputs, targets)
-        locks.append(FolderLock(folder))
+        locks.append(lock := FolderLock(folder))
         if not overwrite:
             folder.clear(False, targets)
+        return lock.warnings
 
     try:
-        comm.on_root(take_folder)
+        of_folder = comm.on_root(take_folder)
         if len(written) > 1:  # each rank writes its own members
             require_shared(folder.path, comm)
         weighted = members.log_weights is not None
         outcome = analyse(settings, ensemble, members.layout, given, timers, weighted, estimates)
-        outcome.warn(members.warnings)
+        outcome.warn(members.warnings + of_folder)
         with timers("output"):
             comm.on_root(lambda: folder.clear(True, targets))
             outcome.warn(comm.on_root(lambda: folder.leftovers_like(targets)))
@@ -62,16 +63,14 @@ def analyse_files(
             if clipped := members.write(ensemble, folder.path):
                 outcome.warn([_CLIPPED.format(clipped)])
             outcome.feedback.write(folder.feedback, comm)
-            if settings.choices["filter"].instance.estimated:
+            if outcome.estimates or settings.choices["filter"].instance.estimated:
                 comm.on_root(lambda: write_estimates(folder.estimates, outcome.estimates))
         outcome.summary["members"] = [[str(p.relative_to(folder.path)) for p in m] for m in written]
         outcome.summary |= {"ranks": comm.size, "timers": timers.means()}
         outcome.summary["clipped_values"] += clipped
         outcome.summary["streamed"] = ensemble.is_streamed
         outcome.summary["wall_seconds"] = timers.elapsed
-        comm.on_root(
-            lambda: write_text(folder.summary, json.dumps(outcome.summary, indent=2) + "\n")
-        )
+        comm.on_root(lambda: write_summary(folder, outcome.summary))
     finally:
         for lock in locks:
             lock.release()

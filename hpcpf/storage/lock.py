@@ -25,8 +25,12 @@ class FolderLock:
             self._file = open(folder.lock, "a+b", buffering=0)  # noqa: SIM115
         except OSError as error:
             raise unusable_folder(folder.path, error) from error
-        #: false on a file system that has no locks
-        self.held = self._lock(folder, patience or PATIENCE_SECONDS)
+        self.warnings: list[str] = []
+        if not self._lock(folder, patience or PATIENCE_SECONDS):
+            self.warnings.append(
+                f"{folder.path} is on a file system without locks: make sure that no other run "
+                "writes there"
+            )
         self._sign()
 
     def __enter__(self) -> Self:

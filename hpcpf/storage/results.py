@@ -3,6 +3,7 @@
 import json
 import os
 import warnings
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -10,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 
 from hpcpf.errors import InputError
 from hpcpf.kernels.arrays import Array
-from hpcpf.storage.files import check_format, open_netcdf, reason
+from hpcpf.storage.files import check_format, open_netcdf, reason, write_text
 from hpcpf.storage.folder import RunFolder
 from hpcpf.storage.names import plain_name
 from hpcpf.storage.tables import read_table
@@ -101,6 +102,10 @@ def _existing(path: Path) -> Path:
     if not path.exists():
         raise InputError(f"{path.parent} has no {path.name}: this run did not write any.")
     return path
+
+
+def write_summary(folder: RunFolder, summary: Mapping[str, Any]) -> None:
+    write_text(folder.summary, json.dumps(summary, indent=2) + "\n")
 
 
 def read_summary(folder: RunFolder) -> dict[str, Any]:

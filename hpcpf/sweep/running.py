@@ -97,7 +97,7 @@ class Sweep:
                 stopped = True
         comm.rest_until_all_arrive()
         comm.on_root(queue.remove)
-        if comm.sum_counts(np.array([int(stopped)]))[0]:
+        if comm.anyone(stopped):
             raise Stopped("the sweep has stopped early. Run the same command again to go on.")
 
     def status(self, member: Member) -> str:
@@ -164,7 +164,7 @@ class Sweep:
         """
         limit = given.run.walltime
         left = group.on_root(lambda: limit - (time.perf_counter() - self.started))
-        signalled = group.sum_counts(np.array([len(signals.received)]))[0]
+        signalled = group.anyone(bool(signals.received))
         if not is_first and (signalled or (limit and left <= 0)):
             raise Stopped
         return replace(given, run=replace(given.run, walltime=max(left, 1e-3))) if limit else given

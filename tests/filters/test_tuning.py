@@ -12,6 +12,7 @@ from hpcpf.filters.needs import Need
 from hpcpf.filters.registry import FILTERS
 from hpcpf.filters.tuning.cross_validation import left_out_errors
 from hpcpf.geometry.grid import Grid
+from hpcpf.storage.estimates import read_estimates
 from tests.filters.cases import analyse, options_of, plain, smooth_prior
 from tests.states import analyse_in, smooth
 from tests.support import choosing, contents, experiment, observe, run, torus
@@ -126,6 +127,11 @@ def test_estimates_pass_from_one_analysis_of_files_to_the_next(tmp_path):
     assert not summary["warnings"]
     with pytest.raises(InputError, match="does not exist"):
         analyse_in(tmp_path, prior | {"estimates": "none.nc"}, rows, name="auto")
+    keys = {"observations": {"error_scale": "auto"}, "name": "etkf", "out": "plain"}
+    handed_on = analyse_in(tmp_path, prior, rows, **keys).estimates["error_records"]
+    assert np.array_equal(
+        read_estimates(tmp_path / "plain/estimates.nc")["error_records"], handed_on
+    )
     with pytest.raises(InputError, match="do not fit"):
         hpcpf.analyse(
             np.eye(3),

@@ -10,6 +10,7 @@ from typing import Self
 import numpy as np
 
 from hpcpf.cycling.assimilation import Assimilation
+from hpcpf.cycling.command import slots_in_use
 from hpcpf.engine.batch import Batch
 from hpcpf.engine.predictions import CarriedPredictions
 from hpcpf.ensemble.ensemble import Ensemble
@@ -151,6 +152,6 @@ class Branch:
         program, ensemble = self.job.program, self.ensemble
         if not (program and program.program.keeps_folders and self.step):
             return {}
-        slots = [k + 1 for k in ensemble.mine if k in ensemble.lineage]
+        slots = slots_in_use(ensemble)
         with self._on_shelf():
             return {slot: program.workspace.forecast(slot, self.step) for slot in slots}

@@ -1,6 +1,5 @@
 """``hpcpf forecast``: going on from a finished run's last analysis, with no observations."""
 
-import json
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -31,7 +30,7 @@ from hpcpf.settings.loading import Overrides, parse_override
 from hpcpf.settings.resources import in_units
 from hpcpf.storage.files import FORMAT_VERSION, write_text
 from hpcpf.storage.folder import RunFolder
-from hpcpf.storage.results import read_summary
+from hpcpf.storage.results import read_summary, write_summary
 from hpcpf.storage.sharing import require_shared
 from hpcpf.storage.trees import remove_tree
 from hpcpf.version import __version__
@@ -190,7 +189,7 @@ class _Outlook:
             "until": products.when(self.request.steps),
             "warnings": self.warnings[:100],
         }
-        write_text(folder.summary, json.dumps(summary, indent=2) + "\n")
+        write_summary(folder, summary)
         return summary
 
     def _summary(self, kinds: Indices, names: Any) -> predicting.Summary:

@@ -52,7 +52,7 @@ def compare_members(
             if clean(values := ensemble.part(row, slab.elements)):
                 ensemble.put(row, slab.elements, values)
             wrong += _compare(values, first, water, differs)
-        if comm.sum_counts(np.array([wrong]))[0]:
+        if comm.total(wrong):
             _blame(ensemble, layout, field, origin, clean)
         same, shape = ~comm.any(differs) & (ensemble.size > 1), (slab.field.layers, -1)
         yield Comparison(slab, first.reshape(shape), same.reshape(shape))

@@ -110,4 +110,4 @@ class Copies:
 def _total_once_on_disk(clipped: int, batch: Batch, ensemble: Ensemble) -> int:
     """The sum over the ranks also makes each wait for the others before it renames its files."""
     batch.wait()
-    return int(ensemble.comm.sum_counts(np.array([clipped]))[0])
+    return ensemble.comm.total(clipped)
