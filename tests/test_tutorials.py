@@ -196,4 +196,4 @@ def test_fitting(tmp_path):
         for std in np.arange(55, 250, 10):
             logs.append(multivariate_normal(cov=shared + std**2 * np.eye(100)).logpdf(flow - 1100))
     exact = np.logaddexp.reduce(logs) - np.log(len(logs))
-    assert hpcpf.open_run(work / "step").summary["log_evidence"] == pytest.approx(exact, abs=0.5)
+    assert hpcpf.open_run(work / "step").summary["log_evidence"] == pytest.approx(exact, abs=0.2)

@@ -64,12 +64,10 @@ def _print_summary(summary: dict[str, Any], folder: Path) -> None:
     if "searches" in summary:
         found = (f"{np.float64(own['log_evidence'] or -np.inf):.2f}" for own in summary["searches"])
         print(f"The searches' log-likelihoods: {', '.join(found)}")
-        if summary["log_evidence"] is not None:
-            error = summary["log_evidence_error"]
-            spread = "" if error is None else f" ± {error:.2f}"
-            print(f"Log-likelihood at the best parameters: {summary['log_evidence']:.2f}{spread}")
-    elif summary["log_evidence"] is not None:
-        print(f"Log evidence: {summary['log_evidence']:.2f}")
+    if (evidence := summary["log_evidence"]) is not None:
+        what = "Log-likelihood at the best parameters" if "searches" in summary else "Log evidence"
+        error = summary["log_evidence_error"]
+        print(f"{what}: {evidence:.2f}{'' if error is None else f' ± {error:.2f}'}")
     print(f"Filters: {summary['filters_run']:,}, the last with {summary['particles']:,} particles")
     print(f"Time: {summary['wall_seconds']:.1f} s")
     print(f"Results: {folder}", flush=True)

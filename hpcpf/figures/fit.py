@@ -39,7 +39,9 @@ def draw_fit(path: Path) -> list[Path]:
     ]
     notes = [f"Filter: {summary['filter']}, {summary['particles']} particles."]
     if summary["log_evidence"] is not None:
-        notes.append(f"Log evidence: {summary['log_evidence']:.2f}.")
+        error = summary["log_evidence_error"]
+        margin = "" if error is None else f" ± {error:.2f}"
+        notes.append(f"Log evidence: {summary['log_evidence']:.2f}{margin}.")
     notes += [f"Warning: {warning}" for warning in summary["warnings"]]
     images = {f"{name}.png": png(figure) for name, figure in figures.items()}
     listings = listings_of(summary, folder.config.read_text(encoding="utf-8", errors="replace"))

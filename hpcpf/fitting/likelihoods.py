@@ -146,6 +146,10 @@ class Likelihoods:
     def usual_keys(self, count: int) -> Indices:
         return self.new_keys(count) * (not self.tally.common)
 
+    def next_keys(self, count: int) -> Indices:
+        """Those that `usual_keys` would give, without using them up."""
+        return (self.tally.filters + 1 + np.arange(count)) * (not self.tally.common)
+
     def by_cycle(
         self,
         free: Array,

@@ -1,5 +1,6 @@
 """What the methods of fitting have in common."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -127,6 +128,20 @@ class Fitted:
     centre: Array
     #: a root of its scale matrix
     root: Array
+
+    @classmethod
+    def of(cls, free: Array, weights: Array) -> "Fitted":
+        """With the mean of weighted rows, and their covariance as its scale matrix."""
+        anomalies = free - (centre := weights @ free)
+        return cls(centre, root_of((weights[:, None] * anomalies).T @ anomalies))
+
+    @property
+    def log_constant(self) -> float:
+        """What `log_density` lacks."""
+        size = len(self.centre)
+        gammas = math.lgamma((_FREEDOM + size) / 2) - math.lgamma(_FREEDOM / 2)
+        volume = np.log(self.root.diagonal()).sum() + size / 2 * math.log(_FREEDOM * math.pi)
+        return float(gammas - volume)
 
     def draw(self, rng: np.random.Generator, count: int) -> Array:
         white = rng.standard_normal((count, len(self.centre)))

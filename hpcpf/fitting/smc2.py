@@ -6,6 +6,8 @@ for one such step is taken in powers of its likelihood.
 
 A filter is known by its parameters and the key of its random numbers. So none is stored or sent:
 it is run again when more of its cycles are needed.
+
+The weights give a running estimate of the evidence. The last posterior gives a better one.
 """
 
 import math
@@ -14,7 +16,7 @@ import numpy as np
 
 from hpcpf.errors import RunError
 from hpcpf.fitting.likelihoods import TOO_NOISY
-from hpcpf.fitting.method import Fitted, Method, Outcome, log_mean, plain, root_of
+from hpcpf.fitting.method import Fitted, Method, Outcome, log_mean, plain
 from hpcpf.kernels.arrays import Array
 from hpcpf.numerics.resampling import ancestors_of, systematic
 from hpcpf.storage.arrays import Labelled
@@ -26,6 +28,8 @@ _MOVED, _MOST_MOVES = 0.8, 12
 #: With more variance than this in the log-likelihood, it starts again with more particles.
 _MOST_VARIANCE = 2.0
 _REPLICATES, _AHEAD = 24, 10
+#: A larger standard error of the sampled evidence rests on a few draws, and says nothing.
+_MOST_ERROR = 0.3
 
 
 class Smc2(Method):
@@ -109,9 +113,8 @@ class Smc2(Method):
 
     def _resample(self) -> None:
         likelihoods, tally, weights = self.likelihoods, self.tally, self._weights
-        self.centre = weights @ self.free
-        anomalies = self.free - self.centre
-        self.root = root_of((weights[:, None] * anomalies).T @ anomalies)
+        fitted = Fitted.of(self.free, weights)
+        self.centre, self.root = fitted.centre, fitted.root
         if not tally.common and self._is_too_noisy():
             return self._start()
         rng = likelihoods.generator("resampling", tally.filters)
@@ -184,6 +187,21 @@ class Smc2(Method):
         mean = weights @ values
         return mean, np.sqrt(weights @ (values - mean) ** 2)
 
+    def _sampled_evidence(self) -> tuple[float, float]:
+        """The evidence by importance sampling round the posterior, and its standard error.
+
+        It owes nothing to the way there, on which few samples may have had the right values.
+        """
+        likelihoods, unknowns, count = self.likelihoods, self.unknowns, len(self.free)
+        fitted = Fitted.of(self.free, self._weights)
+        free = fitted.draw(likelihoods.generator("evidence"), count)
+        logs = likelihoods.by_cycle(free, likelihoods.next_keys(count), last=1, again=True)[:, 0]
+        logs += unknowns.log_prior(free) + unknowns.log_prior_constant
+        logs -= fitted.log_density(free) + fitted.log_constant
+        if not np.isfinite(logs).any():
+            return -math.inf, math.inf
+        return log_mean(logs), math.sqrt(max(1 / _effective(logs) - 1 / count, 0.0))
+
     def outcome(self) -> Outcome:
         (mean, spread), rng = self._moments(), self.likelihoods.generator("draws")
         chosen = rng.permutation(ancestors_of(systematic(self._weights, rng)))
@@ -217,14 +235,23 @@ class Smc2(Method):
             },
             "history": history,
         }
+        (evidence, error), warnings = self._sampled_evidence(), self._doubts()
+        if error > _MOST_ERROR:
+            evidence, error = self.evidence, math.nan
+            warnings.append(
+                "the evidence has no standard error, since the posterior is too far from a "
+                "Gaussian, or the samples too few. Repeat the fit with another seed, or raise "
+                "fit.samples"
+            )
         facts = {
+            "log_evidence_error": plain(error),
             "samples": len(draws),
             "distinct_samples": len(np.unique(draws, axis=0)),
             "log_likelihood_spread": plain(math.sqrt(self.variance)),
         }
         parameters = self.summarised(mean=mean, spread=spread, low=low, high=high)
         centre = self.unknowns.free(mean)
-        return Outcome(parameters, self.evidence, centre, draws, groups, facts, self._doubts())
+        return Outcome(parameters, evidence, centre, draws, groups, facts, warnings)
 
     def _doubts(self) -> list[str]:
         if self.least_moved >= 0.5:

@@ -136,6 +136,13 @@ class Unknowns:
         densities = (prior.log_density(values[..., k]) for k, prior in enumerate(self.each))
         return np.asarray(slopes.sum(axis=-1) + sum(densities))
 
+    @property
+    def log_prior_constant(self) -> float:
+        """What `log_prior` lacks. The density at the medians comes from nearby quantiles."""
+        chance = 1e-3
+        below, above = self.free(self._quantiles(np.array([[1 - chance], [1 + chance]]) / 2))
+        return float(np.log(chance / (above - below)).sum() - self.log_prior(np.zeros(len(self))))
+
     def draw(self, rng: np.random.Generator, count: int) -> Array:
         """Free values from the prior."""
         return self.free(self._quantiles(rng.random((count, len(self))).clip(1e-12, 1 - 1e-12)))
