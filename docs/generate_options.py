@@ -40,6 +40,7 @@ PURPOSES = {
     "smoother": "[Smoothing over the whole record](../how-to/smoothing.md#over-the-whole-record).",
     "forecast": "[Forecasts, and their verification](../how-to/forecasts.md).",
     "fit": "How `hpcpf fit` [fits the parameters](../how-to/fitting.md).",
+    "coupled": "It refuses `stdin`, `stdout`, `dumps` and `series`, which only `command` takes.",
     "variables.NAME": "Corrections to [what hpcpf finds out](states.md) about the variable NAME.",
     "parameters.NAME": "A model parameter [to estimate](../how-to/parameters.md), in a run or by "
     "[a fit](../how-to/fitting.md).",
@@ -107,7 +108,7 @@ def page() -> Iterator[str]:
     yield "\n## Models\n\n`model.name` picks one of these, and its options go under `[model]`."
     yield "[configuration.md](configuration.md#models) describes the models."
     for name, model in MODEL_CHOICES.items():
-        yield from table(name, model)
+        yield from table(name, model, PURPOSES.get(name, ""))
     yield from filters(FILTERS)
 
 

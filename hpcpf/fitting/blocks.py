@@ -1,8 +1,12 @@
 """The iterated block filter (Ning and Ionides 2023; Ionides, Ning and Wheeler 2024).
 
 Every parameter becomes a further field of the state, so that a local particle filter copies its
-value at each place along with that place. A shared one so gets a copy at each place. The model is
-given their mean, and after each cycle all places' copies are moved to one ensemble mean.
+value at each place along with that place. A shared one so gets a copy at each place, and after
+each cycle all places' copies are moved to one ensemble mean.
+
+A model takes a shared parameter as one value for each row, so it is given the mean of that row's
+copies. Each place then has only a weak hold on its own. Under fit.shared_by_place the model is
+given the copies themselves, as in those papers.
 """
 
 from dataclasses import replace
@@ -20,7 +24,7 @@ from hpcpf.fitting.searches import InOneFilter
 from hpcpf.geometry.layout import Field
 from hpcpf.kernels.arrays import Array
 from hpcpf.models.adapter import UserModel
-from hpcpf.models.priors import reflected
+from hpcpf.models.priors import Unknowns, reflected
 from hpcpf.numerics.random import Stream
 from hpcpf.settings.experiment import Experiment
 
@@ -40,6 +44,8 @@ class OfBlocks(InOneFilter):
         #: for each copy, its value's index in a vector
         self._values = np.concatenate(each)
         self._shared = np.array([not prior.per_place for prior in unknowns.priors.values()])
+        priors = {name: replace(prior, per_place=True) for name, prior in unknowns.priors.items()}
+        self._copies = Unknowns(priors, places, reflect=True)
 
     def swarms(self, starts: Array) -> Array:
         return starts[:, None, self._values].repeat(self.likelihoods.tally.particles, axis=1)
@@ -54,6 +60,12 @@ class OfBlocks(InOneFilter):
         return np.hstack(
             [own.mean(axis=1, keepdims=True) if shared else own for own, shared in pairs]
         )
+
+    def for_model(self, copies: Array) -> dict[str, Array]:
+        """The parameters, from a row of copies for each particle."""
+        if self.likelihoods.plan.settings.shared_by_place:
+            return self._copies.named(self._copies.values(copies))
+        return self.unknowns.named(self.unknowns.values(self.vectors(copies)))
 
     def _filter(
         self, swarm: Array, mean: Array, first: Array, later: Array, seed: int
@@ -131,8 +143,6 @@ class _WithCopies(UserModel):
         return super().of_observations(method, self._own(states, at), points, at)
 
     def _own(self, states: Array, at: Any) -> Array:
-        unknowns = self._search.unknowns
-        values = unknowns.values(self._search.vectors(states[:, self._size :]))
-        for name, own in unknowns.named(values).items():
+        for name, own in self._search.for_model(states[:, self._size :]).items():
             at.parameters[self._spelt[name]] = np.ascontiguousarray(own)
         return states[:, : self._size].copy()

@@ -89,6 +89,8 @@ class If2(Method):
         if self.kind != OfFilters.name and self._reads_options(starts[0]):
             self.kind = OfFilters.name
         self.search = _SEARCHES[self.kind](self.likelihoods)
+        if settings.shared_by_place and settings.length:
+            self._try_shared_by_place(starts[:1])
         #: each free value's noise in the last iteration
         self.last_noise = settings.cooling * self._first_noise
         #: of the first round: for each iteration and search, the log-likelihood and the free values
@@ -214,10 +216,25 @@ class If2(Method):
         if any(prior.per_place for prior in unknowns.each):
             raise InputError(
                 f"{likelihoods.experiment.model_name} must read every parameter that is fitted "
-                "from "
-                f"at.parameters, which has a value for each row. {likelihoods.last_fault}".strip()
+                "from at.parameters, which has a value for each row. "
+                f"{likelihoods.last_fault}".strip()
             )
         return True
+
+    def _try_shared_by_place(self, start: Array) -> None:
+        """At a start that has a likelihood, so that a failure is the fault of the shapes."""
+        if self.kind != OfBlocks.name:
+            raise InputError(
+                "fit.shared_by_place is for the iterated block filter, which needs a local "
+                "particle filter, and only parameters that the model reads from at.parameters. "
+                "Remove it."
+            )
+        if self.search.iterate(self.search.swarms(start), 0 * start)[1][0] == -np.inf:
+            raise InputError(
+                f"under fit.shared_by_place, {self.likelihoods.experiment.model_name} must take "
+                "every parameter in the shape (rows, places). Make it do so, or remove that key. "
+                f"{self.likelihoods.last_fault}"
+            )
 
     def outcome(self) -> Outcome:
         unknowns, searches = self.unknowns, self.ends[self.ends[:, 0] < 0]

@@ -43,8 +43,17 @@ class FitSettings:
     profiles: tuple[str, ...] = option(
         (), "the parameters that `if2` gives a profile likelihood and a confidence interval"
     )
+    shared_by_place: bool = option(
+        False,
+        "whether the iterated block filter hands the model each place's own copy of a shared "
+        "parameter, in the shape (rows, places), and not their mean. It then climbs faster",
+    )
 
     def __post_init__(self) -> None:
+        if self.shared_by_place and self.method != "if2":
+            raise InputError(
+                'fit.shared_by_place needs fit.method = "if2". Set that, or remove it.'
+            )
         if self.profiles and self.method != "if2":
             raise InputError('fit.profiles needs fit.method = "if2". Set that, or remove them.')
         if self.method == "pmmh" and self.length - self.adapting < 4:

@@ -89,6 +89,58 @@ def test_smc2_tempers_a_cycle_that_says_much(tmp_path):
     assert found["parameters"]["level"]["spread"] == pytest.approx(0.05, rel=0.1)
 
 
+@dataclass
+class Drop:
+    """A known level, which drops once."""
+
+    drop: float = 0.0
+    year: float = 1900.0
+    grid = nile.Level.grid
+
+    def initialise(self, states, at):
+        pass
+
+    def simulate(self, states, at):
+        states[:] = 1100 - self.drop * (at.time + 1 >= self.year)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_smc2s_evidence_survives_a_late_surprise(tmp_path, seed):
+    """Few samples have the year of the drop when it comes, which spoils the running estimate."""
+    tables = cases.experiment(tmp_path, "smc2", nile.Level, 45) | {"model": {"name": Drop}}
+    tables["parameters"] = {
+        "drop": {"mean": 0, "std": 200},
+        "year": {"distribution": "uniform", "minimum": 1871, "maximum": 1916},
+    }
+    settings = {"fit.samples": 100, "ensemble.size": 2, "observations.error_std": 130, "seed": seed}
+    found = hpcpf.fit(tables, tmp_path / "fit", settings).summary
+    each = [
+        stats.multivariate_normal(cov=130**2 * np.eye(45) + 200**2 * np.outer(after, after)).logpdf(
+            nile.FLOW[1:46] - 1100
+        )
+        for after in np.triu(np.ones((45, 45)))
+    ]
+    exact = np.logaddexp.reduce(each) - np.log(45)
+    assert abs(found["log_evidence"] - exact) < 3 * found["log_evidence_error"] < 0.5
+
+
+def test_smc2_says_when_its_evidence_has_no_standard_error(tmp_path):
+    """The posterior is two narrow peaks, far apart."""
+
+    class Even(Drop):
+        def simulate(self, states, at):
+            states[:] = abs(self.drop)
+
+    tables = cases.experiment(tmp_path, "smc2", nile.Level, 1) | {"model": {"name": Even}}
+    tables["parameters"] = {"drop": {"mean": 0, "std": 1000}}
+    settings = {"fit.samples": 300, "ensemble.size": 2, "observations.error_std": 3}
+    found = hpcpf.fit(tables, tmp_path / "fit", settings).summary
+    assert found["log_evidence_error"] is None
+    assert "no standard error" in found["warnings"][-1]
+    exact = np.log(2) + stats.norm(0, 1000).logpdf(nile.FLOW[1])
+    assert found["log_evidence"] == pytest.approx(exact, abs=1)
+
+
 def test_if2_finds_the_maximum_and_the_profiles_interval(tmp_path):
     settings = {"fit.profiles": ["R"], "fit.chains": 2, "fit.iterations": 40}
     found = hpcpf.fit(cases.experiment(tmp_path, "if2"), tmp_path / "fit", settings).summary
@@ -168,6 +220,13 @@ class Rivers:
         )
 
 
+class RiversByPlace(Rivers):
+    def simulate(self, states, at):
+        q = at.parameters["q"]
+        q = q if np.ndim(q) == 2 else np.reshape(q, (-1, 1))
+        states += q * at.rng.standard_normal(states.shape)
+
+
 def rivers(folder, years=60):
     rng = np.random.default_rng(5)
     values = (
@@ -189,10 +248,14 @@ def rivers(folder, years=60):
     }
 
 
-def test_the_iterated_block_filter_finds_shared_and_local_parameters(tmp_path):
+BY_PLACE = {"model.name": RiversByPlace, "fit.shared_by_place": True}
+
+
+@pytest.mark.parametrize("more", [{}, BY_PLACE])
+def test_the_iterated_block_filter_finds_shared_and_local_parameters(tmp_path, more):
     values, tables = rivers(tmp_path)
     settings = {"fit.chains": 1, "fit.iterations": 30, "ensemble.size": 1000}
-    fit = hpcpf.fit(tables, tmp_path / "fit", settings)
+    fit = hpcpf.fit(tables, tmp_path / "fit", settings | more)
 
     def misfit(x):
         return -cases.log_likelihood(x[0], x[1:], 60, values).sum()
@@ -204,6 +267,18 @@ def test_the_iterated_block_filter_finds_shared_and_local_parameters(tmp_path):
         < optimize.minimize(misfit, [40, 60, 110, 200]).fun + 0.3
     )
     assert list(fit.posterior["place"]) == ["Ash", "Elm", "Oak"]
+
+
+def test_a_shared_parameter_climbs_faster_by_place(tmp_path):
+    """From 120 towards about 40. A place's copy has a third of the hold on the copies' mean."""
+    tables, climbed = rivers(tmp_path)[1], []
+    settings = {"fit.chains": 4, "fit.iterations": 1, "fit.cooling": 1, "fit.replicates": 2}
+    settings |= {"parameters.q.walk": 0.6, "ensemble.size": 1000}
+    settings |= {"parameters.r.walk": 0.01, "parameters.r.start": [60, 110, 200]}
+    for k, more in enumerate(({}, BY_PLACE)):
+        fit = hpcpf.fit(tables, tmp_path / str(k), settings | more)
+        climbed.append(120 - float(fit.posterior["q"].mean()))
+    assert 2 < climbed[1] / climbed[0] < 4
 
 
 def test_a_model_that_reads_its_own_options_is_still_fitted_right(tmp_path):

@@ -1,5 +1,6 @@
 """A fit's ranks, checkpoints, failures and refusals."""
 
+import errno
 import signal
 import sys
 import warnings
@@ -12,8 +13,9 @@ import tomli_w
 import hpcpf
 from hpcpf.cli.plotting import plot
 from hpcpf.parallel import signals
+from hpcpf.storage import lock
 from tests.fitting import cases
-from tests.fitting.test_answers import rivers
+from tests.fitting.test_answers import BY_PLACE, rivers
 from tests.programs import cases as programs
 from tests.series import nile, outbreak
 from tests.support import assert_one_message, launch, sets
@@ -178,6 +180,8 @@ def test_tricks_are_turned_off_and_an_idle_parameter_is_named(tmp_path):
         ({"filter.name": "ewpf", "model_error.kind": "white"}, "filter 'ewpf' has no estimate"),
         ({"filter.name": "none"}, "filter 'none' has no estimate"),
         ({"fit.profiles": ["q"]}, "needs fit.method"),
+        ({"fit.shared_by_place": True}, "needs fit.method"),
+        ({"fit.shared_by_place": True, "fit.method": "if2"}, "for the iterated block filter"),
         ({"fit.iterations": 3}, "at least 4"),
     ],
 )
@@ -185,6 +189,22 @@ def test_refusals_come_before_the_fit(tmp_path, settings, words):
     with pytest.raises(hpcpf.InputError, match=words):
         hpcpf.fit(cases.experiment(tmp_path, "pmmh", nile.Level, 5), tmp_path / "fit", settings)
     assert not (tmp_path / "fit/config.toml").exists()
+
+
+def test_a_model_that_cannot_take_a_shared_parameter_by_place_is_refused(tmp_path):
+    settings = SHORT["if2"] | {"fit.shared_by_place": True}
+    with pytest.raises(hpcpf.InputError, match=r"must take every parameter in the shape \(rows"):
+        hpcpf.fit(rivers(tmp_path, 5)[1], tmp_path / "fit", settings)
+
+
+def test_a_file_system_without_locks_gets_a_warning(tmp_path, monkeypatch):
+    def unsupported(file):
+        raise OSError(errno.ENOSYS, "Function not implemented")
+
+    monkeypatch.setattr(lock, "try_lock", unsupported)
+    tables = cases.experiment(tmp_path, "if2", years=2)
+    found = hpcpf.fit(tables, tmp_path / "fit", SHORT["if2"]).summary
+    assert "without locks" in found["warnings"][0]
 
 
 def test_a_files_own_errors_take_a_factor_and_not_a_size(tmp_path):
@@ -273,8 +293,9 @@ def test_a_program_has_the_likelihood_of_its_run(tmp_path):
 
 def on_ranks(kind, folder):
     """An experiment, and its settings."""
-    if kind == "blocks":
-        return rivers(folder, 6)[1], SHORT["if2"] | {"ensemble.block": 25}
+    if kind.startswith("blocks"):
+        more = BY_PLACE if kind.endswith("place") else {}
+        return rivers(folder, 6)[1], SHORT["if2"] | {"ensemble.block": 25} | more
     if kind.startswith("program"):
         return of_program(folder, kind.split()[1])
     if kind == "twin":
@@ -302,6 +323,7 @@ def on_ranks(kind, folder):
         "if2 in-blocks",
         "smc2",
         "blocks",
+        "blocks by place",
         "twin",
         "program pmmh",
         "program if2",
