@@ -15,14 +15,12 @@ from typing import Any
 
 import numpy as np
 
-from hpcpf.cycling.assimilation import Assimilation
-from hpcpf.ensemble.ensemble import Ensemble
 from hpcpf.fitting import keys
 from hpcpf.fitting.filters import Restartable
 from hpcpf.fitting.likelihoods import Likelihoods
 from hpcpf.fitting.searches import InOneFilter
 from hpcpf.geometry.layout import Field
-from hpcpf.kernels.arrays import Array
+from hpcpf.kernels.arrays import Array, Mask
 from hpcpf.models.adapter import UserModel
 from hpcpf.models.priors import Unknowns, reflected
 from hpcpf.numerics.random import Stream
@@ -84,17 +82,31 @@ class OfBlocks(InOneFilter):
         ensemble = longer.job.state.ensemble
         ensemble.states = np.hstack([state.ensemble.states, rows])
         ensemble.forcing_noise, total = state.ensemble.forcing_noise, 0.0
+        variances = np.zeros(width)
         for number in range(1, self.likelihoods.cycles + 1):
             noise = later[self._values] * stream.normal(number, ensemble.mine, width)
             ensemble.states[:, size:] = reflected(ensemble.states[:, size:] + noise, limits)
             total += longer.step(number)
-            self._recentre(ensemble, longer.job, size)
+            if self._shared.any():
+                domain = longer.job.domain
+                columns = domain.to_columns(ensemble.states)
+                variances += domain.share(columns.var(axis=1))[size:] + later[self._values] ** 2
+                means = domain.share(columns.mean(axis=1))[size:]
+                ensemble.states[:, size:] += self._shifts(means, variances, later[self._values] > 0)
         return ensemble.gather(ensemble.states[:, size:].copy()), total
 
-    def _recentre(self, ensemble: Ensemble, job: Assimilation, size: int) -> None:
-        if self._shared.any():
-            means = job.domain.share(job.domain.to_columns(ensemble.states).mean(axis=1))[size:]
-            ensemble.states[:, size:] += self.vectors(means[None])[0, self._values] - means
+    def _shifts(self, means: Array, variances: Array, walks: Mask) -> Array:
+        """What brings each shared parameter's copies to one mean.
+
+        A place has moved its own by their variance times its slope of the log-likelihood. So it
+        counts by their precision, and the moves cancel where the slopes do. With equal weights,
+        places that say little would pull the search off the maximum. The `variances` are summed
+        over the cycles so far, since one cycle's are much a matter of chance.
+        """
+        precisions = np.divide(1, variances, out=np.ones(len(means)), where=walks)
+        means, precisions = (own.reshape(len(self._shared), -1) for own in (means, precisions))
+        centres = np.average(means, axis=1, weights=precisions, keepdims=True)
+        return np.asarray((centres - means) * self._shared[:, None]).ravel()
 
     @cached_property
     def _longer(self) -> Restartable:

@@ -18,7 +18,7 @@ from hpcpf.fitting.likelihoods import Likelihoods
 from hpcpf.fitting.method import Method, Outcome, log_mean, plain
 from hpcpf.fitting.plan import FitPlan
 from hpcpf.fitting.searches import OfFilters, OfParticles, Search
-from hpcpf.kernels.arrays import Array, Indices
+from hpcpf.kernels.arrays import Array, Indices, Mask
 from hpcpf.settings.random_models import is_random
 from hpcpf.storage.arrays import Labelled
 
@@ -34,6 +34,8 @@ _FINEST, _PROBE = 0.3, 4.0
 _AVERAGED = 0.25
 #: Searches agree if their log-likelihoods differ by less, beside their errors.
 _AGREED = 2.0
+#: A probe beside the best values is clearly higher if it gains so much, beside its noise.
+_CLEARLY = 1.0
 
 
 def search_for(plan: FitPlan) -> str:
@@ -148,15 +150,24 @@ class If2(Method):
     def _first_noise(self) -> Array:
         return _FIRST_NOISE * np.array([prior.walk for prior in self.unknowns.each])
 
+    @property
+    def _among(self) -> Mask:
+        """A row for each parameter, which marks its values."""
+        return np.array([np.equal(self.unknowns.names, name) for name in self.unknowns.priors])
+
+    def _probes(self) -> Array:
+        """A step for each parameter."""
+        rng = self.likelihoods.generator("signs", self.done)
+        signs = rng.choice([-1, 1], len(self.unknowns))
+        return np.asarray(self._among * signs * _PROBE * self.last_noise)
+
     def _suit_last_noise(self) -> None:
         """Noise that ends wider than the likelihood would leave all searches with one bias.
 
         That width comes from the drop to either side of the best search, one parameter at a time.
         """
-        unknowns, best = self.unknowns, self.path[-1, self.logs[-1].argmax()]
-        signs = self.likelihoods.generator("signs", self.done).choice([-1, 1], len(best))
-        among = np.array([np.equal(unknowns.names, name) for name in unknowns.priors])
-        steps = among * signs * _PROBE * self.last_noise
+        best = self.path[-1, self.logs[-1].argmax()]
+        among, steps = self._among, self._probes()
         logs = self.likelihoods.at(np.vstack([best + steps, best - steps, np.tile(best, (4, 1))]))
         if not np.isfinite(middle := logs[-4:]).all():
             return
@@ -213,26 +224,26 @@ class If2(Method):
         one, other = likelihoods.map(task, np.array([start, start]), 1, counted=False)[:, 0]
         if one == other > -np.inf:
             return False
-        if any(prior.per_place for prior in unknowns.each):
+        if self.settings.shared_by_place or any(prior.per_place for prior in unknowns.each):
             raise InputError(
                 f"{likelihoods.experiment.model_name} must read every parameter that is fitted "
-                "from at.parameters, which has a value for each row. "
-                f"{likelihoods.last_fault}".strip()
+                "from at.parameters, and take it as a number and in the shape (rows,), or (rows, "
+                f"places) if it has a value at each. {likelihoods.last_fault}".strip()
             )
         return True
 
     def _try_shared_by_place(self, start: Array) -> None:
         """At a start that has a likelihood, so that a failure is the fault of the shapes."""
-        if self.kind != OfBlocks.name:
+        if search_for(self.likelihoods.plan) != OfBlocks.name:
             raise InputError(
                 "fit.shared_by_place is for the iterated block filter, which needs a local "
-                "particle filter, and only parameters that the model reads from at.parameters. "
-                "Remove it."
+                "particle filter, and fits only options of a model with `simulate`. Remove it."
             )
         if self.search.iterate(self.search.swarms(start), 0 * start)[1][0] == -np.inf:
             raise InputError(
                 f"under fit.shared_by_place, {self.likelihoods.experiment.model_name} must take "
-                "every parameter in the shape (rows, places). Make it do so, or remove that key. "
+                "every parameter in the shape (rows, places) too. Make it do so, or remove that "
+                "key. "
                 f"{self.likelihoods.last_fault}"
             )
 
@@ -292,12 +303,31 @@ class If2(Method):
                 "no two searches have reached the best log-likelihood, so it may not be the "
                 "greatest. Raise fit.iterations, or give the best values as each one's `start`"
             )
+        warnings += self._higher_beside(best)
         values, spans = unknowns.values(best[3:]), unknowns.maxima - unknowns.minima
         near = np.minimum(values - unknowns.minima, unknowns.maxima - values) < 0.01 * spans
+        # Reflected noise keeps a swarm off a bound that it is pushed against.
+        near |= abs(unknowns.limits - best[3:]).min(axis=0) < _PROBE * self.last_noise
         names = dict.fromkeys(np.array(unknowns.names)[near & np.isfinite(spans)].tolist())
         if names:
             warnings.append(
-                f"the best {', '.join(names)} lies at a bound, and the likelihood may be greater "
-                "beyond. Widen the bounds, if they are not the model's own"
+                f"the best {', '.join(names)} lies at or near a bound, and the likelihood may be "
+                "greater beyond. Widen the bounds, if they are not the model's own"
             )
         return warnings
+
+    def _higher_beside(self, best: Array) -> list[str]:
+        """Searches can agree and still be off, as when all have the same bias."""
+        if not np.isfinite(best[1:3]).all():
+            return []
+        steps = self._probes()
+        beside = (best[3:] + np.vstack([steps, -steps])).clip(*self.unknowns.limits)
+        gains = self.likelihoods.aside(beside) - best[1]
+        if gains.max() <= _CLEARLY + 3 * best[2] * math.sqrt(self.settings.replicates + 1):
+            return []
+        name = list(self.unknowns.priors)[gains.argmax() % len(steps)]
+        return [
+            f"the log-likelihood is {gains.max():.1f} higher beside the best {name}, so that is "
+            "not its greatest. Give the best values as each one's `start`, and fit again with "
+            "more fit.iterations or a lower fit.cooling"
+        ]

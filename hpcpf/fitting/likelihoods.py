@@ -143,12 +143,13 @@ class Likelihoods:
         """Each row's log-likelihood, of all cycles or of the first."""
         return self.by_cycle(free, self.usual_keys(len(free)), cycles, last=1)[:, 0]
 
+    def aside(self, free: Array) -> Array:
+        """The same, for a fit's outcome. It leaves the tally alone, so that the fit can go on."""
+        keys = (self.tally.filters + 1 + np.arange(len(free))) * (not self.tally.common)
+        return self.by_cycle(free, keys, last=1, again=True)[:, 0]
+
     def usual_keys(self, count: int) -> Indices:
         return self.new_keys(count) * (not self.tally.common)
-
-    def next_keys(self, count: int) -> Indices:
-        """Those that `usual_keys` would give, without using them up."""
-        return (self.tally.filters + 1 + np.arange(count)) * (not self.tally.common)
 
     def by_cycle(
         self,

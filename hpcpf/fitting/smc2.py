@@ -191,16 +191,21 @@ class Smc2(Method):
         """The evidence by importance sampling round the posterior, and its standard error.
 
         It owes nothing to the way there, on which few samples may have had the right values.
+        Samples that would outweigh every draw stand for a part that the draws have missed.
         """
         likelihoods, unknowns, count = self.likelihoods, self.unknowns, len(self.free)
         fitted = Fitted.of(self.free, self._weights)
-        free = fitted.draw(likelihoods.generator("evidence"), count)
-        logs = likelihoods.by_cycle(free, likelihoods.next_keys(count), last=1, again=True)[:, 0]
-        logs += unknowns.log_prior(free) + unknowns.log_prior_constant
-        logs -= fitted.log_density(free) + fitted.log_constant
+
+        def log_weights(free: Array, logs: Array) -> Array:
+            prior = unknowns.log_prior(free) + unknowns.log_prior_constant
+            return logs + prior - fitted.log_density(free) - fitted.log_constant
+
+        drawn = fitted.draw(likelihoods.generator("evidence"), count)
+        logs = log_weights(drawn, likelihoods.aside(drawn))
         if not np.isfinite(logs).any():
             return -math.inf, math.inf
-        return log_mean(logs), math.sqrt(max(1 / _effective(logs) - 1 / count, 0.0))
+        missed = self._weights[log_weights(self.free, self.totals[:, 0]) > logs.max()].sum()
+        return log_mean(logs), math.sqrt(max(1 / _effective(logs) - 1 / count, 0.0) + missed**2)
 
     def outcome(self) -> Outcome:
         (mean, spread), rng = self._moments(), self.likelihoods.generator("draws")

@@ -6,11 +6,15 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import optimize, stats
+from scipy import stats
 
 import hpcpf
 from hpcpf.diagnostics.mixing import effective_draws, r_hat
+from hpcpf.fitting.fit import Fit
+from hpcpf.fitting.plan import load_fit
 from hpcpf.models.priors import Prior, Unknowns
+from hpcpf.parallel.communicator import Communicator
+from hpcpf.storage.folder import RunFolder
 from tests.fitting import cases
 from tests.series import nile
 
@@ -141,6 +145,27 @@ def test_smc2_says_when_its_evidence_has_no_standard_error(tmp_path):
     assert found["log_evidence"] == pytest.approx(exact, abs=1)
 
 
+def test_smc2s_error_allows_for_a_narrow_peak_that_the_last_draws_miss(tmp_path):
+    """It lies beside a wide one, and holds half of the posterior."""
+
+    class Spiked(Drop):
+        def simulate(self, states, at):
+            wide = nile.FLOW[1] + np.hypot(3.72, self.drop - 2)
+            states[:] = wide if self.drop > -1 else nile.FLOW[1] + 1000 * (self.drop + 2)
+
+    tables = cases.experiment(tmp_path, "smc2", nile.Level, 1) | {"model": {"name": Spiked}}
+    tables["parameters"] = {"drop": {"distribution": "uniform", "minimum": -5, "maximum": 5}}
+    settings = {"fit.samples": 20, "ensemble.size": 2, "observations.error_std": 1}
+    with Fit(
+        load_fit(tables, "test", settings), Communicator(), RunFolder(tmp_path / "fit")
+    ) as job:
+        method = job.method
+        drops = np.append(np.full(10, -2.0), np.random.default_rng(0).normal(2, 1, 10))
+        method.free = method.unknowns.free(drops[:, None])
+        method.totals = job.likelihoods.at(method.free)[:, None]
+        assert method.outcome().facts["log_evidence_error"] is None
+
+
 def test_if2_finds_the_maximum_and_the_profiles_interval(tmp_path):
     settings = {"fit.profiles": ["R"], "fit.chains": 2, "fit.iterations": 40}
     found = hpcpf.fit(cases.experiment(tmp_path, "if2"), tmp_path / "fit", settings).summary
@@ -188,6 +213,21 @@ def test_if2_cools_to_the_likelihoods_width_under_wide_bounds(tmp_path):
     np.testing.assert_allclose(ends, best[0] + error * np.array([-1.96, 1.96]), atol=0.15 * error)
 
 
+@pytest.mark.parametrize(
+    ("keys", "words"),
+    [
+        ({"start": 240, "walk": 0.2}, "higher beside the best r"),
+        ({"maximum": 100}, "the best r lies at or near a bound"),
+    ],
+)
+def test_if2_warns_if_it_has_not_reached_the_top(tmp_path, keys, words):
+    tables = cases.experiment(tmp_path, "if2")
+    tables["parameters"] = {"r": cases.R | keys}
+    settings = {"fit.chains": 1, "fit.iterations": 2, "fit.cooling": 1, "ensemble.size": 1000}
+    warnings = hpcpf.fit(tables, tmp_path / "fit", settings).summary["warnings"]
+    assert words in "".join(warnings)
+
+
 def test_if2_fits_keys_under_a_kalman_filter(tmp_path):
     settings = {"filter.name": "kalman", "fit.chains": 1, "fit.iterations": 20, "fit.replicates": 2}
     found = hpcpf.fit(
@@ -196,89 +236,6 @@ def test_if2_fits_keys_under_a_kalman_filter(tmp_path):
     best = (own["best"] for own in found["parameters"].values())
     assert found["log_evidence"] == pytest.approx(cases.log_likelihood(*best, 30), abs=1e-8)
     assert found["log_evidence"] > cases.surface(30).max() - 0.3
-
-
-@dataclass
-class Rivers:
-    """Three like the Nile, which share their steps' size but not their errors."""
-
-    q: float = 40.0
-    r: float = 120.0
-    grid = hpcpf.Grid(3, variables=("level",), coordinates={"river": ["Ash", "Elm", "Oak"]})
-
-    def initialise(self, states, at):
-        states[:] = at.rng.normal(1000, nile.R, states.shape)
-
-    def simulate(self, states, at):
-        assert np.shape(at.parameters["q"]) in ((), (len(states),))
-        states += np.reshape(at.parameters["q"], (-1, 1)) * at.rng.standard_normal(states.shape)
-
-    def log_likelihood(self, states, points, at):
-        r = np.broadcast_to(at.parameters["r"], states.shape)[:, points.indices]
-        return -0.5 * ((points.values - points.sample(states)) / r) ** 2 - np.log(
-            r * np.sqrt(2 * np.pi)
-        )
-
-
-class RiversByPlace(Rivers):
-    def simulate(self, states, at):
-        q = at.parameters["q"]
-        q = q if np.ndim(q) == 2 else np.reshape(q, (-1, 1))
-        states += q * at.rng.standard_normal(states.shape)
-
-
-def rivers(folder, years=60):
-    rng = np.random.default_rng(5)
-    values = (
-        1000
-        + rng.normal(0, 40, (years, 3)).cumsum(axis=0)
-        + rng.normal(0, [60, 110, 200], (years, 3))
-    )
-    table = pd.DataFrame(values, pd.RangeIndex(1, years + 1, name="time"), ["Ash", "Elm", "Oak"])
-    table.to_csv(folder / "rivers.csv")
-    return np.vstack([np.full(3, 1000), values]), {
-        "model": {"name": Rivers},
-        "filter": {"name": "lpf-block", "radius": 0.5},
-        "observations": {"file": folder / "rivers.csv"},
-        "fit": {"method": "if2"},
-        "parameters": {
-            "q": cases.Q | {"start": 120},
-            "r": cases.R | {"per_place": True, "minimum": 20, "maximum": 300},
-        },
-    }
-
-
-BY_PLACE = {"model.name": RiversByPlace, "fit.shared_by_place": True}
-
-
-@pytest.mark.parametrize("more", [{}, BY_PLACE])
-def test_the_iterated_block_filter_finds_shared_and_local_parameters(tmp_path, more):
-    values, tables = rivers(tmp_path)
-    settings = {"fit.chains": 1, "fit.iterations": 30, "ensemble.size": 1000}
-    fit = hpcpf.fit(tables, tmp_path / "fit", settings | more)
-
-    def misfit(x):
-        return -cases.log_likelihood(x[0], x[1:], 60, values).sum()
-
-    best = fit.summary["parameters"]
-    assert fit.summary["swarm_of"] == "blocks"
-    assert (
-        misfit(np.array([best["q"]["best"], *best["r"]["best"]]))
-        < optimize.minimize(misfit, [40, 60, 110, 200]).fun + 0.3
-    )
-    assert list(fit.posterior["place"]) == ["Ash", "Elm", "Oak"]
-
-
-def test_a_shared_parameter_climbs_faster_by_place(tmp_path):
-    """From 120 towards about 40. A place's copy has a third of the hold on the copies' mean."""
-    tables, climbed = rivers(tmp_path)[1], []
-    settings = {"fit.chains": 4, "fit.iterations": 1, "fit.cooling": 1, "fit.replicates": 2}
-    settings |= {"parameters.q.walk": 0.6, "ensemble.size": 1000}
-    settings |= {"parameters.r.walk": 0.01, "parameters.r.start": [60, 110, 200]}
-    for k, more in enumerate(({}, BY_PLACE)):
-        fit = hpcpf.fit(tables, tmp_path / str(k), settings | more)
-        climbed.append(120 - float(fit.posterior["q"].mean()))
-    assert 2 < climbed[1] / climbed[0] < 4
 
 
 def test_a_model_that_reads_its_own_options_is_still_fitted_right(tmp_path):

@@ -15,7 +15,7 @@ from hpcpf.cli.plotting import plot
 from hpcpf.parallel import signals
 from hpcpf.storage import lock
 from tests.fitting import cases
-from tests.fitting.test_answers import BY_PLACE, rivers
+from tests.fitting.test_blocks import BY_PLACE, rivers
 from tests.programs import cases as programs
 from tests.series import nile, outbreak
 from tests.support import assert_one_message, launch, sets
