@@ -116,7 +116,7 @@ def series(tmp_path, text, wanted=(), **keys):
     layout = Layout.of(Grid((), variables=["q"]))
     if text.startswith("time"):
         keys = {"time_units": DATES.time_units} | keys
-    file = SeriesFile(SeriesSettings("out.txt", ("Q",), **keys), layout, DATES, 0.0, 1.0)
+    file = SeriesFile(SeriesSettings("out.txt", variables=("Q",), **keys), layout, DATES, 0.0, 1.0)
     return file.read(path, range(2, 5), wanted)[:, 0]
 
 
