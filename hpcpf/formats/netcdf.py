@@ -134,6 +134,19 @@ def stored(variable: Any, index: Any) -> np.ndarray:
     return values.astype(values.dtype.newbyteorder("="), copy=False)
 
 
+def put(variable: Any, index: Any, values: np.ndarray) -> None:
+    """The inverse of `stored`.
+
+    NetCDF 4.9 reverses the bytes that it writes to a big-endian variable of an existing file.
+    """
+    variable[index] = values
+    if not np.dtype(variable.dtype).isnative:
+        found = stored(variable, index)
+        backwards = np.asarray(values, found.dtype).byteswap()
+        if found.tobytes() == backwards.tobytes():
+            variable[index] = backwards
+
+
 def unpacked(variable: Any, index: Any = ..., lenient: bool = False) -> Array:
     """Values in double precision, with NaN for those that are missing.
 
@@ -174,10 +187,10 @@ def store(
     if packing.plain and old.shape == values.shape and old.ndim:
         old = np.ascontiguousarray(old)
         clipped = packing.overlay(values, bounds, old)
-        variable[index] = old
+        put(variable, index, old)
         return clipped
     new, clipped = packing.pack(values.astype(float, copy=False), bounds)
-    variable[index] = np.where(np.isnan(values), old, new.astype(old.dtype))
+    put(variable, index, np.where(np.isnan(values), old, new.astype(old.dtype)))
     return clipped
 
 

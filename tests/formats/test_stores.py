@@ -12,6 +12,7 @@ from hpcpf.storage.trees import checksum
 from tests.formats.analysing import LAT, LON, analysed, described, status_of
 
 zarr = pytest.importorskip("zarr")
+pytest.importorskip("xarray", "2025.1")  # which makes the stores
 pytestmark = pytest.mark.filterwarnings("ignore:Consolidated metadata", "ignore:The data type")
 
 TABLE = "lat,lon,value,error_std\n12,25,281,0.3\n"

@@ -110,7 +110,7 @@ class Entry:
         """The inverse of `stored_values`."""
         for k, file in enumerate(self.files):
             part = self.as_stored(values[:, k] if len(self.files) > 1 else values)
-            file.variables[self.name][self.index(slice(0, 1))] = part
+            netcdf.put(file.variables[self.name], self.index(slice(0, 1)), part)
 
     def _joined(self, parts: list[Array]) -> Array:
         axis = self._member_axis

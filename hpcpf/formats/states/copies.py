@@ -13,6 +13,7 @@ from pathlib import Path
 import numpy as np
 
 from hpcpf.ensemble.ensemble import Ensemble
+from hpcpf.formats.netcdf import put
 from hpcpf.formats.states.catalogue import Catalogue, Entry
 from hpcpf.formats.states.companions.revision import Revision, renew_all_attributes
 from hpcpf.formats.states.fields import in_slabs, write_field
@@ -60,7 +61,7 @@ class Copies:
                         clipped += self._write_rows(catalogue, first, states)
                     clipped += self._revise(catalogue, [source], ensemble.size)
                     if weighted:
-                        catalogue.member[0].variables["log_weight"][:] = ensemble.log_weights
+                        put(catalogue.member[0].variables["log_weight"], ..., ensemble.log_weights)
             else:
                 list(ensemble.stream_to_root())
             return _total_once_on_disk(clipped, batch, ensemble)

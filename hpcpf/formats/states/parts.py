@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from hpcpf.errors import InputError
-from hpcpf.formats.netcdf import open_in_place, open_input
+from hpcpf.formats.netcdf import open_in_place, open_input, put
 from hpcpf.formats.signatures import format_of
 from hpcpf.formats.states.catalogue import Catalogue, File
 from hpcpf.formats.states.settings import PriorSettings, Reading, Variables, VariableSettings
@@ -127,7 +127,7 @@ class _Part:
         for k, axis in self._wrapping.items():
             cells = np.arange(self._variable.shape[axis]) - target[axis].start
             whole, target[axis] = whole.take(cells, k, mode="wrap"), slice(None)
-        self._variable[tuple(target)] = whole
+        put(self._variable, tuple(target), whole)
 
 
 def _index(key: str, text: Any, length: int, others: dict[str, Any]) -> Any:

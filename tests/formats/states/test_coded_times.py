@@ -21,6 +21,7 @@ def dated(kind):
 @pytest.mark.parametrize("kind", TEXTS)
 def test_times_in_zarr(tmp_path, kind, version):
     pytest.importorskip("zarr")
+    pytest.importorskip("xarray", "2025.1")
     dated(kind).to_zarr(tmp_path / "a.zarr", zarr_format=version)
     assert described(tmp_path / "a.zarr", "T").clock.text(0).startswith("2020-01-01 6:00")
 

@@ -7,6 +7,7 @@ from netCDF4 import Dataset
 
 from hpcpf.ensemble.ensemble import Ensemble
 from hpcpf.errors import InputError
+from hpcpf.formats.netcdf import put
 from hpcpf.formats.states.members import MemberFiles
 from hpcpf.formats.states.restarts import Restart
 from hpcpf.formats.states.settings import PriorSettings, variable_settings
@@ -70,6 +71,25 @@ def test_land_and_the_valid_range_survive_a_rewrite(tmp_path, kind, known):
     restart.write(paths, np.array([5.0, 6, 7, 80]), restart.land if known else {})
     with Dataset(paths[0], "a") as file:
         assert file["t"][:].tolist() == [5, None, 7, 20]
-        file["t"][0] = -99
+        put(file["t"], 0, np.array(-99))
     with pytest.raises(InputError, match="missing at 1 of"):
         restart.read(paths)
+
+
+@pytest.mark.parametrize("reverses", [False, True])
+def test_a_big_endian_variable_is_written_rightly_by_any_netcdf(reverses):
+    class Variable:
+        dtype = np.dtype(">f8")
+        values = np.zeros(3)
+
+        def set_auto_maskandscale(self, on):
+            pass
+
+        def __getitem__(self, index):
+            return self.values[index].astype(self.dtype)
+
+        def __setitem__(self, index, values):
+            self.values[index] = values.byteswap() if reverses else values
+
+    put(variable := Variable(), slice(1, 3), np.array([5.0, 6]))
+    assert variable.values.tolist() == [0, 5, 6]
