@@ -1,7 +1,7 @@
 """Fit measles in London, or in five coupled towns, and score the result afresh on other seeds.
 
-London takes 50 minutes of one core, and the towns 25. A fit may be run under mpirun, and goes on
-where it was stopped. What it is compared with is scored in the same way.
+Each fit takes nearly an hour of one core. It may be run under mpirun, and goes on where it was
+stopped. What it is compared with is scored in the same way.
 """
 
 import argparse
