@@ -186,11 +186,9 @@ def test_a_fit_has_the_evidence_of_a_pairs_run(chosen, inputs, tmp_path):
         )
 
 
+@pytest.mark.slow
 @pytest.mark.timeout(1500)
-@pytest.mark.parametrize(
-    ("name", "sizes"),
-    [("quick", (1, 2)), pytest.param("slow", (1, 3), marks=pytest.mark.slow)],
-)
+@pytest.mark.parametrize(("name", "sizes"), [("quick", (1, 2)), ("slow", (1, 3))])
 def test_the_bits_are_the_same_on_any_ranks(inputs, name, sizes):
     found = []
     for ranks in sizes:

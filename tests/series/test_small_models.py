@@ -50,6 +50,7 @@ def test_a_parameter_of_the_first_state_alone_is_learnt(tmp_path):
     assert float(done.ensemble.parameter_first.mean()) == pytest.approx(exact, abs=0.15)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("parameter", "words"),
     [
