@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
 from scipy import stats
 
 import hpcpf
@@ -19,6 +20,10 @@ from tests.fitting import cases
 from tests.series import nile
 
 pytestmark = pytest.mark.filterwarnings("ignore:hpcpf")
+
+
+def running_evidence(folder):
+    return float(xr.load_dataset(folder / "posterior.nc", group="history")["log_evidence"][-1])
 
 
 def test_the_quadrature_is_the_published_one():
@@ -65,6 +70,7 @@ def test_smc2_with_an_error_that_is_a_key(tmp_path):
     )
     cases.assert_posterior(fit.summary, 30)
     assert fit.summary["log_evidence"] == pytest.approx(cases.posterior(30)[2], abs=0.3)
+    assert running_evidence(fit.path) == pytest.approx(cases.posterior(30)[2], abs=0.3)
 
 
 def test_smc2_tempers_a_cycle_that_says_much(tmp_path):
@@ -90,6 +96,7 @@ def test_smc2_tempers_a_cycle_that_says_much(tmp_path):
     ).summary
     exact = stats.multivariate_normal(cov=np.eye(400) + 1e4).logpdf(values)
     assert found["log_evidence"] == pytest.approx(exact, abs=0.3)
+    assert running_evidence(tmp_path / "fit") == pytest.approx(exact, abs=0.3)
     assert found["parameters"]["level"]["spread"] == pytest.approx(0.05, rel=0.1)
 
 
