@@ -21,6 +21,7 @@ from hpcpf.settings.fit import FitSettings
 from hpcpf.settings.loading import Overrides, Tables, apply_overrides
 from hpcpf.settings.parameters import (
     is_for_fit,
+    is_nested,
     of_an_option,
     require_table,
     shared_difference,
@@ -95,7 +96,7 @@ def _by_name(tables: Mapping[str, Any], model: Choice) -> dict[str, Any]:
     found: dict[str, Any] = {}
 
     def add(name: str, table: Any) -> None:
-        if _is_nested(table):
+        if is_nested(table):
             for key, inner in table.items():
                 add(f"{name}.{key}", inner)
         else:
@@ -103,17 +104,13 @@ def _by_name(tables: Mapping[str, Any], model: Choice) -> dict[str, Any]:
             found[name.lower()] = found.get(name.lower(), {}) | table
 
     for name, table in tables.items():
-        if "." in name or _is_nested(table):
+        if "." in name or is_nested(table):
             add(name, table)
         else:
             options[name] = table
     for name in [name for name in found if name.startswith("model.")]:
         options[name.removeprefix("model.")] = found.pop(name)
     return dict(sorted((model.by_option(options, "parameters") | found).items()))
-
-
-def _is_nested(table: Any) -> bool:
-    return isinstance(table, dict) and any(isinstance(inner, dict) for inner in table.values())
 
 
 def _prior(name: str, table: Any, model: Choice, method: Choice) -> Prior:

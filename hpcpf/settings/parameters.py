@@ -47,12 +47,15 @@ def parameters_of(tables: Mapping[str, Any], model: Choice) -> Parameters:
     return Parameters(each)
 
 
+def is_nested(table: Any) -> bool:
+    return isinstance(table, dict) and any(isinstance(inner, dict) for inner in table.values())
+
+
 def is_for_fit(name: str, table: Mapping[str, Any]) -> bool:
     """Whether it has keys that only a fit knows, or names one of the experiment's own keys."""
-    nested = any(isinstance(value, dict) for value in table.values())
     return (
         "." in name
-        or nested
+        or is_nested(table)
         or bool(table.keys() & (declared(Prior).keys() - declared(Parameter).keys()))
     )
 
